@@ -1,0 +1,3 @@
+from keras_rs.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""Images, scene sets, splits and input pipelines."""

@@ -1,0 +1,47 @@
+"""A list of scene files with their labels, before any is read."""
+
+import unicodedata
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+Split = Literal["train", "validation", "test"]
+SPLIT_NAMES: dict[str, Split] = {
+    "train": "train",
+    "training": "train",
+    "val": "validation",
+    "valid": "validation",
+    "validation": "validation",
+    "test": "test",
+    "testing": "test",
+}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One scene file. `name` is the path as users see it, which differs inside an archive."""
+
+    file: Path
+    name: str
+    label: str = ""
+    split: Split | None = None
+    group: str | None = None
+
+
+@dataclass
+class Listing:
+    """The scenes of a source, and what was left out with the reason."""
+
+    entries: list[Entry] = field(default_factory=list)
+    skipped: list[tuple[str, str]] = field(default_factory=list)
+    empty_classes: list[str] = field(default_factory=list)
+
+
+def composed(text: str) -> str:
+    """One spelling of accented letters: macOS stores them decomposed."""
+    return unicodedata.normalize("NFC", text)
+
+
+def printable(text: str) -> str:
+    """A file name as valid text, even if its bytes are in no encoding."""
+    return text.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")

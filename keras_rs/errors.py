@@ -1,0 +1,53 @@
+"""The errors and warnings that tell users about their input."""
+
+import importlib
+import warnings
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class KerasRSError(ValueError):
+    """A fault in the input or the environment. The message names the cause and the remedy."""
+
+
+class UnreadableError(KerasRSError):
+    """A file that cannot be read as an image."""
+
+
+class DivergedError(KerasRSError):
+    """Training reached a loss or a weight that is not finite."""
+
+
+class KerasRSWarning(UserWarning):
+    """Something about the input that may change the result."""
+
+
+def warn(message: str) -> None:
+    """Issues a `KerasRSWarning`."""
+    warnings.warn(message, KerasRSWarning, stacklevel=2)
+
+
+def some(items: Iterable[object], most: int = 5) -> str:
+    """Lists the first few items for a message, and counts the rest."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def first_line(error: BaseException) -> str:
+    """The root cause of another library's error, as one line."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    lines = str(error).strip().splitlines()
+    return lines[0].rstrip(".") if lines else type(error).__name__
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Imports an optional dependency, or says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise KerasRSError(
+            f"This needs {module}, which cannot be imported. "
+            f'In the keras_rs checkout, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,67 @@
+"""The self-contained HTML report."""
+
+import warnings
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import PurePath
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from keras_rs.data.scenes import SceneSet, with_bands
+from keras_rs.errors import KerasRSWarning
+from keras_rs.evaluation import figures
+from keras_rs.evaluation.metrics import Evaluation
+from keras_rs.models.classifier import SceneClassifier
+
+_MOST_MISTAKES = 12
+
+
+def render_page(template: str, **values: Any) -> str:
+    """Fills one of this package's templates. Every value is escaped."""
+    loader = jinja2.FunctionLoader(
+        lambda name: resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
+    )
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    environment.filters["percent"] = lambda value: "n/a" if value is None else f"{value:.1%}"
+    return environment.get_template(template).render(**values)
+
+
+def render_report(
+    model: SceneClassifier,
+    scenes: SceneSet,
+    evaluation: Evaluation | None,
+    history: pd.DataFrame | None,
+    record: Mapping[str, Any] | None,
+) -> str:
+    """The page for an evaluation, a run, or both."""
+    filters = figures.first_filters(model.network)
+    return render_page(
+        "report.html",
+        metadata=model.metadata,
+        weights=model.count_params(),
+        result=evaluation,
+        record=record,
+        curves=None if history is None or history.empty else figures.data_uri(figures.curves(history)),
+        filters=None if filters is None else figures.data_uri(filters),
+        mistakes=[] if evaluation is None else _worst_mistakes(model, scenes, evaluation.predictions),
+    )
+
+
+def _worst_mistakes(model: SceneClassifier, scenes: SceneSet, table: pd.DataFrame) -> list[dict[str, Any]]:
+    imagery = model.metadata.imagery
+    with warnings.catch_warnings():  # The evaluation has said which bands it takes.
+        warnings.simplefilter("ignore", KerasRSWarning)
+        scenes = with_bands(scenes, imagery)
+    worst = table[table["label"] != table["predicted"]].nlargest(_MOST_MISTAKES, "confidence")
+    return [
+        {
+            **row[["path", "label", "predicted", "confidence"]],
+            "name": PurePath(row["path"]).name,
+            "picture": figures.data_uri(figures.thumbnail(scenes.pixels(index), imagery)),
+        }
+        for index, row in worst.iterrows()
+    ]

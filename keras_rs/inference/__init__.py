@@ -1,0 +1,1 @@
+"""Loads trained models, and runs them on files, here or on a Dask cluster."""

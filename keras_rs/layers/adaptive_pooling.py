@@ -1,0 +1,67 @@
+"""Pooling to a fixed grid from any input size."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from keras_rs.errors import KerasRSError
+from keras_rs.layers.registration import register
+from keras_rs.layers.shapes import Shape, size_of
+
+
+class _AdaptivePooling(keras.Layer):
+    def __init__(self, output_size: int | Sequence[int], **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.output_size = (output_size, output_size) if isinstance(output_size, int) else tuple(output_size)
+        if len(self.output_size) != 2 or min(self.output_size) < 1:
+            raise KerasRSError(f"output_size must be one or two positive numbers; got {output_size!r}.")
+        self.input_spec = keras.InputSpec(ndim=4)
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return (input_shape[0], *self.output_size, input_shape[3])
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"output_size": list(self.output_size)}
+
+
+def _cell(index: Any, cells: int, length: Any) -> tuple[Any, Any]:
+    return index * length // cells, ((index + 1) * length + cells - 1) // cells
+
+
+@register
+class AdaptiveMaxPooling2D(_AdaptivePooling):
+    """The maximum in each cell of an `output_size` grid, for channels-last input of any size.
+
+    Cell `i` of `n` over length `h` covers `floor(i * h / n)` up to `ceil((i + 1) * h / n)`.
+    """
+
+    def call(self, inputs: tf.Tensor) -> tf.Tensor:
+        for axis, cells in zip((1, 2), self.output_size, strict=True):
+            spans = [slice(*_cell(index, cells, size_of(inputs, axis))) for index in range(cells)]
+            parts = [inputs[:, span] if axis == 1 else inputs[:, :, span] for span in spans]
+            inputs = tf.concat([tf.reduce_max(part, axis, keepdims=True) for part in parts], axis)
+        return inputs
+
+
+@register
+class AdaptiveAveragePooling2D(_AdaptivePooling):
+    """The mean in each cell of an `output_size` grid. The cells are those of `AdaptiveMaxPooling2D`."""
+
+    def call(self, inputs: tf.Tensor) -> tf.Tensor:
+        rows, columns = self.output_size
+        height, width, channels = (size_of(inputs, axis) for axis in (1, 2, 3))
+        if isinstance(height, int) and isinstance(width, int) and height % rows == width % columns == 0:
+            window = (height // rows, width // columns)
+            return tf.nn.avg_pool2d(inputs, window, window, "VALID")
+        x = tf.matmul(self._means(rows, height), tf.reshape(inputs, [-1, height, width * channels]))
+        x = tf.matmul(self._means(columns, width), tf.reshape(x, [-1, width, channels]))
+        return tf.reshape(x, [-1, rows, columns, channels])
+
+    def _means(self, cells: int, length: Any) -> tf.Tensor:
+        start, stop = _cell(tf.range(cells)[:, None], cells, length)
+        inside = (tf.range(length) >= start) & (tf.range(length) < stop)
+        return tf.cast(tf.cast(inside, tf.float32) / tf.cast(stop - start, tf.float32), self.compute_dtype)[
+            None
+        ]

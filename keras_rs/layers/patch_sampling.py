@@ -1,0 +1,68 @@
+"""Large patch sampling as a layer."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from keras_rs.data.sampling import patch_ratios, patch_side, sample_patches
+from keras_rs.layers.registration import register
+from keras_rs.layers.shapes import Shape
+
+
+@register
+class LargePatchSampling(keras.Layer):
+    """In training, cuts a random window from each image. Otherwise passes images whole.
+
+    Args:
+        ratio: The window's share of each side, from 0.5 to 1. Of several, one is drawn per batch.
+        seed: Makes the sequence of windows repeatable.
+    """
+
+    def __init__(self, ratio: float | Sequence[float], seed: int | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.ratios, self.seed = patch_ratios(ratio), seed
+        self.seed_generator = keras.random.SeedGenerator(seed)
+        self.input_spec = keras.InputSpec(ndim=4)
+        # The sampling itself compiles, but XLA has no gradient for convolutions of a drawn size.
+        self.supports_jit = len(self.ratios) == 1
+
+    def call(
+        self, images: tf.Tensor, training: bool = False, seed: tf.Tensor | None = None, first: Any = 0
+    ) -> tf.Tensor:
+        """`seed` (two integers) and `first` are those of `sample_patches`, for a loop that owns its draws."""
+        if not training:
+            return images
+        seed = tf.cast(self.seed_generator.next() if seed is None else seed, tf.int32)
+        return sample_patches(images, self.ratios, seed, first)
+
+    def patch_size(self, height: int, width: int) -> tuple[int, int]:
+        """The smallest window cut from images of this size."""
+        return patch_side(height, min(self.ratios)), patch_side(width, min(self.ratios))
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return (input_shape[0], None, None, input_shape[3])
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"ratio": list(self.ratios), "seed": self.seed}
+
+
+@register
+class CentreCrop(keras.Layer):
+    """The central `height` x `width` pixels. Unlike Keras's, it takes input of a size not known in advance."""
+
+    def __init__(self, height: int, width: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.height, self.width = height, width
+
+    def call(self, images: tf.Tensor) -> tf.Tensor:
+        top, left = (tf.shape(images)[1] - self.height) // 2, (tf.shape(images)[2] - self.width) // 2
+        window = images[:, top : top + self.height, left : left + self.width]
+        return tf.ensure_shape(window, self.compute_output_shape(images.shape))
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return (input_shape[0], self.height, self.width, input_shape[3])
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"height": self.height, "width": self.width}

@@ -1,0 +1,37 @@
+"""Runs a model in another precision, without touching Keras's global policy."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import keras
+
+_POLICIES = {"bfloat16": "mixed_bfloat16", "float16": "mixed_float16"}
+# Raw pixels, logits and probabilities need more digits than 16 bits have.
+_FLOAT32_NAMES = ("logits", "probabilities")
+
+
+def all_layers(model: keras.Layer) -> list[keras.Layer]:
+    """The layers inside `model`, at every depth and in order."""
+    found = []
+    for layer in model._flatten_layers(include_self=False, recursive=False):
+        found += [layer, *all_layers(layer)]
+    return found
+
+
+@contextmanager
+def computing_in(model: keras.Layer, precision: str) -> Iterator[None]:
+    """Calls of `model` in this context compute in `precision`. Its weights stay float32."""
+    layers = [layer for layer in all_layers(model) if precision != "float32" and not _needs_float32(layer)]
+    policies = [layer.dtype_policy for layer in layers]
+    try:
+        for layer in layers:
+            layer.dtype_policy = _POLICIES[precision]
+        yield
+    finally:
+        for layer, policy in zip(layers, policies, strict=True):
+            layer.dtype_policy = policy
+
+
+def _needs_float32(layer: keras.Layer) -> bool:
+    is_structure = isinstance(layer, keras.Model | keras.layers.InputLayer)
+    return is_structure or layer.name in _FLOAT32_NAMES or getattr(layer, "needs_float32", False)

@@ -1,0 +1,14 @@
+"""The name under which Keras knows our classes."""
+
+import keras
+
+from keras_rs.errors import KerasRSError
+
+if keras.backend.backend() != "tensorflow":
+    raise KerasRSError(
+        f"keras_rs runs on TensorFlow, not {keras.backend.backend()}. Set KERAS_BACKEND=tensorflow."
+    )
+
+# Permanent: it is written into every saved model.
+PACKAGE = "keras_rs_scenes"
+register = keras.saving.register_keras_serializable(package=PACKAGE)

@@ -1,0 +1,135 @@
+"""The parts of a vision transformer, as DINOv2 has them."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from keras_rs.layers.registration import register
+from keras_rs.layers.shapes import Shape, size_of
+
+
+@register
+class PatchTokens(keras.Layer):
+    """Turns a map of patch embeddings into tokens, with the class token first and positions added.
+
+    The positions are stored for `grid` x `grid` patches, and interpolated to the input's.
+    """
+
+    def __init__(self, grid: int, seed: int | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.grid, self.seed = grid, seed
+
+    def build(self, input_shape: Shape) -> None:
+        width, small = input_shape[-1], keras.initializers.RandomNormal(stddev=0.02, seed=self.seed)
+        self.class_token = self.add_weight((1, 1, width), small, name="class_token")
+        self.positions = self.add_weight((1 + self.grid**2, width), small, autocast=False, name="positions")
+
+    def call(self, patches: tf.Tensor) -> tf.Tensor:
+        rows, columns, width = (size_of(patches, axis) for axis in (1, 2, 3))
+        stored = tf.convert_to_tensor(self.positions)
+        positions = tf.matmul(_bicubic(self.grid, rows), tf.reshape(stored[1:], [self.grid, -1]))
+        positions = tf.matmul(
+            _bicubic(self.grid, columns)[None], tf.reshape(positions, [rows, self.grid, width])
+        )
+        positions = tf.concat([stored[:1], tf.reshape(positions, [-1, width])], axis=0)
+        class_tokens = tf.tile(self.class_token, [tf.shape(patches)[0], 1, 1])
+        tokens = tf.concat([class_tokens, tf.reshape(patches, [-1, rows * columns, width])], axis=1)
+        return tokens + tf.cast(positions, tokens.dtype)
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        batch, rows, columns, width = input_shape
+        return (batch, rows and columns and 1 + rows * columns, width)
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"grid": self.grid, "seed": self.seed}
+
+
+def _bicubic(source: int, target: Any) -> tf.Tensor:
+    """The matrix of PyTorch's bicubic resize (a = -0.75, edges repeated), from which TensorFlow's differs."""
+    count = tf.cast(target, tf.float32)
+    centres = (tf.cast(tf.range(target), tf.float32) + 0.5) * source / count - 0.5
+    taps = tf.range(-2, source + 2)
+    d = tf.abs(centres[:, None] - tf.cast(taps, tf.float32))
+    near, far = (1.25 * d - 2.25) * d * d + 1, -0.75 * (((d - 5) * d + 8) * d - 4)
+    weights = tf.where(d <= 1, near, tf.where(d < 2, far, 0.0))
+    return tf.matmul(weights, tf.one_hot(tf.clip_by_value(taps, 0, source - 1), source))
+
+
+def _layer_norm(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor, epsilon: float) -> tf.Tensor:
+    precise = tf.cast(x, tf.float32)
+    centred = precise - tf.reduce_mean(precise, -1, keepdims=True)
+    scaled = centred * tf.math.rsqrt(tf.reduce_mean(tf.square(centred), -1, keepdims=True) + epsilon)
+    return tf.cast(scaled, x.dtype) * gamma + beta
+
+
+@register
+class TransformerBlock(keras.Layer):
+    """Self-attention and a two-layer perceptron, each normalised before and added to its input."""
+
+    def __init__(
+        self, heads: int, hidden: int, epsilon: float = 1e-6, seed: int | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        self.heads, self.hidden, self.epsilon, self.seed = heads, hidden, epsilon, seed
+
+    def build(self, input_shape: Shape) -> None:
+        width = input_shape[-1]
+        self.norm_1 = self._norm("norm_1", width)
+        self.qkv = self._dense("qkv", width, 3 * width)
+        self.projection = self._dense("projection", width, width)
+        self.norm_2 = self._norm("norm_2", width)
+        self.expansion = self._dense("expansion", width, self.hidden)
+        self.contraction = self._dense("contraction", self.hidden, width)
+
+    def _norm(self, name: str, width: int) -> list[keras.Variable]:
+        return [
+            self.add_weight((width,), "ones", name=f"{name}_gamma"),
+            self.add_weight((width,), "zeros", name=f"{name}_beta"),
+        ]
+
+    def _dense(self, name: str, inputs: int, outputs: int) -> list[keras.Variable]:
+        seed = None if self.seed is None else self.seed + len(self.weights)
+        kernel = self.add_weight(
+            (inputs, outputs), keras.initializers.RandomNormal(stddev=0.02, seed=seed), name=f"{name}_kernel"
+        )
+        return [kernel, self.add_weight((outputs,), "zeros", name=f"{name}_bias")]
+
+    def call(self, tokens: tf.Tensor) -> tf.Tensor:
+        def dense(x: tf.Tensor, weights: list[keras.Variable]) -> tf.Tensor:
+            return tf.nn.bias_add(tf.matmul(x, weights[0]), weights[1])
+
+        count, width = size_of(tokens, 1), tokens.shape[-1]
+        depth = width // self.heads
+        x = tf.reshape(tokens, [-1, width])  # As one matrix, so that TensorFlow fuses product, bias and GELU.
+        qkv = dense(_layer_norm(x, self.norm_1[0], self.norm_1[1], self.epsilon), self.qkv)
+        qkv = tf.transpose(tf.reshape(qkv, [-1, count, 3 * self.heads, depth]), [0, 2, 1, 3])
+        query, key, value = tf.split(qkv, 3, axis=1)
+        attention = tf.nn.softmax(tf.matmul(query * depth**-0.5, key, transpose_b=True))
+        attended = tf.reshape(tf.transpose(tf.matmul(attention, value), [0, 2, 1, 3]), [-1, width])
+        x = dense(attended, self.projection) + x
+        hidden = tf.nn.gelu(
+            dense(_layer_norm(x, self.norm_2[0], self.norm_2[1], self.epsilon), self.expansion)
+        )
+        return tf.reshape(dense(hidden, self.contraction) + x, [-1, count, width])
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return input_shape
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {
+            name: getattr(self, name) for name in ("heads", "hidden", "epsilon", "seed")
+        }
+
+
+@register
+class TokenPooling(keras.Layer):
+    """The class token beside the mean of the patch tokens."""
+
+    needs_float32 = True
+
+    def call(self, tokens: tf.Tensor) -> tf.Tensor:
+        return tf.concat([tokens[:, 0], tf.reduce_mean(tokens[:, 1:], axis=1)], axis=-1)
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return (input_shape[0], 2 * input_shape[-1])

@@ -1,0 +1,1 @@
+"""One builder per architecture, and the trained model that wraps their networks."""

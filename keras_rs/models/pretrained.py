@@ -1,0 +1,79 @@
+"""Finds and reads Hugging Face checkpoints, without PyTorch."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+import safetensors.numpy
+
+from keras_rs.errors import KerasRSError, first_line
+
+_FILES = ("config.json", "model.safetensors")
+_REMEDY = "Put config.json and model.safetensors in a folder, and pass --set weights=FOLDER."
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A model's config and tensors."""
+
+    source: str
+    config: Mapping[str, Any]
+    tensors: Mapping[str, np.ndarray]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.tensors:
+            raise KerasRSError(f"The weights {self.source} do not fit: they lack {name}. {_REMEDY}")
+        return self.tensors[name].astype(np.float32)
+
+    def kernel(self, name: str) -> np.ndarray:
+        """A convolution's kernel, in Keras's order of axes."""
+        return self[name].transpose(2, 3, 1, 0)
+
+    def load_into(self, layer: keras.Layer, weights: Sequence[np.ndarray]) -> None:
+        """Sets a layer's weights, which must have its shapes."""
+        found, expected = (
+            [array.shape for array in weights],
+            [tuple(weight.shape) for weight in layer.weights],
+        )
+        if found != expected:
+            raise KerasRSError(
+                f"The weights {self.source} do not fit {layer.name}: {found} for {expected}. {_REMEDY}"
+            )
+        layer.set_weights(weights)
+
+
+def read_checkpoint(source: str, model_type: str) -> Checkpoint:
+    """Reads a local folder, or a repository on Hugging Face, that holds a model of `model_type`."""
+    try:
+        config = json.loads(_locate(source, _FILES[0]).read_text(encoding="utf-8"))
+        found = config.get("model_type") if isinstance(config, dict) else None
+        if found != model_type:
+            raise KerasRSError(
+                f"The weights {source} are of the model type {found!r}, not {model_type!r}. {_REMEDY}"
+            )
+        tensors = safetensors.numpy.load_file(_locate(source, _FILES[1]))
+    except KerasRSError:
+        raise
+    except Exception as error:  # The hub's client, its HTTP library and safetensors share no base class.
+        raise KerasRSError(f"Cannot get the weights {source}: {first_line(error)}. {_REMEDY}") from error
+    # A checkpoint with a classifier keeps its backbone under the model type.
+    return Checkpoint(
+        source, config, {name.removeprefix(f"{model_type}."): value for name, value in tensors.items()}
+    )
+
+
+def _locate(source: str, name: str) -> Path:
+    path = Path(source).expanduser()
+    if path.is_file():
+        return path if name == _FILES[1] else path.with_name(name)
+    if path.is_dir():
+        return path / name
+    if source.count("/") != 1 or source.startswith((".", "/", "~")) or path.parent.is_dir():
+        raise FileNotFoundError("there is no such folder")
+    from huggingface_hub import hf_hub_download
+
+    return Path(hf_hub_download(source, name))

@@ -1,0 +1,1 @@
+"""Recipes, and the ways to fit a model."""

@@ -1,0 +1,46 @@
+"""What this machine has, and the precision that suits it."""
+
+import os
+import platform
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import tensorflow as tf
+
+
+def _cpu_fact(name: str) -> str:
+    with suppress(OSError):
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            key, _, value = line.partition(":")
+            if key.strip() == name:
+                return value.strip()
+    return ""
+
+
+def _gpu_details() -> list[dict[str, Any]]:
+    return [tf.config.experimental.get_device_details(gpu) for gpu in tf.config.get_visible_devices("GPU")]
+
+
+def has_accelerator() -> bool:
+    """Whether TensorFlow sees a GPU."""
+    return bool(tf.config.get_visible_devices("GPU"))
+
+
+def best_precision() -> str:
+    """16 bits where the hardware has them. Emulated bfloat16 is slower than float32."""
+    if has_accelerator():
+        major = min(details.get("compute_capability", (0, 0))[0] for details in _gpu_details())
+        return "bfloat16" if major >= 8 else "float16" if major == 7 else "float32"
+    has_bfloat16 = {"avx512_bf16", "amx_bf16"} & set(_cpu_fact("flags").split())
+    return "bfloat16" if has_bfloat16 and os.environ.get("TF_ENABLE_ONEDNN_OPTS") != "0" else "float32"
+
+
+def describe_hardware() -> dict[str, Any]:
+    """The machine, for a run's record."""
+    return {
+        "system": f"{platform.system()} {platform.machine()}",
+        "cpu": _cpu_fact("model name") or platform.processor(),
+        "cores": os.cpu_count(),
+        "gpus": [details.get("device_name", "GPU") for details in _gpu_details()],
+    }

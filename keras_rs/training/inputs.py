@@ -1,0 +1,124 @@
+"""Prepares scenes for a network, once, and runs networks over them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Literal
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_rs.data.imagery import Imagery
+from keras_rs.data.pipeline import Batches, turned
+from keras_rs.data.scenes import SceneSet
+from keras_rs.data.store import ArrayStore
+from keras_rs.data.threads import map_ahead
+from keras_rs.inference.predictor import batch_size_for
+from keras_rs.layers.precision import computing_in
+from keras_rs.layers.preparation import ScenePreparation
+from keras_rs.models.classifier import mean_over_views
+from keras_rs.progress import progress
+from keras_rs.training.job import Fitted, Job, scores
+
+_FLOAT16_MAX = float(np.finfo(np.float16).max)
+
+
+def standardising(imagery: Imagery, size: Sequence[int], downscale: int = 1) -> ScenePreparation:
+    """A preparation that gives each band a mean of 0 and a deviation of 1."""
+    return ScenePreparation(size, downscale, imagery.mean, imagery.mean, [std or 1.0 for std in imagery.std])
+
+
+def square_size(imagery: Imagery, side: int) -> tuple[tuple[int, int], int]:
+    """The size and downscale that bring scenes to `side` pixels with little aliasing."""
+    downscale = max(1, round(max(imagery.tile_size) / side + 0.2))
+    return (side * downscale, side * downscale), downscale
+
+
+def stretching(
+    imagery: Imagery, side: int, top: Literal[1, 255], together: Sequence[int] = ()
+) -> ScenePreparation:
+    """A preparation that brings values to about 0 to `top`. The bands `together` keep their balance."""
+    low, high = np.array(imagery.low), np.array(imagery.high)
+    if imagery.dtype == "uint8" and (imagery.scale, imagery.offset) == (1, 0):
+        low[:], high[:] = 0, 255
+    elif shared := list(together):
+        low[shared], high[shared] = low[shared].min(), high[shared].max()
+    spread = np.where(high > low, high - low, 1) / top
+    return ScenePreparation(*square_size(imagery, side), imagery.mean, low.tolist(), spread.tolist())
+
+
+def to_half(values: tf.Tensor) -> tf.Tensor:
+    """float16, for a cache: half the memory, and finer than bfloat16."""
+    return tf.cast(tf.clip_by_value(tf.cast(values, tf.float32), -_FLOAT16_MAX, _FLOAT16_MAX), tf.float16)
+
+
+def prepare(scenes: SceneSet, preparation: ScenePreparation) -> ArrayStore:
+    """Each scene, prepared."""
+    signature = [tf.TensorSpec((None, None, preparation.output_size[-1]))]
+    function = tf.function(
+        lambda image: to_half(preparation(image[None])[0]), signature, autograph=False
+    ).get_concrete_function()
+    store = ArrayStore()
+    with progress("Preparing", len(scenes)) as advance:
+        for prepared in map_ahead(
+            lambda index: function(tf.constant(scenes.pixels(index))).numpy(), range(len(scenes))
+        ):
+            store.append(prepared)
+            advance()
+    return store
+
+
+def augmented_batches(
+    job: Job,
+    store: ArrayStore,
+    targets: np.ndarray,
+    seed: int,
+    ratios: Sequence[float] | None = None,
+    repeats: int = 1,
+) -> Batches:
+    """Batches of prepared, standardised scenes, turned and jittered as the job's recipe says."""
+    recipe, (height, width, _) = job.recipe, store[0].shape
+    return Batches(
+        lambda index, view: (turned(store[index], view),),
+        targets,
+        job.scene_weights(),
+        recipe.batch_size,
+        seed,
+        views=1 if not recipe.flips else 8 if height == width else 4,
+        repeats=repeats,
+        ratios=tuple(ratios or ()),
+        jitter=(recipe.jitter, 2 * recipe.jitter),
+    )
+
+
+def chunks(read: Callable[[int], np.ndarray], count: int, size: int, title: str) -> Iterator[np.ndarray]:
+    """The arrays `read(0)` to `read(count - 1)`, stacked `size` at a time, with progress."""
+    with progress(title, count) as advance:
+        for start in range(0, count, size):
+            indexes = range(start, min(start + size, count))
+            yield np.stack([read(index) for index in indexes])
+            advance(len(indexes))
+
+
+class Forward:
+    """Runs a network over prepared scenes, averaged over views. It is traced once, and sees later weights."""
+
+    def __init__(self, network: keras.Model, shape: Sequence[int], precision: str, views: int = 1) -> None:
+        def forward(images: tf.Tensor) -> tf.Tensor:
+            with computing_in(network, precision):
+                return tf.cast(mean_over_views(network, tf.cast(images, tf.float32), views), tf.float32)
+
+        self.function = tf.function(forward, [tf.TensorSpec((None, *shape), tf.float16)], autograph=False)
+        self.batch_size = batch_size_for(network, shape, views)
+
+    def __call__(self, store: ArrayStore, title: str) -> np.ndarray:
+        batches = chunks(store.__getitem__, len(store), self.batch_size, title)
+        return np.concatenate([self.function(batch).numpy() for batch in batches])
+
+
+def validator(job: Job, fitted: Fitted) -> Callable[[], dict[str, float]]:
+    """A function that scores the network as it then is on the job's validation scenes, if there are any."""
+    if job.validation is None:
+        return dict
+    store, labels = prepare(job.validation, fitted.preparation), job.validation.labels
+    forward = Forward(fitted.network, fitted.preparation.output_size, job.recipe.precision)
+    return lambda: scores(forward(store, "Validating"), labels, "val_")

@@ -1,0 +1,1 @@
+"""Each architecture's settings. Nothing here imports TensorFlow."""

@@ -1,0 +1,65 @@
+"""The settings that all models have, and those of gradient descent."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Annotated, Any, Literal, Self, get_type_hints
+
+from keras_rs.data.imagery import Imagery
+from keras_rs.errors import KerasRSError
+from keras_rs.training.recipes.fields import Count, NonNegative, Positive, Share, Within, convert
+
+PatchRatios = tuple[Annotated[float, Within(0.5, 1)], ...]
+Precision = Literal["auto", "float32", "bfloat16", "float16"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """Settings for training. A size or a length that is None follows from the data."""
+
+    precision: Precision = "auto"
+    class_weights: Literal["none", "balanced"] = "none"
+    validation_ratio: Share = 0.0
+
+    @classmethod
+    def keys(cls) -> list[str]:
+        """The names of the settings."""
+        return sorted(field.name for field in fields(cls))
+
+    def updated(self, settings: Mapping[str, Any]) -> Self:
+        """This recipe with some values replaced. They may be given as text."""
+        annotations, values = get_type_hints(type(self), include_extras=True), {}
+        for key, value in settings.items():
+            if key not in annotations:
+                raise KerasRSError(
+                    f"There is no setting {key!r}. The known ones are: {', '.join(self.keys())}."
+                )
+            try:
+                values[key] = convert(value, annotations[key])
+            except ValueError as expected:
+                raise KerasRSError(f"The setting {key} must be {expected}; got {value!r}.") from None
+        return replace(self, **values)
+
+    def resolved(self, imagery: Imagery, scene_count: int) -> Self:
+        """This recipe with all that follows from the data filled in."""
+        return self
+
+
+@dataclass(frozen=True, kw_only=True)
+class DescentRecipe(Recipe):
+    """Settings for training by gradient descent."""
+
+    epochs: Count | None = None
+    batch_size: Count | None = None
+    optimizer: Literal["adam", "sgd"] = "adam"
+    learning_rate: Positive = 3e-3
+    weight_decay: NonNegative = 0.05
+    schedule: Literal["cosine", "constant", "plateau"] = "cosine"
+    label_smoothing: Share = 0.1
+    flips: bool = True
+    jitter: Share = 0.2
+
+    def with_length(self, scene_count: int, visits: float, fewest: int, most: int) -> Self:
+        """Fills in the batch size, and the epochs that come to about `visits` scenes in all."""
+        epochs = self.epochs or min(max(math.ceil(visits / scene_count), fewest), most)
+        return replace(self, epochs=epochs, batch_size=self.batch_size or (32 if scene_count >= 256 else 16))

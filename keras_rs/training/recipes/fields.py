@@ -1,0 +1,108 @@
+"""Converts and checks a recipe's values by their annotations, whether they come as text or not."""
+
+import json
+import math
+import numbers
+import os
+import types
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+
+@dataclass(frozen=True)
+class Within:
+    """Bounds on a number. `ends` says, as in mathematics, which of them are allowed."""
+
+    low: float
+    high: float = math.inf
+    ends: str = "[]"
+
+    def __contains__(self, value: float) -> bool:
+        above = value >= self.low if self.ends[0] == "[" else value > self.low
+        return above and (value <= self.high if self.ends[1] == "]" else value < self.high)
+
+    def __str__(self) -> str:
+        lower = f"{'at least' if self.ends[0] == '[' else 'above'} {self.low:g}"
+        return (
+            lower
+            if self.high == math.inf
+            else f"{lower} and {'at most' if self.ends[1] == ']' else 'below'} {self.high:g}"
+        )
+
+
+Count = Annotated[int, Within(1)]
+Positive = Annotated[float, Within(0, ends="()")]
+NonNegative = Annotated[float, Within(0)]
+Share = Annotated[float, Within(0, 1, "[)")]
+Views = Annotated[int, Within(1, 8)]
+_BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+def convert(value: Any, annotation: Any) -> Any:
+    """`value` as the annotated type. Raises `ValueError` with what was expected."""
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    text = value.strip().lower() if isinstance(value, str) else None
+    if origin is Annotated:
+        number = convert(value, arguments[0])
+        if number not in arguments[1]:
+            raise ValueError(str(arguments[1]))
+        return number
+    if origin in (Union, types.UnionType):
+        return _convert_union(value, text, arguments)
+    if origin is Literal:
+        if text not in arguments:
+            raise ValueError(f"one of {', '.join(arguments)}")
+        return text
+    if origin is tuple:
+        if text is not None:
+            value = [part.strip() for part in value.strip("()[] ").split(",") if part.strip()]
+        items = list(value) if isinstance(value, Iterable) else [value]
+        if not items:
+            raise ValueError("one value or several")
+        return tuple(convert(item, arguments[0]) for item in items)
+    if origin is dict:
+        return _convert_mapping(value)
+    return _convert_scalar(value, annotation)
+
+
+def _convert_union(value: Any, text: str | None, options: tuple[Any, ...]) -> Any:
+    if types.NoneType in options and (value is None or text in ("none", "null")):
+        return None
+    expected = []
+    for option in options:
+        if option is not types.NoneType:
+            try:
+                return convert(value, option)
+            except ValueError as error:
+                expected.append(str(error))
+    raise ValueError(" or ".join(expected))
+
+
+def _convert_mapping(value: Any) -> dict[str, Any]:
+    try:
+        return dict(json.loads(value) if isinstance(value, str) else value)
+    except (TypeError, ValueError):
+        raise ValueError("a JSON object") from None
+
+
+def _convert_scalar(value: Any, kind: type) -> Any:
+    if kind is bool:
+        if str(value).strip().lower() not in _BOOLEANS:
+            raise ValueError("true or false")
+        return _BOOLEANS[str(value).strip().lower()]
+    if kind is str:
+        if not isinstance(value, str | os.PathLike):
+            raise ValueError("text")
+        return os.fspath(value)
+    try:
+        number = (
+            float(value)
+            if isinstance(value, str | numbers.Real) and not isinstance(value, bool)
+            else math.nan
+        )
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number) or (kind is int and not number.is_integer()):
+        raise ValueError("a whole number" if kind is int else "a number")
+    return kind(number)

@@ -1,0 +1,1 @@
+"""One trainer per family of models. Each turns a `Job` into a `Fitted`."""
