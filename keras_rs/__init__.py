@@ -13,6 +13,7 @@ from keras_rs.version import __version__
 
 if TYPE_CHECKING:
     from keras_rs import layers
+    from keras_rs.benchmarking.runner import benchmark
     from keras_rs.data.inspection import inspect
     from keras_rs.data.loading import load_scenes
     from keras_rs.data.scenes import SceneSet
@@ -40,6 +41,7 @@ _HOMES = {
     "LBFGS": "training.lbfgs",
     "SceneClassifier": "models.classifier",
     "SceneSet": "data.scenes",
+    "benchmark": "benchmarking.runner",
     "chips": "mapping.chips",
     "cut_ensemble": "training.cutting",
     "dinov2": "models.dinov2",
@@ -66,6 +68,7 @@ __all__ = [
     "SceneClassifier",
     "SceneSet",
     "__version__",
+    "benchmark",
     "chips",
     "cut_ensemble",
     "dinov2",

@@ -67,23 +67,16 @@ def provisional_folder(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def staged(folder: Path) -> Iterator[Path]:
-    """Yields an empty folder, whose entries move into `folder` once all are written."""
+    """Yields an empty folder, whose files move into `folder` once all are written. Others there stay."""
     with provisional_folder(folder), writing_to(folder):
         work = Path(tempfile.mkdtemp(prefix=STAGING_PREFIX, dir=folder))
         try:
-            stage = work / "new"
-            stage.mkdir()
-            yield stage
-            entries = sorted(stage.iterdir())
-            for entry in entries:
+            yield work
+            for entry in work.iterdir():
                 if entry.is_file():
                     with entry.open("rb+") as file:
                         os.fsync(file.fileno())
-            for number, entry in enumerate(entries):
-                target = folder / entry.name
-                if entry.is_dir() and os.path.lexists(target):  # A rename cannot replace a folder.
-                    target.rename(work / f"old-{number}")
-                entry.replace(target)
+            _move_entries(work, folder)
         finally:
             shutil.rmtree(work, ignore_errors=True)
 
@@ -93,3 +86,19 @@ def staged_file(path: Path) -> Iterator[Path]:
     """Yields a path to write to, which becomes `path` on success."""
     with staged(path.parent) as stage:
         yield stage / path.name
+
+
+@contextmanager
+def staged_folder(folder: Path) -> Iterator[Path]:
+    """Like `staged`, but a folder that is new appears in one step."""
+    with staged(folder) if folder.exists() else staged_file(folder) as stage:
+        stage.mkdir(exist_ok=True)
+        yield stage
+
+
+def _move_entries(source: Path, folder: Path) -> None:
+    for entry in sorted(source.iterdir(), key=lambda entry: (entry.is_file(), entry.name)):
+        if entry.is_dir() and (folder / entry.name).is_dir():
+            _move_entries(entry, folder / entry.name)
+        else:
+            entry.replace(folder / entry.name)

@@ -39,7 +39,8 @@ def _check_size(archive: Path, members: list[zipfile.ZipInfo], folder: Path) -> 
     if size > MAX_UNPACKED_BYTES or len(members) > MAX_MEMBERS:
         raise KerasRSError(
             f"{archive} unpacks to {size / 2**30:.1f} GiB in {len(members):,} files, over the limit of "
-            f"{MAX_UNPACKED_BYTES / 2**30:.0f} GiB or {MAX_MEMBERS:,} files. Unpack it yourself, and give the folder."
+            f"{MAX_UNPACKED_BYTES / 2**30:.0f} GiB or {MAX_MEMBERS:,} files. "
+            "Unpack it yourself, and give the folder."
         )
     if size > shutil.disk_usage(folder).free:
         raise KerasRSError(

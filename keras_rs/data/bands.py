@@ -158,7 +158,8 @@ def _fit_to_model(file: Bands, data: tuple[int, ...], model: Imagery) -> tuple[t
     if len(data) == model.band_count:
         if names != wanted and sorted(names) == sorted(wanted):
             return data, (
-                f"The bands are stored as {', '.join(names)}, but the model was trained on {', '.join(wanted)}. "
+                f"The bands are stored as {', '.join(names)}, but the model was trained on "
+                f"{', '.join(wanted)}. "
                 f"They are read as stored; --bands {_numbers(map(names.index, wanted))} reorders them."
             )
         return data, None

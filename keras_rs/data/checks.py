@@ -1,10 +1,12 @@
 """What can be wrong with a scene set as a whole."""
 
+import statistics
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
+from keras_rs.data.catalogue import DataSet
 from keras_rs.data.ranges import value_range
 from keras_rs.data.scenes import Scene, SceneSet, band_names, records
 from keras_rs.errors import KerasRSError, some, warn
@@ -31,6 +33,20 @@ def empty_scenes(scenes: SceneSet) -> list[int]:
         if (scene.missing_slot is not None or scene.choice.transparency is not None or "float" in scene.dtype)
         and np.isnan(scenes.pixels(index)).all()
     ]
+
+
+def deviations(scenes: SceneSet, published: DataSet) -> str:
+    """How a copy of a catalogue set differs from the published one, or nothing."""
+    known = records(scenes)
+    facts = {
+        "scenes": (len(known), published.scene_count),
+        "classes": (len(scenes.class_names), len(published.classes)),
+        "px": (statistics.median_high(max(scene.shape) for scene in known), published.side),
+        "bands": (len(known[0].choice.indexes), published.band_count),
+    }
+    return "; ".join(
+        f"{found} {what}, not {expected}" for what, (found, expected) in facts.items() if found != expected
+    )
 
 
 def check_consistency(scenes: SceneSet) -> None:

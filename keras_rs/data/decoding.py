@@ -56,11 +56,12 @@ def array_image(array: np.ndarray, index: int) -> Image:
     values = np.asarray(array)
     if values.ndim not in (2, 3) or values.dtype.kind not in "uif" or not values.size:
         raise KerasRSError(
-            f"Image {index} must be numbers, height x width x bands; got {values.dtype} of shape {values.shape}."
+            f"Image {index} must be numbers, height x width x bands; "
+            f"got {values.dtype} of shape {values.shape}."
         )
     values = np.atleast_3d(values)
     height, width, count = values.shape
-    if height <= 4 and 16 < min(width, count):
+    if height <= 4 and min(width, count) > 16:
         raise KerasRSError(f"Image {index} has shape {values.shape}. Put the bands last, with np.moveaxis.")
     missing = np.ma.getmaskarray(array).reshape(values.shape) if np.ma.is_masked(array) else None
     return Image(Pixels(values, missing), Bands.tagged([None] * count, ["undefined"] * count))

@@ -44,23 +44,26 @@ class Georeferencing:
         """Whether pixels have coordinates other than their own."""
         return self.transform is not None or bool(self.gcps) or self.rpcs is not None
 
-    def regrid(self, shape: tuple[int, int], top: int = 0, left: int = 0, step: int = 1) -> Self:
-        """The georeferencing of a grid that starts at a pixel and has `step` pixels to a cell."""
+    def regrid(
+        self, shape: tuple[int, int], corner: tuple[int, int] = (0, 0), step: tuple[int, int] = (1, 1)
+    ) -> Self:
+        """The georeferencing of a grid that starts at the pixel `corner`, with `step` pixels to a cell."""
+        (top, left), (down, across) = corner, step
         transform, rpcs = self.transform, self.rpcs
         if transform is not None:
             a, b, c, d, e, f = transform[:6]
             x, y = c + a * left + b * top, f + d * left + e * top
-            transform = Affine(a * step, b * step, x, d * step, e * step, y)
+            transform = Affine(a * across, b * down, x, d * across, e * down, y)
         if rpcs is not None:  # These count from the centre of the first pixel.
             terms = {
-                "line_off": (rpcs.line_off + 0.5 - top) / step - 0.5,
-                "samp_off": (rpcs.samp_off + 0.5 - left) / step - 0.5,
-                "line_scale": rpcs.line_scale / step,
-                "samp_scale": rpcs.samp_scale / step,
+                "line_off": (rpcs.line_off + 0.5 - top) / down - 0.5,
+                "samp_off": (rpcs.samp_off + 0.5 - left) / across - 0.5,
+                "line_scale": rpcs.line_scale / down,
+                "samp_scale": rpcs.samp_scale / across,
             }
             rpcs = RPC(**rpcs.to_dict() | terms)
         gcps = tuple(
-            GroundControlPoint((p.row - top) / step, (p.col - left) / step, p.x, p.y, p.z, p.id)
+            GroundControlPoint((p.row - top) / down, (p.col - left) / across, p.x, p.y, p.z, p.id)
             for p in self.gcps
         )
         return replace(self, shape=shape, transform=transform, gcps=gcps, rpcs=rpcs)

@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from keras_rs.data.bands import ReadOptions
+from keras_rs.data.catalogue import catalogued
 from keras_rs.data.checks import check_consistency, duplicates, empty_scenes
 from keras_rs.data.decoding import decode_files
 from keras_rs.data.discovery import discover
+from keras_rs.data.download import fetch
 from keras_rs.data.folders import NoLabelsError
 from keras_rs.data.scenes import band_names, class_counts, records
 from keras_rs.data.sources import IMAGE_SUFFIXES
@@ -47,7 +49,10 @@ def inspect(
     data: PathLike, *, bands: Sequence[int] | None = None, scale: float = 1.0, offset: float = 0.0
 ) -> Inspection:
     """Describes a scene set, a flat folder or one image. What would stop training is a warning here."""
-    source, options = Path(data), ReadOptions.of(bands, scale, offset)
+    if str(data).startswith("tfds:"):
+        raise KerasRSError("inspect looks at files, and TFDS keeps records. Use load_scenes in Python.")
+    known, options = catalogued(data), ReadOptions.of(bands, scale, offset)
+    source = fetch(known) if known else Path(data)
     try:
         return _inspect(source, options, labelled=source.suffix.lower() not in IMAGE_SUFFIXES)
     except NoLabelsError as error:

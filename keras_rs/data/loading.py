@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from keras_rs.data.bands import ReadOptions
-from keras_rs.data.checks import check_consistency, empty_scenes
+from keras_rs.data.catalogue import catalogued
+from keras_rs.data.checks import check_consistency, deviations, empty_scenes
 from keras_rs.data.decoding import decode_arrays, decode_files
 from keras_rs.data.discovery import discover
+from keras_rs.data.download import fetch
 from keras_rs.data.imagery import Imagery
 from keras_rs.data.listing import composed
 from keras_rs.data.ranges import RangeWatch, value_range
@@ -33,7 +35,8 @@ def load_scenes(
     """Reads labelled scenes, and decodes each once.
 
     Args:
-        source: A folder of class folders, a CSV manifest, a zip archive, or arrays with the bands last.
+        source: A folder of class folders, a CSV manifest, a zip archive, a catalogue name such as
+            "uc_merced", "tfds:NAME", or arrays with the bands last.
         labels: For arrays, each one's class: a name, or an index into `class_names`.
         class_names: For arrays, the classes in order. By default the sorted labels.
         bands: The bands to take, counted from 1.
@@ -47,6 +50,18 @@ def load_scenes(
         raise KerasRSError(
             "labels and class_names go with arrays. Files get theirs from folders or a manifest."
         )
+    if isinstance(source, str) and source.startswith("tfds:"):
+        from keras_rs.data.tfds import load_tfds  # It imports TensorFlow.
+
+        return _checked(load_tfds(source.removeprefix("tfds:"), options))
+    if known := catalogued(source):
+        scenes = load_files(fetch(known), options)
+        if differences := deviations(scenes, known):
+            warn(
+                f"This copy of {known.title} has {differences}, so its results do not compare with "
+                "published ones."
+            )
+        return replace(scenes, _train_ratio=known.train_ratio)
     return load_files(Path(source), options)
 
 

@@ -62,7 +62,7 @@ def turned(image: np.ndarray, view: int) -> np.ndarray:
         image = image[:: -1 if view & 1 else 1, :: -1 if view & 2 else 1]
         return image.swapaxes(0, 1) if view & 4 else image
     # OpenCV moves whole pixels, which is several times as fast as NumPy's copy of a turned view.
-    bits = image.view(np.uint16)
+    bits: np.ndarray = image.view(np.uint16)
     if view & 3:
         bits = cv2.flip(bits, {1: 0, 2: 1, 3: -1}[view & 3])
     return np.atleast_3d(cv2.transpose(bits) if view & 4 else bits).view(np.float16)

@@ -53,12 +53,12 @@ class RangeWatch:
             self.far_count += 1
             self.far = self.far or [f"{name} has values from {low:.4g} to {high:.4g}"]
 
-    def report(self) -> None:
-        """Warns of what was seen."""
+    def report(self, count: bool = True) -> None:
+        """Warns of what was seen. `count` also says how many scenes are far off."""
         model, options = self.model, self.options
         trained = f"the model was trained on {self.low:.4g} to {self.high:.4g}"
         if self.far:
-            others = f" ({self.far_count - 1} more are as far off)" if self.far_count > 1 else ""
+            others = f" ({self.far_count - 1} more are as far off)" if count and self.far_count > 1 else ""
             warn(f"{self.far[0]}{others}, but {trained}. {_REMEDY}")
         elif self._is_shifted():
             warn(
@@ -67,7 +67,8 @@ class RangeWatch:
             )
         elif (model.scale, model.offset) != (1, 0) and not options.rescales:
             warn(
-                f"The model was trained with --scale {model.scale:g} --offset {model.offset:g}; this has neither."
+                f"The model was trained with --scale {model.scale:g} --offset {model.offset:g}; "
+                "this has neither."
             )
 
     def _is_far(self, low: float, high: float, dtype: str) -> bool:
@@ -97,10 +98,9 @@ class RangeWatch:
 
 def check_resolution(name: str, resolution: float | None, model: Imagery, zoom: float = 1.0) -> None:
     """Warns if a tile, `zoom` times as wide in pixels as in training, covers much more or less ground."""
-    if resolution is not None and model.ground_resolution is not None:
-        if not 2 / 3 < resolution * zoom / model.ground_resolution < 3 / 2:
-            tile = round(max(model.tile_size) * model.ground_resolution / resolution)
-            warn(
-                f"{name} has {resolution:.3g} m pixels, and the training scenes had "
-                f"{model.ground_resolution:.3g} m. Tiles of {tile} px would cover the same ground."
-            )
+    trained = model.ground_resolution
+    if resolution and trained and not 2 / 3 < resolution * zoom / trained < 3 / 2:
+        warn(
+            f"{name} has {resolution:.3g} m pixels, and the training scenes had {trained:.3g} m. "
+            f"Tiles of {round(max(model.tile_size) * trained / resolution)} px would cover the same ground."
+        )

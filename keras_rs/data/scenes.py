@@ -141,6 +141,11 @@ def records(scenes: SceneSet) -> Sequence[Scene]:
     return scenes._scenes
 
 
+def default_ratio(scenes: SceneSet) -> float:
+    """The share of the scenes that a split trains on unless told otherwise."""
+    return scenes._train_ratio
+
+
 def read_options(scenes: SceneSet) -> ReadOptions:
     """The options with which the scenes are read."""
     return scenes._options

@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -16,7 +16,7 @@ def map_ahead(
     items: Iterable[Item],
     threads: int = THREADS,
     ahead: int = 2 * THREADS,
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Like `map`, with at most `ahead` results computed before they are asked for."""
     pending: deque[Future[Result]] = deque()
     pool = ThreadPoolExecutor(threads)

@@ -95,11 +95,12 @@ def write_results(
 
 def _warn_of_training_scenes(source: Path, scenes: SceneSet) -> None:
     split = (source if source.is_dir() else source.parent) / "split.csv"
-    if source.name != "model.keras" and not source.is_dir() or not split.is_file():
+    if (source.name != "model.keras" and not source.is_dir()) or not split.is_file():
         return
     with split.open(encoding="utf-8", errors="replace", newline="") as file:
         trained = {os.path.abspath(unescape_cell(row[0])) for row in csv.reader(file) if row[2:] == ["train"]}
     if count := sum(os.path.abspath(path) in trained for path in scenes.paths):
         warn(
-            f"{count} of these {len(scenes)} scenes trained this model, which inflates the accuracy. Evaluate on {split} for the held-out ones."
+            f"{count} of these {len(scenes)} scenes trained this model, which inflates the accuracy. "
+            f"Evaluate on {split} for the held-out ones."
         )

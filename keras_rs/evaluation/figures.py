@@ -1,11 +1,8 @@
 """The report's pictures. Users' text stays out of them, since a browser has fonts for every script."""
 
-import base64
-import io
 import math
 
 import keras
-import matplotlib.image
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -17,18 +14,6 @@ from keras_rs.layers.precision import all_layers
 _COLOURS = {"": "#1f6f8b", "val_": "#d9822b"}
 _AXIS_NAMES = {"epoch": "epoch", "round": "boosting round"}
 _THUMBNAIL_SIDE, _MOST_FILTERS = 256, 192
-
-
-def data_uri(picture: Figure | np.ndarray) -> str:
-    """A figure, or an RGB array, as an address that holds the PNG itself."""
-    buffer = io.BytesIO()
-    if isinstance(picture, Figure):
-        picture.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
-    else:
-        matplotlib.image.imsave(
-            buffer, np.ascontiguousarray(picture), format="png", metadata={"Software": None}
-        )
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 def curves(history: pd.DataFrame) -> Figure:

@@ -2,32 +2,19 @@
 
 import warnings
 from collections.abc import Mapping
-from importlib import resources
 from pathlib import PurePath
 from typing import Any
 
-import jinja2
 import pandas as pd
 
 from keras_rs.data.scenes import SceneSet, with_bands
 from keras_rs.errors import KerasRSWarning
 from keras_rs.evaluation import figures
 from keras_rs.evaluation.metrics import Evaluation
+from keras_rs.evaluation.pages import data_uri, render_page
 from keras_rs.models.classifier import SceneClassifier
 
 _MOST_MISTAKES = 12
-
-
-def render_page(template: str, **values: Any) -> str:
-    """Fills one of this package's templates. Every value is escaped."""
-    loader = jinja2.FunctionLoader(
-        lambda name: resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
-    )
-    environment = jinja2.Environment(
-        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
-    environment.filters["percent"] = lambda value: "n/a" if value is None else f"{value:.1%}"
-    return environment.get_template(template).render(**values)
 
 
 def render_report(
@@ -45,8 +32,8 @@ def render_report(
         weights=model.count_params(),
         result=evaluation,
         record=record,
-        curves=None if history is None or history.empty else figures.data_uri(figures.curves(history)),
-        filters=None if filters is None else figures.data_uri(filters),
+        curves=None if history is None or history.empty else data_uri(figures.curves(history)),
+        filters=None if filters is None else data_uri(filters),
         mistakes=[] if evaluation is None else _worst_mistakes(model, scenes, evaluation.predictions),
     )
 
@@ -61,7 +48,7 @@ def _worst_mistakes(model: SceneClassifier, scenes: SceneSet, table: pd.DataFram
         {
             **row[["path", "label", "predicted", "confidence"]],
             "name": PurePath(row["path"]).name,
-            "picture": figures.data_uri(figures.thumbnail(scenes.pixels(index), imagery)),
+            "picture": data_uri(figures.thumbnail(scenes.pixels(index), imagery)),
         }
         for index, row in worst.iterrows()
     ]

@@ -1,25 +1,33 @@
 """`load_model`: opens a trained model, and runs no code from the file."""
 
 import json
+import pkgutil
 import zipfile
 from pathlib import Path
 
 import keras
+import numpy as np
 
 import keras_rs.models.serializable  # noqa: F401
 from keras_rs.errors import KerasRSError, first_line
+from keras_rs.layers.preparation import ScenePreparation
 from keras_rs.layers.registration import PACKAGE
 from keras_rs.models.classifier import SceneClassifier
-from keras_rs.models.metadata import check_format
+from keras_rs.models.metadata import Metadata, check_format
 from keras_rs.outputs import PathLike
+from keras_rs.presets import FOLDER, preset_names
 
 Trained = SceneClassifier | PathLike
 _REMEDY = "Give a .keras file or a run folder that keras_rs wrote."
 
 
 def load_model(source: PathLike) -> SceneClassifier:
-    """Opens a `.keras` file or a run folder."""
+    """Opens a `.keras` file, a run folder, or a preset by its name."""
     path = Path(source)
+    if not path.exists() and str(source) in preset_names():
+        path = FOLDER / f"{source}.keras"
+        if not path.exists():
+            return _with_backbone(path.with_suffix(".npz"))
     if path.is_dir():
         if not (path / "model.keras").exists():
             raise KerasRSError(
@@ -27,7 +35,9 @@ def load_model(source: PathLike) -> SceneClassifier:
             )
         path /= "model.keras"
     if not path.exists():
-        raise KerasRSError(f"{path} does not exist. {_REMEDY}")
+        raise KerasRSError(
+            f"{path} does not exist. Give a .keras file, a run folder, or a preset from `keras-rs list`."
+        )
     check_format(_format_version(path), str(path))
     try:
         return keras.saving.load_model(path.absolute(), compile=False, safe_mode=True)
@@ -44,6 +54,25 @@ def as_model(model: Trained) -> SceneClassifier:
             "This is a plain Keras model, without classes or preprocessing. Use one from keras_rs.train."
         )
     return load_model(model)
+
+
+def _with_backbone(head: Path) -> SceneClassifier:
+    """A preset that ships only its classifier. The backbone comes from Hugging Face."""
+    with np.load(head, allow_pickle=False) as file:
+        config, weights = json.loads(file["config"].tobytes()), [file["kernel"], file["bias"]]
+    metadata, preparation = (
+        Metadata.from_config(config["metadata"]),
+        ScenePreparation.from_config(config["preparation"]),
+    )
+    builder = pkgutil.resolve_name(f"keras_rs.models.{metadata.architecture}:{metadata.architecture}")
+    network = builder(
+        len(metadata.class_names),
+        preparation.output_size,
+        weights=metadata.recipe["weights"],
+        classifier_activation=None,
+    )
+    network.get_layer("logits").set_weights(weights)
+    return SceneClassifier(preparation, network, metadata, config["views"])
 
 
 def _format_version(path: Path) -> int:

@@ -14,11 +14,10 @@ import pandas as pd
 from keras_rs.data.bands import Company, ReadOptions, choose_bands
 from keras_rs.data.decoding import array_image
 from keras_rs.data.discovery import discover
-from keras_rs.data.listing import Entry
+from keras_rs.data.loading import as_scenes, matched
 from keras_rs.data.ranges import RangeWatch, check_resolution, value_range
 from keras_rs.data.reader import Image, read_image
 from keras_rs.data.scenes import SceneSet, records
-from keras_rs.data.loading import as_scenes, matched
 from keras_rs.data.threads import map_ahead
 from keras_rs.errors import KerasRSError, UnreadableError, warn
 from keras_rs.inference.loading import Trained, as_model
@@ -208,7 +207,8 @@ def _predict_chunk(
                 chunk.extent = name, image.ground_resolution, max(pixels.shape[:2])
             if min(np.divide(pixels.shape[:2], imagery.tile_size)) >= 3:
                 chunk.notes.add(
-                    "Some images are many times the size of the training scenes, and each gets one class. `keras-rs map` classifies them tile by tile."
+                    "Some images are many times the size of the training scenes, and each gets one class. "
+                    "`keras-rs map` classifies them tile by tile."
                 )
             has_pixels.append(bounds is not None or not np.isnan(pixels).all())
             if has_pixels[-1]:

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import keras
 import numpy as np
@@ -12,6 +13,7 @@ from keras_rs.errors import KerasRSError
 from keras_rs.layers.precision import all_layers, computing_in
 from keras_rs.models.classifier import SceneClassifier
 
+Part = TypeVar("Part")
 PRECISIONS = ("float32", "bfloat16")
 # The values in a batch's largest feature map. Much more would fall out of a CPU's cache.
 _BATCH_VALUES = 2**23
@@ -34,6 +36,7 @@ class Predictor:
         if precision not in PRECISIONS:
             raise KerasRSError(f"The precision must be {' or '.join(PRECISIONS)}; got {precision!r}.")
         self.model, self.precision = model, precision
+        self._parts: dict[Any, Any] = {}
         shape = model.preparation.output_size
         self.batch_size = batch_size_for(model.network, shape, model.views)
 
@@ -50,6 +53,12 @@ class Predictor:
         """The probabilities of float32 scenes, as scenes x classes."""
         empty = np.empty((0, len(self.model.class_names)), np.float32)
         return np.concatenate([empty, *self._batches(iter(scenes))])
+
+    def part(self, kind: Callable[["Predictor"], Part]) -> Part:
+        """`kind(self)`, made once: another graph of this model, kept for as long as this one."""
+        if kind not in self._parts:
+            self._parts[kind] = kind(self)
+        return self._parts[kind]
 
     def _batches(self, scenes: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
         while prepared := [self._prepare(scene[None]) for scene in itertools.islice(scenes, self.batch_size)]:

@@ -4,7 +4,7 @@ import tempfile
 import threading
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -29,7 +29,8 @@ def connect(scheduler: Any, stack: ExitStack) -> Any:
             )
     except (OSError, ValueError) as error:
         raise KerasRSError(
-            f"Cannot reach a Dask scheduler at {scheduler}: {first_line(error)}. Check the address, and that `dask scheduler` runs."
+            f"Cannot reach a Dask scheduler at {scheduler}: {first_line(error)}. "
+            "Check the address, and that `dask scheduler` runs."
         ) from None
     try:
         client.wait_for_workers(1, timeout=_WORKER_SECONDS)
@@ -42,7 +43,7 @@ def connect(scheduler: Any, stack: ExitStack) -> Any:
 
 def map_on_cluster(
     client: Any, predictor: Predictor, function: Callable[[Predictor, Task], Result], tasks: Iterable[Task]
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """`function(predictor, task)` for each task, in order. A lost worker's tasks run again elsewhere."""
     name = f"keras-rs-{uuid.uuid4().hex}"
     with tempfile.TemporaryDirectory() as folder:

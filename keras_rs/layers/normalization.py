@@ -1,7 +1,5 @@
 """Normalisation layers."""
 
-from typing import Any
-
 import keras
 import tensorflow as tf
 
@@ -11,7 +9,7 @@ from keras_rs.layers.shapes import Shape
 
 @register
 class FusedBatchNormalization(keras.layers.BatchNormalization):
-    """Batch normalisation of channels-last images by TensorFlow's fused kernel, which Keras 3 does not use."""
+    """Batch normalisation of channels-last images by TensorFlow's fused kernel, unused by Keras 3."""
 
     def call(self, inputs: tf.Tensor, training: bool | None = None) -> tf.Tensor:
         mean, variance = tf.convert_to_tensor(self.moving_mean), tf.convert_to_tensor(self.moving_variance)

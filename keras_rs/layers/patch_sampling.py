@@ -50,7 +50,7 @@ class LargePatchSampling(keras.Layer):
 
 @register
 class CentreCrop(keras.Layer):
-    """The central `height` x `width` pixels. Unlike Keras's, it takes input of a size not known in advance."""
+    """The central `height` x `width` pixels. Unlike Keras's, it takes input of unknown size."""
 
     def __init__(self, height: int, width: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)

@@ -28,16 +28,17 @@ class Metadata:
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
         """The inverse of `to_config`."""
-        imagery = {
+        imagery: dict[str, Any] = {
             key: tuple(value) if isinstance(value, list) else value
             for key, value in config["imagery"].items()
         }
-        return cls(**config | {"class_names": tuple(config["class_names"]), "imagery": Imagery(**imagery)})
+        return cls(**dict(config, class_names=tuple(config["class_names"]), imagery=Imagery(**imagery)))
 
 
 def check_format(version: int, what: str) -> None:
     """Refuses something that a later release wrote."""
     if version > FORMAT_VERSION:
         raise KerasRSError(
-            f"{what} has format version {version}, and this keras_rs reads up to {FORMAT_VERSION}. Upgrade keras_rs."
+            f"{what} has format version {version}, and this keras_rs reads up to {FORMAT_VERSION}. "
+            "Upgrade keras_rs."
         )

@@ -58,7 +58,8 @@ def check_same_run(earlier: Mapping[str, Any], now: Mapping[str, Any], folder: P
     ]
     if not differences:
         differences = [
-            f"the {part} scenes differ ({_scenes(earlier['data'].get(part))} then, {_scenes(now['data'].get(part))} now)"
+            f"the {part} scenes differ ({_scenes(earlier['data'].get(part))} then, "
+            f"{_scenes(now['data'].get(part))} now)"
             for part in sorted({*earlier["data"], *now["data"]})
             if earlier["data"].get(part) != now["data"].get(part)
         ]
@@ -70,7 +71,8 @@ def check_same_run(earlier: Mapping[str, Any], now: Mapping[str, Any], folder: P
         ]
     if differences:
         raise KerasRSError(
-            f"Cannot resume {folder}: {'; '.join(differences)}. Repeat its command, or start again with --overwrite."
+            f"Cannot resume {folder}: {'; '.join(differences)}. "
+            "Repeat its command, or start again with --overwrite."
         )
 
 

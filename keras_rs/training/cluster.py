@@ -18,7 +18,7 @@ class Cluster:
 
 
 def read_cluster() -> Cluster:
-    """This process's place in the cluster. TensorFlow itself would hang on many of the faults refused here."""
+    """This process's place in the cluster. TensorFlow would hang on many of the faults refused here."""
     text = os.environ.get("TF_CONFIG", "").strip()
     if text in ("", "{}"):
         return Cluster()

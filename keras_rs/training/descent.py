@@ -86,7 +86,7 @@ class Descent:
     def epochs(
         self, batches: Batches, title: str, done: int = 0, cut: Callable[[], float] = lambda: 1.0
     ) -> Iterator[dict[str, float]]:
-        """Trains the epochs after `done`, and yields the figures of each. `cut` gives a factor on the rate."""
+        """Trains the epochs after `done`, and yields the figures of each. `cut()` scales the rate."""
         per_epoch, epochs = batches.steps_per_epoch, self.recipe.epochs or 0
         total = epochs * per_epoch
         self._copy(self.network, self._model)

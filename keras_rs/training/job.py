@@ -33,7 +33,8 @@ class Fitted(NamedTuple):
 class Job(Generic[R]):
     """One training. It never holds a test scene.
 
-    `checkpoint` is where to start from, and collects the history. Without a `checkpoint_path`, nothing is saved.
+    `checkpoint` is where to go on from, and collects the history. Without a `checkpoint_path`, nothing is
+    saved. `start` is a trained network whose features to begin with.
     """
 
     architecture: Architecture
@@ -45,6 +46,7 @@ class Job(Generic[R]):
     seed: int
     strategy: tf.distribute.Strategy
     checkpoint: Checkpoint
+    start: keras.Model | None = None
     checkpoint_path: Path | None = None
     started: float = field(default_factory=time.monotonic)
 

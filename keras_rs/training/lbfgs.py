@@ -97,7 +97,7 @@ class LBFGS:
     def loss_and_gradient(
         self, x: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None
     ) -> tuple[float, np.ndarray]:
-        """The cost at the model's weights, and its gradient, flattened in the order of `trainable_weights`."""
+        """The present cost, and its gradient, flattened in the order of `trainable_weights`."""
         if not 0 < len(x) == len(y):
             raise KerasRSError(
                 f"x and y must hold the same, positive number of examples; got {len(x)} and {len(y)}."

@@ -13,7 +13,7 @@ _MOMENTUM, _SECOND_MOMENTUM = 0.9, 0.999
 
 
 class Optimizer:
-    """Updates `variables`, each at its own factor of the rate. Weight decay spares biases and normalisation."""
+    """Updates `variables`, each at its own factor of the rate. Only kernels have weight decay."""
 
     def __init__(
         self, kind: str, variables: Sequence[keras.Variable], factors: Sequence[float], weight_decay: float

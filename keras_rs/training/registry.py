@@ -50,7 +50,8 @@ _ARCHITECTURES = (
     Architecture(
         "lpcnn",
         "A small network trained from scratch on large random patches",
-        "Zhong, Fei and Zhang 2016, Large patch convolutional neural networks for the scene classification of "
+        "Zhong, Fei and Zhang 2016, Large patch convolutional neural networks for the scene classification "
+        "of "
         "high spatial resolution imagery",
         "lpcnn",
         lpcnn.RECIPES,
@@ -78,7 +79,8 @@ _ARCHITECTURES = (
     Architecture(
         "gbrcn",
         "Gradient boosting over networks that share a filter bank",
-        "Zhang, Du and Zhang 2016, Scene classification via a gradient boosting random convolutional network framework",
+        "Zhang, Du and Zhang 2016, Scene classification via a gradient boosting random convolutional "
+        "network framework",
         "gbrcn",
         gbrcn.RECIPES,
         {

@@ -129,7 +129,8 @@ def _warn_of_small_classes(test: SceneSet) -> None:
     counts = class_counts(test)
     if absent := [repr(name) for name, count in counts.items() if not count]:
         warn(
-            f"Not evaluated, for lack of test scenes (a class needs two images or groups): {some(absent, 20)}."
+            "Not evaluated, for lack of test scenes (a class needs two images or groups): "
+            f"{some(absent, 20)}."
         )
     if small := [f"{name!r} ({count})" for name, count in counts.items() if 0 < count < _FEWEST_TEST_SCENES]:
         warn(f"Too small to evaluate well, with fewer than {_FEWEST_TEST_SCENES} test scenes: {some(small)}.")

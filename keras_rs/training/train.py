@@ -20,6 +20,7 @@ from keras_rs.data.scenes import (
 )
 from keras_rs.data.splits import hold_out
 from keras_rs.errors import KerasRSError, some, warn
+from keras_rs.inference.loading import load_model
 from keras_rs.models.classifier import SceneClassifier
 from keras_rs.models.metadata import Metadata
 from keras_rs.outputs import PathLike
@@ -29,6 +30,7 @@ from keras_rs.training.hardware import best_precision
 from keras_rs.training.job import Job
 from keras_rs.training.recipes.base import Recipe
 from keras_rs.training.registry import Architecture, find_model
+from keras_rs.training.starting import shaped_like
 from keras_rs.training.strategies import check_agreement, choose_strategy
 from keras_rs.version import __version__
 
@@ -98,9 +100,12 @@ def plan_job(
         validation = with_bands(replace(validation, class_names=scenes.class_names), imagery)
     if unlabelled is not None:
         unlabelled = load_unlabelled(unlabelled, read_options(scenes), imagery)
+    start = None if recipe.start is None else load_model(recipe.start)
+    if start is not None:
+        recipe = shaped_like(start, architecture, recipe, imagery)
     recipe = recipe.resolved(imagery, len(scenes))
     if recipe.precision == "auto":
-        recipe = replace(recipe, precision=best_precision() if architecture.is_distributed else "float32")
+        recipe = recipe.updated({"precision": best_precision()})
     parts = {"training": scenes, "validation": validation, "unlabelled": unlabelled}
     identity = {
         "model": architecture.name,
@@ -122,6 +127,7 @@ def plan_job(
         int(seed),
         strategy,
         Checkpoint(identity),
+        None if start is None else start.network,
     )
 
 
@@ -157,7 +163,8 @@ def check_classes_known(held: SceneSet, training: SceneSet, part: str) -> None:
     known = {scene.label for scene in records(training)}
     if unknown := sorted({scene.label for scene in records(held)} - known):
         raise KerasRSError(
-            f"The classes {some(map(repr, unknown))} have {part} scenes but none for training. Add some, or remove them."
+            f"The classes {some(map(repr, unknown))} have {part} scenes but none for training. "
+            "Add some, or remove them."
         )
 
 
@@ -182,6 +189,7 @@ def _with_present_classes(scenes: SceneSet) -> SceneSet:
         )
     if len(present) < len(counts):
         warn(
-            f"Left out, because they have no training scenes: the classes {some(repr(n) for n in counts if not counts[n])}."
+            "Left out, because they have no training scenes: "
+            f"the classes {some(repr(n) for n in counts if not counts[n])}."
         )
     return replace(scenes, class_names=present)

@@ -2,43 +2,31 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
-from typing import Annotated, Any, Literal, Self, get_type_hints
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from keras_rs.data.imagery import Imagery
-from keras_rs.errors import KerasRSError
-from keras_rs.training.recipes.fields import Count, NonNegative, Positive, Share, Within, convert
+from keras_rs.training.recipes.fields import Count, NonNegative, Positive, Settings, Share, Within
 
 PatchRatios = tuple[Annotated[float, Within(0.5, 1)], ...]
 Precision = Literal["auto", "float32", "bfloat16", "float16"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Recipe:
+class Recipe(Settings):
     """Settings for training. A size or a length that is None follows from the data."""
 
+    # The settings that shape the network, and so come from `start` if there is one.
+    SHAPING: ClassVar[tuple[str, ...]] = ()
+
+    start: str | None = None
     precision: Precision = "auto"
     class_weights: Literal["none", "balanced"] = "none"
     validation_ratio: Share = 0.0
 
-    @classmethod
-    def keys(cls) -> list[str]:
-        """The names of the settings."""
-        return sorted(field.name for field in fields(cls))
-
-    def updated(self, settings: Mapping[str, Any]) -> Self:
-        """This recipe with some values replaced. They may be given as text."""
-        annotations, values = get_type_hints(type(self), include_extras=True), {}
-        for key, value in settings.items():
-            if key not in annotations:
-                raise KerasRSError(
-                    f"There is no setting {key!r}. The known ones are: {', '.join(self.keys())}."
-                )
-            try:
-                values[key] = convert(value, annotations[key])
-            except ValueError as expected:
-                raise KerasRSError(f"The setting {key} must be {expected}; got {value!r}.") from None
-        return replace(self, **values)
+    def shaped_like(self, other: Mapping[str, Any]) -> Self:
+        """This recipe, for a network that can take over the weights of one that `other` trained."""
+        return self.updated({key: other[key] for key in self.SHAPING})
 
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         """This recipe with all that follows from the data filled in."""

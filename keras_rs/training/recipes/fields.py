@@ -5,9 +5,11 @@ import math
 import numbers
 import os
 import types
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Union, get_args, get_origin
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin, get_type_hints
+
+from keras_rs.errors import KerasRSError
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,30 @@ NonNegative = Annotated[float, Within(0)]
 Share = Annotated[float, Within(0, 1, "[)")]
 Views = Annotated[int, Within(1, 8)]
 _BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Named values, each checked against its annotation."""
+
+    @classmethod
+    def names(cls) -> list[str]:
+        """The names of the settings."""
+        return sorted(field.name for field in fields(cls))
+
+    def updated(self, settings: Mapping[str, Any]) -> Self:
+        """These settings with some values replaced. They may be given as text."""
+        annotations, values = get_type_hints(type(self), include_extras=True), {}
+        for key, value in settings.items():
+            if key not in self.names():
+                raise KerasRSError(
+                    f"There is no setting {key!r}. The known ones are: {', '.join(self.names())}."
+                )
+            try:
+                values[key] = convert(value, annotations[key])
+            except ValueError as expected:
+                raise KerasRSError(f"The setting {key} must be {expected}; got {value!r}.") from None
+        return replace(self, **values)
 
 
 def convert(value: Any, annotation: Any) -> Any:

@@ -13,8 +13,10 @@ from keras_rs.training.recipes.fields import Count, NonNegative, Positive, Share
 class GBRCNRecipe(DescentRecipe):
     """The defaults are the recipe `fast`. `epochs` counts per learner."""
 
+    SHAPING = ("learner", "width", "padding", "batch_norm")
+
     combine: Literal["gbrcn", "gbcn", "average"] = "gbrcn"
-    learners: Count = 6
+    learners: Count = 8
     learner: Literal["a", "b", "c", "d"] = "d"
     width: Positive = 0.5
     bank_sizes: tuple[Count, ...] | None = None
@@ -34,7 +36,7 @@ class GBRCNRecipe(DescentRecipe):
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         size = self.size or min(max(round(math.sqrt(math.prod(imagery.tile_size))), 48), 84)
         recipe = replace(self, size=size, shrinkage=self.shrinkage or 1 / (self.learners + 1))
-        return recipe.with_length(scene_count, visits=40_000, fewest=2, most=40)
+        return recipe.with_length(scene_count, visits=28_000, fewest=2, most=30)
 
 
 RECIPES = {

@@ -16,7 +16,9 @@ PerLevel = tuple[Count, ...]
 class HCSAERecipe(Recipe):
     """The defaults are the recipe `fast`. A tuple has a value per level; its last one repeats."""
 
-    precision: Literal["auto", "float32"] = "float32"
+    SHAPING = ("levels", "units", "patch_sizes", "contrast", "pooling")
+
+    precision: Literal["auto", "float32"] = "auto"
     levels: Annotated[int, Within(1, 3)] = 2
     size: Count | None = None
     units: PerLevel = (192, 800)
@@ -51,6 +53,7 @@ class HCSAERecipe(Recipe):
             grids=grids,
             views=self.views or (4 if scene_count <= 10_000 else 1),
         )
+        recipe = replace(recipe, precision="float32")  # A line search needs every digit.
         names = (
             "units",
             "patch_sizes",

@@ -17,6 +17,8 @@ SMALLEST_SIDE = 32
 class LPCNNRecipe(DescentRecipe):
     """The defaults are the recipe `fast`."""
 
+    SHAPING = ("variant", "depth", "width", "padding", "batch_norm")
+
     variant: Literal["rdsg", "rdsf", "rdf", "rf3", "rf2", "rf1", "tf"] = "rdsg"
     depth: Annotated[int, Within(3, 6)] | None = None
     width: Positive = 0.5

@@ -1,6 +1,7 @@
 """The recipes of the pretrained backbones."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal, Self
 
@@ -54,6 +55,8 @@ class TransferRecipe(DescentRecipe):
 class HubRecipe(TransferRecipe):
     """A backbone whose shape comes from a Hugging Face config."""
 
+    SHAPING = ("weights", "config", "rgb_bands")
+
     config: dict[str, Any] | None = None
 
     def architecture(self) -> dict[str, Any]:
@@ -75,12 +78,17 @@ class DINOv2Recipe(HubRecipe):
 class InceptionRecipe(TransferRecipe):
     """The defaults are the recipe `fast`."""
 
+    SHAPING = ("gates", "identity_gates", "last_block", "rgb_bands")
+
     weights: str | None = "imagenet"
     method: Method = "finetune"
     freeze: Freeze = "mixed5"
     gates: tuple[str, ...] = ("all",)
     identity_gates: bool = True
     last_block: str = "mixed10"
+
+    def shaped_like(self, other: Mapping[str, Any]) -> Self:
+        return replace(super().shaped_like(other), weights=None)  # They are about to be replaced.
 
     def sizes(self) -> tuple[int, int, int]:
         return 128, 192, 32

@@ -13,6 +13,7 @@ from keras_rs.training.descent import Descent, cross_entropy, plateau_factor
 from keras_rs.training.inputs import Forward, augmented_batches, prepare, square_size, standardising
 from keras_rs.training.job import Fitted, Job, scores
 from keras_rs.training.recipes.gbrcn import GBRCNRecipe
+from keras_rs.training.starting import copy_features
 
 # No sound learner strays this far from targets of about 1.
 _LARGEST_OUTPUT = 1e6
@@ -96,7 +97,8 @@ class Rounds:
         outputs = [self.forward(store, title).astype(np.float64) for store in self.stores]
         if not np.abs(outputs[0]).max() < _LARGEST_OUTPUT:
             raise DivergedError(
-                f"{title} diverged: its outputs have run away. Lower learning_rate from {job.recipe.learning_rate:g}."
+                f"{title} diverged: its outputs have run away. "
+                f"Lower learning_rate from {job.recipe.learning_rate:g}."
             )
         logits = self._combine(index, outputs)
         figures = scores(logits[0], job.scenes.labels, weights=job.scene_weights())
@@ -119,6 +121,9 @@ class Rounds:
         drawn = self.bank.draw(random) if self.bank else []
         if self.bank:
             self.bank.lend(self.worker, drawn)
+        if job.start is not None and (index == 0 or self.bank is None):  # A bank passes them on.
+            earlier = learners_of(job.start)
+            copy_features(earlier[index % len(earlier)], self.worker)
         losses: list[float] = []
         for figures in self.descent.epochs(
             batches, title, cut=lambda: plateau_factor(losses if recipe.schedule == "plateau" else ())

@@ -16,6 +16,7 @@ from keras_rs.training.job import Fitted, Job
 from keras_rs.training.lbfgs import LBFGS
 from keras_rs.training.recipes.hcsae import HCSAERecipe
 from keras_rs.training.softmax import fit_softmax
+from keras_rs.training.starting import copy_features
 
 _CHUNK = 2048
 # Of the patches' mean variance. It keeps the contrast of flat patches from being blown up.
@@ -41,10 +42,12 @@ def fit(job: Job[HCSAERecipe]) -> Fitted:
         classifier_activation=None,
         seed=job.seed,
     )
-    if job.checkpoint.done:
+    if job.start is not None:
+        copy_features(job.start, network)
+    elif job.checkpoint.done:
         network.set_weights(job.checkpoint.arrays)
     stores = [prepare(scenes, preparation) for scenes in (job.scenes, job.unlabelled) if scenes is not None]
-    for level in range(job.checkpoint.done, recipe.levels):
+    for level in range(job.checkpoint.done, recipe.levels if job.start is None else 0):
         encoder = network.get_layer(f"encoder_{level + 1}")
         _fit_level(job, level, encoder, _sample_patches(job, level, network, stores))
         job.save(level + 1, network.get_weights())

@@ -8,6 +8,7 @@ from keras_rs.training.descent import Descent, descend
 from keras_rs.training.inputs import augmented_batches, prepare, standardising, validator
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.recipes.lpcnn import LPCNNRecipe, working_size
+from keras_rs.training.starting import copy_features
 
 
 def fit(job: Job[LPCNNRecipe]) -> Fitted:
@@ -37,6 +38,8 @@ def fit(job: Job[LPCNNRecipe]) -> Fitted:
         on_patches = build((patch_side(height, ratios[0]), patch_side(width, ratios[0]), bands))
         network = build((height, width, bands), patch_ratio=ratios)
 
+    if job.start is not None:
+        copy_features(job.start, on_patches)
     store = prepare(job.scenes, preparation)
     batches = augmented_batches(
         job, store, job.targets(recipe.label_smoothing), job.seed, ratios, recipe.patches_per_scene

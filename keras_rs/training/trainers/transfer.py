@@ -17,6 +17,7 @@ from keras_rs.training.inputs import augmented_batches, chunks, prepare, stretch
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.recipes.transfer import TransferRecipe
 from keras_rs.training.softmax import fit_softmax
+from keras_rs.training.starting import copy_features
 
 _LARGEST_CACHE_BYTES = 16 * 2**30
 
@@ -36,6 +37,8 @@ def fit(job: Job[TransferRecipe]) -> Fitted:
         seed=job.seed,
         **recipe.architecture(),
     )
+    if job.start is not None:
+        copy_features(job.start, network)
     preparation = stretching(
         job.imagery, recipe.size, top=255, together=[band - 1 for band in recipe.rgb_bands]
     )

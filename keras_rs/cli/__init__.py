@@ -1,0 +1,29 @@
+"""The `keras-rs` command. Each subcommand parses, calls one library function, and prints."""
+
+import click
+
+from keras_rs.cli import benchmarking, data, demo, inference, mapping, training
+from keras_rs.cli.console import Commands
+from keras_rs.version import __version__
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="keras-rs")
+def main() -> None:
+    """Train, evaluate, map with and export classifiers of aerial and satellite scenes."""
+
+
+for _command in (
+    demo.demo,
+    data.list_command,
+    data.inspect,
+    training.train,
+    inference.evaluate,
+    inference.predict,
+    mapping.map_command,
+    mapping.chips,
+    inference.export,
+    benchmarking.benchmark,
+    training.cut,
+):
+    main.add_command(_command)

@@ -1,0 +1,56 @@
+"""The command `benchmark`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import keras_rs
+from keras_rs.baselines import BASELINES
+from keras_rs.cli import options
+from keras_rs.cli.console import echo_table, plain, start_tensorflow
+
+
+@click.command(epilog=f"Besides the zoo's models, --models takes: {', '.join(BASELINES)}.")
+@click.argument("data", nargs=-1, required=True)
+@options.out_folder
+@click.option("--models", metavar="A,B", help="The methods to compare.  [default: the whole zoo]")
+@click.option("--repeats", default=3, show_default=True, help="The number of splits.")
+@options.recipe
+@options.train_ratio
+@options.settings
+@options.pairs("--sweep", "sweep", "Try each of a field's values, as in depth=3,4,5. May be repeated.")
+@options.reading
+@options.scheduler
+@options.overwrite
+@click.pass_context
+def benchmark(
+    ctx: click.Context,
+    data: tuple[str, ...],
+    out: Path,
+    models: str | None,
+    settings: dict[str, Any],
+    sweep: dict[str, str],
+    **arguments: Any,
+) -> None:
+    """Compare methods on the same splits of each DATA."""
+    if clashes := sorted(set(settings) & {*ctx.params}):
+        raise keras_rs.KerasRSError(
+            f"{clashes[0]} is not a setting of a recipe. It has an option of its own."
+        )
+    ctx.meta["after_interrupt"] = "To go on, run the same command (without --overwrite)."
+    start_tensorflow()
+    from keras_rs.benchmarking.summary import HEADER, sections
+
+    names = models and [name.strip() for name in models.split(",")]
+    # Semicolons separate values that hold commas themselves.
+    values = {key: text.split(";" if ";" in text else ",") for key, text in sweep.items()}
+    results = keras_rs.benchmark(data, names, out=out, sweep=values, **arguments, **settings)
+    for section in sections(results):
+        click.echo(plain(f"{section['title']}. {section['caveat']}").rstrip())
+        echo_table(HEADER, section["rows"])
+    click.echo(f"Wrote {out / 'results.csv'} and {out / 'report.html'}")
+    if failures := (results["error"] != "").sum():
+        raise keras_rs.KerasRSError(
+            f"{failures} of {len(results)} runs failed. The same command tries them again."
+        )

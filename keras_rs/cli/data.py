@@ -1,0 +1,89 @@
+"""The commands `list` and `inspect`, which need no TensorFlow."""
+
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+import keras_rs
+from keras_rs.baselines import BASELINES
+from keras_rs.cli import options
+from keras_rs.cli.console import echo_table, plain
+from keras_rs.data.catalogue import CATALOGUE
+from keras_rs.errors import some
+from keras_rs.presets import preset_names, preset_record
+from keras_rs.training.registry import MODELS, find_model
+
+
+@click.command("list")
+@click.argument("model", required=False)
+def list_command(model: str | None) -> None:
+    """List the models, recipes, presets and data sets, or one MODEL's settings."""
+    if model is not None:
+        recipes = {name: asdict(recipe) for name, recipe in find_model(model).recipes.items()}
+        rows = [
+            (key, *(_setting(values[key]) for values in recipes.values())) for key in sorted(recipes["fast"])
+        ]
+        echo_table(("setting", *recipes), rows, numbers_from=3)
+        click.echo("A size or a length of none follows from the data.")
+        return
+    echo_table(
+        ("model", "recipes", "what it is"),
+        [(m.name, ", ".join(m.recipes), m.summary) for m in MODELS.values()],
+        3,
+    )
+    click.echo(f"\nBaselines for benchmark: {', '.join(BASELINES)}\n")
+    records = {name: preset_record(name) for name in preset_names()}
+    presets = [
+        (name, record["data"], f"{record['metrics']['overall_accuracy']:.1%}")
+        for name, record in records.items()
+    ]
+    echo_table(("preset", "trained on", "held-out accuracy"), presets, 2)
+    click.echo()
+    sets = [
+        (
+            s.name,
+            "here" if s.folder.is_dir() else "downloads" if s.checksum else "by hand",
+            s.scene_count,
+            len(s.classes),
+            s.side,
+            s.band_count,
+        )
+        for s in CATALOGUE.values()
+    ]
+    echo_table(("data set", "source", "scenes", "classes", "px", "bands"), sets, 2)
+
+
+def _setting(value: object) -> str:
+    return ",".join(map(str, value)) if isinstance(value, tuple) else str(value).lower()
+
+
+@click.command()
+@click.argument("data")
+@options.reading
+def inspect(data: str, skip_unreadable: bool, **arguments: Any) -> None:
+    """Describe DATA: classes, sizes, bands, duplicates and skipped files."""
+    found = keras_rs.inspect(data, **arguments)
+    click.echo(f"{found.scene_count} scenes in {len(found.classes)} classes")
+    for title, counts in (
+        ("Split", found.splits),
+        ("Sizes", {f"{width} x {height}": count for (height, width), count in found.sizes.items()}),
+        ("Bands", {f"{len(names)}: {', '.join(names)}": count for names, count in found.bands.items()}),
+        ("Types", found.dtypes),
+    ):
+        if counts:
+            click.echo(plain(f"{title}: {some((f'{key} ({count})' for key, count in counts.items()), 8)}"))
+    for header, rows, numbers_from in (
+        (("class", "scenes"), list(found.classes.items()), 1),
+        (
+            ("band", "least", "greatest"),
+            [(name, f"{low:g}", f"{high:g}") for name, (low, high) in found.value_ranges.items()],
+            1,
+        ),
+        (("duplicates",), [(" = ".join(paths),) for paths in found.duplicates], 1),
+        (("skipped", "reason"), found.skipped, 2),
+        (("unreadable", "cause"), found.unreadable, 2),
+    ):
+        if rows:
+            click.echo()
+            echo_table(header, rows, numbers_from)

@@ -1,0 +1,67 @@
+"""The command `demo`: the other commands, on made-up imagery."""
+
+import shlex
+from pathlib import Path
+
+import click
+
+from keras_rs.cli import options
+from keras_rs.errors import KerasRSError
+from keras_rs.outputs import check_writable, staged
+
+_NAMES = (
+    "scenes",
+    "new_scenes",
+    "orthophoto.tif",
+    "labels.geojson",
+    "run",
+    "evaluation",
+    "predictions.csv",
+    "serving",
+    "map.tif",
+    "map.png",
+)
+
+
+@click.command()
+@click.option(
+    "--out",
+    default="demo",
+    type=options.PATH,
+    metavar="DIR",
+    show_default=True,
+    help="The folder to write to.",
+)
+@options.overwrite
+@click.pass_context
+def demo(ctx: click.Context, out: Path, overwrite: bool) -> None:
+    """Train, evaluate, predict, export and map, on synthetic scenes."""
+    check_writable(out)
+    if not overwrite and any((out / name).exists() for name in _NAMES):
+        raise KerasRSError(f"{out} holds a demo already. Choose another --out, or pass --overwrite.")
+    from keras_rs.data import synthetic
+
+    with staged(out) as stage:
+        synthetic.draw_scenes(stage / "scenes", per_class=40)
+        synthetic.draw_scenes(stage / "new_scenes", per_class=10, seed=2)
+        synthetic.draw_orthophoto(stage / "orthophoto.tif", stage / "labels.geojson")
+    click.echo(
+        f"Drew scenes and an orthophoto in {out}. They are synthetic: "
+        "the accuracy says nothing about real imagery."
+    )
+
+    run, root = out / "run", ctx.find_root()
+    assert isinstance(root.command, click.Group)
+    for step in (
+        ("train", "lpcnn", out / "scenes", "--out", run, "--set", "epochs=20"),
+        ("evaluate", run, out / "new_scenes", "--out", out / "evaluation"),
+        ("predict", run, out / "new_scenes", "--out", out / "predictions.csv"),
+        ("export", run, out / "serving"),
+        ("map", run, out / "orthophoto.tif", out / "map.tif", "--stride", "8", "--preview", out / "map.png"),
+    ):
+        name, *arguments = map(str, step)
+        click.secho(f"\n$ keras-rs {shlex.join([name, *arguments])}", bold=True)
+        command = root.command.commands[name]
+        with command.make_context(name, arguments + ["--overwrite"] * overwrite, parent=ctx) as context:
+            command.invoke(context)
+    click.echo(f"\nOpen {run / 'report.html'} and {out / 'map.png'}.")

@@ -1,0 +1,102 @@
+"""The commands `evaluate`, `predict` and `export`."""
+
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import click
+
+import keras_rs
+from keras_rs.cli import options
+from keras_rs.cli.console import echo_evaluation, start_tensorflow
+from keras_rs.errors import KerasRSError, warn
+from keras_rs.outputs import check_file, staged_file
+
+
+@click.command()
+@click.argument("trained")
+@click.argument("data")
+@options.out_folder
+@options.reading
+@options.precision
+@options.overwrite
+def evaluate(trained: str, data: str, out: Path, **arguments: Any) -> None:
+    """Score the model TRAINED on the labelled scenes DATA."""
+    start_tensorflow()
+    echo_evaluation(keras_rs.evaluate(trained, data, out, **arguments))
+    click.echo(f"Wrote {out / 'report.html'}")
+
+
+@click.command()
+@click.argument("trained")
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=options.PATH)
+@click.option("--out", type=options.PATH, metavar="FILE.csv", help="Write here, not to standard output.")
+@options.reading
+@options.precision
+@options.scheduler
+@options.overwrite
+def predict(
+    trained: str,
+    inputs: tuple[Path, ...],
+    out: Path | None,
+    precision: str,
+    scheduler: str | None,
+    overwrite: bool,
+    **reading: Any,
+) -> None:
+    """Classify images, folders or archives, as CSV."""
+    if out is not None:
+        check_file(out, overwrite)
+    start_tensorflow()
+    from keras_rs.data.bands import ReadOptions
+    from keras_rs.data.tables import write_csv
+    from keras_rs.inference.predict import describe_failures, stream_predictions
+    from keras_rs.inference.predictor import Predictor
+
+    failed: list[tuple[str, str]] = []
+    read_options, predictor = ReadOptions.of(**reading), Predictor(keras_rs.load_model(trained), precision)
+    with ExitStack() as stack:
+        file = (
+            sys.stdout
+            if out is None
+            else stack.enter_context(
+                stack.enter_context(staged_file(out)).open("w", encoding="utf-8", newline="")
+            )
+        )
+        for number, table in enumerate(
+            stream_predictions(predictor, inputs, read_options, failed, scheduler)
+        ):
+            write_csv(table, file, header=number == 0)
+    if failed and not read_options.skip_unreadable:
+        raise KerasRSError(describe_failures(failed))
+    if failed:
+        warn(describe_failures(failed))
+
+
+@click.command()
+@click.argument("trained")
+@click.argument("out", type=options.PATH)
+@click.option(
+    "--format",
+    type=click.Choice(["savedmodel", "onnx", "litert"]),
+    help="[default: by OUT's suffix, else savedmodel]",
+)
+@click.option(
+    "--int8", type=options.PATH, metavar="SCENES", help="Make LiteRT compute in 8 bits, calibrated on these."
+)
+@options.reading
+@options.overwrite
+def export(trained: str, out: Path, **arguments: Any) -> None:
+    """Export the model TRAINED for serving, with a model card."""
+    start_tensorflow()
+    result = keras_rs.export(trained, out, **arguments)
+    click.echo(f"Wrote {result.path} and its card, {result.card}")
+    if result.input_size is not None:
+        click.echo(f"This format fixes the input size at {result.input_size[1]} x {result.input_size[0]} px.")
+    if result.is_quantised:
+        click.echo(
+            f"In 8 bits it gives the Keras model's class for {result.agreement:.1%} of {result.checked} "
+            "check scenes."
+        )
+    click.echo(f"Its probabilities differ from the Keras model's by at most {result.largest_difference:.1g}.")

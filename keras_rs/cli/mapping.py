@@ -1,0 +1,64 @@
+"""The commands `map` and `chips`."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import click
+
+import keras_rs
+from keras_rs.cli import options
+from keras_rs.cli.console import echo_table, start_tensorflow
+
+
+@click.command("map")
+@click.argument("trained")
+@click.argument("raster", type=options.PATH)
+@click.argument("out", type=options.PATH)
+@click.option("--tile", type=int, metavar="PX", help="The side of a tile.  [default: the training scenes']")
+@click.option("--stride", type=int, metavar="PX", help="The side of a map cell.  [default: the tile]")
+@click.option(
+    "--confidence", type=options.PATH, metavar="FILE.tif", help="Also write each cell's confidence."
+)
+@click.option("--min-confidence", default=0.0, metavar="P", help="Leave cells below this without a class.")
+@click.option("--preview", type=options.PATH, metavar="FILE.png", help="Also draw the map, with a legend.")
+@options.reading
+@options.precision
+@options.scheduler
+@options.overwrite
+def map_command(trained: str, raster: Path, out: Path, **arguments: Any) -> None:
+    """Map RASTER with the model TRAINED. OUT is a .tif, .gpkg or .geojson."""
+    start_tensorflow()
+    areas = keras_rs.map_raster(trained, raster, out, **arguments)
+    rows = [
+        (
+            row.class_name,
+            row.cells,
+            f"{row.share:.1%}",
+            "n/a" if math.isnan(row.area_m2) else f"{row.area_m2 / 1e4:,.2f}",
+        )
+        for row in areas.itertuples()
+    ]
+    echo_table(("class", "cells", "share", "area (ha)"), rows)
+    click.echo(f"Wrote {out}")
+
+
+@click.command()
+@click.argument("raster", type=options.PATH)
+@click.argument("labels", type=options.PATH)
+@options.out_folder
+@click.option("--tile", default=128, show_default=True, metavar="PX", help="The side of a chip.")
+@click.option("--stride", type=int, metavar="PX", help="The step between chips.  [default: the tile]")
+@click.option("--field", metavar="NAME", help="The attribute that holds the class.")
+@click.option("--layer", metavar="NAME", help="The layer, in a GeoPackage that has several.")
+@click.option(
+    "--min-cover", default=0.8, show_default=True, help="The least share of a chip that its label covers."
+)
+@options.reading
+@options.overwrite
+def chips(raster: Path, labels: Path, out: Path, **arguments: Any) -> None:
+    """Cut a scene set from RASTER, by polygons, points or a label raster."""
+    manifest = keras_rs.chips(raster, labels, out, **arguments)
+    rows = [(label, len(part), part["group"].nunique()) for label, part in manifest.groupby("label")]
+    echo_table(("class", "chips", "groups"), rows)
+    click.echo(f"Wrote {out}")

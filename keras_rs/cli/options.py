@@ -1,0 +1,61 @@
+"""The options that several commands have."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from keras_rs.errors import KerasRSError
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+PATH = click.Path(path_type=Path, readable=False)
+
+
+def _bands(ctx: click.Context, param: click.Parameter, text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(part) for part in text.split(",")]
+    except ValueError:
+        raise KerasRSError(f"--bands takes numbers counted from 1, as in 1,2,3; got {text!r}.") from None
+
+
+def _settings(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
+    for pair in pairs:
+        if "=" not in pair:
+            raise KerasRSError(f"{param.opts[0]} takes KEY=VALUE, as in epochs=20; got {pair!r}.")
+    return {key.strip(): value for key, _, value in (pair.partition("=") for pair in pairs)}
+
+
+def reading(command: Command) -> Command:
+    """The options of every command that reads imagery."""
+    for option in (
+        click.option("--skip-unreadable", is_flag=True, help="Go on without what cannot be read."),
+        click.option("--offset", default=0.0, help="Add this to every value, after the scale."),
+        click.option("--scale", default=1.0, help="Multiply every value by this."),
+        click.option("--bands", metavar="1,2,3", callback=_bands, help="The bands to take, counted from 1."),
+    ):
+        command = option(command)
+    return command
+
+
+def pairs(flag: str, name: str, help: str) -> Callable[[Command], Command]:
+    """An option that takes KEY=VALUE, any number of times."""
+    return click.option(flag, name, metavar="KEY=VALUE", multiple=True, callback=_settings, help=help)
+
+
+settings = pairs("--set", "settings", "Change a field of the recipe. May be repeated.")
+recipe = click.option(
+    "--recipe", default="fast", metavar="fast|paper", show_default=True, help="The settings to start from."
+)
+train_ratio = click.option(
+    "--train-ratio", type=float, help="The share to train on.  [default: the published one, or 0.8]"
+)
+overwrite = click.option("--overwrite", is_flag=True, help="Replace this command's earlier output.")
+out_folder = click.option("--out", required=True, type=PATH, metavar="DIR", help="The folder to write to.")
+precision = click.option(
+    "--precision",
+    type=click.Choice(["float32", "bfloat16"]),
+    default="float32",
+    help="bfloat16 trades the last digits for speed.",
+)
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Spread the work over this Dask cluster.")

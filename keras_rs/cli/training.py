@@ -1,0 +1,68 @@
+"""The commands `train` and `cut`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import keras_rs
+from keras_rs.cli import options
+from keras_rs.cli.console import echo_evaluation, start_tensorflow
+from keras_rs.outputs import check_file, staged_file
+from keras_rs.training.cluster import read_cluster
+from keras_rs.training.registry import MODELS, find_model
+
+
+@click.command(epilog=f"MODEL is one of: {', '.join(MODELS)}.")
+@click.argument("model")
+@click.argument("data")
+@options.out_folder
+@options.recipe
+@options.train_ratio
+@click.option("--seed", default=0, show_default=True, help="Settles the split and every random draw.")
+@options.settings
+@click.option("--resume", is_flag=True, help="Go on from the folder's checkpoint.")
+@click.option(
+    "--unlabelled", type=options.PATH, metavar="DIR", help="More scenes for HCSAE's unsupervised levels."
+)
+@options.reading
+@options.overwrite
+@click.pass_context
+def train(
+    ctx: click.Context,
+    model: str,
+    data: str,
+    out: Path,
+    recipe: str,
+    settings: dict[str, Any],
+    **arguments: Any,
+) -> None:
+    """Train MODEL on DATA, and evaluate it on held-out scenes."""
+    find_model(model).recipe(recipe, settings)  # These two find a mistake before TensorFlow starts.
+    cluster = read_cluster()
+    ctx.meta["after_interrupt"] = "To go on, run the same command with --resume (and without --overwrite)."
+    start_tensorflow()
+    if cluster.size > 1:
+        click.echo(f"Training waits for all {cluster.size} workers in TF_CONFIG.", err=True)
+    run = keras_rs.train_run(model, data, out, recipe, **arguments, **settings)
+    if run.evaluation is not None:
+        echo_evaluation(run.evaluation)
+    if cluster.is_chief:
+        click.echo(f"Wrote {out / 'model.keras'} and {out / 'report.html'}")
+
+
+@click.command()
+@click.argument("trained")
+@click.argument("out", type=options.PATH)
+@click.option("--learners", required=True, type=int, help="How many to keep.")
+@options.overwrite
+def cut(trained: str, out: Path, learners: int, overwrite: bool) -> None:
+    """Keep the first learners of a GBRCN, for speed. OUT is a .keras file."""
+    if out.suffix != ".keras":
+        raise keras_rs.KerasRSError(f"Cannot save a model as {out.name}. End its name in .keras.")
+    check_file(out, overwrite)
+    start_tensorflow()
+    model = keras_rs.cut_ensemble(trained, learners)
+    with staged_file(out) as stage:
+        model.save(stage)
+    click.echo(f"Wrote {out}")

@@ -1,0 +1,1 @@
+"""SavedModel, ONNX and LiteRT exports, and their model cards."""

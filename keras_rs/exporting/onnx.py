@@ -1,0 +1,26 @@
+"""The ONNX export."""
+
+import json
+from pathlib import Path
+
+from keras_rs.errors import import_extra
+from keras_rs.exporting.graphs import Runner, frozen_function
+from keras_rs.models.classifier import SceneClassifier
+
+_OPSET = 17
+
+
+def write_onnx(model: SceneClassifier, path: Path) -> Runner:
+    """Writes an ONNX file that takes any batch, height and width, and returns it loaded in ONNX Runtime."""
+    tf2onnx, runtime = import_extra("tf2onnx", "onnx"), import_extra("onnxruntime", "onnx")
+    function = frozen_function(model, model.input_shape)
+    proto, _ = tf2onnx.convert.from_function(function, function.input_signature, opset=_OPSET)
+    for dimension, name in zip(
+        proto.graph.input[0].type.tensor_type.shape.dim, ("batch", "height", "width"), strict=False
+    ):
+        dimension.dim_param = name
+    for key, names in (("class_names", model.class_names), ("band_names", model.band_names)):
+        proto.metadata_props.add(key=key, value=json.dumps(names, ensure_ascii=False))
+    path.write_bytes(proto.SerializeToString())
+    session = runtime.InferenceSession(path.read_bytes(), providers=["CPUExecutionProvider"])
+    return lambda batch: session.run(["probabilities"], {"image": batch})[0]

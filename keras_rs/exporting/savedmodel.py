@@ -1,0 +1,40 @@
+"""The SavedModel export."""
+
+from pathlib import Path
+
+import tensorflow as tf
+
+from keras_rs.errors import KerasRSError, first_line
+from keras_rs.exporting.graphs import Runner
+from keras_rs.models.classifier import SceneClassifier
+
+
+def write_savedmodel(model: SceneClassifier, folder: Path) -> Runner:
+    """Writes a SavedModel that runs with TensorFlow alone, and returns it loaded again."""
+
+    @tf.function(
+        input_signature=[tf.TensorSpec(model.input_shape, tf.float32, name="image")], autograph=False
+    )
+    def serve(image: tf.Tensor) -> dict[str, tf.Tensor]:
+        probabilities = model(image)
+        class_id = tf.argmax(probabilities, axis=1)
+        return {
+            "probabilities": probabilities,
+            "class_id": class_id,
+            "class_name": tf.gather(model.class_names, class_id),
+        }
+
+    module = tf.Module()
+    module.weights = [weight.value for weight in model.weights]
+    module.class_names = tf.Variable(model.class_names, trainable=False)
+    module.serve = serve
+    try:
+        tf.saved_model.save(module, str(folder), signatures={"serving_default": serve})
+    except tf.errors.OpError as error:
+        raise KerasRSError(
+            f"Cannot write the SavedModel: {first_line(error)[-200:]}. Check whether the disk is full."
+        ) from None
+    loaded = tf.saved_model.load(str(folder))
+    return lambda batch: loaded.signatures["serving_default"](image=tf.constant(batch))[
+        "probabilities"
+    ].numpy()

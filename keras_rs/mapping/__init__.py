@@ -1,0 +1,1 @@
+"""From a raster to a map, and from a raster and labelled shapes to chips."""

@@ -1,0 +1,45 @@
+"""Opens the one large raster of `map` and `chips`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rasterio.env import get_gdal_config, set_gdal_config
+
+from keras_rs.data.bands import BandChoice, Company, ReadOptions, choose_bands
+from keras_rs.data.imagery import Imagery
+from keras_rs.data.reader import Raster, open_raster
+from keras_rs.errors import KerasRSError, UnreadableError, warn
+
+# GDAL's default is a twentieth of the machine's memory, which a large raster would fill.
+CACHE_BYTES = 96 * 2**20
+
+
+@contextmanager
+def open_source(
+    path: Path, options: ReadOptions, model: Imagery | None = None
+) -> Iterator[tuple[Raster, BandChoice]]:
+    """Yields the raster and its chosen bands. A fault in reading it, now or later, names the file."""
+    cache = get_gdal_config("GDAL_CACHEMAX")
+    set_gdal_config("GDAL_CACHEMAX", CACHE_BYTES)
+    try:
+        with open_raster(path) as raster:
+            bands = raster.bands()
+            try:
+                choice = choose_bands(bands, Company(), options, model)
+            except KerasRSError as error:
+                raise KerasRSError(f"{path}: {error}.") from None
+            if choice.note:
+                warn(choice.note)
+            yield raster, choice
+    except UnreadableError as error:
+        raise KerasRSError(f"Cannot read {path}: {error}.") from None
+    finally:
+        set_gdal_config("GDAL_CACHEMAX", cache)
+
+
+def check_sizes(**sizes: int | None) -> None:
+    """Refuses a tile or a stride that is not a positive whole number."""
+    for name, size in sizes.items():
+        if size is not None and (size < 1 or size != int(size)):
+            raise KerasRSError(f"The {name} must be a whole number of pixels, 1 or more; got {size}.")

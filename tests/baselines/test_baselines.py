@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+from keras_rs.baselines import BASELINES, descriptors
+from keras_rs.baselines.coding import Codebook, FisherKernel
+from keras_rs.baselines.methods import Baseline, BaselineSettings
+from tests.support import scene_set
+
+RANDOM = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize("name", BASELINES)
+def test_each_baseline_learns(name):
+    test = scene_set(6, seed=1, shape=(48, 40))
+    baseline = Baseline(name, BaselineSettings(words=12, topics=6), scene_set(shape=(48, 40)), seed=0)
+    assert np.mean(baseline.predict(test) == test.labels) >= 0.85
+
+
+def test_window_histograms_match_counting():
+    image = RANDOM.integers(256, size=(35, 41, 2), dtype=np.uint8)
+    expected = [np.histogram(image[8:24, 16:32, band], 32, (0, 256))[0] for band in (0, 1)]
+    np.testing.assert_array_equal(descriptors.color_histogram(image)[1, 2], np.concatenate(expected))
+    # On a ramp, the five neighbours that are not to the left are at least as bright.
+    ramp = np.tile(np.arange(32, dtype=np.uint8), (32, 1))[..., None]
+    assert descriptors.lbp(ramp)[1, 1, 0b00111110] == 256
+
+
+def test_codings_match_their_definitions():
+    sample, grid = RANDOM.random((300, 4), np.float32), RANDOM.random((4, 6, 4), np.float32)
+    book, flat = Codebook(sample, 7, 0), grid.reshape(-1, 4)
+    nearest = np.linalg.norm(flat[:, None] - book.words, axis=-1).argmin(axis=1)
+    np.testing.assert_array_equal(
+        book.pyramid(grid).reshape(5, 7)[1:].sum(axis=0), np.bincount(nearest, minlength=7)
+    )
+    offsets = [(flat[nearest == word] - book.words[word]).sum(axis=0) for word in range(7)]
+    np.testing.assert_allclose(book.vlad(grid), np.ravel(offsets), atol=1e-5)
+    np.testing.assert_allclose(book.llc(book.words[None, 2:3]), np.eye(7)[2], atol=0.05)
+    # At the mixture's own optimum, the gradient over its sample vanishes.
+    fisher = FisherKernel(sample, 2, 0)
+    assert np.abs(fisher.encode(sample[None])).max() < 0.05 < np.abs(fisher.encode(sample[None] / 2)).max()

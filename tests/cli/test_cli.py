@@ -1,0 +1,96 @@
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import keras_rs
+from keras_rs import KerasRSWarning
+from keras_rs.installation import warn_of_name_clash
+from keras_rs.training.registry import MODELS
+from tests.support import cli, python, snapshot, start, write_folder
+
+WITHOUT_TENSORFLOW = """
+import sys
+from keras_rs.cli import main
+for arguments in ("--help", "--version", "train --help", "list", "list hcsae", f"inspect {sys.argv[1]}"):
+    main(arguments.split(), standalone_mode=False)
+assert not {"tensorflow", "keras"} & set(sys.modules)
+"""
+
+
+def test_help_list_and_inspect_need_no_tensorflow(tmp_path):
+    data = write_folder(tmp_path, 2)
+    shutil.copy(data / "checks" / "scene00.tif", data / "checks" / "twin.tif")
+    (data / "checks" / "bad.png").write_text("broken")
+    (data / "Thumbs.db").touch()
+    text = " ".join(python(WITHOUT_TENSORFLOW, data).replace(f"{data}/", "").split())
+    assert all(name in text for name in MODELS)
+    for part in (
+        "7 scenes in 3 classes",
+        "32 x 32 (7)",
+        "uint8 (7)",
+        "checks 3",
+        "red 40 224",
+        "Thumbs.db not an image",
+    ):
+        assert part in text
+    assert "checks/scene00.tif = checks/twin.tif" in text
+    assert "checks/bad.png it is not a TIFF" in text
+
+
+def test_the_demo_does_the_whole_job_quietly(tmp_path):
+    process = start("demo", cwd=tmp_path)
+    output, messages = process.communicate()
+    assert (process.returncode, messages) == (0, "")
+    assert "synthetic" in output
+    assert json.loads((tmp_path / "demo/evaluation/metrics.json").read_text())["overall_accuracy"] >= 0.9
+    for name in ("run/report.html", "predictions.csv", "serving/saved_model.pb", "map.tif", "map.png"):
+        assert (tmp_path / "demo" / name).exists()
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("train lpcnn missing --out run", "missing does not exist"),
+        ("train vgg scenes --out run", "Choose one of: lpcnn"),
+        ("train lpcnn scenes --out run --set epoch=1", "The known ones are: batch_norm"),
+        ("train lpcnn scenes --out run --set epochs", "KEY=VALUE"),
+        ("train lpcnn scenes --out run --recipe slow", "fast or paper"),
+        ("train lpcnn scenes --out run --train-ratio 80", "at most 1"),
+        ("train lpcnn scenes --out run --bands 1,9", "asks for band 9"),
+        ("train lpcnn scenes --out old", "--overwrite"),
+        ("train lpcnn scenes --out notes.txt", "is a file"),
+        ("evaluate notes.txt scenes --out run", "is not a model"),
+        ("evaluate old scenes --out old", "--overwrite"),
+        ("predict missing.keras scenes", "does not exist"),
+        ("predict old missing.tif --out new.csv", "does not exist"),
+        ("predict old scenes --out notes.txt", "--overwrite"),
+        ("export scenes serving", "holds no model.keras"),
+        ("export old notes.txt --format onnx", "--overwrite"),
+        ("cut old new.keras --learners 1", "has no learners"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_changes_nothing(command, cause, model_file, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_folder(Path("scenes"), 2)
+    Path("notes.txt").write_text("mine")
+    shutil.copytree(model_file.parent, "old")
+    Path("old/metrics.json").write_text("{}")
+    before, result = snapshot(tmp_path), cli(*command.split())
+    assert result.exit_code == 1
+    assert len(result.stderr.splitlines()) == 1 and cause in result.stderr
+    assert snapshot(tmp_path) == before
+
+
+def test_keras_recommenders_beside_us_is_named(tmp_path, monkeypatch):
+    (tmp_path / "keras_rs-0.2.0.dist-info").mkdir()
+    (tmp_path / "keras_rs-0.2.0.dist-info" / "METADATA").write_text("Name: keras-rs\nVersion: 0.2.0\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.warns(KerasRSWarning, match="cannot share an environment"):
+        warn_of_name_clash()
+
+
+def test_every_public_name_resolves():
+    assert all(getattr(keras_rs, name) is not None for name in keras_rs.__all__)
+    assert set(keras_rs._HOMES) <= set(keras_rs.__all__)

@@ -1,0 +1,73 @@
+import functools
+import http.server
+import os
+import threading
+from pathlib import Path
+
+import pytest
+
+# One thread makes results repeatable bit for bit, and leaves the other core to the other test worker.
+for variable in (
+    "TF_NUM_INTRAOP_THREADS",
+    "TF_NUM_INTEROP_THREADS",
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+):
+    os.environ[variable] = "1"
+os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+os.environ["KERAS_RS_PROGRESS"] = "0"
+os.environ.pop("TF_CONFIG", None)
+
+from tests import support  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def trained():
+    """Each model's tiny configuration, trained once on non-square scenes."""
+    return functools.cache(lambda name: support.train_tiny(name, support.scene_set(shape=(32, 40))))
+
+
+@pytest.fixture(scope="session")
+def model():
+    """A tiny LPCNN for RGB scenes of 32 px."""
+    return support.train_tiny("lpcnn", support.scene_set())
+
+
+@pytest.fixture(scope="session")
+def model_file(model, tmp_path_factory):
+    path = tmp_path_factory.mktemp("model") / "model.keras"
+    model.save(path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if "KERAS_RS_TEST_DATA" not in os.environ:
+        pytest.skip("KERAS_RS_TEST_DATA does not name a folder of real imagery")
+    return Path(os.environ["KERAS_RS_TEST_DATA"])
+
+
+@pytest.fixture
+def server():
+    """A web server on loopback. It sends the first `cut` bytes of `files[path]`, and lists `requests`."""
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            site.requests.append(self.path)
+            content = site.files.get(self.path, b"")
+            self.send_response(200 if content else 404)
+            self.send_header("Content-Length", str(len(content)))
+            self.end_headers()
+            self.wfile.write(content[: site.cut])
+
+        do_HEAD = do_GET
+
+        def log_message(self, *_):
+            pass
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as site:
+        site.files, site.requests, site.cut = {}, [], None
+        site.url = f"http://127.0.0.1:{site.server_port}"
+        threading.Thread(target=site.serve_forever, args=(0.01,), daemon=True).start()
+        yield site
+        site.shutdown()

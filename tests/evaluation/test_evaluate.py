@@ -1,0 +1,70 @@
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn import metrics
+
+import keras_rs
+from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs.evaluation.metrics import calibration_error
+from tests.support import CLASSES, cli, probabilities, tiny_flags, write_folder
+
+
+def test_metrics_are_what_scikit_learn_computes_from_the_predictions(tmp_path):
+    data, run = write_folder(tmp_path / "scenes", 20), tmp_path / "run"
+    for index, path in enumerate(
+        sorted(data.rglob("*.tif"))[::3]
+    ):  # Wrong labels, so that there are mistakes.
+        path.rename(data / CLASSES[index % 2] / path.name)
+    assert (
+        cli("train", "lpcnn", data, "--out", run, "--train-ratio", 0.5, *tiny_flags("lpcnn")).exit_code == 0
+    )
+    found, table = json.loads((run / "metrics.json").read_text()), pd.read_csv(run / "predictions.csv")
+    truth, guess = table["label"], table["predicted"]
+    assert list(table) == ["path", "label", "predicted", "confidence", *(f"p_{name}" for name in CLASSES)]
+    assert 0.4 < found["overall_accuracy"] < 1
+    for key, expected in {
+        "overall_accuracy": metrics.accuracy_score(truth, guess),
+        "average_accuracy": metrics.balanced_accuracy_score(truth, guess),
+        "kappa": metrics.cohen_kappa_score(truth, guess),
+        "macro_f1": metrics.f1_score(truth, guess, average="macro"),
+        "loss": metrics.log_loss(truth, probabilities(table).astype(np.float32)),
+    }.items():
+        assert found[key] == pytest.approx(expected, abs=1e-6), key
+    assert found["confusion"] == metrics.confusion_matrix(truth, guess).tolist()
+    precision = [found["per_class"][name]["precision"] for name in CLASSES]
+    np.testing.assert_allclose(precision, metrics.precision_score(truth, guess, average=None))
+    # Wilson's bounds are where the observed accuracy lies 1.96 standard errors away.
+    for bound in found["overall_accuracy_interval"]:
+        assert abs(found["overall_accuracy"] - bound) / np.sqrt(
+            bound * (1 - bound) / len(table)
+        ) == pytest.approx(1.96, abs=1e-3)
+
+    with pytest.warns(KerasRSWarning, match=f"only its {len(table)} held-out scenes"):
+        again = keras_rs.evaluate(run, run / "split.csv")
+    np.testing.assert_allclose(probabilities(again.predictions), probabilities(table), atol=1e-6)
+    np.testing.assert_allclose(
+        probabilities(keras_rs.predict(run, table["path"])), probabilities(table), atol=1e-6
+    )
+    with pytest.warns(KerasRSWarning, match="scenes trained this model"):
+        keras_rs.evaluate(run, data)
+
+
+def test_calibration_error_weighs_each_bin():
+    confidence, is_right = np.array([0.9, 0.9, 0.9, 0.5]), np.array([True, True, False, True])
+    assert calibration_error(confidence, is_right) == pytest.approx(0.75 * (0.9 - 2 / 3) + 0.25 * 0.5)
+
+
+def test_classes_are_matched_by_name(tmp_path, model):
+    data = write_folder(tmp_path, 3, seed=1)
+    shutil.rmtree(data / "checks")
+    result = keras_rs.evaluate(model, data)
+    assert (result.overall_accuracy, result.not_evaluated) == (1, ["checks"])
+    assert result.confusion.diagonal().tolist() == [0, 3, 3]
+    shutil.rmtree(data / "smooth")
+    assert keras_rs.evaluate(model, data).kappa is None
+    (data / "stripes").rename(data / "glacier")
+    with pytest.raises(KerasRSError, match="lacks the classes 'glacier'"):
+        keras_rs.evaluate(model, data)

@@ -1,0 +1,83 @@
+"""The report in a real browser, and class names that try to be code."""
+
+import csv
+import os
+import shutil
+from xml.etree import ElementTree
+
+import pytest
+import rasterio
+from selenium import webdriver
+from selenium.webdriver.common.by import By
+
+import keras_rs
+from keras_rs.training.registry import MODELS
+from tests.support import CLASSES, UTM, arrays, write_folder, write_raster
+
+NAMES = ["<script>alert(1)</script>", "=1+1", "forêt & $水_$"]
+pytestmark = pytest.mark.xdist_group("report")
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("hostile")
+    paths = sorted(write_folder(folder / "scenes", 25).rglob("*.tif"))
+    # Every fifth label is wrong, so that the report has mistakes to show.
+    rows = [
+        (path, NAMES[(CLASSES.index(path.parent.name) + (index % 5 == 0)) % 3])
+        for index, path in enumerate(paths)
+    ]
+    with (folder / "list.csv").open("w", encoding="utf-8") as file:
+        csv.writer(file).writerows([("path", "label"), *rows])
+    return keras_rs.train_run("lpcnn", folder / "list.csv", folder / "run", **MODELS["lpcnn"].tiny)
+
+
+@pytest.fixture
+def browser():
+    if not shutil.which("chromedriver"):
+        pytest.skip("chromedriver is not on PATH")
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium") or ""
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync"
+    for flag in flags.split() + ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
+        options.add_argument(f"--{flag}")
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+        yield driver
+
+
+def test_the_report_and_the_card_show_everything_and_run_nothing(run, browser, tmp_path):
+    browser.get((run.folder / "report.html").as_uri())
+    assert browser.find_element(By.ID, "overall-accuracy").text == f"{run.evaluation.overall_accuracy:.1%}"
+    assert [cell.text for cell in browser.find_elements(By.CSS_SELECTOR, "#classes tbody th")] == NAMES
+    assert sum(int(cell.text or 0) for cell in browser.find_elements(By.CSS_SELECTOR, ".confusion td")) == 15
+    mistakes = 15 - run.evaluation.confusion.trace()
+    pictures = browser.find_elements(By.TAG_NAME, "img")
+    assert mistakes > 0 and len(pictures) == mistakes + 2
+    assert all(picture.get_property("naturalWidth") > 0 for picture in pictures)
+    assert not browser.find_elements(By.CSS_SELECTOR, "script, link, [src]:not([src^='data:'])")
+
+    browser.get(keras_rs.export(run.folder, tmp_path / "serving").card.as_uri())
+    assert [item.text for item in browser.find_elements(By.TAG_NAME, "li")] == NAMES
+    assert f"{run.evaluation.overall_accuracy:.1%} overall" in browser.find_element(By.TAG_NAME, "body").text
+    assert not browser.find_elements(By.TAG_NAME, "script")
+
+
+@pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
+def test_names_are_inert_in_tables_and_still_match(run):
+    for name in ("predictions.csv", "split.csv"):
+        with (run.folder / name).open(encoding="utf-8") as file:
+            cells = [cell for row in csv.reader(file) for cell in row]
+        assert "'=1+1" in cells and "=1+1" not in cells
+    assert keras_rs.evaluate(run.folder, run.folder / "split.csv").per_class == run.evaluation.per_class
+
+
+@pytest.mark.filterwarnings("ignore:Glyph")
+def test_names_stay_text_in_a_map(run, tmp_path):
+    raster = write_raster(tmp_path / "in.tif", arrays(1)[0].reshape(96, 32, 3), **UTM)
+    keras_rs.map_raster(run.model, raster, tmp_path / "map.tif", preview=tmp_path / "map.png")
+    assert [
+        element.text for element in ElementTree.parse(tmp_path / "map.tif.aux.xml").iter("Category")
+    ] == NAMES
+    with rasterio.open(tmp_path / "map.tif") as dataset:
+        assert [dataset.tags(1)[f"CLASS_{index}"] for index in range(3)] == NAMES

@@ -1,0 +1,73 @@
+import os
+import signal
+import socket
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+from distributed import Client, LocalCluster
+
+import keras_rs
+from keras_rs.inference import predict, workers
+from keras_rs.mapping import map_raster
+from tests.support import UTM, arrays, cli, write_folder, write_raster
+
+
+@pytest.fixture
+def client():
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+        "memory_limit": 0,
+    }
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def test_a_cluster_equals_one_process_even_if_a_worker_is_killed(
+    client, model, model_file, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(predict, "_CHUNK", 3)
+    monkeypatch.setattr(map_raster, "WINDOW_SIDE", 64)
+    killed = []
+
+    def with_a_kill(*arguments):
+        victim = min(client.run(os.getpid).values())
+        for number, result in enumerate(workers.map_on_cluster(*arguments)):
+            if number == 4:
+                os.kill(victim, signal.SIGKILL)
+                killed.append(victim)
+            yield result
+
+    data = write_folder(tmp_path / "scenes", 15)
+    expected = keras_rs.predict(model, data)
+    assert (
+        cli("predict", model_file, data, "--scheduler", client.scheduler.address).stdout
+        == cli("predict", model_file, data).stdout
+    )
+    monkeypatch.setattr(predict, "map_on_cluster", with_a_kill)
+    pd.testing.assert_frame_equal(keras_rs.predict(model, data, scheduler=client), expected)
+
+    client.wait_for_workers(2, timeout=120)
+    monkeypatch.setattr(map_raster, "map_on_cluster", with_a_kill)
+    raster, maps = write_raster(tmp_path / "in.tif", np.hstack(arrays(2, shape=(200, 32))[0]), **UTM), []
+    for name, scheduler in (("here", None), ("there", client)):
+        outputs = tmp_path / f"{name}.tif", tmp_path / f"{name}-confidence.tif"
+        keras_rs.map_raster(model, raster, outputs[0], stride=16, confidence=outputs[1], scheduler=scheduler)
+        maps.append([rasterio.open(path).read() for path in outputs])
+    np.testing.assert_array_equal(*maps)
+    assert len(killed) == 2
+
+
+def test_an_unreachable_scheduler_and_a_missing_extra_are_named(model_file, tmp_path, monkeypatch):
+    monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.5)
+    image = write_raster(tmp_path / "a.tif", arrays(1)[0][0])
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        command = ["predict", model_file, image, "--scheduler", f"tcp://127.0.0.1:{closed.getsockname()[1]}"]
+        assert "Cannot reach a Dask scheduler" in cli(*command).stderr
+        monkeypatch.setitem(sys.modules, "distributed", None)
+        assert 'pip install ".[distributed]"' in cli(*command).stderr

@@ -1,0 +1,134 @@
+"""What every model in the registry must do."""
+
+import json
+
+import keras
+import numpy as np
+import pytest
+
+import keras_rs
+from keras_rs.evaluation.figures import first_filters
+from keras_rs.training.registry import MODELS
+from tests.support import (
+    CLASSES,
+    EACH_MODEL,
+    arrays,
+    probabilities,
+    python,
+    same_weights,
+    scene_set,
+    train_tiny,
+)
+
+pytestmark = pytest.mark.parametrize("name", EACH_MODEL)
+
+FRESH_PROCESS = """
+import json, sys
+import numpy as np, tensorflow as tf
+folder = sys.argv[1]
+images = np.load(folder + "/images.npy")
+loaded = tf.saved_model.load(folder + "/serving")
+served = loaded.signatures["serving_default"](image=tf.constant(images))
+assert "keras_rs" not in sys.modules
+import keras, keras_rs
+model = keras.saving.load_model(folder + "/model.keras")
+print(json.dumps({
+    "served": served["probabilities"].numpy().tolist(),
+    "ids": served["class_id"].numpy().tolist(),
+    "names": [name.decode() for name in served["class_name"].numpy()],
+    "reloaded": model.predict(images, verbose=0).tolist(),
+    "classes": model.class_names,
+}))
+"""
+
+
+def briefly(name):
+    return {"epochs": 1} if "epochs" in MODELS[name].tiny else {}
+
+
+def test_learns_a_small_set_of_non_square_scenes(name, trained):
+    assert keras_rs.evaluate(trained(name), scene_set(seed=1, shape=(32, 40))).overall_accuracy >= 0.9
+
+
+def test_answers_alike_in_any_batch_and_order(name, trained):
+    images = arrays(2, seed=1, shape=(32, 40))[0]
+    expected = trained(name)(images).numpy()
+    np.testing.assert_allclose(trained(name)(images[3:4]), expected[3:4], atol=1e-5)
+    np.testing.assert_allclose(
+        probabilities(keras_rs.predict(trained(name), images[::-1])), expected[::-1], atol=1e-5
+    )
+    np.testing.assert_allclose(expected.sum(axis=1), 1, atol=1e-5)
+
+
+def test_answers_alike_in_a_fresh_process_and_from_the_savedmodel(name, trained, tmp_path):
+    model, images = trained(name), arrays(1, seed=1, shape=(45, 37))[0].astype(np.float32)
+    model.save(tmp_path / "model.keras")
+    keras_rs.export(model, tmp_path / "serving")
+    np.save(tmp_path / "images.npy", images)
+    found, expected = json.loads(python(FRESH_PROCESS, tmp_path)), model(images).numpy()
+    np.testing.assert_allclose(found["reloaded"], expected, atol=1e-4)
+    np.testing.assert_allclose(found["served"], expected, atol=1e-4)
+    assert found["ids"] == expected.argmax(axis=1).tolist()
+    assert found["names"] == [CLASSES[index] for index in found["ids"]]
+    assert found["classes"] == list(CLASSES)
+    assert (tmp_path / "model.keras").stat().st_size < 2_000_000
+    assert {weight.dtype for weight in model.weights} == {"float32"}
+
+
+@pytest.mark.filterwarnings("ignore:The bands are not named")
+@pytest.mark.parametrize("bands", [1, 4, 13])
+def test_every_band_of_16_bit_imagery_counts(name, bands):
+    images, labels = arrays(4, bands=bands)
+    images = images.astype(np.uint16) * 40
+    model = train_tiny(name, keras_rs.load_scenes(images, labels), **briefly(name))
+    changed = images[:1].copy()
+    changed[..., -1] = images[-1, ..., -1]
+    before, after = model(np.concatenate([images[:1], changed])).numpy()
+    assert np.isfinite(before).all()
+    assert np.abs(np.log(before) - np.log(after)).max() > 1e-5
+
+
+def test_the_seed_settles_the_result(name):
+    first, again, other = (train_tiny(name, scene_set(4), seed=seed, **briefly(name)) for seed in (3, 3, 4))
+    assert same_weights(first, again)
+    assert not same_weights(first, other)
+
+
+def test_the_builder_is_public_and_gives_a_plain_model(name):
+    assert getattr(keras_rs, name) is MODELS[name].builder
+    arguments = {
+        key: value
+        for key, value in MODELS[name].tiny.items()
+        if key in ("weights", "config", "last_block", "width", "units")
+    }
+    network = MODELS[name].builder(num_classes=4, input_shape=(None, None, 3), **arguments)
+    assert isinstance(network, keras.Model)
+    np.testing.assert_allclose(network(np.ones((2, 84, 98, 3), np.float32)).numpy().sum(axis=1), 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("format", ["onnx", "litert"])
+def test_other_runtimes_agree(name, format, trained, tmp_path):
+    import onnxruntime
+    import tensorflow as tf
+
+    model, path = trained(name), tmp_path / "model.bin"
+    result = keras_rs.export(model, path, format)
+    assert result.input_size == ((32, 40) if format == "litert" else None)
+    images = arrays(1, seed=2, shape=result.input_size or (51, 44))[0].astype(np.float32)
+    images[0, :5, :5] = np.nan
+    for batch in (images[:1], images):
+        if format == "onnx":
+            found = onnxruntime.InferenceSession(path).run(["probabilities"], {"image": batch})[0]
+        else:
+            found = tf.lite.Interpreter(str(path)).get_signature_runner()(image=batch)["probabilities"]
+        np.testing.assert_allclose(found, model(batch), atol=1e-3)
+
+
+def test_a_trained_model_can_start_a_training_on_new_classes(name, trained, tmp_path):
+    trained(name).save(tmp_path / "start.keras")
+    images, labels = arrays(4, seed=3, shape=(32, 40))
+    scenes = keras_rs.load_scenes(images[4:], [label.upper() for label in labels[4:]])
+    settings = briefly(name) and {"epochs": 1, "learning_rate": 1e-9}
+    model = train_tiny(name, scenes, start=tmp_path / "start.keras", seed=7, **settings)
+    assert model.class_names == ["SMOOTH", "STRIPES"]
+    np.testing.assert_allclose(first_filters(model.network), first_filters(trained(name).network), atol=1e-4)
