@@ -30,6 +30,6 @@ def data_uri(picture: Figure | np.ndarray) -> str:
         picture.savefig(buffer, format="png", dpi=130, metadata={"Software": "keras_rs"})
     else:
         matplotlib.image.imsave(
-            buffer, np.ascontiguousarray(picture), format="png", metadata={"Software": None}
+            buffer, np.ascontiguousarray(picture), format="png", metadata={"Software": "keras_rs"}
         )
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -2,6 +2,9 @@
 
 import json
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from keras_rs.errors import import_extra
 from keras_rs.exporting.graphs import Runner, frozen_function
@@ -10,11 +13,27 @@ from keras_rs.models.classifier import SceneClassifier
 _OPSET = 17
 
 
+def _select(graph: Any, node: Any, *_: Any) -> None:
+    node.type = "Where"  # tf2onnx would multiply by the condition, which lets NaN through.
+
+
+def _erfc(graph: Any, node: Any, *_: Any) -> None:
+    one = graph.make_const(f"{node.name}/one", np.array(1, np.float32))
+    erf = graph.make_node("Erf", list(node.input))
+    node.type = "Sub"
+    graph.replace_inputs(node, [one.output[0], erf.output[0]])
+
+
+_HANDLERS = {"SelectV2": (_select, []), "Erfc": (_erfc, [])}
+
+
 def write_onnx(model: SceneClassifier, path: Path) -> Runner:
     """Writes an ONNX file that takes any batch, height and width, and returns it loaded in ONNX Runtime."""
     tf2onnx, runtime = import_extra("tf2onnx", "onnx"), import_extra("onnxruntime", "onnx")
     function = frozen_function(model, model.input_shape)
-    proto, _ = tf2onnx.convert.from_function(function, function.input_signature, opset=_OPSET)
+    proto, _ = tf2onnx.convert.from_function(
+        function, function.input_signature, opset=_OPSET, custom_op_handlers=_HANDLERS
+    )
     for dimension, name in zip(
         proto.graph.input[0].type.tensor_type.shape.dim, ("batch", "height", "width"), strict=False
     ):

@@ -117,7 +117,7 @@ def _tile(pixels: np.ndarray, top: int, left: int, task: WindowTask) -> np.ndarr
 def finished_rows(
     votes: Iterable[Votes], down: Axis, across: Axis, row_runs: list[range], per_row: int
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Adds up windows that come row by row. Yields finished rows of cells: the first one's index, and sums."""
+    """Adds up windows that come row by row. Yields finished rows of cells: the first's index, and sums."""
     stream, done, pending = iter(votes), 0, None
     for run, following in itertools.zip_longest(row_runs, row_runs[1:]):
         for window in itertools.islice(stream, per_row):

@@ -32,7 +32,8 @@ class Metadata:
             key: tuple(value) if isinstance(value, list) else value
             for key, value in config["imagery"].items()
         }
-        return cls(**dict(config, class_names=tuple(config["class_names"]), imagery=Imagery(**imagery)))
+        values: dict[str, Any] = {"class_names": tuple(config["class_names"]), "imagery": Imagery(**imagery)}
+        return cls(**config | values)
 
 
 def check_format(version: int, what: str) -> None:

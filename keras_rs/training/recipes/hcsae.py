@@ -21,17 +21,17 @@ class HCSAERecipe(Recipe):
     precision: Literal["auto", "float32"] = "auto"
     levels: Annotated[int, Within(1, 3)] = 2
     size: Count | None = None
-    units: PerLevel = (192, 800)
+    units: PerLevel = (192, 2400)
     patch_sizes: PerLevel = (6, 2)
     strides: PerLevel | None = None
     grids: PerLevel | None = None
-    patches: PerLevel = (60_000, 20_000)
+    patches: PerLevel = (40_000, 12_000)
     patches_per_scene: PerLevel | None = None
-    iterations: PerLevel = (120, 50)
-    sparsity: tuple[Annotated[float, Within(0, 1, "()")], ...] = (0.035, 0.05)
+    iterations: PerLevel = (80, 30)
+    sparsity: tuple[Annotated[float, Within(0, 1, "()")], ...] = (0.035, 0.015)
     sparsity_weight: NonNegative = 5.0
     weight_decay: NonNegative = 3e-3
-    zca_epsilon: Positive = 0.1
+    zca_epsilon: tuple[Positive, ...] = (0.1, 6.0)
     input_dropout: Share = 0.0
     hidden_dropout: Share = 0.0
     contrast: bool = True
@@ -45,7 +45,7 @@ class HCSAERecipe(Recipe):
         size = self.size or min(max(round(math.sqrt(math.prod(imagery.tile_size))), 32), 128)
         strides = self.strides or (2 if size > 48 else 1, 1)
         first = max(((size - self.patch_sizes[0]) // strides[0] + 1) // 4, 4)
-        grids = self.grids or (first, max(first // 2, 2), 2)
+        grids = self.grids or (first, max(first // 2, 2) if self.levels > 2 else 1, 1)
         recipe = replace(
             self,
             size=size,
@@ -63,6 +63,7 @@ class HCSAERecipe(Recipe):
             "patches_per_scene",
             "iterations",
             "sparsity",
+            "zca_epsilon",
         )
         given = {name: values for name in names if (values := getattr(recipe, name)) is not None}
         recipe = recipe.updated(
@@ -90,6 +91,7 @@ RECIPES = {
         patches_per_scene=(1000, 4),
         iterations=(400,),
         sparsity=(0.5, 0.7),
+        zca_epsilon=(0.1,),
         input_dropout=0.2,
         hidden_dropout=0.5,
         contrast=False,

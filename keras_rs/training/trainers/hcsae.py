@@ -107,7 +107,7 @@ def normalise_patches(patches: np.ndarray, contrast: bool) -> float:
 def _fit_level(job: Job[HCSAERecipe], level: int, encoder: ConvolutionalEncoder, patches: np.ndarray) -> None:
     recipe = job.recipe
     floor = normalise_patches(patches, recipe.contrast)
-    whitening = ZCAWhitening(recipe.zca_epsilon, dtype="float32")
+    whitening = ZCAWhitening(recipe.zca_epsilon[level], dtype="float32")
     whitening.adapt(patches)
     for start in range(0, len(patches), _CHUNK):
         patches[start : start + _CHUNK] = whitening(patches[start : start + _CHUNK])

@@ -1,0 +1,54 @@
+"""LPCNN's training rate from files, against batches already in memory.
+
+python benchmarks/input_pipeline.py SCENES
+"""
+
+import itertools
+import sys
+
+from measuring import in_turns, report
+
+STEPS = 10
+
+
+def main(source: str) -> None:
+    import tensorflow as tf
+
+    import keras_rs
+    from keras_rs.training.descent import Descent
+    from keras_rs.training.inputs import augmented_batches, prepare, standardising
+    from keras_rs.training.registry import MODELS
+    from keras_rs.training.train import plan_job
+
+    job = plan_job(
+        MODELS["lpcnn"],
+        MODELS["lpcnn"].recipes["fast"],
+        keras_rs.load_scenes(source),
+        0,
+        tf.distribute.get_strategy(),
+    )
+    recipe = job.recipe
+    shape = {key: getattr(recipe, key) for key in ("depth", "width", "padding", "batch_norm", "dropout")}
+    network = keras_rs.lpcnn(
+        job.class_count, (None, None, job.imagery.band_count), classifier_activation=None, **shape
+    )
+    store = prepare(job.scenes, standardising(job.imagery, job.imagery.tile_size, recipe.downscale))
+    batches = augmented_batches(job, store, job.targets(), 0, recipe.patch_ratio)
+    from_files = iter(batches.dataset(range(10**6), range(1), 1, crop=True))
+    in_memory = itertools.cycle(list(itertools.islice(from_files, STEPS)))
+    descent, schedule = Descent(network, recipe, job.strategy), tf.constant([1e-3, 1.0])
+
+    def train(stream: object) -> float:
+        for batch in itertools.islice(stream, STEPS):
+            descent.step(batch, schedule).numpy()
+        return STEPS * recipe.batch_size
+
+    report(
+        in_turns({"in memory": lambda: train(in_memory), "from files": lambda: train(from_files)}, 25),
+        "scenes/s",
+        "in memory",
+    )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
