@@ -28,9 +28,9 @@ def ours(task: str) -> Callable[[], float]:
 
     import keras_rs
     from keras_rs.data.pipeline import Batches
-    from keras_rs.inference.predictor import batch_size_for
-    from keras_rs.layers.precision import computing_in
+    from keras_rs.inference.predictor import run_batches
     from keras_rs.training.descent import Descent
+    from keras_rs.training.inputs import Forward
     from keras_rs.training.registry import MODELS
 
     if task.startswith("dinov2"):
@@ -54,14 +54,10 @@ def ours(task: str) -> Callable[[], float]:
         )
         return lambda: sum(SCENES for _ in range(10) if step().numpy().size)
 
-    @tf.function(autograph=False)
-    def forward(images: tf.Tensor) -> tf.Tensor:
-        with computing_in(network, "bfloat16"):
-            return network(images)
-
-    images = tf.random.uniform((batch_size_for(network, (side, side, 3)), side, side, 3))
-    count = (1 if task.startswith("dinov2") else 10) * SCENES // len(images)
-    return lambda: sum(len(forward(images).numpy()) for _ in range(count))
+    forward = Forward(network, (side, side, 3), "bfloat16")
+    images = np.random.default_rng(0).random((forward.batch_size, side, side, 3)).astype(np.float16)
+    count = (2 if task.startswith("dinov2") else 10) * SCENES // len(images)
+    return lambda: sum(map(len, run_batches(forward.function, [images] * count)))
 
 
 def main(python: str, *models: str) -> None:

@@ -9,6 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_rs.data.threads import map_ahead
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.precision import all_layers, computing_in
 from keras_rs.models.classifier import SceneClassifier
@@ -27,6 +28,17 @@ def batch_size_for(network: keras.Model, shape: Sequence[int], views: int = 1) -
     ]
     largest = max([*known, shape[0] * shape[1] * 16])
     return min(max(_BATCH_VALUES // (largest * views), 1), 64)
+
+
+def run_batches(function: Callable[[Any], Any], batches: Iterable[Any]) -> Iterator[Any]:
+    """A `tf.function`'s output for each batch, in NumPy. Two run at once, to fill each other's idle cores."""
+
+    def run(batch: Any) -> Any:
+        return tf.nest.map_structure(np.asarray, function(batch))
+
+    stream = iter(batches)
+    yield from map(run, itertools.islice(stream, 1))  # Alone, because it may trace.
+    yield from map_ahead(run, stream, threads=2, ahead=2)
 
 
 class Predictor:
@@ -52,7 +64,7 @@ class Predictor:
     def __call__(self, scenes: Iterable[np.ndarray]) -> np.ndarray:
         """The probabilities of float32 scenes, as scenes x classes."""
         empty = np.empty((0, len(self.model.class_names)), np.float32)
-        return np.concatenate([empty, *self._batches(iter(scenes))])
+        return checked(np.concatenate([empty, *run_batches(self._classify, self._batches(iter(scenes)))]))
 
     def part(self, kind: Callable[["Predictor"], Part]) -> Part:
         """`kind(self)`, made once: another graph of this model, kept for as long as this one."""
@@ -60,9 +72,9 @@ class Predictor:
             self._parts[kind] = kind(self)
         return self._parts[kind]
 
-    def _batches(self, scenes: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    def _batches(self, scenes: Iterator[np.ndarray]) -> Iterator[tf.Tensor]:
         while prepared := [self._prepare(scene[None]) for scene in itertools.islice(scenes, self.batch_size)]:
-            yield checked(self._classify(tf.concat(prepared, axis=0)).numpy())
+            yield tf.concat(prepared, axis=0)
 
 
 def checked(probabilities: np.ndarray) -> np.ndarray:

@@ -50,7 +50,7 @@ class ScenePreparation(keras.Layer):
         return self.size[0] // self.downscale, self.size[1] // self.downscale, len(self.fill)
 
     def call(self, images: tf.Tensor) -> tf.Tensor:
-        images = self.filled(images)
+        images = self.filled(tf.cast(images, tf.float32))
         if tuple(images.shape[1:3]) != self.size:
             images = tf.image.resize(images, self.size)
         return self.normalised(images)

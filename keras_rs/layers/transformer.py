@@ -56,7 +56,15 @@ def _bicubic(source: int, target: Any) -> tf.Tensor:
     return tf.matmul(weights, tf.one_hot(tf.clip_by_value(taps, 0, source - 1), source))
 
 
-def _layer_norm(x: tf.Tensor, gamma: tf.Tensor, beta: tf.Tensor, epsilon: float) -> tf.Tensor:
+def _layer_norm(x: tf.Tensor, weights: list[keras.Variable], epsilon: float, fused: bool) -> tf.Tensor:
+    gamma, beta = weights
+    if fused:  # TensorFlow turns exactly this pattern into one oneDNN kernel. No export format takes it.
+        rows, width = tf.shape(x)[:1], x.shape[-1]
+        ones, zeros, columns = tf.fill(rows, 1.0), tf.fill(rows, 0.0), tf.reshape(x, [1, -1, width, 1])
+        scaled = tf.compat.v1.nn.fused_batch_norm(columns, ones, zeros, epsilon=epsilon, data_format="NCHW")[
+            0
+        ]
+        return tf.reshape(scaled, [-1, width]) * gamma + beta
     precise = tf.cast(x, tf.float32)
     centred = precise - tf.reduce_mean(precise, -1, keepdims=True)
     scaled = centred * tf.math.rsqrt(tf.reduce_mean(tf.square(centred), -1, keepdims=True) + epsilon)
@@ -81,6 +89,8 @@ class TransformerBlock(keras.Layer):
         self.norm_2 = self._norm("norm_2", width)
         self.expansion = self._dense("expansion", width, self.hidden)
         self.contraction = self._dense("contraction", self.hidden, width)
+        self.scale_1 = self.add_weight((width,), "ones", name="scale_1")
+        self.scale_2 = self.add_weight((width,), "ones", name="scale_2")
 
     def _norm(self, name: str, width: int) -> list[keras.Variable]:
         return [
@@ -95,23 +105,25 @@ class TransformerBlock(keras.Layer):
         )
         return [kernel, self.add_weight((outputs,), "zeros", name=f"{name}_bias")]
 
-    def call(self, tokens: tf.Tensor) -> tf.Tensor:
-        def dense(x: tf.Tensor, weights: list[keras.Variable]) -> tf.Tensor:
-            return tf.nn.bias_add(tf.matmul(x, weights[0]), weights[1])
+    def call(self, tokens: tf.Tensor, training: bool = False) -> tf.Tensor:
+        def dense(
+            x: tf.Tensor, weights: list[keras.Variable], scale: keras.Variable | None = None
+        ) -> tf.Tensor:
+            # The weights are fewer than the outputs, and scaling them keeps the product fused with its sum.
+            kernel, bias = weights if scale is None else (weight * scale for weight in weights)
+            return tf.nn.bias_add(tf.matmul(x, kernel), bias)
 
         count, width = size_of(tokens, 1), tokens.shape[-1]
-        depth = width // self.heads
+        depth, fused = width // self.heads, tokens.dtype == tf.bfloat16 and not training
         x = tf.reshape(tokens, [-1, width])  # As one matrix, so that TensorFlow fuses product, bias and GELU.
-        qkv = dense(_layer_norm(x, self.norm_1[0], self.norm_1[1], self.epsilon), self.qkv)
-        qkv = tf.transpose(tf.reshape(qkv, [-1, count, 3 * self.heads, depth]), [0, 2, 1, 3])
-        query, key, value = tf.split(qkv, 3, axis=1)
+        qkv = dense(_layer_norm(x, self.norm_1, self.epsilon, fused), self.qkv)
+        qkv = tf.transpose(tf.reshape(qkv, [-1, count, 3, self.heads, depth]), [2, 0, 3, 1, 4])
+        query, key, value = tf.unstack(qkv)
         attention = tf.nn.softmax(tf.matmul(query * depth**-0.5, key, transpose_b=True))
         attended = tf.reshape(tf.transpose(tf.matmul(attention, value), [0, 2, 1, 3]), [-1, width])
-        x = dense(attended, self.projection) + x
-        hidden = tf.nn.gelu(
-            dense(_layer_norm(x, self.norm_2[0], self.norm_2[1], self.epsilon), self.expansion)
-        )
-        return tf.reshape(dense(hidden, self.contraction) + x, [-1, count, width])
+        x = dense(attended, self.projection, self.scale_1) + x
+        hidden = tf.nn.gelu(dense(_layer_norm(x, self.norm_2, self.epsilon, fused), self.expansion))
+        return tf.reshape(dense(hidden, self.contraction, self.scale_2) + x, [-1, count, width])
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape

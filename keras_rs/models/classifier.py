@@ -93,7 +93,7 @@ class SceneClassifier(keras.Model):
         self.preparation.build(input_shape)
 
     def call(self, image: tf.Tensor, training: bool = False) -> tf.Tensor:
-        return self.classify(self.preparation(tf.cast(image, tf.float32)), training)
+        return self.classify(self.preparation(image), training)
 
     def classify(self, prepared: tf.Tensor, training: bool = False) -> tf.Tensor:
         """Probabilities from the output of `preparation`."""

@@ -82,8 +82,8 @@ def dinov2(
 
 
 def _load(model: keras.Model, checkpoint: Checkpoint, blocks: int) -> None:
-    def pair(name: str, scale: np.ndarray | float = 1.0) -> list[np.ndarray]:
-        return [checkpoint[f"{name}.weight"].T * scale, checkpoint[f"{name}.bias"] * scale]
+    def pair(name: str) -> list[np.ndarray]:
+        return [checkpoint[f"{name}.weight"].T, checkpoint[f"{name}.bias"]]
 
     patches = "embeddings.patch_embeddings.projection"
     weights = {
@@ -94,14 +94,15 @@ def _load(model: keras.Model, checkpoint: Checkpoint, blocks: int) -> None:
     for index in range(blocks):
         block = f"encoder.layer.{index}"
         qkv = [pair(f"{block}.attention.attention.{part}") for part in ("query", "key", "value")]
-        # Each layer scale is folded into the product before it.
         weights[f"block_{index + 1}"] = [
             *pair(f"{block}.norm1"),
             *(np.concatenate(parts, axis=-1) for parts in zip(*qkv, strict=True)),
-            *pair(f"{block}.attention.output.dense", checkpoint[f"{block}.layer_scale1.lambda1"]),
+            *pair(f"{block}.attention.output.dense"),
             *pair(f"{block}.norm2"),
             *pair(f"{block}.mlp.fc1"),
-            *pair(f"{block}.mlp.fc2", checkpoint[f"{block}.layer_scale2.lambda1"]),
+            *pair(f"{block}.mlp.fc2"),
+            checkpoint[f"{block}.layer_scale1.lambda1"],
+            checkpoint[f"{block}.layer_scale2.lambda1"],
         ]
     for name, arrays in weights.items():
         checkpoint.load_into(model.get_layer(name), arrays)

@@ -12,7 +12,7 @@ from keras_rs.data.pipeline import Batches, turned
 from keras_rs.data.scenes import SceneSet
 from keras_rs.data.store import ArrayStore
 from keras_rs.data.threads import map_ahead
-from keras_rs.inference.predictor import batch_size_for
+from keras_rs.inference.predictor import batch_size_for, run_batches
 from keras_rs.layers.precision import computing_in
 from keras_rs.layers.preparation import ScenePreparation
 from keras_rs.models.classifier import mean_over_views
@@ -112,7 +112,7 @@ class Forward:
 
     def __call__(self, store: ArrayStore, title: str) -> np.ndarray:
         batches = chunks(store.__getitem__, len(store), self.batch_size, title)
-        return np.concatenate([self.function(batch).numpy() for batch in batches])
+        return np.concatenate(list(run_batches(self.function, batches)))
 
 
 def validator(job: Job, fitted: Fitted) -> Callable[[], dict[str, float]]:

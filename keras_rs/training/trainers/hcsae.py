@@ -8,6 +8,7 @@ import numpy as np
 
 from keras_rs.data.pipeline import turned
 from keras_rs.data.store import ArrayStore
+from keras_rs.inference.predictor import run_batches
 from keras_rs.layers.sparse_coding import ConvolutionalEncoder, SparseAutoEncoder, ZCAWhitening
 from keras_rs.models.hcsae import hcsae
 from keras_rs.training.boosting import squared_error
@@ -84,7 +85,7 @@ def _sample_patches(
     side, (height, width, channels) = encoder.patch_size, encoder.input.shape[1:]
     patches = np.empty((len(sources), each, side, side, channels), np.float32)
     batches = chunks(read, len(sources), below.batch_size if below else 64, f"Level {level + 1} patches")
-    maps = (one for batch in batches for one in (below.function(batch).numpy() if below else batch))
+    maps = (one for batch in (run_batches(below.function, batches) if below else batches) for one in batch)
     for at, one in enumerate(maps):
         rows = random.integers(height - side + 1, size=(each, 1, 1)) + np.arange(side)[:, None]
         patches[at] = one[rows, random.integers(width - side + 1, size=(each, 1, 1)) + np.arange(side)]

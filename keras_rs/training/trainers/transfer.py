@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from keras_rs.data.pipeline import Batches, turned
 from keras_rs.data.store import ArrayStore
-from keras_rs.inference.predictor import batch_size_for
+from keras_rs.inference.predictor import batch_size_for, run_batches
 from keras_rs.layers.precision import computing_in
 from keras_rs.models.backbone import block_output, is_new
 from keras_rs.models.classifier import VIEW_ORDER
@@ -91,9 +91,10 @@ def _cached(batches: Batches, trunk: keras.Model, store: ArrayStore, views: int,
         return turned(store[at // views], VIEW_ORDER[at % views])
 
     caches = [ArrayStore() for _ in trunk.outputs]
-    for images in chunks(read, len(store) * views, batch_size_for(trunk, store[0].shape), "Frozen trunk"):
-        for cache, outputs in zip(caches, run(images), strict=True):
-            for output in outputs.numpy():
+    images = chunks(read, len(store) * views, batch_size_for(trunk, store[0].shape), "Frozen trunk")
+    for parts in run_batches(run, images):
+        for cache, outputs in zip(caches, parts, strict=True):
+            for output in outputs:
                 cache.append(output)
     return replace(
         batches, read=lambda index, view: tuple(cache[index * views + view] for cache in caches), views=views
