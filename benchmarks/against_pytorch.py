@@ -54,9 +54,9 @@ def ours(task: str) -> Callable[[], float]:
         )
         return lambda: sum(SCENES for _ in range(10) if step().numpy().size)
 
-    forward = Forward(network, (side, side, 3), "bfloat16")
+    forward = Forward(network, (side, side, 3), "bfloat16", final=True)
     images = np.random.default_rng(0).random((forward.batch_size, side, side, 3)).astype(np.float16)
-    count = (2 if task.startswith("dinov2") else 10) * SCENES // len(images)
+    count = (1 if task.startswith("dinov2") else 10) * SCENES // len(images)
     return lambda: sum(map(len, run_batches(forward.function, [images] * count)))
 
 
@@ -74,9 +74,9 @@ def main(python: str, *models: str) -> None:
                     f"PyTorch, {setting}": functools.partial(theirs, f"{task} {setting}")
                     for setting in settings
                 }
-                rates = in_turns(work | {"keras_rs": ours(task)}, 5)
+                rates = in_turns(work | {"keras_rs": ours(task)}, 9)
                 print(task)
-                report(rates, "scenes/s", max(work, key=lambda name: sorted(rates[name])[2]))
+                report(rates, "scenes/s", max(work, key=lambda name: sorted(rates[name])[4]))
 
 
 if __name__ == "__main__":

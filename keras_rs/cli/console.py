@@ -1,5 +1,6 @@
 """What the commands print, and what they keep off the screen."""
 
+import io
 import logging
 import os
 import re
@@ -31,6 +32,10 @@ class Commands(click.Group):
         return list(self.commands)
 
     def invoke(self, ctx: click.Context) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # A redirected CSV is UTF-8, whatever the locale.
+            sys.stdout.reconfigure(
+                encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace"
+            )
         shown = set()
 
         def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:

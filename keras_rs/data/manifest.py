@@ -56,7 +56,14 @@ def _decode_unicode(data: bytes, shown_as: Path) -> str | None:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
     try:
         return data.decode(encoding or "utf-8").replace("\ufeff", "")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        text = data.decode("utf-8", "replace")
+        # A code page's letters seldom pass for UTF-8, so these are UTF-8 with a stray byte.
+        if encoding is None and 2 * text.count("\ufffd") <= sum(not letter.isascii() for letter in text):
+            line = data.count(b"\n", 0, error.start) + 1
+            raise KerasRSError(
+                f"{shown_as} is UTF-8, but line {line} is not. Type that line again."
+            ) from None
         if encoding is not None:
             raise KerasRSError(f"{shown_as} is not valid {encoding} text. Save it as CSV UTF-8.") from None
         return None

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import keras
@@ -11,7 +12,7 @@ import tensorflow as tf
 
 from keras_rs.data.threads import map_ahead
 from keras_rs.errors import KerasRSError
-from keras_rs.layers.precision import all_layers, computing_in
+from keras_rs.layers.precision import all_layers, computing_in, constant_weights
 from keras_rs.models.classifier import SceneClassifier
 
 Part = TypeVar("Part")
@@ -53,7 +54,10 @@ class Predictor:
         self.batch_size = batch_size_for(model.network, shape, model.views)
 
         def classify(prepared: tf.Tensor) -> tf.Tensor:
-            with computing_in(model, precision):
+            with (
+                computing_in(model, precision),
+                nullcontext() if precision == "float32" else constant_weights(model),
+            ):
                 return model.classify(prepared)
 
         self._prepare = tf.function(

@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
+from keras_rs.layers.preparation import standardised
 
 
 @register
@@ -26,7 +27,7 @@ class PickBands(keras.Layer):
     def call(self, images: tf.Tensor) -> tf.Tensor:
         if tuple(self.indexes) != tuple(range(images.shape[-1])):
             images = tf.gather(images, list(self.indexes), axis=3)
-        return (images - np.array(self.centre, np.float32)) / np.array(self.spread, np.float32)
+        return standardised(images, np.array(self.centre, np.float32), np.array(self.spread, np.float32))
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return (*input_shape[:-1], len(self.indexes))

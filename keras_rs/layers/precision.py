@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import keras
+import tensorflow as tf
 
 _POLICIES = {"bfloat16": "mixed_bfloat16", "float16": "mixed_float16"}
 # Raw pixels, logits and probabilities need more digits than 16 bits have.
@@ -30,6 +31,20 @@ def computing_in(model: keras.Layer, precision: str) -> Iterator[None]:
     finally:
         for layer, policy in zip(layers, policies, strict=True):
             layer.dtype_policy = policy
+
+
+@contextmanager
+def constant_weights(model: keras.Layer) -> Iterator[None]:
+    """A graph that is traced in this context holds the model's present weights as constants.
+
+    In 16 bits that pays: TensorFlow then casts and packs them once, and not at every call.
+    """
+    with tf.init_scope():
+        values = model.get_weights()
+    with keras.StatelessScope(
+        [(weight, tf.constant(value)) for weight, value in zip(model.weights, values, strict=True)]
+    ):
+        yield
 
 
 def _needs_float32(layer: keras.Layer) -> bool:

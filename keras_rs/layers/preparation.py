@@ -13,6 +13,14 @@ from keras_rs.layers.shapes import Shape
 _LARGEST_VALUE = 1e30
 
 
+def standardised(images: tf.Tensor, centre: np.ndarray, spread: np.ndarray) -> tf.Tensor:
+    """`(images - centre) / spread`, per band."""
+    width, bands = images.shape[2:]
+    if width is not None:  # Broadcasting along whole rows is several times as fast as along three bands.
+        centre, spread = (np.broadcast_to(values, (width, bands)) for values in (centre, spread))
+    return (images - centre) * (1 / spread)
+
+
 @register
 class ScenePreparation(keras.Layer):
     """Fills missing values, resizes and normalises. The one definition of each.
@@ -63,7 +71,7 @@ class ScenePreparation(keras.Layer):
         """The steps after the interpolation. They are local, so they apply to a window of any size."""
         if self.downscale > 1:
             images = tf.nn.avg_pool2d(images, self.downscale, self.downscale, "VALID")
-        return (images - self.centre) * (1 / self.spread)
+        return standardised(images, self.centre, self.spread)
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return (input_shape[0], *self.output_size)

@@ -52,6 +52,8 @@ def read_shapes(
     for number, (geometry, values) in enumerate(features, 1):
         try:
             label, parts = _label(values.get(field)), list(_parts(geometry))
+            if not all(len(ring) and np.isfinite(ring).all() for rings in parts for ring in rings):
+                raise ValueError
         except (KeyError, TypeError, ValueError, IndexError):
             raise KerasRSError(
                 f"Feature {number} of {path} has a malformed geometry. Repair it in your GIS."

@@ -1,6 +1,7 @@
 """Prepares scenes for a network, once, and runs networks over them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from typing import Literal
 
 import keras
@@ -13,7 +14,7 @@ from keras_rs.data.scenes import SceneSet
 from keras_rs.data.store import ArrayStore
 from keras_rs.data.threads import map_ahead
 from keras_rs.inference.predictor import batch_size_for, run_batches
-from keras_rs.layers.precision import computing_in
+from keras_rs.layers.precision import computing_in, constant_weights
 from keras_rs.layers.preparation import ScenePreparation
 from keras_rs.models.classifier import mean_over_views
 from keras_rs.progress import progress
@@ -100,11 +101,19 @@ def chunks(read: Callable[[int], np.ndarray], count: int, size: int, title: str)
 
 
 class Forward:
-    """Runs a network over prepared scenes, averaged over views. It is traced once, and sees later weights."""
+    """Runs a network over prepared scenes, averaged over views. It is traced once.
 
-    def __init__(self, network: keras.Model, shape: Sequence[int], precision: str, views: int = 1) -> None:
+    It sees later changes of the weights, unless they are `final`, which is faster.
+    """
+
+    def __init__(
+        self, network: keras.Model, shape: Sequence[int], precision: str, views: int = 1, final: bool = False
+    ) -> None:
         def forward(images: tf.Tensor) -> tf.Tensor:
-            with computing_in(network, precision):
+            with (
+                computing_in(network, precision),
+                constant_weights(network) if final and precision != "float32" else nullcontext(),
+            ):
                 return tf.cast(mean_over_views(network, tf.cast(images, tf.float32), views), tf.float32)
 
         self.function = tf.function(forward, [tf.TensorSpec((None, *shape), tf.float16)], autograph=False)

@@ -30,7 +30,7 @@ def fit_softmax(
     """
     preparation, network, views = fitted
     extractor = keras.Model(network.input, network.get_layer("features").output)
-    forward = Forward(extractor, preparation.output_size, job.recipe.precision, views)
+    forward = Forward(extractor, preparation.output_size, job.recipe.precision, views, final=True)
     features = forward(store, "Features")
     mean, deviation = features.mean(axis=0), features.std(axis=0)
     # The floor keeps a feature that hardly varies in training from swamping the rest later.

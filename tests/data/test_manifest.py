@@ -65,6 +65,7 @@ def test_a_guessed_code_page_is_said(tmp_path):
     [
         ("a.tif,forest\n", "no header"),
         ("path,label\n", "no scenes"),
+        ("path,label\na.tif,forêt\n".encode() + b"b.tif,for\xeat\n", "UTF-8, but line 3 is not"),
         ("path,label\na.tif,\n", "line 2 has no label"),
         ("path,label\na.tif,dry, open\n", "line 2 has more cells"),
         ("path,label\na.tif,x\na.tif,y\n", "line 3 lists a.tif again"),

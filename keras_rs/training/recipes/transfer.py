@@ -69,6 +69,7 @@ class DINOv2Recipe(HubRecipe):
 
     weights: str | None = "facebook/dinov2-small"
     pretrained_rate: Positive = 0.02
+    views: Views | None = 1
 
     def sizes(self) -> tuple[int, int, int]:
         return 112, 224, 14
