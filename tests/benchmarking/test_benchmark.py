@@ -48,7 +48,9 @@ def test_a_sweep_goes_on_where_it_stopped_and_past_a_failure(tmp_path, monkeypat
 
 def test_runs_on_a_cluster_equal_those_here(tmp_path):
     data = write_folder(tmp_path, 10)
-    with Client(n_workers=1, processes=False, host="127.0.0.1", dashboard_address=None) as client:
+    with Client(
+        n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
+    ) as client:
         tables = [
             keras_rs.benchmark(data, ["color_histogram", "sift"], 2, scheduler=where)
             for where in (None, client)
