@@ -7,9 +7,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_rs.layers.preparation import standardised
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
-from keras_rs.layers.preparation import standardised
 
 
 @register

@@ -58,7 +58,7 @@ class Descent:
             )
         with strategy.scope():
             # A copy, so that the trained network keeps plain variables.
-            self._model = network if strategy is _DEFAULT_STRATEGY else keras.models.clone_model(network)
+            self._model = network if self.replicas == 1 else keras.models.clone_model(network)
             self._sampling = LargePatchSampling(ratios) if ratios and has_accelerator() else None
             factors = {
                 id(weight): factor(layer)
@@ -176,9 +176,6 @@ class Descent:
     def _copy(source: keras.Model, target: keras.Model) -> None:
         if source is not target:
             target.set_weights(source.get_weights())
-
-
-_DEFAULT_STRATEGY = tf.distribute.get_strategy()
 
 
 def descend(job: Job, descent: Descent, batches: Batches, validate: Callable[[], dict[str, float]]) -> None:

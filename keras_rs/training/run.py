@@ -16,8 +16,8 @@ import rasterio
 import tensorflow as tf
 
 from keras_rs.data.bands import ReadOptions
-from keras_rs.data.loading import as_scenes
-from keras_rs.data.scenes import SceneSet, class_counts, fingerprint, records
+from keras_rs.data.loading import as_scenes, load_unlabelled
+from keras_rs.data.scenes import SceneSet, class_counts, describe, fingerprint, read_options, records
 from keras_rs.data.tables import write_csv
 from keras_rs.errors import DivergedError, KerasRSError, some, warn
 from keras_rs.evaluation.evaluate import score, write_results
@@ -81,6 +81,8 @@ def train_run(
         train_ratio, seed
     )
     check_classes_known(test, training, "test")
+    if unlabelled is not None:
+        unlabelled = _without(load_unlabelled(unlabelled, read_options(training), describe(training)), test)
     job = plan_job(architecture, chosen, training, seed, strategy or choose_strategy(), unlabelled=unlabelled)
     job.started = started
     if len(test):
@@ -123,6 +125,14 @@ def _train(job: Job, checkpoint: Path) -> SceneClassifier:
         if isinstance(error, DivergedError) or (is_new and not read_checkpoint(checkpoint).done):
             checkpoint.unlink()
         raise
+
+
+def _without(unlabelled: SceneSet, test: SceneSet) -> SceneSet | None:
+    held = {scene.digest for scene in records(test)}
+    kept = [index for index, scene in enumerate(records(unlabelled)) if scene.digest not in held]
+    if len(kept) < len(unlabelled):
+        warn(f"Left out {len(unlabelled) - len(kept)} unlabelled scene(s), because they are test scenes.")
+    return unlabelled.subset(kept) if kept else None
 
 
 def _warn_of_small_classes(test: SceneSet) -> None:

@@ -94,6 +94,10 @@ def test_empty_and_doubtful_cells_have_no_class(model, tmp_path, monkeypatch):
     np.testing.assert_array_equal(doubtful, np.where(confidence < least, 255, classes))
 
 
+def test_odd_characters_in_paths_stay_text(model, tmp_path):
+    np.testing.assert_array_equal(mapped(model, tmp_path / "forêt #1?a=b!c %20 [x]")[0], LAYOUT)
+
+
 def test_a_raster_smaller_than_a_tile_is_mapped(model, tmp_path):
     assert mapped(model, tmp_path, MOSAIC[:12, 32:52], stride=8)[0].tolist() == [[1, 1, 1], [1, 1, 1]]
 

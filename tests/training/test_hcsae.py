@@ -1,3 +1,5 @@
+import json
+
 import keras
 import numpy as np
 import pandas as pd
@@ -45,6 +47,15 @@ def test_unlabelled_scenes_shape_the_filters_and_labels_do_not(tmp_path):
     assert not np.allclose(plain, helped)
     with pytest.raises(KerasRSError, match="cannot learn from unlabelled"):
         keras_rs.train("lpcnn", scene_set(2), unlabelled=tmp_path)
+
+
+def test_test_scenes_among_the_unlabelled_are_left_out(tmp_path):
+    data = write_folder(tmp_path / "scenes", 5)
+    result = cli(
+        "train", "hcsae", data, "--out", tmp_path / "run", "--unlabelled", data, *tiny_flags("hcsae")
+    )
+    assert "Left out 3 unlabelled" in result.stderr
+    assert json.loads((tmp_path / "run" / "run.json").read_text())["data"]["unlabelled"]["scenes"] == 12
 
 
 def test_the_paper_recipe_runs_with_the_published_settings():
