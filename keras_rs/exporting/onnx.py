@@ -24,7 +24,7 @@ def _erfc(graph: Any, node: Any, *_: Any) -> None:
     graph.replace_inputs(node, [one.output[0], erf.output[0]])
 
 
-_HANDLERS = {"SelectV2": (_select, []), "Erfc": (_erfc, [])}
+_HANDLERS: dict[str, tuple[Any, list[str]]] = {"SelectV2": (_select, []), "Erfc": (_erfc, [])}
 
 
 def write_onnx(model: SceneClassifier, path: Path) -> Runner:
