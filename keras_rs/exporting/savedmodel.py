@@ -4,7 +4,7 @@ from pathlib import Path
 
 import tensorflow as tf
 
-from keras_rs.errors import KerasRSError, first_line
+from keras_rs.errors import first_line
 from keras_rs.exporting.graphs import Runner
 from keras_rs.models.classifier import SceneClassifier
 
@@ -30,10 +30,8 @@ def write_savedmodel(model: SceneClassifier, folder: Path) -> Runner:
     module.serve = serve
     try:
         tf.saved_model.save(module, str(folder), signatures={"serving_default": serve})
-    except tf.errors.OpError as error:
-        raise KerasRSError(
-            f"Cannot write the SavedModel: {first_line(error)[-200:]}. Check whether the disk is full."
-        ) from None
+    except tf.errors.OpError as error:  # Its message ends in the system's, by which a full disk is known.
+        raise OSError(first_line(error).rpartition("; ")[2]) from error
     loaded = tf.saved_model.load(str(folder))
     return lambda batch: loaded.signatures["serving_default"](image=tf.constant(batch))[
         "probabilities"

@@ -88,5 +88,5 @@ def _write_geopackage(
             )
     except RuntimeError as error:
         raise KerasRSError(
-            f"Cannot write {path.name}: {first_line(error)}. Check whether the disk is full."
+            f"Cannot write {path.name}: {first_line(error)[-120:]}. Check whether the disk is full."
         ) from None

@@ -168,9 +168,8 @@ class Descent:
         for layer in self._model.layers:
             if isinstance(layer, keras.layers.BatchNormalization) and layer.trainable:
                 for weight in (layer.moving_mean, layer.moving_variance):
-                    weight.assign(
-                        tf.distribute.get_replica_context().all_reduce("mean", tf.convert_to_tensor(weight))
-                    )
+                    mine = tf.identity(weight)  # A bare read has no device, which a cluster needs.
+                    weight.assign(tf.distribute.get_replica_context().all_reduce("mean", mine))
 
     @staticmethod
     def _copy(source: keras.Model, target: keras.Model) -> None:

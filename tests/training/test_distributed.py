@@ -10,9 +10,12 @@ from tests.support import cli, finished_steps, python, start, tiny_flags, wait_f
 WORKER = """
 import json, sys
 import keras_rs, numpy as np
+from tests.support import train_tiny
 data, folder, index, settings = sys.argv[1:]
 run = keras_rs.train_run("lpcnn", data, folder + "/run", resume=True, **json.loads(settings))
 np.savez(f"{folder}/{index}.npz", *run.model.get_weights())
+boosted = train_tiny("gbrcn", data, epochs=2)  # With batch normalisation.
+np.savez(f"{folder}/boosted{index}.npz", *boosted.get_weights())
 """
 MIRRORED = """
 import numpy as np, tensorflow as tf
@@ -91,6 +94,7 @@ def test_two_workers_survive_a_kill_and_equal_one_process(tmp_path):
         np.testing.assert_array_equal(a, b)
         np.testing.assert_array_equal(a, saved)
         np.testing.assert_allclose(a, expected, atol=1e-4)
+    np.testing.assert_equal(*(dict(np.load(tmp_path / f"boosted{index}.npz")) for index in (0, 1)))
 
 
 def test_two_devices_equal_one():
