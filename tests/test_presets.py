@@ -7,7 +7,7 @@ from keras_rs.presets import FOLDER, preset_names, preset_record
 
 def test_presets_are_small_and_recorded():
     assert sum(path.stat().st_size for path in FOLDER.iterdir() if path.is_file()) < 10**7
-    assert {"lpcnn_uc_merced", "dinov2_uc_merced"} <= set(preset_names())
+    assert {"lpcnn_uc_merced", "lpcnn_eurosat", "dinov2_uc_merced"} <= set(preset_names())
     for name in preset_names():
         model, record = keras_rs.load_model(name), preset_record(name)
         assert model.class_names == sorted(CATALOGUE[record["data_set"]].classes)
