@@ -17,7 +17,7 @@ from keras_rs.data.bands import ReadOptions
 from keras_rs.data.catalogue import catalogued
 from keras_rs.data.checks import deviations
 from keras_rs.data.loading import as_scenes
-from keras_rs.data.scenes import SceneSet, default_ratio, fingerprint, records
+from keras_rs.data.scenes import SceneSet, default_ratio, fingerprint, has_given_split
 from keras_rs.data.tables import write_csv
 from keras_rs.errors import KerasRSError, import_extra, warn
 from keras_rs.inference.workers import connect
@@ -144,7 +144,7 @@ def _trials(
 ) -> list[Trial]:
     name = "scenes" if isinstance(source, SceneSet) else Path(os.path.abspath(source)).name
     ratio, identity = train_ratio or default_ratio(scenes), fingerprint(scenes)[:16]
-    if len({scene.split for scene in records(scenes)}) > 1:
+    if has_given_split(scenes):
         ratio = round(len(scenes.split(train_ratio)[0]) / len(scenes), 3)
     return [
         Trial(name, model, seed, recipe, text, ratio, identity)

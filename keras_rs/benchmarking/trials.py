@@ -18,7 +18,7 @@ from keras_rs.baselines import BASELINES
 from keras_rs.baselines.methods import Baseline, BaselineSettings
 from keras_rs.data.bands import ReadOptions
 from keras_rs.data.loading import as_scenes
-from keras_rs.data.scenes import SceneSet, fingerprint, records
+from keras_rs.data.scenes import SceneSet, fingerprint, has_given_split
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.training.recipes.fields import Settings
 from keras_rs.training.registry import MODELS
@@ -75,7 +75,7 @@ _read = functools.lru_cache(1)(as_scenes)
 
 
 def _measure(trial: Trial, scenes: SceneSet) -> dict[str, Any]:
-    has_split = len({scene.split for scene in records(scenes)}) > 1
+    has_split = has_given_split(scenes)
     training, test = scenes.split(None if has_split else trial.train_ratio, trial.seed)
     settings, started = json.loads(trial.settings or "{}"), time.monotonic()
     if trial.model in BASELINES:

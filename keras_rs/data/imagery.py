@@ -46,6 +46,7 @@ class Imagery:
         return triple and tuple(names.index(name) + 1 for name in triple)
 
     @property
-    def likely_rgb_bands(self) -> tuple[int, ...]:
-        """A guess from the number of bands: 12 or 13 are Sentinel-2's."""
-        return (1, 1, 1) if self.band_count < 3 else (4, 3, 2) if self.band_count in (12, 13) else (1, 2, 3)
+    def rgb_bands(self) -> tuple[int, ...]:
+        """The named ones, else a guess from the number of bands: 12 or 13 are Sentinel-2's."""
+        guess = (1, 1, 1) if self.band_count < 3 else (4, 3, 2) if self.band_count in (12, 13) else (1, 2, 3)
+        return self.named_rgb_bands or guess

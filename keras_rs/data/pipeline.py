@@ -50,7 +50,6 @@ def shuffled_dataset(
         return images, tf.gather(labels, indexes)
 
     count = len(labels) * patches_per_scene
-    # A second seed keeps TensorFlow from reading 0 as "no seed".
     order = tf.data.Dataset.range(len(labels)).repeat(patches_per_scene).shuffle(count, seed=seed + 1)
     draws = tf.data.Dataset.random(seed + 1, rerandomize_each_iteration=True)
     return tf.data.Dataset.zip(order.batch(batch_size), draws).map(load).prefetch(2)
@@ -61,7 +60,7 @@ def turned(image: np.ndarray, view: int) -> np.ndarray:
     if image.dtype != np.float16 or image.shape[2] > 4:
         image = image[:: -1 if view & 1 else 1, :: -1 if view & 2 else 1]
         return image.swapaxes(0, 1) if view & 4 else image
-    # OpenCV moves whole pixels, which is several times as fast as NumPy's copy of a turned view.
+    # OpenCV moves whole pixels, where NumPy would copy a turned view value by value.
     bits: np.ndarray = image.view(np.uint16)
     if view & 3:
         bits = cv2.flip(bits, {1: 0, 2: 1, 3: -1}[view & 3])

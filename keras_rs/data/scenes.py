@@ -95,7 +95,7 @@ class SceneSet:
         given = {scene.split for scene in self._scenes}
         if given == {"train", "validation"}:
             warn("The given split has no test scenes, so its validation scenes are held out as the test.")
-        if len(given) > 1:
+        if has_given_split(self):
             if train_ratio is not None:
                 warn(f"The scenes come with a split of their own, so the ratio {train_ratio} is not used.")
             side = "test" if "test" in given else "validation"
@@ -139,6 +139,11 @@ class SceneSet:
 def records(scenes: SceneSet) -> Sequence[Scene]:
     """What is known about each scene."""
     return scenes._scenes
+
+
+def has_given_split(scenes: SceneSet) -> bool:
+    """Whether folders or a manifest have split the scenes already."""
+    return len({scene.split for scene in records(scenes)}) > 1
 
 
 def default_ratio(scenes: SceneSet) -> float:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from keras_rs.data.bands import ReadOptions
 from keras_rs.data.loading import as_scenes, matched
-from keras_rs.data.scenes import SceneSet, records
+from keras_rs.data.scenes import SceneSet, has_given_split, records
 from keras_rs.data.tables import unescape_cell, write_csv
 from keras_rs.errors import KerasRSError, some, warn
 from keras_rs.evaluation.metrics import Evaluation, measure
@@ -47,7 +47,7 @@ def evaluate(
         check_folder(Path(out), RESULT_FILES, overwrite)
     trained = as_model(model)
     scenes = as_scenes(scenes, ReadOptions.of(bands, scale, offset, skip_unreadable))
-    if len({scene.split for scene in records(scenes)}) > 1:
+    if has_given_split(scenes):
         scenes = scenes.split()[1]
         warn(f"The scenes come with a split, so only its {len(scenes)} held-out scenes are evaluated.")
     if isinstance(model, str | os.PathLike):

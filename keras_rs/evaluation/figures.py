@@ -69,6 +69,6 @@ def first_filters(network: keras.Model) -> np.ndarray | None:
 def thumbnail(pixels: np.ndarray, imagery: Imagery) -> np.ndarray:
     """A small RGB picture of a scene that has the bands of `imagery`."""
     step = math.ceil(max(pixels.shape[:2]) / _THUMBNAIL_SIDE)
-    bands = [band - 1 for band in imagery.named_rgb_bands or imagery.likely_rgb_bands]
+    bands = [band - 1 for band in imagery.rgb_bands]
     low, high = min(imagery.low[band] for band in bands), max(imagery.high[band] for band in bands)
     return np.nan_to_num((pixels[::step, ::step][..., bands] - low) / ((high - low) or 1), nan=0.5).clip(0, 1)

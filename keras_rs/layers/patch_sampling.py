@@ -25,7 +25,7 @@ class LargePatchSampling(keras.Layer):
         self.ratios, self.seed = patch_ratios(ratio), seed
         self.seed_generator = keras.random.SeedGenerator(seed)
         self.input_spec = keras.InputSpec(ndim=4)
-        # The sampling itself compiles, but XLA has no gradient for convolutions of a drawn size.
+        # The sampling itself compiles, but the layers after it would get a size that varies.
         self.supports_jit = len(self.ratios) == 1
 
     def call(

@@ -16,7 +16,7 @@ _LARGEST_VALUE = 1e30
 def standardised(images: tf.Tensor, centre: np.ndarray, spread: np.ndarray) -> tf.Tensor:
     """`(images - centre) / spread`, per band."""
     width, bands = images.shape[2:]
-    if width is not None:  # Broadcasting along whole rows is several times as fast as along three bands.
+    if width is not None:  # Broadcasting along whole rows is faster than along three bands.
         centre, spread = (np.broadcast_to(values, (width, bands)) for values in (centre, spread))
     return (images - centre) * (1 / spread)
 

@@ -22,7 +22,7 @@ class Preview:
 
     def __init__(self, shape: tuple[int, int], imagery: Imagery) -> None:
         self.shape, self.step = shape, math.ceil(max(shape) / _SIDE)
-        self.bands = [band - 1 for band in imagery.named_rgb_bands or imagery.likely_rgb_bands]
+        self.bands = [band - 1 for band in imagery.rgb_bands]
         self.image = np.full(
             (math.ceil(shape[0] / self.step), math.ceil(shape[1] / self.step), 3), np.nan, np.float32
         )

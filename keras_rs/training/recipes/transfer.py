@@ -99,7 +99,7 @@ class InceptionRecipe(TransferRecipe):
 
 
 def _find_rgb(imagery: Imagery) -> tuple[int, ...]:
-    bands = imagery.named_rgb_bands or imagery.likely_rgb_bands
+    bands = imagery.rgb_bands
     if imagery.named_rgb_bands is None and imagery.band_count > 3:
         warn(
             f"The bands are not named, so {','.join(map(str, bands))} are taken as red, green and blue. "
