@@ -25,6 +25,13 @@ class _AdaptivePooling(keras.Layer):
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"output_size": list(self.output_size)}
 
+    def _window(self, inputs: tf.Tensor) -> tuple[int, int] | None:
+        """The size of the cells if they tile the input, so that a plain and faster pool will do."""
+        (height, width), (rows, columns) = inputs.shape[1:3], self.output_size
+        if height is None or width is None or height % rows or width % columns:
+            return None
+        return height // rows, width // columns
+
 
 def _cell(index: Any, cells: int, length: Any) -> tuple[Any, Any]:
     return index * length // cells, ((index + 1) * length + cells - 1) // cells
@@ -38,6 +45,8 @@ class AdaptiveMaxPooling2D(_AdaptivePooling):
     """
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
+        if window := self._window(inputs):
+            return tf.nn.max_pool2d(inputs, window, window, "VALID")
         for axis, cells in zip((1, 2), self.output_size, strict=True):
             spans = [slice(*_cell(index, cells, size_of(inputs, axis))) for index in range(cells)]
             parts = [inputs[:, span] if axis == 1 else inputs[:, :, span] for span in spans]
@@ -50,11 +59,10 @@ class AdaptiveAveragePooling2D(_AdaptivePooling):
     """The mean in each cell of an `output_size` grid. The cells are those of `AdaptiveMaxPooling2D`."""
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
+        if window := self._window(inputs):
+            return tf.nn.avg_pool2d(inputs, window, window, "VALID")
         rows, columns = self.output_size
         height, width, channels = (size_of(inputs, axis) for axis in (1, 2, 3))
-        if isinstance(height, int) and isinstance(width, int) and height % rows == width % columns == 0:
-            window = (height // rows, width // columns)
-            return tf.nn.avg_pool2d(inputs, window, window, "VALID")
         x = tf.matmul(self._means(rows, height), tf.reshape(inputs, [-1, height, width * channels]))
         x = tf.matmul(self._means(columns, width), tf.reshape(x, [-1, width, channels]))
         return tf.reshape(x, [-1, rows, columns, channels])

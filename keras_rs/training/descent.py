@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import keras
@@ -13,7 +14,8 @@ from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.layers.patch_sampling import LargePatchSampling
 from keras_rs.layers.precision import computing_in
 from keras_rs.progress import progress
-from keras_rs.training.hardware import has_accelerator
+from keras_rs.training.gradients import transposed_kernel_gradients
+from keras_rs.training.hardware import has_accelerator, has_slow_kernel_gradients
 from keras_rs.training.job import Job
 from keras_rs.training.optimizers import Optimizer
 from keras_rs.training.randomness import reseed
@@ -150,7 +152,13 @@ class Descent:
             inputs[0] = inputs[0] * batch.gain + batch.shift
         reseed(model, batch.seed + tf.stack([0, 1024 * batch.first]))
         scale = _FLOAT16_LOSS_SCALE if recipe.precision == "float16" else 1.0
-        with tf.GradientTape() as tape, computing_in(model, recipe.precision):
+        with (
+            tf.GradientTape() as tape,
+            computing_in(model, recipe.precision),
+            transposed_kernel_gradients(model)
+            if has_slow_kernel_gradients(recipe.precision)
+            else nullcontext(),
+        ):
             outputs = model(inputs if len(inputs) > 1 else inputs[0], training=True)
             loss = tf.reduce_sum(batch.weights * self.loss(batch.targets, outputs)) / recipe.batch_size
             scaled = loss * scale

@@ -36,6 +36,17 @@ def best_precision() -> str:
     return "bfloat16" if has_bfloat16 and os.environ.get("TF_ENABLE_ONEDNN_OPTS") != "0" else "float32"
 
 
+def has_slow_kernel_gradients(precision: str) -> bool:
+    """Whether `training.gradients` pays. It was measured for bfloat16 on AVX-512, and loses in float32."""
+    flags = _cpu_fact("flags").split()
+    return (
+        precision == "bfloat16"
+        and "avx512_bf16" in flags
+        and "amx_bf16" not in flags
+        and not has_accelerator()
+    )
+
+
 def describe_hardware() -> dict[str, Any]:
     """The machine, for a run's record."""
     return {
