@@ -1,6 +1,7 @@
 """Overall accuracies that others published, to print beside ours."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 
 class Published(NamedTuple):
@@ -24,7 +25,7 @@ _AID = {
     "gist": 30.61,
 }
 _AID_CODINGS = {"bovw": 47.77, "spm": 41.27, "llc": 49.36, "vlad": 44.78, "ifk": 64.83, "plsa": 42.87}
-PUBLISHED = {
+_METHODS = {
     ("uc_merced", "lpcnn"): Published(89.90, 0.8, _LPCNN),
     ("uc_merced", "hcsae"): Published(97.14, 0.8, _HCSAE),
     ("uc_merced", "gbrcn"): Published(94.53, 0.8, _GBRCN),
@@ -41,3 +42,31 @@ PUBLISHED = {
         for name, value in _AID_CODINGS.items()
     },
 }
+# The setting that turns a paper's model into another of its networks, and its own value.
+_NETWORK_SETTINGS = {
+    "lpcnn": ("variant", "rdsg"),
+    "hcsae": ("levels", 2),
+    "gbrcn": ("combine", "gbrcn"),
+    "se_inception_v3": ("gates", ["all"]),
+}
+_VARIANTS = ("tf", "rf1", "rf2", "rf3", "rdf", "rdsf")
+_OTHER_NETWORKS: dict[tuple[str, str], list[tuple[Any, float]]] = {
+    ("uc_merced", "lpcnn"): [*zip(_VARIANTS, (78.98, 80.63, 82.25, 83.78, 85.79, 85.66), strict=True)],
+    ("siri_whu", "lpcnn"): [*zip(_VARIANTS, (82.81, 79.83, 78.73, 81.03, 82.56, 84.10), strict=True)],
+    ("uc_merced", "hcsae"): [(1, 71.85)],
+    ("siri_whu", "hcsae"): [(1, 66.13)],
+    ("uc_merced", "gbrcn"): [("average", 92.39), ("gbcn", 93.57)],
+    ("aid", "se_inception_v3"): [(["none"], 94.18)],
+}
+
+
+def published(dataset: str, model: str, settings: Mapping[str, Any]) -> Published | None:
+    """The figure for this method. A network of a paper's ablation gets its own, or none."""
+    figure = _METHODS.get((dataset, model))
+    key, own = _NETWORK_SETTINGS.get(model, ("", None))
+    if figure is None or settings.get(key, own) == own:
+        return figure
+    for value, accuracy in _OTHER_NETWORKS.get((dataset, model), ()):
+        if value == settings[key]:
+            return figure._replace(accuracy=accuracy)
+    return None

@@ -14,7 +14,7 @@ from keras_rs.benchmarking.results import KEY, read_results, results_table
 from keras_rs.benchmarking.summary import write_summary
 from keras_rs.benchmarking.trials import Trial, run_on_worker, run_trial, settings_of, settings_text
 from keras_rs.data.bands import ReadOptions
-from keras_rs.data.catalogue import catalogued
+from keras_rs.data.catalogue import CATALOGUE, catalogued
 from keras_rs.data.checks import deviations
 from keras_rs.data.loading import as_scenes
 from keras_rs.data.scenes import SceneSet, default_ratio, fingerprint, has_given_split
@@ -94,15 +94,17 @@ def benchmark(
             if (folder / _FILES[0]).exists() and not overwrite:
                 rows = {Trial(*(row[key] for key in KEY)): row for row in read_results(folder / _FILES[0])}
         for source in sources:
-            scenes, known = as_scenes(source, options), catalogued(source)
+            scenes = as_scenes(source, options)
             trials = _trials(source, scenes, methods, recipe, train_ratio, repeats)
+            # By name, as the published figures are: a user's own folder `aid` gets both.
+            known = CATALOGUE.get(_name(source))
             wanted += trials
             todo = [trial for trial in trials if trial not in rows or rows[trial]["error"]]
             for trial, figures in _run(todo, source, scenes, options, client):
                 rows[trial] = (
                     asdict(trial)
                     | figures
-                    | {"caveat": known and deviations(scenes, known), "version": __version__}
+                    | {"caveat": deviations(scenes, known) if known else "", "version": __version__}
                 )
                 if figures["error"]:
                     warn(f"{trial.model} failed on {trial.dataset}, seed {trial.seed}: {figures['error']}")
@@ -134,6 +136,10 @@ def _methods(
     return list(dict.fromkeys(methods))
 
 
+def _name(source: Any) -> str:
+    return "scenes" if isinstance(source, SceneSet) else Path(os.path.abspath(source)).name
+
+
 def _trials(
     source: Any,
     scenes: SceneSet,
@@ -142,12 +148,11 @@ def _trials(
     train_ratio: float | None,
     repeats: int,
 ) -> list[Trial]:
-    name = "scenes" if isinstance(source, SceneSet) else Path(os.path.abspath(source)).name
     ratio, identity = train_ratio or default_ratio(scenes), fingerprint(scenes)[:16]
     if has_given_split(scenes):
         ratio = round(len(scenes.split(train_ratio)[0]) / len(scenes), 3)
     return [
-        Trial(name, model, seed, recipe, text, ratio, identity)
+        Trial(_name(source), model, seed, recipe, text, ratio, identity)
         for seed in range(repeats)
         for model, text in methods
     ]

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import scipy.stats
-from matplotlib.figure import Figure
 
-from keras_rs.benchmarking.published import PUBLISHED
+from keras_rs.benchmarking.charts import Point, sweep_chart, sweeps, time_chart
+from keras_rs.benchmarking.published import published
 from keras_rs.evaluation.pages import data_uri, render_page
+from keras_rs.training.recipes.fields import setting_text
 
 HEADER = (
     "method",
@@ -53,7 +54,7 @@ def paired_p(first: pd.DataFrame, second: pd.DataFrame) -> float | None:
 
 def _method_name(model: str, recipe: str, settings: str) -> str:
     parts = [recipe] * (recipe != "fast") + [
-        f"{key}={value}" for key, value in json.loads(settings or "{}").items()
+        f"{key}={setting_text(value)}" for key, value in json.loads(settings or "{}").items()
     ]
     return f"{model} ({', '.join(parts)})" if parts else model
 
@@ -62,10 +63,11 @@ def sections(results: pd.DataFrame) -> list[dict]:
     """For each data set and training ratio: a title, a caveat, rows, points to chart, and failures."""
     found = []
     for (dataset, ratio, _), runs in results.groupby(["dataset", "train_ratio", "fingerprint"], sort=False):
-        methods = list(runs[runs["error"] == ""].groupby(["model", "recipe", "settings"]))
-        methods.sort(key=lambda item: -item[1]["overall_accuracy"].mean())
-        rows, points = [], []
+        as_run = list(runs[runs["error"] == ""].groupby(["model", "recipe", "settings"], sort=False))
+        methods = sorted(as_run, key=lambda item: (-item[1]["overall_accuracy"].mean(), item[0]))
+        rows, points = [], {}
         for rank, (key, part) in enumerate(methods, 1):
+            model, recipe, settings = key[0], key[1], json.loads(key[2] or "{}")
             accuracy, seconds = 100 * part["overall_accuracy"], part["train_seconds"].mean()
             p = paired_p(methods[0][1], part)
             rows.append(
@@ -77,10 +79,11 @@ def sections(results: pd.DataFrame) -> list[dict]:
                     f"{seconds:.0f}",
                     f"{part['size_bytes'].mean() / 1e6:.1f}",
                     "best" if rank == 1 else "n/a" if p is None else f"{p:.2g}",
-                    str(PUBLISHED.get((dataset, key[0]), "")),
+                    str(published(dataset, model, settings) or ""),
                 )
             )
-            points.append((f"{rank}. {key[0]}", max(seconds, 0.1), accuracy.mean()))
+            deviation = accuracy.std() if len(part) > 1 else 0.0
+            points[key] = Point(rank, model, recipe, settings, seconds, accuracy.mean(), deviation)
         failed = [
             f"{_method_name(r.model, r.recipe, r.settings)}, seed {r.seed}: {r.error}"
             for r in runs.itertuples()
@@ -95,7 +98,7 @@ def sections(results: pd.DataFrame) -> list[dict]:
                 "title": f"{dataset}, {ratio:.0%} for training",
                 "caveat": caveat,
                 "rows": rows,
-                "points": points,
+                "points": [points[key] for key, _ in as_run],
                 "failed": failed,
             }
         )
@@ -111,7 +114,7 @@ def write_summary(folder: Path, results: pd.DataFrame) -> None:
             f"| {' | '.join(map(_escaped, row))} |" for row in (HEADER, ["---"] * len(HEADER), *part["rows"])
         ]
         lines += [line for failure in part["failed"] for line in ("", f"Failed: {_escaped(failure)}")]
-        part["chart"] = part["points"] and data_uri(_chart(part["points"]))
+        part["charts"] = _charts(part["points"])
     (folder / "results.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
     (folder / "report.html").write_text(
         render_page("benchmark.html", sections=parts, header=HEADER, note=_NOTE), encoding="utf-8"
@@ -122,13 +125,7 @@ def _escaped(text: str) -> str:
     return re.sub(r"([\\|<>\[\]*`&])", r"\\\1", " ".join(text.split()))
 
 
-def _chart(points: list[tuple[str, float, float]]) -> Figure:
-    figure = Figure(figsize=(9, 4), layout="constrained")
-    axes = figure.add_subplot(
-        xscale="log", xlabel="training time (s)", ylabel="overall accuracy (%)", xmargin=0.15, ymargin=0.1
-    )
-    for name, seconds, accuracy in points:
-        axes.scatter(seconds, accuracy, color="#1f6f8b")
-        axes.annotate(name, (seconds, accuracy), xytext=(5, 3), textcoords="offset points")
-    axes.spines[["top", "right"]].set_visible(False)
-    return figure
+def _charts(points: list[Point]) -> list[tuple[str, str]]:
+    charts = [("training time", time_chart(points))] if points else []
+    charts += [(key, sweep_chart(key, swept)) for key, swept in sweeps(points)]
+    return [(axis, data_uri(chart)) for axis, chart in charts]

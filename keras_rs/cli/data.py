@@ -12,6 +12,7 @@ from keras_rs.cli.console import echo_table, plain
 from keras_rs.data.catalogue import CATALOGUE
 from keras_rs.errors import some
 from keras_rs.presets import preset_names, preset_record
+from keras_rs.training.recipes.fields import setting_text
 from keras_rs.training.registry import MODELS, find_model
 
 
@@ -22,7 +23,8 @@ def list_command(model: str | None) -> None:
     if model is not None:
         recipes = {name: asdict(recipe) for name, recipe in find_model(model).recipes.items()}
         rows = [
-            (key, *(_setting(values[key]) for values in recipes.values())) for key in sorted(recipes["fast"])
+            (key, *(setting_text(values[key]) for values in recipes.values()))
+            for key in sorted(recipes["fast"])
         ]
         echo_table(("setting", *recipes), rows, numbers_from=3)
         click.echo("A size or a length of none follows from the data.")
@@ -52,10 +54,6 @@ def list_command(model: str | None) -> None:
         for s in CATALOGUE.values()
     ]
     echo_table(("data set", "source", "scenes", "classes", "px", "bands"), sets, 2)
-
-
-def _setting(value: object) -> str:
-    return ",".join(map(str, value)) if isinstance(value, tuple) else str(value).lower()
 
 
 @click.command()

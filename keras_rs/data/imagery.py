@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+# Larger values are fill, such as an undeclared -3.4e38.
+LARGEST_VALUE = 1e30
 _RGB_NAMES = (("red", "green", "blue"), ("r", "g", "b"), ("b04", "b03", "b02"), ("b4", "b3", "b2"))
 
 

@@ -14,14 +14,13 @@ from rasterio.windows import Window
 
 from keras_rs.data.bands import Alpha, BandChoice, Bands, ReadOptions, judge_alpha
 from keras_rs.data.georeferencing import Georeferencing
+from keras_rs.data.imagery import LARGEST_VALUE
 from keras_rs.data.sources import gdal_settings, open_dataset
 from keras_rs.errors import UnreadableError, first_line
 
 MAX_SCENE_PIXELS = 4096 * 4096
 MAX_SCENE_VALUES = 16 * MAX_SCENE_PIXELS
 GDAL_ERRORS = (rasterio.errors.RasterioError, CPLE_BaseError)
-# Larger values are fill, such as an undeclared -3.4e38.
-LARGEST_VALUE = 1e30
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,11 @@
 """Reproducible, stratified splits that keep related scenes together."""
 
 import hashlib
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from typing import Protocol
+
+from scipy.cluster.hierarchy import DisjointSet
 
 
 class Splittable(Protocol):
@@ -19,23 +21,13 @@ class Splittable(Protocol):
 
 def related_units(scenes: Sequence[Splittable]) -> list[list[int]]:
     """Indexes of scenes that must stay together: those that share a group or their pixels."""
-    parents = list(range(len(scenes)))
-
-    def root(index: int) -> int:
-        while parents[index] != index:
-            parents[index] = parents[parents[index]]
-            index = parents[index]
-        return index
-
+    units = DisjointSet(range(len(scenes)))
     first: dict[tuple[str, str], int] = {}
     for index, scene in enumerate(scenes):
         for kind, value in (("pixels", scene.digest), ("group", scene.group)):
             if value is not None:
-                parents[root(index)] = root(first.setdefault((kind, value), index))
-    units = defaultdict(list)
-    for index in range(len(scenes)):
-        units[root(index)].append(index)
-    return list(units.values())
+                units.merge(index, first.setdefault((kind, value), index))
+    return sorted(map(sorted, units.subsets()))
 
 
 def hold_out(scenes: Sequence[Splittable], train_ratio: float, seed: int) -> set[int]:

@@ -7,10 +7,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_rs.data.imagery import LARGEST_VALUE
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
-
-_LARGEST_VALUE = 1e30
 
 
 def standardised(images: tf.Tensor, centre: np.ndarray, spread: np.ndarray) -> tf.Tensor:
@@ -65,7 +64,7 @@ class ScenePreparation(keras.Layer):
 
     def filled(self, images: tf.Tensor) -> tf.Tensor:
         """The first step. A comparison finds NaN as well, and every export format has one."""
-        return tf.where(tf.abs(images) < _LARGEST_VALUE, images, self.fill)
+        return tf.where(tf.abs(images) < LARGEST_VALUE, images, self.fill)
 
     def normalised(self, images: tf.Tensor) -> tf.Tensor:
         """The steps after the interpolation. They are local, so they apply to a window of any size."""

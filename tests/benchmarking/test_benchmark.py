@@ -6,6 +6,8 @@ from distributed import Client
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.benchmarking import runner
+from keras_rs.benchmarking.charts import Point, sweep_chart, sweeps, time_chart
+from keras_rs.benchmarking.published import published
 from keras_rs.benchmarking.summary import paired_p
 from tests.support import cli, write_folder
 
@@ -58,6 +60,53 @@ def test_runs_on_a_cluster_equal_those_here(tmp_path):
     pd.testing.assert_frame_equal(
         *(table.drop(columns=["train_seconds", "predict_seconds"]) for table in tables)
     )
+
+
+def test_a_folder_with_a_catalogue_name_is_flagged_beside_the_published_figure(tmp_path):
+    data, out = write_folder(tmp_path / "aid", 10), tmp_path / "out"
+    keras_rs.benchmark(data, ["lbp"], 1, out=out, sweep={"svm_c": [1, 10]})
+    for name in ("results.md", "report.html"):
+        assert "26.26" in (out / name).read_text() and "30 scenes, not 10000" in (out / name).read_text()
+    assert 'alt="Accuracy against svm_c"' in (out / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("dataset", "model", "settings", "accuracy"),
+    [
+        ("uc_merced", "lpcnn", {"epochs": 2, "variant": "rdsg"}, 89.90),
+        ("uc_merced", "lpcnn", {"variant": "tf"}, 78.98),
+        ("siri_whu", "hcsae", {"levels": 1}, 66.13),
+        ("uc_merced", "hcsae", {"levels": 3}, None),
+        ("uc_merced", "gbrcn", {"combine": "average"}, 92.39),
+        ("aid", "se_inception_v3", {"gates": ["none"]}, 94.18),
+        ("aid", "se_inception_v3", {"gates": ["all"]}, 94.62),
+        ("mine", "lpcnn", {}, None),
+    ],
+)
+def test_each_network_stands_beside_its_own_published_figure(dataset, model, settings, accuracy):
+    figure = published(dataset, model, settings)
+    assert (figure and figure.accuracy) == accuracy
+
+
+def test_a_sweep_is_charted_in_order_with_the_other_settings_fixed():
+    runs = [(10, 3, 70), (2, 3, 60), (10, 4, 80), (5, 3, 65)]
+    points = [
+        Point(rank, "lpcnn", "fast", {"epochs": epochs, "depth": depth}, 1, accuracy, 0)
+        for rank, (epochs, depth, accuracy) in enumerate(runs, 1)
+    ]
+    charts = {key: sweep_chart(key, swept).axes[0] for key, swept in sweeps(points)}
+    assert {
+        key: [
+            *zip([tick.get_text() for tick in axes.get_xticklabels()], axes.lines[0].get_ydata(), strict=True)
+        ]
+        for key, axes in charts.items()
+    } == {"epochs": [("2", 60), ("5", 65), ("10", 70)], "depth": [("3", 70), ("4", 80)]}
+
+
+def test_labels_of_close_methods_do_not_cover_each_other():
+    points = [Point(rank, "lpcnn", "fast", {}, 60, 90, 0) for rank in (1, 2)]
+    first, second = (text.get_window_extent() for text in time_chart(points).axes[0].texts)
+    assert not first.overlaps(second)
 
 
 def test_a_key_that_no_model_has_is_refused(tmp_path):

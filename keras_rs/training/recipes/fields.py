@@ -65,6 +65,15 @@ class Settings:
         return replace(self, **values)
 
 
+def setting_text(value: Any) -> str:
+    """A value as `--set` takes it."""
+    if isinstance(value, tuple | list):
+        return ",".join(map(setting_text, value))
+    if isinstance(value, dict):
+        return json.dumps(value)
+    return str(value).lower() if value is None or isinstance(value, bool) else str(value)
+
+
 def convert(value: Any, annotation: Any) -> Any:
     """`value` as the annotated type. Raises `ValueError` with what was expected."""
     origin, arguments = get_origin(annotation), get_args(annotation)

@@ -1,0 +1,89 @@
+"""The benchmark's charts: accuracy against time, and against a swept setting."""
+
+import json
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+
+from keras_rs.training.recipes.fields import setting_text
+
+_COLOUR = "#1f6f8b"
+_LONGEST_TICK = 16
+
+
+class Point(NamedTuple):
+    """A method's means over its splits. Accuracy and its deviation are in percent."""
+
+    rank: int
+    model: str
+    recipe: str
+    settings: dict[str, Any]
+    seconds: float
+    accuracy: float
+    deviation: float
+
+
+def time_chart(points: Sequence[Point]) -> Figure:
+    """Accuracy against training time."""
+    figure = Figure(figsize=(9, 4.5), layout="constrained")
+    axes = figure.add_subplot(
+        xscale="log", xlabel="training time (s)", ylabel="overall accuracy (%)", xmargin=0.15, ymargin=0.1
+    )
+    axes.spines[["top", "right"]].set_visible(False)
+    places = [(max(point.seconds, 0.1), point.accuracy) for point in points]
+    axes.errorbar(*zip(*places, strict=True), [point.deviation for point in points], fmt="o", color=_COLOUR)
+    figure.draw_without_rendering()
+    taken: list[Any] = []
+    for point, place in zip(points, places, strict=True):
+        label = axes.annotate(f"{point.rank}. {point.model}", place, (0, 0), textcoords="offset points")
+        # The first corner of its point at which it covers no other label.
+        for right, up in ((1, 1), (-1, 1), (1, -1), (-1, -1)):
+            label.set(ha="left" if right > 0 else "right", va="bottom" if up > 0 else "top")
+            label.set_position((5 * right, up))
+            if not label.get_window_extent().count_overlaps(taken):
+                break
+        taken.append(label.get_window_extent())
+    return figure
+
+
+def sweeps(points: Sequence[Point]) -> list[tuple[str, list[Point]]]:
+    """Each setting in which some methods alone differ, with those methods. Numbers come in order."""
+    groups = defaultdict(list)
+    for point in points:
+        for key in point.settings:
+            others = json.dumps(point.settings | {key: None}, sort_keys=True)
+            groups[key, point.model, point.recipe, others].append(point)
+    return [(key, _in_order(key, group)) for (key, *_), group in groups.items() if len(group) > 1]
+
+
+def sweep_chart(key: str, points: Sequence[Point]) -> Figure:
+    """Accuracy against the value of one setting."""
+    figure = Figure(figsize=(9, 3), layout="constrained")
+    axes = figure.add_subplot(xlabel=f"{key} of {points[0].model}", ylabel="overall accuracy (%)")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.errorbar(
+        range(len(points)),
+        [point.accuracy for point in points],
+        [point.deviation for point in points],
+        fmt="o-" if all(_numbers(point.settings[key]) for point in points) else "o",
+        color=_COLOUR,
+    )
+    axes.set_xticks(range(len(points)), [_tick(key, point) for point in points], parse_math=False)
+    axes.set_xlim(-0.5, len(points) - 0.5)
+    return figure
+
+
+def _numbers(value: Any) -> list[float]:
+    return [item for item in (value if isinstance(value, list) else [value]) if isinstance(item, int | float)]
+
+
+def _in_order(key: str, points: list[Point]) -> list[Point]:
+    return sorted(points, key=lambda point: _numbers(point.settings[key]))
+
+
+def _tick(key: str, point: Point) -> str:
+    """The value, or its row of the table if it is long or the chart's font may lack its script."""
+    text = setting_text(point.settings[key])
+    return text if text.isascii() and len(text) <= _LONGEST_TICK else f"row {point.rank}"
