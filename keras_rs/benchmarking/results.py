@@ -1,5 +1,8 @@
 """The file `results.csv`, with a row per run."""
 
+import json
+import math
+import re
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -53,9 +56,24 @@ def read_results(path: Path) -> list[dict[str, Any]]:
         if list(table) != COLUMNS:
             raise ValueError("it has other columns")
         table[_NUMBERS] = table[_NUMBERS].replace("", "nan").astype(float)
-        return table.astype({"seed": int, "train_ratio": float}).to_dict("records")
+        rows = table.astype({"seed": int, "train_ratio": float}).to_dict("records")
+        for number, row in enumerate(rows, 2):
+            if not _is_whole(row):
+                raise ValueError(f"row {number} is changed or cut short")
+        return rows
     except ValueError as error:
         raise KerasRSError(
             f"{path} is not as keras-rs benchmark wrote it ({first_line(error)}). "
             "Choose another --out, or pass --overwrite."
         ) from None
+
+
+def _is_whole(row: dict[str, Any]) -> bool:
+    """A row that a spreadsheet changed must not pass for a finished run, or for another one."""
+    is_named = row["model"] and re.fullmatch("[0-9a-f]{16}", row["fingerprint"])
+    if not is_named or not isinstance(json.loads(row["settings"] or "{}"), dict):
+        return False
+    return bool(row["error"]) or (
+        all(math.isfinite(row[column]) for column in _NUMBERS)
+        and re.fullmatch(f"x([0-9a-f]{{2}}){{{math.ceil(row['test_scenes'] / 8)}}}", row["hits"]) is not None
+    )

@@ -137,5 +137,5 @@ def _run_metrics(model: Trained) -> dict[str, Any] | None:
         folder = path.parent if path.name == "model.keras" else path
         with suppress(OSError, ValueError):
             if (folder / "run.json").is_file():
-                return json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
+                return json.loads((folder / "metrics.json").read_bytes())
     return None

@@ -12,13 +12,13 @@ from keras_rs.layers.bands import PickBands
 from keras_rs.layers.transformer import PatchTokens, TokenPooling, TransformerBlock
 from keras_rs.models.backbone import IMAGENET_MEAN, IMAGENET_STD, freeze_layers, head, rgb_indexes
 from keras_rs.models.building import InputShape, finish, image_input, seed_stream
-from keras_rs.models.pretrained import Checkpoint, read_checkpoint
+from keras_rs.models.pretrained import Checkpoint, read_checkpoint, shape_of
 
 SMALL = {
     "hidden_size": 384,
     "num_hidden_layers": 12,
     "num_attention_heads": 6,
-    "mlp_ratio": 4,
+    "mlp_ratio": 4.0,
     "patch_size": 14,
     "image_size": 518,
     "layer_norm_eps": 1e-6,
@@ -53,7 +53,7 @@ def dinov2(
     image, seeds = image_input(num_classes, input_shape), seed_stream(seed)
     rgb = rgb_indexes(image, rgb_bands)
     checkpoint = None if weights is None else read_checkpoint(str(weights), "dinov2")
-    shape: dict[str, Any] = SMALL | dict(checkpoint.config if checkpoint else config or {})
+    shape = shape_of(SMALL, checkpoint.config if checkpoint else config)
     if shape.get("use_swiglu_ffn") or shape.get("hidden_act", "gelu") != "gelu":
         raise KerasRSError(
             f"The weights {weights} need another perceptron than GELU's. Use small, base or large."

@@ -49,7 +49,7 @@ class Checkpoint:
 def read_checkpoint(source: str, model_type: str) -> Checkpoint:
     """Reads a local folder, or a repository on Hugging Face, that holds a model of `model_type`."""
     try:
-        config = json.loads(_locate(source, _FILES[0]).read_text(encoding="utf-8"))
+        config = json.loads(_locate(source, _FILES[0]).read_bytes())
         found = config.get("model_type") if isinstance(config, dict) else None
         if found != model_type:
             raise KerasRSError(
@@ -64,6 +64,20 @@ def read_checkpoint(source: str, model_type: str) -> Checkpoint:
     return Checkpoint(
         source, config, {name.removeprefix(f"{model_type}."): value for name, value in tensors.items()}
     )
+
+
+def shape_of(defaults: Mapping[str, Any], config: Mapping[str, Any] | None) -> dict[str, Any]:
+    """A network's `defaults`, with the entries of `config`. Those that replace one must be of its kind."""
+    shape = {**defaults, **(config or {})}
+    for key, default in defaults.items():
+        value = shape[key]
+        is_list = isinstance(value, list | tuple)
+        kinds = (int, float) if isinstance(default, float) else (int,)
+        if is_list != isinstance(default, tuple) or not all(
+            isinstance(item, kinds) and item > 0 for item in (value if is_list else [value])
+        ):
+            raise KerasRSError(f"The config's {key} must be like {json.dumps(default)}; got {value!r}.")
+    return shape
 
 
 def _locate(source: str, name: str) -> Path:

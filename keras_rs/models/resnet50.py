@@ -11,7 +11,7 @@ from keras_rs.layers.bands import PickBands
 from keras_rs.layers.normalization import FusedBatchNormalization
 from keras_rs.models.backbone import IMAGENET_MEAN, IMAGENET_STD, freeze_layers, head, rgb_indexes
 from keras_rs.models.building import InputShape, finish, image_input, seed_stream
-from keras_rs.models.pretrained import read_checkpoint
+from keras_rs.models.pretrained import read_checkpoint, shape_of
 
 RESNET_50 = {"embedding_size": 64, "hidden_sizes": (256, 512, 1024, 2048), "depths": (3, 4, 6, 3)}
 _FIXED = {
@@ -50,7 +50,7 @@ def resnet50(
     image, seeds = image_input(num_classes, input_shape), seed_stream(seed)
     rgb = rgb_indexes(image, rgb_bands)
     checkpoint = None if weights is None else read_checkpoint(str(weights), "resnet")
-    shape: dict[str, Any] = RESNET_50 | dict(checkpoint.config if checkpoint else config or {})
+    shape = shape_of(RESNET_50, checkpoint.config if checkpoint else config)
     for key, value in _FIXED.items():
         if shape.get(key, value) != value:
             raise KerasRSError(

@@ -9,7 +9,7 @@ from typing import Any
 
 import filelock
 
-from keras_rs.errors import KerasRSError
+from keras_rs.errors import KerasRSError, first_line
 from keras_rs.models.metadata import check_format
 from keras_rs.outputs import STAGING_PREFIX, check_folder, provisional_folder, writing_to
 from keras_rs.training.checkpoints import CHECKPOINT_NAME
@@ -66,11 +66,12 @@ def read_record(folder: Path) -> dict[str, Any]:
     """A finished run's `run.json`."""
     path = folder / "run.json"
     try:
-        record = json.loads(path.read_text(encoding="utf-8"))
-        version = record["format_version"]
-    except (ValueError, KeyError, TypeError):
+        record = json.loads(path.read_bytes())
+        version = int(record["format_version"])
+    except (ValueError, KeyError, TypeError) as error:
         raise KerasRSError(
-            f"{path} is not the record of a run. Choose another --out, or pass --overwrite."
+            f"{path} is not the record of a run ({first_line(error)}). "
+            "Choose another --out, or pass --overwrite."
         ) from None
     check_format(version, str(path))
     return record

@@ -109,6 +109,19 @@ def test_labels_of_close_methods_do_not_cover_each_other():
     assert not first.overlaps(second)
 
 
+@pytest.mark.parametrize(
+    ("column", "value"), [("overall_accuracy", ""), ("model", ""), ("fingerprint", "1.2E+45"), ("hits", "xf")]
+)
+def test_a_changed_row_is_refused_and_kept(tmp_path, column, value):
+    data, path = write_folder(tmp_path / "data", 10), tmp_path / "out" / "results.csv"
+    keras_rs.benchmark(data, ["lbp"], 1, out=path.parent)
+    pd.read_csv(path, dtype=str).assign(**{column: value}).to_csv(path, index=False)
+    changed = path.read_bytes()
+    with pytest.raises(KerasRSError, match="row 2 is changed"):
+        keras_rs.benchmark(data, ["lbp"], 1, out=path.parent)
+    assert path.read_bytes() == changed
+
+
 def test_a_key_that_no_model_has_is_refused(tmp_path):
     with pytest.raises(KerasRSError, match=r"None of these models has the setting 'depth'.*svm_c"):
         keras_rs.benchmark(tmp_path, ["lbp", "hcsae"], depth=3)

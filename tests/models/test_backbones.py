@@ -33,7 +33,7 @@ def test_a_local_checkpoint_gives_the_shape_and_must_be_whole(tmp_path):
     small = read_checkpoint("facebook/dinov2-small", "dinov2")
     kept = {key: value for key, value in small.tensors.items() if "encoder" not in key or ".layer.0." in key}
     safetensors.numpy.save_file(kept, tmp_path / "model.safetensors")
-    (tmp_path / "config.json").write_text(json.dumps({**small.config, "num_hidden_layers": 1}))
+    (tmp_path / "config.json").write_text(json.dumps({**small.config, "num_hidden_layers": 1}), "utf-8-sig")
     model = keras_rs.dinov2(2, (28, 28, 4), weights=tmp_path, rgb_bands=(4, 2, 1))
     assert [layer.name for layer in model.layers if layer.name.startswith("block")] == ["block_1"]
     # RGB keeps its pretrained response, wherever its bands lie.
@@ -78,3 +78,12 @@ def test_weights_that_cannot_be_had_stop_the_run(tmp_path, monkeypatch):
         assert result.exit_code == 1
         assert cause in result.stderr and "--set weights=" in result.stderr
         assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("builder", "config"),
+    [("dinov2", {"num_hidden_layers": "12"}), ("dinov2", {"patch_size": 0}), ("resnet50", {"depths": 3})],
+)
+def test_a_config_entry_of_the_wrong_kind_is_named(builder, config):
+    with pytest.raises(KerasRSError, match=f"config's {next(iter(config))} must be like"):
+        getattr(keras_rs, builder)(2, weights=None, config=config)
