@@ -25,12 +25,17 @@ class _AdaptivePooling(keras.Layer):
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"output_size": list(self.output_size)}
 
-    def _window(self, inputs: tf.Tensor) -> tuple[int, int] | None:
-        """The size of the cells if they tile the input, so that a plain and faster pool will do."""
-        (height, width), (rows, columns) = inputs.shape[1:3], self.output_size
-        if height is None or width is None or height % rows or width % columns:
-            return None
-        return height // rows, width // columns
+    def _plain_pool(self, inputs: tf.Tensor) -> tuple[tuple[int, ...], ...] | None:
+        """The window and the strides of a plain pool with the same cells, if there is one. It is faster."""
+        axes = []
+        for length, cells in zip(inputs.shape[1:3], self.output_size, strict=True):
+            if length is None or length < cells:
+                return None
+            stride, window = length // cells, _cell(0, cells, length)[1]
+            if any(_cell(at, cells, length) != (at * stride, at * stride + window) for at in range(cells)):
+                return None
+            axes.append((window, stride))
+        return tuple(zip(*axes, strict=True))
 
 
 def _cell(index: Any, cells: int, length: Any) -> tuple[Any, Any]:
@@ -45,8 +50,8 @@ class AdaptiveMaxPooling2D(_AdaptivePooling):
     """
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        if window := self._window(inputs):
-            return tf.nn.max_pool2d(inputs, window, window, "VALID")
+        if pool := self._plain_pool(inputs):
+            return tf.nn.max_pool2d(inputs, *pool, "VALID")
         for axis, cells in zip((1, 2), self.output_size, strict=True):
             spans = [slice(*_cell(index, cells, size_of(inputs, axis))) for index in range(cells)]
             parts = [inputs[:, span] if axis == 1 else inputs[:, :, span] for span in spans]
@@ -59,8 +64,8 @@ class AdaptiveAveragePooling2D(_AdaptivePooling):
     """The mean in each cell of an `output_size` grid. The cells are those of `AdaptiveMaxPooling2D`."""
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        if window := self._window(inputs):
-            return tf.nn.avg_pool2d(inputs, window, window, "VALID")
+        if pool := self._plain_pool(inputs):
+            return tf.nn.avg_pool2d(inputs, *pool, "VALID")
         rows, columns = self.output_size
         height, width, channels = (size_of(inputs, axis) for axis in (1, 2, 3))
         x = tf.matmul(self._means(rows, height), tf.reshape(inputs, [-1, height, width * channels]))
