@@ -1,82 +1,136 @@
-"""Our rates beside PyTorch's, in bfloat16, in turns on the same cores.
+"""Our rates beside PyTorch's and a matrix product's, in bfloat16, in turns on the same cores.
 
-python benchmarks/against_pytorch.py PYTHON [dinov2] [lpcnn]
+python benchmarks/against_pytorch.py PYTHON [dinov2] [lpcnn_fast] [lpcnn_paper]
 
-PYTHON is an interpreter with torch==2.13.0 and transformers. It runs in a process of its own, so that
-neither library's threads disturb the other's.
+PYTHON is an interpreter with torch==2.13.0 and transformers; `torch.compile` needs a C++ compiler too. It
+runs in a process of its own, so that neither library's threads disturb the other's.
 """
 
 import functools
+import itertools
+import os
+import statistics
 import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from measuring import in_turns, report
+import numpy as np
+from measuring import in_turns, matrix_product, median_ratio
 
-SCENES = 32
-TORCH_SETTINGS = {
-    "dinov2 inference": ("autocast 8", "weights 4", "weights 16"),
-    "lpcnn inference": ("autocast 16", "weights 8", "weights 32"),
-    "lpcnn training": ("autocast 32",),
-}
+CLASSES, TURNS = 21, 9
+# Otherwise glibc gives PyTorch's large tensors back after each step, and page faults can halve its rate.
+KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**32)}
 
 
-def ours(task: str) -> Callable[[], float]:
-    import numpy as np
+class Task(NamedTuple):
+    """`scenes` is the work of one turn. Each of PyTorch's `settings` is a mode, a precision and a batch."""
+
+    model: str
+    kind: str
+    side: int
+    scenes: int
+    settings: tuple[str, ...]
+
+    @property
+    def training_batch(self) -> int:
+        return int(self.settings[0].split()[-1])
+
+
+# The network of the recipe `fast` on UC Merced, and the paper's, which is the builder's default.
+LPCNNS = {"lpcnn_fast": {"depth": 4, "width": 0.5, "padding": "valid", "batch_norm": True}, "lpcnn_paper": {}}
+TASKS = (
+    Task("dinov2", "inference", 224, 16, ("eager autocast 8", "eager weights 4", "compiled weights 4")),
+    Task("dinov2", "training", 224, 8, ("eager autocast 8", "compiled autocast 8")),
+    Task("lpcnn_fast", "inference", 128, 640, ("eager autocast 16", "eager weights 8", "compiled weights 8")),
+    Task("lpcnn_fast", "training", 80, 320, ("eager autocast 32", "compiled autocast 32")),
+    Task("lpcnn_paper", "inference", 180, 64, ("eager autocast 8", "eager weights 2", "compiled weights 4")),
+    Task("lpcnn_paper", "training", 180, 32, ("eager autocast 32", "compiled autocast 32")),
+)
+
+
+def gigaflops(task: Task) -> float:
+    """The multiplications and additions of one scene's products. A backward pass has two for each."""
+    if task.model == "dinov2":
+        tokens, width = (task.side // 14) ** 2 + 1, 384
+        products = [(tokens - 1) * 14 * 14 * 3 * width, 12 * tokens * width * (12 * width + 2 * tokens)]
+    else:
+        side, products = task.side, []
+        channels, lost = ((3, 32, 64, 128, 128), 2) if task.model == "lpcnn_fast" else ((3, 64, 128, 256), 0)
+        for inputs, filters in itertools.pairwise(channels):
+            products.append((side - lost) ** 2 * 9 * inputs * filters)
+            side = (side - lost) // 2
+    total = sum(products) if task.kind == "inference" else 3 * sum(products) - products[0]
+    return 2 * total / 1e9
+
+
+def ours(task: Task) -> Callable[[], float]:
+    import keras_rs
+
+    shape = (task.side, task.side, 3)
+    if task.model == "dinov2":
+        network = keras_rs.dinov2(CLASSES, shape, classifier_activation=None)
+    else:
+        network = keras_rs.lpcnn(CLASSES, classifier_activation=None, **LPCNNS[task.model])
+    image = np.random.default_rng(0).random(shape).astype(np.float16)
+    return (_training if task.kind == "training" else _inference)(task, network, image)
+
+
+def _training(task: Task, network: Any, image: np.ndarray) -> Callable[[], float]:
     import tensorflow as tf
 
-    import keras_rs
     from keras_rs.data.pipeline import Batches
-    from keras_rs.inference.predictor import run_batches
     from keras_rs.training.descent import Descent
-    from keras_rs.training.inputs import Forward
     from keras_rs.training.registry import MODELS
 
-    if task.startswith("dinov2"):
-        network, side = keras_rs.dinov2(21, (224, 224, 3)), 224
-    else:  # The recipe `fast` on UC Merced.
-        network, side = (
-            keras_rs.lpcnn(
-                21, depth=4, width=0.5, padding="valid", batch_norm=True, classifier_activation=None
-            ),
-            128,
-        )
-    if task.endswith("training"):
-        recipe = MODELS["lpcnn"].recipe("fast", {"batch_size": SCENES, "precision": "bfloat16"})
-        patch = np.random.default_rng(0).normal(size=(80, 80, 3)).astype(np.float16)
-        batches = Batches(
-            lambda *_: (patch,), np.eye(21, dtype=np.float32), np.ones(21, np.float32), SCENES, 0
-        )
-        batch = next(iter(batches.dataset(range(1), range(1), 1, crop=False)))
-        step = functools.partial(
-            Descent(network, recipe, tf.distribute.get_strategy()).step, batch, tf.constant([1e-3, 1.0])
-        )
-        return lambda: sum(SCENES for _ in range(10) if step().numpy().size)
+    size = task.training_batch
+    recipe = MODELS[task.model.split("_")[0]].recipe("fast", {"batch_size": size, "precision": "bfloat16"})
+    batches = Batches(
+        lambda *_: (image,), np.eye(CLASSES, dtype=np.float32), np.ones(CLASSES, np.float32), size, 0
+    )
+    batch = next(iter(batches.dataset(range(1), range(1), 1, crop=False)))
+    descent, schedule = Descent(network, recipe, tf.distribute.get_strategy()), tf.constant([1e-5, 1.0])
+    return lambda: sum(size for _ in range(task.scenes // size) if descent.step(batch, schedule).numpy().size)
 
-    forward = Forward(network, (side, side, 3), "bfloat16", final=True)
-    images = np.random.default_rng(0).random((forward.batch_size, side, side, 3)).astype(np.float16)
-    count = (1 if task.startswith("dinov2") else 10) * SCENES // len(images)
-    return lambda: sum(map(len, run_batches(forward.function, [images] * count)))
+
+def _inference(task: Task, network: Any, image: np.ndarray) -> Callable[[], float]:
+    from keras_rs.inference.predictor import run_batches
+    from keras_rs.training.inputs import Forward
+
+    forward = Forward(network, image.shape, "bfloat16", final=True)
+    batches = [np.stack([image] * forward.batch_size)] * -(-task.scenes // forward.batch_size)
+    return lambda: sum(map(len, run_batches(forward.function, batches)))
+
+
+def report(task: Task, rates: dict[str, list[float]]) -> None:
+    product = rates.pop("product")
+    print(f"{task.model} {task.kind}, beside a matrix product of {statistics.median(product):.0f} GFLOP/s")
+    for name, values in rates.items():
+        print(
+            f"  {name:<22} {statistics.median(values):7.1f} scenes/s, "
+            f"{gigaflops(task) * median_ratio(values, product):4.0%} of the product's rate; "
+            f"ours is {median_ratio(rates['keras_rs'], values):.2f} x",
+            flush=True,
+        )
 
 
 def main(python: str, *models: str) -> None:
     command = [python, Path(__file__).with_name("pytorch_side.py")]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+    pipe = subprocess.PIPE
+    with subprocess.Popen(
+        command, stdin=pipe, stdout=pipe, text=True, env=os.environ | KEEP_MEMORY
+    ) as process:
 
-        def theirs(request: str) -> float:
-            print(request, file=process.stdin, flush=True)
+        def theirs(task: Task, setting: str) -> float:
+            print(*task[:4], setting, file=process.stdin, flush=True)
             return float(process.stdout.readline())
 
-        for task, settings in TORCH_SETTINGS.items():
-            if not models or task.split()[0] in models:
-                work = {
-                    f"PyTorch, {setting}": functools.partial(theirs, f"{task} {setting}")
-                    for setting in settings
-                }
-                rates = in_turns(work | {"keras_rs": ours(task)}, 9)
-                print(task)
-                report(rates, "scenes/s", max(work, key=lambda name: sorted(rates[name])[4]))
+        for task in TASKS:
+            if not models or task.model in models:
+                work = {setting: functools.partial(theirs, task, setting) for setting in task.settings}
+                work |= {"keras_rs": ours(task), "product": matrix_product("bfloat16")}
+                report(task, in_turns(work, TURNS))
 
 
 if __name__ == "__main__":

@@ -24,10 +24,15 @@ def in_turns(work: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, 
     return rates
 
 
+def median_ratio(rates: list[float], others: list[float]) -> float:
+    """The median over the turns of one rate's ratio to another."""
+    return statistics.median(a / b for a, b in zip(rates, others, strict=True))
+
+
 def report(rates: Mapping[str, list[float]], unit: str, against: str) -> None:
     """Prints each median rate, and the median of its ratios to `against`."""
     for name, values in rates.items():
-        ratio = statistics.median(a / b for a, b in zip(values, rates[against], strict=True))
+        ratio = median_ratio(values, rates[against])
         print(f"{name:<32} {statistics.median(values):9.1f} {unit}  {ratio:5.2f} x {against}")
 
 

@@ -3,65 +3,85 @@
 import functools
 import itertools
 import sys
+from collections.abc import Callable
 
 import torch
+import torch._inductor.config
 from torch import nn
 
-SCENES = 32
+CLASSES = 21
 
 
-@functools.cache
-def network(name: str, task: str, precision: str) -> nn.Module:
-    if name == "dinov2":
+class DINOv2(nn.Module):
+    """A classifier on the class token and the mean patch token."""
+
+    def __init__(self) -> None:
         import transformers
 
-        model = transformers.AutoModel.from_pretrained("facebook/dinov2-small", attn_implementation="sdpa")
-    else:
-        layers = []
-        for number, (inputs, filters) in enumerate(itertools.pairwise((3, 32, 64, 128, 128))):
-            pool = [nn.MaxPool2d(2)] if number < 3 else []
-            layers += [
-                nn.Conv2d(inputs, filters, 3, bias=False),
-                *pool,
-                nn.BatchNorm2d(filters),
-                nn.ReLU(inplace=True),
-            ]
-        head = (
-            nn.AdaptiveMaxPool2d(2),
-            nn.Dropout(0.5),
-            nn.Conv2d(128, 21, 1),
-            nn.AdaptiveAvgPool2d(1),
-            nn.Flatten(),
+        super().__init__()
+        self.backbone = transformers.AutoModel.from_pretrained(
+            "facebook/dinov2-small", attn_implementation="sdpa"
         )
-        model = nn.Sequential(*layers, *head).to(memory_format=torch.channels_last)
-    return model.to(torch.bfloat16 if precision == "weights" else torch.float32).train(task == "training")
+        # Ours resizes the position embedding once, so PyTorch is spared that work too.
+        embeddings = self.backbone.embeddings
+        resized = embeddings.interpolate_pos_encoding(torch.zeros(1, 257, 384), 224, 224)
+        embeddings.position_embeddings = nn.Parameter(resized.detach())
+        self.head = nn.Linear(768, CLASSES)
+
+    def forward(self, images: torch.Tensor) -> torch.Tensor:
+        tokens = self.backbone(images).last_hidden_state
+        return self.head(torch.cat([tokens[:, 0], tokens[:, 1:].mean(1)], 1))
+
+
+def lpcnn(is_fast: bool) -> nn.Module:
+    channels, layers = (3, 32, 64, 128, 128) if is_fast else (3, 64, 128, 256), []
+    for number, (inputs, filters) in enumerate(itertools.pairwise(channels), 2):
+        layers += [nn.Conv2d(inputs, filters, 3, padding=0 if is_fast else 1, bias=not is_fast)]
+        layers += [nn.MaxPool2d(2)] if number < len(channels) else []
+        layers += [nn.BatchNorm2d(filters)] if is_fast else []
+        layers += [nn.ReLU(inplace=True)]
+    head = (
+        nn.AdaptiveMaxPool2d(2),
+        nn.Dropout(0.5),
+        nn.Conv2d(channels[-1], CLASSES, 1),
+        nn.AdaptiveAvgPool2d(1),
+        nn.Flatten(),
+    )
+    return nn.Sequential(*layers, *head).to(memory_format=torch.channels_last)
 
 
 @functools.cache
-def optimizer(model: nn.Module) -> torch.optim.Optimizer:
-    return torch.optim.AdamW(model.parameters(), fused=True)
+def stepper(name: str, task: str, side: int, mode: str, precision: str, batch: int) -> Callable[[], None]:
+    is_training = task == "training"
+    dtype = torch.bfloat16 if precision == "weights" else torch.float32
+    model = (DINOv2() if name == "dinov2" else lpcnn(name == "lpcnn_fast")).to(dtype).train(is_training)
+    optimizer = torch.optim.AdamW(model.parameters(), fused=True)
+    images = torch.rand(batch, 3, side, side, dtype=dtype).contiguous(memory_format=torch.channels_last)
+    labels = torch.zeros(batch, dtype=torch.long)
+    call = torch.compile(model, dynamic=False) if mode == "compiled" else model
 
-
-def work(name: str, task: str, precision: str, batch: str) -> int:
-    model, size = network(name, task, precision), int(batch)
-    side = 224 if name == "dinov2" else 80 if task == "training" else 128
-    images = torch.rand(size, 3, side, side, dtype=next(model.parameters()).dtype).contiguous(
-        memory_format=torch.channels_last
-    )
-    steps = (1 if name == "dinov2" else 10) * SCENES // size
-    for _ in range(steps):
+    def step() -> None:
         with (
-            torch.inference_mode(task != "training"),
+            torch.inference_mode(not is_training),
             torch.autocast("cpu", torch.bfloat16, precision == "autocast"),
         ):
-            outputs = model(images)
-        if task == "training":
-            nn.functional.cross_entropy(outputs.float(), torch.zeros(size, dtype=torch.long)).backward()
-            optimizer(model).step()
-            optimizer(model).zero_grad()
-    return steps * size
+            outputs = call(images)
+        if is_training:
+            nn.functional.cross_entropy(outputs.float(), labels).backward()
+            optimizer.step()
+            optimizer.zero_grad()
+
+    return step
+
+
+def work(name: str, task: str, side: str, scenes: str, mode: str, precision: str, batch: str) -> int:
+    steps = int(scenes) // int(batch)
+    for _ in range(steps):
+        stepper(name, task, int(side), mode, precision, int(batch))()
+    return steps * int(batch)
 
 
 if __name__ == "__main__":
+    torch._inductor.config.freezing = True  # Compiled inference then packs its weights once, as ours does.
     for line in sys.stdin:
         print(work(*line.split()), flush=True)
