@@ -15,13 +15,16 @@ import rasterio
 from measuring import run_command
 
 from keras_rs.data.archives import MAX_UNPACKED_BYTES
+from keras_rs.data.discovery import discover
 from keras_rs.data.reader import read_image
 from keras_rs.data.writer import ungeoreferenced_is_fine
 
 
 def enlarge(source: Path, folder: Path, times: int) -> Path:
     """Each scene `times` over as JPEG, shifted so that no two are the same."""
-    for path in sorted(source.glob("*/*")):
+    with discover(source) as listing:
+        paths = [entry.file for entry in listing.entries]
+    for path in paths:
         pixels = np.moveaxis(read_image(path).pixels.values, -1, 0)
         (folder / path.parent.name).mkdir(parents=True, exist_ok=True)
         for copy in range(times):

@@ -6,11 +6,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
+from matplotlib.text import Annotation
+from matplotlib.transforms import Bbox
 
 from keras_rs.training.recipes.fields import setting_text
 
 _COLOUR = "#1f6f8b"
 _LONGEST_TICK = 16
+_SIDES = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1))
 
 
 class Point(NamedTuple):
@@ -32,20 +35,25 @@ def time_chart(points: Sequence[Point]) -> Figure:
         xscale="log", xlabel="training time (s)", ylabel="overall accuracy (%)", xmargin=0.15, ymargin=0.1
     )
     axes.spines[["top", "right"]].set_visible(False)
+    axes.xaxis.set_major_formatter("{x:g}")
     places = [(max(point.seconds, 0.1), point.accuracy) for point in points]
     axes.errorbar(*zip(*places, strict=True), [point.deviation for point in points], fmt="o", color=_COLOUR)
     figure.draw_without_rendering()
-    taken: list[Any] = []
+    taken = [Bbox.from_bounds(x - 4, y - 4, 8, 8) for x, y in axes.transData.transform(places)]
     for point, place in zip(points, places, strict=True):
-        label = axes.annotate(f"{point.rank}. {point.model}", place, (0, 0), textcoords="offset points")
-        # The first corner of its point at which it covers no other label.
-        for right, up in ((1, 1), (-1, 1), (1, -1), (-1, -1)):
-            label.set(ha="left" if right > 0 else "right", va="bottom" if up > 0 else "top")
-            label.set_position((5 * right, up))
-            if not label.get_window_extent().count_overlaps(taken):
-                break
-        taken.append(label.get_window_extent())
+        label = axes.annotate(
+            f"{point.rank}. {point.model}", place, (0, 0), textcoords="offset points", size=9
+        )
+        clearest = min(_SIDES, key=lambda side: _moved(label, *side).count_overlaps(taken))
+        taken.append(_moved(label, *clearest))
     return figure
+
+
+def _moved(label: Annotation, right: int, up: int) -> Bbox:
+    """Puts a label on one side of its point, and returns what it then covers."""
+    label.set(ha=("center", "left", "right")[right], va=("center", "bottom", "top")[up])
+    label.set_position((6 * right, 4 * up))
+    return label.get_window_extent()
 
 
 def sweeps(points: Sequence[Point]) -> list[tuple[str, list[Point]]]:
