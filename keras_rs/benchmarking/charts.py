@@ -37,7 +37,8 @@ def time_chart(points: Sequence[Point]) -> Figure:
     axes.spines[["top", "right"]].set_visible(False)
     axes.xaxis.set_major_formatter("{x:g}")
     places = [(max(point.seconds, 0.1), point.accuracy) for point in points]
-    axes.errorbar(*zip(*places, strict=True), [point.deviation for point in points], fmt="o", color=_COLOUR)
+    seconds, accuracies = zip(*places, strict=True)
+    axes.errorbar(seconds, accuracies, [point.deviation for point in points], fmt="o", color=_COLOUR)
     figure.draw_without_rendering()
     taken = [Bbox.from_bounds(x - 4, y - 4, 8, 8) for x, y in axes.transData.transform(places)]
     for point, place in zip(points, places, strict=True):
