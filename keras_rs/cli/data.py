@@ -45,7 +45,7 @@ def list_command(model: str | None) -> None:
     sets = [
         (
             s.name,
-            "here" if s.folder.is_dir() else "downloads" if s.checksum else "by hand",
+            "here" if s.is_here else "downloads" if s.checksum else "by hand",
             s.scene_count,
             len(s.classes),
             s.side,

@@ -27,6 +27,11 @@ class DataSet:
         home = Path(os.environ.get("KERAS_HOME", "~/.keras"), "datasets", "keras_rs")
         return Path(os.environ.get("KERAS_RS_DATA") or home).expanduser() / self.name
 
+    @property
+    def is_here(self) -> bool:
+        """Hidden entries do not count: a killed download leaves one, and so does a file browser."""
+        return self.folder.is_dir() and any(not path.name.startswith(".") for path in self.folder.iterdir())
+
 
 def _names(text: str) -> tuple[str, ...]:
     return tuple(text.split())

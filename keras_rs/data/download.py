@@ -18,7 +18,7 @@ _TIMEOUT_SECONDS = 60
 def fetch(data_set: DataSet) -> Path:
     """The data set's folder. It is downloaded first if it is absent and has an address."""
     folder = data_set.folder
-    if folder.is_dir() and any(not path.name.startswith(STAGING_PREFIX) for path in folder.iterdir()):
+    if data_set.is_here:
         return folder
     by_hand = f"Get it from {data_set.url} and unpack it into {folder}"
     if data_set.checksum is None:

@@ -1,4 +1,5 @@
 import hashlib
+import re
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +10,8 @@ import pytest
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.data.catalogue import CATALOGUE
-from tests.support import arrays, python, write_folder
+from keras_rs.outputs import STAGING_PREFIX
+from tests.support import arrays, cli, python, write_folder
 
 BUILD_AND_READ = """
 import os, runpy, sys
@@ -57,6 +59,15 @@ def test_a_faulty_download_leaves_nothing(served, tmp_path, fault):
     with pytest.raises(KerasRSError, match=r"cut short or changed|Cannot download"):
         keras_rs.load_scenes("aid")
     assert not (tmp_path / "data").exists()
+
+
+def test_a_folder_of_leftovers_does_not_pass_for_the_set(served, tmp_path):
+    write_folder(tmp_path / "data" / "aid" / f"{STAGING_PREFIX}killed", 1)
+    (tmp_path / "data" / "aid" / ".DS_Store").touch()
+    assert re.search(r"^aid +downloads", cli("list").stdout, re.MULTILINE)
+    with pytest.warns(KerasRSWarning, match="30 scenes, not 10000"):
+        keras_rs.load_scenes("aid")
+    assert re.search(r"^aid +here", cli("list").stdout, re.MULTILINE)
 
 
 def test_a_set_without_an_address_says_where_to_put_it(tmp_path, monkeypatch):
