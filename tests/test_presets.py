@@ -3,6 +3,7 @@ import pytest
 import keras_rs
 from keras_rs.data.catalogue import CATALOGUE
 from keras_rs.presets import FOLDER, preset_names, preset_record
+from tests.support import arrays, write_raster
 
 
 def test_presets_are_small_and_recorded():
@@ -25,3 +26,13 @@ def test_a_preset_scores_what_its_record_says(name, step, real_data):
     ]
     accuracy = (keras_rs.predict(name, paths)["predicted"] == labels).mean()
     assert accuracy == pytest.approx(record["metrics"]["overall_accuracy"], abs=0.003 * step)
+
+
+def test_scoring_a_preset_on_its_training_scenes_is_warned_of(tmp_path):
+    held = preset_record("lpcnn_eurosat")["test_scenes"].split()
+    forests = [f"Forest_{number}" for number in range(1, 100)]
+    tested, trained = (next(stem for stem in forests if (stem in held) == side) for side in (True, False))
+    for stem, image in zip((tested, trained, "mine_1"), arrays(1)[0], strict=True):
+        write_raster(tmp_path / "Forest" / f"{stem}.tif", image)
+    with pytest.warns(keras_rs.KerasRSWarning, match="1 of these 3 scenes are named like"):
+        keras_rs.evaluate("lpcnn_eurosat", tmp_path)

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import string
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from keras_rs.inference.predict import predict_scenes
 from keras_rs.inference.predictor import Predictor
 from keras_rs.models.classifier import SceneClassifier
 from keras_rs.outputs import PathLike, check_folder, staged
+from keras_rs.presets import FOLDER, is_preset, preset_record
 
 RESULT_FILES = ("metrics.json", "predictions.csv", "report.html")
 
@@ -51,7 +53,10 @@ def evaluate(
         scenes = scenes.split()[1]
         warn(f"The scenes come with a split, so only its {len(scenes)} held-out scenes are evaluated.")
     if isinstance(model, str | os.PathLike):
-        _warn_of_training_scenes(Path(model), scenes)
+        if is_preset(model):
+            _warn_of_preset_scenes(str(model), scenes)
+        else:
+            _warn_of_training_scenes(Path(model), scenes)
     evaluation = score(trained, scenes, precision)
     if out is not None:
         with staged(Path(out)) as stage:
@@ -91,6 +96,18 @@ def write_results(
     (folder / "report.html").write_text(
         render_report(model, scenes, evaluation, history, record), encoding="utf-8"
     )
+
+
+def _warn_of_preset_scenes(name: str, scenes: SceneSet) -> None:
+    # A record lists only its test scenes. The others have the same names, with other numbers.
+    held = set(preset_record(name)["test_scenes"].split())
+    prefixes = {stem.rstrip(string.digits) for stem in held}
+    others = [scene.key for scene in records(scenes) if scene.key not in held]
+    if count := sum(stem.rstrip(string.digits) in prefixes for stem in others):
+        warn(
+            f"{count} of these {len(scenes)} scenes are named like those that trained {name}, which would "
+            f"inflate the accuracy. {FOLDER / name}.json lists the held-out ones."
+        )
 
 
 def _warn_of_training_scenes(source: Path, scenes: SceneSet) -> None:

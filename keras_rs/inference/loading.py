@@ -15,7 +15,7 @@ from keras_rs.layers.registration import PACKAGE
 from keras_rs.models.classifier import SceneClassifier
 from keras_rs.models.metadata import Metadata, check_format
 from keras_rs.outputs import PathLike
-from keras_rs.presets import FOLDER, preset_names
+from keras_rs.presets import FOLDER, is_preset
 
 Trained = SceneClassifier | PathLike
 _REMEDY = "Give a .keras file or a run folder that keras_rs wrote."
@@ -24,7 +24,7 @@ _REMEDY = "Give a .keras file or a run folder that keras_rs wrote."
 def load_model(source: PathLike) -> SceneClassifier:
     """Opens a `.keras` file, a run folder, or a preset by its name."""
     path = Path(source)
-    if not path.exists() and str(source) in preset_names():
+    if is_preset(source):
         path = FOLDER / f"{source}.keras"
         if not path.exists():
             return _with_backbone(path.with_suffix(".npz"))
