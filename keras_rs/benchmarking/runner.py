@@ -12,12 +12,19 @@ import pandas as pd
 
 from keras_rs.benchmarking.results import KEY, read_results, results_table
 from keras_rs.benchmarking.summary import write_summary
-from keras_rs.benchmarking.trials import Trial, run_on_worker, run_trial, settings_of, settings_text
+from keras_rs.benchmarking.trials import (
+    Trial,
+    run_on_worker,
+    run_trial,
+    settings_of,
+    settings_text,
+    split_fingerprint,
+)
 from keras_rs.data.bands import ReadOptions
 from keras_rs.data.catalogue import CATALOGUE, catalogued
 from keras_rs.data.checks import deviations
 from keras_rs.data.loading import as_scenes
-from keras_rs.data.scenes import SceneSet, default_ratio, fingerprint, has_given_split
+from keras_rs.data.scenes import SceneSet, default_ratio, has_given_split
 from keras_rs.data.tables import write_csv
 from keras_rs.errors import KerasRSError, import_extra, warn
 from keras_rs.inference.workers import connect
@@ -148,7 +155,7 @@ def _trials(
     train_ratio: float | None,
     repeats: int,
 ) -> list[Trial]:
-    ratio, identity = train_ratio or default_ratio(scenes), fingerprint(scenes)[:16]
+    ratio, identity = train_ratio or default_ratio(scenes), split_fingerprint(scenes)
     if has_given_split(scenes):
         ratio = round(len(scenes.split(train_ratio)[0]) / len(scenes), 3)
     return [

@@ -61,8 +61,11 @@ def _method_name(model: str, recipe: str, settings: str) -> str:
 
 def sections(results: pd.DataFrame) -> list[dict]:
     """For each data set and training ratio: a title, a caveat, rows, points to chart, and failures."""
-    found = []
-    for (dataset, ratio, _), runs in results.groupby(["dataset", "train_ratio", "fingerprint"], sort=False):
+    found, copies = [], results.groupby("dataset")["fingerprint"].nunique()
+    for (dataset, ratio, fingerprint), runs in results.groupby(
+        ["dataset", "train_ratio", "fingerprint"], sort=False
+    ):
+        name = dataset if copies[dataset] == 1 else f"{dataset} (fingerprint {fingerprint})"
         as_run = list(runs[runs["error"] == ""].groupby(["model", "recipe", "settings"], sort=False))
         methods = sorted(as_run, key=lambda item: (-item[1]["overall_accuracy"].mean(), item[0]))
         rows, points = [], {}
@@ -95,7 +98,7 @@ def sections(results: pd.DataFrame) -> list[dict]:
         )
         found.append(
             {
-                "title": f"{dataset}, {ratio:.0%} for training",
+                "title": f"{name}, {ratio:.0%} for training",
                 "caveat": caveat,
                 "rows": rows,
                 "points": [points[key] for key, _ in as_run],

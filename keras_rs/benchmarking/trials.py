@@ -1,6 +1,7 @@
 """One method on one split."""
 
 import functools
+import hashlib
 import json
 import pickle
 import tempfile
@@ -18,7 +19,7 @@ from keras_rs.baselines import BASELINES
 from keras_rs.baselines.methods import Baseline, BaselineSettings
 from keras_rs.data.bands import ReadOptions
 from keras_rs.data.loading import as_scenes
-from keras_rs.data.scenes import SceneSet, fingerprint, has_given_split
+from keras_rs.data.scenes import SceneSet, fingerprint, has_given_split, records
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.training.recipes.fields import Settings
 from keras_rs.training.registry import MODELS
@@ -46,6 +47,12 @@ class Trial:
     fingerprint: str
 
 
+def split_fingerprint(scenes: SceneSet) -> str:
+    """A hash of the scenes and of all that settles their splits: renamed files are split differently."""
+    places = [(scene.key, scene.split) for scene in records(scenes)]
+    return hashlib.sha256(json.dumps([fingerprint(scenes), places]).encode()).hexdigest()[:16]
+
+
 def settings_text(settings: Mapping[str, Any]) -> str:
     """One spelling of checked settings."""
     return json.dumps(settings, sort_keys=True) if settings else ""
@@ -66,7 +73,7 @@ def run_trial(trial: Trial, scenes: SceneSet) -> dict[str, Any]:
 def run_on_worker(trial: Trial, source: str, options: ReadOptions) -> dict[str, Any]:
     """`run_trial` on a Dask worker, which reads the scenes itself."""
     scenes = _read(source, options)
-    if not fingerprint(scenes).startswith(trial.fingerprint):
+    if split_fingerprint(scenes) != trial.fingerprint:
         raise KerasRSError(f"A worker has other scenes at {source}. Give every worker the same files.")
     return run_trial(trial, scenes)
 

@@ -62,6 +62,23 @@ def test_runs_on_a_cluster_equal_those_here(tmp_path):
     )
 
 
+@pytest.mark.parametrize("change", ["names", "given split"])
+def test_the_same_pixels_split_another_way_are_another_table(tmp_path, change):
+    data, out = write_folder(tmp_path / "data", 10), tmp_path / "out"
+    for turn in (0, 1):
+        paths = sorted(data.glob("*/*.tif"))
+        if change == "names":
+            paths = [path.rename(path.with_name(f"x{path.name}")) for path in paths]
+        table = pd.DataFrame({"path": paths, "label": [path.parent.name for path in paths]})
+        if change == "given split":
+            table["split"] = ["test" if index % 5 == turn else "train" for index in range(len(paths))]
+        table.to_csv(tmp_path / "scenes.csv", index=False)
+        keras_rs.benchmark(tmp_path / "scenes.csv", ["lbp"], 1, out=out)
+    first, second = pd.read_csv(out / "results.csv", dtype=str)["fingerprint"]
+    for fingerprint in (first, second):
+        assert f"## scenes.csv (fingerprint {fingerprint}), 80%" in (out / "results.md").read_text()
+
+
 def test_a_folder_with_a_catalogue_name_is_flagged_beside_the_published_figure(tmp_path):
     data, out = write_folder(tmp_path / "aid", 10), tmp_path / "out"
     keras_rs.benchmark(data, ["lbp"], 1, out=out, sweep={"svm_c": [1, 10]})

@@ -45,6 +45,6 @@ def test_an_unfinished_run_resumes(folder, tmp_path):
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 def test_benchmark_results_stay_whole(folder, tmp_path):
     shutil.copy(folder / "results.csv", tmp_path)
-    keras_rs.benchmark(scene_set(4), ["sift"], 1, out=tmp_path)
+    keras_rs.benchmark(scene_set(4), ["lbp", "sift"], 1, out=tmp_path)
     old, new = (pd.read_csv(place / "results.csv") for place in (folder, tmp_path))
     pd.testing.assert_frame_equal(new[old.columns][:-1], old)
