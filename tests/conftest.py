@@ -1,6 +1,7 @@
 import functools
 import http.server
 import os
+import random
 import threading
 from pathlib import Path
 
@@ -18,7 +19,16 @@ os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
 os.environ["KERAS_RS_PROGRESS"] = "0"
 os.environ.pop("TF_CONFIG", None)
 
+import numpy as np  # noqa: E402
+
 from tests import support  # noqa: E402
+
+
+@pytest.fixture(autouse=True)
+def rng():
+    """A test's draws, and Keras's default seeds, must not depend on the tests that ran before it."""
+    random.seed(0)
+    return np.random.default_rng(0)
 
 
 @pytest.fixture(scope="session")

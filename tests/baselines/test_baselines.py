@@ -6,8 +6,6 @@ from keras_rs.baselines.coding import Codebook, FisherKernel
 from keras_rs.baselines.methods import Baseline, BaselineSettings
 from tests.support import scene_set
 
-RANDOM = np.random.default_rng(0)
-
 
 @pytest.mark.parametrize("name", BASELINES)
 def test_each_baseline_learns(name):
@@ -19,8 +17,8 @@ def test_each_baseline_learns(name):
     assert np.mean(baseline.predict(test) == test.labels) >= 0.8
 
 
-def test_window_histograms_match_counting():
-    image = RANDOM.integers(256, size=(35, 41, 2), dtype=np.uint8)
+def test_window_histograms_match_counting(rng):
+    image = rng.integers(256, size=(35, 41, 2), dtype=np.uint8)
     expected = [np.histogram(image[8:24, 16:32, band], 32, (0, 256))[0] for band in (0, 1)]
     np.testing.assert_array_equal(descriptors.color_histogram(image)[1, 2], np.concatenate(expected))
     # On a ramp, the five neighbours that are not to the left are at least as bright.
@@ -28,8 +26,8 @@ def test_window_histograms_match_counting():
     assert descriptors.lbp(ramp)[1, 1, 0b00111110] == 256
 
 
-def test_codings_match_their_definitions():
-    sample, grid = RANDOM.random((300, 4), np.float32), RANDOM.random((4, 6, 4), np.float32)
+def test_codings_match_their_definitions(rng):
+    sample, grid = rng.random((300, 4), np.float32), rng.random((4, 6, 4), np.float32)
     book, flat = Codebook(sample, 7, 0), grid.reshape(-1, 4)
     nearest = np.linalg.norm(flat[:, None] - book.words, axis=-1).argmin(axis=1)
     np.testing.assert_array_equal(
@@ -37,7 +35,13 @@ def test_codings_match_their_definitions():
     )
     offsets = [(flat[nearest == word] - book.words[word]).sum(axis=0) for word in range(7)]
     np.testing.assert_allclose(book.vlad(grid), np.ravel(offsets), atol=1e-5)
-    np.testing.assert_allclose(book.llc(book.words[None, 2:3]), np.eye(7)[2], atol=0.05)
     # At the mixture's own optimum, the gradient over its sample vanishes.
     fisher = FisherKernel(sample, 2, 0)
     assert np.abs(fisher.encode(sample[None])).max() < 0.05 < np.abs(fisher.encode(sample[None] / 2)).max()
+
+
+def test_llc_finds_the_weights_that_mixed_the_words(rng):
+    # In more dimensions than there are neighbours, a mixture of words has one set of weights.
+    book = Codebook(rng.random((300, 32), np.float32), 7, 0)
+    mixtures = np.array([[0.7, 0.3, 0, 0, 0, 0, 0], [0, 0.4, 0, 0, 0.6, 0, 0]])
+    np.testing.assert_allclose(book.llc((mixtures @ book.words)[None]), mixtures.max(axis=0), atol=0.01)

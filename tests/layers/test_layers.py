@@ -10,8 +10,6 @@ from hypothesis import strategies as st
 from keras_rs import layers
 from keras_rs.layers.normalization import FusedBatchNormalization, LocalResponseNormalization
 
-RANDOM = np.random.default_rng(0)
-
 
 def pooled_by_definition(x, grid, upstream):
     """The maxima, the means, and the gradient of the maxima."""
@@ -30,8 +28,9 @@ def pooled_by_definition(x, grid, upstream):
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(st.tuples(st.integers(1, 13), st.integers(1, 13)), st.tuples(st.integers(1, 5), st.integers(1, 5)))
 def test_adaptive_pooling_matches_its_definition(size, grid):
-    x = tf.constant(RANDOM.permutation(2 * math.prod(size) * 3).reshape(2, *size, 3), tf.float32)
-    upstream = RANDOM.normal(size=(2, *grid, 3)).astype(np.float32)
+    rng = np.random.default_rng(0)
+    x = tf.constant(rng.permutation(2 * math.prod(size) * 3).reshape(2, *size, 3), tf.float32)
+    upstream = rng.normal(size=(2, *grid, 3)).astype(np.float32)
     with tf.GradientTape() as tape:
         tape.watch(x)
         found = layers.AdaptiveMaxPooling2D(grid)(x)
@@ -42,11 +41,11 @@ def test_adaptive_pooling_matches_its_definition(size, grid):
 
 
 @pytest.mark.parametrize("kind", [layers.AdaptiveMaxPooling2D, layers.AdaptiveAveragePooling2D])
-def test_adaptive_pooling_takes_sizes_unknown_when_traced(kind):
+def test_adaptive_pooling_takes_sizes_unknown_when_traced(kind, rng):
     layer = kind(3)
     traced = tf.function(lambda x: layer(x), [tf.TensorSpec((None, None, None, 2))])
     for size in ((7, 11), (2, 1), (6, 6)):
-        x = RANDOM.normal(size=(2, *size, 2)).astype(np.float32)
+        x = rng.normal(size=(2, *size, 2)).astype(np.float32)
         np.testing.assert_allclose(traced(x), layer(x), atol=1e-6)
 
 
@@ -63,17 +62,17 @@ def test_adaptive_pooling_takes_sizes_unknown_when_traced(kind):
         (layers.ZCAWhitening, [0.2], (6,)),
     ],
 )
-def test_public_layers_survive_saving(kind, arguments, shape, dtype, tmp_path):
+def test_public_layers_survive_saving(kind, arguments, shape, dtype, tmp_path, rng):
     model = keras.Sequential([keras.Input(shape), kind(*arguments, dtype=dtype)])
     model.save(tmp_path / "layer.keras")
-    loaded, x = keras.saving.load_model(tmp_path / "layer.keras"), RANDOM.normal(size=(3, *shape))
+    loaded, x = keras.saving.load_model(tmp_path / "layer.keras"), rng.normal(size=(3, *shape))
     assert loaded.layers[0].get_config() == model.layers[0].get_config()
     np.testing.assert_array_equal(loaded(x), model(x))
     assert tf.TensorShape(model.output_shape).is_compatible_with(model(x, training=True).shape)
 
 
-def test_squeeze_excite_matches_its_equation_and_can_start_as_the_identity():
-    x = RANDOM.normal(size=(2, 4, 5, 32)).astype(np.float32)
+def test_squeeze_excite_matches_its_equation_and_can_start_as_the_identity(rng):
+    x = rng.normal(size=(2, 4, 5, 32)).astype(np.float32)
     np.testing.assert_array_equal(layers.SqueezeExcite()(x), x)
     layer = layers.SqueezeExcite(identity=False)
     found = layer(x)
@@ -83,8 +82,8 @@ def test_squeeze_excite_matches_its_equation_and_can_start_as_the_identity():
     np.testing.assert_allclose(found, x * gates[:, None, None], atol=1e-6)
 
 
-def test_normalisations_match_keras_and_tensorflow():
-    x = RANDOM.normal(3, 20, size=(8, 16, 16, 7)).astype(np.float32)
+def test_normalisations_match_keras_and_tensorflow(rng):
+    x = rng.normal(3, 20, size=(8, 16, 16, 7)).astype(np.float32)
     ours, theirs = FusedBatchNormalization(momentum=0.5), keras.layers.BatchNormalization(momentum=0.5)
     for training in (True, False):
         np.testing.assert_allclose(ours(x, training=training), theirs(x, training=training), atol=3e-3)

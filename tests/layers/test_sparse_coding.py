@@ -7,8 +7,7 @@ from keras_rs import LBFGS, KerasRSError
 from keras_rs.layers import ConvolutionalEncoder, SparseAutoEncoder, ZCAWhitening
 from keras_rs.training.boosting import squared_error
 
-RANDOM = np.random.default_rng(0)
-PATCHES = RANDOM.normal(size=(50, 6))
+PATCHES = np.random.default_rng(1).normal(size=(50, 6))
 
 
 def autoencoder(**options):
@@ -53,8 +52,8 @@ def test_the_gradient_matches_finite_differences(chunk, dropout):
 
 
 @pytest.mark.parametrize("shape", [(500, 8), (6, 20)])
-def test_whitening_shrinks_each_eigenvalue_as_defined(shape):
-    vectors = (RANDOM.normal(size=shape) @ RANDOM.normal(size=(shape[1],) * 2) / 3 + 5).astype(np.float32)
+def test_whitening_shrinks_each_eigenvalue_as_defined(shape, rng):
+    vectors = (rng.normal(size=shape) @ rng.normal(size=(shape[1],) * 2) / 3 + 5).astype(np.float32)
     layer = ZCAWhitening(0.1)
     layer.adapt(vectors)
     values, basis = np.linalg.eigh(np.cov(vectors.T, bias=True))
@@ -65,8 +64,8 @@ def test_whitening_shrinks_each_eigenvalue_as_defined(shape):
 
 
 @pytest.mark.parametrize("contrast", [False, True])
-def test_the_folded_convolution_equals_encoding_each_patch(contrast):
-    images = RANDOM.random((2, 9, 11, 3), np.float32)
+def test_the_folded_convolution_equals_encoding_each_patch(contrast, rng):
+    images = rng.random((2, 9, 11, 3), np.float32)
     patches = sliding_window_view(images, (3, 3, 3), axis=(1, 2, 3))[:, ::2, ::2].reshape(-1, 27)
     patches = patches - patches.mean(axis=1, keepdims=True)
     if contrast:

@@ -17,8 +17,7 @@ from keras_rs.training.train import plan_job
 from keras_rs.training.trainers.gbrcn import Rounds
 from tests.support import arrays, cli, scene_set, train_tiny
 
-RANDOM = np.random.default_rng(0)
-TARGETS, LOGITS = np.eye(4)[np.arange(60) % 4], RANDOM.normal(size=(60, 4))
+TARGETS, LOGITS = np.eye(4)[np.arange(60) % 4], np.random.default_rng(1).normal(size=(60, 4))
 
 
 def loss(logits):
@@ -30,8 +29,8 @@ def test_the_residual_is_the_negative_gradient():
     np.testing.assert_allclose(residuals(TARGETS, LOGITS), -gradient.reshape(60, 4), atol=1e-5)
 
 
-def test_multipliers_match_another_optimiser_and_stay_bounded():
-    outputs = TARGETS * [1, 2, 1, -1] + RANDOM.normal(size=(60, 4))
+def test_multipliers_match_another_optimiser_and_stay_bounded(rng):
+    outputs = TARGETS * [1, 2, 1, -1] + rng.normal(size=(60, 4))
     expected = scipy.optimize.minimize(
         lambda rho: loss(LOGITS + rho * outputs) / 60 + 0.01 * np.mean(rho**2) / 2,
         np.ones(4),
@@ -46,13 +45,13 @@ def test_multipliers_match_another_optimiser_and_stay_bounded():
     assert ((separable > 1) & (separable < 10)).all()
 
 
-def test_rounds_share_filters_lower_the_loss_and_leave_the_past_alone():
+def test_rounds_share_filters_lower_the_loss_and_leave_the_past_alone(rng):
     architecture = MODELS["gbrcn"]
     recipe = architecture.recipe(
         "fast", {**architecture.tiny, "learners": 4, "epochs": 3, "precision": "float32"}
     )
     job = plan_job(architecture, recipe, scene_set(), 0, tf.distribute.get_strategy())
-    rounds, probe = Rounds(job, standardising(job.imagery, (32, 32))), RANDOM.normal(size=(2, 32, 32, 3))
+    rounds, probe = Rounds(job, standardising(job.imagery, (32, 32))), rng.normal(size=(2, 32, 32, 3))
     lent, outputs, lend = [], [], rounds.bank.lend
     rounds.bank.lend = lambda learner, drawn: (
         lend(learner, drawn) or lent.append((drawn, learner.get_weights()[0]))
