@@ -45,7 +45,7 @@ def time_chart(points: Sequence[Point]) -> Figure:
         label = axes.annotate(
             f"{point.rank}. {point.model}", place, (0, 0), textcoords="offset points", size=9
         )
-        clearest = min(_SIDES, key=lambda side: _moved(label, *side).count_overlaps(taken))
+        clearest = min(_SIDES, key=lambda side: _clashes(_moved(label, *side), axes.bbox, taken))
         taken.append(_moved(label, *clearest))
     return figure
 
@@ -55,6 +55,11 @@ def _moved(label: Annotation, right: int, up: int) -> Bbox:
     label.set(ha=("center", "left", "right")[right], va=("center", "bottom", "top")[up])
     label.set_position((6 * right, 4 * up))
     return label.get_window_extent()
+
+
+def _clashes(label: Bbox, frame: Bbox, taken: Sequence[Bbox]) -> tuple[bool, int]:
+    """Whether a label leaves the frame, and how much else it covers."""
+    return frame.count_contains(label.corners()) < 4, label.count_overlaps(taken)
 
 
 def sweeps(points: Sequence[Point]) -> list[tuple[str, list[Point]]]:

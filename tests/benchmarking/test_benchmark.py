@@ -126,6 +126,12 @@ def test_labels_of_close_methods_do_not_cover_each_other():
     assert not first.overlaps(second)
 
 
+def test_a_label_stays_inside_the_chart():
+    points = [Point(1, "color_histogram", "fast", {}, 3, 54, 0), Point(2, "gist", "fast", {}, 6, 54, 0)]
+    axes = time_chart([*points, Point(3, "gbrcn", "fast", {}, 600, 92, 0)]).axes[0]
+    assert all(axes.bbox.containsx(x) for text in axes.texts for x in text.get_window_extent().intervalx)
+
+
 @pytest.mark.parametrize(
     ("column", "value"), [("overall_accuracy", ""), ("model", ""), ("fingerprint", "1.2E+45"), ("hits", "xf")]
 )
