@@ -45,3 +45,4 @@ def test_llc_finds_the_weights_that_mixed_the_words(rng):
     book = Codebook(rng.random((300, 32), np.float32), 7, 0)
     mixtures = np.array([[0.7, 0.3, 0, 0, 0, 0, 0], [0, 0.4, 0, 0, 0.6, 0, 0]])
     np.testing.assert_allclose(book.llc((mixtures @ book.words)[None]), mixtures.max(axis=0), atol=0.01)
+    np.testing.assert_allclose(book.llc(book.words[None, 2:3]), np.eye(7)[2], atol=0.05)
