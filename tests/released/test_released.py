@@ -1,5 +1,6 @@
 """What a release wrote opens for ever, with the same answers."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -10,7 +11,8 @@ import pytest
 import keras_rs
 from keras_rs.training.checkpoints import read_checkpoint
 from keras_rs.training.registry import MODELS
-from tests.support import CLASSES, scene_set
+from tests.released.make import INTERRUPTED
+from tests.support import CLASSES, probabilities, scene_set
 
 FORMATS = sorted(Path(__file__).parent.glob("format_*"))
 FILES = sorted(Path(__file__).parent.glob("format_*/*.keras"))
@@ -48,3 +50,42 @@ def test_benchmark_results_stay_whole(folder, tmp_path):
     keras_rs.benchmark(scene_set(4), ["lbp", "sift"], 1, out=tmp_path)
     old, new = (pd.read_csv(place / "results.csv") for place in (folder, tmp_path))
     pd.testing.assert_frame_equal(new[old.columns][:-1], old)
+
+
+@pytest.fixture(params=FORMATS, ids=lambda folder: folder.name)
+def runs(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(request.param / "runs", tmp_path / "runs"))
+
+
+@pytest.mark.parametrize("name", INTERRUPTED)
+def test_each_way_to_fit_resumes_to_the_releases_result(runs, name):
+    settings = json.loads(Path(name, "settings.json").read_text())
+    before = read_checkpoint(Path(name, "checkpoint.npz"))
+    keras_rs.train_run(name, "scenes", name, resume=True, **settings)
+    found, expected = (pd.read_csv(Path(name, file)) for file in ("history.csv", "expected_history.csv"))
+    assert list(found.columns) == list(expected.columns)
+    assert found["loss"][: len(before.history)].tolist() == pytest.approx([r["loss"] for r in before.history])
+    # L-BFGS may stop an iteration sooner on another processor, so each stage's end is compared.
+    ends = [table.groupby("stage")["loss"].last().to_dict() for table in (found, expected)]
+    assert ends[0] == pytest.approx(ends[1], rel=0.02, abs=1e-3)
+
+
+def test_a_finished_run_opens_with_its_split_and_its_answers(runs):
+    settings = json.loads(Path("lpcnn/settings.json").read_text())
+    with pytest.warns(keras_rs.KerasRSWarning, match="finished already"):
+        run = keras_rs.train_run("lpcnn", "scenes", "finished", resume=True, **settings)
+    stored = pd.read_csv("finished/predictions.csv")
+    for evaluation in (run.evaluation, keras_rs.evaluate("finished", "finished/split.csv")):
+        assert list(evaluation.predictions.columns) == list(stored.columns)
+        np.testing.assert_allclose(probabilities(evaluation.predictions), probabilities(stored), atol=1e-4)
+        for key, value in json.loads(Path("finished/metrics.json").read_text()).items():
+            found = json.loads(json.dumps(evaluation.to_dict()[key]))
+            assert found == (pytest.approx(value, abs=1e-3) if isinstance(value, float) else value)
+
+
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+def test_chips_open_with_their_labels(folder):
+    scenes = keras_rs.load_scenes(folder / "chips")
+    assert scenes.class_names == ["1", "2", "3"]
+    assert scenes.labels.tolist() == [0, 0, 1, 1, 2, 2]
+    assert scenes.pixels(0).shape == (32, 32, 3)
