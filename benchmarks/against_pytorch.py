@@ -80,9 +80,9 @@ def ours(task: Task) -> Callable[[], float]:
 def _training(task: Task, network: Any, image: np.ndarray) -> Callable[[], float]:
     import tensorflow as tf
 
-    from keras_rs.data.pipeline import Batches
-    from keras_rs.training.descent import Descent
-    from keras_rs.training.registry import MODELS
+    from keras_rs.data.scenes.pipeline import Batches
+    from keras_rs.models.registry import MODELS
+    from keras_rs.training.gradient_descent import Descent
 
     size = task.training_batch
     recipe = MODELS[task.model.split("_")[0]].recipe("fast", {"batch_size": size, "precision": "bfloat16"})

@@ -15,10 +15,10 @@ def main(source: str) -> None:
     import tensorflow as tf
 
     import keras_rs
-    from keras_rs.training.descent import Descent
+    from keras_rs.models.registry import MODELS
+    from keras_rs.runs.train import plan_job
+    from keras_rs.training.gradient_descent import Descent
     from keras_rs.training.inputs import augmented_batches, prepare, standardising
-    from keras_rs.training.registry import MODELS
-    from keras_rs.training.train import plan_job
 
     job = plan_job(
         MODELS["lpcnn"],

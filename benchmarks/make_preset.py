@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import keras_rs
-from keras_rs.data.catalogue import CATALOGUE
+from keras_rs.data.discovery.catalogue import CATALOGUE
 from keras_rs.presets import FOLDER
 
 

@@ -17,7 +17,7 @@ from affine import Affine
 from measuring import in_turns, report, run_command
 
 import keras_rs
-from keras_rs.data.reader import read_image
+from keras_rs.data.raster.reader import read_image
 
 TILE = 256
 

@@ -14,9 +14,10 @@ from keras_rs.version import __version__
 if TYPE_CHECKING:
     from keras_rs import layers
     from keras_rs.benchmarking.runner import benchmark
-    from keras_rs.data.inspection import inspect
-    from keras_rs.data.loading import load_scenes
-    from keras_rs.data.scenes import SceneSet
+    from keras_rs.classifier.scene_classifier import SceneClassifier
+    from keras_rs.data.scenes.inspection import inspect
+    from keras_rs.data.scenes.loading import load_scenes
+    from keras_rs.data.scenes.scene_set import SceneSet
     from keras_rs.evaluation.evaluate import evaluate
     from keras_rs.evaluation.metrics import Evaluation
     from keras_rs.exporting.export import export
@@ -24,41 +25,40 @@ if TYPE_CHECKING:
     from keras_rs.inference.predict import predict
     from keras_rs.mapping.chips import chips
     from keras_rs.mapping.map_raster import map_raster
-    from keras_rs.models.classifier import SceneClassifier
-    from keras_rs.models.dinov2 import dinov2
-    from keras_rs.models.gbrcn import gbrcn
-    from keras_rs.models.hcsae import hcsae
-    from keras_rs.models.lpcnn import lpcnn
-    from keras_rs.models.resnet50 import resnet50
-    from keras_rs.models.se_inception_v3 import se_inception_v3
-    from keras_rs.training.cutting import cut_ensemble
+    from keras_rs.models.gbrcn.network import gbrcn
+    from keras_rs.models.hcsae.network import hcsae
+    from keras_rs.models.lpcnn.network import lpcnn
+    from keras_rs.models.pretrained.dinov2 import dinov2
+    from keras_rs.models.pretrained.resnet50 import resnet50
+    from keras_rs.models.pretrained.se_inception_v3 import se_inception_v3
+    from keras_rs.runs.cut_ensemble import cut_ensemble
+    from keras_rs.runs.train import train
+    from keras_rs.runs.train_run import train_run
     from keras_rs.training.lbfgs import LBFGS
-    from keras_rs.training.run import train_run
-    from keras_rs.training.train import train
 
 _HOMES = {
     "Evaluation": "evaluation.metrics",
     "LBFGS": "training.lbfgs",
-    "SceneClassifier": "models.classifier",
-    "SceneSet": "data.scenes",
+    "SceneClassifier": "classifier.scene_classifier",
+    "SceneSet": "data.scenes.scene_set",
     "benchmark": "benchmarking.runner",
     "chips": "mapping.chips",
-    "cut_ensemble": "training.cutting",
-    "dinov2": "models.dinov2",
+    "cut_ensemble": "runs.cut_ensemble",
+    "dinov2": "models.pretrained.dinov2",
     "evaluate": "evaluation.evaluate",
     "export": "exporting.export",
-    "gbrcn": "models.gbrcn",
-    "hcsae": "models.hcsae",
-    "inspect": "data.inspection",
+    "gbrcn": "models.gbrcn.network",
+    "hcsae": "models.hcsae.network",
+    "inspect": "data.scenes.inspection",
     "load_model": "inference.loading",
-    "load_scenes": "data.loading",
-    "lpcnn": "models.lpcnn",
+    "load_scenes": "data.scenes.loading",
+    "lpcnn": "models.lpcnn.network",
     "map_raster": "mapping.map_raster",
     "predict": "inference.predict",
-    "resnet50": "models.resnet50",
-    "se_inception_v3": "models.se_inception_v3",
-    "train": "training.train",
-    "train_run": "training.run",
+    "resnet50": "models.pretrained.resnet50",
+    "se_inception_v3": "models.pretrained.se_inception_v3",
+    "train": "runs.train",
+    "train_run": "runs.train_run",
 }
 __all__ = [
     "LBFGS",

@@ -14,7 +14,7 @@ from click.testing import CliRunner
 
 import keras_rs
 from keras_rs.cli import main
-from keras_rs.training.registry import MODELS
+from keras_rs.models.registry import MODELS
 
 CLASSES = ("checks", "smooth", "stripes")
 UTM = {"crs": "EPSG:32633", "transform": Affine(2, 0, 500_000, 0, -2, 5_300_000)}

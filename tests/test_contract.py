@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import keras_rs
-from keras_rs.evaluation.figures import first_filters
-from keras_rs.training.registry import MODELS
+from keras_rs.evaluation.plots import first_filters
+from keras_rs.models.registry import MODELS
 from tests.support import (
     CLASSES,
     EACH_MODEL,

@@ -1,7 +1,7 @@
 import pytest
 
 import keras_rs
-from keras_rs.data.catalogue import CATALOGUE
+from keras_rs.data.discovery.catalogue import CATALOGUE
 from keras_rs.presets import FOLDER, preset_names, preset_record
 from tests.support import arrays, write_raster
 

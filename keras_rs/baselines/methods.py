@@ -15,12 +15,12 @@ from sklearn.svm import LinearSVC
 
 from keras_rs.baselines.coding import Codebook, FisherKernel
 from keras_rs.baselines.descriptors import DESCRIPTORS, WINDOW
-from keras_rs.data.scenes import SceneSet, describe
+from keras_rs.data.scenes.scene_set import SceneSet, describe
 from keras_rs.data.store import ArrayStore
 from keras_rs.data.threads import map_ahead
 from keras_rs.errors import KerasRSError
 from keras_rs.progress import progress
-from keras_rs.training.recipes.fields import Count, Positive, Settings
+from keras_rs.training.settings import Count, Positive, Settings
 
 _SAMPLE = 100_000
 _WORDS = {"bovw": 4096, "spm": 256, "llc": 4096, "vlad": 128, "ifk": 128, "plsa": 1024, "lda": 1024}

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Annotation
 from matplotlib.transforms import Bbox
 
-from keras_rs.training.recipes.fields import setting_text
+from keras_rs.training.settings import setting_text
 
 _COLOUR = "#1f6f8b"
 _LONGEST_TICK = 16

@@ -20,17 +20,17 @@ from keras_rs.benchmarking.trials import (
     settings_text,
     split_fingerprint,
 )
-from keras_rs.data.bands import ReadOptions
-from keras_rs.data.catalogue import CATALOGUE, catalogued
-from keras_rs.data.checks import deviations
-from keras_rs.data.loading import as_scenes
-from keras_rs.data.scenes import SceneSet, default_ratio, has_given_split
+from keras_rs.data.discovery.catalogue import CATALOGUE, catalogued
+from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.scenes.checks import deviations
+from keras_rs.data.scenes.loading import as_scenes
+from keras_rs.data.scenes.scene_set import SceneSet, default_ratio, has_given_split
 from keras_rs.data.tables import write_csv
 from keras_rs.errors import KerasRSError, import_extra, warn
 from keras_rs.inference.workers import connect
+from keras_rs.models.registry import MODELS
 from keras_rs.outputs import PathLike, check_folder, staged
-from keras_rs.training.registry import MODELS
-from keras_rs.training.run_folder import locked
+from keras_rs.runs.folder import locked
 from keras_rs.version import __version__
 
 _FILES = ("results.csv", "results.md", "report.html")

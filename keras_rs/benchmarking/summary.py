@@ -11,7 +11,7 @@ import scipy.stats
 from keras_rs.benchmarking.charts import Point, sweep_chart, sweeps, time_chart
 from keras_rs.benchmarking.published import published
 from keras_rs.evaluation.pages import data_uri, render_page
-from keras_rs.training.recipes.fields import setting_text
+from keras_rs.training.settings import setting_text
 
 HEADER = (
     "method",

@@ -17,12 +17,12 @@ from sklearn import metrics
 import keras_rs
 from keras_rs.baselines import BASELINES
 from keras_rs.baselines.methods import Baseline, BaselineSettings
-from keras_rs.data.bands import ReadOptions
-from keras_rs.data.loading import as_scenes
-from keras_rs.data.scenes import SceneSet, fingerprint, has_given_split, records
+from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.scenes.loading import as_scenes
+from keras_rs.data.scenes.scene_set import SceneSet, fingerprint, has_given_split, records
 from keras_rs.errors import KerasRSError, first_line
-from keras_rs.training.recipes.fields import Settings
-from keras_rs.training.registry import MODELS
+from keras_rs.models.registry import MODELS
+from keras_rs.training.settings import Settings
 
 
 def settings_of(model: str, recipe: str) -> Settings:

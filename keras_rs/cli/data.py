@@ -9,11 +9,11 @@ import keras_rs
 from keras_rs.baselines import BASELINES
 from keras_rs.cli import options
 from keras_rs.cli.console import echo_table, plain
-from keras_rs.data.catalogue import CATALOGUE
+from keras_rs.data.discovery.catalogue import CATALOGUE
 from keras_rs.errors import some
+from keras_rs.models.registry import MODELS, find_model
 from keras_rs.presets import preset_names, preset_record
-from keras_rs.training.recipes.fields import setting_text
-from keras_rs.training.registry import MODELS, find_model
+from keras_rs.training.settings import setting_text
 
 
 @click.command("list")

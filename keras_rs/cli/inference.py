@@ -49,7 +49,7 @@ def predict(
     if out is not None:
         check_file(out, overwrite)
     start_tensorflow()
-    from keras_rs.data.bands import ReadOptions
+    from keras_rs.data.raster.bands import ReadOptions
     from keras_rs.data.tables import write_csv
     from keras_rs.inference.predict import describe_failures, stream_predictions
     from keras_rs.inference.predictor import Predictor

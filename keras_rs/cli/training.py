@@ -8,9 +8,9 @@ import click
 import keras_rs
 from keras_rs.cli import options
 from keras_rs.cli.console import echo_evaluation, start_tensorflow
+from keras_rs.models.registry import MODELS, find_model
 from keras_rs.outputs import check_file, staged_file
 from keras_rs.training.cluster import read_cluster
-from keras_rs.training.registry import MODELS, find_model
 
 
 @click.command(epilog=f"MODEL is one of: {', '.join(MODELS)}.")

@@ -9,8 +9,8 @@ from rasterio import warp
 from rasterio.crs import CRS
 from scipy import ndimage
 
-from keras_rs.data.georeferencing import WGS84, Georeferencing
-from keras_rs.data.writer import geotiff
+from keras_rs.data.raster.georeferencing import WGS84, Georeferencing
+from keras_rs.data.raster.writer import geotiff
 
 CLASSES = ("fields", "forest", "town", "water")
 TILE = 48

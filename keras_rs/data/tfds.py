@@ -10,12 +10,12 @@ import numpy as np
 import tensorflow_datasets as tfds
 from tensorflow_datasets.core.utils import gcs_utils
 
-from keras_rs.data.bands import ReadOptions
-from keras_rs.data.catalogue import CATALOGUE
-from keras_rs.data.decoding import decode_arrays, decode_files
-from keras_rs.data.discovery import discover
-from keras_rs.data.listing import SPLIT_NAMES
-from keras_rs.data.scenes import SceneSet, records
+from keras_rs.data.discovery.catalogue import CATALOGUE
+from keras_rs.data.discovery.discover import discover
+from keras_rs.data.discovery.listing import SPLIT_NAMES
+from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.scenes.decoding import decode_arrays, decode_files
+from keras_rs.data.scenes.scene_set import SceneSet, records
 from keras_rs.errors import KerasRSError, first_line
 
 

@@ -10,9 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-from keras_rs.data.bands import ReadOptions
-from keras_rs.data.loading import as_scenes, matched
-from keras_rs.data.scenes import SceneSet, has_given_split, records
+from keras_rs.classifier.scene_classifier import SceneClassifier
+from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.scenes.loading import as_scenes, matched
+from keras_rs.data.scenes.scene_set import SceneSet, has_given_split, records
 from keras_rs.data.tables import unescape_cell, write_csv
 from keras_rs.errors import KerasRSError, some, warn
 from keras_rs.evaluation.metrics import Evaluation, measure
@@ -20,7 +21,6 @@ from keras_rs.evaluation.report import render_report
 from keras_rs.inference.loading import Trained, as_model
 from keras_rs.inference.predict import predict_scenes
 from keras_rs.inference.predictor import Predictor
-from keras_rs.models.classifier import SceneClassifier
 from keras_rs.outputs import PathLike, check_folder, staged
 from keras_rs.presets import FOLDER, is_preset, preset_record
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from keras_rs.data.scenes import SceneSet, with_bands
+from keras_rs.classifier.scene_classifier import SceneClassifier
+from keras_rs.data.scenes.scene_set import SceneSet, with_bands
 from keras_rs.errors import KerasRSWarning
-from keras_rs.evaluation import figures
+from keras_rs.evaluation import plots
 from keras_rs.evaluation.metrics import Evaluation
 from keras_rs.evaluation.pages import data_uri, render_page
-from keras_rs.models.classifier import SceneClassifier
 
 _MOST_MISTAKES = 12
 
@@ -25,14 +25,14 @@ def render_report(
     record: Mapping[str, Any] | None,
 ) -> str:
     """The page for an evaluation, a run, or both."""
-    filters = figures.first_filters(model.network)
+    filters = plots.first_filters(model.network)
     return render_page(
         "report.html",
         metadata=model.metadata,
         weights=model.count_params(),
         result=evaluation,
         record=record,
-        curves=None if history is None or history.empty else data_uri(figures.curves(history)),
+        curves=None if history is None or history.empty else data_uri(plots.curves(history)),
         filters=None if filters is None else data_uri(filters),
         mistakes=[] if evaluation is None else _worst_mistakes(model, scenes, evaluation.predictions),
     )
@@ -48,7 +48,7 @@ def _worst_mistakes(model: SceneClassifier, scenes: SceneSet, table: pd.DataFram
         {
             **row[["path", "label", "predicted", "confidence"]],
             "name": PurePath(row["path"]).name,
-            "picture": data_uri(figures.thumbnail(scenes.pixels(index), imagery)),
+            "picture": data_uri(plots.thumbnail(scenes.pixels(index), imagery)),
         }
         for index, row in worst.iterrows()
     ]

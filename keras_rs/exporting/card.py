@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.evaluation.pages import render_page
-from keras_rs.models.classifier import SceneClassifier
 
 _MLM = "https://stac-extensions.github.io/mlm/v1.5.2/schema.json"
 _HEADLINE = (

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_rs.data.bands import ReadOptions
-from keras_rs.data.loading import load_unlabelled
-from keras_rs.data.scenes import SceneSet
+from keras_rs.classifier.scene_classifier import SceneClassifier
+from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.scenes.loading import load_unlabelled
+from keras_rs.data.scenes.scene_set import SceneSet
 from keras_rs.errors import KerasRSError, import_extra
 from keras_rs.evaluation.metrics import Evaluation
 from keras_rs.exporting.card import Export, write_card
@@ -22,10 +23,9 @@ from keras_rs.exporting.onnx import write_onnx
 from keras_rs.exporting.savedmodel import write_savedmodel
 from keras_rs.inference.loading import Trained, as_model
 from keras_rs.inference.predictor import Predictor
-from keras_rs.models.classifier import SceneClassifier
+from keras_rs.models.registry import MODELS
 from keras_rs.outputs import PathLike, check_folder, staged, staged_folder
 from keras_rs.presets import preset_record
-from keras_rs.training.registry import MODELS
 
 _TOLERANCES = {"savedmodel": 1e-4, "onnx": 1e-3, "litert": 1e-3}
 _SUFFIXES = {".onnx": "onnx", ".tflite": "litert"}

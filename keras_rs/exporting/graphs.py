@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 from tensorflow.python.framework.convert_to_constants import convert_variables_to_constants_v2
 
-from keras_rs.models.classifier import SceneClassifier
+from keras_rs.classifier.scene_classifier import SceneClassifier
 
 # From a float32 batch to its probabilities.
 Runner = Callable[[np.ndarray], np.ndarray]

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
+from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.exporting.graphs import Runner, frozen_function
-from keras_rs.models.classifier import SceneClassifier
 
 # Raw pixels may have 16 bits or be NaN, and probabilities need more than 256 levels.
 _FLOAT_OPERATIONS = ["ABS", "LESS", "SELECT", "SELECT_V2", "SOFTMAX"]

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import import_extra
 from keras_rs.exporting.graphs import Runner, frozen_function
-from keras_rs.models.classifier import SceneClassifier
 
 _OPSET = 17
 

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import tensorflow as tf
 
+from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import first_line
 from keras_rs.exporting.graphs import Runner
-from keras_rs.models.classifier import SceneClassifier
 
 
 def write_savedmodel(model: SceneClassifier, folder: Path) -> Runner:

@@ -9,11 +9,11 @@ import keras
 import numpy as np
 
 import keras_rs.models.serializable  # noqa: F401
+from keras_rs.classifier.metadata import Metadata, check_format
+from keras_rs.classifier.preparation import ScenePreparation
+from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import KerasRSError, first_line
-from keras_rs.layers.preparation import ScenePreparation
 from keras_rs.layers.registration import PACKAGE
-from keras_rs.models.classifier import SceneClassifier
-from keras_rs.models.metadata import Metadata, check_format
 from keras_rs.outputs import PathLike
 from keras_rs.presets import FOLDER, is_preset
 
@@ -64,7 +64,7 @@ def _with_backbone(head: Path) -> SceneClassifier:
         Metadata.from_config(config["metadata"]),
         ScenePreparation.from_config(config["preparation"]),
     )
-    builder = pkgutil.resolve_name(f"keras_rs.models.{metadata.architecture}:{metadata.architecture}")
+    builder = pkgutil.resolve_name(f"keras_rs:{metadata.architecture}")
     network = builder(
         len(metadata.class_names),
         preparation.output_size,

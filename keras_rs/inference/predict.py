@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_rs.data.bands import Company, ReadOptions, choose_bands
-from keras_rs.data.decoding import array_image
-from keras_rs.data.discovery import discover
-from keras_rs.data.loading import as_scenes, matched
-from keras_rs.data.ranges import RangeWatch, check_resolution, value_range
-from keras_rs.data.reader import Image, read_image
-from keras_rs.data.scenes import SceneSet, records
+from keras_rs.data.discovery.discover import discover
+from keras_rs.data.raster.bands import Company, ReadOptions, choose_bands
+from keras_rs.data.raster.ranges import RangeWatch, check_resolution, value_range
+from keras_rs.data.raster.reader import Image, read_image
+from keras_rs.data.scenes.decoding import array_image
+from keras_rs.data.scenes.loading import as_scenes, matched
+from keras_rs.data.scenes.scene_set import SceneSet, records
 from keras_rs.data.threads import map_ahead
 from keras_rs.errors import KerasRSError, UnreadableError, warn
 from keras_rs.inference.loading import Trained, as_model

@@ -10,10 +10,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.data.threads import map_ahead
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.precision import all_layers, computing_in, constant_weights
-from keras_rs.models.classifier import SceneClassifier
 
 Part = TypeVar("Part")
 PRECISIONS = ("float32", "bfloat16")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from keras_rs.data.georeferencing import Georeferencing
+from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.mapping.tiling import Axis
 
 _SAMPLES_PER_ROW = 16

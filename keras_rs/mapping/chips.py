@@ -10,12 +10,12 @@ import pandas as pd
 from rasterio.enums import ColorInterp
 from rasterio.windows import Window
 
-from keras_rs.data.bands import RGB, BandChoice, Bands, ReadOptions
-from keras_rs.data.georeferencing import Georeferencing
-from keras_rs.data.manifest import MANIFEST_NAME, read_manifest
-from keras_rs.data.reader import Raster
+from keras_rs.data.discovery.manifest import MANIFEST_NAME, read_manifest
+from keras_rs.data.raster.bands import RGB, BandChoice, Bands, ReadOptions
+from keras_rs.data.raster.georeferencing import Georeferencing
+from keras_rs.data.raster.reader import Raster
+from keras_rs.data.raster.writer import geotiff
 from keras_rs.data.tables import write_csv
-from keras_rs.data.writer import geotiff
 from keras_rs.errors import KerasRSError, UnreadableError, some, warn
 from keras_rs.mapping.placing import Chip, chip_groups, chips_in_label_raster, chips_in_shapes
 from keras_rs.mapping.shapes import SHAPE_SUFFIXES, read_shapes

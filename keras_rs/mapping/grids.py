@@ -14,9 +14,9 @@ import rasterio.shutil
 from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
-from keras_rs.data.georeferencing import Georeferencing
-from keras_rs.data.reader import GDAL_ERRORS
-from keras_rs.data.writer import ungeoreferenced_is_fine
+from keras_rs.data.raster.georeferencing import Georeferencing
+from keras_rs.data.raster.reader import GDAL_ERRORS
+from keras_rs.data.raster.writer import ungeoreferenced_is_fine
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.mapping.legend import class_colours
 

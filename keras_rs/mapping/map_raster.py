@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_rs.data.bands import ReadOptions
-from keras_rs.data.georeferencing import Georeferencing
-from keras_rs.data.ranges import RangeWatch, check_resolution
-from keras_rs.data.reader import Raster
+from keras_rs.classifier.scene_classifier import SceneClassifier
+from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.raster.georeferencing import Georeferencing
+from keras_rs.data.raster.ranges import RangeWatch, check_resolution
+from keras_rs.data.raster.reader import Raster
 from keras_rs.data.threads import map_ahead
 from keras_rs.errors import KerasRSError, warn
 from keras_rs.inference.loading import Trained, as_model
@@ -27,7 +28,6 @@ from keras_rs.mapping.sharing import shared_step
 from keras_rs.mapping.source import CACHE_BYTES, check_sizes, open_source
 from keras_rs.mapping.tiling import Axis
 from keras_rs.mapping.windows import Votes, WindowTask, classify_window, finished_rows, read_and_classify
-from keras_rs.models.classifier import SceneClassifier
 from keras_rs.outputs import PathLike, check_file, staged_file
 from keras_rs.progress import progress
 

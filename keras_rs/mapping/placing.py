@@ -15,9 +15,9 @@ from rasterio.vrt import WarpedVRT
 from rasterio.windows import Window
 from scipy.sparse import coo_array, csgraph
 
-from keras_rs.data.georeferencing import Georeferencing
-from keras_rs.data.reader import GDAL_ERRORS, open_raster
-from keras_rs.data.writer import ungeoreferenced_is_fine
+from keras_rs.data.raster.georeferencing import Georeferencing
+from keras_rs.data.raster.reader import GDAL_ERRORS, open_raster
+from keras_rs.data.raster.writer import ungeoreferenced_is_fine
 from keras_rs.errors import KerasRSError, UnreadableError, first_line, some, warn
 from keras_rs.mapping.shapes import LabelledShape
 

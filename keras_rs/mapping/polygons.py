@@ -10,8 +10,8 @@ import numpy as np
 import rasterio
 from rasterio import features, warp
 
-from keras_rs.data.georeferencing import WGS84, Georeferencing
-from keras_rs.data.writer import ungeoreferenced_is_fine
+from keras_rs.data.raster.georeferencing import WGS84, Georeferencing
+from keras_rs.data.raster.writer import ungeoreferenced_is_fine
 from keras_rs.errors import KerasRSError, first_line, import_extra
 
 VECTOR_SUFFIXES = (".gpkg", ".geojson")

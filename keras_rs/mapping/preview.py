@@ -9,8 +9,8 @@ import rasterio
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from keras_rs.data.imagery import Imagery
-from keras_rs.data.writer import ungeoreferenced_is_fine
+from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.writer import ungeoreferenced_is_fine
 from keras_rs.mapping.legend import class_colours
 from keras_rs.mapping.windows import WindowTask
 

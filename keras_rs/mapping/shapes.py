@@ -14,8 +14,8 @@ from rasterio._err import CPLE_BaseError
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
-from keras_rs.data.georeferencing import WGS84, Georeferencing
-from keras_rs.data.listing import composed
+from keras_rs.data.discovery.listing import composed
+from keras_rs.data.raster.georeferencing import WGS84, Georeferencing
 from keras_rs.errors import KerasRSError, first_line, import_extra, some, warn
 
 SHAPE_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp")

@@ -9,9 +9,9 @@ import numpy as np
 import tensorflow as tf
 from keras import layers
 
+from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.inference.predictor import Predictor, checked
 from keras_rs.layers.precision import computing_in
-from keras_rs.models.classifier import SceneClassifier
 
 _HEAD_BATCH = 64
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from rasterio.env import get_gdal_config, set_gdal_config
 
-from keras_rs.data.bands import BandChoice, Company, ReadOptions, choose_bands
-from keras_rs.data.imagery import Imagery
-from keras_rs.data.reader import Raster, open_raster
+from keras_rs.data.raster.bands import BandChoice, Company, ReadOptions, choose_bands
+from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.reader import Raster, open_raster
 from keras_rs.errors import KerasRSError, UnreadableError, warn
 
 # GDAL's default is a twentieth of the machine's memory, which a large raster would fill.

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from rasterio.windows import Window
 
-from keras_rs.data.bands import BandChoice, ReadOptions
-from keras_rs.data.ranges import value_range
-from keras_rs.data.reader import Raster, open_raster
-from keras_rs.data.sources import gdal_settings
+from keras_rs.data.raster.bands import BandChoice, ReadOptions
+from keras_rs.data.raster.ranges import value_range
+from keras_rs.data.raster.reader import Raster, open_raster
+from keras_rs.data.raster.sources import gdal_settings
 from keras_rs.errors import UnreadableError
 from keras_rs.inference.predictor import Predictor
 from keras_rs.mapping.sharing import SharedTrunk

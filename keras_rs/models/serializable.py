@@ -1,6 +1,7 @@
 """Importing this module registers every class that a saved model can hold."""
 
-from keras_rs.layers import bands, ensembles, normalization, transformer
-from keras_rs.models import classifier
+from keras_rs.classifier import scene_classifier
+from keras_rs.models.gbrcn import network
+from keras_rs.models.pretrained import dinov2
 
-__all__ = ["bands", "classifier", "ensembles", "normalization", "transformer"]
+__all__ = ["dinov2", "network", "scene_classifier"]

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from keras_rs.classifier.metadata import FORMAT_VERSION, check_format
 from keras_rs.errors import KerasRSError, first_line
-from keras_rs.models.metadata import FORMAT_VERSION, check_format
 from keras_rs.outputs import staged_file
 
 CHECKPOINT_NAME = "checkpoint.npz"

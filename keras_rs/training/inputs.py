@@ -8,15 +8,15 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_rs.data.imagery import Imagery
-from keras_rs.data.pipeline import Batches, turned
-from keras_rs.data.scenes import SceneSet
+from keras_rs.classifier.preparation import ScenePreparation
+from keras_rs.classifier.scene_classifier import mean_over_views
+from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.scenes.pipeline import Batches, turned
+from keras_rs.data.scenes.scene_set import SceneSet
 from keras_rs.data.store import ArrayStore
 from keras_rs.data.threads import map_ahead
 from keras_rs.inference.predictor import batch_size_for, run_batches
 from keras_rs.layers.precision import computing_in, constant_weights
-from keras_rs.layers.preparation import ScenePreparation
-from keras_rs.models.classifier import mean_over_views
 from keras_rs.progress import progress
 from keras_rs.training.job import Fitted, Job, scores
 

@@ -11,12 +11,12 @@ import numpy as np
 import scipy.special
 import tensorflow as tf
 
-from keras_rs.data.imagery import Imagery
-from keras_rs.data.scenes import SceneSet
-from keras_rs.layers.preparation import ScenePreparation
+from keras_rs.classifier.preparation import ScenePreparation
+from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.scenes.scene_set import SceneSet
+from keras_rs.models.registry import Architecture
 from keras_rs.training.checkpoints import Checkpoint, write_checkpoint
-from keras_rs.training.recipes.base import Recipe
-from keras_rs.training.registry import Architecture
+from keras_rs.training.recipes import Recipe
 
 R = TypeVar("R", bound=Recipe)
 

@@ -11,7 +11,7 @@ import threadpoolctl
 
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.layers.precision import all_layers
-from keras_rs.layers.sparse_coding import BatchMean
+from keras_rs.models.hcsae.layers import BatchMean
 from keras_rs.progress import progress
 from keras_rs.training.randomness import reseed
 

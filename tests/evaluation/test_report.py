@@ -11,7 +11,7 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 import keras_rs
-from keras_rs.training.registry import MODELS
+from keras_rs.models.registry import MODELS
 from tests.support import CLASSES, UTM, arrays, write_folder, write_raster
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "forêt & $水_$"]

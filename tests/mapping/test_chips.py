@@ -10,7 +10,7 @@ from rasterio.warp import transform_geom
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
-from keras_rs.data.scenes import records
+from keras_rs.data.scenes.scene_set import records
 from tests.support import UTM, cli, snapshot, write_raster
 
 PIXELS = np.random.default_rng(0).integers(1, 60_000, (128, 192, 4), np.uint16)

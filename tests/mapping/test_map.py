@@ -12,7 +12,7 @@ from rasterio.control import GroundControlPoint
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
-from keras_rs.data.georeferencing import Georeferencing
+from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.inference.predictor import Predictor
 from keras_rs.mapping import map_raster, sharing
 from tests.support import CLASSES, UTM, arrays, cli, probabilities, scene, snapshot, train_tiny, write_raster

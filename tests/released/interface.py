@@ -9,7 +9,7 @@ import click
 
 import keras_rs
 from keras_rs.cli import main
-from keras_rs.training.registry import MODELS
+from keras_rs.models.registry import MODELS
 
 # Public, although `keras_rs.__all__` does not list them.
 OTHER_NAMES = ("keras_rs.cli:main", "keras_rs.data.tfds:CatalogueBuilder", "keras_rs.data.tfds:without_cloud")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from keras_rs.training.registry import MODELS
+from keras_rs.models.registry import MODELS
 from tests.released.interface import interface
 
 RELEASES = sorted(Path(__file__).parent.glob("format_*/interface.json"))

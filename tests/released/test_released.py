@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import keras_rs
+from keras_rs.models.registry import MODELS
 from keras_rs.training.checkpoints import read_checkpoint
-from keras_rs.training.registry import MODELS
 from tests.released.make import INTERRUPTED
 from tests.support import CLASSES, probabilities, scene_set
 

@@ -1,0 +1,1 @@
+"""The trained model: its preparation, network and metadata."""

@@ -1,0 +1,80 @@
+"""From raw pixels to a network's input."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_rs.data.raster.imagery import LARGEST_VALUE
+from keras_rs.layers.registration import register
+from keras_rs.layers.shapes import Shape
+
+
+def standardised(images: tf.Tensor, centre: np.ndarray, spread: np.ndarray) -> tf.Tensor:
+    """`(images - centre) / spread`, per band."""
+    width, bands = images.shape[2:]
+    if width is not None:  # Broadcasting along whole rows is faster than along three bands.
+        centre, spread = (np.broadcast_to(values, (width, bands)) for values in (centre, spread))
+    return (images - centre) * (1 / spread)
+
+
+@register
+class ScenePreparation(keras.Layer):
+    """Fills missing values, resizes and normalises. The one definition of each.
+
+    Resizing is bilinear to `size`, then an average over blocks of `downscale` pixels. That converts to
+    every export format, and scenes of the training size are never interpolated.
+
+    Args:
+        size: Height and width, before the downscale.
+        fill: Per band, what replaces NaN and infinity.
+        centre, spread: Per band; the output is `(value - centre) / spread`.
+    """
+
+    needs_float32 = True
+
+    def __init__(
+        self,
+        size: Sequence[int],
+        downscale: int,
+        fill: Sequence[float],
+        centre: Sequence[float],
+        spread: Sequence[float],
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**{"name": "preparation", "dtype": "float32"} | kwargs)
+        self.size, self.downscale = tuple(size), downscale
+        self.fill, self.centre, self.spread = (
+            np.array(values, np.float32) for values in (fill, centre, spread)
+        )
+        self.input_spec = keras.InputSpec(ndim=4, axes={-1: len(self.fill)})
+
+    @property
+    def output_size(self) -> tuple[int, int, int]:
+        """The height, width and bands of the output."""
+        return self.size[0] // self.downscale, self.size[1] // self.downscale, len(self.fill)
+
+    def call(self, images: tf.Tensor) -> tf.Tensor:
+        images = self.filled(tf.cast(images, tf.float32))
+        if tuple(images.shape[1:3]) != self.size:
+            images = tf.image.resize(images, self.size)
+        return self.normalised(images)
+
+    def filled(self, images: tf.Tensor) -> tf.Tensor:
+        """The first step. A comparison finds NaN as well, and every export format has one."""
+        return tf.where(tf.abs(images) < LARGEST_VALUE, images, self.fill)
+
+    def normalised(self, images: tf.Tensor) -> tf.Tensor:
+        """The steps after the interpolation. They are local, so they apply to a window of any size."""
+        if self.downscale > 1:
+            images = tf.nn.avg_pool2d(images, self.downscale, self.downscale, "VALID")
+        return standardised(images, self.centre, self.spread)
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return (input_shape[0], *self.output_size)
+
+    def get_config(self) -> dict[str, Any]:
+        values = {name: getattr(self, name).tolist() for name in ("fill", "centre", "spread")}
+        return super().get_config() | {"size": list(self.size), "downscale": self.downscale} | values

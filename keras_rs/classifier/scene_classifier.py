@@ -1,0 +1,136 @@
+"""The trained model: raw pixels in, class probabilities out."""
+
+import functools
+from typing import Any, Self
+
+import keras
+import tensorflow as tf
+
+from keras_rs.classifier.metadata import FORMAT_VERSION, Metadata, check_format
+from keras_rs.classifier.preparation import ScenePreparation
+from keras_rs.layers.registration import register
+from keras_rs.layers.shapes import Shape
+
+# As `data.pipeline.turned` numbers them: the four quarter turns, then their mirror images.
+VIEW_ORDER = (0, 5, 3, 6, 1, 4, 2, 7)
+
+
+def mean_over_views(network: keras.Model, images: tf.Tensor, views: int, training: bool = False) -> tf.Tensor:
+    """The network's output, averaged over the first `views` orientations of square images."""
+    if views == 1:
+        return network(images, training=training)
+
+    def turned(view: int) -> tf.Tensor:
+        x = functools.reduce(lambda x, axis: tf.reverse(x, [axis]) if view & axis else x, (1, 2), images)
+        return tf.transpose(x, [0, 2, 1, 3]) if view & 4 else x
+
+    outputs = network(tf.concat([turned(view) for view in VIEW_ORDER[:views]], axis=0), training=training)
+    return tf.reduce_mean(tf.reshape(tf.cast(outputs, tf.float32), [views, -1, outputs.shape[-1]]), axis=0)
+
+
+@register
+class SceneClassifier(keras.Model):
+    """A trained model. It takes stored pixel values of any height and width, and returns probabilities.
+
+    NaN marks a missing value. `network` maps the output of `preparation` to logits, which are averaged
+    over `views` orientations.
+    """
+
+    def __init__(
+        self,
+        preparation: ScenePreparation,
+        network: keras.Model,
+        metadata: Metadata,
+        views: int = 1,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**{"name": metadata.architecture, "dtype": "float32"} | kwargs)
+        self.preparation, self.network, self.views = preparation, network, views
+        self._metadata = _Untracked(metadata)
+        self.build(self.input_shape)
+
+    @property
+    def metadata(self) -> Metadata:
+        """What the model records about itself."""
+        return self._metadata.value
+
+    @property
+    def class_names(self) -> list[str]:
+        """The classes, in the order of the probabilities."""
+        return list(self.metadata.class_names)
+
+    @property
+    def band_names(self) -> list[str]:
+        """The bands that the model takes, in order."""
+        return list(self.metadata.imagery.band_names)
+
+    @property
+    def tile_size(self) -> tuple[int, int]:
+        """The height and width of the training scenes."""
+        return self.metadata.imagery.tile_size
+
+    @property
+    def ground_resolution(self) -> float | None:
+        """Metres per pixel in the training scenes, if they were georeferenced."""
+        return self.metadata.imagery.ground_resolution
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """The settings that trained the model."""
+        return self.metadata.to_config()["recipe"]
+
+    @property
+    def input_shape(self) -> Shape:
+        """Batch, height, width and bands."""
+        return (None, None, None, self.metadata.imagery.band_count)
+
+    @property
+    def output_shape(self) -> Shape:
+        """Batch and classes."""
+        return (None, len(self.metadata.class_names))
+
+    def build(self, input_shape: Shape) -> None:
+        self.preparation.build(input_shape)
+
+    def call(self, image: tf.Tensor, training: bool = False) -> tf.Tensor:
+        return self.classify(self.preparation(image), training)
+
+    def classify(self, prepared: tf.Tensor, training: bool = False) -> tf.Tensor:
+        """Probabilities from the output of `preparation`."""
+        return tf.nn.softmax(mean_over_views(self.network, prepared, self.views, training))
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return (input_shape[0], self.output_shape[1])
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "name": self.name,
+            "metadata": self.metadata.to_config(),
+            "views": self.views,
+            "preparation": keras.saving.serialize_keras_object(self.preparation),
+            "network": keras.saving.serialize_keras_object(self.network),
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+        check_format(config["format_version"], "The model")
+        preparation, network = (
+            keras.saving.deserialize_keras_object(config[key]) for key in ("preparation", "network")
+        )
+        return cls(
+            preparation,
+            network,
+            Metadata.from_config(config["metadata"]),
+            config["views"],
+            name=config["name"],
+        )
+
+
+class _Untracked:
+    """Keeps a value from Keras's and TensorFlow's tracking, which would wrap its lists and dictionaries."""
+
+    __slots__ = ("value",)
+
+    def __init__(self, value: Metadata) -> None:
+        self.value = value

@@ -1,0 +1,1 @@
+"""Finds scenes: in folders, manifests, archives, the catalogue and TFDS."""

@@ -1,0 +1,160 @@
+"""Finds scenes and classes in a tree of folders."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from keras_rs.data.discovery.listing import SPLIT_NAMES, Entry, Listing, Split, composed, printable
+from keras_rs.data.raster.sources import IMAGE_SUFFIXES
+from keras_rs.errors import KerasRSError, some, warn
+
+_JUNK_FOLDERS = {"__macosx", "__pycache__", "@eadir", "$recycle.bin", "system volume information"}
+_UNSUPPORTED_SUFFIXES = {
+    ".gif",
+    ".heic",
+    ".avif",
+    ".img",
+    ".ecw",
+    ".sid",
+    ".nc",
+    ".hdf",
+    ".npy",
+    ".ppm",
+    ".pgm",
+}
+
+
+class NoLabelsError(KerasRSError):
+    """A folder of images that are in no class."""
+
+
+@dataclass
+class _Folder:
+    path: Path
+    images: list[Path] = field(default_factory=list)
+    children: list["_Folder"] = field(default_factory=list)
+    empty: list[str] = field(default_factory=list)
+
+    def all_images(self) -> Iterator[Path]:
+        yield from self.images
+        for child in self.children:
+            yield from child.all_images()
+
+
+class FolderScan:
+    """The images below `root`, whose paths are shown as below `shown_as`."""
+
+    def __init__(self, root: Path, shown_as: Path) -> None:
+        self.root, self.shown_as = root, shown_as
+        self.listing = Listing()
+        self._unsupported: list[str] = []
+        self._tree = self._walk(root, frozenset())
+        if self._unsupported:
+            warn(
+                f"Left out, because the format is not supported: {some(self._unsupported)}. Convert to TIFF."
+            )
+
+    def everything(self) -> list[Entry]:
+        """Every image, in or out of a class folder."""
+        return [Entry(path, self._name(path)) for path in self._tree.all_images()]
+
+    def unlabelled(self) -> Listing:
+        """The listing of every image, without labels."""
+        self._require_images()
+        self.listing.entries = self.everything()
+        return self.listing
+
+    def labelled(self) -> Listing:
+        """Every image in a class folder, with its class and any given split."""
+        self._require_images()
+        if not self._tree.children:
+            raise NoLabelsError(
+                f"{self.shown_as} holds images but no class folders. Put each class in a folder of its own "
+                "(forest/a.tif, river/b.tif), or give a CSV with the columns path and label."
+            )
+        folder = self._unwrap(self._tree)
+        splits = [child for child in folder.children if child.path.name.casefold() in SPLIT_NAMES]
+        # A lone class may be called "train", too.
+        if sum(bool(split.children) for split in splits) >= 2 or len(splits) == len(folder.children) >= 2:
+            self._add_splits(folder, splits)
+        else:
+            self._add_classes(folder, None)
+        if not self.listing.entries:
+            raise NoLabelsError(
+                f"{self.shown_as} has split folders with no class folders. Use train/CLASS/image."
+            )
+        strays = [name for name, reason in self.listing.skipped if reason == "not in a class folder"]
+        if strays:
+            warn(f"Left out, because they are not in a class folder: {some(strays)}.")
+        return self.listing
+
+    def _require_images(self) -> None:
+        if not self._tree.images and not self._tree.children:
+            raise KerasRSError(
+                f"{self.shown_as} holds no images. They end in {', '.join(sorted(IMAGE_SUFFIXES))}."
+            )
+
+    def _name(self, path: Path) -> str:
+        return printable(str(self.shown_as / path.relative_to(self.root)))
+
+    def _skip(self, paths: Collection[Path], reason: str) -> None:
+        self.listing.skipped += [(self._name(path), reason) for path in paths]
+
+    def _walk(self, path: Path, above: frozenset[Path]) -> _Folder:
+        folder, above = _Folder(path), above | {path.resolve()}
+        try:
+            entries = sorted(path.iterdir(), key=lambda entry: composed(entry.name))
+        except OSError as error:
+            raise KerasRSError(
+                f"Cannot list {self._name(path)}: {error.strerror}. Check its permissions."
+            ) from None
+        for entry in entries:
+            if entry.name.startswith(".") or entry.name.casefold() in _JUNK_FOLDERS:
+                self._skip([entry], "hidden or system file")
+            elif entry.is_dir():
+                if entry.resolve() in above:
+                    self._skip([entry], "a link to a folder above it")
+                elif (child := self._walk(entry, above)).images or child.children:
+                    folder.children.append(child)
+                else:
+                    folder.empty.append(_label(entry))
+            elif entry.suffix.lower() in IMAGE_SUFFIXES:
+                folder.images.append(entry)
+            elif entry.suffix.lower() in _UNSUPPORTED_SUFFIXES:
+                self._skip([entry], "a format that is not supported")
+                self._unsupported.append(self._name(entry))
+            else:
+                self._skip([entry], "not an image")
+        return folder
+
+    def _unwrap(self, folder: _Folder, classes: Collection[str] = ()) -> _Folder:
+        while len(folder.children) == 1:
+            only = folder.children[0]
+            below = sum(1 for child in only.children for _ in child.all_images())
+            if below <= len(only.images) or _label(only.path) in classes:
+                break
+            self._skip(folder.images, "not in a class folder")
+            folder = only
+        return folder
+
+    def _add_splits(self, folder: _Folder, splits: list[_Folder]) -> None:
+        others = [path for child in folder.children if child not in splits for path in child.all_images()]
+        self._skip(folder.images + others, "not in a class folder")
+        for split in sorted(splits, key=lambda split: -len(split.children)):
+            known = {entry.label for entry in self.listing.entries}
+            self._add_classes(self._unwrap(split, known), SPLIT_NAMES[split.path.name.casefold()])
+        found = {entry.label for entry in self.listing.entries}
+        self.listing.empty_classes = sorted(set(self.listing.empty_classes) - found)
+
+    def _add_classes(self, folder: _Folder, split: Split | None) -> None:
+        self._skip(folder.images, "not in a class folder")
+        self.listing.empty_classes += folder.empty
+        for child in folder.children:
+            label = _label(child.path)
+            self.listing.entries += [
+                Entry(path, self._name(path), label, split) for path in child.all_images()
+            ]
+
+
+def _label(folder: Path) -> str:
+    return composed(printable(folder.name))

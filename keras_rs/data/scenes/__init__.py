@@ -1,0 +1,1 @@
+"""Scene sets, their splits and their `tf.data` pipelines."""

@@ -1,0 +1,168 @@
+"""The `tf.data` pipelines: one for users' own `fit`, and one addressed by step for ours."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+import tensorflow as tf
+
+from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.scenes.sampling import patch_ratios, sample_patches
+from keras_rs.errors import KerasRSError
+
+
+def shuffled_dataset(
+    read: Callable[[int], np.ndarray],
+    labels: np.ndarray,
+    imagery: Imagery,
+    batch_size: int,
+    patch_ratio: float | Sequence[float] | None,
+    patches_per_scene: int,
+    seed: int,
+) -> tf.data.Dataset:
+    """The pipeline of `SceneSet.to_dataset`."""
+    if batch_size < 1 or patches_per_scene < 1:
+        raise KerasRSError(
+            f"batch_size and patches_per_scene must be 1 or more; got {batch_size} and {patches_per_scene}."
+        )
+    ratios = None if patch_ratio is None else patch_ratios(patch_ratio)
+    mean = np.array(imagery.mean, np.float32)
+
+    def filled(index: int) -> np.ndarray:
+        pixels = read(index)
+        if np.isnan(pixels.sum()):
+            pixels = np.where(np.isnan(pixels), mean, pixels)
+        return (
+            pixels
+            if pixels.shape[:2] == imagery.tile_size
+            else tf.image.resize(pixels, imagery.tile_size).numpy()
+        )
+
+    def load(indexes: tf.Tensor, draw: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        images = tf.numpy_function(lambda batch: np.stack([filled(i) for i in batch]), [indexes], tf.float32)
+        images.set_shape([None, *imagery.tile_size, imagery.band_count])
+        if ratios is not None:
+            images = sample_patches(images, ratios, tf.stack([draw, seed]))
+        return images, tf.gather(labels, indexes)
+
+    count = len(labels) * patches_per_scene
+    order = tf.data.Dataset.range(len(labels)).repeat(patches_per_scene).shuffle(count, seed=seed + 1)
+    draws = tf.data.Dataset.random(seed + 1, rerandomize_each_iteration=True)
+    return tf.data.Dataset.zip(order.batch(batch_size), draws).map(load).prefetch(2)
+
+
+def turned(image: np.ndarray, view: int) -> np.ndarray:
+    """One of an image's eight orientations. The first four keep a non-square shape."""
+    if image.dtype != np.float16 or image.shape[2] > 4:
+        image = image[:: -1 if view & 1 else 1, :: -1 if view & 2 else 1]
+        return image.swapaxes(0, 1) if view & 4 else image
+    # OpenCV moves whole pixels, where NumPy would copy a turned view value by value.
+    bits: np.ndarray = image.view(np.uint16)
+    if view & 3:
+        bits = cv2.flip(bits, {1: 0, 2: 1, 3: -1}[view & 3])
+    return np.atleast_3d(cv2.transpose(bits) if view & 4 else bits).view(np.float16)
+
+
+class Batch(NamedTuple):
+    """One replica's part of a step. `first` is its place in the global batch."""
+
+    inputs: tuple[tf.Tensor, ...]
+    targets: tf.Tensor
+    weights: tf.Tensor
+    gain: tf.Tensor
+    shift: tf.Tensor
+    seed: tf.Tensor
+    first: tf.Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Batches:
+    """Training batches that depend on the seed and the step alone.
+
+    So a run can resume at any step, and each worker can make its own part of a batch.
+
+    Attributes:
+        read: From a scene's index and a view below `views`, its input arrays.
+        targets, weights: Per scene.
+        repeats: How often an epoch visits each scene.
+        ratios: Large patch ratios; none takes scenes whole.
+        jitter: The greatest change of contrast (as a share) and brightness (in units of the input).
+    """
+
+    read: Callable[[int, int], tuple[np.ndarray, ...]]
+    targets: np.ndarray
+    weights: np.ndarray
+    batch_size: int
+    seed: int
+    views: int = 1
+    repeats: int = 1
+    ratios: tuple[float, ...] = ()
+    jitter: tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def steps_per_epoch(self) -> int:
+        """An epoch's last batch is filled up, so that every step has one shape."""
+        return math.ceil(len(self.targets) * self.repeats / self.batch_size)
+
+    def dataset(self, steps: range, replicas: range, replica_count: int, crop: bool) -> tf.data.Dataset:
+        """For each step, the part of each of this worker's `replicas`. `crop` cuts patches here."""
+        size = self.batch_size // replica_count
+        samples = self.read(0, 0)
+        order = functools.lru_cache(1)(self._order)
+
+        def gather(number: np.ndarray) -> list[np.ndarray]:
+            step, local = divmod(int(number), len(replicas))
+            epoch, place = divmod(step, self.steps_per_epoch)
+            first = replicas[local] * size
+            indexes = order(epoch)[place * self.batch_size :][first : first + size]
+            random = np.random.default_rng([self.seed, 1, step])
+            seed = random.integers(2**30, size=2, dtype=np.int32)
+            views = random.integers(self.views, size=self.batch_size)[first:]
+            noise = random.uniform(-1, 1, (2, self.batch_size, 1, 1, 1)).astype(np.float32)[
+                :, first : first + size
+            ]
+            scenes = [self.read(int(index), int(view)) for index, view in zip(indexes, views, strict=False)]
+            inputs = [np.stack(arrays) for arrays in zip(*scenes, strict=True)]
+            gain, shift = 1 + self.jitter[0] * noise[0], self.jitter[1] * noise[1]
+            return [
+                *inputs,
+                self.targets[indexes],
+                self.weights[indexes],
+                gain,
+                shift,
+                seed,
+                np.array(first, np.int32),
+            ]
+
+        specs = [
+            tf.TensorSpec((size, *array.shape), array.dtype)
+            for array in (*samples, self.targets[0], self.weights[0])
+        ]
+        specs += [tf.TensorSpec((size, 1, 1, 1))] * 2 + [
+            tf.TensorSpec((2,), tf.int32),
+            tf.TensorSpec((), tf.int32),
+        ]
+
+        def load(number: tf.Tensor) -> Batch:
+            arrays = tf.numpy_function(gather, [number], [spec.dtype for spec in specs])
+            tensors = [tf.ensure_shape(array, spec.shape) for array, spec in zip(arrays, specs, strict=True)]
+            batch = Batch(tuple(tensors[: len(samples)]), *tensors[len(samples) :])
+            if crop and self.ratios:
+                return batch._replace(
+                    inputs=(sample_patches(batch.inputs[0], self.ratios, batch.seed, batch.first),)
+                )
+            return batch
+
+        return (
+            tf.data.Dataset.range(steps.start * len(replicas), steps.stop * len(replicas))
+            .map(load)
+            .prefetch(2)
+        )
+
+    def _order(self, epoch: int) -> np.ndarray:
+        visits = np.random.default_rng([self.seed, 0, epoch]).permutation(len(self.targets) * self.repeats)
+        return np.resize(visits % len(self.targets), self.steps_per_epoch * self.batch_size)

@@ -1,0 +1,219 @@
+"""A set of labelled scenes, decoded once."""
+
+import hashlib
+import json
+import statistics
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from keras_rs.data.discovery.listing import Split
+from keras_rs.data.raster.bands import RGB, BandChoice, Bands, Company, ReadOptions, choose_bands
+from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.ranges import sample_pixels
+from keras_rs.data.raster.reader import Pixels
+from keras_rs.data.scenes.splits import hold_out
+from keras_rs.data.store import ArrayStore
+from keras_rs.errors import KerasRSError, some, warn
+
+if TYPE_CHECKING:
+    import tensorflow as tf
+
+_STATISTICS_PIXELS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What is known about one scene. `key` ranks it in a split, and `digest` identifies its pixels."""
+
+    path: str
+    label: str
+    split: Split | None
+    group: str | None
+    key: str
+    digest: str
+    shape: tuple[int, int]
+    dtype: str
+    bands: Bands
+    ground_resolution: float | None
+    values_slot: int
+    missing_slot: int | None
+    choice: BandChoice = BandChoice(())  # noqa: RUF009
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SceneSet:
+    """Labelled scenes. Get one from `keras_rs.load_scenes`."""
+
+    _scenes: Sequence[Scene]
+    class_names: list[str]
+    _store: ArrayStore
+    _options: ReadOptions
+    _company: Company
+    # The share that the data set's published protocol trains on.
+    _train_ratio: float = 0.8
+
+    def __len__(self) -> int:
+        return len(self._scenes)
+
+    def __repr__(self) -> str:
+        return f"<SceneSet: {len(self)} scenes in {len(self.class_names)} classes>"
+
+    @property
+    def paths(self) -> list[str]:
+        """Each scene's file, or its index if it came from an array."""
+        return [scene.path for scene in self._scenes]
+
+    @property
+    def labels(self) -> np.ndarray:
+        """Each scene's index into `class_names`."""
+        indexes = {name: index for index, name in enumerate(self.class_names)}
+        return np.array([indexes[scene.label] for scene in self._scenes], np.int64)
+
+    def pixels(self, index: int) -> np.ndarray:
+        """One scene as float32, height x width x bands, with NaN for missing values."""
+        scene = self._scenes[index]
+        missing = None if scene.missing_slot is None else self._store[scene.missing_slot]
+        return Pixels(self._store[scene.values_slot], missing).to_float(scene.choice, self._options)
+
+    def subset(self, indexes: Iterable[int]) -> Self:
+        """The scenes at `indexes`. They share this set's cache and class names."""
+        return replace(self, _scenes=[self._scenes[index] for index in indexes])
+
+    def split(self, train_ratio: float | None = None, seed: int = 0) -> tuple[Self, Self]:
+        """Splits into training and test scenes.
+
+        A split given by folders or a manifest comes first. Otherwise groups and identical images stay
+        on one side, and each class gives `train_ratio` of its scenes to training, as nearly as that
+        allows. The ratio defaults to the data set's published protocol, else 0.8.
+        """
+        if train_ratio is not None and not 0 < train_ratio <= 1:
+            raise KerasRSError(f"The training ratio must be above 0 and at most 1; got {train_ratio}.")
+        given = {scene.split for scene in self._scenes}
+        if given == {"train", "validation"}:
+            warn("The given split has no test scenes, so its validation scenes are held out as the test.")
+        if has_given_split(self):
+            if train_ratio is not None:
+                warn(f"The scenes come with a split of their own, so the ratio {train_ratio} is not used.")
+            side = "test" if "test" in given else "validation"
+            held = {index for index, scene in enumerate(self._scenes) if scene.split == side}
+            self._warn_of_leaks(held)
+        else:
+            held = hold_out(self._scenes, train_ratio or self._train_ratio, seed)
+        return self.subset(i for i in range(len(self)) if i not in held), self.subset(sorted(held))
+
+    def to_dataset(
+        self,
+        batch_size: int,
+        patch_ratio: float | Sequence[float] | None = None,
+        patches_per_scene: int = 1,
+        seed: int = 0,
+    ) -> "tf.data.Dataset":
+        """Batches of raw float32 pixels and class indexes, for your own `fit`.
+
+        Scenes are resized to the set's usual size, and missing values get their band's mean. Each pass
+        shuffles anew, and cuts new large patches of `patch_ratio` (one ratio, or one of several per batch).
+        """
+        from keras_rs.data.scenes.pipeline import shuffled_dataset
+
+        imagery = describe(self)
+        return shuffled_dataset(
+            self.pixels, self.labels, imagery, batch_size, patch_ratio, patches_per_scene, seed
+        )
+
+    def _warn_of_leaks(self, held: set[int]) -> None:
+        kept = [scene for index, scene in enumerate(self._scenes) if index not in held]
+        digests, groups = {scene.digest for scene in kept}, {scene.group for scene in kept} - {None}
+        tests = [self._scenes[index] for index in sorted(held)]
+        for what, paths in (
+            ("are duplicates of", [scene.path for scene in tests if scene.digest in digests]),
+            ("share a group with", [scene.path for scene in tests if scene.group in groups]),
+        ):
+            if paths:
+                warn(f"These test scenes {what} training scenes, which inflates the accuracy: {some(paths)}.")
+
+
+def records(scenes: SceneSet) -> Sequence[Scene]:
+    """What is known about each scene."""
+    return scenes._scenes
+
+
+def has_given_split(scenes: SceneSet) -> bool:
+    """Whether folders or a manifest have split the scenes already."""
+    return len({scene.split for scene in records(scenes)}) > 1
+
+
+def default_ratio(scenes: SceneSet) -> float:
+    """The share of the scenes that a split trains on unless told otherwise."""
+    return scenes._train_ratio
+
+
+def read_options(scenes: SceneSet) -> ReadOptions:
+    """The options with which the scenes are read."""
+    return scenes._options
+
+
+def with_bands(scenes: SceneSet, model: Imagery | None = None) -> SceneSet:
+    """The scenes with their bands chosen, for a model if one is given."""
+    choices: dict[Bands, BandChoice] = {}
+    for scene in records(scenes):
+        if scene.bands not in choices:
+            try:
+                choices[scene.bands] = choose_bands(scene.bands, scenes._company, scenes._options, model)
+            except KerasRSError as error:
+                raise KerasRSError(f"{scene.path}: {error}.") from None
+    for note in sorted({choice.note for choice in choices.values() if choice.note}):
+        warn(note)
+    return replace(scenes, _scenes=[replace(scene, choice=choices[scene.bands]) for scene in records(scenes)])
+
+
+def band_names(scene: Scene) -> tuple[str, ...]:
+    """The names of a scene's chosen bands."""
+    indexes = scene.choice.indexes
+    return RGB if indexes == (0, 0, 0) else tuple(scene.bands.names[index] for index in indexes)
+
+
+def describe(scenes: SceneSet) -> Imagery:
+    """Measures the scenes, on an even sample of their pixels."""
+    known, options = records(scenes), scenes._options
+    share = max(16, _STATISTICS_PIXELS // len(known))
+    sample = np.concatenate([sample_pixels(scenes.pixels(index), share) for index in range(len(known))])
+    if not len(sample):
+        raise KerasRSError("No pixel has a value in every band. Leave out the empty bands with --bands.")
+    low, high = np.percentile(sample, [0.5, 99.5], axis=0)
+    resolutions = [scene.ground_resolution for scene in known if scene.ground_resolution]
+    return Imagery(
+        band_names=statistics.mode(band_names(scene) for scene in known),
+        tile_size=(
+            statistics.median_high(scene.shape[0] for scene in known),
+            statistics.median_high(scene.shape[1] for scene in known),
+        ),
+        dtype=statistics.mode(scene.dtype for scene in known),
+        mean=tuple(sample.mean(axis=0, dtype=np.float64).tolist()),
+        std=tuple(sample.std(axis=0, dtype=np.float64).tolist()),
+        low=tuple(low.tolist()),
+        high=tuple(high.tolist()),
+        ground_resolution=statistics.median(resolutions) if resolutions else None,
+        source_bands=options.bands,
+        source_band_count=statistics.mode(len(scene.bands.names) for scene in known)
+        if options.bands
+        else None,
+        scale=options.scale,
+        offset=options.offset,
+    )
+
+
+def fingerprint(scenes: SceneSet) -> str:
+    """A hash of the pixels, labels, groups and reading options. Paths have no part in it."""
+    options = scenes._options
+    facts = [(scene.label, scene.digest, scene.group, scene.choice.indexes) for scene in records(scenes)]
+    return hashlib.sha256(json.dumps([facts, options.scale, options.offset]).encode()).hexdigest()
+
+
+def class_counts(scenes: SceneSet) -> dict[str, int]:
+    """The number of scenes in each class."""
+    counts = Counter(scene.label for scene in records(scenes))
+    return {name: counts[name] for name in scenes.class_names}

@@ -1,0 +1,151 @@
+"""The gradient boosting random convolutional network, and its learners."""
+
+import keras
+from keras import layers
+
+from keras_rs.errors import KerasRSError
+from keras_rs.layers.adaptive_pooling import AdaptiveAveragePooling2D, AdaptiveMaxPooling2D
+from keras_rs.layers.normalization import FusedBatchNormalization, LocalResponseNormalization
+from keras_rs.models.building import InputShape, check_choice, finish, image_input, seed_stream
+from keras_rs.models.gbrcn.layers import AveragedSoftmax, BoostedSum
+
+FILTERS = {"a": (96, 128), "b": (96, 128, 128), "c": (128, 192, 192), "d": (128, 192, 192, 192)}
+# The paper has no RCNet-D; its bank continues C's.
+BANK_SIZES = {"a": (128, 160), "b": (128, 160, 160), "c": (160, 256, 256), "d": (160, 256, 256, 256)}
+
+
+def scaled(sizes: tuple[int, ...], width: float) -> tuple[int, ...]:
+    """Filter counts, times `width`."""
+    return tuple(max(1, round(size * width)) for size in sizes)
+
+
+def cnet(
+    num_classes: int,
+    input_shape: InputShape = (None, None, 3),
+    *,
+    learner: str = "c",
+    width: float = 1.0,
+    padding: str = "same",
+    batch_norm: bool = False,
+    pooling: str = "max",
+    pool_grid: int = 4,
+    seed: int | None = None,
+    name: str = "cnet",
+) -> keras.Model:
+    """One learner, with a linear output per class. It is an RCNet when its filters come from a bank."""
+    check_choice("learner", learner, FILTERS)
+    check_choice("pooling", pooling, ("max", "mean"))
+    seeds = seed_stream(seed)
+    x = image = image_input(num_classes, input_shape)
+    filters = scaled(FILTERS[learner], width)
+    for number, count in enumerate(filters, 1):
+        if padding == "valid" and any(side is not None and side < 3 for side in x.shape[1:3]):
+            raise KerasRSError(
+                f"The input is too small for learner {learner}. Use a larger size, or padding=same."
+            )
+        initializer = keras.initializers.HeNormal(next(seeds))
+        x = layers.Conv2D(
+            count,
+            3,
+            padding=padding,
+            use_bias=not batch_norm,
+            kernel_initializer=initializer,
+            name=f"conv_{number}",
+        )(x)
+        if number < min(len(filters), 3):  # D's last two convolutions have no pool between them.
+            x = layers.MaxPooling2D(2, name=f"pool_{number}")(x)
+        if batch_norm:
+            x = FusedBatchNormalization(momentum=0.9, name=f"norm_{number}")(x)
+        x = layers.ReLU(name=f"relu_{number}")(x)
+    if not batch_norm:
+        x = LocalResponseNormalization(name="response_norm")(x)
+    x = (AdaptiveMaxPooling2D if pooling == "max" else AdaptiveAveragePooling2D)(pool_grid, name="last_pool")(
+        x
+    )
+    x = layers.Flatten(name="flatten")(x)
+    x = layers.Dense(
+        420, "relu", kernel_initializer=keras.initializers.GlorotUniform(next(seeds)), name="hidden"
+    )(x)
+    small = keras.initializers.RandomNormal(stddev=0.01, seed=next(seeds))
+    return keras.Model(
+        image,
+        layers.Dense(num_classes, kernel_initializer=small, dtype="float32", name="logits")(x),
+        name=name,
+    )
+
+
+def gbrcn(
+    num_classes: int,
+    input_shape: InputShape = (None, None, 3),
+    *,
+    learners: int = 6,
+    learner: str = "c",
+    combine: str = "gbrcn",
+    shrinkage: float | None = None,
+    width: float = 1.0,
+    padding: str = "same",
+    batch_norm: bool = False,
+    pooling: str = "max",
+    pool_grid: int = 4,
+    classifier_activation: str | None = "softmax",
+    seed: int | None = None,
+) -> keras.Model:
+    """Builds the ensemble of GBRCN (Zhang, Du and Zhang 2016); `keras_rs.train` fits it round by round.
+
+    Args:
+        num_classes: The number of classes.
+        input_shape: Height, width and bands.
+        learners: How many networks there are.
+        learner: Their architecture, "a" to "d".
+        combine: "gbrcn" and "gbcn" sum them with multipliers; "average" averages their probabilities.
+        shrinkage: The factor on the sum; by default 1 / (learners + 1).
+        width: A factor on every layer's filters.
+        padding: "same" or "valid".
+        batch_norm: Batch normalisation after each convolution, in place of local response normalisation.
+        pooling, pool_grid: The last pool: "max" or "mean", to a grid of this side.
+        classifier_activation: "softmax", or None for logits.
+        seed: For the initial weights.
+    """
+    check_choice("combine", combine, ("gbrcn", "gbcn", "average"))
+    if learners < 1:
+        raise KerasRSError(f"learners must be 1 or more; got {learners}.")
+    image, seeds = image_input(num_classes, input_shape), seed_stream(seed)
+    outputs = [
+        cnet(
+            num_classes,
+            input_shape,
+            learner=learner,
+            width=width,
+            padding=padding,
+            batch_norm=batch_norm,
+            pooling=pooling,
+            pool_grid=pool_grid,
+            seed=next(seeds),
+            name=f"learner_{number}",
+        )(image)
+        for number in range(1, learners + 1)
+    ]
+    if combine == "average":
+        combination = AveragedSoftmax(dtype="float32", name="logits")
+    else:
+        combination = BoostedSum(shrinkage or 1 / (learners + 1), dtype="float32", name="logits")
+    return finish(image, combination(outputs), classifier_activation, "gbrcn")
+
+
+def learners_of(ensemble: keras.Model) -> list[keras.Model]:
+    """An ensemble's learners, in the order of their rounds."""
+    count = sum(layer.name.startswith("learner_") for layer in ensemble.layers)
+    return [ensemble.get_layer(f"learner_{number}") for number in range(1, count + 1)]
+
+
+def first_learners(ensemble: keras.Model, count: int) -> keras.Model:
+    """The logits of an ensemble as it stood after `count` rounds."""
+    learners = learners_of(ensemble)
+    if not 1 <= count <= len(learners):
+        raise KerasRSError(f"The ensemble has {len(learners)} learners; cannot keep {count}.")
+    whole = ensemble.get_layer("logits")
+    combination = type(whole).from_config(whole.get_config())
+    image = keras.Input(ensemble.input_shape[1:], name="image")
+    logits = combination([learner(image) for learner in learners[:count]])
+    combination.set_weights([weights[:count] for weights in whole.get_weights()])
+    return keras.Model(image, logits, name=ensemble.name)

@@ -1,0 +1,57 @@
+"""Trains LPCNN by gradient descent on large patches."""
+
+import functools
+
+from keras_rs.data.scenes.sampling import patch_side
+from keras_rs.models.lpcnn.network import VARIANTS, lpcnn
+from keras_rs.models.lpcnn.recipes import LPCNNRecipe, working_size
+from keras_rs.training.gradient_descent import Descent, descend
+from keras_rs.training.inputs import augmented_batches, prepare, standardising, validator
+from keras_rs.training.job import Fitted, Job
+from keras_rs.training.warm_start import copy_features
+
+
+def fit(job: Job[LPCNNRecipe]) -> Fitted:
+    """Trains the job's network."""
+    recipe = job.recipe
+    assert recipe.depth and recipe.downscale and recipe.patch_ratio
+    preparation = standardising(job.imagery, working_size(job.imagery), recipe.downscale)
+    height, width, bands = preparation.output_size
+    build = functools.partial(
+        lpcnn,
+        job.class_count,
+        depth=recipe.depth,
+        variant=recipe.variant,
+        width=recipe.width,
+        padding=recipe.padding,
+        batch_norm=recipe.batch_norm,
+        pool_grid=recipe.pool_grid,
+        dropout=recipe.dropout,
+        classifier_activation=None,
+        seed=job.seed,
+    )
+    ratios = recipe.patch_ratio
+    if VARIANTS[recipe.variant].pools is None:
+        network = on_patches = build((None, None, bands))
+    else:  # A fixed input size: one network learns on patches, and its twin reads a scene's centre.
+        ratios = (min(ratios),)
+        on_patches = build((patch_side(height, ratios[0]), patch_side(width, ratios[0]), bands))
+        network = build((height, width, bands), patch_ratio=ratios)
+
+    if job.start is not None:
+        copy_features(job.start, on_patches)
+    store = prepare(job.scenes, preparation)
+    batches = augmented_batches(
+        job, store, job.targets(recipe.label_smoothing), job.seed, ratios, recipe.patches_per_scene
+    )
+    fitted = Fitted(preparation, network)
+    score = validator(job, fitted)
+
+    def validate() -> dict[str, float]:
+        if network is not on_patches:
+            network.set_weights(on_patches.get_weights())
+        return score()
+
+    descend(job, Descent(on_patches, recipe, job.strategy, ratios=ratios), batches, validate)
+    network.set_weights(on_patches.get_weights())
+    return fitted

@@ -1,0 +1,108 @@
+"""Inception-V3 with a squeeze-and-excitation gate after each block."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+
+import keras
+from keras import layers
+
+from keras_rs.errors import KerasRSError, first_line
+from keras_rs.layers.normalization import FusedBatchNormalization
+from keras_rs.models.building import InputShape, check_choice, finish, image_input, seed_stream
+from keras_rs.models.pretrained.backbone import freeze_layers, head, rgb_indexes
+from keras_rs.models.pretrained.band_layers import PickBands
+from keras_rs.models.pretrained.squeeze_excite import SqueezeExcite
+
+BLOCKS = tuple(f"mixed{number}" for number in range(11))
+GATE_SETS = {"all": BLOCKS, "early": BLOCKS[:8], "none": ()}
+SMALLEST_SIDE = 75
+
+
+def se_inception_v3(
+    num_classes: int,
+    input_shape: InputShape = (None, None, 3),
+    *,
+    weights: str | None = "imagenet",
+    gates: str | Sequence[str] | None = "all",
+    identity_gates: bool = True,
+    reduction: int = 16,
+    last_block: str = "mixed10",
+    rgb_bands: Sequence[int] | None = None,
+    freeze: str | int | None = None,
+    dropout: float = 0.5,
+    classifier_activation: str | None = "softmax",
+    seed: int | None = None,
+) -> keras.Model:
+    """Builds SE-Inception-V3 (Cai, Weng and Ye). It takes pixels from 0 to 255.
+
+    Args:
+        num_classes: The number of classes.
+        input_shape: Height, width and bands; at least 75 px.
+        weights: "imagenet", a file for Keras's `InceptionV3(include_top=False)`, or None for random ones.
+        gates: The blocks that get a gate: names from "mixed0" to "mixed10", "all", "early" (not the last
+            stage's three) or "none", which gives plain Inception-V3.
+        identity_gates: Start as Inception-V3 exactly. False gives the paper's plain sigmoid.
+        reduction: A gate's hidden layer has this many times fewer units than channels.
+        last_block: End the network after this block, for a smaller one.
+        rgb_bands: The red, green and blue bands, counted from 1. The others get a branch of their own.
+        freeze: Freeze through a layer ("mixed5", with its gate), or so many convolutions.
+        dropout: The rate before the classifier.
+        classifier_activation: "softmax", or None for logits.
+        seed: For the new weights and the dropout.
+    """
+    image, seeds = image_input(num_classes, input_shape), seed_stream(seed)
+    rgb = rgb_indexes(image, rgb_bands)
+    if any(side is not None and side < SMALLEST_SIDE for side in input_shape[:2]):
+        raise KerasRSError(
+            f"Inception-V3 needs an input of at least {SMALLEST_SIDE} px; got {tuple(input_shape)}."
+        )
+    check_choice("last_block", last_block, BLOCKS)
+    names = [gates] if isinstance(gates, str) else gates or ()
+    for name in names:
+        check_choice("A gate", name, (*GATE_SETS, *BLOCKS))
+    gated = {block for name in names for block in GATE_SETS.get(name, (name,))}
+
+    # Keras's network is laid out again, for the gates, and for names that do not depend on earlier models.
+    inception = _inception(weights)
+    x = PickBands(rgb, [127.5], [127.5], name="rgb")(image)
+    tensors = {id(inception.input): x}
+    counts: Counter[str] = Counter()
+    for original in inception.layers[1:]:
+        kind = type(original).__name__.lower()
+        counts[kind] += 1
+        config = original.get_config() | {
+            "name": original.name if original.name in BLOCKS else f"{kind}_{counts[kind]}"
+        }
+        if isinstance(original, layers.Conv2D):
+            config["kernel_initializer"] = (
+                keras.initializers.HeNormal(next(seeds)) if weights is None else "zeros"
+            )
+        if isinstance(original, layers.BatchNormalization):  # 0.99 would trail behind a short fine-tuning.
+            layer = FusedBatchNormalization.from_config(config | {"momentum": 0.9})
+        else:
+            layer = type(original).from_config(config)
+        x = layer(keras.tree.map_structure(lambda tensor: tensors[id(tensor)], original.input))
+        if weights is not None:
+            layer.set_weights(original.get_weights())
+        if layer.name in gated:
+            x = SqueezeExcite(reduction, identity_gates, next(seeds), name=f"{layer.name}_gate")(x)
+        tensors[id(original.output)] = x
+        if layer.name == last_block:
+            break
+    x = layers.GlobalAveragePooling2D(name="pooled")(x)  # 2048
+
+    logits = head(image, x, rgb, num_classes, dropout, seeds)
+    return freeze_layers(finish(image, logits, classifier_activation, "se_inception_v3"), freeze)
+
+
+def _inception(weights: str | None) -> keras.Model:
+    remedy = "Pass --set weights=FILE, with a weights file of Keras's InceptionV3(include_top=False)."
+    source = None if weights is None else os.path.expanduser(weights)
+    if source not in (None, "imagenet") and not os.path.isfile(str(source)):
+        raise KerasRSError(f"The weights file {weights} does not exist. {remedy}")
+    try:
+        return keras.applications.InceptionV3(include_top=False, weights=source)
+    except Exception as error:  # Keras reports a failed download as a bare Exception.
+        fault = "cannot be downloaded" if source == "imagenet" else "do not fit"
+        raise KerasRSError(f"The weights {weights} {fault}: {first_line(error)[:200]}. {remedy}") from error

@@ -1,0 +1,101 @@
+"""Trains a pretrained backbone: a linear probe, or fine-tuning."""
+
+from dataclasses import replace
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_rs.classifier.scene_classifier import VIEW_ORDER
+from keras_rs.data.scenes.pipeline import Batches, turned
+from keras_rs.data.store import ArrayStore
+from keras_rs.inference.predictor import batch_size_for, run_batches
+from keras_rs.layers.precision import computing_in
+from keras_rs.models.pretrained.backbone import block_output, is_new
+from keras_rs.models.pretrained.recipes import TransferRecipe
+from keras_rs.training.gradient_descent import Descent, descend
+from keras_rs.training.inputs import augmented_batches, chunks, prepare, stretching, to_half, validator
+from keras_rs.training.job import Fitted, Job
+from keras_rs.training.linear_probe import fit_softmax
+from keras_rs.training.warm_start import copy_features
+
+_LARGEST_CACHE_BYTES = 16 * 2**30
+
+
+def fit(job: Job[TransferRecipe]) -> Fitted:
+    """Trains the job's network. Fine-tuning saves a checkpoint after each epoch."""
+    recipe = job.recipe
+    assert recipe.size and recipe.rgb_bands and recipe.views
+    network = job.architecture.builder(
+        job.class_count,
+        (recipe.size, recipe.size, job.imagery.band_count),
+        weights=recipe.weights,
+        rgb_bands=recipe.rgb_bands,
+        freeze=recipe.freeze,
+        dropout=recipe.dropout,
+        classifier_activation=None,
+        seed=job.seed,
+        **recipe.architecture(),
+    )
+    if job.start is not None:
+        copy_features(job.start, network)
+    preparation = stretching(
+        job.imagery, recipe.size, top=255, together=[band - 1 for band in recipe.rgb_bands]
+    )
+    fitted, store = Fitted(preparation, network, recipe.views), prepare(job.scenes, preparation)
+    if recipe.method == "finetune":
+        _fine_tune(job, fitted, store)
+    if recipe.method == "probe" or recipe.refit:
+        fit_softmax(job, fitted, store, recipe.softmax_decay)
+    return fitted
+
+
+def _fine_tune(job: Job[TransferRecipe], fitted: Fitted, store: ArrayStore) -> None:
+    recipe, network = job.recipe, fitted.network
+    batches = augmented_batches(job, store, job.targets(recipe.label_smoothing), job.seed)
+    batches = replace(batches, jitter=(recipe.jitter, 100 * recipe.jitter))  # These pixels run to 255.
+    if halves := _halves(network, recipe, len(store)):
+        trunk, network = halves
+        batches = _cached(batches, trunk, store, min(recipe.cached_views, batches.views), recipe.precision)
+    descent = Descent(
+        network, recipe, job.strategy, factor=lambda layer: 1.0 if is_new(layer) else recipe.pretrained_rate
+    )
+    descend(job, descent, batches, validator(job, fitted))
+
+
+def _halves(
+    network: keras.Model, recipe: TransferRecipe, scene_count: int
+) -> tuple[keras.Model, keras.Model] | None:
+    """The frozen trunk and the rest, if caching the trunk's output is possible and pays."""
+    if not isinstance(recipe.freeze, str) or not recipe.cached_views or recipe.jitter:
+        return None
+    cut = [block_output(network, recipe.freeze)]
+    cut += [layer.output for layer in network.layers if layer.name == "other_bands"]
+    views = recipe.cached_views if recipe.flips else 1
+    size = 2 * scene_count * views * sum(int(np.prod(tensor.shape[1:])) for tensor in cut)
+    if views >= (recipe.epochs or 0) or size > _LARGEST_CACHE_BYTES:
+        return None
+    try:
+        return keras.Model(network.input, cut), keras.Model(cut if len(cut) > 1 else cut[0], network.output)
+    except ValueError:  # The layer lies inside a block, so other paths lead around it.
+        return None
+
+
+def _cached(batches: Batches, trunk: keras.Model, store: ArrayStore, views: int, precision: str) -> Batches:
+    @tf.function(input_signature=[tf.TensorSpec((None, *store[0].shape), tf.float16)], autograph=False)
+    def run(images: tf.Tensor) -> list[tf.Tensor]:
+        with computing_in(trunk, precision):
+            return [to_half(output) for output in keras.tree.flatten(trunk(tf.cast(images, tf.float32)))]
+
+    def read(at: int) -> np.ndarray:
+        return turned(store[at // views], VIEW_ORDER[at % views])
+
+    caches = [ArrayStore() for _ in trunk.outputs]
+    images = chunks(read, len(store) * views, batch_size_for(trunk, store[0].shape), "Frozen trunk")
+    for parts in run_batches(run, images):
+        for cache, outputs in zip(caches, parts, strict=True):
+            for output in outputs:
+                cache.append(output)
+    return replace(
+        batches, read=lambda index, view: tuple(cache[index * views + view] for cache in caches), views=views
+    )

@@ -1,0 +1,1 @@
+"""The whole jobs, and the folder that a run writes."""

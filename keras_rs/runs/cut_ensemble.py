@@ -1,0 +1,19 @@
+"""`cut_ensemble`: fewer learners, for more speed."""
+
+from dataclasses import replace
+
+from keras_rs.classifier.scene_classifier import SceneClassifier
+from keras_rs.errors import KerasRSError
+from keras_rs.inference.loading import Trained, as_model
+from keras_rs.models.gbrcn.network import first_learners, learners_of
+
+
+def cut_ensemble(model: Trained, learners: int) -> SceneClassifier:
+    """A trained GBRCN as it stood after its first `learners` rounds. It shares their weights."""
+    whole = as_model(model)
+    if not learners_of(whole.network):
+        raise KerasRSError(
+            f"This model is {whole.metadata.architecture}, which has no learners. Give a gbrcn."
+        )
+    metadata = replace(whole.metadata, recipe=whole.recipe | {"learners": learners})
+    return SceneClassifier(whole.preparation, first_learners(whole.network, learners), metadata, whole.views)

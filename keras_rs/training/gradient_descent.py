@@ -1,0 +1,211 @@
+"""The one gradient-descent loop. It resumes bit for bit, and runs under any `tf.distribute` strategy."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_rs.data.scenes.pipeline import Batch, Batches
+from keras_rs.errors import DivergedError, KerasRSError
+from keras_rs.layers.patch_sampling import LargePatchSampling
+from keras_rs.layers.precision import computing_in
+from keras_rs.progress import progress
+from keras_rs.training.devices import has_accelerator, has_slow_kernel_gradients
+from keras_rs.training.gradients import transposed_kernel_gradients
+from keras_rs.training.job import Job
+from keras_rs.training.optimizers import Optimizer
+from keras_rs.training.randomness import reseed
+from keras_rs.training.recipes import DescentRecipe
+
+Loss = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
+_WARM_UP = 0.05
+_PATIENCE, _PLATEAU_CUT = 2, 0.5
+_FLOAT16_LOSS_SCALE = 256.0
+
+
+def cross_entropy(targets: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
+    """The softmax loss of each scene."""
+    return tf.nn.softmax_cross_entropy_with_logits(targets, logits)
+
+
+class Descent:
+    """Trains `network`. Its step is traced once, however often `epochs` runs.
+
+    Keras's `fit` is not used: it raises under `MultiWorkerMirroredStrategy`, and cannot resume its shuffle.
+
+    Args:
+        loss: From targets and outputs, one value per scene.
+        ratios: The batches' patch ratios. On an accelerator, the step cuts the patches.
+        factor: From a layer, the factor on its learning rate.
+    """
+
+    def __init__(
+        self,
+        network: keras.Model,
+        recipe: DescentRecipe,
+        strategy: tf.distribute.Strategy,
+        loss: Loss = cross_entropy,
+        ratios: Sequence[float] | None = None,
+        factor: Callable[[keras.Layer], float] = lambda layer: 1.0,
+    ) -> None:
+        self.network, self.recipe, self.strategy, self.loss = network, recipe, strategy, loss
+        self.replicas = strategy.num_replicas_in_sync
+        if (recipe.batch_size or 0) % self.replicas:
+            raise KerasRSError(
+                f"batch_size {recipe.batch_size} cannot be shared by {self.replicas} devices. Use a multiple."
+            )
+        with strategy.scope():
+            # A copy, so that the trained network keeps plain variables.
+            self._model = network if self.replicas == 1 else keras.models.clone_model(network)
+            self._sampling = LargePatchSampling(ratios) if ratios and has_accelerator() else None
+            factors = {
+                id(weight): factor(layer)
+                for layer in self._model.layers
+                for weight in layer.trainable_weights
+            }
+            variables = self._model.trainable_weights
+            self._optimizer = Optimizer(
+                recipe.optimizer, variables, [factors[id(v)] for v in variables], recipe.weight_decay
+            )
+        self.step = tf.function(self._step, autograph=False)
+        self._align = tf.function(lambda: strategy.run(self._average_statistics), autograph=False)
+
+    def state(self) -> list[np.ndarray]:
+        """The weights and the optimiser's moments."""
+        return self.network.get_weights() + [slot.numpy() for slot in self._optimizer.slots]
+
+    def restore(self, state: Sequence[np.ndarray]) -> None:
+        """The inverse of `state`. Given weights alone, the optimiser starts afresh."""
+        count = len(self.network.weights)
+        self.network.set_weights(state[:count])
+        for index, slot in enumerate(self._optimizer.slots, count):
+            slot.assign(state[index] if len(state) > count else tf.zeros(slot.shape))
+
+    def epochs(
+        self, batches: Batches, title: str, done: int = 0, cut: Callable[[], float] = lambda: 1.0
+    ) -> Iterator[dict[str, float]]:
+        """Trains the epochs after `done`, and yields the figures of each. `cut()` scales the rate."""
+        per_epoch, epochs = batches.steps_per_epoch, self.recipe.epochs or 0
+        total = epochs * per_epoch
+        self._copy(self.network, self._model)
+        stream = self._stream(batches, range(done * per_epoch, total))
+        with progress(title, total, done * per_epoch) as advance:
+            for epoch in range(done, epochs):
+                sums, factor = np.zeros(2), cut()
+                for count, step in enumerate(range(epoch * per_epoch, (epoch + 1) * per_epoch), 1):
+                    rate = self._rate(step, total) * factor
+                    sums += self.step(next(stream), tf.constant([rate, step + 1], tf.float32)).numpy()
+                    self._check(np.isfinite(sums[0]), title, epoch)
+                    advance(note=f"epoch {epoch + 1}/{epochs}, loss {sums[0] / count:.3f}")
+                if self.replicas > 1:
+                    self._align()
+                self._copy(self._model, self.network)
+                self._check(
+                    all(np.isfinite(weight.numpy()).all() for weight in self.network.weights), title, epoch
+                )
+                yield {
+                    "loss": float(sums[0] / per_epoch),
+                    "accuracy": float(sums[1] / per_epoch),
+                    "learning_rate": rate,
+                }
+
+    def _check(self, is_finite: Any, title: str, epoch: int) -> None:
+        if not is_finite:
+            raise DivergedError(
+                f"{title} diverged in epoch {epoch + 1}: the loss or a weight is NaN or infinite. "
+                f"Lower learning_rate from {self.recipe.learning_rate:g}."
+            )
+
+    def _rate(self, step: int, total: int) -> float:
+        if self.recipe.schedule != "cosine":
+            return self.recipe.learning_rate
+        warm = math.ceil(_WARM_UP * total)
+        share = (
+            (step + 1) / warm if step < warm else (1 + math.cos(math.pi * (step - warm) / (total - warm))) / 2
+        )
+        return self.recipe.learning_rate * share
+
+    def _stream(self, batches: Batches, steps: range) -> Iterator[Batch]:
+        def shard(context: tf.distribute.InputContext) -> tf.data.Dataset:
+            local = self.replicas // context.num_input_pipelines
+            mine = range(context.input_pipeline_id * local, (context.input_pipeline_id + 1) * local)
+            return batches.dataset(steps, mine, self.replicas, crop=self._sampling is None)
+
+        return iter(self.strategy.distribute_datasets_from_function(shard))
+
+    def _step(self, batch: Batch, schedule: tf.Tensor) -> tf.Tensor:
+        return self.strategy.reduce(
+            "sum", self.strategy.run(self._replica_step, (batch, schedule)), axis=None
+        )
+
+    def _replica_step(self, batch: Batch, schedule: tf.Tensor) -> tf.Tensor:
+        model, recipe = self._model, self.recipe
+        inputs = list(batch.inputs)
+        if self._sampling is not None:
+            inputs[0] = self._sampling(inputs[0], training=True, seed=batch.seed, first=batch.first)
+        inputs = [tf.cast(x, tf.float32) for x in inputs]
+        if recipe.jitter:
+            inputs[0] = inputs[0] * batch.gain + batch.shift
+        reseed(model, batch.seed + tf.stack([0, 1024 * batch.first]))
+        scale = _FLOAT16_LOSS_SCALE if recipe.precision == "float16" else 1.0
+        with (
+            tf.GradientTape() as tape,
+            computing_in(model, recipe.precision),
+            transposed_kernel_gradients(model)
+            if has_slow_kernel_gradients(recipe.precision)
+            else nullcontext(),
+        ):
+            outputs = model(inputs if len(inputs) > 1 else inputs[0], training=True)
+            loss = tf.reduce_sum(batch.weights * self.loss(batch.targets, outputs)) / recipe.batch_size
+            scaled = loss * scale
+        gradients = [tf.convert_to_tensor(g) for g in tape.gradient(scaled, self._optimizer.variables)]
+        if scale != 1:  # An overflow in float16 costs those entries one step.
+            gradients = [tf.where(tf.math.is_finite(g), g / scale, 0.0) for g in gradients]
+        if self.replicas > 1:
+            gradients = tf.distribute.get_replica_context().all_reduce("sum", gradients)
+        self._optimizer.apply(gradients, schedule[0], schedule[1])
+        hits = tf.cast(tf.argmax(outputs, axis=1) == tf.argmax(batch.targets, axis=1), tf.float32)
+        return tf.stack([loss, tf.reduce_sum(hits) / recipe.batch_size])
+
+    def _average_statistics(self) -> None:
+        # Each replica normalises its own part of a batch, so their moving statistics drift apart.
+        for layer in self._model.layers:
+            if isinstance(layer, keras.layers.BatchNormalization) and layer.trainable:
+                for weight in (layer.moving_mean, layer.moving_variance):
+                    mine = tf.identity(weight)  # A bare read has no device, which a cluster needs.
+                    weight.assign(tf.distribute.get_replica_context().all_reduce("mean", mine))
+
+    @staticmethod
+    def _copy(source: keras.Model, target: keras.Model) -> None:
+        if source is not target:
+            target.set_weights(source.get_weights())
+
+
+def descend(job: Job, descent: Descent, batches: Batches, validate: Callable[[], dict[str, float]]) -> None:
+    """Trains to the end of the recipe from the job's checkpoint, and saves one after each epoch."""
+    history, done = job.checkpoint.history, job.checkpoint.done
+    if done:
+        descent.restore(job.checkpoint.arrays)
+
+    def cut() -> float:
+        losses = [row.get("val_loss", row["loss"]) for row in history]
+        return plateau_factor(losses) if job.recipe.schedule == "plateau" else 1.0
+
+    for epoch, figures in enumerate(descent.epochs(batches, "Training", done, cut), done + 1):
+        job.log("epoch", epoch, **figures, **validate())
+        if job.checkpoint_path is not None:
+            job.save(epoch, descent.state())
+
+
+def plateau_factor(losses: Sequence[float]) -> float:
+    """The factor on the rate after these epochs: halved whenever two in a row bring no better loss."""
+    factor, best, waited = 1.0, math.inf, 0
+    for loss in losses:
+        best, waited = (loss, 0) if loss < best else (best, waited + 1)
+        if waited == _PATIENCE:
+            factor, waited = factor * _PLATEAU_CUT, 0
+    return factor

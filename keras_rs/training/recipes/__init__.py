@@ -1,1 +1,0 @@
-"""Each architecture's settings. Nothing here imports TensorFlow."""

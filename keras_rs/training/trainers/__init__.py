@@ -1,1 +1,0 @@
-"""One trainer per family of models. Each turns a `Job` into a `Fitted`."""

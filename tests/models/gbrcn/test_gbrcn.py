@@ -1,0 +1,136 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+import tensorflow as tf
+from scipy.special import log_softmax, softmax
+
+import keras_rs
+from keras_rs import KerasRSError
+from keras_rs.layers import FilterBank
+from keras_rs.models.gbrcn.network import cnet, learners_of
+from keras_rs.models.gbrcn.recipes import RECIPES
+from keras_rs.models.gbrcn.trainer import Rounds
+from keras_rs.models.registry import MODELS
+from keras_rs.runs.train import plan_job
+from keras_rs.training.boosting import fit_multipliers, residuals
+from keras_rs.training.inputs import standardising
+from tests.support import arrays, cli, scene_set, train_tiny
+
+TARGETS, LOGITS = np.eye(4)[np.arange(60) % 4], np.random.default_rng(1).normal(size=(60, 4))
+
+
+def loss(logits):
+    return -(TARGETS * log_softmax(logits, axis=1)).sum()
+
+
+def test_the_residual_is_the_negative_gradient():
+    gradient = scipy.optimize.approx_fprime(LOGITS.ravel(), lambda flat: loss(flat.reshape(60, 4)), 1e-6)
+    np.testing.assert_allclose(residuals(TARGETS, LOGITS), -gradient.reshape(60, 4), atol=1e-5)
+
+
+def test_multipliers_match_another_optimiser_and_stay_bounded(rng):
+    outputs = TARGETS * [1, 2, 1, -1] + rng.normal(size=(60, 4))
+    expected = scipy.optimize.minimize(
+        lambda rho: loss(LOGITS + rho * outputs) / 60 + 0.01 * np.mean(rho**2) / 2,
+        np.ones(4),
+        method="Powell",
+        bounds=[(0, 50)] * 4,
+        tol=1e-10,
+    ).x
+    np.testing.assert_allclose(
+        fit_multipliers(TARGETS, LOGITS, outputs, np.ones(60), 0.01), expected, atol=1e-3
+    )
+    separable = fit_multipliers(TARGETS, 0 * LOGITS, TARGETS, np.ones(60), RECIPES["fast"].multiplier_penalty)
+    assert ((separable > 1) & (separable < 10)).all()
+
+
+def test_rounds_share_filters_lower_the_loss_and_leave_the_past_alone(rng):
+    architecture = MODELS["gbrcn"]
+    recipe = architecture.recipe(
+        "fast", {**architecture.tiny, "learners": 4, "epochs": 3, "precision": "float32"}
+    )
+    job = plan_job(architecture, recipe, scene_set(), 0, tf.distribute.get_strategy())
+    rounds, probe = Rounds(job, standardising(job.imagery, (32, 32))), rng.normal(size=(2, 32, 32, 3))
+    lent, outputs, lend = [], [], rounds.bank.lend
+    rounds.bank.lend = lambda learner, drawn: (
+        lend(learner, drawn) or lent.append((drawn, learner.get_weights()[0]))
+    )
+    for index in range(4):
+        before = [weights.copy() for weights in rounds.bank.weights]
+        rounds.run(index)
+        first, second = lent[index][0]
+        kernels = [
+            (old != new).any(axis=(0, 1))
+            for old, new in zip(before, rounds.bank.weights, strict=True)
+            if old.ndim == 4
+        ]
+        assert np.flatnonzero(kernels[0].any(axis=0)).tolist() == first.tolist()
+        assert kernels[1].sum() == kernels[1][np.ix_(first, second)].sum() > 0
+        outputs.append(rounds.learners[index](probe).numpy())
+    for learner, output in zip(rounds.learners, outputs, strict=True):
+        np.testing.assert_array_equal(learner(probe), output)
+    shared, in_first, in_second = np.intersect1d(lent[0][0][0], lent[1][0][0], return_indices=True)
+    assert len(shared) > 0
+    np.testing.assert_array_equal(
+        rounds.learners[0].get_weights()[0][..., in_first], lent[1][1][..., in_second]
+    )
+    assert (np.diff([np.log(3), *(row["loss"] for row in job.checkpoint.history)]) <= 0).all()
+    assert rounds.descent.step.experimental_get_tracing_count() == 1
+
+
+def test_the_saved_logits_are_the_shrunk_weighted_sum_and_can_be_cut(tmp_path):
+    scenes = scene_set()
+    keras_rs.train_run(
+        "gbrcn",
+        scenes,
+        tmp_path,
+        train_ratio=1,
+        **{**MODELS["gbrcn"].tiny, "views": 1, "precision": "float32"},
+    )
+    model, images = keras_rs.load_model(tmp_path), arrays(2, seed=1)[0]
+    multipliers = model.network.get_layer("logits").get_weights()[0]
+    terms = [
+        rho * learner(model.preparation(images)).numpy() / 3
+        for rho, learner in zip(multipliers, learners_of(model.network), strict=True)
+    ]
+    np.testing.assert_allclose(model(images), softmax(sum(terms), axis=1), atol=1e-5)
+    assert cli("cut", tmp_path, tmp_path / "first.keras", "--learners", 1).exit_code == 0
+    np.testing.assert_allclose(
+        keras_rs.load_model(tmp_path / "first.keras")(images), softmax(terms[0], axis=1), atol=1e-5
+    )
+    losses = [keras_rs.evaluate(keras_rs.cut_ensemble(model, count), scenes).loss for count in (1, 2)]
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "history.csv")["loss"], losses, atol=2e-3)
+    with pytest.raises(KerasRSError, match="has 2 learners"):
+        keras_rs.cut_ensemble(model, 3)
+
+
+@pytest.mark.parametrize(("combine", "learners"), [("gbcn", 2), ("average", 2), ("average", 1)])
+def test_the_other_combinations_learn(combine, learners):
+    model = train_tiny("gbrcn", scene_set(), combine=combine, learners=learners)
+    assert keras_rs.evaluate(model, scene_set(seed=1)).overall_accuracy >= 0.9
+
+
+@pytest.mark.parametrize(
+    ("name", "filters"),
+    {"a": [96, 128], "b": [96, 128, 128], "c": [128, 192, 192], "d": [128, 192, 192, 192]}.items(),
+)
+def test_learners_are_the_papers(name, filters):
+    learner = cnet(21, learner=name)
+    assert [layer.filters for layer in learner.layers if hasattr(layer, "filters")] == filters
+    assert learner.get_layer("hidden").units == 420
+
+
+def test_the_paper_recipe_runs_with_the_published_settings():
+    paper = RECIPES["paper"]
+    assert (paper.epochs, paper.batch_size, paper.learning_rate, paper.weight_decay) == (500, 64, 0.01, 5e-4)
+    model = keras_rs.train("gbrcn", scene_set(1), "paper", epochs=1, batch_size=2)
+    assert (len(learners_of(model.network)), model.preparation.output_size) == (12, (128, 128, 3))
+    assert model.network.get_layer("logits").shrinkage == 1 / 13
+
+
+def test_faults_stop_with_the_cause():
+    with pytest.raises(KerasRSError, match="smaller than a learner's layers"):
+        FilterBank(cnet(3, learner="a"), (128, 100))
+    with pytest.raises(KerasRSError, match=r"Learner 1/2 diverged.*learning_rate"):
+        train_tiny("gbrcn", scene_set(4), optimizer="sgd", learning_rate=1e6)

@@ -1,0 +1,99 @@
+import keras
+import numpy as np
+import pytest
+
+import keras_rs
+from keras_rs import KerasRSError, lpcnn
+from keras_rs.data.raster.imagery import Imagery
+from keras_rs.models.lpcnn.recipes import RECIPES
+from tests.support import arrays, scene_set, train_tiny
+
+
+def outline(model):
+    parts = {
+        keras.layers.Conv2D: lambda x: f"{x.kernel_size[0]}c",
+        keras.layers.MaxPooling2D: lambda x: f"{x.pool_size[0]}p",
+    }
+    return "-".join(parts[type(x)](x) for x in model.layers if type(x) in parts and x.name != "class_maps")
+
+
+@pytest.mark.parametrize(
+    ("depth", "filters"),
+    [
+        (3, [64, 128, 256]),
+        (4, [64, 128, 256, 256]),
+        (5, [64, 128, 256, 384, 256]),
+        (6, [64, 128, 256, 384, 384, 256]),
+    ],
+)
+def test_depths_are_the_papers(depth, filters):
+    assert [layer.filters for layer in lpcnn(21, depth=depth).layers if hasattr(layer, "filters")] == [
+        *filters,
+        21,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("variant", "layers", "has_dropout"),
+    [
+        ("tf", "5c-2p-5c-2p-5c-3p", False),
+        ("rf1", "5c-2p-5c-2p-5c-3p", False),
+        ("rf2", "3c-6p-3c-3p-3c-4p", False),
+        ("rf3", "3c-3p-3c-2p-3c-15p", False),
+        ("rdf", "3c-2p-3c-2p-3c-15p", True),
+        ("rdsf", "3c-2p-3c-2p-3c", True),
+        ("rdsg", "3c-2p-3c-2p-3c", True),
+    ],
+)
+def test_variants_are_the_ablations(variant, layers, has_dropout):
+    model = lpcnn(21, (256, 256, 3), variant=variant, patch_ratio=0.9)
+    names = [layer.name for layer in model.layers]
+    assert outline(model) == layers
+    assert ("dropout" in names, "hidden" in names) == (has_dropout, variant != "rdsg")
+    assert model.get_layer("activation_1").activation.__name__ == ("tanh" if variant == "tf" else "relu")
+
+
+@pytest.mark.parametrize("patch_ratio", [None, (0.7, 0.9)])
+def test_plain_compile_and_fit_learn(patch_ratio):
+    model = lpcnn(num_classes=3, input_shape=(None, None, 3), width=0.25, patch_ratio=patch_ratio, seed=0)
+    model.compile(keras.optimizers.Adam(2e-3), "sparse_categorical_crossentropy", metrics=["accuracy"])
+    model.fit(scene_set().to_dataset(12, patches_per_scene=5), epochs=8, verbose=0)
+    assert model.evaluate(scene_set(seed=1).to_dataset(12), verbose=0)[1] >= 0.9
+
+
+def test_a_fixed_size_variant_reads_the_centre(tmp_path):
+    train_tiny("lpcnn", scene_set(), variant="rdf", patch_ratio=0.75).save(tmp_path / "model.keras")
+    model, images = keras_rs.load_model(tmp_path / "model.keras"), arrays(3, seed=1)[0]
+    framed = np.pad(images[:, 4:-4, 4:-4], ((0, 0), (4, 4), (4, 4), (0, 0)))
+    np.testing.assert_allclose(model(framed), model(images), atol=1e-6)
+    assert model(images).numpy().argmax(axis=1).tolist() == [0, 0, 0, 1, 1, 1, 2, 2, 2]
+
+
+def test_the_paper_recipe_runs_with_the_published_settings():
+    paper = RECIPES["paper"]
+    assert (paper.optimizer, paper.learning_rate, paper.epochs, paper.patches_per_scene) == (
+        "sgd",
+        0.001,
+        20,
+        100,
+    )
+    model = keras_rs.train("lpcnn", scene_set(2), "paper", epochs=1, patches_per_scene=10)
+    assert model.network.get_layer("dropout").rate == 0.5
+    assert outline(model.network) == "3c-2p-3c-2p-3c"
+
+
+@pytest.mark.parametrize(
+    ("side", "downscale", "depth"), [(12, 1, 3), (40, 1, 3), (64, 1, 4), (256, 2, 4), (600, 5, 4)]
+)
+def test_the_fast_recipe_follows_the_scenes_size(side, downscale, depth):
+    recipe = RECIPES["fast"].resolved(Imagery(("a",), (side, side), "uint8", (0,), (1,), (0,), (1,)), 1000)
+    assert (recipe.downscale, recipe.depth) == (downscale, depth)
+
+
+def test_impossible_arguments_are_refused():
+    with pytest.raises(KerasRSError, match="3, 4, 5, 6; got 7"):
+        lpcnn(3, depth=7)
+    with pytest.raises(KerasRSError, match="fixed input size"):
+        lpcnn(3, variant="tf")
+    with pytest.raises(KerasRSError, match="too small for depth 6"):
+        keras_rs.train("lpcnn", scene_set(2), depth=6)

@@ -1,0 +1,89 @@
+import json
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+import safetensors.numpy
+
+import keras_rs
+from keras_rs import KerasRSError
+from keras_rs.layers import SqueezeExcite
+from keras_rs.models.pretrained.hub import read_checkpoint
+from tests.models.pretrained.make_reference_values import CASES, KEPT, formula_image
+from tests.support import cli, write_folder
+
+REFERENCE = json.loads(Path(__file__).with_name("reference_values.json").read_text())
+
+
+def features(model, image):
+    return keras.Model(model.input, model.get_layer("features").output)(image[None]).numpy()[0]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_features_match_the_reference_implementation(name):
+    model = getattr(keras_rs, name)(5)
+    for size in CASES[name]:
+        np.testing.assert_allclose(
+            features(model, formula_image(*size))[KEPT], REFERENCE[f"{name} {size}"], atol=1e-3
+        )
+
+
+def test_a_local_checkpoint_gives_the_shape_and_must_be_whole(tmp_path):
+    small = read_checkpoint("facebook/dinov2-small", "dinov2")
+    kept = {key: value for key, value in small.tensors.items() if "encoder" not in key or ".layer.0." in key}
+    safetensors.numpy.save_file(kept, tmp_path / "model.safetensors")
+    (tmp_path / "config.json").write_text(json.dumps({**small.config, "num_hidden_layers": 1}), "utf-8-sig")
+    model = keras_rs.dinov2(2, (28, 28, 4), weights=tmp_path, rgb_bands=(4, 2, 1))
+    assert [layer.name for layer in model.layers if layer.name.startswith("block")] == ["block_1"]
+    # RGB keeps its pretrained response, wherever its bands lie.
+    image = formula_image(28, 28)
+    shuffled = np.dstack([image[..., 2], image[..., 1], 0 * image[..., 0], image[..., 0]])
+    np.testing.assert_allclose(
+        features(model, shuffled)[:768], features(keras_rs.dinov2(2, weights=tmp_path), image), atol=1e-4
+    )
+    with pytest.raises(KerasRSError, match="model type 'dinov2', not 'resnet'"):
+        keras_rs.resnet50(2, weights=tmp_path)
+    (tmp_path / "config.json").write_text(json.dumps({**small.config, "num_hidden_layers": 2}))
+    with pytest.raises(KerasRSError, match=r"do not fit.*encoder\.layer\.1.*weights=FOLDER"):
+        keras_rs.dinov2(2, weights=tmp_path)
+
+
+def test_se_inception_starts_as_inception_v3(real_data):
+    weights, image = str(real_data / "inception_v3_notop_test.weights.h5"), formula_image(107, 139)
+    plain = keras.applications.InceptionV3(include_top=False, weights=weights, pooling="avg")
+    model = keras_rs.se_inception_v3(5, weights=weights, freeze=3)
+    np.testing.assert_allclose(features(model, image), plain(image[None] / 127.5 - 1)[0], atol=1e-3)
+    gates = [layer for layer in model.layers if isinstance(layer, SqueezeExcite)]
+    assert (len(gates), sum(gate.count_params() for gate in gates)) == (11, 1_661_620)
+    frozen = [layer.name for layer in model.layers if layer.weights and not layer.trainable]
+    assert frozen == [f"{kind}_{number}" for number in (1, 2, 3) for kind in ("conv2d", "batchnormalization")]
+
+
+def test_weights_that_cannot_be_had_stop_the_run(tmp_path, monkeypatch):
+    def offline(*_, **__):
+        raise Exception("URL fetch failure")
+
+    monkeypatch.setattr("keras.src.utils.file_utils.get_file", offline)
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", offline)
+    keras.Sequential([keras.Input((2,)), keras.layers.Dense(2)]).save_weights(tmp_path / "other.weights.h5")
+    data = write_folder(tmp_path / "scenes", 2)
+    for name, flags, cause in (
+        ("se_inception_v3", [], "cannot be downloaded"),
+        ("se_inception_v3", ["--set", f"weights={tmp_path / 'other.weights.h5'}"], "do not fit"),
+        ("se_inception_v3", ["--set", "weights=missing.h5"], "does not exist"),
+        ("dinov2", [], "Cannot get the weights"),
+    ):
+        result = cli("train", name, data, "--out", tmp_path / "run", *flags)
+        assert result.exit_code == 1
+        assert cause in result.stderr and "--set weights=" in result.stderr
+        assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("builder", "config"),
+    [("dinov2", {"num_hidden_layers": "12"}), ("dinov2", {"patch_size": 0}), ("resnet50", {"depths": 3})],
+)
+def test_a_config_entry_of_the_wrong_kind_is_named(builder, config):
+    with pytest.raises(KerasRSError, match=f"config's {next(iter(config))} must be like"):
+        getattr(keras_rs, builder)(2, weights=None, config=config)

@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+
+import keras_rs
+from keras_rs.models.pretrained.recipes import INCEPTION_RECIPES
+from keras_rs.models.registry import MODELS
+from keras_rs.training import linear_probe
+from tests.support import arrays, scene_set, train_tiny
+
+
+def signal_in_the_fourth_band(seed):
+    images, labels = arrays(seed=seed, bands=1)
+    noise = np.random.default_rng(seed).integers(255, size=(*images.shape[:3], 3), dtype=np.uint8)
+    return keras_rs.load_scenes(np.concatenate([noise, images], axis=-1), labels)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("dinov2", {}),
+        ("resnet50", {"method": "finetune", "freeze": "stage_1", "epochs": 15, "learning_rate": 0.01}),
+        ("dinov2", {"method": "finetune", "epochs": 15, "learning_rate": 0.01}),
+    ],
+)
+def test_a_signal_in_the_fourth_band_alone_is_learnt(name, settings):
+    model = train_tiny(name, signal_in_the_fourth_band(0), rgb_bands=(1, 2, 3), **settings)
+    assert keras_rs.evaluate(model, signal_in_the_fourth_band(1)).overall_accuracy >= 0.9
+
+
+@pytest.mark.parametrize("cached_views", [0, 1])
+def test_frozen_weights_and_statistics_stay_put(cached_views):
+    shape = {"weights": None, "last_block": "mixed1", "freeze": "mixed0"}
+    before = keras_rs.se_inception_v3(3, (75, 75, 3), **shape, seed=0)
+    after = train_tiny(
+        "se_inception_v3", scene_set(4), **shape, epochs=2, cached_views=cached_views, refit=False
+    ).network
+    changed = {
+        layer.name: any(
+            not np.array_equal(a, b)
+            for a, b in zip(layer.get_weights(), before.get_layer(layer.name).get_weights(), strict=True)
+        )
+        for layer in after.layers
+        if layer.weights
+    }
+    assert changed == {name: after.get_layer(name).trainable for name in changed}
+    assert changed["mixed1_gate"] and not changed["mixed0_gate"] and not changed["batchnormalization_1"]
+
+
+def test_reflectance_is_brought_to_the_range_of_the_weights():
+    images, labels = arrays()
+    model = train_tiny("resnet50", keras_rs.load_scenes(images / 1000, labels))
+    assert np.percentile(model.preparation(images / 1000), [1, 99]) == pytest.approx([0, 255], abs=8)
+    np.testing.assert_array_equal(train_tiny("resnet50", scene_set()).preparation(images), images)
+
+
+def test_the_paper_recipe_runs_with_its_second_stage(tmp_path):
+    paper = INCEPTION_RECIPES["paper"]
+    assert (paper.batch_size, paper.epochs, paper.freeze, paper.gates, paper.schedule) == (
+        64,
+        30,
+        3,
+        ("all",),
+        "plateau",
+    )
+    settings = {
+        key: MODELS["se_inception_v3"].tiny[key] for key in ("weights", "last_block", "size", "batch_size")
+    }
+    keras_rs.train_run(
+        "se_inception_v3", scene_set(6), tmp_path, "paper", train_ratio=1, epochs=2, **settings
+    )
+    stages = [line.split(",")[0] for line in (tmp_path / "history.csv").read_text().splitlines()[1:]]
+    assert stages[:3] == ["epoch", "epoch", "softmax"]
+    assert (tmp_path / "split.csv").read_text().count(",validation") == 3
+
+
+def test_cross_validation_holds_back_on_noise_and_trusts_a_signal():
+    random, labels, units = np.random.default_rng(0), np.arange(90) % 3, [[index] for index in range(90)]
+    noise = random.normal(size=(90, 40))
+    assert linear_probe.choose_decay(noise, labels, np.ones(90), units, 0) == 1
+    assert (
+        linear_probe.choose_decay(noise[:, :3] / 10 + np.eye(3)[labels], labels, np.ones(90), units, 0)
+        <= 1e-3
+    )

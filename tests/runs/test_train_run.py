@@ -1,0 +1,151 @@
+import json
+import resource
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import keras_rs
+from keras_rs import KerasRSWarning
+from keras_rs.models.registry import MODELS
+from keras_rs.runs.folder import RUN_FILES
+from tests.support import (
+    arrays,
+    cli,
+    finished_steps,
+    same_weights,
+    snapshot,
+    start,
+    tiny_flags,
+    wait_for,
+    write_folder,
+    write_raster,
+)
+
+TRAINERS = {
+    "lpcnn": {"epochs": 30, "patch_ratio": (0.7, 0.9), "schedule": "plateau", "validation_ratio": 0.2},
+    "hcsae": {"iterations": 60},
+    "gbrcn": {"learners": 4, "epochs": 6},
+    "resnet50": {"method": "finetune", "freeze": "stage_1", "epochs": 30, "refit": True},
+}
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    return write_folder(tmp_path_factory.mktemp("scenes"), 8)
+
+
+@pytest.mark.parametrize("name", TRAINERS)
+def test_a_killed_run_resumes_to_the_same_weights(name, data, tmp_path):
+    command, killed, whole = (
+        ["train", name, data, *tiny_flags(name, **TRAINERS[name]), "--out"],
+        tmp_path / "a",
+        tmp_path / "b",
+    )
+    process = start(*command, killed)
+    wait_for(lambda: finished_steps(killed) >= 1, process)
+    process.kill()
+    process.communicate()
+    assert not (killed / "model.keras").exists()
+    assert "--resume" in cli(*command, killed).stderr
+    assert cli(*command, killed, "--resume").exit_code == cli(*command, whole).exit_code == 0
+    assert same_weights(keras_rs.load_model(killed), keras_rs.load_model(whole))
+    assert (killed / "history.csv").read_text() == (whole / "history.csv").read_text()
+    assert sorted(path.name for path in killed.iterdir()) == sorted(RUN_FILES)
+
+
+def test_a_run_holds_its_folder_and_refuses_to_become_another(data, tmp_path):
+    run, flags = tmp_path / "run", tiny_flags("lpcnn", epochs=100_000)
+    process = start(
+        "train",
+        "lpcnn",
+        data,
+        "--out",
+        run,
+        *flags,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    try:
+        wait_for(lambda: finished_steps(run) >= 1, process)
+        assert (
+            "Another run is writing"
+            in cli("train", "lpcnn", data, "--out", run, *flags, "--overwrite").stderr
+        )
+        process.send_signal(signal.SIGINT)
+        message = process.communicate(timeout=120)[1]
+    finally:
+        process.kill()
+    assert process.returncode == 130
+    assert "--resume" in message and "Traceback" not in message
+
+    before = snapshot(run)
+    for arguments, cause in (
+        ([data, "--set", "dropout=0.4"], "dropout was 0.2, and is now 0.4"),
+        ([data, "--seed", 1], "the seed was 0, and is now 1"),
+        ([write_folder(tmp_path / "other", 8, seed=1)], "the training scenes differ"),
+    ):
+        result = cli("train", "lpcnn", *flags, *arguments, "--out", run, "--resume")
+        assert result.exit_code == 1 and cause in result.stderr
+    assert snapshot(run) == before
+
+
+def test_a_full_disk_is_named_and_spoils_nothing(data, tmp_path):
+    command = ["train", "lpcnn", data, "--out", tmp_path, *tiny_flags("lpcnn", epochs=1, optimizer="sgd")]
+    assert cli(*command).exit_code == 0
+    before = {name: (tmp_path / name).read_bytes() for name in RUN_FILES}
+    limit = 20_000  # Stands in for a full disk: every write past it fails.
+    process = start(
+        *command,
+        "--overwrite",
+        "--seed",
+        1,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
+    )
+    message = process.communicate()[1]
+    assert process.returncode == 1
+    assert "The disk is full" in message and "Traceback" not in message
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize("name", ["lpcnn", "hcsae", "gbrcn", "dinov2"])
+def test_test_scenes_change_no_weight(name, tmp_path):
+    write_folder(tmp_path / "set" / "train", 4)
+    models = []
+    for seed in (1, 2):
+        write_folder(tmp_path / "set" / "test", 2, seed=seed)
+        models.append(
+            keras_rs.train_run(name, tmp_path / "set", tmp_path / str(seed), **MODELS[name].tiny).model
+        )
+    assert same_weights(*models)
+    assert models[0].metadata == models[1].metadata
+
+
+def test_a_run_records_itself_and_overwrite_replaces_only_its_own_files(data, tmp_path):
+    command = ["train", "lpcnn", data, "--out", tmp_path, *tiny_flags("lpcnn", epochs=3)]
+    (tmp_path / "notes.txt").write_text("mine")
+    assert cli(*command, "--train-ratio", 0.75).exit_code == 0
+    record, split = json.loads((tmp_path / "run.json").read_text()), pd.read_csv(tmp_path / "split.csv")
+    assert (record["recipe"]["epochs"], record["recipe"]["downscale"], record["data"]["test"]["scenes"]) == (
+        3,
+        1,
+        6,
+    )
+    assert split["split"].value_counts().to_dict() == {"train": 18, "test": 6}
+    assert pd.read_csv(tmp_path / "history.csv")["step"].tolist() == [1, 2, 3]
+    assert "finished already" in cli(*command, "--train-ratio", 0.75, "--resume").stderr
+    assert cli(*command, "--train-ratio", 1, "--overwrite").exit_code == 0
+    assert {path.name for path in tmp_path.iterdir()} == {*RUN_FILES, "notes.txt"} - {
+        "metrics.json",
+        "predictions.csv",
+    }
+
+
+def test_a_class_of_one_image_trains_and_is_reported_as_not_evaluated(tmp_path):
+    write_raster(write_folder(tmp_path / "set") / "rare" / "only.tif", np.flip(arrays(1, seed=4)[0][0]))
+    with pytest.warns(KerasRSWarning) as caught:
+        run = keras_rs.train_run("lpcnn", tmp_path / "set", tmp_path / "run", epochs=1)
+    text = " ".join(str(warning.message) for warning in caught)
+    assert "Not evaluated" in text and "'rare'" in text and "Too small to evaluate" in text
+    assert "rare" in run.model.class_names
+    assert run.evaluation.not_evaluated == ["rare"]
