@@ -82,7 +82,7 @@ def _training(task: Task, network: Any, image: np.ndarray) -> Callable[[], float
 
     from keras_rs.data.scenes.pipeline import Batches
     from keras_rs.models.registry import MODELS
-    from keras_rs.training.gradient_descent import Descent
+    from keras_rs.training.gradient_descent import GradientDescent
 
     size = task.training_batch
     recipe = MODELS[task.model.split("_")[0]].recipe("fast", {"batch_size": size, "precision": "bfloat16"})
@@ -90,15 +90,15 @@ def _training(task: Task, network: Any, image: np.ndarray) -> Callable[[], float
         lambda *_: (image,), np.eye(CLASSES, dtype=np.float32), np.ones(CLASSES, np.float32), size, 0
     )
     batch = next(iter(batches.dataset(range(1), range(1), 1, crop=False)))
-    descent, schedule = Descent(network, recipe, tf.distribute.get_strategy()), tf.constant([1e-5, 1.0])
-    return lambda: sum(size for _ in range(task.scenes // size) if descent.step(batch, schedule).numpy().size)
+    loop, schedule = GradientDescent(network, recipe, tf.distribute.get_strategy()), tf.constant([1e-5, 1.0])
+    return lambda: sum(size for _ in range(task.scenes // size) if loop.step(batch, schedule).numpy().size)
 
 
 def _inference(task: Task, network: Any, image: np.ndarray) -> Callable[[], float]:
-    from keras_rs.inference.predictor import run_batches
-    from keras_rs.training.inputs import Forward
+    from keras_rs.classifier.batching import run_batches
+    from keras_rs.training.inputs import BatchPredictor
 
-    forward = Forward(network, image.shape, "bfloat16", final=True)
+    forward = BatchPredictor(network, image.shape, "bfloat16", final=True)
     batches = [np.stack([image] * forward.batch_size)] * -(-task.scenes // forward.batch_size)
     return lambda: sum(map(len, run_batches(forward.function, batches)))
 

@@ -16,9 +16,9 @@ def main(source: str) -> None:
 
     import keras_rs
     from keras_rs.models.registry import MODELS
-    from keras_rs.runs.train import plan_job
-    from keras_rs.training.gradient_descent import Descent
-    from keras_rs.training.inputs import augmented_batches, prepare, standardising
+    from keras_rs.runs.plan import plan_job
+    from keras_rs.training.gradient_descent import GradientDescent
+    from keras_rs.training.inputs import augmented_batches, prepare, z_score_normalisation
 
     job = plan_job(
         MODELS["lpcnn"],
@@ -32,15 +32,15 @@ def main(source: str) -> None:
     network = keras_rs.lpcnn(
         job.class_count, (None, None, job.imagery.band_count), classifier_activation=None, **shape
     )
-    store = prepare(job.scenes, standardising(job.imagery, job.imagery.tile_size, recipe.downscale))
+    store = prepare(job.scenes, z_score_normalisation(job.imagery, job.imagery.tile_size, recipe.downscale))
     batches = augmented_batches(job, store, job.targets(), 0, recipe.patch_ratio)
     from_files = iter(batches.dataset(range(10**6), range(1), 1, crop=True))
     in_memory = itertools.cycle(list(itertools.islice(from_files, STEPS)))
-    descent, schedule = Descent(network, recipe, job.strategy), tf.constant([1e-3, 1.0])
+    loop, schedule = GradientDescent(network, recipe, job.strategy), tf.constant([1e-3, 1.0])
 
     def train(stream: object) -> float:
         for batch in itertools.islice(stream, STEPS):
-            descent.step(batch, schedule).numpy()
+            loop.step(batch, schedule).numpy()
         return STEPS * recipe.batch_size
 
     report(

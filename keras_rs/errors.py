@@ -27,7 +27,7 @@ def warn(message: str) -> None:
     warnings.warn(message, KerasRSWarning, stacklevel=2)
 
 
-def some(items: Iterable[object], most: int = 5) -> str:
+def first_few(items: Iterable[object], most: int = 5) -> str:
     """Lists the first few items for a message, and counts the rest."""
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""

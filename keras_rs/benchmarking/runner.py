@@ -107,14 +107,14 @@ def benchmark(
             known = CATALOGUE.get(_name(source))
             wanted += trials
             todo = [trial for trial in trials if trial not in rows or rows[trial]["error"]]
-            for trial, figures in _run(todo, source, scenes, options, client):
+            for trial, metrics in _run(todo, source, scenes, options, client):
                 rows[trial] = (
                     asdict(trial)
-                    | figures
+                    | metrics
                     | {"caveat": deviations(scenes, known) if known else "", "version": __version__}
                 )
-                if figures["error"]:
-                    warn(f"{trial.model} failed on {trial.dataset}, seed {trial.seed}: {figures['error']}")
+                if metrics["error"]:
+                    warn(f"{trial.model} failed on {trial.dataset}, seed {trial.seed}: {metrics['error']}")
                 _write(folder, list(rows.values()))
         _write(folder, list(rows.values()))
     return results_table([rows[trial] for trial in wanted])
@@ -138,8 +138,8 @@ def _methods(
                 for key, value in {**settings, **dict(zip(sweep, values, strict=True))}.items()
                 if key in base.names()
             }
-            checked = base.updated(given)
-            methods.append((model, settings_text({key: getattr(checked, key) for key in given})))
+            recipe_of_run = base.updated(given)
+            methods.append((model, settings_text({key: getattr(recipe_of_run, key) for key in given})))
     return list(dict.fromkeys(methods))
 
 

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 from sklearn import metrics
 
-import keras_rs
 from keras_rs.baselines import BASELINES
 from keras_rs.baselines.methods import Baseline, BaselineSettings
 from keras_rs.data.raster.bands import ReadOptions
@@ -59,7 +58,7 @@ def settings_text(settings: Mapping[str, Any]) -> str:
 
 
 def run_trial(trial: Trial, scenes: SceneSet) -> dict[str, Any]:
-    """The trial's figures, or its `error`: one failure must not end a benchmark."""
+    """The trial's metrics, or its `error`: one failure must not end a benchmark."""
     try:
         return _measure(trial, scenes) | {"error": ""}
     except Exception as error:
@@ -91,9 +90,12 @@ def _measure(trial: Trial, scenes: SceneSet) -> dict[str, Any]:
         guess = np.array(test.class_names)[baseline.predict(test)]
         finished, size = time.monotonic(), len(pickle.dumps(baseline))  # Only to be measured; never loaded.
     else:
-        model = keras_rs.train(trial.model, training, trial.recipe, seed=trial.seed, **settings)
+        from keras_rs.inference.predict import predict  # These two start TensorFlow.
+        from keras_rs.runs.train import train
+
+        model = train(trial.model, training, trial.recipe, seed=trial.seed, **settings)
         trained = time.monotonic()
-        guess = keras_rs.predict(model, test)["predicted"].to_numpy(str)
+        guess = predict(model, test)["predicted"].to_numpy(str)
         finished = time.monotonic()
         with tempfile.TemporaryDirectory() as folder:
             model.save(Path(folder, "model.keras"))

@@ -11,7 +11,7 @@ from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
 
-# As `data.pipeline.turned` numbers them: the four quarter turns, then their mirror images.
+# As `data.pipeline.dihedral` numbers them: the four quarter turns, then their mirror images.
 VIEW_ORDER = (0, 5, 3, 6, 1, 4, 2, 7)
 
 
@@ -20,11 +20,11 @@ def mean_over_views(network: keras.Model, images: tf.Tensor, views: int, trainin
     if views == 1:
         return network(images, training=training)
 
-    def turned(view: int) -> tf.Tensor:
+    def dihedral(view: int) -> tf.Tensor:
         x = functools.reduce(lambda x, axis: tf.reverse(x, [axis]) if view & axis else x, (1, 2), images)
         return tf.transpose(x, [0, 2, 1, 3]) if view & 4 else x
 
-    outputs = network(tf.concat([turned(view) for view in VIEW_ORDER[:views]], axis=0), training=training)
+    outputs = network(tf.concat([dihedral(view) for view in VIEW_ORDER[:views]], axis=0), training=training)
     return tf.reduce_mean(tf.reshape(tf.cast(outputs, tf.float32), [views, -1, outputs.shape[-1]]), axis=0)
 
 
@@ -118,13 +118,8 @@ class SceneClassifier(keras.Model):
         preparation, network = (
             keras.saving.deserialize_keras_object(config[key]) for key in ("preparation", "network")
         )
-        return cls(
-            preparation,
-            network,
-            Metadata.from_config(config["metadata"]),
-            config["views"],
-            name=config["name"],
-        )
+        metadata = Metadata.from_config(config["metadata"])
+        return cls(preparation, network, metadata, config["views"], name=config["name"])
 
 
 class _Untracked:

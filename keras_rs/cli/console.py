@@ -112,7 +112,7 @@ def echo_table(header: Sequence[str], rows: Iterable[Sequence[object]], numbers_
 
 
 def echo_evaluation(result: "Evaluation") -> None:
-    """Prints the headline figures."""
+    """Prints the headline metrics."""
     low, high = result.overall_accuracy_interval
     kappa = "n/a" if result.kappa is None else f"{result.kappa:.3f}"
     click.echo(

@@ -10,7 +10,7 @@ from keras_rs.baselines import BASELINES
 from keras_rs.cli import options
 from keras_rs.cli.console import echo_table, plain
 from keras_rs.data.discovery.catalogue import CATALOGUE
-from keras_rs.errors import some
+from keras_rs.errors import first_few
 from keras_rs.models.registry import MODELS, find_model
 from keras_rs.presets import preset_names, preset_record
 from keras_rs.training.settings import setting_text
@@ -70,7 +70,9 @@ def inspect(data: str, skip_unreadable: bool, **arguments: Any) -> None:
         ("Types", found.dtypes),
     ):
         if counts:
-            click.echo(plain(f"{title}: {some((f'{key} ({count})' for key, count in counts.items()), 8)}"))
+            click.echo(
+                plain(f"{title}: {first_few((f'{key} ({count})' for key, count in counts.items()), 8)}")
+            )
     for header, rows, numbers_from in (
         (("class", "scenes"), list(found.classes.items()), 1),
         (

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from keras_rs.cli import options
+from keras_rs.cli import inference, mapping, options, training
 from keras_rs.errors import KerasRSError
 from keras_rs.outputs import check_writable, staged
 
@@ -21,16 +21,13 @@ _NAMES = (
     "map.tif",
     "map.png",
 )
+_USED = (training.train, inference.evaluate, inference.predict, inference.export, mapping.map_command)
+_COMMANDS = {command.name: command for command in _USED}
 
 
 @click.command()
 @click.option(
-    "--out",
-    default="demo",
-    type=options.PATH,
-    metavar="DIR",
-    show_default=True,
-    help="The folder to write to.",
+    "--out", default="demo", type=options.PATH, metavar="DIR", show_default=True, help="Where to write."
 )
 @options.overwrite
 @click.pass_context
@@ -50,8 +47,7 @@ def demo(ctx: click.Context, out: Path, overwrite: bool) -> None:
         "the accuracy says nothing about real imagery."
     )
 
-    run, root = out / "run", ctx.find_root()
-    assert isinstance(root.command, click.Group)
+    run = out / "run"
     for step in (
         ("train", "lpcnn", out / "scenes", "--out", run, "--set", "epochs=20"),
         ("evaluate", run, out / "new_scenes", "--out", out / "evaluation"),
@@ -61,7 +57,7 @@ def demo(ctx: click.Context, out: Path, overwrite: bool) -> None:
     ):
         name, *arguments = map(str, step)
         click.secho(f"\n$ keras-rs {shlex.join([name, *arguments])}", bold=True)
-        command = root.command.commands[name]
+        command = _COMMANDS[name]
         with command.make_context(name, arguments + ["--overwrite"] * overwrite, parent=ctx) as context:
             command.invoke(context)
     click.echo(f"\nOpen {run / 'report.html'} and {out / 'map.png'}.")

@@ -57,16 +57,12 @@ def predict(
     failed: list[tuple[str, str]] = []
     read_options, predictor = ReadOptions.of(**reading), Predictor(keras_rs.load_model(trained), precision)
     with ExitStack() as stack:
-        file = (
-            sys.stdout
-            if out is None
-            else stack.enter_context(
-                stack.enter_context(staged_file(out)).open("w", encoding="utf-8", newline="")
-            )
-        )
-        for number, table in enumerate(
-            stream_predictions(predictor, inputs, read_options, failed, scheduler)
-        ):
+        file = sys.stdout
+        if out is not None:
+            stage = stack.enter_context(staged_file(out))
+            file = stack.enter_context(stage.open("w", encoding="utf-8", newline=""))
+        tables = stream_predictions(predictor, inputs, read_options, failed, scheduler)
+        for number, table in enumerate(tables):
             write_csv(table, file, header=number == 0)
     if failed and not read_options.skip_unreadable:
         raise KerasRSError(describe_failures(failed))

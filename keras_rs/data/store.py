@@ -14,6 +14,7 @@ MEMORY_BYTES = 512 * 2**20
 
 
 class _OnDisk(NamedTuple):
+    file: IO[bytes]
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -50,10 +51,9 @@ class ArrayStore:
         item = self._items[index]
         if isinstance(item, np.ndarray):
             return item
-        assert self._file is not None
         with self._lock:
-            self._file.seek(item.offset)
-            data = self._file.read(int(np.prod(item.shape)) * item.dtype.itemsize)
+            item.file.seek(item.offset)
+            data = item.file.read(int(np.prod(item.shape)) * item.dtype.itemsize)
         return np.frombuffer(data, item.dtype).reshape(item.shape)
 
     def _write(self, array: np.ndarray) -> _OnDisk:
@@ -64,4 +64,4 @@ class ArrayStore:
             offset = self._file.seek(0, 2)
             self._file.write(array.tobytes())
             self._file.flush()
-        return _OnDisk(offset, array.shape, array.dtype)
+            return _OnDisk(self._file, offset, array.shape, array.dtype)

@@ -15,7 +15,7 @@ from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.scenes.loading import as_scenes, matched
 from keras_rs.data.scenes.scene_set import SceneSet, has_given_split, records
 from keras_rs.data.tables import unescape_cell, write_csv
-from keras_rs.errors import KerasRSError, some, warn
+from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.evaluation.metrics import Evaluation, measure
 from keras_rs.evaluation.report import render_report
 from keras_rs.inference.loading import Trained, as_model
@@ -71,8 +71,8 @@ def score(model: SceneClassifier, scenes: SceneSet, precision: str = "float32") 
         raise KerasRSError("There are no scenes to evaluate. Hold some out, with a training ratio below 1.")
     if unknown := sorted(set(labels) - set(model.class_names)):
         raise KerasRSError(
-            f"The model lacks the classes {some(map(repr, unknown), 20)}. Rename or remove them; "
-            f"it knows {some(map(repr, model.class_names), 50)}."
+            f"The model lacks the classes {first_few(map(repr, unknown), 20)}. Rename or remove them; "
+            f"it knows {first_few(map(repr, model.class_names), 50)}."
         )
     table = predict_scenes(Predictor(model, precision), matched(scenes, model.metadata.imagery))
     table.insert(1, "label", labels)

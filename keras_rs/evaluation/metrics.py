@@ -1,4 +1,4 @@
-"""The figures by which a classifier is judged."""
+"""The metrics by which a classifier is judged."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.stats
+from sklearn import metrics
 
 CALIBRATION_BINS = 15
 
@@ -52,19 +53,18 @@ def measure(predictions: pd.DataFrame, class_names: Sequence[str]) -> Evaluation
     indexes = {name: index for index, name in enumerate(class_names)}
     truth, guess = (predictions[column].map(indexes).to_numpy(int) for column in ("label", "predicted"))
     probabilities = predictions[[f"p_{name}" for name in class_names]].to_numpy(np.float64)
-    count = len(truth)
-    confusion = np.zeros((len(class_names),) * 2, int)
-    np.add.at(confusion, (truth, guess), 1)
-    hits, support, guessed = confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)
-    with np.errstate(invalid="ignore"):
-        rates = {"precision": hits / guessed, "recall": hits / support, "f1": 2 * hits / (support + guessed)}
-    accuracy, chance = hits.sum() / count, support @ guessed / count**2
-    interval = scipy.stats.binomtest(int(hits.sum()), count).proportion_ci(method="wilson")
+    count, classes = len(truth), np.arange(len(class_names))
+    confusion = metrics.confusion_matrix(truth, guess, labels=classes)
+    *scores, support = metrics.precision_recall_fscore_support(
+        truth, guess, labels=classes, zero_division=np.nan
+    )
+    rates, hits = dict(zip(("precision", "recall", "f1"), scores, strict=True)), confusion.trace()
+    interval = scipy.stats.binomtest(int(hits), count).proportion_ci(method="wilson")
     return Evaluation(
-        overall_accuracy=float(accuracy),
+        overall_accuracy=float(hits / count),
         overall_accuracy_interval=(float(interval.low), float(interval.high)),
         average_accuracy=float(np.nanmean(rates["recall"])),
-        kappa=None if chance == 1 else float((accuracy - chance) / (1 - chance)),
+        kappa=float(metrics.cohen_kappa_score(truth, guess)) if len({*truth, *guess}) > 1 else None,
         macro_f1=float(np.nanmean(rates["f1"])),
         loss=float(-np.log(probabilities[np.arange(count), truth].clip(np.finfo(float).eps)).mean()),
         calibration_error=calibration_error(probabilities.max(axis=1), truth == guess),

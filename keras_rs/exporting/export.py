@@ -52,7 +52,7 @@ def export(
         out: A folder for a SavedModel, else a file.
         format: "savedmodel", "onnx" or "litert". By default `out`'s suffix says (`.onnx`, `.tflite`).
         int8: Scenes on which to calibrate an 8-bit LiteRT model. Half of them measure its agreement.
-        evaluation: The figures for the card. A run folder brings its own.
+        evaluation: The metrics for the card. A run folder brings its own.
 
     The other arguments are those of `load_scenes`, for the scenes of `int8`.
     """

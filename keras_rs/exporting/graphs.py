@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from tensorflow.python.framework.convert_to_constants import convert_variables_to_constants_v2
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
+from keras_rs.layers.precision import constant_weights
 
 # From a float32 batch to its probabilities.
 Runner = Callable[[np.ndarray], np.ndarray]
@@ -17,9 +17,9 @@ def frozen_function(
     model: SceneClassifier, shape: tuple[Any, ...]
 ) -> tf.types.experimental.PolymorphicFunction:
     """A function from `image` to `probabilities`, with the weights as constants."""
-    signature = [tf.TensorSpec(shape, tf.float32, name="image")]
-    traced = tf.function(lambda image: model(image), autograph=False).get_concrete_function(*signature)
-    frozen = convert_variables_to_constants_v2(traced)
-    return tf.function(
-        lambda image: {"probabilities": tf.nest.flatten(frozen(image))[0]}, signature, autograph=False
-    )
+
+    def serve(image: tf.Tensor) -> dict[str, tf.Tensor]:
+        with constant_weights(model):
+            return {"probabilities": model(image)}
+
+    return tf.function(serve, [tf.TensorSpec(shape, tf.float32, name="image")], autograph=False)

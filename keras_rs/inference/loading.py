@@ -1,19 +1,18 @@
 """`load_model`: opens a trained model, and runs no code from the file."""
 
 import json
-import pkgutil
 import zipfile
 from pathlib import Path
 
 import keras
 import numpy as np
 
-import keras_rs.models.serializable  # noqa: F401
 from keras_rs.classifier.metadata import Metadata, check_format
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.layers.registration import PACKAGE
+from keras_rs.models.serializable import BUILDERS
 from keras_rs.outputs import PathLike
 from keras_rs.presets import FOLDER, is_preset
 
@@ -60,12 +59,9 @@ def _with_backbone(head: Path) -> SceneClassifier:
     """A preset that ships only its classifier. The backbone comes from Hugging Face."""
     with np.load(head, allow_pickle=False) as file:
         config, weights = json.loads(file["config"].tobytes()), [file["kernel"], file["bias"]]
-    metadata, preparation = (
-        Metadata.from_config(config["metadata"]),
-        ScenePreparation.from_config(config["preparation"]),
-    )
-    builder = pkgutil.resolve_name(f"keras_rs:{metadata.architecture}")
-    network = builder(
+    metadata = Metadata.from_config(config["metadata"])
+    preparation = ScenePreparation.from_config(config["preparation"])
+    network = BUILDERS[metadata.architecture](
         len(metadata.class_names),
         preparation.output_size,
         weights=metadata.recipe["weights"],

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from keras_rs.data.discovery.discover import discover
-from keras_rs.data.raster.bands import Company, ReadOptions, choose_bands
+from keras_rs.data.raster.bands import BandContext, ReadOptions, choose_bands
 from keras_rs.data.raster.ranges import RangeWatch, check_resolution, value_range
 from keras_rs.data.raster.reader import Image, read_image
 from keras_rs.data.scenes.decoding import array_image
@@ -121,7 +121,7 @@ def stream_predictions(
     model, imagery = predictor.model, predictor.model.metadata.imagery
     with ExitStack() as stack:
         items = _list_items(inputs, stack)
-        function = functools.partial(_predict_chunk, options=options, company=_company(items))
+        function = functools.partial(_predict_chunk, options=options, band_context=_band_context(items))
         tasks = (items[start : start + _CHUNK] for start in range(0, len(items), _CHUNK))
         if scheduler is None:
             chunks: Iterable[_Chunk] = (function(predictor, task) for task in tasks)
@@ -173,23 +173,23 @@ def _read(item: Item) -> Image:
     return read_image(source) if isinstance(source, Path) else array_image(source, int(name))
 
 
-def _company(items: Sequence[Item]) -> Company:
+def _band_context(items: Sequence[Item]) -> BandContext:
     found = []
     for item in items[:: 1 + len(items) // _COMPANY_SAMPLE]:
         with suppress(UnreadableError):
             found.append(_read(item).bands)
-    return Company.of(found)
+    return BandContext.of(found)
 
 
 def _predict_chunk(
-    predictor: Predictor, items: Sequence[Item], options: ReadOptions, company: Company
+    predictor: Predictor, items: Sequence[Item], options: ReadOptions, band_context: BandContext
 ) -> _Chunk:
     imagery, chunk, has_pixels = predictor.model.metadata.imagery, _Chunk(), []
 
     def attempt(item: Item) -> tuple[Image, np.ndarray, str | None] | str:
         try:
             image = _read(item)
-            choice = choose_bands(image.bands, company, options, imagery)
+            choice = choose_bands(image.bands, band_context, options, imagery)
         except KerasRSError as error:
             return str(error)
         return image, image.pixels.to_float(choice, options), choice.note

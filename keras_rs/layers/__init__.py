@@ -1,18 +1,26 @@
-"""The zoo's Keras layers. Those in `__all__` are public."""
+"""The layers that several families share, and the public layers of all of them, imported on first use."""
 
-from keras_rs.layers.adaptive_pooling import AdaptiveAveragePooling2D, AdaptiveMaxPooling2D
-from keras_rs.layers.patch_sampling import LargePatchSampling
-from keras_rs.models.gbrcn.filter_bank import FilterBank
-from keras_rs.models.hcsae.layers import ConvolutionalEncoder, SparseAutoEncoder, ZCAWhitening
-from keras_rs.models.pretrained.squeeze_excite import SqueezeExcite
+import importlib
+from typing import Any
 
-__all__ = [
-    "AdaptiveAveragePooling2D",
-    "AdaptiveMaxPooling2D",
-    "ConvolutionalEncoder",
-    "FilterBank",
-    "LargePatchSampling",
-    "SparseAutoEncoder",
-    "SqueezeExcite",
-    "ZCAWhitening",
-]
+_HOMES = {
+    "AdaptiveAveragePooling2D": "layers.adaptive_pooling",
+    "AdaptiveMaxPooling2D": "layers.adaptive_pooling",
+    "ConvolutionalEncoder": "models.hcsae.layers",
+    "FilterBank": "models.gbrcn.filter_bank",
+    "LargePatchSampling": "layers.patch_sampling",
+    "SparseAutoEncoder": "models.hcsae.layers",
+    "SqueezeExcite": "models.pretrained.squeeze_excite",
+    "ZCAWhitening": "models.hcsae.layers",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'keras_rs.layers' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"keras_rs.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

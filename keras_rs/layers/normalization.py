@@ -4,7 +4,6 @@ import keras
 import tensorflow as tf
 
 from keras_rs.layers.registration import register
-from keras_rs.layers.shapes import Shape
 
 
 @register
@@ -22,21 +21,3 @@ class FusedBatchNormalization(keras.layers.BatchNormalization):
         self.moving_mean.assign(batch_mean + self.momentum * (mean - batch_mean))
         self.moving_variance.assign(batch_variance + self.momentum * (variance - batch_variance))
         return outputs
-
-
-@register
-class LocalResponseNormalization(keras.Layer):
-    """Divides by `(2 + 1e-4 * s) ** 0.75`, where `s` sums the squares of five neighbouring channels."""
-
-    needs_float32 = True
-
-    def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        # TensorFlow's own kernel has no 16-bit form, and a slow gradient on the CPU.
-        channels = inputs.shape[-1]
-        squares = tf.pad(tf.square(inputs), [[0, 0], [0, 0], [0, 0], [2, 2]])
-        sums = tf.add_n([squares[..., start : start + channels] for start in range(5)])
-        root = tf.math.rsqrt(2 + 1e-4 * sums)
-        return inputs * root * tf.sqrt(root)
-
-    def compute_output_shape(self, input_shape: Shape) -> Shape:
-        return input_shape

@@ -12,15 +12,21 @@ _FLOAT32_NAMES = ("logits", "probabilities")
 
 
 def all_layers(model: keras.Layer) -> list[keras.Layer]:
-    """The layers inside `model`, at every depth and in order."""
-    found = []
-    for layer in model._flatten_layers(include_self=False, recursive=False):
-        found += [layer, *all_layers(layer)]
-    return found
+    """The layers inside `model`, at every depth and in order, each once."""
+    children = model.layers if isinstance(model, keras.Model) else _layers_in(list(vars(model).values()))
+    return list({id(layer): layer for child in children for layer in (child, *all_layers(child))}.values())
+
+
+def _layers_in(value: object) -> list[keras.Layer]:
+    if isinstance(value, dict | list | tuple):
+        return [
+            x for item in (value.values() if isinstance(value, dict) else value) for x in _layers_in(item)
+        ]
+    return [value] if isinstance(value, keras.Layer) else []
 
 
 @contextmanager
-def computing_in(model: keras.Layer, precision: str) -> Iterator[None]:
+def mixed_precision(model: keras.Layer, precision: str) -> Iterator[None]:
     """Calls of `model` in this context compute in `precision`. Its weights stay float32."""
     layers = [layer for layer in all_layers(model) if precision != "float32" and not _needs_float32(layer)]
     policies = [layer.dtype_policy for layer in layers]

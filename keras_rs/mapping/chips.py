@@ -16,7 +16,7 @@ from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.data.raster.reader import Raster
 from keras_rs.data.raster.writer import geotiff
 from keras_rs.data.tables import write_csv
-from keras_rs.errors import KerasRSError, UnreadableError, some, warn
+from keras_rs.errors import KerasRSError, UnreadableError, first_few, warn
 from keras_rs.mapping.placing import Chip, chip_groups, chips_in_label_raster, chips_in_shapes
 from keras_rs.mapping.shapes import SHAPE_SUFFIXES, read_shapes
 from keras_rs.mapping.source import check_sizes, open_source
@@ -113,7 +113,7 @@ def chips(
     if (groups == 1).any():
         warn(
             "These classes have one group of chips, so none can be held out: "
-            f"{some(groups.index[groups == 1])}. Label a second place for each."
+            f"{first_few(groups.index[groups == 1])}. Label a second place for each."
         )
     return table
 

@@ -1,8 +1,9 @@
 """`map_raster`: from an orthophoto of any size to a map."""
 
+import itertools
 import math
-from collections.abc import Generator, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import pandas as pd
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.georeferencing import Georeferencing
+from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.ranges import RangeWatch, check_resolution
 from keras_rs.data.raster.reader import Raster
 from keras_rs.data.threads import map_ahead
@@ -27,7 +29,13 @@ from keras_rs.mapping.preview import Preview
 from keras_rs.mapping.sharing import shared_step
 from keras_rs.mapping.source import CACHE_BYTES, check_sizes, open_source
 from keras_rs.mapping.tiling import Axis
-from keras_rs.mapping.windows import Votes, WindowTask, classify_window, finished_rows, read_and_classify
+from keras_rs.mapping.windows import (
+    WindowProbabilities,
+    WindowTask,
+    classify_window,
+    finished_rows,
+    read_and_classify,
+)
 from keras_rs.outputs import PathLike, check_file, staged_file
 from keras_rs.progress import progress
 
@@ -70,92 +78,99 @@ def map_raster(
 
     The other arguments are those of `predict`.
     """
-    source, target = Path(raster), Path(out)
-    extras = {
-        name: Path(path)
-        for name, path in (("confidence", confidence), ("preview", preview))
-        if path is not None
-    }
-    _check_outputs(source, target, extras, overwrite)
+    given = {"map": out, "confidence": confidence, "preview": preview}
+    source, outputs = Path(raster), {name: Path(path) for name, path in given.items() if path is not None}
+    _check_outputs(source, outputs, overwrite)
     check_sizes(tile=tile, stride=stride)
     if not 0 <= min_confidence <= 1:
         raise KerasRSError(f"The least confidence must be from 0 to 1; got {min_confidence}.")
-    options, predictor = (
-        ReadOptions.of(bands, scale, offset, skip_unreadable),
-        Predictor(as_model(model), precision),
-    )
-    names, imagery = predictor.model.class_names, predictor.model.metadata.imagery
-    tiles = (tile, tile) if tile else imagery.tile_size
-    strides = (stride, stride) if stride else tiles
-    if any(step > side for step, side in zip(strides, tiles, strict=True)):
-        raise KerasRSError(
-            f"A stride of {stride} px would skip pixels between tiles of {min(tiles)} px. Lower it."
-        )
+    options = ReadOptions.of(bands, scale, offset, skip_unreadable)
+    predictor = Predictor(as_model(model), precision)
+    imagery = predictor.model.metadata.imagery
 
     with open_source(source, options, imagery) as (image, choice), ExitStack() as stack:
-        place, is_vector = Georeferencing.of(image.dataset), target.suffix.lower() in VECTOR_SUFFIXES
-        if is_vector:
-            check_vector_output(target, place)
-        check_resolution(str(source), place.ground_resolution(), imagery, max(tiles) / max(imagery.tile_size))
-        client = None if scheduler is None else connect(scheduler, stack)
-        down, across = (Axis(*sizes) for sizes in zip(image.shape, tiles, strides, strict=True))
+        place = Georeferencing.of(image.dataset)
+        if outputs["map"].suffix.lower() in VECTOR_SUFFIXES:
+            check_vector_output(outputs["map"], place)
+        down, across = _axes(source, place, imagery, tile, stride)
         share = share_compute and _can_share(predictor.model, down, across)
         row_runs, column_runs = _runs(image, predictor.model, down, across, share)
         tasks = [
             WindowTask(source.absolute(), choice, options, down, across, rows, columns, share)
-            for rows in row_runs
-            for columns in column_runs
+            for rows, columns in itertools.product(row_runs, column_runs)
         ]
-
-        stage = stack.enter_context(staged_file(target))
-        stages = {name: stack.enter_context(staged_file(path)) for name, path in extras.items()}
-        grid_path = stage.with_name("classes.tif") if is_vector else stage
-        picture = Preview(image.shape, imagery) if preview is not None else None
-        areas, cells = (
-            Areas(place, down, across, names),
-            place.regrid((down.cells, across.cells), step=strides),
-        )
-        with ExitStack() as writing:
-            grid = writing.enter_context(class_grid(grid_path, cells, names))
-            sureness = (
-                writing.enter_context(confidence_grid(stages["confidence"], cells)) if confidence else None
-            )
-            votes = writing.enter_context(closing(_votes(predictor, image, tasks, client, picture)))
-            for top, sums in finished_rows(votes, down, across, row_runs, len(column_runs)):
-                total = sums.sum(axis=-1)
-                best = np.divide(
-                    sums.max(axis=-1), total, out=np.full_like(total, CONFIDENCE_NODATA), where=total > 0
-                )
-                classes = np.where(best >= min_confidence, sums.argmax(axis=-1), class_nodata(len(names)))
-                grid.write(top, classes)
-                areas.add(top, classes)
-                if sureness is not None:
-                    sureness.write(top, best)
-            next(votes, None)  # Its warnings come at its end.
-
-        if picture is not None:
-            picture.write(stages["preview"], grid_path, strides, names, np.flatnonzero(areas.cells).tolist())
-        if is_vector:
-            write_polygons(stage, grid_path, place, strides, names)
-            grid_path.unlink()
-        else:
-            write_sidecar(_sidecar(stage), names)
+        client = None if scheduler is None else connect(scheduler, stack)
+        picture = None if preview is None else Preview(image.shape, imagery)
+        windows = stack.enter_context(closing(_classify(predictor, image, tasks, client, picture)))
+        names = predictor.model.class_names
+        rows = finished_rows(windows, down, across, row_runs, len(column_runs), len(names))
+        stages = {name: stack.enter_context(staged_file(path)) for name, path in outputs.items()}
+        areas = _write(rows, stages, place, down, across, names, min_confidence, picture)
+        next(windows, None)  # Its warnings come at its end.
     if not areas.cells.any():
-        warn(
-            f"No cell has a class: {source} is all "
-            f"nodata{' or below the least confidence' if min_confidence else ''}."
-        )
+        cause = "nodata or below the least confidence" if min_confidence else "nodata"
+        warn(f"No cell has a class: {source} is all {cause}.")
     return areas.table()
+
+
+def _axes(
+    source: Path, place: Georeferencing, imagery: Imagery, tile: int | None, stride: int | None
+) -> list[Axis]:
+    tiles = (tile, tile) if tile else imagery.tile_size
+    if stride and stride > min(tiles):
+        raise KerasRSError(
+            f"A stride of {stride} px would skip pixels between tiles of {min(tiles)} px. Lower it."
+        )
+    check_resolution(str(source), place.ground_resolution(), imagery, max(tiles) / max(imagery.tile_size))
+    return [Axis(size, side, stride or side) for size, side in zip(place.shape, tiles, strict=True)]
+
+
+def _write(
+    rows: Iterable[tuple[int, np.ndarray]],
+    paths: dict[str, Path],
+    place: Georeferencing,
+    down: Axis,
+    across: Axis,
+    names: list[str],
+    min_confidence: float,
+    picture: Preview | None,
+) -> Areas:
+    """Writes the outputs from rows of summed probabilities, and adds up the areas."""
+    is_vector, strides = paths["map"].suffix.lower() in VECTOR_SUFFIXES, (down.stride, across.stride)
+    grid_path = paths["map"].with_name("classes.tif") if is_vector else paths["map"]
+    areas, cells = Areas(place, down, across, names), place.regrid((down.cells, across.cells), step=strides)
+    with (
+        class_grid(grid_path, cells, names) as grid,
+        confidence_grid(paths["confidence"], cells) if "confidence" in paths else nullcontext() as confidence,
+    ):
+        for top, sums in rows:
+            total = sums.sum(axis=-1)
+            best = np.divide(
+                sums.max(axis=-1), total, np.full_like(total, CONFIDENCE_NODATA), where=total > 0
+            )
+            classes = np.where(best >= min_confidence, sums.argmax(axis=-1), class_nodata(len(names)))
+            grid.write(top, classes)
+            areas.add(top, classes)
+            if confidence is not None:
+                confidence.write(top, best)
+    if picture is not None:
+        picture.write(paths["preview"], grid_path, strides, names, np.flatnonzero(areas.cells).tolist())
+    if is_vector:
+        write_polygons(paths["map"], grid_path, place, strides, names)
+        grid_path.unlink()
+    else:
+        write_sidecar(_sidecar(grid_path), names)
+    return areas
 
 
 def _sidecar(path: Path) -> Path:
     return path.with_name(f"{path.name}.aux.xml")
 
 
-def _check_outputs(source: Path, target: Path, extras: dict[str, Path], overwrite: bool) -> None:
+def _check_outputs(source: Path, outputs: dict[str, Path], overwrite: bool) -> None:
     suffixes = {"map": _TIFF_SUFFIXES + VECTOR_SUFFIXES, "confidence": _TIFF_SUFFIXES, "preview": (".png",)}
     taken = {source.resolve()}
-    for name, path in ({"map": target} | extras).items():
+    for name, path in outputs.items():
         if path.suffix.lower() not in suffixes[name]:
             raise KerasRSError(
                 f"Cannot write the {name} as {path.name}. End its name in {' or '.join(suffixes[name])}."
@@ -166,8 +181,8 @@ def _check_outputs(source: Path, target: Path, extras: dict[str, Path], overwrit
             )
         taken.add(path.resolve())
         check_file(path, overwrite)
-    if target.suffix.lower() in _TIFF_SUFFIXES:
-        check_file(_sidecar(target), overwrite)
+    if outputs["map"].suffix.lower() in _TIFF_SUFFIXES:
+        check_file(_sidecar(outputs["map"]), overwrite)
 
 
 def _can_share(model: SceneClassifier, down: Axis, across: Axis) -> bool:
@@ -186,19 +201,18 @@ def _runs(
     if share:
         side = min(side, WINDOW_SIDE // 2 * model.preparation.downscale)
     height, most = side, 64 if share else 16
-    if (
-        image.dataset.block_shapes[0][1] >= across.size
-    ):  # Strips must stay in the cache while windows cross them.
+    # Strips must stay in the cache while windows cross them.
+    if image.dataset.block_shapes[0][1] >= across.size:
         height = min(
             side, int(0.8 * CACHE_BYTES) // (across.size * image.dataset.count * image.dtype.itemsize)
         )
     return down.runs(height, most), across.runs(side, most)
 
 
-def _votes(
+def _classify(
     predictor: Predictor, image: Raster, tasks: list[WindowTask], client: Any, picture: Preview | None
-) -> Generator[Votes, None, None]:
-    """Each window's votes, in order. Reading, inference and the caller's writing overlap."""
+) -> Generator[WindowProbabilities, None, None]:
+    """Each window's probabilities, in order. Reading, inference and the caller's writing overlap."""
     watch, damaged = RangeWatch(predictor.model.metadata.imagery, tasks[0].options), 0
 
     def read(task: WindowTask) -> tuple[WindowTask, np.ndarray, bool]:
@@ -217,13 +231,13 @@ def _votes(
             results = map_on_cluster(client, predictor, read_and_classify, tasks)
         stack.enter_context(closing(results))
         advance = stack.enter_context(progress("Mapping", len(tasks)))
-        for task, votes in zip(tasks, results, strict=True):
+        for task, window in zip(tasks, results, strict=True):
             if client is not None and picture is not None:
                 read(task)
-            watch.see(tasks[0].path.name, votes.value_range, image.dtype.name)
-            damaged += votes.is_damaged
+            watch.see(tasks[0].path.name, window.value_range, image.dtype.name)
+            damaged += window.is_damaged
             advance()
-            yield votes
+            yield window
     watch.report(count=False)
     if damaged:
         warn(f"{damaged} of {len(tasks)} windows of {tasks[0].path} are damaged, and have no class.")

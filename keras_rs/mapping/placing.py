@@ -16,9 +16,10 @@ from rasterio.windows import Window
 from scipy.sparse import coo_array, csgraph
 
 from keras_rs.data.raster.georeferencing import Georeferencing
-from keras_rs.data.raster.reader import GDAL_ERRORS, open_raster
+from keras_rs.data.raster.reader import open_raster
+from keras_rs.data.raster.sources import GDAL_ERRORS
 from keras_rs.data.raster.writer import ungeoreferenced_is_fine
-from keras_rs.errors import KerasRSError, UnreadableError, first_line, some, warn
+from keras_rs.errors import KerasRSError, UnreadableError, first_few, first_line, warn
 from keras_rs.mapping.shapes import LabelledShape
 
 
@@ -62,11 +63,11 @@ def chips_in_shapes(
             "Every label lies outside the raster. Check that both show the same place, and their CRS."
         )
     if outside:
-        warn(f"Left out, because they lie outside the raster: the features {some(dict.fromkeys(outside))}.")
+        warn(f"Left out, because they lie outside the raster: features {first_few(dict.fromkeys(outside))}.")
     if small:
         warn(
             f"Too small to cover {cover:.0%} of a tile, so each gives one with its surroundings: "
-            f"the features {some(dict.fromkeys(small))}."
+            f"the features {first_few(dict.fromkeys(small))}."
         )
     return chips
 

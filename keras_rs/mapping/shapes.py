@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 from rasterio import warp
-from rasterio._err import CPLE_BaseError
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
 from keras_rs.data.discovery.listing import composed
 from keras_rs.data.raster.georeferencing import WGS84, Georeferencing
-from keras_rs.errors import KerasRSError, first_line, import_extra, some, warn
+from keras_rs.data.raster.sources import GDAL_ERRORS
+from keras_rs.errors import KerasRSError, first_few, first_line, import_extra, warn
 
 SHAPE_SUFFIXES = (".geojson", ".json", ".gpkg", ".shp")
 _MAGIC = {".gpkg": b"SQLite format 3", ".shp": b"\0\0\x27\x0a"}
@@ -71,7 +71,7 @@ def read_shapes(
     if unused:
         warn(
             f"Left out, because they have no {field!r} or are not polygons or points: "
-            f"the features {some(unused)}."
+            f"the features {first_few(unused)}."
         )
     return shapes
 
@@ -112,7 +112,7 @@ def _read_ogr(path: Path, layer: str | None) -> tuple[CRS | None, list[Feature]]
         layers = [name for name, kind in pyogrio.list_layers(path.absolute()) if kind]
         if layer not in layers and (layer is not None or len(layers) != 1):
             raise KerasRSError(
-                f"{path} has the layers {some(layers, 20) or '(none)'}. Name one with --layer."
+                f"{path} has the layers {first_few(layers, 20) or '(none)'}. Name one with --layer."
             )
         meta, _, geometries, columns = pyogrio.raw.read(
             path.absolute(), layer=layer or layers[0], force_2d=True
@@ -139,7 +139,9 @@ def _choose_field(path: Path, field: str | None, fields: list[str]) -> str:
     if field is None and len(fields) == 1 and fields[0].casefold() not in ("id", "fid"):
         return fields[0]
     lack = "no field that is plainly the class" if field is None else f"no field {field!r}"
-    raise KerasRSError(f"{path} has {lack}. Name one with --field; it has: {some(fields, 30) or 'none'}.")
+    raise KerasRSError(
+        f"{path} has {lack}. Name one with --field; it has: {first_few(fields, 30) or 'none'}."
+    )
 
 
 def _label(value: Any) -> str:
@@ -171,6 +173,6 @@ def _to_pixels(ring: np.ndarray, crs: CRS | None, place: Georeferencing, path: P
     if crs != place.crs:
         try:
             xs, ys = np.array(warp.transform(crs, place.crs, xs, ys))
-        except CPLE_BaseError:  # Outside the projection's domain, and so outside the raster.
+        except GDAL_ERRORS:  # Outside the projection's domain, and so outside the raster.
             return np.full_like(ring, np.inf)
     return np.column_stack(place.to_pixels(xs, ys))

@@ -10,8 +10,8 @@ import tensorflow as tf
 from keras import layers
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.inference.predictor import Predictor, checked
-from keras_rs.layers.precision import computing_in
+from keras_rs.inference.predictor import Predictor, check_finite
+from keras_rs.layers.precision import mixed_precision
 
 _HEAD_BATCH = 64
 
@@ -32,7 +32,7 @@ class SharedTrunk:
         )[1:]
 
         def run(part: Sequence[keras.Layer], x: tf.Tensor) -> tf.Tensor:
-            with computing_in(model, predictor.precision):
+            with mixed_precision(model, predictor.precision):
                 return functools.reduce(lambda x, layer: layer(x), part, x)
 
         def features(window: tf.Tensor) -> tf.Tensor:
@@ -53,7 +53,9 @@ class SharedTrunk:
         """The probabilities of the tiles whose first row and column in `window` are `corners`."""
         maps, places = self._features(tf.constant(window)), (corners // self.step).astype(np.int32)
         parts = (places[start : start + _HEAD_BATCH] for start in range(0, len(places), _HEAD_BATCH))
-        return checked(np.concatenate([self._classify(maps, tf.constant(part)).numpy() for part in parts]))
+        return check_finite(
+            np.concatenate([self._classify(maps, tf.constant(part)).numpy() for part in parts])
+        )
 
 
 def shared_step(model: SceneClassifier) -> int | None:
@@ -66,7 +68,7 @@ def shared_step(model: SceneClassifier) -> int | None:
 
 def _split(model: SceneClassifier) -> tuple[list[keras.Layer], list[keras.Layer]]:
     chain = model.network.layers
-    is_chain = all(len(layer._inbound_nodes) == 1 for layer in chain) and all(
+    is_chain = chain[-1].output is model.network.output and all(
         after.input is before.output for before, after in itertools.pairwise(chain)
     )
     if not is_chain or model.network.input_shape[1] is not None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rasterio.env import get_gdal_config, set_gdal_config
 
-from keras_rs.data.raster.bands import BandChoice, Company, ReadOptions, choose_bands
+from keras_rs.data.raster.bands import BandChoice, BandContext, ReadOptions, choose_bands
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.reader import Raster, open_raster
 from keras_rs.errors import KerasRSError, UnreadableError, warn
@@ -17,7 +17,7 @@ CACHE_BYTES = 96 * 2**20
 
 @contextmanager
 def open_source(
-    path: Path, options: ReadOptions, model: Imagery | None = None
+    path: Path, options: ReadOptions, imagery: Imagery | None = None
 ) -> Iterator[tuple[Raster, BandChoice]]:
     """Yields the raster and its chosen bands. A fault in reading it, now or later, names the file."""
     cache = get_gdal_config("GDAL_CACHEMAX")
@@ -26,7 +26,7 @@ def open_source(
         with open_raster(path) as raster:
             bands = raster.bands()
             try:
-                choice = choose_bands(bands, Company(), options, model)
+                choice = choose_bands(bands, BandContext(), options, imagery)
             except KerasRSError as error:
                 raise KerasRSError(f"{path}: {error}.") from None
             if choice.note:

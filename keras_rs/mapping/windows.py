@@ -19,7 +19,7 @@ from keras_rs.mapping.sharing import SharedTrunk
 from keras_rs.mapping.tiling import Axis
 
 
-class Votes(NamedTuple):
+class WindowProbabilities(NamedTuple):
     """For a block of cells from (`top`, `left`), the summed probabilities of the tiles over each."""
 
     top: int
@@ -55,15 +55,17 @@ class WindowTask:
         return pixels.to_float(self.choice, self.options), False
 
 
-def read_and_classify(predictor: Predictor, task: WindowTask) -> Votes:
+def read_and_classify(predictor: Predictor, task: WindowTask) -> WindowProbabilities:
     """One task, on a worker that opens the raster itself."""
     with open_raster(task.path) as raster:
         window = task.read(raster)
     return classify_window(predictor, task, *window)
 
 
-def classify_window(predictor: Predictor, task: WindowTask, pixels: np.ndarray, is_damaged: bool) -> Votes:
-    """Classifies the task's tiles. Empty ones cost no inference, and empty cells get no vote."""
+def classify_window(
+    predictor: Predictor, task: WindowTask, pixels: np.ndarray, is_damaged: bool
+) -> WindowProbabilities:
+    """Classifies the task's tiles. Empty ones cost no inference, and empty cells get no probabilities."""
     down, across = task.down, task.across
     tops, lefts = down.origins[task.rows], across.origins[task.columns]
     corners = np.stack(np.meshgrid(tops - tops[0], lefts - lefts[0], indexing="ij"), axis=-1).reshape(-1, 2)
@@ -84,7 +86,7 @@ def classify_window(predictor: Predictor, task: WindowTask, pixels: np.ndarray, 
     by_tile = probabilities.reshape(len(tops), len(lefts), -1)
     sums = np.einsum("yi,ijc->yjc", under_rows, by_tile)
     sums = np.einsum("xj,yjc->yxc", under_columns, sums) * has_value[..., None]
-    return Votes(
+    return WindowProbabilities(
         cell_rows.start,
         cell_columns.start,
         sums,
@@ -115,19 +117,21 @@ def _tile(pixels: np.ndarray, top: int, left: int, task: WindowTask) -> np.ndarr
 
 
 def finished_rows(
-    votes: Iterable[Votes], down: Axis, across: Axis, row_runs: list[range], per_row: int
+    windows: Iterable[WindowProbabilities],
+    down: Axis,
+    across: Axis,
+    row_runs: list[range],
+    per_row: int,
+    classes: int,
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Adds up windows that come row by row. Yields finished rows of cells: the first's index, and sums."""
-    stream, done, pending = iter(votes), 0, None
+    stream, done, pending = iter(windows), 0, np.zeros((0, across.cells, classes), np.float32)
     for run, following in itertools.zip_longest(row_runs, row_runs[1:]):
         for window in itertools.islice(stream, per_row):
-            height, width, classes = window.sums.shape
-            if pending is None:
-                pending = np.zeros((0, across.cells, classes), np.float32)
+            height, width, _ = window.sums.shape
             if (lacking := down.covered(run).stop - done - len(pending)) > 0:
                 pending = np.pad(pending, ((0, lacking), (0, 0), (0, 0)))
             pending[window.top - done :][:height, window.left : window.left + width] += window.sums
-        assert pending is not None
         count = min((down.cells if following is None else down.covered(following).start) - done, len(pending))
         if count:
             yield done, pending[:count]

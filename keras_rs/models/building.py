@@ -37,7 +37,7 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
         raise KerasRSError(f"{name} must be one of {', '.join(map(str, choices))}; got {value!r}.")
 
 
-def finish(
+def build_model(
     image: keras.KerasTensor, logits: keras.KerasTensor, activation: str | None, name: str
 ) -> keras.Model:
     """The model, ending in probabilities, or in logits if `activation` is None."""

@@ -1,7 +1,6 @@
 """Importing this module registers every class that a saved model can hold."""
 
-from keras_rs.classifier import scene_classifier
-from keras_rs.models.gbrcn import network
-from keras_rs.models.pretrained import dinov2
+import keras_rs.classifier.scene_classifier  # noqa: F401
+from keras_rs.models.registry import MODELS
 
-__all__ = ["dinov2", "network", "scene_classifier"]
+BUILDERS = {name: entry.builder for name, entry in MODELS.items()}  # Each imports its own layers.

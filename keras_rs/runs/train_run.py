@@ -18,24 +18,18 @@ import tensorflow as tf
 from keras_rs.classifier.metadata import FORMAT_VERSION
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.data.raster.bands import ReadOptions
-from keras_rs.data.scenes.loading import as_scenes, load_unlabelled
-from keras_rs.data.scenes.scene_set import (
-    SceneSet,
-    class_counts,
-    describe,
-    fingerprint,
-    read_options,
-    records,
-)
+from keras_rs.data.scenes.loading import as_scenes
+from keras_rs.data.scenes.scene_set import SceneSet, class_counts, records
 from keras_rs.data.tables import write_csv
-from keras_rs.errors import DivergedError, KerasRSError, some, warn
+from keras_rs.errors import DivergedError, KerasRSError, first_few, warn
 from keras_rs.evaluation.evaluate import score, write_results
 from keras_rs.evaluation.metrics import Evaluation
 from keras_rs.inference.loading import load_model
 from keras_rs.models.registry import find_model
 from keras_rs.outputs import PathLike, staged
 from keras_rs.runs.folder import RUN_FILES, check_run_folder, locked, read_record
-from keras_rs.runs.train import check_classes_known, check_request, plan_job, run_job
+from keras_rs.runs.plan import check_request, plan_job
+from keras_rs.runs.train import fit_job
 from keras_rs.training.checkpoints import CHECKPOINT_NAME, check_same_run, read_checkpoint
 from keras_rs.training.cluster import read_cluster
 from keras_rs.training.devices import describe_hardware
@@ -73,60 +67,55 @@ def train_run(
     strategy: tf.distribute.Strategy | None = None,
     **settings: Any,
 ) -> Run:
-    """What `keras-rs train` does: splits `data`, trains, evaluates, and writes the run's files to `out`.
+    """What `keras-rs train` does: loads `data`, splits, plans, fits, evaluates, and writes to `out`.
 
     `resume` goes on from the folder's checkpoint. The other arguments are those of `train`,
     `SceneSet.split` and `load_scenes`.
     """
     started, folder, architecture = time.monotonic(), Path(out), find_model(model)
-    chosen = architecture.recipe(recipe, settings)
+    chosen, is_chief = architecture.recipe(recipe, settings), read_cluster().is_chief
     check_request(architecture, seed, unlabelled)
-    is_chief = read_cluster().is_chief
     if is_chief:
         check_run_folder(folder, resume, overwrite)
-    training, test = as_scenes(data, ReadOptions.of(bands, scale, offset, skip_unreadable)).split(
-        train_ratio, seed
-    )
-    check_classes_known(test, training, "test")
-    if unlabelled is not None:
-        unlabelled = _without(load_unlabelled(unlabelled, read_options(training), describe(training)), test)
-    job = plan_job(architecture, chosen, training, seed, strategy or choose_strategy(), unlabelled=unlabelled)
+
+    scenes = as_scenes(data, ReadOptions.of(bands, scale, offset, skip_unreadable))
+    training, test = scenes.split(train_ratio, seed)
+    strategy = strategy or choose_strategy()
+    job = plan_job(architecture, chosen, training, seed, strategy, None, unlabelled, test)
     job.started = started
-    if len(test):
-        job.checkpoint.identity["data"]["test"] = {"scenes": len(test), "fingerprint": fingerprint(test)}
     if train_ratio != 1:
         _warn_of_small_classes(test)
-
     with locked(folder) if is_chief else nullcontext():
-        path = folder / CHECKPOINT_NAME
         if is_chief:  # Again, since another run may have ended while the scenes were read.
             check_run_folder(folder, resume, overwrite)
-        if resume and path.exists():
-            earlier = read_checkpoint(path)
-            check_same_run(earlier.identity, job.checkpoint.identity, folder)
-            job.checkpoint = replace(earlier, identity=job.checkpoint.identity)
-        elif resume and (folder / "run.json").exists():
-            check_same_run(read_record(folder), job.checkpoint.identity, folder)
-            warn(f"The run in {folder} is finished already.")
-            trained = load_model(folder)
-            return Run(folder, trained, score(trained, test) if len(test) else None)
-        if not is_chief:
-            return Run(folder, run_job(job), None)
-
-        job.checkpoint_path = path
-        trained = _train(job, path)
-        evaluation = score(trained, test) if len(test) else None
-        _write(folder, job, recipe, trained, test, evaluation)
-        path.unlink(missing_ok=True)
+        is_finished = resume and _resume(job, folder)
+        trained = load_model(folder) if is_finished else _fit(job, folder) if is_chief else fit_job(job)
+        evaluation = score(trained, test) if len(test) and is_chief else None
+        if is_chief and not is_finished:
+            _write(folder, job, recipe, trained, test, evaluation)
     return Run(folder, trained, evaluation)
 
 
-def _train(job: Job, checkpoint: Path) -> SceneClassifier:
+def _resume(job: Job, folder: Path) -> bool:
+    """Takes up the folder's checkpoint, if it has one. Returns whether its run is finished already."""
+    if (folder / CHECKPOINT_NAME).exists():
+        earlier = read_checkpoint(folder / CHECKPOINT_NAME)
+        check_same_run(earlier.identity, job.checkpoint.identity, folder)
+        job.checkpoint = replace(earlier, identity=job.checkpoint.identity)
+    elif (folder / "run.json").exists():
+        check_same_run(read_record(folder), job.checkpoint.identity, folder)
+        warn(f"The run in {folder} is finished already.")
+        return True
+    return False
+
+
+def _fit(job: Job, folder: Path) -> SceneClassifier:
+    checkpoint = job.checkpoint_path = folder / CHECKPOINT_NAME
     is_new = not checkpoint.exists()
     if is_new:  # Marks the folder as this run's, should it be killed while its files move in.
         job.save(0, ())
     try:
-        return run_job(job)
+        return fit_job(job)
     except KerasRSError as error:
         # Nothing is lost: there is no finished epoch, or resuming would only diverge again.
         if isinstance(error, DivergedError) or (is_new and not read_checkpoint(checkpoint).done):
@@ -134,23 +123,12 @@ def _train(job: Job, checkpoint: Path) -> SceneClassifier:
         raise
 
 
-def _without(unlabelled: SceneSet, test: SceneSet) -> SceneSet | None:
-    held = {scene.digest for scene in records(test)}
-    kept = [index for index, scene in enumerate(records(unlabelled)) if scene.digest not in held]
-    if len(kept) < len(unlabelled):
-        warn(f"Left out {len(unlabelled) - len(kept)} unlabelled scene(s), because they are test scenes.")
-    return unlabelled.subset(kept) if kept else None
-
-
 def _warn_of_small_classes(test: SceneSet) -> None:
     counts = class_counts(test)
-    if absent := [repr(name) for name, count in counts.items() if not count]:
-        warn(
-            "Not evaluated, for lack of test scenes (a class needs two images or groups): "
-            f"{some(absent, 20)}."
-        )
+    if absent := first_few((repr(name) for name, count in counts.items() if not count), 20):
+        warn(f"Not evaluated, for lack of test scenes (a class needs two images or groups): {absent}.")
     if small := [f"{name!r} ({count})" for name, count in counts.items() if 0 < count < _FEWEST_TEST_SCENES]:
-        warn(f"Too small to evaluate well, with fewer than {_FEWEST_TEST_SCENES} test scenes: {some(small)}.")
+        warn(f"Too small to evaluate well, with under {_FEWEST_TEST_SCENES} test scenes: {first_few(small)}.")
 
 
 def _write(
@@ -166,9 +144,7 @@ def _write(
         (scene.path, scene.label, name) for name, part in parts.items() if part for scene in records(part)
     ]
     history = pd.DataFrame(job.checkpoint.history)
-    history = history.reindex(
-        columns=list(dict.fromkeys(["stage", "step", "loss", "accuracy", *history.columns]))
-    )
+    history = history.reindex(columns=list(dict.fromkeys(["stage", "step", "loss", "accuracy", *history])))
     record = {
         "format_version": FORMAT_VERSION,
         **job.checkpoint.identity,
@@ -188,5 +164,5 @@ def _write(
         (stage / "run.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
         write_results(stage, model, test, evaluation, history, record)
         stale = [name for name in RUN_FILES if not (stage / name).exists()]
-    for name in stale:  # An overwritten run's metrics must not pass for this model's.
+    for name in (*stale, CHECKPOINT_NAME):  # An overwritten run's metrics must not pass for this model's.
         (folder / name).unlink(missing_ok=True)

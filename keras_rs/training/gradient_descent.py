@@ -12,18 +12,18 @@ import tensorflow as tf
 from keras_rs.data.scenes.pipeline import Batch, Batches
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.layers.patch_sampling import LargePatchSampling
-from keras_rs.layers.precision import computing_in
+from keras_rs.layers.precision import mixed_precision
 from keras_rs.progress import progress
 from keras_rs.training.devices import has_accelerator, has_slow_kernel_gradients
 from keras_rs.training.gradients import transposed_kernel_gradients
 from keras_rs.training.job import Job
 from keras_rs.training.optimizers import Optimizer
 from keras_rs.training.randomness import reseed
-from keras_rs.training.recipes import DescentRecipe
+from keras_rs.training.recipes import GradientDescentRecipe
 
 Loss = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 _WARM_UP = 0.05
-_PATIENCE, _PLATEAU_CUT = 2, 0.5
+_PATIENCE, _PLATEAU_FACTOR = 2, 0.5
 _FLOAT16_LOSS_SCALE = 256.0
 
 
@@ -32,7 +32,19 @@ def cross_entropy(targets: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
     return tf.nn.softmax_cross_entropy_with_logits(targets, logits)
 
 
-class Descent:
+def rate_schedule(recipe: GradientDescentRecipe, total: int) -> Callable[[int], float]:
+    """The learning rate at each of `total` steps. A cosine follows a short linear warm-up."""
+    if recipe.schedule != "cosine":
+        return lambda step: recipe.learning_rate
+    warm = math.ceil(_WARM_UP * total)
+    cosine = keras.optimizers.schedules.CosineDecay(
+        0.0, max(total - warm, 1), warmup_target=recipe.learning_rate, warmup_steps=warm
+    )
+    # The warm-up counts from 1, so that the first step is not wasted at a rate of 0.
+    return lambda step: float(cosine(step + (step < warm)))
+
+
+class GradientDescent:
     """Trains `network`. Its step is traced once, however often `epochs` runs.
 
     Keras's `fit` is not used: it raises under `MultiWorkerMirroredStrategy`, and cannot resume its shuffle.
@@ -46,7 +58,7 @@ class Descent:
     def __init__(
         self,
         network: keras.Model,
-        recipe: DescentRecipe,
+        recipe: GradientDescentRecipe,
         strategy: tf.distribute.Strategy,
         loss: Loss = cross_entropy,
         ratios: Sequence[float] | None = None,
@@ -54,7 +66,7 @@ class Descent:
     ) -> None:
         self.network, self.recipe, self.strategy, self.loss = network, recipe, strategy, loss
         self.replicas = strategy.num_replicas_in_sync
-        if (recipe.batch_size or 0) % self.replicas:
+        if recipe.batch_size % self.replicas:
             raise KerasRSError(
                 f"batch_size {recipe.batch_size} cannot be shared by {self.replicas} devices. Use a multiple."
             )
@@ -86,32 +98,28 @@ class Descent:
             slot.assign(state[index] if len(state) > count else tf.zeros(slot.shape))
 
     def epochs(
-        self, batches: Batches, title: str, done: int = 0, cut: Callable[[], float] = lambda: 1.0
+        self, batches: Batches, title: str, done: int = 0, rate_factor: Callable[[], float] = lambda: 1.0
     ) -> Iterator[dict[str, float]]:
-        """Trains the epochs after `done`, and yields the figures of each. `cut()` scales the rate."""
-        per_epoch, epochs = batches.steps_per_epoch, self.recipe.epochs or 0
+        """Trains the epochs after `done`, and yields the metrics of each. `rate_factor()` scales the rate."""
+        per_epoch, epochs = batches.steps_per_epoch, self.recipe.epochs
         total = epochs * per_epoch
+        schedule = rate_schedule(self.recipe, total)
         self._copy(self.network, self._model)
         stream = self._stream(batches, range(done * per_epoch, total))
         with progress(title, total, done * per_epoch) as advance:
             for epoch in range(done, epochs):
-                sums, factor = np.zeros(2), cut()
+                sums, factor = np.zeros(2), rate_factor()
                 for count, step in enumerate(range(epoch * per_epoch, (epoch + 1) * per_epoch), 1):
-                    rate = self._rate(step, total) * factor
+                    rate = schedule(step) * factor
                     sums += self.step(next(stream), tf.constant([rate, step + 1], tf.float32)).numpy()
                     self._check(np.isfinite(sums[0]), title, epoch)
                     advance(note=f"epoch {epoch + 1}/{epochs}, loss {sums[0] / count:.3f}")
                 if self.replicas > 1:
                     self._align()
                 self._copy(self._model, self.network)
-                self._check(
-                    all(np.isfinite(weight.numpy()).all() for weight in self.network.weights), title, epoch
-                )
-                yield {
-                    "loss": float(sums[0] / per_epoch),
-                    "accuracy": float(sums[1] / per_epoch),
-                    "learning_rate": rate,
-                }
+                self._check(all(np.isfinite(w).all() for w in self.network.get_weights()), title, epoch)
+                loss, accuracy = (sums / per_epoch).tolist()
+                yield {"loss": loss, "accuracy": accuracy, "learning_rate": rate}
 
     def _check(self, is_finite: Any, title: str, epoch: int) -> None:
         if not is_finite:
@@ -119,15 +127,6 @@ class Descent:
                 f"{title} diverged in epoch {epoch + 1}: the loss or a weight is NaN or infinite. "
                 f"Lower learning_rate from {self.recipe.learning_rate:g}."
             )
-
-    def _rate(self, step: int, total: int) -> float:
-        if self.recipe.schedule != "cosine":
-            return self.recipe.learning_rate
-        warm = math.ceil(_WARM_UP * total)
-        share = (
-            (step + 1) / warm if step < warm else (1 + math.cos(math.pi * (step - warm) / (total - warm))) / 2
-        )
-        return self.recipe.learning_rate * share
 
     def _stream(self, batches: Batches, steps: range) -> Iterator[Batch]:
         def shard(context: tf.distribute.InputContext) -> tf.data.Dataset:
@@ -138,9 +137,7 @@ class Descent:
         return iter(self.strategy.distribute_datasets_from_function(shard))
 
     def _step(self, batch: Batch, schedule: tf.Tensor) -> tf.Tensor:
-        return self.strategy.reduce(
-            "sum", self.strategy.run(self._replica_step, (batch, schedule)), axis=None
-        )
+        return self.strategy.reduce("sum", self.strategy.run(self._replica_step, (batch, schedule)), None)
 
     def _replica_step(self, batch: Batch, schedule: tf.Tensor) -> tf.Tensor:
         model, recipe = self._model, self.recipe
@@ -154,7 +151,7 @@ class Descent:
         scale = _FLOAT16_LOSS_SCALE if recipe.precision == "float16" else 1.0
         with (
             tf.GradientTape() as tape,
-            computing_in(model, recipe.precision),
+            mixed_precision(model, recipe.precision),
             transposed_kernel_gradients(model)
             if has_slow_kernel_gradients(recipe.precision)
             else nullcontext(),
@@ -185,20 +182,22 @@ class Descent:
             target.set_weights(source.get_weights())
 
 
-def descend(job: Job, descent: Descent, batches: Batches, validate: Callable[[], dict[str, float]]) -> None:
+def fit_epochs(
+    job: Job, loop: GradientDescent, batches: Batches, validate: Callable[[], dict[str, float]]
+) -> None:
     """Trains to the end of the recipe from the job's checkpoint, and saves one after each epoch."""
     history, done = job.checkpoint.history, job.checkpoint.done
     if done:
-        descent.restore(job.checkpoint.arrays)
+        loop.restore(job.checkpoint.arrays)
 
-    def cut() -> float:
+    def rate_factor() -> float:
         losses = [row.get("val_loss", row["loss"]) for row in history]
         return plateau_factor(losses) if job.recipe.schedule == "plateau" else 1.0
 
-    for epoch, figures in enumerate(descent.epochs(batches, "Training", done, cut), done + 1):
-        job.log("epoch", epoch, **figures, **validate())
+    for epoch, metrics in enumerate(loop.epochs(batches, "Training", done, rate_factor), done + 1):
+        job.log("epoch", epoch, **metrics, **validate())
         if job.checkpoint_path is not None:
-            job.save(epoch, descent.state())
+            job.save(epoch, loop.state())
 
 
 def plateau_factor(losses: Sequence[float]) -> float:
@@ -207,5 +206,5 @@ def plateau_factor(losses: Sequence[float]) -> float:
     for loss in losses:
         best, waited = (loss, 0) if loss < best else (best, waited + 1)
         if waited == _PATIENCE:
-            factor, waited = factor * _PLATEAU_CUT, 0
+            factor, waited = factor * _PLATEAU_FACTOR, 0
     return factor

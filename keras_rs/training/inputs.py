@@ -8,22 +8,22 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_rs.classifier.batching import batch_size_for, run_batches
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.classifier.scene_classifier import mean_over_views
 from keras_rs.data.raster.imagery import Imagery
-from keras_rs.data.scenes.pipeline import Batches, turned
+from keras_rs.data.scenes.pipeline import Batches, dihedral
 from keras_rs.data.scenes.scene_set import SceneSet
 from keras_rs.data.store import ArrayStore
 from keras_rs.data.threads import map_ahead
-from keras_rs.inference.predictor import batch_size_for, run_batches
-from keras_rs.layers.precision import computing_in, constant_weights
+from keras_rs.layers.precision import constant_weights, mixed_precision
 from keras_rs.progress import progress
 from keras_rs.training.job import Fitted, Job, scores
 
 _FLOAT16_MAX = float(np.finfo(np.float16).max)
 
 
-def standardising(imagery: Imagery, size: Sequence[int], downscale: int = 1) -> ScenePreparation:
+def z_score_normalisation(imagery: Imagery, size: Sequence[int], downscale: int = 1) -> ScenePreparation:
     """A preparation that gives each band a mean of 0 and a deviation of 1."""
     return ScenePreparation(size, downscale, imagery.mean, imagery.mean, [std or 1.0 for std in imagery.std])
 
@@ -34,7 +34,7 @@ def square_size(imagery: Imagery, side: int) -> tuple[tuple[int, int], int]:
     return (side * downscale, side * downscale), downscale
 
 
-def stretching(
+def min_max_normalisation(
     imagery: Imagery, side: int, top: Literal[1, 255], together: Sequence[int] = ()
 ) -> ScenePreparation:
     """A preparation that brings values to about 0 to `top`. The bands `together` keep their balance."""
@@ -79,7 +79,7 @@ def augmented_batches(
     """Batches of prepared, standardised scenes, turned and jittered as the job's recipe says."""
     recipe, (height, width, _) = job.recipe, store[0].shape
     return Batches(
-        lambda index, view: (turned(store[index], view),),
+        lambda index, view: (dihedral(store[index], view),),
         targets,
         job.scene_weights(),
         recipe.batch_size,
@@ -100,7 +100,7 @@ def chunks(read: Callable[[int], np.ndarray], count: int, size: int, title: str)
             advance(len(indexes))
 
 
-class Forward:
+class BatchPredictor:
     """Runs a network over prepared scenes, averaged over views. It is traced once.
 
     It sees later changes of the weights, unless they are `final`, which is faster.
@@ -109,14 +109,14 @@ class Forward:
     def __init__(
         self, network: keras.Model, shape: Sequence[int], precision: str, views: int = 1, final: bool = False
     ) -> None:
-        def forward(images: tf.Tensor) -> tf.Tensor:
+        def predict(images: tf.Tensor) -> tf.Tensor:
             with (
-                computing_in(network, precision),
+                mixed_precision(network, precision),
                 constant_weights(network) if final and precision != "float32" else nullcontext(),
             ):
                 return tf.cast(mean_over_views(network, tf.cast(images, tf.float32), views), tf.float32)
 
-        self.function = tf.function(forward, [tf.TensorSpec((None, *shape), tf.float16)], autograph=False)
+        self.function = tf.function(predict, [tf.TensorSpec((None, *shape), tf.float16)], autograph=False)
         self.batch_size = batch_size_for(network, shape, views)
 
     def __call__(self, store: ArrayStore, title: str) -> np.ndarray:
@@ -129,5 +129,5 @@ def validator(job: Job, fitted: Fitted) -> Callable[[], dict[str, float]]:
     if job.validation is None:
         return dict
     store, labels = prepare(job.validation, fitted.preparation), job.validation.labels
-    forward = Forward(fitted.network, fitted.preparation.output_size, job.recipe.precision)
-    return lambda: scores(forward(store, "Validating"), labels, "val_")
+    predict = BatchPredictor(fitted.network, fitted.preparation.output_size, job.recipe.precision)
+    return lambda: scores(predict(store, "Validating"), labels, "val_")

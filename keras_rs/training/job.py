@@ -1,7 +1,7 @@
 """What a trainer gets, and what it returns."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -14,7 +14,6 @@ import tensorflow as tf
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.scenes.scene_set import SceneSet
-from keras_rs.models.registry import Architecture
 from keras_rs.training.checkpoints import Checkpoint, write_checkpoint
 from keras_rs.training.recipes import Recipe
 
@@ -37,7 +36,8 @@ class Job(Generic[R]):
     saved. `start` is a trained network whose features to begin with.
     """
 
-    architecture: Architecture
+    builder: Callable[..., keras.Model]
+    trainer: Callable[["Job"], Fitted]
     recipe: R
     scenes: SceneSet
     validation: SceneSet | None
@@ -68,16 +68,13 @@ class Job(Generic[R]):
     def scene_weights(self) -> np.ndarray:
         """Each training scene's weight in the loss. Their mean is 1."""
         labels = self.scenes.labels
-        weights = (
-            1 / np.bincount(labels)[labels]
-            if self.recipe.class_weights == "balanced"
-            else np.ones(len(labels))
-        )
+        is_balanced = self.recipe.class_weights == "balanced"
+        weights = 1 / np.bincount(labels)[labels] if is_balanced else np.ones(len(labels))
         return (weights / weights.mean()).astype(np.float32)
 
-    def log(self, stage: str, step: int, **figures: Any) -> None:
+    def log(self, stage: str, step: int, **metrics: Any) -> None:
         """Adds a row to the history."""
-        self.checkpoint.history.append({"stage": stage, "step": step, **figures})
+        self.checkpoint.history.append({"stage": stage, "step": step, **metrics})
 
     def save(self, done: int, arrays: Sequence[np.ndarray]) -> None:
         """Records that `done` epochs, levels or rounds are finished, and the state after them."""

@@ -10,8 +10,8 @@ import tensorflow as tf
 import threadpoolctl
 
 from keras_rs.errors import DivergedError, KerasRSError
+from keras_rs.layers.batch_mean import BatchMean
 from keras_rs.layers.precision import all_layers
-from keras_rs.models.hcsae.layers import BatchMean
 from keras_rs.progress import progress
 from keras_rs.training.randomness import reseed
 

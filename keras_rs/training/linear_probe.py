@@ -7,11 +7,12 @@ import numpy as np
 import tensorflow as tf
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import StratifiedGroupKFold
 
 from keras_rs.data.scenes.scene_set import records
 from keras_rs.data.scenes.splits import related_units
 from keras_rs.data.store import ArrayStore
-from keras_rs.training.inputs import Forward, prepare
+from keras_rs.training.inputs import BatchPredictor, prepare
 from keras_rs.training.job import Fitted, Job, scores
 from keras_rs.training.lbfgs import LBFGS
 
@@ -30,8 +31,8 @@ def fit_softmax(
     """
     preparation, network, views = fitted
     extractor = keras.Model(network.input, network.get_layer("features").output)
-    forward = Forward(extractor, preparation.output_size, job.recipe.precision, views, final=True)
-    features = forward(store, "Features")
+    predict = BatchPredictor(extractor, preparation.output_size, job.recipe.precision, views, final=True)
+    features = predict(store, "Features")
     mean, deviation = features.mean(axis=0), features.std(axis=0)
     # The floor keeps a feature that hardly varies in training from swamping the rest later.
     deviation = np.maximum(deviation, 0.05 * deviation.mean() + 1e-6)
@@ -46,24 +47,16 @@ def fit_softmax(
         dtype="float32",
     )
     dense.build(features.shape)
-    held = (
-        None
-        if job.validation is None
-        else (forward(prepare(job.validation, preparation), "Features") - mean) / deviation
-    )
+    held = job.validation and (predict(prepare(job.validation, preparation), "Features") - mean) / deviation
 
-    def figures() -> dict[str, float]:
+    def metrics() -> dict[str, float]:
         row = {"accuracy": scores(dense(features).numpy(), labels)["accuracy"], "decay": decay}
-        return (
-            row
-            if job.validation is None
-            else row | scores(dense(held).numpy(), job.validation.labels, "val_")
-        )
+        return row | scores(dense(held).numpy(), job.validation.labels, "val_") if job.validation else row
 
     model = keras.Sequential([keras.Input(features.shape[1:]), dense])
     optimizer = LBFGS(model, lambda y, logits: tf.nn.softmax_cross_entropy_with_logits(y, logits))
     for row in optimizer.fit(
-        features, job.targets(), iterations, sample_weight=weights, callback=figures, title="Softmax"
+        features, job.targets(), iterations, sample_weight=weights, callback=metrics, title="Softmax"
     ):
         job.log("softmax", int(row.pop("step")), **row)
     kernel = dense.kernel.numpy() / deviation[:, None]
@@ -74,32 +67,26 @@ def choose_decay(
     features: np.ndarray, labels: np.ndarray, weights: np.ndarray, units: list[list[int]], seed: int
 ) -> float:
     """The decay with the least cross-validated loss. Related scenes share a fold."""
-    order = np.random.default_rng(seed).permutation(len(units))[:_MOST_SCENES]
-    folds = np.full(len(labels), -1)
-    for place, unit in enumerate(sorted((units[index] for index in order), key=lambda unit: labels[unit[0]])):
-        folds[unit] = place % _FOLDS
-    trials = []
-    for fold in range(_FOLDS):
-        fit = (folds >= 0) & (folds != fold)
-        held = (folds == fold) & np.isin(labels, labels[fit])
-        if held.any() and len(set(labels[fit])) > 1:
-            trials.append((fit, held, LogisticRegression(warm_start=True, max_iter=100)))
+    chosen = [units[index] for index in np.random.default_rng(seed).permutation(len(units))[:_MOST_SCENES]]
+    rows, groups = np.concatenate(chosen), np.repeat(range(len(chosen)), list(map(len, chosen)))
+    count, trials = min(_FOLDS, len(chosen), np.bincount(labels[rows]).max()), []
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of classes smaller than `count`.
+        for fit, held in StratifiedGroupKFold(count).split(rows, labels[rows], groups) if count > 1 else ():
+            fit, held = rows[fit], rows[held][np.isin(labels[rows[held]], labels[rows[fit]])]
+            if len(held) and len(set(labels[fit])) > 1:
+                trials.append((fit, held, LogisticRegression(warm_start=True, max_iter=100)))
     if not trials:
         return _FALLBACK_DECAY
 
     losses: dict[float, float] = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         for decay in _DECAYS:
             losses[decay] = 0.0
             for fit, held, model in trials:
-                model.set_params(C=1 / (decay * weights[fit].sum())).fit(
-                    features[fit], labels[fit], weights[fit]
-                )
-                chances = model.predict_proba(features[held])[
-                    np.arange(held.sum()), np.searchsorted(model.classes_, labels[held])
-                ]
-                losses[decay] -= float(weights[held] @ np.log(chances.clip(1e-12)))
+                model.set_params(C=1 / (decay * weights[fit].sum()))
+                chances = model.fit(features[fit], labels[fit], weights[fit]).predict_proba(features[held])
+                truth = chances[np.arange(len(held)), np.searchsorted(model.classes_, labels[held])]
+                losses[decay] -= float(weights[held] @ np.log(truth.clip(1e-12)))
             if losses[decay] > min(losses.values()):
                 break
     return min(losses, key=lambda decay: losses[decay])

@@ -20,13 +20,8 @@ class Optimizer:
     ) -> None:
         self.kind, self.factors, self.weight_decay = kind, factors, weight_decay
         self.variables = [variable.value for variable in variables]
-        self._moments = [
-            [
-                tf.Variable(tf.zeros(variable.shape), trainable=False)
-                for _ in range(2 if kind == "adam" else 1)
-            ]
-            for variable in variables
-        ]
+        orders = range(2 if kind == "adam" else 1)
+        self._moments = [[tf.Variable(tf.zeros(v.shape), trainable=False) for _ in orders] for v in variables]
         self.slots = [slot for moments in self._moments for slot in moments]
 
     def apply(self, gradients: Sequence[tf.Tensor], rate: tf.Tensor, count: tf.Tensor) -> None:

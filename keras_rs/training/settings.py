@@ -6,8 +6,9 @@ import numbers
 import os
 import types
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
-from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, Literal, Self, TypeVar, Union, get_args, get_origin, get_type_hints
 
 from keras_rs.errors import KerasRSError
 
@@ -26,13 +27,14 @@ class Within:
 
     def __str__(self) -> str:
         lower = f"{'at least' if self.ends[0] == '[' else 'above'} {self.low:g}"
-        return (
-            lower
-            if self.high == math.inf
-            else f"{lower} and {'at most' if self.ends[1] == ']' else 'below'} {self.high:g}"
-        )
+        upper = f"{'at most' if self.ends[1] == ']' else 'below'} {self.high:g}"
+        return lower if self.high == math.inf else f"{lower} and {upper}"
 
 
+T = TypeVar("T")
+# A setting that may be None, which `Recipe.resolved` replaces before any trainer sees it.
+Auto = Annotated[T, "auto"]
+AUTO: Any = None
 Count = Annotated[int, Within(1)]
 Positive = Annotated[float, Within(0, ends="()")]
 NonNegative = Annotated[float, Within(0)]
@@ -78,6 +80,9 @@ def convert(value: Any, annotation: Any) -> Any:
     """`value` as the annotated type. Raises `ValueError` with what was expected."""
     origin, arguments = get_origin(annotation), get_args(annotation)
     text = value.strip().lower() if isinstance(value, str) else None
+    if origin is Annotated and arguments[-1] == "auto":
+        plain = Annotated[arguments[:-1]] if len(arguments) > 2 else arguments[0]
+        return _convert_union(value, text, (plain, types.NoneType))
     if origin is Annotated:
         number = convert(value, arguments[0])
         if number not in arguments[1]:
@@ -130,14 +135,10 @@ def _convert_scalar(value: Any, kind: type) -> Any:
         if not isinstance(value, str | os.PathLike):
             raise ValueError("text")
         return os.fspath(value)
-    try:
-        number = (
-            float(value)
-            if isinstance(value, str | numbers.Real) and not isinstance(value, bool)
-            else math.nan
-        )
-    except ValueError:
-        number = math.nan
+    number = math.nan
+    if isinstance(value, str | numbers.Real) and not isinstance(value, bool):
+        with suppress(ValueError):
+            number = float(value)
     if not math.isfinite(number) or (kind is int and not number.is_integer()):
         raise ValueError("a whole number" if kind is int else "a number")
     return kind(number)

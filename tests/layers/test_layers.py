@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keras_rs import layers
-from keras_rs.layers.normalization import FusedBatchNormalization, LocalResponseNormalization
+from keras_rs.layers.normalization import FusedBatchNormalization
+from keras_rs.models.gbrcn.layers import LocalResponseNormalization
 
 
 def pooled_by_definition(x, grid, upstream):

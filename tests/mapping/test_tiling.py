@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keras_rs.mapping.tiling import Axis
-from keras_rs.mapping.windows import Votes, finished_rows
+from keras_rs.mapping.windows import WindowProbabilities, finished_rows
 
 quick = settings(derandomize=True, deadline=None, max_examples=200)
 AXES = st.builds(
@@ -39,7 +39,7 @@ def test_windows_add_up_to_the_whole(down, across, pixels):
     tiles = np.random.default_rng(0).random((len(down.origins), len(across.origins)))
     row_runs, column_runs = down.runs(pixels, 9), across.runs(pixels, 9)
     votes = (
-        Votes(
+        WindowProbabilities(
             down.covered(rows).start,
             across.covered(columns).start,
             (down.coverage(rows) @ tiles[np.ix_(rows, columns)] @ across.coverage(columns).T)[..., None],

@@ -37,6 +37,15 @@ def test_the_rate_is_halved_when_the_loss_stalls():
     ]
 
 
+def test_the_cosine_schedule_warms_up_and_falls_to_zero():
+    recipe = MODELS["lpcnn"].recipe("fast", {"learning_rate": 0.2})
+    expected = [0.04, 0.08, 0.12, 0.16, 0.2, *(0.1 * (1 + np.cos(np.pi * np.arange(95) / 95)))]
+    schedule = gradient_descent.rate_schedule
+    np.testing.assert_allclose(list(map(schedule(recipe, 100), range(100))), expected, atol=1e-7)
+    assert schedule(recipe, 1)(0) == pytest.approx(0.2)
+    assert schedule(recipe.updated({"schedule": "constant"}), 3)(2) == 0.2
+
+
 def test_sampling_in_the_step_equals_sampling_in_the_pipeline(monkeypatch):
     on_cpu = train_tiny("lpcnn", scene_set(4), epochs=2)
     monkeypatch.setattr(gradient_descent, "has_accelerator", lambda: True)

@@ -9,7 +9,7 @@ from keras_rs.data.discovery.archives import unpack
 from keras_rs.data.discovery.folders import FolderScan
 from keras_rs.data.discovery.listing import Entry, Listing, printable
 from keras_rs.data.discovery.manifest import MANIFEST_NAME, MANIFEST_SUFFIXES, read_manifest
-from keras_rs.errors import KerasRSError, some, warn
+from keras_rs.errors import KerasRSError, first_few, warn
 
 
 @contextmanager
@@ -42,7 +42,7 @@ def _list_folder(folder: Path, shown_as: Path, labelled: bool) -> Listing:
     listed = {entry.file.resolve() for entry in listing.entries}
     strays = [entry.name for entry in scan.everything() if entry.file.resolve() not in listed]
     if strays:
-        warn(f"Left out, because {MANIFEST_NAME} does not list them: {some(strays)}.")
+        warn(f"Left out, because {MANIFEST_NAME} does not list them: {first_few(strays)}.")
     listing.skipped = [item for item in scan.listing.skipped if not item[0].endswith(MANIFEST_NAME)]
     listing.skipped += [(name, f"not in {MANIFEST_NAME}") for name in strays]
     return listing

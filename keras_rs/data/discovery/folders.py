@@ -6,7 +6,7 @@ from pathlib import Path
 
 from keras_rs.data.discovery.listing import SPLIT_NAMES, Entry, Listing, Split, composed, printable
 from keras_rs.data.raster.sources import IMAGE_SUFFIXES
-from keras_rs.errors import KerasRSError, some, warn
+from keras_rs.errors import KerasRSError, first_few, warn
 
 _JUNK_FOLDERS = {"__macosx", "__pycache__", "@eadir", "$recycle.bin", "system volume information"}
 _UNSUPPORTED_SUFFIXES = {
@@ -50,9 +50,7 @@ class FolderScan:
         self._unsupported: list[str] = []
         self._tree = self._walk(root, frozenset())
         if self._unsupported:
-            warn(
-                f"Left out, because the format is not supported: {some(self._unsupported)}. Convert to TIFF."
-            )
+            warn(f"Left out, for their unsupported format: {first_few(self._unsupported)}. Convert to TIFF.")
 
     def everything(self) -> list[Entry]:
         """Every image, in or out of a class folder."""
@@ -85,7 +83,7 @@ class FolderScan:
             )
         strays = [name for name, reason in self.listing.skipped if reason == "not in a class folder"]
         if strays:
-            warn(f"Left out, because they are not in a class folder: {some(strays)}.")
+            warn(f"Left out, because they are not in a class folder: {first_few(strays)}.")
         return self.listing
 
     def _require_images(self) -> None:

@@ -81,7 +81,7 @@ class BandChoice:
 
 
 @dataclass(frozen=True)
-class Company:
+class BandContext:
     """What the rest of a set says, where one file is ambiguous."""
 
     alpha_is_data: bool = False
@@ -112,50 +112,50 @@ def judge_alpha(values: np.ndarray) -> Alpha:
 
 
 def choose_bands(
-    file: Bands, company: Company, options: ReadOptions, model: Imagery | None = None
+    file: Bands, context: BandContext, options: ReadOptions, imagery: Imagery | None = None
 ) -> BandChoice:
     """Chooses a file's bands, for a model if one is given. Raises if they cannot be made to fit."""
     count = len(file.names)
-    transparency = count - 1 if _is_transparent(file, company, options, model) else None
+    transparency = count - 1 if _is_transparent(file, context, options, imagery) else None
     if options.bands is not None:
         if max(options.bands) > count:
             raise KerasRSError(f"--bands asks for band {max(options.bands)}, but it has only {count}")
-        if model is not None and len(options.bands) != model.band_count:
+        if imagery is not None and len(options.bands) != imagery.band_count:
             raise KerasRSError(
-                f"--bands picks {len(options.bands)}, but the model takes {model.band_count} bands"
+                f"--bands picks {len(options.bands)}, but the model takes {imagery.band_count} bands"
             )
         return BandChoice(tuple(band - 1 for band in options.bands), transparency)
 
     data = tuple(range(count if transparency is None else count - 1))
-    if len(data) == 1 and company.has_rgb and (model is None or model.band_count == 3):
+    if len(data) == 1 and context.has_rgb and (imagery is None or imagery.band_count == 3):
         return BandChoice((0, 0, 0), transparency)
-    if model is None:
+    if imagery is None:
         return BandChoice(data, transparency)
-    indexes, note = _fit_to_model(file, data, model)
+    indexes, note = _fit_to_model(file, data, imagery)
     return BandChoice(indexes, transparency, note)
 
 
-def _is_transparent(file: Bands, company: Company, options: ReadOptions, model: Imagery | None) -> bool:
+def _is_transparent(file: Bands, context: BandContext, options: ReadOptions, imagery: Imagery | None) -> bool:
     count = len(file.names)
     if file.alpha in ("none", "data") or (options.bands is not None and count in options.bands):
         return False
-    if model is None:
-        return not company.alpha_is_data
-    is_needed = model.band_count == count or (
-        model.source_band_count == count and count in (model.source_bands or ())
+    if imagery is None:
+        return not context.alpha_is_data
+    is_needed = imagery.band_count == count or (
+        imagery.source_band_count == count and count in (imagery.source_bands or ())
     )
     if file.alpha == "blank":
-        return not (company.alpha_is_data or is_needed)
-    return not (company.alpha_is_data and is_needed)
+        return not (context.alpha_is_data or is_needed)
+    return not (context.alpha_is_data and is_needed)
 
 
-def _fit_to_model(file: Bands, data: tuple[int, ...], model: Imagery) -> tuple[tuple[int, ...], str | None]:
+def _fit_to_model(file: Bands, data: tuple[int, ...], imagery: Imagery) -> tuple[tuple[int, ...], str | None]:
     names = [file.names[index].casefold() for index in data]
-    wanted = [name.casefold() for name in model.band_names]
-    picked = tuple(band - 1 for band in model.source_bands or ())
-    if picked and model.source_band_count == len(file.names) and max(picked) < len(data):
+    wanted = [name.casefold() for name in imagery.band_names]
+    picked = tuple(band - 1 for band in imagery.source_bands or ())
+    if picked and imagery.source_band_count == len(file.names) and max(picked) < len(data):
         return picked, None if picked == data else f"Taking bands {_numbers(picked)}, as in training."
-    if len(data) == model.band_count:
+    if len(data) == imagery.band_count:
         if names != wanted and sorted(names) == sorted(wanted):
             return data, (
                 f"The bands are stored as {', '.join(names)}, but the model was trained on "
@@ -163,19 +163,19 @@ def _fit_to_model(file: Bands, data: tuple[int, ...], model: Imagery) -> tuple[t
                 f"They are read as stored; --bands {_numbers(map(names.index, wanted))} reorders them."
             )
         return data, None
-    if len(data) < model.band_count:
+    if len(data) < imagery.band_count:
         besides = " besides transparency" if len(data) < len(file.names) else ""
         remedy = (
             "pass --bands 1,1,1 to repeat it"
-            if (len(data), model.band_count) == (1, 3)
+            if (len(data), imagery.band_count) == (1, 3)
             else ("use a model trained on these bands, or name them with --bands")
         )
         raise KerasRSError(
-            f"it has {len(data)} band(s){besides}, but the model takes {model.band_count}; {remedy}"
+            f"it has {len(data)} band(s){besides}, but the model takes {imagery.band_count}; {remedy}"
         )
 
     is_unnamed = any(name.startswith("band ") for name in wanted)
-    if is_unnamed and model.band_count == 3 and len(data) == 4:
+    if is_unnamed and imagery.band_count == 3 and len(data) == 4:
         wanted, is_unnamed = list(RGB), False
     for labels in (names, list(file.colours)):
         if not is_unnamed and all(labels.count(name) == 1 for name in wanted):
@@ -185,7 +185,7 @@ def _fit_to_model(file: Bands, data: tuple[int, ...], model: Imagery) -> tuple[t
                 f"Taking bands {_numbers(found)} ({', '.join(wanted)}) of {len(data)} for the model.",
             )
     raise KerasRSError(
-        f"it has {len(data)} bands, but the model takes {model.band_count} ({', '.join(model.band_names)}); "
+        f"it has {len(data)} bands, but the model takes {len(wanted)} ({', '.join(imagery.band_names)}); "
         "pick them with --bands"
     )
 

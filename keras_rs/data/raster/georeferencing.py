@@ -6,12 +6,13 @@ from typing import Any, Self
 import numpy as np
 from affine import Affine
 from rasterio import warp
-from rasterio._err import CPLE_BaseError
 from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
 from rasterio.io import DatasetReader
 from rasterio.rpc import RPC
 from rasterio.transform import GCPTransformer, RPCTransformer
+
+from keras_rs.data.raster.sources import GDAL_ERRORS
 
 WGS84 = CRS.from_epsg(4326)
 _EQUATOR_RADIUS, _ECCENTRICITY_SQUARED = 6378137.0, 6.69437999014e-3
@@ -106,7 +107,7 @@ class Georeferencing:
                 np.concatenate([rows, rows, rows - 0.5, rows + 0.5]),
             )
             longitude, latitude = np.radians(warp.transform(self.crs, WGS84, xs, ys))
-        except (CPLE_BaseError, ValueError):  # Off the Earth, or too few control points.
+        except (*GDAL_ERRORS, ValueError):  # Off the Earth, or too few control points.
             return None
         with np.errstate(invalid="ignore"):
             radius = _EQUATOR_RADIUS / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2)

@@ -34,10 +34,10 @@ def value_range(pixels: np.ndarray) -> np.ndarray | None:
 class RangeWatch:
     """Compares the value ranges of scenes with those of training, and warns once."""
 
-    def __init__(self, model: Imagery, options: ReadOptions) -> None:
-        self.model, self.options = model, options
-        self.low, self.high = min(model.low), max(model.high)
-        self.floor = np.full(model.band_count, np.inf)
+    def __init__(self, imagery: Imagery, options: ReadOptions) -> None:
+        self.imagery, self.options = imagery, options
+        self.low, self.high = min(imagery.low), max(imagery.high)
+        self.floor = np.full(imagery.band_count, np.inf)
         self.ceiling = -np.inf
         self.far: list[str] = []
         self.far_count = 0
@@ -55,7 +55,7 @@ class RangeWatch:
 
     def report(self, count: bool = True) -> None:
         """Warns of what was seen. `count` also says how many scenes are far off."""
-        model, options = self.model, self.options
+        imagery, options = self.imagery, self.options
         trained = f"the model was trained on {self.low:.4g} to {self.high:.4g}"
         if self.far:
             others = f" ({self.far_count - 1} more are as far off)" if count and self.far_count > 1 else ""
@@ -65,21 +65,19 @@ class RangeWatch:
                 f"The values run from {self.floor.min():.4g} to {self.ceiling:.4g}, but {trained}. Newer "
                 f"Sentinel-2 products add 1000 to every value. {_REMEDY}"
             )
-        elif (model.scale, model.offset) != (1, 0) and not options.rescales:
+        elif (imagery.scale, imagery.offset) != (1, 0) and not options.rescales:
             warn(
-                f"The model was trained with --scale {model.scale:g} --offset {model.offset:g}; "
+                f"The model was trained with --scale {imagery.scale:g} --offset {imagery.offset:g}; "
                 "this has neither."
             )
 
     def _is_far(self, low: float, high: float, dtype: str) -> bool:
-        model, size = self.model, max(abs(self.low), abs(self.high))
-        if dtype == model.dtype == "uint8" and (self.options.scale, self.options.offset) == (
-            model.scale,
-            model.offset,
-        ):
+        imagery, size = self.imagery, max(abs(self.low), abs(self.high))
+        same_units = (self.options.scale, self.options.offset) == (imagery.scale, imagery.offset)
+        if dtype == imagery.dtype == "uint8" and same_units:
             return False
         # A scene of the same type may just be cloud or water, so it has to be further off.
-        factor = 8 if dtype == model.dtype and not self.options.rescales else 2
+        factor = 8 if dtype == imagery.dtype and not self.options.rescales else 2
         span = max(self.high - self.low, size / 2)
         is_outside = high > self.high + factor * span / 2 or low < self.low - factor * span / 2
         return (
@@ -92,15 +90,15 @@ class RangeWatch:
         # An offset moves the darkest value of every band; land cover rarely does.
         if not (1000 < self.high < 30000 and np.isfinite(self.floor).all()):
             return False
-        shift = self.floor - np.array(self.model.low)
+        shift = self.floor - np.array(self.imagery.low)
         return bool(shift.min() > 700 or (self.low > 700 and np.median(shift) < -500))
 
 
-def check_resolution(name: str, resolution: float | None, model: Imagery, zoom: float = 1.0) -> None:
+def check_resolution(name: str, resolution: float | None, imagery: Imagery, zoom: float = 1.0) -> None:
     """Warns if a tile, `zoom` times as wide in pixels as in training, covers much more or less ground."""
-    trained = model.ground_resolution
+    trained = imagery.ground_resolution
     if resolution and trained and not 2 / 3 < resolution * zoom / trained < 3 / 2:
         warn(
             f"{name} has {resolution:.3g} m pixels, and the training scenes had {trained:.3g} m. "
-            f"Tiles of {round(max(model.tile_size) * trained / resolution)} px would cover the same ground."
+            f"Tiles of {round(max(imagery.tile_size) * trained / resolution)} px would cover the same ground."
         )

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import rasterio
-from rasterio._err import CPLE_BaseError
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
@@ -15,12 +13,11 @@ from rasterio.windows import Window
 from keras_rs.data.raster.bands import Alpha, BandChoice, Bands, ReadOptions, judge_alpha
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.data.raster.imagery import LARGEST_VALUE
-from keras_rs.data.raster.sources import gdal_settings, open_dataset
+from keras_rs.data.raster.sources import GDAL_ERRORS, gdal_settings, open_dataset
 from keras_rs.errors import UnreadableError, first_line
 
 MAX_SCENE_PIXELS = 4096 * 4096
 MAX_SCENE_VALUES = 16 * MAX_SCENE_PIXELS
-GDAL_ERRORS = (rasterio.errors.RasterioError, CPLE_BaseError)
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,13 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import rasterio
+from rasterio._err import CPLE_BaseError
 from rasterio.io import DatasetReader
 
 from keras_rs.errors import UnreadableError
 
+# rasterio raises GDAL's own errors, and has no public name for them.
+GDAL_ERRORS = (rasterio.errors.RasterioError, CPLE_BaseError)
 IMAGE_SUFFIXES = frozenset(
     {".tif", ".tiff", ".jpg", ".jpeg", ".png", ".bmp", ".webp", ".jp2", ".j2k", ".vrt"}
 )

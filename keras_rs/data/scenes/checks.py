@@ -9,7 +9,7 @@ import numpy as np
 from keras_rs.data.discovery.catalogue import DataSet
 from keras_rs.data.raster.ranges import value_range
 from keras_rs.data.scenes.scene_set import Scene, SceneSet, band_names, records
-from keras_rs.errors import KerasRSError, some, warn
+from keras_rs.errors import KerasRSError, first_few, warn
 
 
 def grouped(scenes: Sequence[Scene], key: Callable[[Scene], Hashable]) -> list[list[Scene]]:
@@ -60,7 +60,9 @@ def check_consistency(scenes: SceneSet) -> None:
         )
     unplaced = [scene.path for scene in known if scene.split is None]
     if 0 < len(unplaced) < len(known):
-        raise KerasRSError(f"Some scenes have a split, but not {some(unplaced)}. Give one to all or to none.")
+        raise KerasRSError(
+            f"Some scenes have a split, but not {first_few(unplaced)}. Give one to all or to none."
+        )
 
     orders = {band_names(scene): scene.path for scene in known}
     if len({frozenset(names) for names in orders}) < len(orders):
@@ -69,7 +71,7 @@ def check_consistency(scenes: SceneSet) -> None:
     _check_types(scenes)
     for group in duplicates(scenes):
         if len({scene.label for scene in group}) > 1:
-            warn(f"The same image has several labels: {some(f'{s.path} ({s.label})' for s in group)}.")
+            warn(f"The same image has several labels: {first_few(f'{s.path} ({s.label})' for s in group)}.")
 
 
 def _check_types(scenes: SceneSet) -> None:

@@ -6,8 +6,8 @@ from pathlib import Path, PurePath
 
 import numpy as np
 
-from keras_rs.data.discovery.listing import Entry, composed
-from keras_rs.data.raster.bands import BandChoice, Bands, Company, ReadOptions
+from keras_rs.data.discovery.listing import Entry, Split, composed
+from keras_rs.data.raster.bands import BandChoice, BandContext, Bands, ReadOptions
 from keras_rs.data.raster.reader import Image, Pixels, read_image
 from keras_rs.data.scenes.scene_set import Scene, SceneSet, with_bands
 from keras_rs.data.store import ArrayStore
@@ -40,14 +40,14 @@ def decode_files(entries: Sequence[Entry], options: ReadOptions) -> tuple[SceneS
 
 
 def decode_arrays(
-    labelled: Iterable[tuple[np.ndarray, str]], class_names: Sequence[str], options: ReadOptions
+    labelled: Iterable[tuple[np.ndarray, str, Split | None]], class_names: Sequence[str], options: ReadOptions
 ) -> SceneSet:
-    """Makes a scene set of arrays (height x width, or height x width x bands) and their labels."""
+    """Makes a scene set of arrays (height x width, with or without bands), their labels and splits."""
     store, scenes = ArrayStore(), []
-    for index, (array, label) in enumerate(labelled):
+    for index, (array, label, split) in enumerate(labelled):
         image = array_image(array, index)
         digest = _digest(image)
-        scenes.append(_keep(Entry(Path(), str(index), label), digest, image, digest, store))
+        scenes.append(_keep(Entry(Path(), str(index), label, split), digest, image, digest, store))
     return _scene_set(scenes, list(class_names), store, options)
 
 
@@ -95,5 +95,5 @@ def _scene_set(
     scenes: list[Scene], class_names: list[str], store: ArrayStore, options: ReadOptions
 ) -> SceneSet:
     return with_bands(
-        SceneSet(scenes, class_names, store, options, Company.of(scene.bands for scene in scenes))
+        SceneSet(scenes, class_names, store, options, BandContext.of(scene.bands for scene in scenes))
     )

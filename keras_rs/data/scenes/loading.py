@@ -18,7 +18,7 @@ from keras_rs.data.raster.ranges import RangeWatch, value_range
 from keras_rs.data.scenes.checks import check_consistency, deviations, empty_scenes
 from keras_rs.data.scenes.decoding import decode_arrays, decode_files
 from keras_rs.data.scenes.scene_set import SceneSet, class_counts, read_options, records, with_bands
-from keras_rs.errors import KerasRSError, some, warn
+from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.outputs import PathLike
 
 
@@ -45,15 +45,16 @@ def load_scenes(
     """
     options = ReadOptions.of(bands, scale, offset, skip_unreadable)
     if not isinstance(source, str | os.PathLike):
-        return _checked(_from_arrays(source, labels, class_names, options))
+        return _validated(_from_arrays(source, labels, class_names, options))
     if labels is not None or class_names is not None:
         raise KerasRSError(
             "labels and class_names go with arrays. Files get theirs from folders or a manifest."
         )
     if isinstance(source, str) and source.startswith("tfds:"):
-        from keras_rs.data.tfds import load_tfds  # It imports TensorFlow.
+        from keras_rs.data.discovery.tfds import read_tfds  # It imports TensorFlow.
 
-        return _checked(load_tfds(source.removeprefix("tfds:"), options))
+        names, examples = read_tfds(source.removeprefix("tfds:"))
+        return _validated(decode_arrays(examples, names, options))
     if known := catalogued(source):
         scenes = load_files(fetch(known), options)
         if differences := deviations(scenes, known):
@@ -85,13 +86,13 @@ def load_files(source: Path, options: ReadOptions, labelled: bool = True) -> Sce
     with discover(source, labelled) as listing:
         scenes, unreadable = decode_files(listing.entries, options)
     report_unreadable(unreadable, options.skip_unreadable and len(scenes) > 0)
-    scenes = _checked(scenes)
+    scenes = _validated(scenes)
     counts = class_counts(scenes)
     empty = sorted(
         {*listing.empty_classes, *(entry.label for entry in listing.entries if not counts.get(entry.label))}
     )
     if empty:
-        warn(f"Left out, because they have no scenes: the classes {some(map(repr, empty), 20)}.")
+        warn(f"Left out, because they have no scenes: the classes {first_few(map(repr, empty), 20)}.")
     return replace(scenes, class_names=[name for name, count in counts.items() if count])
 
 
@@ -123,13 +124,15 @@ def report_unreadable(unreadable: Sequence[tuple[str, str]], skip: bool) -> None
         )
 
 
-def _checked(scenes: SceneSet) -> SceneSet:
+def _validated(scenes: SceneSet) -> SceneSet:
     empty = set(empty_scenes(scenes))
     if len(empty) == len(scenes):
         raise KerasRSError("Every pixel of every scene is nodata. Check the files' nodata value and masks.")
     if empty:
         paths = scenes.paths
-        warn(f"Left out, because every pixel is nodata: {some(paths[index] for index in sorted(empty))}.")
+        warn(
+            f"Left out, because every pixel is nodata: {first_few(paths[index] for index in sorted(empty))}."
+        )
         scenes = scenes.subset(index for index in range(len(scenes)) if index not in empty)
     check_consistency(scenes)
     return scenes
@@ -150,11 +153,11 @@ def _from_arrays(
         raise KerasRSError("Some labels are missing (None or NaN). Leave those images out.")
     names = [composed(str(name)) for name in (np.unique(given) if class_names is None else class_names)]
     if len(set(names)) < len(names):
-        raise KerasRSError(f"The class names repeat: {some(names, 20)}. Give each once.")
+        raise KerasRSError(f"The class names repeat: {first_few(names, 20)}. Give each once.")
     if class_names is not None and given.dtype.kind in "iu":
         texts = [names[label] if 0 <= label < len(names) else f"index {label}" for label in given]
     else:
         texts = [composed(str(label)) for label in given]
     if unknown := sorted(set(texts) - set(names)):
-        raise KerasRSError(f"class_names has no entry for the labels {some(unknown)}. Add them.")
-    return decode_arrays(zip(images, texts, strict=True), names, options)
+        raise KerasRSError(f"class_names has no entry for the labels {first_few(unknown)}. Add them.")
+    return decode_arrays(zip(images, texts, [None] * len(texts), strict=True), names, options)

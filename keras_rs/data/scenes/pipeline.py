@@ -55,7 +55,7 @@ def shuffled_dataset(
     return tf.data.Dataset.zip(order.batch(batch_size), draws).map(load).prefetch(2)
 
 
-def turned(image: np.ndarray, view: int) -> np.ndarray:
+def dihedral(image: np.ndarray, view: int) -> np.ndarray:
     """One of an image's eight orientations. The first four keep a non-square shape."""
     if image.dtype != np.float16 or image.shape[2] > 4:
         image = image[:: -1 if view & 1 else 1, :: -1 if view & 2 else 1]

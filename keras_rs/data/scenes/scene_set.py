@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from keras_rs.data.discovery.listing import Split
-from keras_rs.data.raster.bands import RGB, BandChoice, Bands, Company, ReadOptions, choose_bands
+from keras_rs.data.raster.bands import RGB, BandChoice, BandContext, Bands, ReadOptions, choose_bands
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.ranges import sample_pixels
 from keras_rs.data.raster.reader import Pixels
 from keras_rs.data.scenes.splits import hold_out
 from keras_rs.data.store import ArrayStore
-from keras_rs.errors import KerasRSError, some, warn
+from keras_rs.errors import KerasRSError, first_few, warn
 
 if TYPE_CHECKING:
     import tensorflow as tf
@@ -52,7 +52,7 @@ class SceneSet:
     class_names: list[str]
     _store: ArrayStore
     _options: ReadOptions
-    _company: Company
+    _band_context: BandContext
     # The share that the data set's published protocol trains on.
     _train_ratio: float = 0.8
 
@@ -133,7 +133,8 @@ class SceneSet:
             ("share a group with", [scene.path for scene in tests if scene.group in groups]),
         ):
             if paths:
-                warn(f"These test scenes {what} training scenes, which inflates the accuracy: {some(paths)}.")
+                named = first_few(paths)
+                warn(f"These test scenes {what} training scenes, which inflates the accuracy: {named}.")
 
 
 def records(scenes: SceneSet) -> Sequence[Scene]:
@@ -156,13 +157,15 @@ def read_options(scenes: SceneSet) -> ReadOptions:
     return scenes._options
 
 
-def with_bands(scenes: SceneSet, model: Imagery | None = None) -> SceneSet:
+def with_bands(scenes: SceneSet, imagery: Imagery | None = None) -> SceneSet:
     """The scenes with their bands chosen, for a model if one is given."""
     choices: dict[Bands, BandChoice] = {}
     for scene in records(scenes):
         if scene.bands not in choices:
             try:
-                choices[scene.bands] = choose_bands(scene.bands, scenes._company, scenes._options, model)
+                choices[scene.bands] = choose_bands(
+                    scene.bands, scenes._band_context, scenes._options, imagery
+                )
             except KerasRSError as error:
                 raise KerasRSError(f"{scene.path}: {error}.") from None
     for note in sorted({choice.note for choice in choices.values() if choice.note}):

@@ -1,4 +1,4 @@
-"""Ways to combine the outputs of several learners into logits."""
+"""GBRCN's layers: its learners' normalisation, and two ways to combine their outputs into logits."""
 
 from typing import Any
 
@@ -43,3 +43,21 @@ class AveragedSoftmax(keras.Layer):
 
     def compute_output_shape(self, input_shape: list[Shape]) -> Shape:
         return input_shape[0]
+
+
+@register
+class LocalResponseNormalization(keras.Layer):
+    """Divides by `(2 + 1e-4 * s) ** 0.75`, where `s` sums the squares of five neighbouring channels."""
+
+    needs_float32 = True
+
+    def call(self, inputs: tf.Tensor) -> tf.Tensor:
+        # TensorFlow's own kernel has no 16-bit form, and a slow gradient on the CPU.
+        channels = inputs.shape[-1]
+        squares = tf.pad(tf.square(inputs), [[0, 0], [0, 0], [0, 0], [2, 2]])
+        sums = tf.add_n([squares[..., start : start + channels] for start in range(5)])
+        root = tf.math.rsqrt(2 + 1e-4 * sums)
+        return inputs * root * tf.sqrt(root)
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return input_shape

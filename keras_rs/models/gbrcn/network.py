@@ -5,9 +5,9 @@ from keras import layers
 
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.adaptive_pooling import AdaptiveAveragePooling2D, AdaptiveMaxPooling2D
-from keras_rs.layers.normalization import FusedBatchNormalization, LocalResponseNormalization
-from keras_rs.models.building import InputShape, check_choice, finish, image_input, seed_stream
-from keras_rs.models.gbrcn.layers import AveragedSoftmax, BoostedSum
+from keras_rs.layers.normalization import FusedBatchNormalization
+from keras_rs.models.building import InputShape, build_model, check_choice, image_input, seed_stream
+from keras_rs.models.gbrcn.layers import AveragedSoftmax, BoostedSum, LocalResponseNormalization
 
 FILTERS = {"a": (96, 128), "b": (96, 128, 128), "c": (128, 192, 192), "d": (128, 192, 192, 192)}
 # The paper has no RCNet-D; its bank continues C's.
@@ -38,7 +38,7 @@ def cnet(
     seeds = seed_stream(seed)
     x = image = image_input(num_classes, input_shape)
     filters = scaled(FILTERS[learner], width)
-    for number, count in enumerate(filters, 1):
+    for number, count in enumerate(filters, 1):  # C at 84 px: 42 x 42 x 128, 21 x 21 x 192, 21 x 21 x 192
         if padding == "valid" and any(side is not None and side < 3 for side in x.shape[1:3]):
             raise KerasRSError(
                 f"The input is too small for learner {learner}. Use a larger size, or padding=same."
@@ -59,19 +59,14 @@ def cnet(
         x = layers.ReLU(name=f"relu_{number}")(x)
     if not batch_norm:
         x = LocalResponseNormalization(name="response_norm")(x)
-    x = (AdaptiveMaxPooling2D if pooling == "max" else AdaptiveAveragePooling2D)(pool_grid, name="last_pool")(
-        x
-    )
+    last_pool = AdaptiveMaxPooling2D if pooling == "max" else AdaptiveAveragePooling2D
+    x = last_pool(pool_grid, name="last_pool")(x)  # 4 x 4 x 192
     x = layers.Flatten(name="flatten")(x)
-    x = layers.Dense(
-        420, "relu", kernel_initializer=keras.initializers.GlorotUniform(next(seeds)), name="hidden"
-    )(x)
+    glorot = keras.initializers.GlorotUniform(next(seeds))
+    x = layers.Dense(420, "relu", kernel_initializer=glorot, name="hidden")(x)  # 420
     small = keras.initializers.RandomNormal(stddev=0.01, seed=next(seeds))
-    return keras.Model(
-        image,
-        layers.Dense(num_classes, kernel_initializer=small, dtype="float32", name="logits")(x),
-        name=name,
-    )
+    logits = layers.Dense(num_classes, kernel_initializer=small, dtype="float32", name="logits")(x)
+    return keras.Model(image, logits, name=name)
 
 
 def gbrcn(
@@ -129,7 +124,7 @@ def gbrcn(
         combination = AveragedSoftmax(dtype="float32", name="logits")
     else:
         combination = BoostedSum(shrinkage or 1 / (learners + 1), dtype="float32", name="logits")
-    return finish(image, combination(outputs), classifier_activation, "gbrcn")
+    return build_model(image, combination(outputs), classifier_activation, "gbrcn")
 
 
 def learners_of(ensemble: keras.Model) -> list[keras.Model]:

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 from keras_rs.data.raster.imagery import Imagery
-from keras_rs.training.recipes import DescentRecipe, PatchRatios
-from keras_rs.training.settings import Count, NonNegative, Positive, Share, Views
+from keras_rs.training.recipes import GradientDescentRecipe, PatchRatios
+from keras_rs.training.settings import AUTO, Auto, Count, NonNegative, Positive, Share, Views
 
 
 @dataclass(frozen=True, kw_only=True)
-class GBRCNRecipe(DescentRecipe):
+class GBRCNRecipe(GradientDescentRecipe):
     """The defaults are the recipe `fast`. `epochs` counts per learner."""
 
-    SHAPING = ("learner", "width", "padding", "batch_norm")
+    ARCHITECTURE_FIELDS = ("learner", "width", "padding", "batch_norm")
 
     combine: Literal["gbrcn", "gbcn", "average"] = "gbrcn"
     learners: Count = 8
@@ -24,10 +24,10 @@ class GBRCNRecipe(DescentRecipe):
     batch_norm: bool = True
     pooling: Literal["mean", "max"] = "mean"
     pool_grid: Count = 1
-    size: Count | None = None
+    size: Auto[Count] = AUTO
     patch_ratio: PatchRatios | None = (0.67,)
     views: Views = 4
-    shrinkage: Positive | None = None
+    shrinkage: Auto[Positive] = AUTO
     scale_residuals: bool = True
     multiplier_penalty: Positive = 3e-3
     label_smoothing: Share = 0.0

@@ -10,8 +10,14 @@ from keras_rs.models.gbrcn.filter_bank import FilterBank
 from keras_rs.models.gbrcn.network import BANK_SIZES, gbrcn, learners_of, scaled
 from keras_rs.models.gbrcn.recipes import GBRCNRecipe
 from keras_rs.training.boosting import add_learner, fit_multipliers, residuals, squared_error
-from keras_rs.training.gradient_descent import Descent, cross_entropy, plateau_factor
-from keras_rs.training.inputs import Forward, augmented_batches, prepare, square_size, standardising
+from keras_rs.training.gradient_descent import GradientDescent, cross_entropy, plateau_factor
+from keras_rs.training.inputs import (
+    BatchPredictor,
+    augmented_batches,
+    prepare,
+    square_size,
+    z_score_normalisation,
+)
 from keras_rs.training.job import Fitted, Job, scores
 from keras_rs.training.warm_start import copy_features
 
@@ -22,8 +28,7 @@ _LARGEST_OUTPUT = 1e6
 def fit(job: Job[GBRCNRecipe]) -> Fitted:
     """Trains the job's ensemble, with a checkpoint after each round."""
     recipe = job.recipe
-    assert recipe.size
-    preparation = standardising(job.imagery, *square_size(job.imagery, recipe.size))
+    preparation = z_score_normalisation(job.imagery, *square_size(job.imagery, recipe.size))
     rounds = Rounds(job, preparation)
     for index in range(job.checkpoint.done, recipe.learners):
         rounds.run(index)
@@ -40,19 +45,18 @@ class Rounds:
 
     def __init__(self, job: Job[GBRCNRecipe], preparation: ScenePreparation) -> None:
         self.job, recipe = job, job.recipe
-        assert recipe.size
         self.is_boosted = recipe.combine != "average"
         bands = job.imagery.band_count
         patch = int(recipe.size * min(recipe.patch_ratio or (1,)))
         self._build((patch, patch, bands), learners=1)  # Refuses patches that are too small.
         self.ensemble = self._build((None, None, bands), recipe.learners)
         self.learners = learners_of(self.ensemble)
-        self.worker = keras.models.clone_model(self.learners[0])
+        self.current = keras.models.clone_model(self.learners[0])
         sizes = recipe.bank_sizes or scaled(BANK_SIZES[recipe.learner], recipe.width)
-        self.bank = FilterBank(self.worker, sizes, job.seed) if recipe.combine == "gbrcn" else None
+        self.bank = FilterBank(self.current, sizes, job.seed) if recipe.combine == "gbrcn" else None
         loss = squared_error if self.is_boosted else cross_entropy
-        self.descent = Descent(self.worker, recipe, job.strategy, loss, recipe.patch_ratio)
-        self.forward = Forward(self.worker, preparation.output_size, recipe.precision, recipe.views)
+        self.loop = GradientDescent(self.current, recipe, job.strategy, loss, recipe.patch_ratio)
+        self.predict = BatchPredictor(self.current, preparation.output_size, recipe.precision, recipe.views)
         self.stores = [
             prepare(scenes, preparation) for scenes in (job.scenes, job.validation) if scenes is not None
         ]
@@ -94,17 +98,17 @@ class Rounds:
         """Trains learner `index`, and adds it to the ensemble."""
         job, title = self.job, f"Learner {index + 1}/{len(self.learners)}"
         learner_loss = self._fit_learner(index, title)
-        outputs = [self.forward(store, title).astype(np.float64) for store in self.stores]
+        outputs = [self.predict(store, title).astype(np.float64) for store in self.stores]
         if not np.abs(outputs[0]).max() < _LARGEST_OUTPUT:
             raise DivergedError(
                 f"{title} diverged: its outputs have run away. "
                 f"Lower learning_rate from {job.recipe.learning_rate:g}."
             )
         logits = self._combine(index, outputs)
-        figures = scores(logits[0], job.scenes.labels, weights=job.scene_weights())
+        metrics = scores(logits[0], job.scenes.labels, weights=job.scene_weights())
         if job.validation is not None:
-            figures |= scores(logits[1], job.validation.labels, "val_")
-        job.log("round", index + 1, **figures, learner_loss=learner_loss)
+            metrics |= scores(logits[1], job.validation.labels, "val_")
+        job.log("round", index + 1, **metrics, learner_loss=learner_loss)
 
     def _fit_learner(self, index: int, title: str) -> float:
         job, recipe = self.job, self.job.recipe
@@ -117,21 +121,21 @@ class Rounds:
         batches = augmented_batches(
             job, self.stores[0], targets.astype(np.float32), int(random.integers(2**30)), recipe.patch_ratio
         )
-        self.descent.restore(self.learners[index].get_weights())
+        self.loop.restore(self.learners[index].get_weights())
         drawn = self.bank.draw(random) if self.bank else []
         if self.bank:
-            self.bank.lend(self.worker, drawn)
+            self.bank.lend(self.current, drawn)
         if job.start is not None and (index == 0 or self.bank is None):  # A bank passes them on.
             earlier = learners_of(job.start)
-            copy_features(earlier[index % len(earlier)], self.worker)
+            copy_features(earlier[index % len(earlier)], self.current)
         losses: list[float] = []
-        for figures in self.descent.epochs(
-            batches, title, cut=lambda: plateau_factor(losses if recipe.schedule == "plateau" else ())
+        for metrics in self.loop.epochs(
+            batches, title, rate_factor=lambda: plateau_factor(losses if recipe.schedule == "plateau" else ())
         ):
-            losses.append(figures["loss"])
+            losses.append(metrics["loss"])
         if self.bank:
-            self.bank.take_back(self.worker, drawn)
-        self.learners[index].set_weights(self.worker.get_weights())
+            self.bank.take_back(self.current, drawn)
+        self.learners[index].set_weights(self.current.get_weights())
         return losses[-1]
 
     def _combine(self, index: int, outputs: list[np.ndarray]) -> list[np.ndarray]:

@@ -8,6 +8,7 @@ import scipy.linalg
 import tensorflow as tf
 
 from keras_rs.errors import KerasRSError
+from keras_rs.layers.batch_mean import BatchMean
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
 
@@ -127,35 +128,8 @@ class SparseAutoEncoder(keras.Layer):
         return input_shape
 
     def get_config(self) -> dict[str, Any]:
-        names = (
-            "units",
-            "sparsity",
-            "sparsity_weight",
-            "weight_decay",
-            "input_dropout",
-            "hidden_dropout",
-            "seed",
-        )
-        return super().get_config() | {name: getattr(self, name) for name in names}
-
-
-class BatchMean:
-    """A mean over all examples, which stays exact when they come in chunks.
-
-    An optimiser first collects `latest` from each chunk, then sets `overall`. The result then has the
-    overall value and this chunk's gradient, so the chunks' weighted gradients add up to the true one.
-    """
-
-    def __init__(self) -> None:
-        self.latest: tf.Tensor | None = None
-        self.overall: tf.Tensor | None = None
-        self.is_collecting = False
-
-    def __call__(self, values: tf.Tensor) -> tf.Tensor:
-        mean = tf.reduce_mean(values, axis=0)
-        if self.is_collecting:
-            self.latest = mean
-        return mean if self.overall is None else self.overall + (mean - tf.stop_gradient(mean))
+        names = ("units", "sparsity", "sparsity_weight", "weight_decay", "input_dropout", "hidden_dropout")
+        return super().get_config() | {name: getattr(self, name) for name in (*names, "seed")}
 
 
 @register

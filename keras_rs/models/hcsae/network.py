@@ -7,7 +7,7 @@ from keras import layers
 
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.adaptive_pooling import AdaptiveAveragePooling2D, AdaptiveMaxPooling2D
-from keras_rs.models.building import InputShape, check_choice, finish, image_input, seed_stream
+from keras_rs.models.building import InputShape, build_model, check_choice, image_input, seed_stream
 from keras_rs.models.hcsae.layers import ConvolutionalEncoder, SquareRoot
 
 
@@ -43,29 +43,20 @@ def hcsae(
     check_choice("levels", levels, (1, 2, 3))
     check_choice("pooling", pooling, ("max", "mean"))
     check_choice("features", features, ("last", "all"))
-    for name, values in {
-        "units": units,
-        "patch_sizes": patch_sizes,
-        "strides": strides,
-        "grids": grids,
-    }.items():
+    per_level = {"units": units, "patch_sizes": patch_sizes, "strides": strides, "grids": grids}
+    for name, values in per_level.items():
         if len(values) < levels:
             raise KerasRSError(f"{name} needs a value for each of {levels} levels; got {tuple(values)}.")
     seeds = seed_stream(seed)
     x = image = image_input(num_classes, input_shape)
 
-    maps = []
+    maps = []  # With the paper's settings: 256 x 256 x 3, then 4 x 4 x 1200, then 2 x 2 x 2400.
     for level in range(levels):
-        number = level + 1
-        x = ConvolutionalEncoder(
-            units[level],
-            patch_sizes[level],
-            strides[level],
-            contrast,
-            pooling == "mean",
-            next(seeds),
-            name=f"encoder_{number}",
-        )(x)
+        number, geometry = level + 1, (units[level], patch_sizes[level], strides[level])
+        encode = ConvolutionalEncoder(
+            *geometry, contrast, pooling == "mean", next(seeds), name=f"encoder_{number}"
+        )
+        x = encode(x)  # positions x positions x units
         if pooling == "max":  # The sigmoid is monotone, so it can wait until after the pool.
             x = AdaptiveMaxPooling2D(grids[level], name=f"pool_{number}")(x)
             x = layers.Activation("sigmoid", name=f"level_{number}")(x)
@@ -77,7 +68,7 @@ def hcsae(
     if features == "all":
         means = [layers.GlobalAveragePooling2D(name=f"mean_{number}")(x) for number, x in enumerate(maps, 1)]
         x = layers.Concatenate(name="means")(means) if levels > 1 else means[0]
-    x = layers.Flatten(name="features")(x)
+    x = layers.Flatten(name="features")(x)  # 9600 in the paper
     initializer = keras.initializers.GlorotUniform(next(seeds))
     logits = layers.Dense(num_classes, kernel_initializer=initializer, dtype="float32", name="logits")(x)
-    return finish(image, logits, classifier_activation, "hcsae")
+    return build_model(image, logits, classifier_activation, "hcsae")

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.errors import KerasRSError
 from keras_rs.training.recipes import Recipe
-from keras_rs.training.settings import Count, NonNegative, Positive, Share, Views, Within
+from keras_rs.training.settings import AUTO, Auto, Count, NonNegative, Positive, Share, Views, Within
 
 PerLevel = tuple[Count, ...]
 
@@ -16,15 +16,15 @@ PerLevel = tuple[Count, ...]
 class HCSAERecipe(Recipe):
     """The defaults are the recipe `fast`. A tuple has a value per level; its last one repeats."""
 
-    SHAPING = ("levels", "units", "patch_sizes", "contrast", "pooling")
+    ARCHITECTURE_FIELDS = ("levels", "units", "patch_sizes", "contrast", "pooling")
 
     precision: Literal["auto", "float32"] = "auto"
     levels: Annotated[int, Within(1, 3)] = 2
-    size: Count | None = None
+    size: Auto[Count] = AUTO
     units: PerLevel = (192, 2400)
     patch_sizes: PerLevel = (6, 2)
-    strides: PerLevel | None = None
-    grids: PerLevel | None = None
+    strides: Auto[PerLevel] = AUTO
+    grids: Auto[PerLevel] = AUTO
     patches: PerLevel = (40_000, 12_000)
     patches_per_scene: PerLevel | None = None
     iterations: PerLevel = (80, 30)
@@ -37,7 +37,7 @@ class HCSAERecipe(Recipe):
     contrast: bool = True
     pooling: Literal["mean", "max"] = "mean"
     features: Literal["all", "last"] = "all"
-    views: Views | None = None
+    views: Auto[Views] = AUTO
     softmax_decay: Positive | None = None
     softmax_iterations: Count = 300
 
@@ -46,31 +46,13 @@ class HCSAERecipe(Recipe):
         strides = self.strides or (2 if size > 48 else 1, 1)
         first = max(((size - self.patch_sizes[0]) // strides[0] + 1) // 4, 4)
         grids = self.grids or (first, max(first // 2, 2) if self.levels > 2 else 1, 1)
-        recipe = replace(
-            self,
-            size=size,
-            strides=strides,
-            grids=grids,
-            views=self.views or (4 if scene_count <= 10_000 else 1),
-        )
-        recipe = replace(recipe, precision="float32")  # A line search needs every digit.
-        names = (
-            "units",
-            "patch_sizes",
-            "strides",
-            "grids",
-            "patches",
-            "patches_per_scene",
-            "iterations",
-            "sparsity",
-            "zca_epsilon",
-        )
-        given = {name: values for name in names if (values := getattr(recipe, name)) is not None}
-        recipe = recipe.updated(
-            {name: (values + values[-1:] * 2)[: self.levels] for name, values in given.items()}
-        )
+        views = self.views or (4 if scene_count <= 10_000 else 1)
+        # A line search needs every digit.
+        recipe = replace(self, size=size, strides=strides, grids=grids, views=views, precision="float32")
+        per_level = {name: values for name, values in vars(recipe).items() if isinstance(values, tuple)}
+        recipe = recipe.updated({name: (v + v[-1:] * 2)[: self.levels] for name, v in per_level.items()})
         for level, (patch, side) in enumerate(
-            zip(recipe.patch_sizes, (size, *(recipe.grids or ())), strict=False), 1
+            zip(recipe.patch_sizes, (size, *recipe.grids), strict=False), 1
         ):
             if patch > side:
                 raise KerasRSError(

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import keras
 import numpy as np
 
-from keras_rs.data.scenes.pipeline import turned
+from keras_rs.classifier.batching import run_batches
+from keras_rs.data.scenes.pipeline import dihedral
 from keras_rs.data.store import ArrayStore
-from keras_rs.inference.predictor import run_batches
 from keras_rs.models.hcsae.layers import ConvolutionalEncoder, SparseAutoEncoder, ZCAWhitening
 from keras_rs.models.hcsae.network import hcsae
 from keras_rs.models.hcsae.recipes import HCSAERecipe
 from keras_rs.training.boosting import squared_error
-from keras_rs.training.inputs import Forward, chunks, prepare, stretching
+from keras_rs.training.inputs import BatchPredictor, chunks, min_max_normalisation, prepare
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.lbfgs import LBFGS
 from keras_rs.training.linear_probe import fit_softmax
@@ -27,8 +27,7 @@ _VARIANCE_FLOOR = 0.02
 def fit(job: Job[HCSAERecipe]) -> Fitted:
     """Trains the job's network, with a checkpoint after each level."""
     recipe = job.recipe
-    assert recipe.size and recipe.strides and recipe.grids and recipe.views
-    preparation = stretching(job.imagery, recipe.size, top=1)
+    preparation = min_max_normalisation(job.imagery, recipe.size, top=1)
     network = hcsae(
         job.class_count,
         preparation.output_size,
@@ -74,11 +73,11 @@ def _sample_patches(
 
     def read(at: int) -> np.ndarray:
         store, index = sources[at]
-        return turned(store[index], views[at])
+        return dihedral(store[index], views[at])
 
     encoder = network.get_layer(f"encoder_{level + 1}")
     below = (
-        Forward(keras.Model(network.input, encoder.input), network.input_shape[1:], "float32")
+        BatchPredictor(keras.Model(network.input, encoder.input), network.input_shape[1:], "float32")
         if level
         else None
     )

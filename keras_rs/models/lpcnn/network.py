@@ -10,7 +10,7 @@ from keras_rs.errors import KerasRSError
 from keras_rs.layers.adaptive_pooling import AdaptiveMaxPooling2D
 from keras_rs.layers.normalization import FusedBatchNormalization
 from keras_rs.layers.patch_sampling import CentreCrop, LargePatchSampling
-from keras_rs.models.building import InputShape, check_choice, finish, image_input, seed_stream
+from keras_rs.models.building import InputShape, build_model, check_choice, image_input, seed_stream
 
 FILTERS = {
     3: (64, 128, 256),
@@ -91,6 +91,7 @@ def lpcnn(
         if parts.pools is not None and height and breadth:
             x = CentreCrop(*sampling.patch_size(height, breadth), name="centre")(x)
 
+    # Depth 3 at 180 px: 90 x 90 x 64, then 45 x 45 x 128, then 45 x 45 x 256.
     pools = parts.pools or (2,) * (depth - 1) + (1,)
     for number, (filters, pool) in enumerate(zip(FILTERS[depth], pools, strict=True), 1):
         if padding == "valid" and _shorter_side(x) < parts.kernel:
@@ -113,7 +114,7 @@ def lpcnn(
         x = layers.Activation(parts.activation, name=f"activation_{number}")(x)
 
     if parts.pools is None:
-        x = AdaptiveMaxPooling2D(pool_grid, name="adaptive_pool")(x)
+        x = AdaptiveMaxPooling2D(pool_grid, name="adaptive_pool")(x)  # 2 x 2 x 256
     if parts.dropout:
         x = layers.Dropout(dropout, seed=next(seeds), name="dropout")(x)
     first, second = (keras.initializers.GlorotUniform(next(seeds)) for _ in range(2))
@@ -122,9 +123,9 @@ def lpcnn(
         x = layers.Dense(128, parts.activation, kernel_initializer=first, name="hidden")(x)
         logits = layers.Dense(num_classes, kernel_initializer=second, dtype="float32", name="logits")(x)
     else:
-        x = layers.Conv2D(num_classes, 1, kernel_initializer=first, name="class_maps")(x)
+        x = layers.Conv2D(num_classes, 1, kernel_initializer=first, name="class_maps")(x)  # 2 x 2 x classes
         logits = layers.GlobalAveragePooling2D(dtype="float32", name="logits")(x)
-    return finish(image, logits, classifier_activation, "lpcnn")
+    return build_model(image, logits, classifier_activation, "lpcnn")
 
 
 def _shorter_side(x: keras.KerasTensor) -> int:

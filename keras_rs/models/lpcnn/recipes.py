@@ -6,28 +6,28 @@ from typing import Annotated, Literal, Self
 
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.errors import KerasRSError
-from keras_rs.training.recipes import DescentRecipe, PatchRatios
-from keras_rs.training.settings import Count, Positive, Share, Within
+from keras_rs.training.recipes import GradientDescentRecipe, PatchRatios
+from keras_rs.training.settings import AUTO, Auto, Count, Positive, Share, Within
 
 _WORKING_SIDE, _PATCH_SIDE = 128, 80
 SMALLEST_SIDE = 32
 
 
 @dataclass(frozen=True, kw_only=True)
-class LPCNNRecipe(DescentRecipe):
+class LPCNNRecipe(GradientDescentRecipe):
     """The defaults are the recipe `fast`."""
 
-    SHAPING = ("variant", "depth", "width", "padding", "batch_norm")
+    ARCHITECTURE_FIELDS = ("variant", "depth", "width", "padding", "batch_norm")
 
     variant: Literal["rdsg", "rdsf", "rdf", "rf3", "rf2", "rf1", "tf"] = "rdsg"
-    depth: Annotated[int, Within(3, 6)] | None = None
+    depth: Auto[Annotated[int, Within(3, 6)]] = AUTO
     width: Positive = 0.5
     padding: Literal["valid", "same"] = "valid"
     batch_norm: bool = True
     pool_grid: Count = 2
     dropout: Share = 0.2
-    downscale: Count | None = None
-    patch_ratio: PatchRatios | None = None
+    downscale: Auto[Count] = AUTO
+    patch_ratio: Auto[PatchRatios] = AUTO
     patches_per_scene: Count = 1
 
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:

@@ -5,8 +5,8 @@ import functools
 from keras_rs.data.scenes.sampling import patch_side
 from keras_rs.models.lpcnn.network import VARIANTS, lpcnn
 from keras_rs.models.lpcnn.recipes import LPCNNRecipe, working_size
-from keras_rs.training.gradient_descent import Descent, descend
-from keras_rs.training.inputs import augmented_batches, prepare, standardising, validator
+from keras_rs.training.gradient_descent import GradientDescent, fit_epochs
+from keras_rs.training.inputs import augmented_batches, prepare, validator, z_score_normalisation
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.warm_start import copy_features
 
@@ -14,8 +14,7 @@ from keras_rs.training.warm_start import copy_features
 def fit(job: Job[LPCNNRecipe]) -> Fitted:
     """Trains the job's network."""
     recipe = job.recipe
-    assert recipe.depth and recipe.downscale and recipe.patch_ratio
-    preparation = standardising(job.imagery, working_size(job.imagery), recipe.downscale)
+    preparation = z_score_normalisation(job.imagery, working_size(job.imagery), recipe.downscale)
     height, width, bands = preparation.output_size
     build = functools.partial(
         lpcnn,
@@ -52,6 +51,6 @@ def fit(job: Job[LPCNNRecipe]) -> Fitted:
             network.set_weights(on_patches.get_weights())
         return score()
 
-    descend(job, Descent(on_patches, recipe, job.strategy, ratios=ratios), batches, validate)
+    fit_epochs(job, GradientDescent(on_patches, recipe, job.strategy, ratios=ratios), batches, validate)
     network.set_weights(on_patches.get_weights())
     return fitted

@@ -1,1 +1,52 @@
-"""The pretrained backbones."""
+"""The pretrained backbones: SE-Inception-V3, DINOv2 and ResNet-50."""
+
+from keras_rs.models.pretrained import recipes
+from keras_rs.models.registry import register
+
+register(
+    "se_inception_v3",
+    "ImageNet Inception-V3 with squeeze-and-excitation gates, fine-tuned",
+    "Cai, Weng and Ye, Research on SE-Inception in high-resolution remote sensing image classification",
+    "keras_rs.models.pretrained.se_inception_v3:se_inception_v3",
+    "keras_rs.models.pretrained.trainer:fit",
+    recipes.INCEPTION_RECIPES,
+    {
+        "weights": None,
+        "last_block": "mixed0",
+        "size": 75,
+        "freeze": None,
+        "epochs": 8,
+        "batch_size": 8,
+        "refit": True,
+        "softmax_decay": 0.01,
+        "views": 1,
+    },
+)
+register(
+    "dinov2",
+    "A linear probe on the DINOv2 vision transformer",
+    "Oquab et al. 2023, DINOv2: learning robust visual features without supervision",
+    "keras_rs.models.pretrained.dinov2:dinov2",
+    "keras_rs.models.pretrained.trainer:fit",
+    recipes.DINOV2_RECIPES,
+    {
+        "weights": None,
+        "config": {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2, "image_size": 56},
+        "size": 42,
+        "softmax_decay": 0.01,
+    },
+)
+register(
+    "resnet50",
+    "A linear probe on ImageNet ResNet-50",
+    "He, Zhang, Ren and Sun 2016, Deep residual learning for image recognition",
+    "keras_rs.models.pretrained.resnet50:resnet50",
+    "keras_rs.models.pretrained.trainer:fit",
+    recipes.RESNET_RECIPES,
+    {
+        "weights": None,
+        "config": {"embedding_size": 16, "hidden_sizes": [32, 64], "depths": [1, 1]},
+        "size": 32,
+        "softmax_decay": 0.01,
+    },
+)

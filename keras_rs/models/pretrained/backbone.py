@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import keras
 from keras import layers
 
-from keras_rs.errors import KerasRSError, some
+from keras_rs.errors import KerasRSError, first_few
 from keras_rs.models.building import Seeds
 from keras_rs.models.pretrained.band_layers import BandStatistics, PickBands
 from keras_rs.models.pretrained.transformer import TransformerBlock
@@ -75,7 +75,7 @@ def block_output(model: keras.Model, name: str) -> keras.KerasTensor:
             if known.startswith(("mixed", "block_", "stage_")) and known.count("_") <= 1
         ]
         raise KerasRSError(
-            f"{model.name} has no layer {name!r} to freeze. Its blocks are {some(blocks, 30)}."
+            f"{model.name} has no layer {name!r} to freeze. Its blocks are {first_few(blocks, 30)}."
         )
     return model.get_layer(f"{name}_gate" if f"{name}_gate" in names else name).output
 

@@ -8,7 +8,7 @@ import numpy as np
 from keras import layers
 
 from keras_rs.errors import KerasRSError
-from keras_rs.models.building import InputShape, finish, image_input, seed_stream
+from keras_rs.models.building import InputShape, build_model, image_input, seed_stream
 from keras_rs.models.pretrained.backbone import IMAGENET_MEAN, IMAGENET_STD, freeze_layers, head, rgb_indexes
 from keras_rs.models.pretrained.band_layers import PickBands
 from keras_rs.models.pretrained.hub import Checkpoint, read_checkpoint, shape_of
@@ -75,7 +75,9 @@ def dinov2(
     x = layers.LayerNormalization(epsilon=epsilon, name="norm")(x)
     x = TokenPooling(name="pooled")(x)  # 2 * width
 
-    model = finish(image, head(image, x, rgb, num_classes, dropout, seeds), classifier_activation, "dinov2")
+    model = build_model(
+        image, head(image, x, rgb, num_classes, dropout, seeds), classifier_activation, "dinov2"
+    )
     if checkpoint is not None:
         _load(model, checkpoint, shape["num_hidden_layers"])
     return freeze_layers(model, freeze)

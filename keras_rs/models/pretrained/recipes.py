@@ -7,22 +7,22 @@ from typing import Annotated, Any, Literal, Self
 
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.errors import warn
-from keras_rs.training.recipes import DescentRecipe
-from keras_rs.training.settings import Count, NonNegative, Positive, Share, Views, Within
+from keras_rs.training.recipes import GradientDescentRecipe
+from keras_rs.training.settings import AUTO, Auto, Count, NonNegative, Positive, Share, Views, Within
 
 Method = Literal["probe", "finetune"]
 Freeze = Annotated[int, Within(0)] | str | None
 
 
 @dataclass(frozen=True, kw_only=True)
-class TransferRecipe(DescentRecipe):
+class TransferRecipe(GradientDescentRecipe):
     """A linear probe, or fine-tuning. The settings of gradient descent apply to fine-tuning alone."""
 
     weights: str | None = None
     method: Method = "probe"
-    size: Count | None = None
-    rgb_bands: tuple[Count, ...] | None = None
-    views: Views | None = None
+    size: Auto[Count] = AUTO
+    rgb_bands: Auto[tuple[Count, ...]] = AUTO
+    views: Auto[Views] = AUTO
     softmax_decay: Positive | None = None
     freeze: Freeze = None
     cached_views: Annotated[int, Within(0, 8)] = 4
@@ -55,7 +55,7 @@ class TransferRecipe(DescentRecipe):
 class HubRecipe(TransferRecipe):
     """A backbone whose shape comes from a Hugging Face config."""
 
-    SHAPING = ("weights", "config", "rgb_bands")
+    ARCHITECTURE_FIELDS = ("weights", "config", "rgb_bands")
 
     config: dict[str, Any] | None = None
 
@@ -69,7 +69,7 @@ class DINOv2Recipe(HubRecipe):
 
     weights: str | None = "facebook/dinov2-small"
     pretrained_rate: Positive = 0.02
-    views: Views | None = 1
+    views: Auto[Views] = 1
 
     def sizes(self) -> tuple[int, int, int]:
         return 112, 224, 14
@@ -79,7 +79,7 @@ class DINOv2Recipe(HubRecipe):
 class InceptionRecipe(TransferRecipe):
     """The defaults are the recipe `fast`."""
 
-    SHAPING = ("gates", "identity_gates", "last_block", "rgb_bands")
+    ARCHITECTURE_FIELDS = ("gates", "identity_gates", "last_block", "rgb_bands")
 
     weights: str | None = "imagenet"
     method: Method = "finetune"
@@ -88,8 +88,8 @@ class InceptionRecipe(TransferRecipe):
     identity_gates: bool = True
     last_block: str = "mixed10"
 
-    def shaped_like(self, other: Mapping[str, Any]) -> Self:
-        return replace(super().shaped_like(other), weights=None)  # They are about to be replaced.
+    def with_architecture_of(self, other: Mapping[str, Any]) -> Self:
+        return replace(super().with_architecture_of(other), weights=None)  # They are about to be replaced.
 
     def sizes(self) -> tuple[int, int, int]:
         return 128, 192, 32

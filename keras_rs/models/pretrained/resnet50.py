@@ -8,7 +8,7 @@ from keras import layers
 
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.normalization import FusedBatchNormalization
-from keras_rs.models.building import InputShape, finish, image_input, seed_stream
+from keras_rs.models.building import InputShape, build_model, image_input, seed_stream
 from keras_rs.models.pretrained.backbone import IMAGENET_MEAN, IMAGENET_STD, freeze_layers, head, rgb_indexes
 from keras_rs.models.pretrained.band_layers import PickBands
 from keras_rs.models.pretrained.hub import read_checkpoint, shape_of
@@ -102,4 +102,4 @@ def resnet50(
     x = layers.GlobalAveragePooling2D(name="pooled")(x)
 
     logits = head(image, x, rgb, num_classes, dropout, seeds)
-    return freeze_layers(finish(image, logits, classifier_activation, "resnet50"), freeze)
+    return freeze_layers(build_model(image, logits, classifier_activation, "resnet50"), freeze)

@@ -9,7 +9,7 @@ from keras import layers
 
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.layers.normalization import FusedBatchNormalization
-from keras_rs.models.building import InputShape, check_choice, finish, image_input, seed_stream
+from keras_rs.models.building import InputShape, build_model, check_choice, image_input, seed_stream
 from keras_rs.models.pretrained.backbone import freeze_layers, head, rgb_indexes
 from keras_rs.models.pretrained.band_layers import PickBands
 from keras_rs.models.pretrained.squeeze_excite import SqueezeExcite
@@ -93,7 +93,7 @@ def se_inception_v3(
     x = layers.GlobalAveragePooling2D(name="pooled")(x)  # 2048
 
     logits = head(image, x, rgb, num_classes, dropout, seeds)
-    return freeze_layers(finish(image, logits, classifier_activation, "se_inception_v3"), freeze)
+    return freeze_layers(build_model(image, logits, classifier_activation, "se_inception_v3"), freeze)
 
 
 def _inception(weights: str | None) -> keras.Model:

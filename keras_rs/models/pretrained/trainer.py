@@ -6,15 +6,22 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_rs.classifier.batching import batch_size_for, run_batches
 from keras_rs.classifier.scene_classifier import VIEW_ORDER
-from keras_rs.data.scenes.pipeline import Batches, turned
+from keras_rs.data.scenes.pipeline import Batches, dihedral
 from keras_rs.data.store import ArrayStore
-from keras_rs.inference.predictor import batch_size_for, run_batches
-from keras_rs.layers.precision import computing_in
+from keras_rs.layers.precision import mixed_precision
 from keras_rs.models.pretrained.backbone import block_output, is_new
 from keras_rs.models.pretrained.recipes import TransferRecipe
-from keras_rs.training.gradient_descent import Descent, descend
-from keras_rs.training.inputs import augmented_batches, chunks, prepare, stretching, to_half, validator
+from keras_rs.training.gradient_descent import GradientDescent, fit_epochs
+from keras_rs.training.inputs import (
+    augmented_batches,
+    chunks,
+    min_max_normalisation,
+    prepare,
+    to_half,
+    validator,
+)
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.linear_probe import fit_softmax
 from keras_rs.training.warm_start import copy_features
@@ -25,8 +32,7 @@ _LARGEST_CACHE_BYTES = 16 * 2**30
 def fit(job: Job[TransferRecipe]) -> Fitted:
     """Trains the job's network. Fine-tuning saves a checkpoint after each epoch."""
     recipe = job.recipe
-    assert recipe.size and recipe.rgb_bands and recipe.views
-    network = job.architecture.builder(
+    network = job.builder(
         job.class_count,
         (recipe.size, recipe.size, job.imagery.band_count),
         weights=recipe.weights,
@@ -39,7 +45,7 @@ def fit(job: Job[TransferRecipe]) -> Fitted:
     )
     if job.start is not None:
         copy_features(job.start, network)
-    preparation = stretching(
+    preparation = min_max_normalisation(
         job.imagery, recipe.size, top=255, together=[band - 1 for band in recipe.rgb_bands]
     )
     fitted, store = Fitted(preparation, network, recipe.views), prepare(job.scenes, preparation)
@@ -54,29 +60,31 @@ def _fine_tune(job: Job[TransferRecipe], fitted: Fitted, store: ArrayStore) -> N
     recipe, network = job.recipe, fitted.network
     batches = augmented_batches(job, store, job.targets(recipe.label_smoothing), job.seed)
     batches = replace(batches, jitter=(recipe.jitter, 100 * recipe.jitter))  # These pixels run to 255.
-    if halves := _halves(network, recipe, len(store)):
+    if halves := _split_at_frozen(network, recipe, len(store)):
         trunk, network = halves
         batches = _cached(batches, trunk, store, min(recipe.cached_views, batches.views), recipe.precision)
-    descent = Descent(
+    loop = GradientDescent(
         network, recipe, job.strategy, factor=lambda layer: 1.0 if is_new(layer) else recipe.pretrained_rate
     )
-    descend(job, descent, batches, validator(job, fitted))
+    fit_epochs(job, loop, batches, validator(job, fitted))
 
 
-def _halves(
+def _split_at_frozen(
     network: keras.Model, recipe: TransferRecipe, scene_count: int
 ) -> tuple[keras.Model, keras.Model] | None:
     """The frozen trunk and the rest, if caching the trunk's output is possible and pays."""
     if not isinstance(recipe.freeze, str) or not recipe.cached_views or recipe.jitter:
         return None
-    cut = [block_output(network, recipe.freeze)]
-    cut += [layer.output for layer in network.layers if layer.name == "other_bands"]
+    boundary = [block_output(network, recipe.freeze)]
+    boundary += [layer.output for layer in network.layers if layer.name == "other_bands"]
     views = recipe.cached_views if recipe.flips else 1
-    size = 2 * scene_count * views * sum(int(np.prod(tensor.shape[1:])) for tensor in cut)
-    if views >= (recipe.epochs or 0) or size > _LARGEST_CACHE_BYTES:
+    size = 2 * scene_count * views * sum(int(np.prod(tensor.shape[1:])) for tensor in boundary)
+    if views >= recipe.epochs or size > _LARGEST_CACHE_BYTES:
         return None
     try:
-        return keras.Model(network.input, cut), keras.Model(cut if len(cut) > 1 else cut[0], network.output)
+        return keras.Model(network.input, boundary), keras.Model(
+            boundary if len(boundary) > 1 else boundary[0], network.output
+        )
     except ValueError:  # The layer lies inside a block, so other paths lead around it.
         return None
 
@@ -84,11 +92,11 @@ def _halves(
 def _cached(batches: Batches, trunk: keras.Model, store: ArrayStore, views: int, precision: str) -> Batches:
     @tf.function(input_signature=[tf.TensorSpec((None, *store[0].shape), tf.float16)], autograph=False)
     def run(images: tf.Tensor) -> list[tf.Tensor]:
-        with computing_in(trunk, precision):
+        with mixed_precision(trunk, precision):
             return [to_half(output) for output in keras.tree.flatten(trunk(tf.cast(images, tf.float32)))]
 
     def read(at: int) -> np.ndarray:
-        return turned(store[at // views], VIEW_ORDER[at % views])
+        return dihedral(store[at // views], VIEW_ORDER[at % views])
 
     caches = [ArrayStore() for _ in trunk.outputs]
     images = chunks(read, len(store) * views, batch_size_for(trunk, store[0].shape), "Frozen trunk")

@@ -4,7 +4,7 @@ import rasterio
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
-from keras_rs.data.raster.bands import Company, ReadOptions, choose_bands
+from keras_rs.data.raster.bands import BandContext, ReadOptions, choose_bands
 from keras_rs.data.raster.reader import read_image
 from keras_rs.errors import UnreadableError
 from tests.support import UTM, arrays, cli, probabilities, write_raster
@@ -30,7 +30,7 @@ ENCODINGS = {
 
 def read(path, **options):
     image, options = read_image(path), ReadOptions(**options)
-    return image.pixels.to_float(choose_bands(image.bands, Company(), options), options)
+    return image.pixels.to_float(choose_bands(image.bands, BandContext(), options), options)
 
 
 def write_vrt(path, source):

@@ -3,7 +3,7 @@ import pytest
 import tensorflow as tf
 
 from keras_rs import KerasRSError
-from keras_rs.data.scenes.pipeline import Batches, turned
+from keras_rs.data.scenes.pipeline import Batches, dihedral
 from keras_rs.data.scenes.sampling import sample_patches
 from keras_rs.layers import LargePatchSampling
 from tests.support import scene_set
@@ -52,9 +52,9 @@ def test_to_dataset_shuffles_and_samples_anew_but_repeatably():
 @pytest.mark.parametrize("bands", [1, 3, 4, 13])
 def test_the_eight_views_differ_and_do_not_depend_on_the_type(bands):
     image = np.random.default_rng(0).random((5, 7, bands)).astype(np.float16)
-    assert len({turned(image, view).tobytes() for view in range(8)}) == 8
+    assert len({dihedral(image, view).tobytes() for view in range(8)}) == 8
     for view in range(8):
-        np.testing.assert_array_equal(turned(image, view), turned(image.astype(np.float32), view))
+        np.testing.assert_array_equal(dihedral(image, view), dihedral(image.astype(np.float32), view))
 
 
 def test_a_batch_depends_on_the_step_alone_and_shards_add_up():

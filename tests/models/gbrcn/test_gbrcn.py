@@ -12,9 +12,9 @@ from keras_rs.models.gbrcn.network import cnet, learners_of
 from keras_rs.models.gbrcn.recipes import RECIPES
 from keras_rs.models.gbrcn.trainer import Rounds
 from keras_rs.models.registry import MODELS
-from keras_rs.runs.train import plan_job
+from keras_rs.runs.plan import plan_job
 from keras_rs.training.boosting import fit_multipliers, residuals
-from keras_rs.training.inputs import standardising
+from keras_rs.training.inputs import z_score_normalisation
 from tests.support import arrays, cli, scene_set, train_tiny
 
 TARGETS, LOGITS = np.eye(4)[np.arange(60) % 4], np.random.default_rng(1).normal(size=(60, 4))
@@ -51,7 +51,7 @@ def test_rounds_share_filters_lower_the_loss_and_leave_the_past_alone(rng):
         "fast", {**architecture.tiny, "learners": 4, "epochs": 3, "precision": "float32"}
     )
     job = plan_job(architecture, recipe, scene_set(), 0, tf.distribute.get_strategy())
-    rounds, probe = Rounds(job, standardising(job.imagery, (32, 32))), rng.normal(size=(2, 32, 32, 3))
+    rounds, probe = Rounds(job, z_score_normalisation(job.imagery, (32, 32))), rng.normal(size=(2, 32, 32, 3))
     lent, outputs, lend = [], [], rounds.bank.lend
     rounds.bank.lend = lambda learner, drawn: (
         lend(learner, drawn) or lent.append((drawn, learner.get_weights()[0]))
@@ -76,7 +76,7 @@ def test_rounds_share_filters_lower_the_loss_and_leave_the_past_alone(rng):
         rounds.learners[0].get_weights()[0][..., in_first], lent[1][1][..., in_second]
     )
     assert (np.diff([np.log(3), *(row["loss"] for row in job.checkpoint.history)]) <= 0).all()
-    assert rounds.descent.step.experimental_get_tracing_count() == 1
+    assert rounds.loop.step.experimental_get_tracing_count() == 1
 
 
 def test_the_saved_logits_are_the_shrunk_weighted_sum_and_can_be_cut(tmp_path):

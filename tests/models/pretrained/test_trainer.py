@@ -4,7 +4,7 @@ import pytest
 import keras_rs
 from keras_rs.models.pretrained.recipes import INCEPTION_RECIPES
 from keras_rs.models.registry import MODELS
-from keras_rs.training import linear_probe
+from keras_rs.training.linear_probe import choose_decay
 from tests.support import arrays, scene_set, train_tiny
 
 
@@ -76,8 +76,5 @@ def test_the_paper_recipe_runs_with_its_second_stage(tmp_path):
 def test_cross_validation_holds_back_on_noise_and_trusts_a_signal():
     random, labels, units = np.random.default_rng(0), np.arange(90) % 3, [[index] for index in range(90)]
     noise = random.normal(size=(90, 40))
-    assert linear_probe.choose_decay(noise, labels, np.ones(90), units, 0) == 1
-    assert (
-        linear_probe.choose_decay(noise[:, :3] / 10 + np.eye(3)[labels], labels, np.ones(90), units, 0)
-        <= 1e-3
-    )
+    assert choose_decay(noise, labels, np.ones(90), units, 0) == 1
+    assert choose_decay(noise[:, :3] / 10 + np.eye(3)[labels], labels, np.ones(90), units, 0) <= 1e-3

@@ -1,0 +1,27 @@
+# The public names. `__init__.py` reads this list, and imports each on first use.
+from . import layers as layers
+from .benchmarking.runner import benchmark as benchmark
+from .classifier.scene_classifier import SceneClassifier as SceneClassifier
+from .data.scenes.inspection import inspect as inspect
+from .data.scenes.loading import load_scenes as load_scenes
+from .data.scenes.scene_set import SceneSet as SceneSet
+from .errors import KerasRSError as KerasRSError
+from .errors import KerasRSWarning as KerasRSWarning
+from .evaluation.evaluate import evaluate as evaluate
+from .evaluation.metrics import Evaluation as Evaluation
+from .exporting.export import export as export
+from .inference.loading import load_model as load_model
+from .inference.predict import predict as predict
+from .mapping.chips import chips as chips
+from .mapping.map_raster import map_raster as map_raster
+from .models.gbrcn.network import gbrcn as gbrcn
+from .models.hcsae.network import hcsae as hcsae
+from .models.lpcnn.network import lpcnn as lpcnn
+from .models.pretrained.dinov2 import dinov2 as dinov2
+from .models.pretrained.resnet50 import resnet50 as resnet50
+from .models.pretrained.se_inception_v3 import se_inception_v3 as se_inception_v3
+from .runs.cut_ensemble import cut_ensemble as cut_ensemble
+from .runs.train import train as train
+from .runs.train_run import train_run as train_run
+from .training.lbfgs import LBFGS as LBFGS
+from .version import __version__ as __version__
