@@ -68,7 +68,7 @@ def choose_decay(
 ) -> float:
     """The decay with the least cross-validated loss. Related scenes share a fold."""
     chosen = [units[index] for index in np.random.default_rng(seed).permutation(len(units))[:_MOST_SCENES]]
-    rows, groups = np.concatenate(chosen), np.repeat(range(len(chosen)), list(map(len, chosen)))
+    groups, rows = np.array([(number, row) for number, unit in enumerate(chosen) for row in unit]).T
     count, trials = min(_FOLDS, len(chosen), np.bincount(labels[rows]).max()), []
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of classes smaller than `count`.
         for fit, held in StratifiedGroupKFold(count).split(rows, labels[rows], groups) if count > 1 else ():
