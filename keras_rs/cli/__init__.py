@@ -2,7 +2,7 @@
 
 import click
 
-from keras_rs.cli import benchmarking, data, demo, inference, mapping, training
+from keras_rs.cli import benchmarking, data, demo, inference, labels, mapping, training
 from keras_rs.cli.console import Commands
 from keras_rs.version import __version__
 
@@ -21,7 +21,7 @@ for _command in (
     inference.evaluate,
     inference.predict,
     mapping.map_command,
-    mapping.chips,
+    labels.chips,
     inference.export,
     benchmarking.benchmark,
     training.cut,
