@@ -1,4 +1,4 @@
-"""The commands `map` and `chips`."""
+"""The command `map`."""
 
 import math
 from pathlib import Path
@@ -40,25 +40,4 @@ def map_command(trained: str, raster: Path, out: Path, **arguments: Any) -> None
         for row in areas.itertuples()
     ]
     echo_table(("class", "cells", "share", "area (ha)"), rows)
-    click.echo(f"Wrote {out}")
-
-
-@click.command()
-@click.argument("raster", type=options.PATH)
-@click.argument("labels", type=options.PATH)
-@options.out_folder
-@click.option("--tile", default=128, show_default=True, metavar="PX", help="The side of a chip.")
-@click.option("--stride", type=int, metavar="PX", help="The step between chips.  [default: the tile]")
-@click.option("--field", metavar="NAME", help="The attribute that holds the class.")
-@click.option("--layer", metavar="NAME", help="The layer, in a GeoPackage that has several.")
-@click.option(
-    "--min-cover", default=0.8, show_default=True, help="The least share of a chip that its label covers."
-)
-@options.reading
-@options.overwrite
-def chips(raster: Path, labels: Path, out: Path, **arguments: Any) -> None:
-    """Cut a scene set from RASTER, by polygons, points or a label raster."""
-    manifest = keras_rs.chips(raster, labels, out, **arguments)
-    rows = [(label, len(part), part["group"].nunique()) for label, part in manifest.groupby("label")]
-    echo_table(("class", "chips", "groups"), rows)
     click.echo(f"Wrote {out}")

@@ -5,7 +5,7 @@ import math
 from collections.abc import Generator, Iterable, Sequence
 from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -60,7 +60,10 @@ def map_raster(
     skip_unreadable: bool = False,
     precision: str = "float32",
     scheduler: Any = None,
-    share_compute: bool = True,
+    share_compute: bool | Literal["approximate"] = True,
+    codes: bool = False,
+    novelty: bool | PathLike = False,
+    nodata: float | None = None,
 ) -> pd.DataFrame:
     """Classifies a raster tile by tile, and returns the area of each class.
 
@@ -93,7 +96,7 @@ def map_raster(
         if outputs["map"].suffix.lower() in VECTOR_SUFFIXES:
             check_vector_output(outputs["map"], place)
         down, across = _axes(source, place, imagery, tile, stride)
-        share = share_compute and _can_share(predictor.model, down, across)
+        share = bool(share_compute) and _can_share(predictor.model, down, across)
         row_runs, column_runs = _runs(image, predictor.model, down, across, share)
         tasks = [
             WindowTask(source.absolute(), choice, options, down, across, rows, columns, share)

@@ -49,7 +49,7 @@ def test_windows_add_up_to_the_whole(down, across, pixels):
         for rows in row_runs
         for columns in column_runs
     )
-    parts = list(finished_rows(votes, down, across, row_runs, len(column_runs)))
+    parts = list(finished_rows(votes, down, across, row_runs, len(column_runs), classes=1))
     assert [top for top, _ in parts] == np.cumsum([0, *(len(part) for _, part in parts)])[:-1].tolist()
     expected = coverage_by_definition(down) @ tiles @ coverage_by_definition(across).T
     np.testing.assert_allclose(np.concatenate([part for _, part in parts])[..., 0], expected, rtol=1e-5)
