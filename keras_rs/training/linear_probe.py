@@ -35,7 +35,7 @@ def fit_softmax(
     features = predict(store, "Features")
     mean, deviation = features.mean(axis=0), features.std(axis=0)
     # The floor keeps a feature that hardly varies in training from swamping the rest later.
-    deviation = np.maximum(deviation, 0.05 * deviation.mean() + 1e-6)
+    deviation = np.maximum(deviation, max(0.05 * deviation.mean(), 1e-3 * np.abs(mean).mean()) + 1e-6)
     features = (features - mean) / deviation
     labels, weights = job.scenes.labels, job.scene_weights()
     decay = decay or choose_decay(features, labels, weights, related_units(records(job.scenes)), job.seed)
