@@ -3,11 +3,12 @@
 import io
 import logging
 import os
+import platform
 import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -18,6 +19,11 @@ if TYPE_CHECKING:
     from keras_rs.evaluation.metrics import Evaluation
 
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_ENVIRONMENT = {"TF_CPP_MIN_LOG_LEVEL": "3", "HF_HUB_VERBOSITY": "error"}
+if platform.machine().lower() in ("x86_64", "amd64"):
+    _ENVIRONMENT["TF_ENABLE_ONEDNN_OPTS"] = (
+        "1"  # TensorFlow leaves it off without AVX-512, where it pays too.
+    )
 
 
 def plain(text: object) -> str:
@@ -43,7 +49,7 @@ class Commands(click.Group):
                 shown.add(str(message))
                 click.echo(f"Warning: {plain(message)}", err=True)
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), tensorflow_set_up():
             warnings.simplefilter("always", KerasRSWarning)
             warnings.showwarning = show
             try:
@@ -84,16 +90,27 @@ def native_output_hidden() -> Iterator[None]:
         os.close(saved)
 
 
-def start_tensorflow() -> None:
-    """Imports TensorFlow, and hides its chatter from now on. `TF_CPP_MIN_LOG_LEVEL=0` shows it."""
-    if os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") != "3":
-        return
-    click.get_current_context().with_resource(native_output_hidden())
-    os.environ.setdefault("HF_HUB_VERBOSITY", "error")
-    import tensorflow  # noqa: F401
+@contextmanager
+def tensorflow_set_up() -> Iterator[None]:
+    """Makes TensorFlow fast and quiet, should the library come to import it.
 
-    for name in ("tensorflow", "absl", "tf2onnx", "rasterio", "matplotlib", "distributed"):
-        logging.getLogger(name).setLevel(logging.CRITICAL)
+    It is never imported here: it takes seconds, and a mistake is refused before that.
+    `TF_CPP_MIN_LOG_LEVEL=0` shows its messages.
+    """
+    unset = {name: value for name, value in _ENVIRONMENT.items() if name not in os.environ}
+    with ExitStack() as stack:
+        for name, value in unset.items():
+            os.environ[name] = value
+            stack.callback(os.environ.pop, name, None)
+        if os.environ["TF_CPP_MIN_LOG_LEVEL"] == "3":
+            stack.enter_context(native_output_hidden())
+            logging.disable(logging.ERROR)
+            stack.callback(logging.disable, logging.NOTSET)
+        yield
+
+
+def start_tensorflow() -> None:
+    """Does nothing: `Commands` sets TensorFlow up for every command."""
 
 
 def echo_table(header: Sequence[str], rows: Iterable[Sequence[object]], numbers_from: int = 1) -> None:

@@ -9,7 +9,7 @@ import click
 
 import keras_rs
 from keras_rs.cli import options
-from keras_rs.cli.console import echo_evaluation, start_tensorflow
+from keras_rs.cli.console import echo_evaluation
 from keras_rs.errors import KerasRSError, warn
 from keras_rs.outputs import check_file, staged_file
 
@@ -23,7 +23,6 @@ from keras_rs.outputs import check_file, staged_file
 @options.overwrite
 def evaluate(trained: str, data: str, out: Path, **arguments: Any) -> None:
     """Score the model TRAINED on the labelled scenes DATA."""
-    start_tensorflow()
     echo_evaluation(keras_rs.evaluate(trained, data, out, **arguments))
     click.echo(f"Wrote {out / 'report.html'}")
 
@@ -48,14 +47,13 @@ def predict(
     """Classify images, folders or archives, as CSV."""
     if out is not None:
         check_file(out, overwrite)
-    start_tensorflow()
     from keras_rs.data.raster.bands import ReadOptions
     from keras_rs.data.tables import write_csv
     from keras_rs.inference.predict import describe_failures, stream_predictions
     from keras_rs.inference.predictor import Predictor
 
     failed: list[tuple[str, str]] = []
-    read_options, predictor = ReadOptions.of(**reading), Predictor(keras_rs.load_model(trained), precision)
+    read_options, predictor = ReadOptions.of(**reading), Predictor(trained, precision)
     with ExitStack() as stack:
         file = sys.stdout
         if out is not None:
@@ -85,7 +83,6 @@ def predict(
 @options.overwrite
 def export(trained: str, out: Path, **arguments: Any) -> None:
     """Export the model TRAINED for serving, with a model card."""
-    start_tensorflow()
     result = keras_rs.export(trained, out, **arguments)
     click.echo(f"Wrote {result.path} and its card, {result.card}")
     if result.input_size is not None:

@@ -43,6 +43,7 @@ def export(
     bands: Sequence[int] | None = None,
     scale: float = 1.0,
     offset: float = 0.0,
+    nodata: float | None = None,
     skip_unreadable: bool = False,
 ) -> Export:
     """Exports a model with its preprocessing, class names and model card.

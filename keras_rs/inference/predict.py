@@ -20,7 +20,7 @@ from keras_rs.data.scenes.loading import as_scenes, matched
 from keras_rs.data.scenes.scene_set import SceneSet, records
 from keras_rs.data.threads import map_ahead
 from keras_rs.errors import KerasRSError, UnreadableError, warn
-from keras_rs.inference.loading import Trained, as_model
+from keras_rs.inference.loading import Trained
 from keras_rs.inference.predictor import Predictor
 from keras_rs.inference.workers import connect, map_on_cluster
 from keras_rs.outputs import PathLike
@@ -38,6 +38,7 @@ def predict(
     bands: Sequence[int] | None = None,
     scale: float = 1.0,
     offset: float = 0.0,
+    nodata: float | None = None,
     precision: str = "float32",
     scheduler: Any = None,
 ) -> pd.DataFrame:
@@ -54,11 +55,9 @@ def predict(
         The columns `path`, `predicted`, `confidence` and `p_CLASS`. An empty scene has no class. Files
         that cannot be used are named in a warning, and in the table's `attrs["failed"]`.
     """
-    predictor, options = Predictor(as_model(model), precision), ReadOptions.of(bands, scale, offset)
+    predictor, options = Predictor(model, precision), ReadOptions.of(bands, scale, offset)
     if isinstance(inputs, SceneSet):
-        return predict_scenes(
-            predictor, matched(as_scenes(inputs, options), predictor.model.metadata.imagery)
-        )
+        return predict_scenes(predictor, matched(as_scenes(inputs, options), predictor.metadata.imagery))
     failed: list[tuple[str, str]] = []
     table = pd.concat(stream_predictions(predictor, inputs, options, failed, scheduler), ignore_index=True)
     if failed:
@@ -87,9 +86,9 @@ def predict_scenes(predictor: Predictor, scenes: SceneSet) -> pd.DataFrame:
                 yield scenes.pixels(index)
                 advance()
 
-    imagery, first = predictor.model.metadata.imagery, records(scenes)[0]
+    imagery, first = predictor.metadata.imagery, records(scenes)[0]
     check_resolution(first.path, first.ground_resolution, imagery, max(first.shape) / max(imagery.tile_size))
-    return prediction_table(scenes.paths, predictor(read()), predictor.model.class_names)
+    return prediction_table(scenes.paths, predictor(read()), predictor.class_names)
 
 
 def describe_failures(failed: Sequence[tuple[str, str]]) -> str:
@@ -118,7 +117,7 @@ def stream_predictions(
     scheduler: Any = None,
 ) -> Iterator[pd.DataFrame]:
     """Yields the predictions a part at a time, and adds the files that cannot be used to `failed`."""
-    model, imagery = predictor.model, predictor.model.metadata.imagery
+    imagery = predictor.metadata.imagery
     with ExitStack() as stack:
         items = _list_items(inputs, stack)
         function = functools.partial(_predict_chunk, options=options, band_context=_band_context(items))
@@ -139,7 +138,7 @@ def stream_predictions(
                 watch.see(*facts)
             if chunk.seen:
                 yield prediction_table(
-                    [facts[0] for facts in chunk.seen], chunk.probabilities, model.class_names
+                    [facts[0] for facts in chunk.seen], chunk.probabilities, predictor.class_names
                 )
             advance(len(chunk.seen) + len(chunk.failed))
     if len(failed) == len(items):
@@ -184,7 +183,7 @@ def _band_context(items: Sequence[Item]) -> BandContext:
 def _predict_chunk(
     predictor: Predictor, items: Sequence[Item], options: ReadOptions, band_context: BandContext
 ) -> _Chunk:
-    imagery, chunk, has_pixels = predictor.model.metadata.imagery, _Chunk(), []
+    imagery, chunk, has_pixels = predictor.metadata.imagery, _Chunk(), []
 
     def attempt(item: Item) -> tuple[Image, np.ndarray, str | None] | str:
         try:

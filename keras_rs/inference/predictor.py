@@ -1,51 +1,97 @@
-"""Runs a trained model on scenes of any size."""
+"""Runs any trained model on scenes of any size."""
 
-import itertools
+import os
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
-import tensorflow as tf
 
-from keras_rs.classifier.batching import batch_size_for, run_batches
-from keras_rs.classifier.scene_classifier import SceneClassifier
+from keras_rs.classifier.metadata import Metadata
 from keras_rs.errors import KerasRSError
-from keras_rs.layers.precision import constant_weights, mixed_precision
+from keras_rs.inference.loading import Trained, as_model, load_saved
+from keras_rs.inference.saved import Saved, find_saved
+
+if TYPE_CHECKING:
+    from keras_rs.classifier.scene_classifier import SceneClassifier
 
 Part = TypeVar("Part")
 PRECISIONS = ("float32", "bfloat16")
 
 
-class Predictor:
-    """A model's graph, traced once for any number of scenes."""
+class Runtime(Protocol):
+    """What computes a model: TensorFlow, ONNX Runtime or LiteRT."""
 
-    def __init__(self, model: SceneClassifier, precision: str = "float32") -> None:
+    def run(self, scenes: Iterator[np.ndarray], features: bool) -> Iterator[list[np.ndarray]]:
+        """For each batch of the scenes, the probabilities and, if asked for, the feature vectors."""
+
+
+class Predictor:
+    """A trained model, ready for any number of scenes.
+
+    A model on disk is loaded at the first scene, so that a caller can check its input against `metadata`
+    before TensorFlow starts.
+    """
+
+    def __init__(self, trained: Trained | Saved, precision: str = "float32") -> None:
         if precision not in PRECISIONS:
             raise KerasRSError(f"The precision must be {' or '.join(PRECISIONS)}; got {precision!r}.")
-        self.model, self.precision = model, precision
+        self.precision = precision
+        if isinstance(trained, str | os.PathLike):
+            trained = find_saved(trained)
+        self.source: Saved | SceneClassifier = trained if isinstance(trained, Saved) else as_model(trained)
+        self.metadata: Metadata = self.source.metadata
         self._parts: dict[Any, Any] = {}
-        shape = model.preparation.output_size
-        self.batch_size = batch_size_for(model.network, shape, model.views)
 
-        def classify(prepared: tf.Tensor) -> tf.Tensor:
-            with (
-                mixed_precision(model, precision),
-                nullcontext() if precision == "float32" else constant_weights(model),
-            ):
-                return model.classify(prepared)
+    @property
+    def class_names(self) -> list[str]:
+        """The classes, in the order of the probabilities."""
+        return list(self.metadata.class_names)
 
-        self._prepare = tf.function(
-            lambda x: model.preparation(x), [tf.TensorSpec(model.input_shape)], autograph=False
-        )
-        self._classify = tf.function(classify, [tf.TensorSpec((None, *shape))], autograph=False)
+    @property
+    def is_export(self) -> bool:
+        """Whether it is an ONNX or LiteRT file, which has no `model` and gives no features."""
+        return isinstance(self.source, Saved) and self.source.is_export
+
+    @cached_property
+    def model(self) -> "SceneClassifier":
+        """The Keras model. Asking for it starts TensorFlow."""
+        return load_saved(self.source) if isinstance(self.source, Saved) else self.source
+
+    @cached_property
+    def runtime(self) -> Runtime:
+        """What computes the model."""
+        from keras_rs.inference.keras_runtime import KerasRuntime
+
+        return KerasRuntime(self.model, self.precision)
 
     def __call__(self, scenes: Iterable[np.ndarray]) -> np.ndarray:
         """The probabilities of float32 scenes, as scenes x classes."""
-        empty = np.empty((0, len(self.model.class_names)), np.float32)
-        return check_finite(
-            np.concatenate([empty, *run_batches(self._classify, self._batches(iter(scenes)))])
-        )
+        return self._run(scenes, features=False)[0]
+
+    def with_features(self, scenes: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The probabilities, and a feature vector per scene."""
+        probabilities, features = self._run(scenes, features=True)
+        return probabilities, features
+
+    def with_novelty(self, scenes: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The probabilities, and a score per scene: above 1 if unfamiliar, NaN if the model cannot tell."""
+        if (novelty := getattr(self.metadata, "novelty", None)) is None:
+            probabilities = self(scenes)
+            return probabilities, np.full(len(probabilities), np.nan, np.float32)
+        probabilities, features = self.with_features(scenes)
+        scores, has_class = np.full(len(features), np.nan, np.float32), ~np.isnan(probabilities[:, 0])
+        if has_class.any():
+            scores[has_class] = novelty.scores(features[has_class])
+        return probabilities, scores
+
+    def require_novelty(self) -> None:
+        """Refuses a model that cannot score novelty."""
+        if getattr(self.metadata, "novelty", None) is None:
+            remedy = "Use the .keras model that it was made from" if self.is_export else "Train it again"
+            raise KerasRSError(
+                f"This model keeps no summary of its training scenes. {remedy}, or leave out --novelty."
+            )
 
     def part(self, kind: Callable[["Predictor"], Part]) -> Part:
         """`kind(self)`, made once: another graph of this model, kept for as long as this one."""
@@ -53,9 +99,17 @@ class Predictor:
             self._parts[kind] = kind(self)
         return self._parts[kind]
 
-    def _batches(self, scenes: Iterator[np.ndarray]) -> Iterator[tf.Tensor]:
-        while prepared := [self._prepare(scene[None]) for scene in itertools.islice(scenes, self.batch_size)]:
-            yield tf.concat(prepared, axis=0)
+    def _run(self, scenes: Iterable[np.ndarray], features: bool) -> list[np.ndarray]:
+        batches = list(self.runtime.run(iter(scenes), features))
+        if not batches:
+            widths = (len(self.class_names), 0)[: 1 + features]
+            return [np.empty((0, width), np.float32) for width in widths]
+        return [check_finite(np.concatenate(parts)) for parts in zip(*batches, strict=True)]
+
+
+def open_predictor(trained: Trained | Predictor, precision: str = "float32") -> Predictor:
+    """A predictor for a model, a file, a run folder, a preset or an export. A predictor stays as it is."""
+    return trained if isinstance(trained, Predictor) else Predictor(trained, precision)
 
 
 def check_finite(probabilities: np.ndarray) -> np.ndarray:

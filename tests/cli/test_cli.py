@@ -93,4 +93,4 @@ def test_keras_recommenders_beside_us_is_named(tmp_path, monkeypatch):
 
 def test_every_public_name_resolves():
     assert all(getattr(keras_rs, name) is not None for name in keras_rs.__all__)
-    assert set(keras_rs._HOMES) <= set(keras_rs.__all__)
+    assert {"lpcnn", "predict", "layers"} <= set(keras_rs.__all__) <= set(dir(keras_rs))

@@ -1,0 +1,81 @@
+"""Finds a trained model's file and reads its metadata, without TensorFlow."""
+
+import json
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from keras_rs.classifier.metadata import Metadata, check_format
+from keras_rs.errors import KerasRSError
+from keras_rs.outputs import PathLike
+from keras_rs.presets import FOLDER, is_preset
+
+REMEDY = "Give a .keras file or a run folder that keras_rs wrote."
+WRAP = "keras_rs.wrap(network, class_names)"
+
+
+@dataclass(frozen=True)
+class Saved:
+    """A trained model on disk. A "head" is a preset that ships only its classifier."""
+
+    path: Path
+    format: Literal["keras", "head", "onnx", "litert"]
+    metadata: Metadata
+
+    @property
+    def is_export(self) -> bool:
+        """Whether it runs without Keras."""
+        return self.format in ("onnx", "litert")
+
+
+def find_saved(source: PathLike) -> Saved:
+    """The model in a `.keras` file, a run folder or a preset."""
+    path = _find_file(source)
+    if is_preset(source) and path.suffix == ".npz":
+        return Saved(path, "head", Metadata.from_config(read_head(path)[0]["metadata"]))
+    try:
+        config = read_config(path)
+        if not str(config["registered_name"]).endswith(">SceneClassifier"):
+            raise KerasRSError(
+                f"{path} is a plain Keras model, without class names. Load it with Keras, and save "
+                f"what {WRAP} returns."
+            )
+        check_format(int(config["config"]["format_version"]), str(path))
+        return Saved(path, "keras", Metadata.from_config(config["config"]["metadata"]))
+    except KerasRSError:
+        raise
+    except (OSError, zipfile.BadZipFile, KeyError, ValueError, TypeError):
+        raise KerasRSError(f"{path} is not a model, or is damaged. {REMEDY}") from None
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """What a `.keras` file says of its model."""
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("config.json"))
+
+
+def read_head(path: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
+    """A head's config, and its kernel and bias."""
+    with np.load(path, allow_pickle=False) as file:
+        return json.loads(file["config"].tobytes()), [file["kernel"], file["bias"]]
+
+
+def _find_file(source: PathLike) -> Path:
+    if is_preset(source):
+        path = FOLDER / f"{source}.keras"
+        return path if path.exists() else path.with_suffix(".npz")
+    path = Path(source)
+    if path.is_dir():
+        if not (path / "model.keras").exists():
+            raise KerasRSError(
+                f"{path} holds no model.keras. {REMEDY} An unfinished run needs train --resume."
+            )
+        return path / "model.keras"
+    if not path.exists():
+        raise KerasRSError(
+            f"{path} does not exist. Give a .keras file, a run folder, or a preset from `keras-rs list`."
+        )
+    return path
