@@ -64,6 +64,7 @@ def inspect(data: str, skip_unreadable: bool, **arguments: Any) -> None:
     found = keras_rs.inspect(data, **arguments)
     click.echo(f"{found.scene_count} scenes in {len(found.classes)} classes")
     for title, counts in (
+        ("Labels a scene", found.labels_per_scene),
         ("Split", found.splits),
         ("Sizes", {f"{width} x {height}": count for (height, width), count in found.sizes.items()}),
         ("Bands", {f"{len(names)}: {', '.join(names)}": count for names, count in found.bands.items()}),

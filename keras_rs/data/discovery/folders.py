@@ -4,11 +4,11 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from keras_rs.data.discovery.listing import SPLIT_NAMES, Entry, Listing, Split, composed, printable
+from keras_rs.data.discovery.listing import SPLIT_NAMES, Entry, Listing, Split, composed, is_junk, printable
+from keras_rs.data.discovery.manifest import MANIFEST_NAME
 from keras_rs.data.raster.sources import IMAGE_SUFFIXES
 from keras_rs.errors import KerasRSError, first_few, warn
 
-_JUNK_FOLDERS = {"__macosx", "__pycache__", "@eadir", "$recycle.bin", "system volume information"}
 _UNSUPPORTED_SUFFIXES = {
     ".gif",
     ".heic",
@@ -47,6 +47,7 @@ class FolderScan:
     def __init__(self, root: Path, shown_as: Path) -> None:
         self.root, self.shown_as = root, shown_as
         self.listing = Listing()
+        self.manifests: list[Path] = []
         self._unsupported: list[str] = []
         self._tree = self._walk(root, frozenset())
         if self._unsupported:
@@ -107,7 +108,7 @@ class FolderScan:
                 f"Cannot list {self._name(path)}: {error.strerror}. Check its permissions."
             ) from None
         for entry in entries:
-            if entry.name.startswith(".") or entry.name.casefold() in _JUNK_FOLDERS:
+            if is_junk(entry.name):
                 self._skip([entry], "hidden or system file")
             elif entry.is_dir():
                 if entry.resolve() in above:
@@ -121,6 +122,8 @@ class FolderScan:
             elif entry.suffix.lower() in _UNSUPPORTED_SUFFIXES:
                 self._skip([entry], "a format that is not supported")
                 self._unsupported.append(self._name(entry))
+            elif entry.name.casefold() == MANIFEST_NAME:
+                self.manifests.append(entry)
             else:
                 self._skip([entry], "not an image")
         return folder

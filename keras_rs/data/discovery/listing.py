@@ -15,6 +15,7 @@ SPLIT_NAMES: dict[str, Split] = {
     "test": "test",
     "testing": "test",
 }
+_JUNK_FOLDERS = {"__macosx", "__pycache__", "@eadir", "$recycle.bin", "system volume information"}
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,11 @@ class Listing:
     entries: list[Entry] = field(default_factory=list)
     skipped: list[tuple[str, str]] = field(default_factory=list)
     empty_classes: list[str] = field(default_factory=list)
+
+
+def is_junk(name: str) -> bool:
+    """Whether a file or folder is hidden, or the system's."""
+    return name.startswith(".") or name.casefold() in _JUNK_FOLDERS
 
 
 def composed(text: str) -> str:

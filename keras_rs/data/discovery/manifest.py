@@ -1,178 +1,208 @@
-"""Reads a CSV of paths and labels, in the forms in which spreadsheets save it."""
+"""Reads a manifest: a table of scenes with their labels, and perhaps a split and groups."""
 
-import codecs
-import csv
-import io
-import os
-import unicodedata
-from pathlib import Path
+import re
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path, PurePath
 
-from keras_rs.data.discovery.listing import SPLIT_NAMES, Entry, Listing, composed
-from keras_rs.data.tables import unescape_cell
-from keras_rs.errors import KerasRSError, warn
+from keras_rs.data.class_names import join_classes, merge_spellings, split_classes
+from keras_rs.data.discovery.label_columns import LABEL_NAMES, read_labels, truth
+from keras_rs.data.discovery.listing import SPLIT_NAMES, Entry, Listing, Split, composed, printable
+from keras_rs.data.discovery.locating import FileFinder
+from keras_rs.data.tables import Table, column_key, read_table
+from keras_rs.errors import KerasRSError, first_few, warn
 
 MANIFEST_NAME = "manifest.csv"
 MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt")
-# Each column's names, the preferred one first.
-_COLUMNS = {
-    "path": ("path", "filepath", "file_path", "image_path", "filename", "file_name", "file", "image"),
-    "label": ("label", "class_name", "classname", "class", "category"),
-    "split": ("split",),
-    "group": ("group",),
+# The preferred name first.
+_PATH_NAMES = (
+    *("path", "filepath", "imagepath", "filename", "file", "image", "imgpath", "imagefile", "imagename"),
+    *("imgname", "img", "imageid", "imgid", "imagelabel", "scene", "sceneid", "name", "id"),
+)
+_NO_GROUP = {"", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "none", "null", "\\n", "-", "?"}
+# Columns of yes and no, with the split that yes stands for.
+_SPLIT_FLAGS: dict[str, tuple[Split, Split]] = {
+    "istrain": ("train", "test"),
+    "istraining": ("train", "test"),
+    "istest": ("test", "train"),
 }
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = (
-    "cp1252",
-    "mac_roman",
-    "cp850",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "gbk",
-    "cp932",
-    "cp949",
-    "big5",
-)
-_HEADER_LINES = 30
+_SAMPLE_ROWS = 20
 
 
-def read_manifest(path: Path, shown_as: Path) -> Listing:
-    """Lists the scenes of a manifest. Relative paths start at its folder."""
-    data = path.read_bytes()
-    text = _decode_unicode(data, shown_as)
-    entries = _parse_code_page(data, path, shown_as) if text is None else _parse(text, path, shown_as)
-    return Listing(entries)
+def read_manifest(
+    path: Path,
+    shown_as: Path,
+    *,
+    labelled: bool = True,
+    multi_label: bool = False,
+    images: Path | None = None,
+) -> Listing:
+    """Lists the scenes of a manifest. Relative paths start at `images`, else at its folder."""
+    finder = FileFinder(images or path.parent)
+    table = read_table(path, _is_header, shown_as=shown_as, rate=lambda table: _count_files(table, finder))
+    path_place = _path_column(table, finder)
+    paths = table.column(path_place)
+    files = _files(table, paths, finder, search=images is not None)
+    is_archived = images is None and shown_as != path
 
-
-def _decode_unicode(data: bytes, shown_as: Path) -> str | None:
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:200].count(0) > len(data[:200]) / 8:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
-    try:
-        return data.decode(encoding or "utf-8").replace("\ufeff", "")
-    except UnicodeDecodeError as error:
-        text = data.decode("utf-8", "replace")
-        # A code page's letters seldom pass for UTF-8, so these are UTF-8 with a stray byte.
-        if encoding is None and 2 * text.count("\ufffd") <= sum(not letter.isascii() for letter in text):
-            line = data.count(b"\n", 0, error.start) + 1
-            raise KerasRSError(
-                f"{shown_as} is UTF-8, but line {line} is not. Type that line again."
-            ) from None
-        if encoding is not None:
-            raise KerasRSError(f"{shown_as} is not valid {encoding} text. Save it as CSV UTF-8.") from None
-        return None
-
-
-def _parse_code_page(data: bytes, path: Path, shown_as: Path) -> list[Entry]:
-    """A code page is not marked, but under the right one the files that it names exist."""
-    readings = {}
-    for encoding in _CODE_PAGES:
-        try:
-            readings[encoding] = _parse(data.decode(encoding), path, shown_as)
-        except UnicodeDecodeError:
-            continue
-    found = {
-        encoding: sum(entry.file.exists() for entry in entries) for encoding, entries in readings.items()
-    }
-    best = max(found, key=lambda encoding: found[encoding])
-    labels = {
-        encoding: {entry.label for entry in readings[encoding]}
-        for encoding in found
-        if found[encoding] == found[best]
-    }
-    doubtful = labels[best] - set.intersection(*labels.values())
-    if doubtful:
-        warn(
-            f"{shown_as} is not Unicode. It is read as {best}, which gives the label {min(doubtful)!r}; "
-            "if that is wrong, save it as CSV UTF-8."
+    def entry_of(file: Path) -> Entry:
+        is_inside = is_archived and file.is_relative_to(path.parent)
+        return Entry(
+            file, printable(str(shown_as.parent / file.relative_to(path.parent) if is_inside else file))
         )
-    return readings[best]
 
-
-def _parse(text: str, path: Path, shown_as: Path) -> list[Entry]:
-    lines = io.StringIO(text.rstrip("\x1a\0"), newline="").readlines()
-    start, delimiter, header = _find_header(lines, shown_as)
-    columns = _columns(header)
+    if not labelled:
+        return Listing([entry_of(file) for file in dict.fromkeys(files)])
+    group_place = table.find("group")
+    free = [place for place in range(len(table.header)) if place not in (path_place, group_place)]
+    split_place, splits = _splits(table, free)
+    labels, empty_classes = read_labels(table, [at for at in free if at != split_place], paths, multi_label)
+    groups = _groups(table, group_place)
     entries: dict[Path, Entry] = {}
-    rows = csv.reader(lines[start + 1 :], delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in rows:
-            where = f"{shown_as}, line {start + 1 + rows.line_num}"
-            cells = [cell.strip() for cell in row]
-            if not any(cells) or cells == header or (cells[0].startswith("#") and not any(cells[1:])):
+    for row, file in enumerate(files):
+        entry = replace(entry_of(file), label=labels[row], split=splits[row], group=groups[row])
+        entries[file] = _combined(entries.get(file, entry), entry, multi_label, table.where(row))
+    return Listing(list(entries.values()), empty_classes=empty_classes)
+
+
+def has_manifest_header(path: Path) -> bool:
+    """Whether a file's header names a path and a label, as that of another kind of table would not."""
+    with suppress(KerasRSError):
+        return _is_header(
+            [column_key(cell) for cell in read_table(path, _is_header, encoding="latin-1").header]
+        )
+    return True  # Reading it will say what is wrong.
+
+
+def _is_header(keys: list[str]) -> bool:
+    return any(key in _PATH_NAMES for key in keys) and any(key in LABEL_NAMES for key in keys)
+
+
+def _count_files(table: Table, finder: FileFinder) -> int:
+    """Under the right code page, the files that a manifest names exist."""
+    cells = {cell for row in table.rows for cell in row if not cell.isascii()}
+    return sum(finder.as_listed(cell) is not None for cell in cells)
+
+
+def _path_column(table: Table, finder: FileFinder) -> int:
+    """The column of images: the first with a usual name that lists some, else any that does."""
+    named = list(dict.fromkeys(place for name in _PATH_NAMES if (place := table.find(name)) is not None))
+    if named and not table.rows:
+        raise KerasRSError(f"{table.source} has a header but no scenes. Add a row for each image.")
+    if len(named) == 1 and column_key(table.header[named[0]]) not in ("name", "id"):
+        return named[0]
+    others = [place for place in range(len(table.header)) if place not in named]
+    step = 1 + len(table.rows) // _SAMPLE_ROWS
+    for search in (False, True):
+        for place in named + others:
+            cells = table.column(place)[::step]
+            files = finder.by_name(cells).values() if search else map(finder.as_listed, cells)
+            if not any(file and (place in named or file.is_file()) for file in files):
                 continue
-            if any(cells[len(header) :]):
-                raise KerasRSError(
-                    f"{where} has more cells than the header. Quote text that holds {delimiter!r}."
-                )
-            values = {
-                name: unescape_cell(cells[at]) if at < len(cells) else "" for name, at in columns.items()
-            }
-            entry = _entry(values, path, shown_as, where)
-            if entries.setdefault(entry.file, entry) != entry:
-                raise KerasRSError(
-                    f"{where} lists {entry.name} again, with other values. Keep one of the rows."
-                )
-    except csv.Error as error:
-        raise KerasRSError(f"{shown_as} is not valid CSV ({error}). Check its quotation marks.") from None
-    if not entries:
-        raise KerasRSError(f"{shown_as} has a header but no scenes. Add a row for each image.")
-    return list(entries.values())
+            name = table.header[place]
+            if place in named or not any(finder.locate([name], search)):  # Else it is a scene's row.
+                return place
+    if named:
+        return named[0]
+    raise KerasRSError(
+        f"{table.source} has no header with the columns path and label. Add that row at the top, "
+        "and pass --images if the images lie elsewhere."
+    )
 
 
-def _columns(header: list[str]) -> dict[str, int]:
-    names = ["_".join(cell.casefold().lstrip("# ").split()) for cell in header]
-    found = {
-        column: [names.index(alias) for alias in aliases if alias in names]
-        for column, aliases in _COLUMNS.items()
-    }
-    return {column: places[0] for column, places in found.items() if places}
-
-
-def _find_header(lines: list[str], shown_as: Path) -> tuple[int, str, list[str]]:
-    for number, line in enumerate(lines[:_HEADER_LINES]):
-        for delimiter in ",;\t|":
-            try:
-                header = [
-                    cell.strip()
-                    for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-                ]
-            except csv.Error:
-                continue
-            columns = _columns(header)
-            if {"path", "label"} <= columns.keys():
-                names = [cell.casefold() for cell in header]
-                for at in columns.values():
-                    if names.count(names[at]) > 1:
-                        raise KerasRSError(f"{shown_as} has two columns named {header[at]!r}. Keep one.")
-                return number, delimiter, header
-    raise KerasRSError(f"{shown_as} has no header with the columns path and label. Add that row at the top.")
-
-
-def _entry(values: dict[str, str], manifest: Path, shown_as: Path, where: str) -> Entry:
-    for column in ("path", "label"):
-        if not values[column]:
-            raise KerasRSError(f"{where} has no {column}. Fill it in, or delete the row.")
-        if any(mark in values[column] for mark in "\r\n\0"):
+def _files(table: Table, paths: Sequence[str], finder: FileFinder, search: bool) -> list[Path]:
+    listed, elsewhere = finder.locate(paths, search)
+    found = listed | elsewhere
+    for row, text in enumerate(paths):
+        if not text:
+            raise KerasRSError(f"{table.where(row)} has no path. Fill it in, or delete the row.")
+        if text not in found and re.search("[\r\n\0]", text):
             raise KerasRSError(
-                f"{where} has a line break or a null in its {column}. Check its quotation marks."
+                f"{table.where(row)} has a line break or a null in its path. Check its quotation marks."
             )
-    split = values.get("split", "")
-    if split and split.casefold() not in SPLIT_NAMES:
-        raise KerasRSError(f"{where} has the split {split!r}. Use train, validation or test.")
-    relative = values["path"].replace("\\", "/")
-    places = [(manifest.parent / form, shown_as.parent / form) for form in _spellings(relative)]
-    places.append((Path(relative), Path(relative)))  # A run's split.csv counts from the working folder.
-    file, name = next((place for place in places if os.path.exists(place[0])), places[0])
-    label, group = composed(values["label"]), composed(values.get("group", ""))
-    return Entry(file, str(name), label, SPLIT_NAMES.get(split.casefold()), group or None)
+    if not found and not search and not any(PurePath(text).suffix for text in paths):
+        raise KerasRSError(
+            f"There is no image named {paths[0]!r} below {finder.root}, nor any other in {table.source}. "
+            "Name their folder with --images."
+        )
+    if elsewhere and not search:
+        text = min(elsewhere)
+        warn(
+            f"{len(elsewhere)} image(s) are not where {table.source} lists them, and were found by name, "
+            f"such as {text} at {elsewhere[text]}."
+        )
+    return [found.get(text) or finder.root / text.replace("\\", "/") for text in paths]
 
 
-def _spellings(text: str) -> list[str]:
-    return [text, composed(text), unicodedata.normalize("NFD", text)]
+def _splits(table: Table, free: Sequence[int]) -> tuple[int | None, list[Split | None]]:
+    """The column of the split, under whatever name, and each row's split."""
+    place = table.find("split")
+    if place is None or not any(table.column(place)):
+        place = _split_column(table, [at for at in free if at != table.find(*LABEL_NAMES)])
+    if place is None:
+        return None, [None] * len(table.rows)
+    sides, splits = _SPLIT_FLAGS.get(column_key(table.header[place])), []
+    for row, cell in enumerate(table.column(place)):
+        split = (
+            sides[not truth(cell)] if sides and truth(cell) is not None else SPLIT_NAMES.get(cell.casefold())
+        )
+        if cell and split is None:
+            raise KerasRSError(
+                f"{table.where(row)} has the split {cell!r} in the column {table.header[place]!r}. "
+                "Use train, validation or test."
+            )
+        splits.append(split)
+    return place, splits
+
+
+def _split_column(table: Table, free: Sequence[int]) -> int | None:
+    found: dict[tuple[Split | None, ...], int] = {}
+    for place in free:
+        cells = [cell.casefold() for cell in table.column(place)]
+        counts, key = (
+            Counter(SPLIT_NAMES.get(cell) for cell in cells if cell),
+            column_key(table.header[place]),
+        )
+        # "valid" alone may be a check's result, and "train" among other words a vehicle.
+        if len(counts.keys() - {None}) > 1 or set(counts) in ({"train"}, {"test"}) or key in _SPLIT_FLAGS:
+            found.setdefault(tuple(map(SPLIT_NAMES.get, cells)), place)
+        elif key in ("subset", "set", "partition", "fold", "isvalid", "isval") and len(set(cells)) > 1:
+            warn(
+                f"The column {table.header[place]!r} of {table.source} is not used. "
+                "If it is the split, write train, validation and test in it."
+            )
+    names = [repr(table.header[place]) for place in found.values()]
+    if len(found) > 1:
+        raise KerasRSError(f"{table.source} has several splits: {first_few(names)}. Name one column split.")
+    if found:
+        warn(f"The column {names[0]} of {table.source} is taken as the split.")
+    return next(iter(found.values()), None)
+
+
+def _groups(table: Table, place: int | None) -> list[str | None]:
+    if place is None:
+        if (unused := table.find("groupid", "groups", "groupname")) is not None:
+            warn(
+                f"The column {table.header[unused]!r} of {table.source} is not used. "
+                "Name it group to keep each group on one side of the split."
+            )
+        return [None] * len(table.rows)
+    cells = [composed(cell) for cell in table.column(place)]
+    if marks := sorted({cell for cell in cells if cell and cell.casefold() in _NO_GROUP}):
+        warn(f"In {table.source}, the group {first_few(map(repr, marks))} is read as no group.")
+    spelling = merge_spellings((cell for cell in cells if cell.casefold() not in _NO_GROUP), "group")
+    return [spelling.get(cell) for cell in cells]
+
+
+def _combined(earlier: Entry, entry: Entry, multi_label: bool, where: str) -> Entry:
+    """One entry for an image that has two rows. With several labels a scene, each row may bring one."""
+    if earlier == entry:
+        return entry
+    again = f"{where} lists {entry.name} again, with other values. Keep one of the rows"
+    if replace(earlier, label=entry.label) != entry:
+        raise KerasRSError(f"{again}.")
+    if not multi_label:
+        raise KerasRSError(f"{again}, or pass --multi-label (multi_label=True) to give it both labels.")
+    return replace(entry, label=join_classes(split_classes(earlier.label) + split_classes(entry.label)))

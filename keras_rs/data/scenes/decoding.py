@@ -2,10 +2,12 @@
 
 import hashlib
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path, PurePath
 
 import numpy as np
 
+from keras_rs.data.class_names import natural_order, split_classes
 from keras_rs.data.discovery.listing import Entry, Split, composed
 from keras_rs.data.raster.bands import BandChoice, BandContext, Bands, ReadOptions
 from keras_rs.data.raster.reader import Image, Pixels, read_image
@@ -16,7 +18,9 @@ from keras_rs.errors import KerasRSError, UnreadableError
 from keras_rs.progress import progress
 
 
-def decode_files(entries: Sequence[Entry], options: ReadOptions) -> tuple[SceneSet, list[tuple[str, str]]]:
+def decode_files(
+    entries: Sequence[Entry], options: ReadOptions, multi_label: bool = False
+) -> tuple[SceneSet, list[tuple[str, str]]]:
     """Returns the readable scenes, and the name of each other file with the cause."""
 
     def attempt(entry: Entry) -> tuple[Image, str] | str:
@@ -35,8 +39,12 @@ def decode_files(entries: Sequence[Entry], options: ReadOptions) -> tuple[SceneS
                 # The bare name: wrapper folders and the encoding must not change a split.
                 scenes.append(_keep(entry, composed(PurePath(entry.name).stem), *result, store))
             advance()
+    # As text, unlike the class names: fingerprints and the order of test scenes depend on it.
     scenes.sort(key=lambda scene: (scene.label, scene.key, scene.digest, composed(scene.path)))
-    return _scene_set(scenes, sorted({scene.label for scene in scenes}), store, options), unreadable
+    labels = {scene.label for scene in scenes}
+    names = {name for label in labels for name in split_classes(label)} if multi_label else labels
+    found = _scene_set(scenes, natural_order(names), store, options)
+    return replace(found, multi_label=multi_label, _names_were_text=True), unreadable
 
 
 def decode_arrays(

@@ -2,20 +2,19 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from keras_rs.data.discovery.catalogue import catalogued
 from keras_rs.data.discovery.discover import discover
-from keras_rs.data.discovery.download import fetch
 from keras_rs.data.discovery.folders import NoLabelsError
+from keras_rs.data.discovery.listing import Listing
 from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.sources import IMAGE_SUFFIXES
 from keras_rs.data.scenes.checks import check_consistency, duplicates, empty_scenes
 from keras_rs.data.scenes.decoding import decode_files
-from keras_rs.data.scenes.scene_set import band_names, class_counts, records
+from keras_rs.data.scenes.loading import decode_tfds, is_tfds, local_path
+from keras_rs.data.scenes.scene_set import SceneSet, band_names, class_counts, records, scene_classes
 from keras_rs.errors import KerasRSError, warn
 from keras_rs.outputs import PathLike
 
@@ -31,6 +30,7 @@ class Inspection:
         value_ranges: The least and greatest value of each band, by name.
         duplicates: Groups of paths with identical pixels.
         skipped, unreadable: Paths, each with the reason.
+        labels_per_scene: For a multi-label set, how many scenes have each number of labels.
     """
 
     scene_count: int
@@ -43,26 +43,61 @@ class Inspection:
     duplicates: list[list[str]]
     skipped: list[tuple[str, str]]
     unreadable: list[tuple[str, str]]
+    labels_per_scene: dict[int, int] = field(default_factory=dict)
 
 
 def inspect(
-    data: PathLike, *, bands: Sequence[int] | None = None, scale: float = 1.0, offset: float = 0.0
+    data: PathLike,
+    *,
+    bands: Sequence[int | str] | None = None,
+    scale: float = 1.0,
+    offset: float = 0.0,
+    nodata: float | None = None,
+    multi_label: bool = False,
+    images: PathLike | None = None,
 ) -> Inspection:
-    """Describes a scene set, a flat folder or one image. What would stop training is a warning here."""
-    if str(data).startswith("tfds:"):
-        raise KerasRSError("inspect looks at files, and TFDS keeps records. Use load_scenes in Python.")
-    known, options = catalogued(data), ReadOptions.of(bands, scale, offset)
-    source = fetch(known) if known else Path(data)
+    """Describes a scene set, a flat folder or one image. What would stop training is a warning here.
+
+    Args:
+        data: A path or a name, as `load_scenes` takes it. Only "tfds:NAME" starts TensorFlow.
+        bands: The bands to take, counted from 1 or by name.
+        scale: Each value becomes `value * scale + offset`.
+        offset: See `scale`.
+        nodata: A stored value that marks missing pixels, where the files do not say so.
+        multi_label: A scene may have several labels, or none.
+        images: For a manifest, the folder below which its images lie.
+
+    Returns:
+        The counts of classes, sizes and bands, the duplicates, and the files that are left out.
+
+    Raises:
+        KerasRSError: If there are no images, or a manifest cannot be understood.
+
+    Examples:
+        >>> import keras_rs
+        >>> keras_rs.inspect("scenes").classes
+        {'checks': 8, 'smooth': 8, 'stripes': 8}
+    """
+    options = ReadOptions.of(bands, scale, offset)
+    if is_tfds(data):
+        return _summary(decode_tfds(str(data), options), Listing(), [], labelled=True)
+    source, folder = local_path(data), None if images is None else local_path(images)
+
+    def read(labelled: bool) -> Inspection:
+        with discover(source, labelled, multi_label=multi_label, images=folder) as listing:
+            scenes, unreadable = decode_files(listing.entries, options, multi_label and labelled)
+        return _summary(scenes, listing, unreadable, labelled)
+
     try:
-        return _inspect(source, options, labelled=source.suffix.lower() not in IMAGE_SUFFIXES)
+        return read(labelled=source.suffix.lower() not in IMAGE_SUFFIXES)
     except NoLabelsError as error:
         warn(str(error))
-        return _inspect(source, options, labelled=False)
+        return read(labelled=False)
 
 
-def _inspect(source: Path, options: ReadOptions, labelled: bool) -> Inspection:
-    with discover(source, labelled) as listing:
-        scenes, unreadable = decode_files(listing.entries, options)
+def _summary(
+    scenes: SceneSet, listing: Listing, unreadable: list[tuple[str, str]], labelled: bool
+) -> Inspection:
     known = records(scenes)
     try:
         if known:
@@ -89,4 +124,7 @@ def _inspect(source: Path, options: ReadOptions, labelled: bool) -> Inspection:
         skipped=listing.skipped
         + [(known[index].path, "every pixel is nodata") for index in empty_scenes(scenes)],
         unreadable=unreadable,
+        labels_per_scene=dict(sorted(Counter(map(len, scene_classes(scenes))).items()))
+        if scenes.multi_label
+        else {},
     )

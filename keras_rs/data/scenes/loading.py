@@ -4,94 +4,173 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from keras_rs.data.class_names import SEPARATOR, natural_order, split_classes
 from keras_rs.data.discovery.catalogue import catalogued
 from keras_rs.data.discovery.discover import discover
 from keras_rs.data.discovery.download import fetch
-from keras_rs.data.discovery.listing import composed
 from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.ranges import RangeWatch, value_range
+from keras_rs.data.scenes.arrays import from_memory
 from keras_rs.data.scenes.checks import check_consistency, deviations, empty_scenes
 from keras_rs.data.scenes.decoding import decode_arrays, decode_files
 from keras_rs.data.scenes.scene_set import SceneSet, class_counts, read_options, records, with_bands
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.outputs import PathLike
 
+if TYPE_CHECKING:
+    import tensorflow as tf
+
+SceneSource: TypeAlias = "SceneSet | PathLike | tuple[Any, Any] | tf.data.Dataset"
+
 
 def load_scenes(
-    source: PathLike | np.ndarray | Sequence[np.ndarray],
+    source: "PathLike | np.ndarray | Sequence[Any] | tf.data.Dataset",
     labels: Sequence[Any] | np.ndarray | None = None,
     *,
     class_names: Sequence[str] | None = None,
-    bands: Sequence[int] | None = None,
+    bands: Sequence[int | str] | None = None,
     scale: float = 1.0,
     offset: float = 0.0,
+    nodata: float | None = None,
     skip_unreadable: bool = False,
+    multi_label: bool = False,
+    images: PathLike | None = None,
 ) -> SceneSet:
     """Reads labelled scenes, and decodes each once.
 
     Args:
         source: A folder of class folders, a CSV manifest, a zip archive, a catalogue name such as
-            "uc_merced", "tfds:NAME", or arrays with the bands last.
-        labels: For arrays, each one's class: a name, or an index into `class_names`.
-        class_names: For arrays, the classes in order. By default the sorted labels.
-        bands: The bands to take, counted from 1.
-        scale, offset: Each value becomes `value * scale + offset`.
+            "uc_merced", or "tfds:NAME". Or images with the bands last: arrays, `(images, labels)`,
+            or a `tf.data.Dataset` of `(image, label)`, batched or not.
+        labels: For arrays, each one's class: a name, an index into `class_names`, or a one-hot row.
+            With `multi_label`, a row of 0 and 1, or a list of names.
+        class_names: For arrays and data sets, the classes in order. By default a data set's own
+            `class_names`, else the sorted labels.
+        bands: The bands to take, counted from 1 or by name.
+        scale: Each value becomes `value * scale + offset`.
+        offset: See `scale`.
+        nodata: A stored value that marks missing pixels, where the files do not say so.
         skip_unreadable: Warn of unreadable files, where the default is to refuse the set.
+        multi_label: A scene may have several labels, or none.
+        images: For a manifest, the folder below which its images lie.
+
+    Returns:
+        The scenes. Those with too few valid pixels to classify are left out, with a warning.
+
+    Raises:
+        KerasRSError: If the source is no scene set, a file is unreadable, or the scenes do not fit together.
+
+    Examples:
+        >>> import keras_rs
+        >>> scenes = keras_rs.load_scenes("scenes")
+        >>> len(scenes), scenes.class_names
+        (24, ['checks', 'smooth', 'stripes'])
+        >>> pixels = [scenes.pixels(0), scenes.pixels(8)]
+        >>> keras_rs.load_scenes(pixels, [["trees", "water"], ["trees"]], multi_label=True).targets.tolist()
+        [[1.0, 1.0], [1.0, 0.0]]
     """
     options = ReadOptions.of(bands, scale, offset, skip_unreadable)
-    if not isinstance(source, str | os.PathLike):
-        return _validated(_from_arrays(source, labels, class_names, options))
-    if labels is not None or class_names is not None:
-        raise KerasRSError(
-            "labels and class_names go with arrays. Files get theirs from folders or a manifest."
-        )
-    if isinstance(source, str) and source.startswith("tfds:"):
-        from keras_rs.data.discovery.tfds import read_tfds  # It imports TensorFlow.
-
-        names, examples = read_tfds(source.removeprefix("tfds:"))
-        return _validated(decode_arrays(examples, names, options))
-    if known := catalogued(source):
-        scenes = load_files(fetch(known), options)
-        if differences := deviations(scenes, known):
-            warn(
-                f"This copy of {known.title} has {differences}, so its results do not compare with "
-                "published ones."
+    if isinstance(source, str | os.PathLike):
+        if labels is not None or class_names is not None:
+            raise KerasRSError(
+                "labels and class_names go with arrays. Files get theirs from folders or a manifest."
             )
-        return replace(scenes, _train_ratio=known.train_ratio)
-    return load_files(Path(source), options)
+        return _load_named(source, options, multi_label, images)
+    _refuse_images(images)
+    return _validated(from_memory(source, labels, class_names, multi_label, options))
 
 
-def as_scenes(data: SceneSet | PathLike, options: ReadOptions) -> SceneSet:
-    """`data` if it is a scene set, else the scenes that it names."""
+def as_scenes(
+    data: SceneSource, options: ReadOptions, *, multi_label: bool = False, images: PathLike | None = None
+) -> SceneSet:
+    """`data` if it is a scene set, else the scenes that it names or holds."""
+    if isinstance(data, str | os.PathLike):
+        return _load_named(data, options, multi_label, images)
+    _refuse_images(images)
     if not isinstance(data, SceneSet):
-        return load_scenes(
-            data,
-            bands=options.bands,
-            scale=options.scale,
-            offset=options.offset,
-            skip_unreadable=options.skip_unreadable,
-        )
+        return _validated(from_memory(data, None, None, multi_label, options))
     if options.bands is not None or options.rescales:
-        raise KerasRSError("These scenes are read already. Give bands, scale and offset to load_scenes.")
-    return data
+        raise KerasRSError(
+            "These scenes are read already. Give bands, scale, offset and nodata to load_scenes."
+        )
+    return _as_multi_label(data) if multi_label else data
 
 
-def load_files(source: Path, options: ReadOptions, labelled: bool = True) -> SceneSet:
+def is_tfds(source: object) -> bool:
+    """Whether `source` names a data set of TensorFlow Datasets, and so is no path."""
+    return isinstance(source, str) and source.startswith("tfds:")
+
+
+def decode_tfds(source: str, options: ReadOptions) -> SceneSet:
+    """Every scene of "tfds:NAME"."""
+    from keras_rs.data.discovery.tfds import read_tfds  # It imports TensorFlow.
+
+    names, examples = read_tfds(source.removeprefix("tfds:"))
+    return decode_arrays(examples, names, options)
+
+
+def _load_named(
+    source: PathLike, options: ReadOptions, multi_label: bool, images: PathLike | None
+) -> SceneSet:
+    if is_tfds(source):
+        _refuse_images(images)
+        return as_scenes(
+            _validated(decode_tfds(str(source), options)), ReadOptions(), multi_label=multi_label
+        )
+    known = catalogued(source)
+    scenes = load_files(local_path(source), options, multi_label=multi_label, images=images)
+    if known is None:
+        return scenes
+    if differences := deviations(scenes, known):
+        warn(
+            f"This copy of {known.title} has {differences}, so its results do not compare with "
+            "published ones."
+        )
+    return replace(scenes, _train_ratio=known.train_ratio)
+
+
+def local_path(source: PathLike) -> Path:
+    """A path, or the folder of the catalogue's set of that name, which is downloaded if need be."""
+    known = catalogued(source)
+    return fetch(known) if known else Path(source)
+
+
+def _refuse_images(images: PathLike | None) -> None:
+    if images is not None:
+        raise KerasRSError("images names the folder of a manifest's files. Give arrays as (images, labels).")
+
+
+def _as_multi_label(scenes: SceneSet) -> SceneSet:
+    if not scenes.multi_label and (joined := [name for name in scenes.class_names if SEPARATOR in name]):
+        raise KerasRSError(
+            f"These scenes were read with {joined[0]!r} as one class. Give multi_label to load_scenes."
+        )
+    return replace(scenes, multi_label=True)
+
+
+def load_files(
+    source: Path,
+    options: ReadOptions,
+    labelled: bool = True,
+    *,
+    multi_label: bool = False,
+    images: PathLike | None = None,
+) -> SceneSet:
     """Reads the scenes at a path."""
-    with discover(source, labelled) as listing:
-        scenes, unreadable = decode_files(listing.entries, options)
+    folder = None if images is None else local_path(images)
+    with discover(source, labelled, multi_label=multi_label, images=folder) as listing:
+        scenes, unreadable = decode_files(listing.entries, options, multi_label)
     report_unreadable(unreadable, options.skip_unreadable and len(scenes) > 0)
     scenes = _validated(scenes)
     counts = class_counts(scenes)
-    empty = sorted(
-        {*listing.empty_classes, *(entry.label for entry in listing.entries if not counts.get(entry.label))}
-    )
-    if empty:
+    labels = {entry.label for entry in listing.entries}
+    listed = {name for label in labels for name in split_classes(label)} if multi_label else labels
+    if empty := natural_order(name for name in {*listing.empty_classes, *listed} if not counts.get(name)):
         warn(f"Left out, because they have no scenes: the classes {first_few(map(repr, empty), 20)}.")
     return replace(scenes, class_names=[name for name, count in counts.items() if count])
 
@@ -136,28 +215,3 @@ def _validated(scenes: SceneSet) -> SceneSet:
         scenes = scenes.subset(index for index in range(len(scenes)) if index not in empty)
     check_consistency(scenes)
     return scenes
-
-
-def _from_arrays(
-    images: Any,
-    labels: Sequence[Any] | np.ndarray | None,
-    class_names: Sequence[str] | None,
-    options: ReadOptions,
-) -> SceneSet:
-    given = np.asarray([] if labels is None else labels)
-    if given.shape != (len(images),) or not len(images):
-        raise KerasRSError(
-            f"Give one label for each of the {len(images)} images; got labels of shape {given.shape}."
-        )
-    if any(label is None or label != label for label in given.tolist()):
-        raise KerasRSError("Some labels are missing (None or NaN). Leave those images out.")
-    names = [composed(str(name)) for name in (np.unique(given) if class_names is None else class_names)]
-    if len(set(names)) < len(names):
-        raise KerasRSError(f"The class names repeat: {first_few(names, 20)}. Give each once.")
-    if class_names is not None and given.dtype.kind in "iu":
-        texts = [names[label] if 0 <= label < len(names) else f"index {label}" for label in given]
-    else:
-        texts = [composed(str(label)) for label in given]
-    if unknown := sorted(set(texts) - set(names)):
-        raise KerasRSError(f"class_names has no entry for the labels {first_few(unknown)}. Add them.")
-    return decode_arrays(zip(images, texts, [None] * len(texts), strict=True), names, options)

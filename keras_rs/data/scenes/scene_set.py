@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from keras_rs.data.class_names import split_classes
 from keras_rs.data.discovery.listing import Split
 from keras_rs.data.raster.bands import RGB, BandChoice, BandContext, Bands, ReadOptions, choose_bands
 from keras_rs.data.raster.imagery import Imagery
@@ -55,6 +56,9 @@ class SceneSet:
     _band_context: BandContext
     # The share that the data set's published protocol trains on.
     _train_ratio: float = 0.8
+    multi_label: bool = False
+    # Whether the class names were sorted from text, which the first release did letter by letter.
+    _names_were_text: bool = False
 
     def __len__(self) -> int:
         return len(self._scenes)
@@ -69,9 +73,20 @@ class SceneSet:
 
     @property
     def labels(self) -> np.ndarray:
-        """Each scene's index into `class_names`."""
+        """Each scene's index into `class_names`. Multi-label scenes have only `targets`."""
+        if self.multi_label:
+            raise KerasRSError("These scenes have several labels each, so no one index. Use `targets`.")
         indexes = {name: index for index, name in enumerate(self.class_names)}
         return np.array([indexes[scene.label] for scene in self._scenes], np.int64)
+
+    @property
+    def targets(self) -> np.ndarray:
+        """Scenes x classes as float32, with 1 where a scene has a class and 0 elsewhere."""
+        indexes = {name: index for index, name in enumerate(self.class_names)}
+        targets = np.zeros((len(self), len(indexes)), np.float32)
+        for row, names in zip(targets, scene_classes(self), strict=True):
+            row[[indexes[name] for name in names]] = 1
+        return targets
 
     def pixels(self, index: int) -> np.ndarray:
         """One scene as float32, height x width x bands, with NaN for missing values."""
@@ -102,7 +117,7 @@ class SceneSet:
             held = {index for index, scene in enumerate(self._scenes) if scene.split == side}
             self._warn_of_leaks(held)
         else:
-            held = hold_out(self._scenes, train_ratio or self._train_ratio, seed)
+            held = hold_out(self._scenes, train_ratio or self._train_ratio, seed, self.multi_label)
         return self.subset(i for i in range(len(self)) if i not in held), self.subset(sorted(held))
 
     def to_dataset(
@@ -140,6 +155,24 @@ class SceneSet:
 def records(scenes: SceneSet) -> Sequence[Scene]:
     """What is known about each scene."""
     return scenes._scenes
+
+
+def scene_classes(scenes: SceneSet) -> list[list[str]]:
+    """The names of each scene's classes: one, unless the set is multi-label."""
+    return [split_classes(scene.label) if scenes.multi_label else [scene.label] for scene in records(scenes)]
+
+
+def relabelled(
+    scenes: SceneSet, labels: Sequence[str], class_names: list[str], multi_label: bool
+) -> SceneSet:
+    """The same scenes with other labels."""
+    known = [replace(scene, label=label) for scene, label in zip(records(scenes), labels, strict=True)]
+    return replace(scenes, _scenes=known, class_names=class_names, multi_label=multi_label)
+
+
+def in_released_order(scenes: SceneSet) -> SceneSet:
+    """The scenes with their classes numbered as in a checkpoint that does not name them: 1, 10, 2."""
+    return replace(scenes, class_names=sorted(scenes.class_names)) if scenes._names_were_text else scenes
 
 
 def has_given_split(scenes: SceneSet) -> bool:
@@ -213,10 +246,13 @@ def fingerprint(scenes: SceneSet) -> str:
     """A hash of the pixels, labels, groups and reading options. Paths have no part in it."""
     options = scenes._options
     facts = [(scene.label, scene.digest, scene.group, scene.choice.indexes) for scene in records(scenes)]
-    return hashlib.sha256(json.dumps([facts, options.scale, options.offset]).encode()).hexdigest()
+    # What later releases added counts only where it is used, so that earlier fingerprints still match.
+    added = {"multi_label": scenes.multi_label or None}
+    used = [item for item in added.items() if item[1] is not None]
+    return hashlib.sha256(json.dumps([facts, options.scale, options.offset, *used]).encode()).hexdigest()
 
 
 def class_counts(scenes: SceneSet) -> dict[str, int]:
     """The number of scenes in each class."""
-    counts = Counter(scene.label for scene in records(scenes))
+    counts = Counter(name for names in scene_classes(scenes) for name in names)
     return {name: counts[name] for name in scenes.class_names}

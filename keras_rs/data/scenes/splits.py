@@ -7,6 +7,11 @@ from typing import Protocol
 
 from scipy.cluster.hierarchy import DisjointSet
 
+from keras_rs.data.class_names import split_classes
+
+# Scenes that stay together, and how many of them have each class.
+Unit = tuple[list[int], Counter[str]]
+
 
 class Splittable(Protocol):
     @property
@@ -30,7 +35,9 @@ def related_units(scenes: Sequence[Splittable]) -> list[list[int]]:
     return sorted(map(sorted, units.subsets()))
 
 
-def hold_out(scenes: Sequence[Splittable], train_ratio: float, seed: int) -> set[int]:
+def hold_out(
+    scenes: Sequence[Splittable], train_ratio: float, seed: int, multi_label: bool = False
+) -> set[int]:
     """Indexes of the scenes to hold out. Every class keeps at least one scene for training.
 
     Scenes are ranked by a hash of the seed, class and name. No random generator, listing order
@@ -48,11 +55,18 @@ def hold_out(scenes: Sequence[Splittable], train_ratio: float, seed: int) -> set
             for i in unit
         )
 
+    # Scenes with no label at all are stratified as one more class.
+    classes = [(split_classes(scene.label) if multi_label else []) or [scene.label] for scene in scenes]
     units = [
-        (unit, Counter(scenes[i].label for i in unit)) for unit in sorted(related_units(scenes), key=rank)
+        (unit, Counter(name for i in unit for name in classes[i]))
+        for unit in sorted(related_units(scenes), key=rank)
     ]
-    sizes = Counter(scene.label for scene in scenes)
+    sizes = Counter(name for names in classes for name in names)
     targets = {label: min(max(round(size * (1 - train_ratio)), 1), size - 1) for label, size in sizes.items()}
+    return _rarest_first(units, targets) if multi_label else _stratified(units, sizes, targets)
+
+
+def _stratified(units: list[Unit], sizes: Counter[str], targets: dict[str, int]) -> set[int]:
     taken: Counter[str] = Counter()
     held: set[int] = set()
 
@@ -78,4 +92,35 @@ def hold_out(scenes: Sequence[Splittable], train_ratio: float, seed: int) -> set
         if can_spare(unit, counts) and any(taken[label] == 0 for label in counts):
             held.update(unit)
             taken.update(counts)
+    return held
+
+
+def _rarest_first(units: list[Unit], targets: dict[str, int]) -> set[int]:
+    """Splits multi-label scenes class by class, the rarest first, while its scenes are still free."""
+    free = {name: {at: None for at, unit in enumerate(units) if name in unit[1]} for name in sorted(targets)}
+    sides: dict[bool, Counter[str]] = {False: Counter(), True: Counter()}
+    held: set[int] = set()
+
+    def place(at: int, is_held: bool) -> None:
+        unit, counts = units[at]
+        held.update(unit if is_held else ())
+        sides[is_held].update(counts)
+        for name in counts:
+            del free[name][at]
+
+    def starved(at: int, is_held: bool) -> int:
+        """The classes that would lose their last chance of the other side."""
+        return sum(len(free[name]) == 1 and not sides[not is_held][name] for name in units[at][1])
+
+    # First one unit of each class on either side.
+    for name in sorted(free, key=lambda name: len(free[name])):
+        spare = [at for at in free[name] if not starved(at, True)]
+        if spare and not sides[True][name]:
+            place(min(spare, key=lambda at: units[at][1][name] > targets[name] and units[at][1][name]), True)
+        if free[name] and not sides[False][name]:
+            place(min(free[name], key=lambda at: starved(at, False)), False)
+    while names := [name for name in free if free[name]]:
+        name = min(names, key=lambda name: len(free[name]))
+        for at in list(free[name]):
+            place(at, sides[True][name] + units[at][1][name] / 2 < targets[name])
     return held

@@ -1,0 +1,84 @@
+"""The order of class names, their spellings, and several of them in one label."""
+
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+
+from keras_rs.errors import first_few, warn
+
+SEPARATOR = "|"
+_NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")
+# Only zeros after the point go: 1.1 and 1.10 are two codes of a legend.
+_WHOLE_NUMBER = re.compile(r"(-?[0-9]+)[.,]00?")
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
+
+
+def natural_order(names: Iterable[str]) -> list[str]:
+    """Sorts names with numbers as numbers: 2 before 10, and "zone 2" before "zone 10"."""
+
+    def key(name: str) -> tuple[bool, float, str, str]:
+        is_number = _NUMBER.fullmatch(name) is not None
+        padded = re.sub("[0-9]+", lambda digits: digits[0].zfill(32), name)
+        return not is_number, float(name) if is_number else 0, padded, name
+
+    return sorted(names, key=key)
+
+
+def join_classes(names: Iterable[str]) -> str:
+    """The label of a scene that shows all these classes."""
+    return SEPARATOR.join(natural_order(set(names)))
+
+
+def split_classes(label: str) -> list[str]:
+    """The classes in a multi-label scene's label. There may be none."""
+    return [name for name in label.split(SEPARATOR) if name]
+
+
+def spelling_key(name: str) -> str:
+    """The same for names that differ only in letter case, in spaces, or as 1 and 1.0 do."""
+    return unicodedata.normalize("NFC", _tidy(name).casefold())
+
+
+def letters_of(name: str) -> str:
+    """A name without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", spelling_key(name))
+
+
+def merge_spellings(names: Iterable[str], what: str = "class") -> dict[str, str]:
+    """Maps each name to the commonest tidy one with its `spelling_key`, and warns of those merged."""
+    counts, merged, notes = Counter(names), {}, []
+    for variants in _grouped(counts, spelling_key):
+        chosen = min(variants, key=lambda name: (name != _tidy(name), -counts[name], name))
+        merged |= dict.fromkeys(variants, chosen)
+        if len(variants) > 1:
+            notes.append(f"{' and '.join(map(repr, variants))} as {chosen!r}")
+    if notes:
+        warn(f"Read as one {what}: {first_few(notes)}. Rename them if they are meant to differ.")
+    return merged
+
+
+def warn_of_lookalikes(names: Iterable[str]) -> None:
+    """Names the classes that may be one, such as bare_soil and bare soil, or 01 and 1."""
+
+    def key(name: str) -> str:
+        text = spelling_key(name)
+        if _NUMBER.fullmatch(text):
+            return re.sub(r"^\+?0*(?=[0-9])|\.0+$", "", text)
+        return re.sub(r"(?<=[^\W\d_])[ _-]+(?=\w)", "", text)
+
+    if alike := [" and ".join(map(repr, group)) for group in _grouped(names, key) if len(group) > 1]:
+        warn(f"Read as different classes: {first_few(alike)}. Spell them alike if they are one.")
+
+
+def _tidy(name: str) -> str:
+    text = " ".join(_INVISIBLE.sub("", name).split())
+    whole = _WHOLE_NUMBER.fullmatch(text)
+    return whole[1] if whole else text
+
+
+def _grouped(names: Iterable[str], key: Callable[[str], str]) -> list[list[str]]:
+    groups = defaultdict(list)
+    for name in sorted(names):
+        groups[key(name)].append(name)
+    return list(groups.values())

@@ -1,0 +1,164 @@
+"""Finds a manifest's labels: one a scene, several in a cell, or a column of 0 and 1 for each class."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import PurePath
+
+from keras_rs.data.class_names import SEPARATOR, join_classes, letters_of, spelling_key
+from keras_rs.data.discovery.listing import composed
+from keras_rs.data.tables import Table
+from keras_rs.errors import KerasRSError, first_few, warn
+
+# The preferred name first.
+LABEL_NAMES = (
+    *("label", "classname", "class", "category", "labels", "labelname", "classlabel", "classes"),
+    *("categories", "target", "targets", "tags", "landcover", "landuse", "classid", "labelid"),
+)
+_YES = {"1", "true", "yes", "y", "x", "wahr", "vrai", "verdadero", "vero"}
+_NO = {"0", "false", "no", "n", "falsch", "faux", "falso"}
+_QUOTED = r"""'[^']*'|"[^"]*"|[0-9]+"""
+_LIST = re.compile(rf"[\[({{]\s*(?:(?:{_QUOTED})[\s,]*)*[\])}}]")  # As pandas writes a list.
+
+
+def truth(cell: str) -> bool | None:
+    """What a cell of a yes-or-no column says, or None if it says neither."""
+    key = cell if len(cell) == 1 and cell.isdigit() else spelling_key(cell)
+    return True if key in _YES else False if key in _NO else None
+
+
+def read_labels(
+    table: Table, free: Sequence[int], paths: Sequence[str], multi_label: bool
+) -> tuple[list[str], list[str]]:
+    """Each row's label, from the columns `free`, and any class that has a column but no scene."""
+    place = table.find(*LABEL_NAMES)
+    indicators = [at for at in free if table.header[at] and _is_indicator(table.column(at))]
+    has_indicators = len(indicators) > 1
+    if place is None and not has_indicators:
+        place = _only_column(table, free)
+    if place is None or (has_indicators and multi_label and not _lists_classes(table.column(place))):
+        return _from_indicators(table, indicators, multi_label)
+
+    cells = [composed(cell) for cell in table.column(place)]
+    for row, cell in enumerate(cells):
+        if not (cell or multi_label):
+            raise KerasRSError(f"{table.where(row)} has no label. Fill it in, or delete the row.")
+        if re.search("[\r\n\0]", cell) and not _names_its_folder(cell, paths[row]):
+            raise KerasRSError(
+                f"{table.where(row)} has a line break or a null in its label. Check its quotation marks."
+            )
+    if multi_label:
+        return _from_lists(table, cells), []
+    _check_single(table, cells, paths)
+    return cells, []
+
+
+def _only_column(table: Table, free: Sequence[int]) -> int:
+    """The one column that can hold classes: it has a name, and its values repeat."""
+    named = [at for at in free if table.header[at] and any(table.column(at))]
+    places = (
+        named if len(named) == 1 else [at for at in named if len(set(table.column(at))) < len(table.rows)]
+    )
+    if len(places) != 1:
+        raise KerasRSError(
+            f"{table.source} has no column named label among {first_few(map(repr, table.header), 12)}. "
+            "Give that name to the column of classes."
+        )
+    warn(f"{table.source} has no column named label, so {table.header[places[0]]!r} is taken for it.")
+    return places[0]
+
+
+def _is_indicator(cells: Sequence[str]) -> bool:
+    """A few stray values do not hide such a column: they are refused by name later."""
+    counts = Counter(cells)
+    valid = sum(count for cell, count in counts.items() if truth(cell) is not None)
+    return valid > 3 * (len(cells) - counts[""] - valid)
+
+
+def _from_indicators(table: Table, places: Sequence[int], multi_label: bool) -> tuple[list[str], list[str]]:
+    names = {place: composed(table.header[place]) for place in places}
+    for name, count in Counter(names.values()).items():
+        if count > 1 or re.search("[|;]", name):
+            raise KerasRSError(
+                f"{table.source} has a class {name!r} twice, or with | or ;. Rename its column."
+            )
+    shown: list[list[str]] = [[] for _ in table.rows]
+    for place, name in names.items():
+        cells = table.column(place)
+        values = {cell: truth(cell) for cell in set(cells)}
+        if False not in values.values():  # Only the classes that are there are ticked.
+            values[""] = False
+        for row, cell in enumerate(cells):
+            if values[cell] is None:
+                raise KerasRSError(f"{table.where(row)} has {cell!r} for the class {name!r}. Write 0 or 1.")
+            if values[cell]:
+                shown[row].append(name)
+    if not multi_label and any(len(classes) != 1 for classes in shown):
+        raise KerasRSError(
+            f"{table.source} has a column of 0 and 1 for each class ({first_few(names.values(), 3)}). "
+            "Pass --multi-label (multi_label=True) to give scenes several labels."
+        )
+    return [join_classes(classes) for classes in shown], sorted(set(names.values()).difference(*shown))
+
+
+def _lists_classes(cells: Sequence[str]) -> bool:
+    return any(re.search("[|;,]", cell) or _LIST.fullmatch(cell) for cell in set(cells))
+
+
+def _from_lists(table: Table, cells: Sequence[str]) -> list[str]:
+    distinct = set(cells)
+    separator = _separator(distinct)
+    if separator == " ":
+        warn(f"The labels in {table.source} are taken to be separated by spaces. If not, put | between them.")
+    labels = {cell: join_classes(_parts(cell, separator)) for cell in distinct}
+    if blank := [row for row, cell in enumerate(cells) if not labels[cell]]:
+        warn(f"{len(blank)} scene(s) have no label, so they show no class: {table.where(blank[0])}.")
+    return [labels[cell] for cell in cells]
+
+
+def _separator(cells: set[str]) -> str:
+    """The pattern between a cell's classes. Commas and spaces may be part of a name, so they come last."""
+    text = "".join(cells)
+    if "," in text and not re.search("[|;]", text):
+        return ","
+    words = {word for cell in cells for word in cell.split()}
+    return " " if " " in text and len(words) < len(cells) and not _lists_classes([*cells]) else "[|;]"
+
+
+def _parts(cell: str, separator: str) -> list[str]:
+    if _LIST.fullmatch(cell):
+        cell, separator = SEPARATOR.join(item.strip("'\"") for item in re.findall(_QUOTED, cell)), "[|]"
+    return [part.strip() for part in re.split(separator, cell) if part.strip()]
+
+
+def _check_single(table: Table, cells: Sequence[str], paths: Sequence[str]) -> None:
+    """Refuses labels that list several classes, and warns of those that may."""
+    first_rows = {cell: row for row, cell in reversed(list(enumerate(cells)))}
+    uses = Counter(part for cell in first_rows for part in set(_parts(cell, "[|;]")))
+    doubts = []
+    for cell, row in sorted(first_rows.items(), key=lambda item: item[1]):
+        parts = _parts(cell, "[|;]")
+        if _names_its_folder(cell, paths[row]):
+            continue
+        message = (
+            f"{table.where(row)} has the label {cell!r}, which looks like several. "
+            "Pass --multi-label (multi_label=True) if it is"
+        )
+        # Legends have names such as "Tree cover; open" too, whose parts are no classes.
+        shares_parts = any(uses[part] > 1 for part in parts) and "; " not in cell
+        is_list = SEPARATOR in cell or _LIST.fullmatch(cell)
+        if len(parts) > 1 and (is_list or shares_parts or _are_classes(parts, first_rows)):
+            raise KerasRSError(f"{message}, or else rename the class.")
+        if len(parts) > 1 or any(_are_classes(_parts(cell, mark), first_rows) for mark in ", "):
+            doubts.append(f"{message}; it is read as one class.")
+    if doubts:
+        warn(doubts[0])
+
+
+def _are_classes(parts: Sequence[str], classes: dict[str, int]) -> bool:
+    return len(parts) > 1 and all(part in classes for part in parts)
+
+
+def _names_its_folder(label: str, path: str) -> bool:
+    """A class folder's name is one class, whatever it holds."""
+    return any(letters_of(folder) == letters_of(label) for folder in PurePath(path).parts[:-1])
