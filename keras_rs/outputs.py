@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -12,6 +13,12 @@ from keras_rs.errors import KerasRSError
 
 PathLike = str | os.PathLike[str]
 STAGING_PREFIX = ".keras-rs-partial-"
+# What a GIS or SQLite leaves beside a file, and would take for part of the next file of that name.
+_SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".aux", ".vat.dbf", ".vat.cpg")
+_SIDECARS += (".AUX.XML", ".OVR", ".MSK", "-wal", "-shm", "-journal")
+_GIS_SUFFIXES = (".tif", ".tiff", ".png", ".gpkg")
+# pyogrio takes a path for an address, in which these divide the parts.
+_ADDRESS_MARKS = re.compile(r"[!;?#\t\r\n]")
 
 
 def check_file(path: Path, overwrite: bool) -> None:
@@ -96,9 +103,48 @@ def staged_folder(folder: Path) -> Iterator[Path]:
         yield stage
 
 
+@contextmanager
+def plainly_named(path: Path) -> Iterator[Path]:
+    """Yields a path that no library mistakes for an address. What is written there becomes `path`."""
+    if not _ADDRESS_MARKS.search(str(path.absolute())):
+        yield path.absolute()
+        return
+    with tempfile.TemporaryDirectory(prefix="keras-rs-") as folder:
+        plain = Path(folder, _ADDRESS_MARKS.sub("_", path.name))
+        yield plain
+        shutil.copyfile(plain, path)
+
+
+@contextmanager
+def plain_alias(path: Path) -> Iterator[Path]:
+    """Yields such a path to a file that exists. Its companions, as a Shapefile has them, lie beside it."""
+    if not _ADDRESS_MARKS.search(str(path.absolute())):
+        yield path.absolute()
+        return
+    with tempfile.TemporaryDirectory(prefix="keras-rs-") as folder:
+        for file in path.absolute().parent.iterdir():
+            if file.name.startswith(path.stem) and re.match(r"\.|$", file.name[len(path.stem) :]):
+                alias = Path(folder, _ADDRESS_MARKS.sub("_", file.name))
+                try:
+                    alias.symlink_to(file)
+                except OSError:  # Windows allows links only to some users.
+                    shutil.copyfile(file, alias)
+        yield Path(folder, _ADDRESS_MARKS.sub("_", path.name))
+
+
+def remove_sidecars(path: Path) -> None:
+    """Removes the overviews, statistics and journals that belong to a file that goes or is replaced."""
+    if path.suffix.lower() in _GIS_SUFFIXES:
+        for suffix in _SIDECARS:
+            with suppress(FileNotFoundError, IsADirectoryError):
+                path.with_name(path.name + suffix).unlink()
+
+
 def _move_entries(source: Path, folder: Path) -> None:
+    # A file comes before its new sidecars, whose names are longer.
     for entry in sorted(source.iterdir(), key=lambda entry: (entry.is_file(), entry.name)):
         if entry.is_dir() and (folder / entry.name).is_dir():
             _move_entries(entry, folder / entry.name)
         else:
+            remove_sidecars(folder / entry.name)
             entry.replace(folder / entry.name)

@@ -6,17 +6,15 @@ from typing import Any, TypeVar
 
 import click
 
+from keras_rs.data.raster.options import parse_bands
 from keras_rs.errors import KerasRSError
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path, readable=False)
 
 
-def _bands(ctx: click.Context, param: click.Parameter, text: str | None) -> list[int] | None:
-    try:
-        return None if text is None else [int(part) for part in text.split(",")]
-    except ValueError:
-        raise KerasRSError(f"--bands takes numbers counted from 1, as in 1,2,3; got {text!r}.") from None
+def _bands(ctx: click.Context, param: click.Parameter, text: str | None) -> list[int | str] | None:
+    return None if text is None else list(parse_bands(text))
 
 
 def _settings(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
@@ -32,7 +30,19 @@ def reading(command: Command) -> Command:
         click.option("--skip-unreadable", is_flag=True, help="Go on without what cannot be read."),
         click.option("--offset", default=0.0, help="Add this to every value, after the scale."),
         click.option("--scale", default=1.0, help="Multiply every value by this."),
-        click.option("--bands", metavar="1,2,3", callback=_bands, help="The bands to take, counted from 1."),
+        click.option(
+            "--bands", metavar="1,2,3", callback=_bands, help="The bands to take, counted from 1 or by name."
+        ),
+    ):
+        command = option(command)
+    return command
+
+
+def labelled(command: Command) -> Command:
+    """The options of every command that reads labelled scenes."""
+    for option in (
+        click.option("--images", type=PATH, metavar="DIR", help="The folder that holds a manifest's images."),
+        click.option("--multi-label", is_flag=True, help="A scene may have several labels."),
     ):
         command = option(command)
     return command

@@ -1,4 +1,4 @@
-"""Opens the one large raster of `map` and `chips`."""
+"""Opens the one large raster of `map` and `chips`: a file, or a folder or pattern of files."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,13 +29,21 @@ def open_source(
                 choice = choose_bands(bands, BandContext(), options, imagery)
             except KerasRSError as error:
                 raise KerasRSError(f"{path}: {error}.") from None
-            if choice.note:
-                warn(choice.note)
+            for note in filter(None, (*raster.notes, choice.note, _placing_note(raster))):
+                warn(f"{path}: {note}")
             yield raster, choice
     except UnreadableError as error:
         raise KerasRSError(f"Cannot read {path}: {error}.") from None
     finally:
         set_gdal_config("GDAL_CACHEMAX", cache)
+
+
+def _placing_note(raster: Raster) -> str | None:
+    rpcs = raster.place.rpcs
+    return rpcs and (
+        f"It is placed by RPCs at their mean height, {rpcs.height_off:.0f} m, so positions are approximate. "
+        "For exact ones, orthorectify it with a terrain model."
+    )
 
 
 def check_sizes(**sizes: int | None) -> None:

@@ -1,6 +1,7 @@
 """Where a raster's pixels lie on the ground."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -8,11 +9,13 @@ from affine import Affine
 from rasterio import warp
 from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
+from rasterio.errors import CRSError
 from rasterio.io import DatasetReader
 from rasterio.rpc import RPC
 from rasterio.transform import GCPTransformer, RPCTransformer
 
 from keras_rs.data.raster.sources import GDAL_ERRORS
+from keras_rs.errors import warn
 
 WGS84 = CRS.from_epsg(4326)
 _EQUATOR_RADIUS, _ECCENTRICITY_SQUARED = 6378137.0, 6.69437999014e-3
@@ -32,7 +35,7 @@ class Georeferencing:
     def of(cls, dataset: DatasetReader) -> Self:
         """The georeferencing of an open raster."""
         if not dataset.transform.is_identity:
-            return cls(dataset.shape, dataset.crs or None, dataset.transform)
+            return cls(dataset.shape, dataset.crs or _crs_beside(Path(dataset.name)), dataset.transform)
         gcps, crs = dataset.gcps
         if gcps:
             return cls(dataset.shape, crs or None, gcps=tuple(gcps))
@@ -123,7 +126,22 @@ class Georeferencing:
         return None if areas is None or areas[0] == 0 else float(np.sqrt(areas[0]))
 
     def _transformer(self) -> GCPTransformer | RPCTransformer:
-        return GCPTransformer(list(self.gcps)) if self.gcps else RPCTransformer(self.rpcs)
+        if self.gcps or self.rpcs is None:
+            return GCPTransformer(list(self.gcps))
+        # Without a terrain model, the scene's mean height is the best guess; the default is sea level.
+        return RPCTransformer(self.rpcs, RPC_HEIGHT=self.rpcs.height_off)
+
+
+def _crs_beside(path: Path) -> CRS | None:
+    """The CRS in the `.prj` that comes with a world file, which GDAL does not read."""
+    for name in (f"{path.stem}.prj", f"{path.stem}.PRJ", f"{path.name}.prj"):
+        if (file := path.with_name(name)).is_file():
+            text = file.read_bytes().decode("utf-8-sig", "replace").strip()
+            try:
+                return CRS.from_proj4(text) if text.startswith("+proj=") else CRS.from_wkt(text)
+            except CRSError:
+                warn(f"{file} holds no CRS that can be read, so {path.name} has none. Save it as WKT.")
+    return None
 
 
 def _apply(transform: Affine, xs: np.ndarray, ys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -20,6 +20,8 @@ class Imagery:
         ground_resolution: The median side of a pixel in metres, if the scenes are georeferenced.
         source_bands, source_band_count: The bands that were picked (counted from 1), and of how many.
         scale, offset: What was applied to the stored values.
+        band_scales, band_offsets: Per band, the tags that lead from stored to physical values, if known.
+        nodata, source_dtype: The value that was given as nodata, and the type of the files that held it.
     """
 
     band_names: tuple[str, ...]
@@ -34,6 +36,10 @@ class Imagery:
     source_band_count: int | None = None
     scale: float = 1.0
     offset: float = 0.0
+    band_scales: tuple[float, ...] | None = None
+    band_offsets: tuple[float, ...] | None = None
+    nodata: float | None = None
+    source_dtype: str | None = None
 
     @property
     def band_count(self) -> int:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.errors import warn
 
 _REMEDY = "Bring them to that range with --scale and --offset."
@@ -55,7 +55,6 @@ class RangeWatch:
 
     def report(self, count: bool = True) -> None:
         """Warns of what was seen. `count` also says how many scenes are far off."""
-        imagery, options = self.imagery, self.options
         trained = f"the model was trained on {self.low:.4g} to {self.high:.4g}"
         if self.far:
             others = f" ({self.far_count - 1} more are as far off)" if count and self.far_count > 1 else ""
@@ -64,11 +63,6 @@ class RangeWatch:
             warn(
                 f"The values run from {self.floor.min():.4g} to {self.ceiling:.4g}, but {trained}. Newer "
                 f"Sentinel-2 products add 1000 to every value. {_REMEDY}"
-            )
-        elif (imagery.scale, imagery.offset) != (1, 0) and not options.rescales:
-            warn(
-                f"The model was trained with --scale {imagery.scale:g} --offset {imagery.offset:g}; "
-                "this has neither."
             )
 
     def _is_far(self, low: float, high: float, dtype: str) -> bool:
@@ -83,7 +77,7 @@ class RangeWatch:
         return (
             is_outside
             or max(abs(low), abs(high)) * 5 * factor < size
-            or (dtype == "uint8" and not self.options.rescales and size > 1000)
+            or (dtype == "uint8" and not self.options.rescales and high <= 255 and size > 1000)
         )
 
     def _is_shifted(self) -> bool:

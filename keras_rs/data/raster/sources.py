@@ -5,18 +5,28 @@ import warnings
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
 import rasterio
 from rasterio._err import CPLE_BaseError
 from rasterio.io import DatasetReader
 
-from keras_rs.errors import UnreadableError
+from keras_rs.errors import UnreadableError, first_line
 
 # rasterio raises GDAL's own errors, and has no public name for them.
 GDAL_ERRORS = (rasterio.errors.RasterioError, CPLE_BaseError)
 IMAGE_SUFFIXES = frozenset(
-    {".tif", ".tiff", ".jpg", ".jpeg", ".png", ".bmp", ".webp", ".jp2", ".j2k", ".vrt"}
+    {".tif", ".tiff", ".jpg", ".jpeg", ".png", ".bmp", ".webp", ".jp2", ".j2k", ".vrt", ".img"}
 )
-_DRIVERS = ["GTiff", "JPEG", "PNG", "BMP", "WEBP", "JP2OpenJPEG"]
+# These may start like a TIFF, or lie beside a `.hdr` of their name.
+_COMPANION_SUFFIXES = frozenset(
+    {".ovr", ".msk", ".aux", ".rrd", ".ige", ".hdr", ".sta", ".stx", ".enp", ".clr", ".roi", ".prj", ".wld"}
+    | {".xml", ".txt", ".csv", ".json", ".geojson", ".md", ".shp", ".shx", ".dbf", ".cpg", ".gpkg", ".zip"}
+    | {".bak", ".tmp", ".part"}
+)
+_RAW_SUFFIXES = ("", ".dat", ".img", ".bsq", ".bil", ".bip", ".bin", ".raw", ".envi")
+_RAW_DRIVERS = ["ENVI", "EHdr"]
+_DRIVERS = ["GTiff", "JPEG", "PNG", "BMP", "WEBP", "JP2OpenJPEG", "HFA", *_RAW_DRIVERS]
+_FORMATS = "a TIFF, JPEG, PNG, BMP, WebP, JPEG 2000, ERDAS, ENVI or VRT image"
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _VRT_SOURCE_TAGS = {"sourcefilename", "sourcedataset"}
 _OPENING = threading.Lock()
@@ -36,9 +46,65 @@ def gdal_settings() -> rasterio.Env:
     )
 
 
+def is_image(path: Path) -> bool:
+    """Whether a file is an image: by its suffix, or else as raw data with a header or a TIFF in disguise."""
+    suffix = path.suffix.lower()
+    if suffix in IMAGE_SUFFIXES or suffix in _COMPANION_SUFFIXES or not path.is_file():
+        return suffix in IMAGE_SUFFIXES
+    if suffix in _RAW_SUFFIXES and any(
+        path.with_name(name + header).is_file()
+        for name in (path.stem, path.name)
+        for header in (".hdr", ".HDR")
+    ):
+        return True
+    try:
+        return _starts_like_tiff(path)
+    except OSError:
+        return False
+
+
+def raster_files(path: Path) -> list[Path]:
+    """The images that a file, a folder or a pattern names. A folder without any gives those below."""
+    if path.is_file():
+        return [path]
+    if path.is_dir():
+        is_product = path.suffix.upper() == ".SAFE"
+        return (not is_product and _images(path, "*")) or _images(path, "**/*")
+    folder = next((parent for parent in path.parents if parent.is_dir()), path)
+    pattern = str(path.relative_to(folder))
+    if not any(mark in pattern for mark in "*?["):
+        return []
+    return _images(folder, pattern) or _images(folder, f"{pattern}/*")
+
+
+def raster_exists(path: Path) -> bool:
+    """Whether a file, a folder or a pattern names something to read."""
+    return path.exists() or bool(raster_files(path))
+
+
+def _images(folder: Path, pattern: str) -> list[Path]:
+    try:
+        found = sorted(folder.glob(pattern))
+    except ValueError:  # `**` inside a name.
+        return []
+    return [
+        path
+        for path in found
+        if not any(part.startswith((".", "__MACOSX")) for part in path.relative_to(folder).parts)
+        and not path.is_dir()
+        and is_image(path)
+    ]
+
+
 def open_dataset(path: Path) -> DatasetReader:
-    """Opens an image file, or a VRT whose sources are all local image files."""
-    return _open(path.absolute(), seen=set())
+    """Opens an image file, or a VRT whose sources are all local image files. Raises `UnreadableError`."""
+    if path.suffix.lower() == ".hdr":
+        path = next(filter(Path.is_file, (path.with_name(path.stem + end) for end in _RAW_SUFFIXES)), path)
+    try:
+        return _open(path.absolute(), seen=set())
+    except (OSError, UnicodeError, *GDAL_ERRORS) as error:
+        cause = first_line(error)
+        raise UnreadableError(f"it is not {_FORMATS}" if "not recognized" in cause else cause) from None
 
 
 def _open(path: Path, seen: set[Path]) -> DatasetReader:
@@ -58,17 +124,45 @@ def _open(path: Path, seen: set[Path]) -> DatasetReader:
                 _open(source, seen).close()
     with _OPENING, warnings.catch_warnings():  # The lock: warning filters are shared between threads.
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        return DatasetReader(path, driver=["VRT"] if is_vrt else _DRIVERS)
+        dataset = DatasetReader(path, driver=["VRT"] if is_vrt else _DRIVERS)
+    if fault := _fault(dataset, path):
+        dataset.close()
+        raise UnreadableError(fault)
+    return dataset
+
+
+def _fault(dataset: DatasetReader, path: Path) -> str | None:
+    if dataset.driver == "ENVI":  # GDAL fills what a short file lacks with zeros.
+        header = dataset.tags(ns="ENVI")
+        size = dataset.count * dataset.height * dataset.width * np.dtype(dataset.dtypes[0]).itemsize
+        skipped = header.get("header_offset", "0")
+        size += int(skipped) if skipped.isdecimal() else 0
+        if path.stat().st_size < size and header.get("file_compression", "0") == "0":
+            return f"it is truncated: its header promises {size} bytes"
+    # GDAL opens this with any driver, as soon as it looks for a mask.
+    overviews = dataset.get_tag_item("OVERVIEW_FILE", "OVERVIEWS")
+    if overviews is not None:
+        file = path.parent / overviews.removeprefix(":::BASE:::")
+        if _is_remote(overviews) or (file.is_file() and not _starts_like_tiff(file)):
+            return f"its metadata name {overviews!r} as overviews, which is not a local TIFF"
+    return None
+
+
+def _is_remote(name: str) -> bool:
+    return "://" in name or "/vsi" in name.partition(":")[2] or name.startswith(("/vsi", "//", "\\\\", "<"))
+
+
+def _starts_like_tiff(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) in _TIFF_MAGIC
 
 
 def _check_sidecars(path: Path) -> None:
     # GDAL opens these with any driver, web services included.
     for suffix in (".msk", ".MSK", ".ovr", ".OVR"):
         sidecar = path.with_name(path.name + suffix)
-        if sidecar.is_file():
-            with sidecar.open("rb") as file:
-                if file.read(4) not in _TIFF_MAGIC:
-                    raise UnreadableError(f"{sidecar.name} beside it is not a TIFF; remove that file")
+        if sidecar.is_file() and not _starts_like_tiff(sidecar):
+            raise UnreadableError(f"{sidecar.name} beside it is not a TIFF; remove that file")
 
 
 def _vrt_sources(path: Path) -> list[Path]:
@@ -84,7 +178,7 @@ def _vrt_sources(path: Path) -> list[Path]:
             names.append((element.text or "", attributes.get("relativetovrt") == "1"))
         for name, relative in names:
             source = path.parent / name if relative else Path(name).absolute()
-            if "://" in name or name.startswith(("/vsi", "//", "\\\\")) or not source.is_file():
+            if _is_remote(name) or not source.is_file():
                 raise UnreadableError(f"the VRT names {name!r}, which is not a local file")
             sources.append(source)
     return sources

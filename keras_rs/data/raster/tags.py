@@ -1,0 +1,113 @@
+"""What is known about a file's bands, and about those of the set that it belongs to."""
+
+import json
+import statistics
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Self
+
+from keras_rs.data.raster.names import RGB, numbered
+from keras_rs.data.raster.survey import Alpha
+from keras_rs.data.raster.units import Scaling, Units
+
+_ORIGIN_TAG = "KERAS_RS_ORIGIN"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a chip was read from its raster: which bands (counted from 1) of how many, and their nodata."""
+
+    bands: tuple[int, ...] | None
+    band_count: int
+    dtype: str
+    nodata: float | None
+
+    def to_tags(self) -> dict[str, str]:
+        """The GeoTIFF tag that keeps this."""
+        return {_ORIGIN_TAG: json.dumps(asdict(self))}
+
+    @classmethod
+    def from_tags(cls, tags: Mapping[str, str], count: int) -> Self | None:
+        """The origin of a file of `count` bands, unless it has none or another program has changed them."""
+        try:
+            record = json.loads(tags[_ORIGIN_TAG])
+            bands = record["bands"] and tuple(int(band) for band in record["bands"])
+            nodata = None if record["nodata"] is None else float(record["nodata"])
+            origin = cls(bands or None, int(record["band_count"]), str(record["dtype"]), nodata)
+        except (KeyError, TypeError, ValueError):
+            return None
+        return origin if not bands or (len(bands) == count and min(bands) > 0) else None
+
+
+@dataclass(frozen=True)
+class Bands:
+    """A file's bands.
+
+    Attributes:
+        names, colours: Each band's name and colour tag.
+        alpha: What a last band that is tagged as alpha holds.
+        dtype: The stored type. An array has none, nor any of what follows.
+        scalings: Each band's scale and offset tags.
+        nodata: Each band's nodata tag, where it is a number.
+        origin: For a chip, how it was read from its raster.
+        level: The rough size of the values.
+        collar: The value of a collar that no tag declares.
+        lacking: The bands (counted from 0) that are missing where others are not.
+    """
+
+    names: tuple[str, ...]
+    colours: tuple[str, ...]
+    alpha: Alpha = "none"
+    dtype: str | None = None
+    scalings: tuple[Scaling, ...] = ()
+    nodata: tuple[float | None, ...] = ()
+    origin: Origin | None = None
+    level: float | None = None
+    collar: float | None = None
+    lacking: frozenset[int] = frozenset()
+
+    @classmethod
+    def tagged(
+        cls, descriptions: Sequence[str | None], colours: Sequence[str], alpha: Alpha = "none"
+    ) -> Self:
+        """Names each band by its description, else its colour, else its number."""
+        names = tuple(
+            description or (colour if colour in RGB else numbered(index))
+            for index, (description, colour) in enumerate(zip(descriptions, colours, strict=True))
+        )
+        return cls(names, tuple(colours), alpha)
+
+    def units(self, indexes: Sequence[int]) -> Units:
+        """The units of some of the bands."""
+        return Units([self.scalings[index] if self.scalings else Scaling() for index in indexes], self.level)
+
+
+@dataclass(frozen=True)
+class BandContext:
+    """What the rest of a set says, where one file is ambiguous. The others are read like its `usual` file."""
+
+    alpha_is_data: bool = False
+    has_rgb: bool = False
+    usual: Bands | None = None
+
+    @classmethod
+    def of(cls, files: Iterable[Bands]) -> Self:
+        """Takes the vote of a set's files."""
+        files = list(files)
+        counts = {len(file.names) for file in files if file.alpha != "none"}
+        votes = [
+            file.alpha != "transparency"
+            for file in files
+            if len(file.names) in counts and file.alpha != "blank"
+        ]
+        has_rgb = any(len(file.names) - (file.alpha == "transparency") == 3 for file in files)
+        return cls(2 * sum(votes) > len(votes), has_rgb, _usual(files) if files else None)
+
+
+def _usual(files: Sequence[Bands]) -> Bands:
+    # The least of equally common kinds, so that the order of the files has no part in it.
+    kind = min(statistics.multimode((file.names, file.scalings) for file in files))
+    alike = sorted(
+        (file for file in files if (file.names, file.scalings) == kind), key=lambda f: f.level or 0
+    )
+    return alike[len(alike) // 2]
