@@ -17,6 +17,11 @@ def _bands(ctx: click.Context, param: click.Parameter, text: str | None) -> list
     return None if text is None else list(parse_bands(text))
 
 
+def _nodata(ctx: click.Context, param: click.Parameter, value: float | None) -> None:
+    if value is not None:
+        ctx.params["nodata"] = value
+
+
 def _settings(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
     for pair in pairs:
         if "=" not in pair:
@@ -28,6 +33,14 @@ def reading(command: Command) -> Command:
     """The options of every command that reads imagery."""
     for option in (
         click.option("--skip-unreadable", is_flag=True, help="Go on without what cannot be read."),
+        click.option(
+            "--nodata",
+            type=float,
+            metavar="VALUE",
+            expose_value=False,
+            callback=_nodata,
+            help="A value that is fill, though no tag says so.",
+        ),
         click.option("--offset", default=0.0, help="Add this to every value, after the scale."),
         click.option("--scale", default=1.0, help="Multiply every value by this."),
         click.option(

@@ -16,14 +16,23 @@ CACHE_BYTES = 96 * 2**20
 
 
 @contextmanager
+def small_cache() -> Iterator[None]:
+    """Keeps GDAL's cache of blocks from growing with the raster."""
+    cache = get_gdal_config("GDAL_CACHEMAX")
+    set_gdal_config("GDAL_CACHEMAX", CACHE_BYTES)
+    try:
+        yield
+    finally:
+        set_gdal_config("GDAL_CACHEMAX", cache)
+
+
+@contextmanager
 def open_source(
     path: Path, options: ReadOptions, imagery: Imagery | None = None
 ) -> Iterator[tuple[Raster, BandChoice]]:
     """Yields the raster and its chosen bands. A fault in reading it, now or later, names the file."""
-    cache = get_gdal_config("GDAL_CACHEMAX")
-    set_gdal_config("GDAL_CACHEMAX", CACHE_BYTES)
     try:
-        with open_raster(path) as raster:
+        with small_cache(), open_raster(path) as raster:
             bands = raster.bands()
             try:
                 choice = choose_bands(bands, BandContext(), options, imagery)
@@ -34,8 +43,6 @@ def open_source(
             yield raster, choice
     except UnreadableError as error:
         raise KerasRSError(f"Cannot read {path}: {error}.") from None
-    finally:
-        set_gdal_config("GDAL_CACHEMAX", cache)
 
 
 def _placing_note(raster: Raster) -> str | None:
