@@ -102,6 +102,8 @@ def _is_transparent(file: Bands, context: BandContext, imagery: Imagery | None) 
 
 
 def _fit_to_set(file: Bands, data: Indexes, usual: Bands) -> tuple[Indexes, str | None]:
+    if file.names == usual.names:
+        return data, None
     wanted = usual.names[: len(data)]
     order = matched_order(wanted, file.names[: len(data)]) if len(wanted) == len(data) else None
     if order is None or order == data:

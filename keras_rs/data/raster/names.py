@@ -1,5 +1,6 @@
 """Recognises a band by its name, however it is spelled."""
 
+import functools
 import re
 from collections.abc import Sequence
 
@@ -14,6 +15,7 @@ def numbered(index: int) -> str:
     return f"band {index + 1}"
 
 
+@functools.lru_cache(maxsize=4096)
 def name_key(name: str) -> str:
     """What the spellings of a name share: `B04`, `b4`, `SR_B4` and `B4 (665 nm)` are one band."""
     key = re.sub(r"[\s_-]|(?<=\S)\s*\(.*\)$", "", name.strip().casefold())

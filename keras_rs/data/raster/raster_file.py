@@ -49,13 +49,8 @@ class RasterFile(Raster):
             self.tags = Bands(RGB, RGB, dtype=self.dtype.name, scalings=(Scaling(),) * 3, nodata=(None,) * 3)
 
     def read(self, window: Window | None = None) -> Pixels:
-        dataset = self.dataset
         try:
-            if len(set(dataset.dtypes)) == 1:
-                planes = dataset.read(window=window)
-            else:
-                planes = np.stack([dataset.read(band, window=window) for band in dataset.indexes])
-            values = np.moveaxis(planes, 0, -1)
+            values = self._planes(window).transpose(1, 2, 0)
             missing = self._missing(values, window)
         except GDAL_ERRORS as error:
             raise UnreadableError(f"it is truncated or damaged ({first_line(error)})") from None
@@ -67,6 +62,14 @@ class RasterFile(Raster):
 
     def close(self) -> None:
         self.dataset.close()
+
+    def _planes(self, window: Window | None) -> np.ndarray:
+        dataset = self.dataset
+        if window is None and dataset.driver == "JPEG":  # Its decoder's own layout saves two reorderings.
+            return dataset.read(out=np.empty((*self.shape, dataset.count), self.dtype).transpose(2, 0, 1))
+        if len(set(dataset.dtypes)) == 1:
+            return dataset.read(window=window)
+        return np.stack([dataset.read(band, window=window) for band in dataset.indexes])
 
     def _missing(self, values: np.ndarray, window: Window | None) -> np.ndarray:
         missing = np.zeros((1, 1, 1), bool)

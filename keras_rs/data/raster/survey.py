@@ -37,13 +37,13 @@ def level_of(values: np.ndarray, missing: np.ndarray | None) -> float | None:
 
 
 def lacking_bands(values: np.ndarray, missing: np.ndarray | None) -> set[int]:
-    """The bands that have no value in most of the pixels where another has one."""
+    """The bands that have no value in over a tenth of the pixels where another has one."""
     if values.dtype.kind == "f" and np.isnan(values.min()):
         missing = np.isnan(values) if missing is None else missing | np.isnan(values)
     if missing is None:
         return set()
     counts = np.count_nonzero(~missing[::4, ::4], axis=(0, 1))
-    return set(np.flatnonzero(2 * counts < counts.max()).tolist())
+    return set(np.flatnonzero(counts < 0.9 * counts.max()).tolist())
 
 
 def collar_at(values: np.ndarray, corner: tuple[int, int]) -> float | None:
@@ -54,15 +54,17 @@ def collar_at(values: np.ndarray, corner: tuple[int, int]) -> float | None:
     distance = np.abs(np.nan_to_num(values.astype(np.float32), nan=fill) - np.float32(fill)).max(axis=-1)
     if np.mean(distance == 0) < _LEAST_COLLAR_SHARE:
         return None
-    return float(fill) if not distance.any() or _is_cut_off(distance) else None
+    if not distance.any():
+        return float(fill)
+    # Lossy compression leaves ripples in a collar, near its edge.
+    ripples = 0, np.percentile(distance[distance > 0], 75) / 10
+    return float(fill) if any(_is_cut_off(distance, ripple) for ripple in ripples) else None
 
 
-def _is_cut_off(distance: np.ndarray) -> bool:
+def _is_cut_off(distance: np.ndarray, ripple: float) -> bool:
     """Tells a collar from shadow or glare, which fade into the scene and recur inside it."""
     from scipy import ndimage  # Slow to import, and seldom needed.
 
-    # Lossy compression leaves ripples in a collar, near its edge.
-    ripple = np.percentile(distance[distance > 0], 75) / 10
     parts, _ = ndimage.label(distance <= ripple)
     collar = np.isin(parts, [parts[corner] for corner in CORNERS if distance[corner] == 0])
     area, rest = np.count_nonzero(collar), distance[~collar]
