@@ -59,6 +59,7 @@ def list_command(model: str | None) -> None:
 @click.command()
 @click.argument("data")
 @options.reading
+@options.labelled
 def inspect(data: str, skip_unreadable: bool, **arguments: Any) -> None:
     """Describe DATA: classes, sizes, bands, duplicates and skipped files."""
     found = keras_rs.inspect(data, **arguments)

@@ -2,39 +2,43 @@
 
 import shutil
 import stat
+import struct
 import zipfile
 import zlib
 from pathlib import Path, PurePosixPath
+from typing import IO
 
-from keras_rs.errors import KerasRSError
+from keras_rs.errors import KerasRSError, warn
 from keras_rs.outputs import writing_to
 
 MAX_UNPACKED_BYTES = 64 * 2**30
 MAX_MEMBERS = 2_000_000
-_UTF8_FLAG = 0x800
+_UTF8_FLAG, _UNICODE_PATH, _DOS_FOLDER = 0x800, 0x7075, 0x10
 
 
-def unpack(archive: Path, folder: Path) -> None:
-    """Unpacks the files of `archive` into `folder`. Links are left out."""
+def unpack(source: Path | IO[bytes], folder: Path, shown_as: str | None = None) -> None:
+    """Unpacks the files of a zip archive into `folder`. Links are left out."""
+    archive = shown_as or str(source)
     try:
-        with zipfile.ZipFile(archive) as zipped, writing_to(folder):
+        with zipfile.ZipFile(source) as zipped, writing_to(folder):
             members = zipped.infolist()
             _check_size(archive, members, folder)
-            targets = [folder / _inner_path(archive, member) for member in members]
-            for member, target in zip(members, targets, strict=True):
-                if member.is_dir():
+            names = _names(archive, members)
+            targets = [folder / _inner_path(archive, name) for name in names]
+            for member, name, target in zip(members, names, targets, strict=True):
+                if name.endswith("/") or (member.external_attr & _DOS_FOLDER and not member.file_size):
                     target.mkdir(parents=True, exist_ok=True)
                 elif not stat.S_ISLNK(member.external_attr >> 16):
                     target.parent.mkdir(parents=True, exist_ok=True)
-                    with zipped.open(member) as source, target.open("xb") as copy:
-                        shutil.copyfileobj(source, copy)
+                    with zipped.open(member) as packed, target.open("xb") as copy:
+                        shutil.copyfileobj(packed, copy)
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
         raise KerasRSError(
             f"Cannot unpack {archive}: {error}. Fetch it again, or unpack it yourself."
         ) from None
 
 
-def _check_size(archive: Path, members: list[zipfile.ZipInfo], folder: Path) -> None:
+def _check_size(archive: str, members: list[zipfile.ZipInfo], folder: Path) -> None:
     size = sum(member.file_size for member in members)  # zipfile reads no more than a member claims.
     if size > MAX_UNPACKED_BYTES or len(members) > MAX_MEMBERS:
         raise KerasRSError(
@@ -48,14 +52,43 @@ def _check_size(archive: Path, members: list[zipfile.ZipInfo], folder: Path) -> 
         )
 
 
-def _inner_path(archive: Path, member: zipfile.ZipInfo) -> PurePosixPath:
-    name = member.filename
-    if not member.flag_bits & _UTF8_FLAG:  # macOS writes UTF-8 without saying so.
-        try:
-            name = name.encode("cp437").decode("utf-8")
-        except UnicodeError:
+def _names(archive: str, members: list[zipfile.ZipInfo]) -> list[str]:
+    """Each member's path, with forward slashes."""
+    names, guessed = [], []
+    for member in members:
+        name = _unicode_name(member)
+        if name is None:
             name = member.filename
-    path = PurePosixPath(name.replace("\\", "/"))
+            guessed.append(name)
+        names.append(name.replace("\\", "/"))
+    if guessed:
+        warn(
+            f"The names in {archive} are not Unicode. They are read as cp437, which gives {guessed[0]!r}; "
+            "if that is wrong, unpack it yourself and give the folder."
+        )
+    return names
+
+
+def _unicode_name(member: zipfile.ZipInfo) -> str | None:
+    """A member's name, unless it is only in a code page, which the archive does not name."""
+    if member.flag_bits & _UTF8_FLAG:
+        return member.filename
+    stored, extra = member.orig_filename.encode("cp437"), member.extra
+    while len(extra) >= 4:
+        kind, size = struct.unpack_from("<HH", extra)
+        field, extra = extra[4 : 4 + size], extra[4 + size :]
+        # The checksum tells whether the member was renamed after the field was written.
+        if kind == _UNICODE_PATH and field[5:] and field[:5] == struct.pack("<BL", 1, zlib.crc32(stored)):
+            stored = field[5:]
+            break
+    try:
+        return stored.decode("utf-8").partition("\0")[0]  # macOS writes UTF-8 without saying so.
+    except UnicodeDecodeError:
+        return None
+
+
+def _inner_path(archive: str, name: str) -> PurePosixPath:
+    path = PurePosixPath(name)
     if path.is_absolute() or any(part == ".." or Path(part).drive for part in path.parts):
         raise KerasRSError(f"{archive} holds {name!r}, which would lie outside its folder. Do not trust it.")
     return path

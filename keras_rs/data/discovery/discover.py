@@ -84,11 +84,17 @@ def _through_manifests(scan: FolderScan, manifests: list[Path], multi_label: boo
             [_placed(entry, folder) for entry in part.entries] if folder.parts else part.entries
         )
     listed = {entry.file.resolve() for entry in listing.entries}
-    strays = [entry.name for entry in scan.everything() if entry.file.resolve() not in listed]
+    strays = [entry.name for entry in scan.everything() if listed.isdisjoint(_lineage(entry.file))]
     if strays:
         warn(f"Left out, because {MANIFEST_NAME} does not list them: {first_few(strays)}.")
     listing.skipped += [(name, f"not in {MANIFEST_NAME}") for name in strays]
     return listing
+
+
+def _lineage(file: Path) -> list[Path]:
+    """The paths under which a manifest may list a file: a band file goes by its folder."""
+    real = file.resolve()
+    return [real, *real.parents[:2]]
 
 
 def _placed(entry: Entry, folder: Path) -> Entry:

@@ -1,27 +1,19 @@
 """Finds scenes and classes in a tree of folders."""
 
+import functools
+import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from keras_rs.data.discovery.band_scenes import are_layers, are_named_bands, band_patterns
 from keras_rs.data.discovery.listing import SPLIT_NAMES, Entry, Listing, Split, composed, is_junk, printable
 from keras_rs.data.discovery.manifest import MANIFEST_NAME
-from keras_rs.data.raster.sources import IMAGE_SUFFIXES
+from keras_rs.data.raster.sources import IMAGE_SUFFIXES, is_image
 from keras_rs.errors import KerasRSError, first_few, warn
 
-_UNSUPPORTED_SUFFIXES = {
-    ".gif",
-    ".heic",
-    ".avif",
-    ".img",
-    ".ecw",
-    ".sid",
-    ".nc",
-    ".hdf",
-    ".npy",
-    ".ppm",
-    ".pgm",
-}
+_UNSUPPORTED_SUFFIXES = {".gif", ".heic", ".avif", ".ecw", ".sid", ".nc", ".hdf", ".npy", ".ppm", ".pgm"}
+_RESOLUTION_FOLDER = re.compile(r"R?\d+m", re.IGNORECASE)
 
 
 class NoLabelsError(KerasRSError):
@@ -39,6 +31,29 @@ class _Folder:
         yield from self.images
         for child in self.children:
             yield from child.all_images()
+
+    @functools.cached_property
+    def holds_named_bands(self) -> bool:
+        """Whether it is one scene, with files such as B04.tif in it or in a folder for each resolution."""
+        is_leaf = all(_RESOLUTION_FOLDER.fullmatch(child.path.name) for child in self.children)
+        return is_leaf and are_named_bands(list(self.all_images()))
+
+    def scenes(self, depth: int = 0) -> Iterator[Path]:
+        """Each scene in it: an image, a folder of band files, or a pattern of them.
+
+        From a `depth` of 1 on, the folders in this one are no classes, and may be scenes.
+        """
+        yield from band_patterns(self.images) or self.images
+        # Among classes, a folder "b" of grey scenes b1.png and b2.png only looks like bands.
+        may_be_scenes = depth > 0 or 2 * sum(child.holds_named_bands for child in self.children) > len(
+            self.children
+        )
+        for child in self.children:
+            is_leaf = depth > 0 and not child.children
+            if (may_be_scenes and child.holds_named_bands) or (is_leaf and are_layers(child.images)):
+                yield child.path
+            else:
+                yield from child.scenes(depth + (child.path.name.casefold() not in SPLIT_NAMES))
 
 
 class FolderScan:
@@ -60,18 +75,19 @@ class FolderScan:
     def unlabelled(self) -> Listing:
         """The listing of every image, without labels."""
         self._require_images()
-        self.listing.entries = self.everything()
+        scenes = [self.root] if self._tree.holds_named_bands else self._tree.scenes()
+        self.listing.entries = [Entry(path, self._name(path)) for path in scenes]
         return self.listing
 
     def labelled(self) -> Listing:
         """Every image in a class folder, with its class and any given split."""
         self._require_images()
-        if not self._tree.children:
+        folder = self._unwrap(self._tree)
+        if all(child.holds_named_bands for child in folder.children):
             raise NoLabelsError(
                 f"{self.shown_as} holds images but no class folders. Put each class in a folder of its own "
                 "(forest/a.tif, river/b.tif), or give a CSV with the columns path and label."
             )
-        folder = self._unwrap(self._tree)
         splits = [child for child in folder.children if child.path.name.casefold() in SPLIT_NAMES]
         # A lone class may be called "train", too.
         if sum(bool(split.children) for split in splits) >= 2 or len(splits) == len(folder.children) >= 2:
@@ -117,7 +133,7 @@ class FolderScan:
                     folder.children.append(child)
                 else:
                     folder.empty.append(_label(entry))
-            elif entry.suffix.lower() in IMAGE_SUFFIXES:
+            elif is_image(entry):
                 folder.images.append(entry)
             elif entry.suffix.lower() in _UNSUPPORTED_SUFFIXES:
                 self._skip([entry], "a format that is not supported")
@@ -153,7 +169,7 @@ class FolderScan:
         for child in folder.children:
             label = _label(child.path)
             self.listing.entries += [
-                Entry(path, self._name(path), label, split) for path in child.all_images()
+                Entry(path, self._name(path), label, split) for path in child.scenes(depth=1)
             ]
 
 

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import PurePath
+from pathlib import PureWindowsPath
 
 from keras_rs.data.class_names import SEPARATOR, join_classes, letters_of, spelling_key
 from keras_rs.data.discovery.listing import composed
@@ -161,4 +161,4 @@ def _are_classes(parts: Sequence[str], classes: dict[str, int]) -> bool:
 
 def _names_its_folder(label: str, path: str) -> bool:
     """A class folder's name is one class, whatever it holds."""
-    return any(letters_of(folder) == letters_of(label) for folder in PurePath(path).parts[:-1])
+    return any(letters_of(folder) == letters_of(label) for folder in PureWindowsPath(path).parts[:-1])

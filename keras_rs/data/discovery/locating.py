@@ -11,7 +11,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path, PurePosixPath
 
 from keras_rs.data.discovery.listing import composed, is_junk
-from keras_rs.data.raster.sources import IMAGE_SUFFIXES
+from keras_rs.data.raster.band_files import is_band_folder
+from keras_rs.data.raster.sources import IMAGE_SUFFIXES, is_image
 from keras_rs.errors import KerasRSError, first_few
 
 Index = dict[str, list[Path]]
@@ -66,13 +67,19 @@ class FileFinder:
 
     @functools.cached_property
     def _tree(self) -> Index:
-        files, seen = [], set()
+        files, band_folders, seen = [], [], set()
         for folder, children, names in os.walk(self.root, followlinks=True):
             real = os.path.realpath(folder)
             children[:] = [] if real in seen else sorted(name for name in children if not is_junk(name))
-            files += [] if real in seen else [Path(folder, name) for name in names]
+            found = [] if real in seen else [Path(folder, name) for name in names]
+            files += found
             seen.add(real)
-        return _by_name(files)
+            if is_band_folder(file for file in found if file.suffix.lower() in IMAGE_SUFFIXES):
+                band_folders.append(Path(folder))
+        index = _by_name(files)
+        for path in band_folders:
+            index[_fold(path.name)].append(path)
+        return index
 
     def _best_match(self, text: str) -> tuple[int, Path] | None:
         """The file that shares the most folders with the end of this path, and how many."""
@@ -95,9 +102,9 @@ def _by_name(files: Iterable[Path]) -> Index:
     """Images by their name, with and without its suffix."""
     index = defaultdict(list)
     for file in files:
-        if file.suffix.lower() in IMAGE_SUFFIXES and not is_junk(file.name):
-            index[_fold(file.name)].append(file)
-            index[_fold(file.stem)].append(file)
+        if not is_junk(file.name) and is_image(file):
+            for name in {file.name, file.stem}:
+                index[_fold(name)].append(file)
     return index
 
 

@@ -1,8 +1,10 @@
 """Reads image classification sets of TensorFlow Datasets."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
 
+import filelock
 import numpy as np
 import tensorflow_datasets as tfds
 from tensorflow_datasets.core.utils import gcs_utils
@@ -21,15 +23,21 @@ def without_cloud() -> Iterator[None]:
         gcs_utils._is_gcs_disabled = was_disabled
 
 
+def _prepared(name: str, root: str) -> tfds.core.DatasetBuilder:
+    """Prepares a data set. The workers of a cluster may share its folder, so they take turns."""
+    with nullcontext() if "://" in root else filelock.FileLock(Path(root, ".keras-rs.lock")):
+        builder = tfds.builder(name)  # Anew, to see what another worker has prepared meanwhile.
+        builder.download_and_prepare(download_config=tfds.download.DownloadConfig(try_download_gcs=False))
+    return builder
+
+
 def read_tfds(name: str) -> tuple[list[str], Iterator[tuple[np.ndarray, str, Split | None]]]:
     """A TFDS data set's classes, and each of its images with its label and its split."""
     try:
         with without_cloud():
             builder = tfds.builder(name)
             if not builder.is_prepared():
-                builder.download_and_prepare(
-                    download_config=tfds.download.DownloadConfig(try_download_gcs=False)
-                )
+                builder = _prepared(name, str(builder.data_dir_root))
     except Exception as error:  # TFDS, its downloader and its builders share no base class.
         raise KerasRSError(
             f"Cannot load tfds:{name}: {first_line(error)[:200]}. Check the name, and TFDS_DATA_DIR."

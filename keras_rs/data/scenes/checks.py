@@ -7,6 +7,8 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 
 from keras_rs.data.discovery.catalogue import DataSet
+from keras_rs.data.raster.missing import MIN_VALID_SHARE, valid_pixels
+from keras_rs.data.raster.names import contradict
 from keras_rs.data.raster.ranges import value_range
 from keras_rs.data.scenes.scene_set import Scene, SceneSet, band_names, records
 from keras_rs.errors import KerasRSError, first_few, warn
@@ -25,14 +27,20 @@ def duplicates(scenes: SceneSet) -> list[list[Scene]]:
     return [group for group in grouped(records(scenes), lambda scene: scene.digest) if len(group) > 1]
 
 
-def empty_scenes(scenes: SceneSet) -> list[int]:
-    """Indexes of the scenes in which every value is missing."""
-    return [
-        index
-        for index, scene in enumerate(records(scenes))
-        if (scene.missing_slot is not None or scene.choice.transparency is not None or "float" in scene.dtype)
-        and np.isnan(scenes.pixels(index)).all()
-    ]
+def sparse_scenes(scenes: SceneSet) -> dict[int, str]:
+    """The scenes with too few valid pixels to classify: each one's index, and the reason."""
+    found = {}
+    for index, scene in enumerate(records(scenes)):
+        masks = (scene.missing_slot, scene.choice.transparency, scene.choice.nodata)
+        if "float" in scene.dtype or any(mask is not None for mask in masks):
+            share = valid_pixels(scenes.pixels(index)).mean()
+            if share < MIN_VALID_SHARE:
+                found[index] = (
+                    f"under {MIN_VALID_SHARE:.0%} of the pixels are valid"
+                    if share
+                    else "every pixel is nodata"
+                )
+    return found
 
 
 def deviations(scenes: SceneSet, published: DataSet) -> str:
@@ -64,14 +72,27 @@ def check_consistency(scenes: SceneSet) -> None:
             f"Some scenes have a split, but not {first_few(unplaced)}. Give one to all or to none."
         )
 
-    orders = {band_names(scene): scene.path for scene in known}
-    if len({frozenset(names) for names in orders}) < len(orders):
-        kinds = "; ".join(f"{', '.join(names)} in {path}" for names, path in orders.items())
-        warn(f"The scenes store their bands in different orders, and are read as stored: {kinds}.")
+    _check_bands(known)
     _check_types(scenes)
     for group in duplicates(scenes):
         if len({scene.label for scene in group}) > 1:
             warn(f"The same image has several labels: {first_few(f'{s.path} ({s.label})' for s in group)}.")
+
+
+def _check_bands(known: Sequence[Scene]) -> None:
+    """Warns of scenes whose bands are different ones, by their names or by how `chips` picked them."""
+
+    def picked(scene: Scene) -> tuple[int, ...] | None:
+        origin = scene.bands.origin
+        return origin and origin.bands and tuple(origin.bands[index] for index in scene.choice.indexes)
+
+    usual, *others = (group[0] for group in grouped(known, lambda scene: (band_names(scene), picked(scene))))
+    for other in others:
+        names = band_names(usual), band_names(other)
+        if contradict(*names) or (names[0] != names[1] and picked(usual) != picked(other)):
+            kinds = "; ".join(f"{', '.join(band_names(scene))} in {scene.path}" for scene in (usual, other))
+            warn(f"The scenes hold different bands, and are read as stored: {kinds}. Give all the same ones.")
+            break
 
 
 def _check_types(scenes: SceneSet) -> None:

@@ -10,8 +10,8 @@ from keras_rs.data.discovery.discover import discover
 from keras_rs.data.discovery.folders import NoLabelsError
 from keras_rs.data.discovery.listing import Listing
 from keras_rs.data.raster.bands import ReadOptions
-from keras_rs.data.raster.sources import IMAGE_SUFFIXES
-from keras_rs.data.scenes.checks import check_consistency, duplicates, empty_scenes
+from keras_rs.data.raster.sources import is_image
+from keras_rs.data.scenes.checks import check_consistency, duplicates, sparse_scenes
 from keras_rs.data.scenes.decoding import decode_files
 from keras_rs.data.scenes.loading import decode_tfds, is_tfds, local_path
 from keras_rs.data.scenes.scene_set import SceneSet, band_names, class_counts, records, scene_classes
@@ -78,7 +78,7 @@ def inspect(
         >>> keras_rs.inspect("scenes").classes
         {'checks': 8, 'smooth': 8, 'stripes': 8}
     """
-    options = ReadOptions.of(bands, scale, offset)
+    options = ReadOptions.of(bands, scale, offset, nodata=nodata)
     if is_tfds(data):
         return _summary(decode_tfds(str(data), options), Listing(), [], labelled=True)
     source, folder = local_path(data), None if images is None else local_path(images)
@@ -89,7 +89,7 @@ def inspect(
         return _summary(scenes, listing, unreadable, labelled)
 
     try:
-        return read(labelled=source.suffix.lower() not in IMAGE_SUFFIXES)
+        return read(labelled=not is_image(source))
     except NoLabelsError as error:
         warn(str(error))
         return read(labelled=False)
@@ -122,7 +122,7 @@ def _summary(
         value_ranges=ranges,
         duplicates=[[scene.path for scene in group] for group in duplicates(scenes)],
         skipped=listing.skipped
-        + [(known[index].path, "every pixel is nodata") for index in empty_scenes(scenes)],
+        + [(known[index].path, reason) for index, reason in sparse_scenes(scenes).items()],
         unreadable=unreadable,
         labels_per_scene=dict(sorted(Counter(map(len, scene_classes(scenes))).items()))
         if scenes.multi_label

@@ -16,7 +16,7 @@ from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.ranges import RangeWatch, value_range
 from keras_rs.data.scenes.arrays import from_memory
-from keras_rs.data.scenes.checks import check_consistency, deviations, empty_scenes
+from keras_rs.data.scenes.checks import check_consistency, deviations, sparse_scenes
 from keras_rs.data.scenes.decoding import decode_arrays, decode_files
 from keras_rs.data.scenes.scene_set import SceneSet, class_counts, read_options, records, with_bands
 from keras_rs.errors import KerasRSError, first_few, warn
@@ -74,7 +74,7 @@ def load_scenes(
         >>> keras_rs.load_scenes(pixels, [["trees", "water"], ["trees"]], multi_label=True).targets.tolist()
         [[1.0, 1.0], [1.0, 0.0]]
     """
-    options = ReadOptions.of(bands, scale, offset, skip_unreadable)
+    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
     if isinstance(source, str | os.PathLike):
         if labels is not None or class_names is not None:
             raise KerasRSError(
@@ -94,7 +94,7 @@ def as_scenes(
     _refuse_images(images)
     if not isinstance(data, SceneSet):
         return _validated(from_memory(data, None, None, multi_label, options))
-    if options.bands is not None or options.rescales:
+    if options.bands is not None or options.rescales or options.nodata is not None:
         raise KerasRSError(
             "These scenes are read already. Give bands, scale, offset and nodata to load_scenes."
         )
@@ -175,11 +175,11 @@ def load_files(
     return replace(scenes, class_names=[name for name, count in counts.items() if count])
 
 
-def load_unlabelled(source: SceneSet | PathLike, options: ReadOptions, imagery: Imagery) -> SceneSet:
+def load_unlabelled(source: SceneSource, options: ReadOptions, imagery: Imagery) -> SceneSet:
     """Reads scenes whose labels do not matter, with the bands of `imagery`."""
-    return matched(
-        source if isinstance(source, SceneSet) else load_files(Path(source), options, labelled=False), imagery
-    )
+    if isinstance(source, str | os.PathLike) and not is_tfds(source):
+        source = load_files(Path(source), options, labelled=False)
+    return matched(source if isinstance(source, SceneSet) else as_scenes(source, options), imagery)
 
 
 def matched(scenes: SceneSet, imagery: Imagery) -> SceneSet:
@@ -204,14 +204,14 @@ def report_unreadable(unreadable: Sequence[tuple[str, str]], skip: bool) -> None
 
 
 def _validated(scenes: SceneSet) -> SceneSet:
-    empty = set(empty_scenes(scenes))
-    if len(empty) == len(scenes):
-        raise KerasRSError("Every pixel of every scene is nodata. Check the files' nodata value and masks.")
-    if empty:
-        paths = scenes.paths
-        warn(
-            f"Left out, because every pixel is nodata: {first_few(paths[index] for index in sorted(empty))}."
+    sparse, paths = sparse_scenes(scenes), scenes.paths
+    if len(sparse) == len(scenes):
+        raise KerasRSError(
+            f"Every scene is mostly nodata: in {paths[0]}, {sparse[0]}. "
+            "Check the files' nodata value and masks."
         )
-        scenes = scenes.subset(index for index in range(len(scenes)) if index not in empty)
+    for reason in sorted(set(sparse.values())):
+        warn(f"Left out, because {reason}: {first_few(paths[at] for at in sparse if sparse[at] == reason)}.")
+    scenes = scenes.subset(index for index in range(len(scenes)) if index not in sparse)
     check_consistency(scenes)
     return scenes

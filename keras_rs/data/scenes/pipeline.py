@@ -11,17 +11,21 @@ import numpy as np
 import tensorflow as tf
 
 from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.resampling import for_model
 from keras_rs.data.scenes.sampling import patch_ratios, sample_patches
 from keras_rs.errors import KerasRSError
 
 
-def shuffled_dataset(
+def scene_dataset(
     read: Callable[[int], np.ndarray],
     labels: np.ndarray,
     imagery: Imagery,
     batch_size: int,
+    *,
     patch_ratio: float | Sequence[float] | None,
     patches_per_scene: int,
+    shuffle: bool,
+    size: int | Sequence[int] | None,
     seed: int,
 ) -> tf.data.Dataset:
     """The pipeline of `SceneSet.to_dataset`."""
@@ -30,29 +34,36 @@ def shuffled_dataset(
             f"batch_size and patches_per_scene must be 1 or more; got {batch_size} and {patches_per_scene}."
         )
     ratios = None if patch_ratio is None else patch_ratios(patch_ratio)
+    shape = imagery.tile_size if size is None else _checked_size(size)
     mean = np.array(imagery.mean, np.float32)
 
     def filled(index: int) -> np.ndarray:
         pixels = read(index)
-        if np.isnan(pixels.sum()):
+        usable = for_model(pixels, shape)
+        pixels = pixels if usable is None else usable
+        if np.isnan(pixels.sum()):  # A band with no value at all has nothing to mirror.
             pixels = np.where(np.isnan(pixels), mean, pixels)
-        return (
-            pixels
-            if pixels.shape[:2] == imagery.tile_size
-            else tf.image.resize(pixels, imagery.tile_size).numpy()
-        )
+        return pixels if pixels.shape[:2] == shape else tf.image.resize(pixels, shape).numpy()
 
     def load(indexes: tf.Tensor, draw: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         images = tf.numpy_function(lambda batch: np.stack([filled(i) for i in batch]), [indexes], tf.float32)
-        images.set_shape([None, *imagery.tile_size, imagery.band_count])
+        images.set_shape([None, *shape, imagery.band_count])
         if ratios is not None:
             images = sample_patches(images, ratios, tf.stack([draw, seed]))
         return images, tf.gather(labels, indexes)
 
-    count = len(labels) * patches_per_scene
-    order = tf.data.Dataset.range(len(labels)).repeat(patches_per_scene).shuffle(count, seed=seed + 1)
+    order = tf.data.Dataset.range(len(labels)).repeat(patches_per_scene)
+    if shuffle:
+        order = order.shuffle(len(labels) * patches_per_scene, seed=seed + 1)
     draws = tf.data.Dataset.random(seed + 1, rerandomize_each_iteration=True)
     return tf.data.Dataset.zip(order.batch(batch_size), draws).map(load).prefetch(2)
+
+
+def _checked_size(size: int | Sequence[int]) -> tuple[int, int]:
+    sides = np.atleast_1d(size)
+    if sides.shape not in ((1,), (2,)) or sides.dtype.kind not in "iu" or sides.min() < 1:
+        raise KerasRSError(f"size is a side in pixels, or a height and a width; got {size!r}.")
+    return int(sides[0]), int(sides[-1])
 
 
 def dihedral(image: np.ndarray, view: int) -> np.ndarray:

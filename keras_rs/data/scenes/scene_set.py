@@ -3,25 +3,28 @@
 import hashlib
 import json
 import statistics
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, get_args
 
 import numpy as np
 
 from keras_rs.data.class_names import split_classes
-from keras_rs.data.discovery.listing import Split
+from keras_rs.data.discovery.listing import SPLIT_NAMES, Split, composed
 from keras_rs.data.raster.bands import RGB, BandChoice, BandContext, Bands, ReadOptions, choose_bands
 from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.provenance import provenance
 from keras_rs.data.raster.ranges import sample_pixels
 from keras_rs.data.raster.reader import Pixels
+from keras_rs.data.scenes.display import count_table, scene_grid, thumbnail
 from keras_rs.data.scenes.splits import hold_out
 from keras_rs.data.store import ArrayStore
 from keras_rs.errors import KerasRSError, first_few, warn
 
 if TYPE_CHECKING:
     import tensorflow as tf
+    from matplotlib.figure import Figure
 
 _STATISTICS_PIXELS = 2_000_000
 
@@ -65,6 +68,19 @@ class SceneSet:
 
     def __repr__(self) -> str:
         return f"<SceneSet: {len(self)} scenes in {len(self.class_names)} classes>"
+
+    def _repr_html_(self) -> str:
+        """For a notebook: the scenes of each class, in all and in each part of a given split."""
+        given = {scene.split for scene in self._scenes} if has_given_split(self) else ()
+        parts = {split: _part(self, split) for split in get_args(Split) if split in given}
+        caption = f"{len(self)} {'multi-label ' * self.multi_label}scenes in {len(self.class_names)} classes"
+        if self._scenes:
+            height, width = statistics.mode(scene.shape for scene in self._scenes)
+            first = self._scenes[0]
+            caption += f"; usually {width} x {height} px; {first.dtype}; {', '.join(band_names(first))}"
+        return count_table(
+            caption, {name: class_counts(part) for name, part in ({"scenes": self} | parts).items()}
+        )
 
     @property
     def paths(self) -> list[str]:
@@ -126,18 +142,82 @@ class SceneSet:
         patch_ratio: float | Sequence[float] | None = None,
         patches_per_scene: int = 1,
         seed: int = 0,
+        *,
+        split: str | None = None,
+        shuffle: bool | None = None,
+        class_names: Sequence[str] | None = None,
+        size: int | Sequence[int] | None = None,
     ) -> "tf.data.Dataset":
-        """Batches of raw float32 pixels and class indexes, for your own `fit`.
+        """Batches of raw float32 pixels and their labels, for your own `fit`.
 
-        Scenes are resized to the set's usual size, and missing values get their band's mean. Each pass
-        shuffles anew, and cuts new large patches of `patch_ratio` (one ratio, or one of several per batch).
+        Args:
+            batch_size: The scenes in a batch. The last batch may have fewer.
+            patch_ratio: Cut a random large patch with this share of each side, anew in each pass. Of
+                several ratios, one is drawn for each batch.
+            patches_per_scene: How often a pass visits each scene.
+            seed: Settles the order and the patches.
+            split: "train", "validation" or "test": only that part of a split that came with the scenes.
+            shuffle: Shuffle anew in each pass. The default is True, except for the validation and test parts.
+            class_names: The classes to number the labels by, such as those of the training scenes.
+            size: The side, or the height and width, to resize to. By default the set's usual size.
+
+        Returns:
+            Pairs of images and class indexes, or of images and `targets` for a multi-label set. Missing
+            pixels are filled from the valid ones. The attribute `class_names` names the classes.
+
+        Raises:
+            KerasRSError: If there is no such split, or `class_names` lacks a scene's class.
+
+        Examples:
+            >>> import keras_rs
+            >>> train, test = keras_rs.load_scenes("scenes").split(0.75)
+            >>> batches = test.to_dataset(6, shuffle=False, class_names=train.class_names, size=16)
+            >>> images, labels = next(batches.as_numpy_iterator())
+            >>> images.shape, labels.tolist()
+            ((6, 16, 16, 3), [0, 0, 1, 1, 2, 2])
         """
-        from keras_rs.data.scenes.pipeline import shuffled_dataset
+        from keras_rs.data.scenes.pipeline import scene_dataset
 
-        imagery = describe(self)
-        return shuffled_dataset(
-            self.pixels, self.labels, imagery, batch_size, patch_ratio, patches_per_scene, seed
+        part = _part(self, split)
+        part = part if class_names is None else _numbered_by(part, class_names)
+        dataset = scene_dataset(
+            part.pixels,
+            part.targets if part.multi_label else part.labels,
+            describe(self),
+            batch_size,
+            patch_ratio=patch_ratio,
+            patches_per_scene=patches_per_scene,
+            shuffle=split is None or records(part)[0].split == "train" if shuffle is None else shuffle,
+            size=size,
+            seed=seed,
         )
+        dataset.class_names = list(part.class_names)
+        return dataset
+
+    def plot(self, per_class: int = 4, seed: int = 0) -> "Figure":
+        """A grid of a few scenes of each class, in natural colour where the bands allow it.
+
+        Args:
+            per_class: The most scenes to show of a class.
+            seed: Settles which ones.
+
+        Returns:
+            A Matplotlib figure. `savefig` writes it.
+
+        Examples:
+            >>> import keras_rs
+            >>> len(keras_rs.load_scenes("scenes").plot(per_class=2).axes)
+            6
+        """
+        if per_class < 1:
+            raise KerasRSError(f"per_class must be 1 or more; got {per_class}.")
+        imagery, random = describe(self), np.random.default_rng(seed)
+        shown = {
+            name: sorted(random.permutation(np.flatnonzero(column))[:per_class])
+            for name, column in zip(self.class_names, self.targets.T, strict=True)
+            if column.any()
+        }
+        return scene_grid(shown, lambda index: thumbnail(self.pixels(index), imagery))
 
     def _warn_of_leaks(self, held: set[int]) -> None:
         kept = [scene for index, scene in enumerate(self._scenes) if index not in held]
@@ -150,6 +230,35 @@ class SceneSet:
             if paths:
                 named = first_few(paths)
                 warn(f"These test scenes {what} training scenes, which inflates the accuracy: {named}.")
+
+
+def _part(scenes: SceneSet, split: str | None) -> SceneSet:
+    """One part of a given split. Without a name it is all of them, which deserves a warning."""
+    given = Counter(scene.split for scene in records(scenes))
+    if split is None:
+        if "train" in given and "test" in given:
+            warn(
+                f"The {given['test']} test scenes of the given split are mixed with its training scenes. "
+                'Pass split="train" to keep them out of training.'
+            )
+        return scenes
+    side = SPLIT_NAMES.get(str(split).casefold())
+    if side is None or side not in given:
+        parts = ", ".join(repr(name) for name in get_args(Split) if name in given)
+        remedy = f"Choose from {parts}" if parts else "Make a split with `train, test = scenes.split()`"
+        raise KerasRSError(f"These scenes came with no split {split!r}. {remedy}.")
+    return scenes.subset(index for index, scene in enumerate(records(scenes)) if scene.split == side)
+
+
+def _numbered_by(scenes: SceneSet, class_names: Sequence[str]) -> SceneSet:
+    names = [composed(str(name)) for name in class_names]
+    if len(set(names)) < len(names):
+        raise KerasRSError(f"The class names repeat: {first_few(names, 20)}. Give each once.")
+    if unknown := [name for name, count in class_counts(scenes).items() if count and name not in names]:
+        raise KerasRSError(
+            f"class_names has no entry for the labels {first_few(map(repr, unknown))}. Add them."
+        )
+    return replace(scenes, class_names=names)
 
 
 def records(scenes: SceneSet) -> Sequence[Scene]:
@@ -201,8 +310,11 @@ def with_bands(scenes: SceneSet, imagery: Imagery | None = None) -> SceneSet:
                 )
             except KerasRSError as error:
                 raise KerasRSError(f"{scene.path}: {error}.") from None
-    for note in sorted({choice.note for choice in choices.values() if choice.note}):
-        warn(note)
+    noted = defaultdict(list)
+    for scene in records(scenes):
+        noted[choices[scene.bands].note].append(scene.path)
+    for note in sorted(filter(None, noted)):
+        warn(f"{first_few(noted[note], 3)}: {note}")
     return replace(scenes, _scenes=[replace(scene, choice=choices[scene.bands]) for scene in records(scenes)])
 
 
@@ -215,6 +327,8 @@ def band_names(scene: Scene) -> tuple[str, ...]:
 def describe(scenes: SceneSet) -> Imagery:
     """Measures the scenes, on an even sample of their pixels."""
     known, options = records(scenes), scenes._options
+    if not known:
+        raise KerasRSError("There are no scenes. Hold some out, with a training ratio below 1.")
     share = max(16, _STATISTICS_PIXELS // len(known))
     sample = np.concatenate([sample_pixels(scenes.pixels(index), share) for index in range(len(known))])
     if not len(sample):
@@ -233,12 +347,7 @@ def describe(scenes: SceneSet) -> Imagery:
         low=tuple(low.tolist()),
         high=tuple(high.tolist()),
         ground_resolution=statistics.median(resolutions) if resolutions else None,
-        source_bands=options.bands,
-        source_band_count=statistics.mode(len(scene.bands.names) for scene in known)
-        if options.bands
-        else None,
-        scale=options.scale,
-        offset=options.offset,
+        **provenance([(scene.bands, scene.choice) for scene in known], options),
     )
 
 
@@ -247,7 +356,7 @@ def fingerprint(scenes: SceneSet) -> str:
     options = scenes._options
     facts = [(scene.label, scene.digest, scene.group, scene.choice.indexes) for scene in records(scenes)]
     # What later releases added counts only where it is used, so that earlier fingerprints still match.
-    added = {"multi_label": scenes.multi_label or None}
+    added = {"multi_label": scenes.multi_label or None, "nodata": options.nodata}
     used = [item for item in added.items() if item[1] is not None]
     return hashlib.sha256(json.dumps([facts, options.scale, options.offset, *used]).encode()).hexdigest()
 

@@ -9,6 +9,7 @@ import pytest
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs.data.discovery import download
 from keras_rs.data.discovery.catalogue import CATALOGUE
 from keras_rs.outputs import STAGING_PREFIX
 from tests.support import arrays, cli, python, write_folder
@@ -32,6 +33,7 @@ def served(tmp_path, server, monkeypatch):
     content = Path(shutil.make_archive(tmp_path / "aid", "zip", tmp_path / "source")).read_bytes()
     server.files["/aid.zip"] = content
     monkeypatch.setenv("KERAS_RS_DATA", str(tmp_path / "data"))
+    monkeypatch.setattr(download, "RETRY_SECONDS", (0, 0))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     checksum = f"md5:{hashlib.md5(content).hexdigest()}"
     monkeypatch.setitem(
