@@ -7,6 +7,9 @@ from .data.scenes.loading import load_scenes as load_scenes
 from .data.scenes.scene_set import SceneSet as SceneSet
 from .errors import KerasRSError as KerasRSError
 from .errors import KerasRSWarning as KerasRSWarning
+from .evaluation.assessment.assess import assess as assess
+from .evaluation.assessment.assess import draw_sample as draw_sample
+from .evaluation.assessment.estimator import Assessment as Assessment
 from .evaluation.evaluate import evaluate as evaluate
 from .evaluation.metrics import Evaluation as Evaluation
 from .exporting.export import export as export

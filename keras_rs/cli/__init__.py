@@ -22,6 +22,7 @@ for _command in (
     inference.predict,
     mapping.map_command,
     labels.chips,
+    labels.assess,
     inference.export,
     benchmarking.benchmark,
     training.cut,

@@ -3,28 +3,24 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from affine import Affine
-from rasterio import features
-from rasterio.vrt import WarpedVRT
 from rasterio.windows import Window
 from scipy.sparse import coo_array, csgraph
 
-from keras_rs.data.raster.georeferencing import Georeferencing
-from keras_rs.data.raster.reader import open_raster
-from keras_rs.data.raster.sources import GDAL_ERRORS
-from keras_rs.data.raster.writer import ungeoreferenced_is_fine
-from keras_rs.errors import KerasRSError, UnreadableError, first_few, first_line, warn
-from keras_rs.mapping.shapes import LabelledShape
+from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.mapping.labels.blocks import BLOCK
+from keras_rs.mapping.labels.opening import Labels
+from keras_rs.mapping.labels.raster_labels import RasterLabels
+from keras_rs.mapping.labels.shape_labels import ShapeLabels
+
+Corner = tuple[int, int]
 
 
 class Chip(NamedTuple):
-    """A tile's corner and class, and the number of its shape if it has one."""
+    """A tile's corner and class, and the index of its shape if it has one."""
 
     top: int
     left: int
@@ -32,116 +28,114 @@ class Chip(NamedTuple):
     shape: int | None = None
 
 
-def chips_in_shapes(
-    shapes: Sequence[LabelledShape], size: tuple[int, int], tile: int, stride: int, cover: float
-) -> list[Chip]:
-    """The tiles that lie in each polygon. A point, or a polygon too small for one, gets a tile around it."""
-    chips: list[Chip] = []
-    outside, small = [], []
-    for shape in shapes:
-        low, high = (
-            np.maximum(shape.rings[0].min(axis=0)[::-1], 0),
-            np.minimum(shape.rings[0].max(axis=0)[::-1], size),
-        )
-        found = []
-        if (low <= high).all() and len(shape.rings[0]) == 1:
-            found = [_around(low, size, tile)]
-        elif (low < high).all():
-            grid = itertools.product(
-                *(_origins(*span, tile, stride) for span in zip(low, high, size, strict=True))
-            )
-            covers = {corner: _cover(shape, corner, tile) for corner in ((top, left) for top, left in grid)}
-            found = [corner for corner, share in covers.items() if share >= cover]
-            if not found and max(covers.values()) > 0:
-                found = [max(covers, key=lambda corner: covers[corner])]
-                small.append(shape.number)
-        if not found:
-            outside.append(shape.number)
-        chips += [Chip(*corner, shape.label, shape.number) for corner in found]
-    if not chips:
-        raise KerasRSError(
-            "Every label lies outside the raster. Check that both show the same place, and their CRS."
-        )
-    if outside:
-        warn(f"Left out, because they lie outside the raster: features {first_few(dict.fromkeys(outside))}.")
+def plan_chips(labels: Labels, tile: int, stride: int, cover: float) -> list[Chip]:
+    """The tiles of which one class has at least the share `cover`, and one for each smaller shape."""
+    if isinstance(labels, RasterLabels):
+        return _chips_in_label_raster(labels, tile, stride, cover)
+    return _chips_in_shapes(labels, tile, stride, cover)
+
+
+def _chips_in_shapes(labels: ShapeLabels, tile: int, stride: int, cover: float) -> list[Chip]:
+    full: list[Chip] = []
+    partial: list[Chip] = []
+    small, crowded = [], []
+    for index, shape in enumerate(labels.shapes):
+        shares = _shares(labels, index, tile, stride)
+        corners = [corner for corner, (kept, _) in shares.items() if kept >= cover]
+        # A shape's surroundings may fill its tile, but not what other classes took from the shape itself.
+        usable = {
+            corner: kept
+            for corner, (kept, lost) in shares.items()
+            if kept > 0 and lost < kept and lost <= 1 - cover
+        }
+        if corners:
+            full += [Chip(*corner, shape.label, index) for corner in corners]
+        elif usable:
+            partial.append(Chip(*max(usable, key=usable.__getitem__), shape.label, index))
+            small += [] if shape.is_point else [shape.number]
+        else:
+            crowded.append(shape.number)
     if small:
         warn(
             f"Too small to cover {cover:.0%} of a tile, so each gives one with its surroundings: "
             f"the features {first_few(dict.fromkeys(small))}."
         )
+    if crowded:
+        warn(
+            f"Left out, because other classes take too much of each tile in them: "
+            f"the features {first_few(dict.fromkeys(crowded))}. A lower --tile may fit."
+        )
+    if not (chips := _one_class_a_tile(labels, full, partial)):
+        raise KerasRSError(f"No tile of {tile} px has one class. Trim overlapping shapes, or lower --tile.")
     return chips
 
 
-def _around(point: np.ndarray, size: tuple[int, int], tile: int) -> tuple[int, int]:
-    top, left = np.clip(np.round(point - tile / 2), 0, np.subtract(size, tile))
-    return int(top), int(left)
+def _shares(labels: ShapeLabels, index: int, tile: int, stride: int) -> dict[Corner, tuple[float, float]]:
+    """For each tile on a shape, the shares of it that the shape keeps and that it loses to other classes."""
+
+    def kept_and_lost(window: Window) -> np.ndarray:
+        covered, is_own = labels.covered(index, window), labels.classes(window) == labels.shape_classes[index]
+        return np.stack([covered & is_own, covered & ~is_own])
+
+    top, left, bottom, right = np.clip(labels.shapes[index].bounds, 0, labels.size * 2)
+    spans = [(top, bottom), (left, right)]
+    if index in labels.spots and not labels.shapes[index].is_point:
+        spans = [(at, at + 1) for at in labels.spots[index]]
+    tops, lefts = (_origins(*span, size, tile, stride) for span, size in zip(spans, labels.size, strict=True))
+    return {
+        corner: (np.count_nonzero(kept) / tile**2, np.count_nonzero(lost) / tile**2)
+        for corner, (kept, lost) in _tiles(kept_and_lost, tops, lefts, tile)
+    }
+
+
+def _one_class_a_tile(labels: ShapeLabels, full: list[Chip], partial: list[Chip]) -> list[Chip]:
+    """A small shape's only tile is not also its surroundings'. Other tiles with two classes go."""
+    taken = {(chip.top, chip.left): chip.label for chip in partial}
+    chips = partial + [chip for chip in full if taken.get((chip.top, chip.left), chip.label) == chip.label]
+    claims = defaultdict(set)
+    for chip in chips:
+        claims[chip.top, chip.left].add(chip.label)
+    if shared := {chip.shape for chip in chips if len(claims[chip.top, chip.left]) > 1}:
+        numbers = sorted({shape.number for index, shape in enumerate(labels.shapes) if index in shared})
+        warn(f"Left out the tiles that different classes share, of the features {first_few(numbers)}.")
+    return [chip for chip in chips if len(claims[chip.top, chip.left]) == 1]
 
 
 def _origins(low: float, high: float, size: int, tile: int, stride: int) -> list[int]:
-    """As many tiles as fit from `low` to `high`, centred."""
+    """As many tiles as fit from `low` to `high`, and at least one, centred."""
     count = max(math.floor((high - low + 0.5 - tile) / stride), 0) + 1
     first = round((low + high - tile - (count - 1) * stride) / 2)
+    if low == high:  # Rounding must not move a point's tile off its pixel.
+        first = min(max(first, math.floor(low) - tile + 1), math.floor(low))
     return sorted({min(max(first + step * stride, 0), size - tile) for step in range(count)})
 
 
-def _cover(shape: LabelledShape, corner: tuple[int, int], tile: int) -> float:
-    polygon = {"type": "Polygon", "coordinates": [ring.tolist() for ring in shape.rings]}
-    with ungeoreferenced_is_fine():
-        return float(
-            features.rasterize(
-                [polygon], (tile, tile), transform=Affine.translation(corner[1], corner[0]), dtype="uint8"
-            ).mean()
-        )
+def _tiles(
+    read: Callable[[Window], np.ndarray], tops: Sequence[int], lefts: Sequence[int], tile: int
+) -> Iterator[tuple[Corner, np.ndarray]]:
+    """Each tile of a grid, from windows that hold many."""
+    runs = [
+        [list(run) for _, run in itertools.groupby(axis, lambda at: at // BLOCK)] for axis in (tops, lefts)
+    ]
+    for rows, columns in itertools.product(*runs):
+        block = read(Window(columns[0], rows[0], columns[-1] - columns[0] + tile, rows[-1] - rows[0] + tile))
+        for top, left in itertools.product(rows, columns):
+            yield (top, left), block[..., top - rows[0] :, left - columns[0] :][..., :tile, :tile]
 
 
-def chips_in_label_raster(
-    path: Path, place: Georeferencing, tile: int, stride: int, cover: float
-) -> list[Chip]:
-    """The tiles that are mostly of one value in a label raster. A palette's indexes are the labels."""
-    try:
-        chips = list(_label_tiles(path, place, tile, stride, cover))
-    except (UnreadableError, *GDAL_ERRORS) as error:
-        raise KerasRSError(f"Cannot read {path}: {first_line(error)}.") from None
+def _chips_in_label_raster(labels: RasterLabels, tile: int, stride: int, cover: float) -> list[Chip]:
+    tops, lefts = (range(0, side - tile + 1, stride) for side in labels.size)
+    chips = []
+    for corner, classes in _tiles(labels.classes, tops, lefts, tile):
+        counts = np.bincount(classes[classes >= 0], minlength=1)
+        if counts.max() >= cover * tile**2:
+            chips.append(Chip(*corner, labels.class_names[counts.argmax()]))
     if not chips:
         raise KerasRSError(
-            f"No tile of {tile} px is {cover:.0%} one class in {path}. "
-            "Its labels may lie outside the raster; "
-            "if not, lower --tile or --min-cover."
+            f"No tile of {tile} px is {cover:.0%} one class in {labels.path}. "
+            "Its labels may lie outside the raster; if not, lower --tile or --min-cover."
         )
     return chips
-
-
-def _label_tiles(path: Path, place: Georeferencing, tile: int, stride: int, cover: float) -> Iterator[Chip]:
-    with open_raster(path) as raster, ExitStack() as stack:
-        labels, names, own = raster.dataset, raster.dataset.tags(1), Georeferencing.of(raster.dataset)
-        if labels.count != 1:
-            raise KerasRSError(
-                f"{path} has {labels.count} bands, but a label raster has one, of class numbers."
-            )
-        is_aligned = own.shape == place.shape and (
-            not own.is_placed or (own.transform, own.crs) == (place.transform, place.crs)
-        )
-        if not is_aligned:
-            if None in (own.crs, place.crs, place.transform):
-                raise KerasRSError(
-                    f"{path} is not on the raster's grid, and one of them lacks a CRS or a transform. "
-                    "Assign it."
-                )
-            labels = stack.enter_context(
-                WarpedVRT(labels, **place.profile(), add_alpha=labels.nodata is None)
-            )
-        for top, left in itertools.product(*(range(0, side - tile + 1, stride) for side in place.shape)):
-            window = Window(left, top, tile, tile)
-            values = labels.read(1, window=window)
-            is_labelled = (
-                labels.read(2, window=window) if labels.count == 2 else labels.read_masks(1, window=window)
-            )
-            found, counts = np.unique(values[(is_labelled > 0) & np.isfinite(values)], return_counts=True)
-            if (found % 1).any():
-                raise KerasRSError(f"{path} holds fractions, but a label raster holds whole class numbers.")
-            if len(found) and counts.max() >= cover * tile**2:
-                value = int(found[counts.argmax()])
-                yield Chip(top, left, names.get(f"CLASS_{value}", str(value)))
 
 
 def chip_groups(chips: Sequence[Chip], tile: int, stride: int) -> np.ndarray:

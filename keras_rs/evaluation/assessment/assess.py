@@ -1,0 +1,158 @@
+"""`assess`: from a map and a reference to accuracy and areas."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.evaluation.assessment.estimator import Assessment, estimate
+from keras_rs.evaluation.assessment.matching import Matching, match_classes
+from keras_rs.evaluation.assessment.report import FILE_NAMES, map_picture, write_assessment
+from keras_rs.evaluation.assessment.sampling import draw_points, sample_name, write_sample
+from keras_rs.evaluation.assessment.survey import Survey, survey_map
+from keras_rs.evaluation.assessment.tally import Tally, tally_raster, tally_shapes
+from keras_rs.mapping.labels.files import is_vector_file
+from keras_rs.mapping.labels.opening import check_exists, open_shape_labels
+from keras_rs.mapping.labels.raster_labels import RasterLabels, open_raster_labels
+from keras_rs.mapping.source import small_cache
+from keras_rs.outputs import PathLike, check_folder, staged_folder
+
+
+def assess(
+    map: PathLike,
+    reference: PathLike,
+    out: PathLike | None = None,
+    *,
+    field: str | None = None,
+    layer: str | None = None,
+    encoding: str | None = None,
+    crs: str | None = None,
+    nodata: float | None = None,
+    overwrite: bool = False,
+) -> Assessment:
+    """Scores a class map against a reference, and estimates each class's area with a 95% margin.
+
+    It uses the stratified estimator of Olofsson et al. (2014), https://doi.org/10.1016/j.rse.2014.02.015.
+    The margins hold only for a probability sample, such as the one that `draw_sample` gives.
+
+    Args:
+        map: A raster with one band of class codes, from any program.
+        reference: Points, polygons or a label raster with the true classes, in any CRS. Classes are
+            matched by name if both have names, else by code.
+        out: A folder for `metrics.json`, `areas.csv` and `report.html`. Without it nothing is written.
+        field: The attribute that holds the class, unless it has a usual name.
+        layer: The layer, in a file that has several.
+        encoding: The encoding of the reference's text, if the file does not state it.
+        crs: The CRS of the reference's shapes, such as "EPSG:32633", in place of the file's own.
+        nodata: A value of the map, and of a label raster, that is no class.
+        overwrite: Replace the files of an earlier assessment.
+
+    Returns:
+        The confusion matrix, the accuracies and the areas.
+
+    Raises:
+        KerasRSError: If a file cannot be read, or the two share no ground or no class.
+
+    Examples:
+        >>> import keras_rs
+        >>> _ = keras_rs.map_raster("model.keras", "ortho.tif", "landuse.tif")
+        >>> result = keras_rs.assess("landuse.tif", "labels.geojson", "assessment")
+        >>> list(result.areas)
+        ['class', 'mapped_m2', 'estimated_m2', 'margin_m2']
+    """
+    source, truth = _map_path(map), Path(reference)
+    check_exists(truth)
+    if out is not None:
+        check_folder(Path(out), FILE_NAMES, overwrite)
+
+    with small_cache(), open_raster_labels(source, nodata=nodata) as classified:
+        if is_vector_file(truth):
+            with open_shape_labels(truth, classified.place, field, layer, encoding, crs) as shapes:
+                tally = tally_shapes(classified, shapes)
+        else:
+            tally = tally_raster(classified, truth, nodata)
+        survey = survey_map(classified)
+        if not tally.counts.any():
+            raise KerasRSError(
+                f"{truth} has no label where {source} has a class. Check that both show the same place."
+            )
+        matching = match_classes(
+            classified.class_names, classified.legend, tally.reference_names, tally.reference_legend
+        )
+        result = _estimate(classified, survey, tally, matching)
+        picture = map_picture(classified, survey, tally, matching)
+
+    if thin := result.thinly_sampled:
+        warn(
+            f"Fewer than two samples lie where the map says {first_few(thin)}, which widens every margin. "
+            "Label more there."
+        )
+    if out is not None:
+        with staged_folder(Path(out)) as stage:
+            write_assessment(stage, result, map_name=source.name, reference_name=truth.name, picture=picture)
+    return result
+
+
+def draw_sample(
+    map: PathLike,
+    size: int,
+    out: PathLike | None = None,
+    *,
+    seed: int = 0,
+    nodata: float | None = None,
+    overwrite: bool = False,
+) -> pd.DataFrame:
+    """Draws random points within each class of a map, to be labelled and given to `assess`.
+
+    Each class gets 50 points, or an equal share of a smaller sample. The rest go by area.
+
+    Args:
+        map: A raster with one band of class codes.
+        size: The number of points in all.
+        out: A folder for `sample.geojson` (`sample.csv` for a map without a CRS).
+        seed: The same seed gives the same points.
+        nodata: A value of the map that is no class.
+        overwrite: Replace an earlier sample.
+
+    Returns:
+        A row per point, in random order: `id`, `x` and `y` in the map's CRS, `map_class`, and an
+        empty `label`.
+
+    Raises:
+        KerasRSError: If the map cannot be read, or `size` is under two a class or over its pixels.
+
+    Examples:
+        >>> import keras_rs
+        >>> _ = keras_rs.map_raster("model.keras", "ortho.tif", "sampled.tif")
+        >>> len(keras_rs.draw_sample("sampled.tif", 12, "checks"))
+        12
+    """
+    if seed < 0:
+        raise KerasRSError(f"The seed must be 0 or more; got {seed}.")
+    with small_cache(), open_raster_labels(_map_path(map), nodata=nodata) as classified:
+        name = sample_name(classified.place)
+        if out is not None:
+            check_folder(Path(out), [name], overwrite)
+        points = draw_points(classified, survey_map(classified), size, seed)
+    if out is not None:
+        with staged_folder(Path(out)) as stage:
+            write_sample(stage / name, points, classified.place)
+    return points
+
+
+def _map_path(map: PathLike) -> Path:
+    path = Path(map)
+    check_exists(path)
+    if is_vector_file(path):
+        raise KerasRSError(f"{path} holds shapes, but the map must be a raster. Give its .tif first.")
+    return path
+
+
+def _estimate(classified: RasterLabels, survey: Survey, tally: Tally, matching: Matching) -> Assessment:
+    count = len(matching.class_names)
+    counts, mapped = np.zeros((count, count), np.int64), np.zeros(count)
+    rows = [matching.of_map[classified.class_names.index(name)] for name in tally.map_names]
+    np.add.at(counts, np.ix_(rows, matching.of_reference), tally.counts)
+    np.add.at(mapped, matching.of_map, survey.sizes)
+    return estimate(matching.class_names, counts, mapped, tally.kind, survey.square_metres is not None)

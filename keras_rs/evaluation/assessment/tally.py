@@ -1,0 +1,116 @@
+"""Counts how often each class of a map meets each class of a reference."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+from affine import Affine
+from rasterio.windows import Window
+
+from keras_rs.data.raster.georeferencing import Georeferencing
+from keras_rs.errors import first_few, warn
+from keras_rs.evaluation.assessment.estimator import Kind
+from keras_rs.mapping.labels.blocks import BLOCK
+from keras_rs.mapping.labels.raster_labels import RasterLabels, affine_of, open_raster_labels
+from keras_rs.mapping.labels.shape_labels import ShapeLabels
+from keras_rs.progress import progress
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Counts by the map's class and the reference's. `spots` has rows of both, and of row and column."""
+
+    kind: Kind
+    counts: np.ndarray
+    map_names: list[str]
+    reference_names: list[str]
+    reference_legend: dict[int, str] = field(default_factory=dict)
+    spots: np.ndarray = field(default_factory=lambda: np.empty((0, 4), int))
+
+
+def tally_shapes(classified: RasterLabels, shapes: ShapeLabels) -> Tally:
+    """Each point counts once, even if it shares a pixel. A polygon counts once for each of its pixels."""
+    counts = np.zeros((len(classified.class_names), len(shapes.class_names)), np.int64)
+    if len(shapes.spots) < len(shapes.shapes):
+        _count_pixels(
+            counts, classified, lambda window: shapes.classes(window, spots=False), shapes.windows()
+        )
+    spots = _read_spots(classified, shapes)
+    np.add.at(counts, (spots[:, 0], spots[:, 1]), 1)
+    kind: Kind = "points" if all(shape.is_point for shape in shapes.shapes) else "polygons"
+    return Tally(kind, counts, classified.class_names, shapes.class_names, spots=spots)
+
+
+def tally_raster(own: RasterLabels, reference: Path, nodata: float | None) -> Tally:
+    """Compares at the finer of the two resolutions, so that a coarse map answers for the detail it misses."""
+    with open_raster_labels(reference) as truth:
+        grid = _finer_grid(own.place, truth.place)
+    with (
+        open_raster_labels(reference, grid, nodata) as truth,
+        open_raster_labels(own.path, grid, nodata) as warped,
+    ):
+        classified = own if grid is own.place else warped
+        counts = np.zeros((len(classified.class_names), len(truth.class_names)), np.int64)
+        _count_pixels(counts, classified, truth.classes, classified.windows())
+        return Tally("raster", counts, classified.class_names, truth.class_names, truth.names)
+
+
+def _count_pixels(
+    counts: np.ndarray,
+    classified: RasterLabels,
+    read: Callable[[Window], np.ndarray],
+    windows: Sequence[Window],
+) -> None:
+    with progress("Comparing", len(windows)) as advance:
+        for window in windows:
+            mapped, found = classified.classes(window), read(window)
+            pairs = (mapped * counts.shape[1] + found)[(mapped >= 0) & (found >= 0)]
+            counts += np.bincount(pairs, minlength=counts.size).reshape(counts.shape)
+            advance()
+
+
+def _read_spots(classified: RasterLabels, shapes: ShapeLabels) -> np.ndarray:
+    by_block = defaultdict(list)
+    for index, (row, column) in shapes.spots.items():
+        by_block[row // BLOCK, column // BLOCK].append((index, row, column))
+    spots, unmapped = [], []
+    for window in classified.windows():
+        if members := by_block[window.row_off // BLOCK, window.col_off // BLOCK]:
+            classes = classified.classes(window)
+            for index, row, column in members:
+                if (mapped := classes[row % BLOCK, column % BLOCK]) < 0:
+                    unmapped.append(shapes.shapes[index].number)
+                else:
+                    spots.append((mapped, shapes.shape_classes[index], row, column))
+    if unmapped:
+        warn(
+            f"Left out, because the map has no class there: the features {first_few(sorted(set(unmapped)))}."
+        )
+    return np.array(spots, int).reshape(-1, 4)
+
+
+def _finer_grid(own: Georeferencing, other: Georeferencing) -> Georeferencing:
+    """The map's grid, or for a finer reference the smaller of its grid and the map's subdivided."""
+    if (
+        own.transform is None
+        or other.gcps
+        or other.rpcs
+        or (own.shape == other.shape and not other.is_placed)
+    ):
+        return own
+    sides = [
+        place.ground_resolution() or math.sqrt(abs(affine_of(place).determinant)) for place in (own, other)
+    ]
+    parts = round(sides[0] / sides[1])
+    if parts <= 1 or (own.crs is None) != (other.crs is None):
+        return own
+    a, b, c, d, e, f = own.transform[:6]
+    subdivided = replace(
+        own,
+        shape=(own.shape[0] * parts, own.shape[1] * parts),
+        transform=Affine(a / parts, b / parts, c, d / parts, e / parts, f),
+    )
+    return min(other, subdivided, key=lambda place: math.prod(place.shape))

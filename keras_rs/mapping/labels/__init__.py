@@ -1,0 +1,1 @@
+"""Reads labels (polygons, points or a label raster) and lays them on a raster's pixels."""

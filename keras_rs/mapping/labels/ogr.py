@@ -1,0 +1,87 @@
+"""Reads GeoPackages and Shapefiles, with pyogrio."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from rasterio.crs import CRS
+
+from keras_rs.errors import KerasRSError, first_line, import_extra
+from keras_rs.mapping.labels.layer import Feature, Layer, choose_layer
+from keras_rs.outputs import plain_alias
+
+_MAGIC = {".gpkg": b"SQLite format 3", ".shp": b"\0\0\x27\x0a"}
+# A .dbf names its code page in this byte. Most programs write "none" or "the system's" there.
+_CODE_PAGE_BYTE, _NO_CODE_PAGE = 29, (b"", b"\0", b"\x57")
+_BYTES_AS_TEXT, _LIKELIEST_ENCODING = "ISO-8859-1", "cp1252"
+
+
+def read_geopackage(path: Path, shown_as: str, layer: str | None) -> Layer:
+    """The features of one layer."""
+    return _read(path, shown_as, layer)
+
+
+def read_shapefile(path: Path, shown_as: str, encoding: str | None) -> Layer:
+    """The features, with text in `encoding`, else in the one that is declared, else in a likely one."""
+    parts = {file.suffix.lower(): file for file in path.parent.iterdir() if file.stem == path.stem}
+    if missing := [suffix for suffix in (".shx", ".dbf") if suffix not in parts]:
+        raise KerasRSError(
+            f"{shown_as} lacks its {' and '.join(missing)}. Keep a Shapefile's files together."
+        )
+    if encoding is None and ".cpg" in parts and parts[".cpg"].read_bytes().strip():
+        return _read(path, shown_as)
+
+    raw = _read(path, shown_as, encoding=_BYTES_AS_TEXT)
+    try:
+        return _decoded(raw, encoding or "utf-8", "strict")
+    except UnicodeError:
+        if encoding is not None:
+            raise KerasRSError(
+                f"The text in {shown_as} is not {encoding}. Pass another --encoding."
+            ) from None
+    with parts[".dbf"].open("rb") as table:
+        if table.read(_CODE_PAGE_BYTE + 1)[_CODE_PAGE_BYTE:] not in _NO_CODE_PAGE:
+            return replace(_read(path, shown_as), guessed_encoding="the code page that its .dbf names")
+    return replace(_decoded(raw, _LIKELIEST_ENCODING, "replace"), guessed_encoding=_LIKELIEST_ENCODING)
+
+
+def _read(path: Path, shown_as: str, layer: str | None = None, encoding: str | None = None) -> Layer:
+    pyogrio, shapely = import_extra("pyogrio", "vector"), import_extra("shapely", "vector")
+    with path.open("rb") as file:
+        if not file.read(16).startswith(_MAGIC[path.suffix.lower()]):
+            raise KerasRSError(
+                f"{shown_as} is not what its name says. Export it again as a GeoPackage or Shapefile."
+            )
+    try:
+        with plain_alias(path) as alias, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Non closed ring|.*winding order|Measured .* geometry")
+            layer = choose_layer(shown_as, [name for name, kind in pyogrio.list_layers(alias) if kind], layer)
+            meta, _, geometries, columns = pyogrio.raw.read(alias, layer, encoding=encoding, force_2d=True)
+    except UnicodeError:
+        raise KerasRSError(
+            f"The text in {shown_as} is not in the encoding it declares. Pass --encoding."
+        ) from None
+    except RuntimeError as error:
+        raise KerasRSError(f"Cannot read {shown_as}: {first_line(error)}. Export it again.") from None
+    shapes = shapely.from_wkb(geometries, on_invalid="fix")
+    return Layer(_features(shapes, meta["fields"], columns), meta["crs"] and CRS.from_user_input(meta["crs"]))
+
+
+def _features(shapes: Sequence[Any], fields: Sequence[str], columns: Sequence[Any]) -> list[Feature]:
+    return [
+        Feature(shape.__geo_interface__ if shape else None, dict(zip(fields, values, strict=True)))
+        for shape, *values in zip(shapes, *columns, strict=True)
+    ]
+
+
+def _decoded(raw: Layer, encoding: str, errors: str) -> Layer:
+    def decode(value: Any) -> Any:
+        return value.encode(_BYTES_AS_TEXT).decode(encoding, errors) if isinstance(value, str) else value
+
+    features = [
+        Feature(geometry, {decode(name): decode(value) for name, value in values.items()})
+        for geometry, values in raw.features
+    ]
+    return replace(raw, features=features)
