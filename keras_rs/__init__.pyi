@@ -26,5 +26,7 @@ from .models.pretrained.se_inception_v3 import se_inception_v3 as se_inception_v
 from .runs.cut_ensemble import cut_ensemble as cut_ensemble
 from .runs.train import train as train
 from .runs.train_run import train_run as train_run
+from .runs.wrap import wrap as wrap
+from .training.boosting import boost as boost
 from .training.lbfgs import LBFGS as LBFGS
 from .version import __version__ as __version__

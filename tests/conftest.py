@@ -16,6 +16,7 @@ for variable in (
 ):
     os.environ[variable] = "1"
 os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+os.environ["TF_ENABLE_ONEDNN_OPTS"] = "1"  # As the commands set it.
 os.environ["KERAS_RS_PROGRESS"] = "0"
 os.environ.pop("TF_CONFIG", None)
 

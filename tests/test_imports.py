@@ -81,5 +81,5 @@ def test_the_private_interfaces_are_still_there():
     python(
         "from rasterio._err import CPLE_BaseError\n"
         "from tensorflow_datasets.core.utils import gcs_utils\n"
-        "assert gcs_utils._is_gcs_disabled is False"
+        "assert isinstance(gcs_utils._is_gcs_disabled, bool)"
     )

@@ -1,18 +1,28 @@
 """What a trained model records about itself, and the version of that record."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
+from keras_rs.classifier.novelty import FeatureSummary
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.errors import KerasRSError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
 class Metadata:
-    """The architecture's registry name, the classes, the training imagery and the resolved recipe."""
+    """The architecture's registry name, the classes, the training imagery and the resolved recipe.
+
+    The fields with a default came with format 2, and the default is how format 1 behaves.
+
+    Attributes:
+        thresholds: For a multi-label model, the probability from which each label counts as present.
+        temperature: The logits are divided by it, which calibrates the probabilities.
+        novelty: What the training scenes' features were like.
+        history: The rows of `history.csv`.
+    """
 
     architecture: str
     class_names: tuple[str, ...]
@@ -20,20 +30,30 @@ class Metadata:
     recipe: dict[str, Any]
     seed: int
     library_version: str
+    multi_label: bool = False
+    thresholds: tuple[float, ...] | None = None
+    temperature: float = 1.0
+    novelty: FeatureSummary | None = None
+    history: tuple[dict[str, Any], ...] = ()
 
     def to_config(self) -> dict[str, Any]:
         """Plain JSON values."""
-        return json.loads(json.dumps(asdict(self)))
+        novelty = None if self.novelty is None else self.novelty.to_config()
+        return json.loads(json.dumps(asdict(replace(self, novelty=None)) | {"novelty": novelty}))
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
         """The inverse of `to_config`."""
-        imagery: dict[str, Any] = {
-            key: tuple(value) if isinstance(value, list) else value
-            for key, value in config["imagery"].items()
+        novelty = config.get("novelty")
+        parts = {
+            "imagery": Imagery(**_with_tuples(config["imagery"])),
+            "novelty": novelty and FeatureSummary.from_config(novelty),
         }
-        values: dict[str, Any] = {"class_names": tuple(config["class_names"]), "imagery": Imagery(**imagery)}
-        return cls(**config | values)
+        return cls(**_with_tuples(config) | parts)
+
+
+def _with_tuples(config: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(value) if isinstance(value, list) else value for key, value in config.items()}
 
 
 def check_format(version: int, what: str) -> None:

@@ -28,7 +28,7 @@ class ScenePreparation(keras.Layer):
     every export format, and scenes of the training size are never interpolated.
 
     Args:
-        size: Height and width, before the downscale.
+        size: Height and width, before the downscale. If both are None, scenes keep their own size.
         fill: Per band, what replaces NaN and infinity.
         centre, spread: Per band; the output is `(value - centre) / spread`.
     """
@@ -37,7 +37,7 @@ class ScenePreparation(keras.Layer):
 
     def __init__(
         self,
-        size: Sequence[int],
+        size: Sequence[Any],
         downscale: int,
         fill: Sequence[float],
         centre: Sequence[float],
@@ -52,13 +52,19 @@ class ScenePreparation(keras.Layer):
         self.input_spec = keras.InputSpec(ndim=4, axes={-1: len(self.fill)})
 
     @property
-    def output_size(self) -> tuple[int, int, int]:
+    def resizes(self) -> bool:
+        """Whether scenes are brought to one size. They are, except for a wrapped network of free size."""
+        return None not in self.size
+
+    @property
+    def output_size(self) -> tuple[Any, Any, int]:
         """The height, width and bands of the output."""
-        return self.size[0] // self.downscale, self.size[1] // self.downscale, len(self.fill)
+        height, width = (side and side // self.downscale for side in self.size)
+        return height, width, len(self.fill)
 
     def call(self, images: tf.Tensor) -> tf.Tensor:
         images = self.filled(tf.cast(images, tf.float32))
-        if tuple(images.shape[1:3]) != self.size:
+        if self.resizes and tuple(images.shape[1:3]) != self.size:
             images = tf.image.resize(images, self.size)
         return self.normalised(images)
 

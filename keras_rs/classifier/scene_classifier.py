@@ -1,11 +1,15 @@
 """The trained model: raw pixels in, class probabilities out."""
 
 import functools
+import json
+from collections.abc import Callable
 from typing import Any, Self
 
 import keras
+import pandas as pd
 import tensorflow as tf
 
+from keras_rs.classifier.features import feature_model
 from keras_rs.classifier.metadata import FORMAT_VERSION, Metadata, check_format
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.layers.registration import register
@@ -15,8 +19,10 @@ from keras_rs.layers.shapes import Shape
 VIEW_ORDER = (0, 5, 3, 6, 1, 4, 2, 7)
 
 
-def mean_over_views(network: keras.Model, images: tf.Tensor, views: int, training: bool = False) -> tf.Tensor:
-    """The network's output, averaged over the first `views` orientations of square images."""
+def mean_over_views(
+    network: Callable[..., Any], images: tf.Tensor, views: int, training: bool = False
+) -> Any:
+    """Each of the network's outputs, averaged over the first `views` orientations of square images."""
     if views == 1:
         return network(images, training=training)
 
@@ -25,15 +31,30 @@ def mean_over_views(network: keras.Model, images: tf.Tensor, views: int, trainin
         return tf.transpose(x, [0, 2, 1, 3]) if view & 4 else x
 
     outputs = network(tf.concat([dihedral(view) for view in VIEW_ORDER[:views]], axis=0), training=training)
-    return tf.reduce_mean(tf.reshape(tf.cast(outputs, tf.float32), [views, -1, outputs.shape[-1]]), axis=0)
+    return tf.nest.map_structure(
+        lambda x: tf.reduce_mean(tf.reshape(tf.cast(x, tf.float32), [views, -1, x.shape[-1]]), 0), outputs
+    )
 
 
 @register
 class SceneClassifier(keras.Model):
     """A trained model. It takes stored pixel values of any height and width, and returns probabilities.
 
-    NaN marks a missing value. `network` maps the output of `preparation` to logits, which are averaged
-    over `views` orientations.
+    It is a `keras.Model`. Get one from `train`, `wrap` or `load_model`. NaN marks a missing value.
+
+    Args:
+        preparation: The layer that resizes and normalises scenes.
+        network: Maps prepared scenes to logits.
+        metadata: What the model records about itself.
+        views: The logits are averaged over this many orientations of each scene.
+
+    Examples:
+        >>> import numpy as np, keras_rs
+        >>> model = keras_rs.load_model("model.keras")
+        >>> model.class_names
+        ['checks', 'smooth', 'stripes']
+        >>> tuple(model(np.zeros((2, 40, 40, 3))).shape)
+        (2, 3)
     """
 
     def __init__(
@@ -46,7 +67,7 @@ class SceneClassifier(keras.Model):
     ) -> None:
         super().__init__(**{"name": metadata.architecture, "dtype": "float32"} | kwargs)
         self.preparation, self.network, self.views = preparation, network, views
-        self._metadata = _Untracked(metadata)
+        self._metadata, self._fit_history = _Untracked(metadata), _Untracked(None)
         self.build(self.input_shape)
 
     @property
@@ -58,6 +79,25 @@ class SceneClassifier(keras.Model):
     def class_names(self) -> list[str]:
         """The classes, in the order of the probabilities."""
         return list(self.metadata.class_names)
+
+    @property
+    def multi_label(self) -> bool:
+        """Whether a scene may have several labels, each with a probability of its own."""
+        return self.metadata.multi_label
+
+    @property
+    def thresholds(self) -> list[float] | None:
+        """For a multi-label model, the probability from which each label counts as present."""
+        return None if self.metadata.thresholds is None else list(self.metadata.thresholds)
+
+    @property
+    def history(self) -> Any:
+        """The training's history as a table, like `history.csv`. Keras's `fit` replaces it with its own."""
+        return self._fit_history.value or pd.DataFrame(self.metadata.history)
+
+    @history.setter
+    def history(self, history: keras.callbacks.History) -> None:
+        self._fit_history = _Untracked(history)
 
     @property
     def band_names(self) -> list[str]:
@@ -77,7 +117,7 @@ class SceneClassifier(keras.Model):
     @property
     def recipe(self) -> dict[str, Any]:
         """The settings that trained the model."""
-        return self.metadata.to_config()["recipe"]
+        return json.loads(json.dumps(self.metadata.recipe))
 
     @property
     def input_shape(self) -> Shape:
@@ -97,7 +137,17 @@ class SceneClassifier(keras.Model):
 
     def classify(self, prepared: tf.Tensor, training: bool = False) -> tf.Tensor:
         """Probabilities from the output of `preparation`."""
-        return tf.nn.softmax(mean_over_views(self.network, prepared, self.views, training))
+        return self.activate(mean_over_views(self.network, prepared, self.views, training))
+
+    def classify_with_features(self, prepared: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Probabilities and feature vectors from the output of `preparation`."""
+        logits, features = mean_over_views(feature_model(self.network), prepared, self.views)
+        return self.activate(logits), features
+
+    def activate(self, logits: tf.Tensor) -> tf.Tensor:
+        """Calibrated probabilities from the network's logits."""
+        logits = tf.cast(logits, tf.float32) / self.metadata.temperature
+        return tf.sigmoid(logits) if self.multi_label else tf.nn.softmax(logits)
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return (input_shape[0], self.output_shape[1])
@@ -127,5 +177,5 @@ class _Untracked:
 
     __slots__ = ("value",)
 
-    def __init__(self, value: Metadata) -> None:
+    def __init__(self, value: Any) -> None:
         self.value = value

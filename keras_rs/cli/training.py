@@ -7,13 +7,13 @@ import click
 
 import keras_rs
 from keras_rs.cli import options
-from keras_rs.cli.console import echo_evaluation, start_tensorflow
+from keras_rs.cli.console import echo_evaluation
 from keras_rs.models.registry import MODELS, find_model
 from keras_rs.outputs import check_file, staged_file
 from keras_rs.training.cluster import read_cluster
 
 
-@click.command(epilog=f"MODEL is one of: {', '.join(MODELS)}.")
+@click.command(epilog=f"MODEL is one of: {', '.join(MODELS)}; or your own builder, as my_file.py:my_builder.")
 @click.argument("model")
 @click.argument("data")
 @options.out_folder
@@ -25,6 +25,8 @@ from keras_rs.training.cluster import read_cluster
 @click.option(
     "--unlabelled", type=options.PATH, metavar="DIR", help="More scenes for HCSAE's unsupervised levels."
 )
+@click.option("--validation", metavar="DATA", help="Scenes to score during training.")
+@options.labelled
 @options.reading
 @options.overwrite
 @click.pass_context
@@ -38,10 +40,9 @@ def train(
     **arguments: Any,
 ) -> None:
     """Train MODEL on DATA, and evaluate it on held-out scenes."""
-    find_model(model).recipe(recipe, settings)  # These two find a mistake before TensorFlow starts.
+    find_model(model).recipe(recipe, settings)  # Else a setting could pass for one of the arguments.
     cluster = read_cluster()
     ctx.meta["after_interrupt"] = "To go on, run the same command with --resume (and without --overwrite)."
-    start_tensorflow()
     if cluster.size > 1:
         click.echo(f"Training waits for all {cluster.size} workers in TF_CONFIG.", err=True)
     run = keras_rs.train_run(model, data, out, recipe, **arguments, **settings)
@@ -61,7 +62,6 @@ def cut(trained: str, out: Path, learners: int, overwrite: bool) -> None:
     if out.suffix != ".keras":
         raise keras_rs.KerasRSError(f"Cannot save a model as {out.name}. End its name in .keras.")
     check_file(out, overwrite)
-    start_tensorflow()
     model = keras_rs.cut_ensemble(trained, learners)
     with staged_file(out) as stage:
         model.save(stage)

@@ -1,11 +1,13 @@
 """The zoo's one list of models. The command line, the benchmark and the contract tests derive from it."""
 
 import pkgutil
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from keras_rs.errors import KerasRSError
+from keras_rs.models.importing import check_reference, import_builder
 from keras_rs.training.recipes import GENERAL_RECIPES, Recipe
 
 Function = Callable[..., Any]
@@ -19,6 +21,7 @@ class Architecture:
         build: The builder of the untrained network. As "module:function", it is imported on use, so that
             the registry starts no TensorFlow.
         fit: The trainer, likewise. By default the general one, which suits any network.
+        published: By catalogue data set, the settings of `paper` that were published for it.
         tiny: Settings for a model under 2 MB that trains in seconds, for tests.
     """
 
@@ -31,22 +34,24 @@ class Architecture:
     tiny: Mapping[str, Any] = field(default_factory=dict)
     takes_unlabelled: bool = False
     is_distributed: bool = True
+    published: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     @property
     def builder(self) -> Function:
         """The function that builds the untrained network."""
-        return pkgutil.resolve_name(self.build) if isinstance(self.build, str) else self.build
+        return import_builder(self.build) if isinstance(self.build, str) else self.build
 
     @property
     def trainer(self) -> Function:
         """The function that fits it."""
         return pkgutil.resolve_name(self.fit) if isinstance(self.fit, str) else self.fit
 
-    def recipe(self, name: str, settings: Mapping[str, Any]) -> Recipe:
-        """A named recipe with some settings replaced."""
+    def recipe(self, name: str, settings: Mapping[str, Any], data_set: str | None = None) -> Recipe:
+        """A named recipe, for a catalogue data set if one is given, with some settings replaced."""
         if name not in self.recipes:
             raise KerasRSError(f"{self.name} has no recipe {name!r}. Choose {' or '.join(self.recipes)}.")
-        return self.recipes[name].updated(settings)
+        published = self.published.get(data_set or "", {}) if name == "paper" else {}
+        return self.recipes[name].updated({**published, **settings})
 
 
 MODELS: dict[str, Architecture] = {}
@@ -57,8 +62,27 @@ def register(name: str, *arguments: Any, **options: Any) -> None:
     MODELS[name] = Architecture(name, *arguments, **options)
 
 
-def find_model(name: str) -> Architecture:
-    """The registry's entry for `name`."""
-    if not isinstance(name, str) or name not in MODELS:
-        raise KerasRSError(f"There is no model {name!r}. Choose one of: {', '.join(MODELS)}.")
-    return MODELS[name]
+def find_model(model: str | Function) -> Architecture:
+    """The registry's entry for a name. A user's builder, or "file.py:builder", gets one like it."""
+    if isinstance(model, str) and model in MODELS:
+        return MODELS[model]
+    if hasattr(model, "weights"):
+        raise KerasRSError(
+            "This is a model, not its builder. To train one, give an f(num_classes, input_shape) that "
+            "makes it. To use it as it is, call keras_rs.wrap(model, class_names)."
+        )
+    if isinstance(model, str) and ":" in model:
+        check_reference(model)
+        reference = model
+    elif callable(model):
+        function = getattr(model, "func", model)  # That of a `functools.partial`.
+        reference = f"{function.__module__}:{getattr(function, '__name__', type(function).__name__)}"
+    else:
+        raise KerasRSError(
+            f"There is no model {model!r}. Choose one of: {', '.join(MODELS)}. "
+            "Or give a builder of your own, as my_file.py:my_builder."
+        )
+    name = re.sub(r"\W", "", reference.rpartition(":")[2])
+    if name in MODELS and MODELS[name].build == reference and not hasattr(model, "func"):
+        return MODELS[name]
+    return Architecture(f"own_{name}" if name in MODELS else name, "A model of the user's own", "", model)

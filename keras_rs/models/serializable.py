@@ -1,5 +1,6 @@
 """Importing this module registers every class that a saved model can hold."""
 
+import keras_rs.classifier.logits
 import keras_rs.classifier.scene_classifier  # noqa: F401
 from keras_rs.models.registry import MODELS
 

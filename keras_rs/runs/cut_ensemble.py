@@ -16,4 +16,6 @@ def cut_ensemble(model: Trained, learners: int) -> SceneClassifier:
             f"This model is {whole.metadata.architecture}, which has no learners. Give a gbrcn."
         )
     metadata = replace(whole.metadata, recipe=whole.recipe | {"learners": learners})
+    if learners != len(learners_of(whole.network)):  # These describe the whole ensemble.
+        metadata = replace(metadata, temperature=1.0, novelty=None, history=metadata.history[:learners])
     return SceneClassifier(whole.preparation, first_learners(whole.network, learners), metadata, whole.views)

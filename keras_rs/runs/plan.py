@@ -1,7 +1,9 @@
 """Plans a training: checks and measures its scenes, and resolves its recipe."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import asdict, replace
+from typing import Any
 
 import tensorflow as tf
 
@@ -13,79 +15,100 @@ from keras_rs.data.scenes.scene_set import (
     class_counts,
     describe,
     fingerprint,
+    in_released_order,
     read_options,
     records,
     with_bands,
 )
 from keras_rs.data.scenes.splits import hold_out
 from keras_rs.errors import KerasRSError, first_few, warn
-from keras_rs.inference.loading import load_model
-from keras_rs.models.registry import Architecture
-from keras_rs.outputs import PathLike
+from keras_rs.inference.loading import as_model
+from keras_rs.runs.request import Request
 from keras_rs.training.checkpoints import Checkpoint
-from keras_rs.training.cluster import read_cluster
 from keras_rs.training.devices import best_precision
 from keras_rs.training.job import Job
 from keras_rs.training.recipes import Recipe
-
-
-def check_request(architecture: Architecture, seed: int, unlabelled: object) -> None:
-    """Refuses what is wrong before any scene is read."""
-    if not 0 <= seed < 2**30:
-        raise KerasRSError(f"The seed must be from 0 to {2**30 - 1}; got {seed}.")
-    if unlabelled is not None and not architecture.takes_unlabelled:
-        raise KerasRSError(
-            f"{architecture.name} cannot learn from unlabelled scenes. Leave them out, or train hcsae."
-        )
-    if read_cluster().size > 1 and not architecture.is_distributed:
-        raise KerasRSError(f"{architecture.name} trains on one machine. Unset TF_CONFIG.")
+from keras_rs.training.settings import setting_text
+from keras_rs.training.strategies import choose_strategy
 
 
 def plan_job(
-    architecture: Architecture,
-    recipe: Recipe,
+    request: Request,
     scenes: SceneSet,
-    seed: int,
-    strategy: tf.distribute.Strategy,
     validation: SceneSet | None = None,
-    unlabelled: SceneSet | PathLike | None = None,
     test: SceneSet | None = None,
+    strategy: tf.distribute.Strategy | None = None,
+    earlier: Mapping[str, Any] | None = None,
 ) -> Job:
-    """Checks and measures the training scenes, and resolves the recipe. `test` is only kept out of it."""
+    """Checks and measures the training scenes, and resolves the recipe.
+
+    `test` is only kept out of the job. `earlier` is the identity of a run that the job is to go on with.
+    """
+    strategy, recipe = strategy or choose_strategy(), request.recipe(None)
+    if earlier is not None:
+        scenes, recipe = _as_it_began(earlier, request, scenes, recipe)
     if test:
         _check_classes_known(test, scenes, "test")
     if validation is None:
-        scenes, validation = _set_aside(scenes, recipe.validation_ratio, seed)
+        scenes, validation = _set_aside(scenes, recipe.validation_ratio, request.seed)
     scenes = _with_present_classes(scenes)
-    imagery = describe(scenes)
+    imagery, unlabelled = describe(scenes), None
     if validation is not None:
         _check_classes_known(validation, scenes, "validation")
         validation = with_bands(replace(validation, class_names=scenes.class_names), imagery)
-    if unlabelled is not None:
-        unlabelled = _without(load_unlabelled(unlabelled, read_options(scenes), imagery), test)
-    start = None if recipe.start is None else load_model(recipe.start)
+    if request.unlabelled is not None:
+        unlabelled = _without(load_unlabelled(request.unlabelled, read_options(scenes), imagery), test)
+    start = None if request.start is None or recipe.start is None else as_model(request.start)
     if start is not None:
-        recipe = _with_architecture_of(start, architecture, recipe, imagery)
+        recipe = _with_architecture_of(start, request, recipe, imagery)
     recipe = recipe.resolved(imagery, len(scenes))
     if recipe.precision == "auto":
         recipe = recipe.updated({"precision": best_precision()})
+
     parts = {"training": scenes, "validation": validation, "unlabelled": unlabelled, "test": test}
-    data = {
-        key: {"scenes": len(part), "fingerprint": fingerprint(part)} for key, part in parts.items() if part
+    identity = {
+        "model": request.architecture.name,
+        "seed": int(request.seed),
+        "recipe": json.loads(json.dumps(asdict(recipe))),
+        "data": {k: {"scenes": len(v), "fingerprint": fingerprint(v)} for k, v in parts.items() if v},
+        "classes": list(scenes.class_names),
     }
-    settings, seed = json.loads(json.dumps(asdict(recipe))), int(seed)
-    checkpoint = Checkpoint({"model": architecture.name, "seed": seed, "recipe": settings, "data": data})
-    builder, trainer = architecture.builder, architecture.trainer
-    network = None if start is None else start.network
     return Job(
-        builder, trainer, recipe, scenes, validation, unlabelled, imagery, seed, strategy, checkpoint, network
+        request.architecture.builder,
+        request.architecture.trainer,
+        recipe,
+        scenes,
+        validation,
+        unlabelled,
+        imagery,
+        int(request.seed),
+        strategy,
+        Checkpoint(identity),
+        start=None if start is None else start.network,
+        callbacks=request.callbacks,
     )
+
+
+def _as_it_began(
+    earlier: Mapping[str, Any], request: Request, scenes: SceneSet, recipe: Recipe
+) -> tuple[SceneSet, Recipe]:
+    """The scenes and the recipe as the release that began the run had them."""
+    if "classes" not in earlier:  # Format 1 sorted numbers as text, and had one `paper` for all data sets.
+        scenes, recipe = in_released_order(scenes), request.recipe()
+    if earlier["model"] != request.architecture.name:
+        return scenes, recipe
+    added = {key: value for key, value in recipe.defaults().items() if key not in earlier["recipe"]}
+    if changed := [key for key in added if key in request.settings and getattr(recipe, key) != added[key]]:
+        raise KerasRSError(
+            f"The run began without {first_few(changed)}. Leave that out, or pass --overwrite."
+        )
+    return scenes, replace(recipe, **added)
 
 
 def _check_classes_known(held: SceneSet, training: SceneSet, part: str) -> None:
     """Refuses held-out scenes of a class that has no training scene."""
-    known = {scene.label for scene in records(training)}
-    if unknown := sorted({scene.label for scene in records(held)} - known):
+    known = class_counts(training)
+    if unknown := [name for name, count in class_counts(held).items() if count and not known.get(name)]:
         raise KerasRSError(
             f"The classes {first_few(map(repr, unknown))} have {part} scenes but none for training. "
             "Add some, or remove them."
@@ -95,7 +118,7 @@ def _check_classes_known(held: SceneSet, training: SceneSet, part: str) -> None:
 def _set_aside(scenes: SceneSet, ratio: float, seed: int) -> tuple[SceneSet, SceneSet | None]:
     held = {index for index, scene in enumerate(records(scenes)) if scene.split == "validation"}
     if not 0 < len(held) < len(scenes):
-        held = hold_out(records(scenes), 1 - ratio, seed)
+        held = hold_out(records(scenes), 1 - ratio, seed, scenes.multi_label)
     kept = scenes.subset(index for index in range(len(scenes)) if index not in held)
     return kept, scenes.subset(sorted(held)) if held else None
 
@@ -114,10 +137,10 @@ def _with_present_classes(scenes: SceneSet) -> SceneSet:
 
 
 def _with_architecture_of(
-    start: SceneClassifier, architecture: Architecture, recipe: Recipe, imagery: Imagery
+    start: SceneClassifier, request: Request, recipe: Recipe, imagery: Imagery
 ) -> Recipe:
     """The recipe, with the settings that shape the network taken from `start`."""
-    theirs = start.metadata
+    theirs, architecture = start.metadata, request.architecture
     if theirs.architecture != architecture.name:
         raise KerasRSError(
             f"{recipe.start} is {theirs.architecture}, not {architecture.name}. Train {theirs.architecture}."
@@ -127,7 +150,14 @@ def _with_architecture_of(
             f"{recipe.start} takes {theirs.imagery.band_count} bands, but the scenes have "
             f"{imagery.band_count}. Use --bands."
         )
-    return recipe.with_architecture_of(theirs.recipe)
+    shaped = recipe.with_architecture_of(theirs.recipe)
+    for key in request.settings:
+        if getattr(recipe, key) not in (None, getattr(shaped, key)):
+            raise KerasRSError(
+                f"{recipe.start} has {key}={setting_text(getattr(shaped, key))}, which a new training "
+                f"must keep; got {setting_text(getattr(recipe, key))}. Leave out {key}, or start."
+            )
+    return shaped
 
 
 def _without(unlabelled: SceneSet, test: SceneSet | None) -> SceneSet | None:

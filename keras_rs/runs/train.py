@@ -1,75 +1,99 @@
 """`train`: from scenes to a trained model."""
 
-import hashlib
-import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+import keras
 import tensorflow as tf
 
-from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.data.raster.bands import ReadOptions
-from keras_rs.data.scenes.loading import as_scenes
-from keras_rs.data.scenes.scene_set import SceneSet, records
-from keras_rs.errors import KerasRSError, warn
-from keras_rs.models.registry import find_model
+from keras_rs.data.scenes.loading import SceneSource, as_scenes
+from keras_rs.data.scenes.scene_set import SceneSet, read_options, records
+from keras_rs.errors import warn
 from keras_rs.outputs import PathLike
-from keras_rs.runs.plan import check_request, plan_job
-from keras_rs.training.job import Job
-from keras_rs.training.strategies import check_agreement, choose_strategy
-from keras_rs.version import __version__
+from keras_rs.runs.fit import fit_job, fit_with_checkpoints
+from keras_rs.runs.plan import plan_job
+from keras_rs.runs.request import Request
+from keras_rs.training.checkpoints import check_same_run, read_checkpoint
+from keras_rs.training.strategies import choose_strategy
 
 
 def train(
-    model: str,
-    scenes: SceneSet | PathLike,
+    model: str | Callable[..., keras.Model],
+    scenes: SceneSource,
     recipe: str = "fast",
     *,
     seed: int = 0,
-    validation: SceneSet | None = None,
+    validation: "SceneSource | None" = None,
     unlabelled: SceneSet | PathLike | None = None,
+    callbacks: Sequence[keras.callbacks.Callback] | None = None,
+    multi_label: bool = False,
     strategy: tf.distribute.Strategy | None = None,
     **settings: Any,
 ) -> SceneClassifier:
-    """Trains a model of the zoo. `train_run` also splits, evaluates, saves and resumes.
+    """Trains a model of the zoo, or your own. `train_run` also splits, evaluates, saves and resumes.
 
     Args:
-        model: The model's name, such as "lpcnn".
-        scenes: The training scenes. Any that a given split marks as test scenes are left out.
-        recipe: "fast" or "paper".
+        model: A name such as "lpcnn", a builder `f(num_classes, input_shape) -> keras.Model`, or a builder's
+            place as "my_file.py:my_builder".
+        scenes: The training scenes: a scene set, what `load_scenes` takes, or `(images, labels)`. Any that a
+            given split marks as test scenes are left out.
+        recipe: "fast", "best" or "paper".
         seed: Settles the initial weights, the order of the scenes and every other draw.
         validation: Scenes to score during training. By default those that a given split marks so.
         unlabelled: More scenes, or a folder of them, for HCSAE's unsupervised levels.
+        callbacks: Keras callbacks, for a model that trains in epochs.
+        multi_label: A scene may have several labels.
         strategy: By default the cluster in `TF_CONFIG`, else all local GPUs.
-        **settings: Any field of the recipe, such as `epochs=20`.
+        **settings: Any field of the recipe, such as `epochs=20`. `start` may be a trained model,
+            `optimizer` a Keras optimizer, and `class_weights` a dictionary.
+
+    Returns:
+        The trained model. Its `history` has a row for each epoch.
+
+    Raises:
+        KerasRSError: A setting is unknown or out of range, the scenes cannot train a classifier, or the
+            training diverged.
+
+    Examples:
+        >>> import keras_rs
+        >>> model = keras_rs.train("lpcnn", "scenes", epochs=2, width=0.1)
+        >>> model.history["step"].tolist()
+        [1, 2]
     """
-    architecture = find_model(model)
-    chosen = architecture.recipe(recipe, settings)
-    check_request(architecture, seed, unlabelled)
-    strategy = strategy or choose_strategy()
-    scenes = as_scenes(scenes, ReadOptions())
-    if {scene.split for scene in records(scenes)} > {"test"}:
+    request = Request.of(model, recipe, settings, seed, unlabelled, callbacks)
+    strategy = strategy or choose_strategy()  # A cluster must be joined before TensorFlow reads a scene.
+    training = as_scenes(scenes, ReadOptions(), multi_label=multi_label)
+    if {scene.split for scene in records(training)} > {"test"}:
         warn("The scenes that the given split marks as test scenes are left out of training.")
-        scenes = scenes.split()[0]
-    return fit_job(plan_job(architecture, chosen, scenes, seed, strategy, validation, unlabelled))
+        training = training.split()[0]
+    return fit_job(plan_job(request, training, load_validation(validation, training), strategy=strategy))
 
 
-def fit_job(job: Job) -> SceneClassifier:
-    """Trains, from the job's checkpoint on."""
-    identity = job.checkpoint.identity
-    check_agreement(
-        job.strategy, hashlib.sha256(json.dumps([identity, job.checkpoint.done]).encode()).digest()
-    )
-    try:
-        preparation, network, views = job.trainer(job)
-    except (tf.errors.UnavailableError, tf.errors.AbortedError, tf.errors.CancelledError) as error:
-        raise KerasRSError(
-            "A worker of the cluster was lost. Start every worker again, with --resume."
-        ) from error
-    except tf.errors.ResourceExhaustedError as error:
-        raise KerasRSError(
-            "Training ran out of memory. Lower batch_size, or the size of the input."
-        ) from error
-    classes = tuple(job.scenes.class_names)
-    metadata = Metadata(identity["model"], classes, job.imagery, identity["recipe"], job.seed, __version__)
-    return SceneClassifier(preparation, network, metadata, views)
+def load_validation(source: "SceneSource | None", training: SceneSet) -> SceneSet | None:
+    """Validation scenes, read as the training scenes were."""
+    if source is None:
+        return None
+    options = ReadOptions() if isinstance(source, SceneSet) else read_options(training)
+    return as_scenes(source, options, multi_label=training.multi_label)
+
+
+def train_resumably(
+    model: str | Callable[..., keras.Model],
+    scenes: SceneSet,
+    recipe: str,
+    seed: int,
+    settings: Mapping[str, Any],
+    checkpoint: Path,
+) -> tuple[SceneClassifier, float]:
+    """Trains, from the file `checkpoint` on if it exists. Also returns the seconds spent, in all attempts."""
+    earlier = read_checkpoint(checkpoint) if checkpoint.exists() else None
+    request = Request.of(model, recipe, settings, seed)
+    job = plan_job(request, scenes, earlier=None if earlier is None else earlier.identity)
+    if earlier is not None:
+        check_same_run(earlier.identity, job.checkpoint.identity, checkpoint)
+        job.checkpoint = replace(earlier, identity=job.checkpoint.identity)
+    return fit_with_checkpoints(job, checkpoint), job.seconds

@@ -1,41 +1,29 @@
-"""`train_run`: split, train, evaluate, and write it all to a folder."""
+"""`train_run`: load, split, plan, fit, evaluate, write. TensorFlow starts only once the scenes are read."""
 
-import json
-import platform
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import keras
-import numpy as np
-import pandas as pd
-import rasterio
-import tensorflow as tf
-
-from keras_rs.classifier.metadata import FORMAT_VERSION
-from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.data.raster.bands import ReadOptions
-from keras_rs.data.scenes.loading import as_scenes
-from keras_rs.data.scenes.scene_set import SceneSet, class_counts, records
-from keras_rs.data.tables import write_csv
-from keras_rs.errors import DivergedError, KerasRSError, first_few, warn
-from keras_rs.evaluation.evaluate import score, write_results
-from keras_rs.evaluation.metrics import Evaluation
+from keras_rs.data.scenes.loading import SceneSource, as_scenes
+from keras_rs.data.scenes.scene_set import SceneSet, class_counts
+from keras_rs.errors import first_few, warn
 from keras_rs.inference.loading import load_model
-from keras_rs.models.registry import find_model
-from keras_rs.outputs import PathLike, staged
-from keras_rs.runs.folder import RUN_FILES, check_run_folder, locked, read_record
-from keras_rs.runs.plan import check_request, plan_job
-from keras_rs.runs.train import fit_job
+from keras_rs.outputs import PathLike
+from keras_rs.runs.folder import check_run_folder, locked, read_record
+from keras_rs.runs.request import Request
 from keras_rs.training.checkpoints import CHECKPOINT_NAME, check_same_run, read_checkpoint
 from keras_rs.training.cluster import read_cluster
-from keras_rs.training.devices import describe_hardware
-from keras_rs.training.job import Job
-from keras_rs.training.strategies import choose_strategy
-from keras_rs.version import __version__
+
+if TYPE_CHECKING:
+    import keras
+    import tensorflow as tf
+
+    from keras_rs.classifier.scene_classifier import SceneClassifier
+    from keras_rs.evaluation.metrics import Evaluation
 
 _FEWEST_TEST_SCENES = 5
 
@@ -45,82 +33,99 @@ class Run:
     """A finished run. It has no evaluation if nothing was held out, or on a worker that is not the chief."""
 
     folder: Path
-    model: SceneClassifier
-    evaluation: Evaluation | None
+    model: "SceneClassifier"
+    evaluation: "Evaluation | None"
 
 
 def train_run(
-    model: str,
-    data: SceneSet | PathLike,
+    model: "str | Callable[..., keras.Model]",
+    data: SceneSource,
     out: PathLike,
     recipe: str = "fast",
     *,
     train_ratio: float | None = None,
     seed: int = 0,
+    validation: "SceneSource | None" = None,
     unlabelled: SceneSet | PathLike | None = None,
+    callbacks: "Sequence[keras.callbacks.Callback] | None" = None,
     resume: bool = False,
     overwrite: bool = False,
-    bands: Sequence[int] | None = None,
+    bands: Sequence[int | str] | None = None,
     scale: float = 1.0,
     offset: float = 0.0,
+    nodata: float | None = None,
     skip_unreadable: bool = False,
-    strategy: tf.distribute.Strategy | None = None,
+    multi_label: bool = False,
+    images: PathLike | None = None,
+    strategy: "tf.distribute.Strategy | None" = None,
     **settings: Any,
 ) -> Run:
     """What `keras-rs train` does: loads `data`, splits, plans, fits, evaluates, and writes to `out`.
 
-    `resume` goes on from the folder's checkpoint. The other arguments are those of `train`,
-    `SceneSet.split` and `load_scenes`.
-    """
-    started, folder, architecture = time.monotonic(), Path(out), find_model(model)
-    chosen, is_chief = architecture.recipe(recipe, settings), read_cluster().is_chief
-    check_request(architecture, seed, unlabelled)
-    if is_chief:
-        check_run_folder(folder, resume, overwrite)
+    The arguments that are not listed here are those of `train` and `load_scenes`.
 
-    scenes = as_scenes(data, ReadOptions.of(bands, scale, offset, skip_unreadable))
-    training, test = scenes.split(train_ratio, seed)
-    strategy = strategy or choose_strategy()
-    job = plan_job(architecture, chosen, training, seed, strategy, None, unlabelled, test)
-    job.started = started
+    Args:
+        model: A name or a builder, as in `train`.
+        data: The labelled scenes, before the split.
+        out: The run's folder.
+        train_ratio: The share to train on. By default the data set's published one, else 0.8.
+        resume: Go on from the folder's checkpoint.
+        overwrite: Replace the folder's earlier run.
+
+    Returns:
+        The run, with its `folder`, its `model` and its `evaluation` on the held-out scenes.
+
+    Raises:
+        KerasRSError: As `train` does; or the folder holds a run, or `resume` finds another run there.
+
+    Examples:
+        >>> import keras_rs
+        >>> run = keras_rs.train_run("lpcnn", "scenes", "run", train_ratio=0.5, epochs=2, width=0.1)
+        >>> run.evaluation.scene_count
+        12
+    """
+    started, folder, cluster = time.monotonic(), Path(out), read_cluster()
+    request = Request.of(model, recipe, settings, seed, unlabelled, callbacks)
+    if cluster.is_chief:
+        check_run_folder(folder, resume, overwrite)
+    if cluster.size > 1:  # A cluster must be joined before TensorFlow reads a scene, as it does for TFDS.
+        from keras_rs.training.strategies import choose_strategy
+
+        strategy = strategy or choose_strategy()
+    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
+    training, test = as_scenes(data, options, multi_label=multi_label, images=images).split(train_ratio, seed)
     if train_ratio != 1:
         _warn_of_small_classes(test)
-    with locked(folder) if is_chief else nullcontext():
-        if is_chief:  # Again, since another run may have ended while the scenes were read.
+
+    from keras_rs.evaluation.evaluate import score
+    from keras_rs.runs.fit import fit_job, fit_with_checkpoints
+    from keras_rs.runs.plan import plan_job
+    from keras_rs.runs.train import load_validation
+    from keras_rs.runs.writing import write_run
+
+    with locked(folder) if cluster.is_chief else nullcontext():
+        if cluster.is_chief:  # Again, since another run may have ended while the scenes were read.
             check_run_folder(folder, resume, overwrite)
-        is_finished = resume and _resume(job, folder)
-        trained = load_model(folder) if is_finished else _fit(job, folder) if is_chief else fit_job(job)
-        evaluation = score(trained, test) if len(test) and is_chief else None
-        if is_chief and not is_finished:
-            _write(folder, job, recipe, trained, test, evaluation)
+        path = folder / CHECKPOINT_NAME
+        checkpoint = read_checkpoint(path) if resume and path.exists() else None
+        is_finished = resume and checkpoint is None and (folder / "run.json").exists()
+        earlier = read_record(folder) if is_finished else None if checkpoint is None else checkpoint.identity
+        job = plan_job(request, training, load_validation(validation, training), test, strategy, earlier)
+        job.started = started
+        if earlier is not None:
+            check_same_run(earlier, job.checkpoint.identity, folder)
+        if checkpoint is not None:
+            job.checkpoint = replace(checkpoint, identity=job.checkpoint.identity)
+
+        if is_finished:
+            warn(f"The run in {folder} is finished already.")
+            trained = load_model(folder)
+        else:
+            trained = fit_with_checkpoints(job, path) if cluster.is_chief else fit_job(job)
+        evaluation = score(trained, test) if len(test) and cluster.is_chief else None
+        if cluster.is_chief and not is_finished:
+            write_run(folder, job, recipe, trained, test, evaluation)
     return Run(folder, trained, evaluation)
-
-
-def _resume(job: Job, folder: Path) -> bool:
-    """Takes up the folder's checkpoint, if it has one. Returns whether its run is finished already."""
-    if (folder / CHECKPOINT_NAME).exists():
-        earlier = read_checkpoint(folder / CHECKPOINT_NAME)
-        check_same_run(earlier.identity, job.checkpoint.identity, folder)
-        job.checkpoint = replace(earlier, identity=job.checkpoint.identity)
-    elif (folder / "run.json").exists():
-        check_same_run(read_record(folder), job.checkpoint.identity, folder)
-        warn(f"The run in {folder} is finished already.")
-        return True
-    return False
-
-
-def _fit(job: Job, folder: Path) -> SceneClassifier:
-    checkpoint = job.checkpoint_path = folder / CHECKPOINT_NAME
-    is_new = not checkpoint.exists()
-    if is_new:  # Marks the folder as this run's, should it be killed while its files move in.
-        job.save(0, ())
-    try:
-        return fit_job(job)
-    except KerasRSError as error:
-        # Nothing is lost: there is no finished epoch, or resuming would only diverge again.
-        if isinstance(error, DivergedError) or (is_new and not read_checkpoint(checkpoint).done):
-            checkpoint.unlink()
-        raise
 
 
 def _warn_of_small_classes(test: SceneSet) -> None:
@@ -129,40 +134,3 @@ def _warn_of_small_classes(test: SceneSet) -> None:
         warn(f"Not evaluated, for lack of test scenes (a class needs two images or groups): {absent}.")
     if small := [f"{name!r} ({count})" for name, count in counts.items() if 0 < count < _FEWEST_TEST_SCENES]:
         warn(f"Too small to evaluate well, with under {_FEWEST_TEST_SCENES} test scenes: {first_few(small)}.")
-
-
-def _write(
-    folder: Path,
-    job: Job,
-    recipe_name: str,
-    model: SceneClassifier,
-    test: SceneSet,
-    evaluation: Evaluation | None,
-) -> None:
-    parts = {"train": job.scenes, "validation": job.validation, "test": test}
-    rows = [
-        (scene.path, scene.label, name) for name, part in parts.items() if part for scene in records(part)
-    ]
-    history = pd.DataFrame(job.checkpoint.history)
-    history = history.reindex(columns=list(dict.fromkeys(["stage", "step", "loss", "accuracy", *history])))
-    record = {
-        "format_version": FORMAT_VERSION,
-        **job.checkpoint.identity,
-        "recipe_name": recipe_name,
-        "versions": {
-            "keras_rs": __version__,
-            "python": platform.python_version(),
-            **{module.__name__: module.__version__ for module in (tf, keras, np, rasterio)},
-        },
-        "hardware": describe_hardware() | {"replicas": job.strategy.num_replicas_in_sync},
-        "seconds": round(job.seconds, 1),
-    }
-    with staged(folder) as stage:
-        model.save(stage / "model.keras")
-        write_csv(pd.DataFrame(rows, columns=["path", "label", "split"]), stage / "split.csv")
-        write_csv(history, stage / "history.csv")
-        (stage / "run.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
-        write_results(stage, model, test, evaluation, history, record)
-        stale = [name for name in RUN_FILES if not (stage / name).exists()]
-    for name in (*stale, CHECKPOINT_NAME):  # An overwritten run's metrics must not pass for this model's.
-        (folder / name).unlink(missing_ok=True)

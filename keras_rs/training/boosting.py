@@ -1,21 +1,169 @@
-"""The steps of gradient boosting under the softmax loss."""
+"""Gradient boosting under the softmax loss, over any base learner."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import keras
 import numpy as np
 import scipy.optimize
+import scipy.special
 import tensorflow as tf
 
+from keras_rs.errors import DivergedError, KerasRSError
+from keras_rs.training.losses import cross_entropy
+from keras_rs.training.losses import squared_error as squared_error
+
 _MATRIX, _VECTOR, _SCALAR = (tf.TensorSpec([None] * rank, tf.float64) for rank in (2, 1, 0))
+
+
+@dataclass
+class Ensemble:
+    """What `boost` returns. Its logits are `shrinkage` times the sum of each learner's multiplied outputs.
+
+    Attributes:
+        learners: The fitted learners, in the order of their rounds.
+        multipliers: For each learner, one factor per class.
+        logits: The ensemble's logits on the examples that it was fitted to.
+        history: The `loss` and `accuracy` on those examples after each round.
+    """
+
+    shrinkage: float
+    logits: np.ndarray
+    learners: list[Any] = field(default_factory=list)
+    multipliers: list[np.ndarray] = field(default_factory=list)
+    history: list[dict[str, float]] = field(default_factory=list)
+
+    def predict(self, x: Any) -> np.ndarray:
+        """The class probabilities of `x`."""
+        pairs = zip(self.learners, self.multipliers, strict=True)
+        return scipy.special.softmax(
+            self.shrinkage * sum(rho * _outputs(one, x) for one, rho in pairs), axis=1
+        )
+
+    def to_keras(self) -> keras.Model:
+        """An ensemble of Keras models as one that gives probabilities, which `wrap` takes."""
+        if not all(isinstance(learner, keras.Model) for learner in self.learners):
+            raise KerasRSError("Only an ensemble of Keras models can become one. Use its predict.")
+        image, terms = keras.Input(self.learners[0].input_shape[1:]), []
+        for number, (learner, rho) in enumerate(zip(self.learners, self.multipliers, strict=True), 1):
+            scaling = keras.layers.Rescaling((self.shrinkage * rho).tolist())
+            terms.append(keras.Sequential([learner, scaling], name=f"round_{number}")(image))
+        return keras.Model(image, keras.layers.Softmax()(keras.layers.add(terms) if terms[1:] else terms[0]))
+
+
+def boost(
+    builder: Callable[[int, tuple[int, ...]], Any],
+    x: Any,
+    y: np.ndarray | Sequence[int],
+    rounds: int = 6,
+    *,
+    shrinkage: float | None = None,
+    multiplier_penalty: float = 3e-3,
+    scale_residuals: bool = True,
+    sample_weight: np.ndarray | None = None,
+    logits: np.ndarray | None = None,
+    callback: Callable[[Ensemble], object] | None = None,
+    **fit_options: Any,
+) -> Ensemble:
+    """Fits learners one after another, each to what the earlier ones got wrong, as GBRCN does.
+
+    In a round, a new learner is fitted to the residuals of the softmax loss. Then one multiplier per class
+    is fitted to its outputs, and it joins the ensemble (Zhang, Du and Zhang 2016,
+    doi:10.1109/TGRS.2015.2488681).
+
+    Args:
+        builder: `builder(num_classes, input_shape)` gives a new learner with a linear output per class. That
+            is anything with `fit(x, residuals)` and `predict(x)`, such as a Keras model or a scikit-learn
+            regressor. A Keras model that is not compiled gets Adam and the squared error.
+        x: The examples, as the learners take them.
+        y: Class indexes, or examples x classes.
+        rounds: How many learners to fit.
+        shrinkage: The factor on their sum; by default 1 / (rounds + 1).
+        multiplier_penalty: The weight of half the multipliers' mean square.
+        scale_residuals: Bring each round's residuals to a deviation of 1. The multipliers undo that.
+        sample_weight: Each example's weight. It is passed to the learners' `fit` too.
+        logits: The logits of `x` from earlier rounds, to go on from. The result holds the new rounds only.
+        callback: Is called with the ensemble after each round.
+        **fit_options: For the learners' `fit`, such as `epochs=10`.
+
+    Returns:
+        The ensemble. It has `predict(x)`, `to_keras()`, `learners`, `multipliers` and `history`.
+
+    Raises:
+        KerasRSError: `y` does not fit `x`, or a learner's outputs have the wrong shape or are not finite.
+
+    Examples:
+        >>> import keras_rs
+        >>> from sklearn.datasets import load_iris
+        >>> from sklearn.tree import DecisionTreeRegressor
+        >>> x, y = load_iris(return_X_y=True)
+        >>> ensemble = keras_rs.boost(lambda classes, shape: DecisionTreeRegressor(max_depth=2), x, y)
+        >>> bool((ensemble.predict(x).argmax(axis=1) == y).mean() > 0.95)
+        True
+    """
+    targets = _one_hot(np.asarray(y), len(x))
+    if rounds < 1:
+        raise KerasRSError(f"rounds must be 1 or more; got {rounds}.")
+    weights = np.ones(len(targets)) if sample_weight is None else np.asarray(sample_weight, np.float64)
+    fit_options |= {} if sample_weight is None else {"sample_weight": sample_weight}
+    ensemble = Ensemble(shrinkage or 1 / (rounds + 1), np.zeros_like(targets) if logits is None else logits)
+    for _ in range(rounds):
+        wanted = residuals(targets, ensemble.logits).numpy()
+        if scale_residuals:  # They shrink from round to round.
+            wanted /= max(wanted.std(), 1e-12)
+        learner = builder(targets.shape[1], np.shape(x[0]))
+        _fit(learner, x, wanted.astype(np.float32), fit_options)
+        outputs = _checked(_outputs(learner, x), targets.shape)
+        rho = fit_multipliers(targets, ensemble.logits, outputs, weights, multiplier_penalty)
+        ensemble.logits = add_learner(ensemble.logits, outputs, rho, ensemble.shrinkage).numpy()
+        ensemble.learners.append(learner)
+        ensemble.multipliers.append(rho)
+        loss = np.average(cross_entropy(targets, ensemble.logits), weights=weights)
+        accuracy = np.mean(ensemble.logits.argmax(axis=1) == targets.argmax(axis=1))
+        ensemble.history.append({"loss": float(loss), "accuracy": float(accuracy)})
+        if callback is not None:
+            callback(ensemble)
+    return ensemble
+
+
+def _one_hot(y: np.ndarray, count: int) -> np.ndarray:
+    y = y[:, 0] if y.shape[1:] == (1,) else y
+    if y.ndim == 1 and y.dtype.kind in "iub" and len(y) and y.min() >= 0:
+        y = np.eye(int(y.max()) + 1)[y.astype(int)]
+    if y.ndim != 2 or len(y) != count or y.shape[1] < 2 or not np.allclose(y.sum(axis=1), 1, atol=1e-4):
+        raise KerasRSError(
+            f"y must hold a class index, or a row of class shares, for each of the {count} examples, and two "
+            f"classes or more; got {y.dtype} of shape {y.shape}."
+        )
+    return y.astype(np.float64)
+
+
+def _fit(learner: Any, x: Any, wanted: np.ndarray, options: dict[str, Any]) -> None:
+    if isinstance(learner, keras.Model):
+        options = {"epochs": 10, "verbose": 0} | options
+        if not learner.compiled:
+            learner.compile("adam", "mean_squared_error")
+    learner.fit(x, wanted, **options)
+
+
+def _outputs(learner: Any, x: Any) -> np.ndarray:
+    options = {"verbose": 0} if isinstance(learner, keras.Model) else {}
+    return np.asarray(learner.predict(x, **options), np.float64)
+
+
+def _checked(outputs: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if outputs.shape != shape:
+        raise KerasRSError(f"A learner must give an output per class, of shape {shape}; got {outputs.shape}.")
+    if not np.isfinite(outputs).all():
+        raise DivergedError("A learner diverged: its outputs are NaN or infinite. Lower its learning rate.")
+    return outputs
 
 
 @tf.function(input_signature=[_MATRIX, _MATRIX], autograph=False)
 def residuals(targets: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
     """The negative gradient of the softmax loss with respect to the logits."""
     return targets - tf.nn.softmax(logits)
-
-
-def squared_error(targets: tf.Tensor, outputs: tf.Tensor) -> tf.Tensor:
-    """The loss by which a learner is fitted to residuals, per scene."""
-    return tf.reduce_sum(tf.square(targets - outputs), axis=-1) / 2
 
 
 @tf.function(input_signature=[_VECTOR, _MATRIX, _MATRIX, _MATRIX, _VECTOR, _SCALAR], autograph=False)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from keras_rs.classifier.metadata import FORMAT_VERSION, check_format
-from keras_rs.errors import KerasRSError, first_line
+from keras_rs.errors import KerasRSError, first_few, first_line
 from keras_rs.outputs import staged_file
 
 CHECKPOINT_NAME = "checkpoint.npz"
@@ -63,6 +63,8 @@ def check_same_run(earlier: Mapping[str, Any], now: Mapping[str, Any], folder: P
             for part in sorted({*earlier["data"], *now["data"]})
             if earlier["data"].get(part) != now["data"].get(part)
         ]
+    if not differences and earlier.get("classes", now["classes"]) != now["classes"]:
+        differences = [f"the classes were in the order {first_few(earlier['classes'])}"]
     if not differences:  # A setting that a later release added has its old behaviour as its default.
         differences = [
             f"{key} was {value}, and is now {now['recipe'].get(key)}"

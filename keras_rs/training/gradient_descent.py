@@ -1,8 +1,8 @@
 """The one gradient-descent loop. It resumes bit for bit, and runs under any `tf.distribute` strategy."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, nullcontext
 from typing import Any
 
 import keras
@@ -12,24 +12,21 @@ import tensorflow as tf
 from keras_rs.data.scenes.pipeline import Batch, Batches
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.layers.patch_sampling import LargePatchSampling
-from keras_rs.layers.precision import mixed_precision
+from keras_rs.layers.precision import all_layers, mixed_precision
 from keras_rs.progress import progress
+from keras_rs.training.callbacks import following
 from keras_rs.training.devices import has_accelerator, has_slow_kernel_gradients
 from keras_rs.training.gradients import transposed_kernel_gradients
 from keras_rs.training.job import Job
-from keras_rs.training.optimizers import Optimizer
+from keras_rs.training.losses import Loss, hits, loss_for
+from keras_rs.training.losses import cross_entropy as cross_entropy
+from keras_rs.training.optimizers import UserOptimizer, make_optimizer
 from keras_rs.training.randomness import reseed
 from keras_rs.training.recipes import GradientDescentRecipe
 
-Loss = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 _WARM_UP = 0.05
 _PATIENCE, _PLATEAU_FACTOR = 2, 0.5
 _FLOAT16_LOSS_SCALE = 256.0
-
-
-def cross_entropy(targets: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
-    """The softmax loss of each scene."""
-    return tf.nn.softmax_cross_entropy_with_logits(targets, logits)
 
 
 def rate_schedule(recipe: GradientDescentRecipe, total: int) -> Callable[[int], float]:
@@ -50,7 +47,7 @@ class GradientDescent:
     Keras's `fit` is not used: it raises under `MultiWorkerMirroredStrategy`, and cannot resume its shuffle.
 
     Args:
-        loss: From targets and outputs, one value per scene.
+        loss: From targets and outputs, one value per scene. By default a classifier's.
         ratios: The batches' patch ratios. On an accelerator, the step cuts the patches.
         factor: From a layer, the factor on its learning rate.
     """
@@ -60,11 +57,13 @@ class GradientDescent:
         network: keras.Model,
         recipe: GradientDescentRecipe,
         strategy: tf.distribute.Strategy,
-        loss: Loss = cross_entropy,
+        loss: Loss | None = None,
         ratios: Sequence[float] | None = None,
         factor: Callable[[keras.Layer], float] = lambda layer: 1.0,
     ) -> None:
         self.network, self.recipe, self.strategy, self.loss = network, recipe, strategy, loss
+        self.multi_label = False
+        self.callbacks = keras.callbacks.CallbackList()
         self.replicas = strategy.num_replicas_in_sync
         if recipe.batch_size % self.replicas:
             raise KerasRSError(
@@ -80,9 +79,13 @@ class GradientDescent:
                 for weight in layer.trainable_weights
             }
             variables = self._model.trainable_weights
-            self._optimizer = Optimizer(
-                recipe.optimizer, variables, [factors[id(v)] for v in variables], recipe.weight_decay
-            )
+            self._optimizer = make_optimizer(recipe, variables, [factors.get(id(v), 1.0) for v in variables])
+        # Callbacks read the rate from a Keras optimizer, and may change it there.
+        self.keras_optimizer = (
+            self._optimizer.optimizer
+            if isinstance(self._optimizer, UserOptimizer)
+            else keras.optimizers.SGD(recipe.learning_rate)
+        )
         self.step = tf.function(self._step, autograph=False)
         self._align = tf.function(lambda: strategy.run(self._average_statistics), autograph=False)
 
@@ -94,12 +97,13 @@ class GradientDescent:
         """The inverse of `state`. Given weights alone, the optimiser starts afresh."""
         count = len(self.network.weights)
         self.network.set_weights(state[:count])
-        for index, slot in enumerate(self._optimizer.slots, count):
-            slot.assign(state[index] if len(state) > count else tf.zeros(slot.shape))
+        self._optimizer.reset()
+        for slot, value in zip(self._optimizer.slots, state[count:], strict=False):
+            slot.assign(value)
 
     def epochs(
         self, batches: Batches, title: str, done: int = 0, rate_factor: Callable[[], float] = lambda: 1.0
-    ) -> Iterator[dict[str, float]]:
+    ) -> Generator[dict[str, float], None, None]:
         """Trains the epochs after `done`, and yields the metrics of each. `rate_factor()` scales the rate."""
         per_epoch, epochs = batches.steps_per_epoch, self.recipe.epochs
         total = epochs * per_epoch
@@ -108,18 +112,27 @@ class GradientDescent:
         stream = self._stream(batches, range(done * per_epoch, total))
         with progress(title, total, done * per_epoch) as advance:
             for epoch in range(done, epochs):
+                self.callbacks.on_epoch_begin(epoch)
                 sums, factor = np.zeros(2), rate_factor()
                 for count, step in enumerate(range(epoch * per_epoch, (epoch + 1) * per_epoch), 1):
-                    rate = schedule(step) * factor
+                    self.callbacks.on_train_batch_begin(count - 1)
+                    rate = self._rate(schedule(step) * factor)
                     sums += self.step(next(stream), tf.constant([rate, step + 1], tf.float32)).numpy()
                     self._check(np.isfinite(sums[0]), title, epoch)
-                    advance(note=f"epoch {epoch + 1}/{epochs}, loss {sums[0] / count:.3f}")
+                    loss, accuracy = (sums / count).tolist()
+                    self.callbacks.on_train_batch_end(count - 1, {"loss": loss, "accuracy": accuracy})
+                    advance(note=f"epoch {epoch + 1}/{epochs}, loss {loss:.3f}")
                 if self.replicas > 1:
                     self._align()
                 self._copy(self._model, self.network)
                 self._check(all(np.isfinite(w).all() for w in self.network.get_weights()), title, epoch)
-                loss, accuracy = (sums / per_epoch).tolist()
                 yield {"loss": loss, "accuracy": accuracy, "learning_rate": rate}
+
+    def _rate(self, scheduled: float) -> float:
+        present = np.float32(self.keras_optimizer.learning_rate)
+        if isinstance(self._optimizer, UserOptimizer):
+            return float(present)
+        return scheduled * float(present / np.float32(self.recipe.learning_rate))
 
     def _check(self, is_finite: Any, title: str, epoch: int) -> None:
         if not is_finite:
@@ -157,20 +170,23 @@ class GradientDescent:
             else nullcontext(),
         ):
             outputs = model(inputs if len(inputs) > 1 else inputs[0], training=True)
-            loss = tf.reduce_sum(batch.weights * self.loss(batch.targets, outputs)) / recipe.batch_size
+            losses = (self.loss or loss_for(self.multi_label))(batch.targets, outputs)
+            penalty = sum(tf.reduce_sum(tf.cast(term, tf.float32)) for term in model.losses)
+            loss = tf.reduce_sum(batch.weights * losses) / recipe.batch_size + penalty / self.replicas
             scaled = loss * scale
-        gradients = [tf.convert_to_tensor(g) for g in tape.gradient(scaled, self._optimizer.variables)]
+        gradients = tape.gradient(scaled, self._optimizer.variables, unconnected_gradients="zero")
+        gradients = [tf.convert_to_tensor(gradient) for gradient in gradients]
         if scale != 1:  # An overflow in float16 costs those entries one step.
             gradients = [tf.where(tf.math.is_finite(g), g / scale, 0.0) for g in gradients]
         if self.replicas > 1:
             gradients = tf.distribute.get_replica_context().all_reduce("sum", gradients)
         self._optimizer.apply(gradients, schedule[0], schedule[1])
-        hits = tf.cast(tf.argmax(outputs, axis=1) == tf.argmax(batch.targets, axis=1), tf.float32)
-        return tf.stack([loss, tf.reduce_sum(hits) / recipe.batch_size])
+        right = tf.reduce_sum(hits(batch.targets, outputs, self.multi_label))
+        return tf.stack([loss, right / recipe.batch_size])
 
     def _average_statistics(self) -> None:
         # Each replica normalises its own part of a batch, so their moving statistics drift apart.
-        for layer in self._model.layers:
+        for layer in all_layers(self._model):
             if isinstance(layer, keras.layers.BatchNormalization) and layer.trainable:
                 for weight in (layer.moving_mean, layer.moving_variance):
                     mine = tf.identity(weight)  # A bare read has no device, which a cluster needs.
@@ -194,10 +210,20 @@ def fit_epochs(
         losses = [row.get("val_loss", row["loss"]) for row in history]
         return plateau_factor(losses) if job.recipe.schedule == "plateau" else 1.0
 
-    for epoch, metrics in enumerate(loop.epochs(batches, "Training", done, rate_factor), done + 1):
-        job.log("epoch", epoch, **metrics, **validate())
-        if job.checkpoint_path is not None:
-            job.save(epoch, loop.state())
+    loop.multi_label = job.multi_label
+    with following(
+        job.callbacks, loop.network, loop.keras_optimizer, job.recipe.epochs, batches
+    ) as callbacks:
+        loop.callbacks = callbacks
+        with closing(loop.epochs(batches, "Training", done, rate_factor)) as epochs:
+            for epoch, metrics in enumerate(epochs, done + 1):
+                metrics |= validate()
+                job.log("epoch", epoch, **metrics)
+                callbacks.on_epoch_end(epoch - 1, metrics)
+                if callbacks.model.stop_training:
+                    break
+                if job.checkpoint_path is not None:
+                    job.save(epoch, loop.state())
 
 
 def plateau_factor(losses: Sequence[float]) -> float:

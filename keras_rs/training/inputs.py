@@ -1,24 +1,27 @@
 """Prepares scenes for a network, once, and runs networks over them."""
 
+import statistics
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
-from typing import Literal
+from typing import Any, Literal
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from keras_rs.classifier.batching import batch_size_for, run_batches
+from keras_rs.classifier.features import feature_model
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.classifier.scene_classifier import mean_over_views
 from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.resampling import for_model
 from keras_rs.data.scenes.pipeline import Batches, dihedral
-from keras_rs.data.scenes.scene_set import SceneSet
+from keras_rs.data.scenes.scene_set import SceneSet, records
 from keras_rs.data.store import ArrayStore
 from keras_rs.data.threads import map_ahead
 from keras_rs.layers.precision import constant_weights, mixed_precision
 from keras_rs.progress import progress
-from keras_rs.training.job import Fitted, Job, scores
+from keras_rs.training.job import Fitted, Job
 
 _FLOAT16_MAX = float(np.finfo(np.float16).max)
 
@@ -52,17 +55,21 @@ def to_half(values: tf.Tensor) -> tf.Tensor:
     return tf.cast(tf.clip_by_value(tf.cast(values, tf.float32), -_FLOAT16_MAX, _FLOAT16_MAX), tf.float16)
 
 
-def prepare(scenes: SceneSet, preparation: ScenePreparation) -> ArrayStore:
-    """Each scene, prepared."""
+def prepare(scenes: SceneSet, preparation: ScenePreparation, imagery: Imagery | None = None) -> ArrayStore:
+    """Each scene, prepared as for a prediction. Scenes that are not the training set need its `imagery`."""
+    shapes = zip(*(scene.shape for scene in records(scenes)), strict=True)
+    tile_size = imagery.tile_size if imagery else [statistics.median_high(sides) for sides in shapes]
     signature = [tf.TensorSpec((None, None, preparation.output_size[-1]))]
     function = tf.function(
         lambda image: to_half(preparation(image[None])[0]), signature, autograph=False
     ).get_concrete_function()
+
+    def prepared_scene(index: int) -> np.ndarray:
+        return function(tf.constant(for_model(scenes.pixels(index), tile_size))).numpy()
+
     store = ArrayStore()
     with progress("Preparing", len(scenes)) as advance:
-        for prepared in map_ahead(
-            lambda index: function(tf.constant(scenes.pixels(index))).numpy(), range(len(scenes))
-        ):
+        for prepared in map_ahead(prepared_scene, range(len(scenes))):
             store.append(prepared)
             advance()
     return store
@@ -103,31 +110,42 @@ def chunks(read: Callable[[int], np.ndarray], count: int, size: int, title: str)
 class BatchPredictor:
     """Runs a network over prepared scenes, averaged over views. It is traced once.
 
-    It sees later changes of the weights, unless they are `final`, which is faster.
+    It sees later changes of the weights, unless they are `final`, which is faster. `with_features` gives the
+    feature vectors beside the outputs.
     """
 
     def __init__(
-        self, network: keras.Model, shape: Sequence[int], precision: str, views: int = 1, final: bool = False
+        self,
+        network: keras.Model,
+        shape: Sequence[int],
+        precision: str,
+        views: int = 1,
+        final: bool = False,
+        with_features: bool = False,
     ) -> None:
-        def predict(images: tf.Tensor) -> tf.Tensor:
+        def predict(images: tf.Tensor) -> Any:
+            run = feature_model(network) if with_features else network
             with (
                 mixed_precision(network, precision),
                 constant_weights(network) if final and precision != "float32" else nullcontext(),
             ):
-                return tf.cast(mean_over_views(network, tf.cast(images, tf.float32), views), tf.float32)
+                outputs = mean_over_views(run, tf.cast(images, tf.float32), views)
+            return tf.nest.map_structure(lambda x: tf.cast(x, tf.float32), outputs)
 
         self.function = tf.function(predict, [tf.TensorSpec((None, *shape), tf.float16)], autograph=False)
         self.batch_size = batch_size_for(network, shape, views)
 
-    def __call__(self, store: ArrayStore, title: str) -> np.ndarray:
+    def __call__(self, store: ArrayStore, title: str) -> Any:
         batches = chunks(store.__getitem__, len(store), self.batch_size, title)
-        return np.concatenate(list(run_batches(self.function, batches)))
+        return tf.nest.map_structure(
+            lambda *parts: np.concatenate(parts), *run_batches(self.function, batches)
+        )
 
 
 def validator(job: Job, fitted: Fitted) -> Callable[[], dict[str, float]]:
     """A function that scores the network as it then is on the job's validation scenes, if there are any."""
     if job.validation is None:
         return dict
-    store, labels = prepare(job.validation, fitted.preparation), job.validation.labels
+    store, scenes = prepare(job.validation, fitted.preparation, job.imagery), job.validation
     predict = BatchPredictor(fitted.network, fitted.preparation.output_size, job.recipe.precision)
-    return lambda: scores(predict(store, "Validating"), labels, "val_")
+    return lambda: job.scores(predict(store, "Validating"), scenes, "val_")

@@ -1,12 +1,25 @@
 """The settings that all models have, and those of gradient descent."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
+import numpy as np
+
 from keras_rs.data.raster.imagery import Imagery
-from keras_rs.training.settings import AUTO, Auto, Count, NonNegative, Positive, Settings, Share, Within
+from keras_rs.errors import KerasRSError, first_few
+from keras_rs.training.settings import (
+    AUTO,
+    Auto,
+    Count,
+    KerasOptimizer,
+    NonNegative,
+    Positive,
+    Settings,
+    Share,
+    Within,
+)
 
 PatchRatios = tuple[Annotated[float, Within(0.5, 1)], ...]
 Precision = Literal["auto", "float32", "bfloat16", "float16"]
@@ -14,19 +27,33 @@ Precision = Literal["auto", "float32", "bfloat16", "float16"]
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe(Settings):
-    """Settings for training. A size or a length that is None follows from the data."""
+    """Settings for training. A size or a length that is None follows from the data.
+
+    Attributes:
+        start: A trained model whose features to begin with: a file, a run folder or a preset.
+        precision: What training computes in. "auto" takes 16 bits where the hardware has them.
+        class_weights: "balanced" gives each class the same weight in the loss. A dictionary gives weights by
+            class name or index, and 1 to the classes that it leaves out.
+        validation_ratio: The share of the training scenes to set aside and score during training.
+    """
 
     # The settings that shape the network, and so come from `start` if there is one.
     ARCHITECTURE_FIELDS: ClassVar[tuple[str, ...]] = ()
 
     start: str | None = None
     precision: Precision = "auto"
-    class_weights: Literal["none", "balanced"] = "none"
+    class_weights: Literal["none", "balanced"] | dict[str, NonNegative] = "none"
     validation_ratio: Share = 0.0
+
+    @property
+    def takes_callbacks(self) -> bool:
+        """Whether the training is one run of epochs, which Keras's callbacks can follow."""
+        return False
 
     def with_architecture_of(self, other: Mapping[str, Any]) -> Self:
         """This recipe, for a network that can take over the weights of one that `other` trained."""
-        return self.updated({key: other[key] for key in self.ARCHITECTURE_FIELDS})
+        stored = self.defaults() | dict(other)
+        return self.updated({key: stored[key] for key in self.ARCHITECTURE_FIELDS})
 
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         """This recipe with all that follows from the data filled in."""
@@ -35,17 +62,35 @@ class Recipe(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class GradientDescentRecipe(Recipe):
-    """Settings for training by gradient descent."""
+    """Settings for training by gradient descent.
+
+    Attributes:
+        epochs: The passes over the training scenes.
+        batch_size: The scenes in one step.
+        optimizer: "adam" (AdamW), "sgd", or a Keras optimizer, which then brings its own rate and decay.
+        learning_rate: The rate at its peak.
+        momentum: SGD's momentum, or the decay of Adam's first moment.
+        weight_decay: How hard kernels are pulled towards zero.
+        schedule: "cosine" warms up and falls to zero; "plateau" halves the rate when the loss stalls.
+        label_smoothing: The share of each target that is spread evenly over all classes.
+        flips: Turn and mirror the scenes at random.
+        jitter: How much brightness and contrast change at random.
+    """
 
     epochs: Auto[Count] = AUTO
     batch_size: Auto[Count] = AUTO
-    optimizer: Literal["adam", "sgd"] = "adam"
+    optimizer: Literal["adam", "sgd"] | KerasOptimizer = "adam"
     learning_rate: Positive = 3e-3
+    momentum: Share = 0.9
     weight_decay: NonNegative = 0.05
     schedule: Literal["cosine", "constant", "plateau"] = "cosine"
     label_smoothing: Share = 0.1
     flips: bool = True
     jitter: Share = 0.2
+
+    @property
+    def takes_callbacks(self) -> bool:
+        return True
 
     def with_length(self, scene_count: int, visits: float, fewest: int, most: int) -> Self:
         """Fills in the batch size, and the epochs that come to about `visits` scenes in all."""
@@ -55,9 +100,17 @@ class GradientDescentRecipe(Recipe):
 
 @dataclass(frozen=True, kw_only=True)
 class GeneralRecipe(GradientDescentRecipe):
-    """For any network. `size` is the side of its input."""
+    """For any network.
+
+    Attributes:
+        size: The side of the network's input. By default the scenes' own, up to 128 px.
+        normalisation: What the network takes: each band with mean 0 and deviation 1, or values in a range.
+    """
+
+    ARCHITECTURE_FIELDS = ("size", "normalisation")
 
     size: Auto[Count] = AUTO
+    normalisation: Literal["z_score", "0_to_1", "0_to_255"] = "z_score"
 
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         recipe = replace(self, size=self.size or min(max(imagery.tile_size), 128))
@@ -65,3 +118,17 @@ class GeneralRecipe(GradientDescentRecipe):
 
 
 GENERAL_RECIPES: dict[str, Recipe] = {"fast": GeneralRecipe()}
+
+
+def class_weights(setting: str | Mapping[str, float], names: Sequence[str], counts: np.ndarray) -> np.ndarray:
+    """Each class's weight, by the recipe's field `class_weights`."""
+    if isinstance(setting, str):
+        return 1 / counts if setting == "balanced" else np.ones(len(names))
+    for keys in (names, [str(index) for index in range(len(names))]):
+        weights = np.array([setting.get(key, 1.0) for key in keys])
+        if set(setting) <= set(keys) and weights.any():
+            return weights
+    raise KerasRSError(
+        f"class_weights must have the classes' names, or their indexes, and a weight above 0; got {setting}. "
+        f"The classes are {first_few(names, 20)}."
+    )

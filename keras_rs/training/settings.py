@@ -43,6 +43,27 @@ Views = Annotated[int, Within(1, 8)]
 _BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
+class KerasOptimizer(dict[str, Any]):
+    """A Keras optimizer as a setting: its class name and config, and the `instance` if one was given."""
+
+    instance: Any = None
+
+    @classmethod
+    def of(cls, value: Any) -> Self:
+        """From an optimizer, or from the JSON that describes one."""
+        if hasattr(value, "apply_gradients"):
+            setting = cls(
+                json.loads(json.dumps({"class_name": type(value).__name__, "config": value.get_config()}))
+            )
+            setting["config"].pop("name", None)  # It counts the optimizers that a process has made.
+            setting.instance = value
+            return setting
+        with suppress(ValueError):
+            if "class_name" in (config := _convert_mapping(value)):
+                return value if isinstance(value, cls) else cls({"config": {}} | config)
+        raise ValueError("a Keras optimizer")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """Named values, each checked against its annotation."""
@@ -51,6 +72,11 @@ class Settings:
     def names(cls) -> list[str]:
         """The names of the settings."""
         return sorted(field.name for field in fields(cls))
+
+    @classmethod
+    def defaults(cls) -> dict[str, Any]:
+        """Each setting's default. For one that a release added, it is how earlier releases behaved."""
+        return {field.name: getattr(cls(), field.name) for field in fields(cls)}
 
     def updated(self, settings: Mapping[str, Any]) -> Self:
         """These settings with some values replaced. They may be given as text."""
@@ -102,7 +128,9 @@ def convert(value: Any, annotation: Any) -> Any:
             raise ValueError("one value or several")
         return tuple(convert(item, arguments[0]) for item in items)
     if origin is dict:
-        return _convert_mapping(value)
+        return {str(key): convert(item, arguments[1]) for key, item in _convert_mapping(value).items()}
+    if annotation is KerasOptimizer:
+        return KerasOptimizer.of(value)
     return _convert_scalar(value, annotation)
 
 
@@ -126,7 +154,9 @@ def _convert_mapping(value: Any) -> dict[str, Any]:
         raise ValueError("a JSON object") from None
 
 
-def _convert_scalar(value: Any, kind: type) -> Any:
+def _convert_scalar(value: Any, kind: Any) -> Any:
+    if kind is Any:
+        return value
     if kind is bool:
         if str(value).strip().lower() not in _BOOLEANS:
             raise ValueError("true or false")

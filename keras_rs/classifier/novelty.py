@@ -1,0 +1,110 @@
+"""A small summary of the training scenes' features, by which a model notices imagery unlike them."""
+
+import base64
+import hashlib
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+
+from keras_rs.errors import warn
+
+# The share of familiar scenes that the threshold is set to flag, and the most that we promise.
+_FALSE_ALARMS, _PROMISED_ALARMS = 0.02, 0.1
+_DIMENSIONS, _CENTRES, _FOLDS, _MOST_SCENES = 128, 64, 5, 5000
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureSummary:
+    """The training features as clusters with one covariance. Novelty is the distance to the nearest.
+
+    Features are standardised, folded into at most 128 dimensions and scaled to length 1. The distance is
+    Mahalanobis's, in units of the threshold.
+    """
+
+    mean: np.ndarray
+    deviation: np.ndarray
+    whitening: np.ndarray
+    centres: np.ndarray
+
+    @classmethod
+    def of(cls, features: np.ndarray, units: Sequence[Sequence[int]], seed: int = 0) -> Self | None:
+        """Summarises features, or gives None if they are too few. `units` lists the rows of related scenes.
+
+        The threshold comes from scenes that the clusters were fitted without, with their relatives.
+        """
+        random = np.random.default_rng(seed)
+        folds = np.empty(len(features), int)
+        for place, unit in enumerate(random.permutation(len(units))):
+            folds[list(units[unit])] = place % _FOLDS
+        rows = random.permutation(len(features))[:_MOST_SCENES]
+        features, folds = features[rows].astype(np.float32), folds[rows]
+        if len(features) - np.bincount(folds).max() < 2 or not features.std(axis=0).any():
+            return None
+        held = [cls._fit(features[folds != k], seed).scores(features[folds == k]) for k in np.unique(folds)]
+        threshold = max(float(np.quantile(np.concatenate(held), 1 - _FALSE_ALARMS, method="higher")), 1e-6)
+        whole = cls._fit(features, seed)
+        return replace(whole, whitening=whole.whitening / np.float32(threshold))
+
+    @classmethod
+    def _fit(cls, features: np.ndarray, seed: int) -> Self:
+        from sklearn.cluster import KMeans  # Slow to import, and a loaded model does not need it.
+        from sklearn.covariance import ledoit_wolf
+
+        mean, deviation = features.mean(axis=0), features.std(axis=0)
+        deviation = np.maximum(deviation, 0.1 * deviation.mean() + 1e-6)
+        points = _directions((features - mean) / deviation)
+        with warnings.catch_warnings(action="ignore"):  # Of equal points, which do no harm.
+            clusters = KMeans(min(_CENTRES, math.ceil(len(points) / 8)), n_init=1, random_state=seed)
+            centres = clusters.fit(points).cluster_centers_
+            covariance = ledoit_wolf(points - centres[clusters.labels_], assume_centered=True)[0]
+        variances, axes = np.linalg.eigh(covariance)
+        whitening = axes / np.sqrt(np.maximum(variances, 0.01 * variances.mean() + 1e-8))
+        return cls(mean, deviation, whitening.astype(np.float32), centres.astype(np.float32))
+
+    def scores(self, features: np.ndarray) -> np.ndarray:
+        """Each row's novelty. Above 1, it is unfamiliar."""
+        points = _directions((features - self.mean) / self.deviation) @ self.whitening
+        centres = self.centres @ self.whitening
+        squares = (points**2).sum(axis=1)[:, None] - 2 * points @ centres.T + (centres**2).sum(axis=1)
+        return np.sqrt(np.maximum(squares.min(axis=1), 0)).astype(np.float32)
+
+    def to_config(self) -> dict[str, Any]:
+        """Each array's shape, and its little-endian float32 values in Base64."""
+        arrays = {field.name: getattr(self, field.name).astype("<f4") for field in fields(self)}
+        return {
+            name: {"shape": list(array.shape), "values": base64.b64encode(array.tobytes()).decode()}
+            for name, array in arrays.items()
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        """The inverse of `to_config`."""
+        arrays = {
+            name: np.frombuffer(base64.b64decode(entry["values"]), "<f4").reshape(entry["shape"])
+            for name, entry in config.items()
+        }
+        return cls(**arrays)
+
+
+def _directions(features: np.ndarray) -> np.ndarray:
+    count, width = features.shape
+    if width > _DIMENSIONS:
+        # A count sketch, which keeps distances. Its signs come from a hash, so they are the same for ever.
+        signs = np.frombuffer(hashlib.shake_128(b"keras_rs").digest(width), np.uint8) % 2 * np.float32(2) - 1
+        padded = np.pad(features * signs, ((0, 0), (0, -width % _DIMENSIONS)))
+        features = padded.reshape(count, padded.shape[1] // _DIMENSIONS, _DIMENSIONS).sum(axis=1)
+    return features / np.maximum(np.linalg.norm(features, axis=1, keepdims=True), 1e-12)
+
+
+def warn_of_novelty(unfamiliar: int, total: int, what: str = "scenes") -> None:
+    """Warns if more are unfamiliar than chance explains, even at the most false alarms that we promise."""
+    expected = total * _PROMISED_ALARMS
+    if unfamiliar > expected + 2 * math.sqrt(expected * (1 - _PROMISED_ALARMS)):
+        warn(
+            f"{unfamiliar / total:.0%} of the {what} ({unfamiliar} of {total}) are unfamiliar: unlike the "
+            "imagery that trained the model, so their classes may be wrong. --novelty shows which."
+        )

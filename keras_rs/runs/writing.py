@@ -1,0 +1,62 @@
+"""Writes a finished run's folder."""
+
+import json
+import platform
+from pathlib import Path
+
+import keras
+import numpy as np
+import pandas as pd
+import rasterio
+import tensorflow as tf
+
+from keras_rs.classifier.metadata import FORMAT_VERSION
+from keras_rs.classifier.scene_classifier import SceneClassifier
+from keras_rs.data.scenes.scene_set import SceneSet, records
+from keras_rs.data.tables import write_csv
+from keras_rs.evaluation.evaluate import write_results
+from keras_rs.evaluation.metrics import Evaluation
+from keras_rs.outputs import staged
+from keras_rs.runs.folder import RUN_FILES
+from keras_rs.training.checkpoints import CHECKPOINT_NAME
+from keras_rs.training.devices import describe_hardware
+from keras_rs.training.job import Job
+from keras_rs.version import __version__
+
+
+def write_run(
+    folder: Path,
+    job: Job,
+    recipe_name: str,
+    model: SceneClassifier,
+    test: SceneSet,
+    evaluation: Evaluation | None,
+) -> None:
+    """Writes the folder's files together, and removes its checkpoint."""
+    parts = {"train": job.scenes, "validation": job.validation, "test": test}
+    rows = [
+        (scene.path, scene.label, name) for name, part in parts.items() if part for scene in records(part)
+    ]
+    history = pd.DataFrame(job.checkpoint.history)
+    history = history.reindex(columns=list(dict.fromkeys(["stage", "step", "loss", "accuracy", *history])))
+    record = {
+        "format_version": FORMAT_VERSION,
+        **job.checkpoint.identity,
+        "recipe_name": recipe_name,
+        "versions": {
+            "keras_rs": __version__,
+            "python": platform.python_version(),
+            **{module.__name__: module.__version__ for module in (tf, keras, np, rasterio)},
+        },
+        "hardware": describe_hardware() | {"replicas": job.strategy.num_replicas_in_sync},
+        "seconds": round(job.seconds, 1),
+    }
+    with staged(folder) as stage:
+        model.save(stage / "model.keras")
+        write_csv(pd.DataFrame(rows, columns=["path", "label", "split"]), stage / "split.csv")
+        write_csv(history, stage / "history.csv")
+        (stage / "run.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
+        write_results(stage, model, test, evaluation, history, record)
+        stale = [name for name in RUN_FILES if not (stage / name).exists()]
+    for name in (*stale, CHECKPOINT_NAME):  # An overwritten run's metrics must not pass for this model's.
+        (folder / name).unlink(missing_ok=True)
