@@ -69,13 +69,10 @@ def _build(job: Job, shape: Sequence[int]) -> keras.Model:
 
 def _without_activation(network: keras.Model, multi_label: bool) -> keras.Model:
     last = network.layers[-1]
-    activation = getattr(last, "activation", None)
-    if last.output is network.output and isinstance(last, keras.layers.Softmax):
+    is_output, activation = last.output is network.output, getattr(last, "activation", None)
+    if is_output and isinstance(last, keras.layers.Softmax):
         network = keras.Model(network.input, last.input, name=network.name)
-    elif last.output is network.output and activation in (
-        keras.activations.softmax,
-        keras.activations.sigmoid,
-    ):
+    elif is_output and activation in (keras.activations.softmax, keras.activations.sigmoid):
         last.activation = keras.activations.linear
     left = last_activation(network, [side or 128 for side in network.input_shape[1:]])
     if multi_label and (left == "softmax" or network.output_shape[-1] == 1):
@@ -88,8 +85,8 @@ def _warn_if_it_cannot_load(network: keras.Model) -> None:
         keras.saving.deserialize_keras_object(keras.saving.serialize_keras_object(network), safe_mode=True)
     except Exception:  # Keras raises many kinds.
         warn(
-            "A file with this network will not load again. Replace Lambda layers, and give each class of your "
-            "own a get_config and @keras.saving.register_keras_serializable()."
+            "A file with this network will not load again. Replace Lambda layers, and give each class of "
+            "your own a get_config and @keras.saving.register_keras_serializable()."
         )
 
 

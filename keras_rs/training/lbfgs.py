@@ -1,34 +1,40 @@
 """Full-batch L-BFGS for any Keras model."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import keras
 import numpy as np
 import scipy.optimize
-import tensorflow as tf
 import threadpoolctl
 
 from keras_rs.errors import DivergedError, KerasRSError
-from keras_rs.layers.batch_mean import BatchMean
-from keras_rs.layers.precision import all_layers
 from keras_rs.progress import progress
-from keras_rs.training.randomness import reseed
+from keras_rs.training.objective import Objective, example_count, rows
 
 
 class LBFGS:
     """SciPy's L-BFGS-B on a Keras model's trainable weights.
 
-    The cost is the mean of `loss` over all examples, plus the model's own losses. It is evaluated in chunks,
-    so memory does not grow with the data, and its gradient stays exact for `SparseAutoEncoder`, whose
-    sparsity term couples all examples. (Batch normalisation sees one chunk at a time.) A line search needs
-    one fixed function, so dropout masks are settled by `seed`.
+    The cost is `loss` over all examples, plus the model's own losses. It is evaluated in chunks, so memory
+    does not grow with the data, and it is the same for any `chunk_size`. That holds for `SparseAutoEncoder`
+    too, whose sparsity term couples all examples. Batch normalisation, and an added loss that is not a mean
+    over the examples, need them all in one chunk. A line search needs one fixed function, so dropout masks
+    are settled by `seed`. Of the weight constraints, `NonNeg` is kept and the others are refused.
 
     Args:
-        model: A Keras model or layer.
+        model: A Keras model or layer, with one input or several, and one output.
         loss: A Keras loss or its name, or a function from targets and outputs to one value per example.
         chunk_size: The examples evaluated at once.
         seed: For the dropout masks.
+
+    Examples:
+        >>> import keras, keras_rs, numpy as np
+        >>> x = np.linspace(0, 1, 20, dtype="float32")[:, None]
+        >>> model = keras.Sequential([keras.layers.Dense(1)])
+        >>> history = keras_rs.LBFGS(model, "mse").fit(x, 3 * x + 1)
+        >>> [round(weight.item(), 2) for weight in model.get_weights()]
+        [3.0, 1.0]
     """
 
     def __init__(
@@ -38,33 +44,41 @@ class LBFGS:
             raise KerasRSError(f"chunk_size must be 1 or more; got {chunk_size}.")
         self.model, self.chunk_size, self.seed = model, chunk_size, seed
         self._loss = keras.losses.get(loss)
-        layers = [model, *all_layers(model)]
-        self._means = [
-            value for layer in layers for value in vars(layer).values() if isinstance(value, BatchMean)
-        ]
-        self._chunk_means = tf.function(self._trace_means, autograph=False)
-        self._chunk_cost = tf.function(self._trace_cost, autograph=False)
+        self._objective: Objective | None = None
 
     def fit(
         self,
-        x: np.ndarray,
+        x: Any,
         y: np.ndarray,
         iterations: int = 100,
         *,
         sample_weight: np.ndarray | None = None,
-        callback: Callable[[], dict[str, float]] | None = None,
+        callback: Callable[[], dict[str, float] | None] | None = None,
         title: str = "L-BFGS",
     ) -> list[dict[str, float]]:
         """Minimises the cost, and leaves the best weights in the model.
 
-        Returns the history: per iteration its `step`, its `loss`, and whatever `callback` returns.
+        Args:
+            x: The inputs: an array, or a list or dictionary of arrays.
+            y: The targets.
+            iterations: The most iterations to take.
+            sample_weight: Each example's weight in the loss.
+            callback: Is called after each iteration, and may return more columns for the history.
+            title: The name of the progress bar.
+
+        Returns:
+            The history: per iteration its `step`, its `loss`, and whatever `callback` returns.
+
+        Raises:
+            KerasRSError: The model cannot be fitted exactly in chunks, has a constraint other than `NonNeg`,
+                or its cost is not finite.
         """
-        self._build(x)
+        objective = self._checked_objective(x, y)
         history: list[dict[str, float]] = []
 
-        def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        def evaluate(flat: np.ndarray) -> tuple[float, np.ndarray]:
             self._assign(flat)
-            cost, gradient = self.loss_and_gradient(x, y, sample_weight)
+            cost, gradient = objective(x, y, sample_weight)
             if not (np.isfinite(cost) and np.isfinite(gradient).all()):
                 raise DivergedError(
                     f"{title} stopped in iteration {len(history) + 1}: the loss or its gradient is NaN or "
@@ -73,115 +87,59 @@ class LBFGS:
             return cost, gradient
 
         def record(intermediate_result: scipy.optimize.OptimizeResult) -> None:
-            history.append(
-                {
-                    "step": len(history) + 1,
-                    "loss": float(intermediate_result.fun),
-                    **(callback() if callback else {}),
-                }
-            )
+            row = {"step": len(history) + 1, "loss": float(intermediate_result.fun)}
+            history.append(row | dict((callback() if callback else None) or {}))
             advance(note=f"loss {intermediate_result.fun:.4g}")
 
-        start = np.concatenate(
-            [weight.numpy().ravel() for weight in self.model.trainable_weights], dtype=np.float64
-        )
+        start = np.concatenate([w.numpy().ravel() for w in self.model.trainable_weights], dtype=np.float64)
+        options = {"maxiter": iterations, "maxfun": 20 * iterations + 20, "gtol": 1e-7}
         # SciPy's idle BLAS threads would spin on the cores that TensorFlow needs.
         with progress(title, iterations) as advance, threadpoolctl.threadpool_limits(1, "blas"):
-            options = {"maxiter": iterations, "maxfun": 20 * iterations + 20, "gtol": 1e-7}
             result = scipy.optimize.minimize(
-                objective, start, jac=True, method="L-BFGS-B", callback=record, options=options
+                evaluate,
+                start,
+                method="L-BFGS-B",
+                jac=True,
+                bounds=self._bounds(),
+                callback=record,
+                options=options,
             )
         self._assign(result.x)
+        if self.model.non_trainable_weights:  # Moving statistics must be those of the weights that stay.
+            objective(x, y, sample_weight)
         return history
 
     def loss_and_gradient(
-        self, x: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None
+        self, x: Any, y: np.ndarray, sample_weight: np.ndarray | None = None
     ) -> tuple[float, np.ndarray]:
         """The present cost, and its gradient, flattened in the order of `trainable_weights`."""
-        if not 0 < len(x) == len(y):
-            raise KerasRSError(
-                f"x and y must hold the same, positive number of examples; got {len(x)} and {len(y)}."
-            )
-        self._build(x)
-        overall: list[tf.Tensor] = []
-        if self._means and len(x) > self.chunk_size:
-            sums: Any = [0.0] * len(self._means)
-            for part, share, seed in self._chunks(len(x)):
-                means = self._chunk_means(x[part], seed)
-                sums = [
-                    total + share * mean.numpy().astype(np.float64)
-                    for total, mean in zip(sums, means, strict=True)
-                ]
-            overall = [tf.constant(total, self.model.dtype) for total in sums]
+        return self._checked_objective(x, y)(x, y, sample_weight)
 
-        cost, gradients = (
-            0.0,
-            [tf.zeros(weight.shape, weight.dtype) for weight in self.model.trainable_weights],
-        )
-        for part, share, seed in self._chunks(len(x)):
-            weights = None if sample_weight is None else sample_weight[part]
-            chunk_cost, gradients = self._chunk_cost(
-                x[part], y[part], weights, overall, seed, np.array(share), gradients
-            )
-            cost += share * float(chunk_cost)
-        return cost, np.concatenate([gradient.numpy().ravel() for gradient in gradients], dtype=np.float64)
-
-    def _build(self, x: np.ndarray) -> None:
+    def _checked_objective(self, x: Any, y: np.ndarray) -> Objective:
+        count = example_count(x, y)
         if not self.model.built:
-            self.model(x[:1])
+            self.model(rows(x, slice(1)))
+        # Only a built model shows all its layers.
+        self._objective = self._objective or Objective(self.model, self._loss, self.chunk_size, self.seed)
+        self._objective.chunk_size, self._objective.seed = self.chunk_size, self.seed
+        self._objective.check_chunks(x, count)
+        return self._objective
 
-    def _chunks(self, count: int) -> Iterator[tuple[slice, float, np.ndarray]]:
-        for number, start in enumerate(range(0, count, self.chunk_size)):
-            stop = min(start + self.chunk_size, count)
-            yield slice(start, stop), (stop - start) / count, np.array([self.seed, 1024 * number], np.int64)
+    def _bounds(self) -> scipy.optimize.Bounds | None:
+        weights = self.model.trainable_weights
+        for weight in weights:
+            if not isinstance(weight.constraint, keras.constraints.NonNeg | None):
+                raise KerasRSError(
+                    f"L-BFGS cannot keep the constraint {type(weight.constraint).__name__} on {weight.path}. "
+                    "Use NonNeg or a regularizer, or fit by gradient descent."
+                )
+        if not any(weight.constraint for weight in weights):
+            return None
+        lowest = [np.full(w.shape, 0 if w.constraint else -np.inf).ravel() for w in weights]
+        return scipy.optimize.Bounds(np.concatenate(lowest), np.inf)
 
     def _assign(self, flat: np.ndarray) -> None:
         weights = self.model.trainable_weights
         ends = np.cumsum([np.prod(weight.shape, dtype=int) for weight in weights])
         for weight, values in zip(weights, np.split(flat, ends[:-1]), strict=True):
             weight.assign(values.reshape(weight.shape).astype(weight.dtype))
-
-    def _trace_means(self, x: tf.Tensor, seed: tf.Tensor) -> list[tf.Tensor]:
-        reseed(self.model, seed)
-        try:
-            for mean in self._means:
-                mean.is_collecting = True
-            self.model(x, training=True)
-            return [mean.latest for mean in self._means]
-        finally:
-            for mean in self._means:
-                mean.is_collecting, mean.latest = False, None
-
-    def _trace_cost(
-        self,
-        x: tf.Tensor,
-        y: tf.Tensor,
-        weights: tf.Tensor | None,
-        overall: list[tf.Tensor],
-        seed: tf.Tensor,
-        share: tf.Tensor,
-        totals: list[tf.Tensor],
-    ) -> tuple[tf.Tensor, list[tf.Tensor]]:
-        reseed(self.model, seed)
-        try:
-            for mean, value in zip(self._means, overall, strict=False):
-                mean.overall = value
-            with tf.GradientTape() as tape:
-                cost = self._data_loss(y, self.model(x, training=True), weights) + sum(self.model.losses)
-                weighted = cost * tf.cast(share, cost.dtype)
-        finally:
-            for mean in self._means:
-                mean.overall = None
-        variables = [weight.value for weight in self.model.trainable_weights]
-        gradients = tape.gradient(weighted, variables, unconnected_gradients="zero")
-        return cost, [
-            total + tf.convert_to_tensor(gradient) for total, gradient in zip(totals, gradients, strict=True)
-        ]
-
-    def _data_loss(self, y: tf.Tensor, outputs: tf.Tensor, weights: tf.Tensor | None) -> tf.Tensor:
-        if isinstance(self._loss, keras.losses.Loss):
-            return tf.cast(self._loss(y, outputs, weights), outputs.dtype)
-        values = self._loss(tf.cast(y, outputs.dtype) if y.dtype.is_floating else y, outputs)
-        if weights is not None:
-            values = tf.transpose(values) * tf.cast(weights, values.dtype)
-        return tf.reduce_mean(values)
