@@ -2,10 +2,12 @@ import functools
 import http.server
 import os
 import random
+import shutil
 import threading
 from pathlib import Path
 
 import pytest
+from selenium import webdriver
 
 # One thread makes results repeatable bit for bit, and leaves the other core to the other test worker.
 for variable in (
@@ -82,3 +84,17 @@ def server():
         threading.Thread(target=site.serve_forever, args=(0.01,), daemon=True).start()
         yield site
         site.shutdown()
+
+
+@pytest.fixture
+def browser():
+    if not shutil.which("chromedriver"):
+        pytest.skip("chromedriver is not on PATH")
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium") or ""
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync"
+    for flag in flags.split() + ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
+        options.add_argument(f"--{flag}")
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+        yield driver

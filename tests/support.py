@@ -36,6 +36,31 @@ def arrays(per_class=12, seed=0, **options):
     return np.stack([scene(label, random, **options) for label in labels]), labels
 
 
+def textures(per_class=12, seed=0, shape=(32, 32)):
+    """Scenes whose classes have the same pixel values, and differ only in how those are arranged."""
+    random = np.random.default_rng(seed)
+    labels = [label for label in CLASSES for _ in range(per_class)]
+    images = []
+    for label in labels:
+        rows, columns = np.indices(shape) + random.integers(32, size=(2, 1, 1))
+        pattern = {"checks": rows // 2 + columns // 2, "smooth": rows // 16, "stripes": rows // 4}[label] % 2
+        images.append(
+            random.integers(30, 90) + 100 * pattern[..., None] + random.integers(25, size=(*shape, 3))
+        )
+    return np.array(images, np.uint8), labels
+
+
+def several_labels(count=48, seed=0):
+    """Scenes whose halves are each red, green or blue, with the colours that they show as their labels."""
+    random = np.random.default_rng(seed)
+    halves = random.integers(3, size=(count, 2))
+    images = 120 * np.eye(3)[halves].repeat(16, axis=1)[:, None] + random.integers(
+        90, size=(count, 32, 32, 3)
+    )
+    labels = [[("red", "green", "blue")[colour] for colour in sorted(set(pair))] for pair in halves]
+    return keras_rs.load_scenes(images.astype(np.uint8), labels, multi_label=True)
+
+
 def scene_set(per_class=12, seed=0, **options):
     return keras_rs.load_scenes(*arrays(per_class, seed, **options))
 

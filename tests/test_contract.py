@@ -17,6 +17,8 @@ from tests.support import (
     python,
     same_weights,
     scene_set,
+    several_labels,
+    textures,
     train_tiny,
 )
 
@@ -48,6 +50,38 @@ def briefly(name):
 
 def test_learns_a_small_set_of_non_square_scenes(name, trained):
     assert keras_rs.evaluate(trained(name), scene_set(seed=1, shape=(32, 40))).overall_accuracy >= 0.9
+
+
+def test_learns_texture_where_brightness_says_nothing(name):
+    model = train_tiny(name, textures())
+    assert keras_rs.evaluate(model, textures(seed=1)).overall_accuracy >= 0.8
+
+
+def test_learns_several_labels_or_refuses_them_by_name(name, tmp_path):
+    if name == "gbrcn":
+        with pytest.raises(keras_rs.KerasRSError, match="gbrcn"):
+            train_tiny(name, several_labels())
+        return
+    train_tiny(name, several_labels()).save(tmp_path / "model.keras")
+    result = keras_rs.evaluate(tmp_path / "model.keras", several_labels(24, seed=1))
+    assert result.mean_average_precision > 0.9 and result.micro_f1 > 0.8
+    assert probabilities(result.predictions).sum(axis=1).max() > 1.3
+
+
+def test_notices_unfamiliar_scenes_and_few_of_its_own(name, trained, rng):
+    own = keras_rs.predict(trained(name), arrays(seed=1, shape=(32, 40))[0], novelty=True)
+    with pytest.warns(keras_rs.KerasRSWarning, match="unfamiliar"):
+        noise = keras_rs.predict(
+            trained(name), rng.integers(256, size=(8, 32, 40, 3), dtype=np.uint8), novelty=True
+        )
+    assert (own["novelty"] > 1).mean() <= 0.1 and (noise["novelty"] > 1).mean() >= 0.75
+
+
+def test_embeddings_bring_a_class_together_in_the_scenes_order(name, trained):
+    scenes = scene_set(4, seed=1, shape=(32, 40))
+    vectors = keras_rs.embed(trained(name), scenes)
+    distances = np.linalg.norm(vectors[:, None] - vectors, axis=-1) + np.diag([np.inf] * len(scenes))
+    assert np.mean(scenes.labels[distances.argmin(axis=1)] == scenes.labels) > 0.9
 
 
 def test_answers_alike_in_any_batch_and_order(name, trained):

@@ -49,6 +49,12 @@ def classifying_layers(network: keras.Model) -> list[keras.Layer]:
     return [layer for layer in fitting if layer.name == fitting[-1].name]
 
 
+def feature_vectors(inputs: Sequence[tf.Tensor]) -> tf.Tensor:
+    """The inputs of the classifying layers side by side, each averaged over its positions."""
+    maps = [tf.cast(x, tf.float32) for x in inputs]
+    return tf.concat([tf.reduce_mean(x, [*range(1, x.ndim - 1)]) if x.ndim > 2 else x for x in maps], axis=-1)
+
+
 def feature_model(network: keras.Model) -> Callable[..., list[tf.Tensor]]:
     """A function from prepared scenes to their logits and their feature vectors."""
     heads = classifying_layers(network)
@@ -56,8 +62,6 @@ def feature_model(network: keras.Model) -> Callable[..., list[tf.Tensor]]:
     def run(images: tf.Tensor, training: bool = False) -> list[tf.Tensor]:
         with recorded_calls(heads) as calls:
             logits = network(images, training=training)
-        inputs = [tf.cast(x, tf.float32) for x in [call.input for call in calls] or [logits]]
-        means = [tf.reduce_mean(x, [*range(1, x.ndim - 1)]) if x.ndim > 2 else x for x in inputs]
-        return [logits, tf.concat(means, axis=-1)]
+        return [logits, feature_vectors([call.input for call in calls] or [logits])]
 
     return run

@@ -15,8 +15,14 @@ from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
 
-# As `data.pipeline.dihedral` numbers them: the four quarter turns, then their mirror images.
+# As `pipeline.dihedral` numbers them: the four quarter turns, then their mirror images.
 VIEW_ORDER = (0, 5, 3, 6, 1, 4, 2, 7)
+
+
+def oriented(images: tf.Tensor, view: int) -> tf.Tensor:
+    """A batch of images in one of the eight orientations."""
+    x = functools.reduce(lambda x, axis: tf.reverse(x, [axis]) if view & axis else x, (1, 2), images)
+    return tf.transpose(x, [0, 2, 1, 3]) if view & 4 else x
 
 
 def mean_over_views(
@@ -26,11 +32,9 @@ def mean_over_views(
     if views == 1:
         return network(images, training=training)
 
-    def dihedral(view: int) -> tf.Tensor:
-        x = functools.reduce(lambda x, axis: tf.reverse(x, [axis]) if view & axis else x, (1, 2), images)
-        return tf.transpose(x, [0, 2, 1, 3]) if view & 4 else x
-
-    outputs = network(tf.concat([dihedral(view) for view in VIEW_ORDER[:views]], axis=0), training=training)
+    outputs = network(
+        tf.concat([oriented(images, view) for view in VIEW_ORDER[:views]], axis=0), training=training
+    )
     return tf.nest.map_structure(
         lambda x: tf.reduce_mean(tf.reshape(tf.cast(x, tf.float32), [views, -1, x.shape[-1]]), 0), outputs
     )

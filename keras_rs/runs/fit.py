@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from keras_rs.data.scenes.splits import related_units
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.training.calibration import choose_thresholds, fit_temperature, probabilities, unsmoothed
 from keras_rs.training.checkpoints import read_checkpoint
+from keras_rs.training.devices import describe_device
 from keras_rs.training.inputs import BatchPredictor, prepare
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.strategies import check_agreement
@@ -30,6 +32,7 @@ def fit_job(job: Job) -> SceneClassifier:
     check_agreement(
         job.strategy, hashlib.sha256(json.dumps([identity, job.checkpoint.done]).encode()).digest()
     )
+    logging.getLogger("keras_rs").info("Training on %s in %s.", describe_device(), job.recipe.precision)
     try:
         fitted = job.trainer(job)
         metadata = _describe(job, fitted)

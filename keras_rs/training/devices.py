@@ -47,6 +47,14 @@ def has_slow_kernel_gradients(precision: str) -> bool:
     )
 
 
+def describe_device() -> str:
+    """What training runs on, for a message."""
+    machine = describe_hardware()
+    if machine["gpus"]:
+        return f"the GPU ({', '.join(machine['gpus'])})"
+    return f"the CPU ({machine['cpu'] or machine['system']}, {machine['cores']} cores)"
+
+
 def describe_hardware() -> dict[str, Any]:
     """The machine, for a run's record."""
     return {
