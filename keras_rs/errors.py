@@ -7,7 +7,16 @@ from types import ModuleType
 
 
 class KerasRSError(ValueError):
-    """A fault in the input or the environment. The message names the cause and the remedy."""
+    """A fault in the input or the environment. The message names the cause and the remedy.
+
+    Examples:
+        >>> import keras_rs
+        >>> try:
+        ...     keras_rs.load_model("absent.keras")
+        ... except keras_rs.KerasRSError as error:
+        ...     print(error)
+        absent.keras does not exist. ...
+    """
 
 
 class UnreadableError(KerasRSError):
@@ -19,7 +28,14 @@ class DivergedError(KerasRSError):
 
 
 class KerasRSWarning(UserWarning):
-    """Something about the input that may change the result."""
+    """Something about the input that may change the result.
+
+    Examples:
+        >>> import warnings, keras_rs
+        >>> with warnings.catch_warnings(action="error", category=keras_rs.KerasRSWarning):
+        ...     len(keras_rs.load_scenes("scenes"))  # Any doubt would now stop the program.
+        24
+    """
 
 
 def warn(message: str) -> None:
