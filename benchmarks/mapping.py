@@ -1,25 +1,36 @@
-"""Mapping: a mosaic against `predict`, shared compute against tile by tile, and memory against size.
+"""How fast `map` is beside the first release, and how its memory grows with the raster.
 
-python benchmarks/mapping.py RUN [mosaic] [sharing] [memory]
+python benchmarks/mapping.py RELEASE SCENES [lpcnn] [command] [gbrcn] [hcsae] ... [memory]
 
-RUN is a run of `lpcnn` on UC Merced. `memory` needs 3 GB of temporary space.
+RELEASE is a checkout of commit 4af504a, and SCENES is UC Merced's folder. Without names it measures all but
+`memory`, which needs 3 GB of temporary space.
+
+Each checkout maps in a process of its own, in turns. Loading and tracing are left out, except from
+`command`. The release's time per tile is the same on any raster, so it gets a smaller one where it is slow.
 """
 
 import functools
+import json
+import os
+import subprocess
 import sys
 import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import rasterio
 from affine import Affine
+from mapping_side import NETWORKS
 from measuring import in_turns, report, run_command
 
-import keras_rs
+from keras_rs.data.discovery.discover import discover
 from keras_rs.data.raster.reader import read_image
 
-TILE = 256
+TILE, PRESET = 256, "lpcnn_uc_merced"
+HERE = Path(__file__).resolve().parent
+Side = Callable[..., None]
 
 
 def write_mosaic(path: Path, scenes: list[np.ndarray], height: int, width: int, **layout: object) -> Path:
@@ -38,46 +49,72 @@ def write_mosaic(path: Path, scenes: list[np.ndarray], height: int, width: int, 
     return path
 
 
-def read(path: Path) -> np.ndarray:
-    with rasterio.open(path) as dataset:
-        return dataset.read(1)
+def environment(checkout: Path) -> dict[str, str]:
+    """Without the setting that today's commands make for themselves."""
+    inherited = {name: value for name, value in os.environ.items() if name != "TF_ENABLE_ONEDNN_OPTS"}
+    return inherited | {"PYTHONPATH": str(checkout), "PYTHONWARNINGS": "ignore"}
 
 
-def mosaic(run: Path, scenes: list[np.ndarray], folder: Path) -> None:
-    model = keras_rs.load_model(run)
-    keras_rs.map_raster(
-        model, write_mosaic(folder / "mosaic.tif", scenes, 20 * TILE, 20 * TILE), folder / "mosaic_map.tif"
-    )
-    found = np.array(model.class_names)[read(folder / "mosaic_map.tif").ravel()]
-    print(
-        f"{(found == keras_rs.predict(model, scenes[:400])['predicted']).sum()} of 400 cells have the class "
-        "that predict gives"
-    )
+@contextmanager
+def side(checkout: Path, **variables: str) -> Iterator[Side]:
+    """Yields a function that calls this checkout's `map_raster`, and waits for it."""
+    command, pipe = [sys.executable, HERE / "mapping_side.py"], subprocess.PIPE
+    env = environment(checkout) | variables
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=env) as process:
+
+        def call(**arguments: object) -> None:
+            print(json.dumps(arguments, default=str), file=process.stdin, flush=True)
+            if not process.stdout.readline():
+                sys.exit(f"Mapping with {checkout} failed.")
+
+        yield call
 
 
-def sharing(run: Path, scenes: list[np.ndarray], folder: Path) -> None:
-    model, raster = keras_rs.load_model(run), write_mosaic(folder / "shared.tif", scenes, 5632, 5632)
+def compare(name: str, sides: dict[str, Side], scenes: list[np.ndarray], folder: Path) -> None:
+    stride, across, rounds = (TILE, (12, 12), 3) if name == "lpcnn" else (TILE // 4, (5, 16), 2)
 
-    def one_map(name: str) -> float:
-        outputs = {"out": folder / f"{name}.tif", "confidence": folder / f"{name} confidence.tif"}
-        keras_rs.map_raster(
-            model, raster, stride=TILE // 4, share_compute=name == "shared compute", overwrite=True, **outputs
+    def one_map(checkout: str, raster: Path, tiles: int) -> float:
+        sharing = "approximate" if checkout == "now" and stride < TILE else True
+        sides[checkout](
+            model=name, raster=raster, out=folder / "map.tif", stride=stride, share_compute=sharing
         )
-        return 5632**2 / 1e6
+        return tiles**2
 
-    names = "tile by tile", "shared compute"
-    report(in_turns({name: functools.partial(one_map, name) for name in names}, 2), "Mpx/s", names[0])
-    for kind in ("", " confidence"):
-        first, second = (read(folder / f"{name}{kind}.tif").astype(float) for name in names)
-        print(f"largest difference in{kind or ' class'}: {np.abs(first - second).max():.1g}")
+    def turn(checkout: str, tiles: int) -> Callable[[], float]:
+        def square(count: int) -> Callable[[], float]:
+            pixels = TILE + (count - 1) * stride
+            raster = write_mosaic(folder / f"{pixels}.tif", scenes, pixels, pixels)
+            return functools.partial(one_map, checkout, raster, count)
+
+        turns = iter([square(2), *[square(tiles)] * rounds])  # The first is not timed.
+        return lambda: next(turns)()
+
+    print(f"{name}, stride {stride} px")
+    work = {checkout: turn(checkout, tiles) for checkout, tiles in zip(sides, across, strict=True)}
+    report(in_turns(work, rounds), "tiles/s", "release")
 
 
-def memory(run: Path, scenes: list[np.ndarray], folder: Path) -> None:
+def command(release: Path, scenes: list[np.ndarray], folder: Path) -> None:
+    def one_map(checkout: Path, raster: Path, tiles: int) -> float:
+        arguments = [sys.executable, "-m", "keras_rs", "map", PRESET, raster, "map.tif", "--overwrite"]
+        subprocess.run(arguments, env=environment(checkout), cwd=folder, check=True, capture_output=True)
+        return tiles
+
+    def turn(checkout: Path) -> Callable[[], float]:
+        turns = iter([lambda: 0.0, functools.partial(one_map, checkout, raster, 24**2)])
+        return lambda: next(turns)()
+
+    raster = write_mosaic(folder / "whole.tif", scenes, 24 * TILE, 24 * TILE)
+    print(f"keras-rs map {PRESET}, stride {TILE} px, with its start")
+    report(in_turns({"release": turn(release), "now": turn(HERE.parent)}, 1), "tiles/s", "release")
+
+
+def memory(scenes: list[np.ndarray], folder: Path) -> None:
     for name, layout in (("tiled", {"tiled": True}), ("striped", {"compress": "zstd", "zstd_level": 1})):
         for side in (6325, 20_000):
             raster = write_mosaic(folder / "large.tif", scenes, side, side, **layout)
             seconds, gigabytes, status = run_command(
-                "map", run, raster, folder / "large_map.tif", "--overwrite"
+                "map", PRESET, raster, folder / "large_map.tif", "--overwrite"
             )
             print(
                 f"{name} {side} x {side}: {seconds:.0f} s, {gigabytes:.2f} GB, exit status {status}",
@@ -85,13 +122,24 @@ def memory(run: Path, scenes: list[np.ndarray], folder: Path) -> None:
             )
 
 
-def main(run: Path, parts: list[str]) -> None:
-    scenes = [read_image(Path(path)).pixels.values for path in pd.read_csv(run / "predictions.csv")["path"]]
-    with tempfile.TemporaryDirectory() as folder:
-        for part in (memory, mosaic, sharing):  # Memory first: a child's peak starts at its parent's size.
-            if not parts or part.__name__ in parts:
-                part(run, [scene for scene in scenes if scene.shape[:2] == (TILE, TILE)], Path(folder))
+def main(release: Path, source: Path, parts: list[str]) -> None:
+    with discover(source) as listing:
+        scenes = [read_image(entry.file).pixels.values for entry in listing.entries[::14]]
+    scenes = [scene for scene in scenes if scene.shape[:2] == (TILE, TILE)]
+    with tempfile.TemporaryDirectory() as work, ExitStack() as stack:
+        if "memory" in parts:
+            memory(scenes, Path(work))
+        if "command" in parts:
+            command(release, scenes, Path(work))
+        sides = {
+            "release": stack.enter_context(side(release)),
+            "now": stack.enter_context(side(HERE.parent, TF_ENABLE_ONEDNN_OPTS="1")),
+        }
+        for name in ("lpcnn", *NETWORKS):
+            if name in parts:
+                compare(name, sides, scenes, Path(work))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:])
+    sys.stdout.reconfigure(line_buffering=True)
+    main(Path(sys.argv[1]).resolve(), Path(sys.argv[2]), sys.argv[3:] or ["command", "lpcnn", *NETWORKS])

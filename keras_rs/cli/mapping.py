@@ -8,7 +8,7 @@ import click
 
 import keras_rs
 from keras_rs.cli import options
-from keras_rs.cli.console import echo_table, start_tensorflow
+from keras_rs.cli.console import echo_table
 
 
 @click.command("map")
@@ -22,14 +22,26 @@ from keras_rs.cli.console import echo_table, start_tensorflow
 )
 @click.option("--min-confidence", default=0.0, metavar="P", help="Leave cells below this without a class.")
 @click.option("--preview", type=options.PATH, metavar="FILE.png", help="Also draw the map, with a legend.")
+@click.option("--codes", is_flag=True, help="For classes named by numbers, write those numbers.")
+@click.option("--novelty", is_flag=True, help="Also write how unfamiliar each cell is, as OUT_novelty.tif.")
+@click.option(
+    "--share-compute",
+    is_flag=True,
+    help="Share work between tiles even where that is approximate. Much faster at small strides.",
+)
 @options.reading
 @options.precision
 @options.scheduler
 @options.overwrite
-def map_command(trained: str, raster: Path, out: Path, **arguments: Any) -> None:
-    """Map RASTER with the model TRAINED. OUT is a .tif, .gpkg or .geojson."""
-    start_tensorflow()
-    areas = keras_rs.map_raster(trained, raster, out, **arguments)
+def map_command(trained: str, raster: Path, out: Path, share_compute: bool, **arguments: Any) -> None:
+    """Map RASTER with the model TRAINED. OUT is a .tif, .gpkg or .geojson.
+
+    RASTER is a file, or a folder or pattern of band files or of sheets.
+    """
+    from keras_rs.mapping.map_raster import output_paths
+
+    sharing: Any = "approximate" if share_compute else True
+    areas = keras_rs.map_raster(trained, raster, out, share_compute=sharing, **arguments)
     rows = [
         (
             row.class_name,
@@ -40,4 +52,5 @@ def map_command(trained: str, raster: Path, out: Path, **arguments: Any) -> None
         for row in areas.itertuples()
     ]
     echo_table(("class", "cells", "share", "area (ha)"), rows)
-    click.echo(f"Wrote {out}")
+    written = output_paths(out, arguments["confidence"], arguments["preview"], arguments["novelty"])
+    click.echo(f"Wrote {', '.join(map(str, written.values()))}")

@@ -12,24 +12,32 @@ _SAMPLES_PER_ROW = 16
 
 
 class Areas:
-    """Cells, pixels and ground per class. A cell's overhang does not count."""
+    """Cells, pixels and ground per class. Neither a cell's overhang nor its missing pixels count."""
 
     def __init__(self, place: Georeferencing, down: Axis, across: Axis, class_names: Sequence[str]) -> None:
         self.place, self.down, self.across, self.class_names = place, down, across, class_names
         self.cells, self.pixels, self.square_metres = np.zeros((3, len(class_names)))
+        self.mapped_pixels = 0.0
 
-    def add(self, top: int, classes: np.ndarray) -> None:
-        """Counts rows of the map."""
-        heights, widths = self.down.cell_sizes()[top : top + len(classes)], self.across.cell_sizes()
-        rows = (top + np.arange(len(classes))) * self.down.stride + heights / 2
+    def add(self, top: int, has_class: np.ndarray, valid_share: np.ndarray) -> None:
+        """Counts rows of the map.
+
+        Args:
+            top: The first row.
+            has_class: Rows x columns x classes. With several labels, a cell may have any number.
+            valid_share: Per cell, the share of its pixels that are mapped.
+        """
+        heights, widths = self.down.cell_sizes()[top : top + len(has_class)], self.across.cell_sizes()
+        rows = (top + np.arange(len(has_class))) * self.down.stride + heights / 2
         columns = np.arange(len(widths)) * self.across.stride + widths / 2
-        pixels, has_class = np.outer(heights, widths), classes < len(self.class_names)
-        for totals, amounts in (
-            (self.cells, np.ones_like(pixels)),
-            (self.pixels, pixels),
-            (self.square_metres, pixels * self._pixel_areas(rows, columns)),
-        ):
-            totals += np.bincount(classes[has_class], amounts[has_class], len(totals))
+        pixels = (np.outer(heights, widths) * valid_share).round()
+        pixel_areas = pixel_area_grid(self.place, rows, columns)
+        square_metres = pixels * (np.nan if pixel_areas is None else pixel_areas)
+        cells, classes = np.divmod(np.flatnonzero(has_class), len(self.class_names))
+        self.mapped_pixels += pixels.sum()
+        self.cells += np.bincount(classes, minlength=len(self.cells))
+        for totals, amounts in ((self.pixels, pixels), (self.square_metres, square_metres)):
+            totals += np.bincount(classes, amounts.ravel()[cells], len(totals))
 
     def table(self) -> pd.DataFrame:
         """A row per class. `area_m2` is NaN for a raster without a CRS."""
@@ -39,15 +47,17 @@ class Areas:
                 "class_name": list(self.class_names),
                 "cells": self.cells.astype(int),
                 "pixels": self.pixels.astype(int),
-                "share": self.pixels / max(self.pixels.sum(), 1),
+                "share": self.pixels / max(self.mapped_pixels, 1),
                 "area_m2": self.square_metres if has_area else np.nan,
             }
         )
 
-    def _pixel_areas(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | float:
-        # The area of a pixel changes smoothly, so a few columns stand for all.
-        sampled = np.linspace(columns[0], columns[-1], min(len(columns), _SAMPLES_PER_ROW))
-        areas = self.place.pixel_areas(np.tile(sampled, len(rows)), np.repeat(rows, len(sampled)))
-        if areas is None:
-            return np.nan
-        return np.stack([np.interp(columns, sampled, row) for row in areas.reshape(len(rows), -1)])
+
+def pixel_area_grid(place: Georeferencing, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
+    """Square metres of ground in the pixel at each of `rows` x `columns`, or None if that is unknown."""
+    # The area of a pixel changes smoothly, so a few columns stand for all.
+    sampled = np.linspace(columns[0], columns[-1], min(len(columns), _SAMPLES_PER_ROW))
+    areas = place.pixel_areas(np.tile(sampled, len(rows)), np.repeat(rows, len(sampled)))
+    if areas is None:
+        return None
+    return np.stack([np.interp(columns, sampled, row) for row in areas.reshape(len(rows), -1)])

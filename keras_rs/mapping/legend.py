@@ -1,12 +1,17 @@
-"""The colours and names with which a GIS shows a map."""
+"""The values, colours and names with which a GIS shows a map."""
 
 import colorsys
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 from xml.etree import ElementTree
 
 import matplotlib
+import numpy as np
+
+from keras_rs.errors import KerasRSError, first_few, warn
 
 Colour = tuple[int, int, int]
 # A map in which water is blue and forest green reads without its legend.
@@ -45,11 +50,68 @@ def class_colours(class_names: Sequence[str]) -> list[Colour]:
     return [colour or next(spare, None) or others[-1 - index] for index, colour in enumerate(natural)]
 
 
-def write_sidecar(path: Path, class_names: Sequence[str]) -> None:
-    """Writes the `.aux.xml` from which GDAL and QGIS take a legend's names. A TIFF has no tag for them."""
-    root = ElementTree.Element("PAMDataset")
-    names = ElementTree.SubElement(ElementTree.SubElement(root, "PAMRasterBand", band="1"), "CategoryNames")
-    for name in class_names:
-        ElementTree.SubElement(names, "Category").text = _NOT_XML.sub(" ", name)
-    ElementTree.indent(root)
-    path.write_text(ElementTree.tostring(root, encoding="unicode") + "\n", encoding="utf-8")
+def class_codes(class_names: Sequence[str]) -> list[int] | None:
+    """The classes' names as numbers, if all are different whole numbers that a raster can hold."""
+    matches = [re.fullmatch(r"(-?[0-9]{1,9})(\.0*)?", name.strip()) for name in class_names]
+    codes = [int(match[1]) for match in matches if match]
+    return codes if len(set(codes)) == len(class_names) else None
+
+
+@dataclass(frozen=True)
+class Legend:
+    """The classes of a map, and the value that stands for each."""
+
+    names: tuple[str, ...]
+    values: tuple[int, ...]
+
+    @classmethod
+    def of(cls, class_names: Sequence[str], codes: bool | Sequence[int]) -> Self:
+        """Values that count from 0; with `codes`, those given, or the numbers that name the classes."""
+        if not isinstance(codes, bool):
+            if not len(codes) == len(set(codes)) == len(class_names):
+                raise KerasRSError(f"codes needs a different number for each of {len(class_names)} classes.")
+            return cls(tuple(class_names), tuple(map(int, codes)))
+        values = class_codes(class_names) if codes else range(len(class_names))
+        if values is None:
+            raise KerasRSError(
+                "--codes needs classes that are named by different whole numbers, but the model's are "
+                f"{first_few(class_names)}. Leave it out."
+            )
+        return cls(tuple(class_names), tuple(values))
+
+    @property
+    def dtype(self) -> str:
+        """The smallest type that holds the values, and keeps its largest one for nodata."""
+        fits = (kind for kind in ("uint8", "uint16") if max(self.values) < np.iinfo(kind).max)
+        return next(fits, "int32") if min(self.values) >= 0 else "int32"
+
+    @property
+    def nodata(self) -> int:
+        """The value of a cell without a class."""
+        return int(np.iinfo(self.dtype).max)
+
+    @property
+    def has_palette(self) -> bool:
+        """Whether a GeoTIFF can list a colour for each value."""
+        return self.dtype != "int32"
+
+    def encode(self, classes: np.ndarray) -> np.ndarray:
+        """The values for class indexes, where -1 is no class."""
+        return np.array([*self.values, self.nodata], self.dtype)[classes]
+
+    def mention_codes(self) -> None:
+        """Warns if the classes are numbers, and the map holds other numbers for them."""
+        codes = class_codes(self.names)
+        if codes is not None and tuple(codes) != self.values:
+            pairs = (f"{value} for class {name}" for value, name in zip(self.values, self.names, strict=True))
+            warn(f"The map holds {first_few(pairs, 3)}. Pass --codes to write the classes' own numbers.")
+
+    def write_sidecar(self, path: Path) -> None:
+        """Writes the `.aux.xml` from which GDAL and QGIS take the names. A TIFF has no tag for them."""
+        root, names = ElementTree.Element("PAMDataset"), dict(zip(self.values, self.names, strict=True))
+        band = ElementTree.SubElement(root, "PAMRasterBand", band="1")
+        categories = ElementTree.SubElement(band, "CategoryNames")
+        for value in range(max(self.values) + 1):
+            ElementTree.SubElement(categories, "Category").text = _NOT_XML.sub(" ", names.get(value, ""))
+        ElementTree.indent(root)
+        path.write_text(ElementTree.tostring(root, encoding="unicode") + "\n", encoding="utf-8")

@@ -1,20 +1,26 @@
-"""Turns a map into polygons, as GeoJSON or a GeoPackage."""
+"""Writes a map's outlines as GeoJSON or a GeoPackage."""
 
+import itertools
 import json
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import rasterio
-from rasterio import features, warp
+from rasterio import warp
 
 from keras_rs.data.raster.georeferencing import WGS84, Georeferencing
-from keras_rs.data.raster.writer import ungeoreferenced_is_fine
 from keras_rs.errors import KerasRSError, first_line, import_extra
+from keras_rs.mapping.legend import Legend
+from keras_rs.mapping.outlines import Outline
+from keras_rs.outputs import plainly_named
 
 VECTOR_SUFFIXES = (".gpkg", ".geojson")
+# A straight edge bends in other coordinates, so it gets a vertex at every multiple of these pixels.
+_VERTEX_SPACING = 32
+_POLYGONS_AT_ONCE = 1000
+Polygon = tuple[dict[str, Any], int]
 
 
 def check_vector_output(path: Path, place: Georeferencing) -> None:
@@ -22,64 +28,76 @@ def check_vector_output(path: Path, place: Georeferencing) -> None:
     if path.suffix.lower() == ".gpkg":
         import_extra("pyogrio", "vector")
         import_extra("shapely", "vector")
-    elif place.crs is None:
+    elif place.ground_resolution() is None:
         raise KerasRSError(
-            "GeoJSON is in longitude and latitude, but the raster has no CRS. Write a .gpkg or a .tif."
+            "GeoJSON is in longitude and latitude, but the raster has no CRS that places it on the Earth. "
+            "Write a .gpkg or a .tif."
         )
 
 
-def write_polygons(
-    path: Path, grid: Path, place: Georeferencing, stride: tuple[int, int], class_names: Sequence[str]
+def write_polygons(path: Path, outlines: Iterable[Outline], place: Georeferencing, legend: Legend) -> None:
+    """Writes each outline as a polygon on the raster that `place` describes."""
+    is_geopackage = path.suffix.lower() == ".gpkg"
+    bends = not is_geopackage or place.transform is None
+    polygons = ((_polygon(rings, place, bends), value) for rings, value in outlines)
+    names = dict(zip(legend.values, legend.names, strict=True))
+    (_write_geopackage if is_geopackage else _write_geojson)(path, polygons, place, names)
+
+
+def _polygon(rings: list[np.ndarray], place: Georeferencing, bends: bool) -> dict[str, Any]:
+    coordinates: list[Any] = []
+    for ring in rings:
+        xs, ys = place.to_world(*(_densified(ring) if bends else ring).T)
+        # The outer ring runs anticlockwise and holes clockwise, as both formats ask.
+        is_anticlockwise = np.sum((xs[1:] - xs[:-1]) * (ys[1:] + ys[:-1] - 2 * ys[0])) < 0
+        direction = 1 if is_anticlockwise == (not coordinates) else -1
+        coordinates.append(np.column_stack([xs, ys])[::direction].tolist())
+    return {"type": "Polygon", "coordinates": coordinates}
+
+
+def _densified(ring: np.ndarray) -> np.ndarray:
+    """A ring of level and upright edges, with more vertices. Neighbours get the same ones."""
+    places, vertices = [], []
+    for edge in np.flatnonzero(np.diff(ring // _VERTEX_SPACING, axis=0).any(axis=1)):
+        start, stop = ring[edge], ring[edge + 1]
+        axis = int(start[0] == stop[0])
+        low, high = sorted((start[axis], stop[axis]))
+        between = np.arange((low // _VERTEX_SPACING + 1) * _VERTEX_SPACING, high, _VERTEX_SPACING)
+        for position in between if start[axis] == low else between[::-1]:
+            places.append(edge + 1)
+            vertices.append((start[0], position) if axis else (position, start[1]))
+    return np.insert(ring, places, vertices, axis=0) if places else ring
+
+
+def _write_geojson(
+    path: Path, polygons: Iterator[Polygon], place: Georeferencing, names: dict[int, str]
 ) -> None:
-    """Writes each patch of one class in `grid` as a polygon, cut to the raster that `place` describes."""
-    polygons = _polygons(grid, place, stride)
-    if path.suffix.lower() == ".gpkg":
-        _write_geopackage(path, list(polygons), place, class_names)
-        return
     with path.open("w", encoding="utf-8") as file:
         file.write('{"type": "FeatureCollection", "features": [')
-        for number, (geometry, index) in enumerate(polygons):
-            properties = {"class_id": index, "class_name": class_names[index]}
-            feature = {
-                "type": "Feature",
-                "properties": properties,
-                "geometry": warp.transform_geom(place.crs, WGS84, geometry),
-            }
-            file.write((",\n" if number else "\n") + json.dumps(feature, ensure_ascii=False))
+        separator = "\n"
+        while batch := list(itertools.islice(polygons, _POLYGONS_AT_ONCE)):
+            geometries = warp.transform_geom(place.crs, WGS84, [geometry for geometry, _ in batch])
+            for geometry, (_, value) in zip(geometries, batch, strict=True):
+                properties = {"class_id": value, "class_name": names[value]}
+                feature = {"type": "Feature", "properties": properties, "geometry": geometry}
+                file.write(separator + json.dumps(feature, ensure_ascii=False))
+                separator = ",\n"
         file.write("\n]}\n")
 
 
-def _polygons(
-    grid: Path, place: Georeferencing, stride: tuple[int, int]
-) -> Iterator[tuple[dict[str, Any], int]]:
-    with ungeoreferenced_is_fine(), rasterio.open(grid) as dataset:
-        classes, nodata = dataset.read(1), dataset.nodata
-    with ungeoreferenced_is_fine():
-        shapes = list(features.shapes(classes, classes != nodata))
-    for shape, index in shapes:
-        rings: list[Any] = []
-        for ring in shape["coordinates"]:
-            pixels = np.minimum(np.array(ring) * stride[::-1], place.shape[::-1])
-            xs, ys = place.to_world(*pixels.T)
-            # The outer ring runs anticlockwise and holes clockwise, as both formats ask.
-            is_anticlockwise = np.sum((xs[1:] - xs[:-1]) * (ys[1:] + ys[:-1] - 2 * ys[0])) < 0
-            rings.append(np.column_stack([xs, ys])[:: 1 if is_anticlockwise == (not rings) else -1].tolist())
-        yield {"type": "Polygon", "coordinates": rings}, int(index)
-
-
 def _write_geopackage(
-    path: Path, polygons: list[tuple[dict[str, Any], int]], place: Georeferencing, class_names: Sequence[str]
+    path: Path, polygons: Iterator[Polygon], place: Georeferencing, names: dict[int, str]
 ) -> None:
     pyogrio, shapely = import_extra("pyogrio", "vector"), import_extra("shapely", "vector")
-    geometries = np.array([shapely.geometry.shape(geometry).wkb for geometry, _ in polygons], object)
-    indexes = np.array([index for _, index in polygons], np.int32)
+    rows = [(shapely.geometry.shape(geometry).wkb, value, names[value]) for geometry, value in polygons]
+    geometries, values, labels = np.array(rows, object).reshape(-1, 3).T
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), plainly_named(path) as plain:
             warnings.filterwarnings("ignore", "'crs' was not provided")
             pyogrio.raw.write(
-                str(path),
+                str(plain),
                 geometries,
-                [indexes, np.array(class_names, object)[indexes]],
+                [values.astype(np.int32), labels],
                 ["class_id", "class_name"],
                 layer="classes",
                 driver="GPKG",

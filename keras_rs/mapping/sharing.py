@@ -1,83 +1,202 @@
-"""Shares a convolutional trunk's work between overlapping tiles."""
+"""Lets overlapping tiles share the work of a network's trunk.
 
-import functools
-import itertools
-from collections.abc import Sequence
+The trunk runs on a few pieces of a window. Each tile then takes its cells from the pieces' feature maps,
+and the head turns them into the tile's answer.
+"""
 
-import keras
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
 import numpy as np
 import tensorflow as tf
-from keras import layers
 
-from keras_rs.classifier.scene_classifier import SceneClassifier
+from keras_rs.classifier.batching import run_batches
+from keras_rs.classifier.features import classifying_layers, feature_vectors
+from keras_rs.classifier.scene_classifier import VIEW_ORDER, oriented
+from keras_rs.data.raster.missing import from_valid_pixels
+from keras_rs.data.raster.resampling import averaged_down
 from keras_rs.inference.predictor import Predictor, check_finite
 from keras_rs.layers.precision import mixed_precision
+from keras_rs.mapping.graph import Graph, Split
+from keras_rs.mapping.mosaics import Spans, gather_cells, locate_cells
 
-_HEAD_BATCH = 64
+# Values in a batch's largest tensor, and in all that a window keeps at once.
+_BATCH_VALUES, _WINDOW_VALUES = 2**21, 2**25
+# The distance between the tiles that a `SparseTrunk` runs on, as a share of their side.
+_SPACING = 0.75
 
 
-class SharedTrunk:
-    """Runs a network's first layers once over a window, and the rest on each tile's part of their output.
+class Sharing(NamedTuple):
+    """A way to share work between tiles of one size. `predictor.part` makes it a trunk."""
 
-    That is exact for unpadded convolutions and pools, and for layers that act on one pixel, when the tile
-    starts at a multiple of `step` pixels.
+    kind: type["SharedTrunk"]
+    tile: tuple[int, int]
+
+    def __call__(self, predictor: Predictor) -> "SharedTrunk":
+        """The trunk for this predictor."""
+        return self.kind(predictor, self.tile)
+
+
+class SharedTrunk(ABC):
+    """What the ways to share have in common. They differ in the pieces that the trunk runs on."""
+
+    sliding: bool
+
+    def __init__(self, predictor: Predictor, tile: tuple[int, int]) -> None:
+        self.predictor, self.preparation, self.tile = predictor, predictor.model.preparation, np.array(tile)
+        self.split = _graph(predictor, tile).split(self.sliding)
+        # A tile's size after averaging down, after the model's resizing, and as the network's input.
+        self.coarsest = predictor.metadata.imagery.tile_size if self.preparation.resizes else tile
+        self.resized = self.preparation.size if self.preparation.resizes else tile
+        height, width, bands = self.shape = self.split.trunk.inputs[0].shape[1:]
+        pieces = tf.TensorSpec((None, None, None, bands) if self.sliding else (None, height, width, bands))
+        maps = [tf.TensorSpec((*(None,) * (x.ndim - 1), x.shape[-1])) for x in self.split.head.inputs]
+        places = [tf.TensorSpec((None, grid.rows, grid.columns), tf.int32) for grid in self.split.grids]
+        self._trunk = _trace(predictor, self._run_trunk, [pieces])
+        self._head = _trace(predictor, self._run_head, [maps, places])
+
+    @property
+    @abstractmethod
+    def window_side(self) -> int:
+        """The most raster pixels across a window whose feature maps are of a modest size."""
+
+    @abstractmethod
+    def _pieces(self, window: np.ndarray) -> tuple[tf.Tensor, list[np.ndarray]]:
+        """The prepared pieces, row by row, and the window's rows and columns at which they start."""
+
+    def takes(self, corners: np.ndarray) -> np.ndarray:
+        """Which of these tiles it can classify."""
+        return np.ones(len(corners), bool)
+
+    def __call__(self, window: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The probabilities and novelty scores of the tiles that start at `corners` (row and column)."""
+        first, last = corners.min(axis=0), corners.max(axis=0) + self.tile
+        pieces, starts = self._pieces(window[first[0] : last[0], first[1] : last[1]])
+        zoom = self.resized / self.tile / self.preparation.downscale
+        spans = [
+            (
+                Spans((corners - first)[:, axis] * zoom[axis], self.shape[axis]),
+                Spans(starts[axis] * zoom[axis], pieces.shape[1 + axis]),
+            )
+            for axis in (0, 1)
+        ]
+        model, novelty = self.predictor.model, self.predictor.metadata.novelty
+        views = [self._one_view(pieces, spans, view) for view in VIEW_ORDER[: model.views]]
+        logits, *features = (np.mean(outputs, axis=0) for outputs in zip(*views, strict=True))
+        probabilities = check_finite(np.asarray(model.activate(logits)))
+        return probabilities, novelty.scores(features[0]) if novelty else np.full(len(corners), np.nan)
+
+    def _one_view(self, pieces: tf.Tensor, spans: list[tuple[Spans, Spans]], view: int) -> list[np.ndarray]:
+        trunk, grids, head = self.split
+        count = max(_BATCH_VALUES // trunk.largest, 1)
+        batches = (oriented(pieces[at : at + count], view) for at in range(0, len(pieces), count))
+        maps = [tf.concat(parts, 0) for parts in zip(*run_batches(self._trunk, batches), strict=True)]
+        places = [locate_cells(grid, x.shape, spans, view) for grid, x in zip(grids, maps, strict=True)]
+        count = max(_BATCH_VALUES // head.largest, 1)
+        parts = ([x[at : at + count] for x in places] for at in range(0, len(places[0]), count))
+        outputs = run_batches(lambda part: self._head(maps, part), parts)
+        return [np.concatenate(batches) for batches in zip(*outputs, strict=True)]
+
+    def _run_trunk(self, pieces: tf.Tensor) -> list[tf.Tensor]:
+        return [tf.cast(x, tf.float32) for x in self.split.trunk([pieces])]
+
+    def _run_head(self, maps: list[tf.Tensor], places: list[tf.Tensor]) -> list[tf.Tensor]:
+        inputs = [gather_cells(*arguments) for arguments in zip(self.split.grids, maps, places, strict=True)]
+        logits, *features = self.split.head(inputs)
+        return [tf.cast(logits, tf.float32), *([feature_vectors(features)] if features else [])]
+
+
+class WindowTrunk(SharedTrunk):
+    """Runs the layers that slide without padding over the whole window. A tile takes the nearest cells."""
+
+    sliding = True
+
+    @property
+    def window_side(self) -> int:
+        return int(self.tile.max() * math.sqrt(_WINDOW_VALUES / self.split.trunk.largest))
+
+    def _pieces(self, window: np.ndarray) -> tuple[tf.Tensor, list[np.ndarray]]:
+        coarsest, resized = (
+            tuple(np.round(window.shape[:2] / self.tile * size).astype(int).tolist())
+            for size in (self.coarsest, self.resized)
+        )
+        pixels = self.preparation.filled(averaged_down(window, coarsest)[None])
+        if tuple(pixels.shape[1:3]) != resized:
+            pixels = tf.image.resize(pixels, resized)
+        return self.preparation.normalised(pixels), [np.zeros(1), np.zeros(1)]
+
+
+class ExactTrunk(WindowTrunk):
+    """Takes only the tiles that start on a cell of every feature map. Their answers do not change."""
+
+    def takes(self, corners: np.ndarray) -> np.ndarray:
+        return (corners % _period(self.split, self.preparation.downscale) == 0).all(axis=1)
+
+
+class SparseTrunk(SharedTrunk):
+    """Runs the trunk on a few tiles that overlap a little. The other tiles' maps are mosaics of theirs.
+
+    Padding, gates and attention thus see inputs of the size that they were trained on.
     """
 
-    def __init__(self, predictor: Predictor) -> None:
-        model = predictor.model
-        trunk, head = _split(model)
-        self.step = shared_step(model) or 0
-        rows, columns, _ = functools.reduce(
-            lambda shape, layer: layer.compute_output_shape(shape), trunk, (1, *model.preparation.output_size)
-        )[1:]
+    sliding = False
 
-        def run(part: Sequence[keras.Layer], x: tf.Tensor) -> tf.Tensor:
-            with mixed_precision(model, predictor.precision):
-                return functools.reduce(lambda x, layer: layer(x), part, x)
+    @property
+    def window_side(self) -> int:
+        values = sum(math.prod(x.shape[1:]) for x in (*self.split.trunk.inputs, *self.split.trunk.outputs))
+        return int(self.tile.max() * (1 + _SPACING * max(math.isqrt(_WINDOW_VALUES // values) - 1, 5)))
 
-        def features(window: tf.Tensor) -> tf.Tensor:
-            return run(trunk, model.preparation.normalised(model.preparation.filled(window[None])))[0]
-
-        def classify(maps: tf.Tensor, corners: tf.Tensor) -> tf.Tensor:
-            down = corners[:, 0, None, None] + tf.range(rows)[:, None]
-            places = down * tf.shape(maps)[1] + corners[:, 1, None, None] + tf.range(columns)
-            return tf.nn.softmax(run(head, tf.gather(tf.reshape(maps, [-1, maps.shape[-1]]), places)))
-
-        self._features = tf.function(features, autograph=False).get_concrete_function(
-            tf.TensorSpec(model.input_shape[1:])
+    def _pieces(self, window: np.ndarray) -> tuple[tf.Tensor, list[np.ndarray]]:
+        tops, lefts = (
+            np.linspace(0, last, math.ceil(last / (_SPACING * side)) + 1).round().astype(int)
+            for last, side in zip(window.shape[:2] - self.tile, self.tile, strict=True)
         )
-        signature = tf.TensorSpec.from_tensor(self._features.outputs[0]), tf.TensorSpec((None, 2), tf.int32)
-        self._classify = tf.function(classify, autograph=False).get_concrete_function(*signature)
-
-    def __call__(self, window: np.ndarray, corners: np.ndarray) -> np.ndarray:
-        """The probabilities of the tiles whose first row and column in `window` are `corners`."""
-        maps, places = self._features(tf.constant(window)), (corners // self.step).astype(np.int32)
-        parts = (places[start : start + _HEAD_BATCH] for start in range(0, len(places), _HEAD_BATCH))
-        return check_finite(
-            np.concatenate([self._classify(maps, tf.constant(part)).numpy() for part in parts])
-        )
+        (height, width), pieces = self.tile, []
+        for pixels in (window[top : top + height, left : left + width] for top in tops for left in lefts):
+            mended = from_valid_pixels(pixels)  # A whole tile may still need a corner of a nearly empty one.
+            pieces.append(averaged_down(pixels if mended is None else mended, self.coarsest))
+        return self.preparation(np.stack(pieces)), [tops, lefts]
 
 
-def shared_step(model: SceneClassifier) -> int | None:
-    """The total downscale of the model's trunk, or None if it has none to share."""
-    trunk, _ = _split(model)
-    if model.views > 1 or not any(isinstance(layer, layers.Conv2D) for layer in trunk):
-        return None
-    return model.preparation.downscale * int(np.prod([getattr(layer, "strides", (1,))[0] for layer in trunk]))
+def choose_sharing(
+    predictor: Predictor, tile: tuple[int, int], strides: tuple[int, int], approximate: bool
+) -> Sharing | None:
+    """The best way to share work between these tiles, if there is one."""
+    preparation, graph = predictor.model.preparation, _graph(predictor, tile)
+    sliding, whole = graph.split(sliding=True), graph.split(sliding=False)
+    if predictor.metadata.novelty is not None and len(graph.outputs) == 1:
+        return None  # The features lie inside a subclassed model.
+    if approximate and whole.trunk.kernels and (2 * np.array(strides) <= tile).all():
+        return Sharing(WindowTrunk if sliding.trunk.kernels == whole.trunk.kernels else SparseTrunk, tile)
+    is_resized = preparation.resizes and preparation.size != tile
+    is_aligned = not any(stride % _period(sliding, preparation.downscale) for stride in strides)
+    return Sharing(ExactTrunk, tile) if sliding.trunk.kernels and is_aligned and not is_resized else None
 
 
-def _split(model: SceneClassifier) -> tuple[list[keras.Layer], list[keras.Layer]]:
-    chain = model.network.layers
-    is_chain = chain[-1].output is model.network.output and all(
-        after.input is before.output for before, after in itertools.pairwise(chain)
-    )
-    if not is_chain or model.network.input_shape[1] is not None:
-        return [], []
-    count = next(at for at, layer in enumerate(chain[1:], 1) if not _is_local(layer))
-    return chain[1:count], chain[count:]
+def _graph(predictor: Predictor, tile: tuple[int, int]) -> Graph:
+    """The network's graph for such tiles. Its outputs are the logits and, for novelty, the features."""
+    graphs, preparation = predictor.part(_graphs), predictor.model.preparation
+    shape = preparation.output_size if preparation.resizes else (*tile, preparation.output_size[2])
+    if shape not in graphs:
+        network = predictor.model.network
+        tapped = classifying_layers(network) if predictor.metadata.novelty else []
+        graphs[shape] = Graph(network, shape, tapped)
+    return graphs[shape]
 
 
-def _is_local(layer: keras.Layer) -> bool:
-    if isinstance(layer, layers.Conv2D | layers.MaxPooling2D):
-        return layer.padding == "valid" and layer.strides[0] == layer.strides[1]
-    return isinstance(layer, layers.BatchNormalization | layers.Activation | layers.ReLU)
+def _graphs(predictor: Predictor) -> dict[tuple[int, ...], Graph]:
+    return {}
+
+
+def _period(split: Split, downscale: int) -> int:
+    """The raster's pixels after which the cells of all feature maps repeat."""
+    return downscale * math.lcm(*(grid.step or 1 for grid in split.grids))
+
+
+def _trace(predictor, function, specs):
+    def run(*arguments):
+        with mixed_precision(predictor.model, predictor.precision):
+            return function(*arguments)
+
+    return tf.function(run, specs, autograph=False)

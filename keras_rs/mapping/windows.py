@@ -4,29 +4,64 @@ import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from rasterio.windows import Window
 
 from keras_rs.data.raster.bands import BandChoice, ReadOptions
+from keras_rs.data.raster.missing import valid_pixels
 from keras_rs.data.raster.ranges import value_range
 from keras_rs.data.raster.reader import Raster, open_raster
 from keras_rs.data.raster.sources import gdal_settings
+from keras_rs.data.raster.survey import FILL_VALUES
 from keras_rs.errors import UnreadableError
 from keras_rs.inference.predictor import Predictor
-from keras_rs.mapping.sharing import SharedTrunk
 from keras_rs.mapping.tiling import Axis
+
+if TYPE_CHECKING:
+    from keras_rs.mapping.sharing import Sharing
+
+# What is summed over a cell's tiles, before the probabilities. Dividing by the weight gives the means.
+_WEIGHT, _VALID_SHARE, _NOVELTY = range(3)
+_EXTRA_SUMS = 3
 
 
 class WindowProbabilities(NamedTuple):
-    """For a block of cells from (`top`, `left`), the summed probabilities of the tiles over each."""
+    """For a block of cells from (`top`, `left`), the sums over the tiles on each; and what was noticed.
+
+    Attributes:
+        classified, unfamiliar: How many tiles got a class, and how many of those are unlike the training's.
+        fills: The value of each tile that holds nothing but a usual fill value.
+    """
 
     top: int
     left: int
     sums: np.ndarray
     value_range: np.ndarray | None
     is_damaged: bool
+    has_gaps: bool = False
+    classified: int = 0
+    unfamiliar: int = 0
+    fills: tuple[float, ...] = ()
+
+
+class Cells(NamedTuple):
+    """Finished rows of a map. Where a cell has no answer, its probabilities and its novelty are NaN."""
+
+    top: int
+    probabilities: np.ndarray
+    novelty: np.ndarray
+    valid_share: np.ndarray
+
+    @classmethod
+    def from_sums(cls, top: int, sums: np.ndarray) -> "Cells":
+        """The means over each cell's tiles."""
+        weights = sums[..., _WEIGHT, None]
+        means = np.divide(sums, weights, np.full_like(sums, np.nan), where=weights > 0)
+        return cls(
+            top, means[..., _EXTRA_SUMS:], means[..., _NOVELTY], np.nan_to_num(means[..., _VALID_SHARE])
+        )
 
 
 @dataclass(frozen=True)
@@ -40,19 +75,39 @@ class WindowTask:
     across: Axis
     rows: range
     columns: range
-    share: bool
+    sharing: "Sharing | None" = None
+    by_cell: bool = False
+
+    @property
+    def window(self) -> Window:
+        """The pixels under the tiles."""
+        rows, columns = self.down.pixels(self.rows), self.across.pixels(self.columns)
+        return Window(columns.start, rows.start, len(columns), len(rows))
+
+    @property
+    def corners(self) -> np.ndarray:
+        """Each tile's first row and column in the window, row by row."""
+        tops, lefts = self.down.origins[self.rows], self.across.origins[self.columns]
+        return np.stack(np.meshgrid(tops - tops[0], lefts - lefts[0], indexing="ij"), axis=-1).reshape(-1, 2)
 
     def read(self, raster: Raster) -> tuple[np.ndarray, bool]:
-        """The pixels under the tiles, and whether they are all missing because a damaged part was skipped."""
-        rows, columns = self.down.pixels(self.rows), self.across.pixels(self.columns)
+        """The window's pixels, and whether they are all missing because a damaged part was skipped."""
+        window = self.window
         try:
             with gdal_settings():  # They are per thread.
-                pixels = raster.read(Window(columns.start, rows.start, len(columns), len(rows)))
+                pixels = raster.read(window)
         except UnreadableError:
             if not self.options.skip_unreadable:
                 raise
-            return np.full((len(rows), len(columns), len(self.choice.indexes)), np.nan, np.float32), True
+            return np.full((window.height, window.width, len(self.choice.indexes)), np.nan, np.float32), True
         return pixels.to_float(self.choice, self.options), False
+
+    def tile(self, pixels: np.ndarray, corner: np.ndarray) -> np.ndarray:
+        """One tile of the window's pixels."""
+        tile = pixels[corner[0] :, corner[1] :][: self.down.tile, : self.across.tile]
+        lacking = (0, self.down.tile - tile.shape[0]), (0, self.across.tile - tile.shape[1]), (0, 0)
+        # A raster smaller than a tile is mirrored, since stretching it would change the ground resolution.
+        return np.pad(tile, lacking, "symmetric") if np.any(lacking) else tile
 
 
 def read_and_classify(predictor: Predictor, task: WindowTask) -> WindowProbabilities:
@@ -67,70 +122,91 @@ def classify_window(
 ) -> WindowProbabilities:
     """Classifies the task's tiles. Empty ones cost no inference, and empty cells get no probabilities."""
     down, across = task.down, task.across
-    tops, lefts = down.origins[task.rows], across.origins[task.columns]
-    corners = np.stack(np.meshgrid(tops - tops[0], lefts - lefts[0], indexing="ij"), axis=-1).reshape(-1, 2)
-    cell_rows, cell_columns = down.covered(task.rows), across.covered(task.columns)
-    has_value = _cells_with_values(pixels, task, tops[0], lefts[0])
-    under_rows, under_columns = down.coverage(task.rows), across.coverage(task.columns)
-    is_needed = (under_rows.T @ has_value @ under_columns).ravel() > 0
+    top, left = down.covered(task.rows).start, across.covered(task.columns).start
+    has_gaps = bool(np.isnan(pixels.min()))
+    valid_share = _valid_shares(valid_pixels(pixels) if has_gaps else None, task)
+    is_needed = (down.coverage(task.rows).T @ valid_share @ across.coverage(task.columns)).ravel() > 0
+    if not is_needed.any():
+        sums = np.zeros((*valid_share.shape, _EXTRA_SUMS + len(predictor.class_names)), np.float32)
+        return WindowProbabilities(top, left, sums, None, is_damaged, has_gaps)
 
-    probabilities = np.zeros((len(corners), len(predictor.model.class_names)), np.float32)
-    if task.share:
-        trunk = predictor.part(SharedTrunk)
-        is_shared = is_needed & (corners % trunk.step == 0).all(axis=1)
+    probabilities, scores = _classify_tiles(predictor, task, pixels, task.corners[is_needed], has_gaps)
+    has_class = ~np.isnan(probabilities[:, 0, 0, 0])
+    values = np.zeros((len(is_needed), *probabilities.shape[1:3], _EXTRA_SUMS + probabilities.shape[3]), "f")
+    tiles = np.flatnonzero(is_needed)[has_class]
+    values[tiles, ..., _WEIGHT] = 1
+    values[tiles, ..., _NOVELTY] = np.nan_to_num(scores[has_class])[:, None, None]
+    values[tiles, ..., _EXTRA_SUMS:] = probabilities[has_class]
+    sums = _spread(values, task) * (valid_share > 0)[..., None]
+    sums[..., _VALID_SHARE] = sums[..., _WEIGHT] * valid_share
+    noticed = len(tiles), int(np.count_nonzero(scores > 1)), _fills(pixels, task)
+    return WindowProbabilities(top, left, sums, value_range(pixels), is_damaged, has_gaps, *noticed)
+
+
+def _fills(pixels: np.ndarray, task: WindowTask) -> tuple[float, ...]:
+    corners = task.corners
+    firsts = pixels[corners[:, 0], corners[:, 1], 0]
+    suspects = np.flatnonzero(np.isin(firsts, list(FILL_VALUES)))
+    return tuple(float(firsts[at]) for at in suspects if (task.tile(pixels, corners[at]) == firsts[at]).all())
+
+
+def _classify_tiles(
+    predictor: Predictor, task: WindowTask, pixels: np.ndarray, corners: np.ndarray, has_gaps: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """A grid of probabilities for each tile, which for a scene classifier is 1 x 1; and its novelty."""
+    if task.by_cell:
+        from keras_rs.mapping.cells import CellClassifier
+
+        return predictor.part(CellClassifier)(task.tile(pixels, corner) for corner in corners)
+    probabilities = np.empty((len(corners), len(predictor.class_names)), np.float32)
+    scores, is_shared = np.empty(len(corners), np.float32), np.zeros(len(corners), bool)
+    if task.sharing is not None:
+        trunk = predictor.part(task.sharing)
+        is_shared = trunk.takes(corners)
+        if has_gaps:  # Each tile fills its gaps from its own valid pixels.
+            gaps = np.isnan(pixels).any(axis=-1, keepdims=True)
+            is_shared &= [not task.tile(gaps, corner).any() for corner in corners]
         if is_shared.any():
-            probabilities[is_shared] = trunk(pixels, corners[is_shared])
-        is_needed &= ~is_shared
-    probabilities[is_needed] = predictor(_tile(pixels, top, left, task) for top, left in corners[is_needed])
+            probabilities[is_shared], scores[is_shared] = trunk(pixels, corners[is_shared])
+    if not is_shared.all():
+        tiles = (task.tile(pixels, corner) for corner in corners[~is_shared])
+        probabilities[~is_shared], scores[~is_shared] = predictor.with_novelty(tiles)
+    return probabilities[:, None, None], scores
 
-    by_tile = probabilities.reshape(len(tops), len(lefts), -1)
-    sums = np.einsum("yi,ijc->yjc", under_rows, by_tile)
-    sums = np.einsum("xj,yjc->yxc", under_columns, sums) * has_value[..., None]
-    return WindowProbabilities(
-        cell_rows.start,
-        cell_columns.start,
-        sums,
-        value_range(pixels) if has_value.any() else None,
-        is_damaged,
+
+def _spread(values: np.ndarray, task: WindowTask) -> np.ndarray:
+    """For each cell, the weighted sum of the values (tiles x rows x columns x kinds) that lie on it."""
+    _, rows, columns, kinds = values.shape
+    values = values.reshape(len(task.rows), len(task.columns), rows, columns, kinds).swapaxes(1, 2)
+    values = values.reshape(len(task.rows) * rows, len(task.columns) * columns, kinds)
+    return task.across.weights(task.columns, columns) @ np.tensordot(
+        task.down.weights(task.rows, rows), values, 1
     )
 
 
-def _cells_with_values(pixels: np.ndarray, task: WindowTask, top: int, left: int) -> np.ndarray:
+def _valid_shares(valid: np.ndarray | None, task: WindowTask) -> np.ndarray:
+    """For each cell of the window, the share of its pixels in the raster that are valid."""
     rows, columns = task.down.covered(task.rows), task.across.covered(task.columns)
-    if not (rows and columns and np.isnan(pixels.min())):
-        return np.ones((len(rows), len(columns)), bool)
-    present = ~np.isnan(pixels).all(axis=-1)
-    for axis, cells, stride, start in (
-        (0, rows, task.down.stride, top),
-        (1, columns, task.across.stride, left),
-    ):
-        inside = present.swapaxes(0, axis)[: cells.stop * stride - start]
-        present = np.logical_or.reduceat(inside, np.array(cells) * stride - start).swapaxes(0, axis)
-    return present
-
-
-def _tile(pixels: np.ndarray, top: int, left: int, task: WindowTask) -> np.ndarray:
-    tile = pixels[top : top + task.down.tile, left : left + task.across.tile]
-    lacking = (0, task.down.tile - tile.shape[0]), (0, task.across.tile - tile.shape[1]), (0, 0)
-    # A raster smaller than a tile is mirrored, since stretching it would change the ground resolution.
-    return np.pad(tile, lacking, "symmetric") if np.any(lacking) else tile
+    if valid is None or not (rows and columns):
+        return np.ones((len(rows), len(columns)), np.float32)
+    counts, window = valid, task.window
+    for axis, cells, start in ((task.down, rows, window.row_off), (task.across, columns, window.col_off)):
+        inside = counts[: cells.stop * axis.stride - start]
+        counts = np.add.reduceat(inside, np.array(cells) * axis.stride - start, dtype=np.int32).T
+    return (counts / np.outer(task.down.cell_sizes()[rows], task.across.cell_sizes()[columns])).astype("f")
 
 
 def finished_rows(
-    windows: Iterable[WindowProbabilities],
-    down: Axis,
-    across: Axis,
-    row_runs: list[range],
-    per_row: int,
-    classes: int,
+    windows: Iterable[WindowProbabilities], down: Axis, across: Axis, row_runs: list[range], per_row: int
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Adds up windows that come row by row. Yields finished rows of cells: the first's index, and sums."""
-    stream, done, pending = iter(windows), 0, np.zeros((0, across.cells, classes), np.float32)
+    stream, done = iter(windows), 0
+    first = next(stream)
+    stream, pending = itertools.chain([first], stream), np.zeros((0, across.cells, first.sums.shape[2]), "f")
     for run, following in itertools.zip_longest(row_runs, row_runs[1:]):
+        pending = np.pad(pending, ((0, max(down.covered(run).stop - done - len(pending), 0)), (0, 0), (0, 0)))
         for window in itertools.islice(stream, per_row):
             height, width, _ = window.sums.shape
-            if (lacking := down.covered(run).stop - done - len(pending)) > 0:
-                pending = np.pad(pending, ((0, lacking), (0, 0), (0, 0)))
             pending[window.top - done :][:height, window.left : window.left + width] += window.sums
         count = min((down.cells if following is None else down.covered(following).start) - done, len(pending))
         if count:

@@ -3,7 +3,6 @@ import shutil
 import subprocess
 
 import numpy as np
-import pyogrio
 import pytest
 import rasterio
 import shapely
@@ -14,23 +13,13 @@ import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.inference.predictor import Predictor
-from keras_rs.mapping import map_raster, sharing
-from tests.support import CLASSES, UTM, arrays, cli, probabilities, scene, snapshot, train_tiny, write_raster
+from keras_rs.mapping import layout, sharing
+from keras_rs.mapping.areas import Areas
+from tests.mapping.mosaic import LAYOUT, MOSAIC, mapped, polygons_of
+from tests.support import CLASSES, UTM, arrays, cli, probabilities, snapshot, train_tiny, write_raster
 
-LAYOUT = np.array([[0, 1, 2, 2], [1, 1, 0, 2], [2, 0, 0, 1]])
-RANDOM = np.random.default_rng(3)
-MOSAIC = np.vstack([np.hstack([scene(CLASSES[index], RANDOM) for index in row]) for row in LAYOUT])
-
-
-def mapped(model, folder, pixels=MOSAIC, profile=UTM, **options):
-    """The classes, the confidence and the areas."""
-    raster, paths = (
-        write_raster(folder / "in.tif", pixels, **profile),
-        (folder / "map.tif", folder / "sure.tif"),
-    )
-    areas = keras_rs.map_raster(model, raster, paths[0], confidence=paths[1], overwrite=True, **options)
-    with rasterio.open(paths[0]) as classes, rasterio.open(paths[1]) as confidence:
-        return classes.read(1), confidence.read(1), areas
+# A tile that straddles two scenes is rightly unfamiliar.
+pytestmark = pytest.mark.filterwarnings("ignore:.*are unfamiliar")
 
 
 def test_each_cell_of_a_mosaic_has_its_scenes_class(model, tmp_path):
@@ -45,7 +34,7 @@ def test_each_cell_of_a_mosaic_has_its_scenes_class(model, tmp_path):
 
 @pytest.mark.parametrize("share", [True, False])
 def test_a_cell_averages_its_tiles_without_seams(model, tmp_path, monkeypatch, share):
-    monkeypatch.setattr(map_raster, "WINDOW_SIDE", 100 if share else 50)
+    monkeypatch.setattr(layout, "WINDOW_SIDE", 100 if share else 50)
     calls, call = [], sharing.SharedTrunk.__call__
     monkeypatch.setattr(
         sharing.SharedTrunk, "__call__", lambda *arguments: calls.append(1) or call(*arguments)
@@ -64,25 +53,10 @@ def test_a_cell_averages_its_tiles_without_seams(model, tmp_path, monkeypatch, s
     assert (len(calls) > 1) == share
 
 
-def test_sharing_is_exact_with_a_downscale_and_gaps(tmp_path):
-    model = train_tiny("lpcnn", keras_rs.load_scenes(*arrays(3, shape=(65, 65))), downscale=2, epochs=2)
-    pixels = MOSAIC.astype(np.float32)
-    pixels[10:50, 20:70] = np.nan
-    assert sharing.shared_step(model) == 8
-    shared, apart = (
-        mapped(model, tmp_path, pixels, stride=16, share_compute=share)[1] for share in (True, False)
-    )
-    np.testing.assert_allclose(shared, apart, atol=1e-5)
-    assert (
-        sharing.shared_step(train_tiny("lpcnn", keras_rs.load_scenes(*arrays(1)), padding="same", epochs=1))
-        is None
-    )
-
-
 def test_empty_and_doubtful_cells_have_no_class(model, tmp_path, monkeypatch):
-    seen, call = [], Predictor.__call__
+    seen, call = [], Predictor.with_novelty
     monkeypatch.setattr(
-        Predictor, "__call__", lambda self, tiles: call(self, (seen.append(1) or tile for tile in tiles))
+        Predictor, "with_novelty", lambda self, tiles: call(self, (seen.append(1) or tile for tile in tiles))
     )
     pixels = MOSAIC.copy()
     pixels[:, :34] = 0
@@ -110,8 +84,10 @@ def assert_cells_lie_over_their_pixels(raster, result, stride):
         np.testing.assert_allclose(
             [(p.row * stride, p.col * stride) for p in grid.gcps[0]], [(p.row, p.col) for p in source.gcps[0]]
         )
-        if source.transform.is_identity:
+        if source.gcps[0]:
             assert grid.transform.is_identity
+        elif source.transform.is_identity:  # QGIS draws such an image downwards from the origin.
+            assert grid.transform == Affine(stride, 0, 0, 0, -stride, 0)
         else:
             for row, column in ((0, 0), (0, 3), (2, 0)):
                 assert grid.xy(row, column, offset="ul") == pytest.approx(
@@ -189,11 +165,7 @@ def test_gdal_sees_names_colours_and_a_cog(model_file, tmp_path):
 @pytest.mark.parametrize("name", ["map.gpkg", "map.geojson"])
 def test_polygons_cover_the_raster_exactly(model, tmp_path, name):
     keras_rs.map_raster(model, write_raster(tmp_path / "in.tif", MOSAIC[:, :126], **UTM), tmp_path / name)
-    meta, _, geometries, (indexes, names) = pyogrio.raw.read(tmp_path / name)
-    polygons = [
-        shapely.geometry.shape(rasterio.warp.transform_geom(meta["crs"], UTM["crs"], shape))
-        for shape in shapely.from_wkb(geometries)
-    ]
+    polygons, indexes, names = polygons_of(tmp_path / name)
     assert sum(polygon.area for polygon in polygons) == pytest.approx(96 * 126 * 4, rel=1e-4)
     assert list(names) == [CLASSES[index] for index in indexes]
     for (row, column), index in np.ndenumerate(LAYOUT):
@@ -213,7 +185,7 @@ def test_another_ground_resolution_is_said(tmp_path):
 
 
 def test_faults_are_named_and_leave_nothing(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(map_raster, "WINDOW_SIDE", 32)
+    monkeypatch.setattr(layout, "WINDOW_SIDE", 32)
     good, broken = (
         write_raster(tmp_path / name, MOSAIC, blockysize=8, **UTM) for name in ("good.tif", "broken.tif")
     )
@@ -234,7 +206,7 @@ def test_faults_are_named_and_leave_nothing(model, tmp_path, monkeypatch):
         assert snapshot(tmp_path) == before
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(map_raster.Areas, "add", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        patch.setattr(Areas, "add", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         keras_rs.map_raster(model, good, out)
     assert snapshot(tmp_path) == before
     with pytest.warns(KerasRSWarning, match="4 of 12 windows"):

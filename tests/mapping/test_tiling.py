@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -49,7 +51,18 @@ def test_windows_add_up_to_the_whole(down, across, pixels):
         for rows in row_runs
         for columns in column_runs
     )
-    parts = list(finished_rows(votes, down, across, row_runs, len(column_runs), classes=1))
+    parts = list(finished_rows(votes, down, across, row_runs, len(column_runs)))
     assert [top for top, _ in parts] == np.cumsum([0, *(len(part) for _, part in parts)])[:-1].tolist()
     expected = coverage_by_definition(down) @ tiles @ coverage_by_definition(across).T
     np.testing.assert_allclose(np.concatenate([part for _, part in parts])[..., 0], expected, rtol=1e-5)
+
+
+@quick
+@given(AXES, st.integers(1, 9))
+def test_spaced_tiles_give_each_cell_the_parts_that_lie_on_it(axis, parts):
+    axis = dataclasses.replace(axis, spacing=axis.tile // axis.stride)
+    weights = axis.weights(range(len(axis.origins)), parts)
+    centres = (axis.origins[:, None] + (np.arange(parts) + 0.5) * axis.tile / parts).ravel()
+    distances = np.abs((np.arange(axis.cells)[:, None] + 0.5) * axis.stride - centres)
+    assert weights.any(axis=1).all()
+    assert (distances[weights > 1e-6] < (axis.stride + axis.tile / parts) / 2).all()
