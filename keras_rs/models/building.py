@@ -1,15 +1,51 @@
 """What every builder does alike."""
 
+import functools
+import inspect
 import itertools
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, ParamSpec
 
 import keras
 import numpy as np
 
 from keras_rs.errors import KerasRSError
+from keras_rs.layers.layout import channels_last
+from keras_rs.models.presets import with_preset
+from keras_rs.presets import is_preset, preset_names
 
+Activation = str | Callable[..., Any] | None
 InputShape = Sequence[int | None]
 Seeds = Iterator[int | None]
+P = ParamSpec("P")
+
+_GLOBAL_POOLS = {"avg": keras.layers.GlobalAveragePooling2D, "max": keras.layers.GlobalMaxPooling2D}
+
+
+class Default(str):
+    """An argument's default, which can be told from the same text given by the caller."""
+
+
+MAX_BY_DEFAULT = Default("max")
+
+
+def builder(build: Callable[P, keras.Model]) -> Callable[P, keras.Model]:
+    """Lets a builder take a preset as its `weights`, and keeps its bands last."""
+    signature = inspect.signature(build)
+
+    @functools.wraps(build)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> keras.Model:
+        given = signature.bind(*args, **kwargs).arguments
+        weights = given.get("weights")
+        with channels_last():
+            if is_preset(weights):
+                return with_preset(build, given)
+            if weights is not None and signature.parameters["weights"].default is None:  # It has no others.
+                presets = [name for name in preset_names() if name.startswith(build.__name__)]
+                check_choice(f"The weights of {build.__name__}", weights, (None, *presets))
+            return build(*args, **kwargs)
+
+    return wrapper
 
 
 def seed_stream(seed: int | None) -> Seeds:
@@ -20,9 +56,11 @@ def seed_stream(seed: int | None) -> Seeds:
     return (int(random.integers(2**30)) for _ in itertools.count())
 
 
-def image_input(num_classes: int, input_shape: InputShape) -> keras.KerasTensor:
-    """Checks the two arguments that every builder has, and returns the input."""
-    if num_classes < 2:
+def image_input(
+    num_classes: int | None, input_shape: InputShape, include_top: bool = True
+) -> keras.KerasTensor:
+    """Checks the arguments that every builder has, and returns the input."""
+    if include_top and (num_classes is None or num_classes < 2):
         raise KerasRSError(f"num_classes must be 2 or more; got {num_classes}.")
     if len(input_shape) != 3 or not input_shape[2]:
         raise KerasRSError(
@@ -37,10 +75,44 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
         raise KerasRSError(f"{name} must be one of {', '.join(map(str, choices))}; got {value!r}.")
 
 
+def joined(parts: Sequence[keras.KerasTensor], name: str) -> keras.KerasTensor:
+    """One tensor or several, side by side, as the output of a layer called `name`."""
+    if len(parts) == 1:
+        return keras.layers.Identity(name=name)(parts[0])
+    return keras.layers.Concatenate(name=name)(list(parts))
+
+
 def build_model(
-    image: keras.KerasTensor, logits: keras.KerasTensor, activation: str | None, name: str
+    image: keras.KerasTensor, logits: keras.KerasTensor, activation: Activation, name: str
 ) -> keras.Model:
     """The model, ending in probabilities, or in logits if `activation` is None."""
-    check_choice("classifier_activation", activation, ("softmax", None))
-    outputs = keras.layers.Softmax(dtype="float32", name="probabilities")(logits) if activation else logits
-    return keras.Model(image, outputs, name=name)
+    if activation is None:
+        return keras.Model(image, logits, name=name)
+    if activation == "softmax":
+        return keras.Model(
+            image, keras.layers.Softmax(dtype="float32", name="probabilities")(logits), name=name
+        )
+    try:
+        last = keras.layers.Activation(activation, dtype="float32", name="probabilities")
+    except ValueError:
+        raise KerasRSError(
+            f"classifier_activation must be softmax, sigmoid, None or a Keras activation; got {activation!r}."
+        ) from None
+    return keras.Model(image, last(logits), name=name)
+
+
+def without_top(
+    image: keras.KerasTensor, maps: keras.KerasTensor, pooling: str | None, name: str
+) -> keras.Model:
+    """The model that ends in its last feature maps, or in their global `pooling`."""
+    if pooling is not None and not isinstance(pooling, Default):
+        pooling = "avg" if pooling == "mean" else pooling
+        check_choice("pooling", pooling, (None, *_GLOBAL_POOLS))
+        maps = _GLOBAL_POOLS[pooling](name=f"{pooling}_pool")(maps)
+    return keras.Model(image, maps, name=name)
+
+
+def inner_pooling(pooling: str | None, include_top: bool) -> str:
+    """The pool inside HCSAE or GBRCN. Without the top, "avg" and None name the global pool alone."""
+    check_choice("pooling", pooling, ("max", "mean", "avg", None))
+    return "mean" if pooling == "mean" or (pooling == "avg" and include_top) else "max"

@@ -6,7 +6,19 @@ from keras import layers
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.adaptive_pooling import AdaptiveAveragePooling2D, AdaptiveMaxPooling2D
 from keras_rs.layers.normalization import FusedBatchNormalization
-from keras_rs.models.building import InputShape, build_model, check_choice, image_input, seed_stream
+from keras_rs.models.building import (
+    MAX_BY_DEFAULT,
+    Activation,
+    InputShape,
+    build_model,
+    builder,
+    check_choice,
+    image_input,
+    inner_pooling,
+    joined,
+    seed_stream,
+    without_top,
+)
 from keras_rs.models.gbrcn.layers import AveragedSoftmax, BoostedSum, LocalResponseNormalization
 
 FILTERS = {"a": (96, 128), "b": (96, 128, 128), "c": (128, 192, 192), "d": (128, 192, 192, 192)}
@@ -20,7 +32,7 @@ def scaled(sizes: tuple[int, ...], width: float) -> tuple[int, ...]:
 
 
 def cnet(
-    num_classes: int,
+    num_classes: int | None,
     input_shape: InputShape = (None, None, 3),
     *,
     learner: str = "c",
@@ -29,14 +41,14 @@ def cnet(
     batch_norm: bool = False,
     pooling: str = "max",
     pool_grid: int = 4,
+    include_top: bool = True,
     seed: int | None = None,
     name: str = "cnet",
 ) -> keras.Model:
     """One learner, with a linear output per class. It is an RCNet when its filters come from a bank."""
     check_choice("learner", learner, FILTERS)
-    check_choice("pooling", pooling, ("max", "mean"))
     seeds = seed_stream(seed)
-    x = image = image_input(num_classes, input_shape)
+    x = image = image_input(num_classes, input_shape, include_top)
     filters = scaled(FILTERS[learner], width)
     for number, count in enumerate(filters, 1):  # C at 84 px: 42 x 42 x 128, 21 x 21 x 192, 21 x 21 x 192
         if padding == "valid" and any(side is not None and side < 3 for side in x.shape[1:3]):
@@ -59,6 +71,8 @@ def cnet(
         x = layers.ReLU(name=f"relu_{number}")(x)
     if not batch_norm:
         x = LocalResponseNormalization(name="response_norm")(x)
+    if not include_top:
+        return keras.Model(image, x, name=name)
     last_pool = AdaptiveMaxPooling2D if pooling == "max" else AdaptiveAveragePooling2D
     x = last_pool(pool_grid, name="last_pool")(x)  # 4 x 4 x 192
     x = layers.Flatten(name="flatten")(x)
@@ -69,8 +83,9 @@ def cnet(
     return keras.Model(image, logits, name=name)
 
 
+@builder
 def gbrcn(
-    num_classes: int,
+    num_classes: int | None = None,
     input_shape: InputShape = (None, None, 3),
     *,
     learners: int = 6,
@@ -80,9 +95,12 @@ def gbrcn(
     width: float = 1.0,
     padding: str = "same",
     batch_norm: bool = False,
-    pooling: str = "max",
+    pooling: str | None = MAX_BY_DEFAULT,
     pool_grid: int = 4,
-    classifier_activation: str | None = "softmax",
+    weights: str | None = None,
+    include_top: bool = True,
+    classifier_activation: Activation = "softmax",
+    name: str = "gbrcn",
     seed: int | None = None,
 ) -> keras.Model:
     """Builds the ensemble of GBRCN (Zhang, Du and Zhang 2016); `keras_rs.train` fits it round by round.
@@ -97,14 +115,35 @@ def gbrcn(
         width: A factor on every layer's filters.
         padding: "same" or "valid".
         batch_norm: Batch normalisation after each convolution, in place of local response normalisation.
-        pooling, pool_grid: The last pool: "max" or "mean", to a grid of this side.
-        classifier_activation: "softmax", or None for logits.
+        pooling: A learner's last pool, "max" or "mean". Without the top, giving "max", "mean" or "avg"
+            pools the maps to one vector.
+        pool_grid: The side of that pool's output.
+        weights: None for random ones, or the name of a preset of this family. A preset brings its own shape,
+            resizing and normalisation, so the model then takes pixels as they are stored.
+        include_top: False ends the network at the learners' last feature maps, side by side.
+        classifier_activation: "softmax", "sigmoid" for several labels per scene, or None for logits.
+        name: The model's name.
         seed: For the initial weights.
+
+    Returns:
+        A plain Keras model.
+
+    Raises:
+        KerasRSError: If an argument is out of range, the input is too small, or the preset does not fit.
+
+    References:
+        Zhang, Du and Zhang 2016, Scene classification via a gradient boosting random convolutional network
+        framework.
+
+    Examples:
+        >>> import keras_rs
+        >>> keras_rs.gbrcn(21, learners=2, width=0.25).output_shape
+        (None, 21)
     """
     check_choice("combine", combine, ("gbrcn", "gbcn", "average"))
     if learners < 1:
         raise KerasRSError(f"learners must be 1 or more; got {learners}.")
-    image, seeds = image_input(num_classes, input_shape), seed_stream(seed)
+    image, seeds = image_input(num_classes, input_shape, include_top), seed_stream(seed)
     outputs = [
         cnet(
             num_classes,
@@ -113,18 +152,21 @@ def gbrcn(
             width=width,
             padding=padding,
             batch_norm=batch_norm,
-            pooling=pooling,
+            pooling=inner_pooling(pooling, include_top),
             pool_grid=pool_grid,
+            include_top=include_top,
             seed=next(seeds),
             name=f"learner_{number}",
         )(image)
         for number in range(1, learners + 1)
     ]
+    if not include_top:
+        return without_top(image, joined(outputs, "maps"), pooling, name)
     if combine == "average":
         combination = AveragedSoftmax(dtype="float32", name="logits")
     else:
         combination = BoostedSum(shrinkage or 1 / (learners + 1), dtype="float32", name="logits")
-    return build_model(image, combination(outputs), classifier_activation, "gbrcn")
+    return build_model(image, combination(outputs), classifier_activation, name)
 
 
 def learners_of(ensemble: keras.Model) -> list[keras.Model]:

@@ -7,12 +7,24 @@ from keras import layers
 
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.adaptive_pooling import AdaptiveAveragePooling2D, AdaptiveMaxPooling2D
-from keras_rs.models.building import InputShape, build_model, check_choice, image_input, seed_stream
+from keras_rs.models.building import (
+    MAX_BY_DEFAULT,
+    Activation,
+    InputShape,
+    build_model,
+    builder,
+    check_choice,
+    image_input,
+    inner_pooling,
+    seed_stream,
+    without_top,
+)
 from keras_rs.models.hcsae.layers import ConvolutionalEncoder, SquareRoot
 
 
+@builder
 def hcsae(
-    num_classes: int,
+    num_classes: int | None = None,
     input_shape: InputShape = (None, None, 3),
     *,
     levels: int = 2,
@@ -21,9 +33,12 @@ def hcsae(
     strides: Sequence[int] = (1, 1, 1),
     grids: Sequence[int] = (4, 2, 1),
     contrast: bool = False,
-    pooling: str = "max",
+    pooling: str | None = MAX_BY_DEFAULT,
     features: str = "last",
-    classifier_activation: str | None = "softmax",
+    weights: str | None = None,
+    include_top: bool = True,
+    classifier_activation: Activation = "softmax",
+    name: str = "hcsae",
     seed: int | None = None,
 ) -> keras.Model:
     """Builds HCSAE (Han, Zhong, Zhao and Zhang 2017) with random filters; `keras_rs.train` learns them.
@@ -35,29 +50,49 @@ def hcsae(
         units, patch_sizes, strides, grids: Per level: the filters, their side and step, and the side of
             the pooled maps.
         contrast: Normalise each patch for contrast as well as brightness.
-        pooling: "max", or "mean", which is followed by a square root.
+        pooling: Each level's pool: "max", or "mean", which is followed by a square root. Without the top,
+            giving "max", "mean" or "avg" also pools the last maps to one vector.
         features: The softmax sees the "last" level's maps, or the means of "all" levels' maps.
-        classifier_activation: "softmax", or None for logits.
+        weights: None for random ones, or the name of a preset of this family. A preset brings its own shape,
+            resizing and normalisation, so the model then takes pixels as they are stored.
+        include_top: False ends the network at its last feature maps, without the classifier.
+        classifier_activation: "softmax", "sigmoid" for several labels per scene, or None for logits.
+        name: The model's name.
         seed: For the initial weights.
+
+    Returns:
+        A plain Keras model.
+
+    Raises:
+        KerasRSError: If an argument is out of range, the input is too small, or the preset does not fit.
+
+    References:
+        Han, Zhong, Zhao and Zhang 2017, Scene classification based on a hierarchical convolutional sparse
+        auto-encoder for high spatial resolution imagery.
+
+    Examples:
+        >>> import keras_rs
+        >>> keras_rs.hcsae(21, (64, 64, 3), units=(16, 32)).output_shape
+        (None, 21)
     """
     check_choice("levels", levels, (1, 2, 3))
-    check_choice("pooling", pooling, ("max", "mean"))
+    inner = inner_pooling(pooling, include_top)
     check_choice("features", features, ("last", "all"))
     per_level = {"units": units, "patch_sizes": patch_sizes, "strides": strides, "grids": grids}
-    for name, values in per_level.items():
+    for key, values in per_level.items():
         if len(values) < levels:
-            raise KerasRSError(f"{name} needs a value for each of {levels} levels; got {tuple(values)}.")
+            raise KerasRSError(f"{key} needs a value for each of {levels} levels; got {tuple(values)}.")
     seeds = seed_stream(seed)
-    x = image = image_input(num_classes, input_shape)
+    x = image = image_input(num_classes, input_shape, include_top)
 
     maps = []  # With the paper's settings: 256 x 256 x 3, then 4 x 4 x 1200, then 2 x 2 x 2400.
     for level in range(levels):
         number, geometry = level + 1, (units[level], patch_sizes[level], strides[level])
         encode = ConvolutionalEncoder(
-            *geometry, contrast, pooling == "mean", next(seeds), name=f"encoder_{number}"
+            *geometry, contrast, inner == "mean", next(seeds), name=f"encoder_{number}"
         )
         x = encode(x)  # positions x positions x units
-        if pooling == "max":  # The sigmoid is monotone, so it can wait until after the pool.
+        if inner == "max":  # The sigmoid is monotone, so it can wait until after the pool.
             x = AdaptiveMaxPooling2D(grids[level], name=f"pool_{number}")(x)
             x = layers.Activation("sigmoid", name=f"level_{number}")(x)
         else:
@@ -65,10 +100,13 @@ def hcsae(
             x = SquareRoot(name=f"level_{number}")(x)
         maps.append(x)
 
+    if not include_top:
+        return without_top(image, x, pooling, name)
+
     if features == "all":
         means = [layers.GlobalAveragePooling2D(name=f"mean_{number}")(x) for number, x in enumerate(maps, 1)]
         x = layers.Concatenate(name="means")(means) if levels > 1 else means[0]
     x = layers.Flatten(name="features")(x)  # 9600 in the paper
     initializer = keras.initializers.GlorotUniform(next(seeds))
     logits = layers.Dense(num_classes, kernel_initializer=initializer, dtype="float32", name="logits")(x)
-    return build_model(image, logits, classifier_activation, "hcsae")
+    return build_model(image, logits, classifier_activation, name)

@@ -10,7 +10,16 @@ from keras_rs.errors import KerasRSError
 from keras_rs.layers.adaptive_pooling import AdaptiveMaxPooling2D
 from keras_rs.layers.normalization import FusedBatchNormalization
 from keras_rs.layers.patch_sampling import CentreCrop, LargePatchSampling
-from keras_rs.models.building import InputShape, build_model, check_choice, image_input, seed_stream
+from keras_rs.models.building import (
+    Activation,
+    InputShape,
+    build_model,
+    builder,
+    check_choice,
+    image_input,
+    seed_stream,
+    without_top,
+)
 
 FILTERS = {
     3: (64, 128, 256),
@@ -41,8 +50,9 @@ VARIANTS = {
 }
 
 
+@builder
 def lpcnn(
-    num_classes: int,
+    num_classes: int | None = None,
     input_shape: InputShape = (None, None, 3),
     *,
     depth: int = 3,
@@ -53,7 +63,11 @@ def lpcnn(
     pool_grid: int = 2,
     dropout: float = 0.5,
     patch_ratio: float | Sequence[float] | None = None,
-    classifier_activation: str | None = "softmax",
+    weights: str | None = None,
+    include_top: bool = True,
+    pooling: str | None = None,
+    classifier_activation: Activation = "softmax",
+    name: str = "lpcnn",
     seed: int | None = None,
 ) -> keras.Model:
     """Builds LPCNN (Zhong, Fei and Zhang 2016).
@@ -69,15 +83,37 @@ def lpcnn(
         pool_grid: The side of the adaptive pool's output.
         dropout: The rate after the last pool, in the variants that have dropout.
         patch_ratio: Include large patch sampling with this ratio, or these.
-        classifier_activation: "softmax", or None for logits.
+        weights: None for random ones, or the name of a preset of this family. A preset brings its own shape,
+            resizing and normalisation, so the model then takes pixels as they are stored.
+        include_top: False ends the network at its last feature maps, without the classifier.
+        pooling: Without the top, "avg" or "max" pools those maps to one vector.
+        classifier_activation: "softmax", "sigmoid" for several labels per scene, or None for logits.
+        name: The model's name.
         seed: For the initial weights and the random layers.
+
+    Returns:
+        A plain Keras model.
+
+    Raises:
+        KerasRSError: If an argument is out of range, the input is too small, or the preset does not fit.
+
+    References:
+        Zhong, Fei and Zhang 2016, Large patch convolutional neural networks for the scene classification of
+        high spatial resolution imagery.
+
+    Examples:
+        >>> import keras_rs
+        >>> keras_rs.lpcnn(21).output_shape
+        (None, 21)
+        >>> keras_rs.lpcnn(weights="lpcnn_uc_merced", include_top=False, pooling="avg").output_shape
+        (None, 128)
     """
     check_choice("variant", variant, VARIANTS)
     check_choice("padding", padding, ("same", "valid"))
     parts = VARIANTS[variant]
     check_choice(f"The depth of {variant}", depth, FILTERS if parts.pools is None else (3,))
     seeds = seed_stream(seed)
-    x = image = image_input(num_classes, input_shape)
+    x = image = image_input(num_classes, input_shape, include_top)
     height, breadth = input_shape[:2]
     if parts.pools is not None and not (height and breadth):
         raise KerasRSError(
@@ -113,6 +149,9 @@ def lpcnn(
             x = FusedBatchNormalization(momentum=0.9, name=f"norm_{number}")(x)
         x = layers.Activation(parts.activation, name=f"activation_{number}")(x)
 
+    if not include_top:
+        return without_top(image, x, pooling, name)
+
     if parts.pools is None:
         x = AdaptiveMaxPooling2D(pool_grid, name="adaptive_pool")(x)  # 2 x 2 x 256
     if parts.dropout:
@@ -125,7 +164,7 @@ def lpcnn(
     else:
         x = layers.Conv2D(num_classes, 1, kernel_initializer=first, name="class_maps")(x)  # 2 x 2 x classes
         logits = layers.GlobalAveragePooling2D(dtype="float32", name="logits")(x)
-    return build_model(image, logits, classifier_activation, "lpcnn")
+    return build_model(image, logits, classifier_activation, name)
 
 
 def _shorter_side(x: keras.KerasTensor) -> int:

@@ -6,7 +6,7 @@ import keras
 from keras import layers
 
 from keras_rs.errors import KerasRSError, first_few
-from keras_rs.models.building import Seeds
+from keras_rs.models.building import Seeds, joined
 from keras_rs.models.pretrained.band_layers import BandStatistics, PickBands
 from keras_rs.models.pretrained.transformer import TransformerBlock
 
@@ -28,14 +28,17 @@ def head(
     image: keras.KerasTensor,
     pooled: keras.KerasTensor,
     rgb: Sequence[int],
-    num_classes: int,
+    num_classes: int | None,
     dropout: float,
     seeds: Seeds,
+    extra: Sequence[keras.KerasTensor] = (),
 ) -> keras.KerasTensor:
     """Logits from the backbone's features, and from a small branch on the bands that it does not see.
 
-    The classifier starts at zero, so the branch has no say until training gives it one.
+    The classifier starts at zero, so the branch has no say until training gives it one. The `extra`
+    features come first, so that a probe can leave them out by their count.
     """
+    parts = [joined(extra, "extra"), pooled] if extra else [pooled]
     others = [index for index in range(image.shape[-1]) if index not in rgb]
     if others:
         x = PickBands(others, [127.5], [63.75], name="other_pixels")(image)
@@ -52,12 +55,14 @@ def head(
                 kernel_initializer=initializer,
                 name=f"other_conv_{number}",
             )(x)
-        x = layers.GlobalAveragePooling2D(name="other_pool")(x)
-        features = layers.Concatenate(name="features")([pooled, statistics, x])
-    else:
-        features = layers.Identity(name="features")(pooled)
-    x = layers.Dropout(dropout, seed=next(seeds), name="dropout")(features)
+        parts += [statistics, layers.GlobalAveragePooling2D(name="other_pool")(x)]
+    x = layers.Dropout(dropout, seed=next(seeds), name="dropout")(joined(parts, "features"))
     return layers.Dense(num_classes, kernel_initializer="zeros", dtype="float32", name="logits")(x)
+
+
+def extra_count(model: keras.Model) -> int:
+    """How many of the model's features come before those of its last block."""
+    return sum(layer.output.shape[-1] for layer in model.layers if layer.name == "extra")
 
 
 def is_new(layer: keras.Layer) -> bool:

@@ -8,11 +8,21 @@ import numpy as np
 from keras import layers
 
 from keras_rs.errors import KerasRSError
-from keras_rs.models.building import InputShape, build_model, image_input, seed_stream
+from keras_rs.layers.statistics import GlobalDeviationPooling
+from keras_rs.models.building import (
+    Activation,
+    InputShape,
+    build_model,
+    builder,
+    check_choice,
+    image_input,
+    seed_stream,
+    without_top,
+)
 from keras_rs.models.pretrained.backbone import IMAGENET_MEAN, IMAGENET_STD, freeze_layers, head, rgb_indexes
 from keras_rs.models.pretrained.band_layers import PickBands
 from keras_rs.models.pretrained.hub import Checkpoint, read_checkpoint, shape_of
-from keras_rs.models.pretrained.transformer import PatchTokens, TokenPooling, TransformerBlock
+from keras_rs.models.pretrained.transformer import PatchTokens, TokenMaps, TokenPooling, TransformerBlock
 
 SMALL = {
     "hidden_size": 384,
@@ -25,16 +35,23 @@ SMALL = {
 }
 
 
+@builder
 def dinov2(
-    num_classes: int,
+    num_classes: int | None = None,
     input_shape: InputShape = (None, None, 3),
     *,
     weights: str | None = "facebook/dinov2-small",
     config: Mapping[str, Any] | None = None,
+    blocks: int | None = None,
+    features: str = "last",
+    class_token: bool = True,
     rgb_bands: Sequence[int] | None = None,
     freeze: str | int | None = None,
     dropout: float = 0.0,
-    classifier_activation: str | None = "softmax",
+    include_top: bool = True,
+    pooling: str | None = None,
+    classifier_activation: Activation = "softmax",
+    name: str = "dinov2",
     seed: int | None = None,
 ) -> keras.Model:
     """Builds DINOv2 (Oquab et al. 2023) with a linear classifier. It takes pixels from 0 to 255.
@@ -42,45 +59,86 @@ def dinov2(
     Args:
         num_classes: The number of classes.
         input_shape: Height, width and bands. Pixels past a multiple of the patch size (14) are not seen.
-        weights: A Hugging Face name or a folder, whose config gives the shape. None is random.
+        weights: A Hugging Face name or a folder, whose config gives the shape; or a preset, which
+            brings its own resizing and classifier. None is random.
         config: Without weights, the entries of a Hugging Face config that differ from DINOv2-small's.
+        blocks: Keep only so many of the first blocks. Six of the twelve take half the time.
+        features: The classifier sees the class token and the mean patch token of the "last" block, or
+            those and the patch tokens' standard deviation of "all" blocks.
+        class_token: False leaves the class token out of the features.
         rgb_bands: The red, green and blue bands, counted from 1. The others get a branch of their own.
         freeze: Freeze through a layer ("block_8"), or so many of the patch embedding and the blocks.
         dropout: The rate before the classifier.
-        classifier_activation: "softmax", or None for logits.
+        include_top: False ends the network at its last feature maps, without the classifier.
+        pooling: Without the top, "avg" or "max" pools those maps to one vector.
+        classifier_activation: "softmax", "sigmoid" for several labels per scene, or None for logits.
+        name: The model's name.
         seed: For the new weights and the dropout.
+
+    Returns:
+        A plain Keras model.
+
+    Raises:
+        KerasRSError: If an argument is out of range, or the weights cannot be had or do not fit.
+
+    References:
+        Oquab et al. 2023, DINOv2: learning robust visual features without supervision.
+
+    Examples:
+        >>> import keras_rs
+        >>> keras_rs.dinov2(weights=None, blocks=1, include_top=False, pooling="avg").output_shape
+        (None, 384)
     """
-    image, seeds = image_input(num_classes, input_shape), seed_stream(seed)
+    image, seeds = image_input(num_classes, input_shape, include_top), seed_stream(seed)
     rgb = rgb_indexes(image, rgb_bands)
+    check_choice("features", features, ("last", "all"))
     checkpoint = None if weights is None else read_checkpoint(str(weights), "dinov2")
     shape = shape_of(SMALL, checkpoint.config if checkpoint else config)
+    blocks = shape["num_hidden_layers"] if blocks is None else blocks
+    _check(shape, weights, blocks, input_shape)
+    width, patch, epsilon = shape["hidden_size"], shape["patch_size"], shape["layer_norm_eps"]
+    heads, hidden = shape["num_attention_heads"], int(width * shape["mlp_ratio"])
+
+    x = PickBands(rgb, IMAGENET_MEAN, IMAGENET_STD, name="rgb")(image)  # 224 x 224 x 3
+    lecun = keras.initializers.LecunNormal(next(seeds))
+    patches = layers.Conv2D(width, patch, patch, kernel_initializer=lecun, name="patches")(x)  # 16 x 16 x 384
+    x = PatchTokens(shape["image_size"] // patch, next(seeds), name="tokens")(patches)  # 257 x 384
+    outputs = []
+    for number in range(1, blocks + 1):
+        x = TransformerBlock(heads, hidden, epsilon, next(seeds), name=f"block_{number}")(x)  # 257 x 384
+        outputs.append(x)
+    norm = layers.LayerNormalization(epsilon=epsilon, name="norm")
+    x = norm(x)
+
+    if include_top:
+        extra = _statistics([*map(norm, outputs[:-1]), x], class_token) if features == "all" else []  # 13,056
+        x = TokenPooling(class_token, name="pooled")(x)  # 768
+        logits = head(image, x, rgb, num_classes, dropout, seeds, extra)
+        model = build_model(image, logits, classifier_activation, name)
+    else:
+        model = without_top(image, TokenMaps(name="maps")(x, patches), pooling, name)  # 16 x 16 x 384
+    if checkpoint is not None:
+        _load(model, checkpoint, blocks)
+    return freeze_layers(model, freeze)
+
+
+def _check(shape: Mapping[str, Any], weights: str | None, blocks: int, input_shape: InputShape) -> None:
     if shape.get("use_swiglu_ffn") or shape.get("hidden_act", "gelu") != "gelu":
         raise KerasRSError(
             f"The weights {weights} need another perceptron than GELU's. Use small, base or large."
         )
-    width, patch, epsilon = shape["hidden_size"], shape["patch_size"], shape["layer_norm_eps"]
-    if any(side is not None and side < patch for side in input_shape[:2]):
-        raise KerasRSError(f"DINOv2 needs an input of at least {patch} px; got {tuple(input_shape)}.")
+    if not 1 <= blocks <= shape["num_hidden_layers"]:
+        raise KerasRSError(f"blocks must be from 1 to {shape['num_hidden_layers']}; got {blocks}.")
+    if any(side is not None and side < shape["patch_size"] for side in input_shape[:2]):
+        raise KerasRSError(
+            f"DINOv2 needs an input of at least {shape['patch_size']} px; got {tuple(input_shape)}."
+        )
 
-    x = PickBands(rgb, IMAGENET_MEAN, IMAGENET_STD, name="rgb")(image)
-    x = layers.Conv2D(
-        width, patch, patch, kernel_initializer=keras.initializers.LecunNormal(next(seeds)), name="patches"
-    )(x)
-    x = PatchTokens(shape["image_size"] // patch, next(seeds), name="tokens")(x)  # 1 + patches, width
-    for number in range(1, shape["num_hidden_layers"] + 1):
-        hidden = int(width * shape["mlp_ratio"])
-        x = TransformerBlock(
-            shape["num_attention_heads"], hidden, epsilon, next(seeds), name=f"block_{number}"
-        )(x)
-    x = layers.LayerNormalization(epsilon=epsilon, name="norm")(x)
-    x = TokenPooling(name="pooled")(x)  # 2 * width
 
-    model = build_model(
-        image, head(image, x, rgb, num_classes, dropout, seeds), classifier_activation, "dinov2"
-    )
-    if checkpoint is not None:
-        _load(model, checkpoint, shape["num_hidden_layers"])
-    return freeze_layers(model, freeze)
+def _statistics(blocks: Sequence[keras.KerasTensor], class_token: bool) -> list[keras.KerasTensor]:
+    """What each block's tokens add to the last block's class token and mean."""
+    pooled = [TokenPooling(class_token, name=f"pooled_{n}")(x) for n, x in enumerate(blocks[:-1], 1)]
+    return pooled + [GlobalDeviationPooling(name=f"deviation_{n}")(x) for n, x in enumerate(blocks, 1)]
 
 
 def _load(model: keras.Model, checkpoint: Checkpoint, blocks: int) -> None:

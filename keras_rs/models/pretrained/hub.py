@@ -13,6 +13,11 @@ import safetensors.numpy
 from keras_rs.errors import KerasRSError, first_line
 
 _FILES = ("config.json", "model.safetensors")
+# The default models are pinned, so that a later upload cannot change an answer.
+REVISIONS = {
+    "facebook/dinov2-small": "ed25f3a31f01632728cabb09d1542f84ab7b0056",
+    "microsoft/resnet-50": "34c2154c194f829b11125337b98c8f5f9965ff19",
+}
 _REMEDY = "Put config.json and model.safetensors in a folder, and pass --set weights=FOLDER."
 
 
@@ -84,10 +89,12 @@ def _locate(source: str, name: str) -> Path:
     path = Path(source).expanduser()
     if path.is_file():
         return path if name == _FILES[1] else path.with_name(name)
-    if path.is_dir():
+    is_repository = source.count("/") == 1 and not source.startswith((".", "/", "~"))
+    # A folder hides the repository of the same name only if it holds a checkpoint.
+    if any((path / file).exists() for file in _FILES) or (path.is_dir() and not is_repository):
         return path / name
-    if source.count("/") != 1 or source.startswith((".", "/", "~")) or path.parent.is_dir():
+    if not is_repository:
         raise FileNotFoundError("there is no such folder")
     from huggingface_hub import hf_hub_download
 
-    return Path(hf_hub_download(source, name))
+    return Path(hf_hub_download(source, name, revision=REVISIONS.get(source)))

@@ -2,14 +2,24 @@
 
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import keras
 from keras import layers
 
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.layers.normalization import FusedBatchNormalization
-from keras_rs.models.building import InputShape, build_model, check_choice, image_input, seed_stream
+from keras_rs.models.building import (
+    Activation,
+    InputShape,
+    Seeds,
+    build_model,
+    builder,
+    check_choice,
+    image_input,
+    seed_stream,
+    without_top,
+)
 from keras_rs.models.pretrained.backbone import freeze_layers, head, rgb_indexes
 from keras_rs.models.pretrained.band_layers import PickBands
 from keras_rs.models.pretrained.squeeze_excite import SqueezeExcite
@@ -19,8 +29,9 @@ GATE_SETS = {"all": BLOCKS, "early": BLOCKS[:8], "none": ()}
 SMALLEST_SIDE = 75
 
 
+@builder
 def se_inception_v3(
-    num_classes: int,
+    num_classes: int | None = None,
     input_shape: InputShape = (None, None, 3),
     *,
     weights: str | None = "imagenet",
@@ -31,7 +42,10 @@ def se_inception_v3(
     rgb_bands: Sequence[int] | None = None,
     freeze: str | int | None = None,
     dropout: float = 0.5,
-    classifier_activation: str | None = "softmax",
+    include_top: bool = True,
+    pooling: str | None = None,
+    classifier_activation: Activation = "softmax",
+    name: str = "se_inception_v3",
     seed: int | None = None,
 ) -> keras.Model:
     """Builds SE-Inception-V3 (Cai, Weng and Ye). It takes pixels from 0 to 255.
@@ -48,24 +62,67 @@ def se_inception_v3(
         rgb_bands: The red, green and blue bands, counted from 1. The others get a branch of their own.
         freeze: Freeze through a layer ("mixed5", with its gate), or so many convolutions.
         dropout: The rate before the classifier.
-        classifier_activation: "softmax", or None for logits.
+        include_top: False ends the network at its last feature maps, without the classifier.
+        pooling: Without the top, "avg" or "max" pools those maps to one vector.
+        classifier_activation: "softmax", "sigmoid" for several labels per scene, or None for logits.
+        name: The model's name.
         seed: For the new weights and the dropout.
+
+    Returns:
+        A plain Keras model.
+
+    Raises:
+        KerasRSError: If an argument is out of range, or the weights cannot be had or do not fit.
+
+    References:
+        Cai, Weng and Ye, Research on SE-Inception in high-resolution remote sensing image classification.
+
+    Examples:
+        >>> import keras_rs
+        >>> keras_rs.se_inception_v3(21, weights=None, last_block="mixed0").output_shape
+        (None, 21)
     """
-    image, seeds = image_input(num_classes, input_shape), seed_stream(seed)
+    image, seeds = image_input(num_classes, input_shape, include_top), seed_stream(seed)
     rgb = rgb_indexes(image, rgb_bands)
     if any(side is not None and side < SMALLEST_SIDE for side in input_shape[:2]):
         raise KerasRSError(
             f"Inception-V3 needs an input of at least {SMALLEST_SIDE} px; got {tuple(input_shape)}."
         )
     check_choice("last_block", last_block, BLOCKS)
+    gated = _gated_blocks(gates)
+
+    def gate(block: str, x: keras.KerasTensor) -> keras.KerasTensor:
+        if block not in gated:
+            return x
+        return SqueezeExcite(reduction, identity_gates, next(seeds), name=f"{block}_gate")(x)
+
+    x = PickBands(rgb, [127.5], [127.5], name="rgb")(image)  # 299 x 299 x 3
+    # mixed0 to 2: 35 x 35 x 288; mixed3 to 7: 17 x 17 x 768; mixed8 to 10: 8 x 8 x 2048
+    x = _inception_blocks(x, weights, last_block, gate, seeds)
+    if not include_top:
+        return freeze_layers(without_top(image, x, pooling, name), freeze)
+
+    x = layers.GlobalAveragePooling2D(name="pooled")(x)  # 2048
+    logits = head(image, x, rgb, num_classes, dropout, seeds)
+    return freeze_layers(build_model(image, logits, classifier_activation, name), freeze)
+
+
+def _gated_blocks(gates: str | Sequence[str] | None) -> set[str]:
     names = [gates] if isinstance(gates, str) else gates or ()
     for name in names:
         check_choice("A gate", name, (*GATE_SETS, *BLOCKS))
-    gated = {block for name in names for block in GATE_SETS.get(name, (name,))}
+    return {block for name in names for block in GATE_SETS.get(name, (name,))}
 
-    # Keras's network is laid out again, for the gates, and for names that do not depend on earlier models.
+
+def _inception_blocks(
+    x: keras.KerasTensor,
+    weights: str | None,
+    last_block: str,
+    gate: Callable[[str, keras.KerasTensor], keras.KerasTensor],
+    seeds: Seeds,
+) -> keras.KerasTensor:
+    """Keras's network laid out again, for the gates, and for names that do not depend on earlier models."""
     inception = _inception(weights)
-    x = PickBands(rgb, [127.5], [127.5], name="rgb")(image)
     tensors = {id(inception.input): x}
     counts: Counter[str] = Counter()
     for original in inception.layers[1:]:
@@ -85,15 +142,10 @@ def se_inception_v3(
         x = layer(keras.tree.map_structure(lambda tensor: tensors[id(tensor)], original.input))
         if weights is not None:
             layer.set_weights(original.get_weights())
-        if layer.name in gated:
-            x = SqueezeExcite(reduction, identity_gates, next(seeds), name=f"{layer.name}_gate")(x)
-        tensors[id(original.output)] = x
+        x = tensors[id(original.output)] = gate(layer.name, x)
         if layer.name == last_block:
             break
-    x = layers.GlobalAveragePooling2D(name="pooled")(x)  # 2048
-
-    logits = head(image, x, rgb, num_classes, dropout, seeds)
-    return freeze_layers(build_model(image, logits, classifier_activation, "se_inception_v3"), freeze)
+    return x
 
 
 def _inception(weights: str | None) -> keras.Model:
