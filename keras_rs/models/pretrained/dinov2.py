@@ -44,7 +44,6 @@ def dinov2(
     config: Mapping[str, Any] | None = None,
     blocks: int | None = None,
     features: str = "last",
-    class_token: bool = True,
     rgb_bands: Sequence[int] | None = None,
     freeze: str | int | None = None,
     dropout: float = 0.0,
@@ -65,7 +64,6 @@ def dinov2(
         blocks: Keep only so many of the first blocks. Six of the twelve take half the time.
         features: The classifier sees the class token and the mean patch token of the "last" block, or
             those and the patch tokens' standard deviation of "all" blocks.
-        class_token: False leaves the class token out of the features.
         rgb_bands: The red, green and blue bands, counted from 1. The others get a branch of their own.
         freeze: Freeze through a layer ("block_8"), or so many of the patch embedding and the blocks.
         dropout: The rate before the classifier.
@@ -111,8 +109,8 @@ def dinov2(
     x = norm(x)
 
     if include_top:
-        extra = _statistics([*map(norm, outputs[:-1]), x], class_token) if features == "all" else []  # 13,056
-        x = TokenPooling(class_token, name="pooled")(x)  # 768
+        extra = _statistics([*map(norm, outputs[:-1]), x]) if features == "all" else []  # 13,056
+        x = TokenPooling(name="pooled")(x)  # 768
         logits = head(image, x, rgb, num_classes, dropout, seeds, extra)
         model = build_model(image, logits, classifier_activation, name)
     else:
@@ -135,9 +133,9 @@ def _check(shape: Mapping[str, Any], weights: str | None, blocks: int, input_sha
         )
 
 
-def _statistics(blocks: Sequence[keras.KerasTensor], class_token: bool) -> list[keras.KerasTensor]:
+def _statistics(blocks: Sequence[keras.KerasTensor]) -> list[keras.KerasTensor]:
     """What each block's tokens add to the last block's class token and mean."""
-    pooled = [TokenPooling(class_token, name=f"pooled_{n}")(x) for n, x in enumerate(blocks[:-1], 1)]
+    pooled = [TokenPooling(name=f"pooled_{n}")(x) for n, x in enumerate(blocks[:-1], 1)]
     return pooled + [GlobalDeviationPooling(name=f"deviation_{n}")(x) for n, x in enumerate(blocks, 1)]
 
 

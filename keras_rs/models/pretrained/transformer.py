@@ -136,23 +136,15 @@ class TransformerBlock(keras.Layer):
 
 @register
 class TokenPooling(keras.Layer):
-    """The mean of the patch tokens, after the class token if `class_token` is set."""
+    """The class token beside the mean of the patch tokens."""
 
     needs_float32 = True
 
-    def __init__(self, class_token: bool = True, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.class_token = class_token
-
     def call(self, tokens: tf.Tensor) -> tf.Tensor:
-        mean = tf.reduce_mean(tokens[:, 1:], axis=1)
-        return tf.concat([tokens[:, 0], mean], axis=-1) if self.class_token else mean
+        return tf.concat([tokens[:, 0], tf.reduce_mean(tokens[:, 1:], axis=1)], axis=-1)
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
-        return (input_shape[0], (1 + self.class_token) * input_shape[-1])
-
-    def get_config(self) -> dict[str, Any]:
-        return super().get_config() | {"class_token": self.class_token}
+        return (input_shape[0], 2 * input_shape[-1])
 
 
 @register
