@@ -16,7 +16,7 @@ from keras_rs.training.boosting import squared_error
 from keras_rs.training.inputs import BatchPredictor, chunks, min_max_normalisation, prepare
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.lbfgs import LBFGS
-from keras_rs.training.linear_probe import fit_softmax
+from keras_rs.training.linear_probe import Probe, fit_probe
 from keras_rs.training.warm_start import copy_features
 
 _CHUNK = 2048
@@ -51,9 +51,8 @@ def fit(job: Job[HCSAERecipe]) -> Fitted:
         encoder = network.get_layer(f"encoder_{level + 1}")
         _fit_level(job, level, encoder, _sample_patches(job, level, network, stores))
         job.save(level + 1, network.get_weights())
-    fitted = Fitted(preparation, network, recipe.views)
-    fit_softmax(job, fitted, stores[0], recipe.softmax_decay, recipe.softmax_iterations)
-    return fitted
+    probe = Probe("logistic", recipe.softmax_decay, recipe.softmax_iterations)
+    return fit_probe(job, Fitted(preparation, network, recipe.views), stores[0], probe)
 
 
 def _sample_patches(

@@ -33,7 +33,6 @@ register(
         "weights": None,
         "config": {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2, "image_size": 56},
         "size": 42,
-        "softmax_decay": 0.01,
     },
 )
 register(
@@ -47,6 +46,5 @@ register(
         "weights": None,
         "config": {"embedding_size": 16, "hidden_sizes": [32, 64], "depths": [1, 1]},
         "size": 32,
-        "softmax_decay": 0.01,
     },
 )

@@ -11,7 +11,7 @@ from keras_rs.classifier.scene_classifier import VIEW_ORDER
 from keras_rs.data.scenes.pipeline import Batches, dihedral
 from keras_rs.data.store import ArrayStore
 from keras_rs.layers.precision import mixed_precision
-from keras_rs.models.pretrained.backbone import block_output, is_new
+from keras_rs.models.pretrained.backbone import block_output, extra_count, is_new
 from keras_rs.models.pretrained.recipes import TransferRecipe
 from keras_rs.training.gradient_descent import GradientDescent, fit_epochs
 from keras_rs.training.inputs import (
@@ -23,7 +23,7 @@ from keras_rs.training.inputs import (
     validator,
 )
 from keras_rs.training.job import Fitted, Job
-from keras_rs.training.linear_probe import fit_softmax
+from keras_rs.training.linear_probe import Probe, fit_probe
 from keras_rs.training.warm_start import copy_features
 
 _LARGEST_CACHE_BYTES = 16 * 2**30
@@ -49,10 +49,12 @@ def fit(job: Job[TransferRecipe]) -> Fitted:
         job.imagery, recipe.size, top=255, together=[band - 1 for band in recipe.rgb_bands]
     )
     fitted, store = Fitted(preparation, network, recipe.views), prepare(job.scenes, preparation)
-    if recipe.method == "finetune":
-        _fine_tune(job, fitted, store)
-    if recipe.method == "probe" or recipe.refit:
-        fit_softmax(job, fitted, store, recipe.softmax_decay)
+    probe = Probe(recipe.probe, recipe.softmax_decay, skippable=extra_count(network))
+    if recipe.method == "probe":
+        return fit_probe(job, fitted, store, probe._replace(is_frozen=True))
+    _fine_tune(job, fitted, store)
+    if recipe.refit:  # The features have learnt from every scene, so none was truly held out.
+        return fit_probe(job, fitted, store, probe)._replace(held_out_logits=None)
     return fitted
 
 

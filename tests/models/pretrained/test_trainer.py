@@ -76,5 +76,5 @@ def test_the_paper_recipe_runs_with_its_second_stage(tmp_path):
 def test_cross_validation_holds_back_on_noise_and_trusts_a_signal():
     random, labels, units = np.random.default_rng(0), np.arange(90) % 3, [[index] for index in range(90)]
     noise = random.normal(size=(90, 40))
-    assert choose_decay(noise, labels, np.ones(90), units, 0) == 1
-    assert choose_decay(noise[:, :3] / 10 + np.eye(3)[labels], labels, np.ones(90), units, 0) <= 1e-3
+    assert choose_decay(noise, labels, np.ones(90), units, 0)[0] == 1
+    assert choose_decay(noise[:, :3] / 10 + np.eye(3)[labels], labels, np.ones(90), units, 0)[0] <= 1e-3
