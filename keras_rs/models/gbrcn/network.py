@@ -1,5 +1,7 @@
 """The gradient boosting random convolutional network, and its learners."""
 
+from collections.abc import Sequence
+
 import keras
 from keras import layers
 
@@ -26,7 +28,7 @@ FILTERS = {"a": (96, 128), "b": (96, 128, 128), "c": (128, 192, 192), "d": (128,
 BANK_SIZES = {"a": (128, 160), "b": (128, 160, 160), "c": (160, 256, 256), "d": (160, 256, 256, 256)}
 
 
-def scaled(sizes: tuple[int, ...], width: float) -> tuple[int, ...]:
+def scaled(sizes: Sequence[int], width: float) -> tuple[int, ...]:
     """Filter counts, times `width`."""
     return tuple(max(1, round(size * width)) for size in sizes)
 
@@ -36,6 +38,8 @@ def cnet(
     input_shape: InputShape = (None, None, 3),
     *,
     learner: str = "c",
+    filters: Sequence[int] | None = None,
+    pools: int = 2,
     width: float = 1.0,
     padding: str = "same",
     batch_norm: bool = False,
@@ -49,8 +53,8 @@ def cnet(
     check_choice("learner", learner, FILTERS)
     seeds = seed_stream(seed)
     x = image = image_input(num_classes, input_shape, include_top)
-    filters = scaled(FILTERS[learner], width)
-    for number, count in enumerate(filters, 1):  # C at 84 px: 42 x 42 x 128, 21 x 21 x 192, 21 x 21 x 192
+    counts = scaled(filters or FILTERS[learner], width)
+    for number, count in enumerate(counts, 1):  # C at 128 px: 64 x 64 x 128, 32 x 32 x 192, 32 x 32 x 192
         if padding == "valid" and any(side is not None and side < 3 for side in x.shape[1:3]):
             raise KerasRSError(
                 f"The input is too small for learner {learner}. Use a larger size, or padding=same."
@@ -64,7 +68,7 @@ def cnet(
             kernel_initializer=initializer,
             name=f"conv_{number}",
         )(x)
-        if number < min(len(filters), 3):  # D's last two convolutions have no pool between them.
+        if number < len(counts) and number <= pools:
             x = layers.MaxPooling2D(2, name=f"pool_{number}")(x)
         if batch_norm:
             x = FusedBatchNormalization(momentum=0.9, name=f"norm_{number}")(x)
@@ -92,6 +96,8 @@ def gbrcn(
     learner: str = "c",
     combine: str = "gbrcn",
     shrinkage: float | None = None,
+    filters: Sequence[int] | None = None,
+    pools: int = 2,
     width: float = 1.0,
     padding: str = "same",
     batch_norm: bool = False,
@@ -112,6 +118,8 @@ def gbrcn(
         learner: Their architecture, "a" to "d".
         combine: "gbrcn" and "gbcn" sum them with multipliers; "average" averages their probabilities.
         shrinkage: The factor on the sum; by default 1 / (learners + 1).
+        filters: Each convolution's filters, in place of those of `learner`.
+        pools: How many of the first convolutions are followed by a 2 x 2 max pool. The last never is.
         width: A factor on every layer's filters.
         padding: "same" or "valid".
         batch_norm: Batch normalisation after each convolution, in place of local response normalisation.
@@ -149,6 +157,8 @@ def gbrcn(
             num_classes,
             input_shape,
             learner=learner,
+            filters=filters,
+            pools=pools,
             width=width,
             padding=padding,
             batch_norm=batch_norm,

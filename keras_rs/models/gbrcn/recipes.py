@@ -8,16 +8,43 @@ from keras_rs.data.raster.imagery import Imagery
 from keras_rs.training.recipes import GradientDescentRecipe, PatchRatios
 from keras_rs.training.settings import AUTO, Auto, Count, NonNegative, Positive, Share, Views
 
+# The smallest patch that four unpadded convolutions and three pools leave a pixel of.
+_SIDE_FOR_THREE_POOLS = 38
+
 
 @dataclass(frozen=True, kw_only=True)
 class GBRCNRecipe(GradientDescentRecipe):
-    """The defaults are the recipe `fast`. `epochs` counts per learner."""
+    """GBRCN's settings. The defaults are the recipe `fast`. `epochs` counts per learner.
 
-    ARCHITECTURE_FIELDS = ("learner", "width", "padding", "batch_norm")
+    Attributes:
+        combine: "gbrcn" boosts with a filter bank, "gbcn" boosts without, and "average" does not boost.
+        learners: The number of networks, and so of rounds.
+        learner: The paper's architecture that they have.
+        filters: Each convolution's filters, in place of those of `learner`.
+        pools: How many of the first convolutions are followed by a 2 x 2 max pool.
+        width: A factor on every layer's filters.
+        bank_sizes: The bank's filters for each convolution.
+        padding: Of the convolutions.
+        batch_norm: Batch normalisation, in place of local response normalisation.
+        pooling: The kind of a learner's last pool.
+        pool_grid: The side of that pool's output.
+        size: The side to which scenes are resized.
+        largest_size: Unless `size` is given, it is the scenes' own, from 48 px up to this.
+        patch_ratio: A training patch's side as a share of the scene's. None trains on whole scenes.
+        visits: Unless `epochs` is given, each learner sees about so many patches.
+        views: How many turned or mirrored copies of a scene are averaged.
+        shrinkage: The factor on the learners' sum; by default 1 / (learners + 1).
+        scale_residuals: Bring each round's residuals to a deviation of 1.
+        multiplier_penalty: The weight of half the multipliers' mean square.
+    """
+
+    ARCHITECTURE_FIELDS = ("learner", "filters", "pools", "width", "padding", "batch_norm")
 
     combine: Literal["gbrcn", "gbcn", "average"] = "gbrcn"
     learners: Count = 8
     learner: Literal["a", "b", "c", "d"] = "d"
+    filters: tuple[Count, ...] | None = None
+    pools: Auto[Count] = 2
     width: Positive = 0.5
     bank_sizes: tuple[Count, ...] | None = None
     padding: Literal["valid", "same"] = "valid"
@@ -25,7 +52,9 @@ class GBRCNRecipe(GradientDescentRecipe):
     pooling: Literal["mean", "max"] = "mean"
     pool_grid: Count = 1
     size: Auto[Count] = AUTO
+    largest_size: Count = 84
     patch_ratio: PatchRatios | None = (0.67,)
+    visits: Count = 28_000
     views: Views = 4
     shrinkage: Auto[Positive] = AUTO
     scale_residuals: bool = True
@@ -34,13 +63,23 @@ class GBRCNRecipe(GradientDescentRecipe):
     weight_decay: NonNegative = 0.05
 
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
-        size = self.size or min(max(round(math.sqrt(math.prod(imagery.tile_size))), 48), 84)
-        recipe = replace(self, size=size, shrinkage=self.shrinkage or 1 / (self.learners + 1))
-        return recipe.with_length(scene_count, visits=28_000, fewest=2, most=30)
+        size = self.size or min(max(round(math.sqrt(math.prod(imagery.tile_size))), 48), self.largest_size)
+        pools = self.pools or (3 if size * min(self.patch_ratio or (1,)) >= _SIDE_FOR_THREE_POOLS else 2)
+        recipe = replace(self, size=size, pools=pools, shrinkage=self.shrinkage or 1 / (self.learners + 1))
+        return recipe.with_length(scene_count, self.visits, fewest=2, most=max(30 * self.visits // 28_000, 2))
 
 
 RECIPES = {
     "fast": GBRCNRecipe(),
+    "best": GBRCNRecipe(
+        filters=(32, 64, 128, 128),
+        pools=AUTO,
+        width=1.0,
+        largest_size=128,
+        patch_ratio=(0.625,),
+        visits=150_000,
+        views=8,
+    ),
     "paper": GBRCNRecipe(
         learners=12,
         learner="c",

@@ -13,6 +13,7 @@ from keras_rs.layers.patch_sampling import CentreCrop, LargePatchSampling
 from keras_rs.models.building import (
     Activation,
     InputShape,
+    Seeds,
     build_model,
     builder,
     check_choice,
@@ -30,23 +31,35 @@ FILTERS = {
 
 
 class Variant(NamedTuple):
-    """A row of the ablation. Without `pools`, it has 2 x 2 pools and ends in the adaptive one."""
+    """A row of the ablation. By default it has 3 x 3 kernels and 2 x 2 pools, and then the adaptive pool."""
 
-    kernel: int = 3
+    kernels: tuple[int, ...] | None = None
     pools: tuple[int, ...] | None = None
     activation: str = "relu"
     dropout: bool = False
     dense: bool = True
 
 
-VARIANTS = {
-    "tf": Variant(5, (2, 2, 3), "tanh"),
-    "rf1": Variant(5, (2, 2, 3)),
-    "rf2": Variant(3, (6, 3, 4)),
-    "rf3": Variant(3, (3, 2, 15)),
-    "rdf": Variant(3, (2, 2, 15), dropout=True),
+VARIANTS = {  # Table 3, for UC Merced
+    "tf": Variant((5, 5, 5), (2, 2, 3), "tanh"),
+    "rf1": Variant((5, 5, 5), (2, 2, 3)),
+    "rf2": Variant(pools=(6, 3, 4)),
+    "rf3": Variant(pools=(3, 2, 15)),
+    "rdf": Variant(pools=(2, 2, 15), dropout=True),
     "rdsf": Variant(dropout=True),
     "rdsg": Variant(dropout=True, dense=False),
+}
+_SMALL_SCENES = {name: VARIANTS[name]._replace(kernels=(5, 5, 3)) for name in ("tf", "rf1")}
+
+
+def _with_pools(**pools: tuple[int, ...]) -> dict[str, Variant]:
+    return {name: VARIANTS[name]._replace(pools=sizes) for name, sizes in pools.items()}
+
+
+LAYOUTS = {  # Tables 3, 5 and 2
+    "uc_merced": VARIANTS,
+    "siri_whu": VARIANTS | _SMALL_SCENES | _with_pools(rf2=(5, 2, 4), rf3=(3, 2, 10), rdf=(2, 2, 10)),
+    "ikonos": VARIANTS | _SMALL_SCENES | _with_pools(rf2=(5, 2, 3), rf3=(3, 2, 6), rdf=(2, 2, 6)),
 }
 
 
@@ -57,10 +70,12 @@ def lpcnn(
     *,
     depth: int = 3,
     variant: str = "rdsg",
+    layout: str = "uc_merced",
     width: float = 1.0,
     padding: str = "same",
     batch_norm: bool = False,
     pool_grid: int = 2,
+    dense_grid: int | None = None,
     dropout: float = 0.5,
     patch_ratio: float | Sequence[float] | None = None,
     weights: str | None = None,
@@ -77,10 +92,12 @@ def lpcnn(
         input_shape: Height, width and bands. Variants without adaptive pooling need all three.
         depth: The number of convolutions, 3 to 6.
         variant: "rdsg" is LPCNN. The ablation's others are "tf", "rf1", "rf2", "rf3", "rdf" and "rdsf".
+        layout: Whose kernels and pools the variant has: those of "uc_merced", "siri_whu" or "ikonos".
         width: A factor on every layer's filters.
         padding: "same" or "valid".
         batch_norm: Normalise before each activation.
         pool_grid: The side of the adaptive pool's output.
+        dense_grid: Pool the maps to a grid of this side before a dense head. 1 gives the paper's 256 inputs.
         dropout: The rate after the last pool, in the variants that have dropout.
         patch_ratio: Include large patch sampling with this ratio, or these.
         weights: None for random ones, or the name of a preset of this family. A preset brings its own shape,
@@ -108,63 +125,70 @@ def lpcnn(
         >>> keras_rs.lpcnn(weights="lpcnn_uc_merced", include_top=False, pooling="avg").output_shape
         (None, 128)
     """
+    check_choice("layout", layout, LAYOUTS)
     check_choice("variant", variant, VARIANTS)
     check_choice("padding", padding, ("same", "valid"))
-    parts = VARIANTS[variant]
+    parts = LAYOUTS[layout][variant]
     check_choice(f"The depth of {variant}", depth, FILTERS if parts.pools is None else (3,))
-    seeds = seed_stream(seed)
-    x = image = image_input(num_classes, input_shape, include_top)
-    height, breadth = input_shape[:2]
-    if parts.pools is not None and not (height and breadth):
-        raise KerasRSError(
-            f"The variant {variant} has a fixed input size. Give input_shape a height and a width."
-        )
+    image, seeds = image_input(num_classes, input_shape, include_top), seed_stream(seed)
 
-    sampling_seed = next(seeds)
-    if patch_ratio is not None:
-        sampling = LargePatchSampling(patch_ratio, sampling_seed, name="sampling")
-        x = sampling(x)
-        if parts.pools is not None and height and breadth:
-            x = CentreCrop(*sampling.patch_size(height, breadth), name="centre")(x)
-
-    # Depth 3 at 180 px: 90 x 90 x 64, then 45 x 45 x 128, then 45 x 45 x 256.
-    pools = parts.pools or (2,) * (depth - 1) + (1,)
-    for number, (filters, pool) in enumerate(zip(FILTERS[depth], pools, strict=True), 1):
-        if padding == "valid" and _shorter_side(x) < parts.kernel:
+    x = _patches(image, variant, patch_ratio, next(seeds))  # 180 x 180 x 3
+    kernels, pools = parts.kernels or (3,) * depth, parts.pools or (2,) * (depth - 1) + (1,)
+    # Depth 3: 90 x 90 x 64, 45 x 45 x 128, 45 x 45 x 256
+    for number, (filters, kernel, pool) in enumerate(zip(FILTERS[depth], kernels, pools, strict=True), 1):
+        if padding == "valid" and _shorter_side(x) < kernel:
             raise KerasRSError(
                 f"The input is too small for {depth} unpadded convolutions. Use fewer, or padding=same."
             )
         x = layers.Conv2D(
             max(1, round(filters * width)),
-            parts.kernel,
+            kernel,
             padding=padding,
             use_bias=not batch_norm,
             kernel_initializer=keras.initializers.GlorotUniform(next(seeds)),
             name=f"conv_{number}",
         )(x)
-        # Pooling first leaves the next two layers a quarter of the work.
-        if pool > 1:
+        if pool > 1:  # Pooling first leaves the next two layers a quarter of the work.
             x = layers.MaxPooling2D(min(pool, _shorter_side(x)), name=f"pool_{number}")(x)
         if batch_norm:
             x = FusedBatchNormalization(momentum=0.9, name=f"norm_{number}")(x)
         x = layers.Activation(parts.activation, name=f"activation_{number}")(x)
-
     if not include_top:
         return without_top(image, x, pooling, name)
 
-    if parts.pools is None:
+    if parts.dense and dense_grid:
+        x = AdaptiveMaxPooling2D(dense_grid, name="adaptive_pool")(x)  # 1 x 1 x 256
+    elif parts.pools is None:
         x = AdaptiveMaxPooling2D(pool_grid, name="adaptive_pool")(x)  # 2 x 2 x 256
     if parts.dropout:
         x = layers.Dropout(dropout, seed=next(seeds), name="dropout")(x)
+    return build_model(image, _head(x, num_classes, parts, seeds), classifier_activation, name)
+
+
+def _patches(
+    image: keras.KerasTensor, variant: str, ratio: float | Sequence[float] | None, seed: int | None
+) -> keras.KerasTensor:
+    """Large patch sampling. Outside training, a variant of fixed size reads the scene's centre."""
+    is_fixed, (height, width) = VARIANTS[variant].pools is not None, image.shape[1:3]
+    if is_fixed and not (height and width):
+        raise KerasRSError(
+            f"The variant {variant} has a fixed input size. Give input_shape a height and a width."
+        )
+    if ratio is None:
+        return image
+    sampling = LargePatchSampling(ratio, seed, name="sampling")
+    x = sampling(image)
+    return CentreCrop(*sampling.patch_size(height, width), name="centre")(x) if is_fixed else x
+
+
+def _head(x: keras.KerasTensor, num_classes: int | None, parts: Variant, seeds: Seeds) -> keras.KerasTensor:
     first, second = (keras.initializers.GlorotUniform(next(seeds)) for _ in range(2))
     if parts.dense:
         x = layers.Flatten(name="flatten")(x)
-        x = layers.Dense(128, parts.activation, kernel_initializer=first, name="hidden")(x)
-        logits = layers.Dense(num_classes, kernel_initializer=second, dtype="float32", name="logits")(x)
-    else:
-        x = layers.Conv2D(num_classes, 1, kernel_initializer=first, name="class_maps")(x)  # 2 x 2 x classes
-        logits = layers.GlobalAveragePooling2D(dtype="float32", name="logits")(x)
-    return build_model(image, logits, classifier_activation, name)
+        x = layers.Dense(128, parts.activation, kernel_initializer=first, name="hidden")(x)  # 128
+        return layers.Dense(num_classes, kernel_initializer=second, dtype="float32", name="logits")(x)
+    x = layers.Conv2D(num_classes, 1, kernel_initializer=first, name="class_maps")(x)  # 2 x 2 x classes
+    return layers.GlobalAveragePooling2D(dtype="float32", name="logits")(x)
 
 
 def _shorter_side(x: keras.KerasTensor) -> int:

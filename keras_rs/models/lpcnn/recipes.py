@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.errors import KerasRSError
 from keras_rs.training.recipes import GradientDescentRecipe, PatchRatios
-from keras_rs.training.settings import AUTO, Auto, Count, Positive, Share, Within
+from keras_rs.training.settings import AUTO, Auto, Count, Positive, Share, Views, Within
 
 _WORKING_SIDE, _PATCH_SIDE = 128, 80
 SMALLEST_SIDE = 32
@@ -15,20 +15,41 @@ SMALLEST_SIDE = 32
 
 @dataclass(frozen=True, kw_only=True)
 class LPCNNRecipe(GradientDescentRecipe):
-    """The defaults are the recipe `fast`."""
+    """LPCNN's settings. The defaults are the recipe `fast`.
 
-    ARCHITECTURE_FIELDS = ("variant", "depth", "width", "padding", "batch_norm")
+    Attributes:
+        variant: "rdsg" is LPCNN; the others are the networks of its paper's ablation.
+        layout: The data set whose published kernels and pools the variant has.
+        depth: The number of convolutions.
+        width: A factor on every layer's filters.
+        padding: Of the convolutions.
+        batch_norm: Normalise before each activation.
+        pool_grid: The side of the adaptive pool's output.
+        dense_grid: Pool the maps to a grid of this side before a dense head.
+        dropout: The rate after the last pool.
+        downscale: Scenes are shrunk by this whole factor.
+        patch_ratio: A training patch's side as a share of the scene's. Of several, each batch draws one.
+        patches_per_scene: The patches that each scene gives in an epoch.
+        visits: Unless `epochs` is given, training sees about so many patches of 80 px, or more smaller ones.
+        views: How many turned or mirrored copies of a square scene are averaged.
+    """
+
+    ARCHITECTURE_FIELDS = ("variant", "layout", "depth", "width", "padding", "batch_norm")
 
     variant: Literal["rdsg", "rdsf", "rdf", "rf3", "rf2", "rf1", "tf"] = "rdsg"
+    layout: Literal["uc_merced", "siri_whu", "ikonos"] = "uc_merced"
     depth: Auto[Annotated[int, Within(3, 6)]] = AUTO
     width: Positive = 0.5
     padding: Literal["valid", "same"] = "valid"
     batch_norm: bool = True
     pool_grid: Count = 2
+    dense_grid: Count | None = None
     dropout: Share = 0.2
     downscale: Auto[Count] = AUTO
     patch_ratio: Auto[PatchRatios] = AUTO
     patches_per_scene: Count = 1
+    visits: Count = 150_000
+    views: Views = 1
 
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         height, width = working_size(imagery)
@@ -45,9 +66,10 @@ class LPCNNRecipe(GradientDescentRecipe):
                 f"Patches of {patch} px are too small for depth {depth}. Lower depth or downscale."
             )
         # Small patches are cheap, so they get more visits.
-        visits = 150_000 * min(max(_PATCH_SIDE / patch, 0.8), 1.5) ** 2 / self.patches_per_scene
-        recipe = replace(self, downscale=downscale, patch_ratio=ratios, depth=depth)
-        return recipe.with_length(scene_count, visits, fewest=10, most=150)
+        visits = self.visits * min(max(_PATCH_SIDE / patch, 0.8), 1.5) ** 2 / self.patches_per_scene
+        views = self.views if height == width else 1
+        recipe = replace(self, downscale=downscale, patch_ratio=ratios, depth=depth, views=views)
+        return recipe.with_length(scene_count, visits, fewest=10, most=max(self.visits // 1000, 10))
 
     def _map_side(self, side: int, depth: int) -> int:
         lost = 2 if self.padding == "valid" else 0
@@ -65,11 +87,13 @@ def working_size(imagery: Imagery) -> tuple[int, int]:
 
 RECIPES = {
     "fast": LPCNNRecipe(),
+    "best": LPCNNRecipe(width=0.75, visits=350_000, views=8),
     "paper": LPCNNRecipe(
         depth=3,
         width=1.0,
         padding="same",
         batch_norm=False,
+        dense_grid=1,
         dropout=0.5,
         downscale=1,
         patch_ratio=(0.9,),
@@ -85,3 +109,4 @@ RECIPES = {
         jitter=0.0,
     ),
 }
+PUBLISHED = {"siri_whu": {"layout": "siri_whu", "patch_ratio": (0.8,)}}

@@ -21,10 +21,12 @@ def fit(job: Job[LPCNNRecipe]) -> Fitted:
         job.class_count,
         depth=recipe.depth,
         variant=recipe.variant,
+        layout=recipe.layout,
         width=recipe.width,
         padding=recipe.padding,
         batch_norm=recipe.batch_norm,
         pool_grid=recipe.pool_grid,
+        dense_grid=recipe.dense_grid,
         dropout=recipe.dropout,
         classifier_activation=None,
         seed=job.seed,
@@ -43,7 +45,7 @@ def fit(job: Job[LPCNNRecipe]) -> Fitted:
     batches = augmented_batches(
         job, store, job.targets(recipe.label_smoothing), job.seed, ratios, recipe.patches_per_scene
     )
-    fitted = Fitted(preparation, network)
+    fitted = Fitted(preparation, network, recipe.views)
     score = validator(job, fitted)
 
     def validate() -> dict[str, float]:

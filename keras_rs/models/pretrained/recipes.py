@@ -32,6 +32,7 @@ class TransferRecipe(GradientDescentRecipe):
         freeze: A layer to freeze with all before it, or a number of convolutions and blocks.
         cached_views: For how many orientations of each scene the frozen part's output is stored.
         refit: After fine-tuning, fit the classifier again as a probe.
+        visits: Unless `epochs` is given, fine-tuning sees about so many scenes in all.
         dropout: The rate before the classifier.
         pretrained_rate: The factor on the learning rate for pretrained layers.
     """
@@ -46,6 +47,7 @@ class TransferRecipe(GradientDescentRecipe):
     freeze: Freeze = None
     cached_views: Annotated[int, Within(0, 8)] = 4
     refit: bool = False
+    visits: Count = 10_000
     dropout: Share = 0.2
     learning_rate: Positive = 1e-3
     pretrained_rate: Positive = 0.5
@@ -60,10 +62,12 @@ class TransferRecipe(GradientDescentRecipe):
         side = math.sqrt(math.prod(imagery.tile_size))
         size = self.size or min(max(math.ceil(2 * side / step) * step, smallest), largest)
         views = self.views or (2 if scene_count <= 5_000 else 1)
-        probe = self.probe or ("ridge" if self.softmax_decay is None else "logistic")
+        probe = self.probe or (
+            "ridge" if self.method == "probe" and self.softmax_decay is None else "logistic"
+        )
         rgb_bands = self.rgb_bands or _find_rgb(imagery)
         recipe = replace(self, size=size, views=views, probe=probe, rgb_bands=rgb_bands)
-        return recipe.with_length(scene_count, visits=10_000, fewest=3, most=20)
+        return recipe.with_length(scene_count, self.visits, fewest=3, most=max(self.visits // 500, 3))
 
     def sizes(self) -> tuple[int, int, int]:
         """The smallest and largest default input size, and the step between sizes."""
@@ -129,6 +133,7 @@ class InceptionRecipe(TransferRecipe):
         identity_gates: Gates start at 1, so that the network begins as Inception-V3. False gives the
             paper's plain sigmoid.
         last_block: End the network after this block.
+        largest_size: Unless `size` is given, scenes are enlarged up to twice, to at most this side.
     """
 
     ARCHITECTURE_FIELDS = ("gates", "identity_gates", "last_block", "rgb_bands")
@@ -140,6 +145,7 @@ class InceptionRecipe(TransferRecipe):
     gates: tuple[str, ...] = ("all",)
     identity_gates: bool = True
     last_block: str = "mixed10"
+    largest_size: Count = 192
 
     def with_architecture_of(self, other: Mapping[str, Any]) -> Self:
         return replace(super().with_architecture_of(other), weights=None)  # They are about to be replaced.
@@ -150,7 +156,7 @@ class InceptionRecipe(TransferRecipe):
         return replace(super().resolved(imagery, scene_count), dropout=dropout)
 
     def sizes(self) -> tuple[int, int, int]:
-        return 128, 192, 32
+        return 128, self.largest_size, 32
 
     def architecture(self) -> dict[str, Any]:
         return {"gates": self.gates, "identity_gates": self.identity_gates, "last_block": self.last_block}
@@ -182,6 +188,7 @@ RESNET_RECIPES = {
 }
 INCEPTION_RECIPES = {
     "fast": InceptionRecipe(),
+    "best": InceptionRecipe(largest_size=256, freeze="mixed4", cached_views=8, visits=22_000, views=4),
     "paper": InceptionRecipe(
         size=299,
         freeze=3,
