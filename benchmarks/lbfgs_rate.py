@@ -22,7 +22,7 @@ def main() -> None:
 
     from keras_rs import LBFGS
     from keras_rs.layers import SparseAutoEncoder
-    from keras_rs.training.boosting import squared_error
+    from keras_rs.models.hcsae.trainer import optimizer_for
 
     def evaluate(optimizer: LBFGS, patches: np.ndarray) -> float:
         optimizer.loss_and_gradient(patches, patches)
@@ -31,7 +31,7 @@ def main() -> None:
     work = {"matrix product": matrix_product()}
     for name, (size, units, count) in SHAPES.items():
         patches = np.random.default_rng(0).standard_normal((count, size), np.float32)
-        work[name] = functools.partial(evaluate, LBFGS(SparseAutoEncoder(units), squared_error), patches)
+        work[name] = functools.partial(evaluate, optimizer_for(SparseAutoEncoder(units)), patches)
     report(in_turns(work, 7), "GFLOP/s", "matrix product")
 
 

@@ -8,7 +8,7 @@ import scipy.special
 
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.data.store import ArrayStore
-from keras_rs.errors import DivergedError
+from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.models.gbrcn.filter_bank import FilterBank
 from keras_rs.models.gbrcn.network import BANK_SIZES, gbrcn, learners_of, scaled
 from keras_rs.models.gbrcn.recipes import GBRCNRecipe
@@ -33,6 +33,8 @@ _BANK_FACTOR = 4 / 3
 
 def fit(job: Job[GBRCNRecipe]) -> Fitted:
     """Trains the job's ensemble, with a checkpoint after each round."""
+    if job.multi_label:
+        raise KerasRSError("gbrcn takes one label per scene. For multi-label scenes, train dinov2 or lpcnn.")
     recipe = job.recipe
     preparation = z_score_normalisation(job.imagery, *square_size(job.imagery, recipe.size))
     rounds = Rounds(job, preparation)

@@ -22,4 +22,5 @@ register(
     },
     takes_unlabelled=True,
     is_distributed=False,
+    published=recipes.PUBLISHED,
 )

@@ -83,3 +83,4 @@ RECIPES = {
         softmax_decay=1e-4,
     ),
 }
+PUBLISHED = {"siri_whu": {"size": 200, "units": (900, 2000), "sparsity": (0.7, 0.8)}}

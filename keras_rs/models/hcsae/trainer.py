@@ -12,14 +12,16 @@ from keras_rs.data.store import ArrayStore
 from keras_rs.models.hcsae.layers import ConvolutionalEncoder, SparseAutoEncoder, ZCAWhitening
 from keras_rs.models.hcsae.network import hcsae
 from keras_rs.models.hcsae.recipes import HCSAERecipe
-from keras_rs.training.boosting import squared_error
 from keras_rs.training.inputs import BatchPredictor, chunks, min_max_normalisation, prepare
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.lbfgs import LBFGS
 from keras_rs.training.linear_probe import Probe, fit_probe
+from keras_rs.training.losses import squared_error
 from keras_rs.training.warm_start import copy_features
 
 _CHUNK = 2048
+# The activations that L-BFGS evaluates at once. Patches that fit in one chunk need no pass for their mean.
+_ACTIVATIONS = 2**23
 # Of the patches' mean variance. It keeps the contrast of flat patches from being blown up.
 _VARIANCE_FLOOR = 0.02
 
@@ -103,6 +105,11 @@ def normalise_patches(patches: np.ndarray, contrast: bool) -> float:
     return floor
 
 
+def optimizer_for(autoencoder: SparseAutoEncoder, seed: int = 0) -> LBFGS:
+    """L-BFGS on the auto-encoder's cost, in chunks that suit its width."""
+    return LBFGS(autoencoder, squared_error, max(_ACTIVATIONS // autoencoder.units, 1), seed)
+
+
 def _fit_level(job: Job[HCSAERecipe], level: int, encoder: ConvolutionalEncoder, patches: np.ndarray) -> None:
     recipe = job.recipe
     floor = normalise_patches(patches, recipe.contrast)
@@ -120,7 +127,7 @@ def _fit_level(job: Job[HCSAERecipe], level: int, encoder: ConvolutionalEncoder,
         seed=job.seed + level,
         dtype="float32",
     )
-    optimizer = LBFGS(autoencoder, squared_error, _CHUNK, job.seed + level)
+    optimizer = optimizer_for(autoencoder, job.seed + level)
     for row in optimizer.fit(patches, patches, recipe.iterations[level], title=f"Level {level + 1}"):
         job.log(f"level {level + 1}", int(row["step"]), loss=row["loss"])
     encoder.fold(whitening, autoencoder, floor)

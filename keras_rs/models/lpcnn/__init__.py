@@ -12,4 +12,5 @@ register(
     "keras_rs.models.lpcnn.trainer:fit",
     recipes.RECIPES,
     {"width": 0.125, "depth": 3, "epochs": 20, "batch_size": 8, "learning_rate": 0.01},
+    published=recipes.PUBLISHED,
 )

@@ -52,31 +52,29 @@ def test_rounds_share_filters_lower_the_loss_and_leave_the_past_alone(rng):
     )
     job = plan_job(architecture, recipe, scene_set(), 0, tf.distribute.get_strategy())
     rounds, probe = Rounds(job, z_score_normalisation(job.imagery, (32, 32))), rng.normal(size=(2, 32, 32, 3))
-    lent, outputs, lend = [], [], rounds.bank.lend
-    rounds.bank.lend = lambda learner, drawn: (
-        lend(learner, drawn) or lent.append((drawn, learner.get_weights()[0]))
-    )
-    for index in range(4):
-        before = [weights.copy() for weights in rounds.bank.weights]
-        rounds.run(index)
-        first, second = lent[index][0]
+    bank, learners, lent, outputs = rounds.learner.bank, learners_of(rounds.ensemble), [], []
+    lend, banks = bank.lend, [[weights.copy() for weights in bank.weights]]
+    bank.lend = lambda learner, drawn: lend(learner, drawn) or lent.append((drawn, learner.get_weights()[0]))
+
+    def after_round(done, arrays):
+        banks.append([weights.copy() for weights in bank.weights])
+        outputs.append(learners[done - 1](probe).numpy())
+
+    job.save = after_round
+    rounds.boost()
+    for ((first, second), _), before, after in zip(lent, banks[:-1], banks[1:], strict=True):
         kernels = [
-            (old != new).any(axis=(0, 1))
-            for old, new in zip(before, rounds.bank.weights, strict=True)
-            if old.ndim == 4
+            (old != new).any(axis=(0, 1)) for old, new in zip(before, after, strict=True) if old.ndim == 4
         ]
         assert np.flatnonzero(kernels[0].any(axis=0)).tolist() == first.tolist()
         assert kernels[1].sum() == kernels[1][np.ix_(first, second)].sum() > 0
-        outputs.append(rounds.learners[index](probe).numpy())
-    for learner, output in zip(rounds.learners, outputs, strict=True):
+    for learner, output in zip(learners, outputs, strict=True):
         np.testing.assert_array_equal(learner(probe), output)
     shared, in_first, in_second = np.intersect1d(lent[0][0][0], lent[1][0][0], return_indices=True)
     assert len(shared) > 0
-    np.testing.assert_array_equal(
-        rounds.learners[0].get_weights()[0][..., in_first], lent[1][1][..., in_second]
-    )
+    np.testing.assert_array_equal(learners[0].get_weights()[0][..., in_first], lent[1][1][..., in_second])
     assert (np.diff([np.log(3), *(row["loss"] for row in job.checkpoint.history)]) <= 0).all()
-    assert rounds.loop.step.experimental_get_tracing_count() == 1
+    assert rounds.learner.loop.step.experimental_get_tracing_count() == 1
 
 
 def test_the_saved_logits_are_the_shrunk_weighted_sum_and_can_be_cut(tmp_path):

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
+from keras_rs.training.losses import squared_error
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import expit
 
 from keras_rs import LBFGS, KerasRSError
 from keras_rs.layers import ConvolutionalEncoder, SparseAutoEncoder, ZCAWhitening
-from keras_rs.training.boosting import squared_error
 
 PATCHES = np.random.default_rng(1).normal(size=(50, 6))
 

@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from scipy.special import softmax
+from sklearn.linear_model import Ridge
+
+import keras_rs
+from keras_rs.models.registry import MODELS
+from keras_rs.runs.plan import plan_job
+from keras_rs.training.feature_cache import shared_features
+from keras_rs.training.inputs import BatchPredictor
+from keras_rs.training.ridge import Examples, as_logits, choose_ridge, fit_ridge, held_out_scores
+from keras_rs.training.strategies import choose_strategy
+from tests.support import arrays, scene_set, train_tiny
+
+TARGETS = np.eye(3, dtype=np.float32)[np.arange(90) % 3]
+ALONE = [[index] for index in range(90)]
+
+
+def examples(*parts):
+    features = np.hstack(parts).astype(np.float32)
+    return Examples((features - features.mean(0)) / features.std(0), TARGETS, np.ones(90, np.float32), False)
+
+
+def test_held_out_scores_equal_those_of_fitting_again_without_the_group(rng):
+    features, weights = rng.normal(size=(12, 20)), rng.uniform(0.5, 2, 12)
+    groups, with_bias = np.array([0, 1, 1, 2, 3, 3, 3, 4, 5, 6, 7, 1]), np.c_[features, np.ones(12)]
+    (found,) = held_out_scores(features @ features.T, TARGETS[:12], weights, groups, [0.7])
+    for group in range(8):
+        kept = groups != group
+        ridge = Ridge(0.7, fit_intercept=False).fit(with_bias[kept], TARGETS[:12][kept], weights[kept])
+        np.testing.assert_allclose(found[~kept], ridge.predict(with_bias[~kept]), atol=1e-8)
+
+
+def test_the_first_features_are_kept_only_if_they_help(rng):
+    signal, noise = TARGETS + rng.normal(0, 0.3, (90, 3)), rng.normal(size=(90, 200))
+    assert choose_ridge(examples(signal, noise[:, :3]), ALONE, 0, skippable=3).skipped == 0
+    choice = choose_ridge(examples(noise, signal), ALONE, 0, skippable=200)
+    kernel, _ = fit_ridge(examples(noise, signal), choice)
+    assert not kernel[:200].any()
+    assert (np.diag(kernel[200:]) > 0).all()
+
+
+@pytest.mark.parametrize("noise", [0.4, 5])
+def test_the_confidence_matches_the_held_out_accuracy(noise, rng):
+    choice = choose_ridge(examples(TARGETS + rng.normal(0, noise, (90, 3))), ALONE, 0)
+    chances = softmax(as_logits(choice.scores, choice.steps[-1]), axis=1)
+    accuracy = np.mean(chances.argmax(axis=1) == TARGETS.argmax(axis=1))
+    assert chances.max(axis=1).mean() == pytest.approx(accuracy, abs=0.1)
+
+
+def test_a_unit_per_class_leaves_nothing_to_cross_validate():
+    assert choose_ridge(examples(TARGETS), [list(range(start, 90, 3)) for start in range(3)], 0) is None
+
+
+@pytest.mark.parametrize("probe", ["ridge", "logistic"])
+def test_a_probe_returns_its_features_and_held_out_logits(probe):
+    entry, scenes = MODELS["resnet50"], scene_set(6)
+    recipe = entry.recipe("fast", {**entry.tiny, "probe": probe, "views": 1, "precision": "float32"})
+    fitted = entry.trainer(plan_job(entry, recipe, scenes, 0, choose_strategy(), scene_set(2, seed=1)))
+    images = np.stack([scenes.pixels(index) for index in range(len(scenes))])
+    logits = fitted.network(fitted.preparation(images)).numpy()
+    np.testing.assert_allclose(fitted.network.get_layer("logits")(fitted.features), logits, atol=1e-2)
+    assert fitted.held_out_logits.argmax(axis=1).tolist() == scenes.labels.tolist()
+    assert not np.allclose(fitted.held_out_logits, logits, atol=1e-2)
+
+
+def test_trainings_share_the_features_of_one_network_only(monkeypatch):
+    seen, call = [], BatchPredictor.__call__
+    monkeypatch.setattr(
+        BatchPredictor,
+        "__call__",
+        lambda self, store, title: seen.append(len(store)) or call(self, store, title),
+    )
+    (images, labels), scenes = arrays(1, seed=1), scene_set(4)
+    alone = train_tiny("dinov2", scenes.subset(range(1, 12)))
+    seen.clear()
+    with shared_features() as cache:
+        train_tiny("dinov2", scenes.subset(range(11)))
+        assert cache.saved_seconds == 0
+        shared = train_tiny("dinov2", scenes.subset(range(1, 12)))
+        assert cache.saved_seconds > 0
+        train_tiny("dinov2", scenes, seed=1)  # Other random weights.
+    assert seen == [11, 1, 12]
+    np.testing.assert_allclose(shared(images), alone(images), atol=1e-4)
+    assert keras_rs.evaluate(shared, keras_rs.load_scenes(images, labels)).overall_accuracy == 1
