@@ -8,6 +8,7 @@ from scipy.special import log_softmax, softmax
 import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.layers import FilterBank
+from keras_rs.models.gbrcn.layers import AveragedSoftmax, LocalResponseNormalization
 from keras_rs.models.gbrcn.network import cnet, learners_of
 from keras_rs.models.gbrcn.recipes import RECIPES
 from keras_rs.models.gbrcn.trainer import Rounds
@@ -132,3 +133,38 @@ def test_faults_stop_with_the_cause():
         FilterBank(cnet(3, learner="a"), (128, 100))
     with pytest.raises(KerasRSError, match=r"Learner 1/2 diverged.*learning_rate"):
         train_tiny("gbrcn", scene_set(4), optimizer="sgd", learning_rate=1e6)
+
+
+def test_local_response_normalisation_equals_tensorflows(rng):
+    maps = rng.normal(0, 100, (2, 3, 3, 9)).astype(np.float32)
+    expected = tf.nn.local_response_normalization(maps, 2, 2, 1e-4, 0.75)
+    np.testing.assert_allclose(LocalResponseNormalization()(maps), expected, rtol=1e-4)
+
+
+def test_averaging_takes_the_mean_of_probabilities_not_of_logits():
+    outputs = [3 * LOGITS, TARGETS]
+    expected = np.mean([softmax(output, axis=1) for output in outputs], axis=0)
+    np.testing.assert_allclose(softmax(AveragedSoftmax()(outputs), axis=1), expected, atol=1e-6)
+
+
+def test_validation_scenes_are_scored_by_the_whole_ensemble():
+    validation = scene_set(2, seed=1)
+    entry = MODELS["gbrcn"]
+    recipe = entry.recipe("fast", {**entry.tiny, "epochs": 2, "views": 1, "precision": "float32"})
+    job = plan_job(entry, recipe, scene_set(4), 0, tf.distribute.get_strategy(), validation)
+    fitted = entry.trainer(job)
+    logits = fitted.network(fitted.preparation(arrays(2, seed=1)[0]))
+    expected = -(validation.targets * log_softmax(logits, axis=1)).sum(axis=1).mean()
+    assert job.checkpoint.history[-1]["val_loss"] == pytest.approx(expected, abs=2e-3)
+
+
+@pytest.mark.parametrize(("side", "pools"), [(32, 2), (64, 3)])
+def test_the_best_recipe_has_as_many_pools_as_fit(side, pools):
+    model = keras_rs.train("gbrcn", scene_set(1, shape=(side, side)), "best", learners=1, epochs=1, width=0.1)
+    assert sum(layer.name.startswith("pool_") for layer in learners_of(model.network)[0].layers) == pools
+
+
+def test_several_labels_are_refused_by_name():
+    images, labels = arrays(2)
+    with pytest.raises(KerasRSError, match="gbrcn takes one label"):
+        train_tiny("gbrcn", keras_rs.load_scenes(images, [f"{x}|land" for x in labels], multi_label=True))

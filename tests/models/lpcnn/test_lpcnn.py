@@ -6,6 +6,7 @@ import keras_rs
 from keras_rs import KerasRSError, lpcnn
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.models.lpcnn.recipes import RECIPES
+from keras_rs.models.registry import MODELS
 from tests.support import arrays, scene_set, train_tiny
 
 
@@ -97,3 +98,40 @@ def test_impossible_arguments_are_refused():
         lpcnn(3, variant="tf")
     with pytest.raises(KerasRSError, match="too small for depth 6"):
         keras_rs.train("lpcnn", scene_set(2), depth=6)
+
+
+@pytest.mark.parametrize(
+    ("variant", "layers"),
+    [
+        ("tf", "5c-2p-5c-2p-3c-3p"),
+        ("rf1", "5c-2p-5c-2p-3c-3p"),
+        ("rf2", "3c-5p-3c-2p-3c-4p"),
+        ("rf3", "3c-3p-3c-2p-3c-10p"),
+        ("rdf", "3c-2p-3c-2p-3c-10p"),
+        ("rdsf", "3c-2p-3c-2p-3c"),
+    ],
+)
+def test_siri_whu_has_its_own_networks_with_256_dense_inputs(variant, layers):
+    recipe = MODELS["lpcnn"].recipe("paper", {}, "siri_whu")
+    model = lpcnn(12, (160, 160, 3), variant=variant, layout=recipe.layout, dense_grid=recipe.dense_grid)
+    assert (outline(model), recipe.patch_ratio) == (layers, (0.8,))
+    assert model.get_layer("hidden").kernel.shape == (256, 128)
+
+
+def test_the_logits_are_the_mean_class_map_of_the_cells_maxima(rng):
+    model, images = lpcnn(3, width=0.1, classifier_activation=None, seed=0), rng.normal(size=(2, 16, 24, 3))
+    maps = keras.Model(model.input, model.get_layer("conv_3").output)(images).numpy().clip(0)
+    kernel, bias = model.get_layer("class_maps").get_weights()
+    cells = maps.reshape(2, 2, 2, 2, 3, -1).max(axis=(2, 4))
+    np.testing.assert_allclose(model(images), (cells @ kernel[0, 0] + bias).mean(axis=(1, 2)), atol=1e-5)
+
+
+def test_the_best_recipe_averages_views_of_square_scenes_only():
+    settings = {"width": 0.1, "epochs": 1, "depth": 3}
+    square, oblong = (
+        keras_rs.train("lpcnn", scene_set(1, shape=shape), "best", **settings)
+        for shape in ((32, 32), (32, 40))
+    )
+    image = arrays(1)[0]
+    np.testing.assert_allclose(square(image), square(np.rot90(image, axes=(1, 2))), atol=1e-5)
+    assert oblong.views == 1

@@ -1,15 +1,19 @@
 import json
 from pathlib import Path
 
+import huggingface_hub
 import keras
 import numpy as np
 import pytest
 import safetensors.numpy
+from scipy.special import expit
 
 import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.layers import SqueezeExcite
+from keras_rs.models.pretrained.backbone import extra_count
 from keras_rs.models.pretrained.hub import read_checkpoint
+from keras_rs.models.registry import MODELS
 from tests.models.pretrained.make_reference_values import CASES, KEPT, formula_image
 from tests.support import cli, write_folder
 
@@ -87,3 +91,52 @@ def test_weights_that_cannot_be_had_stop_the_run(tmp_path, monkeypatch):
 def test_a_config_entry_of_the_wrong_kind_is_named(builder, config):
     with pytest.raises(KerasRSError, match=f"config's {next(iter(config))} must be like"):
         getattr(keras_rs, builder)(2, weights=None, config=config)
+
+
+def test_all_blocks_give_their_class_token_mean_and_deviation():
+    config = {"hidden_size": 8, "num_hidden_layers": 3, "num_attention_heads": 2, "image_size": 28}
+    model = keras_rs.dinov2(2, weights=None, config=config, blocks=2, features="all", seed=0)
+    image = formula_image(28, 42)
+    assert [layer.name for layer in model.layers if layer.name.startswith("block")] == ["block_1", "block_2"]
+    blocks = keras.Model(model.input, [model.get_layer(f"block_{n}").output for n in (1, 2)])(image[None])
+    a, b = (model.get_layer("norm")(tokens).numpy()[0] for tokens in blocks)
+    expected = [a[0], a[1:].mean(axis=0), a[1:].std(axis=0), b[1:].std(axis=0), b[0], b[1:].mean(axis=0)]
+    np.testing.assert_allclose(features(model, image), np.concatenate(expected), atol=1e-4)
+    assert extra_count(model) == 4 * 8
+    with pytest.raises(KerasRSError, match="blocks must be from 1 to 3; got 4"):
+        keras_rs.dinov2(2, weights=None, config=config, blocks=4)
+
+
+def test_all_stages_give_their_mean_and_deviation():
+    model = keras_rs.resnet50(
+        2, weights=None, config=MODELS["resnet50"].tiny["config"], features="all", seed=0
+    )
+    image = formula_image(40, 56)
+    stages = keras.Model(model.input, [model.get_layer(f"stage_{n}").output for n in (1, 2)])(image[None])
+    a, b = (maps.numpy().reshape(-1, maps.shape[-1]) for maps in stages)
+    expected = [a.mean(axis=0), a.std(axis=0), b.std(axis=0), b.mean(axis=0)]
+    np.testing.assert_allclose(features(model, image), np.concatenate(expected), atol=1e-3)
+
+
+@pytest.mark.parametrize(("identity", "factor"), [(True, 2), (False, 1)])
+def test_a_gate_equals_its_definition(identity, factor, rng):
+    maps, gate = rng.normal(size=(2, 3, 4, 8)).astype(np.float32), SqueezeExcite(2, identity)
+    gate.build(maps.shape)
+    gate.set_weights([rng.normal(size=weight.shape) for weight in gate.weights])
+    squeeze, squeeze_bias, excite, excite_bias = gate.get_weights()
+    gates = expit(np.maximum(maps.mean(axis=(1, 2)) @ squeeze + squeeze_bias, 0) @ excite + excite_bias)
+    np.testing.assert_allclose(gate(maps), factor * maps * gates[:, None, None], atol=1e-5)
+
+
+def test_the_default_models_are_pinned_and_no_folder_hides_them(tmp_path, monkeypatch):
+    asked, download = [], huggingface_hub.hf_hub_download
+    monkeypatch.setattr(
+        "huggingface_hub.hf_hub_download",
+        lambda *names, revision: asked.append(revision) or download(*names, revision=revision),
+    )
+    monkeypatch.chdir(tmp_path)
+    for folder in ("microsoft", "facebook/dinov2-small"):
+        Path(folder).mkdir(parents=True)
+    assert read_checkpoint("microsoft/resnet-50", "resnet").config["depths"] == [3, 4, 6, 3]
+    assert read_checkpoint("facebook/dinov2-small", "dinov2").config["hidden_size"] == 384
+    assert [len(revision) for revision in asked] == [40] * 4

@@ -2,10 +2,13 @@ import numpy as np
 import pytest
 
 import keras_rs
+from keras_rs.data.raster.imagery import Imagery
 from keras_rs.models.pretrained.recipes import INCEPTION_RECIPES
 from keras_rs.models.registry import MODELS
 from keras_rs.training.linear_probe import choose_decay
 from tests.support import arrays, scene_set, train_tiny
+
+IMAGERY = Imagery(("a",), (64, 64), "uint8", (0,), (1,), (0,), (1,))
 
 
 def signal_in_the_fourth_band(seed):
@@ -78,3 +81,52 @@ def test_cross_validation_holds_back_on_noise_and_trusts_a_signal():
     noise = random.normal(size=(90, 40))
     assert choose_decay(noise, labels, np.ones(90), units, 0)[0] == 1
     assert choose_decay(noise[:, :3] / 10 + np.eye(3)[labels], labels, np.ones(90), units, 0)[0] <= 1e-3
+
+
+@pytest.mark.parametrize("bands", [3, 4])
+def test_a_cached_trunk_trains_as_an_uncached_one(bands):
+    settings = {"method": "finetune", "freeze": "stage_1", "epochs": 10, "batch_size": 6, "dropout": 0}
+    scenes, images = scene_set(2, bands=bands), arrays(2, seed=1, bands=bands)[0]
+    cached, uncached, fewer = (
+        train_tiny("resnet50", scenes, **settings, rgb_bands=(1, 2, 3), flips=flips, cached_views=views)(
+            images
+        )
+        for flips, views in ((False, 1), (False, 0), (True, 2))
+    )
+    np.testing.assert_allclose(cached, uncached, atol=2e-3)
+    assert not np.allclose(fewer, uncached, atol=2e-3)
+
+
+@pytest.mark.parametrize(("gates", "dropout"), [("all", 0.5), ("none", 0)])
+def test_the_papers_plain_network_has_no_dropout(gates, dropout):
+    recipe = INCEPTION_RECIPES["paper"].updated({"gates": gates}).resolved(IMAGERY, 100)
+    assert (recipe.dropout, recipe.identity_gates) == (dropout, False)
+
+
+@pytest.mark.parametrize(
+    ("settings", "count", "expected"),
+    [
+        ({}, 100, ("ridge", "all")),
+        ({}, 50_000, ("ridge", "last")),
+        ({"softmax_decay": 0.1}, 100, ("logistic", "last")),
+        ({"method": "finetune"}, 100, ("logistic", "last")),
+    ],
+)
+def test_all_blocks_serve_a_probe_on_a_set_that_is_not_too_large(settings, count, expected):
+    recipe = MODELS["dinov2"].recipe("fast", settings).resolved(IMAGERY, count)
+    assert (recipe.probe, recipe.features) == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [("dinov2", {}), ("resnet50", {"softmax_decay": 0.01}), ("hcsae", {"softmax_decay": None})],
+)
+def test_a_probe_learns_several_labels(name, settings):
+    def scenes(seed):
+        images, labels = arrays(seed=seed)
+        labels = [label if label == "smooth" else f"{label}|textured" for label in labels]
+        return keras_rs.load_scenes(images, labels, multi_label=True)
+
+    test = scenes(1)
+    chances = train_tiny(name, scenes(0), **settings)(arrays(seed=1)[0]).numpy()
+    assert np.mean((chances > 0.5) == test.targets) > 0.95
