@@ -4,6 +4,7 @@ import functools
 import hashlib
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import keras
@@ -62,7 +63,7 @@ def fit_probe(job: Job, fitted: Fitted, store: ArrayStore, probe: Probe) -> Fitt
     examples = Examples((features - mean) / deviation, job.targets(), job.scene_weights(), job.multi_label)
     validation = None
     if job.validation is not None:
-        validation = (extract(prepare(job.validation, fitted.preparation)) - mean) / deviation
+        validation = (extract(prepare(job.validation, fitted.preparation, job.imagery)) - mean) / deviation
 
     # The folds of the logistic regression are stratified by class, which several labels do not allow.
     is_ridge = probe.decay is None and (probe.kind == "ridge" or job.multi_label)
@@ -70,7 +71,7 @@ def fit_probe(job: Job, fitted: Fitted, store: ArrayStore, probe: Probe) -> Fitt
     linear = linear or _fit_logistic(job, examples, validation, probe)
     kernel = linear.kernel / deviation[:, None]
     fitted.network.get_layer("logits").set_weights([kernel, linear.bias - mean @ kernel])
-    return fitted._replace(features=features, held_out_logits=linear.held_out_logits)
+    return replace(fitted, features=features, held_out_logits=linear.held_out_logits)
 
 
 def _extractor(job: Job, fitted: Fitted, is_frozen: bool) -> Callable[[ArrayStore], np.ndarray]:

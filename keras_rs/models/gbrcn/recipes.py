@@ -62,6 +62,10 @@ class GBRCNRecipe(GradientDescentRecipe):
     label_smoothing: Share = 0.0
     weight_decay: NonNegative = 0.05
 
+    @property
+    def takes_callbacks(self) -> bool:
+        return False
+
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         size = self.size or min(max(round(math.sqrt(math.prod(imagery.tile_size))), 48), self.largest_size)
         pools = self.pools or (3 if size * min(self.patch_ratio or (1,)) >= _SIDE_FOR_THREE_POOLS else 2)

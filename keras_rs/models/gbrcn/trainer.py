@@ -115,7 +115,9 @@ class Rounds:
         self.ensemble = self._build((None, None, bands), recipe.learners)
         self.learner = Learner(job, self.ensemble, preparation)
         self.stores = [
-            prepare(scenes, preparation) for scenes in (job.scenes, job.validation) if scenes is not None
+            prepare(scenes, preparation, job.imagery)
+            for scenes in (job.scenes, job.validation)
+            if scenes is not None
         ]
         # Per store: logits when boosting, summed probabilities when averaging.
         self.sums = [np.zeros((len(store), job.class_count)) for store in self.stores]

@@ -48,7 +48,11 @@ def fit(job: Job[HCSAERecipe]) -> Fitted:
         copy_features(job.start, network)
     elif job.checkpoint.done:
         network.set_weights(job.checkpoint.arrays)
-    stores = [prepare(scenes, preparation) for scenes in (job.scenes, job.unlabelled) if scenes is not None]
+    stores = [
+        prepare(scenes, preparation, job.imagery)
+        for scenes in (job.scenes, job.unlabelled)
+        if scenes is not None
+    ]
     for level in range(job.checkpoint.done, recipe.levels if job.start is None else 0):
         encoder = network.get_layer(f"encoder_{level + 1}")
         _fit_level(job, level, encoder, _sample_patches(job, level, network, stores))

@@ -54,6 +54,10 @@ class TransferRecipe(GradientDescentRecipe):
     weight_decay: NonNegative = 0.01
     jitter: Share = 0.0
 
+    @property
+    def takes_callbacks(self) -> bool:
+        return self.method == "finetune"
+
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         if is_preset(self.weights):
             raise KerasRSError(f"{self.weights} is a trained model. Give it as start, not as weights.")

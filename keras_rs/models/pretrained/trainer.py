@@ -54,7 +54,7 @@ def fit(job: Job[TransferRecipe]) -> Fitted:
         return fit_probe(job, fitted, store, probe._replace(is_frozen=True))
     _fine_tune(job, fitted, store)
     if recipe.refit:  # The features have learnt from every scene, so none was truly held out.
-        return fit_probe(job, fitted, store, probe)._replace(held_out_logits=None)
+        return replace(fit_probe(job, fitted, store, probe), held_out_logits=None)
     return fitted
 
 
