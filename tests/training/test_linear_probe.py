@@ -6,10 +6,10 @@ from sklearn.linear_model import Ridge
 import keras_rs
 from keras_rs.models.registry import MODELS
 from keras_rs.runs.plan import plan_job
+from keras_rs.runs.request import Request
 from keras_rs.training.feature_cache import shared_features
 from keras_rs.training.inputs import BatchPredictor
 from keras_rs.training.ridge import Examples, as_logits, choose_ridge, fit_ridge, held_out_scores
-from keras_rs.training.strategies import choose_strategy
 from tests.support import arrays, scene_set, train_tiny
 
 TARGETS = np.eye(3, dtype=np.float32)[np.arange(90) % 3]
@@ -45,7 +45,7 @@ def test_the_confidence_matches_the_held_out_accuracy(noise, rng):
     choice = choose_ridge(examples(TARGETS + rng.normal(0, noise, (90, 3))), ALONE, 0)
     chances = softmax(as_logits(choice.scores, choice.steps[-1]), axis=1)
     accuracy = np.mean(chances.argmax(axis=1) == TARGETS.argmax(axis=1))
-    assert chances.max(axis=1).mean() == pytest.approx(accuracy, abs=0.1)
+    assert chances.max(axis=1).mean() == pytest.approx(max(accuracy, 1 / 3), abs=0.1)
 
 
 def test_a_unit_per_class_leaves_nothing_to_cross_validate():
@@ -55,8 +55,10 @@ def test_a_unit_per_class_leaves_nothing_to_cross_validate():
 @pytest.mark.parametrize("probe", ["ridge", "logistic"])
 def test_a_probe_returns_its_features_and_held_out_logits(probe):
     entry, scenes = MODELS["resnet50"], scene_set(6)
-    recipe = entry.recipe("fast", {**entry.tiny, "probe": probe, "views": 1, "precision": "float32"})
-    fitted = entry.trainer(plan_job(entry, recipe, scenes, 0, choose_strategy(), scene_set(2, seed=1)))
+    request = Request.of(
+        "resnet50", "fast", {**entry.tiny, "probe": probe, "views": 1, "precision": "float32"}
+    )
+    fitted = entry.trainer(plan_job(request, scenes, scene_set(2, seed=1)))
     images = np.stack([scenes.pixels(index) for index in range(len(scenes))])
     logits = fitted.network(fitted.preparation(images)).numpy()
     np.testing.assert_allclose(fitted.network.get_layer("logits")(fitted.features), logits, atol=1e-2)

@@ -14,11 +14,17 @@ from keras_rs.models.gbrcn.recipes import RECIPES
 from keras_rs.models.gbrcn.trainer import Rounds
 from keras_rs.models.registry import MODELS
 from keras_rs.runs.plan import plan_job
+from keras_rs.runs.request import Request
 from keras_rs.training.boosting import fit_multipliers, residuals
 from keras_rs.training.inputs import z_score_normalisation
 from tests.support import arrays, cli, scene_set, train_tiny
 
 TARGETS, LOGITS = np.eye(4)[np.arange(60) % 4], np.random.default_rng(1).normal(size=(60, 4))
+
+
+def tiny_job(scenes, validation=None, **settings):
+    settings = {**MODELS["gbrcn"].tiny, "precision": "float32"} | settings
+    return plan_job(Request.of("gbrcn", "fast", settings), scenes, validation)
 
 
 def loss(logits):
@@ -47,11 +53,7 @@ def test_multipliers_match_another_optimiser_and_stay_bounded(rng):
 
 
 def test_rounds_share_filters_lower_the_loss_and_leave_the_past_alone(rng):
-    architecture = MODELS["gbrcn"]
-    recipe = architecture.recipe(
-        "fast", {**architecture.tiny, "learners": 4, "epochs": 3, "precision": "float32"}
-    )
-    job = plan_job(architecture, recipe, scene_set(), 0, tf.distribute.get_strategy())
+    job = tiny_job(scene_set(), learners=4, epochs=3)
     rounds, probe = Rounds(job, z_score_normalisation(job.imagery, (32, 32))), rng.normal(size=(2, 32, 32, 3))
     bank, learners, lent, outputs = rounds.learner.bank, learners_of(rounds.ensemble), [], []
     lend, banks = bank.lend, [[weights.copy() for weights in bank.weights]]
@@ -149,10 +151,8 @@ def test_averaging_takes_the_mean_of_probabilities_not_of_logits():
 
 def test_validation_scenes_are_scored_by_the_whole_ensemble():
     validation = scene_set(2, seed=1)
-    entry = MODELS["gbrcn"]
-    recipe = entry.recipe("fast", {**entry.tiny, "epochs": 2, "views": 1, "precision": "float32"})
-    job = plan_job(entry, recipe, scene_set(4), 0, tf.distribute.get_strategy(), validation)
-    fitted = entry.trainer(job)
+    job = tiny_job(scene_set(4), validation, epochs=2, views=1)
+    fitted = job.trainer(job)
     logits = fitted.network(fitted.preparation(arrays(2, seed=1)[0]))
     expected = -(validation.targets * log_softmax(logits, axis=1)).sum(axis=1).mean()
     assert job.checkpoint.history[-1]["val_loss"] == pytest.approx(expected, abs=2e-3)
