@@ -1,51 +1,15 @@
 import json
 
 import numpy as np
-import pyogrio
 import pytest
 import rasterio
-import shapely
 from affine import Affine
-from rasterio.warp import transform_geom
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.data.scenes.scene_set import records
+from tests.mapping.drawing import PIXELS, SHAPES, box, point, write_shapes
 from tests.support import UTM, cli, snapshot, write_raster
-
-PIXELS = np.random.default_rng(0).integers(1, 60_000, (128, 192, 4), np.uint16)
-
-
-def box(top, left, bottom, right):
-    return shapely.box(500_000 + 2 * left, 5_300_000 - 2 * bottom, 500_000 + 2 * right, 5_300_000 - 2 * top)
-
-
-def point(row, column):
-    return shapely.Point(500_000 + 2 * column, 5_300_000 - 2 * row)
-
-
-SHAPES = [
-    (box(0, 0, 32, 64), "forêt"),
-    (box(64, 0, 128, 32), "forêt"),
-    (point(20, 120), "../water"),
-    (point(125, 190), "../water"),
-]
-
-
-def write_shapes(path, shapes=SHAPES, crs="EPSG:4326", field="class"):
-    geometries = [shapely.geometry.shape(transform_geom(UTM["crs"], crs, shape)).wkb for shape, _ in shapes]
-    kinds = {shape.geom_type for shape, _ in shapes}
-    labels = [np.array([label for _, label in shapes], object)]
-    pyogrio.raw.write(
-        str(path),
-        np.array(geometries, object),
-        labels,
-        [field],
-        crs=crs,
-        geometry_type=kinds.pop() if len(kinds) == 1 else "Unknown",
-    )
-    return path
-
 
 @pytest.fixture
 def raster(tmp_path):

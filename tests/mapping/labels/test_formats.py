@@ -1,0 +1,199 @@
+"""The same labels give the same chips, in whichever file they come."""
+
+import json
+import zipfile
+
+import numpy as np
+import pytest
+from rasterio.warp import transform
+
+from keras_rs import KerasRSError, KerasRSWarning
+from tests.mapping.drawing import PIXELS, box, cut, point, write_shapes
+from tests.support import UTM, cli, write_raster
+
+pytestmark = pytest.mark.filterwarnings("ignore:These classes have one group")
+POLYGONS = [(box(0, 0, 32, 64), "forêt"), (box(64, 0, 96, 96).difference(box(65, 33, 95, 63)), "eau")]
+IN_POLYGONS = {"forêt": [(0, 0), (0, 32)], "eau": [(64, 0), (64, 64)]}
+AROUND_POINTS = {"forêt": [(4, 104)], "eau": [(64, 24)]}
+XS, YS = (500_240.25, 500_080.25), (5_299_959.75, 5_299_839.75)
+LONS, LATS = transform(UTM["crs"], "EPSG:4326", XS, YS)
+
+
+def zipped(path, files):
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, file in files.items():
+            archive.writestr(name, file.read_bytes())
+    return path
+
+
+def write_kml(path, body):
+    path.write_text(f'<kml xmlns="http://earth.google.com/kml/2.1"><Document>{body}</Document></kml>', "utf-8")
+    return path
+
+
+def placemark(index, name, more=""):
+    position = f"<coordinates>\n {LONS[index]}, {LATS[index]},0\n</coordinates>"
+    return f"<Placemark><name>{name}</name>{more}<Point>{position}</Point></Placemark>"
+
+
+@pytest.mark.parametrize("driver", ["KML", "LIBKML"])
+def test_kml_and_kmz_from_a_gis(tmp_path, driver):
+    path = write_shapes(tmp_path / "a.kml", POLYGONS, driver=driver)
+    assert cut(path) == cut(zipped(tmp_path / "a.KMZ", {"doc.kml": path})) == IN_POLYGONS
+
+
+def test_kml_from_google_earth_has_its_classes_in_names_or_folders(tmp_path):
+    named = placemark(0, "forêt") + placemark(1, "eau")
+    folders = "".join(
+        f"<Folder><name>{name}</name>{placemark(at, f'place {at}')}</Folder>" for at, name in enumerate(AROUND_POINTS)
+    )
+    sites = f"<Folder><name>north</name>{named}</Folder><Folder><name>south</name>{named}</Folder>"
+    for body, field in ((named, "name"), (folders, "folder"), (sites, "name")):
+        with pytest.warns(KerasRSWarning, match=f"taken from '{field}'.*--field"):
+            assert cut(write_kml(tmp_path / "a.kml", body)) == AROUND_POINTS
+
+
+def test_no_file_causes_a_request(tmp_path, server):
+    link = f"<NetworkLink><Link><href>{server.url}/more.kml</href></Link></NetworkLink>"
+    data = (
+        f'<styleUrl>{server.url}/s.kml#a</styleUrl><ExtendedData><SchemaData schemaUrl="{server.url}/s.kml#b">'
+        '<SimpleData name="class">eau</SimpleData></SchemaData></ExtendedData>'
+    )
+    assert cut(write_kml(tmp_path / "a.kml", link + placemark(1, "x", data))) == {"eau": [(64, 24)]}
+    write_kml(tmp_path / "link.kml", link)
+    (tmp_path / "entity.kml").write_text(f'<!DOCTYPE k [<!ENTITY e SYSTEM "{server.url}/e">]><kml>&e;</kml>')
+    source = f"<SrcDataSource>/vsicurl/{server.url}/a.json</SrcDataSource>"
+    (tmp_path / "b.shp").write_text(f'<OGRVRTDataSource><OGRVRTLayer name="a">{source}</OGRVRTLayer></OGRVRTDataSource>')
+    zipped(tmp_path / "b.zip", {"b.gpkg": tmp_path / "b.shp"})
+    for name, cause in (("link.kml", "never fetched"), ("entity.kml", "not valid KML"), ("b.zip", "not what its name")):
+        with pytest.raises(KerasRSError, match=cause):
+            cut(tmp_path / name)
+    assert not server.requests
+
+
+@pytest.mark.parametrize("pattern", ["a{}", "export\\Wälder{}", "../../up{}"])
+def test_a_zipped_shapefile(tmp_path, pattern):
+    write_shapes(tmp_path / "a.shp", POLYGONS)
+    files = {pattern.format(file.suffix.upper()): file for file in tmp_path.glob("a.*")}
+    assert cut(zipped(tmp_path / "labels.zip", files | {"__MACOSX/._a.shp": tmp_path / "a.prj"})) == IN_POLYGONS
+
+
+def test_an_archive_of_several_files_needs_a_layer(tmp_path):
+    files = {"old.gpkg": write_shapes(tmp_path / "a.gpkg"), "new.geojson": write_shapes(tmp_path / "a.geojson", POLYGONS)}
+    with pytest.raises(KerasRSError, match=r"layers old, new.*--layer"):
+        cut(zipped(tmp_path / "a.zip", files))
+    assert cut(tmp_path / "a.zip", layer="new") == IN_POLYGONS
+
+
+@pytest.mark.parametrize("name", ["a!b.gpkg", "b;a.shp", "v1!/b.shp", "b.gpkg?a.gpkg"])
+def test_odd_names_mean_that_file_and_no_other(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    path = tmp_path / name
+    path.parent.mkdir(exist_ok=True)
+    write_shapes(tmp_path / f"b{path.suffix}", [(box(0, 0, 32, 32), "decoy")])
+    write_shapes(tmp_path / f"real{path.suffix}", POLYGONS)
+    for file in list(tmp_path.glob("real.*")):
+        file.rename(path.with_suffix(file.suffix))
+    assert cut(path) == IN_POLYGONS
+
+
+def without_cpg(path, label, encoding, code_page_byte=0):
+    write_shapes(path, [(box(0, 0, 32, 32), label)], encoding=encoding)
+    path.with_suffix(".cpg").unlink()
+    table = bytearray(path.with_suffix(".dbf").read_bytes())
+    table[29] = code_page_byte
+    path.with_suffix(".dbf").write_bytes(table)
+    return path
+
+
+@pytest.mark.parametrize(("label", "byte"), [("forêt", 0), ("森林", 0x57), ("łąka", 0xC8)])
+def test_utf_8_needs_no_cpg(tmp_path, label, byte):
+    assert list(cut(without_cpg(tmp_path / "a.shp", label, "UTF-8", byte))) == [label]
+
+
+@pytest.mark.parametrize(("label", "encoding", "byte"), [("cœur boisé", "cp1252", 0x57), ("лес", "cp1251", 0xC9)])
+def test_a_guessed_code_page_is_named(tmp_path, label, encoding, byte):
+    with pytest.warns(KerasRSWarning, match=f"no .cpg.*{label}.*--encoding"):
+        assert list(cut(without_cpg(tmp_path / "a.shp", label, encoding, byte))) == [label]
+
+
+def test_the_encoding_can_be_given(tmp_path):
+    raster, labels = write_raster(tmp_path / "in.tif", PIXELS, **UTM), without_cpg(tmp_path / "a.shp", "łąka", "cp1250")
+    assert "łąka" in cli("chips", raster, labels, "--out", tmp_path / "out", "--tile", 32, "--encoding", "cp1250").stdout
+    for encoding, cause in (("utf-8", "is not utf-8"), ("polish", "takes a name")):
+        with pytest.raises(KerasRSError, match=cause):
+            cut(labels, encoding=encoding)
+    labels.with_suffix(".cpg").write_text("UTF-8")
+    with pytest.raises(KerasRSError, match="--encoding"):
+        cut(labels)
+    assert list(cut(labels, encoding="cp1250")) == ["łąka"]
+
+
+@pytest.mark.filterwarnings("ignore:.*names no CRS")
+@pytest.mark.parametrize(
+    ("header", "row", "encoding"),
+    [
+        ("lon,lat,label", "{lon},{lat},{name}", "utf-8"),
+        ("Survey 2020\n\nClass;Latitude;Longitude", "{name};{lat_comma};{lon_comma}", "utf-16"),
+        ("id\tX\tY\tcover", "1\t{x}\t{y}\t{name}", "utf-8-sig"),
+        ("Easting,Northing,class", '"{x:,}","{y:,}",{name}', "utf-8"),
+        ("x,y,class", "{lon},{lat},{name}", "utf-8"),
+        ("WKT,class", "POINT Z ({x} {y} 0),{name}", "utf-8"),
+    ],
+)
+def test_a_table_of_points(tmp_path, header, row, encoding):
+    rows = [
+        row.format(name=name, x=x, y=y, lon=lon, lat=lat, lon_comma=f"{lon}".replace(".", ","), lat_comma=f"{lat}".replace(".", ","))
+        for name, x, y, lon, lat in zip(AROUND_POINTS, XS, YS, LONS, LATS, strict=True)
+    ]
+    (tmp_path / "a.csv").write_text("\r\n".join([header, *rows]), encoding)
+    assert cut(tmp_path / "a.csv") == AROUND_POINTS
+
+
+def test_a_table_in_another_crs_and_its_faults(tmp_path):
+    path, (xs, ys) = tmp_path / "a.csv", transform(UTM["crs"], "EPSG:3857", XS, YS)
+    path.write_text(f"x,y,label\n{xs[1]},{ys[1]},eau\n")
+    assert cut(path, crs="EPSG:3857") == {"eau": [(64, 24)]}
+    with pytest.warns(KerasRSWarning, match="--crs"), pytest.raises(KerasRSError, match="outside the raster"):
+        cut(path)
+    for text, cause in (("lon,lat,label\n15°30',47,a", "line 2 has the coordinate"), ("a,b,label\n1,2,a", "no header")):
+        path.write_text(text, "utf-8")
+        with pytest.raises(KerasRSError, match=cause):
+            cut(path)
+
+
+def test_geojson_with_a_feature_on_each_line(tmp_path):
+    features = json.loads(write_shapes(tmp_path / "a.geojson", POLYGONS).read_text("utf-8"))["features"]
+    (tmp_path / "a.geojsonl").write_text("\n".join(map(json.dumps, features)))
+    assert cut(tmp_path / "a.geojsonl") == IN_POLYGONS
+
+
+def test_spellings_of_one_class_are_merged(tmp_path):
+    shapes = [(point(20, 20 + 40 * at), name) for at, name in enumerate(["beach", "Beach ", "1", "1.0", "beach"])]
+    with pytest.warns(KerasRSWarning, match="Read as one class"):
+        found = cut(write_shapes(tmp_path / "a.geojson", shapes))
+    assert {name: len(corners) for name, corners in found.items()} == {"1": 2, "beach": 3}
+
+
+CODES = np.repeat(np.array([[1, 2, 3, 0, 0, 0]] * 128, np.uint8), 32, axis=1)
+CATEGORIES = "<CategoryNames><Category/><Category>forêt</Category><Category>eau</Category></CategoryNames>"
+ATTRIBUTES = (
+    "<GDALRasterAttributeTable>"
+    '<FieldDefn index="0"><Name>Value</Name><Type>0</Type><Usage>5</Usage></FieldDefn>'
+    '<FieldDefn index="1"><Name>Cover</Name><Type>2</Type><Usage>2</Usage></FieldDefn>'
+    '<Row index="0"><F>2</F><F>eau</F></Row><Row index="1"><F>1</F><F>forêt</F></Row>'
+    "</GDALRasterAttributeTable>"
+)
+
+
+@pytest.mark.parametrize("kind", ["categories", "attribute table", "ENVI"])
+def test_a_label_rasters_names_are_its_classes(tmp_path, kind):
+    if kind == "ENVI":
+        path = write_raster(tmp_path / "a.dat", CODES, "ENVI", nodata=0, **UTM)
+        with (tmp_path / "a.hdr").open("a", encoding="utf-8") as header:
+            header.write("classes = 3\nclass names = {Unclassified, forêt, eau}\n")
+    else:
+        path = write_raster(tmp_path / "a.tif", CODES, nodata=0, **UTM)
+        band = f'<PAMRasterBand band="1">{CATEGORIES if kind == "categories" else ATTRIBUTES}</PAMRasterBand>'
+        (tmp_path / "a.tif.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>", "utf-8")
+    assert {name: corners[0] for name, corners in cut(path).items()} == {"forêt": (0, 0), "eau": (0, 32), "3": (0, 64)}
