@@ -13,7 +13,6 @@ from sklearn import metrics
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.evaluation.assessment.estimator import estimate
-from keras_rs.mapping.legend import write_sidecar
 from tests.mapping.drawing import box, point, write_shapes
 from tests.support import UTM, cli, python, snapshot, write_raster
 
@@ -24,7 +23,13 @@ COUNTS = [[66, 0, 5, 4], [0, 55, 8, 12], [1, 0, 153, 11], [2, 1, 9, 313]]
 EQUAL_AREA = {"crs": "EPSG:6933", "transform": Affine(30, 0, 0, 0, -30, 4_000_000)}
 
 HALVES = np.repeat([[1] * 32 + [2] * 32], 64, axis=0).astype(np.uint8)
-POINTS = [(point(5.5, 5.5), 0), (point(9.5, 5.5), 0), (point(9.6, 5.6), 1), (point(5.5, 40.5), 1), (point(9.5, 40.5), 1)]
+POINTS = [
+    (point(5.5, 5.5), 0),
+    (point(9.5, 5.5), 0),
+    (point(9.6, 5.6), 1),
+    (point(5.5, 40.5), 1),
+    (point(9.5, 40.5), 1),
+]
 
 
 def write_map(path, values=HALVES, names=(), **profile):
@@ -69,7 +74,10 @@ def test_margins_are_the_spread_of_repeated_samples(rng):
     results = [estimate("abc", rng.multinomial(200, truth), sizes, "points") for _ in range(600)]
     table = pd.DataFrame([result.per_class["a"] for result in results])
     assert table["estimated_share"].mean() == pytest.approx(0.13, abs=0.002)
-    for figure, margin in (("estimated_share", "share_margin"), ("producers_accuracy", "producers_accuracy_margin")):
+    for figure, margin in (
+        ("estimated_share", "share_margin"),
+        ("producers_accuracy", "producers_accuracy_margin"),
+    ):
         assert table[margin].mean() == pytest.approx(1.96 * table[figure].std(), rel=0.1)
 
 
@@ -84,7 +92,9 @@ def test_margins_are_the_spread_of_repeated_samples(rng):
 )
 @pytest.mark.filterwarnings("ignore:Only one side names")
 def test_classes_match_by_name_or_by_code_and_each_point_counts(tmp_path, map_names, labels, expected):
-    result = keras_rs.assess(write_map(tmp_path / "map.tif", names=map_names), write_points(tmp_path / "a.gpkg", labels))
+    result = keras_rs.assess(
+        write_map(tmp_path / "map.tif", names=map_names), write_points(tmp_path / "a.gpkg", labels)
+    )
     assert (result.class_names, result.confusion.tolist()) == (expected, [[2, 1], [0, 2]])
     assert result.overall_accuracy == pytest.approx((2 / 3 + 1) / 2)
 
@@ -95,13 +105,21 @@ def test_names_outrank_codes_and_a_plain_map_takes_the_references(tmp_path):
     with pytest.warns(KerasRSWarning, match="matched by pixel value"):
         result = keras_rs.assess(classified, reference)
     assert (result.class_names, result.overall_accuracy) == (["lake", "wood"], 0)
-    write_sidecar(tmp_path / "map.tif.aux.xml", ["", "wood", "lake"])
+    names = "<CategoryNames><Category/><Category>wood</Category><Category>lake</Category></CategoryNames>"
+    (tmp_path / "map.tif.aux.xml").write_text(
+        f'<PAMDataset><PAMRasterBand band="1">{names}</PAMRasterBand></PAMDataset>'
+    )
     assert keras_rs.assess(classified, reference).overall_accuracy == 1
 
 
 def test_a_coarse_map_is_scored_on_the_references_pixels(tmp_path, rng):
-    cells, truth = rng.integers(3, size=(8, 8), dtype=np.uint8), rng.integers(3, size=(64, 64), dtype=np.uint8)
-    classified = write_map(tmp_path / "map.tif", cells, crs=UTM["crs"], transform=Affine(16, 0, 500_000, 0, -16, 5_300_000))
+    cells, truth = (
+        rng.integers(3, size=(8, 8), dtype=np.uint8),
+        rng.integers(3, size=(64, 64), dtype=np.uint8),
+    )
+    classified = write_map(
+        tmp_path / "map.tif", cells, crs=UTM["crs"], transform=Affine(16, 0, 500_000, 0, -16, 5_300_000)
+    )
     result = keras_rs.assess(classified, write_map(tmp_path / "truth.tif", truth))
     pair = truth.ravel(), cells.repeat(8, 0).repeat(8, 1).ravel()
     np.testing.assert_array_equal(result.confusion, metrics.confusion_matrix(*pair).T)
@@ -110,10 +128,29 @@ def test_a_coarse_map_is_scored_on_the_references_pixels(tmp_path, rng):
     assert result.areas["estimated_m2"].tolist() == pytest.approx(4 * np.bincount(pair[0]), rel=1e-3)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_map_of_a_plain_image(tmp_path, sign):
+    cells = np.array([[1, 1], [2, 1]], np.uint8)
+    classified = write_map(tmp_path / "map.tif", cells, transform=Affine.scale(32, -32))
+    mask = write_raster(tmp_path / "mask.png", HALVES, "PNG")
+    assert keras_rs.assess(classified, mask).confusion.tolist() == [[1024, 2048], [1024, 0]]
+    (tmp_path / "a.csv").write_text(f"x,y,label\n5,{5 * sign},1\n5,{50 * sign},1\n")
+    with pytest.warns(KerasRSWarning, match="Fewer than two"):
+        assert keras_rs.assess(classified, tmp_path / "a.csv").confusion.tolist() == [[1, 0], [1, 0]]
+
+
 def test_a_label_raster_in_another_crs(tmp_path):
     (lon,), (lat,) = transform(UTM["crs"], "EPSG:4326", [500_064], [5_299_936])
-    truth = write_map(tmp_path / "truth.tif", HALVES, crs="EPSG:4326", transform=Affine(1e-4, 0, lon - 32e-4, 0, -1e-4, lat + 32e-4))
-    assert keras_rs.assess(write_map(tmp_path / "map.tif"), truth).confusion.tolist() == [[2048, 0], [0, 2048]]
+    truth = write_map(
+        tmp_path / "truth.tif",
+        HALVES,
+        crs="EPSG:4326",
+        transform=Affine(1e-4, 0, lon - 32e-4, 0, -1e-4, lat + 32e-4),
+    )
+    assert keras_rs.assess(write_map(tmp_path / "map.tif"), truth).confusion.tolist() == [
+        [2048, 0],
+        [0, 2048],
+    ]
 
 
 def test_polygons_count_their_pixels_and_their_margins_are_disowned(tmp_path):
@@ -127,7 +164,9 @@ def test_polygons_count_their_pixels_and_their_margins_are_disowned(tmp_path):
 def test_areas_in_degrees_are_true_and_the_sample_follows_them(tmp_path):
     world = np.repeat([1, 2], 360 * 90).astype(np.uint8).reshape(180, 360)
     path = write_map(tmp_path / "map.tif", world, crs="EPSG:4326", transform=Affine(1, 0, -180, 0, -1, 90))
-    assert keras_rs.assess(path, path).areas["mapped_m2"].tolist() == pytest.approx([510.066e12 / 2] * 2, rel=1e-3)
+    assert keras_rs.assess(path, path).areas["mapped_m2"].tolist() == pytest.approx(
+        [510.066e12 / 2] * 2, rel=1e-3
+    )
     # Half of a sphere lies within 30 degrees of its equator, but only a third of these pixels.
     assert (keras_rs.draw_sample(path, 1000)["y"].abs() < 30).mean() == pytest.approx(0.5, abs=0.05)
 
@@ -155,7 +194,9 @@ def test_a_drawn_sample_can_be_labelled_and_scored(tmp_path, grid, name):
     assert cli("assess", path, "--sample", 200, "--out", tmp_path / "out").exit_code == 0
     points = keras_rs.draw_sample(path, 200)
     assert points["map_class"].value_counts().to_dict() == {"1": 147, "2": 50, "3": 3}
-    assert not points.duplicated(["x", "y"]).any() and not points.equals(keras_rs.draw_sample(path, 200, seed=1))
+    assert not points.duplicated(["x", "y"]).any() and not points.equals(
+        keras_rs.draw_sample(path, 200, seed=1)
+    )
 
     result = keras_rs.assess(path, sample, tmp_path / "out", field="map_class")
     assert result.confusion.tolist() == np.diag([147, 50, 3]).tolist()

@@ -11,6 +11,7 @@ from keras_rs.data.scenes.scene_set import records
 from tests.mapping.drawing import PIXELS, SHAPES, box, point, write_shapes
 from tests.support import UTM, cli, snapshot, write_raster
 
+
 @pytest.fixture
 def raster(tmp_path):
     return write_raster(tmp_path / "in.tif", PIXELS, names=["red", "green", "blue", "nir"], **UTM)

@@ -1,7 +1,7 @@
-"""What is chosen for chips, or is special about their raster, survives into the chips, the model and the map."""
+"""What is chosen for chips, or is special about their raster, reaches the model and the map."""
 
-import subprocess
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -18,7 +18,9 @@ TWO_BOXES = [(box(0, 0, 32, 32), "a"), (box(64, 64, 96, 96), "b")]
 
 
 def confidence(model, raster, folder, **options):
-    keras_rs.map_raster(model, raster, folder / "map.tif", confidence=folder / "sure.tif", overwrite=True, **options)
+    keras_rs.map_raster(
+        model, raster, folder / "map.tif", confidence=folder / "sure.tif", overwrite=True, **options
+    )
     with rasterio.open(folder / "sure.tif") as dataset:
         return dataset.read(1)
 
@@ -32,7 +34,9 @@ def test_the_choice_reaches_the_map(tmp_path, choice):
     pixels[:8, :8] = 0
     raster = write_raster(tmp_path / "in.tif", pixels, **UTM)
     shapes = [(box(0, 32 * at, 32, 32 * at + 32), label) for at, label in enumerate(labels)]
-    table = keras_rs.chips(raster, write_shapes(tmp_path / "a.gpkg", shapes), tmp_path / "chips", tile=32, **choice)
+    table = keras_rs.chips(
+        raster, write_shapes(tmp_path / "a.gpkg", shapes), tmp_path / "chips", tile=32, **choice
+    )
     model = train_tiny("lpcnn", keras_rs.load_scenes(tmp_path / "chips"), epochs=2)
 
     in_order = sorted(table["path"], key=lambda path: int(path.split("_c")[1].removesuffix(".tif")))
@@ -44,12 +48,15 @@ def test_the_choice_reaches_the_map(tmp_path, choice):
 def test_numeric_codes_keep_their_order(tmp_path, codes):
     shapes = [(box(0, 40 * at, 32, 40 * at + 32), code) for at, code in enumerate(codes)]
     raster = write_raster(tmp_path / "in.tif", PIXELS, **UTM)
-    keras_rs.chips(raster, write_shapes(tmp_path / "a.gpkg", shapes, field="code"), tmp_path / "chips", tile=32)
+    keras_rs.chips(
+        raster, write_shapes(tmp_path / "a.gpkg", shapes, field="code"), tmp_path / "chips", tile=32
+    )
     assert keras_rs.load_scenes(tmp_path / "chips").class_names == list(map(str, sorted(map(int, codes))))
 
 
 @pytest.mark.parametrize(
-    "projection", ["+proj=tmerc +lon_0=15 +k=0.9996 +x_0=500000 +vunits=m", "+proj=eqearth +lon_0=15", "+proj=natearth"]
+    "projection",
+    ["+proj=tmerc +lon_0=15 +k=0.9996 +x_0=500000 +vunits=m", "+proj=eqearth +lon_0=15", "+proj=natearth"],
 )
 def test_a_crs_that_needs_a_sidecar_is_kept(tmp_path, projection):
     grid = UTM | {"crs": CRS.from_proj4(f"{projection} +ellps=GRS80")}
@@ -76,7 +83,9 @@ def test_each_bands_nodata_stays_missing(tmp_path, dtype, nodata):
             stored[4 * band : 4 * band + 6], expected[4 * band : 4 * band + 6, :, band] = value, np.nan
         write_raster(tmp_path / f"{band}.tif", stored, nodata=value, **UTM)
     subprocess.run(["gdalbuildvrt", "-q", "-separate", "in.vrt", "0.tif", "1.tif"], cwd=tmp_path, check=True)
-    keras_rs.chips(tmp_path / "in.vrt", write_shapes(tmp_path / "a.geojson", TWO_BOXES), tmp_path / "chips", tile=32)
+    keras_rs.chips(
+        tmp_path / "in.vrt", write_shapes(tmp_path / "a.geojson", TWO_BOXES), tmp_path / "chips", tile=32
+    )
     np.testing.assert_array_equal(keras_rs.load_scenes(tmp_path / "chips").pixels(0), expected[:32, :32])
 
 
@@ -87,7 +96,9 @@ def test_a_folder_or_a_pattern_gives_the_chips_of_the_whole(tmp_path, source):
     for left in (0, 80):
         grid = UTM | {"transform": Affine(2, 0, 500_000 + 2 * left, 0, -2, 5_300_000)}
         write_raster(tmp_path / "sheets" / f"sheet_{left}.tif", PIXELS[:, left : 80 + 2 * left], **grid)
-    keras_rs.chips(tmp_path / source, write_shapes(tmp_path / "a.geojson", TWO_BOXES), tmp_path / "chips", tile=32)
+    keras_rs.chips(
+        tmp_path / source, write_shapes(tmp_path / "a.geojson", TWO_BOXES), tmp_path / "chips", tile=32
+    )
     np.testing.assert_array_equal(keras_rs.load_scenes(tmp_path / "chips").pixels(1), PIXELS[64:96, 64:96])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from rasterio.windows import Window
 
 from keras_rs.errors import KerasRSError
+from keras_rs.mapping.areas import pixel_area_grid
 from keras_rs.mapping.labels.raster_labels import RasterLabels
 from keras_rs.progress import progress
 
@@ -52,8 +53,5 @@ def survey_map(classified: RasterLabels) -> Survey:
 def window_areas(classified: RasterLabels, window: Window) -> np.ndarray:
     """The square metres of each pixel, or NaN if they are unknown."""
     rows, columns = (np.arange(*span) + 0.5 for span in window.toranges())
-    sampled = np.linspace(columns[0], columns[-1], min(len(columns), 16))
-    areas = classified.place.pixel_areas(np.tile(sampled, len(rows)), np.repeat(rows, len(sampled)))
-    if areas is None:
-        return np.full((len(rows), len(columns)), np.nan)
-    return np.stack([np.interp(columns, sampled, row) for row in areas.reshape(len(rows), -1)])
+    areas = pixel_area_grid(classified.place, rows, columns)
+    return np.full((len(rows), len(columns)), np.nan) if areas is None else areas

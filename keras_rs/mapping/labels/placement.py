@@ -17,27 +17,36 @@ def rings_in_pixels(
     path: Path, content: Layer, rings: Sequence[np.ndarray], place: Georeferencing, crs: str | None
 ) -> list[np.ndarray]:
     """The rings as columns and rows. One that the raster's projection cannot show is at infinity."""
-    positions = np.concatenate(rings)
-    source = _given_crs(crs) if crs else content.crs
-    if source is None and place.crs is not None:
-        if not content.may_lack_crs:
-            raise KerasRSError(
-                f"{path} has no CRS. Assign one in your GIS (a Shapefile needs its .prj file), or pass --crs."
-            )
-        source = _likely_crs(path, positions, place)
-    if source is not None and place.crs is None:
+    positions, stated = np.concatenate(rings), _given_crs(crs) if crs else content.crs
+    if place.crs is None:
+        source, positions = None, _without_crs(path, stated, positions, place)
+    elif stated is None and not content.may_lack_crs:
         raise KerasRSError(
-            f"The raster has no CRS, so the shapes in {path} cannot be placed on it. Assign it one."
+            f"{path} has no CRS. Assign one in your GIS (a Shapefile needs its .prj file), or pass --crs."
         )
+    else:
+        source = stated or _likely_crs(path, positions, place)
     if source is not None and source.is_geographic and not _are_degrees(positions):
         raise KerasRSError(
             f"{path} has coordinates that are not degrees of longitude and latitude, and no CRS that says "
             "so. Export it with its CRS, or pass --crs."
         )
-    pixels = _to_pixels(positions, source, place)
+    ends, pixels = np.cumsum([len(ring) for ring in rings])[:-1], _to_pixels(positions, source, place)
     if np.isfinite(pixels).all():
-        return np.split(pixels, np.cumsum([len(ring) for ring in rings])[:-1])
-    return [_to_pixels(ring, source, place) for ring in rings]
+        return np.split(pixels, ends)
+    return [_to_pixels(ring, source, place) for ring in np.split(positions, ends)]
+
+
+def _without_crs(path: Path, crs: CRS | None, positions: np.ndarray, place: Georeferencing) -> np.ndarray:
+    """The positions on a raster that has no CRS. On a plain image y is the row, or minus the row."""
+    # GeoJSON claims to be in degrees whatever it holds.
+    if crs is not None and (crs.is_projected or (crs.is_geographic and _are_degrees(positions))):
+        raise KerasRSError(
+            f"The raster has no CRS, so the shapes in {path} cannot be placed on it. Assign it one."
+        )
+    starts_at_zero = not np.any(place.to_world(np.zeros(1), np.zeros(1)))
+    readings = [positions, positions * (1, -1)] if starts_at_zero else [positions]
+    return max(readings, key=lambda reading: _count_on_raster(reading, None, place))
 
 
 def _given_crs(text: str) -> CRS:
@@ -48,14 +57,16 @@ def _given_crs(text: str) -> CRS:
 
 
 def _likely_crs(path: Path, positions: np.ndarray, place: Georeferencing) -> CRS | None:
-    def count_on_raster(crs: CRS | None) -> int:
-        pixels = _to_pixels(positions, crs, place)
-        return int(((pixels >= 0) & (pixels <= place.shape[::-1])).all(axis=1).sum())
-
-    in_degrees = _are_degrees(positions) and count_on_raster(WGS84) > count_on_raster(place.crs)
+    own = _count_on_raster(positions, place.crs, place)
+    in_degrees = _are_degrees(positions) and _count_on_raster(positions, WGS84, place) > own
     taken = "longitude and latitude" if in_degrees else "in the raster's CRS"
     warn(f"{path} names no CRS, so its x and y are taken to be {taken}. --crs names another.")
     return WGS84 if in_degrees else place.crs
+
+
+def _count_on_raster(positions: np.ndarray, crs: CRS | None, place: Georeferencing) -> int:
+    pixels = _to_pixels(positions, crs, place)
+    return int(((pixels >= 0) & (pixels <= place.shape[::-1])).all(axis=1).sum())
 
 
 def _are_degrees(positions: np.ndarray) -> bool:

@@ -140,12 +140,8 @@ def _is_aligned(own: Georeferencing, place: Georeferencing) -> bool:
 
 def _warped(path: Path, raster: RasterFile, place: Georeferencing) -> WarpedVRT:
     own = raster.place
-    if (
-        (own.crs is None) != (place.crs is None)
-        or not (own.is_placed or place.is_placed)
-        or place.gcps
-        or place.rpcs
-    ):
+    share_coordinates = (own.crs is None) == (place.crs is None) and (own.is_placed or place.is_placed)
+    if not share_coordinates or place.gcps or place.rpcs:
         raise KerasRSError(
             f"{path} is not on the other raster's grid, and one of them lacks a CRS or a transform. "
             "Assign it."
@@ -165,10 +161,7 @@ def _warped(path: Path, raster: RasterFile, place: Georeferencing) -> WarpedVRT:
 
 def affine_of(place: Georeferencing) -> Affine:
     """The transform of a grid, or the one with which a GIS shows a plain image."""
-    if place.transform is not None:
-        return place.transform
-    (x, right, below), (y, right_y, below_y) = place.to_world(np.array([0.0, 1, 0]), np.array([0.0, 0, 1]))
-    return Affine(right - x, below - x, x, right_y - y, below_y - y, y)
+    return Affine.scale(1, -1) if place.transform is None else place.transform
 
 
 def _code_names(dataset: DatasetReader) -> dict[int, str]:

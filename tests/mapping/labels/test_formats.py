@@ -27,7 +27,9 @@ def zipped(path, files):
 
 
 def write_kml(path, body):
-    path.write_text(f'<kml xmlns="http://earth.google.com/kml/2.1"><Document>{body}</Document></kml>', "utf-8")
+    path.write_text(
+        f'<kml xmlns="http://earth.google.com/kml/2.1"><Document>{body}</Document></kml>', "utf-8"
+    )
     return path
 
 
@@ -45,7 +47,8 @@ def test_kml_and_kmz_from_a_gis(tmp_path, driver):
 def test_kml_from_google_earth_has_its_classes_in_names_or_folders(tmp_path):
     named = placemark(0, "forêt") + placemark(1, "eau")
     folders = "".join(
-        f"<Folder><name>{name}</name>{placemark(at, f'place {at}')}</Folder>" for at, name in enumerate(AROUND_POINTS)
+        f"<Folder><name>{name}</name>{placemark(at, f'place {at}')}</Folder>"
+        for at, name in enumerate(AROUND_POINTS)
     )
     sites = f"<Folder><name>north</name>{named}</Folder><Folder><name>south</name>{named}</Folder>"
     for body, field in ((named, "name"), (folders, "folder"), (sites, "name")):
@@ -63,9 +66,14 @@ def test_no_file_causes_a_request(tmp_path, server):
     write_kml(tmp_path / "link.kml", link)
     (tmp_path / "entity.kml").write_text(f'<!DOCTYPE k [<!ENTITY e SYSTEM "{server.url}/e">]><kml>&e;</kml>')
     source = f"<SrcDataSource>/vsicurl/{server.url}/a.json</SrcDataSource>"
-    (tmp_path / "b.shp").write_text(f'<OGRVRTDataSource><OGRVRTLayer name="a">{source}</OGRVRTLayer></OGRVRTDataSource>')
+    layer = f'<OGRVRTLayer name="a">{source}</OGRVRTLayer>'
+    (tmp_path / "b.shp").write_text(f"<OGRVRTDataSource>{layer}</OGRVRTDataSource>")
     zipped(tmp_path / "b.zip", {"b.gpkg": tmp_path / "b.shp"})
-    for name, cause in (("link.kml", "never fetched"), ("entity.kml", "not valid KML"), ("b.zip", "not what its name")):
+    for name, cause in (
+        ("link.kml", "never fetched"),
+        ("entity.kml", "not valid KML"),
+        ("b.zip", "not what its name"),
+    ):
         with pytest.raises(KerasRSError, match=cause):
             cut(tmp_path / name)
     assert not server.requests
@@ -75,11 +83,16 @@ def test_no_file_causes_a_request(tmp_path, server):
 def test_a_zipped_shapefile(tmp_path, pattern):
     write_shapes(tmp_path / "a.shp", POLYGONS)
     files = {pattern.format(file.suffix.upper()): file for file in tmp_path.glob("a.*")}
-    assert cut(zipped(tmp_path / "labels.zip", files | {"__MACOSX/._a.shp": tmp_path / "a.prj"})) == IN_POLYGONS
+    assert (
+        cut(zipped(tmp_path / "labels.zip", files | {"__MACOSX/._a.shp": tmp_path / "a.prj"})) == IN_POLYGONS
+    )
 
 
 def test_an_archive_of_several_files_needs_a_layer(tmp_path):
-    files = {"old.gpkg": write_shapes(tmp_path / "a.gpkg"), "new.geojson": write_shapes(tmp_path / "a.geojson", POLYGONS)}
+    files = {
+        "old.gpkg": write_shapes(tmp_path / "a.gpkg"),
+        "new.geojson": write_shapes(tmp_path / "a.geojson", POLYGONS),
+    }
     with pytest.raises(KerasRSError, match=r"layers old, new.*--layer"):
         cut(zipped(tmp_path / "a.zip", files))
     assert cut(tmp_path / "a.zip", layer="new") == IN_POLYGONS
@@ -111,15 +124,25 @@ def test_utf_8_needs_no_cpg(tmp_path, label, byte):
     assert list(cut(without_cpg(tmp_path / "a.shp", label, "UTF-8", byte))) == [label]
 
 
-@pytest.mark.parametrize(("label", "encoding", "byte"), [("cœur boisé", "cp1252", 0x57), ("лес", "cp1251", 0xC9)])
+@pytest.mark.parametrize(
+    ("label", "encoding", "byte"), [("cœur boisé", "cp1252", 0x57), ("лес", "cp1251", 0xC9)]
+)
 def test_a_guessed_code_page_is_named(tmp_path, label, encoding, byte):
     with pytest.warns(KerasRSWarning, match=f"no .cpg.*{label}.*--encoding"):
         assert list(cut(without_cpg(tmp_path / "a.shp", label, encoding, byte))) == [label]
 
 
 def test_the_encoding_can_be_given(tmp_path):
-    raster, labels = write_raster(tmp_path / "in.tif", PIXELS, **UTM), without_cpg(tmp_path / "a.shp", "łąka", "cp1250")
-    assert "łąka" in cli("chips", raster, labels, "--out", tmp_path / "out", "--tile", 32, "--encoding", "cp1250").stdout
+    raster, labels = (
+        write_raster(tmp_path / "in.tif", PIXELS, **UTM),
+        without_cpg(tmp_path / "a.shp", "łąka", "cp1250"),
+    )
+    assert (
+        "łąka"
+        in cli(
+            "chips", raster, labels, "--out", tmp_path / "out", "--tile", 32, "--encoding", "cp1250"
+        ).stdout
+    )
     for encoding, cause in (("utf-8", "is not utf-8"), ("polish", "takes a name")):
         with pytest.raises(KerasRSError, match=cause):
             cut(labels, encoding=encoding)
@@ -143,7 +166,15 @@ def test_the_encoding_can_be_given(tmp_path):
 )
 def test_a_table_of_points(tmp_path, header, row, encoding):
     rows = [
-        row.format(name=name, x=x, y=y, lon=lon, lat=lat, lon_comma=f"{lon}".replace(".", ","), lat_comma=f"{lat}".replace(".", ","))
+        row.format(
+            name=name,
+            x=x,
+            y=y,
+            lon=lon,
+            lat=lat,
+            lon_comma=f"{lon}".replace(".", ","),
+            lat_comma=f"{lat}".replace(".", ","),
+        )
         for name, x, y, lon, lat in zip(AROUND_POINTS, XS, YS, LONS, LATS, strict=True)
     ]
     (tmp_path / "a.csv").write_text("\r\n".join([header, *rows]), encoding)
@@ -156,7 +187,10 @@ def test_a_table_in_another_crs_and_its_faults(tmp_path):
     assert cut(path, crs="EPSG:3857") == {"eau": [(64, 24)]}
     with pytest.warns(KerasRSWarning, match="--crs"), pytest.raises(KerasRSError, match="outside the raster"):
         cut(path)
-    for text, cause in (("lon,lat,label\n15°30',47,a", "line 2 has the coordinate"), ("a,b,label\n1,2,a", "no header")):
+    for text, cause in (
+        ("lon,lat,label\n15°30',47,a", "line 2 has the coordinate"),
+        ("a,b,label\n1,2,a", "no header"),
+    ):
         path.write_text(text, "utf-8")
         with pytest.raises(KerasRSError, match=cause):
             cut(path)
@@ -168,8 +202,24 @@ def test_geojson_with_a_feature_on_each_line(tmp_path):
     assert cut(tmp_path / "a.geojsonl") == IN_POLYGONS
 
 
+@pytest.mark.parametrize("y", [100, -100])
+def test_a_point_drawn_on_a_plain_image(tmp_path, y):
+    feature = {
+        "type": "Feature",
+        "properties": {"label": "a"},
+        "geometry": {"type": "Point", "coordinates": [40, y]},
+    }
+    (tmp_path / "a.geojson").write_text(json.dumps(feature))
+    raster = write_raster(tmp_path / "plain.tif", PIXELS)
+    assert cut(tmp_path / "a.geojson", raster) == {"a": [(84, 24)]}
+    with pytest.raises(KerasRSError, match="The raster has no CRS"):
+        cut(write_shapes(tmp_path / "degrees.geojson"), raster)
+
+
 def test_spellings_of_one_class_are_merged(tmp_path):
-    shapes = [(point(20, 20 + 40 * at), name) for at, name in enumerate(["beach", "Beach ", "1", "1.0", "beach"])]
+    shapes = [
+        (point(20, 20 + 40 * at), name) for at, name in enumerate(["beach", "Beach ", "1", "1.0", "beach"])
+    ]
     with pytest.warns(KerasRSWarning, match="Read as one class"):
         found = cut(write_shapes(tmp_path / "a.geojson", shapes))
     assert {name: len(corners) for name, corners in found.items()} == {"1": 2, "beach": 3}
@@ -196,4 +246,8 @@ def test_a_label_rasters_names_are_its_classes(tmp_path, kind):
         path = write_raster(tmp_path / "a.tif", CODES, nodata=0, **UTM)
         band = f'<PAMRasterBand band="1">{CATEGORIES if kind == "categories" else ATTRIBUTES}</PAMRasterBand>'
         (tmp_path / "a.tif.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>", "utf-8")
-    assert {name: corners[0] for name, corners in cut(path).items()} == {"forêt": (0, 0), "eau": (0, 32), "3": (0, 64)}
+    assert {name: corners[0] for name, corners in cut(path).items()} == {
+        "forêt": (0, 0),
+        "eau": (0, 32),
+        "3": (0, 64),
+    }

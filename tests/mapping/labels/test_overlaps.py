@@ -38,7 +38,13 @@ def test_a_lake_in_a_forest_is_a_lake(tmp_path, shapes):
 
 
 def test_shapes_nest_to_any_depth_and_may_share_an_edge(tmp_path):
-    shapes = [(box(40, 40, 50, 50), "forest"), FOREST, LAKE, (box(0, 70, 20, 96), "field"), (point(60.5, 60.5), "boat")]
+    shapes = [
+        (box(40, 40, 50, 50), "forest"),
+        FOREST,
+        LAKE,
+        (box(0, 70, 20, 96), "field"),
+        (point(60.5, 60.5), "boat"),
+    ]
     expected = np.full((128, 192), "", object)
     expected[:96, :96], expected[32:64, 32:64], expected[40:50, 40:50] = "forest", "lake", "forest"
     expected[:20, 70:96], expected[60, 60] = "field", "boat"
@@ -79,7 +85,11 @@ def test_neighbours_and_shapes_of_one_class_do_not_dispute(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "collect"),
-    [("a.geojson", shapely.MultiPolygon), ("a.shp", shapely.MultiPolygon), ("a.gpkg", shapely.GeometryCollection)],
+    [
+        ("a.geojson", shapely.MultiPolygon),
+        ("a.shp", shapely.MultiPolygon),
+        ("a.gpkg", shapely.GeometryCollection),
+    ],
 )
 def test_each_part_is_a_group(tmp_path, name, collect):
     shapes = [
@@ -87,7 +97,9 @@ def test_each_part_is_a_group(tmp_path, name, collect):
         for top, label in ((0, "a"), (64, "b"))
     ]
     raster = write_raster(tmp_path / "in.tif", PIXELS, **UTM)
-    table = keras_rs.chips(raster, write_shapes(tmp_path / name, shapes, UTM["crs"]), tmp_path / "chips", tile=16)
+    table = keras_rs.chips(
+        raster, write_shapes(tmp_path / name, shapes, UTM["crs"]), tmp_path / "chips", tile=16
+    )
     assert table.groupby(["label", "group"]).size().tolist() == [2] * 6
     assert set(keras_rs.load_scenes(tmp_path / "chips").split(0.67, 0)[1].labels) == {0, 1}
 
@@ -110,7 +122,11 @@ def test_a_point_on_a_pixels_edge_is_in_its_own_tile(tmp_path):
 
 def write_rings(path, *polygons):
     features = [
-        {"type": "Feature", "properties": {"label": "a"}, "geometry": {"type": "Polygon", "coordinates": rings}}
+        {
+            "type": "Feature",
+            "properties": {"label": "a"},
+            "geometry": {"type": "Polygon", "coordinates": rings},
+        }
         for rings in polygons
     ]
     crs = {"type": "name", "properties": {"name": UTM["crs"]}}
@@ -138,7 +154,9 @@ def test_an_open_ring_in_a_shapefile_is_closed(tmp_path):
 
 
 def test_a_shape_knows_its_pixels_across_windows(tmp_path):
-    path = write_shapes(tmp_path / "a.geojson", [(box(0, 0, 3, 2000), "a"), (box(1, 1020, 2, 1030), "b")], UTM["crs"])
+    path = write_shapes(
+        tmp_path / "a.geojson", [(box(0, 0, 3, 2000), "a"), (box(1, 1020, 2, 1030), "b")], UTM["crs"]
+    )
     with open_labels(path, Georeferencing((3000, 3000), **UTM)) as labels:
         assert [len(labels.pixels(index)[0]) for index in (0, 1)] == [5990, 10]
         assert labels.windows() == [Window(0, 0, 1024, 1024), Window(1024, 0, 1024, 1024)]
