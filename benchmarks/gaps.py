@@ -38,10 +38,8 @@ def main() -> None:
         for edge, slope in (("upright", 0), ("slanted", 0.6)):
             holed = [np.where(gap(s.shape, slope, share)[..., None], np.nan, s) for s in scenes]
             mirrored = [from_valid_pixels(scene) for scene in holed]
-            print(
-                f"{share:.0%} nodata, {edge}: mean fill {accuracy(holed):.1%}, mirrored {accuracy(mirrored):.1%}",
-                flush=True,
-            )
+            found = f"mean fill {accuracy(holed):.1%}, mirrored {accuracy(mirrored):.1%}"
+            print(f"{share:.0%} nodata, {edge}: {found}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,56 @@
+import os
+import stat
+
+import pytest
+
+from keras_rs.outputs import plain_alias, plainly_named, staged_file, staged_folder
+
+
+def names(folder):
+    return {path.name for path in folder.iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("name", "stale"),
+    [("map.tif", ".ovr .aux.xml .msk .vat.dbf"), ("MAP.TIFF", ".OVR"), ("map.gpkg", "-wal -shm")],
+)
+def test_sidecars_go_with_the_file_that_is_replaced(tmp_path, name, stale):
+    others = {"map.qml", f"{name}.txt", "other.tif.ovr"}
+    for file in (name, *others, *(name + suffix for suffix in stale.split())):
+        (tmp_path / file).write_text("old")
+    before = names(tmp_path)
+    with pytest.raises(KeyboardInterrupt), staged_file(tmp_path / name):
+        raise KeyboardInterrupt
+    assert names(tmp_path) == before
+    with staged_file(tmp_path / name) as stage:
+        stage.write_text("new")
+        stage.with_name(f"{name}.aux.xml").write_text("new")
+    assert names(tmp_path) == {name, f"{name}.aux.xml", *others}
+    assert (tmp_path / f"{name}.aux.xml").read_text() == "new"
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such permissions")
+@pytest.mark.parametrize("umask", [0o022, 0o002])
+def test_outputs_get_the_permissions_of_any_new_file(tmp_path, umask):
+    before = os.umask(umask)
+    try:
+        with staged_folder(tmp_path / "new" / "out") as stage, plainly_named(stage / "a!b") as path:
+            path.write_text("")
+    finally:
+        os.umask(before)
+    for path in tmp_path.rglob("*"):
+        assert stat.S_IMODE(path.stat().st_mode) == (0o777 if path.is_dir() else 0o666) & ~umask
+
+
+@pytest.mark.parametrize("name", ["map!v2.gpkg", "a;b.gpkg", "now!/map.gpkg"])
+def test_a_name_like_an_address_is_written_and_read_as_a_name(tmp_path, name):
+    path = tmp_path / name
+    path.parent.mkdir(exist_ok=True)
+    with plainly_named(path) as plain:
+        assert not set("!;") & set(str(plain))
+        plain.write_text("shapes")
+    assert [file for file in tmp_path.rglob("*") if file.is_file()] == [path]
+    path.with_suffix(".prj").write_text("place")
+    with plain_alias(path) as plain:
+        assert not set("!;") & set(str(plain))
+        assert (plain.read_text(), plain.with_suffix(".prj").read_text()) == ("shapes", "place")
