@@ -68,7 +68,11 @@ def pairs(flag: str, name: str, help: str) -> Callable[[Command], Command]:
 
 settings = pairs("--set", "settings", "Change a field of the recipe. May be repeated.")
 recipe = click.option(
-    "--recipe", default="fast", metavar="fast|paper", show_default=True, help="The settings to start from."
+    "--recipe",
+    default="fast",
+    metavar="fast|best|paper",
+    show_default=True,
+    help="The settings to start from.",
 )
 train_ratio = click.option(
     "--train-ratio", type=float, help="The share to train on.  [default: the published one, or 0.8]"

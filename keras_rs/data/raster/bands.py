@@ -186,7 +186,7 @@ def _units_of_model(
                 else "by each band's scale and offset"
             )
             return scalings, f"Bringing the values to the units of the training scenes, {how}."
-    if options.rescales:
+    if options.rescales or not imagery.is_measured:
         return (), None
     if not trained.is_identity:
         return (), f"The model was trained with {trained.flags}; this has neither."

@@ -47,6 +47,11 @@ class Imagery:
         return len(self.band_names)
 
     @property
+    def is_measured(self) -> bool:
+        """Whether the statistics come from scenes. A wrapped network has none."""
+        return self.dtype != "unknown"
+
+    @property
     def named_rgb_bands(self) -> tuple[int, ...] | None:
         """The red, green and blue bands (counted from 1), if their names tell."""
         names = [name.casefold() for name in self.band_names]

@@ -18,7 +18,7 @@ def numbered(index: int) -> str:
 @functools.lru_cache(maxsize=4096)
 def name_key(name: str) -> str:
     """What the spellings of a name share: `B04`, `b4`, `SR_B4` and `B4 (665 nm)` are one band."""
-    key = re.sub(r"[\s_-]|(?<=\S)\s*\(.*\)$", "", name.strip().casefold())
+    key = re.sub(r"(?<=.)\(.*\)$", "", re.sub(r"[\s_-]", "", name.casefold()))
     if match := _NUMBERED.fullmatch(key):
         return numbered(int(match[1]) - 1)
     if match := _SENSOR_BAND.fullmatch(key):

@@ -44,7 +44,8 @@ class RangeWatch:
 
     def see(self, name: str, bounds: np.ndarray | None, dtype: str) -> None:
         """Takes note of one scene's `value_range`."""
-        if bounds is None or not bounds.any():  # Undeclared black fill says nothing about the scale.
+        # Undeclared black fill says nothing about the scale.
+        if bounds is None or not bounds.any() or not self.imagery.is_measured:
             return
         low, high = float(bounds[0].min()), float(bounds[1].max())
         self.floor = np.minimum(self.floor, np.where(bounds[0] == 0, bounds[1], bounds[0]))

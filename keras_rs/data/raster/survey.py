@@ -68,12 +68,13 @@ def _is_cut_off(distance: np.ndarray, ripple: float) -> bool:
     parts, _ = ndimage.label(distance <= ripple)
     collar = np.isin(parts, [parts[corner] for corner in CORNERS if distance[corner] == 0])
     area, rest = np.count_nonzero(collar), distance[~collar]
-    rim = distance[ndimage.binary_dilation(collar, iterations=2) & ~collar]
+    if area < _LEAST_COLLAR_SHARE * distance.size:
+        return False
+    depth = ndimage.distance_transform_cdt(~collar)[~collar]
     pieces, _ = ndimage.label(~collar)
     return bool(
-        area >= _LEAST_COLLAR_SHARE * distance.size
-        and np.mean(distance[collar] == 0) > 0.6
+        np.mean(distance[collar] == 0) > 0.6
         and np.count_nonzero(rest == 0) < area / 10
         and np.bincount(pieces[~collar]).max() > 0.9 * rest.size
-        and np.median(rim) > np.median(rest) / 2
+        and np.median(rest[depth <= 2]) > 0.6 * np.median(rest[depth <= 16])
     )
