@@ -9,8 +9,8 @@ from keras_rs.errors import first_few, warn
 
 SEPARATOR = "|"
 _NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")
-# Only zeros after the point go: 1.1 and 1.10 are two codes of a legend.
-_WHOLE_NUMBER = re.compile(r"(-?[0-9]+)[.,]00?")
+# 1.1 and 1.10 are two codes of a legend, and 1.000 may be a thousand.
+_WHOLE_NUMBER = re.compile(r"(-?[0-9]+)[.,](?:00?|0{4,})")
 _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 
 
@@ -37,7 +37,7 @@ def split_classes(label: str) -> list[str]:
 
 def spelling_key(name: str) -> str:
     """The same for names that differ only in letter case, in spaces, or as 1 and 1.0 do."""
-    return unicodedata.normalize("NFC", _tidy(name).casefold())
+    return _tidy(unicodedata.normalize("NFKC", name)).casefold()
 
 
 def letters_of(name: str) -> str:
@@ -65,7 +65,7 @@ def warn_of_lookalikes(names: Iterable[str]) -> None:
         text = spelling_key(name)
         if _NUMBER.fullmatch(text):
             return re.sub(r"^\+?0*(?=[0-9])|\.0+$", "", text)
-        return re.sub(r"(?<=[^\W\d_])[ _-]+(?=\w)", "", text)
+        return re.sub(r"(?<=[^\W\d_])[ _-]+(?=\w)|[.,;:]$", "", text)
 
     if alike := [" and ".join(map(repr, group)) for group in _grouped(names, key) if len(group) > 1]:
         warn(f"Read as different classes: {first_few(alike)}. Spell them alike if they are one.")

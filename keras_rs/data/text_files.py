@@ -7,6 +7,7 @@ from pathlib import Path
 from keras_rs.errors import KerasRSError
 
 _BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -26,11 +27,11 @@ def decodings(data: bytes, shown_as: Path, encoding: str | None = None) -> dict[
     except LookupError:
         raise KerasRSError(f"There is no encoding {encoding!r}. Use a name such as cp1252.") from None
     except UnicodeDecodeError as error:
-        if encoding is not None:
+        if encoding not in (None, "utf-8"):
             raise KerasRSError(f"{shown_as} is not valid {encoding} text. Save it as CSV UTF-8.") from None
         text = data.decode("utf-8", "replace")
         # A code page's letters seldom pass for UTF-8, so these are UTF-8 with a stray byte.
-        if 2 * text.count("\ufffd") <= sum(not letter.isascii() for letter in text):
+        if encoding or 2 * text.count("\ufffd") <= sum(not letter.isascii() for letter in text):
             line = data.count(b"\n", 0, error.start) + 1
             raise KerasRSError(
                 f"{shown_as} is UTF-8, but line {line} is not. Type that line again."

@@ -57,16 +57,20 @@ def _list_folder(folder: Path, shown_as: Path, labelled: bool, multi_label: bool
     scan = FolderScan(folder, shown_as)
     if not labelled:
         return scan.unlabelled()
-    manifests = _outermost(
-        [path for path in scan.manifests if path.parent == folder or has_manifest_header(path)]
-    )
+    manifests = _manifests(scan)
     listing = _through_manifests(scan, manifests, multi_label) if manifests else scan.labelled()
     return _with_one_spelling(listing, multi_label)
 
 
-def _outermost(manifests: list[Path]) -> list[Path]:
-    folders = {path.parent for path in manifests}
-    return [path for path in manifests if folders.isdisjoint(path.parent.parents)]
+def _manifests(scan: FolderScan) -> list[Path]:
+    """The outermost manifests in a tree. Inside a class folder, a file of that name may be something else."""
+    folders = {path.parent for path in scan.manifests}
+    outermost = [path for path in scan.manifests if folders.isdisjoint(path.parent.parents)]
+    return [
+        path
+        for path in outermost
+        if path.parent == scan.root or has_manifest_header(path) or scan.lies_within(path.parent)
+    ]
 
 
 def _through_manifests(scan: FolderScan, manifests: list[Path], multi_label: bool) -> Listing:

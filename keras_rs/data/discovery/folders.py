@@ -72,6 +72,10 @@ class FolderScan:
         """Every image, in or out of a class folder."""
         return [Entry(path, self._name(path)) for path in self._tree.all_images()]
 
+    def lies_within(self, folder: Path) -> bool:
+        """Whether `folder` holds every image."""
+        return all(path.is_relative_to(folder) for path in self._tree.all_images())
+
     def unlabelled(self) -> Listing:
         """The listing of every image, without labels."""
         self._require_images()

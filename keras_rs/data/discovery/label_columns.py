@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import PureWindowsPath
 
 from keras_rs.data.class_names import SEPARATOR, join_classes, letters_of, spelling_key
@@ -23,7 +24,9 @@ _LIST = re.compile(rf"[\[({{]\s*(?:(?:{_QUOTED})[\s,]*)*[\])}}]")  # As pandas w
 
 def truth(cell: str) -> bool | None:
     """What a cell of a yes-or-no column says, or None if it says neither."""
-    key = cell if len(cell) == 1 and cell.isdigit() else spelling_key(cell)
+    key = spelling_key(cell)
+    with suppress(ValueError):
+        key = f"{float(key):g}"  # NumPy writes 1.000e+00.
     return True if key in _YES else False if key in _NO else None
 
 
@@ -37,7 +40,10 @@ def read_labels(
     if place is None and not has_indicators:
         place = _only_column(table, free)
     if place is None or (has_indicators and multi_label and not _lists_classes(table.column(place))):
-        return _from_indicators(table, indicators, multi_label)
+        labels, absent = _from_indicators(table, indicators, multi_label)
+        if unused := [repr(table.header[at]) for at in free if table.header[at] and at not in indicators]:
+            warn(f"Not read as classes of {table.source}, for holding no 0 and 1: {first_few(unused)}.")
+        return _with_note_on_blanks(table, labels), absent
 
     cells = [composed(cell) for cell in table.column(place)]
     for row, cell in enumerate(cells):
@@ -48,7 +54,7 @@ def read_labels(
                 f"{table.where(row)} has a line break or a null in its label. Check its quotation marks."
             )
     if multi_label:
-        return _from_lists(table, cells), []
+        return _with_note_on_blanks(table, _from_lists(table, cells)), []
     _check_single(table, cells, paths)
     return cells, []
 
@@ -111,9 +117,13 @@ def _from_lists(table: Table, cells: Sequence[str]) -> list[str]:
     if separator == " ":
         warn(f"The labels in {table.source} are taken to be separated by spaces. If not, put | between them.")
     labels = {cell: join_classes(_parts(cell, separator)) for cell in distinct}
-    if blank := [row for row, cell in enumerate(cells) if not labels[cell]]:
-        warn(f"{len(blank)} scene(s) have no label, so they show no class: {table.where(blank[0])}.")
     return [labels[cell] for cell in cells]
+
+
+def _with_note_on_blanks(table: Table, labels: list[str]) -> list[str]:
+    if blank := [row for row, label in enumerate(labels) if not label]:
+        warn(f"{len(blank)} scene(s) have no label, so they show no class, as in {table.where(blank[0])}.")
+    return labels
 
 
 def _separator(cells: set[str]) -> str:

@@ -59,6 +59,15 @@ def decode_arrays(
     return _scene_set(scenes, list(class_names), store, options)
 
 
+def decode_images(
+    images: Iterable[tuple[Entry, Image]], class_names: Sequence[str], options: ReadOptions
+) -> SceneSet:
+    """Makes a scene set of images that are read already, in the given order."""
+    store = ArrayStore()
+    scenes = [_keep(entry, entry.name, image, _digest(image), store) for entry, image in images]
+    return _scene_set(scenes, list(class_names), store, options)
+
+
 def array_image(array: np.ndarray, index: int) -> Image:
     """An array as an image. Masked values are missing."""
     values = np.asarray(array)

@@ -12,16 +12,18 @@ from keras_rs.data.raster.imagery import Imagery
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_THUMBNAIL_SIDE = 256
 _GRID_COLUMNS, _PANEL_INCHES = 12, 1.1
 
 
-def thumbnail(pixels: np.ndarray, imagery: Imagery) -> np.ndarray:
-    """A small RGB picture of a scene that has the bands of `imagery`."""
-    step = math.ceil(max(pixels.shape[:2]) / _THUMBNAIL_SIDE)
+def thumbnail(pixels: np.ndarray, imagery: Imagery, side: int = 256) -> np.ndarray:
+    """An RGB picture, of at most `side` pixels, of a scene that has the bands of `imagery`."""
+    step = math.ceil(max(pixels.shape[:2]) / side)
     bands = [band - 1 for band in imagery.rgb_bands]
+    picture = pixels[::step, ::step][..., bands]
     low, high = min(imagery.low[band] for band in bands), max(imagery.high[band] for band in bands)
-    return np.nan_to_num((pixels[::step, ::step][..., bands] - low) / ((high - low) or 1), nan=0.5).clip(0, 1)
+    if low == high:  # A wrapped model may not know its imagery's range.
+        low, high = float(np.nan_to_num(picture).min()), float(np.nan_to_num(picture).max())
+    return np.nan_to_num((picture - low) / ((high - low) or 1), nan=0.5).clip(0, 1)
 
 
 def count_table(caption: str, columns: Mapping[str, Mapping[str, int]]) -> str:

@@ -131,7 +131,7 @@ def _load_named(
             f"This copy of {known.title} has {differences}, so its results do not compare with "
             "published ones."
         )
-    return replace(scenes, _train_ratio=known.train_ratio)
+    return replace(scenes, _published=known)
 
 
 def local_path(source: PathLike) -> Path:

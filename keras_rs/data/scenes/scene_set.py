@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Self, get_args
 import numpy as np
 
 from keras_rs.data.class_names import split_classes
+from keras_rs.data.discovery.catalogue import DataSet
 from keras_rs.data.discovery.listing import SPLIT_NAMES, Split, composed
 from keras_rs.data.raster.bands import RGB, BandChoice, BandContext, Bands, ReadOptions, choose_bands
 from keras_rs.data.raster.imagery import Imagery
@@ -57,8 +58,7 @@ class SceneSet:
     _store: ArrayStore
     _options: ReadOptions
     _band_context: BandContext
-    # The share that the data set's published protocol trains on.
-    _train_ratio: float = 0.8
+    _published: DataSet | None = None
     multi_label: bool = False
     # Whether the class names were sorted from text, which the first release did letter by letter.
     _names_were_text: bool = False
@@ -133,7 +133,7 @@ class SceneSet:
             held = {index for index, scene in enumerate(self._scenes) if scene.split == side}
             self._warn_of_leaks(held)
         else:
-            held = hold_out(self._scenes, train_ratio or self._train_ratio, seed, self.multi_label)
+            held = hold_out(self._scenes, train_ratio or default_ratio(self), seed, self.multi_label)
         return self.subset(i for i in range(len(self)) if i not in held), self.subset(sorted(held))
 
     def to_dataset(
@@ -291,7 +291,12 @@ def has_given_split(scenes: SceneSet) -> bool:
 
 def default_ratio(scenes: SceneSet) -> float:
     """The share of the scenes that a split trains on unless told otherwise."""
-    return scenes._train_ratio
+    return scenes._published.train_ratio if scenes._published else 0.8
+
+
+def catalogue_name(scenes: SceneSet) -> str | None:
+    """The name under which the scenes were loaded from the catalogue, if they were."""
+    return scenes._published.name if scenes._published else None
 
 
 def read_options(scenes: SceneSet) -> ReadOptions:

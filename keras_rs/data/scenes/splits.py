@@ -3,6 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import Protocol
 
 from scipy.cluster.hierarchy import DisjointSet
@@ -63,7 +64,7 @@ def hold_out(
     ]
     sizes = Counter(name for names in classes for name in names)
     targets = {label: min(max(round(size * (1 - train_ratio)), 1), size - 1) for label, size in sizes.items()}
-    return _rarest_first(units, targets) if multi_label else _stratified(units, sizes, targets)
+    return _rarest_first(units, sizes, targets) if multi_label else _stratified(units, sizes, targets)
 
 
 def _stratified(units: list[Unit], sizes: Counter[str], targets: dict[str, int]) -> set[int]:
@@ -95,7 +96,7 @@ def _stratified(units: list[Unit], sizes: Counter[str], targets: dict[str, int])
     return held
 
 
-def _rarest_first(units: list[Unit], targets: dict[str, int]) -> set[int]:
+def _rarest_first(units: list[Unit], sizes: Counter[str], targets: dict[str, int]) -> set[int]:
     """Splits multi-label scenes class by class, the rarest first, while its scenes are still free."""
     free = {name: {at: None for at, unit in enumerate(units) if name in unit[1]} for name in sorted(targets)}
     sides: dict[bool, Counter[str]] = {False: Counter(), True: Counter()}
@@ -112,6 +113,14 @@ def _rarest_first(units: list[Unit], targets: dict[str, int]) -> set[int]:
         """The classes that would lose their last chance of the other side."""
         return sum(len(free[name]) == 1 and not sides[not is_held][name] for name in units[at][1])
 
+    def shortfall(at: int) -> Fraction:
+        """How far the unit's classes would lag behind their held-out shares. Rare ones weigh more."""
+        lag = Fraction()
+        for name, count in units[at][1].items():
+            due = Fraction(targets[name] * (sides[False][name] + sides[True][name] + count), sizes[name])
+            lag += (due - sides[True][name] - Fraction(count, 2)) * count / sizes[name]
+        return lag
+
     # First one unit of each class on either side.
     for name in sorted(free, key=lambda name: len(free[name])):
         spare = [at for at in free[name] if not starved(at, True)]
@@ -122,5 +131,5 @@ def _rarest_first(units: list[Unit], targets: dict[str, int]) -> set[int]:
     while names := [name for name in free if free[name]]:
         name = min(names, key=lambda name: len(free[name]))
         for at in list(free[name]):
-            place(at, sides[True][name] + units[at][1][name] / 2 < targets[name])
+            place(at, shortfall(at) > 0)
     return held

@@ -82,6 +82,7 @@ def test_ambiguous_files_are_refused_with_the_cause(tmp_path, content, cause):
 LABELS = st.text("=+-@'\",; aé水01<>#", min_size=1, max_size=6).filter(lambda text: text == text.strip())
 
 
+@pytest.mark.filterwarnings("ignore:.*looks like several")
 @settings(derandomize=True, deadline=None, max_examples=80)
 @given(st.lists(LABELS, min_size=1, max_size=5), st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]))
 def test_any_label_that_we_write_is_inert_and_comes_back(tmp_path_factory, labels, encoding):
@@ -90,7 +91,7 @@ def test_any_label_that_we_write_is_inert_and_comes_back(tmp_path_factory, label
     assert not any(
         cell.startswith(tuple("=+-@")) for row in csv.reader(io.StringIO(text.getvalue())) for cell in row
     )
-    assert entries(tmp_path_factory.getbasetemp(), text.getvalue().encode(encoding)) == rows
+    assert entries(tmp_path_factory.mktemp("labels"), text.getvalue().encode(encoding)) == rows
 
 
 def test_groups_stay_together_and_a_folder_brings_its_manifest(tmp_path):

@@ -1,6 +1,8 @@
 from collections import Counter
 from typing import NamedTuple
 
+import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -66,3 +68,45 @@ def test_a_split_is_the_same_in_every_release_and_differs_by_seed():
     assert sorted(hold_out(scenes, 0.8, 0)) == [12, 17, 18, 19]
     assert hold_out(scenes, 0.8, 1) != hold_out(scenes, 0.8, 0)
     assert hold_out(scenes, 1, 0) == set()
+
+
+MULTI = st.lists(
+    st.tuples(st.sets(st.sampled_from("abcde")), st.none() | st.sampled_from("pqrstu")),
+    min_size=1,
+    max_size=40,
+).map(
+    lambda rows: [
+        Item("|".join(sorted(names)), str(key), str(key), group) for key, (names, group) in enumerate(rows)
+    ]
+)
+
+
+def label_counts(scenes):
+    return Counter(name for scene in scenes for name in scene.label.split("|") if name)
+
+
+@quick
+@given(MULTI, RATIOS, SEEDS)
+def test_multi_label_groups_stay_together_every_label_trains_and_order_does_not_matter(scenes, ratio, seed):
+    test = {scenes[index] for index in hold_out(scenes, ratio, seed, multi_label=True)}
+    train = set(scenes) - test
+    assert not {scene.group for scene in test} & {scene.group for scene in train} - {None}
+    assert label_counts(train).keys() == label_counts(scenes).keys()
+    assert test == {scenes[~index] for index in hold_out(scenes[::-1], ratio, seed, multi_label=True)}
+
+
+@pytest.mark.parametrize("ratio", [0.2, 0.5, 0.8, 0.9])
+def test_rare_labels_land_on_both_sides_though_no_combination_repeats(ratio):
+    random = np.random.default_rng(0)
+    shown = [[f"common {n}" for n in np.flatnonzero(random.random(12) < 0.4)] for _ in range(300)]
+    for rare in range(10):
+        for index in random.choice(300, 2, replace=False):
+            shown[index].append(f"rare {rare}")
+    scenes = [Item("|".join(names), str(key), str(key)) for key, names in enumerate(shown)]
+    splits = [hold_out(scenes, ratio, seed, multi_label=True) for seed in range(5)]
+    assert len(set(map(frozenset, splits))) == 5
+    for held in splits:
+        counts = label_counts(scenes[index] for index in held)
+        assert len(held) / 300 == pytest.approx(1 - ratio, abs=0.04)
+        for name, size in label_counts(scenes).items():
+            assert counts[name] == (1 if size == 2 else pytest.approx(size * (1 - ratio), abs=3))
