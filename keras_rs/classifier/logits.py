@@ -84,9 +84,8 @@ def last_activation(network: keras.Model, shape: Sequence[int]) -> Activation:
         operation = operation.inputs[0].op
     if operation.type in ("Softmax", "Sigmoid"):
         return operation.type.lower()
-    scenes = np.random.default_rng(0).random((3, *shape), np.float32) * np.float32(
-        [[[[1]]], [[[30]]], [[[255]]]]
-    )
+    ranges = np.array([1, 30, 255], np.float32)[:, None, None, None]
+    scenes = ranges * np.random.default_rng(0).random((3, *shape), np.float32)
     answers = function(scenes).numpy()
     return "softmax" if answers.min() >= 0 and np.allclose(answers.sum(axis=1), 1, atol=1e-4) else "linear"
 

@@ -45,7 +45,7 @@ class Metadata:
     def from_config(cls, config: dict[str, Any]) -> Self:
         """The inverse of `to_config`."""
         novelty = config.get("novelty")
-        parts = {
+        parts: dict[str, Any] = {
             "imagery": Imagery(**_with_tuples(config["imagery"])),
             "novelty": novelty and FeatureSummary.from_config(novelty),
         }

@@ -14,6 +14,7 @@ from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.data.scenes.scene_set import SceneSet, records
 from keras_rs.data.scenes.splits import related_units
 from keras_rs.errors import DivergedError, KerasRSError
+from keras_rs.layers.layout import channels_last
 from keras_rs.training.calibration import choose_thresholds, fit_temperature, probabilities, unsmoothed
 from keras_rs.training.checkpoints import read_checkpoint
 from keras_rs.training.devices import describe_device
@@ -34,8 +35,9 @@ def fit_job(job: Job) -> SceneClassifier:
     )
     logging.getLogger("keras_rs").info("Training on %s in %s.", describe_device(), job.recipe.precision)
     try:
-        fitted = job.trainer(job)
-        metadata = _describe(job, fitted)
+        with channels_last():
+            fitted = job.trainer(job)
+            metadata = _describe(job, fitted)
     except (tf.errors.UnavailableError, tf.errors.AbortedError, tf.errors.CancelledError) as error:
         raise KerasRSError(
             "A worker of the cluster was lost. Start every worker again, with --resume."

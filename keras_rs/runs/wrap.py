@@ -67,7 +67,7 @@ def wrap(
         raise KerasRSError("The network has no weights yet. Fit it first, or give its builder to train.")
     names = _checked_names(class_names)
     measured = None if scenes is None else describe(as_scenes(scenes, ReadOptions()))
-    band_names = band_names or (measured and measured.band_names)
+    band_names = band_names or (measured.band_names if measured else None)
     shape = _input_shape(network, tile_size, band_names)
     imagery = _imagery(measured, shape, band_names)
 

@@ -12,7 +12,6 @@ import tensorflow as tf
 
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.training.losses import cross_entropy
-from keras_rs.training.losses import squared_error as squared_error
 
 _MATRIX, _VECTOR, _SCALAR = (tf.TensorSpec([None] * rank, tf.float64) for rank in (2, 1, 0))
 

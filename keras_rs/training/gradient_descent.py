@@ -19,7 +19,6 @@ from keras_rs.training.devices import has_accelerator, has_slow_kernel_gradients
 from keras_rs.training.gradients import transposed_kernel_gradients
 from keras_rs.training.job import Job
 from keras_rs.training.losses import Loss, hits, loss_for
-from keras_rs.training.losses import cross_entropy as cross_entropy
 from keras_rs.training.optimizers import UserOptimizer, make_optimizer
 from keras_rs.training.randomness import reseed
 from keras_rs.training.recipes import GradientDescentRecipe

@@ -8,7 +8,6 @@ from typing import Any, Generic, TypeVar
 
 import keras
 import numpy as np
-import scipy.special
 import tensorflow as tf
 
 from keras_rs.classifier.preparation import ScenePreparation
@@ -35,12 +34,6 @@ class Fitted:
     views: int = 1
     features: np.ndarray | None = None
     held_out_logits: np.ndarray | None = None
-
-    def __iter__(self) -> Any:
-        return iter((self.preparation, self.network, self.views))
-
-    def _replace(self, **changes: Any) -> "Fitted":
-        return replace(self, **changes)
 
 
 @dataclass
@@ -117,12 +110,3 @@ class Job(Generic[R]):
             write_checkpoint(
                 self.checkpoint_path, replace(self.checkpoint, done=done, seconds=self.seconds, arrays=arrays)
             )
-
-
-def scores(
-    logits: np.ndarray, labels: np.ndarray, prefix: str = "", weights: np.ndarray | None = None
-) -> dict[str, float]:
-    """Cross-entropy and accuracy, as columns of the history."""
-    losses = -scipy.special.log_softmax(logits.astype(np.float64), axis=1)[np.arange(len(labels)), labels]
-    accuracy = np.mean(logits.argmax(axis=1) == labels)
-    return {f"{prefix}loss": float(np.average(losses, weights=weights)), f"{prefix}accuracy": float(accuracy)}
