@@ -32,6 +32,7 @@ def evaluate(trained: str, data: str, out: Path, **arguments: Any) -> None:
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=options.PATH)
 @click.option("--out", type=options.PATH, metavar="FILE.csv", help="Write here, not to standard output.")
 @options.reading
+@click.option("--novelty", is_flag=True, help="Add a column: above 1, a scene is unlike those of training.")
 @options.precision
 @options.scheduler
 @options.overwrite
@@ -39,17 +40,19 @@ def predict(
     trained: str,
     inputs: tuple[Path, ...],
     out: Path | None,
+    novelty: bool,
     precision: str,
     scheduler: str | None,
     overwrite: bool,
     **reading: Any,
 ) -> None:
-    """Classify images, folders or archives, as CSV."""
+    """Classify images, folders or archives, as CSV. TRAINED may be an ONNX or LiteRT export."""
     if out is not None:
         check_file(out, overwrite)
     from keras_rs.data.raster.bands import ReadOptions
     from keras_rs.data.tables import write_csv
-    from keras_rs.inference.predict import describe_failures, stream_predictions
+    from keras_rs.inference.inputs import describe_failures
+    from keras_rs.inference.predict import stream_predictions
     from keras_rs.inference.predictor import Predictor
 
     failed: list[tuple[str, str]] = []
@@ -59,7 +62,7 @@ def predict(
         if out is not None:
             stage = stack.enter_context(staged_file(out))
             file = stack.enter_context(stage.open("w", encoding="utf-8", newline=""))
-        tables = stream_predictions(predictor, inputs, read_options, failed, scheduler)
+        tables = stream_predictions(predictor, inputs, read_options, failed, scheduler, novelty)
         for number, table in enumerate(tables):
             write_csv(table, file, header=number == 0)
     if failed and not read_options.skip_unreadable:
@@ -76,9 +79,7 @@ def predict(
     type=click.Choice(["savedmodel", "onnx", "litert"]),
     help="[default: by OUT's suffix, else savedmodel]",
 )
-@click.option(
-    "--int8", type=options.PATH, metavar="SCENES", help="Make LiteRT compute in 8 bits, calibrated on these."
-)
+@click.option("--int8", type=options.PATH, metavar="SCENES", help="Compute in 8 bits, calibrated on these.")
 @options.reading
 @options.overwrite
 def export(trained: str, out: Path, **arguments: Any) -> None:
@@ -89,7 +90,7 @@ def export(trained: str, out: Path, **arguments: Any) -> None:
         click.echo(f"This format fixes the input size at {result.input_size[1]} x {result.input_size[0]} px.")
     if result.is_quantised:
         click.echo(
-            f"In 8 bits it gives the Keras model's class for {result.agreement:.1%} of {result.checked} "
+            f"In 8 bits it gives the Keras model's answer for {result.agreement:.1%} of {result.checked} "
             "check scenes."
         )
     click.echo(f"Its probabilities differ from the Keras model's by at most {result.largest_difference:.1g}.")

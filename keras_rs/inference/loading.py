@@ -6,8 +6,8 @@ TensorFlow is imported only once the file is known to hold a model.
 import os
 from typing import TYPE_CHECKING, Union
 
-from keras_rs.errors import KerasRSError, first_line
-from keras_rs.inference.saved import REMEDY, WRAP, Saved, find_saved, read_head
+from keras_rs.errors import KerasRSError, first_few, first_line
+from keras_rs.inference.saved import REMEDY, WRAP, Saved, find_saved, read_config
 from keras_rs.outputs import PathLike
 
 if TYPE_CHECKING:
@@ -17,7 +17,22 @@ Trained = Union["SceneClassifier", PathLike]
 
 
 def load_model(source: PathLike) -> "SceneClassifier":
-    """Opens a `.keras` file, a run folder, or a preset by its name."""
+    """Opens a trained model. No code in the file is run.
+
+    Args:
+        source: A `.keras` file, a run folder, or a preset's name from `keras-rs list`.
+
+    Returns:
+        The model, which takes raw pixel values and gives probabilities.
+
+    Raises:
+        KerasRSError: If `source` holds no model of keras_rs, or needs a layer that is not imported.
+
+    Examples:
+        >>> import keras_rs
+        >>> keras_rs.load_model("model.keras").class_names
+        ['checks', 'smooth', 'stripes']
+    """
     return load_saved(find_saved(source))
 
 
@@ -44,28 +59,37 @@ def load_saved(saved: Saved) -> "SceneClassifier":
     import keras
 
     import keras_rs.models.serializable  # noqa: F401
+    from keras_rs.models.presets import load_preset
 
     if saved.format == "head":
-        return _with_backbone(saved)
+        return load_preset(saved.path.stem)
     try:
         return keras.saving.load_model(saved.path.absolute(), compile=False, safe_mode=True)
     except Exception as error:  # Keras, HDF5 and zipfile share no base class.
+        if missing := _unknown_objects(read_config(saved.path)):
+            raise KerasRSError(_how_to_import(saved, missing)) from error
         raise KerasRSError(f"Cannot load {saved.path}: {first_line(error)[:200]}. {REMEDY}") from error
 
 
-def _with_backbone(head: Saved) -> "SceneClassifier":
-    """A preset that ships only its classifier. The backbone comes from Hugging Face."""
-    from keras_rs.classifier.preparation import ScenePreparation
-    from keras_rs.classifier.scene_classifier import SceneClassifier
-    from keras_rs.models.serializable import BUILDERS
+def _unknown_objects(config: object) -> dict[str, str]:
+    """The classes and functions in a config that Keras does not know, each with its module."""
+    import keras
 
-    (config, weights), metadata = read_head(head.path), head.metadata
-    preparation = ScenePreparation.from_config(config["preparation"])
-    network = BUILDERS[metadata.architecture](
-        len(metadata.class_names),
-        preparation.output_size,
-        weights=metadata.recipe["weights"],
-        classifier_activation=None,
+    children = config.values() if isinstance(config, dict) else config if isinstance(config, list) else ()
+    found = {name: module for child in children for name, module in _unknown_objects(child).items()}
+    if isinstance(config, dict) and {"module", "class_name", "registered_name"} <= config.keys():
+        is_function, module = config["class_name"] == "function", str(config["module"])
+        name = str(config["config"] if is_function else config["registered_name"])
+        if module.split(".")[0] != "keras" and keras.saving.get_registered_object(name) is None:
+            found[name] = "" if is_function else module
+    return found
+
+
+def _how_to_import(saved: Saved, missing: dict[str, str]) -> str:
+    modules = [module for module in dict.fromkeys(missing.values()) if module not in ("", "None", "__main__")]
+    step = f"`import {', '.join(modules)}`" if modules else "run the code that defines it"
+    return (
+        f"{saved.path} needs {first_few(name.rpartition('>')[2] for name in missing)}, and loading runs no "
+        f"code from a file. In Python, {step} first; it must be decorated with "
+        "@keras.saving.register_keras_serializable(). On the command line, use an ONNX or LiteRT export."
     )
-    network.get_layer("logits").set_weights(weights)
-    return SceneClassifier(preparation, network, metadata, config["views"])

@@ -1,15 +1,21 @@
 """Runs any trained model on scenes of any size."""
 
+import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from keras_rs.classifier.metadata import Metadata
+from keras_rs.data.raster.missing import from_valid_pixels
+from keras_rs.data.raster.resampling import averaged_down
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.loading import Trained, as_model, load_saved
+from keras_rs.inference.runtimes import Runtime
+from keras_rs.inference.runtimes.exports import LiteRTRuntime, ONNXRuntime
+from keras_rs.inference.runtimes.numpy import open_in_numpy
 from keras_rs.inference.saved import Saved, find_saved
 
 if TYPE_CHECKING:
@@ -17,13 +23,6 @@ if TYPE_CHECKING:
 
 Part = TypeVar("Part")
 PRECISIONS = ("float32", "bfloat16")
-
-
-class Runtime(Protocol):
-    """What computes a model: TensorFlow, ONNX Runtime or LiteRT."""
-
-    def run(self, scenes: Iterator[np.ndarray], features: bool) -> Iterator[list[np.ndarray]]:
-        """For each batch of the scenes, the probabilities and, if asked for, the feature vectors."""
 
 
 class Predictor:
@@ -42,6 +41,8 @@ class Predictor:
         self.source: Saved | SceneClassifier = trained if isinstance(trained, Saved) else as_model(trained)
         self.metadata: Metadata = self.source.metadata
         self._parts: dict[Any, Any] = {}
+        if self.is_export and precision != "float32":
+            raise KerasRSError("An export computes as it was written. Leave out --precision.")
 
     @property
     def class_names(self) -> list[str]:
@@ -61,12 +62,23 @@ class Predictor:
     @cached_property
     def runtime(self) -> Runtime:
         """What computes the model."""
-        from keras_rs.inference.keras_runtime import KerasRuntime
+        if isinstance(saved := self.source, Saved):
+            if saved.format == "onnx":
+                return ONNXRuntime(saved.path.read_bytes(), saved.resizes)
+            if saved.format == "litert":
+                return LiteRTRuntime(saved.path.read_bytes(), self.metadata.imagery)
+            if self.precision == "float32" and (runtime := open_in_numpy(saved)):
+                return runtime
+        from keras_rs.inference.runtimes.tensorflow import TensorFlowRuntime
 
-        return KerasRuntime(self.model, self.precision)
+        return TensorFlowRuntime(self.model, self.precision)
 
     def __call__(self, scenes: Iterable[np.ndarray]) -> np.ndarray:
-        """The probabilities of float32 scenes, as scenes x classes."""
+        """The probabilities of float32 scenes, as scenes x classes.
+
+        NaN marks a missing value. A scene is classified from its valid pixels, and gets a row of NaN if too
+        few are. One that is much finer than the training scenes is averaged down.
+        """
         return self._run(scenes, features=False)[0]
 
     def with_features(self, scenes: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -76,7 +88,7 @@ class Predictor:
 
     def with_novelty(self, scenes: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The probabilities, and a score per scene: above 1 if unfamiliar, NaN if the model cannot tell."""
-        if (novelty := getattr(self.metadata, "novelty", None)) is None:
+        if (novelty := self.metadata.novelty) is None:
             probabilities = self(scenes)
             return probabilities, np.full(len(probabilities), np.nan, np.float32)
         probabilities, features = self.with_features(scenes)
@@ -87,7 +99,7 @@ class Predictor:
 
     def require_novelty(self) -> None:
         """Refuses a model that cannot score novelty."""
-        if getattr(self.metadata, "novelty", None) is None:
+        if self.metadata.novelty is None:
             remedy = "Use the .keras model that it was made from" if self.is_export else "Train it again"
             raise KerasRSError(
                 f"This model keeps no summary of its training scenes. {remedy}, or leave out --novelty."
@@ -100,11 +112,29 @@ class Predictor:
         return self._parts[kind]
 
     def _run(self, scenes: Iterable[np.ndarray], features: bool) -> list[np.ndarray]:
-        batches = list(self.runtime.run(iter(scenes), features))
-        if not batches:
-            widths = (len(self.class_names), 0)[: 1 + features]
-            return [np.empty((0, width), np.float32) for width in widths]
-        return [check_finite(np.concatenate(parts)) for parts in zip(*batches, strict=True)]
+        if features and self.is_export:
+            raise KerasRSError(
+                "An export gives no feature vectors. Use the .keras model that it was made from."
+            )
+        has_class: list[bool] = []
+        usable = self._usable(scenes, has_class)
+        found = [np.empty((0, len(self.class_names))), np.empty((0, 0))][: 1 + features]
+        if first := list(itertools.islice(usable, 1)):  # Without a scene, no runtime is started.
+            batches = self.runtime.run(itertools.chain(first, usable), features)
+            found = [check_finite(np.concatenate(parts)) for parts in zip(*batches, strict=True)]
+        outputs = [np.full((len(has_class), rows.shape[1]), np.nan, np.float32) for rows in found]
+        for output, rows in zip(outputs, found, strict=True):
+            output[np.array(has_class, bool)] = rows
+        return outputs
+
+    def _usable(self, scenes: Iterable[np.ndarray], has_class: list[bool]) -> Iterator[np.ndarray]:
+        """The scenes that have enough valid pixels, as the runtime takes them. `has_class` notes which."""
+        size = self.metadata.imagery.tile_size
+        for scene in scenes:
+            whole = from_valid_pixels(np.asarray(scene, np.float32))
+            has_class.append(whole is not None)
+            if whole is not None:
+                yield averaged_down(whole, size) if self.runtime.resizes else whole
 
 
 def open_predictor(trained: Trained | Predictor, precision: str = "float32") -> Predictor:

@@ -10,6 +10,7 @@ import numpy as np
 
 from keras_rs.classifier.metadata import Metadata, check_format
 from keras_rs.errors import KerasRSError
+from keras_rs.inference.export_records import export_format, read_export
 from keras_rs.outputs import PathLike
 from keras_rs.presets import FOLDER, is_preset
 
@@ -19,11 +20,15 @@ WRAP = "keras_rs.wrap(network, class_names)"
 
 @dataclass(frozen=True)
 class Saved:
-    """A trained model on disk. A "head" is a preset that ships only its classifier."""
+    """A trained model on disk. A "head" is a preset that ships only its classifier.
+
+    `resizes` is False for an export whose network takes scenes at their own size.
+    """
 
     path: Path
     format: Literal["keras", "head", "onnx", "litert"]
     metadata: Metadata
+    resizes: bool = True
 
     @property
     def is_export(self) -> bool:
@@ -32,22 +37,18 @@ class Saved:
 
 
 def find_saved(source: PathLike) -> Saved:
-    """The model in a `.keras` file, a run folder or a preset."""
+    """The model in a `.keras` file, a run folder, a preset or an export."""
     path = _find_file(source)
     if is_preset(source) and path.suffix == ".npz":
-        return Saved(path, "head", Metadata.from_config(read_head(path)[0]["metadata"]))
+        with np.load(path, allow_pickle=False) as head:
+            return Saved(path, "head", Metadata.from_config(json.loads(head["config"].tobytes())["metadata"]))
     try:
-        config = read_config(path)
-        if not str(config["registered_name"]).endswith(">SceneClassifier"):
-            raise KerasRSError(
-                f"{path} is a plain Keras model, without class names. Load it with Keras, and save "
-                f"what {WRAP} returns."
-            )
-        check_format(int(config["config"]["format_version"]), str(path))
-        return Saved(path, "keras", Metadata.from_config(config["config"]["metadata"]))
+        if format := export_format(path):
+            return Saved(path, format, *read_export(path, format))
+        return Saved(path, "keras", _read_metadata(path))
     except KerasRSError:
         raise
-    except (OSError, zipfile.BadZipFile, KeyError, ValueError, TypeError):
+    except (OSError, zipfile.BadZipFile, LookupError, ValueError, TypeError):
         raise KerasRSError(f"{path} is not a model, or is damaged. {REMEDY}") from None
 
 
@@ -57,10 +58,15 @@ def read_config(path: Path) -> dict[str, Any]:
         return json.loads(archive.read("config.json"))
 
 
-def read_head(path: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
-    """A head's config, and its kernel and bias."""
-    with np.load(path, allow_pickle=False) as file:
-        return json.loads(file["config"].tobytes()), [file["kernel"], file["bias"]]
+def _read_metadata(path: Path) -> Metadata:
+    config = {} if path.suffix in (".h5", ".hdf5") else read_config(path)
+    if not str(config.get("registered_name")).endswith(">SceneClassifier"):
+        raise KerasRSError(
+            f"{path} is a plain Keras model, without class names. Load it with Keras, and save what "
+            f"{WRAP} returns."
+        )
+    check_format(int(config["config"]["format_version"]), str(path))
+    return Metadata.from_config(config["config"]["metadata"])
 
 
 def _find_file(source: PathLike) -> Path:
@@ -68,6 +74,8 @@ def _find_file(source: PathLike) -> Path:
         path = FOLDER / f"{source}.keras"
         return path if path.exists() else path.with_suffix(".npz")
     path = Path(source)
+    if (path / "saved_model.pb").exists() and not (path / "model.keras").exists():
+        raise KerasRSError(f"{path} is a SavedModel, which is for TensorFlow Serving. {REMEDY}")
     if path.is_dir():
         if not (path / "model.keras").exists():
             raise KerasRSError(

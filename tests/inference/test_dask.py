@@ -1,3 +1,4 @@
+import importlib.util
 import os
 import signal
 import socket
@@ -10,8 +11,10 @@ import rasterio
 from distributed import Client, LocalCluster
 
 import keras_rs
+from keras_rs import KerasRSError
 from keras_rs.inference import predict, workers
-from keras_rs.mapping import map_raster
+from keras_rs.inference.predictor import Predictor
+from keras_rs.mapping import layout, streaming
 from tests.support import UTM, arrays, cli, write_folder, write_raster
 
 
@@ -31,7 +34,7 @@ def test_a_cluster_equals_one_process_even_if_a_worker_is_killed(
     client, model, model_file, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(predict, "_CHUNK", 3)
-    monkeypatch.setattr(map_raster, "WINDOW_SIDE", 64)
+    monkeypatch.setattr(layout, "WINDOW_SIDE", 64)
     killed = []
 
     def with_a_kill(*arguments):
@@ -52,7 +55,7 @@ def test_a_cluster_equals_one_process_even_if_a_worker_is_killed(
     pd.testing.assert_frame_equal(keras_rs.predict(model, data, scheduler=client), expected)
 
     client.wait_for_workers(2, timeout=120)
-    monkeypatch.setattr(map_raster, "map_on_cluster", with_a_kill)
+    monkeypatch.setattr(streaming, "map_on_cluster", with_a_kill)
     raster, maps = write_raster(tmp_path / "in.tif", np.hstack(arrays(2, shape=(200, 32))[0]), **UTM), []
     for name, scheduler in (("here", None), ("there", client)):
         outputs = tmp_path / f"{name}.tif", tmp_path / f"{name}-confidence.tif"
@@ -71,3 +74,40 @@ def test_an_unreachable_scheduler_and_a_missing_extra_are_named(model_file, tmp_
         assert "Cannot reach a Dask scheduler" in cli(*command).stderr
         monkeypatch.setitem(sys.modules, "distributed", None)
         assert 'pip install ".[distributed]"' in cli(*command).stderr
+
+
+@pytest.fixture
+def threaded(monkeypatch):
+    """A cluster inside this process, which starts at once."""
+    monkeypatch.setattr(workers, "_WORKER_SECONDS", 0.5)
+    monkeypatch.setattr(workers, "_POLL_SECONDS", 0.1)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, processes=False, protocol="tcp", **options) as cluster,
+        Client(cluster, timeout=1) as client,
+    ):
+        yield client
+
+
+def test_a_scheduler_without_the_package_is_named(threaded, model_file, monkeypatch):
+    find = importlib.util.find_spec
+    monkeypatch.setattr(
+        importlib.util, "find_spec", lambda name, *x: None if name == "keras_rs" else find(name, *x)
+    )
+    with pytest.raises(KerasRSError, match=r"cannot be imported on Dask's scheduler, worker tcp.*Install"):
+        keras_rs.predict(model_file, arrays(1)[0], scheduler=threaded)
+
+
+@pytest.mark.parametrize(
+    ("lost", "cause"), [("workers", "Every Dask worker was lost"), ("scheduler", "scheduler was lost")]
+)
+def test_a_lost_cluster_is_named(lost, cause, threaded, model_file):
+    def tasks():
+        yield from range(9)
+        cluster = threaded.cluster
+        for server in cluster.workers.values() if lost == "workers" else [cluster.scheduler]:
+            cluster.sync(server.close)
+        yield from range(9)
+
+    with pytest.raises(KerasRSError, match=cause):
+        list(workers.map_on_cluster(threaded, Predictor(model_file), lambda _, task: task, tasks()))

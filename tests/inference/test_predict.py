@@ -1,15 +1,14 @@
 import io
-import json
 import warnings
-import zipfile
+from dataclasses import replace
 
-import keras
 import numpy as np
 import pandas as pd
 import pytest
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
+from tests.inference.support import with_metadata
 from tests.support import CLASSES, arrays, cli, probabilities, train_tiny, write_folder, write_raster
 
 IMAGES, LABELS = arrays(2, seed=1)
@@ -33,11 +32,67 @@ def test_a_flat_folder_of_mixed_sizes_is_finished_despite_a_bad_file(tmp_path, m
     assert (tmp_path / "out.csv").read_text() == result.stdout
 
 
-def test_missing_pixels_get_the_training_mean(tmp_path, model):
-    holed, filled = IMAGES[0].astype(np.int16), IMAGES[0].astype(np.float32)
-    holed[:9], filled[:9] = -9999, model.metadata.imagery.mean
-    found = probabilities(keras_rs.predict(model, write_raster(tmp_path / "a.tif", holed, nodata=-9999)))
-    np.testing.assert_allclose(found, model(filled[None]), atol=1e-6)
+@pytest.mark.parametrize("rows", [9, 16, 23])
+def test_a_scene_is_classified_from_its_valid_pixels(rows, tmp_path, model):
+    for index, image in enumerate(IMAGES.astype(np.int16)):
+        image[:rows] = -9999
+        write_raster(tmp_path / f"{index}.tif", image)
+    assert keras_rs.predict(model, tmp_path, nodata=-9999)["predicted"].tolist() == LABELS
+
+
+def test_a_scene_with_too_few_valid_pixels_gets_no_class(model):
+    images = IMAGES.astype(np.float32)
+    images[1, :, 7:] = np.nan
+    with pytest.warns(KerasRSWarning, match="1 of 6 scenes have no class.*25%"):
+        table = keras_rs.predict(model, images)
+    assert table.iloc[1, 1:].isna().all()
+    np.testing.assert_allclose(probabilities(table)[2:], model(images[2:]), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*many times the size")
+def test_a_finer_scene_is_averaged_down(model, rng):
+    detail = rng.normal(0, 60, (6, 32, 5, 32, 5, 3))
+    finer = IMAGES[:, :, None, :, None] + detail - detail.mean(axis=(2, 4), keepdims=True)
+    found = probabilities(keras_rs.predict(model, finer.reshape(6, 160, 160, 3)))
+    np.testing.assert_allclose(found, model(IMAGES), atol=1e-4)
+
+
+def test_bands_are_matched_and_picked_by_name(tmp_path, model):
+    model = with_metadata(model, imagery=replace(model.metadata.imagery, band_names=("red", "green", "blue")))
+    turned = write_raster(tmp_path / "a.tif", IMAGES[0, ..., ::-1], names=["Blue", "Green", "Red"])
+    with pytest.warns(KerasRSWarning, match=r"a\.tif: .*3,2,1"):
+        np.testing.assert_allclose(
+            probabilities(keras_rs.predict(model, turned)), model(IMAGES[:1]), atol=1e-6
+        )
+    other = write_raster(tmp_path / "b.tif", IMAGES[0, ..., ::-1], names=["B2", "B3", "B8A"])
+    found = probabilities(keras_rs.predict(model, other, bands=["B8A", "B3", "B2"]))
+    np.testing.assert_allclose(found, model(IMAGES[:1]), atol=1e-6)
+
+
+def test_unfamiliar_scenes_are_counted_and_get_a_column_on_request(model, model_file, rng, tmp_path):
+    familiar, strange = arrays(4, seed=5)[0], rng.integers(256, size=(12, 32, 32, 3), dtype=np.uint8)
+    with warnings.catch_warnings(action="error", category=KerasRSWarning):
+        assert "novelty" not in keras_rs.predict(model, familiar)
+    with pytest.warns(KerasRSWarning, match=r"\(1\d of 24\) are unfamiliar"):
+        scores = keras_rs.predict(model, [*familiar, *strange], novelty=True)["novelty"]
+    assert scores[:12].median() < 1 < scores[12:].min()
+    output = cli("predict", model_file, write_raster(tmp_path / "a.tif", strange[0]), "--novelty").stdout
+    assert pd.read_csv(io.StringIO(output))["novelty"][0] == pytest.approx(scores[12], rel=1e-3)
+    with pytest.raises(KerasRSError, match="no summary of its training scenes"):
+        keras_rs.predict(with_metadata(model, novelty=None), familiar, novelty=True)
+
+
+def test_a_multi_label_model_names_every_label_that_reaches_its_threshold(model):
+    logits = model.network(model.preparation(IMAGES)).numpy() / model.metadata.temperature
+    expected = 1 / (1 + np.exp(-logits))
+    low = float(expected[:, 0].min()) / 2
+    middle = float(np.sort(expected[:, 2])[3:5].mean())
+    table = keras_rs.predict(with_metadata(model, multi_label=True, thresholds=(low, 2, middle)), IMAGES)
+    np.testing.assert_allclose(probabilities(table), expected, atol=1e-6)
+    assert table["predicted"].tolist() == ["checks"] * 4 + ["checks|stripes"] * 2
+    table = keras_rs.predict(with_metadata(model, multi_label=True, thresholds=(2, 2, 2)), IMAGES)
+    assert table["predicted"].tolist() == [""] * 6
+    np.testing.assert_allclose(table["confidence"], 1 - expected.max(axis=1), atol=1e-6)
 
 
 def test_more_bands_are_settled_by_tags_or_refused(tmp_path, model):
@@ -101,26 +156,3 @@ def test_bfloat16_changes_only_the_last_digits(model):
         probabilities(keras_rs.predict(model, IMAGES, precision="bfloat16")) - model(IMAGES)
     ).max()
     assert 0 < difference < 0.02
-
-
-def rewritten(source, target, change):
-    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
-        config = json.loads(old.read("config.json"))
-        change(config["config"])
-        for name in old.namelist():
-            new.writestr(name, json.dumps(config) if name == "config.json" else old.read(name))
-    return target
-
-
-def test_a_newer_format_is_refused_by_name(model_file, tmp_path):
-    path = rewritten(model_file, tmp_path / "new.keras", lambda config: config.update(format_version=2))
-    with pytest.raises(KerasRSError, match=r"format version 2.*reads up to 1"):
-        keras_rs.load_model(path)
-
-
-def test_loading_runs_no_code_from_the_file(model_file, tmp_path):
-    layer = keras.saving.serialize_keras_object(keras.layers.Lambda(lambda x: x))
-    with pytest.raises(KerasRSError, match=r"Cannot load.*[Ll]ambda"):
-        keras_rs.load_model(
-            rewritten(model_file, tmp_path / "code.keras", lambda config: config.update(preparation=layer))
-        )
