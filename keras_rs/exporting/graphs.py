@@ -1,16 +1,14 @@
 """A trained model's inference graph, apart from Keras."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
+from keras_rs.errors import KerasRSError, first_line
 from keras_rs.layers.precision import constant_weights
-
-# From a float32 batch to its probabilities.
-Runner = Callable[[np.ndarray], np.ndarray]
 
 
 def frozen_function(
@@ -23,3 +21,16 @@ def frozen_function(
             return {"probabilities": model(image)}
 
     return tf.function(serve, [tf.TensorSpec(shape, tf.float32, name="image")], autograph=False)
+
+
+@contextmanager
+def converting(format: str) -> Iterator[None]:
+    """Names a converter's refusal, which a network with an unusual layer may meet."""
+    try:
+        yield
+    except (KerasRSError, OSError, MemoryError):
+        raise
+    except Exception as error:  # The converters' errors share no base class.
+        raise KerasRSError(
+            f"{format} cannot hold this model: {first_line(error)[:200]}. A SavedModel holds any."
+        ) from error

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import json
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -12,10 +11,13 @@ import numpy as np
 import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.exporting.graphs import Runner, frozen_function
+from keras_rs.exporting.formats import Runner
+from keras_rs.exporting.graphs import converting, frozen_function
+from keras_rs.exporting.records import embedded_entries
+from keras_rs.inference.runtimes.exports import litert_runner
 
 # Raw pixels may have 16 bits or be NaN, and probabilities need more than 256 levels.
-_FLOAT_OPERATIONS = ["ABS", "LESS", "SELECT", "SELECT_V2", "SOFTMAX"]
+_FLOAT_OPERATIONS = ["ABS", "LESS", "SELECT", "SELECT_V2", "SOFTMAX", "LOGISTIC"]
 
 
 def write_litert(model: SceneClassifier, path: Path, calibration: np.ndarray | None = None) -> Runner:
@@ -25,19 +27,23 @@ def write_litert(model: SceneClassifier, path: Path, calibration: np.ndarray | N
     """
     module = tf.Module()
     module.serve = frozen_function(model, (None, *model.tile_size, len(model.band_names)))
-    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
-        warnings.simplefilter(
-            "ignore"
-        )  # The converter warns of its own defaults, and of its move to a new package.
+    # The converter warns of its own defaults, and of its move to a new package.
+    with (
+        converting("LiteRT"),
+        warnings.catch_warnings(action="ignore"),
+        contextlib.redirect_stdout(io.StringIO()),
+    ):
         converter = tf.lite.TFLiteConverter.from_concrete_functions(
             [module.serve.get_concrete_function()], module
         )
-        path.write_bytes(converter.convert() if calibration is None else _quantised(converter, calibration))
-        # LiteRT's convention for labels: a zip archive appended to the model.
-        with zipfile.ZipFile(path, "a") as archive:
-            archive.writestr("labels.txt", "".join(f"{name}\n" for name in model.class_names))
-            archive.writestr("band_names.json", json.dumps(model.band_names))
-        runner = tf.lite.Interpreter(model_content=path.read_bytes()).get_signature_runner()
+        content = converter.convert() if calibration is None else _quantised(converter, calibration)
+    path.write_bytes(content)
+    # LiteRT's convention for labels: a zip archive appended to the model.
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("labels.txt", "".join(f"{name}\n" for name in model.class_names))
+        for key, text in embedded_entries(model).items():
+            archive.writestr(f"{key}.json", text)
+    runner = litert_runner(path.read_bytes())
     return lambda batch: runner(image=batch)["probabilities"]
 
 

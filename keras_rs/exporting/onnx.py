@@ -1,14 +1,18 @@
 """The ONNX export."""
 
-import json
+import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import import_extra
-from keras_rs.exporting.graphs import Runner, frozen_function
+from keras_rs.exporting.formats import Runner
+from keras_rs.exporting.graphs import converting, frozen_function
+from keras_rs.exporting.records import embedded_entries
+from keras_rs.inference.runtimes.exports import onnx_session
 
 _OPSET = 17
 
@@ -27,19 +31,45 @@ def _erfc(graph: Any, node: Any, *_: Any) -> None:
 _HANDLERS: dict[str, tuple[Any, list[str]]] = {"SelectV2": (_select, []), "Erfc": (_erfc, [])}
 
 
-def write_onnx(model: SceneClassifier, path: Path) -> Runner:
-    """Writes an ONNX file that takes any batch, height and width, and returns it loaded in ONNX Runtime."""
-    tf2onnx, runtime = import_extra("tf2onnx", "onnx"), import_extra("onnxruntime", "onnx")
+def write_onnx(model: SceneClassifier, path: Path, calibration: np.ndarray | None = None) -> Runner:
+    """Writes an ONNX file that takes any batch, height and width, and returns it loaded in ONNX Runtime.
+
+    With `calibration` scenes, its products are computed in 8 bits. Its input and output stay float32.
+    """
+    with converting("ONNX"):
+        proto = _converted(model)
+        if calibration is not None:
+            proto = _quantised(proto, calibration)
+        for key, text in embedded_entries(model).items():
+            proto.metadata_props.add(key=key, value=text)
+        path.write_bytes(proto.SerializeToString())
+        session = onnx_session(path.read_bytes())
+    return lambda batch: session.run(["probabilities"], {"image": batch})[0]
+
+
+def _converted(model: SceneClassifier) -> Any:
     function = frozen_function(model, model.input_shape)
-    proto, _ = tf2onnx.convert.from_function(
+    proto, _ = import_extra("tf2onnx", "onnx").convert.from_function(
         function, function.input_signature, opset=_OPSET, custom_op_handlers=_HANDLERS
     )
-    for dimension, name in zip(
-        proto.graph.input[0].type.tensor_type.shape.dim, ("batch", "height", "width"), strict=False
-    ):
+    dimensions = proto.graph.input[0].type.tensor_type.shape.dim
+    for dimension, name in zip(dimensions, ("batch", "height", "width"), strict=False):
         dimension.dim_param = name
-    for key, names in (("class_names", model.class_names), ("band_names", model.band_names)):
-        proto.metadata_props.add(key=key, value=json.dumps(names, ensure_ascii=False))
-    path.write_bytes(proto.SerializeToString())
-    session = runtime.InferenceSession(path.read_bytes(), providers=["CPUExecutionProvider"])
-    return lambda batch: session.run(["probabilities"], {"image": batch})[0]
+    return proto
+
+
+def _quantised(proto: Any, scenes: np.ndarray) -> Any:
+    onnx, quantization = import_extra("onnx", "onnx"), import_extra("onnxruntime.quantization", "onnx")
+    feeds = ({"image": scene[None]} for scene in scenes)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "model.onnx")
+        quantization.quantize_static(
+            proto,
+            path,
+            SimpleNamespace(get_next=lambda: next(feeds, None)),
+            op_types_to_quantize=["Conv", "MatMul", "Gemm", "MaxPool", "Relu"],
+            per_channel=True,
+            reduce_range=True,  # Without VNNI, a CPU's sums of 8-bit products would saturate.
+            activation_type=quantization.QuantType.QUInt8,
+        )
+        return onnx.load(path)

@@ -6,10 +6,10 @@ import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import first_line
-from keras_rs.exporting.graphs import Runner
+from keras_rs.exporting.formats import Runner
 
 
-def write_savedmodel(model: SceneClassifier, folder: Path) -> Runner:
+def write_savedmodel(model: SceneClassifier, folder: Path, calibration: None = None) -> Runner:
     """Writes a SavedModel that runs with TensorFlow alone, and returns it loaded again."""
 
     @tf.function(
@@ -18,14 +18,15 @@ def write_savedmodel(model: SceneClassifier, folder: Path) -> Runner:
     def serve(image: tf.Tensor) -> dict[str, tf.Tensor]:
         probabilities = model(image)
         class_id = tf.argmax(probabilities, axis=1)
-        return {
+        outputs = {
             "probabilities": probabilities,
             "class_id": class_id,
             "class_name": tf.gather(model.class_names, class_id),
         }
+        return outputs | ({"present": probabilities >= model.thresholds} if model.thresholds else {})
 
     module = tf.Module()
-    module.weights = [weight.value for weight in model.weights]
+    module.weights = [variable.value for variable in model.variables]
     module.class_names = tf.Variable(model.class_names, trainable=False)
     module.serve = serve
     try:

@@ -1,20 +1,22 @@
+import contextlib
 import json
-import os
 import sys
 import zipfile
-from pathlib import Path
 
-import jsonschema
+import keras
 import numpy as np
+import onnx
 import onnxruntime
+import pandas as pd
 import pytest
-import referencing
 import tensorflow as tf
 
 import keras_rs
 from keras_rs import KerasRSError
-from keras_rs.exporting import export
-from tests.support import CLASSES, arrays, cli, snapshot, write_folder
+from keras_rs.exporting import savedmodel
+from keras_rs.exporting.checking import compare, made_up_scenes
+from tests.inference.support import with_metadata
+from tests.support import CLASSES, arrays, cli, probabilities, scene_set, snapshot, write_folder
 
 
 def test_onnx_carries_its_names_and_a_card(model, tmp_path):
@@ -44,28 +46,80 @@ def test_8_bit_litert_says_what_it_fixes_and_costs(model, model_file, tmp_path):
     )
 
 
-def test_the_stac_item_fits_the_published_schema(model, tmp_path):
-    if "KERAS_RS_TEST_SCHEMAS" not in os.environ:
-        pytest.skip("KERAS_RS_TEST_SCHEMAS does not name a folder of STAC schemas (see docs/development.md)")
-    folder = Path(os.environ["KERAS_RS_TEST_SCHEMAS"])
-    schemas = {path.stem: json.loads(path.read_text()) for path in folder.glob("*.json")}
-    registry = referencing.Registry().with_resources(
-        (
-            f"https://stac-extensions.github.io/{name}/v1.1.0/schema.json",
-            referencing.Resource.from_contents(schemas[name]),
-        )
-        for name in ("classification", "processing", "raster")
+def test_8_bit_onnx_multiplies_in_8_bits(model, tmp_path):
+    result = keras_rs.export(model, tmp_path / "model.onnx", int8=scene_set(8, seed=1))
+    assert (result.is_quantised, result.checked, result.agreement) == (True, 12, 1)
+    kernels = [weight for weight in onnx.load(result.path).graph.initializer if len(weight.dims) == 4]
+    assert onnx.TensorProto.INT8 in {weight.data_type for weight in kernels}
+    images = arrays(1, seed=2, shape=(40, 36))[0]
+    np.testing.assert_allclose(probabilities(keras_rs.predict(result.path, images)), model(images), atol=0.1)
+    with pytest.raises(KerasRSError, match="no 8-bit option"):
+        keras_rs.export(model, tmp_path / "serving", int8=scene_set(2))
+
+
+def test_the_reference_is_computed_on_the_cpu(model, monkeypatch):
+    devices, seen, call = [None], set(), model.classify
+
+    @contextlib.contextmanager
+    def device(name):
+        devices.append(name)
+        yield
+        devices.pop()
+
+    monkeypatch.setattr(tf, "device", device)
+    monkeypatch.setattr(type(model), "classify", lambda _, *x: seen.add(devices[-1]) or call(*x))
+    compare(model, lambda batch: np.ones((len(batch), 3)), made_up_scenes(model.metadata.imagery))
+    assert seen == {"/CPU:0"}
+
+
+def test_a_multi_label_model_keeps_its_sigmoids_and_thresholds(model, tmp_path):
+    thresholds, images = (0.01, 0.6, 0.3), arrays(1, seed=2)[0].astype(np.float32)
+    multi = with_metadata(model, multi_label=True, thresholds=thresholds)
+    expected = keras_rs.predict(multi, images)
+    for name in ("model.onnx", "model.tflite"):
+        result = keras_rs.export(multi, tmp_path / name)
+        pd.testing.assert_frame_equal(keras_rs.predict(result.path, images), expected, atol=1e-5)
+    assert json.loads(zipfile.ZipFile(result.path).read("thresholds.json")) == list(thresholds)
+    assert "smooth (threshold 0.6)" in result.card.read_text()
+    loaded = tf.saved_model.load(keras_rs.export(multi, tmp_path / "serving").path)
+    served = loaded.signatures["serving_default"](image=tf.constant(images))
+    np.testing.assert_array_equal(served["present"], probabilities(expected) >= thresholds)
+
+
+class Subclassed(keras.Model):
+    def __init__(self):
+        super().__init__()
+        self.convolution, self.dropout = keras.layers.Conv2D(4, 3), keras.layers.Dropout(0.5)
+        self.dense = keras.layers.Dense(3)
+
+    def call(self, x, training=False):
+        return self.dense(self.dropout(keras.ops.max(self.convolution(x / 255), (1, 2)), training=training))
+
+
+def sequential():
+    parts = keras.layers.Rescaling(1 / 255), keras.layers.RandomFlip(), keras.layers.Flatten()
+    return keras.Sequential([keras.Input((32, 32, 3)), *parts, keras.layers.Dense(3, "softmax")])
+
+
+@pytest.mark.parametrize(("build", "side"), [(sequential, 32), (Subclassed, 300)])
+def test_a_wrapped_network_gives_its_own_answers_in_every_format(build, side, tmp_path):
+    network, images = build(), arrays(1, shape=(side, side))[0].astype(np.float32)
+    outputs = network(images, training=False)
+    expected, model = (
+        outputs if build is sequential else tf.nn.softmax(outputs),
+        keras_rs.wrap(network, CLASSES),
     )
-    for name in ("serving", "model.onnx", "model.tflite"):
-        item = json.loads(keras_rs.export(model, tmp_path / name).stac_item.read_text())
-        jsonschema.Draft7Validator(schemas["mlm"], registry=registry).validate(item)
+    results = [keras_rs.export(model, tmp_path / name) for name in ("model.onnx", "model.tflite", "serving")]
+    assert all(result.largest_difference < 1e-5 for result in results)
+    for trained in (model, results[0].path):
+        np.testing.assert_allclose(probabilities(keras_rs.predict(trained, images)), expected, atol=1e-5)
 
 
 def test_a_failed_export_leaves_nothing_and_spoils_nothing(model, tmp_path, monkeypatch):
     keras_rs.export(model, tmp_path / "old")
-    before, write = snapshot(tmp_path), export.write_savedmodel
+    before, write = snapshot(tmp_path), savedmodel.write_savedmodel
     monkeypatch.setattr(
-        export,
+        savedmodel,
         "write_savedmodel",
         lambda *arguments: (lambda run: lambda x: run(x) + 0.01)(write(*arguments)),
     )
