@@ -6,9 +6,17 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
+
+HERE = Path(__file__).absolute().parents[1]
+# Otherwise glibc gives PyTorch's large tensors back after each step, and page faults can halve its rate.
+KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**32)}
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("KERAS_RS_PROGRESS", "0")
+# For commands, ours or a release's, which must get no help from this script.
+USER_ENVIRONMENT = dict(os.environ)
+os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # What is timed in this process runs as in our commands.
 
 
 def in_turns(work: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, list[float]]:
@@ -55,7 +63,10 @@ def run_command(*arguments: object, limit_bytes: int | None = None) -> tuple[flo
 
     start = time.perf_counter()
     process = subprocess.Popen(
-        [sys.executable, "-m", "keras_rs", *map(str, arguments)], stdout=subprocess.DEVNULL, preexec_fn=limit
+        [sys.executable, "-m", "keras_rs", *map(str, arguments)],
+        stdout=subprocess.DEVNULL,
+        env=USER_ENVIRONMENT,
+        preexec_fn=limit,
     )
     _, status, usage = os.wait4(process.pid, 0)
     return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, os.waitstatus_to_exitcode(status)

@@ -6,7 +6,6 @@ import sys
 from collections.abc import Callable
 
 import torch
-import torch._inductor.config
 from torch import nn
 
 CLASSES = 21
@@ -38,7 +37,7 @@ def lpcnn(is_fast: bool) -> nn.Module:
     for number, (inputs, filters) in enumerate(itertools.pairwise(channels), 2):
         layers += [nn.Conv2d(inputs, filters, 3, padding=0 if is_fast else 1, bias=not is_fast)]
         layers += [nn.MaxPool2d(2)] if number < len(channels) else []
-        layers += [nn.BatchNorm2d(filters)] if is_fast else []
+        layers += [nn.BatchNorm2d(filters, eps=1e-3)] if is_fast else []
         layers += [nn.ReLU(inplace=True)]
     head = (
         nn.AdaptiveMaxPool2d(2),
@@ -82,6 +81,8 @@ def work(name: str, task: str, side: str, scenes: str, mode: str, precision: str
 
 
 if __name__ == "__main__":
+    import torch._inductor.config
+
     torch._inductor.config.freezing = True  # Compiled inference then packs its weights once, as ours does.
     for line in sys.stdin:
         print(work(*line.split()), flush=True)
