@@ -19,9 +19,13 @@ _NATURAL = {
     "water|river|lake|sea|pond": (60, 130, 200),
     "forests?|wood|woods|woodland|trees?": (35, 115, 60),
     "fields?|farmland|crops?|cropland|agriculture|agricultural": (225, 200, 95),
-    "town|urban|city|built|buildings?|residential": (205, 70, 65),
-    "meadow|grass|grassland|pasture": (150, 205, 110),
-    "beach|sand|desert|bare": (235, 215, 185),
+    "town|urban|city|built|developed|buildings?|residential": (205, 70, 65),
+    "meadow|grass|grassland|pasture|herbaceous": (150, 205, 110),
+    "beach|sand|desert|bare|barren|land|soil": (235, 215, 185),
+    "vegetation": (80, 160, 70),
+    "shrubs?|shrubland|scrub": (165, 155, 75),
+    "wetlands?|marsh": (110, 185, 185),
+    "roads?|streets?|paved|pavement": (120, 120, 125),
 }
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 

@@ -1,6 +1,7 @@
 """Classifies a raster one window at a time, and puts the windows together again."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from rasterio.windows import Window
+from scipy import sparse
 
 from keras_rs.data.raster.bands import BandChoice, ReadOptions
 from keras_rs.data.raster.missing import valid_pixels
@@ -179,9 +181,10 @@ def _spread(values: np.ndarray, task: WindowTask) -> np.ndarray:
     _, rows, columns, kinds = values.shape
     values = values.reshape(len(task.rows), len(task.columns), rows, columns, kinds).swapaxes(1, 2)
     values = values.reshape(len(task.rows) * rows, len(task.columns) * columns, kinds)
-    return task.across.weights(task.columns, columns) @ np.tensordot(
-        task.down.weights(task.rows, rows), values, 1
-    )
+    for weights in (task.down.weights(task.rows, rows), task.across.weights(task.columns, columns)):
+        sums = sparse.csr_array(weights) @ values.reshape(len(values), math.prod(values.shape[1:]))
+        values = sums.reshape(len(weights), *values.shape[1:]).swapaxes(0, 1)
+    return values
 
 
 def _valid_shares(valid: np.ndarray | None, task: WindowTask) -> np.ndarray:
