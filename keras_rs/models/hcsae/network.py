@@ -7,6 +7,7 @@ from keras import layers
 
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.adaptive_pooling import AdaptiveAveragePooling2D, AdaptiveMaxPooling2D
+from keras_rs.layers.statistics import CovariancePooling
 from keras_rs.models.building import (
     MAX_BY_DEFAULT,
     Activation,
@@ -35,6 +36,7 @@ def hcsae(
     contrast: bool = False,
     pooling: str | None = MAX_BY_DEFAULT,
     features: str = "last",
+    group_sizes: Sequence[int] = (128, 128, 128),
     weights: str | None = None,
     include_top: bool = True,
     classifier_activation: Activation = "softmax",
@@ -52,7 +54,9 @@ def hcsae(
         contrast: Normalise each patch for contrast as well as brightness.
         pooling: Each level's pool: "max", or "mean", which is followed by a square root. Without the top,
             giving "max", "mean" or "avg" also pools the last maps to one vector.
-        features: The softmax sees the "last" level's maps, or the means of "all" levels' maps.
+        features: The softmax sees the "last" level's maps, the means of "all" levels' maps, or those means
+            and the "covariance" of each level's channels.
+        group_sizes: Per level: the covariance is taken within groups of so many channels.
         weights: None for random ones, or the name of a preset of this family. A preset brings its own shape,
             resizing and normalisation, so the model then takes pixels as they are stored.
         include_top: False ends the network at its last feature maps, without the classifier.
@@ -77,8 +81,9 @@ def hcsae(
     """
     check_choice("levels", levels, (1, 2, 3))
     inner = inner_pooling(pooling, include_top)
-    check_choice("features", features, ("last", "all"))
+    check_choice("features", features, ("last", "all", "covariance"))
     per_level = {"units": units, "patch_sizes": patch_sizes, "strides": strides, "grids": grids}
+    per_level |= {"group_sizes": group_sizes}
     for key, values in per_level.items():
         if len(values) < levels:
             raise KerasRSError(f"{key} needs a value for each of {levels} levels; got {tuple(values)}.")
@@ -103,9 +108,12 @@ def hcsae(
     if not include_top:
         return without_top(image, x, pooling, name)
 
-    if features == "all":
-        means = [layers.GlobalAveragePooling2D(name=f"mean_{number}")(x) for number, x in enumerate(maps, 1)]
-        x = layers.Concatenate(name="means")(means) if levels > 1 else means[0]
+    if features != "last":
+        parts = [layers.GlobalAveragePooling2D(name=f"mean_{number}")(x) for number, x in enumerate(maps, 1)]
+        if features == "covariance":
+            pairs = enumerate(zip(maps, group_sizes, strict=False), 1)
+            parts += [CovariancePooling(size, name=f"covariance_{number}")(x) for number, (x, size) in pairs]
+        x = layers.Concatenate(name="means")(parts) if parts[1:] else parts[0]
     x = layers.Flatten(name="features")(x)  # 9600 in the paper
     initializer = keras.initializers.GlorotUniform(next(seeds))
     logits = layers.Dense(num_classes, kernel_initializer=initializer, dtype="float32", name="logits")(x)

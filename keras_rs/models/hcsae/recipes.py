@@ -1,6 +1,7 @@
 """HCSAE's recipes."""
 
 import math
+import operator
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal, Self
 
@@ -10,17 +11,49 @@ from keras_rs.training.recipes import Recipe
 from keras_rs.training.settings import AUTO, Auto, Count, NonNegative, Positive, Share, Views, Within
 
 PerLevel = tuple[Count, ...]
+# The covariance features of all training scenes: 1 GB, of which the classifier's fit makes copies.
+_MOST_FEATURE_VALUES = 2**28
 
 
 @dataclass(frozen=True, kw_only=True)
 class HCSAERecipe(Recipe):
-    """The defaults are the recipe `fast`. A tuple has a value per level; its last one repeats."""
+    """HCSAE's settings. The defaults are the recipe `fast`. A tuple has a value per level; the last repeats.
+
+    Attributes:
+        levels: How many auto-encoders are stacked.
+        size: The side to which scenes are resized.
+        largest_size: Unless `size` is given, it is the scenes' own, from 32 px up to this.
+        units: An auto-encoder's hidden units, which become its level's filters.
+        patch_sizes: The filters' side.
+        strides: The convolution's step.
+        grids: The side of the pooled maps.
+        patches: How many patches an auto-encoder learns from.
+        patches_per_scene: Take so many from each scene instead.
+        iterations: Of L-BFGS, for an auto-encoder.
+        sparsity: The mean activation that a unit should have.
+        sparsity_weight: The weight of that aim in the cost.
+        weight_decay: The weight of half the auto-encoder's squared weights.
+        zca_epsilon: Is added to each eigenvalue in whitening, so that weak directions are not blown up.
+        input_dropout: The rate on an auto-encoder's inputs.
+        hidden_dropout: The rate on its hidden units.
+        contrast: Divide each patch by its deviation.
+        pooling: The pool after each level. A mean is followed by a square root.
+        features: The classifier sees the "last" level's maps, the means of "all" levels' maps, or those
+            means and the "covariance" of each level's channels.
+        group_sizes: The covariance is taken within groups of so many channels. They are halved until the
+            training scenes' features fit in memory.
+        views: How many turned or mirrored copies of a scene are averaged.
+        probe: The classifier is fitted by "logistic" or by "ridge" regression.
+        softmax_decay: Fit a logistic regression with this weight decay. None cross-validates.
+        softmax_iterations: Of L-BFGS, for a logistic regression.
+    """
 
     ARCHITECTURE_FIELDS = ("levels", "units", "patch_sizes", "contrast", "pooling")
 
     precision: Literal["auto", "float32"] = "auto"
     levels: Annotated[int, Within(1, 3)] = 2
     size: Auto[Count] = AUTO
+    largest_size: Count = 128
     units: PerLevel = (192, 2400)
     patch_sizes: PerLevel = (6, 2)
     strides: Auto[PerLevel] = AUTO
@@ -36,16 +69,17 @@ class HCSAERecipe(Recipe):
     hidden_dropout: Share = 0.0
     contrast: bool = True
     pooling: Literal["mean", "max"] = "mean"
-    features: Literal["all", "last"] = "all"
+    features: Literal["all", "last", "covariance"] = "all"
+    group_sizes: PerLevel = (192, 128)
     views: Auto[Views] = AUTO
+    probe: Literal["logistic", "ridge"] = "logistic"
     softmax_decay: Positive | None = None
     softmax_iterations: Count = 300
 
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
-        size = self.size or min(max(round(math.sqrt(math.prod(imagery.tile_size))), 32), 128)
+        size = self.size or min(max(round(math.sqrt(math.prod(imagery.tile_size))), 32), self.largest_size)
         strides = self.strides or (2 if size > 48 else 1, 1)
-        first = max(((size - self.patch_sizes[0]) // strides[0] + 1) // 4, 4)
-        grids = self.grids or (first, max(first // 2, 2) if self.levels > 2 else 1, 1)
+        grids = self.grids or self._default_grids(((size - self.patch_sizes[0]) // strides[0] + 1) // 4)
         views = self.views or (4 if scene_count <= 10_000 else 1)
         # A line search needs every digit.
         recipe = replace(self, size=size, strides=strides, grids=grids, views=views, precision="float32")
@@ -59,11 +93,29 @@ class HCSAERecipe(Recipe):
                     f"Level {level}'s patch of {patch} px is larger than its input of {side} px. "
                     "Lower patch_sizes, or raise size or grids."
                 )
-        return recipe
+        return recipe._within_memory(scene_count) if self.features == "covariance" else recipe
+
+    def _default_grids(self, quarter: int) -> PerLevel:
+        first = max(quarter, 4)
+        if self.features != "covariance":
+            return first, max(first // 2, 2) if self.levels > 2 else 1, 1
+        # A covariance needs many positions, so the later levels keep all of theirs.
+        _, second, third = (self.patch_sizes + self.patch_sizes[-1:] * 2)[:3]
+        return first, max(first - second + 1, 1), max(first - second - third + 2, 1)
+
+    def _within_memory(self, scene_count: int) -> Self:
+        sizes = self.group_sizes
+        while (
+            max(sizes) > 1
+            and scene_count * sum(map(operator.mul, self.units, sizes)) / 2 > _MOST_FEATURE_VALUES
+        ):
+            sizes = tuple(max(size // 2, 1) for size in sizes)
+        return replace(self, group_sizes=sizes)
 
 
 RECIPES = {
     "fast": HCSAERecipe(),
+    "best": HCSAERecipe(units=(192, 768), features="covariance", views=8, probe="ridge"),
     "paper": HCSAERecipe(
         size=256,
         units=(1200, 2400),

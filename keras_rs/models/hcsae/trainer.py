@@ -41,6 +41,7 @@ def fit(job: Job[HCSAERecipe]) -> Fitted:
         contrast=recipe.contrast,
         pooling=recipe.pooling,
         features=recipe.features,
+        group_sizes=recipe.group_sizes,
         classifier_activation=None,
         seed=job.seed,
     )
@@ -57,7 +58,7 @@ def fit(job: Job[HCSAERecipe]) -> Fitted:
         encoder = network.get_layer(f"encoder_{level + 1}")
         _fit_level(job, level, encoder, _sample_patches(job, level, network, stores))
         job.save(level + 1, network.get_weights())
-    probe = Probe("logistic", recipe.softmax_decay, recipe.softmax_iterations)
+    probe = Probe(recipe.probe, recipe.softmax_decay, recipe.softmax_iterations)
     return fit_probe(job, Fitted(preparation, network, recipe.views), stores[0], probe)
 
 

@@ -1,11 +1,16 @@
+import keras
 import numpy as np
 import pytest
-from keras_rs.training.losses import squared_error
+import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import expit
 
 from keras_rs import LBFGS, KerasRSError
 from keras_rs.layers import ConvolutionalEncoder, SparseAutoEncoder, ZCAWhitening
+from keras_rs.layers.statistics import CovariancePooling
+from keras_rs.models.hcsae.network import hcsae
+from keras_rs.models.hcsae.trainer import normalise_patches
+from keras_rs.training.losses import squared_error
 
 PATCHES = np.random.default_rng(1).normal(size=(50, 6))
 
@@ -97,3 +102,35 @@ def test_impossible_settings_are_refused():
         SparseAutoEncoder(4, sparsity=1)
     with pytest.raises(KerasRSError, match="larger than its input"):
         ConvolutionalEncoder(4, 10).build((None, 8, 8, 3))
+
+
+@pytest.mark.parametrize("contrast", [False, True])
+def test_patches_are_normalised_and_clipped_at_three_deviations(contrast, rng):
+    patches = rng.standard_t(3, (200, 27)) * rng.uniform(0.1, 2, (200, 1)) + rng.normal(size=(200, 1))
+    expected, variances = patches - patches.mean(axis=1, keepdims=True), patches.var(axis=1, keepdims=True)
+    floor = normalise_patches(patches, contrast)
+    expected /= np.sqrt(variances + floor) if contrast else 1
+    assert floor == pytest.approx(0.02 * variances.mean())
+    np.testing.assert_allclose(patches, expected.clip(-3 * expected.std(), 3 * expected.std()))
+
+
+@pytest.mark.parametrize("pooling", ["max", "mean"])
+def test_a_level_pools_its_sigmoid_codes(pooling, rng):
+    model = hcsae(2, (6, 6, 3), levels=1, units=[5], patch_sizes=[3], grids=[2], pooling=pooling, seed=0)
+    images = rng.random((2, 6, 6, 3), np.float32)
+    kernel, bias, _ = model.get_layer("encoder_1").get_weights()
+    patches = sliding_window_view(images, (3, 3, 3), axis=(1, 2, 3)).reshape(-1, 27)
+    codes = expit(patches @ kernel.reshape(27, 5) + bias).reshape(2, 2, 2, 2, 2, 5)
+    expected = codes.max(axis=(2, 4)) if pooling == "max" else np.sqrt(codes.mean(axis=(2, 4)))
+    level = keras.Model(model.input, model.get_layer("level_1").output)
+    np.testing.assert_allclose(level(images), expected, atol=1e-5)
+
+
+def test_covariance_pooling_gives_each_groups_matrix_root(rng):
+    maps = (rng.normal(size=(2, 6, 7, 7)) @ (np.eye(7) + rng.normal(0, 0.1, (7, 7))) + 3).astype(np.float32)
+    found = CovariancePooling(3)(maps).numpy()
+    for scene, row in zip(maps.reshape(2, 42, 7), found, strict=True):
+        roots = [scipy.linalg.sqrtm(np.cov(scene[:, at : at + 3].T, bias=True)) for at in (0, 3)]
+        expected = np.concatenate([root[np.triu_indices(3)] for root in roots])
+        np.testing.assert_allclose(row * np.abs(row), expected, atol=2e-3)
+    assert not CovariancePooling(3)(np.ones_like(maps)).numpy().any()

@@ -7,6 +7,7 @@ import pytest
 
 import keras_rs
 from keras_rs import LBFGS, KerasRSError
+from keras_rs.data.raster.imagery import Imagery
 from keras_rs.models.hcsae.recipes import RECIPES
 from keras_rs.models.registry import MODELS
 from tests.support import arrays, cli, scene_set, tiny_flags, train_tiny, write_folder, write_raster
@@ -90,3 +91,23 @@ def test_a_fault_stops_with_the_cause_and_leaves_no_model(tmp_path, setting, cau
     assert result.exit_code == 1
     assert cause in result.stderr
     assert not (tmp_path / "run").exists()
+
+
+def test_the_best_recipe_learns_and_is_saved_whole(tmp_path):
+    settings = MODELS["hcsae"].tiny | {"softmax_decay": None}
+    keras_rs.train("hcsae", scene_set(6), "best", **settings).save(tmp_path / "model.keras")
+    model = keras_rs.load_model(tmp_path / "model.keras")
+    assert model.network.get_layer("covariance_2").output.shape == (None, 16 * 17 // 2)
+    assert keras_rs.evaluate(model, scene_set(4, seed=1)).overall_accuracy >= 0.9
+
+
+def test_the_covariances_groups_shrink_for_many_scenes():
+    imagery = Imagery(("a",), (64, 64), "uint8", (0,), (1,), (0,), (1,))
+    few, many = (RECIPES["best"].resolved(imagery, count).group_sizes for count in (2000, 100_000))
+    assert few == RECIPES["best"].group_sizes
+    assert 1 <= max(many) <= 8
+
+
+def test_siri_whu_has_its_own_published_settings():
+    recipe = MODELS["hcsae"].recipe("paper", {}, "siri_whu")
+    assert (recipe.units, recipe.sparsity) == ((900, 2000), (0.7, 0.8))

@@ -12,6 +12,7 @@ import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.layers import SqueezeExcite
 from keras_rs.models.pretrained.backbone import extra_count
+from keras_rs.models.pretrained.band_layers import BandStatistics
 from keras_rs.models.pretrained.hub import read_checkpoint
 from keras_rs.models.registry import MODELS
 from tests.models.pretrained.make_reference_values import CASES, KEPT, formula_image
@@ -140,3 +141,12 @@ def test_the_default_models_are_pinned_and_no_folder_hides_them(tmp_path, monkey
     assert read_checkpoint("microsoft/resnet-50", "resnet").config["depths"] == [3, 4, 6, 3]
     assert read_checkpoint("facebook/dinov2-small", "dinov2").config["hidden_size"] == 384
     assert [len(revision) for revision in asked] == [40] * 4
+
+
+def test_the_other_bands_statistics_equal_their_definition(rng):
+    image = rng.normal(size=(5, 6, 2)).astype(np.float32)
+    steps = np.abs(np.diff(image, axis=0))[:, 1:] + np.abs(np.diff(image, axis=1))[1:]
+    expected = [
+        values.mean(axis=(0, 1)) for values in (image, np.abs(image - image.mean(axis=(0, 1))), steps)
+    ]
+    np.testing.assert_allclose(BandStatistics()(image[None])[0], np.concatenate(expected), atol=1e-5)

@@ -130,3 +130,11 @@ def test_a_probe_learns_several_labels(name, settings):
     test = scenes(1)
     chances = train_tiny(name, scenes(0), **settings)(arrays(seed=1)[0]).numpy()
     assert np.mean((chances > 0.5) == test.targets) > 0.95
+
+
+def test_pretrained_layers_learn_at_their_own_rate():
+    shape = {"weights": None, "config": MODELS["resnet50"].tiny["config"]}
+    before = keras_rs.resnet50(3, **shape, seed=0).get_layer("stem_conv").kernel.numpy()
+    after = train_tiny("resnet50", scene_set(2), method="finetune", epochs=4, pretrained_rate=1e-3).network
+    assert 0 < np.abs(after.get_layer("stem_conv").kernel.numpy() - before).max() < 1e-5
+    assert np.abs(after.get_layer("logits").kernel.numpy()).max() > 5e-4
