@@ -13,7 +13,7 @@ import numpy as np
 from keras_rs.errors import warn
 
 # The share of familiar scenes that the threshold is set to flag, and the most that we promise.
-_FALSE_ALARMS, _PROMISED_ALARMS = 0.02, 0.1
+_FALSE_ALARMS, _PROMISED_ALARMS = 0.05, 0.1
 _DIMENSIONS, _CENTRES, _FOLDS, _MOST_SCENES = 128, 64, 5, 5000
 
 
@@ -21,11 +21,11 @@ _DIMENSIONS, _CENTRES, _FOLDS, _MOST_SCENES = 128, 64, 5, 5000
 class FeatureSummary:
     """The training features as clusters with one covariance. Novelty is the distance to the nearest.
 
-    Features are standardised, folded into at most 128 dimensions and scaled to length 1. The distance is
-    Mahalanobis's, in units of the threshold.
+    Features are divided by their deviation, folded into at most 128 dimensions and scaled to length 1. They
+    are not centred, which would hide imagery that excites no feature. The distance is Mahalanobis's, in
+    units of the threshold.
     """
 
-    mean: np.ndarray
     deviation: np.ndarray
     whitening: np.ndarray
     centres: np.ndarray
@@ -54,21 +54,22 @@ class FeatureSummary:
         from sklearn.cluster import KMeans  # Slow to import, and a loaded model does not need it.
         from sklearn.covariance import ledoit_wolf
 
-        mean, deviation = features.mean(axis=0), features.std(axis=0)
+        deviation = features.std(axis=0)
         deviation = np.maximum(deviation, 0.1 * deviation.mean() + 1e-6)
-        points = _directions((features - mean) / deviation)
+        points = _directions(features / deviation)
         with warnings.catch_warnings(action="ignore"):  # Of equal points, which do no harm.
             clusters = KMeans(min(_CENTRES, math.ceil(len(points) / 8)), n_init=1, random_state=seed)
             centres = clusters.fit(points).cluster_centers_
             covariance = ledoit_wolf(points - centres[clusters.labels_], assume_centered=True)[0]
         variances, axes = np.linalg.eigh(covariance)
-        whitening = axes / np.sqrt(np.maximum(variances, 0.01 * variances.mean() + 1e-8))
-        return cls(mean, deviation, whitening.astype(np.float32), centres.astype(np.float32))
+        whitening = axes / np.sqrt(np.maximum(variances, 0.01 * variances.mean() + 1e-10))
+        return cls(deviation, whitening.astype(np.float32), centres.astype(np.float32))
 
     def scores(self, features: np.ndarray) -> np.ndarray:
         """Each row's novelty. Above 1, it is unfamiliar."""
-        points = _directions((features - self.mean) / self.deviation) @ self.whitening
-        centres = self.centres @ self.whitening
+        origin = self.centres.mean(axis=0)  # Far from it, the squares below would lose their digits.
+        points = (_directions(features / self.deviation) - origin) @ self.whitening
+        centres = (self.centres - origin) @ self.whitening
         squares = (points**2).sum(axis=1)[:, None] - 2 * points @ centres.T + (centres**2).sum(axis=1)
         return np.sqrt(np.maximum(squares.min(axis=1), 0)).astype(np.float32)
 

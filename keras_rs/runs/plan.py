@@ -12,6 +12,7 @@ from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.scenes.loading import load_unlabelled
 from keras_rs.data.scenes.scene_set import (
     SceneSet,
+    catalogue_name,
     class_counts,
     describe,
     fingerprint,
@@ -44,7 +45,7 @@ def plan_job(
 
     `test` is only kept out of the job. `earlier` is the identity of a run that the job is to go on with.
     """
-    strategy, recipe = strategy or choose_strategy(), request.recipe(None)
+    strategy, recipe = strategy or choose_strategy(), request.recipe(catalogue_name(scenes))
     if earlier is not None:
         scenes, recipe = _as_it_began(earlier, request, scenes, recipe)
     if test:

@@ -15,7 +15,7 @@ def test_a_cluster_that_training_lacked_is_unfamiliar_and_the_others_are_not(rng
         centres[rng.choice(classes, 400)] + 0.3 * rng.normal(size=(400, width)) for classes in (5, 5, [5])
     )
     summary = FeatureSummary.of(training, [[row] for row in range(400)])
-    assert 0 < np.mean(summary.scores(familiar) > 1) < 0.06
+    assert 0 < np.mean(summary.scores(familiar) > 1) < 0.1
     assert np.mean(summary.scores(other) > 1) > 0.95
     restored = FeatureSummary.from_config(json.loads(json.dumps(summary.to_config())))
     np.testing.assert_array_equal(restored.scores(other), summary.scores(other))
