@@ -22,6 +22,7 @@ for name in ("siri_whu", "aid"):
     runpy.run_path(f"{sys.argv[2]}/{name}/{name}.py", run_name="__main__")
     scenes = keras_rs.load_scenes(f"tfds:{name}")
     total = sum(int(scenes.pixels(index).sum()) for index in range(len(scenes)))
+    assert keras_rs.inspect(f"tfds:{name}").classes[scenes.class_names[1]] == 1
     print("found", len(scenes.class_names), *sorted(scenes.labels), total)
 """
 

@@ -82,11 +82,10 @@ def test_ambiguous_files_are_refused_with_the_cause(tmp_path, content, cause):
 LABELS = st.text("=+-@'\",; aé水01<>#", min_size=1, max_size=6).filter(lambda text: text == text.strip())
 
 
-@pytest.mark.filterwarnings("ignore:.*looks like several")
 @settings(derandomize=True, deadline=None, max_examples=80)
 @given(st.lists(LABELS, min_size=1, max_size=5), st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]))
 def test_any_label_that_we_write_is_inert_and_comes_back(tmp_path_factory, labels, encoding):
-    rows, text = [(f"{index}.tif", label) for index, label in enumerate(labels)], io.StringIO()
+    rows, text = [(f"{label}/{index}.tif", label) for index, label in enumerate(labels)], io.StringIO()
     write_csv(pd.DataFrame(rows, columns=["path", "label"]), text)
     assert not any(
         cell.startswith(tuple("=+-@")) for row in csv.reader(io.StringIO(text.getvalue())) for cell in row
