@@ -15,18 +15,12 @@ def main(source: str) -> None:
     import tensorflow as tf
 
     import keras_rs
-    from keras_rs.models.registry import MODELS
     from keras_rs.runs.plan import plan_job
+    from keras_rs.runs.request import Request
     from keras_rs.training.gradient_descent import GradientDescent
     from keras_rs.training.inputs import augmented_batches, prepare, z_score_normalisation
 
-    job = plan_job(
-        MODELS["lpcnn"],
-        MODELS["lpcnn"].recipes["fast"],
-        keras_rs.load_scenes(source),
-        0,
-        tf.distribute.get_strategy(),
-    )
+    job = plan_job(Request.of("lpcnn"), keras_rs.load_scenes(source), strategy=tf.distribute.get_strategy())
     recipe = job.recipe
     shape = {key: getattr(recipe, key) for key in ("depth", "width", "padding", "batch_norm", "dropout")}
     network = keras_rs.lpcnn(

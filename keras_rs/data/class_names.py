@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 
-from keras_rs.errors import first_few, warn
+from keras_rs.errors import KerasRSError, first_few, warn
 
 SEPARATOR = "|"
 _NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")
@@ -23,6 +23,14 @@ def natural_order(names: Iterable[str]) -> list[str]:
         return not is_number, float(name) if is_number else 0, padded, name
 
     return sorted(names, key=key)
+
+
+def checked_names(class_names: Iterable[object]) -> list[str]:
+    """A user's own list of classes, as text."""
+    names = [unicodedata.normalize("NFC", str(name)) for name in class_names]
+    if len(set(names)) < len(names):
+        raise KerasRSError(f"The class names repeat: {first_few(names, 20)}. Give each once.")
+    return names
 
 
 def join_classes(names: Iterable[str]) -> str:

@@ -7,7 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from keras_rs.data.class_names import SEPARATOR, join_classes, merge_spellings, natural_order, split_classes
+from keras_rs.data.class_names import (
+    SEPARATOR,
+    checked_names,
+    join_classes,
+    merge_spellings,
+    natural_order,
+    split_classes,
+)
 from keras_rs.data.discovery.listing import composed
 from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.scenes.decoding import decode_arrays
@@ -105,9 +112,7 @@ def _rows(labels: Any) -> list[list[Any]]:
 
 
 def _checked_names(class_names: Sequence[Any], multi_label: bool) -> list[str]:
-    names = [composed(str(name)) for name in class_names]
-    if len(set(names)) < len(names):
-        raise KerasRSError(f"The class names repeat: {first_few(names, 20)}. Give each once.")
+    names = checked_names(class_names)
     if multi_label and any(SEPARATOR in name or not name for name in names):
         raise KerasRSError(
             f"With multi_label, a class name cannot be empty or hold {SEPARATOR!r}. Rename it."

@@ -10,7 +10,8 @@ from keras_rs.data.discovery.catalogue import DataSet
 from keras_rs.data.raster.missing import MIN_VALID_SHARE, valid_pixels
 from keras_rs.data.raster.names import contradict
 from keras_rs.data.raster.ranges import value_range
-from keras_rs.data.scenes.scene_set import Scene, SceneSet, band_names, records
+from keras_rs.data.scenes.scene import Scene, band_names
+from keras_rs.data.scenes.scene_set import SceneSet, records
 from keras_rs.errors import KerasRSError, first_few, warn
 
 

@@ -14,7 +14,8 @@ from keras_rs.data.raster.sources import is_image
 from keras_rs.data.scenes.checks import check_consistency, duplicates, sparse_scenes
 from keras_rs.data.scenes.decoding import decode_files
 from keras_rs.data.scenes.loading import decode_tfds, is_tfds, local_path
-from keras_rs.data.scenes.scene_set import SceneSet, band_names, class_counts, records, scene_classes
+from keras_rs.data.scenes.scene import band_names
+from keras_rs.data.scenes.scene_set import SceneSet, class_counts, records, scene_classes
 from keras_rs.errors import KerasRSError, warn
 from keras_rs.outputs import PathLike
 

@@ -10,16 +10,15 @@ from typing import TYPE_CHECKING, Self, get_args
 
 import numpy as np
 
-from keras_rs.data.class_names import split_classes
+from keras_rs.data.class_names import checked_names, split_classes
 from keras_rs.data.discovery.catalogue import DataSet
-from keras_rs.data.discovery.listing import SPLIT_NAMES, Split, composed
-from keras_rs.data.raster.bands import RGB, BandChoice, BandContext, Bands, ReadOptions, choose_bands
+from keras_rs.data.discovery.listing import SPLIT_NAMES, Split
+from keras_rs.data.raster.bands import BandChoice, BandContext, Bands, ReadOptions, choose_bands
 from keras_rs.data.raster.imagery import Imagery
-from keras_rs.data.raster.provenance import provenance
-from keras_rs.data.raster.ranges import sample_pixels
 from keras_rs.data.raster.reader import Pixels
 from keras_rs.data.scenes.display import count_table, scene_grid, thumbnail
-from keras_rs.data.scenes.splits import hold_out
+from keras_rs.data.scenes.scene import Scene, band_names, measure_imagery
+from keras_rs.data.scenes.splits import hold_out, warn_of_leaks
 from keras_rs.data.store import ArrayStore
 from keras_rs.errors import KerasRSError, first_few, warn
 
@@ -27,31 +26,21 @@ if TYPE_CHECKING:
     import tensorflow as tf
     from matplotlib.figure import Figure
 
-_STATISTICS_PIXELS = 2_000_000
-
-
-@dataclass(frozen=True)
-class Scene:
-    """What is known about one scene. `key` ranks it in a split, and `digest` identifies its pixels."""
-
-    path: str
-    label: str
-    split: Split | None
-    group: str | None
-    key: str
-    digest: str
-    shape: tuple[int, int]
-    dtype: str
-    bands: Bands
-    ground_resolution: float | None
-    values_slot: int
-    missing_slot: int | None
-    choice: BandChoice = BandChoice(())  # noqa: RUF009
-
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SceneSet:
-    """Labelled scenes. Get one from `keras_rs.load_scenes`."""
+    """Labelled scenes. Get one from `keras_rs.load_scenes`. A notebook shows it as a table of its classes.
+
+    Attributes:
+        class_names: The classes, in the order of `labels` and `targets`.
+        multi_label: Whether a scene may have several classes, or none.
+
+    Examples:
+        >>> import keras_rs
+        >>> scenes = keras_rs.load_scenes("scenes")
+        >>> scenes.pixels(0).shape, scenes.class_names[scenes.labels[0]]
+        ((32, 32, 3), 'checks')
+    """
 
     _scenes: Sequence[Scene]
     class_names: list[str]
@@ -119,7 +108,22 @@ class SceneSet:
 
         A split given by folders or a manifest comes first. Otherwise groups and identical images stay
         on one side, and each class gives `train_ratio` of its scenes to training, as nearly as that
-        allows. The ratio defaults to the data set's published protocol, else 0.8.
+        allows.
+
+        Args:
+            train_ratio: The share to train on. By default the data set's published one, else 0.8.
+            seed: Settles which scenes are held out.
+
+        Returns:
+            The training scenes and the test scenes.
+
+        Raises:
+            KerasRSError: If the ratio is not above 0 and at most 1.
+
+        Examples:
+            >>> import keras_rs
+            >>> [len(part) for part in keras_rs.load_scenes("scenes").split(0.75)]
+            [18, 6]
         """
         if train_ratio is not None and not 0 < train_ratio <= 1:
             raise KerasRSError(f"The training ratio must be above 0 and at most 1; got {train_ratio}.")
@@ -131,7 +135,7 @@ class SceneSet:
                 warn(f"The scenes come with a split of their own, so the ratio {train_ratio} is not used.")
             side = "test" if "test" in given else "validation"
             held = {index for index, scene in enumerate(self._scenes) if scene.split == side}
-            self._warn_of_leaks(held)
+            warn_of_leaks(self._scenes, held)
         else:
             held = hold_out(self._scenes, train_ratio or default_ratio(self), seed, self.multi_label)
         return self.subset(i for i in range(len(self)) if i not in held), self.subset(sorted(held))
@@ -180,6 +184,7 @@ class SceneSet:
 
         part = _part(self, split)
         part = part if class_names is None else _numbered_by(part, class_names)
+        is_held_out = split is not None and records(part)[0].split != "train"
         dataset = scene_dataset(
             part.pixels,
             part.targets if part.multi_label else part.labels,
@@ -187,7 +192,7 @@ class SceneSet:
             batch_size,
             patch_ratio=patch_ratio,
             patches_per_scene=patches_per_scene,
-            shuffle=split is None or records(part)[0].split == "train" if shuffle is None else shuffle,
+            shuffle=not is_held_out if shuffle is None else shuffle,
             size=size,
             seed=seed,
         )
@@ -219,18 +224,6 @@ class SceneSet:
         }
         return scene_grid(shown, lambda index: thumbnail(self.pixels(index), imagery))
 
-    def _warn_of_leaks(self, held: set[int]) -> None:
-        kept = [scene for index, scene in enumerate(self._scenes) if index not in held]
-        digests, groups = {scene.digest for scene in kept}, {scene.group for scene in kept} - {None}
-        tests = [self._scenes[index] for index in sorted(held)]
-        for what, paths in (
-            ("are duplicates of", [scene.path for scene in tests if scene.digest in digests]),
-            ("share a group with", [scene.path for scene in tests if scene.group in groups]),
-        ):
-            if paths:
-                named = first_few(paths)
-                warn(f"These test scenes {what} training scenes, which inflates the accuracy: {named}.")
-
 
 def _part(scenes: SceneSet, split: str | None) -> SceneSet:
     """One part of a given split. Without a name it is all of them, which deserves a warning."""
@@ -251,9 +244,7 @@ def _part(scenes: SceneSet, split: str | None) -> SceneSet:
 
 
 def _numbered_by(scenes: SceneSet, class_names: Sequence[str]) -> SceneSet:
-    names = [composed(str(name)) for name in class_names]
-    if len(set(names)) < len(names):
-        raise KerasRSError(f"The class names repeat: {first_few(names, 20)}. Give each once.")
+    names = checked_names(class_names)
     if unknown := [name for name, count in class_counts(scenes).items() if count and name not in names]:
         raise KerasRSError(
             f"class_names has no entry for the labels {first_few(map(repr, unknown))}. Add them."
@@ -323,37 +314,9 @@ def with_bands(scenes: SceneSet, imagery: Imagery | None = None) -> SceneSet:
     return replace(scenes, _scenes=[replace(scene, choice=choices[scene.bands]) for scene in records(scenes)])
 
 
-def band_names(scene: Scene) -> tuple[str, ...]:
-    """The names of a scene's chosen bands."""
-    indexes = scene.choice.indexes
-    return RGB if indexes == (0, 0, 0) else tuple(scene.bands.names[index] for index in indexes)
-
-
 def describe(scenes: SceneSet) -> Imagery:
     """Measures the scenes, on an even sample of their pixels."""
-    known, options = records(scenes), scenes._options
-    if not known:
-        raise KerasRSError("There are no scenes. Hold some out, with a training ratio below 1.")
-    share = max(16, _STATISTICS_PIXELS // len(known))
-    sample = np.concatenate([sample_pixels(scenes.pixels(index), share) for index in range(len(known))])
-    if not len(sample):
-        raise KerasRSError("No pixel has a value in every band. Leave out the empty bands with --bands.")
-    low, high = np.percentile(sample, [0.5, 99.5], axis=0)
-    resolutions = [scene.ground_resolution for scene in known if scene.ground_resolution]
-    return Imagery(
-        band_names=statistics.mode(band_names(scene) for scene in known),
-        tile_size=(
-            statistics.median_high(scene.shape[0] for scene in known),
-            statistics.median_high(scene.shape[1] for scene in known),
-        ),
-        dtype=statistics.mode(scene.dtype for scene in known),
-        mean=tuple(sample.mean(axis=0, dtype=np.float64).tolist()),
-        std=tuple(sample.std(axis=0, dtype=np.float64).tolist()),
-        low=tuple(low.tolist()),
-        high=tuple(high.tolist()),
-        ground_resolution=statistics.median(resolutions) if resolutions else None,
-        **provenance([(scene.bands, scene.choice) for scene in known], options),
-    )
+    return measure_imagery(records(scenes), scenes.pixels, scenes._options)
 
 
 def fingerprint(scenes: SceneSet) -> str:

@@ -9,6 +9,8 @@ from typing import Protocol
 from scipy.cluster.hierarchy import DisjointSet
 
 from keras_rs.data.class_names import split_classes
+from keras_rs.data.scenes.scene import Scene
+from keras_rs.errors import first_few, warn
 
 # Scenes that stay together, and how many of them have each class.
 Unit = tuple[list[int], Counter[str]]
@@ -133,3 +135,17 @@ def _rarest_first(units: list[Unit], sizes: Counter[str], targets: dict[str, int
         for at in list(free[name]):
             place(at, shortfall(at) > 0)
     return held
+
+
+def warn_of_leaks(scenes: Sequence[Scene], held: set[int]) -> None:
+    """Names the held-out scenes of a given split that are related to others."""
+    kept = [scene for index, scene in enumerate(scenes) if index not in held]
+    digests, groups = {scene.digest for scene in kept}, {scene.group for scene in kept} - {None}
+    tests = [scenes[index] for index in sorted(held)]
+    for what, paths in (
+        ("are duplicates of", [scene.path for scene in tests if scene.digest in digests]),
+        ("share a group with", [scene.path for scene in tests if scene.group in groups]),
+    ):
+        if paths:
+            named = first_few(paths)
+            warn(f"These test scenes {what} training scenes, which inflates the accuracy: {named}.")
