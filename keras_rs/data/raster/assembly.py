@@ -20,7 +20,6 @@ from keras_rs.errors import UnreadableError, first_few
 Item = TypeVar("Item")
 # Files that share this much of their ground are layers of one scene, not neighbouring sheets.
 _SAME_GROUND = 0.9
-_OUR_OUTPUTS = (("class",), ("confidence",), ("novelty",))
 _REMEDY = "name the ones that belong with a pattern in quotes, such as 'folder/*_B*.tif'"
 
 
@@ -29,14 +28,16 @@ def assemble(files: Sequence[Path], is_chosen: bool) -> Raster:
 
     Unless a pattern has chosen the files, those that are not named like the other bands are left out.
     """
-    files = _preferring(lambda path: not band_files.is_auxiliary(path), files)
-    parts = _preferring(lambda part: part.tags.names not in _OUR_OUTPUTS, [_part(path) for path in files])
+    images = _preferring(lambda path: not band_files.is_auxiliary(path), files)
+    parts = _preferring(lambda part: not part.is_map, [_part(path) for path in images])
     used = _preferring(lambda part: part.place.is_placed, parts)
     _check_grids(used)
     sheets = [_sheet(layers, is_chosen) for layers in _by_ground(used)]
     raster = sheets[0].open() if len(sheets) == 1 else _mosaic(sheets)
-    kept = set(raster.files)
-    if left_out := [part.name for part in parts if part.files[0] not in kept]:
+    unused = {part.files[0] for part in parts}.difference(raster.files)
+    if len(sheets) > 1:  # A sheet may be named like a quality layer by chance.
+        unused |= set(files).difference(images)
+    if left_out := sorted(path.name for path in unused):
         raster.notes = [
             *raster.notes,
             f"Left out, as neither band nor sheet: {first_few(left_out)}. A pattern can choose the files.",
@@ -66,16 +67,17 @@ def _check_grids(parts: Sequence[Part]) -> None:
         elif not part.is_parallel(first.place):
             fault = "are rotated against each other"
         elif part.place.transform is None and not _is_placed_alike(part, first):
-            fault = "lie in different places, and have no regular grid"
+            fault = "differ in shape or place, and have no map grid"
         else:
             continue
         raise UnreadableError(f"{first.name} and {part.name} {fault}; warp them to one grid, or {_REMEDY}")
 
 
 def _is_placed_alike(part: Part, other: Part) -> bool:
-    """For control points and RPCs: whether the two centres lie within a twentieth of the image."""
+    """Without transforms: whether they have the same proportions or, if they are placed, the same centre."""
     if not part.place.is_placed:
-        return True
+        down, across = np.divide(part.place.shape, other.place.shape)
+        return bool(abs(down - across) * min(other.place.shape) <= max(1, down))
     centre, size = np.array(part.place.shape[::-1])[:, None] / 2, np.array(other.place.shape[::-1])[:, None]
     return bool(np.allclose(other.place.to_pixels(*part.place.to_world(*centre)) / size, 0.5, atol=0.05))
 
@@ -84,12 +86,22 @@ def _by_ground(parts: Sequence[Part]) -> list[list[Part]]:
     """Groups the parts that cover the same ground."""
     bounds = np.array([part.bounds(parts[0].place) for part in parts])
     areas = np.prod(bounds[:, 2:] - bounds[:, :2], axis=1)
+    products = np.array([_product(part) for part in parts])
     groups: dict[int, list[Part]] = {}
-    for part, own, area in zip(parts, bounds, areas, strict=True):
+    for part, own, area, product in zip(parts, bounds, areas, products, strict=True):
         sides = np.minimum(bounds[:, 2:], own[2:]) - np.maximum(bounds[:, :2], own[:2])
-        is_same = np.prod(sides.clip(0), axis=1) > _SAME_GROUND * np.maximum(areas, area)
+        shared = np.prod(sides.clip(0), axis=1)
+        is_same = shared > _SAME_GROUND * np.maximum(areas, area)
+        if product:  # The bands of one product may be cropped differently.
+            is_same |= (products == product) & (2 * shared > np.minimum(areas, area))
         groups.setdefault(int(is_same.argmax()), []).append(part)
     return list(groups.values())
+
+
+def _product(part: Part) -> str:
+    """What a band file's name shares with the other bands of its scene; nothing for any other file."""
+    path = part.files[0]
+    return f"{band_files.product_of(path)}*" if band_files.band_in(path) and len(part.tags.names) == 1 else ""
 
 
 def _sheet(layers: Sequence[Part], is_chosen: bool) -> Part:
@@ -97,7 +109,11 @@ def _sheet(layers: Sequence[Part], is_chosen: bool) -> Part:
     if len(layers) == 1:
         return layers[0]
     bands = [part for part in layers if len(part.tags.names) == 1]
-    if len(bands) < 2 or (is_chosen and len(bands) < len(layers)):
+    # A composite may lie beside its bands; an orthophoto beside unrelated layers is unclear.
+    are_series = (
+        len({_product(part) or band_files.series_of(part.files[0]) for part in bands}) <= len(bands) / 2
+    )
+    if len(bands) < len(layers) and (is_chosen or len(bands) < 2 or not are_series):
         why = "cover the same ground" if layers[0].place.is_placed else "have no georeferencing"
         raise UnreadableError(
             f"{first_few((part.name for part in layers), 12)} {why}, and are not one band each; "
@@ -146,6 +162,7 @@ def _band_name(part: Part, index: int, parts: Sequence[Part]) -> str:
 
 def _mosaic(sheets: Sequence[Part]) -> Mosaic:
     finest = _finest(sheets)
+    sheets = sorted(sheets, key=lambda sheet: round(sheet.pixel_area / finest.pixel_area, 1))
     mosaic = Mosaic(sheets, finest, _has_transparency(sheets))
     first, count = sheets[0], mosaic.band_counts[0]
     for sheet, own_count in zip(sheets, mosaic.band_counts, strict=True):

@@ -12,8 +12,8 @@ _BAND = re.compile(
     re.IGNORECASE,
 )
 _AUXILIARY = re.compile(
-    r"(?<![a-z0-9])(?:b?qa\w*|msk|[a-z]?mask|scl|aot|wvp|tci|pvi|cld\w*|snw\w*|[sv][az]a|udm\d?|ql"
-    r"|st_(?:atran|cdist|[dtu]rad|emis|emsd)|atmos_opacity|thumb\w*|preview|browse|quicklook)(?![a-z0-9])",
+    r"(?<![a-z0-9])(?:b?qa\d*|msk|f?mask|scl|aot|wvp|tci|pvi|(?:cld|snw)(?:prb)?|[sv][az]a|udm\d?|ql"
+    r"|st_(?:atran|cdist|[dtu]rad|emis|emsd)|atmos_opacity|thumb(?:nail)?|preview|browse|quicklook)(?![a-z0-9])",
     re.IGNORECASE,
 )
 _RESOLUTION = re.compile(r"[_-]\d+m$", re.IGNORECASE)

@@ -34,13 +34,14 @@ class Part:
     place: Georeferencing
     tags: Bands
     is_striped: bool
+    is_map: bool
 
     @classmethod
     def of(cls, opener: Callable[[], Raster]) -> Self:
         """Opens it once, for its header."""
         raster = opener()
         raster.close()
-        return cls(opener, raster.files, raster.place, raster.tags, raster.is_striped)
+        return cls(opener, raster.files, raster.place, raster.tags, raster.is_striped, raster.is_map)
 
     @property
     def name(self) -> str:

@@ -23,6 +23,7 @@ class Raster(ABC):
     Attributes:
         tags: What the tags alone say about the bands.
         is_striped: Whether a window's rows have to be decoded over the raster's whole width.
+        is_map: Whether it is one of our own outputs, and so no band or sheet.
         files: The files that hold it.
         notes: What to tell the user about how it was put together.
     """
@@ -33,6 +34,7 @@ class Raster(ABC):
     tags: Bands
     is_striped: bool
     files: Sequence[Path]
+    is_map: bool = False
     notes: Sequence[str] = ()
 
     @abstractmethod

@@ -18,6 +18,8 @@ from keras_rs.data.raster.tags import Bands, Origin
 from keras_rs.data.raster.units import Scaling
 from keras_rs.errors import UnreadableError, first_line
 
+_MAP_BANDS = (("class",), ("confidence",), ("novelty",))
+
 
 class RasterFile(Raster):
     """An open file. A palette is expanded to RGB. Raises `UnreadableError` with the cause."""
@@ -34,6 +36,7 @@ class RasterFile(Raster):
         self.palette = _palette(dataset, colours)
         self.files, self.shape, self.place = [path], dataset.shape, Georeferencing.of(dataset)
         self.is_striped = dataset.block_shapes[0][1] >= dataset.width
+        self.is_map = dataset.descriptions in _MAP_BANDS
         self._nodata = tuple(map(_as_stored, dataset.nodatavals, dataset.dtypes))
         if self.palette is None:
             self.dtype = np.result_type(*dataset.dtypes)

@@ -99,6 +99,31 @@ def test_sheets_and_band_files_give_the_map_of_the_whole(tmp_path, model):
         assert mapped(model, sheets, sheets, stride=16, overwrite=True) == expected
 
 
+def test_a_band_that_is_cropped_is_still_a_band(tmp_path):
+    write_raster(tmp_path / "B4.tif", RGB[..., 0], **UTM)
+    write_raster(tmp_path / "B8.tif", RGB[30:, :, 1], **placed(30))
+    write_raster(tmp_path / "composite.tif", RGB, **UTM)
+    expected = RGB[..., :2].astype(np.float32)
+    expected[:30, :, 1] = np.nan
+    np.testing.assert_array_equal(read(tmp_path)[0], expected)
+
+
+def test_finer_sheets_lie_over_a_coarser_one(tmp_path):
+    write_raster(tmp_path / "all.tif", RGB[::2, ::2], **placed(step=2))
+    expected = RGB[::2, ::2].repeat(2, 0).repeat(2, 1)
+    expected[27:] = RGB[27:]
+    pixels, notes = read(write_sheets(tmp_path, boxes=QUARTERS[2:]))
+    np.testing.assert_array_equal(pixels, expected)
+    assert "resolution: all.tif" in notes
+
+
+def test_an_orthophoto_among_other_layers_is_not_passed_over(tmp_path):
+    for name, pixels in (("dem", RGB[..., 0]), ("labels", RGB[..., 1]), ("ortho", RGB)):
+        write_raster(tmp_path / f"{name}.tif", pixels, **UTM)
+    with pytest.raises(KerasRSError, match=r"dem\.tif, labels\.tif, ortho\.tif cover the same ground"):
+        read(tmp_path)
+
+
 def test_ground_without_a_sheet_is_missing(tmp_path):
     expected = RGB.astype(np.float32)
     expected[:27, :50] = np.nan
@@ -141,6 +166,7 @@ def test_few_of_many_sheets_are_open_at_once(tmp_path):
     [
         (("2019.tif", RGB, UTM), ("2020.tif", RGB, UTM), "cover the same ground"),
         (("a.tif", RGB, {}), ("b.tif", RGB, {}), "have no georeferencing"),
+        (("a.tif", RGB[..., 0], {}), ("b.tif", RGB[:40, :, 0], {}), "differ in shape"),
         (("june_B4.tif", RGB[..., 0], UTM), ("may_B4.tif", RGB[..., 0], UTM), "the same band"),
         (("a.tif", RGB, UTM), ("b.tif", RGB, placed(64) | {"crs": "EPSG:32632"}), "coordinate systems"),
         (("a.tif", RGB, UTM), ("b.tif", RGB[..., 0], placed(64)), "neither sheets"),
