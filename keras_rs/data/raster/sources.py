@@ -1,7 +1,9 @@
 """Opens local rasters with GDAL, and keeps them from reaching the network."""
 
+import os
 import threading
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -114,42 +116,41 @@ def _open(path: Path, seen: set[Path]) -> DatasetReader:
         head = file.read(1024)
     if not head:
         raise UnreadableError("the file is empty")
-    _check_sidecars(path)
+    _check_sidecars(path, seen)
     is_vrt = b"<VRTDataset" in head
     if is_vrt:
         seen.add(path.resolve())
         for source in _vrt_sources(path):
             if source.resolve() not in seen:
                 seen.add(source.resolve())
-                _open(source, seen).close()
+                _check_vrt_source(source, seen)
     with _OPENING, warnings.catch_warnings():  # The lock: warning filters are shared between threads.
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         dataset = DatasetReader(path, driver=["VRT"] if is_vrt else _DRIVERS)
-    if fault := _fault(dataset, path):
+    if fault := _truncation(dataset, path) or _foreign_overviews(dataset):
         dataset.close()
         raise UnreadableError(fault)
     return dataset
 
 
-def _fault(dataset: DatasetReader, path: Path) -> str | None:
-    if dataset.driver == "ENVI":  # GDAL fills what a short file lacks with zeros.
-        header = dataset.tags(ns="ENVI")
-        size = dataset.count * dataset.height * dataset.width * np.dtype(dataset.dtypes[0]).itemsize
-        skipped = header.get("header_offset", "0")
-        size += int(skipped) if skipped.isdecimal() else 0
-        if path.stat().st_size < size and header.get("file_compression", "0") == "0":
-            return f"it is truncated: its header promises {size} bytes"
-    # GDAL opens this with any driver, as soon as it looks for a mask.
-    overviews = dataset.get_tag_item("OVERVIEW_FILE", "OVERVIEWS")
-    if overviews is not None:
-        file = path.parent / overviews.removeprefix(":::BASE:::")
-        if _is_remote(overviews) or (file.is_file() and not _starts_like_tiff(file)):
-            return f"its metadata name {overviews!r} as overviews, which is not a local TIFF"
-    return None
+def _truncation(dataset: DatasetReader, path: Path) -> str | None:
+    """GDAL fills what a short ENVI file lacks with zeros."""
+    if dataset.driver != "ENVI":
+        return None
+    header = dataset.tags(ns="ENVI")
+    skipped = header.get("header_offset", "0")
+    size = dataset.count * dataset.height * dataset.width * np.dtype(dataset.dtypes[0]).itemsize
+    size += int(skipped) if skipped.isdecimal() else 0
+    is_short = path.stat().st_size < size and header.get("file_compression", "0") == "0"
+    return f"it is truncated: its header promises {size} bytes" if is_short else None
 
 
-def _is_remote(name: str) -> bool:
-    return "://" in name or "/vsi" in name.partition(":")[2] or name.startswith(("/vsi", "//", "\\\\", "<"))
+def _foreign_overviews(dataset: DatasetReader) -> str | None:
+    """GDAL opens the overviews that metadata name with any driver, as soon as it looks for a mask."""
+    name = dataset.get_tag_item("OVERVIEW_FILE", "OVERVIEWS")
+    if name is None or name == f":::BASE:::{Path(dataset.name).name}.ovr":
+        return None
+    return f"its metadata name {name!r} as overviews; remove that OVERVIEW_FILE item, or its .aux.xml"
 
 
 def _starts_like_tiff(path: Path) -> bool:
@@ -157,12 +158,21 @@ def _starts_like_tiff(path: Path) -> bool:
         return file.read(4) in _TIFF_MAGIC
 
 
-def _check_sidecars(path: Path) -> None:
-    # GDAL opens these with any driver, web services included.
+def _check_sidecars(path: Path, seen: set[Path]) -> None:
+    # GDAL opens these, and theirs, with any driver, web services included.
     for suffix in (".msk", ".MSK", ".ovr", ".OVR"):
-        sidecar = path.with_name(path.name + suffix)
-        if sidecar.is_file() and not _starts_like_tiff(sidecar):
-            raise UnreadableError(f"{sidecar.name} beside it is not a TIFF; remove that file")
+        if os.path.isfile(name := f"{path}{suffix}"):
+            if not _starts_like_tiff(sidecar := Path(name)):
+                raise UnreadableError(f"{sidecar.name} beside it is not a TIFF; remove that file")
+            with suppress(*GDAL_ERRORS):  # GDAL goes on without a damaged one.
+                _open(sidecar, seen).close()
+
+
+def _check_vrt_source(source: Path, seen: set[Path]) -> None:
+    with _open(source, seen) as dataset:
+        # Any bytes are raw data, but under a VRT they could also pass for a web service's description.
+        if dataset.driver in _RAW_DRIVERS:
+            raise UnreadableError(f"the VRT names the raw file {source.name}; give that file or its folder")
 
 
 def _vrt_sources(path: Path) -> list[Path]:
@@ -178,7 +188,7 @@ def _vrt_sources(path: Path) -> list[Path]:
             names.append((element.text or "", attributes.get("relativetovrt") == "1"))
         for name, relative in names:
             source = path.parent / name if relative else Path(name).absolute()
-            if _is_remote(name) or not source.is_file():
+            if "://" in name or name.startswith(("/vsi", "//", "\\\\")) or not source.is_file():
                 raise UnreadableError(f"the VRT names {name!r}, which is not a local file")
             sources.append(source)
     return sources

@@ -14,6 +14,7 @@ from keras_rs.data.raster.sources import is_image
 from keras_rs.data.raster.writer import write_scene
 from keras_rs.mapping.source import open_source
 from tests.data.raster.reading import ground, mapped, read
+from tests.data.raster.test_reader import write_vrt
 from tests.support import UTM, write_raster
 
 RGB = ground()
@@ -110,6 +111,19 @@ def test_neither_a_crs_nor_overviews_are_fetched(tmp_path, server, monkeypatch, 
             (tmp_path / "a.tif.aux.xml").write_text(f"<PAMDataset>{item}</PAMDataset>")
         with pytest.raises(KerasRSError):
             read(tmp_path)
+    assert server.requests == []
+
+
+def test_a_service_behind_a_header_or_a_sidecar_is_not_opened(tmp_path, server, monkeypatch):
+    monkeypatch.setenv("no_proxy", "*")
+    service = f"<GDAL_WMTS><GetCapabilitiesUrl>{server.url}</GetCapabilitiesUrl></GDAL_WMTS>"
+    write_raster(tmp_path / "raw.dat", RGB[:2, :2], "ENVI").write_text(service)
+    for name in ("a.tif", "a.tif.ovr"):
+        write_raster(tmp_path / name, RGB)
+    (tmp_path / "a.tif.ovr.ovr").write_text(service)
+    for path in (write_vrt(tmp_path / "a.vrt", "raw.dat"), tmp_path / "a.tif"):
+        with pytest.raises(KerasRSError, match=r"raw file|not a TIFF"):
+            read(path)
     assert server.requests == []
 
 
