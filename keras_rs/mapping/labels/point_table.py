@@ -1,6 +1,7 @@
 """Reads a CSV file with a point on each row."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from keras_rs.data.raster.georeferencing import WGS84
@@ -46,11 +47,14 @@ def _is_header(keys: list[str]) -> bool:
 
 def _features(table: Table, pairs: list[tuple[str, str]], used: tuple[int, ...]) -> list[Feature]:
     fields = {name: table.find(name) for at, name in enumerate(table.header) if name and at not in used}
-    features = []
+    features, thousands = [], _thousands_mark(text for pair in pairs for text in pair)
     for row, (pair, cells) in enumerate(zip(pairs, table.rows, strict=True)):
         point = None
         if any(text.casefold() not in _NO_VALUE for text in pair):
-            point = {"type": "Point", "coordinates": [_coordinate(table, row, text) for text in pair]}
+            point = {
+                "type": "Point",
+                "coordinates": [_coordinate(table, row, text, thousands) for text in pair],
+            }
         features.append(Feature(point, {name: cells[at] for name, at in fields.items() if at is not None}))
     return features
 
@@ -65,13 +69,14 @@ def _point_text(table: Table, row: int, text: str) -> tuple[str, str]:
     return "", ""
 
 
-def _coordinate(table: Table, row: int, text: str) -> float:
-    """Takes the last comma or full stop as the decimal mark, unless it repeats and so marks thousands."""
-    plain = re.sub("[\\s'\u2019°]", "", text).replace("\u2212", "-")
-    marks = re.findall("[.,]", plain)
-    decimal = marks[-1] if marks and marks.count(marks[-1]) == 1 else None
-    plain = re.sub("[.,]", lambda mark: "." if mark[0] == decimal else "", plain)
-    is_in_minutes = re.search(r"°\s*\d|^\S{1,4}\s\d\d?\b", text)
-    if is_in_minutes or not _NUMBER.fullmatch(plain):
+def _thousands_mark(texts: Iterable[str]) -> str:
+    """The comma or full stop that some number has before another. Any other is a decimal mark."""
+    return next((match[1] for text in texts if (match := re.search(r"([.,])\d{3}[.,]", text))), "")
+
+
+def _coordinate(table: Table, row: int, text: str, thousands: str) -> float:
+    plain = re.sub(f"(?<=\\d)[{thousands}\\s'\u2019](?=\\d{{3}}(?!\\d))|°$", "", text)
+    plain = plain.replace(",", ".").replace("\u2212", "-")
+    if not _NUMBER.fullmatch(plain):
         raise KerasRSError(f"{table.where(row)} has the coordinate {text!r}. Write a number, such as -78.25.")
     return float(plain)

@@ -101,15 +101,14 @@ def _choose_field(path: Path, content: Layer, field: str | None) -> str:
     for name in _USUAL_FIELDS if field is None else (column_key(field),):
         if name in plain:
             return plain[name]
-    if field is None and content.likely_field:
-        warn(
-            f"The classes in {path} are taken from {content.likely_field!r}. "
-            f"--field names another of: {first_few(fields, 30)}."
-        )
-        return content.likely_field
     others = [name for name in fields if column_key(name) not in ("id", "fid", "objectid")]
-    if field is None and len(others) == 1:
-        return others[0]
+    if field is None and (likely := others[0] if len(others) == 1 else content.likely_field):
+        if len(fields) > 1:
+            warn(
+                f"The classes in {path} are taken from {likely!r}. "
+                f"--field names another of: {first_few(fields, 30)}."
+            )
+        return likely
     lack = "no field that is plainly the class" if field is None else f"no field {field!r}"
     raise KerasRSError(
         f"{path} has {lack}. Name one with --field; it has: {first_few(fields, 30) or 'none'}."
@@ -144,7 +143,7 @@ def _labelled_parts(path: Path, content: Layer, field: str) -> list[LabelledShap
 def _label(value: Any) -> str:
     if isinstance(value, float | np.floating):
         return "" if np.isnan(value) else str(int(value) if value.is_integer() else value)
-    return "" if value is None else composed(" ".join(str(value).split()))
+    return "" if value is None else composed(" ".join(str(value).replace("\0", " ").split()))
 
 
 def _parts(geometry: Mapping[str, Any] | None) -> Iterator[list[np.ndarray]]:

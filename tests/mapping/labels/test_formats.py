@@ -59,7 +59,7 @@ def test_kml_from_google_earth_has_its_classes_in_names_or_folders(tmp_path):
 def test_no_file_causes_a_request(tmp_path, server):
     link = f"<NetworkLink><Link><href>{server.url}/more.kml</href></Link></NetworkLink>"
     data = (
-        f'<styleUrl>{server.url}/s.kml#a</styleUrl><ExtendedData><SchemaData schemaUrl="{server.url}/s.kml#b">'
+        f'<styleUrl>{server.url}/s.kml#a</styleUrl><ExtendedData><SchemaData schemaUrl="{server.url}/s#b">'
         '<SimpleData name="class">eau</SimpleData></SchemaData></ExtendedData>'
     )
     assert cut(write_kml(tmp_path / "a.kml", link + placemark(1, "x", data))) == {"eau": [(64, 24)]}
@@ -152,7 +152,7 @@ def test_the_encoding_can_be_given(tmp_path):
     assert list(cut(labels, encoding="cp1250")) == ["łąka"]
 
 
-@pytest.mark.filterwarnings("ignore:.*names no CRS")
+@pytest.mark.filterwarnings("ignore:.*names no CRS", "ignore:The classes in")
 @pytest.mark.parametrize(
     ("header", "row", "encoding"),
     [
@@ -179,6 +179,13 @@ def test_a_table_of_points(tmp_path, header, row, encoding):
     ]
     (tmp_path / "a.csv").write_text("\r\n".join([header, *rows]), encoding)
     assert cut(tmp_path / "a.csv") == AROUND_POINTS
+
+
+@pytest.mark.filterwarnings("ignore:.*names no CRS")
+@pytest.mark.parametrize("row", ["500,080;5,299,840", "500.080;5.299.840,0", "500 080,000;5 299 840,000"])
+def test_a_mark_for_thousands_is_not_a_decimal_mark(tmp_path, row):
+    (tmp_path / "a.csv").write_text(f"x;y;label\n{row};eau\n")
+    assert cut(tmp_path / "a.csv") == {"eau": [(64, 24)]}
 
 
 def test_a_table_in_another_crs_and_its_faults(tmp_path):
