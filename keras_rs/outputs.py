@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+import secrets
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -76,7 +77,9 @@ def provisional_folder(folder: Path) -> Iterator[None]:
 def staged(folder: Path) -> Iterator[Path]:
     """Yields an empty folder, whose files move into `folder` once all are written. Others there stay."""
     with provisional_folder(folder), writing_to(folder):
-        work = Path(tempfile.mkdtemp(prefix=STAGING_PREFIX, dir=folder))
+        # Not `mkdtemp`: on Windows, files keep the owner-only access of its folder when they move out.
+        work = folder / f"{STAGING_PREFIX}{secrets.token_hex(6)}"
+        work.mkdir()
         try:
             yield work
             for entry in work.iterdir():
@@ -134,10 +137,16 @@ def plain_alias(path: Path) -> Iterator[Path]:
 
 def remove_sidecars(path: Path) -> None:
     """Removes the overviews, statistics and journals that belong to a file that goes or is replaced."""
-    if path.suffix.lower() in _GIS_SUFFIXES:
-        for suffix in _SIDECARS:
-            with suppress(FileNotFoundError, IsADirectoryError):
-                path.with_name(path.name + suffix).unlink()
+    if path.suffix.lower() not in _GIS_SUFFIXES:
+        return
+    for suffix in _SIDECARS:
+        with suppress(FileNotFoundError, IsADirectoryError):
+            path.with_name(path.name + suffix).unlink()
+    # ERDAS overviews take the place of the suffix, so only the name inside says whose they are.
+    for sidecar in filter(Path.is_file, (path.with_suffix(".aux"), path.with_suffix(".rrd"))):
+        content = sidecar.read_bytes()
+        if content.startswith(b"EHFA_HEADER_TAG") and os.fsencode(path.name) + b"\0" in content:
+            sidecar.unlink()
 
 
 def _move_entries(source: Path, folder: Path) -> None:

@@ -1,9 +1,12 @@
 import os
 import stat
 
+import numpy as np
 import pytest
+import rasterio
 
 from keras_rs.outputs import plain_alias, plainly_named, staged_file, staged_folder
+from tests.support import write_raster
 
 
 def names(folder):
@@ -36,6 +39,7 @@ def test_outputs_get_the_permissions_of_any_new_file(tmp_path, umask):
     try:
         with staged_folder(tmp_path / "new" / "out") as stage, plainly_named(stage / "a!b") as path:
             path.write_text("")
+            assert stat.S_IMODE(stage.parent.stat().st_mode) == 0o777 & ~umask  # Windows passes these on.
     finally:
         os.umask(before)
     for path in tmp_path.rglob("*"):
@@ -54,3 +58,17 @@ def test_a_name_like_an_address_is_written_and_read_as_a_name(tmp_path, name):
     with plain_alias(path) as plain:
         assert not set("!;") & set(str(plain))
         assert (plain.read_text(), plain.with_suffix(".prj").read_text()) == ("shapes", "place")
+
+
+def test_erdas_overviews_go_only_with_their_own_raster(tmp_path):
+    for name in ("map.tif", "other.tiff"):
+        with (
+            rasterio.Env(USE_RRD="YES"),
+            rasterio.open(write_raster(tmp_path / name, np.zeros((64, 64), np.uint8)), "r+") as dataset,
+        ):
+            dataset.build_overviews([2])
+    assert {"map.aux", "other.aux"} < names(tmp_path)
+    for name in ("map.tif", "other.tif"):
+        with staged_file(tmp_path / name) as stage:
+            stage.write_text("new")
+    assert names(tmp_path) == {"map.tif", "other.tif", "other.tiff", "other.aux"}
