@@ -1,11 +1,14 @@
 """Ways to turn a grid of local descriptors (rows x columns x size) into one vector."""
 
 import numpy as np
+import scipy.spatial
 from sklearn.cluster import MiniBatchKMeans
 from sklearn.decomposition import PCA
 from sklearn.mixture import GaussianMixture
 
 _LLC_NEIGHBOURS, _FISHER_SIZE = 5, 64
+# In more dimensions, a tree is slower than comparing with every word.
+_MOST_TREE_DIMENSIONS = 12
 
 
 def _flat(grid: np.ndarray) -> np.ndarray:
@@ -20,17 +23,26 @@ class Codebook:
             words, init="random", n_init=1, batch_size=4096, max_iter=10, random_state=seed
         )
         self.words = clustering.fit(sample).cluster_centers_
+        self.tree = scipy.spatial.KDTree(self.words) if sample.shape[1] <= _MOST_TREE_DIMENSIONS else None
 
-    def _closeness(self, grid: np.ndarray) -> np.ndarray:
-        return _flat(grid) @ self.words.T - np.square(self.words).sum(axis=1) / 2
+    def _nearest(self, grid: np.ndarray, count: int = 1) -> np.ndarray:
+        """Each descriptor's nearest words, as descriptors x count."""
+        if self.tree is not None:
+            return self.tree.query(_flat(grid), count)[1].reshape(-1, count)
+        closeness = _flat(grid) @ self.words.T - np.square(self.words).sum(axis=1) / 2
+        nearest = np.empty((len(closeness), count), np.intp)
+        for rank in range(count):  # Faster than a partition, for so few of so many.
+            nearest[:, rank] = closeness.argmax(axis=1)
+            closeness[np.arange(len(closeness)), nearest[:, rank]] = -np.inf
+        return nearest
 
     def counts(self, grid: np.ndarray) -> np.ndarray:
         """The bag of visual words."""
-        return np.bincount(self._closeness(grid).argmax(axis=1), minlength=len(self.words))
+        return np.bincount(self._nearest(grid).ravel(), minlength=len(self.words))
 
     def pyramid(self, grid: np.ndarray) -> np.ndarray:
         """Spatial pyramid matching: the bags of the whole and of its quarters."""
-        nearest = self._closeness(grid).argmax(axis=1).reshape(grid.shape[:2])
+        nearest = self._nearest(grid).reshape(grid.shape[:2])
         quarters = [part for half in np.array_split(nearest, 2) for part in np.array_split(half, 2, axis=1)]
         return np.concatenate(
             [np.bincount(part.ravel(), minlength=len(self.words)) for part in (nearest, *quarters)]
@@ -38,11 +50,8 @@ class Codebook:
 
     def llc(self, grid: np.ndarray) -> np.ndarray:
         """Locality-constrained linear coding: each word's largest weight in rebuilding a descriptor."""
-        closeness, count = self._closeness(grid), min(_LLC_NEIGHBOURS, len(self.words))
-        nearest = np.empty((len(closeness), count), np.intp)
-        for rank in range(count):  # Faster than a partition, for so few of so many.
-            nearest[:, rank] = closeness.argmax(axis=1)
-            closeness[np.arange(len(closeness)), nearest[:, rank]] = -np.inf
+        count = min(_LLC_NEIGHBOURS, len(self.words))
+        nearest = self._nearest(grid, count)
         offsets = self.words[nearest] - _flat(grid)[:, None]
         gram = offsets @ offsets.swapaxes(1, 2)
         gram = gram + (1e-4 * np.trace(gram, axis1=1, axis2=2)[:, None, None] + 1e-9) * np.eye(count)
@@ -53,7 +62,7 @@ class Codebook:
 
     def vlad(self, grid: np.ndarray) -> np.ndarray:
         """The summed offsets of the descriptors from their words."""
-        members = np.eye(len(self.words), dtype=np.float32)[self._closeness(grid).argmax(axis=1)]
+        members = np.eye(len(self.words), dtype=np.float32)[self._nearest(grid).ravel()]
         return (members.T @ _flat(grid) - members.sum(axis=0)[:, None] * self.words).ravel()
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.fft
 
 WINDOW, STEP = 16, 8
+_SPECTRAL_STEP = 4
 _COLOUR_BINS = 32
 _NEIGHBOURS = ((0, 0), (0, 1), (0, 2), (1, 2), (2, 2), (2, 1), (2, 0), (1, 0))
 _GIST_SIDE, _GIST_GRID, _GIST_SCALES, _GIST_ANGLES = 128, 4, 4, 8
@@ -52,6 +53,21 @@ def sift(image: np.ndarray) -> np.ndarray:
     return np.asarray(cv2.SIFT.create().compute(_grey(image), points)[1], np.uint8).reshape(rows, columns, -1)
 
 
+def spectral(image: np.ndarray) -> np.ndarray:
+    """Each band's mean and standard deviation, in windows of 8 px at a step of 4 px."""
+    step = _SPECTRAL_STEP
+    rows, columns = image.shape[0] // step, image.shape[1] // step
+    pixels = image[: rows * step, : columns * step].astype(np.float32)
+
+    def window_means(values: np.ndarray) -> np.ndarray:
+        strips = values.reshape(rows, step, columns, step, -1).sum(axis=1)
+        cells = sum(strips[:, :, at] for at in range(step))
+        return (cells[:-1, :-1] + cells[1:, :-1] + cells[:-1, 1:] + cells[1:, 1:]) / (2 * step) ** 2
+
+    mean = window_means(pixels)
+    return np.concatenate([mean, np.sqrt(np.maximum(window_means(pixels**2) - mean**2, 0))], axis=-1)
+
+
 def gist(image: np.ndarray) -> np.ndarray:
     """The mean energy of 32 Gabor filters in each cell of a 4 x 4 grid (Oliva and Torralba 2001)."""
     grey = np.log1p(
@@ -75,4 +91,10 @@ def _gabor_bank() -> np.ndarray:
     )
 
 
-DESCRIPTORS = {"color_histogram": color_histogram, "lbp": lbp, "sift": sift, "gist": gist}
+DESCRIPTORS = {
+    "color_histogram": color_histogram,
+    "lbp": lbp,
+    "sift": sift,
+    "spectral": spectral,
+    "gist": gist,
+}

@@ -1,39 +1,29 @@
-"""The baselines: descriptors, a coding, perhaps topics, and a linear SVM."""
+"""The baselines: descriptors, a coding, perhaps topics, and a support vector machine."""
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
 
 import cv2
 import numpy as np
+from sklearn.base import TransformerMixin
 from sklearn.decomposition import NMF, LatentDirichletAllocation
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, Normalizer
-from sklearn.svm import LinearSVC
+from sklearn.preprocessing import FunctionTransformer
 
 from keras_rs.baselines.coding import Codebook, FisherKernel
 from keras_rs.baselines.descriptors import DESCRIPTORS, WINDOW
+from keras_rs.baselines.settings import BaselineSettings
+from keras_rs.baselines.svm import SupportVectorMachine
+from keras_rs.data.raster.resampling import for_model
 from keras_rs.data.scenes.scene_set import SceneSet, describe
 from keras_rs.data.store import ArrayStore
 from keras_rs.data.threads import map_ahead
 from keras_rs.errors import KerasRSError
 from keras_rs.progress import progress
-from keras_rs.training.settings import Count, Positive, Settings
 
+Coding = Callable[[np.ndarray], np.ndarray]
 _SAMPLE = 100_000
 _WORDS = {"bovw": 4096, "spm": 256, "llc": 4096, "vlad": 128, "ifk": 128, "plsa": 1024, "lda": 1024}
-
-
-@dataclass(frozen=True, kw_only=True)
-class BaselineSettings(Settings):
-    """`descriptor` and `words` are those of a coding; `words` defaults to the published number."""
-
-    descriptor: Literal["sift", "color_histogram", "lbp"] = "sift"
-    words: Count | None = None
-    topics: Count = 64
-    svm_c: Positive = 10.0
 
 
 class Baseline:
@@ -42,36 +32,24 @@ class Baseline:
     def __init__(self, name: str, settings: BaselineSettings, scenes: SceneSet, seed: int) -> None:
         self.imagery = describe(scenes)
         self.descriptor = name if name in DESCRIPTORS else settings.descriptor
-        grids = self._describe(scenes)
-        self.encode = (
-            _mean if name in DESCRIPTORS else _fit_coding(name, settings.words or _WORDS[name], grids, seed)
-        )
-        topics = {
-            # pLSA is this factorisation under the Kullback-Leibler loss (Gaussier and Goutte 2005).
-            "plsa": [
-                NMF(
-                    settings.topics,
-                    beta_loss="kullback-leibler",
-                    solver="mu",
-                    init="random",
-                    random_state=seed,
-                )
-            ],
-            "lda": [LatentDirichletAllocation(settings.topics, max_iter=20, random_state=seed)],
-        }
-        svm = LinearSVC(C=settings.svm_c, random_state=seed)
-        self.classifier = make_pipeline(
-            *topics.get(name, ()), FunctionTransformer(_signed_root), Normalizer(), svm
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            self.classifier.fit(self._features(grids), scenes.labels)
+        grids, labels = self._describe(scenes), scenes.targets if scenes.multi_label else scenes.labels
+        with _without_convergence_warnings():
+            self.encode = _mean if name in DESCRIPTORS else self._fit_coding(name, settings, grids, seed)
+            self.topics = _topic_model(name, settings.topics, seed)
+            features = self.topics.fit_transform(self._encoded(grids))
+            self.machine = SupportVectorMachine(features, labels, settings.kernel, settings.svm_c, seed)
 
     def predict(self, scenes: SceneSet) -> np.ndarray:
         """Each scene's class index."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            return self.classifier.predict(self._features(self._describe(scenes)))
+        return self.machine.predict(self._features(scenes))
+
+    def margins(self, scenes: SceneSet) -> np.ndarray:
+        """For multi-label scenes: scenes x labels, above 0 where a scene gets a label."""
+        return self.machine.margins(self._features(scenes))
+
+    def _features(self, scenes: SceneSet) -> np.ndarray:
+        with _without_convergence_warnings():
+            return self.topics.transform(self._encoded(self._describe(scenes)))
 
     def _describe(self, scenes: SceneSet) -> ArrayStore:
         imagery, grids = self.imagery, ArrayStore()
@@ -80,6 +58,8 @@ class Baseline:
 
         def describe_one(index: int) -> np.ndarray:
             pixels = scenes.pixels(index)
+            if (ready := for_model(pixels, imagery.tile_size)) is not None:
+                pixels = ready
             pixels = np.where(np.isnan(pixels), np.array(imagery.mean, np.float32), pixels)
             if min(pixels.shape[:2]) < 2 * WINDOW:
                 pixels = np.dstack(
@@ -94,34 +74,48 @@ class Baseline:
                 advance()
         return grids
 
-    def _features(self, grids: ArrayStore) -> np.ndarray:
-        return np.array([self.encode(_rooted(grids[index])) for index in range(len(grids))], np.float32)
+    def _encoded(self, grids: ArrayStore) -> np.ndarray:
+        codes = map_ahead(lambda index: self.encode(self._scaled(grids[index])), range(len(grids)))
+        return np.array(list(codes), np.float32)
 
+    def _scaled(self, grid: np.ndarray) -> np.ndarray:
+        """Histograms compare better by the Hellinger distance, as in RootSIFT."""
+        if self.descriptor == "spectral":
+            return grid
+        return np.sqrt(grid / np.maximum(grid.sum(axis=-1, keepdims=True, dtype=np.float32), 1e-12))
 
-def _rooted(grid: np.ndarray) -> np.ndarray:
-    """Histograms compare better by the Hellinger distance, as in RootSIFT."""
-    return np.sqrt(grid / np.maximum(grid.sum(axis=-1, keepdims=True, dtype=np.float32), 1e-12))
-
-
-def _signed_root(values: np.ndarray) -> np.ndarray:
-    return np.sign(values) * np.sqrt(np.abs(values))
+    def _fit_coding(self, name: str, settings: BaselineSettings, grids: ArrayStore, seed: int) -> Coding:
+        words, random, each = (
+            settings.words or _WORDS[name],
+            np.random.default_rng(seed),
+            _SAMPLE // len(grids) + 1,
+        )
+        parts = (grids[index].reshape(-1, grids[index].shape[-1]) for index in range(len(grids)))
+        sample = self._scaled(np.concatenate([part[random.permutation(len(part))[:each]] for part in parts]))
+        if len(sample) < words:
+            raise KerasRSError(
+                f"The scenes give {len(sample)} descriptors, too few for {words} words. Lower words."
+            )
+        if name == "ifk":
+            return FisherKernel(sample, words, seed).encode
+        book = Codebook(sample, words, seed)
+        return {"spm": book.pyramid, "llc": book.llc, "vlad": book.vlad}.get(name, book.counts)
 
 
 def _mean(grid: np.ndarray) -> np.ndarray:
     return np.square(grid).mean(axis=(0, 1))
 
 
-def _fit_coding(name: str, words: int, grids: ArrayStore, seed: int) -> Callable[[np.ndarray], np.ndarray]:
-    random, each = np.random.default_rng(seed), _SAMPLE // len(grids) + 1
-    parts = (grids[index].reshape(-1, grids[index].shape[-1]) for index in range(len(grids)))
-    sample = _rooted(np.concatenate([part[random.permutation(len(part))[:each]] for part in parts]))
-    if len(sample) < words:
-        raise KerasRSError(
-            f"The scenes give {len(sample)} descriptors, too few for {words} words. Lower words."
+def _topic_model(name: str, topics: int, seed: int) -> TransformerMixin:
+    """From counts of words to shares of topics. The methods without topics keep their features."""
+    if name == "plsa":  # pLSA is this factorisation (Gaussier and Goutte 2005).
+        return NMF(
+            topics, beta_loss="kullback-leibler", solver="mu", init="random", max_iter=100, random_state=seed
         )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        if name == "ifk":
-            return FisherKernel(sample, words, seed).encode
-        book = Codebook(sample, words, seed)
-    return {"spm": book.pyramid, "llc": book.llc, "vlad": book.vlad}.get(name, book.counts)
+    if name == "lda":
+        return LatentDirichletAllocation(topics, max_iter=8, max_doc_update_iter=25, random_state=seed)
+    return FunctionTransformer()
+
+
+def _without_convergence_warnings() -> warnings.catch_warnings:
+    return warnings.catch_warnings(action="ignore", category=ConvergenceWarning)

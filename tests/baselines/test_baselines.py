@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from keras_rs.baselines import BASELINES, descriptors
+from keras_rs.baselines import BASELINES, descriptors, svm
 from keras_rs.baselines.coding import Codebook, FisherKernel
-from keras_rs.baselines.methods import Baseline, BaselineSettings
+from keras_rs.baselines.methods import Baseline
+from keras_rs.baselines.settings import baseline_settings
 from tests.support import scene_set
 
 
@@ -11,9 +12,8 @@ from tests.support import scene_set
 def test_each_baseline_learns(name):
     test = scene_set(6, seed=1, shape=(48, 40))
     # A Fisher vector says nothing once each class has Gaussians of its own.
-    baseline = Baseline(
-        name, BaselineSettings(words=1 if name == "ifk" else 12, topics=6), scene_set(shape=(48, 40)), seed=0
-    )
+    settings = baseline_settings(name).updated({"words": 1 if name == "ifk" else 12, "topics": 6})
+    baseline = Baseline(name, settings, scene_set(shape=(48, 40)), seed=0)
     assert np.mean(baseline.predict(test) == test.labels) >= 0.8
 
 
@@ -24,6 +24,30 @@ def test_window_histograms_match_counting(rng):
     # On a ramp, the five neighbours that are not to the left are at least as bright.
     ramp = np.tile(np.arange(32, dtype=np.uint8), (32, 1))[..., None]
     assert descriptors.lbp(ramp)[1, 1, 0b00111110] == 256
+
+
+def test_the_spectral_descriptor_is_each_windows_mean_and_deviation(rng):
+    image = rng.integers(256, size=(35, 41, 2), dtype=np.uint8)
+    found, window = descriptors.spectral(image), image[4:12, 8:16]
+    assert found.shape == (7, 9, 4)
+    np.testing.assert_allclose(found[1, 2], [*window.mean(axis=(0, 1)), *window.std(axis=(0, 1))], rtol=1e-4)
+
+
+def test_the_intersection_kernel_sums_the_smaller_entries(rng):
+    first, second = rng.random((4, 9)), rng.random((3, 9))
+    np.testing.assert_allclose(
+        svm.intersection_kernel(first, second), np.minimum(first[:, None], second).sum(-1)
+    )
+    np.testing.assert_allclose(svm.intersection_kernel(first), np.minimum(first[:, None], first).sum(-1))
+
+
+@pytest.mark.parametrize("kernel", ["linear", "intersection"])
+def test_cross_validation_finds_the_cost_that_a_faint_difference_needs(rng, kernel):
+    labels = np.arange(90) % 5 == 0
+    features = np.column_stack([1 + 0.12 * labels, np.ones(90)]) + rng.normal(0, 0.003, (90, 2))
+    fixed, chosen = (svm.SupportVectorMachine(features, labels, kernel, cost, 0) for cost in (1, None))
+    assert np.mean(fixed.predict(features) == labels) < 0.9
+    assert np.mean(chosen.predict(features) == labels) == 1
 
 
 def test_codings_match_their_definitions(rng):
