@@ -11,8 +11,12 @@ from .evaluation.assessment.assess import assess as assess
 from .evaluation.assessment.assess import draw_sample as draw_sample
 from .evaluation.assessment.estimator import Assessment as Assessment
 from .evaluation.evaluate import evaluate as evaluate
+from .evaluation.explain import explain as explain
 from .evaluation.metrics import Evaluation as Evaluation
+from .evaluation.multi_label import MultiLabelEvaluation as MultiLabelEvaluation
 from .exporting.export import export as export
+from .inference.embed import embed as embed
+from .inference.embed import find_similar as find_similar
 from .inference.loading import load_model as load_model
 from .inference.predict import predict as predict
 from .mapping.chips import chips as chips

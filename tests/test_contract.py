@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import keras_rs
-from keras_rs.evaluation.plots import first_filters
+from keras_rs.evaluation.filters import filter_pictures
 from keras_rs.models.registry import MODELS
 from tests.support import (
     CLASSES,
@@ -165,4 +165,5 @@ def test_a_trained_model_can_start_a_training_on_new_classes(name, trained, tmp_
     settings = briefly(name) and {"epochs": 1, "learning_rate": 1e-9}
     model = train_tiny(name, scenes, start=tmp_path / "start.keras", seed=7, **settings)
     assert model.class_names == ["SMOOTH", "STRIPES"]
-    np.testing.assert_allclose(first_filters(model.network), first_filters(trained(name).network), atol=1e-4)
+    found, expected = (filter_pictures(each.network)[0] for each in (model, trained(name)))
+    np.testing.assert_allclose(found, expected, atol=1e-4)

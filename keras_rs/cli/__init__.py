@@ -2,7 +2,7 @@
 
 import click
 
-from keras_rs.cli import benchmarking, data, demo, inference, labels, mapping, training
+from keras_rs.cli import benchmarking, data, demo, features, inference, labels, mapping, training
 from keras_rs.cli.console import Commands
 from keras_rs.version import __version__
 
@@ -20,6 +20,8 @@ for _command in (
     training.train,
     inference.evaluate,
     inference.predict,
+    features.embed,
+    features.explain,
     mapping.map_command,
     labels.chips,
     labels.assess,

@@ -1,123 +1,156 @@
 """`evaluate`: a trained model on labelled scenes."""
 
-import csv
 import json
 import os
-import string
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from keras_rs.classifier.scene_classifier import SceneClassifier
+from keras_rs.classifier.metadata import Metadata
+from keras_rs.data.class_names import join_classes, spelling_key
 from keras_rs.data.raster.bands import ReadOptions
-from keras_rs.data.scenes.loading import as_scenes, matched
-from keras_rs.data.scenes.scene_set import SceneSet, has_given_split, records
-from keras_rs.data.tables import unescape_cell, write_csv
+from keras_rs.data.scenes.loading import SceneSource, as_scenes, matched
+from keras_rs.data.scenes.scene_set import SceneSet, has_given_split, scene_classes
+from keras_rs.data.tables import write_csv
 from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.evaluation.leaks import warn_of_training_scenes
 from keras_rs.evaluation.metrics import Evaluation, measure
+from keras_rs.evaluation.multi_label import MultiLabelEvaluation, measure_labels
 from keras_rs.evaluation.report import render_report
-from keras_rs.inference.loading import Trained, as_model
+from keras_rs.inference.loading import Trained
 from keras_rs.inference.predict import predict_scenes
-from keras_rs.inference.predictor import Predictor
+from keras_rs.inference.predictor import Predictor, open_predictor
 from keras_rs.outputs import PathLike, check_folder, staged
-from keras_rs.presets import FOLDER, is_preset, preset_record
 
 RESULT_FILES = ("metrics.json", "predictions.csv", "report.html")
+AnyEvaluation = Evaluation | MultiLabelEvaluation
 
 
 def evaluate(
     model: Trained,
-    scenes: SceneSet | PathLike,
+    scenes: SceneSource,
     out: PathLike | None = None,
     *,
     overwrite: bool = False,
-    bands: Sequence[int] | None = None,
+    bands: Sequence[int | str] | None = None,
     scale: float = 1.0,
     offset: float = 0.0,
     skip_unreadable: bool = False,
     precision: str = "float32",
-) -> Evaluation:
+    nodata: float | None = None,
+    multi_label: bool = False,
+    images: PathLike | None = None,
+) -> AnyEvaluation:
     """Scores a model on labelled scenes, whose classes are matched by name.
 
-    Of scenes with a given split, only the held-out ones count. With `out`, that folder gets
-    `metrics.json`, `predictions.csv` and `report.html`. The other arguments are those of `load_scenes`
-    and `predict`.
+    Args:
+        model: A trained model, what `load_model` takes, or an ONNX or LiteRT export.
+        scenes: A scene set, or what `load_scenes` takes. If it comes with a split, only its held-out scenes
+            count.
+        out: A folder for `metrics.json`, `predictions.csv` and `report.html`.
+        overwrite: Replace those files.
+        bands, scale, offset, skip_unreadable, nodata, images: As in `load_scenes`.
+        precision: "bfloat16" trades the last digits for speed.
+        multi_label: As in `load_scenes`. A multi-label model implies it.
+
+    Returns:
+        An `Evaluation`, or a `MultiLabelEvaluation` for a multi-label model.
+
+    Raises:
+        KerasRSError: The scenes cannot be read, or have classes or bands that the model lacks.
+
+    Examples:
+        >>> import keras_rs
+        >>> result = keras_rs.evaluate("model.keras", "scenes")
+        >>> result.scene_count, result.confusion.shape
+        (24, (3, 3))
     """
     if out is not None:
         check_folder(Path(out), RESULT_FILES, overwrite)
-    trained = as_model(model)
-    scenes = as_scenes(scenes, ReadOptions.of(bands, scale, offset, skip_unreadable))
-    if has_given_split(scenes):
-        scenes = scenes.split()[1]
-        warn(f"The scenes come with a split, so only its {len(scenes)} held-out scenes are evaluated.")
+    predictor = open_predictor(model, precision)
+    _check_kind(predictor.metadata, multi_label)
+    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
+    held = as_scenes(scenes, options, multi_label=predictor.metadata.multi_label, images=images)
+    if has_given_split(held):
+        held = held.split()[1]
+        warn(f"The scenes come with a split, so only its {len(held)} held-out scenes are evaluated.")
     if isinstance(model, str | os.PathLike):
-        if is_preset(model):
-            _warn_of_preset_scenes(str(model), scenes)
-        else:
-            _warn_of_training_scenes(Path(model), scenes)
-    evaluation = score(trained, scenes, precision)
+        warn_of_training_scenes(model, predictor.metadata, held)
+    evaluation = score(predictor, held)
     if out is not None:
         with staged(Path(out)) as stage:
-            write_results(stage, trained, scenes, evaluation)
+            write_results(stage, predictor, held, evaluation)
     return evaluation
 
 
-def score(model: SceneClassifier, scenes: SceneSet, precision: str = "float32") -> Evaluation:
+def score(model: Trained | Predictor, scenes: SceneSet, precision: str = "float32") -> AnyEvaluation:
     """The evaluation on exactly these scenes."""
-    labels = [scene.label for scene in records(scenes)]
-    if not labels:
+    predictor = open_predictor(model, precision)
+    metadata = predictor.metadata
+    if not len(scenes):
         raise KerasRSError("There are no scenes to evaluate. Hold some out, with a training ratio below 1.")
-    if unknown := sorted(set(labels) - set(model.class_names)):
-        raise KerasRSError(
-            f"The model lacks the classes {first_few(map(repr, unknown), 20)}. Rename or remove them; "
-            f"it knows {first_few(map(repr, model.class_names), 50)}."
-        )
-    table = predict_scenes(Predictor(model, precision), matched(scenes, model.metadata.imagery))
+    _check_kind(metadata, scenes.multi_label)
+    labels = _labels_as_known(scenes, metadata.class_names)
+    table = predict_scenes(predictor, matched(scenes, metadata.imagery))
     table.insert(1, "label", labels)
-    return measure(table, model.class_names)
+    table = _with_predictions(table, metadata)
+    return (measure_labels if metadata.multi_label else measure)(table, metadata.class_names)
 
 
 def write_results(
     folder: Path,
-    model: SceneClassifier,
+    model: Trained | Predictor,
     scenes: SceneSet,
-    evaluation: Evaluation | None,
+    evaluation: AnyEvaluation | None,
     history: pd.DataFrame | None = None,
     record: Mapping[str, Any] | None = None,
+    training: tuple[SceneSet, np.ndarray] | None = None,
 ) -> None:
-    """Writes the report and, if there is an evaluation, its metrics and predictions."""
+    """Writes the report and, if there is an evaluation, its metrics and predictions.
+
+    With `training`, the training scenes and their feature vectors, the report lists doubtful labels.
+    """
     if evaluation is not None:
         (folder / "metrics.json").write_text(
             json.dumps(evaluation.to_dict(), indent=2) + "\n", encoding="utf-8"
         )
         write_csv(evaluation.predictions, folder / "predictions.csv")
-    (folder / "report.html").write_text(
-        render_report(model, scenes, evaluation, history, record), encoding="utf-8"
-    )
+    page = render_report(open_predictor(model), scenes, evaluation, history, record, training)
+    (folder / "report.html").write_text(page, encoding="utf-8")
 
 
-def _warn_of_preset_scenes(name: str, scenes: SceneSet) -> None:
-    # A record lists only its test scenes. The others have the same names, with other numbers.
-    held = set(preset_record(name)["test_scenes"].split())
-    prefixes = {stem.rstrip(string.digits) for stem in held}
-    others = [scene.key for scene in records(scenes) if scene.key not in held]
-    if count := sum(stem.rstrip(string.digits) in prefixes for stem in others):
-        warn(
-            f"{count} of these {len(scenes)} scenes are named like those that trained {name}, which would "
-            f"inflate the accuracy. {FOLDER / name}.json lists the held-out ones."
+def _check_kind(metadata: Metadata, multi_label: bool) -> None:
+    if multi_label and not metadata.multi_label:
+        raise KerasRSError(
+            "This model gives one class a scene, so it cannot be scored on several labels. "
+            "Leave out --multi-label, or train with it."
         )
 
 
-def _warn_of_training_scenes(source: Path, scenes: SceneSet) -> None:
-    split = (source if source.is_dir() else source.parent) / "split.csv"
-    if (source.name != "model.keras" and not source.is_dir()) or not split.is_file():
-        return
-    with split.open(encoding="utf-8", errors="replace", newline="") as file:
-        trained = {os.path.abspath(unescape_cell(row[0])) for row in csv.reader(file) if row[2:] == ["train"]}
-    if count := sum(os.path.abspath(path) in trained for path in scenes.paths):
-        warn(
-            f"{count} of these {len(scenes)} scenes trained this model, which inflates the accuracy. "
-            f"Evaluate on {split} for the held-out ones."
+def _labels_as_known(scenes: SceneSet, class_names: Sequence[str]) -> list[str]:
+    """Each scene's label in the model's own spelling, which may differ in case or spaces, or as 1 and 1.0."""
+    classes, known = scene_classes(scenes), {}
+    for name in sorted({name for names in classes for name in names}):
+        alike = [own for own in class_names if spelling_key(own) == spelling_key(name)]
+        known[name] = name if name in alike else alike[0] if len(alike) == 1 else ""
+    if unknown := [name for name, own in known.items() if not own]:
+        raise KerasRSError(
+            f"The model lacks the classes {first_few(map(repr, unknown), 20)}. Rename or remove them; "
+            f"it knows {first_few(map(repr, class_names), 50)}."
         )
+    if respelt := [f"{name!r} as {own!r}" for name, own in known.items() if name != own]:
+        warn(f"Read as the model's classes: {first_few(respelt)}.")
+    return [join_classes(known[name] for name in names) for names in classes]
+
+
+def _with_predictions(table: pd.DataFrame, metadata: Metadata) -> pd.DataFrame:
+    """The rows of the scenes that the model could classify. They keep their scenes' indexes."""
+    is_empty = table[f"p_{metadata.class_names[0]}"].isna()
+    if is_empty.all():
+        raise KerasRSError("No scene has enough valid pixels to be classified. Check the nodata value.")
+    if is_empty.any():
+        warn(f"Not evaluated, for lack of valid pixels: {first_few(table['path'][is_empty])}.")
+    return table[~is_empty]

@@ -1,31 +1,75 @@
 """The metrics by which a classifier is judged."""
 
+import html
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import scipy.stats
 from sklearn import metrics
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 CALIBRATION_BINS = 15
 
 
+class Result(ABC):
+    """What the evaluations of single-label and of multi-label models do alike."""
+
+    per_class: dict[str, dict[str, float | None]]
+
+    @abstractmethod
+    def summary(self) -> str:
+        """The main metrics, as lines of text."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of `metrics.json`."""
+        return {
+            key: value.tolist() if isinstance(value, np.ndarray) else value
+            for key, value in vars(self).items()
+            if key != "predictions"
+        }
+
+    def to_frame(self) -> pd.DataFrame:
+        """`per_class` as a table, with a row per class."""
+        return pd.DataFrame.from_dict(self.per_class, orient="index", dtype=float).astype({"support": int})
+
+    def _repr_html_(self) -> str:
+        lines = "<br>".join(map(html.escape, self.summary().splitlines()))
+        return f"<p>{lines}</p>" + self.to_frame().to_html(float_format="{:.1%}".format, na_rep="n/a")
+
+
 @dataclass(frozen=True, eq=False)
-class Evaluation:
-    """A model's results on labelled scenes. Every rate is a fraction.
+class Evaluation(Result):
+    """A model's results on labelled scenes, as `evaluate` returns them.
+
+    Every rate is a fraction. A notebook shows it as a table.
 
     Attributes:
+        overall_accuracy: The share of scenes that got their own class.
         overall_accuracy_interval: Wilson's 95% interval.
         average_accuracy: The mean recall of the classes that have scenes.
         kappa: Cohen's; None if truth and predictions hold only one class.
         macro_f1: Over the classes that occur in the truth or the predictions.
         loss: The mean cross-entropy.
         calibration_error: The mean gap between confidence and accuracy, in 15 equal bins.
+        scene_count: The number of scenes.
+        class_names: The model's classes.
+        not_evaluated: The classes that have no scenes.
         per_class: `precision`, `recall`, `f1` and `support` by class; None where one is undefined.
         confusion: Counts, with the true class as the row, in the order of `class_names`.
         predictions: The table of `predictions.csv`.
+
+    Examples:
+        >>> import keras_rs
+        >>> result = keras_rs.evaluate("model.keras", "scenes")
+        >>> result.to_frame()["support"].to_dict()
+        {'checks': 8, 'smooth': 8, 'stripes': 8}
+        >>> result.plot_confusion().savefig("confusion.png")
     """
 
     overall_accuracy: float
@@ -42,10 +86,21 @@ class Evaluation:
     confusion: np.ndarray = field(repr=False)
     predictions: pd.DataFrame = field(repr=False)
 
-    def to_dict(self) -> dict[str, Any]:
-        """The content of `metrics.json`."""
-        values = {key: value for key, value in vars(self).items() if key != "predictions"}
-        return values | {"confusion": self.confusion.tolist()}
+    def summary(self) -> str:
+        """The main metrics, as two lines of text."""
+        low, high = self.overall_accuracy_interval
+        kappa = "n/a" if self.kappa is None else f"{self.kappa:.3f}"
+        return (
+            f"Overall accuracy {self.overall_accuracy:.2%} (95%: {low:.1%} to {high:.1%}) "
+            f"on {self.scene_count} scenes\n"
+            f"Average accuracy {self.average_accuracy:.2%}, kappa {kappa}, macro F1 {self.macro_f1:.3f}"
+        )
+
+    def plot_confusion(self) -> "Figure":
+        """The confusion matrix, as a Matplotlib figure."""
+        from keras_rs.evaluation.plots import confusion_matrix  # Matplotlib is slow to import.
+
+        return confusion_matrix(self.confusion, self.class_names)
 
 
 def measure(predictions: pd.DataFrame, class_names: Sequence[str]) -> Evaluation:
@@ -55,33 +110,47 @@ def measure(predictions: pd.DataFrame, class_names: Sequence[str]) -> Evaluation
     probabilities = predictions[[f"p_{name}" for name in class_names]].to_numpy(np.float64)
     count, classes = len(truth), np.arange(len(class_names))
     confusion = metrics.confusion_matrix(truth, guess, labels=classes)
-    *scores, support = metrics.precision_recall_fscore_support(
-        truth, guess, labels=classes, zero_division=np.nan
-    )
-    rates, hits = dict(zip(("precision", "recall", "f1"), scores, strict=True)), confusion.trace()
+    per_class, hits = class_rates(truth, guess, class_names), confusion.trace()
+    means = pd.DataFrame(per_class, dtype=float).mean(axis=1)
     interval = scipy.stats.binomtest(int(hits), count).proportion_ci(method="wilson")
     return Evaluation(
         overall_accuracy=float(hits / count),
         overall_accuracy_interval=(float(interval.low), float(interval.high)),
-        average_accuracy=float(np.nanmean(rates["recall"])),
+        average_accuracy=float(means["recall"]),
         kappa=float(metrics.cohen_kappa_score(truth, guess)) if len({*truth, *guess}) > 1 else None,
-        macro_f1=float(np.nanmean(rates["f1"])),
+        macro_f1=float(means["f1"]),
         loss=float(-np.log(probabilities[np.arange(count), truth].clip(np.finfo(float).eps)).mean()),
         calibration_error=calibration_error(probabilities.max(axis=1), truth == guess),
         scene_count=count,
         class_names=list(class_names),
-        not_evaluated=[name for name, index in indexes.items() if not support[index]],
-        per_class={
-            name: {
-                key: None if np.isnan(values[index]) else float(values[index])
-                for key, values in rates.items()
-            }
-            | {"support": int(support[index])}
-            for name, index in indexes.items()
-        },
+        not_evaluated=[name for name, rates in per_class.items() if not rates["support"]],
+        per_class=per_class,
         confusion=confusion,
         predictions=predictions,
     )
+
+
+def class_rates(
+    truth: np.ndarray, guess: np.ndarray, class_names: Sequence[str]
+) -> dict[str, dict[str, float | None]]:
+    """Each class's precision, recall, F1 and support, from class indexes or from scenes x labels."""
+    columns = metrics.precision_recall_fscore_support(
+        truth, guess, labels=np.arange(len(class_names)), zero_division=np.nan
+    )
+    return {
+        name: {
+            "precision": number(precision),
+            "recall": number(recall),
+            "f1": number(f1),
+            "support": int(count),
+        }
+        for name, precision, recall, f1, count in zip(class_names, *columns, strict=True)
+    }
+
+
+def number(value: float) -> float | None:
+    """A value for JSON, which has no NaN."""
+    return None if np.isnan(value) else float(value)
 
 
 def calibration_error(confidence: np.ndarray, is_right: np.ndarray) -> float:

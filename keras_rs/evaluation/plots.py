@@ -1,19 +1,16 @@
-"""The report's pictures. Users' text stays out of them, since a browser has fonts for every script."""
+"""Figures and pictures. Those for pages hold no users' text: a browser has fonts for more scripts."""
 
 import math
+from collections.abc import Sequence
 
-import keras
+import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from keras_rs.data.raster.imagery import Imagery
-from keras_rs.layers.precision import all_layers
-
 _COLOURS = {"": "#1f6f8b", "val_": "#d9822b"}
 _AXIS_NAMES = {"epoch": "epoch", "round": "boosting round"}
-_THUMBNAIL_SIDE, _MOST_FILTERS = 256, 192
 
 
 def curves(history: pd.DataFrame) -> Figure:
@@ -41,34 +38,22 @@ def curves(history: pd.DataFrame) -> Figure:
     return figure
 
 
-def first_filters(network: keras.Model) -> np.ndarray | None:
-    """The first convolution's filters, side by side."""
-    kernels = (
-        getattr(layer, "kernel", None) for layer in all_layers(network) if not layer.name.startswith("other_")
-    )
-    kernel = next(
-        (kernel.numpy() for kernel in kernels if kernel is not None and len(kernel.shape) == 4), None
-    )
-    if kernel is None:
-        return None
-    filters = np.moveaxis(kernel, -1, 0)[
-        :_MOST_FILTERS, :, :, [0, 1, 2] if kernel.shape[2] >= 3 else [0, 0, 0]
-    ]
-    filters = 0.5 + filters / (2 * np.abs(filters).max(axis=(1, 2, 3), keepdims=True) + 1e-12)
-    columns = min(len(filters), 16 if len(filters) <= 64 else 24)
-    filters = np.pad(filters, ((0, -len(filters) % columns), (0, 1), (0, 1), (0, 0)), constant_values=1)
-    _, height, width, _ = filters.shape
-    return (
-        filters.reshape(-1, columns, height, width, 3)
-        .swapaxes(1, 2)
-        .reshape(-1, columns * width, 3)[:-1, :-1]
-        .clip(0, 1)
-    )
+def confusion_matrix(counts: np.ndarray, class_names: Sequence[str]) -> Figure:
+    """The counts, shaded by their share of the true class. For a notebook or a paper, so it has the names."""
+    side = 3 + 0.28 * len(class_names)
+    figure = Figure(figsize=(side, side), layout="constrained")
+    axes = figure.add_subplot(xlabel="predicted class", ylabel="true class")
+    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    axes.set_xticks(range(len(class_names)), class_names, rotation=90, parse_math=False)
+    axes.set_yticks(range(len(class_names)), class_names, parse_math=False)
+    for row, column in np.argwhere(counts):
+        colour = "white" if shares[row, column] > 0.5 else "black"
+        axes.text(column, row, str(counts[row, column]), color=colour, size=8, ha="center", va="center")
+    return figure
 
 
-def thumbnail(pixels: np.ndarray, imagery: Imagery) -> np.ndarray:
-    """A small RGB picture of a scene that has the bands of `imagery`."""
-    step = math.ceil(max(pixels.shape[:2]) / _THUMBNAIL_SIDE)
-    bands = [band - 1 for band in imagery.rgb_bands]
-    low, high = min(imagery.low[band] for band in bands), max(imagery.high[band] for band in bands)
-    return np.nan_to_num((pixels[::step, ::step][..., bands] - low) / ((high - low) or 1), nan=0.5).clip(0, 1)
+def overlay(picture: np.ndarray, heat: np.ndarray) -> np.ndarray:
+    """An RGB picture under a heat map of its size: dimmed where that is 0, and yellow where it is 1."""
+    colours = matplotlib.colormaps["inferno"](np.nan_to_num(heat))[..., :3]
+    return (0.45 * picture + 0.55 * colours).clip(0, 1)

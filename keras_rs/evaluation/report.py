@@ -2,53 +2,93 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import PurePath
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.data.scenes.scene_set import SceneSet, with_bands
-from keras_rs.errors import KerasRSWarning
+from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.scenes.display import thumbnail
+from keras_rs.data.scenes.scene_set import SceneSet, records, with_bands
+from keras_rs.errors import KerasRSError, KerasRSWarning
 from keras_rs.evaluation import plots
+from keras_rs.evaluation.explain import heat_map
+from keras_rs.evaluation.label_errors import find_suspects
 from keras_rs.evaluation.metrics import Evaluation
+from keras_rs.evaluation.multi_label import MultiLabelEvaluation, indicators
 from keras_rs.evaluation.pages import data_uri, render_page
+from keras_rs.inference.predictor import Predictor
 
-_MOST_MISTAKES = 12
+_MOST_MISTAKES, _MOST_SUSPECTS, _SUSPECT_SIDE = 12, 24, 128
+Card = dict[str, Any]
 
 
 def render_report(
-    model: SceneClassifier,
+    predictor: Predictor,
     scenes: SceneSet,
-    evaluation: Evaluation | None,
+    evaluation: Evaluation | MultiLabelEvaluation | None,
     history: pd.DataFrame | None,
     record: Mapping[str, Any] | None,
+    training: tuple[SceneSet, np.ndarray] | None = None,
 ) -> str:
-    """The page for an evaluation, a run, or both."""
-    filters = plots.first_filters(model.network)
+    """The page for an evaluation, a run, or both. `training` has the training scenes and their features."""
+    filters, weights = [], None
+    if not predictor.is_export:
+        from keras_rs.evaluation.filters import filter_pictures  # It starts TensorFlow.
+
+        filters, weights = filter_pictures(predictor.model.network), predictor.model.count_params()
     return render_page(
         "report.html",
-        metadata=model.metadata,
-        weights=model.count_params(),
+        metadata=predictor.metadata,
+        weights=weights,
         result=evaluation,
         record=record,
         curves=None if history is None or history.empty else data_uri(plots.curves(history)),
-        filters=None if filters is None else data_uri(filters),
-        mistakes=[] if evaluation is None else _worst_mistakes(model, scenes, evaluation.predictions),
+        filters=[data_uri(picture) for picture in filters],
+        mistakes=[] if evaluation is None else _worst_mistakes(predictor, scenes, evaluation.predictions),
+        suspects=None if training is None else _suspects(*training, predictor.metadata.imagery),
     )
 
 
-def _worst_mistakes(model: SceneClassifier, scenes: SceneSet, table: pd.DataFrame) -> list[dict[str, Any]]:
-    imagery = model.metadata.imagery
+def _card(scenes: SceneSet, index: int, picture: np.ndarray) -> Card:
+    scene = records(scenes)[index]
+    return {
+        "path": scene.path,
+        "name": PurePath(scene.path).name,
+        "label": scene.label,
+        "picture": data_uri(picture),
+    }
+
+
+def _worst_mistakes(predictor: Predictor, scenes: SceneSet, table: pd.DataFrame) -> list[Card]:
+    """Each with the class that the model was most wrong about, and where it saw that class."""
+    metadata, names = predictor.metadata, predictor.class_names
     with warnings.catch_warnings():  # The evaluation has said which bands it takes.
         warnings.simplefilter("ignore", KerasRSWarning)
-        scenes = with_bands(scenes, imagery)
-    worst = table[table["label"] != table["predicted"]].nlargest(_MOST_MISTAKES, "confidence")
+        scenes = with_bands(scenes, metadata.imagery)
+    truth, chosen = (indicators(table[key], names, metadata.multi_label) for key in ("label", "predicted"))
+    probabilities = table[[f"p_{name}" for name in names]].to_numpy()
+    is_wrong = truth != chosen if metadata.multi_label else chosen & ~truth
+    errors = np.where(is_wrong, np.abs(probabilities - truth), -1)
+    worst = np.argsort(-errors.max(axis=1), kind="stable")[: min(_MOST_MISTAKES, is_wrong.any(axis=1).sum())]
+    cards = []
+    for row in worst:
+        index, column = table.index[row], int(errors[row].argmax())
+        pixels = scenes.pixels(index)
+        picture, heat = thumbnail(pixels, metadata.imagery), None
+        with suppress(KerasRSError):  # An export, or a network without gradients, has the picture alone.
+            heat = data_uri(plots.overlay(picture, heat_map(predictor, pixels, column, picture.shape[:2])))
+        facts = {"class": names[column], "probability": probabilities[row, column], "heat": heat}
+        cards.append(_card(scenes, index, picture) | facts | {"is_missed": truth[row, column]})
+    return cards
+
+
+def _suspects(scenes: SceneSet, features: np.ndarray, imagery: Imagery) -> list[Card]:
+    targets = scenes.targets
     return [
-        {
-            **row[["path", "label", "predicted", "confidence"]],
-            "name": PurePath(row["path"]).name,
-            "picture": data_uri(plots.thumbnail(scenes.pixels(index), imagery)),
-        }
-        for index, row in worst.iterrows()
+        _card(scenes, index, thumbnail(scenes.pixels(index), imagery, _SUSPECT_SIDE))
+        | {"class": scenes.class_names[column], "has_it": targets[index, column]}
+        for index, column, _ in find_suspects(features, targets, scenes.multi_label)[:_MOST_SUSPECTS]
     ]

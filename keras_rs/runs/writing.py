@@ -56,7 +56,8 @@ def write_run(
         write_csv(pd.DataFrame(rows, columns=["path", "label", "split"]), stage / "split.csv")
         write_csv(history, stage / "history.csv")
         (stage / "run.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
-        write_results(stage, model, test, evaluation, history, record)
+        training = None if job.features is None else (job.scenes, job.features)
+        write_results(stage, model, test, evaluation, history, record, training)
         stale = [name for name in RUN_FILES if not (stage / name).exists()]
     for name in (*stale, CHECKPOINT_NAME):  # An overwritten run's metrics must not pass for this model's.
         (folder / name).unlink(missing_ok=True)

@@ -8,8 +8,9 @@ from sklearn import metrics
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
-from keras_rs.evaluation.metrics import calibration_error
-from tests.support import CLASSES, cli, probabilities, tiny_flags, write_folder
+from keras_rs.evaluation.leaks import warn_of_training_scenes
+from keras_rs.evaluation.metrics import calibration_error, measure
+from tests.support import CLASSES, cli, probabilities, scene_set, tiny_flags, write_folder
 
 
 def test_metrics_are_what_scikit_learn_computes_from_the_predictions(tmp_path):
@@ -50,6 +51,57 @@ def test_metrics_are_what_scikit_learn_computes_from_the_predictions(tmp_path):
     )
     with pytest.warns(KerasRSWarning, match="scenes trained this model"):
         keras_rs.evaluate(run, data)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sep": ";"},
+        {"sep": "\t", "encoding": "utf-16"},
+        {
+            "encoding": "utf-8-sig",
+            "columns": ["split", "label", "path"],
+            "header": ["Split", "Label", "Path"],
+        },
+        {"index": True, "lineterminator": "\r\n"},
+    ],
+)
+@pytest.mark.parametrize("name", ["", "copy.keras"])
+def test_training_scenes_are_noticed_however_the_split_was_saved(tmp_path, model, model_file, options, name):
+    data = write_folder(tmp_path / "scènes", 2)
+    for file in ("model.keras", "copy.keras"):
+        shutil.copy(model_file, tmp_path / file)
+    table = pd.DataFrame({"path": sorted(data.rglob("*.tif")), "label": "x", "split": ["train", "test"] * 3})
+    table.to_csv(tmp_path / "split.csv", **{"index": False} | options)
+    with pytest.warns(KerasRSWarning, match="3 of these 6 scenes trained this model"):
+        warn_of_training_scenes(tmp_path / name, model.metadata, keras_rs.load_scenes(data))
+
+
+def test_a_split_that_cannot_be_read_is_named(tmp_path, model_file):
+    shutil.copy(model_file, tmp_path)
+    (tmp_path / "split.csv").write_text("path,label\na.tif,x\n")
+    with pytest.warns(KerasRSWarning, match="Cannot tell whether.*lacks the column path or split"):
+        keras_rs.evaluate(tmp_path, scene_set(1))
+
+
+def test_a_notebook_gets_a_table_and_a_figure():
+    names = ["<b>", "$a_$"]
+    table = pd.DataFrame(
+        {"label": [*names, names[1]], "predicted": [names[0], *names], "p_<b>": 0.5, "p_$a_$": 0.5}
+    )
+    result = measure(table, names)
+    assert result.to_frame().loc["$a_$"].tolist() == pytest.approx([1, 0.5, 2 / 3, 2])
+    assert "&lt;b&gt;" in result._repr_html_() and "Overall accuracy 66.67%" in result._repr_html_()
+    figure = result.plot_confusion()
+    figure.draw_without_rendering()
+    assert [tick.get_text() for tick in figure.axes[0].get_yticklabels()] == names
+    assert {text.get_position() for text in figure.axes[0].texts} == {(0, 0), (0, 1), (1, 1)}
+
+
+def test_another_spelling_of_a_class_is_that_class(tmp_path, model):
+    data = write_folder(tmp_path, 2, names=["Checks", "smooth", "STRIPES"])
+    with pytest.warns(KerasRSWarning, match="'Checks' as 'checks'"):
+        assert keras_rs.evaluate(model, data).confusion.diagonal().tolist() == [2, 2, 2]
 
 
 def test_calibration_error_weighs_each_bin():

@@ -52,8 +52,9 @@ def test_the_report_and_the_card_show_everything_and_run_nothing(run, browser, t
     assert [cell.text for cell in browser.find_elements(By.CSS_SELECTOR, "#classes tbody th")] == NAMES
     assert sum(int(cell.text or 0) for cell in browser.find_elements(By.CSS_SELECTOR, ".confusion td")) == 15
     mistakes = 15 - run.evaluation.confusion.trace()
+    suspects = len(browser.find_elements(By.CSS_SELECTOR, "#suspects img"))
     pictures = browser.find_elements(By.TAG_NAME, "img")
-    assert mistakes > 0 and len(pictures) == mistakes + 2
+    assert mistakes > 0 and len(pictures) == 2 * mistakes + suspects + 2
     assert all(picture.get_property("naturalWidth") > 0 for picture in pictures)
     assert not browser.find_elements(By.CSS_SELECTOR, "script, link, [src]:not([src^='data:'])")
 

@@ -1,0 +1,69 @@
+"""Warns when a model is scored on the scenes that trained it."""
+
+import os
+import string
+from pathlib import Path
+
+from keras_rs.classifier.metadata import Metadata
+from keras_rs.data.scenes.scene_set import SceneSet, records
+from keras_rs.data.tables import read_table
+from keras_rs.errors import KerasRSError, warn
+from keras_rs.inference.saved import find_saved
+from keras_rs.outputs import PathLike
+from keras_rs.presets import FOLDER, is_preset, preset_record
+
+
+def warn_of_training_scenes(source: PathLike, metadata: Metadata, scenes: SceneSet) -> None:
+    """Checks the scenes against the record of the preset, or of the run, that `source` comes from."""
+    if is_preset(source):
+        _check_preset(str(source), scenes)
+        return
+    folder = Path(source) if os.path.isdir(source) else Path(source).parent
+    if (folder / "split.csv").is_file() and _is_of_run(metadata, folder):
+        _check_split(folder / "split.csv", scenes)
+
+
+def _is_of_run(metadata: Metadata, folder: Path) -> bool:
+    """A copy or an export of a run's model has the statistics of the same training scenes."""
+    try:
+        return find_saved(folder).metadata.imagery == metadata.imagery
+    except KerasRSError:
+        return False
+
+
+def _check_preset(name: str, scenes: SceneSet) -> None:
+    # A record lists only its test scenes. The others have the same names, with other numbers.
+    held = set(preset_record(name)["test_scenes"].split())
+    prefixes = {stem.rstrip(string.digits) for stem in held}
+    others = [scene.key for scene in records(scenes) if scene.key not in held]
+    if count := sum(stem.rstrip(string.digits) in prefixes for stem in others):
+        warn(
+            f"{count} of these {len(scenes)} scenes are named like those that trained {name}, which would "
+            f"inflate the accuracy. {FOLDER / name}.json lists the held-out ones."
+        )
+
+
+def _check_split(split: Path, scenes: SceneSet) -> None:
+    try:
+        trained = training_paths(split)
+    except KerasRSError as error:
+        warn(f"Cannot tell whether these scenes trained the model. {error}")
+        return
+    if count := sum(_place(path) in trained for path in scenes.paths):
+        warn(
+            f"{count} of these {len(scenes)} scenes trained this model, which inflates the accuracy. "
+            f"Evaluate on {split} for the held-out ones."
+        )
+
+
+def training_paths(split: Path) -> set[str]:
+    """Where the training scenes of a run's `split.csv` lie, however a spreadsheet has saved it since."""
+    table = read_table(split, lambda keys: {"path", "split"} <= set(keys))
+    path, side = table.find("path"), table.find("split")
+    if path is None or side is None:
+        raise KerasRSError(f"{split} lacks the column path or split.")
+    return {_place(row[path]) for row in table.rows if row[side].casefold() == "train"}
+
+
+def _place(path: str) -> str:
+    return os.path.realpath(path.replace("\\", "/").replace("\0", ""))
