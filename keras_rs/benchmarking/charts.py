@@ -1,6 +1,7 @@
 """The benchmark's charts: accuracy against time, and against a swept setting."""
 
 import json
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,13 +12,13 @@ from matplotlib.transforms import Bbox
 
 from keras_rs.training.settings import setting_text
 
-_COLOUR = "#1f6f8b"
+_COLOUR, _PUBLISHED_COLOUR, _ACCURACY = "#1f6f8b", "#d9822b", "overall accuracy (%)"
 _LONGEST_TICK = 16
 _SIDES = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1))
 
 
 class Point(NamedTuple):
-    """A method's means over its splits. Accuracy and its deviation are in percent."""
+    """A method's means over its splits. Accuracy, its deviation and the published one are in percent."""
 
     rank: int
     model: str
@@ -26,13 +27,14 @@ class Point(NamedTuple):
     seconds: float
     accuracy: float
     deviation: float
+    published: float | None = None
 
 
-def time_chart(points: Sequence[Point]) -> Figure:
+def time_chart(points: Sequence[Point], axis: str = _ACCURACY) -> Figure:
     """Accuracy against training time."""
     figure = Figure(figsize=(9, 4.5), layout="constrained")
     axes = figure.add_subplot(
-        xscale="log", xlabel="training time (s)", ylabel="overall accuracy (%)", xmargin=0.15, ymargin=0.1
+        xscale="log", xlabel="training time (s)", ylabel=axis, xmargin=0.15, ymargin=0.1
     )
     axes.spines[["top", "right"]].set_visible(False)
     axes.xaxis.set_major_formatter("{x:g}")
@@ -42,9 +44,8 @@ def time_chart(points: Sequence[Point]) -> Figure:
     figure.draw_without_rendering()
     taken = [Bbox.from_bounds(x - 4, y - 4, 8, 8) for x, y in axes.transData.transform(places)]
     for point, place in zip(points, places, strict=True):
-        label = axes.annotate(
-            f"{point.rank}. {point.model}", place, (0, 0), textcoords="offset points", size=9
-        )
+        name = f"{point.rank}. {point.model if point.model.isascii() else ''}"  # The font may lack a script.
+        label = axes.annotate(name, place, (0, 0), textcoords="offset points", size=9, parse_math=False)
         clearest = min(_SIDES, key=lambda side: _clashes(_moved(label, *side), axes.bbox, taken))
         taken.append(_moved(label, *clearest))
     return figure
@@ -72,18 +73,26 @@ def sweeps(points: Sequence[Point]) -> list[tuple[str, list[Point]]]:
     return [(key, _in_order(key, group)) for (key, *_), group in groups.items() if len(group) > 1]
 
 
-def sweep_chart(key: str, points: Sequence[Point]) -> Figure:
-    """Accuracy against the value of one setting."""
+def sweep_chart(key: str, points: Sequence[Point], axis: str = _ACCURACY) -> Figure:
+    """Accuracy against the value of one setting, beside the paper's curve if it has one."""
     figure = Figure(figsize=(9, 3), layout="constrained")
-    axes = figure.add_subplot(xlabel=f"{key} of {points[0].model}", ylabel="overall accuracy (%)")
+    axes = figure.add_subplot(ylabel=axis)
+    axes.set_xlabel(f"{key} of {points[0].model}", parse_math=False)
+    line = "-" if all(_numbers(point.settings[key]) for point in points) else ""
     axes.spines[["top", "right"]].set_visible(False)
     axes.errorbar(
         range(len(points)),
         [point.accuracy for point in points],
         [point.deviation for point in points],
-        fmt="o-" if all(_numbers(point.settings[key]) for point in points) else "o",
+        fmt=f"o{line}",
         color=_COLOUR,
+        label="measured",
     )
+    figures = [math.nan if point.published is None else point.published for point in points]
+    # The same figure all along is the method's, and says nothing of this setting.
+    if len({point.published for point in points}) > 1:
+        axes.plot(figures, f"s{line * 2}", color=_PUBLISHED_COLOUR, label="published")
+        axes.legend(frameon=False)
     axes.set_xticks(range(len(points)), [_tick(key, point) for point in points], parse_math=False)
     axes.set_xlim(-0.5, len(points) - 0.5)
     return figure

@@ -3,33 +3,27 @@
 import json
 import math
 import re
-from dataclasses import fields
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from keras_rs.benchmarking.trials import Trial
-from keras_rs.data.tables import unescape_cell
+from keras_rs.data.tables import read_table
 from keras_rs.errors import KerasRSError, first_line
+from keras_rs.version import __version__
 
-KEY = [field.name for field in fields(Trial)]
-_NUMBERS = [
-    "overall_accuracy",
-    "average_accuracy",
-    "kappa",
-    "macro_f1",
-    "train_seconds",
-    "predict_seconds",
-    "size_bytes",
-    "train_scenes",
-    "test_scenes",
-]
+_SINGLE_LABEL = ["overall_accuracy", "average_accuracy", "kappa"]
+_MULTI_LABEL = ["mean_average_precision", "micro_f1"]
+_COUNTS = ["size_bytes", "train_scenes", "test_scenes"]
+_COMMON = ["macro_f1", "train_seconds", "predict_seconds", *_COUNTS]
 COLUMNS = [
     "dataset",
     "model",
     "seed",
-    *_NUMBERS,
+    *_SINGLE_LABEL,
+    *_COMMON,
     "recipe",
     "settings",
     "train_ratio",
@@ -39,25 +33,49 @@ COLUMNS = [
     "fingerprint",
     "hits",
 ]
+# Only a table with multi-label runs has the last three.
+_ALL_COLUMNS = [*COLUMNS, *_MULTI_LABEL, "per_class"]
+_NUMBERS = [*_SINGLE_LABEL, *_MULTI_LABEL, *_COMMON]
+
+
+def new_row(trial: Trial, metrics: dict[str, Any], caveat: str) -> dict[str, Any]:
+    """A trial's row. Its revision follows the version, as in 0.2.0+1a2b3c4d."""
+    version = "+".join(filter(None, (__version__, trial.revision)))
+    return asdict(trial) | metrics | {"caveat": caveat, "version": version}
+
+
+def revision_of(version: str) -> str:
+    """The revision in a row's `version`."""
+    return version.partition("+")[2]
+
+
+def trial_of(row: dict[str, Any]) -> Trial:
+    """The trial that gave a row."""
+    values = row | {"revision": revision_of(row["version"])}
+    return Trial(*(values[field.name] for field in fields(Trial)))
 
 
 def results_table(rows: list[dict[str, Any]]) -> pd.DataFrame:
     """The rows, with every column. Text that is absent is empty."""
-    table = pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(_NUMBERS, float))
-    texts = [column for column in COLUMNS if column not in _NUMBERS]
+    columns = _ALL_COLUMNS if any(row.get("per_class") for row in rows) else COLUMNS
+    table = pd.DataFrame(rows, columns=columns)
+    texts = [column for column in columns if column not in _NUMBERS]
     table[texts] = table[texts].fillna("")
-    return table.astype(dict.fromkeys(("size_bytes", "train_scenes", "test_scenes"), "Int64"))
+    table = table.astype({column: float for column in columns if column in _NUMBERS})
+    return table.astype(dict.fromkeys(_COUNTS, "Int64"))
 
 
 def read_results(path: Path) -> list[dict[str, Any]]:
     """The rows of an earlier benchmark."""
     try:
-        table = pd.read_csv(path, dtype=str, keep_default_na=False, encoding="utf-8-sig").map(unescape_cell)
-        if list(table) != COLUMNS:
+        cells = read_table(path, lambda keys: {"dataset", "fingerprint"} <= set(keys))
+        table = pd.DataFrame(cells.rows, columns=cells.header, dtype=object)
+        if list(table) not in (COLUMNS, _ALL_COLUMNS):
             raise ValueError("it has other columns")
-        table[_NUMBERS] = table[_NUMBERS].replace("", "nan").astype(float)
+        numbers = [column for column in table if column in _NUMBERS]
+        table[numbers] = table[numbers].replace("", "nan").astype(float)
         rows = table.astype({"seed": int, "train_ratio": float}).to_dict("records")
-        for number, row in enumerate(rows, 2):
+        for number, row in zip(cells.lines, rows, strict=True):
             if not _is_whole(row):
                 raise ValueError(f"row {number} is changed or cut short")
         return rows
@@ -71,9 +89,11 @@ def read_results(path: Path) -> list[dict[str, Any]]:
 def _is_whole(row: dict[str, Any]) -> bool:
     """A row that a spreadsheet changed must not pass for a finished run, or for another one."""
     is_named = row["model"] and re.fullmatch("[0-9a-f]{16}", row["fingerprint"])
-    if not is_named or not isinstance(json.loads(row["settings"] or "{}"), dict):
+    objects = [json.loads(row.get(column) or "{}") for column in ("settings", "per_class")]
+    if not is_named or not all(isinstance(value, dict) for value in objects):
         return False
+    needed = _COMMON + (_MULTI_LABEL if row.get("per_class") else _SINGLE_LABEL)
     return bool(row["error"]) or (
-        all(math.isfinite(row[column]) for column in _NUMBERS)
+        all(math.isfinite(row[column]) for column in needed)
         and re.fullmatch(f"x([0-9a-f]{{2}}){{{math.ceil(row['test_scenes'] / 8)}}}", row["hits"]) is not None
     )

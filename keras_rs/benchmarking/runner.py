@@ -1,44 +1,38 @@
 """`benchmark`: every method on the same splits, going on where it stopped."""
 
-import itertools
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import asdict
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from keras_rs.benchmarking.results import KEY, read_results, results_table
+from keras_rs.benchmarking.methods import Method, Model, Models, plan_methods, revision
+from keras_rs.benchmarking.results import new_row, read_results, results_table, trial_of
 from keras_rs.benchmarking.summary import write_summary
-from keras_rs.benchmarking.trials import (
-    Trial,
-    run_on_worker,
-    run_trial,
-    settings_of,
-    settings_text,
-    split_fingerprint,
-)
+from keras_rs.benchmarking.trials import Source, Trial, run_on_worker, run_trial, split_fingerprint
 from keras_rs.data.discovery.catalogue import CATALOGUE, catalogued
 from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.scenes.checks import deviations
-from keras_rs.data.scenes.loading import as_scenes
+from keras_rs.data.scenes.loading import SceneSource, is_tfds
 from keras_rs.data.scenes.scene_set import SceneSet, default_ratio, has_given_split
 from keras_rs.data.tables import write_csv
-from keras_rs.errors import KerasRSError, import_extra, warn
+from keras_rs.errors import KerasRSError, first_line, import_extra, warn
 from keras_rs.inference.workers import connect
-from keras_rs.models.registry import MODELS
 from keras_rs.outputs import PathLike, check_folder, staged
 from keras_rs.runs.folder import locked
-from keras_rs.version import __version__
+from keras_rs.training.feature_cache import shared_features
 
 _FILES = ("results.csv", "results.md", "report.html")
+_UNFINISHED = "unfinished"
+Rows = dict[Trial, dict[str, Any]]
+Outcomes = Iterator[tuple[Trial, dict[str, Any]]]
 
 
 def benchmark(
-    data: PathLike | SceneSet | Sequence[PathLike],
-    models: Sequence[str] | None = None,
+    data: "SceneSource | Sequence[PathLike]",
+    models: Models | None = None,
     repeats: int = 3,
     recipe: str = "fast",
     *,
@@ -47,140 +41,151 @@ def benchmark(
     sweep: Mapping[str, Sequence[Any]] | None = None,
     scheduler: Any = None,
     overwrite: bool = False,
-    bands: Sequence[int] | None = None,
+    bands: Sequence[int | str] | None = None,
     scale: float = 1.0,
     offset: float = 0.0,
     skip_unreadable: bool = False,
+    nodata: float | None = None,
+    multi_label: bool = False,
+    images: PathLike | None = None,
     **settings: Any,
 ) -> pd.DataFrame:
-    """Trains and scores methods on the same splits, and returns a row per run.
+    """Trains and scores methods on the same splits.
 
     Args:
         data: One scene set or several, as `load_scenes` takes them.
-        models: Models of the zoo and classical baselines; by default the whole zoo.
+        models: Names of the zoo's models and of classical baselines, and your own builders, as functions
+            or as "file.py:builder". A dictionary gives them names of your choice. By default the whole zoo.
         repeats: The number of splits. Their seeds count from 0.
+        recipe: "fast", "best" or "paper".
         out: A folder for `results.csv`, `results.md` and `report.html`. Runs that it holds are not
-            repeated, unless they failed or `overwrite` is set.
+            repeated unless they failed, and an interrupted one goes on from its checkpoint.
+        train_ratio: The share of the scenes to train on. By default the published one, else 0.8.
         sweep: For some settings, the values to try in turn.
         scheduler: A Dask scheduler's address, or a `Client`, to spread the runs over.
-        **settings: Each goes to the methods that have it.
+        overwrite: Discard the runs that `out` holds.
+        bands, scale, offset, skip_unreadable, nodata, multi_label, images: As in `load_scenes`.
+        **settings: Fields of the recipes. Each goes to the methods that have it.
 
-    The other arguments are those of `train_run`. A failed run has its cause in the column `error`.
+    Returns:
+        A row per run, with the columns of `results.csv`. A failed run has its cause in `error`.
+
+    Raises:
+        KerasRSError: A model, a setting or the data cannot be used, or `out` holds other results.
+
+    Examples:
+        >>> import keras_rs
+        >>> results = keras_rs.benchmark("scenes", ["lbp", "color_histogram"], repeats=2)
+        >>> results[["model", "seed", "test_scenes"]].values.tolist()
+        [['lbp', 0, 6], ['color_histogram', 0, 6], ['lbp', 1, 6], ['color_histogram', 1, 6]]
     """
     if repeats < 1 or not (train_ratio is None or 0 < train_ratio < 1):
         raise KerasRSError(
             "A benchmark needs 1 repeat or more, and a ratio between 0 and 1; "
             f"got {repeats} and {train_ratio}."
         )
-    methods = _methods(
-        [models] if isinstance(models, str) else models or list(MODELS), recipe, settings, sweep or {}
-    )
-    options, folder = (
-        ReadOptions.of(bands, scale, offset, skip_unreadable),
-        None if out is None else Path(out),
-    )
-    sources: Sequence[Any] = [data] if isinstance(data, str | os.PathLike | SceneSet) else data
-    for source in sources:
-        if not (
-            isinstance(source, SceneSet)
-            or catalogued(source)
-            or str(source).startswith("tfds:")
-            or os.path.exists(source)
-        ):
-            raise KerasRSError(f"{source} does not exist. Check the path.")
-        if isinstance(source, SceneSet) and scheduler is not None:
-            raise KerasRSError("Dask's workers read the scenes themselves. Give a path or a name.")
-
-    rows: dict[Trial, dict[str, Any]] = {}
+    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
+    sources = [Source(item, options, multi_label, images) for item in _data_sets(data, scheduler)]
+    methods = plan_methods(models, recipe, settings, sweep or {})
+    folder = None if out is None else Path(out)
     wanted: list[Trial] = []
-    with ExitStack() as stack:
+    with ExitStack() as stack, shared_features():
+        rows = {} if folder is None else _take_folder(folder, overwrite, stack)
         client = None if scheduler is None else connect(scheduler, stack)
-        if folder is not None:
-            check_folder(folder, _FILES, overwrite or (folder / _FILES[0]).exists())
-            stack.enter_context(locked(folder))
-            if (folder / _FILES[0]).exists() and not overwrite:
-                rows = {Trial(*(row[key] for key in KEY)): row for row in read_results(folder / _FILES[0])}
         for source in sources:
-            scenes = as_scenes(source, options)
-            trials = _trials(source, scenes, methods, recipe, train_ratio, repeats)
-            # By name, as the published figures are: a user's own folder `aid` gets both.
-            known = CATALOGUE.get(_name(source))
+            scenes, name = source.read(), _name(source.data)
+            trials = _trials(name, scenes, methods, recipe, train_ratio, repeats)
             wanted += trials
-            todo = [trial for trial in trials if trial not in rows or rows[trial]["error"]]
-            for trial, metrics in _run(todo, source, scenes, options, client):
-                rows[trial] = (
-                    asdict(trial)
-                    | metrics
-                    | {"caveat": deviations(scenes, known) if known else "", "version": __version__}
-                )
+            todo = {key: model for key, model in trials.items() if key not in rows or rows[key]["error"]}
+            # By name, as the published figures are: a user's own folder `aid` gets both.
+            caveat = deviations(scenes, CATALOGUE[name]) if name in CATALOGUE else ""
+            outcomes = _run_here(todo, scenes, folder) if client is None else _run_on(client, todo, source)
+            for trial, metrics in outcomes:
+                rows[trial] = new_row(trial, metrics, caveat)
                 if metrics["error"]:
                     warn(f"{trial.model} failed on {trial.dataset}, seed {trial.seed}: {metrics['error']}")
-                _write(folder, list(rows.values()))
-        _write(folder, list(rows.values()))
+                _write(folder, rows)
+        _write(folder, rows)
     return results_table([rows[trial] for trial in wanted])
 
 
-def _methods(
-    models: Sequence[str], recipe: str, settings: Mapping[str, Any], sweep: Mapping[str, Sequence[Any]]
-) -> list[tuple[str, str]]:
-    """Each model with each combination of the settings that it has."""
-    bases = {model: settings_of(model, recipe) for model in models}
-    known = sorted({key for base in bases.values() for key in base.names()})
-    if unknown := [key for key in (*settings, *sweep) if key not in known]:
-        raise KerasRSError(
-            f"None of these models has the setting {unknown[0]!r}. The known ones are: {', '.join(known)}."
-        )
-    methods = []
-    for model, base in bases.items():
-        for values in itertools.product(*sweep.values()):
-            given = {
-                key: value
-                for key, value in {**settings, **dict(zip(sweep, values, strict=True))}.items()
-                if key in base.names()
-            }
-            recipe_of_run = base.updated(given)
-            methods.append((model, settings_text({key: getattr(recipe_of_run, key) for key in given})))
-    return list(dict.fromkeys(methods))
+def _is_named(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike)
 
 
-def _name(source: Any) -> str:
-    return "scenes" if isinstance(source, SceneSet) else Path(os.path.abspath(source)).name
+def _name(data: Any) -> str:
+    return Path(os.path.abspath(data)).name if _is_named(data) else "scenes"
+
+
+def _data_sets(data: Any, scheduler: Any) -> list[Any]:
+    """The data sets that `data` lists, each checked, so that a slip in the last does not show hours later."""
+    is_list = isinstance(data, list | tuple) and all(_is_named(x) or isinstance(x, SceneSet) for x in data)
+    items = list(data) if is_list else [data]
+    for item in items:
+        if not _is_named(item):
+            if scheduler is not None:
+                raise KerasRSError("Dask's workers read the scenes themselves. Give a path or a name.")
+        elif not (catalogued(item) or is_tfds(item) or os.path.exists(item)):
+            raise KerasRSError(f"{item} does not exist. Check the path.")
+    return items
+
+
+def _take_folder(folder: Path, overwrite: bool, stack: ExitStack) -> Rows:
+    """Locks the folder until `stack` closes, and returns the rows that it keeps."""
+    results = folder / _FILES[0]
+    check_folder(folder, _FILES, overwrite or results.exists())
+    stack.enter_context(locked(folder))
+    if overwrite:
+        for checkpoint in folder.glob(f"{_UNFINISHED}/{'[0-9a-f]' * 16}.npz"):
+            checkpoint.unlink()
+    return {trial_of(row): row for row in read_results(results)} if results.exists() and not overwrite else {}
 
 
 def _trials(
-    source: Any,
-    scenes: SceneSet,
-    methods: list[tuple[str, str]],
-    recipe: str,
-    train_ratio: float | None,
-    repeats: int,
-) -> list[Trial]:
+    name: str, scenes: SceneSet, methods: list[Method], recipe: str, train_ratio: float | None, repeats: int
+) -> dict[Trial, Model]:
     ratio, identity = train_ratio or default_ratio(scenes), split_fingerprint(scenes)
     if has_given_split(scenes):
         ratio = round(len(scenes.split(train_ratio)[0]) / len(scenes), 3)
-    return [
-        Trial(_name(source), model, seed, recipe, text, ratio, identity)
+    revisions = [revision(method.model, recipe, name) for method in methods]
+    return {
+        Trial(name, method.name, seed, recipe, method.settings, ratio, identity, own): method.model
         for seed in range(repeats)
-        for model, text in methods
-    ]
+        for method, own in zip(methods, revisions, strict=True)
+    }
 
 
-def _run(
-    trials: list[Trial], source: Any, scenes: SceneSet, options: ReadOptions, client: Any
-) -> Iterator[tuple[Trial, dict[str, Any]]]:
-    if client is None:
-        yield from ((trial, run_trial(trial, scenes)) for trial in trials)
-        return
-    place = os.path.abspath(source) if os.path.exists(source) else source
-    futures = {client.submit(run_on_worker, trial, place, options, pure=False): trial for trial in trials}
+def _run_here(trials: dict[Trial, Model], scenes: SceneSet, folder: Path | None) -> Outcomes:
+    for trial, model in trials.items():
+        checkpoint = None if folder is None else folder / _UNFINISHED / trial.checkpoint_name
+        yield trial, run_trial(trial, model, scenes, checkpoint)
+        if checkpoint is not None:  # Only now, when its row is written.
+            checkpoint.unlink(missing_ok=True)
+            with suppress(OSError):
+                checkpoint.parent.rmdir()
+
+
+def _run_on(client: Any, trials: dict[Trial, Model], source: Source) -> Outcomes:
+    def absolute(path: Any) -> Any:
+        return os.path.abspath(path) if path is not None and os.path.exists(path) else path
+
+    def portable(model: Model) -> Model:
+        file, colon, builder = model.rpartition(":") if isinstance(model, str) else ("", "", "")
+        return f"{absolute(file)}:{builder}" if colon and file.endswith(".py") else model
+
+    source = source._replace(data=absolute(source.data), images=absolute(source.images))
+    futures = {
+        client.submit(run_on_worker, trial, portable(model), source, pure=False): trial
+        for trial, model in trials.items()
+    }
     for future in import_extra("distributed", "distributed").as_completed(futures, loop=client.loop):
         error = future.exception()
-        yield futures[future], future.result() if error is None else {"error": str(error)}
+        yield futures[future], future.result() if error is None else {"error": first_line(error)}
 
 
-def _write(folder: Path | None, rows: list[dict[str, Any]]) -> None:
+def _write(folder: Path | None, rows: Rows) -> None:
     if folder is not None:
         with staged(folder) as stage:
-            table = results_table(rows)
+            table = results_table(list(rows.values()))
             write_csv(table, stage / _FILES[0])
             write_summary(stage, table)

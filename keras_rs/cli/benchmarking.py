@@ -8,10 +8,13 @@ import click
 import keras_rs
 from keras_rs.baselines import BASELINES
 from keras_rs.cli import options
-from keras_rs.cli.console import echo_table, plain, start_tensorflow
+from keras_rs.cli.console import echo_table, plain
 
 
-@click.command(epilog=f"Besides the zoo's models, --models takes: {', '.join(BASELINES)}.")
+@click.command(
+    epilog="Besides the zoo's models, --models takes your own builder, as FILE.py:BUILDER or MODULE:BUILDER, "
+    f"and the baselines {', '.join(BASELINES)}."
+)
 @click.argument("data", nargs=-1, required=True)
 @options.out_folder
 @click.option("--models", metavar="A,B", help="The methods to compare.  [default: the whole zoo]")
@@ -21,6 +24,7 @@ from keras_rs.cli.console import echo_table, plain, start_tensorflow
 @options.settings
 @options.pairs("--sweep", "sweep", "Try each of a field's values, as in depth=3,4,5. May be repeated.")
 @options.reading
+@options.labelled
 @options.scheduler
 @options.overwrite
 @click.pass_context
@@ -39,16 +43,16 @@ def benchmark(
             f"{clashes[0]} is not a setting of a recipe. It has an option of its own."
         )
     ctx.meta["after_interrupt"] = "To go on, run the same command (without --overwrite)."
-    start_tensorflow()
-    from keras_rs.benchmarking.summary import HEADER, sections
+    from keras_rs.benchmarking.summary import sections
 
     names = models and [name.strip() for name in models.split(",")]
     # Semicolons separate values that hold commas themselves.
     values = {key: text.split(";" if ";" in text else ",") for key, text in sweep.items()}
     results = keras_rs.benchmark(data, names, out=out, sweep=values, **arguments, **settings)
     for section in sections(results):
-        click.echo(plain(f"{section['title']}. {section['caveat']}").rstrip())
-        echo_table(HEADER, section["rows"])
+        click.echo(plain(f"{section.title}. {section.caveat}").rstrip())
+        for header, *rows in section.tables:
+            echo_table(header, rows)
     click.echo(f"Wrote {out / 'results.csv'} and {out / 'report.html'}")
     if failures := (results["error"] != "").sum():
         raise keras_rs.KerasRSError(

@@ -8,14 +8,14 @@ from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.benchmarking import runner
 from keras_rs.benchmarking.charts import Point, sweep_chart, sweeps, time_chart
 from keras_rs.benchmarking.published import published
-from keras_rs.benchmarking.summary import paired_p
+from keras_rs.benchmarking.significance import paired_p
 from tests.support import cli, write_folder
 
 
 def test_a_sweep_goes_on_where_it_stopped_and_past_a_failure(tmp_path, monkeypatch):
     data, out, ran, run_trial = write_folder(tmp_path / "=my|set", 10), tmp_path / "out", [], runner.run_trial
     monkeypatch.setattr(
-        runner, "run_trial", lambda trial, scenes: ran.append(trial) or run_trial(trial, scenes)
+        runner, "run_trial", lambda trial, *rest: ran.append(trial) or run_trial(trial, *rest)
     )
     command = [
         "benchmark",
@@ -94,7 +94,15 @@ def test_a_folder_with_a_catalogue_name_is_flagged_beside_the_published_figure(t
         ("uc_merced", "lpcnn", {"variant": "tf"}, 78.98),
         ("siri_whu", "hcsae", {"levels": 1}, 66.13),
         ("uc_merced", "hcsae", {"levels": 3}, None),
-        ("uc_merced", "gbrcn", {"combine": "average"}, 92.39),
+        ("uc_merced", "lpcnn", {"depth": 5}, None),
+        ("uc_merced", "gbrcn", {"combine": "average", "learner": "c", "learners": 12}, 92.39),
+        ("uc_merced", "gbrcn", {"combine": "average", "learner": "a", "learners": 1}, 87.62),
+        ("uc_merced", "gbrcn", {"learner": "a", "learners": 6}, 89.29),
+        ("uc_merced", "gbrcn", {"learner": "a", "learners": 5}, None),
+        ("uc_merced", "gbrcn", {"learner": "d", "learners": 6}, None),
+        ("uc_merced", "gbrcn", {"combine": "gbcn", "learner": "b", "learners": 6}, None),
+        ("uc_merced", "plsa", {"descriptor": "lbp"}, None),
+        ("aid", "se_inception_v3", {"last_block": "mixed3"}, None),
         ("aid", "se_inception_v3", {"gates": ["none"]}, 94.18),
         ("aid", "se_inception_v3", {"gates": ["all"]}, 94.62),
         ("mine", "lpcnn", {}, None),
@@ -103,6 +111,21 @@ def test_a_folder_with_a_catalogue_name_is_flagged_beside_the_published_figure(t
 def test_each_network_stands_beside_its_own_published_figure(dataset, model, settings, accuracy):
     figure = published(dataset, model, settings)
     assert (figure and figure.accuracy) == accuracy
+
+
+def test_a_recipe_with_a_network_of_its_own_names_the_published_one():
+    assert str(published("uc_merced", "gbrcn", {}, "paper")) == "94.53 (80% training; Zhang et al. 2016)"
+    assert published("uc_merced", "gbrcn", {"learners": 9}, "paper").accuracy == 94.05
+    assert "with learner=c, learners=12" in str(published("uc_merced", "gbrcn", {"epochs": 2}))
+
+
+def test_a_sweep_is_charted_beside_the_papers_curve():
+    runs = [(6, 80, 93.09), (7, 81, None), (12, 85, 94.53)]
+    points = [
+        Point(1, "gbrcn", "paper", {"learners": count}, 1, ours, 0, theirs) for count, ours, theirs in runs
+    ]
+    curves = {line.get_label(): line.get_ydata() for line in sweep_chart("learners", points).axes[0].lines}
+    assert list(curves["published"]) == pytest.approx([93.09, float("nan"), 94.53], nan_ok=True)
 
 
 def test_a_sweep_is_charted_in_order_with_the_other_settings_fixed():

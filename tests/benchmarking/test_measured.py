@@ -12,6 +12,6 @@ def test_the_docs_show_every_measured_accuracy():
     assert files
     for path in files:
         for section in sections(results_table(read_results(path))):
-            assert not section["failed"]
-            for method, _, accuracy, *_ in section["rows"]:
+            assert not section.failed
+            for method, _, accuracy, *_ in section.tables[0][1:]:
                 assert any(f"| {accuracy} |" in line for line in page), (path, method, accuracy)
