@@ -47,6 +47,13 @@ def has_slow_kernel_gradients(precision: str) -> bool:
     )
 
 
+def has_slow_products(precision: str) -> bool:
+    """Whether `training.winograd` pays. It was measured for float32 on AVX2."""
+    flags = _cpu_fact("flags").split()
+    is_narrow = "avx512f" not in flags or os.environ.get("ONEDNN_MAX_CPU_ISA", "").startswith("AVX2")
+    return precision == "float32" and "avx2" in flags and is_narrow and not has_accelerator()
+
+
 def describe_device() -> str:
     """What training runs on, for a message."""
     machine = describe_hardware()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any
 
 import keras
@@ -15,13 +15,14 @@ from keras_rs.layers.patch_sampling import LargePatchSampling
 from keras_rs.layers.precision import all_layers, mixed_precision
 from keras_rs.progress import progress
 from keras_rs.training.callbacks import following
-from keras_rs.training.devices import has_accelerator, has_slow_kernel_gradients
+from keras_rs.training.devices import has_accelerator, has_slow_kernel_gradients, has_slow_products
 from keras_rs.training.gradients import transposed_kernel_gradients
 from keras_rs.training.job import Job
 from keras_rs.training.losses import Loss, hits, loss_for
 from keras_rs.training.optimizers import UserOptimizer, make_optimizer
 from keras_rs.training.randomness import reseed
 from keras_rs.training.recipes import GradientDescentRecipe
+from keras_rs.training.winograd import winograd_convolutions
 
 _WARM_UP = 0.05
 _PATIENCE, _PLATEAU_FACTOR = 2, 0.5
@@ -164,9 +165,7 @@ class GradientDescent:
         with (
             tf.GradientTape() as tape,
             mixed_precision(model, recipe.precision),
-            transposed_kernel_gradients(model)
-            if has_slow_kernel_gradients(recipe.precision)
-            else nullcontext(),
+            _fastest_convolutions(model, recipe.precision),
         ):
             outputs = model(inputs if len(inputs) > 1 else inputs[0], training=True)
             losses = (self.loss or loss_for(self.multi_label))(batch.targets, outputs)
@@ -195,6 +194,12 @@ class GradientDescent:
     def _copy(source: keras.Model, target: keras.Model) -> None:
         if source is not target:
             target.set_weights(source.get_weights())
+
+
+def _fastest_convolutions(model: keras.Model, precision: str) -> AbstractContextManager[None]:
+    if has_slow_kernel_gradients(precision):
+        return transposed_kernel_gradients(model)
+    return winograd_convolutions(model) if has_slow_products(precision) else nullcontext()
 
 
 def fit_epochs(

@@ -5,20 +5,8 @@ import functools
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-# Winograd's F(4 x 4, 3 x 3), as in Lavin and Gray 2016: 36 products give 16 outputs, where 144 are usual.
-_INPUT = np.array(
-    [
-        [4, 0, -5, 0, 1, 0],
-        [0, -4, -4, 1, 1, 0],
-        [0, 4, -4, -1, 1, 0],
-        [0, -2, -1, 2, 1, 0],
-        [0, 2, -1, -2, 1, 0],
-        [0, 4, 0, -5, 0, 1],
-    ]
-)
-_KERNEL = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
-_OUTPUT = np.array([[1, 1, 1, 1, 1, 0], [0, 1, -1, 2, -2, 0], [0, 1, 1, 4, 4, 0], [0, 1, -1, 8, -8, 1]])
-_INPUT_2D, _OUTPUT_2D = (np.kron(matrix, matrix).astype(np.float32) for matrix in (_INPUT, _OUTPUT))
+from keras_rs.layers.winograd import INPUT, KERNEL, OUTPUT
+
 # With fewer channels, the transforms cost more than they save.
 _WINOGRAD_CHANNELS = 32
 
@@ -32,7 +20,7 @@ class Convolution:
             self.size == (3, 3) and min(kernel.shape[2:]) >= _WINOGRAD_CHANNELS and 4 % pool == 0
         )
         if self.is_winograd:
-            kernel = np.tensordot(np.kron(_KERNEL, _KERNEL), kernel.reshape(9, *kernel.shape[2:]), 1)
+            kernel = np.tensordot(KERNEL, kernel.reshape(9, *kernel.shape[2:]), 1)
         self.kernel = kernel.astype(np.float32)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
@@ -58,9 +46,9 @@ class Convolution:
         if any(lacking):
             x = np.pad(x, ((0, 0), (0, lacking[0]), (0, lacking[1]), (0, 0)))
         tiles = sliding_window_view(x, (6, 6), (1, 2))[:, : 4 * rows : 4, : 4 * columns : 4]
-        y = _INPUT_2D @ tiles.transpose(4, 5, 0, 1, 2, 3).reshape(36, -1)
+        y = INPUT @ tiles.transpose(4, 5, 0, 1, 2, 3).reshape(36, -1)
         y = y.reshape(36, -1, x.shape[-1]) @ self.kernel
-        y = _OUTPUT_2D @ y.reshape(36, -1)
+        y = OUTPUT @ y.reshape(36, -1)
         y = max_pool(y.reshape(1, 4, 4, -1), self.pool).reshape(side, side, len(x), rows, columns, -1)
         y = y.transpose(2, 3, 0, 4, 1, 5).reshape(len(x), rows * side, columns * side, -1)
         return y[:, :height, :width]

@@ -1,0 +1,111 @@
+"""Trains 3 x 3 convolutions with a quarter of the products, by Winograd's method.
+
+On a CPU without AVX-512, products are slow beside memory, so this pays although it moves more values.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_rs.layers.precision import all_layers
+from keras_rs.layers.winograd import INPUT, KERNEL, OUTPUT
+
+# Measured: transforming one channel of a tile takes as long as so many products, and the kernel as so many
+# tiles.
+_TRANSFORM_PRODUCTS, _KERNEL_TILES = 1600, 32
+_MOST_VALUES = 2**27
+
+
+@contextmanager
+def winograd_convolutions(model: keras.Model) -> Iterator[None]:
+    """Calls of `model` in this context take that way, in the convolutions where it pays."""
+    layers, pools = [layer for layer in all_layers(model) if _is_suited(layer)], _following_pools(model)
+    try:
+        for layer in layers:
+            layer.convolution_op = functools.partial(_convolve, layer, pools.get(id(layer), 1))
+        yield
+    finally:
+        for layer in layers:
+            del layer.convolution_op
+
+
+def _is_suited(layer: keras.Layer) -> bool:
+    return (
+        type(layer) is keras.layers.Conv2D
+        and layer.trainable
+        and layer.kernel_size == (3, 3)
+        and (*layer.strides, *layer.dilation_rate, layer.groups) == (1, 1, 1, 1, 1)
+        and (layer.data_format, layer.compute_dtype) == ("channels_last", "float32")
+    )
+
+
+def _following_pools(model: keras.Model) -> dict[int, int]:
+    """In a plain chain, the side of the max pool after a layer. It drops the rows that fill no block."""
+    if not isinstance(model, keras.Function) or not type(model).call.__module__.startswith("keras."):
+        return {}
+    pairs = list(itertools.pairwise(model.operations))
+    is_chain = model.input is pairs[0][0].output and model.output is pairs[-1][1].output
+    if not is_chain or any(after.input is not before.output for before, after in pairs):
+        return {}
+    return {
+        id(before): pool.strides[0]
+        for before, pool in pairs
+        if type(pool) is keras.layers.MaxPooling2D
+        and (pool.padding, pool.data_format) == ("valid", "channels_last")
+        and len({*pool.pool_size, *pool.strides}) == 1
+        and getattr(before, "activity_regularizer", None) is None
+        and getattr(before, "activation", None) in (keras.activations.linear, keras.activations.relu)
+    }
+
+
+def _convolve(layer: keras.layers.Conv2D, pool: int, inputs: tf.Tensor, kernel: keras.Variable) -> tf.Tensor:
+    margin = int(layer.padding == "same")
+    if None not in inputs.shape:
+        height, width = ((side + 2 * margin - 2) // pool * pool for side in inputs.shape[1:3])
+        if _pays(inputs.shape[0], height, width, *kernel.shape[2:]):
+            return _by_tiles(inputs, keras.ops.convert_to_tensor(kernel), margin, height, width)
+    return type(layer).convolution_op(layer, inputs, kernel)
+
+
+def _pays(count: int, height: int, width: int, channels: int, filters: int) -> bool:
+    tiles = count * math.ceil(height / 4) * math.ceil(width / 4)
+    products = 36 * channels * filters * (tiles + _KERNEL_TILES)
+    transforms = _TRANSFORM_PRODUCTS * (channels + filters) * tiles
+    direct = 9 * channels * filters * count * height * width
+    return products + transforms < 0.9 * direct and 36 * tiles * max(channels, filters) <= _MOST_VALUES
+
+
+def _by_tiles(x: tf.Tensor, kernel: tf.Tensor, margin: int, height: int, width: int) -> tf.Tensor:
+    """The first `height` x `width` outputs. The batch lies inside a pixel, so that copies move long runs."""
+    count, channels, filters = x.shape[0], *kernel.shape[2:]
+    rows, columns = math.ceil(height / 4), math.ceil(width / 4)
+    x = tf.transpose(x, (1, 2, 0, 3))
+    lacking = [max(4 * tiles + 2 - margin - x.shape[axis], 0) for axis, tiles in enumerate((rows, columns))]
+    if margin or any(lacking):
+        x = tf.pad(x, [(margin, lacking[0]), (margin, lacking[1]), (0, 0), (0, 0)])
+    down, across = (np.arange(6)[:, None] + 4 * np.arange(tiles) for tiles in (rows, columns))
+    places = down[:, None, :, None] * x.shape[1] + across[:, None]  # 6 x 6 x rows x columns
+    tiles = _gather(tf.reshape(x, [-1, count * channels]), places.ravel())
+
+    tiles = tf.reshape(tf.matmul(INPUT, tf.reshape(tiles, [36, -1])), [36, -1, channels])
+    kernel = tf.reshape(tf.matmul(KERNEL, tf.reshape(kernel, [9, -1])), [36, channels, filters])
+    y = tf.matmul(OUTPUT, tf.reshape(tiles @ kernel, [36, -1]))
+    y = tf.transpose(tf.reshape(y, [4, 4, rows, columns, count, filters]), (4, 2, 0, 3, 1, 5))
+    y = tf.reshape(y, [count, 4 * rows, 4 * columns, filters])
+    return y if y.shape[1:3] == (height, width) else tf.slice(y, [0] * 4, [count, height, width, filters])
+
+
+def _gather(values: tf.Tensor, places: np.ndarray) -> tf.Tensor:
+    """`tf.gather`, with a dense gradient."""
+
+    @tf.custom_gradient
+    def gather(x: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+        return tf.gather(x, places), lambda above: tf.math.unsorted_segment_sum(above, places, x.shape[0])
+
+    return gather(values)
