@@ -16,14 +16,13 @@ import click
 from keras_rs.errors import KerasRSError, KerasRSWarning
 
 if TYPE_CHECKING:
-    from keras_rs.evaluation.metrics import Evaluation
+    from keras_rs.evaluation.metrics import Result
 
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _ENVIRONMENT = {"TF_CPP_MIN_LOG_LEVEL": "3", "HF_HUB_VERBOSITY": "error"}
 if platform.machine().lower() in ("x86_64", "amd64"):
-    _ENVIRONMENT["TF_ENABLE_ONEDNN_OPTS"] = (
-        "1"  # TensorFlow leaves it off without AVX-512, where it pays too.
-    )
+    # TensorFlow leaves it off without AVX-512, where it pays too.
+    _ENVIRONMENT["TF_ENABLE_ONEDNN_OPTS"] = "1"
 
 
 def plain(text: object) -> str:
@@ -109,10 +108,6 @@ def tensorflow_set_up() -> Iterator[None]:
         yield
 
 
-def start_tensorflow() -> None:
-    """Does nothing: `Commands` sets TensorFlow up for every command."""
-
-
 def echo_table(header: Sequence[str], rows: Iterable[Sequence[object]], numbers_from: int = 1) -> None:
     """Prints aligned columns. Those from `numbers_from` on are aligned to the right."""
     from rich.cells import cell_len
@@ -128,14 +123,6 @@ def echo_table(header: Sequence[str], rows: Iterable[Sequence[object]], numbers_
         click.secho("  ".join(cells).rstrip(), bold=number == 0)
 
 
-def echo_evaluation(result: "Evaluation") -> None:
+def echo_evaluation(result: "Result") -> None:
     """Prints the headline metrics."""
-    low, high = result.overall_accuracy_interval
-    kappa = "n/a" if result.kappa is None else f"{result.kappa:.3f}"
-    click.echo(
-        f"Overall accuracy {result.overall_accuracy:.2%} (95%: "
-        f"{low:.1%} to {high:.1%}) on {result.scene_count} scenes"
-    )
-    click.echo(
-        f"Average accuracy {result.average_accuracy:.2%}, kappa {kappa}, macro F1 {result.macro_f1:.3f}"
-    )
+    click.echo(plain(result.summary()))

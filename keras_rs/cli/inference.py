@@ -18,6 +18,7 @@ from keras_rs.outputs import check_file, staged_file
 @click.argument("trained")
 @click.argument("data")
 @options.out_folder
+@options.labelled
 @options.reading
 @options.precision
 @options.overwrite

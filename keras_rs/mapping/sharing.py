@@ -17,7 +17,7 @@ from keras_rs.classifier.scene_classifier import VIEW_ORDER, oriented
 from keras_rs.data.raster.missing import from_valid_pixels
 from keras_rs.data.raster.resampling import averaged_down
 from keras_rs.inference.predictor import Predictor, check_finite
-from keras_rs.layers.precision import mixed_precision
+from keras_rs.inference.runtimes.tensorflow import traced
 from keras_rs.mapping.graph import Graph, Split
 from keras_rs.mapping.mosaics import Spans, gather_cells, locate_cells
 
@@ -53,8 +53,8 @@ class SharedTrunk(ABC):
         pieces = tf.TensorSpec((None, None, None, bands) if self.sliding else (None, height, width, bands))
         maps = [tf.TensorSpec((*(None,) * (x.ndim - 1), x.shape[-1])) for x in self.split.head.inputs]
         places = [tf.TensorSpec((None, grid.rows, grid.columns), tf.int32) for grid in self.split.grids]
-        self._trunk = _trace(predictor, self._run_trunk, [pieces])
-        self._head = _trace(predictor, self._run_head, [maps, places])
+        self._trunk = traced(predictor.model, predictor.precision, self._run_trunk, [pieces])
+        self._head = traced(predictor.model, predictor.precision, self._run_head, [maps, places])
 
     @property
     @abstractmethod
@@ -192,11 +192,3 @@ def _graphs(predictor: Predictor) -> dict[tuple[int, ...], Graph]:
 def _period(split: Split, downscale: int) -> int:
     """The raster's pixels after which the cells of all feature maps repeat."""
     return downscale * math.lcm(*(grid.step or 1 for grid in split.grids))
-
-
-def _trace(predictor, function, specs):
-    def run(*arguments):
-        with mixed_precision(predictor.model, predictor.precision):
-            return function(*arguments)
-
-    return tf.function(run, specs, autograph=False)
