@@ -94,8 +94,7 @@ class ClassMaps:
             parts = []
             for maps, gradient in zip(last, tf.gradients(scores, last, stop_gradients=last), strict=True):
                 if gradient is not None and (grid := grids[maps.ref()]):
-                    cells = tf.reduce_sum(tf.cast(maps * gradient, tf.float32), -1)
-                    cells = tf.reshape(cells, [tf.shape(cells)[0], -1])[:, -math.prod(grid) :]
+                    cells = _cell_shares(maps, gradient, math.prod(grid))
                     step = steps.get(grid, np.divide(size, grid))
                     parts.append(Shares(tf.reshape(cells, [-1, *grid]), step))
             return scores, parts
@@ -110,6 +109,18 @@ class ClassMaps:
                 "Heat maps need layers that have them."
             ) from error
         return function
+
+
+def _cell_shares(maps: tf.Tensor, gradient: tf.Tensor, count: int) -> tf.Tensor:
+    """Features times gradients for the last `count` places, as scenes x places.
+
+    What all places have in common is shared evenly. Otherwise a pooled deviation would credit a place for
+    the scene's mean, which swamps its own features.
+    """
+    shape = [tf.shape(maps)[0], -1, maps.shape[-1]]
+    maps, gradient = (tf.reshape(tf.cast(x, tf.float32), shape)[:, -count:] for x in (maps, gradient))
+    common = tf.reduce_mean(maps, 1, keepdims=True)
+    return tf.reduce_sum((maps - common) * gradient + common * tf.reduce_mean(gradient, 1, keepdims=True), -1)
 
 
 def _is_map(x: object) -> bool:

@@ -15,11 +15,10 @@ def planted_scene(random, places, shape=(48, 48), side=12):
 
 
 def one_square_each(per_class, seed=0):
-    """Images and labels."""
-    random, labels = np.random.default_rng(seed), [*COLOURS] * per_class
-    return np.stack(
-        [planted_scene(random, {label: random.integers(3, 34, size=2)}) for label in labels]
-    ), labels
+    """Images and labels. Without the class "none", a model could know one colour by the others' absence."""
+    random, labels = np.random.default_rng(seed), [*COLOURS, "none"] * per_class
+    places = [{label: random.integers(3, 34, size=2)} if label in COLOURS else {} for label in labels]
+    return np.stack([planted_scene(random, place) for place in places]), labels
 
 
 def several_squares_each(count, seed=0):
