@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 
 from keras_rs.errors import KerasRSError, first_few, warn
 
@@ -11,6 +12,8 @@ SEPARATOR = "|"
 _NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")
 # 1.1 and 1.10 are two codes of a legend, and 1.000 may be a thousand.
 _WHOLE_NUMBER = re.compile(r"(-?[0-9]+)[.,](?:00?|0{4,})")
+_EXPONENT_FORM = re.compile(r"-?[0-9]\.[0-9]+e\+[0-9]{2}")  # As NumPy writes.
+_PUNCTUATION = re.compile("[- _/.,;:'\"\u2010-\u2015\u2018-\u201f]+")
 _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 
 
@@ -66,14 +69,28 @@ def merge_spellings(names: Iterable[str], what: str = "class") -> dict[str, str]
     return merged
 
 
+def respellings(names: Iterable[str], known: Iterable[str]) -> dict[str, str]:
+    """Maps each name that is not `known` to the known one with its `spelling_key`, and warns of those."""
+    known = set(known)
+    spellings = {
+        spelling_key(group[0]): group[0] for group in _grouped(known, spelling_key) if len(group) == 1
+    }
+    others = sorted(set(names) - known)
+    found = {name: spellings[key] for name in others if (key := spelling_key(name)) in spellings}
+    if found:
+        warn(f"Read {first_few(f'{name!r} as the class {other!r}' for name, other in found.items())}.")
+    return found
+
+
 def warn_of_lookalikes(names: Iterable[str]) -> None:
     """Names the classes that may be one, such as bare_soil and bare soil, or 01 and 1."""
 
     def key(name: str) -> str:
-        text = spelling_key(name)
-        if _NUMBER.fullmatch(text):
-            return re.sub(r"^\+?0*(?=[0-9])|\.0+$", "", text)
-        return re.sub(r"(?<=[^\W\d_])[ _-]+(?=\w)|[.,;:]$", "", text)
+        text = re.sub("(?<=[a-z])[\u0300-\u036f]+", "", unicodedata.normalize("NFD", spelling_key(name)))
+        with suppress(ValueError):
+            return str(float(text.replace("_", " ")) + 0)
+        # Between digits it counts: 1.11 and 11.1 are two codes.
+        return re.sub(r"(?<!\d) | (?!\d)", "", _PUNCTUATION.sub(" ", text))
 
     if alike := [" and ".join(map(repr, group)) for group in _grouped(names, key) if len(group) > 1]:
         warn(f"Read as different classes: {first_few(alike)}. Spell them alike if they are one.")
@@ -81,6 +98,8 @@ def warn_of_lookalikes(names: Iterable[str]) -> None:
 
 def _tidy(name: str) -> str:
     text = " ".join(_INVISIBLE.sub("", name).split())
+    if _EXPONENT_FORM.fullmatch(text) and float(text).is_integer():
+        return str(int(float(text)))
     whole = _WHOLE_NUMBER.fullmatch(text)
     return whole[1] if whole else text
 

@@ -121,6 +121,19 @@ def read_table(
     return _most_plausible(readings, rate) if len(readings) > 1 else readings.popitem()[1]
 
 
+def has_header(path: Path, is_header: IsHeader) -> bool:
+    """Whether a file starts as a table with such a header. Only its start is read."""
+    with suppress(OSError, KerasRSError), path.open("rb") as file:
+        text = decodings(file.read(2**14), path, "latin-1").popitem()[1]
+        lines = text.splitlines()[:_HEADER_LINES]
+        return any(
+            is_header([column_key(cell) for cell in _cells(line, delimiter)])
+            for line in lines
+            for delimiter in _DELIMITERS
+        )
+    return False
+
+
 def _most_plausible(readings: dict[str, Table], rate: Callable[[Table], float]) -> Table:
     ratings = {name: rate(table) for name, table in readings.items()}
     best = max(ratings, key=ratings.__getitem__)

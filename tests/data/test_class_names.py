@@ -52,6 +52,7 @@ def listed(folder, labels):
         ("beach", "Beach"),
         ("1", "1.0"),
         ("12", "12,00"),
+        ("12", "1.200000000000000000e+01"),
         ("bare soil", "bare  soil"),
         ("bare soil", "bare\u00a0soil"),
         ("forêt", "FORÊT\u200b"),
@@ -74,12 +75,33 @@ def test_class_folders_of_two_parts_may_differ_in_case(tmp_path):
     assert (test.class_names, test.labels.tolist()) == (["field", "lake", "town"], [0, 1, 2])
 
 
-@pytest.mark.parametrize("pair", [("01", "1"), ("bare soil", "bare_soil"), ("water", "water.")])
+@pytest.mark.parametrize(
+    "pair",
+    [
+        ("01", "1"),
+        ("1.1", "1.10"),
+        ("bare soil", "bare_soil"),
+        ("water", "water."),
+        ("foret", "forêt"),
+        ("l'eau", "l\u2019eau"),
+        ("sea / lake", "sea/lake"),
+    ],
+)
 def test_labels_that_may_be_one_are_kept_and_named(tmp_path, pair):
     with pytest.warns(KerasRSWarning, match=f"different classes: '{pair[0]}' and '{pair[1]}'"):
         assert load_scenes(listed(tmp_path, [*pair, pair[0]])).class_names == list(pair)
 
 
-def test_the_codes_of_a_legend_stay_apart(tmp_path):
+@pytest.mark.parametrize(
+    "codes", [["1.1", "1.11", "11"], ["1.1.1", "1.11.1", "11.1.1"], ["<5%", "5%", ">5%"]]
+)
+def test_the_codes_of_a_legend_stay_apart(tmp_path, codes):
     with warnings.catch_warnings(action="error", category=KerasRSWarning):
-        assert load_scenes(listed(tmp_path, ["1.1", "1.10", "11"])).class_names == ["1.1", "1.10", "11"]
+        assert load_scenes(listed(tmp_path, codes)).class_names == natural_order(codes)
+
+
+def test_a_test_set_is_numbered_by_the_training_set_s_spellings():
+    test = load_scenes(arrays(1)[0], ["Beach", "1.0", "bare  soil"])
+    with pytest.warns(KerasRSWarning, match="'Beach' as the class 'beach'"):
+        dataset = test.to_dataset(3, shuffle=False, class_names=["bare soil", "1", "beach"])
+    assert next(dataset.as_numpy_iterator())[1].tolist() == [2, 1, 0]

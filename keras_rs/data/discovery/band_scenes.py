@@ -2,16 +2,18 @@
 
 import fnmatch
 import glob
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from keras_rs.data.discovery.listing import Entry
 from keras_rs.data.raster.band_files import band_in, is_auxiliary, is_band_folder, product_of
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.data.raster.reader import open_raster_file
-from keras_rs.errors import KerasRSError, UnreadableError, first_few
+from keras_rs.errors import KerasRSError, UnreadableError, first_few, warn
 
 _MOST_BAND_FILES = 40
 
@@ -44,6 +46,31 @@ def band_patterns(files: Sequence[Path]) -> list[Path]:
         return []
     names = [file.name for group in groups for file in group]
     return [_pattern(group, names) for group in groups]
+
+
+def warn_of_loose_bands(entries: Sequence[Entry]) -> None:
+    """Warns if one-band scenes come in equal sets, whose paths differ in one word: B2/a.tif and B3/a.tif."""
+    if len(entries) < 4 or _relation([entries[0].file, entries[-1].file]) is None:
+        return
+    words = [re.findall(r"[^\W_]+", entry.name)[::-1] for entry in entries]
+    for place in range(1, min(map(len, words))):
+        sets: dict[tuple[str, ...], dict[str, Entry]] = defaultdict(dict)
+        for entry, found in zip(entries, words, strict=True):
+            sets[*found[:place], *found[place + 1 :]][found[place]] = entry
+        first, *others = sets.values()
+        if others and len(first) > 1 and all(other.keys() == first.keys() for other in others):
+            files, other = [entry.file for entry in first.values()], next(iter(others[-1].values())).file
+            labels = {entry.label for entry in first.values()}
+            is_named = all(band_in(Path(word)) for word in first)
+            is_repeated = len(labels) == 1 and len(sets) > len({entry.label for entry in entries})
+            if (are_layers(files) and not are_layers([files[0], other])) or (
+                _relation(files) == "unplaced" and (is_named or is_repeated)
+            ):
+                warn(
+                    f"{first_few((entry.name for entry in first.values()), 3)} are read as a scene each. If "
+                    "they are the bands of one, give it a folder in its class's, with B1.tif, B2.tif, ..."
+                )
+                return
 
 
 def _is_band(file: Path) -> bool:

@@ -11,7 +11,7 @@ from pathlib import Path
 from keras_rs.data.class_names import join_classes, merge_spellings, split_classes, warn_of_lookalikes
 from keras_rs.data.discovery.archives import unpack
 from keras_rs.data.discovery.folders import FolderScan
-from keras_rs.data.discovery.listing import SPLIT_NAMES, Entry, Listing, printable
+from keras_rs.data.discovery.listing import Entry, Listing, printable, split_named
 from keras_rs.data.discovery.manifest import (
     MANIFEST_NAME,
     MANIFEST_SUFFIXES,
@@ -103,7 +103,7 @@ def _lineage(file: Path) -> list[Path]:
 
 def _placed(entry: Entry, folder: Path) -> Entry:
     """The entry with what its manifest's folder adds: a split, and a scope for the groups of `chips`."""
-    split = next((SPLIT_NAMES[part] for part in map(str.casefold, folder.parts) if part in SPLIT_NAMES), None)
+    split = next(filter(None, map(split_named, folder.parts)), None)
     is_counted = entry.group is not None and _CHIP_GROUP.fullmatch(entry.group)
     group = f"{folder.as_posix()}/{entry.group}" if is_counted else entry.group
     return replace(entry, split=entry.split or split, group=group)

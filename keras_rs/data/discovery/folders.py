@@ -6,9 +6,23 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from keras_rs.data.discovery.band_scenes import are_layers, are_named_bands, band_patterns
-from keras_rs.data.discovery.listing import SPLIT_NAMES, Entry, Listing, Split, composed, is_junk, printable
-from keras_rs.data.discovery.manifest import MANIFEST_NAME
+from keras_rs.data.discovery.band_scenes import (
+    are_layers,
+    are_named_bands,
+    band_patterns,
+    warn_of_loose_bands,
+)
+from keras_rs.data.discovery.listing import (
+    Entry,
+    Listing,
+    Split,
+    composed,
+    is_junk,
+    printable,
+    split_in,
+    split_named,
+)
+from keras_rs.data.discovery.manifest import MANIFEST_NAME, has_manifest_header
 from keras_rs.data.raster.sources import IMAGE_SUFFIXES, is_image
 from keras_rs.errors import KerasRSError, first_few, warn
 
@@ -20,7 +34,7 @@ class NoLabelsError(KerasRSError):
     """A folder of images that are in no class."""
 
 
-@dataclass
+@dataclass(eq=False)
 class _Folder:
     path: Path
     images: list[Path] = field(default_factory=list)
@@ -53,7 +67,7 @@ class _Folder:
             if (may_be_scenes and child.holds_named_bands) or (is_leaf and are_layers(child.images)):
                 yield child.path
             else:
-                yield from child.scenes(depth + (child.path.name.casefold() not in SPLIT_NAMES))
+                yield from child.scenes(depth + (split_named(child.path.name) is None))
 
 
 class FolderScan:
@@ -63,6 +77,7 @@ class FolderScan:
         self.root, self.shown_as = root, shown_as
         self.listing = Listing()
         self.manifests: list[Path] = []
+        self._tables: list[Path] = []
         self._unsupported: list[str] = []
         self._tree = self._walk(root, frozenset())
         if self._unsupported:
@@ -87,17 +102,19 @@ class FolderScan:
         """Every image in a class folder, with its class and any given split."""
         self._require_images()
         folder = self._unwrap(self._tree)
+        for table in self._tables:
+            if table.parent in (self.root, folder.path) and has_manifest_header(table):
+                warn(f"{self._name(table)} is not read. To take the labels from it, give that file.")
         if all(child.holds_named_bands for child in folder.children):
             raise NoLabelsError(
                 f"{self.shown_as} holds images but no class folders. Put each class in a folder of its own "
                 "(forest/a.tif, river/b.tif), or give a CSV with the columns path and label."
             )
-        splits = [child for child in folder.children if child.path.name.casefold() in SPLIT_NAMES]
-        # A lone class may be called "train", too.
-        if sum(bool(split.children) for split in splits) >= 2 or len(splits) == len(folder.children) >= 2:
+        if splits := _split_folders(folder):
             self._add_splits(folder, splits)
         else:
             self._add_classes(folder, None)
+            _warn_of_two_levels(folder, self.shown_as)
         if not self.listing.entries:
             raise NoLabelsError(
                 f"{self.shown_as} has split folders with no class folders. Use train/CLASS/image."
@@ -105,6 +122,7 @@ class FolderScan:
         strays = [name for name, reason in self.listing.skipped if reason == "not in a class folder"]
         if strays:
             warn(f"Left out, because they are not in a class folder: {first_few(strays)}.")
+        warn_of_loose_bands(self.listing.entries)
         return self.listing
 
     def _require_images(self) -> None:
@@ -146,6 +164,7 @@ class FolderScan:
                 self.manifests.append(entry)
             else:
                 self._skip([entry], "not an image")
+                self._tables += [entry] if entry.suffix.lower() in (".csv", ".tsv") else []
         return folder
 
     def _unwrap(self, folder: _Folder, classes: Collection[str] = ()) -> _Folder:
@@ -163,7 +182,7 @@ class FolderScan:
         self._skip(folder.images + others, "not in a class folder")
         for split in sorted(splits, key=lambda split: -len(split.children)):
             known = {entry.label for entry in self.listing.entries}
-            self._add_classes(self._unwrap(split, known), SPLIT_NAMES[split.path.name.casefold()])
+            self._add_classes(self._unwrap(split, known), split_in(split.path.name))
         found = {entry.label for entry in self.listing.entries}
         self.listing.empty_classes = sorted(set(self.listing.empty_classes) - found)
 
@@ -175,6 +194,32 @@ class FolderScan:
             self.listing.entries += [
                 Entry(path, self._name(path), label, split) for path in child.scenes(depth=1)
             ]
+
+
+def _split_folders(folder: _Folder) -> list[_Folder]:
+    """The folders in this one that are the parts of a split. A class may be called "train", too."""
+    named = [child for child in folder.children if split_named(child.path.name)]
+    nested = [child for child in folder.children if child.children and split_in(child.path.name)]
+    for parts, are_enough in (
+        (named, sum(child in nested for child in named) > 1 or named == folder.children),
+        (nested, 2 * len(nested) > len(folder.children)),
+    ):
+        if are_enough and len({split_in(child.path.name) for child in parts}) > 1:
+            return parts
+    return []
+
+
+def _warn_of_two_levels(folder: _Folder, shown_as: Path) -> None:
+    """In north/forest and south/forest the classes are the lower level; in forest/2023 they are not."""
+    below = [{_label(inner.path) for inner in child.children} for child in folder.children]
+    shared = set.intersection(*below)
+    scenes = {_label(path) for path in folder.children[0].scenes(depth=1)} if shared else set()
+    if len(below) > 1 and len(shared - scenes) > 1:
+        classes = first_few(_label(child.path) for child in folder.children)
+        warn(
+            f"The classes of {shown_as} are read as {classes}, though each holds the folders "
+            f"{first_few(sorted(shared))}. If those are the classes or the split, move them up a level."
+        )
 
 
 def _label(folder: Path) -> str:

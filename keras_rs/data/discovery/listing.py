@@ -1,5 +1,6 @@
 """A list of scene files with their labels, before any is read."""
 
+import re
 import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,6 +16,13 @@ SPLIT_NAMES: dict[str, Split] = {
     "test": "test",
     "testing": "test",
 }
+_SPLIT_WORDS: dict[str, Split] = {
+    **SPLIT_NAMES,
+    **dict.fromkeys(("trn", "trainval", "trainset"), "train"),
+    **dict.fromkeys(("validate", "dev", "eval", "evaluation", "valset", "validset"), "validation"),
+    **dict.fromkeys(("tst", "holdout", "heldout", "testset"), "test"),
+}
+_FILLER_WORDS = {"is", "in", "for", "set", "data", "dataset", "split", "images", "public", "private"}
 _JUNK_FOLDERS = {"__macosx", "__pycache__", "@eadir", "$recycle.bin", "system volume information"}
 
 
@@ -36,6 +44,22 @@ class Listing:
     entries: list[Entry] = field(default_factory=list)
     skipped: list[tuple[str, str]] = field(default_factory=list)
     empty_classes: list[str] = field(default_factory=list)
+
+
+def words_of(name: str) -> list[str]:
+    """The words of "seg_train2" or "PublicTest", in lower case."""
+    return re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+
+
+def split_named(name: str) -> Split | None:
+    """The split that a name stands for, as "val", "Test set" and "hold-out" do."""
+    return _SPLIT_WORDS.get("".join(word for word in words_of(name) if word not in _FILLER_WORDS))
+
+
+def split_in(name: str) -> Split | None:
+    """The split that a name mentions, as "seg_train" does, but "train station" too."""
+    splits = {_SPLIT_WORDS[word] for word in words_of(name) if word in _SPLIT_WORDS}
+    return split_named(name) or (splits.pop() if len(splits) == 1 else None)
 
 
 def is_junk(name: str) -> bool:

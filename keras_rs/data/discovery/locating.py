@@ -16,7 +16,7 @@ from keras_rs.data.raster.sources import IMAGE_SUFFIXES, is_image
 from keras_rs.errors import KerasRSError, first_few
 
 Index = dict[str, list[Path]]
-_FOREIGN = re.compile(r"[A-Za-z]+:[/\\]|\\\\")  # A drive, an address or a network share.
+_FOREIGN = re.compile(r'"?(?:[A-Za-z]+:[/\\]|\\\\)')  # A drive, an address or a network share.
 
 
 class FileFinder:
@@ -30,7 +30,7 @@ class FileFinder:
         """The file at this path, give or take its suffix, the case of its name and its accents."""
         if not text or "\0" in text:
             return None
-        path = text.replace("\\", "/")
+        path = _bare(text)
         spellings = dict.fromkeys([path, composed(path), unicodedata.normalize("NFD", path), text])
         places = [self.root / spelling for spelling in spellings]
         places.append(Path(path))  # A run's split.csv counts from the working folder.
@@ -83,7 +83,7 @@ class FileFinder:
 
     def _best_match(self, text: str) -> tuple[int, Path] | None:
         """The file that shares the most folders with the end of this path, and how many."""
-        path = PurePosixPath(_fold(text).replace("\\", "/"))
+        path = PurePosixPath(_fold(_bare(text)))
         folders = path.parts[-2::-1]
 
         def shared(file: Path) -> int:
@@ -92,7 +92,8 @@ class FileFinder:
 
         files = self._tree.get(path.name, [])
         if not (path.is_absolute() or _FOREIGN.match(text)):  # forest/a.tif is never river/a.tif.
-            files = [file for file in files if shared(file) == len(folders) or file.parent == self.root]
+            depths = {file: len(file.relative_to(self.root).parts) - 1 for file in files}
+            files = [file for file in files if shared(file) >= min(len(folders), depths[file])]
         length = max(map(shared, files), default=0)
         file = _only(text, [file for file in files if shared(file) == length])
         return None if file is None else (length, file)
@@ -115,6 +116,11 @@ def _only(text: str, files: Sequence[Path]) -> Path | None:
             "Write its folder and suffix, or name the right folder with --images."
         )
     return files[0] if files else None
+
+
+def _bare(text: str) -> str:
+    """A path with forward slashes, and without the quotation marks of Windows's "Copy as path"."""
+    return text.strip('"').replace("\\", "/")
 
 
 def _fold(name: str) -> str:

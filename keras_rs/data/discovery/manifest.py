@@ -1,18 +1,17 @@
 """Reads a manifest: a table of scenes with their labels, and perhaps a split and groups."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePath
 
-from keras_rs.data.class_names import join_classes, merge_spellings, split_classes
-from keras_rs.data.discovery.label_columns import LABEL_NAMES, read_labels, truth
-from keras_rs.data.discovery.listing import SPLIT_NAMES, Entry, Listing, Split, composed, printable
+from keras_rs.data.class_names import join_classes, split_classes
+from keras_rs.data.discovery.label_columns import LABEL_NAMES, read_labels
+from keras_rs.data.discovery.listing import Entry, Listing, printable
 from keras_rs.data.discovery.locating import FileFinder
-from keras_rs.data.tables import Table, column_key, read_table
-from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.data.discovery.split_columns import read_groups, read_splits
+from keras_rs.data.tables import Table, column_key, has_header, read_table
+from keras_rs.errors import KerasRSError, warn
 
 MANIFEST_NAME = "manifest.csv"
 MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt")
@@ -21,13 +20,6 @@ _PATH_NAMES = (
     *("path", "filepath", "imagepath", "filename", "file", "image", "imgpath", "imagefile", "imagename"),
     *("imgname", "img", "imageid", "imgid", "imagelabel", "scene", "sceneid", "name", "id"),
 )
-_NO_GROUP = {"", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "none", "null", "\\n", "-", "?"}
-# Columns of yes and no, with the split that yes stands for.
-_SPLIT_FLAGS: dict[str, tuple[Split, Split]] = {
-    "istrain": ("train", "test"),
-    "istraining": ("train", "test"),
-    "istest": ("test", "train"),
-}
 _SAMPLE_ROWS = 20
 
 
@@ -57,9 +49,9 @@ def read_manifest(
         return Listing([entry_of(file) for file in dict.fromkeys(files)])
     group_place = table.find("group")
     free = [place for place in range(len(table.header)) if place not in (path_place, group_place)]
-    split_place, splits = _splits(table, free)
+    split_place, splits = read_splits(table, free)
     labels, empty_classes = read_labels(table, [at for at in free if at != split_place], paths, multi_label)
-    groups = _groups(table, group_place)
+    groups = read_groups(table, group_place)
     entries: dict[Path, Entry] = {}
     for row, file in enumerate(files):
         entry = replace(entry_of(file), label=labels[row], split=splits[row], group=groups[row])
@@ -67,13 +59,21 @@ def read_manifest(
     return Listing(list(entries.values()), empty_classes=empty_classes)
 
 
+def training_files(split_file: Path) -> set[Path]:
+    """The resolved paths of the training scenes in a run's `split.csv`, however it was saved since."""
+    finder = FileFinder(split_file.parent)
+    table = read_table(split_file, _is_header, rate=lambda table: _count_files(table, finder))
+    path_place = _path_column(table, finder)
+    split_place, splits = read_splits(table, [at for at in range(len(table.header)) if at != path_place])
+    if split_place is None:
+        raise KerasRSError(f"{split_file} has no column named split.")
+    texts = [text for text, split in zip(table.column(path_place), splits, strict=True) if split == "train"]
+    return {(finder.as_listed(text) or Path(text)).resolve() for text in texts}
+
+
 def has_manifest_header(path: Path) -> bool:
     """Whether a file's header names a path and a label, as that of another kind of table would not."""
-    with suppress(KerasRSError):
-        return _is_header(
-            [column_key(cell) for cell in read_table(path, _is_header, encoding="latin-1").header]
-        )
-    return True  # Reading it will say what is wrong.
+    return has_header(path, _is_header)
 
 
 def _is_header(keys: list[str]) -> bool:
@@ -134,66 +134,6 @@ def _files(table: Table, paths: Sequence[str], finder: FileFinder, search: bool)
             f"such as {text} at {elsewhere[text]}."
         )
     return [found.get(text) or finder.root / text.replace("\\", "/") for text in paths]
-
-
-def _splits(table: Table, free: Sequence[int]) -> tuple[int | None, list[Split | None]]:
-    """The column of the split, under whatever name, and each row's split."""
-    place = table.find("split")
-    if place is None or not any(table.column(place)):
-        place = _split_column(table, [at for at in free if at != table.find(*LABEL_NAMES)])
-    if place is None:
-        return None, [None] * len(table.rows)
-    sides, splits = _SPLIT_FLAGS.get(column_key(table.header[place])), []
-    for row, cell in enumerate(table.column(place)):
-        split = (
-            sides[not truth(cell)] if sides and truth(cell) is not None else SPLIT_NAMES.get(cell.casefold())
-        )
-        if cell and split is None:
-            raise KerasRSError(
-                f"{table.where(row)} has the split {cell!r} in the column {table.header[place]!r}. "
-                "Use train, validation or test."
-            )
-        splits.append(split)
-    return place, splits
-
-
-def _split_column(table: Table, free: Sequence[int]) -> int | None:
-    found: dict[tuple[Split | None, ...], int] = {}
-    for place in free:
-        cells = [cell.casefold() for cell in table.column(place)]
-        counts, key = (
-            Counter(SPLIT_NAMES.get(cell) for cell in cells if cell),
-            column_key(table.header[place]),
-        )
-        # "valid" alone may be a check's result, and "train" among other words a vehicle.
-        if len(counts.keys() - {None}) > 1 or set(counts) in ({"train"}, {"test"}) or key in _SPLIT_FLAGS:
-            found.setdefault(tuple(map(SPLIT_NAMES.get, cells)), place)
-        elif key in ("subset", "set", "partition", "fold", "isvalid", "isval") and len(set(cells)) > 1:
-            warn(
-                f"The column {table.header[place]!r} of {table.source} is not used. "
-                "If it is the split, write train, validation and test in it."
-            )
-    names = [repr(table.header[place]) for place in found.values()]
-    if len(found) > 1:
-        raise KerasRSError(f"{table.source} has several splits: {first_few(names)}. Name one column split.")
-    if found:
-        warn(f"The column {names[0]} of {table.source} is taken as the split.")
-    return next(iter(found.values()), None)
-
-
-def _groups(table: Table, place: int | None) -> list[str | None]:
-    if place is None:
-        if (unused := table.find("groupid", "groups", "groupname")) is not None:
-            warn(
-                f"The column {table.header[unused]!r} of {table.source} is not used. "
-                "Name it group to keep each group on one side of the split."
-            )
-        return [None] * len(table.rows)
-    cells = [composed(cell) for cell in table.column(place)]
-    if marks := sorted({cell for cell in cells if cell and cell.casefold() in _NO_GROUP}):
-        warn(f"In {table.source}, the group {first_few(map(repr, marks))} is read as no group.")
-    spelling = merge_spellings((cell for cell in cells if cell.casefold() not in _NO_GROUP), "group")
-    return [spelling.get(cell) for cell in cells]
 
 
 def _combined(earlier: Entry, entry: Entry, multi_label: bool, where: str) -> Entry:

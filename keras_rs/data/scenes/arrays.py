@@ -38,6 +38,7 @@ def from_memory(
     else:
         if labels is None and isinstance(source, tuple | list) and len(source) == 2:
             source, labels = source
+        labels = list(labels) if isinstance(labels, Iterator) else labels
         _check_counts(source, labels)
     scenes = decode_arrays(((image, "", None) for image in source), [], options)
     if not len(scenes):

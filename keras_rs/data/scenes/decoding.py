@@ -15,7 +15,7 @@ from keras_rs.data.scenes.scene import Scene
 from keras_rs.data.scenes.scene_set import SceneSet, with_bands
 from keras_rs.data.store import ArrayStore
 from keras_rs.data.threads import map_ahead
-from keras_rs.errors import KerasRSError, UnreadableError
+from keras_rs.errors import KerasRSError, UnreadableError, warn
 from keras_rs.progress import progress
 
 
@@ -81,6 +81,8 @@ def array_image(array: np.ndarray, index: int) -> Image:
     height, width, count = values.shape
     if height <= 4 and min(width, count) > 16:
         raise KerasRSError(f"Image {index} has shape {values.shape}. Put the bands last, with np.moveaxis.")
+    if index == 0 and height < width == count > 16:
+        warn(f"Image 0 has shape {values.shape}, so {count} bands. If they come first, use np.moveaxis.")
     missing = np.ma.getmaskarray(array).reshape(values.shape) if np.ma.is_masked(array) else None
     return Image(Pixels(values, missing), Bands.tagged([None] * count, ["undefined"] * count))
 

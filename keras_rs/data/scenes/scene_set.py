@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Self, get_args
 
 import numpy as np
 
-from keras_rs.data.class_names import checked_names, split_classes
+from keras_rs.data.class_names import checked_names, join_classes, respellings, split_classes
 from keras_rs.data.discovery.catalogue import DataSet
-from keras_rs.data.discovery.listing import SPLIT_NAMES, Split
+from keras_rs.data.discovery.listing import Split, split_named
 from keras_rs.data.raster.bands import BandChoice, BandContext, Bands, ReadOptions, choose_bands
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.reader import Pixels
@@ -235,7 +235,7 @@ def _part(scenes: SceneSet, split: str | None) -> SceneSet:
                 'Pass split="train" to keep them out of training.'
             )
         return scenes
-    side = SPLIT_NAMES.get(str(split).casefold())
+    side = split_named(str(split))
     if side is None or side not in given:
         parts = ", ".join(repr(name) for name in get_args(Split) if name in given)
         remedy = f"Choose from {parts}" if parts else "Make a split with `train, test = scenes.split()`"
@@ -245,6 +245,7 @@ def _part(scenes: SceneSet, split: str | None) -> SceneSet:
 
 def _numbered_by(scenes: SceneSet, class_names: Sequence[str]) -> SceneSet:
     names = checked_names(class_names)
+    scenes = with_class_names(scenes, names)
     if unknown := [name for name, count in class_counts(scenes).items() if count and name not in names]:
         raise KerasRSError(
             f"class_names has no entry for the labels {first_few(map(repr, unknown))}. Add them."
@@ -268,6 +269,16 @@ def relabelled(
     """The same scenes with other labels."""
     known = [replace(scene, label=label) for scene, label in zip(records(scenes), labels, strict=True)]
     return replace(scenes, _scenes=known, class_names=class_names, multi_label=multi_label)
+
+
+def with_class_names(scenes: SceneSet, known: Iterable[str]) -> SceneSet:
+    """The scenes with their classes spelled as the `known` ones are, such as a model's. Others stay."""
+    new = respellings(scenes.class_names, known)
+    if not new:
+        return scenes
+    labels = [join_classes(new.get(name, name) for name in names) for names in scene_classes(scenes)]
+    class_names = list(dict.fromkeys(new.get(name, name) for name in scenes.class_names))
+    return relabelled(scenes, labels, class_names, scenes.multi_label)
 
 
 def in_released_order(scenes: SceneSet) -> SceneSet:

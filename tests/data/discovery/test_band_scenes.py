@@ -1,11 +1,13 @@
 """Scenes that are stored as one file per band."""
 
+import warnings
+
 import numpy as np
 import pytest
 from affine import Affine
 
 import keras_rs
-from keras_rs import KerasRSError, load_scenes
+from keras_rs import KerasRSError, KerasRSWarning, load_scenes
 from keras_rs.data.discovery.discover import discover
 from tests.support import CLASSES, UTM, arrays, probabilities, write_raster
 
@@ -86,3 +88,26 @@ def test_scenes_that_are_only_named_like_bands_stay_scenes(tmp_path, bands):
 def test_one_band_scenes_of_different_places_stay_scenes(tmp_path):
     write(tmp_path, "{label}/site/B{at}.tif", ["only"], is_placed=True)
     assert len(load_scenes(tmp_path)) == 6
+
+
+@pytest.mark.parametrize(
+    ("form", "bands", "is_placed"),
+    [
+        ("{label}/{band}/s{at}.tif", ("B2", "B3", "B4"), False),
+        ("{band}/{label}/s{at}.tif", ("VV", "VH"), True),
+        ("{label}/s{at}_{band}.tif", ("10", "20", "30"), True),
+        ("{label}/s{at}/{band}.tif", ("ndvi", "height", "slope"), False),
+    ],
+)
+def test_other_files_that_may_be_bands_are_named(tmp_path, form, bands, is_placed):
+    with pytest.warns(KerasRSWarning, match="are read as a scene each. If they are the bands of one"):
+        load_scenes(write(tmp_path, form, bands, is_placed))
+
+
+@pytest.mark.parametrize("place", [{}, UTM])
+def test_grey_scenes_numbered_alike_in_each_class_bring_no_warning(tmp_path, place):
+    for at, (image, label) in enumerate(zip(IMAGES, LABELS, strict=True)):
+        write_raster(tmp_path / label / f"{at % 2}.tif", image[..., 0], **place)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", KerasRSWarning)
+        assert len(load_scenes(tmp_path)) == 6

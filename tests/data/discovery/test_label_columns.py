@@ -105,6 +105,11 @@ def test_a_split_groups_and_an_unused_class_go_with_class_columns(tmp_path):
     np.testing.assert_array_equal(in_file_order(test), TARGETS[:2])
 
 
+def test_a_column_train_among_the_classes_is_a_vehicle(tmp_path):
+    scenes = load_scenes(manifest(tmp_path, FORMS["columns"] | {"train": [0, 1] * 3}), multi_label=True)
+    assert scenes.class_names == ["sand", "train", "trees", "water"]
+
+
 def test_inspect_counts_each_label_of_a_tabbed_list_of_bare_names(tmp_path):
     write_folder(tmp_path / "images", 2)
     rows = [["IMAGE\\LABEL", *NAMES], *([f"scene{at:02}", *row] for at, row in enumerate(TARGETS))]

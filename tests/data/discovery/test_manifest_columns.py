@@ -9,6 +9,7 @@ import pytest
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning, load_scenes
 from keras_rs.data.discovery.discover import discover
+from keras_rs.data.discovery.manifest import training_files
 from keras_rs.data.scenes.scene_set import records
 from tests.support import write_folder
 
@@ -76,6 +77,8 @@ def test_a_first_row_that_is_a_scene_does_not_pass_for_a_header(files):
         "D:/old/{stem}.tif",
         "\\\\server\\share\\{label}\\{stem}",
         "/content/drive/images/{label}/{stem}.tif",
+        "../input/survey/images/{label}/{stem}.tif",
+        '"""C:\\My Data\\{stem}.tif"""',
     ],
 )
 def test_files_are_found_without_their_suffix_or_after_a_move(files, form):
@@ -113,6 +116,10 @@ def test_a_name_that_fits_two_files_is_refused_until_the_folder_is_given(files, 
         ("set", ["Training", "TRAIN", "valid", "Testing"]),
         ("Verwendung", ["train", "train", "train", "test"]),
         ("is_test", ["False", "0", "no", "True"]),
+        ("phase", ["trainval", "train", "dev", "hold-out"]),
+        ("Usage", ["Training set", "train_set", "Validation data", "PublicTest"]),
+        ("train", ["1", "1", "1", "0"]),
+        ("Holdout", ["", "", "", "x"]),
     ],
 )
 def test_a_split_column_may_have_any_name(files, name, values):
@@ -126,8 +133,13 @@ def test_an_unclear_split_is_never_passed_over(files):
         load_scenes(with_column(files, "set", ["train", "test", "tset"]))
     with pytest.raises(KerasRSError, match="several splits: 'a', 'b'"):
         load_scenes(with_column(files, "a,b", ["train,test", "test,train"]))
-    with pytest.warns(KerasRSWarning, match="'partition' .* is not used"):
-        load_scenes(with_column(files, "partition", [0, 0, 1, 2]))
+    for name, values in (
+        ("partition", [0, 1, 2]),
+        ("data_split", ["tr", "te"]),
+        ("use", ["fit", "final test"]),
+    ):
+        with pytest.warns(KerasRSWarning, match=f"'{name}' .* is not used"):
+            load_scenes(with_column(files, name, values))
 
 
 @pytest.mark.parametrize("values", [["train", "bus"], ["valid"]])
@@ -136,11 +148,30 @@ def test_other_columns_with_such_words_are_no_split(files, values):
         assert keras_rs.inspect(with_column(files, "note", values)).splits == {}
 
 
-@pytest.mark.parametrize("mark", ["NA", " ", "nan", "#N/A", "None", "-"])
+@pytest.mark.parametrize(
+    "mark", ["NA", " ", "nan", "#N/A", "None", "-", "<Null>", "#NV", "#VALUE!", "unknown", "."]
+)
 def test_a_missing_group_is_no_group(files, mark):
     scenes = load_scenes(with_column(files, "group", [mark]))
     assert {scene.group for scene in records(scenes)} == {None}
     assert len(scenes.split(0.5)[1]) == 6
+
+
+@pytest.mark.parametrize("mark", ["0", "-9999"])
+def test_a_group_of_most_scenes_is_named(files, mark):
+    with pytest.warns(KerasRSWarning, match=f"The group '{mark}' holds 9 of the 12"):
+        load_scenes(with_column(files, "group", [mark, mark, mark, "7"]))
+
+
+@pytest.mark.parametrize(("delimiter", "encoding"), [(",", "utf-8"), (";", "cp1252"), ("\t", "utf-16")])
+def test_a_run_s_split_names_its_training_files_however_it_is_saved(files, tmp_path, delimiter, encoding):
+    files[0] = files[0].rename(files[0].with_name("forêt.tif"))
+    rows = [
+        ("Split", "Path", "Label"),
+        *(("train" if at < 9 else "test", f, "a|b") for at, f in enumerate(files)),
+    ]
+    (tmp_path / "split.csv").write_text("\n".join(delimiter.join(map(str, row)) for row in rows), encoding)
+    assert training_files(tmp_path / "split.csv") == set(files[:9])
 
 
 def test_spellings_of_a_group_stay_together(files):

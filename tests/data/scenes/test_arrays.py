@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 import tensorflow as tf
 
-from keras_rs import KerasRSError, load_scenes
+from keras_rs import KerasRSError, KerasRSWarning, load_scenes
 from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.scenes.loading import as_scenes
 from tests.support import CLASSES, arrays, write_raster
@@ -37,6 +37,7 @@ def test_pairs_and_data_sets_give_the_same_scenes(labels):
 def test_tables_records_and_tensors_work_too():
     assert_same(as_scenes((IMAGES, pd.Series(NAMES, index=range(9, 3, -1))), ReadOptions()))
     assert_same(load_scenes(IMAGES, pd.get_dummies(NAMES)))
+    assert_same(load_scenes(IMAGES, map(str, NAMES)))
     assert_same(load_scenes(tf.constant(IMAGES), tf.constant(NAMES)))
     assert_same(load_scenes(tf.data.Dataset.from_tensor_slices({"image": IMAGES, "label": NAMES})))
 
@@ -95,3 +96,8 @@ def test_several_labels_a_scene(labels):
 def test_what_is_no_scene_set_is_refused(source, cause):
     with pytest.raises(KerasRSError, match=cause):
         load_scenes(source())
+
+
+def test_many_bands_that_come_first_are_noticed():
+    with pytest.warns(KerasRSWarning, match="so 20 bands.*moveaxis"):
+        load_scenes(np.random.default_rng(0).random((6, 13, 20, 20)), NAMES)
