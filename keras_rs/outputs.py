@@ -78,7 +78,8 @@ def staged(folder: Path) -> Iterator[Path]:
     """Yields an empty folder, whose files move into `folder` once all are written. Others there stay."""
     with provisional_folder(folder), writing_to(folder):
         # Not `mkdtemp`: on Windows, files keep the owner-only access of its folder when they move out.
-        work = folder / f"{STAGING_PREFIX}{secrets.token_hex(6)}"
+        # Absolute, since GDAL takes a path that starts like `zip:` for an address.
+        work = folder.absolute() / f"{STAGING_PREFIX}{secrets.token_hex(6)}"
         work.mkdir()
         try:
             yield work

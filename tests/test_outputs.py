@@ -1,5 +1,6 @@
 import os
 import stat
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -72,3 +73,10 @@ def test_erdas_overviews_go_only_with_their_own_raster(tmp_path):
         with staged_file(tmp_path / name) as stage:
             stage.write_text("new")
     assert names(tmp_path) == {"map.tif", "other.tif", "other.tiff", "other.aux"}
+
+
+def test_a_folder_named_like_an_archive_scheme_is_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with staged_file(Path("zip:2020", "map.tif")) as stage:
+        write_raster(stage, np.zeros((4, 4), np.uint8))
+    assert names(tmp_path / "zip:2020") == {"map.tif"}

@@ -17,11 +17,6 @@ def _bands(ctx: click.Context, param: click.Parameter, text: str | None) -> list
     return None if text is None else list(parse_bands(text))
 
 
-def _nodata(ctx: click.Context, param: click.Parameter, value: float | None) -> None:
-    if value is not None:
-        ctx.params["nodata"] = value
-
-
 def _settings(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
     for pair in pairs:
         if "=" not in pair:
@@ -34,12 +29,7 @@ def reading(command: Command) -> Command:
     for option in (
         click.option("--skip-unreadable", is_flag=True, help="Go on without what cannot be read."),
         click.option(
-            "--nodata",
-            type=float,
-            metavar="VALUE",
-            expose_value=False,
-            callback=_nodata,
-            help="A value that is fill, though no tag says so.",
+            "--nodata", type=float, metavar="VALUE", help="A value that is fill, though no tag says so."
         ),
         click.option("--offset", default=0.0, help="Add this to every value, after the scale."),
         click.option("--scale", default=1.0, help="Multiply every value by this."),

@@ -9,7 +9,8 @@ from rasterio.env import get_gdal_config, set_gdal_config
 from keras_rs.data.raster.bands import BandChoice, BandContext, ReadOptions, choose_bands
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.reader import Raster, open_raster
-from keras_rs.errors import KerasRSError, UnreadableError, warn
+from keras_rs.data.raster.sources import is_image
+from keras_rs.errors import KerasRSError, UnreadableError, first_few, warn
 
 # GDAL's default is a twentieth of the machine's memory, which a large raster would fill.
 CACHE_BYTES = 96 * 2**20
@@ -38,11 +39,24 @@ def open_source(
                 choice = choose_bands(bands, BandContext(), options, imagery)
             except KerasRSError as error:
                 raise KerasRSError(f"{path}: {error}.") from None
-            for note in filter(None, (*raster.notes, choice.note, _placing_note(raster))):
+            for note in filter(
+                None, (*raster.notes, _sub_folder_note(path, raster), choice.note, _placing_note(raster))
+            ):
                 warn(f"{path}: {note}")
             yield raster, choice
     except UnreadableError as error:
         raise KerasRSError(f"Cannot read {path}: {error}.") from None
+
+
+def _sub_folder_note(path: Path, raster: Raster) -> str | None:
+    if not path.is_dir() or any(file.parent != path for file in raster.files):
+        return None
+    folders = [folder for folder in sorted(path.glob("[!.]*/")) if any(map(is_image, folder.glob("[!.]*")))]
+    if not folders:
+        return None
+    return (
+        f"The images in {first_few(folder.name for folder in folders)} are not read; '**/*' takes them too."
+    )
 
 
 def _placing_note(raster: Raster) -> str | None:

@@ -134,6 +134,11 @@ def _fit_to_model(file: Bands, data: Indexes, imagery: Imagery) -> tuple[Indexes
             f"The model was trained on the bands {', '.join(wanted)}, and gets {', '.join(taken)}. "
             "If those are other bands, pick the right ones with --bands."
         )
+    elif file.is_stacked and any(map(is_named, taken)) and not any(map(is_named, wanted)):
+        note = (
+            f"The model's bands have no names, and it gets {', '.join(taken)}. "
+            "If training had another order, give it with --bands."
+        )
     return picked, note
 
 

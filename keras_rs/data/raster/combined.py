@@ -140,6 +140,7 @@ class Stack(_Combined):
             dtype=self.dtype.name,
             scalings=tuple(part.tags.scalings[0] for part in parts),
             nodata=tuple(part.tags.nodata[0] for part in parts),
+            is_stacked=True,
         )
 
     def read(self, window: Window | None = None) -> Pixels:
@@ -185,6 +186,7 @@ class Mosaic(_Combined):
             tuple("undefined" if colour == "alpha" else colour for colour in first.colours[data]),
             dtype=self.dtype.name,
             scalings=first.scalings[data],
+            is_stacked=first.is_stacked,
             nodata=first.nodata[data] if is_alike else (None,) * self.band_counts[0],
         )
 

@@ -1,5 +1,6 @@
 """Where a raster's pixels lie on the ground."""
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -138,6 +139,8 @@ def _crs_beside(path: Path) -> CRS | None:
         if (file := path.with_name(name)).is_file():
             text = file.read_bytes().decode("utf-8-sig", "replace").strip()
             try:
+                if code := re.fullmatch(r"EPSG:(\d+)", text, re.IGNORECASE):
+                    return CRS.from_epsg(int(code[1]))
                 return CRS.from_proj4(text) if text.startswith("+proj=") else CRS.from_wkt(text)
             except CRSError:
                 warn(f"{file} holds no CRS that can be read, so {path.name} has none. Save it as WKT.")

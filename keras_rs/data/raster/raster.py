@@ -10,11 +10,19 @@ from rasterio.windows import Window
 
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.data.raster.pixels import Pixels
-from keras_rs.data.raster.survey import CORNERS, Alpha, collar_at, judge_alpha, lacking_bands, level_of
+from keras_rs.data.raster.survey import (
+    EDGE_POINTS,
+    Alpha,
+    collar_at,
+    judge_alpha,
+    lacking_bands,
+    level_of,
+    pixel_at,
+)
 from keras_rs.data.raster.tags import Bands
 from keras_rs.errors import UnreadableError
 
-_CORNER_SIDE, _ALPHA_SIDE = 512, 128
+_WINDOW_SIDE, _ALPHA_SIDE = 512, 128
 
 
 class Raster(ABC):
@@ -52,15 +60,19 @@ class Raster(ABC):
 
     def bands(self, whole: Pixels | None = None) -> Bands:
         """What the tags and the values say about the bands. Without `whole`, a few windows are read."""
-        alpha, corners = self.alpha(whole), list(self._corners(whole))
+        alpha, collars, samples = (
+            self.alpha(whole),
+            [],
+            [whole] if whole else self._sample(self._window((1, 1))),
+        )
         data = slice(None) if alpha == "none" else slice(-1)
-        collars = [
-            collar_at(pixels.values[..., data], corner)
-            for corner, pixels in corners
-            if (pixels.missing is None or not pixels.missing[corner].any())
-            and (alpha in ("none", "data") or pixels.values[corner][-1])
-        ]
-        samples = [whole] if whole else [pixels for _, pixels in corners] + self._sample(self._centre())
+        for point, pixels in self._edges(whole):
+            at = pixel_at(pixels.values.shape, point)
+            is_missing = pixels.missing is not None and pixels.missing[at].any()
+            if not is_missing and (alpha in ("none", "data") or pixels.values[at][-1]):
+                collars.append(collar_at(pixels.values[..., data], point))
+            if not whole and 1 not in point:
+                samples.append(pixels)
         parts = [(p.values[..., data], None if p.missing is None else p.missing[..., data]) for p in samples]
         return replace(
             self.tags,
@@ -83,16 +95,16 @@ class Raster(ABC):
         samples = [whole] if whole else [pixels for window in windows for pixels in self._sample(window)]
         return judge_alpha(np.concatenate([[], *(pixels.values[..., -1].ravel() for pixels in samples)]))
 
-    def _corners(self, whole: Pixels | None) -> Iterator[tuple[tuple[int, int], Pixels]]:
-        height, width = (min(side, _CORNER_SIDE) for side in self.shape)
-        for row, column in CORNERS:
-            window = Window(-column * (self.shape[1] - width), -row * (self.shape[0] - height), width, height)
-            for pixels in [whole] if whole else self._sample(window):
-                yield (row, column), pixels
+    def _edges(self, whole: Pixels | None) -> Iterator[tuple[tuple[int, int], Pixels]]:
+        for point in EDGE_POINTS:
+            for pixels in [whole] if whole else self._sample(self._window(point)):
+                yield point, pixels
 
-    def _centre(self) -> Window:
-        height, width = (min(side, _CORNER_SIDE) for side in self.shape)
-        return Window((self.shape[1] - width) // 2, (self.shape[0] - height) // 2, width, height)
+    def _window(self, point: tuple[int, int]) -> Window:
+        """The window around a point that is given in halves of the height and width."""
+        height, width = (min(side, _WINDOW_SIDE) for side in self.shape)
+        top, left = (self.shape[0] - height) * point[0] // 2, (self.shape[1] - width) * point[1] // 2
+        return Window(left, top, width, height)
 
     def _sample(self, window: Window) -> list[Pixels]:
         """The window, unless it is damaged: that is reported when its pixels are needed."""

@@ -12,6 +12,7 @@ import rasterio
 from rasterio._err import CPLE_BaseError
 from rasterio.io import DatasetReader
 
+from keras_rs.data.raster.band_files import is_auxiliary
 from keras_rs.errors import UnreadableError, first_line
 
 # rasterio raises GDAL's own errors, and has no public name for them.
@@ -25,6 +26,7 @@ _COMPANION_SUFFIXES = frozenset(
     | {".xml", ".txt", ".csv", ".json", ".geojson", ".md", ".shp", ".shx", ".dbf", ".cpg", ".gpkg", ".zip"}
     | {".bak", ".tmp", ".part"}
 )
+_ARCHIVE_SUFFIXES = (".zip", ".tar", ".gz", ".tgz", ".7z")
 _RAW_SUFFIXES = ("", ".dat", ".img", ".bsq", ".bil", ".bip", ".bin", ".raw", ".envi")
 _RAW_DRIVERS = ["ENVI", "EHdr"]
 _DRIVERS = ["GTiff", "JPEG", "PNG", "BMP", "WEBP", "JP2OpenJPEG", "HFA", *_RAW_DRIVERS]
@@ -66,12 +68,12 @@ def is_image(path: Path) -> bool:
 
 
 def raster_files(path: Path) -> list[Path]:
-    """The images that a file, a folder or a pattern names. A folder without any gives those below."""
+    """The images that a file, a folder or a pattern names. A folder with only previews gives those below."""
     if path.is_file():
         return [path]
     if path.is_dir():
-        is_product = path.suffix.upper() == ".SAFE"
-        return (not is_product and _images(path, "*")) or _images(path, "**/*")
+        own = [] if path.suffix.upper() == ".SAFE" else _images(path, "*")
+        return _images(path, "**/*") if all(map(is_auxiliary, own)) else own
     folder = next((parent for parent in path.parents if parent.is_dir()), path)
     pattern = str(path.relative_to(folder))
     if not any(mark in pattern for mark in "*?["):
@@ -106,6 +108,8 @@ def open_dataset(path: Path) -> DatasetReader:
         return _open(path.absolute(), seen=set())
     except (OSError, UnicodeError, *GDAL_ERRORS) as error:
         cause = first_line(error)
+        if path.suffix.lower() in _ARCHIVE_SUFFIXES and "not recognized" in cause:
+            raise UnreadableError("it is an archive; unpack it, and give the folder") from None
         raise UnreadableError(f"it is not {_FORMATS}" if "not recognized" in cause else cause) from None
 
 

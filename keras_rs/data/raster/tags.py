@@ -53,6 +53,7 @@ class Bands:
         level: The rough size of the values.
         collar: The value of a collar that no tag declares.
         lacking: The bands (counted from 0) that are missing where others are not.
+        is_stacked: Whether the order is ours, by the names of band files.
     """
 
     names: tuple[str, ...]
@@ -65,6 +66,7 @@ class Bands:
     level: float | None = None
     collar: float | None = None
     lacking: frozenset[int] = frozenset()
+    is_stacked: bool = False
 
     @classmethod
     def tagged(

@@ -16,18 +16,35 @@ from keras_rs.mapping.labels.point_table import read_point_table
 _ARCHIVES, _TABLES = (".zip", ".kmz", ".shz"), (".csv", ".tsv", ".txt")
 _ZIPPED = (".shp", ".gpkg", ".geojson", ".kml")
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
-_SUFFIXES = (*_ZIPPED, ".json", ".geojsonl", *_TABLES, *_ARCHIVES)
+_SUFFIXES = (*_ZIPPED, ".json", ".geojsonl", ".geojsons", ".ndjson", ".jsonl", *_TABLES, *_ARCHIVES)
+_OTHER_FORMATS = (
+    ".fgb",
+    ".gml",
+    ".gpx",
+    ".tab",
+    ".mif",
+    ".dxf",
+    ".sqlite",
+    ".parquet",
+    ".xlsx",
+    ".xls",
+    ".ods",
+)
 MAX_UNPACKED_BYTES = 2 * 2**30
 
 
 def is_vector_file(path: Path) -> bool:
     """Whether a file's name says that it holds shapes, not a raster."""
-    return path.suffix.lower() in _SUFFIXES
+    return path.suffix.lower() in (*_SUFFIXES, *_OTHER_FORMATS)
 
 
 def read_layer(path: Path, shown_as: str, layer: str | None, encoding: str | None) -> Layer:
     """The features of a vector file, which messages call `shown_as`."""
     suffix = path.suffix.lower()
+    if suffix in _OTHER_FORMATS:
+        raise KerasRSError(
+            f"{suffix} files such as {shown_as} are not read. Export it as a GeoPackage, GeoJSON or CSV."
+        )
     if suffix in _ARCHIVES:
         return _read_archive(path, layer, encoding)
     if suffix in _TABLES:

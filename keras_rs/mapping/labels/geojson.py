@@ -15,6 +15,7 @@ from keras_rs.errors import KerasRSError, first_line
 from keras_rs.mapping.labels.layer import Feature, Layer
 
 _BETWEEN_DOCUMENTS = re.compile(r"[\s\x1a\x1e\ufeff]*")
+_AUTHORITY_AND_CODE = re.compile(r"(EPSG|ESRI)\b.*?(\d{4,})", re.IGNORECASE)
 
 
 def read_geojson(path: Path, shown_as: str, encoding: str | None) -> Layer:
@@ -51,15 +52,20 @@ def _features(document: Any) -> list[Feature]:
 
 
 def _crs_name(document: dict[str, Any]) -> str:
-    return str(document["crs"]["properties"].get("name")) if document.get("crs") else "CRS84"
+    if not (crs := document.get("crs")):
+        return "CRS84"
+    if isinstance(crs, str):
+        return crs
+    properties = crs["properties"]
+    return f"{crs['type']}:{properties['code']}" if "code" in properties else str(properties.get("name"))
 
 
 def _crs(name: str, shown_as: str) -> CRS:
-    if name.endswith("CRS84"):
+    if re.search("CRS:?84", name):
         return WGS84
-    if match := re.search(r"EPSG\b.*?(\d+)$", name, re.IGNORECASE):
+    if match := _AUTHORITY_AND_CODE.search(name):  # Of a compound CRS, the first is the horizontal one.
         with suppress(CRSError):
-            return CRS.from_epsg(int(match[1]))
+            return CRS.from_authority(match[1].upper(), match[2])
     raise KerasRSError(
         f"{shown_as} has a CRS that is not an EPSG code. Export it in EPSG:4326, or as a GeoPackage."
     )

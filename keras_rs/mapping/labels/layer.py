@@ -24,14 +24,14 @@ class Layer:
         crs: The coordinate reference system, if the file states one.
         may_lack_crs: Whether the format has no place for one.
         likely_field: The field to take for the class if none has a usual name.
-        guessed_encoding: The encoding in which text was read, if nothing vouches for it.
+        encoding_doubt: Why its text may have been read in the wrong encoding.
     """
 
     features: Sequence[Feature]
     crs: CRS | None
     may_lack_crs: bool = False
     likely_field: str | None = None
-    guessed_encoding: str | None = None
+    encoding_doubt: str | None = None
 
 
 def choose_layer(shown_as: str, names: Sequence[str], layer: str | None) -> str:

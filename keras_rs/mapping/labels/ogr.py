@@ -1,5 +1,7 @@
 """Reads GeoPackages and Shapefiles, with pyogrio."""
 
+import codecs
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,6 +18,8 @@ _MAGIC = {".gpkg": b"SQLite format 3", ".shp": b"\0\0\x27\x0a"}
 # A .dbf names its code page in this byte. Most programs write "none" or "the system's" there.
 _CODE_PAGE_BYTE, _NO_CODE_PAGE = 29, (b"", b"\0", b"\x57")
 _BYTES_AS_TEXT, _LIKELIEST_ENCODING = "ISO-8859-1", "cp1252"
+# A .dbf cuts a field's name and long text off, even within a letter.
+_NAME_WIDTH, _TEXT_WIDTH = 10, 50
 
 
 def read_geopackage(path: Path, shown_as: str, layer: str | None) -> Layer:
@@ -30,21 +34,35 @@ def read_shapefile(path: Path, shown_as: str, encoding: str | None) -> Layer:
         raise KerasRSError(
             f"{shown_as} lacks its {' and '.join(missing)}. Keep a Shapefile's files together."
         )
-    if encoding is None and ".cpg" in parts and parts[".cpg"].read_bytes().strip():
-        return _read(path, shown_as)
-
     raw = _read(path, shown_as, encoding=_BYTES_AS_TEXT)
-    try:
-        return _decoded(raw, encoding or "utf-8", "strict")
-    except UnicodeError:
-        if encoding is not None:
-            raise KerasRSError(
-                f"The text in {shown_as} is not {encoding}. Pass another --encoding."
-            ) from None
+    as_unicode = _decoded(raw, "utf-8")
+    declared = _declared_encoding(parts[".cpg"]) if ".cpg" in parts else None
+    if chosen := encoding or declared:
+        if (content := _decoded(raw, chosen)) is None:
+            raise KerasRSError(f"The text in {shown_as} is not {chosen}. Pass another --encoding.")
+        if encoding is None and declared != "utf-8" and as_unicode is not None:
+            return replace(
+                content, encoding_doubt=f"seems to be UTF-8, but its .cpg file has it read as {chosen}"
+            )
+        return content
+    if as_unicode is not None:
+        return as_unicode
+    doubt = "has no .cpg file that states its encoding. It is read as"
     with parts[".dbf"].open("rb") as table:
         if table.read(_CODE_PAGE_BYTE + 1)[_CODE_PAGE_BYTE:] not in _NO_CODE_PAGE:
-            return replace(_read(path, shown_as), guessed_encoding="the code page that its .dbf names")
-    return replace(_decoded(raw, _LIKELIEST_ENCODING, "replace"), guessed_encoding=_LIKELIEST_ENCODING)
+            return replace(_read(path, shown_as), encoding_doubt=f"{doubt} the code page that its .dbf names")
+    content = _decoded(raw, _LIKELIEST_ENCODING, "replace") or raw
+    return replace(content, encoding_doubt=f"{doubt} {_LIKELIEST_ENCODING}")
+
+
+def _declared_encoding(cpg: Path) -> str | None:
+    """The encoding in a `.cpg` file, which programs spell as 1252, ANSI 1252, 88591 or UTF-8."""
+    name = re.sub(r"(?i)^(ANSI|OEM) +", "", cpg.read_bytes().decode("utf-8-sig", "replace").strip())
+    name = re.sub(r"^8859-?", "iso8859-", name)
+    try:
+        return codecs.lookup(f"cp{name}" if name.isdecimal() else name).name
+    except (LookupError, ValueError):
+        return None
 
 
 def _read(path: Path, shown_as: str, layer: str | None = None, encoding: str | None = None) -> Layer:
@@ -76,12 +94,22 @@ def _features(shapes: Sequence[Any], fields: Sequence[str], columns: Sequence[An
     ]
 
 
-def _decoded(raw: Layer, encoding: str, errors: str) -> Layer:
-    def decode(value: Any) -> Any:
-        return value.encode(_BYTES_AS_TEXT).decode(encoding, errors) if isinstance(value, str) else value
+def _decoded(raw: Layer, encoding: str, errors: str = "strict") -> Layer | None:
+    """The layer with its text read in this encoding, if it can be."""
 
-    features = [
-        Feature(geometry, {decode(name): decode(value) for name, value in values.items()})
-        for geometry, values in raw.features
-    ]
+    def decode(value: Any, width: int) -> Any:
+        if not isinstance(value, str):
+            return value
+        data = value.encode(_BYTES_AS_TEXT)
+        return codecs.getincrementaldecoder(encoding)(errors).decode(data, final=len(data) < width)
+
+    try:
+        features = [
+            Feature(
+                geometry, {decode(name, _NAME_WIDTH): decode(values[name], _TEXT_WIDTH) for name in values}
+            )
+            for geometry, values in raw.features
+        ]
+    except UnicodeError:
+        return None
     return replace(raw, features=features)

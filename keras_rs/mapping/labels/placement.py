@@ -31,6 +31,11 @@ def rings_in_pixels(
             f"{path} has coordinates that are not degrees of longitude and latitude, and no CRS that says "
             "so. Export it with its CRS, or pass --crs."
         )
+    if not _count_on_raster(positions, source, place) and _are_swapped(positions, source, content, place):
+        raise KerasRSError(
+            f"The shapes in {path} lie outside the raster, but would lie on it with their two coordinates "
+            "swapped. Longitude or easting is x, and comes first."
+        )
     ends, pixels = np.cumsum([len(ring) for ring in rings])[:-1], _to_pixels(positions, source, place)
     if np.isfinite(pixels).all():
         return np.split(pixels, ends)
@@ -62,6 +67,13 @@ def _likely_crs(path: Path, positions: np.ndarray, place: Georeferencing) -> CRS
     taken = "longitude and latitude" if in_degrees else "in the raster's CRS"
     warn(f"{path} names no CRS, so its x and y are taken to be {taken}. --crs names another.")
     return WGS84 if in_degrees else place.crs
+
+
+def _are_swapped(positions: np.ndarray, crs: CRS | None, content: Layer, place: Georeferencing) -> bool:
+    if place.crs is None:
+        return False
+    readings = (crs, WGS84) if content.crs is None else (crs,)
+    return any(_count_on_raster(positions[:, ::-1], own, place) == len(positions) for own in readings)
 
 
 def _count_on_raster(positions: np.ndarray, crs: CRS | None, place: Georeferencing) -> int:

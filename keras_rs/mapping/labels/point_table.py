@@ -1,72 +1,91 @@
 """Reads a CSV file with a point on each row."""
 
+import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from keras_rs.data.raster.georeferencing import WGS84
-from keras_rs.data.tables import Table, read_table
-from keras_rs.errors import KerasRSError
+from keras_rs.data.tables import Table, column_key, read_table
+from keras_rs.errors import KerasRSError, import_extra
 from keras_rs.mapping.labels.layer import Feature, Layer
 
-_DEGREES = (
-    ("longitude", "lon", "long", "lng", "decimallongitude", "londd"),
-    ("latitude", "lat", "decimallatitude", "latdd"),
-)
-_PLAIN = (
-    ("x", "easting", "pointx", "xcoord", "coordx", "utmx", "east"),
-    ("y", "northing", "pointy", "ycoord", "coordy", "utmy", "north"),
-)
-_WELL_KNOWN_TEXT = ("wkt", "geometry", "geom", "wktgeom")
-_POINT = re.compile(r"(?:MULTI)?POINT\s*Z?M?\s*\(+\s*(\S+)\s+([^\s)]+)[^(),]*\)+", re.IGNORECASE)
+_DEGREES, _PLAIN = ("longitude|long?|lng", "latitude|lat"), ("x|easting|east", "y|northing|north")
+# What may stand around those words, as in "center_lon" and "Easting (m)".
+_BEFORE = "decimal|point|coord|utm|gps|plot|cent(?:er|re|roid)"
+_AFTER = "dd|deg|degrees|wgs84|m|utm|coord|coordinate"
+_GEOMETRY = ("wkt", "geometry", "geom", "wktgeom", "geo")
+_POINT = re.compile(r"POINT\s*Z?M?\s*\(\s*(\S+)\s+([^\s)]+)[^(),]*\)", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_HEMISPHERE = re.compile(r"(\d[\d.,]*)\s*°?\s*([NESW])")
 _NO_VALUE = ("", "na", "n/a", "nan", "null", "#n/a")
+
+Geometry = dict[str, Any] | None
 
 
 def read_point_table(path: Path, encoding: str | None) -> Layer:
-    """The points in columns of longitude and latitude, of x and y, or of well-known text."""
+    """The points in columns of longitude and latitude or of x and y, or the shapes in one of geometries."""
     table = read_table(path, _is_header, encoding=encoding)
-    for names in (_DEGREES, _PLAIN):
-        across, up = (table.find(*aliases) for aliases in names)
-        if across is not None and up is not None:
-            pairs = [(row[across], row[up]) for row in table.rows]
-            features = _features(table, pairs, (across, up))
-            return Layer(features, WGS84 if names is _DEGREES else None, may_lack_crs=True)
-    if (text := table.find(*_WELL_KNOWN_TEXT)) is not None:
-        pairs = [_point_text(table, row, cell) for row, cell in enumerate(table.column(text))]
-        return Layer(_features(table, pairs, (text,)), None, may_lack_crs=True)
+    keys = [column_key(name) for name in table.header]
+    for words in (_DEGREES, _PLAIN):
+        if pair := _pair(keys, words):
+            pairs = [(row[pair[0]], row[pair[1]]) for row in table.rows]
+            thousands = _thousands_mark(text for texts in pairs for text in texts)
+            points = [_point(table, row, texts, thousands) for row, texts in enumerate(pairs)]
+            crs = WGS84 if words is _DEGREES else None
+            return Layer(_features(table, points, pair), crs, may_lack_crs=True)
+    if (place := table.find(*_GEOMETRY)) is not None:
+        shapes = [_geometry(table, row, cell) for row, cell in enumerate(table.column(place))]
+        return Layer(_features(table, shapes, (place,)), None, may_lack_crs=True)
     raise KerasRSError(
         f"{path} has no header with the columns longitude and latitude, or x and y. Add that row at the top."
     )
 
 
 def _is_header(keys: list[str]) -> bool:
-    has_pair = any(all(set(aliases) & set(keys) for aliases in names) for names in (_DEGREES, _PLAIN))
-    return has_pair or (len(keys) > 1 and any(key in _WELL_KNOWN_TEXT for key in keys))
+    has_pair = any(_pair(keys, words) for words in (_DEGREES, _PLAIN))
+    return has_pair or (len(keys) > 1 and any(key in _GEOMETRY for key in keys))
 
 
-def _features(table: Table, pairs: list[tuple[str, str]], used: tuple[int, ...]) -> list[Feature]:
-    fields = {name: table.find(name) for at, name in enumerate(table.header) if name and at not in used}
-    features, thousands = [], _thousands_mark(text for pair in pairs for text in pair)
-    for row, (pair, cells) in enumerate(zip(pairs, table.rows, strict=True)):
-        point = None
-        if any(text.casefold() not in _NO_VALUE for text in pair):
-            point = {
-                "type": "Point",
-                "coordinates": [_coordinate(table, row, text, thousands) for text in pair],
-            }
-        features.append(Feature(point, {name: cells[at] for name, at in fields.items() if at is not None}))
-    return features
+def _pair(keys: Sequence[str], words: tuple[str, str]) -> tuple[int, ...]:
+    """The places of both coordinates, or nothing. Bare words come before longer names."""
+    for form in ("{}", f"(?:{_BEFORE})?(?:{{}})(?:{_AFTER})?"):
+        found = [
+            [at for at, key in enumerate(keys) if re.fullmatch(form.format(word), key)] for word in words
+        ]
+        if all(found):
+            return tuple(places[0] for places in found)
+    return ()
 
 
-def _point_text(table: Table, row: int, text: str) -> tuple[str, str]:
+def _features(table: Table, shapes: Sequence[Geometry], used: Sequence[int]) -> list[Feature]:
+    fields = {name: at for at, name in enumerate(table.header) if name and table.find(name) not in used}
+    return [
+        Feature(shape, {name: cells[at] for name, at in fields.items()})
+        for shape, cells in zip(shapes, table.rows, strict=True)
+    ]
+
+
+def _point(table: Table, row: int, texts: Sequence[str], thousands: str = "") -> Geometry:
+    if all(text.casefold() in _NO_VALUE for text in texts):
+        return None
+    return {"type": "Point", "coordinates": [_coordinate(table, row, text, thousands) for text in texts]}
+
+
+def _geometry(table: Table, row: int, text: str) -> Geometry:
+    """From well-known text, or from GeoJSON as Earth Engine writes it."""
+    if text.casefold() in _NO_VALUE:
+        return None
     if match := _POINT.fullmatch(text):
-        return match[1], match[2]
-    if text:
-        raise KerasRSError(
-            f"{table.where(row)} is not one point. Save other shapes as GeoJSON or a GeoPackage."
-        )
-    return "", ""
+        return _point(table, row, match.groups())
+    if text.startswith("{"):
+        with suppress(ValueError, RecursionError):
+            return json.loads(text)
+    elif shape := import_extra("shapely", "vector").from_wkt(text, on_invalid="fix"):
+        return shape.__geo_interface__
+    raise KerasRSError(f"{table.where(row)} has a geometry that is neither WKT nor GeoJSON. Export it again.")
 
 
 def _thousands_mark(texts: Iterable[str]) -> str:
@@ -75,7 +94,10 @@ def _thousands_mark(texts: Iterable[str]) -> str:
 
 
 def _coordinate(table: Table, row: int, text: str, thousands: str) -> float:
-    plain = re.sub(f"(?<=\\d)[{thousands}\\s'\u2019](?=\\d{{3}}(?!\\d))|°$", "", text)
+    plain = text
+    if match := _HEMISPHERE.fullmatch(text):
+        plain = "-" * (match[2] in "SW") + match[1]
+    plain = re.sub(f"(?<=\\d)[{thousands}\\s'\u2019](?=\\d{{3}}(?!\\d))|°$", "", plain)
     plain = plain.replace(",", ".").replace("\u2212", "-")
     if not _NUMBER.fullmatch(plain):
         raise KerasRSError(f"{table.where(row)} has the coordinate {text!r}. Write a number, such as -78.25.")

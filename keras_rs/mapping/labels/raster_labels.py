@@ -1,22 +1,19 @@
 """Reads a raster of class codes, be it labels or a map, on its own grid or on another."""
 
-import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
-import rasterio.shutil
 from affine import Affine
 from rasterio.crs import CRS
-from rasterio.io import DatasetReader, MemoryFile
+from rasterio.enums import ColorInterp
+from rasterio.io import DatasetReader
 from rasterio.vrt import WarpedVRT
 from rasterio.windows import Window
 
 from keras_rs.data.class_names import natural_order
-from keras_rs.data.discovery.listing import composed
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.data.raster.imagery import LARGEST_VALUE
 from keras_rs.data.raster.reader import RasterFile, open_raster_file
@@ -24,10 +21,9 @@ from keras_rs.data.raster.sources import GDAL_ERRORS
 from keras_rs.data.raster.writer import ungeoreferenced_is_fine
 from keras_rs.errors import KerasRSError, UnreadableError, first_line
 from keras_rs.mapping.labels.blocks import BLOCK, blocks
+from keras_rs.mapping.labels.code_names import code_names
 
 MAX_CLASSES = 1000
-# What GDAL's attribute tables call the columns of class names and of pixel values.
-_NAME_USAGE, _VALUE_USAGE = "2", "5"
 # GDAL warps only between grids that have a CRS. Any will do, if both have the same.
 _ANY_CRS = CRS.from_epsg(3857)
 
@@ -100,12 +96,11 @@ class RasterLabels:
         dataset = self._dataset
         try:
             values = dataset.read(1, window=window)
-            mask = (
-                dataset.read(2, window=window) if dataset.count == 2 else dataset.read_masks(1, window=window)
-            )
+            is_labelled = dataset.read_masks(1, window=window) > 0
+            if dataset.count == 2:  # GDAL takes only some types of alpha for a mask.
+                is_labelled &= dataset.read(2, window=window) > 0
         except GDAL_ERRORS as error:
             raise KerasRSError(f"Cannot read {self.path}: {first_line(error)}.") from None
-        is_labelled = mask > 0
         if values.dtype.kind == "f":
             is_labelled &= np.abs(values) < LARGEST_VALUE
         return values, is_labelled if self._nodata is None else is_labelled & (values != self._nodata)
@@ -119,11 +114,11 @@ def open_raster_labels(
     with ExitStack() as stack:
         try:
             raster = stack.enter_context(open_raster_file(path))
-            if raster.dataset.count != 1:
+            if raster.dataset.count != 1 and raster.dataset.colorinterp[1:] != (ColorInterp.alpha,):
                 raise KerasRSError(
                     f"{path} has {raster.dataset.count} bands, but a raster of class numbers has one."
                 )
-            dataset, names = raster.dataset, _code_names(raster.dataset)
+            dataset, names = raster.dataset, code_names(raster.dataset)
             if place is not None and not _is_aligned(raster.place, place):
                 dataset = stack.enter_context(_warped(path, raster, place))
         except (UnreadableError, *GDAL_ERRORS) as error:
@@ -155,43 +150,10 @@ def _warped(path: Path, raster: RasterFile, place: Georeferencing) -> WarpedVRT:
             transform=affine_of(place),
             height=place.shape[0],
             width=place.shape[1],
-            add_alpha=raster.dataset.nodata is None,
+            add_alpha=raster.dataset.nodata is None and raster.dataset.count == 1,
         )
 
 
 def affine_of(place: Georeferencing) -> Affine:
     """The transform of a grid, or the one with which a GIS shows a plain image."""
     return Affine.scale(1, -1) if place.transform is None else place.transform
-
-
-def _code_names(dataset: DatasetReader) -> dict[int, str]:
-    """Names from an attribute table, from category names and from `CLASS_n` tags. The later ones win."""
-    band = _described_band(dataset)
-    names = _attribute_table(band) | {
-        code: category.text or ""
-        for code, category in enumerate(band.iterfind("CategoryNames/Category"))
-        if category.text
-    }
-    for key, name in (dataset.tags() | dataset.tags(1)).items():
-        if match := re.fullmatch(r"CLASS_(-?\d+)", key, re.IGNORECASE):
-            names[int(match[1])] = name
-    return {code: composed(" ".join(name.split())) for code, name in names.items() if name.strip()}
-
-
-def _described_band(dataset: DatasetReader) -> ElementTree.Element:
-    """rasterio offers neither category names nor attribute tables, but a VRT copy spells both out."""
-    with MemoryFile(ext="vrt") as memory:
-        rasterio.shutil.copy(dataset, memory.name, driver="VRT")
-        text = memory.read().decode("utf-8", "replace")
-    return next(ElementTree.fromstring(text).iter("VRTRasterBand"))
-
-
-def _attribute_table(band: ElementTree.Element) -> dict[int, str]:
-    usages = [field.findtext("Usage") for field in band.iterfind("GDALRasterAttributeTable/FieldDefn")]
-    if _NAME_USAGE not in usages:
-        return {}
-    names = {}
-    for number, row in enumerate(band.iterfind("GDALRasterAttributeTable/Row")):
-        cells = dict(zip(reversed(usages), reversed([cell.text for cell in row]), strict=False))
-        names[int(float(cells.get(_VALUE_USAGE) or number))] = cells.get(_NAME_USAGE) or ""
-    return names

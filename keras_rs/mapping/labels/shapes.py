@@ -67,10 +67,10 @@ def read_shapes(
         raise KerasRSError(f"{path} holds no features. Draw some polygons or points, and save them.")
     shapes = _labelled_parts(path, content, _choose_field(path, content, field))
     accented = [shape.label for shape in shapes if not shape.label.isascii()]
-    if accented and content.guessed_encoding:
+    if accented and content.encoding_doubt:
         warn(
-            f"{path} has no .cpg file to state its encoding. It is read as {content.guessed_encoding}, "
-            f"which gives the label {accented[0]!r}; if that is wrong, pass --encoding."
+            f"{path} {content.encoding_doubt}, which gives the label {accented[0]!r}; "
+            "if that is wrong, pass --encoding."
         )
 
     names = merge_spellings(shape.label for shape in shapes)

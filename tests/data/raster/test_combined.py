@@ -1,6 +1,7 @@
 """Folders and patterns of band files and of sheets."""
 
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from rasterio.windows import Window
 from keras_rs import KerasRSError
 from keras_rs.data.raster.band_files import is_band_folder
 from keras_rs.data.raster.reader import open_raster, read_image
-from tests.data.raster.reading import ground, mapped, read, write_tagged
+from tests.data.raster.reading import ground, imagery_of, mapped, read, write_tagged
 from tests.support import UTM, write_raster
 
 RGB = ground()
@@ -122,6 +123,35 @@ def test_an_orthophoto_among_other_layers_is_not_passed_over(tmp_path):
         write_raster(tmp_path / f"{name}.tif", pixels, **UTM)
     with pytest.raises(KerasRSError, match=r"dem\.tif, labels\.tif, ortho\.tif cover the same ground"):
         read(tmp_path)
+
+
+def test_a_preview_does_not_hide_the_bands_below_it(tmp_path):
+    for index in range(3):
+        write_raster(tmp_path / "R10m" / f"B0{index + 2}.tif", RGB[..., index], **UTM)
+    write_raster(tmp_path / "preview.tif", RGB[::4, ::4], **placed(step=4))
+    np.testing.assert_array_equal(read(tmp_path)[0], RGB)
+
+
+def test_sheets_in_a_sub_folder_are_named(tmp_path):
+    write_sheets(tmp_path / "north", boxes=QUARTERS[:2])
+    assert "north are not read" in read(write_sheets(tmp_path, boxes=QUARTERS[2:]))[1]
+    np.testing.assert_array_equal(read(tmp_path / "**" / "*")[0], RGB)
+
+
+def test_a_model_without_band_names_is_told_the_order_of_a_stack(tmp_path):
+    imagery = imagery_of(tmp_path, [RGB, RGB + 1, RGB + 2], photometric="minisblack")
+    for index, name in enumerate(("B09", "B8A", "B08")):
+        write_raster(tmp_path / "scene" / f"{name}.tif", RGB[..., index], **UTM)
+    assert "it gets B08, B8A, B09" in read(tmp_path / "scene", imagery)[1]
+    pixels, notes = read(tmp_path / "scene", imagery, bands=["B9", "B8A", "B8"])
+    np.testing.assert_array_equal(pixels, RGB)
+    assert not notes
+
+
+def test_a_zipped_product_is_pointed_to_its_folder(tmp_path):
+    archive = shutil.make_archive(tmp_path / "product", "zip", write_sheets(tmp_path / "sheets"))
+    with pytest.raises(KerasRSError, match="unpack it"):
+        read(Path(archive))
 
 
 def test_ground_without_a_sheet_is_missing(tmp_path):

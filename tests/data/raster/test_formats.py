@@ -79,8 +79,9 @@ def test_a_truncated_file_is_refused(tmp_path, name, driver):
         ("a.tif", "GTiff", "a.tfw", "a.prj", CRS.from_epsg(32633).to_wkt(version="WKT1_ESRI").encode()),
         ("a.jpg", "JPEG", "a.jgw", "a.jpg.prj", CRS.from_epsg(32633).to_wkt().encode("utf-8-sig")),
         ("A.PNG", "PNG", "A.WLD", "A.PRJ", b"+proj=utm +zone=33 +datum=WGS84\r\n"),
+        ("a.tif", "GTiff", "a.tifw", "a.prj", b"EPSG:32633"),
     ],
-    ids=["esri", "ogc", "proj"],
+    ids=["esri", "ogc", "proj", "code"],
 )
 def test_a_world_file_and_a_prj_place_an_image(tmp_path, name, driver, world, prj, text):
     path = write_raster(tmp_path / name, RGB, driver)

@@ -5,6 +5,7 @@ import pytest
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.data.raster.missing import from_valid_pixels
+from keras_rs.data.raster.reader import read_image
 from keras_rs.data.raster.resampling import averaged_down
 from tests.data.raster.reading import ground, imagery_of, mapped, read
 from tests.support import UTM, arrays, probabilities, write_raster
@@ -104,6 +105,21 @@ def test_a_collar_is_named_until_it_is_declared(tmp_path, shape, dtype, fill):
     np.testing.assert_array_equal(pixels, np.where(collar, np.nan, ground()))
     assert not notes
     assert not read(path, nodata=np.nan)[1]
+
+
+@pytest.mark.parametrize(
+    ("dtype", "fill", "gap"),
+    [
+        ("uint8", 254, COLLARS["slanted"]),
+        ("int16", -1, COLLARS["frame"]),
+        ("uint16", 9999, COLLARS["strip"]),
+        ("uint8", 0, abs(COLUMNS - 48) + ROWS < 30),
+    ],
+)
+def test_a_collar_of_any_value_and_a_notch_in_an_edge_are_named(tmp_path, dtype, fill, gap):
+    path = write_raster(tmp_path / "a.tif", np.where(gap[..., None], fill, ground().astype(dtype)))
+    assert f"--nodata {fill}." in read(path)[1]
+    assert read_image(path).bands.collar == fill
 
 
 def test_a_collar_is_found_through_jpeg_ripples_and_in_a_far_corner(tmp_path):

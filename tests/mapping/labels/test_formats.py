@@ -1,10 +1,14 @@
 """The same labels give the same chips, in whichever file they come."""
 
 import json
+import re
 import zipfile
 
 import numpy as np
+import pyogrio
 import pytest
+import rasterio
+from affine import Affine
 from rasterio.warp import transform
 
 from keras_rs import KerasRSError, KerasRSWarning
@@ -132,6 +136,26 @@ def test_a_guessed_code_page_is_named(tmp_path, label, encoding, byte):
         assert list(cut(without_cpg(tmp_path / "a.shp", label, encoding, byte))) == [label]
 
 
+@pytest.mark.parametrize(
+    ("label", "encoding", "cpg"),
+    [("forêt", "UTF-8", "65001"), ("łąka", "cp1250", "ANSI 1250"), ("лес", "ISO-8859-5", "88595\r\n")],
+)
+@pytest.mark.filterwarnings("error:.*encoding")
+def test_the_spellings_of_a_cpg(tmp_path, label, encoding, cpg):
+    path = without_cpg(tmp_path / "a.shp", label, encoding)
+    path.with_suffix(".cpg").write_text(cpg)
+    assert list(cut(path)) == [label]
+
+
+@pytest.mark.parametrize(("encoding", "cpg"), [("UTF-8", "1252"), ("cp1250", "System")])
+def test_a_cpg_that_is_wrong_or_says_nothing_is_named(tmp_path, encoding, cpg):
+    path = without_cpg(tmp_path / "a.shp", "tůň", encoding)
+    path.with_suffix(".cpg").write_text(cpg)
+    with pytest.warns(KerasRSWarning, match="cp1252.*--encoding"):
+        cut(path)
+    assert list(cut(path, encoding=encoding)) == ["tůň"]
+
+
 def test_the_encoding_can_be_given(tmp_path):
     raster, labels = (
         write_raster(tmp_path / "in.tif", PIXELS, **UTM),
@@ -162,6 +186,9 @@ def test_the_encoding_can_be_given(tmp_path):
         ("Easting,Northing,class", '"{x:,}","{y:,}",{name}', "utf-8"),
         ("x,y,class", "{lon},{lat},{name}", "utf-8"),
         ("WKT,class", "POINT Z ({x} {y} 0),{name}", "utf-8"),
+        ("Easting (m),Northing (m),class", "{x},{y},{name}", "utf-8"),
+        ("plot,center_lat,center_lon,class", "1,{lat}° N,{lon}E,{name}", "utf-8"),
+        ("class,.geo", '{name},"{{""type"":""Point"",""coordinates"":[{lon},{lat}]}}"', "utf-8"),
     ],
 )
 def test_a_table_of_points(tmp_path, header, row, encoding):
@@ -197,10 +224,41 @@ def test_a_table_in_another_crs_and_its_faults(tmp_path):
     for text, cause in (
         ("lon,lat,label\n15°30',47,a", "line 2 has the coordinate"),
         ("a,b,label\n1,2,a", "no header"),
+        ("wkt,label\nsomewhere,a", "line 2 has a geometry"),
+        (f"lon,lat,label\n{LATS[0]},{LONS[0]},a", "coordinates swapped"),
+        (f"lon,lat,label\n{LONS[0]}W,{LATS[0]}N,a", "outside the raster"),
     ):
         path.write_text(text, "utf-8")
         with pytest.raises(KerasRSError, match=cause):
             cut(path)
+
+
+@pytest.mark.filterwarnings("ignore:.*names no CRS")
+def test_a_table_of_polygons(tmp_path):
+    rows = "".join(f'"{shape.wkt}",{label}\n' for shape, label in POLYGONS)
+    (tmp_path / "a.csv").write_text(f"WKT,class\n{rows}", "utf-8")
+    assert cut(tmp_path / "a.csv") == IN_POLYGONS
+
+
+@pytest.mark.parametrize(
+    ("crs", "member"),
+    [
+        ("EPSG:32633", {"properties": {"name": "urn:ogc:def:crs,crs:EPSG::32633,crs:EPSG::5773"}}),
+        ("EPSG:32633", {"properties": {"name": "urn:ogc:def:crs:EPSG:6.18.3:32633"}}),
+        ("EPSG:32633", {"type": "EPSG", "properties": {"code": 32633}}),
+        ("ESRI:54009", {"properties": {"name": "urn:ogc:def:crs:ESRI::54009"}}),
+        ("EPSG:4326", {"properties": {"name": "urn:ogc:def:crs:OGC::CRS84h"}}),
+    ],
+)
+def test_the_spellings_of_a_crs_in_geojson(tmp_path, crs, member):
+    path = write_shapes(tmp_path / "a.geojson", POLYGONS, crs)
+    path.write_text(json.dumps(json.loads(path.read_text("utf-8")) | {"crs": member}))
+    assert cut(path) == IN_POLYGONS
+
+
+def test_another_vector_format_is_not_taken_for_a_raster(tmp_path):
+    with pytest.raises(KerasRSError, match="Export it as a GeoPackage"):
+        cut(write_shapes(tmp_path / "a.fgb", POLYGONS))
 
 
 def test_geojson_with_a_feature_on_each_line(tmp_path):
@@ -243,18 +301,43 @@ ATTRIBUTES = (
 )
 
 
-@pytest.mark.parametrize("kind", ["categories", "attribute table", "ENVI"])
+@pytest.mark.parametrize("kind", ["categories", "attribute table", "plain columns", "ArcGIS", "ENVI"])
 def test_a_label_rasters_names_are_its_classes(tmp_path, kind):
     if kind == "ENVI":
         path = write_raster(tmp_path / "a.dat", CODES, "ENVI", nodata=0, **UTM)
         with (tmp_path / "a.hdr").open("a", encoding="utf-8") as header:
             header.write("classes = 3\nclass names = {Unclassified, forêt, eau}\n")
+    elif kind == "ArcGIS":
+        path = write_raster(tmp_path / "a.tif", CODES, nodata=0, **UTM)
+        columns = [np.array([2, 1]), np.array([9.0, 9.0]), np.array(["eau", "forêt"], object)]
+        fields = ["Value", "Count", "ClassName"]
+        pyogrio.raw.write(str(tmp_path / "a.tif.vat.dbf"), None, columns, fields, driver="ESRI Shapefile")
     else:
         path = write_raster(tmp_path / "a.tif", CODES, nodata=0, **UTM)
-        band = f'<PAMRasterBand band="1">{CATEGORIES if kind == "categories" else ATTRIBUTES}</PAMRasterBand>'
+        plain = re.sub(r"<Usage>\d", "<Usage>0", ATTRIBUTES).replace("Cover", "Class_Name")
+        names = {"categories": CATEGORIES, "attribute table": ATTRIBUTES, "plain columns": plain}[kind]
+        band = f'<PAMRasterBand band="1">{names}</PAMRasterBand>'
         (tmp_path / "a.tif.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>", "utf-8")
     assert {name: corners[0] for name, corners in cut(path).items()} == {
         "forêt": (0, 0),
         "eau": (0, 32),
         "3": (0, 64),
     }
+
+
+def test_spellings_in_a_label_raster_are_merged(tmp_path):
+    path = write_raster(tmp_path / "a.tif", CODES, nodata=0, **UTM)
+    with rasterio.open(path, "r+") as dataset:
+        dataset.update_tags(CLASS_1="wood", CLASS_2="Wood", CLASS_3="wood")
+    with pytest.warns(KerasRSWarning, match="Read as one class"):
+        assert list(cut(path)) == ["wood"]
+
+
+@pytest.mark.parametrize("step", [1, 2])
+def test_a_label_raster_may_have_transparency(tmp_path, step):
+    codes = CODES[::step, ::step]
+    grid = UTM | {"transform": UTM["transform"] * Affine.scale(step)}
+    path = write_raster(
+        tmp_path / "a.tif", np.dstack([codes, (codes > 0) * np.uint8(255)]), alpha="yes", **grid
+    )
+    assert list(cut(path)) == ["1", "2", "3"]
