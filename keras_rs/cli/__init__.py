@@ -24,6 +24,7 @@ for _command in (
     features.explain,
     mapping.map_command,
     labels.chips,
+    labels.train_map,
     labels.assess,
     inference.export,
     benchmarking.benchmark,

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from keras_rs.errors import KerasRSError, KerasRSWarning
+from keras_rs.progress import status_to
 
 if TYPE_CHECKING:
     from keras_rs.evaluation.metrics import Result
@@ -48,7 +49,7 @@ class Commands(click.Group):
                 shown.add(str(message))
                 click.echo(f"Warning: {plain(message)}", err=True)
 
-        with warnings.catch_warnings(), tensorflow_set_up():
+        with warnings.catch_warnings(), tensorflow_set_up(), status_to(lambda text: click.echo(plain(text))):
             warnings.simplefilter("always", KerasRSWarning)
             warnings.showwarning = show
             try:

@@ -1,4 +1,4 @@
-"""The commands `chips` and `assess`."""
+"""The commands `chips`, `train-map` and `assess`."""
 
 import math
 from pathlib import Path
@@ -11,6 +11,8 @@ from keras_rs.cli import options
 from keras_rs.cli.console import echo_table
 from keras_rs.data.class_names import natural_order
 from keras_rs.errors import KerasRSError
+from keras_rs.models.pretrained.recipes import CellProbeRecipe
+from keras_rs.models.registry import find_model
 
 if TYPE_CHECKING:
     from keras_rs.evaluation.assessment.estimator import Assessment
@@ -49,6 +51,49 @@ def chips(raster: Path, labels: Path, out: Path, **arguments: Any) -> None:
         [(name, sizes[name], distinct[name]) for name in natural_order(sizes.index)],
     )
     click.echo(f"Wrote {out}")
+
+
+@click.command("train-map")
+@click.argument("raster", type=options.PATH)
+@click.argument("labels", type=options.PATH)
+@options.out_folder
+@click.option(
+    "--model", metavar="NAME", help="A model of the zoo, or my_file.py:my_builder.  [default: a cell probe]"
+)
+@options.recipe
+@options.settings
+@click.option("--tile", type=int, metavar="PX", help="The ground that decides a cell.  [default: chosen]")
+@click.option("--stride", type=int, metavar="PX", help="The side of a map cell.  [default: chosen]")
+@click.option(
+    "--reference", type=options.PATH, metavar="FILE", help="Other labels to assess the map against."
+)
+@click.option("--reference-field", metavar="NAME", help="Their class attribute.  [default: as --field]")
+@label_options
+@click.option("--seed", default=0, show_default=True, help="Settles every random draw.")
+@click.option("--resume", is_flag=True, help="Go on with an unfinished run, as the same command does anyway.")
+@options.reading
+@options.overwrite
+@click.pass_context
+def train_map(
+    ctx: click.Context, raster: Path, labels: Path, out: Path, settings: dict[str, Any], **arguments: Any
+) -> None:
+    """Train on LABELS, map RASTER, and report the map's accuracy and areas.
+
+    RASTER is a file, or a folder or pattern of band files or of sheets. LABELS holds polygons or points, or
+    is a label raster.
+    """
+    if arguments["model"] is None:  # Checked here, or a setting could pass for one of the arguments.
+        CellProbeRecipe().updated(settings)
+    else:
+        find_model(arguments["model"]).recipe(arguments["recipe"], settings)
+    ctx.meta["after_interrupt"] = "To go on, run the same command (without --overwrite)."
+    run = keras_rs.train_map(raster, labels, out, **arguments, **settings)
+    if (assessment := run.reference or run.held_out) is None:
+        click.echo("No shape could be held out, so the map's accuracy is unknown.")
+    else:
+        click.echo(f"\n{'Against the reference' if run.reference else 'On held-out shapes'}:")
+        echo_assessment(assessment)
+    click.echo(f"Wrote {out / 'map.tif'} and {out / 'report.html'}")
 
 
 @click.command()

@@ -1,8 +1,5 @@
 """The commands `train` and `cut`."""
 
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -48,26 +45,11 @@ def train(
     ctx.meta["after_interrupt"] = "To go on, run the same command with --resume (and without --overwrite)."
     if cluster.size > 1:
         click.echo(f"Training waits for all {cluster.size} workers in TF_CONFIG.", err=True)
-    with _status_shown():
-        run = keras_rs.train_run(model, data, out, recipe, **arguments, **settings)
+    run = keras_rs.train_run(model, data, out, recipe, **arguments, **settings)
     if run.evaluation is not None:
         echo_evaluation(run.evaluation)
     if cluster.is_chief:
         click.echo(f"Wrote {out / 'model.keras'} and {out / 'report.html'}")
-
-
-@contextmanager
-def _status_shown() -> Iterator[None]:
-    """Shows what the library logs, such as the device and the precision."""
-    logger, handler = logging.getLogger("keras_rs"), logging.StreamHandler()
-    level = logger.level
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
 
 
 @click.command()

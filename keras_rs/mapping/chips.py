@@ -97,14 +97,18 @@ def chips(
                 "Lower --tile."
             )
         with open_labels(Path(labels), image.place, field, layer, encoding, crs) as placed:
-            paths = _paths(plan_chips(placed, tile, stride, min_cover))
+            planned = plan_chips(placed, tile, stride, min_cover)
+        paths = chip_paths(planned)
         check_folder(folder, paths.values(), overwrite)
         with staged_folder(folder) as stage:
-            kept = _write_chips(stage, paths, image, tile, choice, options)
+            kept = write_chips(stage, paths, image, tile, choice, options)
             if not kept:
                 raise KerasRSError(
                     f"Every label lies on nodata in {raster}. Check that both show the same place."
                 )
+            if len(kept) < len(paths):
+                damaged = " or damaged" if options.skip_unreadable else ""
+                warn(f"Left out {len(paths) - len(kept)} chip(s) that are mostly nodata{damaged}.")
             table = _manifest(kept, paths, tile, stride)
             write_csv(table, stage / MANIFEST_NAME)
 
@@ -113,7 +117,8 @@ def chips(
     return table
 
 
-def _paths(planned: Sequence[Chip]) -> dict[Chip, str]:
+def chip_paths(planned: Sequence[Chip]) -> dict[Chip, str]:
+    """Each chip's file, in a folder of its class."""
     folders = _folder_names(chip.label for chip in planned)
     return {chip: f"{folders[chip.label]}/r{chip.top}_c{chip.left}.tif" for chip in sorted(planned)}
 
@@ -129,7 +134,7 @@ def _folder_names(labels: Iterable[str]) -> dict[str, str]:
     return names
 
 
-def _write_chips(
+def write_chips(
     folder: Path, paths: dict[Chip, str], image: Raster, tile: int, choice: BandChoice, options: ReadOptions
 ) -> list[Chip]:
     """Writes the chips that are at least half valid, and returns those."""
@@ -148,9 +153,6 @@ def _write_chips(
                 place = image.place.regrid((tile, tile), (chip.top, chip.left))
                 write_scene(folder / path, pixels, place, bands, choice, options)
                 kept.append(chip)
-    if 0 < len(kept) < len(paths):
-        damaged = " or damaged" if options.skip_unreadable else ""
-        warn(f"Left out {len(paths) - len(kept)} chip(s) that are mostly nodata{damaged}.")
     return kept
 
 

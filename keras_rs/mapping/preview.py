@@ -38,12 +38,16 @@ class Preview:
         is_here = (top <= self.cell_rows) & (self.cell_rows < top + len(classes))
         self.classes[is_here] = classes[np.ix_(self.cell_rows[is_here] - top, self.cell_columns)]
 
+    def stretched(self, pixels: np.ndarray) -> np.ndarray:
+        """RGB values from 0 to 1, by the range of the whole image. Missing ones are white."""
+        values = self.image[np.isfinite(self.image)]
+        low, high = np.percentile(values, [1, 99]) if values.size else (0, 1)
+        return np.nan_to_num((pixels - low) / ((high - low) or 1), nan=1).clip(0, 1)
+
     def write(self, path: Path, class_names: Sequence[str], present: Sequence[int]) -> None:
         """Draws the image, and the map over it. The legend has the classes that are `present`."""
         colours = np.array(class_colours(class_names)) / 255
-        values = self.image[np.isfinite(self.image)]
-        low, high = np.percentile(values, [1, 99]) if values.size else (0, 1)
-        image = np.nan_to_num((self.image - low) / ((high - low) or 1), nan=1).clip(0, 1)
+        image = self.stretched(self.image)
         tinted = 0.7 * colours[self.classes] + 0.3 * image.mean(axis=-1, keepdims=True)
         has_class = (self.classes >= 0) & np.isfinite(self.image).any(axis=-1)
         mapped = np.where(has_class[..., None], tinted, image)

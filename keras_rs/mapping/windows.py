@@ -93,23 +93,33 @@ class WindowTask:
         return np.stack(np.meshgrid(tops - tops[0], lefts - lefts[0], indexing="ij"), axis=-1).reshape(-1, 2)
 
     def read(self, raster: Raster) -> tuple[np.ndarray, bool]:
-        """The window's pixels, and whether they are all missing because a damaged part was skipped."""
-        window = self.window
-        try:
-            with gdal_settings():  # They are per thread.
-                pixels = raster.read(window)
-        except UnreadableError:
-            if not self.options.skip_unreadable:
-                raise
-            return np.full((window.height, window.width, len(self.choice.indexes)), np.nan, np.float32), True
-        return pixels.to_float(self.choice, self.options), False
+        """`read_window` for this task."""
+        return read_window(raster, self.window, self.choice, self.options)
 
     def tile(self, pixels: np.ndarray, corner: np.ndarray) -> np.ndarray:
         """One tile of the window's pixels."""
-        tile = pixels[corner[0] :, corner[1] :][: self.down.tile, : self.across.tile]
-        lacking = (0, self.down.tile - tile.shape[0]), (0, self.across.tile - tile.shape[1]), (0, 0)
-        # A raster smaller than a tile is mirrored, since stretching it would change the ground resolution.
-        return np.pad(tile, lacking, "symmetric") if np.any(lacking) else tile
+        return padded(pixels[corner[0] :, corner[1] :], (self.down.tile, self.across.tile))
+
+
+def read_window(
+    raster: Raster, window: Window, choice: BandChoice, options: ReadOptions
+) -> tuple[np.ndarray, bool]:
+    """A window's pixels, and whether they are all missing because a damaged part was skipped."""
+    try:
+        with gdal_settings():  # They are per thread.
+            pixels = raster.read(window)
+    except UnreadableError:
+        if not options.skip_unreadable:
+            raise
+        return np.full((window.height, window.width, len(choice.indexes)), np.nan, np.float32), True
+    return pixels.to_float(choice, options), False
+
+
+def padded(pixels: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+    """The first rows and columns. Too few are mirrored, since stretching would change the resolution."""
+    tile = pixels[: size[0], : size[1]]
+    lacking = (0, size[0] - tile.shape[0]), (0, size[1] - tile.shape[1]), (0, 0)
+    return np.pad(tile, lacking, "symmetric") if np.any(lacking) else tile
 
 
 def read_and_classify(predictor: Predictor, task: WindowTask) -> WindowProbabilities:
@@ -137,11 +147,11 @@ def classify_window(
     values = np.zeros((len(is_needed), *probabilities.shape[1:3], _EXTRA_SUMS + probabilities.shape[3]), "f")
     tiles = np.flatnonzero(is_needed)[has_class]
     values[tiles, ..., _WEIGHT] = 1
-    values[tiles, ..., _NOVELTY] = np.nan_to_num(scores[has_class])[:, None, None]
+    values[tiles, ..., _NOVELTY] = np.nan_to_num(scores[has_class])
     values[tiles, ..., _EXTRA_SUMS:] = probabilities[has_class]
     sums = _spread(values, task) * (valid_share > 0)[..., None]
     sums[..., _VALID_SHARE] = sums[..., _WEIGHT] * valid_share
-    noticed = len(tiles), int(np.count_nonzero(scores > 1)), _fills(pixels, task)
+    noticed = len(tiles), round((scores > 1).mean(axis=(1, 2)).sum()), _fills(pixels, task)
     return WindowProbabilities(top, left, sums, value_range(pixels), is_damaged, has_gaps, *noticed)
 
 
@@ -155,7 +165,7 @@ def _fills(pixels: np.ndarray, task: WindowTask) -> tuple[float, ...]:
 def _classify_tiles(
     predictor: Predictor, task: WindowTask, pixels: np.ndarray, corners: np.ndarray, has_gaps: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A grid of probabilities for each tile, which for a scene classifier is 1 x 1; and its novelty."""
+    """A grid of probabilities for each tile, which for a scene classifier is 1 x 1; and one of novelty."""
     if task.by_cell:
         from keras_rs.mapping.cells import CellClassifier
 
@@ -173,7 +183,7 @@ def _classify_tiles(
     if not is_shared.all():
         tiles = (task.tile(pixels, corner) for corner in corners[~is_shared])
         probabilities[~is_shared], scores[~is_shared] = predictor.with_novelty(tiles)
-    return probabilities[:, None, None], scores
+    return probabilities[:, None, None], scores[:, None, None]
 
 
 def _spread(values: np.ndarray, task: WindowTask) -> np.ndarray:

@@ -49,7 +49,7 @@ class Architecture:
     def recipe(self, name: str, settings: Mapping[str, Any], data_set: str | None = None) -> Recipe:
         """A named recipe, for a catalogue data set if one is given, with some settings replaced."""
         if name not in self.recipes:
-            raise KerasRSError(f"{self.name} has no recipe {name!r}. Choose {' or '.join(self.recipes)}.")
+            raise KerasRSError(f"{self.name} has no recipe {name!r}. Choose from: {', '.join(self.recipes)}.")
         published = self.published.get(data_set or "", {}) if name == "paper" else {}
         return self.recipes[name].updated({**published, **settings})
 

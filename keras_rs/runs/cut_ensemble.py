@@ -1,14 +1,17 @@
 """`cut_ensemble`: fewer learners, for more speed."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
-from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import KerasRSError
-from keras_rs.inference.loading import Trained, as_model
-from keras_rs.models.gbrcn.network import first_learners, learners_of
+from keras_rs.inference.loading import Trained
+from keras_rs.inference.predictor import open_predictor
+
+if TYPE_CHECKING:
+    from keras_rs.classifier.scene_classifier import SceneClassifier
 
 
-def cut_ensemble(model: Trained, learners: int) -> SceneClassifier:
+def cut_ensemble(model: Trained, learners: int) -> "SceneClassifier":
     """A trained GBRCN as it stood after its first `learners` rounds. It shares their weights.
 
     Fewer learners are faster. They are not calibrated, and do not notice unfamiliar scenes.
@@ -25,15 +28,17 @@ def cut_ensemble(model: Trained, learners: int) -> SceneClassifier:
 
     Examples:
         >>> import keras_rs
-        >>> model = keras_rs.train("gbrcn", "scenes", learners=2, epochs=1, width=0.05, size=32)
+        >>> model = keras_rs.train("gbrcn", "scenes", learners=2, epochs=1, width=0.05)
         >>> keras_rs.cut_ensemble(model, 1).recipe["learners"]
         1
     """
-    whole = as_model(model)
-    if not learners_of(whole.network):
-        raise KerasRSError(
-            f"This model is {whole.metadata.architecture}, which has no learners. Give a gbrcn."
-        )
+    predictor = open_predictor(model)
+    if (architecture := predictor.metadata.architecture) != "gbrcn":
+        raise KerasRSError(f"This model is {architecture}, which has no learners. Give a gbrcn.")
+    from keras_rs.classifier.scene_classifier import SceneClassifier  # These start TensorFlow.
+    from keras_rs.models.gbrcn.network import first_learners, learners_of
+
+    whole = predictor.model
     metadata = replace(whole.metadata, recipe=whole.recipe | {"learners": learners})
     if learners != len(learners_of(whole.network)):  # These describe the whole ensemble.
         metadata = replace(metadata, temperature=1.0, novelty=None, history=metadata.history[:learners])

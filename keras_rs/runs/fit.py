@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import logging
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +14,7 @@ from keras_rs.data.scenes.scene_set import SceneSet, records
 from keras_rs.data.scenes.splits import related_units
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.layers.layout import channels_last
+from keras_rs.progress import status
 from keras_rs.training.calibration import choose_thresholds, fit_temperature, probabilities, unsmoothed
 from keras_rs.training.checkpoints import read_checkpoint
 from keras_rs.training.devices import describe_device
@@ -33,7 +33,7 @@ def fit_job(job: Job) -> SceneClassifier:
     check_agreement(
         job.strategy, hashlib.sha256(json.dumps([identity, job.checkpoint.done]).encode()).digest()
     )
-    logging.getLogger("keras_rs").info("Training on %s in %s.", describe_device(), job.recipe.precision)
+    status(f"Training on {describe_device()} in {job.recipe.precision}.")
     try:
         with channels_last():
             fitted = job.trainer(job)

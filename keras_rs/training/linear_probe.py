@@ -3,7 +3,8 @@
 import functools
 import hashlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import StratifiedGroupKFold
+from threadpoolctl import threadpool_limits
 
 from keras_rs.data.scenes.scene_set import records
 from keras_rs.data.scenes.splits import related_units
@@ -57,9 +59,7 @@ def fit_probe(job: Job, fitted: Fitted, store: ArrayStore, probe: Probe) -> Fitt
     """Fits the layer `logits` to the output of the layer `features`."""
     extract = _extractor(job, fitted, probe.is_frozen)
     features = extract(store)
-    mean, deviation = features.mean(axis=0), features.std(axis=0)
-    # The floor keeps a feature that hardly varies in training from swamping the rest later.
-    deviation = np.maximum(deviation, max(0.05 * deviation.mean(), 1e-3 * np.abs(mean).mean()) + 1e-6)
+    mean, deviation = standardisation(features)
     examples = Examples((features - mean) / deviation, job.targets(), job.scene_weights(), job.multi_label)
     validation = None
     if job.validation is not None:
@@ -72,6 +72,13 @@ def fit_probe(job: Job, fitted: Fitted, store: ArrayStore, probe: Probe) -> Fitt
     kernel = linear.kernel / deviation[:, None]
     fitted.network.get_layer("logits").set_weights([kernel, linear.bias - mean @ kernel])
     return replace(fitted, features=features, held_out_logits=linear.held_out_logits)
+
+
+def standardisation(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each feature's mean and deviation."""
+    mean, deviation = features.mean(axis=0), features.std(axis=0)
+    # The floor keeps a feature that hardly varies in training from swamping the rest later.
+    return mean, np.maximum(deviation, max(0.05 * deviation.mean(), 1e-3 * np.abs(mean).mean()) + 1e-6)
 
 
 def _extractor(job: Job, fitted: Fitted, is_frozen: bool) -> Callable[[ArrayStore], np.ndarray]:
@@ -132,18 +139,25 @@ def _fit_logistic(job: Job, examples: Examples, validation: np.ndarray | None, p
     return _Linear(dense.kernel.numpy(), dense.bias.numpy(), held_out)
 
 
+@contextmanager
+def logistic_fitting() -> Iterator[None]:
+    """For scikit-learn's L-BFGS. With more than one thread, SciPy's and NumPy's pools stall each other."""
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        yield
+
+
 def choose_decay(
     features: np.ndarray, labels: np.ndarray, weights: np.ndarray, units: list[list[int]], seed: int
 ) -> tuple[float, np.ndarray | None]:
     """The decay with the least cross-validated loss, and the held-out logits that it gives."""
     folds = [
         (fit, held, LogisticRegression(warm_start=True, max_iter=100))
-        for fit, held in _folds(labels, units, seed)
+        for fit, held in grouped_folds(labels, units, seed)
     ]
     if not folds:
         return _FALLBACK_DECAY, None
     best: tuple[float, float, np.ndarray | None] = (np.inf, _FALLBACK_DECAY, None)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    with logistic_fitting():
         for decay in _DECAYS:
             loss, logits = 0.0, np.full((len(labels), labels.max() + 1), np.nan, np.float32)
             for fit, held, model in folds:
@@ -159,7 +173,9 @@ def choose_decay(
     return best[1:]
 
 
-def _folds(labels: np.ndarray, units: list[list[int]], seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
+def grouped_folds(
+    labels: np.ndarray, units: list[list[int]], seed: int
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """The rows to fit and the rows to judge. Related scenes share a fold."""
     chosen = [units[index] for index in np.random.default_rng(seed).permutation(len(units))[:_MOST_SCENES]]
     groups, rows = np.array([(number, row) for number, unit in enumerate(chosen) for row in unit]).T

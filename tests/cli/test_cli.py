@@ -56,7 +56,7 @@ def test_the_demo_does_the_whole_job_quietly(tmp_path):
         ("train vgg scenes --out run", "Choose one of: lpcnn"),
         ("train lpcnn scenes --out run --set epoch=1", "The known ones are: batch_norm"),
         ("train lpcnn scenes --out run --set epochs", "KEY=VALUE"),
-        ("train lpcnn scenes --out run --recipe slow", "fast or paper"),
+        ("train lpcnn scenes --out run --recipe slow", "fast, best, paper"),
         ("train lpcnn scenes --out run --train-ratio 80", "at most 1"),
         ("train lpcnn scenes --out run --bands 1,9", "asks for band 9"),
         ("train lpcnn scenes --out old", "--overwrite"),

@@ -88,7 +88,7 @@ def test_class_folders_of_two_parts_may_differ_in_case(tmp_path):
     ],
 )
 def test_labels_that_may_be_one_are_kept_and_named(tmp_path, pair):
-    with pytest.warns(KerasRSWarning, match=f"different classes: '{pair[0]}' and '{pair[1]}'"):
+    with pytest.warns(KerasRSWarning, match=f"different classes: {pair[0]!r} and {pair[1]!r}"):
         assert load_scenes(listed(tmp_path, [*pair, pair[0]])).class_names == list(pair)
 
 

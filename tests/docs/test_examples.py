@@ -23,7 +23,9 @@ def files(tmp_path_factory, model_file):
     folder, random = tmp_path_factory.mktemp("examples"), np.random.default_rng(0)
     write_folder(folder / "scenes", 8)
     shutil.copy(model_file, folder / "model.keras")
-    write_raster(folder / "ortho.tif", np.hstack([scene(label, random, (192, 64)) for label in CLASSES]), **UTM)
+    write_raster(
+        folder / "ortho.tif", np.hstack([scene(label, random, (192, 64)) for label in CLASSES]), **UTM
+    )
     squares = [
         {
             "type": "Feature",
@@ -31,7 +33,10 @@ def files(tmp_path_factory, model_file):
             "geometry": {
                 "type": "Polygon",
                 "coordinates": [
-                    [UTM["transform"] * (64 * at + x, top + y) for x, y in ((0, 0), (64, 0), (64, 40), (0, 40), (0, 0))]
+                    [
+                        UTM["transform"] * (64 * at + x, top + y)
+                        for x, y in ((0, 0), (64, 0), (64, 40), (0, 40), (0, 0))
+                    ]
                 ],
             },
         }
@@ -39,7 +44,9 @@ def files(tmp_path_factory, model_file):
         for top in (0, 64, 128)
     ]
     crs = {"type": "name", "properties": {"name": UTM["crs"]}}
-    (folder / "labels.geojson").write_text(json.dumps({"type": "FeatureCollection", "crs": crs, "features": squares}))
+    (folder / "labels.geojson").write_text(
+        json.dumps({"type": "FeatureCollection", "crs": crs, "features": squares})
+    )
     return folder
 
 

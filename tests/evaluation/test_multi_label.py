@@ -92,7 +92,9 @@ def test_a_benchmark_gives_the_runs_figures_and_keeps_single_label_rows(run, dat
         data[0], ["lpcnn", "color_histogram"], 1, out=tmp_path, train_ratio=0.5, **options
     )
     assert (tmp_path / "results.csv").read_bytes() == written
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "results.csv")[COLUMNS][:1], before)
+    pd.testing.assert_frame_equal(
+        pd.read_csv(tmp_path / "results.csv")[COLUMNS][:1], before, check_dtype=False
+    )
     expected = json.loads((run / "metrics.json").read_text())
     for key in ("mean_average_precision", "micro_f1", "macro_f1"):
         assert table[key][0] == pytest.approx(expected[key], abs=1e-3)

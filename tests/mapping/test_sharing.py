@@ -134,8 +134,6 @@ def test_sharing_is_exact_with_a_downscale_and_gaps(tmp_path):
 @pytest.mark.parametrize("name", EACH_MODEL)
 def test_every_family_shares_with_nearly_the_same_answers(trained, name):
     model = trained(name)
-    if model.recipe.get("stride"):
-        pytest.skip("it classifies each cell of a tile, so its tiles hardly overlap")
     kind = choice(model, 8, approximate=True)
     shared, alone = both_ways(model, kind, 8, model.tile_size)
     assert np.mean(shared.argmax(axis=1) == alone.argmax(axis=1)) > 0.75

@@ -118,7 +118,7 @@ def test_test_scenes_change_no_weight(name, tmp_path):
             keras_rs.train_run(name, tmp_path / "set", tmp_path / str(seed), **MODELS[name].tiny).model
         )
     assert same_weights(*models)
-    assert models[0].metadata == models[1].metadata
+    assert models[0].metadata.to_config() == models[1].metadata.to_config()
 
 
 def test_a_run_records_itself_and_overwrite_replaces_only_its_own_files(data, tmp_path):

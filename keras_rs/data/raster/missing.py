@@ -14,17 +14,22 @@ def valid_pixels(pixels: np.ndarray) -> np.ndarray:
 
 
 def from_valid_pixels(pixels: np.ndarray) -> np.ndarray | None:
-    """The scene with its valid part mirrored into its gaps, or None if too little of it is valid.
+    """The scene without its gaps, or None if too little of it is valid."""
+    if not np.isnan(pixels.min()):
+        return pixels
+    return None if valid_pixels(pixels).mean() < MIN_VALID_SHARE else without_gaps(pixels)
+
+
+def without_gaps(pixels: np.ndarray) -> np.ndarray:
+    """A scene that has a valid pixel, with its valid part mirrored into its gaps.
 
     A flat fill would look like a class of its own, such as water or a field; a mirror keeps the texture.
     A band with no value at all stays NaN, and the model gives it the training mean.
     """
-    if not np.isnan(pixels.min()):
-        return pixels
     missing = np.isnan(pixels)
+    if not missing.any():
+        return pixels
     empty = missing.all(axis=-1)
-    if empty.mean() > 1 - MIN_VALID_SHARE:
-        return None
     filled = pixels[_mirror_sources(empty)] if empty.any() else pixels.copy()
     for band in np.flatnonzero((missing != empty[..., None]).any(axis=(0, 1))):
         if not missing[..., band].all():

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-Kind = Literal["points", "polygons", "raster"]
+Kind = Literal["points", "polygons", "raster", "held-out shapes"]
 _Z_95 = 1.96
 # The variance of a share that is estimated from one sample, at its worst.
 _LARGEST_VARIANCE = 0.25
@@ -23,7 +23,7 @@ class Assessment:
     Attributes:
         class_names: The classes of the map and of the reference.
         confusion: Counts of points or pixels, with a row per map class and a column per reference class.
-        reference_kind: "points", "polygons" or "raster".
+        reference_kind: "points", "polygons", "raster", or for `train_map`'s own labels "held-out shapes".
         overall_accuracy: The share of the map that is right.
         overall_accuracy_margin: Its margin.
         per_class: For each class `users_accuracy` and `producers_accuracy`, each with a `_margin`; `iou`;
@@ -74,6 +74,13 @@ class Assessment:
                 "The margins hold only if the points are a probability sample, drawn at random "
                 "over the map or within each of its classes."
             )
+        if self.reference_kind == "held-out shapes":
+            return (
+                "Each shape counts as one sample in the margins. But shapes that someone chose are not "
+                "a probability sample: they are clearer than most ground, so the map is probably less "
+                "accurate, and the margins do not hold. For valid ones, label the points that "
+                "`keras-rs assess --sample N` draws."
+            )
         source = "Polygons are" if self.reference_kind == "polygons" else "A label raster is"
         return (
             f"{source} not a probability sample: neighbouring pixels are alike, so the margins are too "
@@ -107,9 +114,17 @@ class Assessment:
 
 
 def estimate(
-    class_names: Sequence[str], counts: np.ndarray, mapped: np.ndarray, kind: Kind, in_metres: bool = True
+    class_names: Sequence[str],
+    counts: np.ndarray,
+    mapped: np.ndarray,
+    kind: Kind,
+    in_metres: bool = True,
+    cluster_size: float = 1.0,
 ) -> Assessment:
-    """Estimates from `counts` (map class x reference class) and each class's mapped area, in m² or pixels."""
+    """Estimates from `counts` (map class x reference class) and each class's mapped area, in m² or pixels.
+
+    In the margins, `cluster_size` samples count as one.
+    """
     counts, mapped = np.asarray(counts), np.asarray(mapped, float)
     weights, samples = mapped / mapped.sum(), counts.sum(axis=1)
     # Of a stratum without samples nothing is known: its area stays as mapped, and accuracy is about the rest.
@@ -118,7 +133,7 @@ def estimate(
     found, unsampled = cells.sum(axis=0), weights * (samples == 0)
     variances = np.where(
         samples[:, None] > 1,
-        fractions * (1 - fractions) / np.maximum(samples - 1, 1)[:, None],
+        fractions * (1 - fractions) / np.maximum(samples / cluster_size - 1, 1)[:, None],
         _LARGEST_VARIANCE,
     )
     cell_variances = weights[:, None] ** 2 * variances

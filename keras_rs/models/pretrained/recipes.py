@@ -9,7 +9,17 @@ from keras_rs.data.raster.imagery import Imagery
 from keras_rs.errors import KerasRSError, warn
 from keras_rs.presets import is_preset
 from keras_rs.training.recipes import GradientDescentRecipe
-from keras_rs.training.settings import AUTO, Auto, Count, NonNegative, Positive, Share, Views, Within
+from keras_rs.training.settings import (
+    AUTO,
+    Auto,
+    Count,
+    NonNegative,
+    Positive,
+    Settings,
+    Share,
+    Views,
+    Within,
+)
 
 Method = Literal["probe", "finetune"]
 Freeze = Annotated[int, Within(0)] | str | None
@@ -164,6 +174,21 @@ class InceptionRecipe(TransferRecipe):
 
     def architecture(self) -> dict[str, Any]:
         return {"gates": self.gates, "identity_gates": self.identity_gates, "last_block": self.last_block}
+
+
+@dataclass(frozen=True, kw_only=True)
+class CellProbeRecipe(Settings):
+    """The settings of `train-map`'s own model, which classifies every cell of a tile in one pass.
+
+    Attributes:
+        weights: Where DINOv2's weights come from. None leaves it out, and only local statistics remain.
+        rgb_bands: The red, green and blue bands, counted from 1.
+        views: Among how many shifted and turned copies of the tiles the labelled pixels are shared out.
+    """
+
+    weights: str | None = "facebook/dinov2-small"
+    rgb_bands: Auto[tuple[Count, ...]] = AUTO
+    views: Views = 4
 
 
 def _find_rgb(imagery: Imagery) -> tuple[int, ...]:

@@ -95,7 +95,9 @@ def test_the_saved_logits_are_the_shrunk_weighted_sum_and_can_be_cut(tmp_path):
         rho * learner(model.preparation(images)).numpy() / 3
         for rho, learner in zip(multipliers, learners_of(model.network), strict=True)
     ]
-    np.testing.assert_allclose(model(images), softmax(sum(terms), axis=1), atol=1e-5)
+    np.testing.assert_allclose(
+        model(images), softmax(sum(terms) / model.metadata.temperature, axis=1), atol=1e-5
+    )
     assert cli("cut", tmp_path, tmp_path / "first.keras", "--learners", 1).exit_code == 0
     np.testing.assert_allclose(
         keras_rs.load_model(tmp_path / "first.keras")(images), softmax(terms[0], axis=1), atol=1e-5

@@ -1,0 +1,1 @@
+"""From a raster and a few labelled shapes to an assessed map."""

@@ -1,0 +1,209 @@
+"""`train_map`: sample the labels, choose, fit, map, assess, report."""
+
+import shutil
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.raster.georeferencing import Georeferencing
+from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.evaluation.assessment.assess import assess
+from keras_rs.evaluation.assessment.estimator import Assessment
+from keras_rs.evaluation.assessment.held_out import assess_held_out
+from keras_rs.evaluation.assessment.map_report import MapRecord, write_map_report
+from keras_rs.evaluation.assessment.report import FILE_NAMES
+from keras_rs.inference.saved import find_saved
+from keras_rs.mapping.labels.opening import Labels, check_exists, open_labels
+from keras_rs.mapping.labels.raster_labels import RasterLabels
+from keras_rs.mapping.legend import class_codes
+from keras_rs.mapping.map_raster import map_raster
+from keras_rs.outputs import PathLike, check_folder, remove_sidecars, staged
+from keras_rs.runs.folder import locked
+from keras_rs.runs.train_map.fitting import Choice, Method, choose_and_fit
+from keras_rs.runs.train_map.labelled_raster import LabelledRaster, open_complete_bands
+from keras_rs.runs.train_map.unfinished import Unfinished, is_unfinished
+
+_OPTIONAL = ("novelty.tif", "label_next.geojson", "label_next.csv")
+_FILES = ("model.keras", "map.tif", "confidence.tif", *FILE_NAMES, *_OPTIONAL)
+
+
+@dataclass(frozen=True, eq=False)
+class MapRun:
+    """What `train_map` returns.
+
+    Attributes:
+        folder: Holds the model, the rasters and the report.
+        tile, stride: The ground that decides a cell's class, and the side of a cell, in pixels.
+        reason: What was chosen and why, in words.
+        candidates: A row for each tile that was tried, with its held-out `accuracy` and `loss`.
+        areas: The content of `areas.csv`.
+        held_out: The assessment on shapes that the model did not see. None if none could be held out.
+        reference: The assessment against the reference, if one was given.
+    """
+
+    folder: Path
+    tile: int
+    stride: int
+    reason: str
+    candidates: pd.DataFrame = field(repr=False)
+    areas: pd.DataFrame = field(repr=False)
+    held_out: Assessment | None
+    reference: Assessment | None
+
+
+def train_map(
+    raster: PathLike,
+    labels: PathLike,
+    out: PathLike,
+    *,
+    model: str | Callable[..., Any] | None = None,
+    recipe: str = "fast",
+    tile: int | None = None,
+    stride: int | None = None,
+    reference: PathLike | None = None,
+    field: str | None = None,
+    reference_field: str | None = None,
+    layer: str | None = None,
+    encoding: str | None = None,
+    crs: str | None = None,
+    seed: int = 0,
+    resume: bool = False,
+    overwrite: bool = False,
+    bands: Sequence[int | str] | None = None,
+    scale: float = 1.0,
+    offset: float = 0.0,
+    nodata: float | None = None,
+    skip_unreadable: bool = False,
+    **settings: Any,
+) -> MapRun:
+    """Trains on labelled shapes, maps the raster, and reports the map's accuracy and areas.
+
+    Args:
+        raster: An image file, or a folder or pattern of band files or of adjoining sheets.
+        labels: Polygons, points or a label raster, as `chips` takes them.
+        out: The folder for `model.keras`, `map.tif`, `confidence.tif`, `novelty.tif`, `metrics.json`,
+            `areas.csv`, `label_next.geojson` and `report.html`.
+        model: A name or a builder, as in `train`. By default the cell probe, which classifies each cell.
+        recipe: That model's recipe.
+        tile: The side, in pixels, of the ground that decides a cell's class. By default it is chosen.
+        stride: The side of a cell of the map, in pixels. By default it is chosen.
+        reference: Other labels to assess the map against. They have no say in any choice.
+        field: The attribute that holds the class, unless it has a usual name.
+        reference_field: The same for the reference. By default `field`, if the reference has that.
+        layer, encoding, crs: How to read the labels, as in `chips`.
+        seed: Settles the sampled pixels, the folds and every other draw.
+        resume: Go on with the folder's unfinished run, which the same arguments do without it too.
+        overwrite: Replace the folder's earlier run, finished or not.
+        bands, scale, offset, nodata, skip_unreadable: How to read the raster, as in `map_raster`.
+        **settings: Fields of the model's recipe. The cell probe has `weights`, `rgb_bands` and `views`.
+
+    Returns:
+        The choices, the areas and the assessments.
+
+    Raises:
+        KerasRSError: If a file cannot be read, fewer than two classes lie on the raster, or `out` holds
+            another run.
+
+    Examples:
+        >>> import keras_rs
+        >>> run = keras_rs.train_map("ortho.tif", "labels.geojson", "landuse", weights=None)
+        >>> list(run.areas["class"]), run.held_out.overall_accuracy > 0.9
+        (['checks', 'smooth', 'stripes'], True)
+    """
+    folder, method = Path(out), Method(model, recipe, settings, tile, stride, seed)
+    source, shapes, truth = Path(raster), Path(labels), None if reference is None else Path(reference)
+    check_exists(shapes)
+    if resume and overwrite:
+        raise KerasRSError("--resume goes on with a run, and --overwrite replaces it. Pass one of them.")
+    if resume and (folder / "map.tif").exists() and not is_unfinished(folder):
+        raise KerasRSError(f"The run in {folder} is finished already. --overwrite runs it again.")
+    check_folder(folder, _FILES, overwrite or is_unfinished(folder))
+    given = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
+
+    with open_complete_bands(source, given) as (image, band_choice, options), locked(folder):
+        _check_inputs_kept(folder, [*image.files, shapes, *filter(None, [truth])])
+        if truth is not None:
+            reference_field = _check_reference(truth, image.place, reference_field, field)
+        if model is not None and tile and tile > min(image.shape):
+            raise KerasRSError(f"{source} is too small for tiles of {tile} px. Lower --tile.")
+        with open_labels(shapes, image.place, field, layer, encoding, crs) as placed:
+            labelled = LabelledRaster.of(image, band_choice, options, placed, seed)
+            codes = _codes(placed, labelled.samples.class_names)
+        if lone := labelled.samples.lone_classes:
+            warn(
+                f"Not evaluated, for lack of a second shape: {first_few(lone)}. Label another place for each."
+            )
+
+        imagery, digest = labelled.measure()
+        identity = vars(method) | {
+            "model": method.name,
+            "reading": asdict(options),
+            "raster or labels": digest,
+        }
+        unfinished = Unfinished(folder, identity, overwrite)
+        choice = choose_and_fit(method, labelled, imagery, unfinished)
+        with staged(folder) as stage:
+            areas = _write_map(stage, source, choice, options, codes)
+            held_out = assess_held_out(labelled.samples, choice.held_out_logits, areas)
+            checked = None if truth is None else assess(stage / "map.tif", truth, field=reference_field)
+            names = source.name, shapes.name, truth and truth.name
+            record = MapRecord(*names, choice.reason, choice.candidates, areas, held_out, checked)
+            write_map_report(stage, record, labelled.read, image.place, imagery, labelled.samples)
+            stale = [folder / name for name in _OPTIONAL if not (stage / name).exists()]
+        for path in stale:
+            path.unlink(missing_ok=True)
+            remove_sidecars(path)
+        unfinished.remove()
+    return MapRun(
+        folder, choice.tile, choice.stride, choice.reason, choice.candidates, record.areas, held_out, checked
+    )
+
+
+def _check_inputs_kept(folder: Path, inputs: Sequence[Path]) -> None:
+    outputs = {(folder / name).resolve() for name in _FILES}
+    for path in inputs:
+        if path.resolve() in outputs:
+            raise KerasRSError(
+                f"{path} is an input, and would be replaced. Rename it, or choose another --out."
+            )
+
+
+def _check_reference(path: Path, place: Georeferencing, own: str | None, shared: str | None) -> str | None:
+    """Reads the reference now, so that a fault in it costs no training. Returns its field."""
+    try:
+        with open_labels(path, place, own or shared):
+            return own or shared
+    except KerasRSError as error:
+        if own is None and shared is not None:
+            return _check_reference(path, place, None, None)
+        raise KerasRSError(str(error).replace("--field", "--reference-field")) from None
+
+
+def _codes(labels: Labels, class_names: Sequence[str]) -> dict[str, int]:
+    """The values that the user knows the classes by, if there are any."""
+    if isinstance(labels, RasterLabels):
+        return labels.codes
+    return dict(zip(class_names, class_codes(class_names) or (), strict=False))
+
+
+def _write_map(
+    folder: Path, raster: Path, choice: Choice, options: ReadOptions, codes: dict[str, int]
+) -> pd.DataFrame:
+    """Writes the model and the rasters, and returns the mapped areas."""
+    shutil.copyfile(choice.model, folder / "model.keras")
+    metadata = find_saved(choice.model).metadata
+    return map_raster(
+        choice.model,
+        raster,
+        folder / "map.tif",
+        stride=choice.stride,
+        confidence=folder / "confidence.tif",
+        novelty=False if metadata.novelty is None else folder / "novelty.tif",
+        share_compute="approximate",
+        codes=[codes[name] for name in metadata.class_names] if codes else False,
+        **asdict(options),
+    )
