@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from keras_rs.cli import inference, mapping, options, training
+from keras_rs.cli import inference, labels, mapping, options, training
 from keras_rs.errors import KerasRSError
 from keras_rs.outputs import check_writable, staged
 
@@ -20,8 +20,16 @@ _NAMES = (
     "serving",
     "map.tif",
     "map.png",
+    "landuse",
 )
-_USED = (training.train, inference.evaluate, inference.predict, inference.export, mapping.map_command)
+_USED = (
+    training.train,
+    inference.evaluate,
+    inference.predict,
+    inference.export,
+    mapping.map_command,
+    labels.train_map,
+)
 _COMMANDS = {command.name: command for command in _USED}
 
 
@@ -32,7 +40,7 @@ _COMMANDS = {command.name: command for command in _USED}
 @options.overwrite
 @click.pass_context
 def demo(ctx: click.Context, out: Path, overwrite: bool) -> None:
-    """Train, evaluate, predict, export and map, on synthetic scenes."""
+    """Train, evaluate, predict, export and map, on synthetic imagery."""
     check_writable(out)
     if not overwrite and any((out / name).exists() for name in _NAMES):
         raise KerasRSError(f"{out} holds a demo already. Choose another --out, or pass --overwrite.")
@@ -47,17 +55,19 @@ def demo(ctx: click.Context, out: Path, overwrite: bool) -> None:
         "the accuracy says nothing about real imagery."
     )
 
-    run = out / "run"
+    run, image = out / "run", out / "orthophoto.tif"
     for step in (
         ("train", "lpcnn", out / "scenes", "--out", run, "--set", "epochs=20"),
         ("evaluate", run, out / "new_scenes", "--out", out / "evaluation"),
         ("predict", run, out / "new_scenes", "--out", out / "predictions.csv"),
         ("export", run, out / "serving"),
-        ("map", run, out / "orthophoto.tif", out / "map.tif", "--stride", "8", "--preview", out / "map.png"),
+        ("map", run, image, out / "map.tif", "--stride", "8", "--preview", out / "map.png"),
+        # Without DINOv2's weights, so that the demo downloads nothing.
+        ("train-map", image, out / "labels.geojson", "--out", out / "landuse", "--set", "weights=none"),
     ):
         name, *arguments = map(str, step)
         click.secho(f"\n$ keras-rs {shlex.join([name, *arguments])}", bold=True)
         command = _COMMANDS[name]
         with command.make_context(name, arguments + ["--overwrite"] * overwrite, parent=ctx) as context:
             command.invoke(context)
-    click.echo(f"\nOpen {run / 'report.html'} and {out / 'map.png'}.")
+    click.echo(f"\nOpen {run / 'report.html'} and {out / 'landuse' / 'report.html'}.")

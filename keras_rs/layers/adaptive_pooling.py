@@ -47,6 +47,15 @@ class AdaptiveMaxPooling2D(_AdaptivePooling):
     """The maximum in each cell of an `output_size` grid, for channels-last input of any size.
 
     Cell `i` of `n` over length `h` covers `floor(i * h / n)` up to `ceil((i + 1) * h / n)`.
+
+    Args:
+        output_size: The side of the grid, or its rows and columns.
+
+    Examples:
+        >>> import numpy as np, keras_rs
+        >>> image = np.arange(16.0).reshape(1, 4, 4, 1)
+        >>> keras_rs.layers.AdaptiveMaxPooling2D(2)(image).numpy().ravel().tolist()
+        [5.0, 7.0, 13.0, 15.0]
     """
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
@@ -61,7 +70,17 @@ class AdaptiveMaxPooling2D(_AdaptivePooling):
 
 @register
 class AdaptiveAveragePooling2D(_AdaptivePooling):
-    """The mean in each cell of an `output_size` grid. The cells are those of `AdaptiveMaxPooling2D`."""
+    """The mean in each cell of an `output_size` grid. The cells are those of `AdaptiveMaxPooling2D`.
+
+    Args:
+        output_size: The side of the grid, or its rows and columns.
+
+    Examples:
+        >>> import numpy as np, keras_rs
+        >>> image = np.arange(16.0).reshape(1, 4, 4, 1)
+        >>> keras_rs.layers.AdaptiveAveragePooling2D(2)(image).numpy().ravel().tolist()
+        [2.5, 4.5, 10.5, 12.5]
+    """
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
         if pool := self._plain_pool(inputs):

@@ -18,6 +18,12 @@ class LargePatchSampling(keras.Layer):
     Args:
         ratio: The window's share of each side, from 0.5 to 1. Of several, one is drawn per batch.
         seed: Makes the sequence of windows repeatable.
+
+    Examples:
+        >>> import numpy as np, keras_rs
+        >>> sampling = keras_rs.layers.LargePatchSampling(0.75)
+        >>> tuple(sampling(np.ones((2, 40, 40, 3)), training=True).shape)
+        (2, 30, 30, 3)
     """
 
     def __init__(self, ratio: float | Sequence[float], seed: int | None = None, **kwargs: Any) -> None:

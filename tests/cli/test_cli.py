@@ -47,6 +47,8 @@ def test_the_demo_does_the_whole_job_quietly(tmp_path):
     assert json.loads((tmp_path / "demo/evaluation/metrics.json").read_text())["overall_accuracy"] >= 0.9
     for name in ("run/report.html", "predictions.csv", "serving/saved_model.pb", "map.tif", "map.png"):
         assert (tmp_path / "demo" / name).exists()
+    assert "Training on the CPU" in output and "Chose local statistics" in output
+    assert json.loads((tmp_path / "demo/landuse/metrics.json").read_text())["overall_accuracy"] >= 0.9
 
 
 @pytest.mark.parametrize(

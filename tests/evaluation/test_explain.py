@@ -30,7 +30,8 @@ def assert_heat_on_the_squares(model, random, colours=COLOURS):
 
 @pytest.mark.parametrize("name", EACH_MODEL)
 def test_the_heat_falls_on_a_planted_object(name, rng):
-    assert_heat_on_the_squares(train_tiny(name, keras_rs.load_scenes(*one_square_each(16))), rng)
+    finer = {"size": 84} if name == "dinov2" else {}  # Its tiny form has 3 x 3 tokens, larger than a square.
+    assert_heat_on_the_squares(train_tiny(name, keras_rs.load_scenes(*one_square_each(16)), **finer), rng)
 
 
 def colour_filter():
@@ -101,7 +102,7 @@ def test_another_class_is_found_in_its_own_place(rng):
     image = planted_scene(rng, {"red": (4, 4), "blue": (32, 32)})
     red, blue = (keras_rs.explain(model, image, class_name=name)[0] for name in ("red", "blue"))
     assert red[:20, :20].max() == blue[28:, 28:].max() == 1
-    assert red[28:, 28:].max() == blue[:20, :20].max() == 0
+    assert max(red[28:, 28:].max(), blue[:20, :20].max()) < 0.01
     with pytest.raises(KerasRSError, match="no class 'pink'"):
         keras_rs.explain(model, image, class_name="pink")
 

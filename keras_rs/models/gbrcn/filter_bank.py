@@ -19,6 +19,14 @@ class FilterBank:
         learner: A chain of convolutions, which shows the shapes.
         sizes: The bank's filters for each convolution.
         seed: For the initial filters.
+
+    Examples:
+        >>> import numpy as np, keras_rs
+        >>> from keras import Input, Sequential, layers
+        >>> learner = Sequential([Input((16, 16, 3)), layers.Conv2D(4, 3), layers.Conv2D(8, 3)])
+        >>> bank = keras_rs.layers.FilterBank(learner, sizes=[10, 20])
+        >>> [len(filters) for filters in bank.draw(np.random.default_rng(0))]
+        [4, 8]
     """
 
     def __init__(self, learner: keras.Model, sizes: Sequence[int], seed: int | None = None) -> None:

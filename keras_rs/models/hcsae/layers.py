@@ -17,7 +17,19 @@ _CHUNK = 8192
 
 @register
 class ZCAWhitening(keras.Layer):
-    """Centres vectors, and turns each eigenvalue `s` of their covariance into `s / (s + epsilon)`."""
+    """Centres vectors, and turns each eigenvalue `s` of their covariance into `s / (s + epsilon)`.
+
+    Args:
+        epsilon: Keeps directions of little variance, which are mostly noise, from being magnified.
+
+    Examples:
+        >>> import numpy as np, keras_rs
+        >>> vectors = np.random.default_rng(0).normal(5, 10, (1000, 4)).astype("float32")
+        >>> whitening = keras_rs.layers.ZCAWhitening()
+        >>> whitening.adapt(vectors)
+        >>> round(float(np.std(whitening(vectors))), 1)
+        1.0
+    """
 
     needs_float32 = True
 
@@ -75,6 +87,19 @@ class SparseAutoEncoder(keras.Layer):
 
     It adds two losses: `weight_decay / 2` times the squared weights, and `sparsity_weight` times the sum
     over units of KL(`sparsity` || the unit's mean activation). Dropout applies in training.
+
+    Args:
+        units: The hidden units.
+        sparsity: The mean activation that each unit is pulled towards.
+        sparsity_weight, weight_decay: The weights of the two losses.
+        input_dropout, hidden_dropout: The shares of the inputs and of the units that are dropped.
+        seed: For the initial weights and the dropout.
+
+    Examples:
+        >>> import numpy as np, keras_rs
+        >>> layer, patches = keras_rs.layers.SparseAutoEncoder(20), np.ones((5, 12), "float32")
+        >>> tuple(layer(patches).shape), tuple(layer.encode(patches).shape)
+        ((5, 12), (5, 20))
     """
 
     needs_float32 = True
@@ -141,6 +166,11 @@ class ConvolutionalEncoder(keras.Layer):
         contrast: Also divide each patch by its deviation. Its mean is always removed.
         activation: False leaves out the sigmoid, so that it can follow a maximum pool.
         seed: For the initial weights, which `fold` replaces.
+
+    Examples:
+        >>> import numpy as np, keras_rs
+        >>> tuple(keras_rs.layers.ConvolutionalEncoder(20, 5)(np.ones((1, 32, 32, 3))).shape)
+        (1, 28, 28, 20)
     """
 
     needs_float32 = True

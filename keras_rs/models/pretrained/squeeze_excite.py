@@ -19,6 +19,12 @@ class SqueezeExcite(keras.Layer):
         identity: Start with every gate at 1 (twice the sigmoid, last kernel zero), so that a pretrained
             network is unchanged. False gives the plain sigmoid.
         seed: For the initial weights.
+
+    Examples:
+        >>> import numpy as np, keras_rs
+        >>> maps = np.ones((1, 8, 8, 32), "float32")
+        >>> np.allclose(keras_rs.layers.SqueezeExcite()(maps), maps)
+        True
     """
 
     def __init__(

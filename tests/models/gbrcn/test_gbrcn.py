@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +8,7 @@ import tensorflow as tf
 from scipy.special import log_softmax, softmax
 
 import keras_rs
-from keras_rs import KerasRSError
+from keras_rs import KerasRSError, SceneClassifier
 from keras_rs.layers import FilterBank
 from keras_rs.models.gbrcn.layers import AveragedSoftmax, LocalResponseNormalization
 from keras_rs.models.gbrcn.network import cnet, learners_of
@@ -102,7 +104,8 @@ def test_the_saved_logits_are_the_shrunk_weighted_sum_and_can_be_cut(tmp_path):
     np.testing.assert_allclose(
         keras_rs.load_model(tmp_path / "first.keras")(images), softmax(terms[0], axis=1), atol=1e-5
     )
-    losses = [keras_rs.evaluate(keras_rs.cut_ensemble(model, count), scenes).loss for count in (1, 2)]
+    uncalibrated = SceneClassifier(model.preparation, model.network, replace(model.metadata, temperature=1.0))
+    losses = [keras_rs.evaluate(keras_rs.cut_ensemble(uncalibrated, count), scenes).loss for count in (1, 2)]
     np.testing.assert_allclose(pd.read_csv(tmp_path / "history.csv")["loss"], losses, atol=2e-3)
     with pytest.raises(KerasRSError, match="has 2 learners"):
         keras_rs.cut_ensemble(model, 3)
