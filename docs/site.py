@@ -50,7 +50,9 @@ def first_page() -> str:
 
 def directives(module: Any, names: list[str]) -> str:
     """An entry for each name, which mkdocstrings fills in from the docstring."""
-    return "".join(f"\n::: {getattr(module, name).__module__}.{name}\n" for name in sorted(names, key=str.lower))
+    return "".join(
+        f"\n::: {getattr(module, name).__module__}.{name}\n" for name in sorted(names, key=str.lower)
+    )
 
 
 def commands() -> str:
@@ -81,10 +83,15 @@ def recipes() -> str:
         "# Recipe fields\n\nChange a field with `--set KEY=VALUE`, or as a keyword of `keras_rs.train`. "
         "Where a size or a length is `none`, it follows from the scenes."
     ]
-    for name, named in {**{n: m.recipes for n, m in MODELS.items()}, "Your own builder": GENERAL_RECIPES}.items():
+    for name, named in {
+        **{n: m.recipes for n, m in MODELS.items()},
+        "Your own builder": GENERAL_RECIPES,
+    }.items():
         values, meanings = [asdict(recipe) for recipe in named.values()], field_meanings(named["fast"])
         rows = [["field", *named, "meaning"], ["---"] * (len(named) + 2)]
         rows += [[f"`{key}`", *(setting_text(v[key]) for v in values), meanings[key]] for key in values[0]]
-        table = "\n".join("| " + " | ".join(cell.replace("|", "&#124;") for cell in row) + " |" for row in rows)
+        table = "\n".join(
+            "| " + " | ".join(cell.replace("|", "&#124;") for cell in row) + " |" for row in rows
+        )
         parts.append(f"## {name}\n\n{table}")
     return "\n\n".join(parts)
