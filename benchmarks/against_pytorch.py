@@ -1,6 +1,6 @@
-"""Our rates beside PyTorch's and a matrix product's, in bfloat16, in turns on the same cores.
+"""Our rates beside PyTorch's and a matrix product's, in turns on the same cores.
 
-python benchmarks/against_pytorch.py PYTHON [dinov2] [lpcnn_fast] [lpcnn_paper]
+python benchmarks/against_pytorch.py PYTHON float32|bfloat16 [dinov2] [lpcnn_fast] [lpcnn_paper]
 
 PYTHON is an interpreter with torch==2.13.0 and transformers; `torch.compile` needs a C++ compiler too. It
 runs in a process of its own, so that neither library's threads disturb the other's.
@@ -9,6 +9,7 @@ runs in a process of its own, so that neither library's threads disturb the othe
 import functools
 import itertools
 import os
+import re
 import statistics
 import subprocess
 import sys
@@ -17,11 +18,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from measuring import in_turns, matrix_product, median_ratio
+from measuring import KEEP_MEMORY, in_turns, matrix_product, median_ratio
 
 CLASSES, TURNS = 21, 9
-# Otherwise glibc gives PyTorch's large tensors back after each step, and page faults can halve its rate.
-KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**32)}
 
 
 class Task(NamedTuple):
@@ -32,6 +31,11 @@ class Task(NamedTuple):
     side: int
     scenes: int
     settings: tuple[str, ...]
+    precision: str = "bfloat16"
+
+    def in_float32(self) -> "Task":
+        settings = (re.sub("autocast|weights", "float32", setting) for setting in self.settings)
+        return self._replace(settings=tuple(dict.fromkeys(settings)), precision="float32")
 
     @property
     def training_batch(self) -> int:
@@ -85,7 +89,9 @@ def _training(task: Task, network: Any, image: np.ndarray) -> Callable[[], float
     from keras_rs.training.gradient_descent import GradientDescent
 
     size = task.training_batch
-    recipe = MODELS[task.model.split("_")[0]].recipe("fast", {"batch_size": size, "precision": "bfloat16"})
+    recipe = MODELS[task.model.split("_")[0]].recipe(
+        "fast", {"batch_size": size, "precision": task.precision}
+    )
     batches = Batches(
         lambda *_: (image,), np.eye(CLASSES, dtype=np.float32), np.ones(CLASSES, np.float32), size, 0
     )
@@ -98,7 +104,7 @@ def _inference(task: Task, network: Any, image: np.ndarray) -> Callable[[], floa
     from keras_rs.classifier.batching import run_batches
     from keras_rs.training.inputs import BatchPredictor
 
-    forward = BatchPredictor(network, image.shape, "bfloat16", final=True)
+    forward = BatchPredictor(network, image.shape, task.precision, final=True)
     batches = [np.stack([image] * forward.batch_size)] * -(-task.scenes // forward.batch_size)
     return lambda: sum(map(len, run_batches(forward.function, batches)))
 
@@ -115,7 +121,7 @@ def report(task: Task, rates: dict[str, list[float]]) -> None:
         )
 
 
-def main(python: str, *models: str) -> None:
+def main(python: str, precision: str, *models: str) -> None:
     command = [python, Path(__file__).with_name("pytorch_side.py")]
     pipe = subprocess.PIPE
     with subprocess.Popen(
@@ -126,10 +132,10 @@ def main(python: str, *models: str) -> None:
             print(*task[:4], setting, file=process.stdin, flush=True)
             return float(process.stdout.readline())
 
-        for task in TASKS:
+        for task in TASKS if precision == "bfloat16" else map(Task.in_float32, TASKS):
             if not models or task.model in models:
                 work = {setting: functools.partial(theirs, task, setting) for setting in task.settings}
-                work |= {"keras_rs": ours(task), "product": matrix_product("bfloat16")}
+                work |= {"keras_rs": ours(task), "product": matrix_product(precision)}
                 report(task, in_turns(work, TURNS))
 
 

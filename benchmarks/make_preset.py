@@ -1,10 +1,9 @@
 """Turns a run on a catalogue data set into a preset.
 
-python benchmarks/make_preset.py RUN DATA_SET "WHAT THE SCENES WERE"
+python benchmarks/make_preset.py RUN DATA_SET "WHAT THE SCENES WERE" [NAME]
 """
 
 import json
-import shutil
 import sys
 from pathlib import Path
 
@@ -13,28 +12,30 @@ import pandas as pd
 
 import keras_rs
 from keras_rs.data.discovery.catalogue import CATALOGUE
-from keras_rs.presets import FOLDER
+from keras_rs.presets import FOLDER, is_preset
 
 
-def main(run: Path, data_set: str, description: str) -> None:
-    record, metrics = (json.loads((run / name).read_text()) for name in ("run.json", "metrics.json"))
-    name, published = f"{record['model']}_{data_set}", CATALOGUE[data_set]
-    if record["recipe"].get("method") == "probe":  # The backbone is as published, so only the head is kept.
-        model = keras_rs.load_model(run)
-        kernel, bias = model.network.get_layer("logits").get_weights()
-        config = {
-            "metadata": model.metadata.to_config(),
-            "preparation": model.preparation.get_config(),
-            "views": model.views,
-        }
-        np.savez(
-            FOLDER / f"{name}.npz",
-            kernel=kernel,
-            bias=bias,
-            config=np.frombuffer(json.dumps(config).encode(), np.uint8),
-        )
-    else:
-        shutil.copy(run / "model.keras", FOLDER / f"{name}.keras")
+def save_preset(model: keras_rs.SceneClassifier, name: str) -> None:
+    """Of a probe, only the classifier is kept, since its backbone is as published."""
+    if model.recipe.get("method") != "probe":
+        model.save(FOLDER / f"{name}.keras")
+        return
+    kernel, bias = model.network.get_layer("logits").get_weights()
+    config = {
+        "metadata": model.metadata.to_config(),
+        "preparation": model.preparation.get_config(),
+        "views": model.views,
+    }
+    text = np.frombuffer(json.dumps(config).encode(), np.uint8)
+    np.savez_compressed(FOLDER / f"{name}.npz", kernel=kernel, bias=bias, config=text)
+
+
+def main(run: Path, data_set: str, description: str, name: str = "") -> None:
+    record, metrics = (json.loads((run / file).read_text()) for file in ("run.json", "metrics.json"))
+    name, published = name or f"{record['model']}_{data_set}", CATALOGUE[data_set]
+    if is_preset(name):
+        sys.exit(f"The preset {name} is released, and must keep its answers. Give another name.")
+    save_preset(keras_rs.load_model(run), name)
     split = pd.read_csv(run / "split.csv")
     preset = {
         "data": description,

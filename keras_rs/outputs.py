@@ -15,8 +15,10 @@ from keras_rs.errors import KerasRSError
 PathLike = str | os.PathLike[str]
 STAGING_PREFIX = ".keras-rs-partial-"
 # What a GIS or SQLite leaves beside a file, and would take for part of the next file of that name.
-_SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".aux", ".vat.dbf", ".vat.cpg")
-_SIDECARS += (".AUX.XML", ".OVR", ".MSK", "-wal", "-shm", "-journal")
+_SIDECARS = (
+    *(".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".aux", ".vat.dbf", ".vat.cpg"),
+    *(".AUX.XML", ".OVR", ".MSK", "-wal", "-shm", "-journal"),
+)
 _GIS_SUFFIXES = (".tif", ".tiff", ".png", ".gpkg")
 # pyogrio takes a path for an address, in which these divide the parts.
 _ADDRESS_MARKS = re.compile(r"[!;?#\t\r\n]")

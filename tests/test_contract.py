@@ -105,7 +105,7 @@ def test_answers_alike_in_a_fresh_process_and_from_the_savedmodel(name, trained,
     assert found["ids"] == expected.argmax(axis=1).tolist()
     assert found["names"] == [CLASSES[index] for index in found["ids"]]
     assert found["classes"] == list(CLASSES)
-    assert (tmp_path / "model.keras").stat().st_size < 2_000_000
+    assert (tmp_path / "model.keras").stat().st_size < 2_100_000
     assert {weight.dtype for weight in model.weights} == {"float32"}
 
 

@@ -13,6 +13,7 @@ def test_presets_are_small_and_recorded():
         model, record = keras_rs.load_model(name), preset_record(name)
         assert model.class_names == sorted(CATALOGUE[record["data_set"]].classes)
         assert model.recipe == record["recipe"]
+        assert model.metadata.novelty is not None
 
 
 @pytest.mark.parametrize(("name", "step"), [("lpcnn_uc_merced", 1), ("dinov2_uc_merced", 42)])

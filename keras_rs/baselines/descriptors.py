@@ -61,7 +61,7 @@ def spectral(image: np.ndarray) -> np.ndarray:
 
     def window_means(values: np.ndarray) -> np.ndarray:
         strips = values.reshape(rows, step, columns, step, -1).sum(axis=1)
-        cells = sum(strips[:, :, at] for at in range(step))
+        cells = functools.reduce(np.add, (strips[:, :, at] for at in range(step)))
         return (cells[:-1, :-1] + cells[1:, :-1] + cells[:-1, 1:] + cells[1:, 1:]) / (2 * step) ** 2
 
     mean = window_means(pixels)

@@ -33,13 +33,13 @@ class Point(NamedTuple):
 def time_chart(points: Sequence[Point], axis: str = _ACCURACY) -> Figure:
     """Accuracy against training time."""
     figure = Figure(figsize=(9, 4.5), layout="constrained")
-    axes = figure.add_subplot(
-        xscale="log", xlabel="training time (s)", ylabel=axis, xmargin=0.15, ymargin=0.1
-    )
+    axes = figure.add_subplot(xscale="log", xlabel="training time (s)", ylabel=axis, ymargin=0.1)
     axes.spines[["top", "right"]].set_visible(False)
     axes.xaxis.set_major_formatter("{x:g}")
     places = [(max(point.seconds, 0.1), point.accuracy) for point in points]
     seconds, accuracies = zip(*places, strict=True)
+    margin = max((max(seconds) / min(seconds)) ** 0.15, 1.2)  # Also where all took the same time.
+    axes.set_xlim(min(seconds) / margin, max(seconds) * margin)
     axes.errorbar(seconds, accuracies, [point.deviation for point in points], fmt="o", color=_COLOUR)
     figure.draw_without_rendering()
     taken = [Bbox.from_bounds(x - 4, y - 4, 8, 8) for x, y in axes.transData.transform(places)]

@@ -51,8 +51,8 @@ def revision_of(version: str) -> str:
 
 def trial_of(row: dict[str, Any]) -> Trial:
     """The trial that gave a row."""
-    values = row | {"revision": revision_of(row["version"])}
-    return Trial(*(values[field.name] for field in fields(Trial)))
+    values: dict[str, Any] = row | {"revision": revision_of(row["version"])}
+    return Trial(**{field.name: values[field.name] for field in fields(Trial)})
 
 
 def results_table(rows: list[dict[str, Any]]) -> pd.DataFrame:

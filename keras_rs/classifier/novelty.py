@@ -14,6 +14,8 @@ from keras_rs.errors import warn
 
 # The share of familiar scenes that the threshold is set to flag, and the most that we promise.
 _FALSE_ALARMS, _PROMISED_ALARMS = 0.05, 0.1
+# A map of familiar ground has more, since a tile that straddles two classes is unlike the scenes of either.
+ALARMS_IN_A_MAP = 0.2
 _DIMENSIONS, _CENTRES, _FOLDS, _MOST_SCENES = 128, 64, 5, 5000
 
 
@@ -101,10 +103,12 @@ def _directions(features: np.ndarray) -> np.ndarray:
     return features / np.maximum(np.linalg.norm(features, axis=1, keepdims=True), 1e-12)
 
 
-def warn_of_novelty(unfamiliar: int, total: int, what: str = "scenes") -> None:
-    """Warns if more are unfamiliar than chance explains, even at the most false alarms that we promise."""
-    expected = total * _PROMISED_ALARMS
-    if unfamiliar > expected + 2 * math.sqrt(expected * (1 - _PROMISED_ALARMS)):
+def warn_of_novelty(
+    unfamiliar: int, total: int, what: str = "scenes", usual: float = _PROMISED_ALARMS
+) -> None:
+    """Warns if more are unfamiliar than chance explains, when familiar imagery has the share `usual`."""
+    expected = total * usual
+    if unfamiliar > expected + 2 * math.sqrt(expected * (1 - usual)):
         warn(
             f"{unfamiliar / total:.0%} of the {what} ({unfamiliar} of {total}) are unfamiliar: unlike the "
             "imagery that trained the model, so their classes may be wrong. --novelty shows which."

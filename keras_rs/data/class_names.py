@@ -58,7 +58,7 @@ def letters_of(name: str) -> str:
 
 def merge_spellings(names: Iterable[str], what: str = "class") -> dict[str, str]:
     """Maps each name to the commonest tidy one with its `spelling_key`, and warns of those merged."""
-    counts, merged, notes = Counter(names), {}, []
+    counts, merged, notes = Counter(names), dict[str, str](), []
     for variants in _grouped(counts, spelling_key):
         chosen = min(variants, key=lambda name: (name != _tidy(name), -counts[name], name))
         merged |= dict.fromkeys(variants, chosen)

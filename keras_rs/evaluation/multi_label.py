@@ -77,7 +77,7 @@ def measure_labels(predictions: pd.DataFrame, class_names: Sequence[str]) -> Mul
         loss=float(metrics.log_loss(truth.ravel(), probabilities.ravel(), labels=[False, True])),
         scene_count=len(truth),
         class_names=list(class_names),
-        not_evaluated=[name for name, has in zip(class_names, truth.any(axis=0), strict=True) if not has],
+        not_evaluated=[name for name, has in zip(class_names, truth.T, strict=True) if not has.any()],
         predictions=predictions,
     )
 

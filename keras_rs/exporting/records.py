@@ -29,7 +29,11 @@ def embedded_entries(model: "SceneClassifier") -> dict[str, str]:
         "metadata": public_metadata(model.metadata).to_config(),
         "resizes": model.preparation.resizes,
     }
-    entries = {"class_names": model.class_names, "band_names": model.band_names, RECORD: record}
+    entries: dict[str, Any] = {
+        "class_names": model.class_names,
+        "band_names": model.band_names,
+        RECORD: record,
+    }
     entries |= {"thresholds": model.thresholds} if model.thresholds else {}
     return {key: json.dumps(value, ensure_ascii=False) for key, value in entries.items()}
 

@@ -123,7 +123,7 @@ def _cell_shares(maps: tf.Tensor, gradient: tf.Tensor, count: int) -> tf.Tensor:
     return tf.reduce_sum((maps - common) * gradient + common * tf.reduce_mean(gradient, 1, keepdims=True), -1)
 
 
-def _is_map(x: object) -> bool:
+def _is_map(x: tf.Tensor) -> bool:
     return tf.is_tensor(x) and x.shape.rank in (3, 4) and x.dtype.is_floating and None not in x.shape[1:]
 
 
@@ -177,7 +177,7 @@ def _over_views(parts: Sequence[Shares], size: Size) -> np.ndarray:
         for view, grid in zip(VIEW_ORDER, np.asarray(cells), strict=False):
             spread = _spread(grid * grid.size, np.asarray(step), size) / len(cells)
             spread = spread.T if view & 4 else spread
-            total += np.flip(spread, [axis - 1 for axis in (1, 2) if view & axis])
+            total += np.flip(spread, tuple(axis - 1 for axis in (1, 2) if view & axis))
     return total
 
 

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from distributed import WorkerPlugin, get_worker
 
@@ -47,4 +47,4 @@ class ModelPlugin(WorkerPlugin):
 def run_task(plugin: str, function: Callable[[Predictor, Any], Any], task: Any) -> Any:
     """One task, on a worker that has the plugin of this name."""
     with _TURN:  # A runtime uses every core for one task, and tracing is not thread-safe.
-        return function(get_worker().plugins[plugin].open(), task)
+        return function(cast(ModelPlugin, get_worker().plugins[plugin]).open(), task)

@@ -1,6 +1,7 @@
 """`predict`: class probabilities for files, as a table."""
 
 import functools
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from typing import Any, NamedTuple
@@ -103,7 +104,7 @@ def prediction_table(
         )
     else:
         present = probabilities >= np.array(thresholds)
-        found = [join_classes([class_names[at] for at in np.flatnonzero(row)]) for row in present]
+        found = [join_classes(itertools.compress(class_names, row)) for row in present]
         confidence = np.where(present, probabilities, 1 - probabilities).min(axis=1)
     predicted = [None if np.isnan(value) else name for name, value in zip(found, confidence, strict=True)]
     columns = {f"p_{name}": probabilities[:, index] for index, name in enumerate(class_names)}

@@ -118,7 +118,7 @@ class Graph:
 
     def split(self, sliding: bool) -> Split:
         """Cuts after the last feature maps, or with `sliding` after the last that have a `step`."""
-        grids = {id(self.image): Grid(*self.image.shape[1:3], step=1)}
+        grids = {id(self.image): Grid(self.image.shape[1], self.image.shape[2], step=1)}
         for call in self.calls:
             for output in call.outputs:
                 grid = _grid_of(output, call, [grids.get(id(x)) for x in call.inputs])

@@ -6,7 +6,7 @@ and the head turns them into the tile's answer.
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import tensorflow as tf
@@ -27,7 +27,8 @@ _BATCH_VALUES, _WINDOW_VALUES = 2**21, 2**25
 _SPACING = 0.75
 
 
-class Sharing(NamedTuple):
+@dataclass(frozen=True)
+class Sharing:
     """A way to share work between tiles of one size. `predictor.part` makes it a trunk."""
 
     kind: type["SharedTrunk"]

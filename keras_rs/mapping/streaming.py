@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from rasterio.windows import Window
 
-from keras_rs.classifier.novelty import warn_of_novelty
+from keras_rs.classifier.novelty import ALARMS_IN_A_MAP, warn_of_novelty
 from keras_rs.data.raster.missing import valid_pixels
 from keras_rs.data.raster.ranges import RangeWatch
 from keras_rs.data.raster.reader import Raster
@@ -70,7 +70,7 @@ class WindowStream:
     def report(self, name: str) -> None:
         """Warns of values, fill and imagery that the model was not trained on, and of damage."""
         self.watch.report(count=False)
-        warn_of_novelty(self.unfamiliar, self.classified, f"tiles of {name}")
+        warn_of_novelty(self.unfamiliar, self.classified, f"tiles of {name}", ALARMS_IN_A_MAP)
         is_said = "--nodata" in (self.tasks[0].choice.note or "")
         for fill, count in self.fills.most_common(1):
             if count >= _LEAST_FILL_SHARE * self.classified and not is_said:

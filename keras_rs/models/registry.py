@@ -22,7 +22,7 @@ class Architecture:
             the registry starts no TensorFlow.
         fit: The trainer, likewise. By default the general one, which suits any network.
         published: By catalogue data set, the settings of `paper` that were published for it.
-        tiny: Settings for a model under 2 MB that trains in seconds, for tests.
+        tiny: Settings for a model of 2 MB or so that trains in seconds, for tests.
     """
 
     name: str

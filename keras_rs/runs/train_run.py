@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import tensorflow as tf
 
     from keras_rs.classifier.scene_classifier import SceneClassifier
-    from keras_rs.evaluation.metrics import Evaluation
+    from keras_rs.evaluation.evaluate import AnyEvaluation
 
 _FEWEST_TEST_SCENES = 5
 
@@ -34,7 +34,7 @@ class Run:
 
     folder: Path
     model: "SceneClassifier"
-    evaluation: "Evaluation | None"
+    evaluation: "AnyEvaluation | None"
 
 
 def train_run(

@@ -14,8 +14,7 @@ from keras_rs.classifier.metadata import FORMAT_VERSION
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.data.scenes.scene_set import SceneSet, records
 from keras_rs.data.tables import write_csv
-from keras_rs.evaluation.evaluate import write_results
-from keras_rs.evaluation.metrics import Evaluation
+from keras_rs.evaluation.evaluate import AnyEvaluation, write_results
 from keras_rs.outputs import staged
 from keras_rs.runs.folder import RUN_FILES
 from keras_rs.training.checkpoints import CHECKPOINT_NAME
@@ -30,7 +29,7 @@ def write_run(
     recipe_name: str,
     model: SceneClassifier,
     test: SceneSet,
-    evaluation: Evaluation | None,
+    evaluation: AnyEvaluation | None,
 ) -> None:
     """Writes the folder's files together, and removes its checkpoint."""
     parts = {"train": job.scenes, "validation": job.validation, "test": test}

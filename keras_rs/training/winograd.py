@@ -83,7 +83,7 @@ def _pays(count: int, height: int, width: int, channels: int, filters: int) -> b
 
 def _by_tiles(x: tf.Tensor, kernel: tf.Tensor, margin: int, height: int, width: int) -> tf.Tensor:
     """The first `height` x `width` outputs. The batch lies inside a pixel, so that copies move long runs."""
-    count, channels, filters = x.shape[0], *kernel.shape[2:]
+    count, (channels, filters) = x.shape[0], kernel.shape[2:]
     rows, columns = math.ceil(height / 4), math.ceil(width / 4)
     x = tf.transpose(x, (1, 2, 0, 3))
     lacking = [max(4 * tiles + 2 - margin - x.shape[axis], 0) for axis, tiles in enumerate((rows, columns))]

@@ -5,8 +5,10 @@ from collections import Counter
 from collections.abc import Iterable
 from pathlib import PurePath
 
-_COLOURS = ("red", "green", "blue", "nir", "nir08", "nir09", "coastal", "rededge", "rededge1", "rededge2")
-_COLOURS += ("rededge3", "swir", "swir1", "swir2", "swir16", "swir22", "vv", "vh", "hh", "hv")
+_COLOURS = (
+    *("red", "green", "blue", "nir", "nir08", "nir09", "coastal", "rededge", "rededge1", "rededge2"),
+    *("rededge3", "swir", "swir1", "swir2", "swir16", "swir22", "vv", "vh", "hh", "hv"),
+)
 _BAND = re.compile(
     rf"(?<![a-z0-9])(?:(?:b|band[ _-]?)(\d{{1,3}}a?)(_vcid_\d)?|({'|'.join(_COLOURS)}))(?![a-z0-9])",
     re.IGNORECASE,

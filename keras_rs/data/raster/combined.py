@@ -122,7 +122,7 @@ class _Combined(Raster):
         return (down, across), pixels
 
     def _opened(self, index: int) -> Raster:
-        self._open[index] = self._open.pop(index, None) or self._parts[index].open()
+        self._open[index] = self._open.pop(index) if index in self._open else self._parts[index].open()
         while len(self._open) > 1 and sum(len(raster.files) for raster in self._open.values()) > _OPEN_FILES:
             self._open.pop(next(iter(self._open))).close()
         return self._open[index]

@@ -61,7 +61,7 @@ def _is_dataset(source: object) -> bool:
 def _check_counts(images: Any, labels: Any) -> None:
     if not hasattr(images, "__len__") or isinstance(images, Mapping) or hasattr(images, "columns"):
         raise KerasRSError(f"Cannot read scenes from a {type(images).__name__}. {_EXPECTED}")
-    count = len(labels) if np.iterable(labels) and not isinstance(labels, str) else 0
+    count = len([*labels]) if np.iterable(labels) and not isinstance(labels, str) else 0
     if count != len(images):
         raise KerasRSError(
             f"Give one label for each of the {len(images)} images, as (images, labels); got {count}."

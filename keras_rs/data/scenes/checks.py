@@ -84,8 +84,8 @@ def _check_bands(known: Sequence[Scene]) -> None:
     """Warns of scenes whose bands are different ones, by their names or by how `chips` picked them."""
 
     def picked(scene: Scene) -> tuple[int, ...] | None:
-        origin = scene.bands.origin
-        return origin and origin.bands and tuple(origin.bands[index] for index in scene.choice.indexes)
+        bands = scene.bands.origin.bands if scene.bands.origin else None
+        return bands and tuple(bands[index] for index in scene.choice.indexes)
 
     usual, *others = (group[0] for group in grouped(known, lambda scene: (band_names(scene), picked(scene))))
     for other in others:

@@ -67,7 +67,7 @@ def _read_archive(path: Path, layer: str | None, encoding: str | None) -> Layer:
         if all(file.suffix == ".kml" for file in main.values()):
             return read_kml(list(main.values()), str(path), layer)
         if len(main) == 1:
-            return read_layer(*main.values(), str(path), layer, encoding)
+            return read_layer(next(iter(main.values())), str(path), layer, encoding)
         stems = {name.stem: file for name, file in main.items()}
         named = stems if len(stems) == len(main) else {str(name): file for name, file in main.items()}
         return read_layer(named[choose_layer(str(path), list(named), layer)], str(path), None, encoding)

@@ -150,7 +150,7 @@ def train_map(
             areas = _write_map(stage, source, choice, options, codes)
             held_out = assess_held_out(labelled.samples, choice.held_out_logits, areas)
             checked = None if truth is None else assess(stage / "map.tif", truth, field=reference_field)
-            names = source.name, shapes.name, truth and truth.name
+            names = source.name, shapes.name, truth.name if truth else None
             record = MapRecord(*names, choice.reason, choice.candidates, areas, held_out, checked)
             write_map_report(stage, record, labelled.read, image.place, imagery, labelled.samples)
             stale = [folder / name for name in _OPTIONAL if not (stage / name).exists()]
