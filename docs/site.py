@@ -9,13 +9,16 @@ from typing import Any
 import click
 import griffe
 from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
 
 import keras_rs
 import keras_rs.layers
+from keras_rs.baselines.settings import BaselineSettings
 from keras_rs.cli import main
+from keras_rs.models.pretrained.recipes import CellProbeRecipe
 from keras_rs.models.registry import MODELS
-from keras_rs.training.recipes import GENERAL_RECIPES, Recipe
-from keras_rs.training.settings import setting_text
+from keras_rs.training.recipes import GENERAL_RECIPES
+from keras_rs.training.settings import Settings, setting_text
 
 ROOT = Path(__file__).parents[1]
 PYTHON_INTRODUCTION = """# Python
@@ -42,10 +45,17 @@ def on_files(files: Files, config: Any) -> Files:
     return files
 
 
+def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
+    """A link to the README leads to the first page. Any other that leaves the manual becomes text."""
+    depth = page.file.src_uri.count("/")
+    markdown = markdown.replace(f"]({'../' * (depth + 1)}README.md", f"]({'../' * depth}index.md")
+    return re.sub(rf"\[([^]]*)\]\((?:\.\./){{{depth + 1}}}[^)]*\)", r"\1", markdown)
+
+
 def first_page() -> str:
-    """The README, with its links as seen from the manual's folder. Those that leave it become text."""
+    """The README, with its links as seen from the manual's folder."""
     text = (ROOT / "README.md").read_text(encoding="utf-8")
-    return re.sub(r"\[([^]]*)\]\((?!docs/|https:|#)[^)]*\)", r"\1", text).replace("](docs/", "](")
+    return re.sub(r"\]\((?!docs/|https:|#)", "](../", text).replace("](docs/", "](")
 
 
 def directives(module: Any, names: list[str]) -> str:
@@ -64,7 +74,7 @@ def commands() -> str:
     return "\n\n".join(parts)
 
 
-def field_meanings(recipe: Recipe) -> dict[str, str]:
+def field_meanings(recipe: Settings) -> dict[str, str]:
     """What the docstrings of a recipe's classes say of its fields."""
     docstrings = [griffe.Docstring(inspect.getdoc(kind) or "") for kind in reversed(type(recipe).__mro__)]
     return {
@@ -86,8 +96,10 @@ def recipes() -> str:
     for name, named in {
         **{n: m.recipes for n, m in MODELS.items()},
         "Your own builder": GENERAL_RECIPES,
+        "The cell probe of train-map": {"default": CellProbeRecipe()},
+        "The classical baselines": {"usual value": BaselineSettings()},
     }.items():
-        values, meanings = [asdict(recipe) for recipe in named.values()], field_meanings(named["fast"])
+        values, meanings = list(map(asdict, named.values())), field_meanings(next(iter(named.values())))
         rows = [["field", *named, "meaning"], ["---"] * (len(named) + 2)]
         rows += [[f"`{key}`", *(setting_text(v[key]) for v in values), meanings[key]] for key in values[0]]
         table = "\n".join(
