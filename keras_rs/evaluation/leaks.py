@@ -5,8 +5,8 @@ import string
 from pathlib import Path
 
 from keras_rs.classifier.metadata import Metadata
+from keras_rs.data.discovery.manifest import training_files
 from keras_rs.data.scenes.scene_set import SceneSet, records
-from keras_rs.data.tables import read_table
 from keras_rs.errors import KerasRSError, warn
 from keras_rs.inference.saved import find_saved
 from keras_rs.outputs import PathLike
@@ -45,25 +45,12 @@ def _check_preset(name: str, scenes: SceneSet) -> None:
 
 def _check_split(split: Path, scenes: SceneSet) -> None:
     try:
-        trained = training_paths(split)
+        trained = training_files(split)
     except KerasRSError as error:
         warn(f"Cannot tell whether these scenes trained the model. {error}")
         return
-    if count := sum(_place(path) in trained for path in scenes.paths):
+    if count := sum(Path(path).resolve() in trained for path in scenes.paths):
         warn(
             f"{count} of these {len(scenes)} scenes trained this model, which inflates the accuracy. "
             f"Evaluate on {split} for the held-out ones."
         )
-
-
-def training_paths(split: Path) -> set[str]:
-    """Where the training scenes of a run's `split.csv` lie, however a spreadsheet has saved it since."""
-    table = read_table(split, lambda keys: {"path", "split"} <= set(keys))
-    path, side = table.find("path"), table.find("split")
-    if path is None or side is None:
-        raise KerasRSError(f"{split} lacks the column path or split.")
-    return {_place(row[path]) for row in table.rows if row[side].casefold() == "train"}
-
-
-def _place(path: str) -> str:
-    return os.path.realpath(path.replace("\\", "/").replace("\0", ""))

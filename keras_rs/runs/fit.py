@@ -1,5 +1,6 @@
 """Fits a planned job, from its checkpoint on, and completes the trained model."""
 
+import functools
 import hashlib
 import json
 from pathlib import Path
@@ -10,21 +11,22 @@ import tensorflow as tf
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.novelty import FeatureSummary
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.data.scenes.scene_set import SceneSet, records
+from keras_rs.data.scenes.scene_set import records
 from keras_rs.data.scenes.splits import related_units
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.layers.layout import channels_last
 from keras_rs.progress import status
-from keras_rs.training.calibration import choose_thresholds, fit_temperature, probabilities, unsmoothed
+from keras_rs.training.calibration import choose_thresholds, fit_temperature, probabilities
 from keras_rs.training.checkpoints import read_checkpoint
 from keras_rs.training.devices import describe_device
-from keras_rs.training.inputs import BatchPredictor, prepare
+from keras_rs.training.inputs import BatchPredictor, prepare, zoomed_out
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.strategies import check_agreement
 from keras_rs.version import __version__
 
 # Fewer validation scenes say less about the temperature than the training scenes do.
 _FEWEST_HELD_OUT = 50
+_MOST_STAND_INS = 1000
 
 
 def fit_job(job: Job) -> SceneClassifier:
@@ -67,26 +69,21 @@ def _describe(job: Job, fitted: Fitted) -> Metadata:
     """What the model records: its scenes, its recipe and history, its calibration, and its features."""
     shape, precision = fitted.preparation.output_size, job.recipe.precision
     predict = BatchPredictor(fitted.network, shape, precision, fitted.views, final=True, with_features=True)
+    store = functools.cache(lambda: prepare(job.scenes, fitted.preparation, job.imagery))
+    job.features = predict(store(), "Summarising")[1] if fitted.features is None else fitted.features
 
-    def run(scenes: SceneSet) -> list[np.ndarray]:
-        return predict(prepare(scenes, fitted.preparation, job.imagery), "Calibrating")
-
-    logits, job.features = fitted.held_out_logits, fitted.features
-    targets, is_held_out = job.scenes.targets, logits is not None and not np.isnan(logits).all()
-    if job.features is None or not is_held_out:
-        own_logits, job.features = run(job.scenes)
-    if job.validation is not None and len(job.validation) >= _FEWEST_HELD_OUT and not is_held_out:
-        logits, targets, is_held_out = run(job.validation)[0], job.validation.targets, True
-    thresholds = (0.5,) * job.class_count
-    if is_held_out:
-        known = np.isfinite(logits).all(axis=1)
-        temperature = fit_temperature(logits[known], targets[known], job.multi_label)
-        thresholds = choose_thresholds(
-            probabilities(logits[known] / temperature, job.multi_label), targets[known]
-        )
+    logits, targets = fitted.held_out_logits, job.scenes.targets
+    if logits is not None and (known := np.isfinite(logits).all(axis=1)).any():
+        logits, targets = logits[known], targets[known]
+    elif job.validation is not None and len(job.validation) >= _FEWEST_HELD_OUT:
+        scenes = prepare(job.validation, fitted.preparation, job.imagery)
+        logits, targets = predict(scenes, "Calibrating")[0], job.validation.targets
     else:
-        meant = unsmoothed(own_logits, getattr(job.recipe, "label_smoothing", 0.0), job.multi_label)
-        temperature = fit_temperature(own_logits, meant, job.multi_label)
+        # The network knows its training scenes by heart. Zoomed out, they are about as hard as new ones.
+        chosen = np.sort(np.random.default_rng(job.seed).permutation(len(targets))[:_MOST_STAND_INS])
+        logits, targets = predict(zoomed_out(store(), chosen), "Calibrating")[0], targets[chosen]
+    temperature = fit_temperature(logits, targets, job.multi_label)
+    thresholds = choose_thresholds(probabilities(logits / temperature, job.multi_label), targets)
     identity = job.checkpoint.identity
     return Metadata(
         identity["model"],

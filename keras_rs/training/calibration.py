@@ -32,13 +32,6 @@ def fit_temperature(logits: np.ndarray, targets: np.ndarray, multi_label: bool) 
     return float(np.exp(best.x)) if best.fun < loss(0.0) - 1e-6 else 1.0
 
 
-def unsmoothed(logits: np.ndarray, smoothing: float, multi_label: bool) -> np.ndarray:
-    """The probabilities that a network means when it was taught to spread `smoothing` over all classes."""
-    choices = 2 if multi_label else logits.shape[1]
-    meant = ((probabilities(logits, multi_label) - smoothing / choices) / (1 - smoothing)).clip(0, 1)
-    return meant if multi_label else meant / meant.sum(axis=1, keepdims=True)
-
-
 def choose_thresholds(chances: np.ndarray, targets: np.ndarray) -> tuple[float, ...]:
     """For each label, the threshold with the best F1 on held-out scenes, or 0.5 if they are too few."""
     thresholds = []

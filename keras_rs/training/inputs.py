@@ -1,7 +1,7 @@
 """Prepares scenes for a network, once, and runs networks over them."""
 
 import statistics
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from typing import Any, Literal
 
@@ -73,6 +73,16 @@ def prepare(scenes: SceneSet, preparation: ScenePreparation, imagery: Imagery | 
             store.append(prepared)
             advance()
     return store
+
+
+def zoomed_out(store: ArrayStore, indexes: Iterable[int]) -> ArrayStore:
+    """These prepared scenes at four fifths of their size, with a mirrored border that fills the rest."""
+    zoomed = ArrayStore()
+    for index in indexes:
+        size = store[index].shape[:2]
+        padded = np.pad(store[index], [(side // 8,) * 2 for side in (*size, 0)], "symmetric")
+        zoomed.append(to_half(tf.image.resize(padded.astype(np.float32), size, antialias=True)).numpy())
+    return zoomed
 
 
 def augmented_batches(

@@ -39,7 +39,7 @@ def _is_suited(layer: keras.Layer) -> bool:
     return (
         type(layer) is keras.layers.Conv2D
         and layer.trainable
-        and layer.kernel_size == (3, 3)
+        and layer.kernel_size[0] > 1
         and (*layer.strides, *layer.dilation_rate, layer.groups) == (1, 1, 1, 1, 1)
         and (layer.data_format, layer.compute_dtype) == ("channels_last", "float32")
     )
@@ -66,10 +66,14 @@ def _following_pools(model: keras.Model) -> dict[int, int]:
 
 def _convolve(layer: keras.layers.Conv2D, pool: int, inputs: tf.Tensor, kernel: keras.Variable) -> tf.Tensor:
     margin = int(layer.padding == "same")
-    if None not in inputs.shape:
+    if layer.kernel_size == (3, 3) and None not in inputs.shape:
         height, width = ((side + 2 * margin - 2) // pool * pool for side in inputs.shape[1:3])
         if _pays(inputs.shape[0], height, width, *kernel.shape[2:]):
             return _by_tiles(inputs, keras.ops.convert_to_tensor(kernel), margin, height, width)
+    if margin and inputs.shape[1] is not None and inputs.shape[1] < layer.kernel_size[0]:
+        # On a map that is lower than the kernel, oneDNN's gradient for AVX2 is 50 times slower.
+        margins = [((side - 1) // 2, side // 2) for side in (1, *layer.kernel_size, 1)]
+        return tf.nn.conv2d(tf.pad(inputs, margins), keras.ops.convert_to_tensor(kernel), 1, "VALID")
     return type(layer).convolution_op(layer, inputs, kernel)
 
 

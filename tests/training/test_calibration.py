@@ -3,7 +3,9 @@ import pytest
 import scipy.special
 from sklearn.metrics import f1_score
 
-from keras_rs.training.calibration import choose_thresholds, fit_temperature, unsmoothed
+from keras_rs.data.store import ArrayStore
+from keras_rs.training.calibration import choose_thresholds, fit_temperature
+from keras_rs.training.inputs import zoomed_out
 
 
 @pytest.mark.parametrize("multi_label", [False, True])
@@ -23,9 +25,13 @@ def test_a_few_right_answers_do_not_make_a_model_certain():
     assert scipy.special.softmax(logits[0] / temperature)[0] == pytest.approx(0.95, abs=1e-3)
 
 
-def test_smoothing_is_undone():
-    meant = np.array([[0.7, 0.3, 0.0, 0.0]])
-    np.testing.assert_allclose(unsmoothed(np.log(0.8 * meant + 0.05), 0.2, False), meant, atol=1e-9)
+def test_a_zoomed_out_scene_shows_its_content_at_four_fifths():
+    store, scene = ArrayStore(), np.zeros((80, 40, 2), np.float16)
+    scene[20:60, 10:30] = 1
+    store.append(np.zeros_like(scene)), store.append(scene)
+    zoomed = zoomed_out(store, [1])
+    assert len(zoomed) == 1 and zoomed[0].shape == scene.shape
+    assert np.argwhere(zoomed[0][..., 0] > 0.5)[[0, -1]].tolist() == [[24, 12], [55, 27]]
 
 
 def test_thresholds_give_the_best_f1_and_rare_labels_keep_a_half(rng):

@@ -49,3 +49,20 @@ def test_outputs_and_gradients_are_tensorflows(options, after, is_used, rng):
     assert (used, still_used) == (is_used, False)
     for found, expected in zip(ours, theirs, strict=True):
         np.testing.assert_allclose(found, expected, atol=2e-4 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(("kernel", "side"), [((7, 1), 6), ((3, 3), 2), ((4, 2), 3)])
+def test_a_map_lower_than_the_kernel_is_padded_first_with_the_same_result(kernel, side, rng):
+    model = keras.Sequential([keras.Input((side, side, 5)), layers.Conv2D(4, kernel, padding="same")])
+    images = tf.constant(rng.normal(size=(2, side, side, 5)), tf.float32)
+
+    def run():
+        with tf.GradientTape() as tape:
+            outputs = tf.sin(model(images))
+        return [outputs, *tape.gradient(outputs, model.trainable_weights)]
+
+    with winograd_convolutions(model):
+        ours = tf.function(run, autograph=False).get_concrete_function()
+    assert {op.get_attr("padding") for op in ours.graph.get_operations() if op.type == "Conv2D"} == {b"VALID"}
+    for found, expected in zip(ours(), run(), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
