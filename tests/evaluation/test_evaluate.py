@@ -80,7 +80,7 @@ def test_training_scenes_are_noticed_however_the_split_was_saved(tmp_path, model
 def test_a_split_that_cannot_be_read_is_named(tmp_path, model_file):
     shutil.copy(model_file, tmp_path)
     (tmp_path / "split.csv").write_text("path,label\na.tif,x\n")
-    with pytest.warns(KerasRSWarning, match="Cannot tell whether.*lacks the column path or split"):
+    with pytest.warns(KerasRSWarning, match="Cannot tell whether.*has no column named split"):
         keras_rs.evaluate(tmp_path, scene_set(1))
 
 
