@@ -82,7 +82,7 @@ def _describe(job: Job, fitted: Fitted) -> Metadata:
         # The network knows its training scenes by heart. Zoomed out, they are about as hard as new ones.
         chosen = np.sort(np.random.default_rng(job.seed).permutation(len(targets))[:_MOST_STAND_INS])
         logits, targets = predict(zoomed_out(store(), chosen), "Calibrating")[0], targets[chosen]
-    temperature = fit_temperature(logits, targets, job.multi_label)
+    temperature = fit_temperature(logits, targets, job.multi_label, job.scene_weights(targets))
     thresholds = choose_thresholds(probabilities(logits / temperature, job.multi_label), targets)
     identity = job.checkpoint.identity
     return Metadata(

@@ -15,7 +15,9 @@ def probabilities(logits: np.ndarray, multi_label: bool) -> np.ndarray:
     return scipy.special.expit(logits) if multi_label else scipy.special.softmax(logits, axis=1)
 
 
-def fit_temperature(logits: np.ndarray, targets: np.ndarray, multi_label: bool) -> float:
+def fit_temperature(
+    logits: np.ndarray, targets: np.ndarray, multi_label: bool, weights: np.ndarray | None = None
+) -> float:
     """The divisor of the logits that gives the least loss (Guo et al. 2017). It changes no scene's class."""
     logits = logits.astype(np.float64)
     # As in Platt's scaling: n scenes cannot show that mistakes are rarer than one in n + 2.
@@ -25,8 +27,10 @@ def fit_temperature(logits: np.ndarray, targets: np.ndarray, multi_label: bool) 
     def loss(log_temperature: float) -> float:
         scaled = logits / np.exp(log_temperature)
         if multi_label:
-            return float(np.mean(np.logaddexp(0, scaled) - targets * scaled))
-        return float(-np.mean(targets * scipy.special.log_softmax(scaled, axis=1)))
+            losses = np.logaddexp(0, scaled) - targets * scaled
+        else:
+            losses = -targets * scipy.special.log_softmax(scaled, axis=1)
+        return float(np.average(losses.mean(axis=1), weights=weights))
 
     best = scipy.optimize.minimize_scalar(loss, bounds=_LOG_BOUNDS, method="bounded")
     return float(np.exp(best.x)) if best.fun < loss(0.0) - 1e-6 else 1.0

@@ -81,10 +81,14 @@ class Job(Generic[R]):
         choices = 2 if self.multi_label else self.class_count
         return self.scenes.targets * np.float32(1 - smoothing) + np.float32(smoothing / choices)
 
-    def scene_weights(self) -> np.ndarray:
-        """Each training scene's weight in the loss: the mean of its classes'. Their mean is 1."""
-        targets = self.scenes.targets.astype(np.float64)
-        per_class = class_weights(self.recipe.class_weights, self.scenes.class_names, targets.sum(axis=0))
+    def scene_weights(self, targets: np.ndarray | None = None) -> np.ndarray:
+        """Each scene's weight in the loss: the mean of its classes'. Their mean is 1.
+
+        The scenes are those of training, unless `targets` gives the labels of others.
+        """
+        own = self.scenes.targets.astype(np.float64)
+        per_class = class_weights(self.recipe.class_weights, self.scenes.class_names, own.sum(axis=0))
+        targets = own if targets is None else targets
         counts = targets.sum(axis=1)
         weights = np.where(counts > 0, targets @ per_class / np.maximum(counts, 1), per_class.min())
         return (weights / weights.mean()).astype(np.float32)

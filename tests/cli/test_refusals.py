@@ -75,7 +75,7 @@ def refusals(model_file, tmp_path_factory):
     write_raster(folder / "in.tif", arrays(1)[0][0], **UTM)
     shutil.copytree(model_file.parent, folder / "run")
     (folder / "notes.txt").write_text("mine")
-    point = {"type": "Point", "coordinates": [15.0, 47.85]}
+    point = {"type": "Point", "coordinates": [15.0004, 47.8531]}
     features = [{"type": "Feature", "properties": {"class": "a"}, "geometry": point}]
     (folder / "labels.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
     layout = {"dtype": "uint8", "tiled": True, "sparse_ok": True}

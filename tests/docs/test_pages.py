@@ -1,6 +1,8 @@
-"""Runs the code of the manual's pages on your own model, shortened."""
+"""Runs the code of the manual's pages, shortened."""
 
+import json
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -26,11 +28,42 @@ def test_a_pages_python_runs(page, made, demo):
     assert Path(made).exists()
 
 
-def test_the_serving_tutorial(demo):
-    real = Path(os.environ.get("KERAS_RS_TEST_DATA", "absent"), "uc_merced_jpeg")
-    scenes = real if real.exists() else demo / "scenes"
+def real(name):
+    return Path(os.environ.get("KERAS_RS_TEST_DATA", "absent"), name)
+
+
+@pytest.fixture
+def few_scenes(demo):
+    """A manifest of 30 scenes, real ones if they are there."""
+    scenes = real("uc_merced_jpeg") if real("uc_merced_jpeg").exists() else demo / "scenes"
     files = [path for folder in sorted(scenes.iterdir())[:3] for path in sorted(folder.iterdir())[:10]]
     Path("scenes.csv").write_text("path,label\n" + "".join(f"{path},{path.parent.name}\n" for path in files))
-    printed = follow("tutorials/serve-your-model.md", {"uc_merced": "scenes.csv", "epochs=20": "epochs=2"})
+    return "scenes.csv"
+
+
+def test_the_serving_tutorial(few_scenes):
+    printed = follow("tutorials/serve-your-model.md", {"uc_merced": few_scenes, "epochs=20": "epochs=2"})
     served, recorded = printed[-1].splitlines()
     assert served.split()[1:] == recorded.split()[1:]
+
+
+def test_the_comparing_tutorial(few_scenes):
+    small = "--set units=8,16 --set patches=500,200 --set iterations=3,3 --set words=16"
+    shorter = {"uc_merced": few_scenes, "--set views=1": f"--set views=1 {small}"}
+    rows = follow("tutorials/compare-methods.md", shorter)[-1].splitlines()
+    assert sorted(row.split()[0] for row in rows) == ["hcsae", "hcsae", "spm"]
+    assert all(row.endswith("of 6 wrong") for row in rows)
+
+
+def test_the_mapping_tutorial(demo):
+    if real("landsat_nc").exists():
+        shutil.copytree(real("landsat_nc"), "nc")
+        shorter = {}
+    else:
+        shorter = {
+            "nc nc/landsat96_polygons.shp": "demo/orthophoto.tif demo/labels.geojson --set weights=none",
+            "nc/landsat96_points.shp": "demo/labels.geojson",
+        }
+    follow("tutorials/polygons-to-map.md", shorter)
+    assert json.loads(Path("assessment/metrics.json").read_text())["overall_accuracy"] > 0.5
+    assert len(json.loads(Path("to_label/sample.geojson").read_text())["features"]) > 300

@@ -61,7 +61,7 @@ def _is_dataset(source: object) -> bool:
 def _check_counts(images: Any, labels: Any) -> None:
     if not hasattr(images, "__len__") or isinstance(images, Mapping) or hasattr(images, "columns"):
         raise KerasRSError(f"Cannot read scenes from a {type(images).__name__}. {_EXPECTED}")
-    count = len([*labels]) if np.iterable(labels) and not isinstance(labels, str) else 0
+    count = sum(1 for _ in _by_scene(labels)) if np.iterable(labels) and not isinstance(labels, str) else 0
     if count != len(images):
         raise KerasRSError(
             f"Give one label for each of the {len(images)} images, as (images, labels); got {count}."
@@ -94,10 +94,15 @@ def _dataset_images(dataset: Any, labels: list[Any]) -> Iterator[np.ndarray]:
         yield from image if is_batch else [image]
 
 
+def _by_scene(labels: Any) -> Any:
+    """A DataFrame would give its columns' names."""
+    return labels.to_numpy() if hasattr(labels, "to_numpy") else labels
+
+
 def _rows(labels: Any) -> list[list[Any]]:
     """Each scene's labels, as a list."""
     rows = []
-    for label in labels.to_numpy() if hasattr(labels, "to_numpy") else labels:
+    for label in _by_scene(labels):
         values = np.asarray(list(label) if isinstance(label, set | frozenset) else label)
         if values.ndim > 1:
             raise KerasRSError(
