@@ -1,10 +1,14 @@
 """Work done ahead in threads, in order and in bounded memory."""
 
+import functools
 import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -29,3 +33,11 @@ def map_ahead(
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Keeps NumPy's products on the calling thread. BLAS's own threads spin after each one."""
+    return _pools().limit(limits=1, user_api="blas")
+
+
+_pools = functools.cache(ThreadpoolController)

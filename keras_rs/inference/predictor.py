@@ -11,6 +11,7 @@ import numpy as np
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.data.raster.missing import from_valid_pixels
 from keras_rs.data.raster.resampling import averaged_down
+from keras_rs.data.threads import one_blas_thread
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.loading import Trained, as_model, load_saved
 from keras_rs.inference.runtimes import Runtime
@@ -94,7 +95,8 @@ class Predictor:
         probabilities, features = self.with_features(scenes)
         scores, has_class = np.full(len(features), np.nan, np.float32), ~np.isnan(probabilities[:, 0])
         if has_class.any():
-            scores[has_class] = novelty.scores(features[has_class])
+            with one_blas_thread():
+                scores[has_class] = novelty.scores(features[has_class])
         return probabilities, scores
 
     def require_novelty(self) -> None:

@@ -12,10 +12,9 @@ from typing import Any
 
 import h5py
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from keras_rs.classifier.metadata import Metadata
-from keras_rs.data.threads import map_ahead
+from keras_rs.data.threads import map_ahead, one_blas_thread
 from keras_rs.inference.runtimes import filled_and_resized
 from keras_rs.inference.runtimes.chains import Chain, is_chain, read_chain
 from keras_rs.inference.runtimes.kernels import average_pool
@@ -53,14 +52,13 @@ class NumPyRuntime:
             np.array(preparation[key], np.float32) for key in ("fill", "centre", "spread")
         )
         self._batch_size = max(_BATCH_PIXELS * self._downscale**2 // int(np.prod(self._size)), 1)
-        self._blas = ThreadpoolController()
         # Once glibc has freed so large a block, it keeps smaller ones, and they cost no more page faults.
         np.empty(30 * 2**20, np.uint8)
 
     def run(self, scenes: Iterator[np.ndarray], features: bool) -> Iterator[list[np.ndarray]]:
         """For each batch of the scenes, the probabilities and, if asked for, the feature vectors."""
         batches = iter(lambda: list(itertools.islice(scenes, self._batch_size)), [])
-        with self._blas.limit(limits=1, user_api="blas"):  # Each core has a batch of its own.
+        with one_blas_thread():  # Each core has a batch of its own.
             yield from (outputs[: 1 + features] for outputs in map_ahead(self._classify, batches))
 
     def _classify(self, scenes: list[np.ndarray]) -> list[np.ndarray]:
