@@ -81,7 +81,7 @@ def report(predictors: dict[str, Predictor], pixels: list[np.ndarray], labels: n
             f"{median_ratio(values, found['TensorFlow']):.2f} x TensorFlow; accuracy "
             f"{np.mean(classes[name] == labels):.1%}, "
             f"same class {np.mean(classes[name] == classes['TensorFlow']):.1%}"
-            + (f"; {size.stat().st_size / 1e6:.1f} MB" if size else "")
+            + (f"; {Path(size).stat().st_size / 1e6:.1f} MB" if size else "")
         )
 
 

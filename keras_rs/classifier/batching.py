@@ -23,7 +23,22 @@ def batch_size_for(network: keras.Model, shape: Sequence[int], views: int = 1) -
         math.prod(output.shape[1:]) for output in keras.tree.flatten(outputs) if None not in output.shape[1:]
     ]
     largest = max([*known, shape[0] * shape[1] * 16])
-    return min(max(_BATCH_VALUES // (largest * views), 1), 64)
+    return min(max(_BATCH_VALUES // (largest * views), 1 if views > 1 else 2), 64)
+
+
+def never_alone(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of a batch, but a batch of one scene is run as two.
+
+    For one scene, and weights that are not constants, TensorFlow leaves oneDNN no convolution for AVX2 but
+    its reference, which is 300 times slower.
+    """
+
+    def run(batch: Any, *others: Any) -> Any:
+        if len(batch) != 1:
+            return function(batch, *others)
+        return tf.nest.map_structure(lambda x: x[:1], function(tf.concat([batch, batch], 0), *others))
+
+    return run
 
 
 def run_batches(function: Callable[[Any], Any], batches: Iterable[Any]) -> Iterator[Any]:

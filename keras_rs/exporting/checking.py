@@ -25,9 +25,13 @@ def compare(model: "SceneClassifier", run: Runner, scenes: np.ndarray) -> tuple[
     """The largest difference and the agreement, in a batch of one and then batches of three."""
     import tensorflow as tf
 
+    from keras_rs.classifier.batching import never_alone
+
     batches = np.split(scenes, range(1, len(scenes), 3))
     with tf.device("/CPU:0"):  # A GPU multiplies in TF32, which is further off than an export may be.
-        expected, found = (np.concatenate([side(batch) for batch in batches]) for side in (model, run))
+        expected, found = (
+            np.concatenate([side(batch) for batch in batches]) for side in (never_alone(model), run)
+        )
     if (thresholds := model.thresholds) is None:
         agrees = found.argmax(axis=1) == expected.argmax(axis=1)
     else:

@@ -1,5 +1,6 @@
 """A trained model's inference graph, apart from Keras."""
 
+import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -27,10 +28,29 @@ def frozen_function(
 def converting(format: str) -> Iterator[None]:
     """Names a converter's refusal, which a network with an unusual layer may meet."""
     try:
-        yield
+        with _collecting_often():
+            yield
     except (KerasRSError, OSError, MemoryError):
         raise
     except Exception as error:  # The converters' errors share no base class.
         raise KerasRSError(
             f"{format} cannot hold this model: {first_line(error)[:200]}. A SavedModel holds any."
         ) from error
+
+
+@contextmanager
+def _collecting_often() -> Iterator[None]:
+    """A converter drops dozens of graphs, each with all the weights, that only a full collection frees.
+
+    Python makes one when its objects have grown by a quarter, so TensorFlow's own must not count.
+    """
+    is_frozen = gc.get_freeze_count() > 0
+    gc.collect()
+    gc.freeze()
+    gc.collect()
+    try:
+        yield
+    finally:
+        if not is_frozen:
+            gc.unfreeze()
+        gc.collect()

@@ -19,7 +19,7 @@ from keras_rs.classifier.scene_classifier import VIEW_ORDER, SceneClassifier
 from keras_rs.data.scenes.pipeline import dihedral
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.layers.patch_sampling import CentreCrop
-from keras_rs.layers.precision import all_layers
+from keras_rs.layers.precision import all_layers, constant_weights
 
 Size = tuple[int, int]
 # A coarser grid shows little, so the layer before it is taken.
@@ -82,7 +82,7 @@ class ClassMaps:
         network, size = self.model.network, (shape[0], shape[1])
 
         def run(images: tf.Tensor, weights: tf.Tensor) -> tuple[tf.Tensor, list[Shares]]:
-            with recorded_calls(layers) as calls:
+            with recorded_calls(layers) as calls, constant_weights(network):
                 scores = tf.linalg.matvec(tf.cast(network(images, training=False), tf.float32), weights)
             steps = _steps(calls, size)
             grids = {

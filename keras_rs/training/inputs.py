@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_rs.classifier.batching import batch_size_for, run_batches
+from keras_rs.classifier.batching import batch_size_for, never_alone, run_batches
 from keras_rs.classifier.features import feature_model
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.classifier.scene_classifier import mean_over_views
@@ -148,7 +148,7 @@ class BatchPredictor:
     def __call__(self, store: ArrayStore, title: str) -> Any:
         batches = chunks(store.__getitem__, len(store), self.batch_size, title)
         return tf.nest.map_structure(
-            lambda *parts: np.concatenate(parts), *run_batches(self.function, batches)
+            lambda *parts: np.concatenate(parts), *run_batches(never_alone(self.function), batches)
         )
 
 

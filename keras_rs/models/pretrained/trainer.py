@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_rs.classifier.batching import batch_size_for, run_batches
+from keras_rs.classifier.batching import batch_size_for, never_alone, run_batches
 from keras_rs.classifier.scene_classifier import VIEW_ORDER
 from keras_rs.data.scenes.pipeline import Batches, dihedral
 from keras_rs.data.store import ArrayStore
@@ -102,7 +102,7 @@ def _cached(batches: Batches, trunk: keras.Model, store: ArrayStore, views: int,
 
     caches = [ArrayStore() for _ in trunk.outputs]
     images = chunks(read, len(store) * views, batch_size_for(trunk, store[0].shape), "Frozen trunk")
-    for parts in run_batches(run, images):
+    for parts in run_batches(never_alone(run), images):
         for cache, outputs in zip(caches, parts, strict=True):
             for output in outputs:
                 cache.append(output)
