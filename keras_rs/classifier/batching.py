@@ -26,17 +26,17 @@ def batch_size_for(network: keras.Model, shape: Sequence[int], views: int = 1) -
     return min(max(_BATCH_VALUES // (largest * views), 1 if views > 1 else 2), 64)
 
 
-def never_alone(function: Callable[..., Any]) -> Callable[..., Any]:
+def never_alone(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """`function` of a batch, but a batch of one scene is run as two.
 
     For one scene, and weights that are not constants, TensorFlow leaves oneDNN no convolution for AVX2 but
     its reference, which is 300 times slower.
     """
 
-    def run(batch: Any, *others: Any) -> Any:
+    def run(batch: Any) -> Any:
         if len(batch) != 1:
-            return function(batch, *others)
-        return tf.nest.map_structure(lambda x: x[:1], function(tf.concat([batch, batch], 0), *others))
+            return function(batch)
+        return tf.nest.map_structure(lambda x: x[:1], function(tf.concat([batch, batch], 0)))
 
     return run
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -11,8 +12,8 @@ import numpy as np
 import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
+from keras_rs.exporting.converters import converting
 from keras_rs.exporting.formats import Runner
-from keras_rs.exporting.graphs import converting, frozen_function
 from keras_rs.exporting.records import embedded_entries
 from keras_rs.inference.runtimes.exports import litert_runner
 
@@ -26,16 +27,20 @@ def write_litert(model: SceneClassifier, path: Path, calibration: np.ndarray | N
     With `calibration` scenes, it computes in 8 bits. Its input and output stay float32.
     """
     module = tf.Module()
-    module.serve = frozen_function(model, (None, *model.tile_size, len(model.band_names)))
+    # Variables, which the converter freezes. Given constants, it takes three times the memory.
+    module.weights = [variable.value for variable in model.variables]
+    signature = [tf.TensorSpec((None, *model.tile_size, len(model.band_names)), name="image")]
+    module.serve = tf.function(lambda image: {"probabilities": model(image)}, signature, autograph=False)
     # The converter warns of its own defaults, and of its move to a new package.
     with (
         converting("LiteRT"),
         warnings.catch_warnings(action="ignore"),
         contextlib.redirect_stdout(io.StringIO()),
+        tempfile.TemporaryDirectory() as folder,
     ):
-        converter = tf.lite.TFLiteConverter.from_concrete_functions(
-            [module.serve.get_concrete_function()], module
-        )
+        tf.saved_model.save(module, folder, signatures=module.serve)
+        converter = tf.lite.TFLiteConverter.from_saved_model(folder)
+        converter.experimental_enable_resource_variables = False
         content = converter.convert() if calibration is None else _quantised(converter, calibration)
     path.write_bytes(content)
     # LiteRT's convention for labels: a zip archive appended to the model.

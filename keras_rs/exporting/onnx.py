@@ -6,13 +6,15 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import import_extra
+from keras_rs.exporting.converters import collecting_garbage, converting
 from keras_rs.exporting.formats import Runner
-from keras_rs.exporting.graphs import converting, frozen_function
 from keras_rs.exporting.records import embedded_entries
 from keras_rs.inference.runtimes.exports import onnx_session
+from keras_rs.layers.precision import constant_weights
 
 _OPSET = 17
 
@@ -48,10 +50,14 @@ def write_onnx(model: SceneClassifier, path: Path, calibration: np.ndarray | Non
 
 
 def _converted(model: SceneClassifier) -> Any:
-    function = frozen_function(model, model.input_shape)
-    proto, _ = import_extra("tf2onnx", "onnx").convert.from_function(
-        function, function.input_signature, opset=_OPSET, custom_op_handlers=_HANDLERS
-    )
+    @tf.function(input_signature=[tf.TensorSpec(model.input_shape, name="image")], autograph=False)
+    def serve(image: tf.Tensor) -> dict[str, tf.Tensor]:
+        with constant_weights(model):
+            return {"probabilities": model(image)}
+
+    convert = import_extra("tf2onnx", "onnx").convert.from_function
+    with collecting_garbage():  # It copies all the weights before each of dozens of optimisations.
+        proto, _ = convert(serve, serve.input_signature, opset=_OPSET, custom_op_handlers=_HANDLERS)
     dimensions = proto.graph.input[0].type.tensor_type.shape.dim
     for dimension, name in zip(dimensions, ("batch", "height", "width"), strict=False):
         dimension.dim_param = name
