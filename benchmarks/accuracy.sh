@@ -1,7 +1,7 @@
 #!/bin/sh
 # The commands behind results/ and ablations/. Run it again, and it does only what is missing.
 #
-#   benchmarks/accuracy.sh OUT [INCEPTION_WEIGHTS]
+#   benchmarks/accuracy.sh OUT [INCEPTION_WEIGHTS] [MULTI_LABEL_TABLE]
 #
 # The committed rows have OUT=benchmarks and the test weights that docs/results.md describes.
 set -eu
@@ -25,6 +25,10 @@ compare siri_whu --repeats 1 --models lpcnn,hcsae,gbrcn,dinov2
 compare aid --repeats 1 --models dinov2
 compare eurosat --repeats 1 --models lpcnn
 compare siri_whu aid eurosat --repeats 1 --models se_inception_v3 --set "$weights"
+if [ $# -ge 3 ]; then
+    scenes=${KERAS_RS_DATA:-${KERAS_HOME:-$HOME/.keras}/datasets/keras_rs}/uc_merced
+    compare "$3" --multi-label --images "$scenes" --repeats 3 --models dinov2
+fi
 
 # The paper's depth, patch ratio and dropout, on scenes of 85 px.
 ablate lpcnn --sweep variant=tf,rf1,rf2,rf3,rdf,rdsf,rdsg \
