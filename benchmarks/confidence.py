@@ -3,7 +3,7 @@
 python benchmarks/confidence.py own RUN...
     For each run folder, on its test scenes: the calibration error, and the share that is flagged.
 
-python benchmarks/confidence.py left-out DATA MODEL...
+python benchmarks/confidence.py left-out DATA MODEL [KEY=NUMBER]...
     Trains without every fourth class. The AUROC is the chance that a test scene of such a class gets a
     higher novelty than one of a known class.
 
@@ -41,18 +41,16 @@ def own(*runs: str) -> None:
         )
 
 
-def left_out(data: str, *models: str) -> None:
+def left_out(data: str, name: str, *settings: str) -> None:
     train, test = keras_rs.load_scenes(data).split()
-    is_new = test.labels % 4 == 3
+    is_new, known = test.labels % 4 == 3, train.subset(np.flatnonzero(train.labels % 4 != 3).tolist())
+    fields = {key: json.loads(value) for key, value in (text.split("=") for text in settings)}
+    scores = keras_rs.predict(keras_rs.train(name, known, **fields), test, novelty=True)["novelty"].to_numpy()
     print("model,classes_left_out,auroc,known_flagged,left_out_flagged")
-    for name in models:
-        model = keras_rs.train(name, train.subset(np.flatnonzero(train.labels % 4 != 3).tolist()))
-        scores = keras_rs.predict(model, test, novelty=True)["novelty"].to_numpy()
-        print(
-            f"{name},{len(set(test.labels[is_new]))},{roc_auc_score(is_new, scores):.4f},"
-            f"{np.mean(scores[~is_new] > 1):.4f},{np.mean(scores[is_new] > 1):.4f}",
-            flush=True,
-        )
+    print(
+        f"{name},{len(set(test.labels[is_new]))},{roc_auc_score(is_new, scores):.4f},"
+        f"{np.mean(scores[~is_new] > 1):.4f},{np.mean(scores[is_new] > 1):.4f}"
+    )
 
 
 def elsewhere(eurosat: str, data: str, *presets: str) -> None:

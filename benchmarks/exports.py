@@ -75,13 +75,13 @@ def report(predictors: dict[str, Predictor], pixels: list[np.ndarray], labels: n
     work = {name: functools.partial(lambda run: len(run(timed)), run) for name, run in predictors.items()}
     found = in_turns(work, TURNS)
     for name, values in found.items():
-        size = getattr(predictors[name].source, "path", None)
+        file = predictors[name].source.path if predictors[name].is_export else None
         print(
             f"{name:<16} {statistics.median(values):6.1f} scenes/s, "
             f"{median_ratio(values, found['TensorFlow']):.2f} x TensorFlow; accuracy "
             f"{np.mean(classes[name] == labels):.1%}, "
             f"same class {np.mean(classes[name] == classes['TensorFlow']):.1%}"
-            + (f"; {Path(size).stat().st_size / 1e6:.1f} MB" if size else "")
+            + (f"; {file.stat().st_size / 1e6:.2f} MB" if file else "")
         )
 
 
