@@ -16,7 +16,9 @@ def test_presets_are_small_and_recorded():
         assert model.metadata.novelty is not None
 
 
-@pytest.mark.parametrize(("name", "step"), [("lpcnn_uc_merced", 1), ("dinov2_uc_merced", 42)])
+@pytest.mark.parametrize(
+    ("name", "step"), [("lpcnn_uc_merced", 1), ("dinov2_uc_merced", 42), ("dinov2_uc_merced_v2", 42)]
+)
 def test_a_preset_scores_what_its_record_says(name, step, real_data):
     record = preset_record(name)
     stems = record["test_scenes"].split()[::step]
