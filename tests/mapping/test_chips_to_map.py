@@ -116,3 +116,11 @@ def test_landsat_and_its_polygons_as_they_come(real_data, tmp_path):
     assert len(sets[0].class_names) == 7 and len(sets[0]) == len(sets[1])
     for index in range(len(sets[0])):
         np.testing.assert_array_equal(sets[0].pixels(index), sets[1].pixels(index))
+    maps = []
+    for name, raster in (("a", folder), ("b", stack)):
+        model = keras_rs.train("lpcnn", tmp_path / name, epochs=3, width=0.125, precision="float32")
+        keras_rs.map_raster(model, raster, tmp_path / f"{name}.tif")
+        with rasterio.open(tmp_path / f"{name}.tif") as classified:
+            maps.append(classified.read(1))
+    assert len(np.unique(maps[0])) > 2
+    np.testing.assert_array_equal(*maps)
