@@ -1,11 +1,13 @@
 """A user's builder or fitted network goes the same way as ours."""
 
 import functools
+import json
 
 import keras
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 from keras import layers
 
 import keras_rs
@@ -13,13 +15,16 @@ from keras_rs import KerasRSError
 from keras_rs.models.registry import MODELS, find_model
 from tests.support import (
     CLASSES,
+    UTM,
     arrays,
     cli,
     probabilities,
+    python,
     same_weights,
     scene_set,
     train_tiny,
     write_folder,
+    write_raster,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:Too small to evaluate")
@@ -158,6 +163,33 @@ def test_the_command_takes_a_builder_from_a_file(tmp_path):
     assert keras_rs.load_model(tmp_path / "run").metadata.architecture == "flat"
     with pytest.raises(KerasRSError, match="Cannot find no_such"):
         find_model("no_such.module:builder")
+
+
+def test_a_sequential_of_three_layers_goes_the_whole_way(tmp_path):
+    scenes, (images, labels) = scene_set(), arrays(2, seed=3)
+    rows = keras_rs.benchmark(scenes, [small, "lpcnn"], 1, **QUICK)
+    assert sorted(rows["model"]) == ["lpcnn", "small"] and rows["overall_accuracy"].notna().all()
+
+    model = keras_rs.train(small, scenes, epochs=30, learning_rate=0.02, precision="float32")
+    assert keras_rs.evaluate(model, (images, labels)).overall_accuracy == 1
+    expected = probabilities(keras_rs.predict(model, images))
+
+    raster = write_raster(tmp_path / "in.tif", np.concatenate(images, axis=1), **UTM)
+    keras_rs.map_raster(model, raster, tmp_path / "map.tif", stride=32)
+    with rasterio.open(tmp_path / "map.tif") as classified:
+        assert classified.read(1)[0].tolist() == expected.argmax(axis=1).tolist()
+
+    for name in ("serving", "model.onnx", "model.tflite"):
+        assert keras_rs.export(model, tmp_path / name).largest_difference < 1e-5
+
+    model.save(tmp_path / "model.keras")
+    np.save(tmp_path / "images.npy", images)
+    code = (
+        "import sys, numpy, keras_rs\n"
+        "print(keras_rs.load_model(sys.argv[1])(numpy.load(sys.argv[2])).numpy().tolist())"
+    )
+    printed = python(code, tmp_path / "model.keras", tmp_path / "images.npy")
+    np.testing.assert_allclose(json.loads(printed), expected, atol=1e-5)
 
 
 def test_a_builder_never_passes_for_a_model_of_the_zoo():
