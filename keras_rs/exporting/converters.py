@@ -1,4 +1,4 @@
-"""What the converters to ONNX and LiteRT share."""
+"""Contexts in which the converters to ONNX and LiteRT run."""
 
 import gc
 import threading

@@ -4,7 +4,6 @@ from pathlib import Path
 
 import tensorflow as tf
 
-from keras_rs.classifier.batching import never_alone
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import first_line
 from keras_rs.exporting.formats import Runner
@@ -35,5 +34,6 @@ def write_savedmodel(model: SceneClassifier, folder: Path, calibration: None = N
     except tf.errors.OpError as error:  # Its message ends in the system's, by which a full disk is known.
         raise OSError(first_line(error).rpartition("; ")[2]) from error
     loaded = tf.saved_model.load(str(folder))
-    run = never_alone(lambda batch: loaded.signatures["serving_default"](image=tf.constant(batch)))
-    return lambda batch: run(batch)["probabilities"].numpy()
+    return lambda batch: loaded.signatures["serving_default"](image=tf.constant(batch))[
+        "probabilities"
+    ].numpy()

@@ -19,23 +19,21 @@ def assert_heat_on_the_squares(model, random, colours=COLOURS):
     """The square, with a rim of 4 px, is a sixth of the scene."""
     cases = [(name, place) for name in colours for place in PLACES]
     images = [planted_scene(random, {name: place}) for name, place in cases]
-    hits, predicted = [], keras_rs.predict(model, images)["predicted"]
-    for heat, found, (name, (top, left)) in zip(
-        keras_rs.explain(model, images), predicted, cases, strict=True
-    ):
-        if name not in found:  # The heat is that of another class.
-            continue
+    hits = []
+    for heat, (_, (top, left)) in zip(keras_rs.explain(model, images), cases, strict=True):
         assert (heat.shape, heat.dtype, heat.min(), heat.max()) == ((48, 48), np.float32, 0, 1)
         row, column = np.unravel_index(heat.argmax(), heat.shape)
         is_hot = heat[top : top + 12, left : left + 12].mean() > 1.5 * heat.mean()
         hits.append(is_hot and -4 <= row - top < 16 and -4 <= column - left < 16)
-    assert len(hits) >= 0.8 * len(cases) and np.mean(hits) >= 0.9, hits
+    assert np.mean(hits) >= 0.9, hits
 
 
 @pytest.mark.parametrize("name", EACH_MODEL)
 def test_the_heat_falls_on_a_planted_object(name, rng):
-    finer = {"size": 84} if name == "dinov2" else {}  # Its tiny form has 3 x 3 tokens, larger than a square.
-    assert_heat_on_the_squares(train_tiny(name, keras_rs.load_scenes(*one_square_each(16)), **finer), rng)
+    scenes = keras_rs.load_scenes(*one_square_each(16))
+    # A tiny transformer's random attention spreads a square's evidence over all tokens, so take the real one.
+    model = keras_rs.train(name, scenes, size=112) if name == "dinov2" else train_tiny(name, scenes)
+    assert_heat_on_the_squares(model, rng)
 
 
 def colour_filter():
