@@ -17,8 +17,8 @@ from keras_rs.mapping.outlines import Outline
 from keras_rs.outputs import plainly_named
 
 VECTOR_SUFFIXES = (".gpkg", ".geojson")
-# A straight edge bends in other coordinates, so it gets a vertex at every multiple of these pixels.
-_VERTEX_SPACING = 32
+# A straight edge bends in other coordinates, so it gets a vertex after so many pixels, or metres if sooner.
+_VERTEX_PIXELS, _VERTEX_METRES = 32, 6400
 _POLYGONS_AT_ONCE = 1000
 Polygon = tuple[dict[str, Any], int]
 
@@ -39,15 +39,19 @@ def write_polygons(path: Path, outlines: Iterable[Outline], place: Georeferencin
     """Writes each outline as a polygon on the raster that `place` describes."""
     is_geopackage = path.suffix.lower() == ".gpkg"
     bends = not is_geopackage or place.transform is None
-    polygons = ((_polygon(rings, place, bends), value) for rings, value in outlines)
+    spacing = max(int(min(_VERTEX_PIXELS, _VERTEX_METRES / (place.ground_resolution() or 1))), 1)
+    outlines = (
+        ([_densified(ring, spacing) if bends else ring for ring in x], value) for x, value in outlines
+    )
+    polygons = ((_polygon(rings, place), value) for rings, value in outlines)
     names = dict(zip(legend.values, legend.names, strict=True))
     (_write_geopackage if is_geopackage else _write_geojson)(path, polygons, place, names)
 
 
-def _polygon(rings: list[np.ndarray], place: Georeferencing, bends: bool) -> dict[str, Any]:
+def _polygon(rings: list[np.ndarray], place: Georeferencing) -> dict[str, Any]:
     coordinates: list[Any] = []
     for ring in rings:
-        xs, ys = place.to_world(*(_densified(ring) if bends else ring).T)
+        xs, ys = place.to_world(*ring.T)
         # The outer ring runs anticlockwise and holes clockwise, as both formats ask.
         is_anticlockwise = np.sum((xs[1:] - xs[:-1]) * (ys[1:] + ys[:-1] - 2 * ys[0])) < 0
         direction = 1 if is_anticlockwise == (not coordinates) else -1
@@ -55,14 +59,14 @@ def _polygon(rings: list[np.ndarray], place: Georeferencing, bends: bool) -> dic
     return {"type": "Polygon", "coordinates": coordinates}
 
 
-def _densified(ring: np.ndarray) -> np.ndarray:
+def _densified(ring: np.ndarray, spacing: int) -> np.ndarray:
     """A ring of level and upright edges, with more vertices. Neighbours get the same ones."""
     places, vertices = [], []
-    for edge in np.flatnonzero(np.diff(ring // _VERTEX_SPACING, axis=0).any(axis=1)):
+    for edge in np.flatnonzero(np.diff(ring // spacing, axis=0).any(axis=1)):
         start, stop = ring[edge], ring[edge + 1]
         axis = int(start[0] == stop[0])
         low, high = sorted((start[axis], stop[axis]))
-        between = np.arange((low // _VERTEX_SPACING + 1) * _VERTEX_SPACING, high, _VERTEX_SPACING)
+        between = np.arange((low // spacing + 1) * spacing, high, spacing)
         for position in between if start[axis] == low else between[::-1]:
             places.append(edge + 1)
             vertices.append((start[0], position) if axis else (position, start[1]))

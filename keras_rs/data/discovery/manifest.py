@@ -9,7 +9,7 @@ from keras_rs.data.class_names import join_classes, split_classes
 from keras_rs.data.discovery.label_columns import LABEL_NAMES, read_labels
 from keras_rs.data.discovery.listing import Entry, Listing, printable
 from keras_rs.data.discovery.locating import FileFinder
-from keras_rs.data.discovery.split_columns import read_groups, read_splits
+from keras_rs.data.discovery.split_columns import group_column, read_groups, read_splits
 from keras_rs.data.tables import Table, column_key, has_header, read_table
 from keras_rs.errors import KerasRSError, warn
 
@@ -47,7 +47,7 @@ def read_manifest(
 
     if not labelled:
         return Listing([entry_of(file) for file in dict.fromkeys(files)])
-    group_place = table.find("group")
+    group_place = group_column(table)
     free = [place for place in range(len(table.header)) if place not in (path_place, group_place)]
     split_place, splits = read_splits(table, free)
     labels, empty_classes = read_labels(table, [at for at in free if at != split_place], paths, multi_label)

@@ -77,6 +77,13 @@ def _may_be_split(heading: str, values: set[str]) -> bool:
     return 1 < len(values) <= 20 and (is_named_so or "test" in sides or {"train", "validation"} <= sides)
 
 
+def group_column(table: Table) -> int | None:
+    """The column named group, unless it only sorts the scenes into training and test ones."""
+    place = table.find("group")
+    sides = set() if place is None else {split_named(cell) for cell in table.column(place) if cell}
+    return None if len(sides) > 1 and None not in sides and table.find("split") is None else place
+
+
 def read_groups(table: Table, place: int | None) -> list[str | None]:
     """Each row's group, from the column at `place`."""
     if place is None:
