@@ -101,7 +101,7 @@ def test_a_scheduler_without_the_package_is_named(threaded, model_file, monkeypa
 @pytest.mark.parametrize(
     ("lost", "cause"), [("workers", "Every Dask worker was lost"), ("scheduler", "scheduler was lost")]
 )
-def test_a_lost_cluster_is_named(lost, cause, threaded, model_file):
+def test_a_lost_cluster_is_named(lost, cause, threaded, model):
     def tasks():
         yield from range(9)
         cluster = threaded.cluster
@@ -110,4 +110,4 @@ def test_a_lost_cluster_is_named(lost, cause, threaded, model_file):
         yield from range(9)
 
     with pytest.raises(KerasRSError, match=cause):
-        list(workers.map_on_cluster(threaded, Predictor(model_file), lambda _, task: task, tasks()))
+        list(workers.map_on_cluster(threaded, Predictor(model), lambda _, task: task, tasks()))
