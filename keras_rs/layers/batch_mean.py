@@ -16,7 +16,8 @@ class BatchMean:
         self.is_collecting = False
 
     def __call__(self, values: tf.Tensor) -> tf.Tensor:
-        mean = tf.reduce_mean(values, axis=0)
+        # The gradient of `reduce_mean` would divide each value, where this divides one row.
+        mean = tf.reduce_sum(values, axis=0) / tf.cast(tf.shape(values)[0], values.dtype)
         if self.is_collecting:
             self.latest = mean
         return mean if self.overall is None else self.overall + (mean - tf.stop_gradient(mean))

@@ -10,7 +10,7 @@ import threadpoolctl
 
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.progress import progress
-from keras_rs.training.objective import Objective, example_count, rows
+from keras_rs.training.objective import Objective, as_tensors, example_count, rows
 
 
 class LBFGS:
@@ -74,6 +74,8 @@ class LBFGS:
                 or its cost is not finite.
         """
         objective = self._checked_objective(x, y)
+        if example_count(x, y) <= self.chunk_size:  # With more, memory would grow with the data.
+            x, y = as_tensors((x, y))
         history: list[dict[str, float]] = []
 
         def evaluate(flat: np.ndarray) -> tuple[float, np.ndarray]:

@@ -19,7 +19,13 @@ def binary_cross_entropy(targets: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
 
 def squared_error(targets: tf.Tensor, outputs: tf.Tensor) -> tf.Tensor:
     """Half the squared distance."""
-    return tf.reduce_sum(tf.square(targets - outputs), axis=-1) / 2
+    return _half_squared_length(outputs - targets)
+
+
+@tf.custom_gradient
+def _half_squared_length(vectors: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
+    # TensorFlow's own gradient would take three passes over the vectors.
+    return tf.reduce_sum(tf.square(vectors), axis=-1) / 2, lambda upstream: upstream[..., None] * vectors
 
 
 def loss_for(multi_label: bool) -> Loss:

@@ -28,6 +28,11 @@ def rows(arrays: Any, part: slice) -> Any:
     return keras.tree.map_structure(lambda array: None if array is None else array[part], arrays)
 
 
+def as_tensors(arrays: Any) -> Any:
+    """Each array as a tensor, which a traced function takes without a copy."""
+    return keras.tree.map_structure(lambda x: None if x is None else tf.convert_to_tensor(x), arrays)
+
+
 class Objective:
     """The cost does not depend on `chunk_size`; a model for which it would is refused. `model` is built."""
 
@@ -71,7 +76,7 @@ class Objective:
             raise KerasRSError(f"A loss that the model adds is not a mean over its examples, {remedy}.")
 
     def _penalty(self, x: Any) -> tf.Tensor:
-        self.model(keras.tree.map_structure(tf.convert_to_tensor, x), training=False)
+        self.model(as_tensors(x), training=False)
         return sum(tf.reduce_sum(term) for term in self.model.losses)
 
     def _chunks(self, count: int) -> Iterator[tuple[slice, float, np.ndarray]]:
