@@ -23,6 +23,14 @@ NETWORKS = {
     "resnet50": ({"weights": None}, 224, 1, 2),
     "se_inception_v3": ({"weights": None}, 192, 2, 2),
 }
+# Where today's `fast` is another network, today's side maps with that.
+CHANGED = {
+    "hcsae": (
+        NETWORKS["hcsae"][0]
+        | {"units": (192, 768), "grids": (15, 14), "features": "covariance", "group_sizes": (96, 64)},
+        *(128, 2, 2),
+    ),
+}
 
 
 def main() -> None:
@@ -30,7 +38,8 @@ def main() -> None:
 
     # Each call would otherwise trace the model again.
     module = importlib.import_module("keras_rs.mapping.map_raster")
-    opener = "open_predictor" if hasattr(module, "open_predictor") else "Predictor"
+    is_today = hasattr(module, "open_predictor")
+    opener, networks = ("open_predictor", NETWORKS | CHANGED) if is_today else ("Predictor", NETWORKS)
     setattr(module, opener, functools.lru_cache(1)(getattr(module, opener)))
     preset = keras_rs.load_model("lpcnn_uc_merced")
 
@@ -38,11 +47,11 @@ def main() -> None:
     def model(name: str) -> keras_rs.SceneClassifier:
         if name == "lpcnn":
             return preset
-        (arguments, side, downscale, views), imagery = NETWORKS[name], preset.metadata.imagery
+        (arguments, side, downscale, views), imagery = networks[name], preset.metadata.imagery
         network = getattr(keras_rs, name)(21, (side, side, 3), classifier_activation=None, **arguments)
         size = (side * downscale,) * 2
         preparation = type(preset.preparation)(size, downscale, imagery.mean, imagery.mean, imagery.std)
-        no_summary = {"novelty": None} if hasattr(preset.metadata, "novelty") else {}
+        no_summary = {"novelty": None} if is_today else {}
         metadata = dataclasses.replace(preset.metadata, architecture=name, **no_summary)
         return keras_rs.SceneClassifier(preparation, network, metadata, views)
 

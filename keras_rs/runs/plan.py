@@ -103,7 +103,12 @@ def _as_it_began(
         raise KerasRSError(
             f"The run began without {first_few(changed)}. Leave that out, or pass --overwrite."
         )
-    return scenes, replace(recipe, **added)
+    recipe = replace(recipe, **added)
+    if request.recipe_name != "fast":
+        return scenes, recipe
+    # A later release improves `fast` by departing from a field's default.
+    improved = {key for key, value in recipe.defaults().items() if getattr(recipe, key) != value}
+    return scenes, recipe.updated({key: earlier["recipe"][key] for key in improved - set(request.settings)})
 
 
 def _check_classes_known(held: SceneSet, training: SceneSet, part: str) -> None:

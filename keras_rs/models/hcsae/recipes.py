@@ -17,7 +17,7 @@ _MOST_FEATURE_VALUES = 2**28
 
 @dataclass(frozen=True, kw_only=True)
 class HCSAERecipe(Recipe):
-    """HCSAE's settings. The defaults are the recipe `fast`. A tuple has a value per level; the last repeats.
+    """HCSAE's settings. A tuple has a value per level; the last repeats.
 
     Attributes:
         levels: How many auto-encoders are stacked.
@@ -80,7 +80,7 @@ class HCSAERecipe(Recipe):
         size = self.size or min(max(round(math.sqrt(math.prod(imagery.tile_size))), 32), self.largest_size)
         strides = self.strides or (2 if size > 48 else 1, 1)
         grids = self.grids or self._default_grids(((size - self.patch_sizes[0]) // strides[0] + 1) // 4)
-        views = self.views or (4 if scene_count <= 10_000 else 1)
+        views = self.views or (1 if scene_count > 10_000 else 2 if self.features == "covariance" else 4)
         # A line search needs every digit.
         recipe = replace(self, size=size, strides=strides, grids=grids, views=views, precision="float32")
         per_level = {name: values for name, values in vars(recipe).items() if isinstance(values, tuple)}
@@ -113,9 +113,10 @@ class HCSAERecipe(Recipe):
         return replace(self, group_sizes=sizes)
 
 
+_FAST = HCSAERecipe(units=(192, 768), features="covariance", group_sizes=(96, 64), probe="ridge")
 RECIPES = {
-    "fast": HCSAERecipe(),
-    "best": HCSAERecipe(units=(192, 768), features="covariance", views=8, probe="ridge"),
+    "fast": _FAST,
+    "best": replace(_FAST, group_sizes=(192, 128), views=8),
     "paper": HCSAERecipe(
         size=256,
         units=(1200, 2400),
