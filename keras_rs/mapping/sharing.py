@@ -4,12 +4,14 @@ The trunk runs on a few pieces of a window. Each tile then takes its cells from 
 and the head turns them into the tile's answer.
 """
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 import tensorflow as tf
+from scipy.interpolate import interpn
 
 from keras_rs.classifier.batching import run_batches
 from keras_rs.classifier.features import classifying_layers, feature_vectors
@@ -74,19 +76,27 @@ class SharedTrunk(ABC):
         """The probabilities and novelty scores of the tiles that start at `corners` (row and column)."""
         first, last = corners.min(axis=0), corners.max(axis=0) + self.tile
         pieces, starts = self._pieces(window[first[0] : last[0], first[1] : last[1]])
+        logits, *features = self._outputs(pieces, starts, corners - first)
+        model, novelty = self.predictor.model, self.predictor.metadata.novelty
+        probabilities = check_finite(np.asarray(model.activate(logits)))
+        return probabilities, novelty.scores(features[0]) if novelty else np.full(len(corners), np.nan)
+
+    def _outputs(self, pieces: tf.Tensor, starts: list[np.ndarray], corners: np.ndarray) -> list[np.ndarray]:
+        """The head's outputs for these tiles, as the mean over the model's views."""
         zoom = self.resized / self.tile / self.preparation.downscale
         spans = [
             (
-                Spans((corners - first)[:, axis] * zoom[axis], self.shape[axis]),
+                Spans(corners[:, axis] * zoom[axis], self.shape[axis]),
                 Spans(starts[axis] * zoom[axis], pieces.shape[1 + axis]),
             )
             for axis in (0, 1)
         ]
-        model, novelty = self.predictor.model, self.predictor.metadata.novelty
-        views = [self._one_view(pieces, spans, view) for view in VIEW_ORDER[: model.views]]
-        logits, *features = (np.mean(outputs, axis=0) for outputs in zip(*views, strict=True))
-        probabilities = check_finite(np.asarray(model.activate(logits)))
-        return probabilities, novelty.scores(features[0]) if novelty else np.full(len(corners), np.nan)
+        views = [self._one_view(pieces, spans, view) for view in VIEW_ORDER[: self.predictor.model.views]]
+        return [np.mean(outputs, axis=0) for outputs in zip(*views, strict=True)]
+
+    def _with_extra_tiles(self, places: np.ndarray, piece_count: int) -> np.ndarray:
+        """The places of the tiles' cells, and of any more that the head is to answer for."""
+        return places
 
     def _one_view(self, pieces: tf.Tensor, spans: list[tuple[Spans, Spans]], view: int) -> list[np.ndarray]:
         trunk, grids, head = self.split
@@ -94,6 +104,7 @@ class SharedTrunk(ABC):
         batches = (oriented(pieces[at : at + count], view) for at in range(0, len(pieces), count))
         maps = [tf.concat(parts, 0) for parts in zip(*run_batches(self._trunk, batches), strict=True)]
         places = [locate_cells(grid, x.shape, spans, view) for grid, x in zip(grids, maps, strict=True)]
+        places = [self._with_extra_tiles(x, len(pieces)) for x in places]
         count = max(_BATCH_VALUES // head.largest, 1)
         parts = ([x[at : at + count] for x in places] for at in range(0, len(places[0]), count))
         outputs = run_batches(lambda part: self._head(maps, part), parts)
@@ -138,7 +149,9 @@ class ExactTrunk(WindowTrunk):
 class SparseTrunk(SharedTrunk):
     """Runs the trunk on a few tiles that overlap a little. The other tiles' maps are mosaics of theirs.
 
-    Padding, gates and attention thus see inputs of the size that they were trained on.
+    Padding, gates and attention thus see inputs of the size that they were trained on. A mosaic avoids the
+    pieces' edges, which the head is used to. So each piece is also put together as a mosaic, and the errors
+    of those answers are interpolated, and taken off all the others.
     """
 
     sliding = False
@@ -158,6 +171,19 @@ class SparseTrunk(SharedTrunk):
             mended = from_valid_pixels(pixels)  # A whole tile may still need a corner of a nearly empty one.
             pieces.append(averaged_down(pixels if mended is None else mended, self.coarsest))
         return self.preparation(np.stack(pieces)), [tops, lefts]
+
+    def _outputs(self, pieces: tf.Tensor, starts: list[np.ndarray], corners: np.ndarray) -> list[np.ndarray]:
+        def corrected(outputs: np.ndarray) -> np.ndarray:
+            tiles, as_mosaics, own = np.split(outputs, [len(corners), len(corners) + len(pieces)])
+            errors = (as_mosaics - own).reshape(*map(len, starts), -1)
+            return tiles - interpn(starts, errors, corners).astype(np.float32)
+
+        with_pieces = np.vstack([corners, list(itertools.product(*starts))])
+        return list(map(corrected, super()._outputs(pieces, starts, with_pieces)))
+
+    def _with_extra_tiles(self, places: np.ndarray, piece_count: int) -> np.ndarray:
+        own = np.arange(piece_count * places[0].size, dtype=places.dtype)
+        return np.vstack([places, own.reshape(piece_count, *places.shape[1:])])
 
 
 def choose_sharing(

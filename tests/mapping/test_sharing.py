@@ -115,6 +115,16 @@ def test_a_mosaic_of_maps_puts_each_cell_in_its_place(views):
     np.testing.assert_allclose(*both_ways(model, SparseTrunk, 8), atol=1e-5)
 
 
+@pytest.mark.parametrize(("height", "width"), [(80, 104), (32, 80), (32, 32)])
+def test_a_tile_that_the_trunk_ran_on_keeps_its_own_answer(height, width):
+    predictor = Predictor(wrapped(sequential(convolution(9, padding="same")), views=8))
+    corners = np.array([(y, x) for y in range(0, height - 31, 8) for x in range(0, width - 31, 8)])
+    shared = SparseTrunk(predictor, (32, 32))(PIXELS, corners)[0]
+    alone = predictor(PIXELS[top:, left:][:32, :32] for top, left in corners)
+    is_same = np.abs(shared - alone).max(axis=1) < 1e-5
+    assert is_same.tolist() == (corners % 24 == 0).all(axis=1).tolist()
+
+
 def test_a_class_token_is_kept_apart_from_the_patches():
     tokens = PatchTokens(8, seed=0)
     model = wrapped(sequential(convolution(4, strides=4), tokens, TokenPooling()))
