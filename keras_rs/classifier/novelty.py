@@ -68,7 +68,8 @@ class FeatureSummary:
         return cls(deviation, whitening.astype(np.float32), centres.astype(np.float32))
 
     def scores(self, features: np.ndarray) -> np.ndarray:
-        """Each row's novelty. Above 1, it is unfamiliar."""
+        """Each row's novelty. Above 1, it is unfamiliar. Features after the summarised ones do not count."""
+        features = features[:, : len(self.deviation)]
         origin = self.centres.mean(axis=0)  # Far from it, the squares below would lose their digits.
         points = (_directions(features / self.deviation) - origin) @ self.whitening
         centres = (self.centres - origin) @ self.whitening

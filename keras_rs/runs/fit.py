@@ -95,6 +95,8 @@ def _describe(job: Job, fitted: Fitted) -> Metadata:
         job.multi_label,
         thresholds if job.multi_label else None,
         temperature,
-        FeatureSummary.of(job.features, related_units(records(job.scenes)), job.seed),
+        FeatureSummary.of(
+            job.features[:, : fitted.novelty_width], related_units(records(job.scenes)), job.seed
+        ),
         tuple(json.loads(json.dumps(job.checkpoint.history))),
     )

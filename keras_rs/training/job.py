@@ -26,7 +26,8 @@ class Fitted:
 
     A trainer that has them anyway also gives, with a row per training scene, their `features` (the input of
     the classifying layer, averaged over views) and their `held_out_logits`, from fits that left the scene
-    out. A row of NaN means that there was no such fit.
+    out. A row of NaN means that there was no such fit. `novelty_width` limits the summary that
+    tells unfamiliar imagery to so many of the first features.
     """
 
     preparation: ScenePreparation
@@ -34,6 +35,7 @@ class Fitted:
     views: int = 1
     features: np.ndarray | None = None
     held_out_logits: np.ndarray | None = None
+    novelty_width: int | None = None
 
 
 @dataclass

@@ -59,7 +59,9 @@ def fit(job: Job[HCSAERecipe]) -> Fitted:
         _fit_level(job, level, encoder, _sample_patches(job, level, network, stores))
         job.save(level + 1, network.get_weights())
     probe = Probe(recipe.probe, recipe.softmax_decay, recipe.softmax_iterations)
-    return fit_probe(job, Fitted(preparation, network, recipe.views), stores[0], probe)
+    # The means come first. The covariances vary so much within a class that they would hide other imagery.
+    width = sum(recipe.units) if recipe.features == "covariance" else None
+    return fit_probe(job, Fitted(preparation, network, recipe.views, novelty_width=width), stores[0], probe)
 
 
 def _sample_patches(
