@@ -13,7 +13,7 @@ from affine import Affine
 from rasterio.rpc import RPC
 
 import keras_rs
-from tests.support import CLASSES, UTM, arrays, cli, probabilities, snapshot, train_tiny, write_raster
+from tests.support import CLASSES, UTM, arrays, cli, probabilities, train_tiny, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
 needs_gdal = pytest.mark.skipif(not shutil.which("gdal_translate"), reason="GDAL's tools are not on PATH")
@@ -148,19 +148,6 @@ def test_finer_scenes_are_averaged_in_an_evaluation(model, tmp_path, rng, zoom):
         write_raster(tmp_path / CLASSES[at // 2] / f"{at}.tif", image)
     found = keras_rs.evaluate(model, keras_rs.load_scenes(tmp_path)).predictions
     np.testing.assert_allclose(probabilities(found), np.asarray(model(IMAGES)), atol=1e-4)
-
-
-@pytest.mark.parametrize("name", ["a!b!c.gpkg", "old.zip!c.gpkg", "x;c.gpkg", "tar:c.gpkg"])
-def test_an_output_named_like_an_address_touches_no_other_file(model, tmp_path, monkeypatch, name):
-    monkeypatch.chdir(tmp_path)
-    raster = write_raster(tmp_path / "in!.tif", GROUND, **UTM)
-    for other in ("c.gpkg", "x", "old.zip"):
-        (tmp_path / other).write_text("mine")
-    before = snapshot(tmp_path)
-    keras_rs.map_raster(model, raster, name, confidence="zip:sure;1.tif")
-    changed = {path.name for path, content in snapshot(tmp_path).items() if content != before.get(path)}
-    assert changed == {name, "zip:sure;1.tif"}
-    assert shapely.area(polygons(shutil.copy(name, "plain.gpkg"))).sum() == 4 * 64 * 96
 
 
 @pytest.mark.parametrize("crs", ["+proj=igh +datum=WGS84", "+proj=wintri +lon_0=20 +datum=WGS84"])

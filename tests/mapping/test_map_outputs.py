@@ -52,16 +52,31 @@ def test_codes_need_different_whole_numbers(model, tmp_path, names):
         mapped(altered(model, class_names=names), tmp_path, codes=True)
 
 
-@pytest.mark.parametrize("name", ["map!v2.gpkg", "map;v2.gpkg", "zip!/v2.gpkg", "a#b?v2.geojson"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "map!v2.gpkg",
+        "map;v2.gpkg",
+        "zip!/v2.gpkg",
+        "a#b?v2.geojson",
+        "a!b!v2.gpkg",
+        "old.zip!v2.gpkg",
+        "tar:v2.gpkg",
+    ],
+)
 def test_an_odd_name_is_that_file_and_no_other(model, tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
-    raster = write_raster(tmp_path / "in.tif", MOSAIC, **UTM)
-    for other in ("v2.gpkg", "map", "map.gpkg"):
+    raster = write_raster(tmp_path / "in!.tif", MOSAIC, **UTM)
+    for other in ("v2.gpkg", "map", "map.gpkg", "old.zip"):
         (tmp_path / other).write_text("mine")
     before = snapshot(tmp_path)
-    keras_rs.map_raster(model, raster, name)
+    keras_rs.map_raster(model, raster, name, confidence="zip:sure;1.tif")
     after = snapshot(tmp_path)
-    assert {path for path in after if after[path] and after[path] != before.get(path)} == {tmp_path / name}
+    changed = {path for path in after if path.is_file() and after[path] != before.get(path)}
+    assert changed == {tmp_path / name, tmp_path / "zip:sure;1.tif"}
+    if name.endswith(".gpkg"):
+        shapes = polygons_of(tmp_path / name)[0]
+        assert shapely.area(shapes).sum() == abs(UTM["transform"].determinant) * MOSAIC[..., 0].size
     assert sum(shapely.area(polygons_of(tmp_path / name)[0])) == pytest.approx(4 * 96 * 128)
 
 
