@@ -1,5 +1,6 @@
-"""AdamW and SGD on TensorFlow's fused kernels, and a user's Keras optimizer behind the same interface."""
+"""AdamW, Muon and SGD on TensorFlow's fused kernels, and a user's Keras optimizer behind the same interface."""
 
+import math
 from collections.abc import Sequence
 
 import keras
@@ -10,13 +11,18 @@ from keras_rs.training.recipes import GradientDescentRecipe
 from keras_rs.training.settings import KerasOptimizer
 
 _SECOND_MOMENTUM = 0.999
+# Muon's quintic (Jordan et al. 2024). Five rounds of it bring a singular value of 0.01 to 1 near to 1.
+_QUINTIC, _ROUNDS = (3.4445, -4.7750, 2.0315), 5
+# The usual root mean square of Adam's step (Liu et al. 2025). With it, one rate and one decay suit both.
+_ADAM_STEP = 0.2
 
 
 class Optimizer:
     """Updates `variables`, each at its own factor of the rate. Only kernels have weight decay.
 
     Keras's optimisers make a dozen passes over each weight, which dominates a step on a CPU. This one keeps
-    no count of steps, so its whole state is `slots`.
+    no count of steps, so its whole state is `slots`. The kind "muon" is for convolutions' kernels larger than
+    1 x 1, and leaves the other weights to Adam.
     """
 
     def __init__(
@@ -27,11 +33,14 @@ class Optimizer:
         weight_decay: float,
         momentum: float = 0.9,
     ) -> None:
-        self.kind, self.factors, self.weight_decay, self.momentum = kind, factors, weight_decay, momentum
+        self.factors, self.weight_decay, self.momentum = factors, weight_decay, momentum
+        self._kinds = ["adam" if kind == "muon" and not _is_filter(v) else kind for v in variables]
         self._constrained = [variable for variable in variables if variable.constraint is not None]
         self.variables = [variable.value for variable in variables]
-        orders = range(2 if kind == "adam" else 1)
-        self._moments = [[tf.Variable(tf.zeros(v.shape), trainable=False) for _ in orders] for v in variables]
+        self._moments = [
+            [tf.Variable(tf.zeros(variable.shape), trainable=False) for _ in range(2 if own == "adam" else 1)]
+            for variable, own in zip(variables, self._kinds, strict=True)
+        ]
         self.slots = [slot for moments in self._moments for slot in moments]
 
     def reset(self) -> None:
@@ -42,11 +51,11 @@ class Optimizer:
     def apply(self, gradients: Sequence[tf.Tensor], rate: tf.Tensor, count: tf.Tensor) -> None:
         """Takes step number `count` (from 1) on this replica's copy of the variables."""
         powers = self.momentum**count, _SECOND_MOMENTUM**count
-        for variable, gradient, moments, factor in zip(
-            self.variables, gradients, self._moments, self.factors, strict=True
+        for variable, gradient, kind, moments, factor in zip(
+            self.variables, gradients, self._kinds, self._moments, self.factors, strict=True
         ):
             decay = self.weight_decay if len(variable.shape) > 1 else 0.0
-            if self.kind == "sgd":
+            if kind == "sgd":
                 tf.raw_ops.ResourceApplyKerasMomentum(
                     var=variable.handle,
                     accum=moments[0].handle,
@@ -54,6 +63,12 @@ class Optimizer:
                     grad=gradient + decay * variable if decay else gradient,
                     momentum=self.momentum,
                 )
+                continue
+            if kind == "muon":
+                mean = self.momentum * moments[0] + gradient
+                tf.raw_ops.AssignVariableOp(resource=moments[0].handle, value=mean)
+                step = _orthogonalised(self.momentum * mean + gradient) + decay * variable
+                tf.raw_ops.ResourceApplyGradientDescent(var=variable.handle, alpha=rate * factor, delta=step)
                 continue
             if decay:
                 tf.raw_ops.ResourceApplyGradientDescent(
@@ -73,6 +88,22 @@ class Optimizer:
             )
         for variable in self._constrained:
             variable.assign(variable.constraint(variable))
+
+
+def _is_filter(variable: keras.Variable) -> bool:
+    return len(variable.shape) == 4 and variable.shape[0] * variable.shape[1] > 1
+
+
+def _orthogonalised(step: tf.Tensor) -> tf.Tensor:
+    """A kernel's step with about equal singular values, so that rare patterns learn as fast as common ones."""
+    x = tf.reshape(step, [-1, step.shape[-1]])
+    is_tall = x.shape[0] > x.shape[1]
+    x = tf.math.divide_no_nan(tf.transpose(x) if is_tall else x, tf.norm(x))
+    first, third, fifth = _QUINTIC
+    for _ in range(_ROUNDS):
+        gram = tf.matmul(x, x, transpose_b=True)
+        x = (first * tf.eye(x.shape[0]) + third * gram + fifth * gram @ gram) @ x
+    return _ADAM_STEP * math.sqrt(x.shape[1]) * tf.reshape(tf.transpose(x) if is_tall else x, step.shape)
 
 
 class UserOptimizer:

@@ -67,7 +67,7 @@ class GradientDescentRecipe(Recipe):
     Attributes:
         epochs: The passes over the training scenes.
         batch_size: The scenes in one step.
-        optimizer: "adam" (AdamW), "sgd", or a Keras optimizer, which then brings its own rate and decay.
+        optimizer: "adam" (AdamW), "muon", "sgd", or a Keras optimizer, which brings its own rate and decay.
         learning_rate: The rate at its peak.
         momentum: SGD's momentum, or the decay of Adam's first moment.
         weight_decay: How hard kernels are pulled towards zero.
@@ -79,7 +79,7 @@ class GradientDescentRecipe(Recipe):
 
     epochs: Auto[Count] = AUTO
     batch_size: Auto[Count] = AUTO
-    optimizer: Literal["adam", "sgd"] | KerasOptimizer = "adam"
+    optimizer: Literal["adam", "muon", "sgd"] | KerasOptimizer = "adam"
     learning_rate: Positive = 3e-3
     momentum: Share = 0.9
     weight_decay: NonNegative = 0.05

@@ -24,8 +24,9 @@ tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfigur
 import keras_rs
 from tests.support import scene_set, train_tiny
 strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
-for name, settings in (("lpcnn", {"dropout": 0}), ("gbrcn", {})):
-    settings |= {"batch_norm": False, "optimizer": "sgd", "epochs": 2}
+muon = {"dropout": 0, "optimizer": "muon"}
+for name, settings in (("lpcnn", {"dropout": 0}), ("gbrcn", {}), ("lpcnn", muon)):
+    settings = {"batch_norm": False, "optimizer": "sgd", "epochs": 2} | settings
     one, two = (train_tiny(name, scene_set(), strategy=choice, **settings) for choice in (None, strategy))
     print(max(np.abs(a - b).max() for a, b in zip(one.get_weights(), two.get_weights())))
 model = train_tiny("lpcnn", scene_set(), strategy=strategy)
@@ -98,8 +99,8 @@ def test_two_workers_survive_a_kill_and_equal_one_process(tmp_path):
 
 
 def test_two_devices_equal_one():
-    descent, boosting, accuracy = map(float, python(MIRRORED).split())
-    assert descent < 1e-5 and boosting < 1e-3
+    descent, boosting, muon, accuracy = map(float, python(MIRRORED).split())
+    assert descent < 1e-5 and boosting < 1e-3 and muon < 1e-3
     assert accuracy >= 0.9
 
 

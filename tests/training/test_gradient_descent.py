@@ -27,6 +27,32 @@ def test_optimisers_match_those_of_keras(kind):
     np.testing.assert_allclose(ours, theirs, atol=1e-6)
 
 
+@pytest.mark.parametrize("shape", [(3, 3, 8, 4), (3, 3, 1, 40)])
+def test_muon_steps_about_equally_far_in_each_direction_of_its_momentum(shape, rng):
+    kernel = keras.Variable(np.zeros(shape, np.float32))
+    optimizer = Optimizer("muon", [kernel], [0.5], weight_decay=0.1)
+    first, second = (rng.normal(size=shape) * np.geomspace(1, 0.1, shape[-1]) for _ in range(2))
+    for count, gradient in enumerate((first, second), 1):
+        before = kernel.numpy()
+        optimizer.apply([tf.constant(gradient, tf.float32)], tf.constant(0.2), tf.constant(float(count)))
+    step = ((before - kernel.numpy()) / 0.1 - 0.1 * before).reshape(-1, shape[-1])
+    left, _, right = np.linalg.svd((0.81 * first + 1.9 * second).reshape(step.shape), full_matrices=False)
+    lengths = left.T @ step @ right.T / (0.2 * np.sqrt(max(step.shape)))
+    np.testing.assert_allclose(lengths, np.diag(lengths.diagonal()), atol=1e-4)
+    assert 0.65 < lengths.diagonal().min() < lengths.diagonal().max() < 1.25
+
+
+def test_muon_leaves_other_weights_to_adam_and_a_kernel_without_a_gradient_in_place(rng):
+    shapes = [(4,), (3, 4), (1, 1, 3, 4), (3, 3, 3, 4)]
+    starts = [rng.normal(size=shape).astype(np.float32) for shape in shapes]
+    gradients = [*map(tf.constant, starts[:-1]), tf.zeros(shapes[-1])]
+    adam, muon = ([keras.Variable(start) for start in starts] for _ in range(2))
+    for kind, variables in (("adam", adam), ("muon", muon)):
+        Optimizer(kind, variables, [1.0] * 4, 0.0).apply(gradients, tf.constant(0.1), tf.constant(1.0))
+    for ours, expected in zip(muon, [*adam[:-1], starts[-1]], strict=True):
+        np.testing.assert_array_equal(ours, expected)
+
+
 def test_the_rate_is_halved_when_the_loss_stalls():
     assert [gradient_descent.plateau_factor([3, 2, 2.5, 2.1, 1, 1, 1][:count]) for count in range(3, 8)] == [
         1,
