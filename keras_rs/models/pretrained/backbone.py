@@ -6,6 +6,7 @@ import keras
 from keras import layers
 
 from keras_rs.errors import KerasRSError, first_few
+from keras_rs.layers.statistics import GlobalDeviationPooling
 from keras_rs.models.building import Seeds, joined
 from keras_rs.models.pretrained.band_layers import BandStatistics, PickBands
 from keras_rs.models.pretrained.transformer import TransformerBlock
@@ -58,6 +59,12 @@ def head(
         parts += [statistics, layers.GlobalAveragePooling2D(name="other_pool")(x)]
     x = layers.Dropout(dropout, seed=next(seeds), name="dropout")(joined(parts, "features"))
     return layers.Dense(num_classes, kernel_initializer="zeros", dtype="float32", name="logits")(x)
+
+
+def map_statistics(blocks: Sequence[keras.KerasTensor]) -> list[keras.KerasTensor]:
+    """The mean and the deviation of each block's maps, less the last block's mean, which every head has."""
+    means = [layers.GlobalAveragePooling2D(name=f"pooled_{n}")(x) for n, x in enumerate(blocks[:-1], 1)]
+    return means + [GlobalDeviationPooling(name=f"deviation_{n}")(x) for n, x in enumerate(blocks, 1)]
 
 
 def extra_count(model: keras.Model) -> int:

@@ -37,6 +37,7 @@ class TransferRecipe(GradientDescentRecipe):
         size: The side of the network's input.
         rgb_bands: The red, green and blue bands, counted from 1.
         views: How many turned or mirrored copies of a scene are averaged.
+        features: The classifier sees the "last" block, or "all" blocks. A probe may still prefer the last.
         probe: The classifier is fitted by "logistic" or by "ridge" regression.
         softmax_decay: Fit a logistic regression with this weight decay. None cross-validates.
         freeze: A layer to freeze with all before it, or a number of convolutions and blocks.
@@ -52,6 +53,7 @@ class TransferRecipe(GradientDescentRecipe):
     size: Auto[Count] = AUTO
     rgb_bands: Auto[tuple[Count, ...]] = AUTO
     views: Auto[Views] = AUTO
+    features: Auto[Literal["last", "all"]] = "last"
     probe: Auto[Literal["logistic", "ridge"]] = "logistic"
     softmax_decay: Positive | None = None
     freeze: Freeze = None
@@ -80,7 +82,11 @@ class TransferRecipe(GradientDescentRecipe):
             "ridge" if self.method == "probe" and self.softmax_decay is None else "logistic"
         )
         rgb_bands = self.rgb_bands or _find_rgb(imagery)
-        recipe = replace(self, size=size, views=views, probe=probe, rgb_bands=rgb_bands)
+        has_ridge = probe == "ridge" and (self.method == "probe" or self.refit)
+        features = self.features or (
+            "all" if has_ridge and scene_count <= _MOST_SCENES_FOR_ALL_BLOCKS else "last"
+        )
+        recipe = replace(self, size=size, views=views, probe=probe, features=features, rgb_bands=rgb_bands)
         return recipe.with_length(scene_count, self.visits, fewest=3, most=max(self.visits // 500, 3))
 
     def sizes(self) -> tuple[int, int, int]:
@@ -98,22 +104,14 @@ class HubRecipe(TransferRecipe):
 
     Attributes:
         config: Without weights, the entries of that config that differ from the default model's.
-        features: The classifier sees the "last" block, or "all" blocks if cross-validation prefers them.
     """
 
     ARCHITECTURE_FIELDS: ClassVar[tuple[str, ...]] = ("weights", "config", "rgb_bands")
 
     config: dict[str, Any] | None = None
-    features: Auto[Literal["last", "all"]] = "last"
-
-    def resolved(self, imagery: Imagery, scene_count: int) -> Self:
-        recipe = super().resolved(imagery, scene_count)
-        is_ridge = (recipe.method, recipe.probe) == ("probe", "ridge")
-        features = "all" if is_ridge and scene_count <= _MOST_SCENES_FOR_ALL_BLOCKS else "last"
-        return recipe.updated({"features": self.features or features})
 
     def architecture(self) -> dict[str, Any]:
-        return {"config": self.config, "features": self.features}
+        return {"config": self.config}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -217,7 +215,7 @@ RESNET_RECIPES = {
 }
 INCEPTION_RECIPES = {
     "fast": InceptionRecipe(),
-    "best": InceptionRecipe(largest_size=256, freeze="mixed4", cached_views=8, visits=22_000, views=4),
+    "best": InceptionRecipe(largest_size=224, refit=True, probe="ridge").updated({"features": AUTO}),
     "paper": InceptionRecipe(
         size=299,
         freeze=3,

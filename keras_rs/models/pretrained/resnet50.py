@@ -9,7 +9,6 @@ from keras import layers
 
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.normalization import FusedBatchNormalization
-from keras_rs.layers.statistics import GlobalDeviationPooling
 from keras_rs.models.building import (
     Activation,
     InputShape,
@@ -21,7 +20,14 @@ from keras_rs.models.building import (
     seed_stream,
     without_top,
 )
-from keras_rs.models.pretrained.backbone import IMAGENET_MEAN, IMAGENET_STD, freeze_layers, head, rgb_indexes
+from keras_rs.models.pretrained.backbone import (
+    IMAGENET_MEAN,
+    IMAGENET_STD,
+    freeze_layers,
+    head,
+    map_statistics,
+    rgb_indexes,
+)
 from keras_rs.models.pretrained.band_layers import PickBands
 from keras_rs.models.pretrained.hub import Checkpoint, read_checkpoint, shape_of
 
@@ -109,16 +115,10 @@ def resnet50(
     if not include_top:
         return freeze_layers(without_top(image, x, pooling, name), freeze)
 
-    extra = _statistics(stages) if features == "all" else []  # 5632
+    extra = map_statistics(stages) if features == "all" else []  # 5632
     x = layers.GlobalAveragePooling2D(name="pooled")(x)  # 2048
     logits = head(image, x, rgb, num_classes, dropout, seeds, extra)
     return freeze_layers(build_model(image, logits, classifier_activation, name), freeze)
-
-
-def _statistics(stages: Sequence[keras.KerasTensor]) -> list[keras.KerasTensor]:
-    """What each stage's maps add to the last stage's mean."""
-    means = [layers.GlobalAveragePooling2D(name=f"pooled_{n}")(x) for n, x in enumerate(stages[:-1], 1)]
-    return means + [GlobalDeviationPooling(name=f"deviation_{n}")(x) for n, x in enumerate(stages, 1)]
 
 
 @dataclass(frozen=True)

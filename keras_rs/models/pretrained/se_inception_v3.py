@@ -20,7 +20,7 @@ from keras_rs.models.building import (
     seed_stream,
     without_top,
 )
-from keras_rs.models.pretrained.backbone import freeze_layers, head, rgb_indexes
+from keras_rs.models.pretrained.backbone import freeze_layers, head, map_statistics, rgb_indexes
 from keras_rs.models.pretrained.band_layers import PickBands
 from keras_rs.models.pretrained.squeeze_excite import SqueezeExcite
 
@@ -39,6 +39,7 @@ def se_inception_v3(
     identity_gates: bool = True,
     reduction: int = 16,
     last_block: str = "mixed10",
+    features: str = "last",
     rgb_bands: Sequence[int] | None = None,
     freeze: str | int | None = None,
     dropout: float = 0.5,
@@ -59,6 +60,8 @@ def se_inception_v3(
         identity_gates: Start as Inception-V3 exactly. False gives the paper's plain sigmoid.
         reduction: A gate's hidden layer has this many times fewer units than channels.
         last_block: End the network after this block, for a smaller one.
+        features: The classifier sees the mean of the "last" block's maps, or the mean and the standard
+            deviation of "all" blocks' maps.
         rgb_bands: The red, green and blue bands, counted from 1. The others get a branch of their own.
         freeze: Freeze through a layer ("mixed5", with its gate), or so many convolutions.
         dropout: The rate before the classifier.
@@ -89,12 +92,15 @@ def se_inception_v3(
             f"Inception-V3 needs an input of at least {SMALLEST_SIDE} px; got {tuple(input_shape)}."
         )
     check_choice("last_block", last_block, BLOCKS)
-    gated = _gated_blocks(gates)
+    check_choice("features", features, ("last", "all"))
+    gated, blocks = _gated_blocks(gates), []
 
     def gate(block: str, x: keras.KerasTensor) -> keras.KerasTensor:
-        if block not in gated:
-            return x
-        return SqueezeExcite(reduction, identity_gates, next(seeds), name=f"{block}_gate")(x)
+        if block in gated:
+            x = SqueezeExcite(reduction, identity_gates, next(seeds), name=f"{block}_gate")(x)
+        if block in BLOCKS:
+            blocks.append(x)
+        return x
 
     x = PickBands(rgb, [127.5], [127.5], name="rgb")(image)  # 299 x 299 x 3
     # mixed0 to 2: 35 x 35 x 288; mixed3 to 7: 17 x 17 x 768; mixed8 to 10: 8 x 8 x 2048
@@ -102,8 +108,9 @@ def se_inception_v3(
     if not include_top:
         return freeze_layers(without_top(image, x, pooling, name), freeze)
 
+    extra = map_statistics(blocks) if features == "all" else []  # 18,048
     x = layers.GlobalAveragePooling2D(name="pooled")(x)  # 2048
-    logits = head(image, x, rgb, num_classes, dropout, seeds)
+    logits = head(image, x, rgb, num_classes, dropout, seeds, extra)
     return freeze_layers(build_model(image, logits, classifier_activation, name), freeze)
 
 

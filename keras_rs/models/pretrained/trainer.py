@@ -1,5 +1,6 @@
 """Trains a pretrained backbone: a linear probe, or fine-tuning."""
 
+import functools
 from dataclasses import replace
 
 import keras
@@ -32,7 +33,8 @@ _LARGEST_CACHE_BYTES = 16 * 2**30
 def fit(job: Job[TransferRecipe]) -> Fitted:
     """Trains the job's network. Fine-tuning saves a checkpoint after each epoch."""
     recipe = job.recipe
-    network = job.builder(
+    build = functools.partial(
+        job.builder,
         job.class_count,
         (recipe.size, recipe.size, job.imagery.band_count),
         weights=recipe.weights,
@@ -43,19 +45,28 @@ def fit(job: Job[TransferRecipe]) -> Fitted:
         seed=job.seed,
         **recipe.architecture(),
     )
+    # A classifier that is to be fitted again leaves the earlier blocks until then, so that the frozen
+    # part's output can be cached.
+    is_refitted = recipe.method == "finetune" and recipe.refit
+    network = build(features="last" if is_refitted else recipe.features)
     if job.start is not None:
         copy_features(job.start, network)
     preparation = min_max_normalisation(
         job.imagery, recipe.size, top=255, together=[band - 1 for band in recipe.rgb_bands]
     )
     fitted, store = Fitted(preparation, network, recipe.views), prepare(job.scenes, preparation)
-    probe = Probe(recipe.probe, recipe.softmax_decay, skippable=extra_count(network))
+    probe = Probe(recipe.probe, recipe.softmax_decay)
     if recipe.method == "probe":
-        return fit_probe(job, fitted, store, probe._replace(is_frozen=True))
+        return fit_probe(job, fitted, store, probe._replace(skippable=extra_count(network), is_frozen=True))
     _fine_tune(job, fitted, store)
-    if recipe.refit:  # The features have learnt from every scene, so none was truly held out.
-        return replace(fit_probe(job, fitted, store, probe), held_out_logits=None)
-    return fitted
+    if not is_refitted:
+        return fitted
+    if recipe.features != "last":
+        fitted.network = build(features=recipe.features)
+        copy_features(network, fitted.network)
+    # The features have learnt from every scene, so none is truly held out. That is also why the
+    # cross-validation may not drop the earlier blocks here: it would always prefer the last.
+    return replace(fit_probe(job, fitted, store, probe), held_out_logits=None)
 
 
 def _fine_tune(job: Job[TransferRecipe], fitted: Fitted, store: ArrayStore) -> None:

@@ -49,6 +49,20 @@ def test_frozen_weights_and_statistics_stay_put(cached_views):
     assert changed["mixed1_gate"] and not changed["mixed0_gate"] and not changed["batchnormalization_1"]
 
 
+def test_a_refit_reads_all_blocks_of_the_network_that_was_fine_tuned_on_the_last():
+    shape = {"last_block": "mixed1", "freeze": "mixed0", "epochs": 2, "cached_views": 1}
+    last = train_tiny("se_inception_v3", scene_set(4), **shape, refit=False).network
+    ridge = {"probe": "ridge", "softmax_decay": None, "features": "all"}
+    model = train_tiny("se_inception_v3", scene_set(4), **shape, **ridge)
+    gates = [network.get_layer("mixed1_gate").get_weights() for network in (last, model.network)]
+    for before, after in zip(*gates, strict=True):
+        np.testing.assert_array_equal(before, after)
+    kernel = model.network.get_layer("logits").kernel.numpy()
+    assert kernel.shape == (2 * (256 + 288), 3)
+    assert kernel[:256].any()  # The first block has a say.
+    assert keras_rs.evaluate(model, scene_set(4)).overall_accuracy == 1
+
+
 def test_reflectance_is_brought_to_the_range_of_the_weights():
     images, labels = arrays()
     model = train_tiny("resnet50", keras_rs.load_scenes(images / 1000, labels))
