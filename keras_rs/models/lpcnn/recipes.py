@@ -87,7 +87,15 @@ def working_size(imagery: Imagery) -> tuple[int, int]:
 
 RECIPES = {
     "fast": LPCNNRecipe(),
-    "best": LPCNNRecipe(width=0.75, visits=350_000, views=8),
+    "best": LPCNNRecipe(
+        depth=5,
+        padding="same",
+        visits=200_000,
+        views=8,
+        optimizer="muon",
+        learning_rate=8e-3,
+        weight_decay=0.1,
+    ),
     "paper": LPCNNRecipe(
         depth=3,
         width=1.0,

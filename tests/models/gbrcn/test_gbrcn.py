@@ -163,10 +163,10 @@ def test_validation_scenes_are_scored_by_the_whole_ensemble():
     assert job.checkpoint.history[-1]["val_loss"] == pytest.approx(expected, abs=2e-3)
 
 
-@pytest.mark.parametrize(("side", "pools"), [(32, 2), (64, 3)])
-def test_the_best_recipe_has_as_many_pools_as_fit(side, pools):
-    model = keras_rs.train("gbrcn", scene_set(1, shape=(side, side)), "best", learners=1, epochs=1, width=0.1)
-    assert sum(layer.name.startswith("pool_") for layer in learners_of(model.network)[0].layers) == pools
+def test_the_best_recipe_has_room_for_its_four_pools_on_the_smallest_scenes():
+    model = keras_rs.train("gbrcn", scene_set(1, shape=(32, 32)), "best", learners=1, epochs=1, width=0.1)
+    assert sum(layer.name.startswith("pool_") for layer in learners_of(model.network)[0].layers) == 4
+    np.testing.assert_allclose(np.sum(model(arrays(1)[0]), axis=1), 1, atol=1e-5)
 
 
 def test_several_labels_are_refused_by_name():

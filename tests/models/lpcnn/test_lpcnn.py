@@ -127,7 +127,7 @@ def test_the_logits_are_the_mean_class_map_of_the_cells_maxima(rng):
 
 
 def test_the_best_recipe_averages_views_of_square_scenes_only():
-    settings = {"width": 0.1, "epochs": 1, "depth": 3}
+    settings = {"width": 0.1, "epochs": 1}
     square, oblong = (
         keras_rs.train("lpcnn", scene_set(1, shape=shape), "best", **settings)
         for shape in ((32, 32), (32, 40))
