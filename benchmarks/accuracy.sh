@@ -22,6 +22,8 @@ compare uc_merced --repeats 1 --models ifk,vlad,llc,bovw,plsa,spm,lbp,lda,gist,c
 compare uc_merced --repeats 3 --models lpcnn,hcsae,gbrcn,dinov2,resnet50
 compare uc_merced --repeats 3 --models se_inception_v3 --set "$weights"
 compare uc_merced --repeats 3 --models hcsae --recipe best
+compare uc_merced --repeats 1 --models lpcnn,gbrcn --recipe best
+compare uc_merced --repeats 1 --models se_inception_v3 --recipe best --set "$weights"
 compare siri_whu --repeats 1 --models lpcnn,hcsae,gbrcn,dinov2
 compare aid --repeats 1 --models dinov2
 compare eurosat --repeats 1 --models lpcnn
