@@ -122,6 +122,21 @@ def test_every_band_of_16_bit_imagery_counts(name, bands):
     assert np.abs(np.log(before) - np.log(after)).max() > 1e-5
 
 
+def test_the_best_recipe_answers_alike_from_its_file_and_its_export(name, tmp_path):
+    import onnxruntime
+
+    # Only the sizes are cut down, so that the recipe keeps its own layers, optimiser and classifier.
+    own = ("depth", "views", "softmax_decay", "learning_rate")
+    settings = {key: value for key, value in MODELS[name].tiny.items() if key not in own} | briefly(name)
+    model = keras_rs.train(name, scene_set(4), "best", **settings)
+    model.save(tmp_path / "model.keras")
+    keras_rs.export(model, tmp_path / "model.onnx", "onnx")
+    images = arrays(1, seed=1)[0].astype(np.float32)
+    exported = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(["probabilities"], {"image": images})
+    for found in (probabilities(keras_rs.predict(tmp_path / "model.keras", images)), exported[0]):
+        np.testing.assert_allclose(found, model(images), atol=1e-3)
+
+
 def test_the_seed_settles_the_result(name):
     first, again, other = (train_tiny(name, scene_set(4), seed=seed, **briefly(name)) for seed in (3, 3, 4))
     assert same_weights(first, again)

@@ -1,4 +1,4 @@
-"""AdamW, Muon and SGD on TensorFlow's fused kernels, and a user's Keras optimizer behind the same interface."""
+"""AdamW, Muon and SGD on TensorFlow's fused kernels, and a Keras optimizer behind the same interface."""
 
 import math
 from collections.abc import Sequence
@@ -95,7 +95,7 @@ def _is_filter(variable: keras.Variable) -> bool:
 
 
 def _orthogonalised(step: tf.Tensor) -> tf.Tensor:
-    """A kernel's step with about equal singular values, so that rare patterns learn as fast as common ones."""
+    """The step with about equal singular values, so that rare patterns learn as fast as common ones."""
     x = tf.reshape(step, [-1, step.shape[-1]])
     is_tall = x.shape[0] > x.shape[1]
     x = tf.math.divide_no_nan(tf.transpose(x) if is_tall else x, tf.norm(x))
