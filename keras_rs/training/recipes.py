@@ -79,7 +79,7 @@ class GradientDescentRecipe(Recipe):
 
     epochs: Auto[Count] = AUTO
     batch_size: Auto[Count] = AUTO
-    optimizer: Literal["adam", "muon", "sgd"] | KerasOptimizer = "adam"
+    optimizer: Literal["adam", "sgd", "muon"] | KerasOptimizer = "adam"
     learning_rate: Positive = 3e-3
     momentum: Share = 0.9
     weight_decay: NonNegative = 0.05

@@ -8,6 +8,9 @@ from keras_rs.data.raster.imagery import Imagery
 from keras_rs.training.recipes import GradientDescentRecipe, PatchRatios
 from keras_rs.training.settings import AUTO, Auto, Count, NonNegative, Positive, Share, Views
 
+# The smallest patch that four unpadded convolutions and three pools leave a pixel of.
+_SIDE_FOR_THREE_POOLS = 38
+
 
 @dataclass(frozen=True, kw_only=True)
 class GBRCNRecipe(GradientDescentRecipe):
@@ -41,7 +44,7 @@ class GBRCNRecipe(GradientDescentRecipe):
     learners: Count = 8
     learner: Literal["a", "b", "c", "d"] = "d"
     filters: tuple[Count, ...] | None = None
-    pools: Count = 2
+    pools: Auto[Count] = 2
     width: Positive = 0.5
     bank_sizes: tuple[Count, ...] | None = None
     padding: Literal["valid", "same"] = "valid"
@@ -65,7 +68,8 @@ class GBRCNRecipe(GradientDescentRecipe):
 
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         size = self.size or min(max(round(math.sqrt(math.prod(imagery.tile_size))), 48), self.largest_size)
-        recipe = replace(self, size=size, shrinkage=self.shrinkage or 1 / (self.learners + 1))
+        pools = self.pools or (3 if size * min(self.patch_ratio or (1,)) >= _SIDE_FOR_THREE_POOLS else 2)
+        recipe = replace(self, size=size, pools=pools, shrinkage=self.shrinkage or 1 / (self.learners + 1))
         return recipe.with_length(scene_count, self.visits, fewest=2, most=max(30 * self.visits // 28_000, 2))
 
 
