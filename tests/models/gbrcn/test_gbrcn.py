@@ -169,6 +169,13 @@ def test_the_best_recipe_has_room_for_its_four_pools_on_the_smallest_scenes():
     np.testing.assert_allclose(np.sum(model(arrays(1)[0]), axis=1), 1, atol=1e-5)
 
 
+@pytest.mark.parametrize(("side", "pools"), [(32, 2), (64, 3)])
+def test_automatic_pools_are_as_many_as_fit(side, pools):
+    scenes = scene_set(1, shape=(side, side))
+    model = keras_rs.train("gbrcn", scenes, pools=None, learners=1, epochs=1, width=0.1)
+    assert sum(layer.name.startswith("pool_") for layer in learners_of(model.network)[0].layers) == pools
+
+
 def test_several_labels_are_refused_by_name():
     images, labels = arrays(2)
     with pytest.raises(KerasRSError, match="gbrcn takes one label"):
