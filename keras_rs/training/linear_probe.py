@@ -40,6 +40,7 @@ class Probe(NamedTuple):
         iterations: The most that L-BFGS may take for a logistic regression.
         skippable: Ridge regression leaves out so many of the first features, if it does better without.
         is_frozen: The features do not depend on the training scenes, so other trainings may share them.
+        columns: The features that the classifier reads. The others get a weight of 0.
     """
 
     kind: str = "logistic"
@@ -47,6 +48,7 @@ class Probe(NamedTuple):
     iterations: int = 300
     skippable: int = 0
     is_frozen: bool = False
+    columns: np.ndarray | slice = slice(None)
 
 
 class _Linear(NamedTuple):
@@ -59,18 +61,23 @@ def fit_probe(job: Job, fitted: Fitted, store: ArrayStore, probe: Probe) -> Fitt
     """Fits the layer `logits` to the output of the layer `features`."""
     extract = _extractor(job, fitted, probe.is_frozen)
     features = extract(store)
-    mean, deviation = standardisation(features)
-    examples = Examples((features - mean) / deviation, job.targets(), job.scene_weights(), job.multi_label)
+    mean, deviation = standardisation(features[:, probe.columns])
+
+    def standardised(values: np.ndarray) -> np.ndarray:
+        return (values[:, probe.columns] - mean) / deviation
+
+    examples = Examples(standardised(features), job.targets(), job.scene_weights(), job.multi_label)
     validation = None
     if job.validation is not None:
-        validation = (extract(prepare(job.validation, fitted.preparation, job.imagery)) - mean) / deviation
+        validation = standardised(extract(prepare(job.validation, fitted.preparation, job.imagery)))
 
     # The folds of the logistic regression are stratified by class, which several labels do not allow.
     is_ridge = probe.decay is None and (probe.kind == "ridge" or job.multi_label)
     linear = _fit_ridge(job, examples, validation, probe.skippable) if is_ridge else None
     linear = linear or _fit_logistic(job, examples, validation, probe)
-    kernel = linear.kernel / deviation[:, None]
-    fitted.network.get_layer("logits").set_weights([kernel, linear.bias - mean @ kernel])
+    kernel = np.zeros((features.shape[1], job.class_count), linear.kernel.dtype)
+    kernel[probe.columns] = linear.kernel / deviation[:, None]
+    fitted.network.get_layer("logits").set_weights([kernel, linear.bias - mean @ kernel[probe.columns]])
     return replace(fitted, features=features, held_out_logits=linear.held_out_logits)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import keras
+import numpy as np
 from keras import layers
 
 from keras_rs.errors import KerasRSError, first_few
@@ -70,6 +71,15 @@ def map_statistics(blocks: Sequence[keras.KerasTensor]) -> list[keras.KerasTenso
 def extra_count(model: keras.Model) -> int:
     """How many of the model's features come before those of its last block."""
     return sum(layer.output.shape[-1] for layer in model.layers if layer.name == "extra")
+
+
+def frozen_features(model: keras.Model) -> np.ndarray:
+    """The indexes of the earlier blocks' features that depend on no trainable weight."""
+    parts = [
+        part for layer in model.layers if layer.name == "extra" for part in keras.tree.flatten(layer.input)
+    ]
+    is_frozen = [not keras.Model(model.input, part).trainable_weights for part in parts]
+    return np.flatnonzero(np.repeat(is_frozen, [part.shape[-1] for part in parts]))
 
 
 def is_new(layer: keras.Layer) -> bool:

@@ -42,7 +42,8 @@ class TransferRecipe(GradientDescentRecipe):
         softmax_decay: Fit a logistic regression with this weight decay. None cross-validates.
         freeze: A layer to freeze with all before it, or a number of convolutions and blocks.
         cached_views: For how many orientations of each scene the frozen part's output is stored.
-        refit: After fine-tuning, fit the classifier again as a probe.
+        refit: After fine-tuning, fit the classifier again as a probe. "frozen" fits the probe to the frozen
+            blocks alone, if `features` has any, and averages it with the fine-tuned classifier.
         visits: Unless `epochs` is given, fine-tuning sees about so many scenes in all.
         dropout: The rate before the classifier.
         pretrained_rate: The factor on the learning rate for pretrained layers.
@@ -58,7 +59,7 @@ class TransferRecipe(GradientDescentRecipe):
     softmax_decay: Positive | None = None
     freeze: Freeze = None
     cached_views: Annotated[int, Within(0, 8)] = 4
-    refit: bool = False
+    refit: bool | Literal["frozen"] = False
     visits: Count = 10_000
     dropout: Share = 0.2
     learning_rate: Positive = 1e-3
@@ -215,7 +216,7 @@ RESNET_RECIPES = {
 }
 INCEPTION_RECIPES = {
     "fast": InceptionRecipe(),
-    "best": InceptionRecipe(largest_size=224, refit=True, probe="ridge").updated({"features": AUTO}),
+    "best": InceptionRecipe(largest_size=224, refit="frozen", probe="ridge").updated({"features": AUTO}),
     "paper": InceptionRecipe(
         size=299,
         freeze=3,

@@ -12,7 +12,7 @@ from keras_rs.classifier.scene_classifier import VIEW_ORDER
 from keras_rs.data.scenes.pipeline import Batches, dihedral
 from keras_rs.data.store import ArrayStore
 from keras_rs.layers.precision import mixed_precision
-from keras_rs.models.pretrained.backbone import block_output, extra_count, is_new
+from keras_rs.models.pretrained.backbone import block_output, extra_count, frozen_features, is_new
 from keras_rs.models.pretrained.recipes import TransferRecipe
 from keras_rs.training.gradient_descent import GradientDescent, fit_epochs
 from keras_rs.training.inputs import (
@@ -66,7 +66,21 @@ def fit(job: Job[TransferRecipe]) -> Fitted:
         copy_features(network, fitted.network)
     # The features have learnt from every scene, so none is truly held out. That is also why the
     # cross-validation may not drop the earlier blocks here: it would always prefer the last.
-    return replace(fit_probe(job, fitted, store, probe), held_out_logits=None)
+    if recipe.refit == "frozen" and len(columns := frozen_features(fitted.network)):
+        fitted = fit_probe(job, fitted, store, probe._replace(columns=columns))
+        _average_classifiers(fitted.network, network)
+    else:
+        fitted = fit_probe(job, fitted, store, probe)
+    return replace(fitted, held_out_logits=None)
+
+
+def _average_classifiers(network: keras.Model, tuned: keras.Model) -> None:
+    """Makes the logits the mean of both networks'. `tuned` has only the last of `network`'s features."""
+    (kernel, bias), (tuned_kernel, tuned_bias) = (
+        model.get_layer("logits").get_weights() for model in (network, tuned)
+    )
+    kernel[-len(tuned_kernel) :] += tuned_kernel
+    network.get_layer("logits").set_weights([kernel / 2, (bias + tuned_bias) / 2])
 
 
 def _fine_tune(job: Job[TransferRecipe], fitted: Fitted, store: ArrayStore) -> None:

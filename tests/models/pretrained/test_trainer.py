@@ -63,6 +63,35 @@ def test_a_refit_reads_all_blocks_of_the_network_that_was_fine_tuned_on_the_last
     assert keras_rs.evaluate(model, scene_set(4)).overall_accuracy == 1
 
 
+def test_a_frozen_refit_is_the_mean_of_the_fine_tuned_classifier_and_a_probe_of_the_frozen_blocks():
+    def classifier(**settings):
+        ridge = {"probe": "ridge", "softmax_decay": None, "freeze": "mixed0", "epochs": 2, "cached_views": 1}
+        network = train_tiny("se_inception_v3", scene_set(4), **ridge, **settings).network
+        return network.get_layer("logits").get_weights()
+
+    kernel, bias = classifier(last_block="mixed1", features="all", refit="frozen")
+    tuned_kernel, tuned_bias = classifier(last_block="mixed1", refit=False)
+    first_means, first_deviations, last_deviations, last_means = np.split(kernel, [256, 512, 800])
+    np.testing.assert_allclose(last_means, tuned_kernel / 2, rtol=1e-6)
+    assert not last_deviations.any()
+    # A refit of the first block alone, with nothing left to fine-tune, has its deviations before its means.
+    probe_kernel, probe_bias = classifier(last_block="mixed0", features="all", refit=True)
+    np.testing.assert_allclose(
+        np.vstack([first_deviations, first_means]), probe_kernel / 2, rtol=0.01, atol=0.01
+    )
+    np.testing.assert_allclose(bias, (probe_bias + tuned_bias) / 2, rtol=0.01, atol=0.01)
+
+
+@pytest.mark.parametrize("settings", [{"features": "last", "freeze": "mixed0"}, {"features": "all"}])
+def test_a_frozen_refit_that_sees_no_frozen_block_is_a_plain_one(settings):
+    shape = {"last_block": "mixed1", "epochs": 1, **settings}
+    frozen, plain = (
+        train_tiny("se_inception_v3", scene_set(2), **shape, refit=refit).network.get_layer("logits").kernel
+        for refit in ("frozen", True)
+    )
+    np.testing.assert_array_equal(frozen, plain)
+
+
 def test_reflectance_is_brought_to_the_range_of_the_weights():
     images, labels = arrays()
     model = train_tiny("resnet50", keras_rs.load_scenes(images / 1000, labels))
