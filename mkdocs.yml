@@ -65,6 +65,7 @@ nav:
   - Measurements:
       - benchmark.md
       - results.md
+      - claims.md
       - speed.md
       - not-tested.md
   - Reference:

@@ -13,9 +13,20 @@ compare() {
 }
 
 ablate() {
-    model=$1
-    shift
-    keras-rs benchmark uc_merced --out "$out/ablations/$model" --repeats 1 --models "$model" "$@"
+    folder=$1 model=$2 repeats=$3
+    shift 3
+    keras-rs benchmark uc_merced --out "$out/ablations/$folder" --repeats "$repeats" --models "$model" "$@"
+}
+
+# Each of these two changes one setting of a shortened recipe.
+sweep_hcsae() {
+    ablate hcsae_sweeps hcsae 1 --sweep "$1" --set levels=2 --set units=96,192 --set sparsity=0.05 \
+        --set input_dropout=0 --set hidden_dropout=0 --set features=last --set patches=20000,12000 --set views=1
+}
+
+sweep_gbrcn() {
+    ablate gbrcn_sweeps gbrcn 1 --sweep "$1" --set learner=c --set learners=6 \
+        --set width=0.25 --set size=64 --set epochs=6 --set views=1
 }
 
 compare uc_merced --repeats 1 --models ifk,vlad,llc,bovw,plsa,spm,lbp,lda,gist,color_histogram,sift
@@ -27,6 +38,7 @@ compare uc_merced --repeats 1 --models se_inception_v3 --recipe best --set "$wei
 compare siri_whu --repeats 1 --models lpcnn,hcsae,gbrcn,dinov2
 compare siri_whu --repeats 1 --models lpcnn --recipe best
 compare aid --repeats 1 --models dinov2
+compare aid --repeats 1 --models se_inception_v3 --recipe best --set "$weights"
 compare eurosat --repeats 1 --models lpcnn
 compare siri_whu aid eurosat --repeats 1 --models se_inception_v3 --set "$weights"
 if [ $# -ge 3 ]; then
@@ -35,8 +47,19 @@ if [ $# -ge 3 ]; then
 fi
 
 # The paper's depth, patch ratio and dropout, on scenes of 85 px.
-ablate lpcnn --sweep variant=tf,rf1,rf2,rf3,rdf,rdsf,rdsg \
+ablate lpcnn lpcnn 1 --sweep variant=tf,rf1,rf2,rf3,rdf,rdsf,rdsg \
     --set depth=3 --set padding=same --set downscale=3 --set patch_ratio=0.9 --set dropout=0.5 --set epochs=20
-ablate hcsae --sweep levels=1,2 --set views=1
-ablate gbrcn --sweep combine=average,gbcn,gbrcn --set learners=4 --set epochs=8 --set views=1
-ablate se_inception_v3 --sweep gates=all,none --set size=128 --set epochs=3 --set views=1 --set "$weights"
+ablate gbrcn gbrcn 1 --sweep combine=average,gbcn,gbrcn --set learners=4 --set epochs=8 --set views=1
+ablate se_inception_v3 se_inception_v3 1 --sweep gates=all,none --set size=128 --set epochs=3 --set views=1 --set "$weights"
+
+sweep_hcsae levels=1,2,3
+sweep_hcsae "units=96,96;96,192;96,384;96,768"
+sweep_hcsae sparsity=0.05,0.2,0.5,0.7
+ablate hcsae_max_pool hcsae 1 --sweep sparsity=0.05,0.2,0.5,0.7 --set pooling=max \
+    --set units=96,192 --set features=last --set patches=20000,12000 --set views=1
+sweep_hcsae input_dropout=0,0.2
+sweep_hcsae hidden_dropout=0,0.5
+sweep_gbrcn learner=a,b,c
+sweep_gbrcn learners=6,9,12
+curves=$out/ablations/gates_convergence.csv
+[ -f "$curves" ] || python "$(dirname "$0")/gates_convergence.py" uc_merced "$curves" "--$weights"

@@ -6,13 +6,14 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Annotation
 from matplotlib.transforms import Bbox
 
 from keras_rs.training.settings import setting_text
 
-_COLOUR, _PUBLISHED_COLOUR, _ACCURACY = "#1f6f8b", "#d9822b", "overall accuracy (%)"
+COLOUR, PUBLISHED_COLOUR, _ACCURACY = "#1f6f8b", "#d9822b", "overall accuracy (%)"
 _LONGEST_TICK = 16
 _SIDES = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1))
 
@@ -40,7 +41,7 @@ def time_chart(points: Sequence[Point], axis: str = _ACCURACY) -> Figure:
     seconds, accuracies = zip(*places, strict=True)
     margin = max((max(seconds) / min(seconds)) ** 0.15, 1.2)  # Also where all took the same time.
     axes.set_xlim(min(seconds) / margin, max(seconds) * margin)
-    axes.errorbar(seconds, accuracies, [point.deviation for point in points], fmt="o", color=_COLOUR)
+    axes.errorbar(seconds, accuracies, [point.deviation for point in points], fmt="o", color=COLOUR)
     figure.draw_without_rendering()
     taken = [Bbox.from_bounds(x - 4, y - 4, 8, 8) for x, y in axes.transData.transform(places)]
     for point, place in zip(points, places, strict=True):
@@ -74,9 +75,14 @@ def sweeps(points: Sequence[Point]) -> list[tuple[str, list[Point]]]:
 
 
 def sweep_chart(key: str, points: Sequence[Point], axis: str = _ACCURACY) -> Figure:
-    """Accuracy against the value of one setting, beside the paper's curve if it has one."""
+    """A sweep, as a chart of its own."""
     figure = Figure(figsize=(9, 3), layout="constrained")
-    axes = figure.add_subplot(ylabel=axis)
+    draw_sweep(figure.add_subplot(ylabel=axis), key, points)
+    return figure
+
+
+def draw_sweep(axes: Axes, key: str, points: Sequence[Point]) -> None:
+    """Accuracy against the value of one setting, beside the paper's curve if it has one."""
     axes.set_xlabel(f"{key} of {points[0].model}", parse_math=False)
     line = "-" if all(_numbers(point.settings[key]) for point in points) else ""
     axes.spines[["top", "right"]].set_visible(False)
@@ -85,17 +91,16 @@ def sweep_chart(key: str, points: Sequence[Point], axis: str = _ACCURACY) -> Fig
         [point.accuracy for point in points],
         [point.deviation for point in points],
         fmt=f"o{line}",
-        color=_COLOUR,
+        color=COLOUR,
         label="measured",
     )
     figures = [math.nan if point.published is None else point.published for point in points]
     # The same figure all along is the method's, and says nothing of this setting.
     if len({point.published for point in points}) > 1:
-        axes.plot(figures, f"s{line * 2}", color=_PUBLISHED_COLOUR, label="published")
+        axes.plot(figures, f"s{line * 2}", color=PUBLISHED_COLOUR, label="published")
         axes.legend(frameon=False)
     axes.set_xticks(range(len(points)), [_tick(key, point) for point in points], parse_math=False)
     axes.set_xlim(-0.5, len(points) - 0.5)
-    return figure
 
 
 def _numbers(value: Any) -> list[float]:

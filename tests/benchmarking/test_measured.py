@@ -8,9 +8,10 @@ ROOT = Path(__file__).parents[2]
 
 
 def documented_rows():
-    """The cells of each row of the page's tables. An empty first cell repeats the one above."""
+    """The cells of each row of the pages' tables. An empty first cell repeats the one above."""
     rows = []
-    for line in (ROOT / "docs" / "results.md").read_text(encoding="utf-8").splitlines():
+    pages = [(ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("results.md", "claims.md")]
+    for line in "\n".join(pages).splitlines():
         if line.startswith("|"):
             first, *rest = (cell.strip() for cell in line.strip("|").split("|"))
             rows.append([first or rows[-1][0], *rest])
