@@ -36,9 +36,9 @@ compare uc_merced --repeats 3 --models hcsae --recipe best
 compare uc_merced --repeats 1 --models lpcnn,gbrcn --recipe best
 compare uc_merced --repeats 3 --models se_inception_v3 --recipe best --set "$weights"
 compare siri_whu --repeats 1 --models lpcnn,hcsae,gbrcn,dinov2
-compare siri_whu --repeats 1 --models lpcnn,gbrcn --recipe best
+compare siri_whu --repeats 1 --models lpcnn,hcsae,gbrcn --recipe best
 compare aid --repeats 1 --models dinov2
-compare aid --repeats 1 --models se_inception_v3 --recipe best --set "$weights"
+compare siri_whu aid --repeats 1 --models se_inception_v3 --recipe best --set "$weights"
 compare eurosat --repeats 1 --models lpcnn
 compare siri_whu aid eurosat --repeats 1 --models se_inception_v3 --set "$weights"
 if [ $# -ge 3 ]; then
