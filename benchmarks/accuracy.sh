@@ -18,6 +18,14 @@ ablate() {
     keras-rs benchmark uc_merced --out "$out/ablations/$folder" --repeats "$repeats" --models "$model" "$@"
 }
 
+# The paper's depth and patch ratio, on scenes of 51 px.
+small_lpcnn() {
+    folder=$1
+    shift
+    ablate "$folder" lpcnn 1 "$@" --set depth=3 --set patch_ratio=0.9 \
+        --set padding=same --set downscale=5 --set optimizer=muon --set learning_rate=0.008
+}
+
 # Each of these two changes one setting of a shortened recipe.
 sweep_hcsae() {
     ablate hcsae_sweeps hcsae 1 --sweep "$1" --set levels=2 --set units=96,192 --set sparsity=0.05 \
@@ -52,6 +60,8 @@ ablate lpcnn lpcnn 1 --sweep variant=tf,rf1,rf2,rf3,rdf,rdsf,rdsg \
 ablate gbrcn gbrcn 1 --sweep combine=average,gbcn,gbrcn --set learners=4 --set epochs=8 --set views=1
 ablate se_inception_v3 se_inception_v3 1 --sweep gates=all,none --set size=128 --set epochs=3 --set views=1 --set "$weights"
 
+small_lpcnn lpcnn_sweeps --sweep depth=3,4,5,6 --set epochs=25
+small_lpcnn lpcnn_sweeps --sweep patch_ratio=0.6,0.7,0.8,0.9 --set epochs=25
 sweep_hcsae levels=1,2,3
 sweep_hcsae "units=96,96;96,192;96,384;96,768"
 sweep_hcsae sparsity=0.05,0.2,0.5,0.7

@@ -18,6 +18,8 @@ from keras_rs.training.settings import setting_text
 # A folder, a setting, and the paper's choice where it prints no figures for the other values.
 PANELS = [
     ("lpcnn", "variant", None),
+    ("lpcnn_sweeps", "depth", None),
+    ("lpcnn_sweeps", "patch_ratio", "0.9"),
     ("hcsae_sweeps", "levels", None),
     ("hcsae_sweeps", "units", "96,192"),
     ("hcsae_max_pool", "sparsity", "0.5"),
