@@ -54,9 +54,7 @@ if [ $# -ge 3 ]; then
     compare "$3" --multi-label --images "$scenes" --repeats 3 --models dinov2
 fi
 
-# The paper's depth, patch ratio and dropout, on scenes of 85 px.
-ablate lpcnn lpcnn 1 --sweep variant=tf,rf1,rf2,rf3,rdf,rdsf,rdsg \
-    --set depth=3 --set padding=same --set downscale=3 --set patch_ratio=0.9 --set dropout=0.5 --set epochs=20
+small_lpcnn lpcnn --sweep variant=tf,rf1,rf2,rf3,rdf,rdsf,rdsg --set dropout=0.5 --set epochs=60
 ablate gbrcn gbrcn 1 --sweep combine=average,gbcn,gbrcn --set learners=4 --set epochs=8 --set views=1
 ablate se_inception_v3 se_inception_v3 1 --sweep gates=all,none --set size=128 --set epochs=3 --set views=1 --set "$weights"
 
