@@ -28,7 +28,7 @@ small_lpcnn() {
 
 # Each of these two changes one setting of a shortened recipe.
 sweep_hcsae() {
-    ablate hcsae_sweeps hcsae 1 --sweep "$1" --set levels=2 --set units=96,192 --set sparsity=0.05 \
+    ablate "$1" hcsae "$2" --sweep "$3" --set levels=2 --set units=96,192 --set sparsity=0.05 \
         --set input_dropout=0 --set hidden_dropout=0 --set features=last --set patches=20000,12000 --set views=1
 }
 
@@ -60,13 +60,13 @@ ablate se_inception_v3 se_inception_v3 1 --sweep gates=all,none --set size=128 -
 
 small_lpcnn lpcnn_sweeps --sweep depth=3,4,5,6 --set epochs=25
 small_lpcnn lpcnn_sweeps --sweep patch_ratio=0.6,0.7,0.8,0.9 --set epochs=25
-sweep_hcsae levels=1,2,3
-sweep_hcsae "units=96,96;96,192;96,384;96,768"
-sweep_hcsae sparsity=0.05,0.2,0.5,0.7
+sweep_hcsae hcsae_sweeps 1 "units=96,96;96,192;96,384;96,768"
+sweep_hcsae hcsae_sweeps 1 sparsity=0.05,0.2,0.5,0.7
 ablate hcsae_max_pool hcsae 1 --sweep sparsity=0.05,0.2,0.5,0.7 --set pooling=max \
     --set units=96,192 --set features=last --set patches=20000,12000 --set views=1
-sweep_hcsae input_dropout=0,0.2
-sweep_hcsae hidden_dropout=0,0.5
+sweep_hcsae hcsae_three_splits 3 levels=1,2,3
+sweep_hcsae hcsae_three_splits 3 input_dropout=0,0.2
+sweep_hcsae hcsae_three_splits 3 hidden_dropout=0,0.5
 sweep_gbrcn learner=a,b,c
 sweep_gbrcn learners=6,9,12
 curves=$out/ablations/gates_convergence.csv
