@@ -13,6 +13,7 @@ from keras_rs.classifier.metadata import FORMAT_VERSION
 from keras_rs.models.registry import MODELS
 from keras_rs.training.job import Job
 from tests.released.interface import interface
+from tests.released.make_maps import write_exports, write_maps
 from tests.support import CLASSES, UTM, arrays, scene_set, train_tiny, write_folder, write_raster
 
 # For each way to fit, a model and the epoch, level or round after which its run is interrupted.
@@ -98,6 +99,8 @@ if __name__ == "__main__":
         "results.csv": write_benchmark,
         "runs": write_runs,
         "chips": write_chips,
+        "maps": write_maps,
+        "exports": write_exports,
         "interface.json": write_interface,
     }.items():
         if not (folder / name).exists():

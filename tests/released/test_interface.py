@@ -8,10 +8,10 @@ import pytest
 from keras_rs.models.registry import MODELS
 from tests.released.interface import interface
 
-RELEASES = sorted(Path(__file__).parent.glob("format_*/interface.json"))
+RELEASES = sorted(Path(__file__).parent.glob("format_*/interface*.json"))
 
 
-@pytest.fixture(params=RELEASES, ids=lambda path: path.parent.name)
+@pytest.fixture(params=RELEASES, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def released(request):
     return json.loads(request.param.read_text())
 

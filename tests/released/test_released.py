@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 
 import keras_rs
 from keras_rs.models.registry import MODELS
 from keras_rs.training.checkpoints import read_checkpoint
 from tests.released.make import INTERRUPTED
-from tests.support import CLASSES, probabilities, scene_set
+from tests.released.make_maps import MAP_RUNS
+from tests.support import CLASSES, arrays, probabilities, scene_set
 
 FORMATS = sorted(Path(__file__).parent.glob("format_*"))
 FILES = sorted(Path(__file__).parent.glob("format_*/*.keras"))
@@ -89,3 +91,42 @@ def test_chips_open_with_their_labels(folder):
     assert scenes.class_names == ["1", "2", "3"]
     assert scenes.labels.tolist() == [0, 0, 1, 1, 2, 2]
     assert scenes.pixels(0).shape == (32, 32, 3)
+
+
+def read(path):
+    with rasterio.open(path) as dataset:
+        return dataset.read(1), dataset.transform, dataset.tags(1)
+
+
+MAPS = sorted(Path(__file__).parent.glob("format_*/maps"))
+EXPORTS = sorted(Path(__file__).parent.glob("format_*/exports/model.*"))
+
+
+@pytest.mark.filterwarnings("ignore:.*unfamiliar")
+@pytest.mark.parametrize("name", MAP_RUNS)
+@pytest.mark.parametrize("folder", MAPS, ids=lambda folder: folder.parent.name)
+def test_a_model_of_train_map_gives_its_map(folder, name, tmp_path):
+    keras_rs.map_raster(
+        folder / name, folder / "ortho.tif", tmp_path / "map.tif", confidence=tmp_path / "confidence.tif"
+    )
+    classes, transform, tags = read(tmp_path / "map.tif")
+    stored_classes, stored_transform, stored_tags = read(folder / name / "map.tif")
+    assert transform == stored_transform and tags.items() >= stored_tags.items()
+    assert np.mean(classes == stored_classes) > 0.999
+    confidence = [read(place / "confidence.tif")[0].astype(float) for place in (tmp_path, folder / name)]
+    np.testing.assert_allclose(*confidence, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*unfamiliar")
+@pytest.mark.parametrize("folder", MAPS, ids=lambda folder: folder.parent.name)
+def test_an_unfinished_map_is_finished(folder, tmp_path):
+    out = shutil.copytree(folder / "unfinished", tmp_path / "run")
+    inputs = (folder / "ortho.tif", folder / "labels.geojson")
+    keras_rs.train_map(*inputs, out, resume=True, **MAP_RUNS["statistics"])
+    assert np.mean(read(out / "map.tif")[0] == read(folder / "statistics/map.tif")[0]) > 0.999
+
+
+@pytest.mark.parametrize("path", EXPORTS, ids=lambda path: f"{path.parents[1].name}-{path.name}")
+def test_an_export_gives_its_answers(path):
+    table = keras_rs.predict(path, arrays(1, seed=1)[0])
+    np.testing.assert_allclose(probabilities(table), np.loadtxt(path.with_name("expected.txt")), atol=1e-4)
