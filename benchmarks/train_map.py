@@ -18,8 +18,8 @@ from sklearn.ensemble import RandomForestClassifier
 
 import keras_rs
 from keras_rs.data.raster.bands import ReadOptions
-from keras_rs.mapping.labels.opening import Labels, open_labels
-from keras_rs.mapping.labels.raster_labels import RasterLabels, open_raster_labels
+from keras_rs.labels.opening import Labels, open_labels
+from keras_rs.labels.raster_labels import RasterLabels, open_raster_labels
 from keras_rs.mapping.source import open_source
 
 # The raster, the training shapes and the reference.

@@ -17,6 +17,7 @@ ORDER = [
     "exporting",
     "evaluation",
     "mapping",
+    "labels",
     "inference",
     "models",
     "training",

@@ -17,7 +17,7 @@ from keras_rs.data.raster.reader import Raster
 from keras_rs.data.raster.writer import write_scene
 from keras_rs.data.tables import write_csv
 from keras_rs.errors import KerasRSError, UnreadableError, first_few, warn
-from keras_rs.mapping.labels.opening import check_exists, open_labels
+from keras_rs.labels.opening import check_exists, open_labels
 from keras_rs.mapping.placing import Chip, chip_groups, plan_chips
 from keras_rs.mapping.source import check_sizes, open_source
 from keras_rs.outputs import PathLike, check_folder, remove_sidecars, staged_folder

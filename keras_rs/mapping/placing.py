@@ -11,10 +11,9 @@ from rasterio.windows import Window
 from scipy.sparse import coo_array, csgraph
 
 from keras_rs.errors import KerasRSError, first_few, warn
-from keras_rs.mapping.labels.blocks import BLOCK
-from keras_rs.mapping.labels.opening import Labels
-from keras_rs.mapping.labels.raster_labels import RasterLabels
-from keras_rs.mapping.labels.shape_labels import ShapeLabels
+from keras_rs.labels.opening import Labels
+from keras_rs.labels.raster_labels import BLOCK, RasterLabels
+from keras_rs.labels.shape_labels import ShapeLabels
 
 Corner = tuple[int, int]
 

@@ -11,9 +11,9 @@ from rasterio.windows import Window
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.labels.opening import open_labels
+from keras_rs.labels.samples import Samples
 from keras_rs.mapping.cells import CellNetwork
-from keras_rs.mapping.labels.opening import open_labels
-from keras_rs.mapping.labels.samples import Samples
 from keras_rs.mapping.source import open_source
 from keras_rs.models.pretrained.recipes import CellProbeRecipe
 from keras_rs.models.registry import MODELS
@@ -61,7 +61,7 @@ def on_pixels(path, shape=TRUTH.shape):
 
 @pytest.fixture(autouse=True)
 def few_samples(monkeypatch):
-    monkeypatch.setattr("keras_rs.mapping.labels.samples._SAMPLES", 600)
+    monkeypatch.setattr("keras_rs.labels.samples._SAMPLES", 600)
 
 
 @pytest.fixture

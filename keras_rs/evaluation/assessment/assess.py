@@ -12,9 +12,9 @@ from keras_rs.evaluation.assessment.report import FILE_NAMES, map_picture, write
 from keras_rs.evaluation.assessment.sampling import draw_points, sample_name, write_sample
 from keras_rs.evaluation.assessment.survey import Survey, survey_map
 from keras_rs.evaluation.assessment.tally import Tally, tally_raster, tally_shapes
-from keras_rs.mapping.labels.files import is_vector_file
-from keras_rs.mapping.labels.opening import check_exists, open_shape_labels
-from keras_rs.mapping.labels.raster_labels import RasterLabels, open_raster_labels
+from keras_rs.labels.files import is_vector_file
+from keras_rs.labels.opening import check_exists, open_shape_labels
+from keras_rs.labels.raster_labels import RasterLabels, open_raster_labels
 from keras_rs.mapping.source import small_cache
 from keras_rs.outputs import PathLike, check_folder, staged_folder
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from keras_rs.evaluation.assessment.estimator import Assessment, estimate
-from keras_rs.mapping.labels.samples import Samples
+from keras_rs.labels.samples import Samples
 
 
 def assess_held_out(samples: Samples, logits: np.ndarray, areas: pd.DataFrame) -> Assessment | None:

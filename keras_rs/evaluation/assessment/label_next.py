@@ -9,7 +9,7 @@ from rasterio.enums import Resampling
 from scipy import ndimage
 
 from keras_rs.data.raster.reader import open_raster_file
-from keras_rs.mapping.labels.samples import Samples
+from keras_rs.labels.samples import Samples
 
 # The map is averaged to about so many blocks along its longer side. Places keep a few blocks apart.
 _BLOCKS, _APART, _PER_REASON = 100, 6, 6

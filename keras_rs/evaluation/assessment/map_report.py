@@ -20,9 +20,8 @@ from keras_rs.evaluation.assessment.report import FILE_NAMES
 from keras_rs.evaluation.assessment.sampling import sample_name, write_sample
 from keras_rs.evaluation.assessment.survey import survey_map
 from keras_rs.evaluation.pages import data_uri, render_page
-from keras_rs.mapping.labels.blocks import blocks
-from keras_rs.mapping.labels.raster_labels import open_raster_labels
-from keras_rs.mapping.labels.samples import Samples
+from keras_rs.labels.raster_labels import blocks, open_raster_labels
+from keras_rs.labels.samples import Samples
 from keras_rs.mapping.legend import class_colours
 from keras_rs.mapping.preview import Preview
 

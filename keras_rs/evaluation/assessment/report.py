@@ -12,7 +12,7 @@ from keras_rs.evaluation.assessment.matching import Matching
 from keras_rs.evaluation.assessment.survey import Survey
 from keras_rs.evaluation.assessment.tally import Tally
 from keras_rs.evaluation.pages import data_uri, render_page
-from keras_rs.mapping.labels.raster_labels import RasterLabels
+from keras_rs.labels.raster_labels import RasterLabels
 from keras_rs.mapping.legend import class_colours
 
 FILE_NAMES = ("metrics.json", "areas.csv", "report.html")

@@ -11,7 +11,7 @@ from keras_rs.data.raster.georeferencing import WGS84, Georeferencing
 from keras_rs.data.tables import write_csv
 from keras_rs.errors import KerasRSError
 from keras_rs.evaluation.assessment.survey import Survey, window_areas
-from keras_rs.mapping.labels.raster_labels import RasterLabels
+from keras_rs.labels.raster_labels import RasterLabels
 
 # Olofsson et al. advise 50 to 100 points for a rare class, and the rest in proportion to area.
 _RARE_CLASS_POINTS = 50

@@ -7,8 +7,8 @@ import numpy as np
 from rasterio.windows import Window
 
 from keras_rs.errors import KerasRSError
+from keras_rs.labels.raster_labels import RasterLabels
 from keras_rs.mapping.areas import pixel_area_grid
-from keras_rs.mapping.labels.raster_labels import RasterLabels
 from keras_rs.progress import progress
 
 _OVERVIEW_SIDE = 900

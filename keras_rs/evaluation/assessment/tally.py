@@ -13,9 +13,8 @@ from rasterio.windows import Window
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.errors import first_few, warn
 from keras_rs.evaluation.assessment.estimator import Kind
-from keras_rs.mapping.labels.blocks import BLOCK
-from keras_rs.mapping.labels.raster_labels import RasterLabels, affine_of, open_raster_labels
-from keras_rs.mapping.labels.shape_labels import ShapeLabels
+from keras_rs.labels.raster_labels import BLOCK, RasterLabels, affine_of, open_raster_labels
+from keras_rs.labels.shape_labels import ShapeLabels
 from keras_rs.progress import progress
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
-from keras_rs.mapping.labels.samples import Samples
+from keras_rs.labels.samples import Samples
 from keras_rs.training.calibration import fit_temperature
 
 _STATISTICS_TILES, _BACKBONE_TILES = (4, 8, 16, 32, 64), (112, 224, 448)

@@ -21,9 +21,9 @@ from keras_rs.data.scenes.loading import load_scenes
 from keras_rs.data.scenes.scene_set import SceneSet, describe, records
 from keras_rs.data.tables import write_csv
 from keras_rs.errors import KerasRSError, KerasRSWarning, first_few, warn
+from keras_rs.labels.opening import Labels
+from keras_rs.labels.samples import Samples, draw_samples
 from keras_rs.mapping.chips import chip_paths, write_chips
-from keras_rs.mapping.labels.opening import Labels
-from keras_rs.mapping.labels.samples import Samples, draw_samples
 from keras_rs.mapping.placing import Chip
 from keras_rs.mapping.source import open_source
 from keras_rs.mapping.windows import read_window

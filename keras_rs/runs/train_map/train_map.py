@@ -17,8 +17,8 @@ from keras_rs.evaluation.assessment.held_out import assess_held_out
 from keras_rs.evaluation.assessment.map_report import MapRecord, write_map_report
 from keras_rs.evaluation.assessment.report import FILE_NAMES
 from keras_rs.inference.saved import find_saved
-from keras_rs.mapping.labels.opening import Labels, check_exists, open_labels
-from keras_rs.mapping.labels.raster_labels import RasterLabels
+from keras_rs.labels.opening import Labels, check_exists, open_labels
+from keras_rs.labels.raster_labels import RasterLabels
 from keras_rs.mapping.legend import class_codes
 from keras_rs.mapping.map_raster import map_raster
 from keras_rs.outputs import PathLike, check_folder, remove_sidecars, staged

@@ -11,7 +11,7 @@ from typing import Any
 from rasterio.crs import CRS
 
 from keras_rs.errors import KerasRSError, first_line, import_extra
-from keras_rs.mapping.labels.layer import Feature, Layer, choose_layer
+from keras_rs.labels.layer import Feature, Layer, choose_layer
 from keras_rs.outputs import plain_alias
 
 _MAGIC = {".gpkg": b"SQLite format 3", ".shp": b"\0\0\x27\x0a"}

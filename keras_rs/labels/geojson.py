@@ -12,7 +12,7 @@ from rasterio.errors import CRSError
 
 from keras_rs.data.raster.georeferencing import WGS84
 from keras_rs.errors import KerasRSError, first_line
-from keras_rs.mapping.labels.layer import Feature, Layer
+from keras_rs.labels.layer import Feature, Layer
 
 _BETWEEN_DOCUMENTS = re.compile(r"[\s\x1a\x1e\ufeff]*")
 _AUTHORITY_AND_CODE = re.compile(r"(EPSG|ESRI)\b.*?(\d{4,})", re.IGNORECASE)

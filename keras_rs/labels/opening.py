@@ -6,10 +6,10 @@ from pathlib import Path
 
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.errors import KerasRSError
-from keras_rs.mapping.labels.files import is_vector_file
-from keras_rs.mapping.labels.raster_labels import RasterLabels, open_raster_labels
-from keras_rs.mapping.labels.shape_labels import ShapeLabels
-from keras_rs.mapping.labels.shapes import read_shapes
+from keras_rs.labels.files import is_vector_file
+from keras_rs.labels.raster_labels import RasterLabels, open_raster_labels
+from keras_rs.labels.shape_labels import ShapeLabels
+from keras_rs.labels.shapes import read_shapes
 
 Labels = ShapeLabels | RasterLabels
 

@@ -13,8 +13,8 @@ from rasterio.windows import Window
 from keras_rs.data.class_names import natural_order
 from keras_rs.data.raster.writer import ungeoreferenced_is_fine
 from keras_rs.errors import KerasRSError, first_few, warn
-from keras_rs.mapping.labels.blocks import BLOCK, blocks
-from keras_rs.mapping.labels.shapes import LabelledShape
+from keras_rs.labels.raster_labels import BLOCK, blocks
+from keras_rs.labels.shapes import LabelledShape
 
 # A shape is inside another if this share of it is, which forgives an edge that was traced twice.
 _INSIDE_SHARE, _SAMPLES = 0.99, 128

@@ -14,9 +14,9 @@ from keras_rs.data.discovery.listing import composed
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.data.tables import column_key
 from keras_rs.errors import KerasRSError, first_few, warn
-from keras_rs.mapping.labels.files import read_layer
-from keras_rs.mapping.labels.layer import Layer
-from keras_rs.mapping.labels.placement import rings_in_pixels
+from keras_rs.labels.files import read_layer
+from keras_rs.labels.layer import Layer
+from keras_rs.labels.placement import rings_in_pixels
 
 _USUAL_FIELDS = (
     *("label", "classname", "class", "category", "landuse", "landcover", "reference"),

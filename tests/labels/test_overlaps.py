@@ -11,7 +11,7 @@ from rasterio.windows import Window
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.data.raster.georeferencing import Georeferencing
-from keras_rs.mapping.labels.opening import open_labels
+from keras_rs.labels.opening import open_labels
 from tests.mapping.drawing import PIXELS, box, cut, point, write_shapes
 from tests.support import UTM, write_raster
 

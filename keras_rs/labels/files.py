@@ -7,11 +7,11 @@ import zlib
 from pathlib import Path, PurePosixPath
 
 from keras_rs.errors import KerasRSError, first_line
-from keras_rs.mapping.labels.geojson import read_geojson
-from keras_rs.mapping.labels.kml import read_kml
-from keras_rs.mapping.labels.layer import Layer, choose_layer
-from keras_rs.mapping.labels.ogr import read_geopackage, read_shapefile
-from keras_rs.mapping.labels.point_table import read_point_table
+from keras_rs.labels.geojson import read_geojson
+from keras_rs.labels.kml import read_kml
+from keras_rs.labels.layer import Layer, choose_layer
+from keras_rs.labels.ogr import read_geopackage, read_shapefile
+from keras_rs.labels.point_table import read_point_table
 
 _ARCHIVES, _TABLES = (".zip", ".kmz", ".shz"), (".csv", ".tsv", ".txt")
 _ZIPPED = (".shp", ".gpkg", ".geojson", ".kml")

@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 
 from keras_rs.data.raster.georeferencing import WGS84
 from keras_rs.errors import KerasRSError, first_line
-from keras_rs.mapping.labels.layer import Feature, Layer, choose_layer
+from keras_rs.labels.layer import Feature, Layer, choose_layer
 
 
 def read_kml(paths: Sequence[Path], shown_as: str, layer: str | None) -> Layer:

@@ -10,8 +10,8 @@ from rasterio.windows import Window
 from scipy import ndimage
 
 from keras_rs.errors import KerasRSError, first_few, warn
-from keras_rs.mapping.labels.opening import Labels
-from keras_rs.mapping.labels.shape_labels import ShapeLabels
+from keras_rs.labels.opening import Labels
+from keras_rs.labels.shape_labels import ShapeLabels
 from keras_rs.progress import progress
 
 # A large shape's pixels come from a few blocks of this side, so that few tiles hold them all.

@@ -11,7 +11,7 @@ from rasterio.crs import CRS
 from rasterio.enums import ColorInterp
 from rasterio.io import DatasetReader
 from rasterio.vrt import WarpedVRT
-from rasterio.windows import Window
+from rasterio.windows import Window, subdivide
 
 from keras_rs.data.class_names import natural_order
 from keras_rs.data.raster.georeferencing import Georeferencing
@@ -20,12 +20,17 @@ from keras_rs.data.raster.reader import RasterFile, open_raster_file
 from keras_rs.data.raster.sources import GDAL_ERRORS
 from keras_rs.data.raster.writer import ungeoreferenced_is_fine
 from keras_rs.errors import KerasRSError, UnreadableError, first_line
-from keras_rs.mapping.labels.blocks import BLOCK, blocks
-from keras_rs.mapping.labels.code_names import code_names
+from keras_rs.labels.code_names import code_names
 
+BLOCK = 1024
 MAX_CLASSES = 1000
 # GDAL warps only between grids that have a CRS. Any will do, if both have the same.
 _ANY_CRS = CRS.from_epsg(3857)
+
+
+def blocks(area: Window, side: int = BLOCK) -> list[Window]:
+    """Square windows that cover `area` row by row, and fit in memory."""
+    return subdivide(area, side, side) if area.height and area.width else []
 
 
 class RasterLabels:

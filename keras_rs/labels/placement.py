@@ -10,7 +10,7 @@ from rasterio.crs import CRS
 from keras_rs.data.raster.georeferencing import WGS84, Georeferencing
 from keras_rs.data.raster.sources import GDAL_ERRORS
 from keras_rs.errors import KerasRSError, warn
-from keras_rs.mapping.labels.layer import Layer
+from keras_rs.labels.layer import Layer
 
 
 def rings_in_pixels(

@@ -10,7 +10,7 @@ from typing import Any
 from keras_rs.data.raster.georeferencing import WGS84
 from keras_rs.data.tables import Table, column_key, read_table
 from keras_rs.errors import KerasRSError, import_extra
-from keras_rs.mapping.labels.layer import Feature, Layer
+from keras_rs.labels.layer import Feature, Layer
 
 _DEGREES, _PLAIN = ("longitude|long?|lng", "latitude|lat"), ("x|easting|east", "y|northing|north")
 # What may stand around those words, as in "center_lon" and "Easting (m)".
