@@ -1,5 +1,6 @@
 """Reads CSV files as spreadsheets save them, and writes ones that are harmless in a spreadsheet."""
 
+import codecs
 import csv
 import io
 import re
@@ -10,12 +11,22 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
-from keras_rs.data.text_files import decodings
 from keras_rs.errors import KerasRSError, warn
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = (
+    *("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp1253", "cp1254"),
+    *("gbk", "cp932", "cp949", "big5"),
+)
 _DELIMITERS = ",;\t|"
 _HEADER_LINES = 30
 # A spreadsheet may start a cell after any delimiter or line break, whichever we wrote.
@@ -66,19 +77,17 @@ class Table:
     delimiter: str
 
     def find(self, *names: str) -> int | None:
-        """The place of the first of `names` that the header has, by `column_key`."""
+        """The index of the first of `names` that the header has, by `column_key`."""
         keys = [column_key(cell) for cell in self.header]
-        place = next((keys.index(key) for key in map(column_key, names) if key in keys), None)
-        if (
-            place is not None
-            and [cell.casefold() for cell in self.header].count(self.header[place].casefold()) > 1
-        ):
-            raise KerasRSError(f"{self.source} has two columns named {self.header[place]!r}. Keep one.")
-        return place
+        index = next((keys.index(key) for key in map(column_key, names) if key in keys), None)
+        headings = [cell.casefold() for cell in self.header]
+        if index is not None and headings.count(headings[index]) > 1:
+            raise KerasRSError(f"{self.source} has two columns named {self.header[index]!r}. Keep one.")
+        return index
 
-    def column(self, place: int) -> list[str]:
+    def column(self, index: int) -> list[str]:
         """The cells of one column."""
-        return [row[place] for row in self.rows]
+        return [row[index] for row in self.rows]
 
     def where(self, row: int) -> str:
         """A row's file and line, for a message."""
@@ -110,8 +119,9 @@ def read_table(
         raise KerasRSError(f"Cannot read {source}: {error.strerror}. Check the path.") from None
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise KerasRSError(f"{source} is a workbook, not text. Save it as CSV UTF-8.")
-    readings, faults = {}, []
-    for name, text in decodings(data, source, encoding).items():
+    readings = {}
+    faults = []
+    for name, text in _decodings(data, source, encoding).items():
         try:
             readings[name] = _parse(text, is_header, source)
         except KerasRSError as error:
@@ -124,7 +134,7 @@ def read_table(
 def has_header(path: Path, is_header: IsHeader) -> bool:
     """Whether a file starts as a table with such a header. Only its start is read."""
     with suppress(OSError, KerasRSError), path.open("rb") as file:
-        text = decodings(file.read(2**14), path, "latin-1").popitem()[1]
+        text = _decodings(file.read(2**14), path, "latin-1").popitem()[1]
         lines = text.splitlines()[:_HEADER_LINES]
         return any(
             is_header([column_key(cell) for cell in _cells(line, delimiter)])
@@ -132,6 +142,39 @@ def has_header(path: Path, is_header: IsHeader) -> bool:
             for delimiter in _DELIMITERS
         )
     return False
+
+
+def _decodings(data: bytes, shown_as: Path, encoding: str | None = None) -> dict[str, str]:
+    """The text under each encoding that it may have, the likeliest first. Unicode has only one."""
+    encoding = _marked_encoding(data) or encoding
+    try:
+        return {encoding or "utf-8": data.decode(encoding or "utf-8").replace("\ufeff", "")}
+    except LookupError:
+        raise KerasRSError(f"There is no encoding {encoding!r}. Use a name such as cp1252.") from None
+    except UnicodeDecodeError as error:
+        if encoding not in (None, "utf-8"):
+            raise KerasRSError(f"{shown_as} is not valid {encoding} text. Save it as CSV UTF-8.") from None
+        text = data.decode("utf-8", "replace")
+        # A code page's letters seldom pass for UTF-8, so these are UTF-8 with a stray byte.
+        if encoding or 2 * text.count("\ufffd") <= sum(not letter.isascii() for letter in text):
+            line = data.count(b"\n", 0, error.start) + 1
+            raise KerasRSError(
+                f"{shown_as} is UTF-8, but line {line} is not. Type that line again."
+            ) from None
+    texts = {}
+    for page in _CODE_PAGES:
+        with suppress(UnicodeDecodeError):
+            texts[page] = data.decode(page)
+    return texts
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark gives away, or the zero bytes of UTF-16."""
+    head = data[:200]
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
+    if encoding is None and head.count(0) > len(head) / 8:
+        return "utf-16-le" if head[1::2].count(0) > head[0::2].count(0) else "utf-16-be"
+    return encoding
 
 
 def _most_plausible(readings: dict[str, Table], rate: Callable[[Table], float]) -> Table:

@@ -60,8 +60,7 @@ _DATA_SETS = (
         _names(
             "agricultural airplane baseballdiamond beach buildings chaparral denseresidential forest freeway "
             "golfcourse harbor intersection mediumresidential mobilehomepark overpass parkinglot river "
-            "runway "
-            "sparseresidential storagetanks tenniscourt"
+            "runway sparseresidential storagetanks tenniscourt"
         ),
         scene_count=2100,
         side=256,
@@ -76,8 +75,8 @@ _DATA_SETS = (
         "siri_whu",
         "SIRI-WHU",
         _names(
-            "agriculture commercial harbor idle_land industrial meadow overpass park pond residential "
-            "river water"
+            "agriculture commercial harbor idle_land industrial meadow overpass park pond residential river "
+            "water"
         ),
         scene_count=2400,
         side=200,
@@ -92,10 +91,8 @@ _DATA_SETS = (
         "AID",
         _names(
             "Airport BareLand BaseballField Beach Bridge Center Church Commercial DenseResidential Desert "
-            "Farmland "
-            "Forest Industrial Meadow MediumResidential Mountain Park Parking Playground Pond Port "
-            "RailwayStation "
-            "Resort River School SparseResidential Square Stadium StorageTanks Viaduct"
+            "Farmland Forest Industrial Meadow MediumResidential Mountain Park Parking Playground Pond Port "
+            "RailwayStation Resort River School SparseResidential Square Stadium StorageTanks Viaduct"
         ),
         scene_count=10_000,
         side=600,
@@ -119,15 +116,11 @@ _DATA_SETS = (
         "NWPU-RESISC45",
         _names(
             "airplane airport baseball_diamond basketball_court beach bridge chaparral church "
-            "circular_farmland "
-            "cloud commercial_area dense_residential desert forest freeway golf_course ground_track_field "
-            "harbor "
-            "industrial_area intersection island lake meadow medium_residential mobile_home_park mountain "
-            "overpass "
-            "palace parking_lot railway railway_station rectangular_farmland river roundabout runway "
-            "sea_ice ship "
-            "snowberg sparse_residential stadium storage_tank tennis_court terrace thermal_power_station "
-            "wetland"
+            "circular_farmland cloud commercial_area dense_residential desert forest freeway golf_course "
+            "ground_track_field harbor industrial_area intersection island lake meadow medium_residential "
+            "mobile_home_park mountain overpass palace parking_lot railway railway_station "
+            "rectangular_farmland river roundabout runway sea_ice ship snowberg sparse_residential stadium "
+            "storage_tank tennis_court terrace thermal_power_station wetland"
         ),
         scene_count=31_500,
         side=256,

@@ -38,18 +38,16 @@ def fetch(data_set: DataSet) -> Path:
         raise KerasRSError(f"{data_set.title} cannot be downloaded by a program. {by_hand}")
     algorithm, _, expected = data_set.checksum.partition(":")
     check_writable(folder)
+    nearest = next(filter(Path.exists, (folder, *folder.absolute().parents)))
     # A file with no name, which the system frees however the process ends.
-    with tempfile.TemporaryFile(
-        dir=next(filter(Path.exists, (folder, *folder.absolute().parents)))
-    ) as archive:
+    with tempfile.TemporaryFile(dir=nearest) as archive:
         try:
             _download(data_set.url, archive, folder)
         except (OSError, http.client.HTTPException) as error:
             raise KerasRSError(f"Cannot download {data_set.title}: {first_line(error)}. {by_hand}") from None
         archive.seek(0)
-        found = hashlib.file_digest(
-            archive, lambda: hashlib.new(algorithm, usedforsecurity=False)
-        ).hexdigest()
+        digest = hashlib.new(algorithm, usedforsecurity=False)
+        found = hashlib.file_digest(archive, lambda: digest).hexdigest()
         if found != expected:
             raise KerasRSError(
                 f"The download of {data_set.title} is cut short or changed: its {algorithm} is {found}, "

@@ -59,9 +59,8 @@ class _Folder:
         """
         yield from band_patterns(self.images) or self.images
         # Among classes, a folder "b" of grey scenes b1.png and b2.png only looks like bands.
-        may_be_scenes = depth > 0 or 2 * sum(child.holds_named_bands for child in self.children) > len(
-            self.children
-        )
+        band_folders = sum(child.holds_named_bands for child in self.children)
+        may_be_scenes = depth > 0 or 2 * band_folders > len(self.children)
         for child in self.children:
             is_leaf = depth > 0 and not child.children
             if (may_be_scenes and child.holds_named_bands) or (is_leaf and are_layers(child.images)):

@@ -32,14 +32,14 @@ class FileFinder:
             return None
         path = _bare(text)
         spellings = dict.fromkeys([path, composed(path), unicodedata.normalize("NFD", path), text])
-        places = [self.root / spelling for spelling in spellings]
-        places.append(Path(path))  # A run's split.csv counts from the working folder.
-        if found := next((place for place in places if os.path.exists(place)), None):
+        candidates = [self.root / spelling for spelling in spellings]
+        candidates.append(Path(path))  # A run's split.csv counts from the working folder.
+        if found := next(filter(os.path.exists, candidates), None):
             return found
-        folder = places[0].parent
+        folder = candidates[0].parent
         if folder not in self._folders:
             self._folders[folder] = _by_name(folder.iterdir() if os.path.isdir(folder) else ())
-        return _only(text, self._folders[folder].get(_fold(places[0].name), []))
+        return _only(text, self._folders[folder].get(_fold(candidates[0].name), []))
 
     def by_name(self, texts: Iterable[str]) -> dict[str, Path]:
         """The files below `root` whose paths end as these do. No file is given to two paths."""

@@ -6,10 +6,9 @@ from dataclasses import replace
 from pathlib import Path, PurePath
 
 from keras_rs.data.class_names import join_classes, split_classes
-from keras_rs.data.discovery.label_columns import LABEL_NAMES, read_labels
+from keras_rs.data.discovery.columns import LABEL_NAMES, group_column, read_groups, read_labels, read_splits
 from keras_rs.data.discovery.listing import Entry, Listing, printable
 from keras_rs.data.discovery.locating import FileFinder
-from keras_rs.data.discovery.split_columns import group_column, read_groups, read_splits
 from keras_rs.data.tables import Table, column_key, has_header, read_table
 from keras_rs.errors import KerasRSError, warn
 
@@ -34,24 +33,23 @@ def read_manifest(
     """Lists the scenes of a manifest. Relative paths start at `images`, else at its folder."""
     finder = FileFinder(images or path.parent)
     table = read_table(path, _is_header, shown_as=shown_as, rate=lambda table: _count_files(table, finder))
-    path_place = _path_column(table, finder)
-    paths = table.column(path_place)
+    path_index = _path_column(table, finder)
+    paths = table.column(path_index)
     files = _files(table, paths, finder, search=images is not None)
     is_archived = images is None and shown_as != path
 
     def entry_of(file: Path) -> Entry:
-        is_inside = is_archived and file.is_relative_to(path.parent)
-        return Entry(
-            file, printable(str(shown_as.parent / file.relative_to(path.parent) if is_inside else file))
-        )
+        if is_archived and file.is_relative_to(path.parent):
+            return Entry(file, printable(str(shown_as.parent / file.relative_to(path.parent))))
+        return Entry(file, printable(str(file)))
 
     if not labelled:
         return Listing([entry_of(file) for file in dict.fromkeys(files)])
-    group_place = group_column(table)
-    free = [place for place in range(len(table.header)) if place not in (path_place, group_place)]
-    split_place, splits = read_splits(table, free)
-    labels, empty_classes = read_labels(table, [at for at in free if at != split_place], paths, multi_label)
-    groups = read_groups(table, group_place)
+    group_index = group_column(table)
+    free = [index for index in range(len(table.header)) if index not in (path_index, group_index)]
+    split_index, splits = read_splits(table, free)
+    labels, empty_classes = read_labels(table, [at for at in free if at != split_index], paths, multi_label)
+    groups = read_groups(table, group_index)
     entries: dict[Path, Entry] = {}
     for row, file in enumerate(files):
         entry = replace(entry_of(file), label=labels[row], split=splits[row], group=groups[row])
@@ -63,11 +61,11 @@ def training_files(split_file: Path) -> set[Path]:
     """The resolved paths of the training scenes in a run's `split.csv`, however it was saved since."""
     finder = FileFinder(split_file.parent)
     table = read_table(split_file, _is_header, rate=lambda table: _count_files(table, finder))
-    path_place = _path_column(table, finder)
-    split_place, splits = read_splits(table, [at for at in range(len(table.header)) if at != path_place])
-    if split_place is None:
+    path_index = _path_column(table, finder)
+    split_index, splits = read_splits(table, [at for at in range(len(table.header)) if at != path_index])
+    if split_index is None:
         raise KerasRSError(f"{split_file} has no column named split.")
-    texts = [text for text, split in zip(table.column(path_place), splits, strict=True) if split == "train"]
+    texts = [text for text, split in zip(table.column(path_index), splits, strict=True) if split == "train"]
     return {(finder.as_listed(text) or Path(text)).resolve() for text in texts}
 
 
@@ -88,22 +86,22 @@ def _count_files(table: Table, finder: FileFinder) -> int:
 
 def _path_column(table: Table, finder: FileFinder) -> int:
     """The column of images: the first with a usual name that lists some, else any that does."""
-    named = list(dict.fromkeys(place for name in _PATH_NAMES if (place := table.find(name)) is not None))
+    named = list(dict.fromkeys(index for name in _PATH_NAMES if (index := table.find(name)) is not None))
     if named and not table.rows:
         raise KerasRSError(f"{table.source} has a header but no scenes. Add a row for each image.")
     if len(named) == 1 and column_key(table.header[named[0]]) not in ("name", "id"):
         return named[0]
-    others = [place for place in range(len(table.header)) if place not in named]
+    others = [index for index in range(len(table.header)) if index not in named]
     step = 1 + len(table.rows) // _SAMPLE_ROWS
     for search in (False, True):
-        for place in named + others:
-            cells = table.column(place)[::step]
+        for index in named + others:
+            cells = table.column(index)[::step]
             files = finder.by_name(cells).values() if search else map(finder.as_listed, cells)
-            if not any(file and (place in named or file.is_file()) for file in files):
+            if not any(file and (index in named or file.is_file()) for file in files):
                 continue
-            name = table.header[place]
-            if place in named or not any(finder.locate([name], search)):  # Else it is a scene's row.
-                return place
+            name = table.header[index]
+            if index in named or not any(finder.locate([name], search)):  # Else it is a scene's row.
+                return index
     if named:
         return named[0]
     raise KerasRSError(
