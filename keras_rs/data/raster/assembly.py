@@ -13,8 +13,7 @@ import numpy as np
 from keras_rs.data.raster import band_files
 from keras_rs.data.raster.combined import Mosaic, Part, Stack
 from keras_rs.data.raster.names import is_named, name_key, numbered
-from keras_rs.data.raster.raster import Raster
-from keras_rs.data.raster.raster_file import RasterFile
+from keras_rs.data.raster.raster import Raster, RasterFile
 from keras_rs.errors import UnreadableError, first_few
 
 Item = TypeVar("Item")

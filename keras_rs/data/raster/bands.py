@@ -15,8 +15,7 @@ from keras_rs.data.raster.names import (
     numbered,
 )
 from keras_rs.data.raster.options import ReadOptions
-from keras_rs.data.raster.tags import BandContext, Bands
-from keras_rs.data.raster.units import Scaling, Units, conversion
+from keras_rs.data.raster.tags import BandContext, Bands, Scaling, Units, conversion
 from keras_rs.errors import KerasRSError, first_few
 
 __all__ = ["RGB", "BandChoice", "BandContext", "Bands", "ReadOptions", "choose_bands"]

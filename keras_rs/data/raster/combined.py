@@ -13,8 +13,7 @@ from rasterio.windows import Window
 from keras_rs.data.raster.bands import BandChoice, choose_bands
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.data.raster.options import ReadOptions
-from keras_rs.data.raster.pixels import Pixels
-from keras_rs.data.raster.raster import Raster
+from keras_rs.data.raster.raster import Pixels, Raster
 from keras_rs.data.raster.survey import FILL_VALUES
 from keras_rs.data.raster.tags import BandContext, Bands
 from keras_rs.errors import UnreadableError

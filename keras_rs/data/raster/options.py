@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from keras_rs.data.raster.units import Scaling
+from keras_rs.data.raster.tags import Scaling
 from keras_rs.errors import KerasRSError
 
 

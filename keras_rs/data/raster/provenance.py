@@ -6,8 +6,7 @@ from typing import Any
 
 from keras_rs.data.raster.bands import BandChoice
 from keras_rs.data.raster.options import ReadOptions
-from keras_rs.data.raster.tags import Bands, Origin
-from keras_rs.data.raster.units import Scaling
+from keras_rs.data.raster.tags import Bands, Origin, Scaling
 
 
 def provenance(scenes: Sequence[tuple[Bands, BandChoice]], options: ReadOptions) -> dict[str, Any]:

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from keras_rs.data.raster.assembly import assemble
-from keras_rs.data.raster.pixels import Pixels
-from keras_rs.data.raster.raster import Raster
-from keras_rs.data.raster.raster_file import RasterFile
+from keras_rs.data.raster.raster import Pixels, Raster, RasterFile
 from keras_rs.data.raster.sources import GDAL_ERRORS, gdal_settings, raster_files
 from keras_rs.data.raster.tags import Bands
 from keras_rs.errors import UnreadableError

@@ -19,8 +19,8 @@ from keras_rs.data.raster.bands import BandChoice
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.data.raster.names import RGB
 from keras_rs.data.raster.options import ReadOptions
-from keras_rs.data.raster.pixels import Pixels, nodata_mask
 from keras_rs.data.raster.provenance import origin_of, tags_of
+from keras_rs.data.raster.raster import Pixels, nodata_mask
 from keras_rs.data.raster.tags import Bands
 
 
