@@ -1,7 +1,6 @@
 """The commands `evaluate`, `predict` and `export`."""
 
 import sys
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +9,6 @@ import click
 import keras_rs
 from keras_rs.cli import options
 from keras_rs.cli.console import echo_evaluation
-from keras_rs.errors import KerasRSError, warn
-from keras_rs.outputs import check_file, staged_file
 
 
 @click.command()
@@ -37,39 +34,11 @@ def evaluate(trained: str, data: str, out: Path, **arguments: Any) -> None:
 @options.precision
 @options.scheduler
 @options.overwrite
-def predict(
-    trained: str,
-    inputs: tuple[Path, ...],
-    out: Path | None,
-    novelty: bool,
-    precision: str,
-    scheduler: str | None,
-    overwrite: bool,
-    **reading: Any,
-) -> None:
-    """Classify images, folders or archives, as CSV. TRAINED may be an ONNX or LiteRT export."""
-    if out is not None:
-        check_file(out, overwrite)
-    from keras_rs.data.raster.bands import ReadOptions
-    from keras_rs.data.tables import write_csv
-    from keras_rs.inference.inputs import describe_failures
-    from keras_rs.inference.predict import stream_predictions
-    from keras_rs.inference.predictor import Predictor
+def predict(trained: str, inputs: tuple[Path, ...], out: Path | None, **arguments: Any) -> None:
+    """Classify images, folders or archives, as CSV. TRAINED may be an export."""
+    from keras_rs.inference.predict import write_predictions
 
-    failed: list[tuple[str, str]] = []
-    read_options, predictor = ReadOptions.of(**reading), Predictor(trained, precision)
-    with ExitStack() as stack:
-        file = sys.stdout
-        if out is not None:
-            stage = stack.enter_context(staged_file(out))
-            file = stack.enter_context(stage.open("w", encoding="utf-8", newline=""))
-        tables = stream_predictions(predictor, inputs, read_options, failed, scheduler, novelty)
-        for number, table in enumerate(tables):
-            write_csv(table, file, header=number == 0)
-    if failed and not read_options.skip_unreadable:
-        raise KerasRSError(describe_failures(failed))
-    if failed:
-        warn(describe_failures(failed))
+    write_predictions(trained, inputs, out or sys.stdout, **arguments)
 
 
 @click.command()

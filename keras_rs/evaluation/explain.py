@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path, PurePath
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import matplotlib.image
 import numpy as np
@@ -22,7 +22,7 @@ from keras_rs.data.scenes.scene_set import SceneSet
 from keras_rs.data.tables import write_csv
 from keras_rs.errors import KerasRSError, first_few
 from keras_rs.evaluation import plots
-from keras_rs.inference.inputs import Inputs, ReadScene, read_inputs
+from keras_rs.inference.inputs import Failures, Inputs, ReadScene, read_inputs
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.predictor import Predictor, open_predictor
 from keras_rs.outputs import PathLike, check_file, check_folder, staged
@@ -83,24 +83,25 @@ def explain(
         >>> len(heat), heat[0].shape
         (8, (32, 32))
     """
-    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
-    failed: list[tuple[str, str]] = []
-    found = explanations(open_predictor(model), inputs, options, failed, class_name, out, overwrite)
-    heat = [explanation.heat for explanation in found]
-    report_unreadable(failed, skip_unreadable)
-    return heat
+    reading = {"bands": bands, "scale": scale, "offset": offset, "nodata": nodata}
+    found = explanations(
+        model, inputs, out, class_name, overwrite, skip_unreadable=skip_unreadable, **reading
+    )
+    return [explanation.heat for explanation in found]
 
 
 def explanations(
-    predictor: Predictor,
+    model: Trained,
     inputs: Inputs | SceneSet,
-    options: ReadOptions,
-    failed: list[tuple[str, str]],
-    class_name: str | None,
     out: PathLike | None,
+    class_name: str | None,
     overwrite: bool,
+    **reading: Any,
 ) -> Iterator[Explanation]:
-    """Explains one scene at a time. The files appear in `out` after the last."""
+    """`explain`, one scene at a time. The files appear in `out` after the last."""
+    options = ReadOptions.of(**reading)
+    predictor = open_predictor(model)
+    failed: Failures = []
     names, imagery = predictor.class_names, predictor.metadata.imagery
     if predictor.is_export:
         raise KerasRSError("An export has no gradients to make heat maps of. Give its .keras model.")
@@ -121,6 +122,7 @@ def explanations(
             yield explanation
         if writer is not None:
             writer.finish()
+    report_unreadable(failed, options.skip_unreadable)
 
 
 def heat_map(predictor: Predictor, pixels: np.ndarray, class_index: int, shape: Sequence[int]) -> np.ndarray:

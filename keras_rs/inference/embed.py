@@ -1,10 +1,12 @@
 """`embed` and `find_similar`: each scene's feature vector, and the scenes nearest to an image."""
 
+import heapq
 import itertools
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +14,10 @@ import pandas as pd
 from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.scenes.loading import report_unreadable
 from keras_rs.data.scenes.scene_set import SceneSet
+from keras_rs.data.tables import write_csv
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.backbones import bare_backbone
-from keras_rs.inference.inputs import Failures, Inputs, ReadScene, read_inputs
+from keras_rs.inference.inputs import Failures, Inputs, read_inputs
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.predictor import Predictor, open_predictor
 from keras_rs.models.registry import MODELS
@@ -23,23 +26,10 @@ from keras_rs.outputs import PathLike, check_file, staged_file
 _CHUNK = 256
 
 
-class Embeddings(NamedTuple):
-    """Some scenes' names, and a row of features for each."""
-
-    paths: list[str]
-    vectors: np.ndarray
-
-    def to_frame(self) -> pd.DataFrame:
-        """The columns `path`, `e_1`, `e_2` and so on."""
-        table = pd.DataFrame(self.vectors).rename(columns=lambda column: f"e_{column + 1}")
-        table.insert(0, "path", self.paths)
-        return table
-
-
 def embed(
     model: Trained,
     inputs: Inputs | SceneSet,
-    out: PathLike | None = None,
+    out: PathLike | IO[str] | None = None,
     *,
     overwrite: bool = False,
     bands: Sequence[int | str] | None = None,
@@ -56,7 +46,7 @@ def embed(
         model: A trained model, what `load_model` takes, or the name of a pretrained backbone such as
             "dinov2", which needs no labels. A backbone takes red, green and blue from 0 to 255.
         inputs: Images, folders, zip archives, manifests, arrays or a scene set.
-        out: An `.npz` file to write, with the arrays `paths` and `embeddings`.
+        out: A file to write, with the arrays `paths` and `embeddings`. A `.csv` or a stream gets a table.
         overwrite: Replace that file.
         bands, scale, offset, nodata, skip_unreadable: As in `load_scenes`.
         precision: "bfloat16" trades the last digits for speed.
@@ -75,15 +65,14 @@ def embed(
         >>> len(vectors), vectors.dtype.name
         (24, 'float32')
     """
-    if out is not None:
+    if isinstance(out, str | os.PathLike):
         check_file(Path(out), overwrite)
     options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
     failed: Failures = []
-    found = joined(stream_embeddings(open_embedder(model, precision, settings), inputs, options, failed))
+    embedder = open_embedder(model, precision, settings)
+    _, vectors = _collect(stream_embeddings(embedder, inputs, options, failed), out)
     report_unreadable(failed, skip_unreadable)
-    if out is not None:
-        save_embeddings(found, Path(out))
-    return found.vectors
+    return vectors
 
 
 def find_similar(
@@ -92,6 +81,8 @@ def find_similar(
     inputs: Inputs | SceneSet,
     count: int = 10,
     *,
+    out: PathLike | None = None,
+    overwrite: bool = False,
     bands: Sequence[int | str] | None = None,
     scale: float = 1.0,
     offset: float = 0.0,
@@ -106,7 +97,7 @@ def find_similar(
         model, inputs: As in `embed`.
         image: A file or an array.
         count: How many scenes to list.
-        bands, scale, offset, nodata, skip_unreadable, precision, **settings: As in `embed`.
+        out, overwrite, bands, scale, offset, nodata, skip_unreadable, precision, **settings: As in `embed`.
 
     Returns:
         The columns `path` and `similarity`, the nearest first. Similarity is the cosine of the two vectors.
@@ -123,13 +114,19 @@ def find_similar(
     """
     if count < 1:
         raise KerasRSError(f"The number of scenes to list must be 1 or more; got {count}.")
+    if out is not None:
+        check_file(Path(out), overwrite)
     options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
     failed: Failures = []
     embedder = open_embedder(model, precision, settings)
-    query = embed_query(embedder, image, options)
-    table = nearest(query, stream_embeddings(embedder, inputs, options, failed), count)
+    query = _embed_query(embedder, image, options)
+    rows: Iterable[tuple[str, np.ndarray]] = stream_embeddings(embedder, inputs, options, failed)
+    if out is not None:
+        rows = zip(*_collect(rows, out), strict=True)
+    cosines = ((path, _cosine(vector, query)) for path, vector in rows if not np.isnan(vector[0]))
+    nearest = heapq.nlargest(count, cosines, key=lambda pair: pair[1])
     report_unreadable(failed, skip_unreadable)
-    return table
+    return pd.DataFrame(nearest, columns=["path", "similarity"])
 
 
 def open_embedder(model: Trained, precision: str, settings: Mapping[str, Any]) -> Predictor:
@@ -139,71 +136,59 @@ def open_embedder(model: Trained, precision: str, settings: Mapping[str, Any]) -
         return open_predictor(bare_backbone(model, settings), precision)
     if settings:
         raise KerasRSError(f"{next(iter(settings))} goes with a backbone's name, not with a trained model.")
-    predictor = open_predictor(model, precision)
-    if predictor.is_export:
-        raise KerasRSError("An export gives probabilities, and no features. Give its .keras model.")
-    return predictor
+    return open_predictor(model, precision)
 
 
 def stream_embeddings(
     embedder: Predictor, inputs: Inputs | SceneSet, options: ReadOptions, failed: Failures
-) -> Iterator[Embeddings]:
-    """Yields the vectors a part at a time, and adds the files that cannot be used to `failed`."""
-    scenes = read_inputs(inputs, embedder.metadata.imagery, options, failed, "Embedding")
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Yields each scene's name and vector, and adds the files that cannot be used to `failed`."""
+    imagery = embedder.metadata.imagery
+    scenes = read_inputs(inputs, imagery, options, failed, "Embedding")
 
-    def pixels(first: ReadScene, paths: list[str]) -> Iterator[np.ndarray]:
-        for scene in itertools.chain([first], itertools.islice(scenes, _CHUNK - 1)):
+    def pixels(paths: list[str]) -> Iterator[np.ndarray]:
+        for scene in itertools.islice(scenes, _CHUNK):
             paths.append(scene.name)
             yield scene.pixels
 
-    for first in scenes:
-        paths: list[str] = []
-        yield Embeddings(paths, embedder.with_features(pixels(first, paths))[1])
+    while len(vectors := embedder.with_features(pixels(paths := []))[1]):
+        if not vectors.shape[1]:  # Every scene was empty, so only a made-up one can tell the length.
+            blank = np.broadcast_to(imagery.mean, (*imagery.tile_size, imagery.band_count))
+            vectors = embedder.with_features([blank])[1].repeat(len(paths), axis=0) * np.nan
+        yield from zip(paths, vectors, strict=True)
 
 
-def joined(parts: Iterator[Embeddings]) -> Embeddings:
-    """The parts as one. Each is freed once it is copied, so that the result is not held twice."""
-    waiting = list(parts)
-    paths = [path for part in waiting for path in part.paths]
-    vectors, end = (
-        np.empty((len(paths), max(part.vectors.shape[1] for part in waiting)), np.float32),
-        len(paths),
-    )
-    while waiting:
-        rows = waiting.pop().vectors
-        # A part whose every scene is empty does not know the width.
-        vectors[end - len(rows) : end] = rows if rows.shape[1] == vectors.shape[1] else np.nan
-        end -= len(rows)
-    return Embeddings(paths, vectors)
+def _collect(
+    rows: Iterable[tuple[str, np.ndarray]], out: PathLike | IO[str] | None
+) -> tuple[list[str], np.ndarray]:
+    """The names, and the vectors as one array. Both are written to `out`, if it is given."""
+    paths, found = zip(*rows, strict=True)
+    vectors = np.stack(found)
+    table = pd.DataFrame(vectors, copy=False).rename(columns=lambda column: f"e_{column + 1}")
+    table.insert(0, "path", paths)
+    if isinstance(out, str | os.PathLike):
+        with staged_file(Path(out)) as stage:
+            if stage.suffix.lower() == ".csv":
+                write_csv(table, stage)
+            else:
+                with stage.open("wb") as file:  # Given a name, NumPy would add a suffix.
+                    np.savez(file, paths=np.array(paths, str), embeddings=vectors)
+    elif out is not None:
+        write_csv(table, out)
+    return list(paths), vectors
 
 
-def save_embeddings(found: Embeddings, path: Path) -> None:
-    """Writes a file that NumPy opens without pickle, under exactly this name."""
-    with staged_file(path) as stage, stage.open("wb") as file:
-        np.savez(file, paths=np.array(found.paths, str), embeddings=found.vectors)
-
-
-def embed_query(embedder: Predictor, image: PathLike | np.ndarray, options: ReadOptions) -> np.ndarray:
-    """The vector of the one image that others are compared with."""
-    scenes = list(
-        itertools.islice(read_inputs([image], embedder.metadata.imagery, options, [], "Reading"), 2)
-    )
+def _embed_query(embedder: Predictor, image: PathLike | np.ndarray, options: ReadOptions) -> np.ndarray:
     name = image if isinstance(image, str | os.PathLike) else "The array"
-    if len(scenes) > 1:
+    with closing(read_inputs([image], embedder.metadata.imagery, options, [], "Reading")) as scenes:
+        first, *more = itertools.islice(scenes, 2)
+    if more:
         raise KerasRSError(f"{name} holds several images. Give one to compare with.")
-    probabilities, vectors = embedder.with_features([scenes[0].pixels])
+    probabilities, vectors = embedder.with_features([first.pixels])
     if np.isnan(probabilities).any():
         raise KerasRSError(f"{name} has too few valid pixels to compare with. Give another image.")
     return vectors[0]
 
 
-def nearest(query: np.ndarray, parts: Iterator[Embeddings], count: int) -> pd.DataFrame:
-    """The `count` scenes with the largest cosine to `query`. Only they are kept."""
-    best: list[tuple[str, float]] = []
-    for paths, vectors in parts:
-        if vectors.shape[1] == len(query):
-            lengths = np.linalg.norm(vectors, axis=1) * np.linalg.norm(query)
-            cosines = (vectors @ query / np.maximum(lengths, 1e-30)).clip(-1, 1)
-            best += [pair for pair in zip(paths, cosines, strict=True) if not np.isnan(pair[1])]
-            best = sorted(best, key=lambda pair: -pair[1])[:count]
-    return pd.DataFrame(best, columns=["path", "similarity"])
+def _cosine(first: np.ndarray, second: np.ndarray) -> np.floating:
+    return np.clip(first @ second / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-30), -1, 1)

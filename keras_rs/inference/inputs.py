@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -153,7 +153,7 @@ def sample_images(items: Sequence[Item]) -> Iterator[Image]:
 
 def read_inputs(
     inputs: Inputs | SceneSet, imagery: Imagery, options: ReadOptions, failed: Failures, title: str
-) -> Iterator[ReadScene]:
+) -> Generator[ReadScene, None, None]:
     """Yields the scenes in order, with a progress bar. Images that cannot be used are added to `failed`."""
     if isinstance(inputs, SceneSet):
         yield from read_scenes(matched(as_scenes(inputs, options), imagery), imagery, title)

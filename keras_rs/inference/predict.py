@@ -4,7 +4,8 @@ import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,9 @@ from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.missing import MIN_VALID_SHARE
 from keras_rs.data.scenes.loading import as_scenes, matched
 from keras_rs.data.scenes.scene_set import SceneSet
+from keras_rs.data.tables import write_csv
 from keras_rs.data.threads import map_ahead
-from keras_rs.errors import warn
+from keras_rs.errors import KerasRSError, warn
 from keras_rs.inference.inputs import (
     Failures,
     Inputs,
@@ -31,6 +33,7 @@ from keras_rs.inference.inputs import (
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.predictor import Predictor
 from keras_rs.inference.workers import connect, map_on_cluster
+from keras_rs.outputs import check_file, staged_file
 from keras_rs.progress import progress
 
 _CHUNK = 128
@@ -82,12 +85,39 @@ def predict(
     """
     predictor, options = Predictor(model, precision), ReadOptions.of(bands, scale, offset, nodata=nodata)
     failed: Failures = []
-    tables = stream_predictions(predictor, inputs, options, failed, scheduler, novelty)
+    tables = _stream_tables(predictor, inputs, options, failed, scheduler, novelty)
     table = pd.concat(tables, ignore_index=True)
     if failed:
         warn(describe_failures(failed))
     table.attrs["failed"] = failed
     return table
+
+
+def write_predictions(
+    model: Trained,
+    inputs: Inputs,
+    out: Path | IO[str],
+    overwrite: bool,
+    precision: str,
+    scheduler: Any,
+    novelty: bool,
+    **reading: Any,
+) -> None:
+    """Writes `predict`'s table as CSV, a part at a time. Files that cannot be used are named at the end."""
+    options = ReadOptions.of(**reading)
+    failed: Failures = []
+    with ExitStack() as stack:
+        if isinstance(out, Path):
+            check_file(out, overwrite)
+            stage = stack.enter_context(staged_file(out))
+            out = stack.enter_context(stage.open("w", encoding="utf-8", newline=""))
+        tables = _stream_tables(Predictor(model, precision), inputs, options, failed, scheduler, novelty)
+        for number, table in enumerate(tables):
+            write_csv(table, out, header=number == 0)
+    if failed and not options.skip_unreadable:
+        raise KerasRSError(describe_failures(failed))
+    if failed:
+        warn(describe_failures(failed))
 
 
 def prediction_table(
@@ -116,7 +146,7 @@ def predict_scenes(predictor: Predictor, scenes: SceneSet) -> pd.DataFrame:
     return _table(predictor, scenes.paths, predictor(_pixels(predictor, scenes)))
 
 
-def stream_predictions(
+def _stream_tables(
     predictor: Predictor,
     inputs: Inputs | SceneSet,
     options: ReadOptions,

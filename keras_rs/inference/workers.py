@@ -12,7 +12,9 @@ from keras_rs.inference.predictor import Predictor
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
-_CONNECT_SECONDS, _WORKER_SECONDS, _POLL_SECONDS = 5, 60, 2
+_CONNECT_SECONDS = 20  # The scheduler may have been started a moment ago.
+_WORKER_SECONDS = 60
+_POLL_SECONDS = 2
 _LOST = "The Dask scheduler was lost. Start it and its workers, and run this again."
 _INSTALL = "Install keras_rs for the scheduler and for every worker."
 
@@ -70,7 +72,8 @@ def wait_for_any(client: Any, futures: Iterable[Any]) -> list[Any]:
     distributed, waiting = import_extra("distributed", "distributed"), list(futures)
     while not (done := [future for future in waiting if future.done()]):
         try:
-            distributed.wait(waiting, _POLL_SECONDS, "FIRST_COMPLETED")
+            with client.as_current():  # Else `wait` looks for a default client, which a command lacks.
+                distributed.wait(waiting, _POLL_SECONDS, "FIRST_COMPLETED")
         except TimeoutError:
             _wait_for_a_worker(client, "Every Dask worker was lost. Start them, and run this again.")
     return done

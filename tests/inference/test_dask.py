@@ -1,8 +1,13 @@
 import importlib.util
 import os
+import re
+import shutil
 import signal
 import socket
+import subprocess
 import sys
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,7 +20,8 @@ from keras_rs import KerasRSError
 from keras_rs.inference import predict, workers
 from keras_rs.inference.predictor import Predictor
 from keras_rs.mapping import layout, streaming
-from tests.support import UTM, arrays, cli, write_folder, write_raster
+from tests.docs.following import DOCS
+from tests.support import CLASSES, UTM, arrays, cli, write_folder, write_raster
 
 
 @pytest.fixture
@@ -26,13 +32,46 @@ def client():
         "worker_dashboard_address": "127.0.0.1:0",
         "memory_limit": 0,
     }
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,  # A default client is what a command lacks.
+    ):
         yield client
 
 
-def test_a_cluster_equals_one_process_even_if_a_worker_is_killed(
-    client, model, model_file, tmp_path, monkeypatch
-):
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return str(server.getsockname()[1])
+
+
+def test_the_manuals_commands_run_each_in_a_process_of_its_own(model_file, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "demo/run").mkdir(parents=True)
+    shutil.copy(model_file, "demo/run/model.keras")
+    for name in ("scenes", "new_scenes"):
+        write_folder(tmp_path / "demo" / name)
+    write_raster(tmp_path / "demo/orthophoto.tif", np.hstack(arrays(2, shape=(64, 32))[0]), **UTM)
+    script = "".join(re.findall(r"```sh\n(.*?)```", (DOCS / "scaling.md").read_text(), re.DOTALL))
+    for port in ("2222", "2223", "8786"):
+        script = script.replace(port, free_port())
+    script = script.replace("--set epochs=10", "--set epochs=1 --set width=0.1")
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    with open("log.txt", "w") as log:
+        shell = subprocess.Popen(["bash", "-ec", script], stdout=log, stderr=log, start_new_session=True)
+    try:
+        assert shell.wait(900) == 0, Path("log.txt").read_text()
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(shell.pid, signal.SIGKILL)
+
+    assert keras_rs.load_model("runs/cluster").class_names == list(CLASSES)
+    expected = keras_rs.predict("demo/run", "demo/new_scenes")
+    pd.testing.assert_frame_equal(pd.read_csv("runs/spread.csv"), expected, check_dtype=False, atol=1e-5)
+    keras_rs.map_raster("demo/run", "demo/orthophoto.tif", "here.tif")
+    np.testing.assert_array_equal(*(rasterio.open(name).read() for name in ("here.tif", "runs/spread.tif")))
+
+
+def test_a_cluster_equals_one_process_even_if_a_worker_is_killed(client, model, tmp_path, monkeypatch):
     monkeypatch.setattr(predict, "_CHUNK", 3)
     monkeypatch.setattr(layout, "WINDOW_SIDE", 64)
     killed = []
@@ -47,10 +86,6 @@ def test_a_cluster_equals_one_process_even_if_a_worker_is_killed(
 
     data = write_folder(tmp_path / "scenes", 15)
     expected = keras_rs.predict(model, data)
-    assert (
-        cli("predict", model_file, data, "--scheduler", client.scheduler.address).stdout
-        == cli("predict", model_file, data).stdout
-    )
     monkeypatch.setattr(predict, "map_on_cluster", with_a_kill)
     pd.testing.assert_frame_equal(keras_rs.predict(model, data, scheduler=client), expected)
 
@@ -84,7 +119,7 @@ def threaded(monkeypatch):
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=1, processes=False, protocol="tcp", **options) as cluster,
-        Client(cluster, timeout=1) as client,
+        Client(cluster, timeout=1, set_as_default=False) as client,
     ):
         yield client
 

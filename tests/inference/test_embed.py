@@ -65,6 +65,17 @@ def test_the_command_writes_the_vectors_and_lists_the_nearest(tmp_path, model, m
     np.testing.assert_allclose(printed.loc[paths], vectors, atol=1e-5)
 
 
+def test_the_suffix_csv_gives_a_table(tmp_path, model_file):
+    data, out = write_folder(tmp_path / "scenes", 1), tmp_path / "vectors.csv"
+    assert "Wrote 3 vectors" in cli("embed", model_file, data, "--out", out).stdout
+    assert out.read_text() == cli("embed", model_file, data).stdout
+
+
+def test_empty_scenes_alone_have_vectors_of_the_usual_length(model):
+    vectors = keras_rs.embed(model, np.full((2, 32, 32, 3), np.nan))
+    assert vectors.shape == keras_rs.embed(model, arrays(1)[0][:2]).shape and np.isnan(vectors).all()
+
+
 def test_an_unreadable_file_never_shifts_the_rows_unasked(tmp_path, model):
     data = write_folder(tmp_path, 1)
     (data / "checks" / "cut.tif").write_bytes(b"II*\0")

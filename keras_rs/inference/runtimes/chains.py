@@ -28,7 +28,7 @@ _KINDS: dict[str, dict[str, Any]] = {
 }
 
 
-class Layer(NamedTuple):
+class SavedLayer(NamedTuple):
     """A saved layer."""
 
     kind: str
@@ -58,7 +58,7 @@ def is_chain(network: dict[str, Any]) -> bool:
 def read_chain(network: dict[str, Any], weights: Mapping[str, list[np.ndarray]]) -> Chain:
     """The functions of a network that `is_chain`, given each layer's weights by its name."""
     layers = [
-        Layer(_kind(layer).rpartition(">")[2], layer["config"], weights.get(layer["name"], []))
+        SavedLayer(_kind(layer).rpartition(">")[2], layer["config"], weights.get(layer["name"], []))
         for layer in network["config"]["layers"][1:]
     ]
     return Chain(_functions(layers[:-2]), _functions(layers[-2:]))
@@ -99,7 +99,7 @@ class _Block:
     activation: str
     pool: int = 1
 
-    def folded(self, layer: Layer) -> "_Block | None":
+    def folded(self, layer: SavedLayer) -> "_Block | None":
         """This block and the next layer as one, if they can be. A maximum commutes with what increases."""
         if layer.kind == "MaxPooling2D" and self.pool == 1:
             return replace(self, pool=layer.config["pool_size"][0])
@@ -121,7 +121,7 @@ class _Block:
         return _ACTIVATIONS[self.activation](kernels.add_per_channel(self.convolve(x), self.bias))
 
 
-def _functions(layers: list[Layer]) -> list[Function]:
+def _functions(layers: list[SavedLayer]) -> list[Function]:
     functions: list[Function] = []
     for layer in layers:
         if functions and isinstance(functions[-1], _Block) and (block := functions[-1].folded(layer)):
@@ -131,7 +131,7 @@ def _functions(layers: list[Layer]) -> list[Function]:
     return functions
 
 
-def _function(layer: Layer) -> Function:
+def _function(layer: SavedLayer) -> Function:
     config = layer.config
     match layer.kind:
         case "Conv2D":
@@ -150,7 +150,7 @@ def _function(layer: Layer) -> Function:
             return _ACTIVATIONS[config.get("activation", "linear")]
 
 
-def _scale_and_shift(normalisation: Layer) -> tuple[np.ndarray, np.ndarray]:
+def _scale_and_shift(normalisation: SavedLayer) -> tuple[np.ndarray, np.ndarray]:
     gamma, beta, mean, variance = normalisation.weights
     scale = gamma / np.sqrt(variance + normalisation.config["epsilon"])
     return scale, beta - mean * scale
