@@ -1,19 +1,19 @@
 """Opens labels of any kind on a raster's grid."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.errors import KerasRSError
-from keras_rs.labels.files import is_vector_file
 from keras_rs.labels.raster_labels import RasterLabels, open_raster_labels
-from keras_rs.labels.shape_labels import ShapeLabels
-from keras_rs.labels.shapes import read_shapes
+from keras_rs.labels.shape_labels import ShapeLabels, read_shapes
+from keras_rs.labels.vector_files import is_vector_file
 
 Labels = ShapeLabels | RasterLabels
 
 
+@contextmanager
 def open_labels(
     path: Path,
     place: Georeferencing,
@@ -21,24 +21,13 @@ def open_labels(
     layer: str | None = None,
     encoding: str | None = None,
     crs: str | None = None,
-) -> AbstractContextManager[Labels]:
-    """Opens shapes or a label raster, as the file's name says."""
+) -> Iterator[Labels]:
+    """Opens shapes or a label raster, as the file's name says. At the end it warns of overlapping shapes."""
     check_exists(path)
-    if is_vector_file(path):
-        return open_shape_labels(path, place, field, layer, encoding, crs)
-    return open_raster_labels(path, place)
-
-
-@contextmanager
-def open_shape_labels(
-    path: Path,
-    place: Georeferencing,
-    field: str | None,
-    layer: str | None,
-    encoding: str | None,
-    crs: str | None,
-) -> Iterator[ShapeLabels]:
-    """Yields the shapes in a file. At the end it warns of the overlaps that were met."""
+    if not is_vector_file(path):
+        with open_raster_labels(path, place) as raster:
+            yield raster
+        return
     shapes = ShapeLabels(read_shapes(path, place, field, layer, encoding, crs), place.shape)
     try:
         yield shapes

@@ -1,23 +1,146 @@
-"""Decides which shape each pixel belongs to."""
+"""Reads labelled polygons and points, and decides which of them each pixel belongs to."""
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import shapely
 from affine import Affine
 from rasterio import features
 from rasterio.windows import Window
 
-from keras_rs.data.class_names import natural_order
+from keras_rs.data.class_names import merge_spellings, natural_order, warn_of_lookalikes
+from keras_rs.data.discovery.listing import composed
+from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.data.raster.writer import ungeoreferenced_is_fine
+from keras_rs.data.tables import column_key
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.labels.raster_labels import BLOCK, blocks
-from keras_rs.labels.shapes import LabelledShape
+from keras_rs.labels.reprojection import to_pixel_space
+from keras_rs.labels.vector_files import VectorLayer, read_layer
 
+_USUAL_FIELDS = (
+    *("label", "classname", "class", "category", "landuse", "landcover", "reference"),
+    *("classid", "classvalue", "classcode", "code", "gridcode"),
+)
 # A shape is inside another if this share of it is, which forgives an edge that was traced twice.
-_INSIDE_SHARE, _SAMPLES = 0.99, 128
+_INSIDE_SHARE = 0.99
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledShape:
+    """One polygon or point, in columns and rows. `number` is that of its feature."""
+
+    number: int
+    label: str
+    geometry: shapely.Geometry
+
+    @property
+    def is_point(self) -> bool:
+        """Whether it is a single position."""
+        return isinstance(self.geometry, shapely.Point)
+
+
+def read_shapes(
+    path: Path,
+    place: Georeferencing,
+    field: str | None,
+    layer: str | None,
+    encoding: str | None,
+    crs: str | None,
+) -> list[LabelledShape]:
+    """Each part of each labelled feature in a vector file. A part that cannot be placed is empty."""
+    content = read_layer(path, str(path), layer, encoding)
+    if not content.features:
+        raise KerasRSError(f"{path} holds no features. Draw some polygons or points, and save them.")
+    shapes = _labelled_parts(path, content, _choose_field(path, content, field))
+    accented = [shape.label for shape in shapes if not shape.label.isascii()]
+    if accented and content.encoding_doubt:
+        warn(
+            f"{path} {content.encoding_doubt}, which gives the label {accented[0]!r}; "
+            "if that is wrong, pass --encoding."
+        )
+
+    names = merge_spellings(shape.label for shape in shapes)
+    warn_of_lookalikes(set(names.values()))
+    placed = to_pixel_space(path, content, [shape.geometry for shape in shapes], place, crs)
+    return [
+        LabelledShape(shape.number, names[shape.label], geometry)
+        for shape, geometry in zip(shapes, placed, strict=True)
+    ]
+
+
+def _choose_field(path: Path, content: VectorLayer, field: str | None) -> str:
+    fields = list(dict.fromkeys(name for _, values in content.features for name in values))
+    if field in fields:
+        return str(field)
+    plain = {column_key(name): name for name in reversed(fields)}
+    for name in _USUAL_FIELDS if field is None else (column_key(field),):
+        if name in plain:
+            return plain[name]
+    others = [name for name in fields if column_key(name) not in ("id", "fid", "objectid")]
+    if field is None and (likely := others[0] if len(others) == 1 else content.likely_field):
+        if len(fields) > 1:
+            warn(
+                f"The classes in {path} are taken from {likely!r}. "
+                f"--field names another of: {first_few(fields, 30)}."
+            )
+        return likely
+    lack = "no field that is plainly the class" if field is None else f"no field {field!r}"
+    raise KerasRSError(
+        f"{path} has {lack}. Name one with --field; it has: {first_few(fields, 30) or 'none'}."
+    )
+
+
+def _labelled_parts(path: Path, content: VectorLayer, field: str) -> list[LabelledShape]:
+    shapes, unused = [], []
+    for number, (geometry, values) in enumerate(content.features, 1):
+        label = _label(values.get(field))
+        if label and (parts := list(_parts(geometry))):
+            shapes += [LabelledShape(number, label, part) for part in parts]
+        else:
+            unused.append(number)
+    if not shapes:
+        raise KerasRSError(
+            f"No feature of {path} is a polygon or a point with a value in {field!r}. Check --field."
+        )
+    if unused:
+        warn(
+            f"Left out, because they have no {field!r} or are not polygons or points: "
+            f"the features {first_few(unused)}."
+        )
+    return shapes
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return "" if np.isnan(value) else str(int(value) if value.is_integer() else value)
+    return "" if value is None else composed(" ".join(str(value).replace("\0", " ").split()))
+
+
+def _parts(geometry: shapely.Geometry | None) -> Iterator[shapely.Geometry]:
+    """The single points and polygons in a geometry."""
+    if isinstance(geometry, shapely.Point | shapely.Polygon) and not geometry.is_empty:
+        yield geometry
+    for member in getattr(geometry, "geoms", ()):
+        yield from _parts(member)
+
+
+def burn(geometry: shapely.Geometry, window: Window) -> np.ndarray:
+    """The pixels of a window whose centres a polygon holds."""
+    size = window.height, window.width
+    outline = _outline(window, 0)
+    if geometry.covers(outline) or not geometry.intersects(outline):
+        return np.full(size, geometry.covers(outline))
+    part = shapely.clip_by_rect(geometry, *_outline(window, 1).bounds)  # It may have thousands of holes.
+    grid = Affine.translation(window.col_off, window.row_off)
+    with ungeoreferenced_is_fine():
+        return features.rasterize([part], size, transform=grid, dtype="uint8").astype(bool)
 
 
 class ShapeLabels:
@@ -37,13 +160,14 @@ class ShapeLabels:
         self.shape_classes = np.array(
             [self.class_names.index(shape.label) for shape in self.shapes], np.int32
         )
-        self._boxes = np.array([self._box(index) for index in range(len(self.shapes))])
+        self._extents = [self._extent(index) for index in range(len(self.shapes))]
+        self._tree = shapely.STRtree([_outline(extent, -0.25) for extent in self._extents])
         self._disputes: set[tuple[int, ...]] = set()
         self._is_inside = cache(lambda inner, outer: _is_inside(self.shapes[inner], self.shapes[outer]))
 
     def windows(self, side: int = BLOCK) -> list[Window]:
         """The windows of a grid with this side that may hold labels."""
-        return [window for window in blocks(Window(0, 0, *self.size[::-1]), side) if len(self._near(window))]
+        return [window for window in blocks(Window(0, 0, *self.size[::-1]), side) if self._near(window)]
 
     def classes(self, window: Window, spots: bool = True) -> np.ndarray:
         """Each pixel's index in `class_names`, or -1."""
@@ -54,10 +178,10 @@ class ShapeLabels:
         # Each pixel holds the number of the stack of shapes on it, so that a stack is judged once.
         stacks: list[tuple[int, ...]] = [()]
         numbers = np.zeros((window.height, window.width), np.int32)
-        for index in self._near(window).tolist():
+        for index in self._near(window):
             if index in self.spots and not spots:
                 continue
-            part = window.intersection(_window(self._boxes[index]))
+            part = window.intersection(self._extents[index])
             view = numbers[part.row_off - window.row_off :, part.col_off - window.col_off :]
             view, covered = view[: part.height, : part.width], self.covered(index, part)
             below, inverse = np.unique(view[covered], return_inverse=True)
@@ -71,18 +195,9 @@ class ShapeLabels:
     def covered(self, index: int, window: Window) -> np.ndarray:
         """Where a shape lies, whatever else does."""
         if index not in self.spots:
-            return _burn_window(self.shapes[index], window)
+            return burn(self.shapes[index].geometry, window)
         rows, columns = np.ogrid[window.toslices()]
         return (rows == self.spots[index][0]) & (columns == self.spots[index][1])
-
-    def pixels(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and columns of the pixels that belong to a shape."""
-        found = [
-            np.add(np.argwhere(self.owners(window) == index), (window.row_off, window.col_off))
-            for window in blocks(_window(self._boxes[index]))
-        ]
-        rows, columns = np.concatenate(found).T
-        return rows, columns
 
     def warn_of_overlaps(self) -> None:
         """Names the features whose classes were found to overlap."""
@@ -95,18 +210,23 @@ class ShapeLabels:
 
     def _keep_those_on_the_raster(self, shapes: Sequence[LabelledShape]) -> None:
         outside, empty = [], []
+        ground = shapely.box(0, 0, *self.size[::-1])
         for shape in shapes:
-            if not _reaches(shape, self.size):
-                outside.append(shape.number)
-            elif not shape.is_point and _holds_a_centre(shape, self.size):
-                self.shapes.append(shape)
-            elif not len(inside := _samples(shape)):
+            geometry = shapely.make_valid(shape.geometry, method="structure", keep_collapsed=False)
+            inside = geometry if ground.covers(geometry) else geometry & ground
+            if geometry.is_empty and not shape.geometry.is_empty:
                 empty.append(shape.number)
-            elif (spot := _spot(inside, self.size)) is None:
+            elif inside.is_empty or not (shape.is_point or inside.area):
                 outside.append(shape.number)
             else:
-                self.spots[len(self.shapes)] = spot
-                self.shapes.append(shape)
+                column, row = np.floor(inside.point_on_surface().coords[0]).astype(int).tolist()
+                if shape.is_point or not (
+                    shapely.contains_xy(inside, column + 0.5, row + 0.5)
+                    or any(burn(inside, window).any() for window in blocks(extent_of(inside, self.size)))
+                ):
+                    self.spots[len(self.shapes)] = min(row, self.size[0] - 1), min(column, self.size[1] - 1)
+                shapely.prepare(geometry)
+                self.shapes.append(replace(shape, geometry=geometry))
         if empty:
             warn(f"Left out, because they enclose no area: the features {first_few(dict.fromkeys(empty))}.")
         if not self.shapes:
@@ -119,16 +239,13 @@ class ShapeLabels:
                 f"the features {first_few(dict.fromkeys(outside))}."
             )
 
-    def _box(self, index: int) -> tuple[int, int, int, int]:
-        if index not in self.spots:
-            return _pixel_box(self.shapes[index], self.size)
-        row, column = self.spots[index]
-        return row, column, row + 1, column + 1
+    def _extent(self, index: int) -> Window:
+        if index in self.spots:
+            return Window(*self.spots[index][::-1], 1, 1)
+        return extent_of(self.shapes[index].geometry, self.size)
 
-    def _near(self, window: Window) -> np.ndarray:
-        (top, bottom), (left, right) = window.toranges()
-        starts, ends = self._boxes[:, :2], self._boxes[:, 2:]
-        return np.flatnonzero(((starts < (bottom, right)) & (ends > (top, left))).all(axis=1))
+    def _near(self, window: Window) -> list[int]:
+        return sorted(self._tree.query(_outline(window, 0)).tolist())
 
     def _winner(self, stack: tuple[int, ...]) -> int:
         if len({self.shape_classes[index] for index in stack}) > 1:
@@ -141,67 +258,24 @@ class ShapeLabels:
         if len({self.shape_classes[index] for index in stack}) > 1:
             self._disputes.add(tuple(sorted({self.shapes[index].number for index in stack})))
             return -1
-        return min(stack, key=lambda index: self.shapes[index].area, default=-1)
+        return min(stack, key=lambda index: self.shapes[index].geometry.area, default=-1)
 
 
-def _window(box: Sequence[int] | np.ndarray) -> Window:
-    top, left, bottom, right = map(int, box)
-    return Window(left, top, right - left, bottom - top)
+def extent_of(geometry: shapely.Geometry, size: tuple[int, int]) -> Window:
+    """The smallest window of a raster of this size that holds all of the geometry that lies on it."""
+    left, top, right, bottom = np.clip(geometry.bounds, 0, size[::-1] * 2)
+    return Window.from_slices((math.floor(top), math.ceil(bottom)), (math.floor(left), math.ceil(right)))
 
 
-def _reaches(shape: LabelledShape, size: tuple[int, int]) -> bool:
-    top, left, bottom, right = shape.bounds
-    is_finite = all(np.isfinite(ring).all() for ring in shape.rings)
-    return is_finite and top <= size[0] and left <= size[1] and bottom >= 0 and right >= 0
-
-
-def _pixel_box(shape: LabelledShape, size: tuple[int, int]) -> tuple[int, int, int, int]:
-    top, left, bottom, right = np.clip(shape.bounds, 0, size * 2)
-    return math.floor(top), math.floor(left), math.ceil(bottom), math.ceil(right)
-
-
-def _holds_a_centre(shape: LabelledShape, size: tuple[int, int]) -> bool:
-    return any(_burn_window(shape, window).any() for window in blocks(_window(_pixel_box(shape, size))))
-
-
-def _spot(inside: np.ndarray, size: tuple[int, int]) -> tuple[int, int] | None:
-    """The pixel under the most central of these positions, of those on the raster."""
-    inside = inside[((inside >= 0) & (inside <= size[::-1])).all(axis=1)]
-    if not len(inside):
-        return None
-    column, row = inside[np.square(inside - inside.mean(axis=0)).sum(axis=1).argmin()]
-    return min(int(row), size[0] - 1), min(int(column), size[1] - 1)
+def _outline(window: Window, margin: float) -> shapely.Polygon:
+    (top, bottom), (left, right) = window.toranges()
+    return shapely.box(left - margin, top - margin, right + margin, bottom + margin)
 
 
 def _is_inside(inner: LabelledShape, outer: LabelledShape) -> bool:
     if inner.is_point or outer.is_point:
         return inner.is_point
-    grid = _sampling_grid(inner)
-    own, other = (_burn(shape, (_SAMPLES, _SAMPLES), grid) for shape in (inner, outer))
-    return bool((own & other).sum() >= _INSIDE_SHARE * own.sum())
-
-
-def _samples(shape: LabelledShape) -> np.ndarray:
-    """Positions spread over a shape, however small it is."""
-    if shape.is_point:
-        return shape.rings[0]
-    grid = _sampling_grid(shape)
-    if grid.is_degenerate:
-        return np.empty((0, 2))
-    found = np.argwhere(_burn(shape, (_SAMPLES, _SAMPLES), grid))[:, ::-1] + 0.5
-    return found * (grid.a, grid.e) + (grid.c, grid.f)
-
-
-def _sampling_grid(shape: LabelledShape) -> Affine:
-    top, left, bottom, right = shape.bounds
-    return Affine((right - left) / _SAMPLES, 0, left, 0, (bottom - top) / _SAMPLES, top)
-
-
-def _burn_window(shape: LabelledShape, window: Window) -> np.ndarray:
-    return _burn(shape, (window.height, window.width), Affine.translation(window.col_off, window.row_off))
-
-
-def _burn(shape: LabelledShape, size: tuple[int, int], grid: Affine) -> np.ndarray:
-    polygon = {"type": "Polygon", "coordinates": [ring.tolist() for ring in shape.rings]}
-    with ungeoreferenced_is_fine():
-        return features.rasterize([polygon], size, transform=grid, dtype="uint8").astype(bool)
+    least = _INSIDE_SHARE * inner.geometry.area
+    if outer.geometry.area < least:
+        return False
+    return outer.geometry.covers(inner.geometry) or (inner.geometry & outer.geometry).area >= least

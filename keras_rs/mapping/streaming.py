@@ -16,7 +16,7 @@ from keras_rs.data.threads import map_ahead
 from keras_rs.errors import warn
 from keras_rs.inference.predictor import Predictor
 from keras_rs.inference.workers import map_on_cluster
-from keras_rs.mapping.outlines import Gaps
+from keras_rs.mapping.polygons import Gaps
 from keras_rs.mapping.windows import WindowProbabilities, WindowTask, classify_window, read_and_classify
 from keras_rs.progress import progress
 

@@ -17,8 +17,7 @@ from keras_rs.mapping.areas import Areas
 from keras_rs.mapping.grids import class_grid, gdal_writing, score_grid
 from keras_rs.mapping.layout import Layout
 from keras_rs.mapping.legend import Legend
-from keras_rs.mapping.outlines import Gaps, trace
-from keras_rs.mapping.polygons import VECTOR_SUFFIXES, check_vector_output, write_polygons
+from keras_rs.mapping.polygons import VECTOR_SUFFIXES, Gaps, check_vector_output, trace, write_polygons
 from keras_rs.mapping.windows import Cells
 from keras_rs.outputs import check_file, remove_sidecars
 

@@ -1,6 +1,7 @@
 """Which class a pixel gets where shapes are nested, overlap, come in parts or are tiny."""
 
 import json
+import time
 import warnings
 
 import numpy as np
@@ -158,5 +159,27 @@ def test_a_shape_knows_its_pixels_across_windows(tmp_path):
         tmp_path / "a.geojson", [(box(0, 0, 3, 2000), "a"), (box(1, 1020, 2, 1030), "b")], UTM["crs"]
     )
     with open_labels(path, Georeferencing((3000, 3000), **UTM)) as labels:
-        assert [len(labels.pixels(index)[0]) for index in (0, 1)] == [5990, 10]
+        owners = np.hstack([labels.owners(window) for window in labels.windows()])
+        assert np.bincount(owners[owners >= 0]).tolist() == [5990, 10]
         assert labels.windows() == [Window(0, 0, 1024, 1024), Window(1024, 0, 1024, 1024)]
+
+
+def test_a_polygon_that_crosses_itself_labels_both_of_its_lobes(tmp_path):
+    corners = [point(*at).coords[0] for at in ((0, 0), (64, 64), (0, 64), (64, 0))]
+    names = painted(write_rings(tmp_path / "a.json", [corners]))
+    assert names[32, [2, 61]].tolist() == ["a", "a"] and names[[2, 61], 32].tolist() == ["", ""]
+
+
+@pytest.mark.parametrize("as_holes", [False, True])
+def test_a_thousand_lakes_in_one_forest(tmp_path, as_holes):
+    lakes = [point(20 + 25 * (at // 40), 20 + 25 * (at % 40)).buffer(12, 4) for at in range(1000)]
+    forest = shapely.Polygon(
+        box(0, 0, 700, 1100).segmentize(2).exterior, [lake.exterior for lake in lakes if as_holes]
+    )
+    shapes = [(forest, "forest"), *((lake, "lake") for lake in lakes)]
+    path = write_shapes(tmp_path / "a.gpkg", shapes, UTM["crs"])
+    start = time.process_time()
+    with open_labels(path, Georeferencing((700, 1100), **UTM)) as labels:
+        classes = np.hstack([labels.classes(window) for window in labels.windows()])
+    assert time.process_time() - start < 8
+    assert (classes >= 0).all() and classes.sum() == pytest.approx(1000 * lakes[0].area / 4, rel=0.05)

@@ -6,15 +6,20 @@ import numpy as np
 import pandas as pd
 
 from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.evaluation.assessment.comparison import (
+    Matching,
+    Tally,
+    match_classes,
+    tally_raster,
+    tally_shapes,
+)
 from keras_rs.evaluation.assessment.estimator import Assessment, estimate
-from keras_rs.evaluation.assessment.matching import Matching, match_classes
 from keras_rs.evaluation.assessment.report import FILE_NAMES, map_picture, write_assessment
-from keras_rs.evaluation.assessment.sampling import draw_points, sample_name, write_sample
-from keras_rs.evaluation.assessment.survey import Survey, survey_map
-from keras_rs.evaluation.assessment.tally import Tally, tally_raster, tally_shapes
-from keras_rs.labels.files import is_vector_file
-from keras_rs.labels.opening import check_exists, open_shape_labels
+from keras_rs.evaluation.assessment.sampling import Survey, draw_points, sample_name, survey_map, write_sample
+from keras_rs.labels.opening import check_exists, open_labels
 from keras_rs.labels.raster_labels import RasterLabels, open_raster_labels
+from keras_rs.labels.shape_labels import ShapeLabels
+from keras_rs.labels.vector_files import is_vector_file
 from keras_rs.mapping.source import small_cache
 from keras_rs.outputs import PathLike, check_folder, staged_folder
 
@@ -68,7 +73,8 @@ def assess(
 
     with small_cache(), open_raster_labels(source, nodata=nodata) as classified:
         if is_vector_file(truth):
-            with open_shape_labels(truth, classified.place, field, layer, encoding, crs) as shapes:
+            with open_labels(truth, classified.place, field, layer, encoding, crs) as shapes:
+                assert isinstance(shapes, ShapeLabels)
                 tally = tally_shapes(classified, shapes)
         else:
             tally = tally_raster(classified, truth, nodata)

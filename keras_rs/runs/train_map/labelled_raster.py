@@ -23,8 +23,7 @@ from keras_rs.data.tables import write_csv
 from keras_rs.errors import KerasRSError, KerasRSWarning, first_few, warn
 from keras_rs.labels.opening import Labels
 from keras_rs.labels.samples import Samples, draw_samples
-from keras_rs.mapping.chips import chip_paths, write_chips
-from keras_rs.mapping.placing import Chip
+from keras_rs.mapping.chips import Chip, chip_paths, write_chips
 from keras_rs.mapping.source import open_source
 from keras_rs.mapping.windows import read_window
 

@@ -4,22 +4,31 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import shapely
 from rasterio import warp
 from rasterio.crs import CRS
 
 from keras_rs.data.raster.georeferencing import WGS84, Georeferencing
 from keras_rs.data.raster.sources import GDAL_ERRORS
 from keras_rs.errors import KerasRSError, warn
-from keras_rs.labels.layer import Layer
+from keras_rs.labels.vector_files import VectorLayer
 
 
-def rings_in_pixels(
-    path: Path, content: Layer, rings: Sequence[np.ndarray], place: Georeferencing, crs: str | None
-) -> list[np.ndarray]:
-    """The rings as columns and rows. One that the raster's projection cannot show is at infinity."""
-    positions, stated = np.concatenate(rings), _given_crs(crs) if crs else content.crs
+def to_pixel_space(
+    path: Path,
+    content: VectorLayer,
+    geometries: Sequence[shapely.Geometry],
+    place: Georeferencing,
+    crs: str | None,
+) -> np.ndarray:
+    """The geometries as columns and rows. One that the raster's projection cannot show becomes empty."""
+    positions = shapely.get_coordinates(geometries)
+    if not np.isfinite(positions).all():
+        raise KerasRSError(f"{path} has a coordinate that is not a number. Repair it in your GIS.")
+    stated = _given_crs(crs) if crs else content.crs
     if place.crs is None:
-        source, positions = None, _without_crs(path, stated, positions, place)
+        source = None
+        positions = _without_crs(path, stated, positions, place)
     elif stated is None and not content.may_lack_crs:
         raise KerasRSError(
             f"{path} has no CRS. Assign one in your GIS (a Shapefile needs its .prj file), or pass --crs."
@@ -36,10 +45,14 @@ def rings_in_pixels(
             f"The shapes in {path} lie outside the raster, but would lie on it with their two coordinates "
             "swapped. Longitude or easting is x, and comes first."
         )
-    ends, pixels = np.cumsum([len(ring) for ring in rings])[:-1], _to_pixels(positions, source, place)
-    if np.isfinite(pixels).all():
-        return np.split(pixels, ends)
-    return [_to_pixels(ring, source, place) for ring in np.split(positions, ends)]
+    pixels = _to_pixels(positions, source, place)
+    ends = np.cumsum(shapely.get_num_coordinates(geometries))[:-1]
+    parts = np.split(pixels, ends)
+    if not np.isfinite(pixels).all():  # One position may have failed them all.
+        parts = [_to_pixels(part, source, place) for part in np.split(positions, ends)]
+    is_shown = [np.isfinite(part).all() for part in parts]
+    placed = shapely.set_coordinates(np.array(geometries), np.nan_to_num(np.concatenate(parts)))
+    return np.where(is_shown, placed, shapely.Point())
 
 
 def _without_crs(path: Path, crs: CRS | None, positions: np.ndarray, place: Georeferencing) -> np.ndarray:
@@ -69,7 +82,7 @@ def _likely_crs(path: Path, positions: np.ndarray, place: Georeferencing) -> CRS
     return WGS84 if in_degrees else place.crs
 
 
-def _are_swapped(positions: np.ndarray, crs: CRS | None, content: Layer, place: Georeferencing) -> bool:
+def _are_swapped(positions: np.ndarray, crs: CRS | None, content: VectorLayer, place: Georeferencing) -> bool:
     if place.crs is None:
         return False
     readings = (crs, WGS84) if content.crs is None else (crs,)
