@@ -26,7 +26,9 @@ def main(source: str) -> None:
     network = keras_rs.lpcnn(
         job.class_count, (None, None, job.imagery.band_count), classifier_activation=None, **shape
     )
-    store = prepare(job.scenes, z_score_normalisation(job.imagery, job.imagery.tile_size, recipe.downscale))
+    store = prepare(
+        job.scenes, z_score_normalisation(job.imagery, job.imagery.tile_size, recipe.downscale), job.imagery
+    )
     batches = augmented_batches(job, store, job.targets(), 0, recipe.patch_ratio)
     from_files = iter(batches.dataset(range(10**6), range(1), 1, crop=True))
     in_memory = itertools.cycle(list(itertools.islice(from_files, STEPS)))

@@ -14,7 +14,7 @@ from make_preset import save_preset
 import keras_rs
 from keras_rs.classifier.novelty import FeatureSummary
 from keras_rs.data.scenes.scene_set import records
-from keras_rs.data.scenes.splits import related_units
+from keras_rs.data.scenes.splits import group_numbers
 from keras_rs.presets import preset_record
 
 MOST_SCENES = 5000
@@ -26,7 +26,7 @@ def main(name: str, folder: str) -> None:
     if len(scenes) - len(trained_on) != len(held):
         sys.exit(f"{folder} lacks the test scenes of {name}, so it is another data set.")
     scenes = scenes.subset(sorted(np.random.default_rng(0).permutation(trained_on)[:MOST_SCENES]))
-    summary = FeatureSummary.of(keras_rs.embed(name, scenes), related_units(records(scenes)))
+    summary = FeatureSummary.of(keras_rs.embed(name, scenes), group_numbers(records(scenes)))
     model = keras_rs.load_model(name)
     metadata = dataclasses.replace(model.metadata, novelty=summary)
     save_preset(keras_rs.SceneClassifier(model.preparation, model.network, metadata, model.views), name)

@@ -4,7 +4,6 @@ import base64
 import hashlib
 import math
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -33,15 +32,14 @@ class FeatureSummary:
     centres: np.ndarray
 
     @classmethod
-    def of(cls, features: np.ndarray, units: Sequence[Sequence[int]], seed: int = 0) -> Self | None:
-        """Summarises features, or gives None if they are too few. `units` lists the rows of related scenes.
+    def of(cls, features: np.ndarray, groups: np.ndarray, seed: int = 0) -> Self | None:
+        """Summarises features, or gives None if they are too few. Related rows share a number in `groups`.
 
         The threshold comes from scenes that the clusters were fitted without, with their relatives.
         """
         random = np.random.default_rng(seed)
-        folds = np.empty(len(features), int)
-        for place, unit in enumerate(random.permutation(len(units))):
-            folds[list(units[unit])] = place % _FOLDS
+        numbers, groups = np.unique(groups, return_inverse=True)
+        folds = random.permutation(len(numbers)).argsort()[groups] % _FOLDS
         rows = random.permutation(len(features))[:_MOST_SCENES]
         features, folds = features[rows].astype(np.float32), folds[rows]
         if len(features) - np.bincount(folds).max() < 2 or not features.std(axis=0).any():

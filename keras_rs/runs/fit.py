@@ -9,18 +9,18 @@ import numpy as np
 import tensorflow as tf
 
 from keras_rs.classifier.metadata import Metadata
-from keras_rs.classifier.novelty import FeatureSummary
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.data.scenes.scene_set import records
-from keras_rs.data.scenes.splits import related_units
+from keras_rs.data.scenes.splits import group_numbers
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.layers.layout import channels_last
 from keras_rs.progress import status
-from keras_rs.training.calibration import choose_thresholds, fit_temperature, probabilities
+from keras_rs.training.calibration import calibrated
 from keras_rs.training.checkpoints import read_checkpoint
 from keras_rs.training.devices import describe_device
 from keras_rs.training.inputs import BatchPredictor, prepare, zoomed_out
 from keras_rs.training.job import Fitted, Job
+from keras_rs.training.recipes import example_weights
 from keras_rs.training.strategies import check_agreement
 from keras_rs.version import __version__
 
@@ -67,36 +67,36 @@ def fit_with_checkpoints(job: Job, path: Path) -> SceneClassifier:
 
 def _describe(job: Job, fitted: Fitted) -> Metadata:
     """What the model records: its scenes, its recipe and history, its calibration, and its features."""
-    shape, precision = fitted.preparation.output_size, job.recipe.precision
-    predict = BatchPredictor(fitted.network, shape, precision, fitted.views, final=True, with_features=True)
+    shape = fitted.preparation.output_size
+    predict = BatchPredictor(
+        fitted.network, shape, job.recipe.precision, fitted.views, final=True, with_features=True
+    )
     store = functools.cache(lambda: prepare(job.scenes, fitted.preparation, job.imagery))
     job.features = predict(store(), "Summarising")[1] if fitted.features is None else fitted.features
 
-    logits, targets = fitted.held_out_logits, job.scenes.targets
-    if logits is not None and (known := np.isfinite(logits).all(axis=1)).any():
-        logits, targets = logits[known], targets[known]
-    elif job.validation is not None and len(job.validation) >= _FEWEST_HELD_OUT:
-        scenes = prepare(job.validation, fitted.preparation, job.imagery)
-        logits, targets = predict(scenes, "Calibrating")[0], job.validation.targets
-    else:
-        # The network knows its training scenes by heart. Zoomed out, they are about as hard as new ones.
-        chosen = np.sort(np.random.default_rng(job.seed).permutation(len(targets))[:_MOST_STAND_INS])
-        logits, targets = predict(zoomed_out(store(), chosen), "Calibrating")[0], targets[chosen]
-    temperature = fit_temperature(logits, targets, job.multi_label, job.scene_weights(targets))
-    thresholds = choose_thresholds(probabilities(logits / temperature, job.multi_label), targets)
-    identity = job.checkpoint.identity
-    return Metadata(
-        identity["model"],
-        tuple(job.scenes.class_names),
+    logits = fitted.held_out_logits
+    targets = job.scenes.targets
+    if logits is None or np.isnan(logits).all():
+        if job.validation is not None and len(job.validation) >= _FEWEST_HELD_OUT:
+            held = prepare(job.validation, fitted.preparation, job.imagery)
+            targets = job.validation.targets
+        else:
+            # The network knows its training scenes by heart. Zoomed out, they are about as hard as new ones.
+            chosen = np.sort(np.random.default_rng(job.seed).permutation(len(targets))[:_MOST_STAND_INS])
+            held = zoomed_out(store(), chosen)
+            targets = targets[chosen]
+        logits = predict(held, "Calibrating")[0]
+    names = tuple(job.scenes.class_names)
+    metadata = Metadata(
+        job.checkpoint.identity["model"],
+        names,
         job.imagery,
-        identity["recipe"],
+        job.checkpoint.identity["recipe"],
         job.seed,
         __version__,
         job.multi_label,
-        thresholds if job.multi_label else None,
-        temperature,
-        FeatureSummary.of(
-            job.features[:, : fitted.novelty_width], related_units(records(job.scenes)), job.seed
-        ),
-        tuple(json.loads(json.dumps(job.checkpoint.history))),
+        history=tuple(json.loads(json.dumps(job.checkpoint.history))),
     )
+    weights = example_weights(job.recipe, names, job.scenes.targets.sum(axis=0), targets)
+    features = job.features[:, : fitted.novelty_width]
+    return calibrated(metadata, logits, targets, features, group_numbers(records(job.scenes)), weights)

@@ -27,8 +27,9 @@ from keras_rs.inference.loading import as_model
 from keras_rs.runs.request import Request
 from keras_rs.training.checkpoints import Checkpoint
 from keras_rs.training.devices import best_precision
+from keras_rs.training.examples import Examples
 from keras_rs.training.job import Job
-from keras_rs.training.recipes import Recipe
+from keras_rs.training.recipes import Recipe, example_weights
 from keras_rs.training.settings import setting_text
 from keras_rs.training.strategies import choose_strategy
 
@@ -74,11 +75,14 @@ def plan_job(
         "data": {k: {"scenes": len(v), "fingerprint": fingerprint(v)} for k, v in parts.items() if v},
         "classes": list(scenes.class_names),
     }
+    targets = scenes.targets
+    weights = example_weights(recipe, scenes.class_names, targets.sum(axis=0), targets)
     return Job(
         request.architecture.builder,
         request.architecture.trainer,
         recipe,
         scenes,
+        Examples([scenes], targets, weights),
         validation,
         unlabelled,
         imagery,

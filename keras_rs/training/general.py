@@ -33,7 +33,8 @@ def fit(job: Job[GeneralRecipe]) -> Fitted:
     _warn_if_it_cannot_load(network)
     if job.start is not None:
         _copy_features(job.start, network)
-    fitted, store = Fitted(preparation, network), prepare(job.scenes, preparation)
+    fitted = Fitted(preparation, network)
+    store = prepare(job.examples, preparation, job.imagery)
     batches = augmented_batches(job, store, job.targets(recipe.label_smoothing), job.seed)
     batches = replace(batches, jitter=(recipe.jitter, _SPREADS[recipe.normalisation] * recipe.jitter))
     fit_epochs(job, GradientDescent(network, recipe, job.strategy), batches, validator(job, fitted))

@@ -1,6 +1,5 @@
 """Prepares scenes for a network, once, and runs networks over them."""
 
-import statistics
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from typing import Any, Literal
@@ -16,11 +15,12 @@ from keras_rs.classifier.scene_classifier import mean_over_views
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.resampling import for_model
 from keras_rs.data.scenes.pipeline import Batches, dihedral
-from keras_rs.data.scenes.scene_set import SceneSet, records
+from keras_rs.data.scenes.scene_set import SceneSet
 from keras_rs.data.store import ArrayStore
 from keras_rs.data.threads import map_ahead
 from keras_rs.layers.precision import constant_weights, mixed_precision
 from keras_rs.progress import progress
+from keras_rs.training.examples import Examples
 from keras_rs.training.job import Fitted, Job
 
 _FLOAT16_MAX = float(np.finfo(np.float16).max)
@@ -55,17 +55,15 @@ def to_half(values: tf.Tensor) -> tf.Tensor:
     return tf.cast(tf.clip_by_value(tf.cast(values, tf.float32), -_FLOAT16_MAX, _FLOAT16_MAX), tf.float16)
 
 
-def prepare(scenes: SceneSet, preparation: ScenePreparation, imagery: Imagery | None = None) -> ArrayStore:
-    """Each scene, prepared as for a prediction. Scenes that are not the training set need its `imagery`."""
-    shapes = zip(*(scene.shape for scene in records(scenes)), strict=True)
-    tile_size = imagery.tile_size if imagery else [statistics.median_high(sides) for sides in shapes]
+def prepare(scenes: SceneSet | Examples, preparation: ScenePreparation, imagery: Imagery) -> ArrayStore:
+    """Each scene, prepared as for a prediction."""
     signature = [tf.TensorSpec((None, None, preparation.output_size[-1]))]
     function = tf.function(
         lambda image: to_half(preparation(image[None])[0]), signature, autograph=False
     ).get_concrete_function()
 
     def prepared_scene(index: int) -> np.ndarray:
-        return function(tf.constant(for_model(scenes.pixels(index), tile_size))).numpy()
+        return function(tf.constant(for_model(scenes.pixels(index), imagery.tile_size))).numpy()
 
     store = ArrayStore()
     with progress("Preparing", len(scenes)) as advance:
@@ -98,7 +96,7 @@ def augmented_batches(
     return Batches(
         lambda index, view: (dihedral(store[index], view),),
         targets,
-        job.scene_weights(),
+        job.examples.weights,
         recipe.batch_size,
         seed,
         views=1 if not recipe.flips else 8 if height == width else 4,
@@ -156,6 +154,6 @@ def validator(job: Job, fitted: Fitted) -> Callable[[], dict[str, float]]:
     """A function that scores the network as it then is on the job's validation scenes, if there are any."""
     if job.validation is None:
         return dict
-    store, scenes = prepare(job.validation, fitted.preparation, job.imagery), job.validation
+    store = prepare(job.validation, fitted.preparation, job.imagery)
     predict = BatchPredictor(fitted.network, fitted.preparation.output_size, job.recipe.precision)
-    return lambda: job.scores(predict(store, "Validating"), scenes, "val_")
+    return lambda: job.validation_scores(predict(store, "Validating"))

@@ -120,8 +120,19 @@ class GeneralRecipe(GradientDescentRecipe):
 GENERAL_RECIPES: dict[str, Recipe] = {"fast": GeneralRecipe()}
 
 
-def class_weights(setting: str | Mapping[str, float], names: Sequence[str], counts: np.ndarray) -> np.ndarray:
-    """Each class's weight, by the recipe's field `class_weights`."""
+def example_weights(
+    recipe: Recipe, names: Sequence[str], counts: np.ndarray, targets: np.ndarray
+) -> np.ndarray:
+    """Each row's weight by `class_weights`, with a mean of 1. `counts` are the classes' sizes in training."""
+    per_class = _class_weights(recipe.class_weights, names, counts.astype(np.float64))
+    labels = targets.sum(axis=1)
+    weights = np.where(labels > 0, targets @ per_class / np.maximum(labels, 1), per_class.min())
+    return (weights / weights.mean()).astype(np.float32)
+
+
+def _class_weights(
+    setting: str | Mapping[str, float], names: Sequence[str], counts: np.ndarray
+) -> np.ndarray:
     if isinstance(setting, str):
         return 1 / counts if setting == "balanced" else np.ones(len(names))
     for keys in (names, [str(index) for index in range(len(names))]):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.optimize
-import scipy.special
-from sklearn.linear_model import Ridge
+
+from keras_rs.training.calibration import cross_entropy, probabilities, smoothed
 
 # As shares of a scene's mean squared length, so that they suit any number of features.
 _DECAYS = (10.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003)
@@ -15,16 +15,23 @@ _DECAYS = (10.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003)
 _MOST_SCENES = 2500
 
 
-class Examples(NamedTuple):
-    """Standardised features, 0/1 targets and weights, a row per scene."""
+class LabelledFeatures(NamedTuple):
+    """Standardised features, targets, weights and group numbers, a row per example."""
 
     features: np.ndarray
     targets: np.ndarray
     weights: np.ndarray
+    groups: np.ndarray
     multi_label: bool
 
+    def subset(self, rows: np.ndarray) -> "LabelledFeatures":
+        """A copy of these rows."""
+        return LabelledFeatures(
+            self.features[rows], self.targets[rows], self.weights[rows], self.groups[rows], self.multi_label
+        )
 
-class Choice(NamedTuple):
+
+class RidgeChoice(NamedTuple):
     """A ridge regression, judged on held-out scenes. It leaves out the first `skipped` features.
 
     `steps` are the iterations that fitted the scale and the biases which turn its scores into logits.
@@ -38,33 +45,26 @@ class Choice(NamedTuple):
     steps: list[np.ndarray]
 
 
-def choose_ridge(
-    examples: Examples, units: Sequence[Sequence[int]], seed: int, skippable: int = 0
-) -> Choice | None:
-    """The penalty, with or without the first `skippable` features, of least leave-one-unit-out loss.
+def choose_ridge(data: LabelledFeatures, seed: int, skippable: int = 0) -> RidgeChoice | None:
+    """The penalty, with or without the first `skippable` features, of least leave-one-group-out loss.
 
-    None if the units are too few to tell.
+    None if the groups are too few to tell.
     """
-    unit_of = np.empty(len(examples.features), int)
-    for number, unit in enumerate(units):
-        unit_of[list(unit)] = number
-    rows = np.sort(np.random.default_rng(seed).permutation(len(unit_of))[:_MOST_SCENES])
-    groups = unit_of[rows]
-    targets, weights = examples.targets[rows], examples.weights[rows]
-    # A scene whose class lies in its own unit alone says nothing about the penalty.
-    holders = np.array([len(set(groups[column > 0])) for column in targets.T])
-    judged = np.full(len(rows), len(set(groups)) > 1) if examples.multi_label else targets @ holders > 1
-    if not judged.any() or (not examples.multi_label and np.sum(holders > 1) < 2):
+    rows = np.sort(np.random.default_rng(seed).permutation(len(data.targets))[:_MOST_SCENES])
+    features, targets, weights, groups, multi_label = data.subset(rows)
+    # A scene whose class lies in its own group alone says nothing about the penalty.
+    is_shared = np.array([len(set(groups[column > 0.5])) > 1 for column in targets.T])
+    judged = np.full(len(rows), len(set(groups)) > 1) if multi_label else is_shared[targets.argmax(axis=1)]
+    if not judged.any() or (not multi_label and is_shared.sum() < 2):
         return None
     choices = []
     for skipped in sorted({skippable, 0}, reverse=True):
-        features = examples.features[rows, skipped:]
-        gram = features @ features.T
+        gram = features[:, skipped:] @ features[:, skipped:].T
         length = max(float(gram.trace()) / len(rows), 1.0)
         found = held_out_scores(gram / length, targets, weights, groups, _DECAYS)
         for decay, scores in zip(_DECAYS, found, strict=True):
-            loss, steps = _calibrate(scores[judged], targets[judged], weights[judged], examples.multi_label)
-            choices.append(Choice(loss, skipped, decay * length, rows[judged], scores[judged], steps))
+            loss, steps = _calibrate(scores[judged], targets[judged], weights[judged], multi_label)
+            choices.append(RidgeChoice(loss, skipped, decay * length, rows[judged], scores[judged], steps))
     return min(choices, key=lambda choice: choice.loss)
 
 
@@ -88,11 +88,29 @@ def held_out_scores(
     return found
 
 
-def fit_ridge(examples: Examples, choice: Choice) -> tuple[np.ndarray, np.ndarray]:
-    """The kernel and the bias of the chosen regression on all scenes. They give scores, not logits."""
-    ridge = Ridge(choice.penalty, solver="cholesky")
-    ridge.fit(examples.features[:, choice.skipped :], examples.targets, examples.weights)
-    return np.pad(ridge.coef_.T, ((choice.skipped, 0), (0, 0))), ridge.intercept_
+def fit_ridge(data: LabelledFeatures, choice: RidgeChoice) -> tuple[np.ndarray, np.ndarray]:
+    """The kernel and the bias of the chosen regression on all scenes. They give scores, not logits.
+
+    It overwrites `data.features`, which may be too large to copy.
+    """
+    shares = (data.weights / data.weights.sum()).astype(np.float32)
+    roots = np.sqrt(data.weights, dtype=np.float32)[:, None]
+    features = data.features[:, choice.skipped :]
+    centre = shares @ features
+    features -= centre
+    features *= roots
+    targets = roots * (data.targets - shares @ data.targets)
+    if len(features) < features.shape[1]:
+        kernel = features.T @ _solve(features @ features.T, choice.penalty, targets)
+    else:
+        kernel = _solve(features.T @ features, choice.penalty, features.T @ targets)
+    return np.pad(kernel, ((choice.skipped, 0), (0, 0))), shares @ data.targets - centre @ kernel
+
+
+def _solve(gram: np.ndarray, penalty: float, right: np.ndarray) -> np.ndarray:
+    gram[np.diag_indices_from(gram)] += penalty
+    # Transposed, it is in the order that LAPACK factors in place.
+    return scipy.linalg.lu_solve(scipy.linalg.lu_factor(gram.T, overwrite_a=True), right)
 
 
 def as_logits(scores: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -105,21 +123,15 @@ def _calibrate(
 ) -> tuple[float, list[np.ndarray]]:
     """Platt's scaling: the least cross-entropy of held-out scores, and the iterations that reach it."""
     count, classes = targets.shape
-    doubt = 1 / (count + 2)  # Keeps the scale finite when every scene is classified rightly.
-    targets = targets * (1 - doubt) + doubt / (2 if multi_label else classes)
-    shares = (weights / weights.sum(dtype=np.float64))[:, None]
+    targets = smoothed(targets, 1 / (count + 2), multi_label)  # Keeps the scale finite without mistakes.
+    shares = weights / weights.sum(dtype=np.float64)
 
     def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
-        logits, biases = as_logits(scores, step), step[1:]
-        if multi_label:
-            losses, chances = np.logaddexp(0, logits) - targets * logits, scipy.special.expit(logits)
-        else:
-            logs = scipy.special.log_softmax(logits, axis=1)
-            losses, chances = -targets * logs, np.exp(logs)
-        errors = shares * (chances - targets)
-        # The biases have a standard normal prior.
+        logits = as_logits(scores, step)
+        errors = shares[:, None] * (probabilities(logits, multi_label) - targets)
+        biases = step[1:]  # They have a standard normal prior.
         gradient = np.append(np.sum(errors * (scores - 0.5)), errors.sum(axis=0) + biases / count)
-        return float(np.sum(shares * losses) + biases @ biases / (2 * count)), gradient
+        return shares @ cross_entropy(logits, targets, multi_label) + biases @ biases / (2 * count), gradient
 
     steps = [np.append(1.0, np.zeros(classes))]
     bounds = [(1, None)] + [(None, None)] * classes

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy.special import softmax
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import LogisticRegression, Ridge
 
 import keras_rs
 from keras_rs.models.registry import MODELS
@@ -9,16 +9,11 @@ from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request
 from keras_rs.training.feature_cache import shared_features
 from keras_rs.training.inputs import BatchPredictor
-from keras_rs.training.ridge import Examples, as_logits, choose_ridge, fit_ridge, held_out_scores
+from keras_rs.training.linear_head import fit_linear_head
+from keras_rs.training.ridge import held_out_scores
 from tests.support import arrays, scene_set, train_tiny
 
 TARGETS = np.eye(3, dtype=np.float32)[np.arange(90) % 3]
-ALONE = [[index] for index in range(90)]
-
-
-def examples(*parts):
-    features = np.hstack(parts).astype(np.float32)
-    return Examples((features - features.mean(0)) / features.std(0), TARGETS, np.ones(90, np.float32), False)
 
 
 def test_held_out_scores_equal_those_of_fitting_again_without_the_group(rng):
@@ -33,23 +28,53 @@ def test_held_out_scores_equal_those_of_fitting_again_without_the_group(rng):
 
 def test_the_first_features_are_kept_only_if_they_help(rng):
     signal, noise = TARGETS + rng.normal(0, 0.3, (90, 3)), rng.normal(size=(90, 200))
-    assert choose_ridge(examples(signal, noise[:, :3]), ALONE, 0, skippable=3).skipped == 0
-    choice = choose_ridge(examples(noise, signal), ALONE, 0, skippable=200)
-    kernel, _ = fit_ridge(examples(noise, signal), choice)
+    assert fit_linear_head(np.c_[signal, noise[:, :3]], TARGETS, kind="ridge", skippable=3).kernel[:3].all()
+    kernel = fit_linear_head(np.c_[noise, signal], TARGETS, kind="ridge", skippable=200).kernel
     assert not kernel[:200].any()
     assert (np.diag(kernel[200:]) > 0).all()
 
 
+@pytest.mark.parametrize("width", [5, 200])
+def test_the_ridge_head_is_scikit_learns(rng, width):
+    features, weights = (
+        np.c_[TARGETS, np.zeros((90, width))] + rng.normal(5, 0.3, (90, width + 3)),
+        rng.uniform(0.5, 1.5, 90),
+    )
+    head = fit_linear_head(features, TARGETS, weights, kind="ridge")
+    scaled = (features - features.mean(0)) / features.std(0)
+    expected = Ridge(90 * head.decay).fit(scaled, TARGETS, weights).predict(scaled)
+    for found, column in zip(head.logits(features).T, expected.T, strict=True):
+        assert np.corrcoef(found, column)[0, 1] > 1 - 1e-6
+
+
+def test_a_soft_target_counts_as_its_classes_with_their_shares_as_weights(rng):
+    features, targets = rng.normal(3, 2, (60, 4)), rng.dirichlet(np.ones(3), 60)
+    head = fit_linear_head(features, targets, decay=0.02)
+    scaled = (features - features.mean(0)) / features.std(0)
+    expected = LogisticRegression(C=1 / (0.02 * 60), tol=1e-8)
+    expected.fit(scaled.repeat(3, axis=0), np.arange(180) % 3, targets.ravel())
+    np.testing.assert_allclose(softmax(head.logits(features), 1), expected.predict_proba(scaled), atol=1e-3)
+
+
+def test_cross_validation_holds_back_on_noise_and_trusts_a_signal():
+    noise = np.random.default_rng(0).normal(size=(90, 40))
+    assert fit_linear_head(noise, TARGETS).decay == 1
+    assert fit_linear_head(noise[:, :3] / 10 + TARGETS, TARGETS).decay <= 1e-3
+
+
 @pytest.mark.parametrize("noise", [0.4, 5])
 def test_the_confidence_matches_the_held_out_accuracy(noise, rng):
-    choice = choose_ridge(examples(TARGETS + rng.normal(0, noise, (90, 3))), ALONE, 0)
-    chances = softmax(as_logits(choice.scores, choice.steps[-1]), axis=1)
-    accuracy = np.mean(chances.argmax(axis=1) == TARGETS.argmax(axis=1))
-    assert chances.max(axis=1).mean() == pytest.approx(max(accuracy, 1 / 3), abs=0.1)
+    head = fit_linear_head(TARGETS + rng.normal(0, noise, (90, 3)), TARGETS, kind="ridge")
+    found = softmax(head.held_out_logits, axis=1)
+    accuracy = np.mean(found.argmax(axis=1) == TARGETS.argmax(axis=1))
+    assert found.max(axis=1).mean() == pytest.approx(max(accuracy, 1 / 3), abs=0.1)
 
 
-def test_a_unit_per_class_leaves_nothing_to_cross_validate():
-    assert choose_ridge(examples(TARGETS), [list(range(start, 90, 3)) for start in range(3)], 0) is None
+@pytest.mark.parametrize("kind", ["ridge", "logistic"])
+def test_a_group_per_class_leaves_nothing_to_cross_validate(kind):
+    head = fit_linear_head(TARGETS, TARGETS, groups=np.arange(90) % 3, kind=kind)
+    assert np.isnan(head.held_out_logits).all()
+    assert (head.logits(TARGETS).argmax(axis=1) == np.arange(90) % 3).all()
 
 
 @pytest.mark.parametrize("probe", ["ridge", "logistic"])

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Protocol
 
+import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from keras_rs.data.class_names import split_classes
@@ -27,7 +28,7 @@ class Splittable(Protocol):
     def group(self) -> str | None: ...
 
 
-def related_units(scenes: Sequence[Splittable]) -> list[list[int]]:
+def related_groups(scenes: Sequence[Splittable]) -> list[list[int]]:
     """Indexes of scenes that must stay together: those that share a group or their pixels."""
     units = DisjointSet(range(len(scenes)))
     first: dict[tuple[str, str], int] = {}
@@ -36,6 +37,14 @@ def related_units(scenes: Sequence[Splittable]) -> list[list[int]]:
             if value is not None:
                 units.merge(index, first.setdefault((kind, value), index))
     return sorted(map(sorted, units.subsets()))
+
+
+def group_numbers(scenes: Sequence[Splittable]) -> np.ndarray:
+    """Each scene's index into `related_groups`."""
+    numbers = np.empty(len(scenes), int)
+    for number, group in enumerate(related_groups(scenes)):
+        numbers[group] = number
+    return numbers
 
 
 def hold_out(
@@ -62,7 +71,7 @@ def hold_out(
     classes = [(split_classes(scene.label) if multi_label else []) or [scene.label] for scene in scenes]
     units = [
         (unit, Counter(name for i in unit for name in classes[i]))
-        for unit in sorted(related_units(scenes), key=rank)
+        for unit in sorted(related_groups(scenes), key=rank)
     ]
     sizes = Counter(name for names in classes for name in names)
     targets = {label: min(max(round(size * (1 - train_ratio)), 1), size - 1) for label, size in sizes.items()}

@@ -13,6 +13,7 @@ from keras_rs.models.gbrcn.filter_bank import FilterBank
 from keras_rs.models.gbrcn.network import BANK_SIZES, gbrcn, learners_of, scaled
 from keras_rs.models.gbrcn.recipes import GBRCNRecipe
 from keras_rs.training.boosting import Ensemble, add_learner, boost
+from keras_rs.training.calibration import loss_and_accuracy
 from keras_rs.training.gradient_descent import GradientDescent, plateau_factor
 from keras_rs.training.inputs import (
     BatchPredictor,
@@ -116,7 +117,7 @@ class Rounds:
         self.learner = Learner(job, self.ensemble, preparation)
         self.stores = [
             prepare(scenes, preparation, job.imagery)
-            for scenes in (job.scenes, job.validation)
+            for scenes in (job.examples, job.validation)
             if scenes is not None
         ]
         # Per store: logits when boosting, summed probabilities when averaging.
@@ -135,7 +136,7 @@ class Rounds:
             shrinkage=recipe.shrinkage,
             multiplier_penalty=recipe.multiplier_penalty,
             scale_residuals=recipe.scale_residuals,
-            sample_weight=job.scene_weights(),
+            sample_weight=job.examples.weights,
             logits=self.sums[0],
             callback=self._add_round,
         )
@@ -159,9 +160,9 @@ class Rounds:
 
     def _finish_round(self, logits: list[np.ndarray]) -> None:
         job, learner = self.job, self.learner
-        metrics = job.scores(logits[0], job.scenes, weights=job.scene_weights())
+        metrics = loss_and_accuracy(logits[0], job.examples.targets, False, job.examples.weights)
         if job.validation is not None:
-            metrics |= job.scores(logits[1], job.validation, "val_")
+            metrics |= job.validation_scores(logits[1])
         learner.index += 1
         job.log("round", learner.index, **metrics, learner_loss=learner.loss)
         bank = learner.bank.weights if learner.bank else []

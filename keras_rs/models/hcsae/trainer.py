@@ -15,7 +15,7 @@ from keras_rs.models.hcsae.recipes import HCSAERecipe
 from keras_rs.training.inputs import BatchPredictor, chunks, min_max_normalisation, prepare
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.lbfgs import LBFGS
-from keras_rs.training.linear_probe import Probe, fit_probe
+from keras_rs.training.linear_probe import fit_probe
 from keras_rs.training.losses import squared_error
 from keras_rs.training.warm_start import copy_features
 
@@ -51,17 +51,17 @@ def fit(job: Job[HCSAERecipe]) -> Fitted:
         network.set_weights(job.checkpoint.arrays)
     stores = [
         prepare(scenes, preparation, job.imagery)
-        for scenes in (job.scenes, job.unlabelled)
+        for scenes in (job.examples, job.unlabelled)
         if scenes is not None
     ]
     for level in range(job.checkpoint.done, recipe.levels if job.start is None else 0):
         encoder = network.get_layer(f"encoder_{level + 1}")
         _fit_level(job, level, encoder, _sample_patches(job, level, network, stores))
         job.save(level + 1, network.get_weights())
-    probe = Probe(recipe.probe, recipe.softmax_decay, recipe.softmax_iterations)
     # The means come first. The covariances vary so much within a class that they would hide other imagery.
     width = sum(recipe.units) if recipe.features == "covariance" else None
-    return fit_probe(job, Fitted(preparation, network, recipe.views, novelty_width=width), stores[0], probe)
+    fitted = Fitted(preparation, network, recipe.views, novelty_width=width)
+    return fit_probe(job, fitted, stores[0], iterations=recipe.softmax_iterations)
 
 
 def _sample_patches(

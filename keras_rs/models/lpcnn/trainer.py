@@ -41,7 +41,7 @@ def fit(job: Job[LPCNNRecipe]) -> Fitted:
 
     if job.start is not None:
         copy_features(job.start, on_patches)
-    store = prepare(job.scenes, preparation)
+    store = prepare(job.examples, preparation, job.imagery)
     batches = augmented_batches(
         job, store, job.targets(recipe.label_smoothing), job.seed, ratios, recipe.patches_per_scene
     )

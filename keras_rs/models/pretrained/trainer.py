@@ -24,7 +24,7 @@ from keras_rs.training.inputs import (
     validator,
 )
 from keras_rs.training.job import Fitted, Job
-from keras_rs.training.linear_probe import Probe, fit_probe
+from keras_rs.training.linear_probe import fit_probe
 from keras_rs.training.warm_start import copy_features
 
 _LARGEST_CACHE_BYTES = 16 * 2**30
@@ -54,10 +54,10 @@ def fit(job: Job[TransferRecipe]) -> Fitted:
     preparation = min_max_normalisation(
         job.imagery, recipe.size, top=255, together=[band - 1 for band in recipe.rgb_bands]
     )
-    fitted, store = Fitted(preparation, network, recipe.views), prepare(job.scenes, preparation)
-    probe = Probe(recipe.probe, recipe.softmax_decay)
+    fitted = Fitted(preparation, network, recipe.views)
+    store = prepare(job.examples, preparation, job.imagery)
     if recipe.method == "probe":
-        return fit_probe(job, fitted, store, probe._replace(skippable=extra_count(network), is_frozen=True))
+        return fit_probe(job, fitted, store, is_frozen=True, skippable=extra_count(network))
     _fine_tune(job, fitted, store)
     if not is_refitted:
         return fitted
@@ -67,10 +67,10 @@ def fit(job: Job[TransferRecipe]) -> Fitted:
     # The features have learnt from every scene, so none is truly held out. That is also why the
     # cross-validation may not drop the earlier blocks here: it would always prefer the last.
     if recipe.refit == "frozen" and len(columns := frozen_features(fitted.network)):
-        fitted = fit_probe(job, fitted, store, probe._replace(columns=columns))
+        fitted = fit_probe(job, fitted, store, columns=columns)
         _average_classifiers(fitted.network, network)
     else:
-        fitted = fit_probe(job, fitted, store, probe)
+        fitted = fit_probe(job, fitted, store)
     return replace(fitted, held_out_logits=None)
 
 

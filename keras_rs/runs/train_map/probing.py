@@ -5,10 +5,8 @@ from dataclasses import asdict, replace
 
 import numpy as np
 from rasterio.windows import Window
-from sklearn.linear_model import LogisticRegression
 
 from keras_rs.classifier.metadata import Metadata
-from keras_rs.classifier.novelty import FeatureSummary
 from keras_rs.classifier.scene_classifier import VIEW_ORDER, SceneClassifier
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.scenes.pipeline import dihedral
@@ -20,8 +18,8 @@ from keras_rs.models.pretrained.recipes import CellProbeRecipe
 from keras_rs.progress import progress
 from keras_rs.runs.train_map.candidates import Candidate
 from keras_rs.runs.train_map.labelled_raster import LabelledRaster
-from keras_rs.training.calibration import fit_temperature
-from keras_rs.training.linear_probe import choose_decay, logistic_fitting, standardisation
+from keras_rs.training.calibration import calibrated
+from keras_rs.training.linear_head import LinearHead, fit_linear_head
 from keras_rs.version import __version__
 
 
@@ -33,6 +31,8 @@ class CellProbe:
     ) -> None:
         self.raster, self.samples, self.candidate = raster, raster.samples, candidate
         self.recipe = recipe if candidate.has_backbone else replace(recipe, weights=None)
+        self.targets = np.eye(len(self.samples.class_names))[self.samples.labels]
+        self.groups = self.samples.table["shape"].to_numpy()
         self.piece = piece_side(candidate.tile, candidate.stride, self.recipe)
         self.imagery = replace(imagery, tile_size=(self.piece, self.piece))
         with channels_last():
@@ -47,43 +47,22 @@ class CellProbe:
 
     def held_out_logits(self) -> np.ndarray:
         """Each sample's logits from a fit without its shape, or NaN. One view will do to compare."""
-        features = self._features(views=1)
-        mean, deviation = standardisation(features)
-        return self._cross_validate((features - mean) / deviation)[1]
+        return self._head(self._features(views=1)).held_out_logits
 
     def fit(self) -> tuple[SceneClassifier, np.ndarray]:
         """The model that all shapes train, and the held-out logits of the same recipe."""
-        samples, seed, features = self.samples, self.raster.seed, self._features(self.recipe.views)
-        mean, deviation = standardisation(features)
-        scaled = (features - mean) / deviation
-        decay, held_out = self._cross_validate(scaled)
-        with logistic_fitting():
-            linear = LogisticRegression(C=1 / (decay * len(scaled)), max_iter=300).fit(scaled, samples.labels)
-        # For two classes, scikit-learn gives only the second's logit.
-        lacking = len(samples.class_names) - len(linear.coef_)
-        kernel = np.pad(linear.coef_.T / deviation[:, None], ((0, 0), (lacking, 0)))
-        bias = np.pad(linear.intercept_, (lacking, 0)) - mean @ kernel
-        self.network.get_layer("logits").set_weights([kernel, bias])
+        features = self._features(self.recipe.views)
+        head = self._head(features)
+        self.network.get_layer("logits").set_weights([head.kernel, head.bias])
+        sizes = {"tile": self.candidate.tile, "stride": self.candidate.stride, "decay": head.decay}
+        recipe = json.loads(json.dumps(asdict(self.recipe) | sizes))
+        names = tuple(self.samples.class_names)
+        metadata = Metadata("cell_probe", names, self.imagery, recipe, self.raster.seed, __version__)
+        metadata = calibrated(metadata, head.held_out_logits, self.targets, features, self.groups)
+        return SceneClassifier(self.preparation, self.network, metadata), head.held_out_logits
 
-        judged = np.isfinite(held_out).all(axis=1)
-        targets = np.eye(len(samples.class_names))[samples.labels[judged]]
-        sizes = {"tile": self.candidate.tile, "stride": self.candidate.stride, "decay": decay}
-        metadata = Metadata(
-            "cell_probe",
-            tuple(samples.class_names),
-            self.imagery,
-            json.loads(json.dumps(asdict(self.recipe) | sizes)),
-            seed,
-            __version__,
-            temperature=fit_temperature(held_out[judged], targets, False) if judged.any() else 1.0,
-            novelty=FeatureSummary.of(features, samples.units, seed),
-        )
-        return SceneClassifier(self.preparation, self.network, metadata), held_out
-
-    def _cross_validate(self, features: np.ndarray) -> tuple[float, np.ndarray]:
-        samples, weights = self.samples, np.ones(len(features), np.float32)
-        decay, logits = choose_decay(features, samples.labels, weights, samples.units, self.raster.seed)
-        return decay, np.full((len(features), len(samples.class_names)), np.nan) if logits is None else logits
+    def _head(self, features: np.ndarray) -> LinearHead:
+        return fit_linear_head(features, self.targets, groups=self.groups, seed=self.raster.seed)
 
     def _features(self, views: int) -> np.ndarray:
         """The features of each sample's cell, in one of the views. Each view has its own grid of pieces."""

@@ -13,7 +13,7 @@ from keras_rs.runs.train import train_resumably
 from keras_rs.runs.train_map.labelled_raster import LabelledRaster
 from keras_rs.runs.train_map.unfinished import Unfinished
 from keras_rs.training.feature_cache import shared_features
-from keras_rs.training.linear_probe import grouped_folds
+from keras_rs.training.linear_head import grouped_folds
 
 _CHIPS = 1000
 
@@ -29,7 +29,6 @@ def fit_on_chips(
     """The model that all shapes train, and each sample's logits from a fit without its shape, or NaN."""
     (scenes, origins), samples = raster.chips(tile, _CHIPS), raster.samples
     shapes = samples.table["shape"].to_numpy()[origins]
-    units = [np.flatnonzero(shapes == shape).tolist() for shape in np.unique(shapes)]
 
     def train(name: str, rows: np.ndarray) -> SceneClassifier:
         part, checkpoint = scenes.subset(rows.tolist()), unfinished.folder / f"{name}.npz"
@@ -45,6 +44,6 @@ def fit_on_chips(
 
     logits = np.full((len(samples.table), len(samples.class_names)), np.nan)
     with shared_features():
-        for number, (fit, held) in enumerate(grouped_folds(scenes.labels, units, raster.seed)):
+        for number, (fit, held) in enumerate(grouped_folds(scenes.labels, shapes, raster.seed)):
             logits[origins[held]] = unfinished.array(f"fold_{number}", judge, f"fold_{number}", fit, held)
         return train("final", np.arange(len(scenes))), logits

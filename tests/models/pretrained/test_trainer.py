@@ -5,7 +5,6 @@ import keras_rs
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.models.pretrained.recipes import INCEPTION_RECIPES
 from keras_rs.models.registry import MODELS
-from keras_rs.training.linear_probe import choose_decay
 from tests.support import arrays, scene_set, train_tiny
 
 IMAGERY = Imagery(("a",), (64, 64), "uint8", (0,), (1,), (0,), (1,))
@@ -117,13 +116,6 @@ def test_the_paper_recipe_runs_with_its_second_stage(tmp_path):
     stages = [line.split(",")[0] for line in (tmp_path / "history.csv").read_text().splitlines()[1:]]
     assert stages[:3] == ["epoch", "epoch", "softmax"]
     assert (tmp_path / "split.csv").read_text().count(",validation") == 3
-
-
-def test_cross_validation_holds_back_on_noise_and_trusts_a_signal():
-    random, labels, units = np.random.default_rng(0), np.arange(90) % 3, [[index] for index in range(90)]
-    noise = random.normal(size=(90, 40))
-    assert choose_decay(noise, labels, np.ones(90), units, 0)[0] == 1
-    assert choose_decay(noise[:, :3] / 10 + np.eye(3)[labels], labels, np.ones(90), units, 0)[0] <= 1e-3
 
 
 @pytest.mark.parametrize("bands", [3, 4])
