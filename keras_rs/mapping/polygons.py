@@ -126,7 +126,7 @@ def write_geojson(path: Path, shapes: Iterator[Feature], crs: CRS) -> None:
 
 def _write_geopackage(path: Path, patches: Iterator[Feature], crs: CRS | None) -> None:
     pyogrio = import_extra("pyogrio", "vector")
-    rows = [(polygon.wkb, *values.values()) for polygon, values in patches]
+    rows = [(shapely.to_wkb(polygon), *values.values()) for polygon, values in patches]
     geometries, values, labels = np.array(rows, object).reshape(-1, 3).T
     try:
         with warnings.catch_warnings(), plainly_named(path) as plain:

@@ -17,8 +17,7 @@ from keras_rs.data.tables import write_csv
 from keras_rs.evaluation.assessment.estimator import Assessment
 from keras_rs.evaluation.assessment.label_next import places_to_label
 from keras_rs.evaluation.assessment.report import FILE_NAMES
-from keras_rs.evaluation.assessment.sampling import sample_name, write_sample
-from keras_rs.evaluation.assessment.survey import survey_map
+from keras_rs.evaluation.assessment.sampling import sample_name, survey_map, write_sample
 from keras_rs.evaluation.pages import data_uri, render_page
 from keras_rs.labels.raster_labels import blocks, open_raster_labels
 from keras_rs.labels.samples import Samples

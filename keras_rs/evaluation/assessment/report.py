@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from keras_rs.data.tables import write_csv
+from keras_rs.evaluation.assessment.comparison import Matching, Tally
 from keras_rs.evaluation.assessment.estimator import Assessment
-from keras_rs.evaluation.assessment.matching import Matching
-from keras_rs.evaluation.assessment.survey import Survey
-from keras_rs.evaluation.assessment.tally import Tally
+from keras_rs.evaluation.assessment.sampling import Survey
 from keras_rs.evaluation.pages import data_uri, render_page
 from keras_rs.labels.raster_labels import RasterLabels
 from keras_rs.mapping.legend import class_colours
