@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 import cv2
 import numpy as np
+import pandas as pd
+from scipy.special import expit
 from sklearn.base import TransformerMixin
 from sklearn.decomposition import NMF, LatentDirichletAllocation
 from sklearn.exceptions import ConvergenceWarning
@@ -19,6 +21,7 @@ from keras_rs.data.scenes.scene_set import SceneSet, describe
 from keras_rs.data.store import ArrayStore
 from keras_rs.data.threads import map_ahead
 from keras_rs.errors import KerasRSError
+from keras_rs.inference.predict import prediction_table
 from keras_rs.progress import progress
 
 Coding = Callable[[np.ndarray], np.ndarray]
@@ -33,23 +36,22 @@ class Baseline:
         self.imagery = describe(scenes)
         self.descriptor = name if name in DESCRIPTORS else settings.descriptor
         grids, labels = self._describe(scenes), scenes.targets if scenes.multi_label else scenes.labels
-        with _without_convergence_warnings():
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             self.encode = _mean if name in DESCRIPTORS else self._fit_coding(name, settings, grids, seed)
             self.topics = _topic_model(name, settings.topics, seed)
             features = self.topics.fit_transform(self._encoded(grids))
             self.machine = SupportVectorMachine(features, labels, settings.kernel, settings.svm_c, seed)
 
-    def predict(self, scenes: SceneSet) -> np.ndarray:
-        """Each scene's class index."""
-        return self.machine.predict(self._features(scenes))
-
-    def margins(self, scenes: SceneSet) -> np.ndarray:
-        """For multi-label scenes: scenes x labels, above 0 where a scene gets a label."""
-        return self.machine.margins(self._features(scenes))
-
-    def _features(self, scenes: SceneSet) -> np.ndarray:
-        with _without_convergence_warnings():
-            return self.topics.transform(self._encoded(self._describe(scenes)))
+    def predict(self, scenes: SceneSet) -> pd.DataFrame:
+        """A table like `keras_rs.predict`'s. Its probabilities only rank the scenes."""
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            features = self.topics.transform(self._encoded(self._describe(scenes)))
+        names = scenes.class_names
+        if scenes.multi_label:
+            return prediction_table(
+                scenes.paths, expit(self.machine.margins(features)), names, [0.5] * len(names)
+            )
+        return prediction_table(scenes.paths, np.eye(len(names))[self.machine.predict(features)], names)
 
     def _describe(self, scenes: SceneSet) -> ArrayStore:
         imagery, grids = self.imagery, ArrayStore()
@@ -115,7 +117,3 @@ def _topic_model(name: str, topics: int, seed: int) -> TransformerMixin:
     if name == "lda":
         return LatentDirichletAllocation(topics, max_iter=8, max_doc_update_iter=25, random_state=seed)
     return FunctionTransformer()
-
-
-def _without_convergence_warnings() -> warnings.catch_warnings:
-    return warnings.catch_warnings(action="ignore", category=ConvergenceWarning)

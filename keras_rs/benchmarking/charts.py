@@ -71,7 +71,9 @@ def sweeps(points: Sequence[Point]) -> list[tuple[str, list[Point]]]:
         for key in point.settings:
             others = json.dumps(point.settings | {key: None}, sort_keys=True)
             groups[key, point.model, point.recipe, others].append(point)
-    return [(key, _in_order(key, group)) for (key, *_), group in groups.items() if len(group) > 1]
+    for (key, *_), group in groups.items():
+        group.sort(key=lambda point: _numbers(point.settings[key]))
+    return [(key, group) for (key, *_), group in groups.items() if len(group) > 1]
 
 
 def sweep_chart(key: str, points: Sequence[Point], axis: str = _ACCURACY) -> Figure:
@@ -105,10 +107,6 @@ def draw_sweep(axes: Axes, key: str, points: Sequence[Point]) -> None:
 
 def _numbers(value: Any) -> list[float]:
     return [item for item in (value if isinstance(value, list) else [value]) if isinstance(item, int | float)]
-
-
-def _in_order(key: str, points: list[Point]) -> list[Point]:
-    return sorted(points, key=lambda point: _numbers(point.settings[key]))
 
 
 def _tick(key: str, point: Point) -> str:

@@ -30,7 +30,7 @@ _FIRST_RECIPES = {
 }
 
 
-class Method(NamedTuple):
+class ComparedMethod(NamedTuple):
     """`name` stands in the results, and `settings` is the JSON of those that replace the recipe's."""
 
     name: str
@@ -40,7 +40,7 @@ class Method(NamedTuple):
 
 def plan_methods(
     models: Models | None, recipe: str, settings: Mapping[str, Any], sweep: Mapping[str, Sequence[Any]]
-) -> list[Method]:
+) -> list[ComparedMethod]:
     """Each model with each combination of the settings that it has."""
     named = _named(models or list(MODELS))
     bases = {name: recipe_of(model, recipe) for name, model in named.items()}
@@ -55,7 +55,7 @@ def plan_methods(
         given = {key: value for key, value in chosen.items() if key in base.names()}
         checked = base.updated(given)
         text = _settings_text({key: getattr(checked, key) for key in given})
-        methods[name, text] = Method(name, named[name], text)
+        methods[name, text] = ComparedMethod(name, named[name], text)
     return list(methods.values())
 
 

@@ -18,21 +18,8 @@ _SINGLE_LABEL = ["overall_accuracy", "average_accuracy", "kappa"]
 _MULTI_LABEL = ["mean_average_precision", "micro_f1"]
 _COUNTS = ["size_bytes", "train_scenes", "test_scenes"]
 _COMMON = ["macro_f1", "train_seconds", "predict_seconds", *_COUNTS]
-COLUMNS = [
-    "dataset",
-    "model",
-    "seed",
-    *_SINGLE_LABEL,
-    *_COMMON,
-    "recipe",
-    "settings",
-    "train_ratio",
-    "caveat",
-    "error",
-    "version",
-    "fingerprint",
-    "hits",
-]
+_DETAILS = ["recipe", "settings", "train_ratio", "caveat", "error", "version", "fingerprint", "hits"]
+COLUMNS = ["dataset", "model", "seed", *_SINGLE_LABEL, *_COMMON, *_DETAILS]
 # Only a table with multi-label runs has the last three.
 _ALL_COLUMNS = [*COLUMNS, *_MULTI_LABEL, "per_class"]
 _NUMBERS = [*_SINGLE_LABEL, *_MULTI_LABEL, *_COMMON]

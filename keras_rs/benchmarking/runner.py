@@ -1,31 +1,31 @@
 """`benchmark`: every method on the same splits, going on where it stopped."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from keras_rs.benchmarking.methods import Method, Model, Models, plan_methods, revision
+from keras_rs.benchmarking.methods import ComparedMethod, Model, Models, is_ours, plan_methods, revision
 from keras_rs.benchmarking.results import new_row, read_results, results_table, trial_of
 from keras_rs.benchmarking.summary import write_summary
-from keras_rs.benchmarking.trials import Source, Trial, run_on_worker, run_trial, split_fingerprint
+from keras_rs.benchmarking.trials import UNFINISHED, Trial, run_on_worker, run_trial, split_fingerprint
 from keras_rs.data.discovery.catalogue import CATALOGUE, catalogued
 from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.scenes.checks import deviations
-from keras_rs.data.scenes.loading import SceneSource, is_tfds
+from keras_rs.data.scenes.loading import SceneSource, as_scenes, is_tfds
 from keras_rs.data.scenes.scene_set import SceneSet, default_ratio, has_given_split
 from keras_rs.data.tables import write_csv
-from keras_rs.errors import KerasRSError, first_line, import_extra, warn
-from keras_rs.inference.workers import connect
+from keras_rs.errors import KerasRSError, first_line, warn
+from keras_rs.inference.workers import cluster_failures, connect, wait_for_any
 from keras_rs.outputs import PathLike, check_folder, staged
 from keras_rs.runs.folder import locked
 from keras_rs.training.feature_cache import shared_features
 
 _FILES = ("results.csv", "results.md", "report.html")
-_UNFINISHED = "unfinished"
 Rows = dict[Trial, dict[str, Any]]
 Outcomes = Iterator[tuple[Trial, dict[str, Any]]]
 
@@ -85,36 +85,42 @@ def benchmark(
             f"got {repeats} and {train_ratio}."
         )
     options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
-    sources = [Source(item, options, multi_label, images) for item in _data_sets(data, scheduler)]
+    read = partial(as_scenes, options=options, multi_label=multi_label, images=_absolute(images))
+    items = _data_sets(data, scheduler)
     methods = plan_methods(models, recipe, settings, sweep or {})
-    folder = None if out is None else Path(out)
+    folder = None if out is None else Path(out).absolute()
     wanted: list[Trial] = []
     with ExitStack() as stack, shared_features():
         rows = {} if folder is None else _take_folder(folder, overwrite, stack)
         client = None if scheduler is None else connect(scheduler, stack)
-        for source in sources:
-            scenes, name = source.read(), _name(source.data)
+        for item in items:
+            scenes = read(item)
+            name = Path(os.path.abspath(item)).name if _is_named(item) else "scenes"
             trials = _trials(name, scenes, methods, recipe, train_ratio, repeats)
             wanted += trials
             todo = {key: model for key, model in trials.items() if key not in rows or rows[key]["error"]}
             # By name, as the published figures are: a user's own folder `aid` gets both.
             caveat = deviations(scenes, CATALOGUE[name]) if name in CATALOGUE else ""
-            outcomes = _run_here(todo, scenes, folder) if client is None else _run_on(client, todo, source)
+            if client is None:
+                outcomes = ((trial, run_trial(trial, model, scenes, folder)) for trial, model in todo.items())
+            else:
+                outcomes = _run_on(client, todo, partial(read, _absolute(item)), folder)
             for trial, metrics in outcomes:
                 rows[trial] = new_row(trial, metrics, caveat)
                 if metrics["error"]:
                     warn(f"{trial.model} failed on {trial.dataset}, seed {trial.seed}: {metrics['error']}")
                 _write(folder, rows)
+                if checkpoint := trial.checkpoint(folder):  # Only now, when its row is written.
+                    checkpoint.unlink(missing_ok=True)
         _write(folder, rows)
+        if folder is not None:
+            with suppress(OSError):
+                (folder / UNFINISHED).rmdir()
     return results_table([rows[trial] for trial in wanted])
 
 
 def _is_named(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
-
-
-def _name(data: Any) -> str:
-    return Path(os.path.abspath(data)).name if _is_named(data) else "scenes"
 
 
 def _data_sets(data: Any, scheduler: Any) -> list[Any]:
@@ -136,13 +142,18 @@ def _take_folder(folder: Path, overwrite: bool, stack: ExitStack) -> Rows:
     check_folder(folder, _FILES, overwrite or results.exists())
     stack.enter_context(locked(folder))
     if overwrite:
-        for checkpoint in folder.glob(f"{_UNFINISHED}/{'[0-9a-f]' * 16}.npz"):
+        for checkpoint in folder.glob(f"{UNFINISHED}/{'[0-9a-f]' * 16}.npz"):
             checkpoint.unlink()
     return {trial_of(row): row for row in read_results(results)} if results.exists() and not overwrite else {}
 
 
 def _trials(
-    name: str, scenes: SceneSet, methods: list[Method], recipe: str, train_ratio: float | None, repeats: int
+    name: str,
+    scenes: SceneSet,
+    methods: list[ComparedMethod],
+    recipe: str,
+    train_ratio: float | None,
+    repeats: int,
 ) -> dict[Trial, Model]:
     ratio, identity = train_ratio or default_ratio(scenes), split_fingerprint(scenes)
     if has_given_split(scenes):
@@ -155,32 +166,26 @@ def _trials(
     }
 
 
-def _run_here(trials: dict[Trial, Model], scenes: SceneSet, folder: Path | None) -> Outcomes:
-    for trial, model in trials.items():
-        checkpoint = None if folder is None else folder / _UNFINISHED / trial.checkpoint_name
-        yield trial, run_trial(trial, model, scenes, checkpoint)
-        if checkpoint is not None:  # Only now, when its row is written.
-            checkpoint.unlink(missing_ok=True)
-            with suppress(OSError):
-                checkpoint.parent.rmdir()
+def _absolute(path: Any) -> Any:
+    """A path, or a builder's "file.py:name", as a worker in another folder must get it."""
+    is_file = _is_named(path) and (os.path.exists(path) or ".py:" in str(path))
+    return os.path.abspath(path) if is_file else path
 
 
-def _run_on(client: Any, trials: dict[Trial, Model], source: Source) -> Outcomes:
-    def absolute(path: Any) -> Any:
-        return os.path.abspath(path) if path is not None and os.path.exists(path) else path
-
-    def portable(model: Model) -> Model:
-        file, colon, builder = model.rpartition(":") if isinstance(model, str) else ("", "", "")
-        return f"{absolute(file)}:{builder}" if colon and file.endswith(".py") else model
-
-    source = source._replace(data=absolute(source.data), images=absolute(source.images))
-    futures = {
-        client.submit(run_on_worker, trial, portable(model), source, pure=False): trial
-        for trial, model in trials.items()
-    }
-    for future in import_extra("distributed", "distributed").as_completed(futures, loop=client.loop):
-        error = future.exception()
-        yield futures[future], future.result() if error is None else {"error": first_line(error)}
+def _run_on(
+    client: Any, trials: dict[Trial, Model], read: Callable[[], SceneSet], out: Path | None
+) -> Outcomes:
+    running = {}
+    with cluster_failures(client):
+        for trial, model in trials.items():
+            model = model if is_ours(model) else _absolute(model)
+            running[client.submit(run_on_worker, trial, model, read, out, pure=False)] = trial
+        while running:
+            future = wait_for_any(client, running)[0]
+            with suppress(TimeoutError):  # The result was lost with its worker, and is computed again.
+                has_failed = future.status == "error"
+                figures = {"error": first_line(future.exception())} if has_failed else future.result(60)
+                yield running.pop(future), figures
 
 
 def _write(folder: Path | None, rows: Rows) -> None:

@@ -5,25 +5,33 @@ import hashlib
 import json
 import pickle
 import tempfile
+import threading
 import time
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from sklearn import metrics
+import pandas as pd
 
 from keras_rs.baselines import BASELINES
 from keras_rs.baselines.methods import Baseline
 from keras_rs.baselines.settings import baseline_settings
 from keras_rs.benchmarking.methods import Model
-from keras_rs.data.raster.bands import ReadOptions
-from keras_rs.data.scenes.loading import as_scenes
 from keras_rs.data.scenes.scene_set import SceneSet, fingerprint, has_given_split, records
 from keras_rs.errors import KerasRSError, first_line
-from keras_rs.evaluation.multi_label import indicators, label_metrics
+from keras_rs.evaluation.metrics import measure
+from keras_rs.evaluation.multi_label import indicators, measure_labels
 from keras_rs.inference.predict import predict
 from keras_rs.training.feature_cache import shared_features
+
+UNFINISHED = "unfinished"
+Figures = dict[str, Any]
+Classify = Callable[[SceneSet], pd.DataFrame]
+# A worker's threads would share the seeds and Keras's settings.
+_ONE_AT_A_TIME = threading.Lock()
+_WORKER_SCENES: dict[str, SceneSet] = {}
 
 
 @dataclass(frozen=True)
@@ -39,33 +47,10 @@ class Trial:
     fingerprint: str
     revision: str = ""
 
-    @property
-    def checkpoint_name(self) -> str:
-        """The name of the file that holds this trial while it is unfinished."""
-        return hashlib.sha256(json.dumps(astuple(self)).encode()).hexdigest()[:16] + ".npz"
-
-
-class Source(NamedTuple):
-    """Where scenes lie and how they are read, for a worker to read them itself."""
-
-    data: Any
-    options: ReadOptions
-    multi_label: bool
-    images: Any
-
-    def read(self) -> SceneSet:
-        """The scenes."""
-        return as_scenes(self.data, self.options, multi_label=self.multi_label, images=self.images)
-
-
-class _Outcome(NamedTuple):
-    """`scores` and `chosen` are test scenes x the set's classes."""
-
-    scores: np.ndarray
-    chosen: np.ndarray
-    train_seconds: float
-    predict_seconds: float
-    size_bytes: int
+    def checkpoint(self, out: Path | None) -> Path | None:
+        """The file below `out` that holds this trial while it is unfinished."""
+        name = hashlib.sha256(json.dumps(astuple(self)).encode()).hexdigest()[:16]
+        return out and out / UNFINISHED / f"{name}.npz"
 
 
 def split_fingerprint(scenes: SceneSet) -> str:
@@ -75,83 +60,75 @@ def split_fingerprint(scenes: SceneSet) -> str:
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16]
 
 
-def run_trial(trial: Trial, model: Model, scenes: SceneSet, checkpoint: Path | None = None) -> dict[str, Any]:
-    """The trial's metrics, or its `error`: one failure must not end a benchmark."""
+def run_trial(trial: Trial, model: Model, scenes: SceneSet, out: Path | None = None) -> Figures:
+    """The trial's figures, or its `error`: one failure must not end a benchmark."""
     try:
         training, test = scenes.split(None if has_given_split(scenes) else trial.train_ratio, trial.seed)
         if isinstance(model, str) and model in BASELINES:
-            outcome = _run_baseline(trial, model, training, test)
+            classify, costs = _fit_baseline(trial, training)
         else:
-            outcome = _run_model(trial, model, training, test, checkpoint)
-        return _metrics(outcome, test) | {"train_scenes": len(training), "error": ""}
+            classify, costs = _fit_model(trial, model, training, trial.checkpoint(out))
+        return _score(classify, test) | costs | {"train_scenes": len(training), "error": ""}
     except KerasRSError as error:
         return {"error": str(error)}
     except Exception as error:
         return {"error": f"{type(error).__name__}: {first_line(error)}"}
 
 
-def run_on_worker(trial: Trial, model: Model, source: Source) -> dict[str, Any]:
-    """`run_trial` on a Dask worker, which reads the scenes itself."""
-    scenes = _read(source)
-    if split_fingerprint(scenes) != trial.fingerprint:
-        raise KerasRSError(f"A worker has other scenes at {source.data}. Give every worker the same files.")
-    return run_trial(trial, model, scenes)
+def run_on_worker(trial: Trial, model: Model, read: Callable[[], SceneSet], out: Path | None) -> Figures:
+    """`run_trial` on a Dask worker, which reads the scenes itself, and may not see the folder `out`."""
+    with _ONE_AT_A_TIME:
+        if trial.fingerprint not in _WORKER_SCENES:
+            _WORKER_SCENES.clear()
+            scenes = read()
+            if split_fingerprint(scenes) != trial.fingerprint:
+                raise KerasRSError(
+                    "A worker has other scenes at that path. Give every worker the same files."
+                )
+            _WORKER_SCENES[trial.fingerprint] = scenes
+        return run_trial(
+            trial, model, _WORKER_SCENES[trial.fingerprint], out if out and out.is_dir() else None
+        )
 
 
-_read = functools.lru_cache(1)(Source.read)
+def _fit_baseline(trial: Trial, training: SceneSet) -> tuple[Classify, Figures]:
+    settings = baseline_settings(trial.model).updated(json.loads(trial.settings or "{}"))
+    started = time.monotonic()
+    baseline = Baseline(trial.model, settings, training, trial.seed)
+    seconds = time.monotonic() - started
+    size = len(pickle.dumps(baseline))  # Only to be measured; never loaded.
+    return baseline.predict, {"train_seconds": round(seconds, 1), "size_bytes": size}
 
 
-def _run_baseline(trial: Trial, name: str, training: SceneSet, test: SceneSet) -> _Outcome:
-    settings, started = baseline_settings(name).updated(json.loads(trial.settings or "{}")), time.monotonic()
-    baseline = Baseline(name, settings, training, trial.seed)
-    trained = time.monotonic()
-    if test.multi_label:
-        scores = baseline.margins(test)
-    else:
-        scores = np.eye(len(test.class_names))[baseline.predict(test)]
-    finished, size = time.monotonic(), len(pickle.dumps(baseline))  # Only to be measured; never loaded.
-    return _Outcome(scores, scores > 0, trained - started, finished - trained, size)
-
-
-def _run_model(
-    trial: Trial, model: Model, training: SceneSet, test: SceneSet, checkpoint: Path | None
-) -> _Outcome:
+def _fit_model(
+    trial: Trial, model: Model, training: SceneSet, checkpoint: Path | None
+) -> tuple[Classify, Figures]:
     from keras_rs.runs.train import train_resumably  # It starts TensorFlow.
 
     settings = json.loads(trial.settings or "{}")
     with tempfile.TemporaryDirectory() as folder, shared_features() as cache:
-        checkpoint, saved_before = checkpoint or Path(folder, "checkpoint.npz"), cache.saved_seconds
+        checkpoint = checkpoint or Path(folder, "checkpoint.npz")
+        saved_before = cache.saved_seconds
         trained, seconds = train_resumably(model, training, trial.recipe, trial.seed, settings, checkpoint)
         seconds += cache.saved_seconds - saved_before  # What this run would have taken alone.
         trained.save(Path(folder, "model.keras"))
         size = Path(folder, "model.keras").stat().st_size
+    return functools.partial(predict, trained), {"train_seconds": round(seconds, 1), "size_bytes": size}
+
+
+def _score(classify: Classify, test: SceneSet) -> Figures:
     started = time.monotonic()
-    table = predict(trained, test)
-    finished = time.monotonic()
-    scores = table.reindex(columns=[f"p_{name}" for name in test.class_names], fill_value=0).to_numpy()
-    chosen = indicators(table["predicted"], test.class_names, test.multi_label)
-    return _Outcome(scores, chosen, seconds, finished - started, size)
-
-
-def _metrics(outcome: _Outcome, test: SceneSet) -> dict[str, Any]:
-    targets = test.targets > 0
-    if test.multi_label:
-        found = label_metrics(targets, outcome.chosen, outcome.scores, test.class_names)
-        found["per_class"] = json.dumps(found["per_class"], ensure_ascii=False)
-    else:
-        truth = test.labels
-        guess = np.where(outcome.chosen.any(axis=1), outcome.chosen.argmax(axis=1), -1)
-        found = {
-            "overall_accuracy": metrics.accuracy_score(truth, guess),
-            "average_accuracy": metrics.recall_score(truth, guess, labels=np.unique(truth), average="macro"),
-            "kappa": metrics.cohen_kappa_score(truth, guess),
-            "macro_f1": metrics.f1_score(truth, guess, average="macro"),
-        }
-    return found | {
-        "train_seconds": round(outcome.train_seconds, 1),
-        "predict_seconds": round(outcome.predict_seconds, 1),
-        "size_bytes": outcome.size_bytes,
+    table = classify(test)
+    seconds = time.monotonic() - started
+    # A class without training scenes is never predicted.
+    table = table.assign(**{f"p_{name}": 0.0 for name in test.class_names if f"p_{name}" not in table})
+    table["label"] = [scene.label for scene in records(test)]
+    figures = (measure_labels if test.multi_label else measure)(table, test.class_names).to_dict()
+    hits = (indicators(table["predicted"], test.class_names, test.multi_label) == test.targets).all(axis=1)
+    return figures | {
+        "per_class": json.dumps(figures["per_class"], ensure_ascii=False) if test.multi_label else "",
+        "predict_seconds": round(seconds, 1),
         "test_scenes": len(test),
         # One bit per test scene, for paired tests. The prefix keeps it text in a spreadsheet.
-        "hits": "x" + np.packbits((targets == outcome.chosen).all(axis=1)).tobytes().hex(),
+        "hits": "x" + np.packbits(hits).tobytes().hex(),
     }

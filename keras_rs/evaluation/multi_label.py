@@ -71,34 +71,25 @@ def measure_labels(predictions: pd.DataFrame, class_names: Sequence[str]) -> Mul
     """Computes every figure from a table of labelled predictions."""
     truth, chosen = (indicators(predictions[column], class_names) for column in ("label", "predicted"))
     probabilities = predictions[[f"p_{name}" for name in class_names]].to_numpy(np.float64)
+    if not truth.any():
+        raise KerasRSError("None of the test scenes has a label, so there is nothing to find. Add others.")
+    precisions = [
+        metrics.average_precision_score(has, score) if has.any() else np.nan
+        for has, score in zip(truth.T, probabilities.T, strict=True)
+    ]
+    rates = class_rates(truth, chosen, class_names)
     return MultiLabelEvaluation(
-        **label_metrics(truth, chosen, probabilities, class_names),
+        mean_average_precision=float(np.nanmean(precisions)),
+        micro_f1=float(metrics.f1_score(truth, chosen, average="micro")),
+        macro_f1=float(metrics.f1_score(truth, chosen, average="macro", zero_division=np.nan)),
         exact_match=float((truth == chosen).all(axis=1).mean()),
         loss=float(metrics.log_loss(truth.ravel(), probabilities.ravel(), labels=[False, True])),
         scene_count=len(truth),
         class_names=list(class_names),
         not_evaluated=[name for name, has in zip(class_names, truth.T, strict=True) if not has.any()],
-        predictions=predictions,
-    )
-
-
-def label_metrics(
-    truth: np.ndarray, chosen: np.ndarray, scores: np.ndarray, class_names: Sequence[str]
-) -> dict[str, Any]:
-    """Mean average precision, both F1 and each label's figures. The arrays are scenes x labels."""
-    if not truth.any():
-        raise KerasRSError("None of the test scenes has a label, so there is nothing to find. Add others.")
-    precisions = [
-        metrics.average_precision_score(has, score) if has.any() else np.nan
-        for has, score in zip(truth.T, scores.T, strict=True)
-    ]
-    rates = class_rates(truth, chosen, class_names)
-    return {
-        "mean_average_precision": float(np.nanmean(precisions)),
-        "micro_f1": float(metrics.f1_score(truth, chosen, average="micro")),
-        "macro_f1": float(metrics.f1_score(truth, chosen, average="macro", zero_division=np.nan)),
-        "per_class": {
+        per_class={
             name: {"average_precision": number(precision), **rates[name]}
             for name, precision in zip(class_names, precisions, strict=True)
         },
-    }
+        predictions=predictions,
+    )

@@ -14,7 +14,7 @@ def test_each_baseline_learns(name):
     # A Fisher vector says nothing once each class has Gaussians of its own.
     settings = baseline_settings(name).updated({"words": 1 if name == "ifk" else 12, "topics": 6})
     baseline = Baseline(name, settings, scene_set(shape=(48, 40)), seed=0)
-    assert np.mean(baseline.predict(test) == test.labels) >= 0.8
+    assert np.mean(baseline.predict(test)["predicted"] == np.array(test.class_names)[test.labels]) >= 0.8
 
 
 def test_window_histograms_match_counting(rng):

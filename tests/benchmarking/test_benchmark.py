@@ -1,7 +1,6 @@
 import pandas as pd
 import pytest
 import scipy.stats
-from distributed import Client
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
@@ -46,20 +45,6 @@ def test_a_sweep_goes_on_where_it_stopped_and_past_a_failure(tmp_path, monkeypat
     assert first["dataset"][0] == "'=my|set"
     assert "=my\\|set, 80% for training" in (out / "results.md").read_text()
     assert "lbp | 2 | 100.00 ± 0.00" in (out / "results.md").read_text()
-
-
-def test_runs_on_a_cluster_equal_those_here(tmp_path):
-    data = write_folder(tmp_path, 10)
-    with Client(
-        n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
-    ) as client:
-        tables = [
-            keras_rs.benchmark(data, ["color_histogram", "sift"], 2, scheduler=where)
-            for where in (None, client)
-        ]
-    pd.testing.assert_frame_equal(
-        *(table.drop(columns=["train_seconds", "predict_seconds"]) for table in tables)
-    )
 
 
 @pytest.mark.parametrize("change", ["names", "given split"])
