@@ -28,6 +28,7 @@ ORDER = [
     "installation",
     "outputs",
     "progress",
+    "upgrades",
     "errors",
     "version",
 ]

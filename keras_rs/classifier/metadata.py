@@ -1,4 +1,4 @@
-"""What a trained model records about itself, and the version of that record."""
+"""What a trained model records about itself."""
 
 import json
 from dataclasses import asdict, dataclass, replace
@@ -6,22 +6,20 @@ from typing import Any, Self
 
 from keras_rs.classifier.novelty import FeatureSummary
 from keras_rs.data.raster.imagery import Imagery
-from keras_rs.errors import KerasRSError
-
-FORMAT_VERSION = 2
+from keras_rs.upgrades import FORMAT_VERSION as FORMAT_VERSION
+from keras_rs.upgrades import upgraded
 
 
 @dataclass(frozen=True)
 class Metadata:
     """The architecture's registry name, the classes, the training imagery and the resolved recipe.
 
-    The fields with a default came with format 2, and the default is how format 1 behaves.
-
     Attributes:
         thresholds: For a multi-label model, the probability from which each label counts as present.
         temperature: The logits are divided by it, which calibrates the probabilities.
         novelty: What the training scenes' features were like.
         history: The rows of `history.csv`.
+        cell_size: The model answers for each cell of so many pixels. None is one answer for a scene.
     """
 
     architecture: str
@@ -35,6 +33,7 @@ class Metadata:
     temperature: float = 1.0
     novelty: FeatureSummary | None = None
     history: tuple[dict[str, Any], ...] = ()
+    cell_size: int | None = None
 
     def to_config(self) -> dict[str, Any]:
         """Plain JSON values."""
@@ -58,8 +57,4 @@ def _with_tuples(config: dict[str, Any]) -> dict[str, Any]:
 
 def check_format(version: int, what: str) -> None:
     """Refuses something that a later release wrote."""
-    if version > FORMAT_VERSION:
-        raise KerasRSError(
-            f"{what} has format version {version}, and this keras_rs reads up to {FORMAT_VERSION}. "
-            "Upgrade keras_rs."
-        )
+    upgraded("map run", {"format_version": version}, what)

@@ -6,8 +6,9 @@ from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any
 
-from keras_rs.classifier.metadata import FORMAT_VERSION, Metadata
+from keras_rs.classifier.metadata import Metadata
 from keras_rs.inference.export_records import RECORD
+from keras_rs.upgrades import FORMAT_VERSION
 
 if TYPE_CHECKING:
     from keras_rs.classifier.scene_classifier import SceneClassifier

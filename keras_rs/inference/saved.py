@@ -8,11 +8,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from keras_rs.classifier.metadata import Metadata, check_format
+from keras_rs.classifier.metadata import Metadata
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.export_records import export_format, read_export
 from keras_rs.outputs import PathLike
 from keras_rs.presets import FOLDER, is_preset
+from keras_rs.upgrades import upgraded
 
 REMEDY = "Give a .keras file or a run folder that keras_rs wrote."
 WRAP = "keras_rs.wrap(network, class_names)"
@@ -41,7 +42,8 @@ def find_saved(source: PathLike) -> Saved:
     path = _find_file(source)
     if is_preset(source) and path.suffix == ".npz":
         with np.load(path, allow_pickle=False) as head:
-            return Saved(path, "head", Metadata.from_config(json.loads(head["config"].tobytes())["metadata"]))
+            config = upgraded("model", json.loads(head["config"].tobytes()), str(path))
+        return Saved(path, "head", Metadata.from_config(config["metadata"]))
     try:
         if format := export_format(path):
             return Saved(path, format, *read_export(path, format))
@@ -65,8 +67,7 @@ def _read_metadata(path: Path) -> Metadata:
             f"{path} is a plain Keras model, without class names. Load it with Keras, and save what "
             f"{WRAP} returns."
         )
-    check_format(int(config["config"]["format_version"]), str(path))
-    return Metadata.from_config(config["config"]["metadata"])
+    return Metadata.from_config(upgraded("model", config["config"], str(path))["metadata"])
 
 
 def _find_file(source: PathLike) -> Path:

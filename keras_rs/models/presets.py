@@ -14,6 +14,7 @@ from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import KerasRSError
 from keras_rs.models.registry import MODELS
 from keras_rs.presets import FOLDER
+from keras_rs.upgrades import upgraded
 
 Builder = Callable[..., keras.Model]
 # Recipe fields that act only in training, so a preset's weights do not depend on them.
@@ -26,7 +27,8 @@ def load_preset(name: str) -> SceneClassifier:
     if (path := FOLDER / f"{name}.keras").exists():
         return keras.saving.load_model(path, compile=False, safe_mode=True)
     with np.load(path.with_suffix(".npz"), allow_pickle=False) as file:
-        config, weights = json.loads(file["config"].tobytes()), [file["kernel"], file["bias"]]
+        config = upgraded("model", json.loads(file["config"].tobytes()), name)
+        weights = [file["kernel"], file["bias"]]
     metadata = Metadata.from_config(config["metadata"])
     preparation = ScenePreparation.from_config(config["preparation"])
     build = builders[metadata.architecture]

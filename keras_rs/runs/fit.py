@@ -29,40 +29,35 @@ _FEWEST_HELD_OUT = 50
 _MOST_STAND_INS = 1000
 
 
-def fit_job(job: Job) -> SceneClassifier:
-    """Trains, from the job's checkpoint on."""
-    identity = job.checkpoint.identity
-    check_agreement(
-        job.strategy, hashlib.sha256(json.dumps([identity, job.checkpoint.done]).encode()).digest()
-    )
+def fit_job(job: Job, path: Path | None = None) -> SceneClassifier:
+    """Trains, from the job's checkpoint on. One is written to `path` after each epoch, level or round."""
+    state = json.dumps([job.checkpoint.identity, job.checkpoint.done])
+    check_agreement(job.strategy, hashlib.sha256(state.encode()).digest())
+    job.checkpoint_path = path
+    is_new = path is not None and not path.exists()
+    if is_new:  # Marks the folder as this run's, should it be killed while its files move in.
+        job.save(0, ())
     status(f"Training on {describe_device()} in {job.recipe.precision}.")
+    try:
+        return _fit(job)
+    except KerasRSError as error:
+        # Nothing is lost: there is no finished epoch, or resuming would only diverge again.
+        if path and (isinstance(error, DivergedError) or (is_new and not read_checkpoint(path).done)):
+            path.unlink()
+        raise
+
+
+def _fit(job: Job) -> SceneClassifier:
     try:
         with channels_last():
             fitted = job.trainer(job)
-            metadata = _describe(job, fitted)
+            return SceneClassifier(fitted.preparation, fitted.network, _describe(job, fitted), fitted.views)
     except (tf.errors.UnavailableError, tf.errors.AbortedError, tf.errors.CancelledError) as error:
         raise KerasRSError(
             "A worker of the cluster was lost. Start every worker again, with --resume."
         ) from error
     except tf.errors.ResourceExhaustedError as error:
-        raise KerasRSError(
-            "Training ran out of memory. Lower batch_size, or the size of the input."
-        ) from error
-    return SceneClassifier(fitted.preparation, fitted.network, metadata, fitted.views)
-
-
-def fit_with_checkpoints(job: Job, path: Path) -> SceneClassifier:
-    """`fit_job`, with a checkpoint at `path` after each epoch, level or round."""
-    job.checkpoint_path, is_new = path, not path.exists()
-    if is_new:  # Marks the folder as this run's, should it be killed while its files move in.
-        job.save(0, ())
-    try:
-        return fit_job(job)
-    except KerasRSError as error:
-        # Nothing is lost: there is no finished epoch, or resuming would only diverge again.
-        if isinstance(error, DivergedError) or (is_new and not read_checkpoint(path).done):
-            path.unlink()
-        raise
+        raise KerasRSError("Training ran out of memory. Lower batch_size, or the input's size.") from error
 
 
 def _describe(job: Job, fitted: Fitted) -> Metadata:

@@ -1,16 +1,13 @@
 """The folder of a run: who may write to it, and what it holds."""
 
-import json
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import filelock
 
-from keras_rs.classifier.metadata import check_format
-from keras_rs.errors import KerasRSError, first_line
+from keras_rs.errors import KerasRSError
 from keras_rs.outputs import STAGING_PREFIX, check_folder, provisional_folder, writing_to
 from keras_rs.training.checkpoints import CHECKPOINT_NAME
 
@@ -60,18 +57,3 @@ def locked(folder: Path) -> Iterator[None]:
             with suppress(OSError):
                 (folder / _LOCK_NAME).unlink()
             lock.release()
-
-
-def read_record(folder: Path) -> dict[str, Any]:
-    """A finished run's `run.json`."""
-    path = folder / "run.json"
-    try:
-        record = json.loads(path.read_bytes())
-        version = int(record["format_version"])
-    except (ValueError, KeyError, TypeError) as error:
-        raise KerasRSError(
-            f"{path} is not the record of a run ({first_line(error)}). "
-            "Choose another --out, or pass --overwrite."
-        ) from None
-    check_format(version, str(path))
-    return record

@@ -1,9 +1,8 @@
 """Plans a training: checks and measures its scenes, and resolves its recipe."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import asdict, replace
-from typing import Any
+from pathlib import Path
 
 import tensorflow as tf
 
@@ -16,7 +15,6 @@ from keras_rs.data.scenes.scene_set import (
     class_counts,
     describe,
     fingerprint,
-    in_released_order,
     read_options,
     records,
     with_bands,
@@ -25,13 +23,15 @@ from keras_rs.data.scenes.splits import hold_out
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.inference.loading import as_model
 from keras_rs.runs.request import Request
-from keras_rs.training.checkpoints import Checkpoint
+from keras_rs.runs.resuming import check_same_run
+from keras_rs.training.checkpoints import Checkpoint, read_checkpoint
 from keras_rs.training.devices import best_precision
 from keras_rs.training.examples import Examples
 from keras_rs.training.job import Job
 from keras_rs.training.recipes import Recipe, example_weights
 from keras_rs.training.settings import setting_text
 from keras_rs.training.strategies import choose_strategy
+from keras_rs.upgrades import class_order
 
 
 def plan_job(
@@ -40,15 +40,23 @@ def plan_job(
     validation: SceneSet | None = None,
     test: SceneSet | None = None,
     strategy: tf.distribute.Strategy | None = None,
-    earlier: Mapping[str, Any] | None = None,
+    resume: Path | None = None,
 ) -> Job:
     """Checks and measures the training scenes, and resolves the recipe.
 
-    `test` is only kept out of the job. `earlier` is the identity of a run that the job is to go on with.
+    `test` is only kept out of the job. If the checkpoint or `run.json` at `resume` exists, the job goes on
+    from it, with the recipe stored there.
     """
-    strategy, recipe = strategy or choose_strategy(), request.recipe(catalogue_name(scenes))
-    if earlier is not None:
-        scenes, recipe = _as_it_began(earlier, request, scenes, recipe)
+    strategy = strategy or choose_strategy()
+    recipe = request.recipe(catalogue_name(scenes))
+    checkpoint = read_checkpoint(resume) if resume and resume.exists() else Checkpoint({})
+    earlier = checkpoint.identity
+    if earlier.get("model") == request.architecture.name:
+        # What the user named, then or now, stays as requested, so that a change is refused.
+        named = {*earlier["settings"], *request.settings}
+        recipe = recipe.updated({key: value for key, value in earlier["recipe"].items() if key not in named})
+        are_files = not scenes.paths[0].isdigit()  # An array's path is its index.
+        scenes = replace(scenes, class_names=class_order(earlier, scenes.class_names, are_files))
     if test:
         _check_classes_known(test, scenes, "test")
     if validation is None:
@@ -71,10 +79,14 @@ def plan_job(
     identity = {
         "model": request.architecture.name,
         "seed": int(request.seed),
-        "recipe": json.loads(json.dumps(asdict(recipe))),
         "data": {k: {"scenes": len(v), "fingerprint": fingerprint(v)} for k, v in parts.items() if v},
         "classes": list(scenes.class_names),
+        "recipe_name": request.recipe_name,
+        "recipe": json.loads(json.dumps(asdict(recipe))),
     }
+    if resume and earlier:
+        check_same_run(identity | earlier, identity, resume.parent)
+    checkpoint.identity = identity | {"settings": sorted(request.settings)}
     targets = scenes.targets
     weights = example_weights(recipe, scenes.class_names, targets.sum(axis=0), targets)
     return Job(
@@ -88,31 +100,10 @@ def plan_job(
         imagery,
         int(request.seed),
         strategy,
-        Checkpoint(identity),
+        checkpoint,
         start=None if start is None else start.network,
         callbacks=request.callbacks,
     )
-
-
-def _as_it_began(
-    earlier: Mapping[str, Any], request: Request, scenes: SceneSet, recipe: Recipe
-) -> tuple[SceneSet, Recipe]:
-    """The scenes and the recipe as the release that began the run had them."""
-    if "classes" not in earlier:  # Format 1 sorted numbers as text, and had one `paper` for all data sets.
-        scenes, recipe = in_released_order(scenes), request.recipe()
-    if earlier["model"] != request.architecture.name:
-        return scenes, recipe
-    added = {key: value for key, value in recipe.defaults().items() if key not in earlier["recipe"]}
-    if changed := [key for key in added if key in request.settings and getattr(recipe, key) != added[key]]:
-        raise KerasRSError(
-            f"The run began without {first_few(changed)}. Leave that out, or pass --overwrite."
-        )
-    recipe = replace(recipe, **added)
-    if request.recipe_name != "fast":
-        return scenes, recipe
-    # A later release improves `fast` by departing from a field's default.
-    improved = {key for key, value in recipe.defaults().items() if getattr(recipe, key) != value}
-    return scenes, recipe.updated({key: earlier["recipe"][key] for key in improved - set(request.settings)})
 
 
 def _check_classes_known(held: SceneSet, training: SceneSet, part: str) -> None:

@@ -1,7 +1,6 @@
 """`train`: from scenes to a trained model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +13,9 @@ from keras_rs.data.scenes.loading import SceneSource, as_scenes
 from keras_rs.data.scenes.scene_set import SceneSet, read_options, records
 from keras_rs.errors import warn
 from keras_rs.outputs import PathLike
-from keras_rs.runs.fit import fit_job, fit_with_checkpoints
+from keras_rs.runs.fit import fit_job
 from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request
-from keras_rs.training.checkpoints import check_same_run, read_checkpoint
 from keras_rs.training.strategies import choose_strategy
 
 
@@ -90,10 +88,5 @@ def train_resumably(
     checkpoint: Path,
 ) -> tuple[SceneClassifier, float]:
     """Trains, from the file `checkpoint` on if it exists. Also returns the seconds spent, in all attempts."""
-    earlier = read_checkpoint(checkpoint) if checkpoint.exists() else None
-    request = Request.of(model, recipe, settings, seed)
-    job = plan_job(request, scenes, earlier=None if earlier is None else earlier.identity)
-    if earlier is not None:
-        check_same_run(earlier.identity, job.checkpoint.identity, checkpoint)
-        job.checkpoint = replace(earlier, identity=job.checkpoint.identity)
-    return fit_with_checkpoints(job, checkpoint), job.seconds
+    job = plan_job(Request.of(model, recipe, settings, seed), scenes, resume=checkpoint)
+    return fit_job(job, checkpoint), job.seconds

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +13,9 @@ from keras_rs.data.scenes.scene_set import SceneSet, class_counts
 from keras_rs.errors import first_few, warn
 from keras_rs.inference.loading import load_model
 from keras_rs.outputs import PathLike
-from keras_rs.runs.folder import check_run_folder, locked, read_record
+from keras_rs.runs.folder import check_run_folder, locked
 from keras_rs.runs.request import Request
-from keras_rs.training.checkpoints import CHECKPOINT_NAME, check_same_run, read_checkpoint
+from keras_rs.training.checkpoints import CHECKPOINT_NAME
 from keras_rs.training.cluster import read_cluster
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ def train_run(
         _warn_of_small_classes(test)
 
     from keras_rs.evaluation.evaluate import score
-    from keras_rs.runs.fit import fit_job, fit_with_checkpoints
+    from keras_rs.runs.fit import fit_job
     from keras_rs.runs.plan import plan_job
     from keras_rs.runs.train import load_validation
     from keras_rs.runs.writing import write_run
@@ -107,24 +107,19 @@ def train_run(
         if cluster.is_chief:  # Again, since another run may have ended while the scenes were read.
             check_run_folder(folder, resume, overwrite)
         path = folder / CHECKPOINT_NAME
-        checkpoint = read_checkpoint(path) if resume and path.exists() else None
-        is_finished = resume and checkpoint is None and (folder / "run.json").exists()
-        earlier = read_record(folder) if is_finished else None if checkpoint is None else checkpoint.identity
-        job = plan_job(request, training, load_validation(validation, training), test, strategy, earlier)
+        is_finished = resume and not path.exists() and (folder / "run.json").exists()
+        stored = folder / "run.json" if is_finished else path
+        held = load_validation(validation, training)
+        job = plan_job(request, training, held, test, strategy, stored if resume else None)
         job.started = started
-        if earlier is not None:
-            check_same_run(earlier, job.checkpoint.identity, folder)
-        if checkpoint is not None:
-            job.checkpoint = replace(checkpoint, identity=job.checkpoint.identity)
-
         if is_finished:
             warn(f"The run in {folder} is finished already.")
             trained = load_model(folder)
         else:
-            trained = fit_with_checkpoints(job, path) if cluster.is_chief else fit_job(job)
+            trained = fit_job(job, path if cluster.is_chief else None)
         evaluation = score(trained, test) if len(test) and cluster.is_chief else None
         if cluster.is_chief and not is_finished:
-            write_run(folder, job, recipe, trained, test, evaluation)
+            write_run(folder, job, trained, test, evaluation)
     return Run(folder, trained, evaluation)
 
 

@@ -10,7 +10,6 @@ import pandas as pd
 import rasterio
 import tensorflow as tf
 
-from keras_rs.classifier.metadata import FORMAT_VERSION
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.data.scenes.scene_set import SceneSet, records
 from keras_rs.data.tables import write_csv
@@ -20,16 +19,12 @@ from keras_rs.runs.folder import RUN_FILES
 from keras_rs.training.checkpoints import CHECKPOINT_NAME
 from keras_rs.training.devices import describe_hardware
 from keras_rs.training.job import Job
+from keras_rs.upgrades import FORMAT_VERSION
 from keras_rs.version import __version__
 
 
 def write_run(
-    folder: Path,
-    job: Job,
-    recipe_name: str,
-    model: SceneClassifier,
-    test: SceneSet,
-    evaluation: AnyEvaluation | None,
+    folder: Path, job: Job, model: SceneClassifier, test: SceneSet, evaluation: AnyEvaluation | None
 ) -> None:
     """Writes the folder's files together, and removes its checkpoint."""
     parts = {"train": job.scenes, "validation": job.validation, "test": test}
@@ -41,7 +36,6 @@ def write_run(
     record = {
         "format_version": FORMAT_VERSION,
         **job.checkpoint.identity,
-        "recipe_name": recipe_name,
         "versions": {
             "keras_rs": __version__,
             "python": platform.python_version(),

@@ -2,16 +2,16 @@
 
 import json
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from keras_rs.classifier.metadata import FORMAT_VERSION, check_format
-from keras_rs.errors import KerasRSError, first_few, first_line
+from keras_rs.errors import KerasRSError, first_line
 from keras_rs.outputs import staged_file
+from keras_rs.upgrades import FORMAT_VERSION, Kind, upgraded
 
 CHECKPOINT_NAME = "checkpoint.npz"
 
@@ -35,48 +35,22 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         np.savez(stage, *checkpoint.arrays, state=np.frombuffer(text.encode(), np.uint8))
 
 
-def read_checkpoint(path: Path) -> Checkpoint:
-    """The inverse of `write_checkpoint`."""
+def read_checkpoint(path: Path, kind: Kind = "run") -> Checkpoint:
+    """The inverse of `write_checkpoint`. A JSON file, such as `run.json`, gives only an identity."""
     try:
-        with np.load(path, allow_pickle=False) as file:
-            state = json.loads(file["state"].tobytes())
-            arrays = [file[f"arr_{index}"] for index in range(len(file.files) - 1)]
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        if path.suffix == ".json":
+            identity = json.loads(path.read_bytes())
+            state = {"format_version": identity["format_version"], "identity": identity}
+        else:
+            with np.load(path, allow_pickle=False) as file:
+                state = json.loads(file["state"].tobytes())
+                state["arrays"] = [file[f"arr_{index}"] for index in range(len(file.files) - 1)]
+        identity = state.pop("identity") | {"format_version": state.pop("format_version")}
+        return Checkpoint(upgraded(kind, identity, str(path)), **state)
+    except KerasRSError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise KerasRSError(
-            f"{path} is damaged ({first_line(error)}). Start again with --overwrite."
+            f"{path} is damaged, or is not the record of a run ({first_line(error)}). "
+            "Choose another --out, or start again with --overwrite."
         ) from None
-    check_format(state.pop("format_version"), str(path))
-    return Checkpoint(**state, arrays=arrays)
-
-
-def check_same_run(earlier: Mapping[str, Any], now: Mapping[str, Any], folder: Path) -> None:
-    """Refuses to resume another run, and names what differs."""
-    differences = [
-        f"the {key} was {earlier[key]}, and is now {now[key]}"
-        for key in ("model", "seed")
-        if earlier[key] != now[key]
-    ]
-    if not differences:
-        differences = [
-            f"the {part} scenes differ ({_scenes(earlier['data'].get(part))} then, "
-            f"{_scenes(now['data'].get(part))} now)"
-            for part in sorted({*earlier["data"], *now["data"]})
-            if earlier["data"].get(part) != now["data"].get(part)
-        ]
-    if not differences and earlier.get("classes", now["classes"]) != now["classes"]:
-        differences = [f"the classes were in the order {first_few(earlier['classes'])}"]
-    if not differences:  # A setting that a later release added has its old behaviour as its default.
-        differences = [
-            f"{key} was {value}, and is now {now['recipe'].get(key)}"
-            for key, value in earlier["recipe"].items()
-            if now["recipe"].get(key) != value
-        ]
-    if differences:
-        raise KerasRSError(
-            f"Cannot resume {folder}: {'; '.join(differences)}. "
-            "Repeat its command, or start again with --overwrite."
-        )
-
-
-def _scenes(facts: Mapping[str, Any] | None) -> str:
-    return "none" if facts is None else f"{facts['scenes']} with fingerprint {facts['fingerprint'][:8]}"

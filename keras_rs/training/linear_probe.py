@@ -60,7 +60,10 @@ def fit_probe(
 def _extractor(job: Job, fitted: Fitted, is_frozen: bool) -> Callable[[ArrayStore], np.ndarray]:
     """A function from prepared scenes to their features."""
     network, recipe = fitted.network, job.recipe
-    trunk = keras.Model(network.input, network.get_layer("features").output)
+    features = network.get_layer("features").output
+    if len(features.shape) == 4:  # A vector for each cell.
+        features = keras.layers.GlobalAveragePooling2D()(features)
+    trunk = keras.Model(network.input, features)
     predict = BatchPredictor(
         trunk, fitted.preparation.output_size, recipe.precision, fitted.views, final=True
     )

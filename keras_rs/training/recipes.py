@@ -52,8 +52,7 @@ class Recipe(Settings):
 
     def with_architecture_of(self, other: Mapping[str, Any]) -> Self:
         """This recipe, for a network that can take over the weights of one that `other` trained."""
-        stored = self.defaults() | dict(other)
-        return self.updated({key: stored[key] for key in self.ARCHITECTURE_FIELDS})
+        return self.updated({key: other[key] for key in self.ARCHITECTURE_FIELDS})
 
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         """This recipe with all that follows from the data filled in."""

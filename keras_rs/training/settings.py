@@ -75,7 +75,7 @@ class Settings:
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
-        """Each setting's default. For one that a release added, it is how earlier releases behaved."""
+        """Each setting's default."""
         return {field.name: getattr(cls(), field.name) for field in fields(cls)}
 
     def updated(self, settings: Mapping[str, Any]) -> Self:

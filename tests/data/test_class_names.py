@@ -4,7 +4,7 @@ import pytest
 
 from keras_rs import KerasRSWarning, load_scenes
 from keras_rs.data.class_names import natural_order
-from keras_rs.data.scenes.scene_set import fingerprint, in_released_order, records
+from keras_rs.data.scenes.scene_set import fingerprint, records
 from tests.support import arrays, write_folder
 
 
@@ -28,15 +28,6 @@ def test_numeric_classes_keep_the_first_release_s_scenes_split_and_fingerprint(t
     assert scenes.labels.tolist() == [0] * 4 + [2] * 4 + [1] * 4
     assert [scene.key for scene in records(scenes.split()[1])] == ["scene10", "scene00", "scene05"]
     assert fingerprint(scenes)[:16] == "ed6b60421a4d1c95"
-    assert in_released_order(scenes).class_names == ["1", "10", "2"]
-
-
-def test_the_first_release_s_order_of_arrays_depends_on_their_labels():
-    images = arrays(1)[0]
-    assert load_scenes(images, ["10", "2", "1"]).class_names == ["1", "2", "10"]
-    assert in_released_order(load_scenes(images, ["10", "2", "1"])).class_names == ["1", "10", "2"]
-    assert in_released_order(load_scenes(images, [10, 2, 1])).class_names == ["1", "2", "10"]
-    assert in_released_order(load_scenes(images, [0, 1, 1], class_names=["b", "a"])).class_names == ["b", "a"]
 
 
 def listed(folder, labels):

@@ -9,9 +9,9 @@ from unittest import mock
 import numpy as np
 
 import keras_rs
-from keras_rs.classifier.metadata import FORMAT_VERSION
 from keras_rs.models.registry import MODELS
 from keras_rs.training.job import Job
+from keras_rs.upgrades import FORMAT_VERSION
 from tests.released.interface import interface
 from tests.released.make_maps import write_exports, write_maps
 from tests.support import CLASSES, UTM, arrays, scene_set, train_tiny, write_folder, write_raster

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -172,8 +171,7 @@ def _with_labels(
         return relabelled(scenes, [join_classes(row) for row in texts], names, multi_label)
     spelling = merge_spellings(found)
     labels = [join_classes(spelling[name] for name in row) for row in texts]
-    scenes = relabelled(scenes, labels, natural_order(set(spelling.values())), multi_label)
-    return replace(scenes, _names_were_text=any(isinstance(value, str) for row in rows for value in row))
+    return relabelled(scenes, labels, natural_order(set(spelling.values())), multi_label)
 
 
 def _name(value: Any, names: list[str] | None) -> str:

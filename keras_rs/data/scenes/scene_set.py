@@ -49,8 +49,6 @@ class SceneSet:
     _band_context: BandContext
     _published: DataSet | None = None
     multi_label: bool = False
-    # Whether the class names were sorted from text, which the first release did letter by letter.
-    _names_were_text: bool = False
 
     def __len__(self) -> int:
         return len(self._scenes)
@@ -281,11 +279,6 @@ def with_class_names(scenes: SceneSet, known: Iterable[str]) -> SceneSet:
     return relabelled(scenes, labels, class_names, scenes.multi_label)
 
 
-def in_released_order(scenes: SceneSet) -> SceneSet:
-    """The scenes with their classes numbered as in a checkpoint that does not name them: 1, 10, 2."""
-    return replace(scenes, class_names=sorted(scenes.class_names)) if scenes._names_were_text else scenes
-
-
 def has_given_split(scenes: SceneSet) -> bool:
     """Whether folders or a manifest have split the scenes already."""
     return len({scene.split for scene in records(scenes)}) > 1
@@ -334,7 +327,7 @@ def fingerprint(scenes: SceneSet) -> str:
     """A hash of the pixels, labels, groups and reading options. Paths have no part in it."""
     options = scenes._options
     facts = [(scene.label, scene.digest, scene.group, scene.choice.indexes) for scene in records(scenes)]
-    # What later releases added counts only where it is used, so that earlier fingerprints still match.
+    # Fingerprints are stored, so an option counts only where it is used.
     added = {"multi_label": scenes.multi_label or None, "nodata": options.nodata}
     used = [item for item in added.items() if item[1] is not None]
     return hashlib.sha256(json.dumps([facts, options.scale, options.offset, *used]).encode()).hexdigest()
