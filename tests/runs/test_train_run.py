@@ -9,7 +9,7 @@ import pytest
 import keras_rs
 from keras_rs import KerasRSWarning
 from keras_rs.models.registry import MODELS
-from keras_rs.runs.folder import RUN_FILES
+from keras_rs.runs.folder import RUN_FILES, locked
 from tests.support import (
     arrays,
     cli,
@@ -79,6 +79,8 @@ def test_a_run_holds_its_folder_and_refuses_to_become_another(data, tmp_path):
     assert process.returncode == 130
     assert "--resume" in message and "Traceback" not in message
 
+    with locked(run):  # Clears a staging folder, should the signal have come just as one was made.
+        pass
     before = snapshot(run)
     for arguments, cause in (
         ([data, "--set", "dropout=0.4"], "dropout was 0.2, and is now 0.4"),
