@@ -9,9 +9,9 @@ import keras
 import pandas as pd
 import tensorflow as tf
 
-from keras_rs.classifier.features import feature_model
 from keras_rs.classifier.metadata import FORMAT_VERSION, Metadata, check_format
 from keras_rs.classifier.preparation import ScenePreparation
+from keras_rs.classifier.structure import feature_model
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
 

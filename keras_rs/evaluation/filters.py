@@ -3,8 +3,8 @@
 import keras
 import numpy as np
 
-from keras_rs.layers.precision import all_layers
-from keras_rs.models.hcsae.layers import ConvolutionalEncoder
+from keras_rs.classifier.structure import structure_of
+from keras_rs.classifier.tracing import layer_paths
 
 _MOST_FILTERS = 192
 
@@ -13,9 +13,8 @@ def filter_pictures(network: keras.Model) -> list[np.ndarray]:
     """The first convolution's filters side by side and, for HCSAE, those of its second level."""
     layers = [
         layer
-        for layer in all_layers(network)
-        if len(getattr(getattr(layer, "kernel", None), "shape", ())) == 4
-        and not layer.name.startswith("other_")
+        for path, layer in layer_paths(network).items()
+        if getattr(getattr(layer, "kernel", None), "ndim", 0) == 4 and path not in structure_of(network).added
     ]
     if not layers:
         return []
@@ -23,7 +22,7 @@ def filter_pictures(network: keras.Model) -> list[np.ndarray]:
     above = [
         np.asarray(layer.kernel)
         for layer in layers[1:]
-        if isinstance(layer, ConvolutionalEncoder) and layer.kernel.shape[2] == first.shape[3]
+        if getattr(layer, "shows_filters", False) and layer.kernel.shape[2] == first.shape[3]
     ]
     return [_mosaic(first), *(_mosaic(in_pixels(first, kernel)) for kernel in above[:1])]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from keras_rs.mapping.graph import Grid
+from keras_rs.classifier.tracing import Grid
 
 
 class Spans(NamedTuple):
@@ -38,8 +38,9 @@ def locate_cells(
     if view & 4:
         spans, jumps = spans[::-1], jumps[::-1]
     height, width = shape[1:3] if grid.class_tokens is None else (grid.rows, grid.columns)
-    down, rows = _nearest(*spans[0], grid.rows, height, grid.step)
-    across, columns = _nearest(*spans[1], grid.columns, width, grid.step)
+    step = grid.stride if grid.sliding else None
+    down, rows = _nearest(*spans[0], grid.rows, height, step)
+    across, columns = _nearest(*spans[1], grid.columns, width, step)
     pieces = jumps[0] * down[:, :, None] + jumps[1] * across[:, None, :]
     return ((pieces * height + rows[:, :, None]) * width + columns[:, None, :]).astype(np.int32)
 

@@ -4,9 +4,11 @@ The trunk runs on a few pieces of a window. Each tile then takes its cells from 
 and the head turns them into the tile's answer.
 """
 
+import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,13 +16,12 @@ import tensorflow as tf
 from scipy.interpolate import interpn
 
 from keras_rs.classifier.batching import run_batches
-from keras_rs.classifier.features import classifying_layers, feature_vectors
 from keras_rs.classifier.scene_classifier import VIEW_ORDER, oriented
 from keras_rs.data.raster.missing import from_valid_pixels
 from keras_rs.data.raster.resampling import averaged_down
 from keras_rs.inference.predictor import Predictor, check_finite
 from keras_rs.inference.runtimes.tensorflow import traced
-from keras_rs.mapping.graph import Graph, Split
+from keras_rs.mapping.graph import Split
 from keras_rs.mapping.mosaics import Spans, gather_cells, locate_cells
 
 # Values in a batch's largest tensor, and in all that a window keeps at once.
@@ -48,15 +49,15 @@ class SharedTrunk(ABC):
 
     def __init__(self, predictor: Predictor, tile: tuple[int, int]) -> None:
         self.predictor, self.preparation, self.tile = predictor, predictor.model.preparation, np.array(tile)
-        self.split = _graph(predictor, tile).split(self.sliding)
+        self.split = _split(predictor, tile, self.sliding)
         # A tile's size after averaging down, after the model's resizing, and as the network's input.
         self.coarsest = predictor.metadata.imagery.tile_size if self.preparation.resizes else tile
         self.resized = self.preparation.size if self.preparation.resizes else tile
-        height, width, bands = self.shape = self.split.trunk.inputs[0].shape[1:]
+        height, width, bands = self.shape = self.split.shape
         pieces = tf.TensorSpec((None, None, None, bands) if self.sliding else (None, height, width, bands))
-        maps = [tf.TensorSpec((*(None,) * (x.ndim - 1), x.shape[-1])) for x in self.split.head.inputs]
+        maps = [tf.TensorSpec((*(None,) * len(shape), shape[-1])) for shape in self.split.shapes]
         places = [tf.TensorSpec((None, grid.rows, grid.columns), tf.int32) for grid in self.split.grids]
-        self._trunk = traced(predictor.model, predictor.precision, self._run_trunk, [pieces])
+        self._trunk = traced(predictor.model, predictor.precision, self.split.trunk, [pieces])
         self._head = traced(predictor.model, predictor.precision, self._run_head, [maps, places])
 
     @property
@@ -99,24 +100,21 @@ class SharedTrunk(ABC):
         return places
 
     def _one_view(self, pieces: tf.Tensor, spans: list[tuple[Spans, Spans]], view: int) -> list[np.ndarray]:
-        trunk, grids, head = self.split
-        count = max(_BATCH_VALUES // trunk.largest, 1)
+        grids = self.split.grids
+        count = max(_BATCH_VALUES // self.split.largest_in_trunk, 1)
         batches = (oriented(pieces[at : at + count], view) for at in range(0, len(pieces), count))
         maps = [tf.concat(parts, 0) for parts in zip(*run_batches(self._trunk, batches), strict=True)]
         places = [locate_cells(grid, x.shape, spans, view) for grid, x in zip(grids, maps, strict=True)]
         places = [self._with_extra_tiles(x, len(pieces)) for x in places]
-        count = max(_BATCH_VALUES // head.largest, 1)
+        count = max(_BATCH_VALUES // self.split.largest_in_head, 1)
         parts = ([x[at : at + count] for x in places] for at in range(0, len(places[0]), count))
         outputs = run_batches(lambda part: self._head(maps, part), parts)
         return [np.concatenate(batches) for batches in zip(*outputs, strict=True)]
 
-    def _run_trunk(self, pieces: tf.Tensor) -> list[tf.Tensor]:
-        return [tf.cast(x, tf.float32) for x in self.split.trunk([pieces])]
-
     def _run_head(self, maps: list[tf.Tensor], places: list[tf.Tensor]) -> list[tf.Tensor]:
         inputs = [gather_cells(*arguments) for arguments in zip(self.split.grids, maps, places, strict=True)]
-        logits, *features = self.split.head(inputs)
-        return [tf.cast(logits, tf.float32), *([feature_vectors(features)] if features else [])]
+        logits, features = self.split.head(inputs)
+        return [logits, features] if self.predictor.metadata.novelty else [logits]
 
 
 class WindowTrunk(SharedTrunk):
@@ -126,7 +124,7 @@ class WindowTrunk(SharedTrunk):
 
     @property
     def window_side(self) -> int:
-        return int(self.tile.max() * math.sqrt(_WINDOW_VALUES / self.split.trunk.largest))
+        return int(self.tile.max() * math.sqrt(_WINDOW_VALUES / self.split.largest_in_trunk))
 
     def _pieces(self, window: np.ndarray) -> tuple[tf.Tensor, list[np.ndarray]]:
         coarsest, resized = (
@@ -158,7 +156,7 @@ class SparseTrunk(SharedTrunk):
 
     @property
     def window_side(self) -> int:
-        values = sum(math.prod(x.shape[1:]) for x in (*self.split.trunk.inputs, *self.split.trunk.outputs))
+        values = sum(map(math.prod, (self.split.shape, *self.split.shapes)))
         return int(self.tile.max() * (1 + _SPACING * max(math.isqrt(_WINDOW_VALUES // values) - 1, 5)))
 
     def _pieces(self, window: np.ndarray) -> tuple[tf.Tensor, list[np.ndarray]]:
@@ -190,32 +188,27 @@ def choose_sharing(
     predictor: Predictor, tile: tuple[int, int], strides: tuple[int, int], approximate: bool
 ) -> Sharing | None:
     """The best way to share work between these tiles, if there is one."""
-    preparation, graph = predictor.model.preparation, _graph(predictor, tile)
-    sliding, whole = graph.split(sliding=True), graph.split(sliding=False)
-    if predictor.metadata.novelty is not None and len(graph.outputs) == 1:
-        return None  # The features lie inside a subclassed model.
-    if approximate and whole.trunk.kernels and (2 * np.array(strides) <= tile).all():
-        return Sharing(WindowTrunk if sliding.trunk.kernels == whole.trunk.kernels else SparseTrunk, tile)
+    preparation = predictor.model.preparation
+    sliding = _split(predictor, tile, sliding=True)
+    whole = _split(predictor, tile, sliding=False)
+    if approximate and whole.kernels and (2 * np.array(strides) <= tile).all():
+        return Sharing(WindowTrunk if sliding.kernels == whole.kernels else SparseTrunk, tile)
     is_resized = preparation.resizes and preparation.size != tile
     is_aligned = not any(stride % _period(sliding, preparation.downscale) for stride in strides)
-    return Sharing(ExactTrunk, tile) if sliding.trunk.kernels and is_aligned and not is_resized else None
+    return Sharing(ExactTrunk, tile) if sliding.kernels and is_aligned and not is_resized else None
 
 
-def _graph(predictor: Predictor, tile: tuple[int, int]) -> Graph:
-    """The network's graph for such tiles. Its outputs are the logits and, for novelty, the features."""
-    graphs, preparation = predictor.part(_graphs), predictor.model.preparation
+def _split(predictor: Predictor, tile: tuple[int, int], sliding: bool) -> Split:
+    """The network's two halves for such tiles."""
+    preparation = predictor.model.preparation
     shape = preparation.output_size if preparation.resizes else (*tile, preparation.output_size[2])
-    if shape not in graphs:
-        network = predictor.model.network
-        tapped = classifying_layers(network) if predictor.metadata.novelty else []
-        graphs[shape] = Graph(network, shape, tapped)
-    return graphs[shape]
+    return predictor.part(_splitter)(shape, sliding)
 
 
-def _graphs(predictor: Predictor) -> dict[tuple[int, ...], Graph]:
-    return {}
+def _splitter(predictor: Predictor) -> Callable[..., Split]:
+    return functools.cache(functools.partial(Split, predictor.model.network))
 
 
 def _period(split: Split, downscale: int) -> int:
     """The raster's pixels after which the cells of all feature maps repeat."""
-    return downscale * math.lcm(*(grid.step or 1 for grid in split.grids))
+    return downscale * math.lcm(*(int(grid.stride or 1) for grid in split.grids))

@@ -9,6 +9,7 @@ from typing import Any, ParamSpec
 import keras
 import numpy as np
 
+from keras_rs.classifier.structure import ImageInput, Structure, with_structure
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.layout import channels_last
 from keras_rs.models.presets import with_preset
@@ -66,7 +67,7 @@ def image_input(
         raise KerasRSError(
             f"input_shape must be (height, width, bands), with the bands known; got {input_shape}."
         )
-    return keras.Input(tuple(input_shape), name="image")
+    return ImageInput(shape=tuple(input_shape), name="image").output
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
@@ -83,33 +84,30 @@ def joined(parts: Sequence[keras.KerasTensor], name: str) -> keras.KerasTensor:
 
 
 def build_model(
-    image: keras.KerasTensor, logits: keras.KerasTensor, activation: Activation, name: str
+    image: keras.KerasTensor, x: keras.KerasTensor, activation: Activation, name: str, structure: Structure
 ) -> keras.Model:
-    """The model, ending in probabilities, or in logits if `activation` is None."""
-    if activation is None:
-        return keras.Model(image, logits, name=name)
+    """The model with its record. It ends in `x`, after the `activation` if there is one."""
     if activation == "softmax":
-        return keras.Model(
-            image, keras.layers.Softmax(dtype="float32", name="probabilities")(logits), name=name
-        )
-    try:
-        last = keras.layers.Activation(activation, dtype="float32", name="probabilities")
-    except ValueError:
-        raise KerasRSError(
-            f"classifier_activation must be softmax, sigmoid, None or a Keras activation; got {activation!r}."
-        ) from None
-    return keras.Model(image, last(logits), name=name)
+        x = keras.layers.Softmax(dtype="float32", name="probabilities")(x)
+    elif activation is not None:
+        try:
+            x = keras.layers.Activation(activation, dtype="float32", name="probabilities")(x)
+        except ValueError:
+            raise KerasRSError(
+                f"classifier_activation must be None or an activation, such as softmax; got {activation!r}."
+            ) from None
+    return with_structure(keras.Model(image, x, name=name), structure)
 
 
 def without_top(
-    image: keras.KerasTensor, maps: keras.KerasTensor, pooling: str | None, name: str
+    image: keras.KerasTensor, maps: keras.KerasTensor, pooling: str | None, name: str, structure: Structure
 ) -> keras.Model:
     """The model that ends in its last feature maps, or in their global `pooling`."""
     if pooling is not None and not isinstance(pooling, Default):
         pooling = "avg" if pooling == "mean" else pooling
         check_choice("pooling", pooling, (None, *_GLOBAL_POOLS))
         maps = _GLOBAL_POOLS[pooling](name=f"{pooling}_pool")(maps)
-    return keras.Model(image, maps, name=name)
+    return build_model(image, maps, None, name, structure._replace(classifiers=(), head=()))
 
 
 def inner_pooling(pooling: str | None, include_top: bool) -> str:

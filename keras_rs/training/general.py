@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import keras
 
-from keras_rs.classifier.features import classifying_layers
 from keras_rs.classifier.logits import functional, last_activation, with_logits
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.errors import KerasRSError, first_line, warn
@@ -21,6 +20,7 @@ from keras_rs.training.inputs import (
 )
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.recipes import GeneralRecipe
+from keras_rs.training.warm_start import copy_features
 
 # About two deviations of the prepared values, which is what `jitter` shifts them by at most.
 _SPREADS = {"z_score": 2.0, "0_to_1": 0.4, "0_to_255": 100.0}
@@ -32,7 +32,7 @@ def fit(job: Job[GeneralRecipe]) -> Fitted:
     network = _without_activation(_build(job, preparation.output_size), job.multi_label)
     _warn_if_it_cannot_load(network)
     if job.start is not None:
-        _copy_features(job.start, network)
+        copy_features(job.start, network)
     fitted = Fitted(preparation, network)
     store = prepare(job.examples, preparation, job.imagery)
     batches = augmented_batches(job, store, job.targets(recipe.label_smoothing), job.seed)
@@ -89,15 +89,3 @@ def _warn_if_it_cannot_load(network: keras.Model) -> None:
             "A file with this network will not load again. Replace Lambda layers, and give each class of "
             "your own a get_config and @keras.saving.register_keras_serializable()."
         )
-
-
-def _copy_features(start: keras.Model, network: keras.Model) -> None:
-    """Copies every weight but those of the classifier, by position: Keras names layers anew at each build."""
-    pairs = []
-    for model in (start, network):
-        skipped = {id(weight) for layer in classifying_layers(model) for weight in layer.weights}
-        pairs.append([weight for weight in model.weights if id(weight) not in skipped])
-    if [weight.shape for weight in pairs[0]] != [weight.shape for weight in pairs[1]]:
-        raise KerasRSError("The model in start has other layers than the builder makes. Use its builder.")
-    for old, new in zip(*pairs, strict=True):
-        new.assign(old)

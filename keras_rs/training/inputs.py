@@ -9,9 +9,9 @@ import numpy as np
 import tensorflow as tf
 
 from keras_rs.classifier.batching import batch_size_for, never_alone, run_batches
-from keras_rs.classifier.features import feature_model
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.classifier.scene_classifier import mean_over_views
+from keras_rs.classifier.structure import feature_model
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.resampling import for_model
 from keras_rs.data.scenes.pipeline import Batches, dihedral

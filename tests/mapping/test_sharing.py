@@ -98,11 +98,11 @@ def test_what_would_change_an_answer_is_shared_only_on_request(model):
     assert choice(normalised, 8) is None
 
 
-def test_a_subclassed_network_is_mapped_tile_by_tile(tmp_path):
+def test_a_subclassed_network_shares_too(tmp_path):
     network = Subclassed()
     network(PIXELS[None, :32, :32])
     model = wrapped(network)
-    assert choice(model, 8, True) is None
+    assert choice(model, 8, True) is SparseTrunk
     confidence = mapped(model, tmp_path, PIXELS[:32, :48], stride=16, share_compute="approximate")[1]
     alone = keras_rs.predict(model, [PIXELS[:32, :32], PIXELS[:32, 16:48]])["confidence"]
     np.testing.assert_allclose(confidence[0, [0, 2]], alone, atol=1e-5)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import keras
 from keras import layers
 
+from keras_rs.classifier.structure import Stage, Structure, structure_of
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.adaptive_pooling import AdaptiveAveragePooling2D, AdaptiveMaxPooling2D
 from keras_rs.layers.normalization import FusedBatchNormalization
@@ -54,6 +55,7 @@ def cnet(
     seeds = seed_stream(seed)
     x = image = image_input(num_classes, input_shape, include_top)
     counts = scaled(filters or FILTERS[learner], width)
+    stages = []
     for number, count in enumerate(counts, 1):  # C at 128 px: 64 x 64 x 128, 32 x 32 x 192, 32 x 32 x 192
         if padding == "valid" and any(side is not None and side < 3 for side in x.shape[1:3]):
             raise KerasRSError(
@@ -73,10 +75,12 @@ def cnet(
         if batch_norm:
             x = FusedBatchNormalization(momentum=0.9, name=f"norm_{number}")(x)
         x = layers.ReLU(name=f"relu_{number}")(x)
+        stride = 2 ** min(number, pools, len(counts) - 1)
+        stages.append(Stage(f"relu_{number}", stride, sliding=padding == "valid"))
     if not batch_norm:
         x = LocalResponseNormalization(name="response_norm")(x)
     if not include_top:
-        return keras.Model(image, x, name=name)
+        return without_top(image, x, None, name, Structure(stages))
     last_pool = AdaptiveMaxPooling2D if pooling == "max" else AdaptiveAveragePooling2D
     x = last_pool(pool_grid, name="last_pool")(x)  # 4 x 4 x 192
     x = layers.Flatten(name="flatten")(x)
@@ -84,7 +88,7 @@ def cnet(
     x = layers.Dense(420, "relu", kernel_initializer=glorot, name="hidden")(x)  # 420
     small = keras.initializers.RandomNormal(stddev=0.01, seed=next(seeds))
     logits = layers.Dense(num_classes, kernel_initializer=small, dtype="float32", name="logits")(x)
-    return keras.Model(image, logits, name=name)
+    return build_model(image, logits, None, name, Structure(stages, head=["hidden"]))
 
 
 @builder
@@ -152,7 +156,7 @@ def gbrcn(
     if learners < 1:
         raise KerasRSError(f"learners must be 1 or more; got {learners}.")
     image, seeds = image_input(num_classes, input_shape, include_top), seed_stream(seed)
-    outputs = [
+    members = [
         cnet(
             num_classes,
             input_shape,
@@ -167,16 +171,24 @@ def gbrcn(
             include_top=include_top,
             seed=next(seeds),
             name=f"learner_{number}",
-        )(image)
+        )
         for number in range(1, learners + 1)
     ]
+    outputs = [member(image) for member in members]
     if not include_top:
-        return without_top(image, joined(outputs, "maps"), pooling, name)
+        return without_top(image, joined(outputs, "maps"), pooling, name, _joint_structure(members))
     if combine == "average":
         combination = AveragedSoftmax(dtype="float32", name="logits")
     else:
         combination = BoostedSum(shrinkage or 1 / (learners + 1), dtype="float32", name="logits")
-    return build_model(image, combination(outputs), classifier_activation, name)
+    return build_model(image, combination(outputs), classifier_activation, name, _joint_structure(members))
+
+
+def _joint_structure(learners: Sequence[keras.Model]) -> Structure:
+    stages = [
+        s._replace(name=f"{each.name}/{s.name}") for each in learners for s in structure_of(each).stages
+    ]
+    return Structure(stages, classifiers=[f"{each.name}/logits" for each in learners])
 
 
 def learners_of(ensemble: keras.Model) -> list[keras.Model]:
@@ -192,7 +204,7 @@ def first_learners(ensemble: keras.Model, count: int) -> keras.Model:
         raise KerasRSError(f"The ensemble has {len(learners)} learners; cannot keep {count}.")
     whole = ensemble.get_layer("logits")
     combination = type(whole).from_config(whole.get_config())
-    image = keras.Input(ensemble.input_shape[1:], name="image")
+    image = image_input(ensemble.output_shape[-1], ensemble.input_shape[1:])
     logits = combination([learner(image) for learner in learners[:count]])
     combination.set_weights([weights[:count] for weights in whole.get_weights()])
-    return keras.Model(image, logits, name=ensemble.name)
+    return build_model(image, logits, None, ensemble.name, _joint_structure(learners[:count]))

@@ -174,6 +174,7 @@ class ConvolutionalEncoder(keras.Layer):
     """
 
     needs_float32 = True
+    shows_filters = True  # A report draws those of the second level too.
 
     def __init__(
         self,

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import keras
 from keras import layers
 
+from keras_rs.classifier.structure import COARSE_GRID, Stage, Structure
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.adaptive_pooling import AdaptiveAveragePooling2D, AdaptiveMaxPooling2D
 from keras_rs.layers.statistics import CovariancePooling
@@ -91,12 +92,18 @@ def hcsae(
     x = image = image_input(num_classes, input_shape, include_top)
 
     maps = []  # With the paper's settings: 256 x 256 x 3, then 4 x 4 x 1200, then 2 x 2 x 2400.
+    stages = []
+    stride: float | None = 1
     for level in range(levels):
         number, geometry = level + 1, (units[level], patch_sizes[level], strides[level])
         encode = ConvolutionalEncoder(
             *geometry, contrast, inner == "mean", next(seeds), name=f"encoder_{number}"
         )
         x = encode(x)  # positions x positions x units
+        stride = stride and stride * strides[level]
+        if min(grids[:level], default=COARSE_GRID + 1) > COARSE_GRID:
+            stages.append(Stage(encode.name, stride))
+        stride = stride and x.shape[1] and stride * x.shape[1] / grids[level]
         if inner == "max":  # The sigmoid is monotone, so it can wait until after the pool.
             x = AdaptiveMaxPooling2D(grids[level], name=f"pool_{number}")(x)
             x = layers.Activation("sigmoid", name=f"level_{number}")(x)
@@ -106,7 +113,7 @@ def hcsae(
         maps.append(x)
 
     if not include_top:
-        return without_top(image, x, pooling, name)
+        return without_top(image, x, pooling, name, Structure(stages))
 
     if features != "last":
         parts = [layers.GlobalAveragePooling2D(name=f"mean_{number}")(x) for number, x in enumerate(maps, 1)]
@@ -117,4 +124,4 @@ def hcsae(
     x = layers.Flatten(name="features")(x)  # 9600 in the paper
     initializer = keras.initializers.GlorotUniform(next(seeds))
     logits = layers.Dense(num_classes, kernel_initializer=initializer, dtype="float32", name="logits")(x)
-    return build_model(image, logits, classifier_activation, name)
+    return build_model(image, logits, classifier_activation, name, Structure(stages))

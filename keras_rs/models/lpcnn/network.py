@@ -6,6 +6,7 @@ from typing import NamedTuple
 import keras
 from keras import layers
 
+from keras_rs.classifier.structure import Stage, Structure
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.adaptive_pooling import AdaptiveMaxPooling2D
 from keras_rs.layers.normalization import FusedBatchNormalization
@@ -134,6 +135,9 @@ def lpcnn(
 
     x = _patches(image, variant, patch_ratio, next(seeds))  # 180 x 180 x 3
     kernels, pools = parts.kernels or (3,) * depth, parts.pools or (2,) * (depth - 1) + (1,)
+    stages = []
+    is_sliding = padding == "valid" and patch_ratio is None
+    stride = 1
     # Depth 3: 90 x 90 x 64, 45 x 45 x 128, 45 x 45 x 256
     for number, (filters, kernel, pool) in enumerate(zip(FILTERS[depth], kernels, pools, strict=True), 1):
         if padding == "valid" and _shorter_side(x) < kernel:
@@ -149,12 +153,16 @@ def lpcnn(
             name=f"conv_{number}",
         )(x)
         if pool > 1:  # Pooling first leaves the next two layers a quarter of the work.
-            x = layers.MaxPooling2D(min(pool, _shorter_side(x)), name=f"pool_{number}")(x)
+            pool = min(pool, _shorter_side(x))
+            x = layers.MaxPooling2D(pool, name=f"pool_{number}")(x)
+            stride *= pool
         if batch_norm:
             x = FusedBatchNormalization(momentum=0.9, name=f"norm_{number}")(x)
         x = layers.Activation(parts.activation, name=f"activation_{number}")(x)
+        stages.append(Stage(f"activation_{number}", stride, sliding=is_sliding))
+    structure = Structure(stages, classifiers=["logits" if parts.dense else "class_maps"], head=["hidden"])
     if not include_top:
-        return without_top(image, x, pooling, name)
+        return without_top(image, x, pooling, name, structure)
 
     if parts.dense and dense_grid:
         x = AdaptiveMaxPooling2D(dense_grid, name="adaptive_pool")(x)  # 1 x 1 x 256
@@ -162,7 +170,7 @@ def lpcnn(
         x = AdaptiveMaxPooling2D(pool_grid, name="adaptive_pool")(x)  # 2 x 2 x 256
     if parts.dropout:
         x = layers.Dropout(dropout, seed=next(seeds), name="dropout")(x)
-    return build_model(image, _head(x, num_classes, parts, seeds), classifier_activation, name)
+    return build_model(image, _head(x, num_classes, parts, seeds), classifier_activation, name, structure)
 
 
 def _patches(

@@ -6,15 +6,15 @@ import keras
 import numpy as np
 from keras import layers
 
+from keras_rs.classifier.structure import Stage, Structure, structure_of
 from keras_rs.errors import KerasRSError, first_few
 from keras_rs.layers.statistics import GlobalDeviationPooling
-from keras_rs.models.building import Seeds, joined
+from keras_rs.models.building import Activation, Seeds, build_model, check_choice, joined
 from keras_rs.models.pretrained.band_layers import BandStatistics, PickBands
-from keras_rs.models.pretrained.transformer import TransformerBlock
+from keras_rs.models.pretrained.transformer import TokenPooling, TransformerBlock
 
 IMAGENET_MEAN = (123.675, 116.28, 103.53)
 IMAGENET_STD = (58.395, 57.12, 57.375)
-_BRANCH_FILTERS = 32
 
 
 def rgb_indexes(image: keras.KerasTensor, rgb_bands: Sequence[int] | None) -> list[int]:
@@ -26,46 +26,47 @@ def rgb_indexes(image: keras.KerasTensor, rgb_bands: Sequence[int] | None) -> li
     return [band - 1 for band in bands]
 
 
-def head(
+def with_head(
     image: keras.KerasTensor,
-    pooled: keras.KerasTensor,
+    outputs: Sequence[keras.KerasTensor],
+    structure: Structure,
     rgb: Sequence[int],
+    features: str,
     num_classes: int | None,
     dropout: float,
+    activation: Activation,
+    name: str,
     seeds: Seeds,
-    extra: Sequence[keras.KerasTensor] = (),
-) -> keras.KerasTensor:
-    """Logits from the backbone's features, and from a small branch on the bands that it does not see.
+) -> keras.Model:
+    """The model that classifies the stages' `outputs`, and a small branch on the bands that they do not see.
 
-    The classifier starts at zero, so the branch has no say until training gives it one. The `extra`
-    features come first, so that a probe can leave them out by their count.
+    The classifier starts at zero, so the branch has no say until training gives it one. The features of
+    earlier stages come first, so that a probe can leave them out by their count.
     """
-    parts = [joined(extra, "extra"), pooled] if extra else [pooled]
-    others = [index for index in range(image.shape[-1]) if index not in rgb]
-    if others:
+    check_choice("features", features, ("last", "all"))
+    pool = layers.GlobalAveragePooling2D if outputs[-1].ndim == 4 else TokenPooling
+    parts = [pool(name="pooled")(outputs[-1])]
+    if features == "all":
+        means = [pool(name=f"pooled_{n}")(x) for n, x in enumerate(outputs[:-1], 1)]
+        deviations = [GlobalDeviationPooling(name=f"deviation_{n}")(x) for n, x in enumerate(outputs, 1)]
+        parts.insert(0, joined(means + deviations, "extra"))
+    branch = []
+    if others := [index for index in range(image.shape[-1]) if index not in rgb]:
         x = PickBands(others, [127.5], [63.75], name="other_pixels")(image)
         x = layers.AveragePooling2D(2, name="other_bands")(x)
-        statistics = BandStatistics(name="other_statistics")(x)
-        for number in (1, 2):
-            initializer = keras.initializers.HeNormal(next(seeds))
+        parts.append(BandStatistics(name="other_statistics")(x))
+        branch = [Stage("other_bands", 2), Stage("other_conv_1", 4), Stage("other_conv_2", 8)]
+        for stage, filters in zip(branch[1:], (32, 64), strict=True):
+            he = keras.initializers.HeNormal(next(seeds))
             x = layers.Conv2D(
-                number * _BRANCH_FILTERS,
-                3,
-                2,
-                "same",
-                activation="relu",
-                kernel_initializer=initializer,
-                name=f"other_conv_{number}",
+                filters, 3, 2, "same", activation="relu", kernel_initializer=he, name=stage.name
             )(x)
-        parts += [statistics, layers.GlobalAveragePooling2D(name="other_pool")(x)]
+        parts.append(layers.GlobalAveragePooling2D(name="other_pool")(x))
     x = layers.Dropout(dropout, seed=next(seeds), name="dropout")(joined(parts, "features"))
-    return layers.Dense(num_classes, kernel_initializer="zeros", dtype="float32", name="logits")(x)
-
-
-def map_statistics(blocks: Sequence[keras.KerasTensor]) -> list[keras.KerasTensor]:
-    """The mean and the deviation of each block's maps, less the last block's mean, which every head has."""
-    means = [layers.GlobalAveragePooling2D(name=f"pooled_{n}")(x) for n, x in enumerate(blocks[:-1], 1)]
-    return means + [GlobalDeviationPooling(name=f"deviation_{n}")(x) for n, x in enumerate(blocks, 1)]
+    logits = layers.Dense(num_classes, kernel_initializer="zeros", dtype="float32", name="logits")(x)
+    added = [*structure.added, *(stage.name for stage in branch), "logits"]
+    structure = structure._replace(head_inputs=[*structure.head_inputs, *branch], added=added)
+    return build_model(image, logits, activation, name, structure)
 
 
 def extra_count(model: keras.Model) -> int:
@@ -82,23 +83,12 @@ def frozen_features(model: keras.Model) -> np.ndarray:
     return np.flatnonzero(np.repeat(is_frozen, [part.shape[-1] for part in parts]))
 
 
-def is_new(layer: keras.Layer) -> bool:
-    """Whether a layer has no pretrained weights."""
-    return layer.name == "logits" or layer.name.startswith("other_") or layer.name.endswith("_gate")
-
-
 def block_output(model: keras.Model, name: str) -> keras.KerasTensor:
     """The output of a named layer, after its gate if it has one."""
     names = [layer.name for layer in model.layers]
     if name not in names:
-        blocks = [
-            known
-            for known in names
-            if known.startswith(("mixed", "block_", "stage_")) and known.count("_") <= 1
-        ]
-        raise KerasRSError(
-            f"{model.name} has no layer {name!r} to freeze. Its blocks are {first_few(blocks, 30)}."
-        )
+        stages = first_few([stage.name for stage in structure_of(model).stages], 30)
+        raise KerasRSError(f"{model.name} has no layer {name!r} to freeze. Its stages are {stages}.")
     return model.get_layer(f"{name}_gate" if f"{name}_gate" in names else name).output
 
 
@@ -107,23 +97,15 @@ def freeze_layers(model: keras.Model, through: str | int | None) -> keras.Model:
     if isinstance(through, str):
         frozen = keras.Model(model.input, block_output(model, through)).layers
     else:
-        trunk = [layer for layer in model.layers if not is_new(layer)]
-        counted = [
-            at for at, layer in enumerate(trunk) if isinstance(layer, layers.Conv2D | TransformerBlock)
-        ]
-        count = through or 0
-        if not 0 <= count <= len(counted):
-            raise KerasRSError(f"{model.name} has {len(counted)} layers to freeze; got {count}.")
-        chosen = [trunk[at] for at in counted[:count]]
-        outputs = {id(layer.output) for layer in chosen}
+        added = structure_of(model).added
+        trunk = [layer for layer in model.layers if layer.weights and layer.name not in added]
+        counted = [layer for layer in trunk if isinstance(layer, layers.Conv2D | TransformerBlock)]
+        if not 0 <= (through or 0) <= len(counted):
+            raise KerasRSError(f"{model.name} has {len(counted)} layers to freeze; got {through}.")
+        frozen = counted[: through or 0]
+        outputs = {id(layer.output) for layer in frozen}
         # Their normalisation, or the position embeddings, go with them.
-        frozen = chosen + [
-            layer
-            for layer in trunk
-            if layer.weights
-            and id(layer.input) in outputs
-            and not isinstance(layer, layers.Conv2D | TransformerBlock)
-        ]
+        frozen += [layer for layer in trunk if id(layer.input) in outputs and layer not in counted]
     for layer in frozen:
         layer.trainable = False
     return model

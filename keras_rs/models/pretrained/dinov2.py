@@ -7,22 +7,26 @@ import keras
 import numpy as np
 from keras import layers
 
+from keras_rs.classifier.structure import Stage, Structure
 from keras_rs.errors import KerasRSError
-from keras_rs.layers.statistics import GlobalDeviationPooling
 from keras_rs.models.building import (
     Activation,
     InputShape,
-    build_model,
     builder,
-    check_choice,
     image_input,
     seed_stream,
     without_top,
 )
-from keras_rs.models.pretrained.backbone import IMAGENET_MEAN, IMAGENET_STD, freeze_layers, head, rgb_indexes
+from keras_rs.models.pretrained.backbone import (
+    IMAGENET_MEAN,
+    IMAGENET_STD,
+    freeze_layers,
+    rgb_indexes,
+    with_head,
+)
 from keras_rs.models.pretrained.band_layers import PickBands
-from keras_rs.models.pretrained.hub import Checkpoint, read_checkpoint, shape_of
-from keras_rs.models.pretrained.transformer import PatchTokens, TokenMaps, TokenPooling, TransformerBlock
+from keras_rs.models.pretrained.hub import PretrainedWeights, read_checkpoint, shape_of
+from keras_rs.models.pretrained.transformer import PatchTokens, TokenMaps, TransformerBlock
 
 SMALL = {
     "hidden_size": 384,
@@ -89,7 +93,6 @@ def dinov2(
     """
     image, seeds = image_input(num_classes, input_shape, include_top), seed_stream(seed)
     rgb = rgb_indexes(image, rgb_bands)
-    check_choice("features", features, ("last", "all"))
     checkpoint = None if weights is None else read_checkpoint(str(weights), "dinov2")
     shape = shape_of(SMALL, checkpoint.config if checkpoint else config)
     blocks = shape["num_hidden_layers"] if blocks is None else blocks
@@ -106,15 +109,15 @@ def dinov2(
         x = TransformerBlock(heads, hidden, epsilon, next(seeds), name=f"block_{number}")(x)  # 257 x 384
         outputs.append(x)
     norm = layers.LayerNormalization(epsilon=epsilon, name="norm")
-    x = norm(x)
-
+    outputs = [norm(x) for x in outputs[::-1]][::-1]  # The layer's `output` is that of its first call.
+    stages = [Stage(f"block_{number}", patch, class_tokens=1) for number in range(1, blocks + 1)]
+    structure = Structure(stages, [Stage("norm", patch, class_tokens=1)], pixels="0_to_255")
     if include_top:
-        extra = _statistics([*map(norm, outputs[:-1]), x]) if features == "all" else []  # 13,056
-        x = TokenPooling(name="pooled")(x)  # 768
-        logits = head(image, x, rgb, num_classes, dropout, seeds, extra)
-        model = build_model(image, logits, classifier_activation, name)
+        model = with_head(
+            image, outputs, structure, rgb, features, num_classes, dropout, classifier_activation, name, seeds
+        )
     else:
-        model = without_top(image, TokenMaps(name="maps")(x, patches), pooling, name)  # 16 x 16 x 384
+        model = without_top(image, TokenMaps(name="maps")(outputs[-1], patches), pooling, name, structure)
     if checkpoint is not None:
         _load(model, checkpoint, blocks)
     return freeze_layers(model, freeze)
@@ -133,13 +136,7 @@ def _check(shape: Mapping[str, Any], weights: str | None, blocks: int, input_sha
         )
 
 
-def _statistics(blocks: Sequence[keras.KerasTensor]) -> list[keras.KerasTensor]:
-    """What each block's tokens add to the last block's class token and mean."""
-    pooled = [TokenPooling(name=f"pooled_{n}")(x) for n, x in enumerate(blocks[:-1], 1)]
-    return pooled + [GlobalDeviationPooling(name=f"deviation_{n}")(x) for n, x in enumerate(blocks, 1)]
-
-
-def _load(model: keras.Model, checkpoint: Checkpoint, blocks: int) -> None:
+def _load(model: keras.Model, checkpoint: PretrainedWeights, blocks: int) -> None:
     def pair(name: str) -> list[np.ndarray]:
         return [checkpoint[f"{name}.weight"].T, checkpoint[f"{name}.bias"]]
 

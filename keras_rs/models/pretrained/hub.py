@@ -22,7 +22,7 @@ _REMEDY = "Put config.json and model.safetensors in a folder, and pass --set wei
 
 
 @dataclass(frozen=True)
-class Checkpoint:
+class PretrainedWeights:
     """A model's config and tensors."""
 
     source: str
@@ -51,7 +51,7 @@ class Checkpoint:
         layer.set_weights(weights)
 
 
-def read_checkpoint(source: str, model_type: str) -> Checkpoint:
+def read_checkpoint(source: str, model_type: str) -> PretrainedWeights:
     """Reads a local folder, or a repository on Hugging Face, that holds a model of `model_type`."""
     try:
         config = json.loads(_locate(source, _FILES[0]).read_bytes())
@@ -66,7 +66,7 @@ def read_checkpoint(source: str, model_type: str) -> Checkpoint:
     except Exception as error:  # The hub's client, its HTTP library and safetensors share no base class.
         raise KerasRSError(f"Cannot get the weights {source}: {first_line(error)}. {_REMEDY}") from error
     # A checkpoint with a classifier keeps its backbone under the model type.
-    return Checkpoint(
+    return PretrainedWeights(
         source, config, {name.removeprefix(f"{model_type}."): value for name, value in tensors.items()}
     )
 

@@ -7,15 +7,14 @@ from typing import Any
 import keras
 from keras import layers
 
+from keras_rs.classifier.structure import Stage, Structure
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.normalization import FusedBatchNormalization
 from keras_rs.models.building import (
     Activation,
     InputShape,
     Seeds,
-    build_model,
     builder,
-    check_choice,
     image_input,
     seed_stream,
     without_top,
@@ -24,12 +23,11 @@ from keras_rs.models.pretrained.backbone import (
     IMAGENET_MEAN,
     IMAGENET_STD,
     freeze_layers,
-    head,
-    map_statistics,
     rgb_indexes,
+    with_head,
 )
 from keras_rs.models.pretrained.band_layers import PickBands
-from keras_rs.models.pretrained.hub import Checkpoint, read_checkpoint, shape_of
+from keras_rs.models.pretrained.hub import PretrainedWeights, read_checkpoint, shape_of
 
 RESNET_50 = {"embedding_size": 64, "hidden_sizes": (256, 512, 1024, 2048), "depths": (3, 4, 6, 3)}
 _FIXED = {
@@ -92,7 +90,6 @@ def resnet50(
     """
     image, seeds = image_input(num_classes, input_shape, include_top), seed_stream(seed)
     rgb = rgb_indexes(image, rgb_bands)
-    check_choice("features", features, ("last", "all"))
     checkpoint = None if weights is None else read_checkpoint(str(weights), "resnet")
     shape = shape_of(RESNET_50, checkpoint.config if checkpoint else config)
     for key, value in _FIXED.items():
@@ -106,26 +103,27 @@ def resnet50(
     x = parts.convolution(x, shape["embedding_size"], 7, 2, "stem", "embedder.embedder")  # 112 x 112 x 64
     x = layers.ZeroPadding2D(1, name="stem_pool_pad")(layers.ReLU(name="stem_relu")(x))
     x = layers.MaxPooling2D(3, 2, name="stem")(x)  # 56 x 56 x 64
-    stages = []  # 56 x 56 x 256, 28 x 28 x 512, 14 x 14 x 1024, 7 x 7 x 2048
+    outputs = []  # 56 x 56 x 256, 28 x 28 x 512, 14 x 14 x 1024, 7 x 7 x 2048
     for stage, (filters, depth) in enumerate(zip(shape["hidden_sizes"], shape["depths"], strict=True), 1):
         for block in range(1, depth + 1):
             x = parts.bottleneck(x, filters, stage, block)
             x = layers.ReLU(name=f"stage_{stage}" if block == depth else f"stage_{stage}_{block}")(x)
-        stages.append(x)
+        outputs.append(x)
+    stages = [Stage(f"stage_{number}", 2 ** (number + 1)) for number in range(1, len(outputs) + 1)]
+    structure = Structure(stages, pixels="0_to_255")
     if not include_top:
-        return freeze_layers(without_top(image, x, pooling, name), freeze)
-
-    extra = map_statistics(stages) if features == "all" else []  # 5632
-    x = layers.GlobalAveragePooling2D(name="pooled")(x)  # 2048
-    logits = head(image, x, rgb, num_classes, dropout, seeds, extra)
-    return freeze_layers(build_model(image, logits, classifier_activation, name), freeze)
+        return freeze_layers(without_top(image, x, pooling, name, structure), freeze)
+    model = with_head(
+        image, outputs, structure, rgb, features, num_classes, dropout, classifier_activation, name, seeds
+    )
+    return freeze_layers(model, freeze)
 
 
 @dataclass(frozen=True)
 class _Parts:
     """Lays out the network's parts, each with its weights from the checkpoint."""
 
-    checkpoint: Checkpoint | None
+    checkpoint: PretrainedWeights | None
     seeds: Seeds
 
     def bottleneck(self, x: keras.KerasTensor, filters: int, stage: int, block: int) -> keras.KerasTensor:

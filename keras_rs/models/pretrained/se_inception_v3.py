@@ -7,24 +7,25 @@ from collections.abc import Callable, Sequence
 import keras
 from keras import layers
 
+from keras_rs.classifier.structure import Stage, Structure
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.layers.normalization import FusedBatchNormalization
 from keras_rs.models.building import (
     Activation,
     InputShape,
     Seeds,
-    build_model,
     builder,
     check_choice,
     image_input,
     seed_stream,
     without_top,
 )
-from keras_rs.models.pretrained.backbone import freeze_layers, head, map_statistics, rgb_indexes
+from keras_rs.models.pretrained.backbone import freeze_layers, rgb_indexes, with_head
 from keras_rs.models.pretrained.band_layers import PickBands
 from keras_rs.models.pretrained.squeeze_excite import SqueezeExcite
 
 BLOCKS = tuple(f"mixed{number}" for number in range(11))
+_STRIDES = dict(zip(BLOCKS, (8,) * 3 + (16,) * 5 + (32,) * 3, strict=True))
 GATE_SETS = {"all": BLOCKS, "early": BLOCKS[:8], "none": ()}
 SMALLEST_SIDE = 75
 
@@ -92,26 +93,28 @@ def se_inception_v3(
             f"Inception-V3 needs an input of at least {SMALLEST_SIDE} px; got {tuple(input_shape)}."
         )
     check_choice("last_block", last_block, BLOCKS)
-    check_choice("features", features, ("last", "all"))
-    gated, blocks = _gated_blocks(gates), []
+    gated = _gated_blocks(gates)
+    stages = []
+    outputs = []
 
     def gate(block: str, x: keras.KerasTensor) -> keras.KerasTensor:
         if block in gated:
             x = SqueezeExcite(reduction, identity_gates, next(seeds), name=f"{block}_gate")(x)
         if block in BLOCKS:
-            blocks.append(x)
+            stages.append(Stage(f"{block}_gate" if block in gated else block, _STRIDES[block]))
+            outputs.append(x)
         return x
 
     x = PickBands(rgb, [127.5], [127.5], name="rgb")(image)  # 299 x 299 x 3
     # mixed0 to 2: 35 x 35 x 288; mixed3 to 7: 17 x 17 x 768; mixed8 to 10: 8 x 8 x 2048
     x = _inception_blocks(x, weights, last_block, gate, seeds)
+    structure = Structure(stages, added=[f"{block}_gate" for block in sorted(gated)], pixels="0_to_255")
     if not include_top:
-        return freeze_layers(without_top(image, x, pooling, name), freeze)
-
-    extra = map_statistics(blocks) if features == "all" else []  # 18,048
-    x = layers.GlobalAveragePooling2D(name="pooled")(x)  # 2048
-    logits = head(image, x, rgb, num_classes, dropout, seeds, extra)
-    return freeze_layers(build_model(image, logits, classifier_activation, name), freeze)
+        return freeze_layers(without_top(image, x, pooling, name, structure), freeze)
+    model = with_head(
+        image, outputs, structure, rgb, features, num_classes, dropout, classifier_activation, name, seeds
+    )
+    return freeze_layers(model, freeze)
 
 
 def _gated_blocks(gates: str | Sequence[str] | None) -> set[str]:

@@ -9,10 +9,11 @@ import tensorflow as tf
 
 from keras_rs.classifier.batching import batch_size_for, never_alone, run_batches
 from keras_rs.classifier.scene_classifier import VIEW_ORDER
+from keras_rs.classifier.structure import structure_of
 from keras_rs.data.scenes.pipeline import Batches, dihedral
 from keras_rs.data.store import ArrayStore
 from keras_rs.layers.precision import mixed_precision
-from keras_rs.models.pretrained.backbone import block_output, extra_count, frozen_features, is_new
+from keras_rs.models.pretrained.backbone import block_output, extra_count, frozen_features
 from keras_rs.models.pretrained.recipes import TransferRecipe
 from keras_rs.training.gradient_descent import GradientDescent, fit_epochs
 from keras_rs.training.inputs import (
@@ -90,8 +91,9 @@ def _fine_tune(job: Job[TransferRecipe], fitted: Fitted, store: ArrayStore) -> N
     if halves := _split_at_frozen(network, recipe, len(store)):
         trunk, network = halves
         batches = _cached(batches, trunk, store, min(recipe.cached_views, batches.views), recipe.precision)
+    rates = dict.fromkeys(structure_of(fitted.network).added, 1.0)
     loop = GradientDescent(
-        network, recipe, job.strategy, factor=lambda layer: 1.0 if is_new(layer) else recipe.pretrained_rate
+        network, recipe, job.strategy, factor=lambda layer: rates.get(layer.name, recipe.pretrained_rate)
     )
     fit_epochs(job, loop, batches, validator(job, fitted))
 
