@@ -8,12 +8,9 @@ import keras
 import numpy as np
 import scipy.optimize
 import scipy.special
-import tensorflow as tf
 
 from keras_rs.errors import DivergedError, KerasRSError
-from keras_rs.training.losses import cross_entropy
-
-_MATRIX, _VECTOR, _SCALAR = (tf.TensorSpec([None] * rank, tf.float64) for rank in (2, 1, 0))
+from keras_rs.training.calibration import cross_entropy, loss_and_accuracy
 
 
 @dataclass
@@ -108,19 +105,17 @@ def boost(
     fit_options |= {} if sample_weight is None else {"sample_weight": sample_weight}
     ensemble = Ensemble(shrinkage or 1 / (rounds + 1), np.zeros_like(targets) if logits is None else logits)
     for _ in range(rounds):
-        wanted = residuals(targets, ensemble.logits).numpy()
+        wanted = residuals(targets, ensemble.logits)
         if scale_residuals:  # They shrink from round to round.
             wanted /= max(wanted.std(), 1e-12)
         learner = builder(targets.shape[1], np.shape(x[0]))
         _fit(learner, x, wanted.astype(np.float32), fit_options)
         outputs = _checked(_outputs(learner, x), targets.shape)
         rho = fit_multipliers(targets, ensemble.logits, outputs, weights, multiplier_penalty)
-        ensemble.logits = add_learner(ensemble.logits, outputs, rho, ensemble.shrinkage).numpy()
+        ensemble.logits = ensemble.logits + ensemble.shrinkage * rho * outputs
         ensemble.learners.append(learner)
         ensemble.multipliers.append(rho)
-        loss = np.average(cross_entropy(targets, ensemble.logits), weights=weights)
-        accuracy = np.mean(ensemble.logits.argmax(axis=1) == targets.argmax(axis=1))
-        ensemble.history.append({"loss": float(loss), "accuracy": float(accuracy)})
+        ensemble.history.append(loss_and_accuracy(ensemble.logits, targets, False, weights))
         if callback is not None:
             callback(ensemble)
     return ensemble
@@ -159,26 +154,9 @@ def _checked(outputs: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return outputs
 
 
-@tf.function(input_signature=[_MATRIX, _MATRIX], autograph=False)
-def residuals(targets: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
+def residuals(targets: np.ndarray, logits: np.ndarray) -> np.ndarray:
     """The negative gradient of the softmax loss with respect to the logits."""
-    return targets - tf.nn.softmax(logits)
-
-
-@tf.function(input_signature=[_VECTOR, _MATRIX, _MATRIX, _MATRIX, _VECTOR, _SCALAR], autograph=False)
-def _multiplier_cost(
-    rho: tf.Tensor,
-    targets: tf.Tensor,
-    logits: tf.Tensor,
-    outputs: tf.Tensor,
-    weights: tf.Tensor,
-    penalty: tf.Tensor,
-) -> tuple[tf.Tensor, tf.Tensor]:
-    with tf.GradientTape() as tape:
-        tape.watch(rho)
-        losses = -tf.reduce_sum(targets * tf.nn.log_softmax(logits + rho * outputs), axis=1)
-        cost = tf.reduce_mean(weights * losses) + penalty * tf.reduce_mean(tf.square(rho)) / 2
-    return cost, tape.gradient(cost, rho)
+    return targets - scipy.special.softmax(logits, axis=1)
 
 
 def fit_multipliers(
@@ -188,24 +166,15 @@ def fit_multipliers(
 
     `penalty` weighs half their mean square. Without it they run away once every scene is classified rightly.
     """
-    data = [
-        tf.constant(np.asarray(array, np.float64)) for array in (targets, logits, outputs, weights, penalty)
-    ]
+    count = targets.shape[1]
+    shares = weights / len(weights)
 
     def objective(rho: np.ndarray) -> tuple[float, np.ndarray]:
-        cost, gradient = _multiplier_cost(rho, *data)
-        return float(cost), gradient.numpy()
+        summed = logits + rho * outputs
+        cost = shares @ cross_entropy(summed, targets, multi_label=False) + penalty * np.mean(rho**2) / 2
+        return cost, penalty * rho / count - shares @ (residuals(targets, summed) * outputs)
 
-    count = targets.shape[1]
     options = {"ftol": 1e-13, "gtol": 1e-9}
     return scipy.optimize.minimize(
         objective, np.zeros(count), jac=True, method="L-BFGS-B", bounds=[(0, None)] * count, options=options
     ).x
-
-
-@tf.function(input_signature=[_MATRIX, _MATRIX, _VECTOR, _SCALAR], autograph=False)
-def add_learner(
-    logits: tf.Tensor, outputs: tf.Tensor, multipliers: tf.Tensor, shrinkage: tf.Tensor
-) -> tf.Tensor:
-    """The ensemble's logits with one more learner."""
-    return logits + shrinkage * multipliers * outputs

@@ -12,7 +12,7 @@ from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.models.gbrcn.filter_bank import FilterBank
 from keras_rs.models.gbrcn.network import BANK_SIZES, gbrcn, learners_of, scaled
 from keras_rs.models.gbrcn.recipes import GBRCNRecipe
-from keras_rs.training.boosting import Ensemble, add_learner, boost
+from keras_rs.training.boosting import Ensemble, boost
 from keras_rs.training.calibration import loss_and_accuracy
 from keras_rs.training.gradient_descent import GradientDescent, plateau_factor
 from keras_rs.training.inputs import (
@@ -155,7 +155,7 @@ class Rounds:
         self.sums[0] = boosted.logits
         if self.job.validation is not None:
             outputs = self.learner.predict(self.stores[1])
-            self.sums[1] = add_learner(self.sums[1], outputs, rho, boosted.shrinkage).numpy()
+            self.sums[1] = self.sums[1] + boosted.shrinkage * rho * outputs
         self._finish_round(self.sums)
 
     def _finish_round(self, logits: list[np.ndarray]) -> None:
