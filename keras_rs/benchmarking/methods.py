@@ -8,6 +8,7 @@ import json
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from keras_rs.baselines import BASELINES
@@ -15,19 +16,10 @@ from keras_rs.baselines.settings import baseline_settings
 from keras_rs.errors import KerasRSError
 from keras_rs.models.registry import MODELS, find_model
 from keras_rs.training.settings import Settings
+from keras_rs.upgrades import recipe_revision
 
 Model = str | Callable[..., Any]
 Models = Model | Sequence[Model] | Mapping[str, Model]
-# The hashes of the named recipes of version 0.1.0, whose rows carry no revision.
-_FIRST_RECIPES = {
-    ("lpcnn", "paper"): "2d3391fc",
-    ("hcsae", "paper"): "a1a81edb",
-    ("gbrcn", "paper"): "22d64645",
-    ("se_inception_v3", "paper"): "dc778ebd",
-    ("dinov2", "paper"): "6f6ce2e3",
-    ("resnet50", "fast"): "749ff5e2",
-    ("resnet50", "paper"): "0167c891",
-}
 
 
 class ComparedMethod(NamedTuple):
@@ -86,17 +78,10 @@ def recipe_of(model: Model, recipe: str, dataset: str | None = None) -> Settings
 
 
 def revision(model: Model, recipe: str, dataset: str) -> str:
-    """What tells a method's rows from those that it gave before its recipe, or its builder, was changed.
-
-    A field that keeps its default has no part in it, so adding one changes nothing.
-    """
-    settings = recipe_of(model, recipe, dataset)
-    defaults = settings.defaults()
-    changes = {key: value for key, value in vars(settings).items() if value != defaults[key]}
-    if not is_ours(model):
-        return _hash([changes, _definition(find_model(model).builder)])
-    found = _hash(changes) if changes else "defaults"
-    return "" if found == _FIRST_RECIPES.get((str(model), recipe), "defaults") else found
+    """What tells a method's rows from those that it gave before its recipe, or its builder, was changed."""
+    name = "baseline" if isinstance(model, str) and model in BASELINES else find_model(model).name
+    found = recipe_revision(name, asdict(recipe_of(model, recipe, dataset)))
+    return found if is_ours(model) else _hash([found or {}, _definition(find_model(model).builder)])
 
 
 def _named(models: Models) -> dict[str, Model]:

@@ -73,11 +73,6 @@ class Settings:
         """The names of the settings."""
         return sorted(field.name for field in fields(cls))
 
-    @classmethod
-    def defaults(cls) -> dict[str, Any]:
-        """Each setting's default."""
-        return {field.name: getattr(cls(), field.name) for field in fields(cls)}
-
     def updated(self, settings: Mapping[str, Any]) -> Self:
         """These settings with some values replaced. They may be given as text."""
         annotations, values = get_type_hints(type(self), include_extras=True), {}

@@ -1,13 +1,13 @@
 """Users' builders, recipes that change, and runs that are interrupted."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import pandas as pd
 import pytest
 
 import keras_rs
-from keras_rs import KerasRSError
+from keras_rs import KerasRSError, upgrades
 from keras_rs.baselines import settings as baselines
 from keras_rs.benchmarking.methods import plan_methods, revision
 from keras_rs.models.registry import MODELS
@@ -65,6 +65,9 @@ def test_a_changed_recipe_gets_rows_of_its_own_and_a_new_field_does_not(tmp_path
         return pd.read_csv(tmp_path / "results.csv")
 
     first = rows_with(baselines.BaselineSettings())
+    monkeypatch.setattr(
+        upgrades, "_ADDED_SETTINGS", [*upgrades._ADDED_SETTINGS, (3, ["baseline"], {"new_field": 1})]
+    )
     pd.testing.assert_frame_equal(rows_with(Extended()), first)
     both = rows_with(Extended(new_field=2))
     pd.testing.assert_frame_equal(both[:1], first)
@@ -73,10 +76,10 @@ def test_a_changed_recipe_gets_rows_of_its_own_and_a_new_field_does_not(tmp_path
     assert f"lbp (as of {keras_rs.__version__}) | 1 |" in page and "lbp | 1 |" in page
 
 
-def test_a_recipe_that_is_as_first_released_has_no_revision(monkeypatch):
-    recipe = type(MODELS["resnet50"].recipe("fast", {}))(weights="microsoft/resnet-50", pretrained_rate=0.2)
-    monkeypatch.setitem(MODELS, "resnet50", replace(MODELS["resnet50"], recipes={"fast": recipe}))
-    assert revision("resnet50", "fast", "uc_merced") == ""
+def test_released_recipes_keep_the_revisions_of_their_rows():
+    assert revision("resnet50", "paper", "uc_merced") == ""
+    assert revision("lpcnn", "paper", "siri_whu") == "3911b444"
+    assert revision("spm", "fast", "uc_merced") == "d390b3fd"
 
 
 def test_an_interrupted_run_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
