@@ -9,11 +9,12 @@ import keras
 import pandas as pd
 import tensorflow as tf
 
-from keras_rs.classifier.metadata import FORMAT_VERSION, Metadata, check_format
+from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.classifier.structure import feature_model
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
+from keras_rs.upgrades import FORMAT_VERSION, upgraded
 
 # As `pipeline.dihedral` numbers them: the four quarter turns, then their mirror images.
 VIEW_ORDER = (0, 5, 3, 6, 1, 4, 2, 7)
@@ -168,7 +169,7 @@ class SceneClassifier(keras.Model):
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
-        check_format(config["format_version"], "The model")
+        config = upgraded("model", config, "The model")
         preparation, network = (
             keras.saving.deserialize_keras_object(config[key]) for key in ("preparation", "network")
         )
