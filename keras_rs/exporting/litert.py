@@ -30,7 +30,7 @@ def write_litert(model: SceneClassifier, path: Path, calibration: np.ndarray | N
     # Variables, which the converter freezes. Given constants, it takes three times the memory.
     module.weights = [variable.value for variable in model.variables]
     signature = [tf.TensorSpec((None, *model.tile_size, len(model.band_names)), name="image")]
-    module.serve = tf.function(lambda image: {"probabilities": model(image)}, signature, autograph=False)
+    module.serve = tf.function(lambda image: model.exported(image), signature, autograph=False)
     # The converter warns of its own defaults, and of its move to a new package.
     with (
         converting("LiteRT"),

@@ -53,7 +53,7 @@ def _converted(model: SceneClassifier) -> Any:
     @tf.function(input_signature=[tf.TensorSpec(model.input_shape, name="image")], autograph=False)
     def serve(image: tf.Tensor) -> dict[str, tf.Tensor]:
         with constant_weights(model):
-            return {"probabilities": model(image)}
+            return model.exported(image)
 
     convert = import_extra("tf2onnx", "onnx").convert.from_function
     with collecting_garbage():  # It copies all the weights before each of dozens of optimisations.

@@ -16,13 +16,10 @@ def write_savedmodel(model: SceneClassifier, folder: Path, calibration: None = N
         input_signature=[tf.TensorSpec(model.input_shape, tf.float32, name="image")], autograph=False
     )
     def serve(image: tf.Tensor) -> dict[str, tf.Tensor]:
-        probabilities = model(image)
+        outputs = model.exported(image)
+        probabilities = outputs["probabilities"]
         class_id = tf.argmax(probabilities, axis=1)
-        outputs = {
-            "probabilities": probabilities,
-            "class_id": class_id,
-            "class_name": tf.gather(model.class_names, class_id),
-        }
+        outputs |= {"class_id": class_id, "class_name": tf.gather(model.class_names, class_id)}
         return outputs | ({"present": probabilities >= model.thresholds} if model.thresholds else {})
 
     module = tf.Module()

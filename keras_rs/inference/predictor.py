@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from keras_rs.classifier.metadata import Metadata
-from keras_rs.data.raster.missing import from_valid_pixels
+from keras_rs.data.raster.missing import from_valid_pixels, without_gaps
 from keras_rs.data.raster.resampling import averaged_down
 from keras_rs.data.threads import one_blas_thread
 from keras_rs.errors import KerasRSError
@@ -98,6 +98,18 @@ class Predictor:
             with one_blas_thread():
                 scores[has_class] = novelty.scores(features[has_class])
         return probabilities, scores
+
+    def cells(self, tiles: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The probabilities and the novelty of each cell of each tile. One valid pixel is enough for a tile."""
+        novelty = self.metadata.novelty
+        whole = (averaged_down(without_gaps(tile), self.metadata.imagery.tile_size) for tile in tiles)
+        probabilities, scores = [], []
+        for found, *features in self.runtime.run(whole, novelty is not None, per_cell=True):
+            probabilities.append(check_finite(found))
+            scores.append(np.full(found.shape[:-1], np.nan, np.float32))
+            if novelty is not None:
+                scores[-1].flat = novelty.scores(features[0].reshape(scores[-1].size, -1))
+        return np.concatenate(probabilities), np.concatenate(scores)
 
     def require_novelty(self) -> None:
         """Refuses a model that cannot score novelty."""

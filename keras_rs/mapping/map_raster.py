@@ -1,5 +1,6 @@
 """`map_raster`: from an orthophoto of any size to a map."""
 
+import itertools
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -14,11 +15,10 @@ from keras_rs.errors import KerasRSError, warn
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.predictor import open_predictor
 from keras_rs.inference.workers import connect
-from keras_rs.mapping.layout import Layout, ShareCompute
 from keras_rs.mapping.legend import Legend
 from keras_rs.mapping.source import check_sizes, open_source
-from keras_rs.mapping.streaming import WindowStream
-from keras_rs.mapping.windows import Cells, finished_rows
+from keras_rs.mapping.tiling import Layout, ShareCompute
+from keras_rs.mapping.windows import Cells, WindowStream, WindowTask, finished_rows
 from keras_rs.mapping.writing import MapWriter, check_outputs, is_vector
 from keras_rs.outputs import PathLike, staged_file
 
@@ -101,13 +101,15 @@ def map_raster(
         check_outputs(outputs, image.files, overwrite)
         layout = Layout.of(predictor, image.shape, tile, stride)
         writer = MapWriter(outputs, image.place, layout, metadata, legend, min_confidence)
-        zoom = max(layout.down.tile, layout.across.tile) / max(metadata.imagery.tile_size)
+        zoom = max(layout.tile) / max(metadata.imagery.tile_size)
         check_resolution(str(source), image.place.ground_resolution(), metadata.imagery, zoom)
         client = None if scheduler is None else connect(scheduler, stack)
 
         layout = layout.shared(predictor, share_compute)  # Nothing before this starts TensorFlow.
-        row_runs, column_runs = runs = layout.runs(image, predictor)
-        stream = WindowStream(predictor, image, layout.tasks(source.absolute(), choice, options, runs))
+        row_runs, column_runs = layout.runs(image, predictor)
+        runs = itertools.product(row_runs, column_runs)
+        tasks = [WindowTask(source.absolute(), choice, options, layout, *run) for run in runs]
+        stream = WindowStream(predictor, image, tasks)
         paths = {name: stack.enter_context(staged_file(path)) for name, path in outputs.items()}
         with closing(
             stream.classify(client, writer.picture.see_pixels if writer.picture else None)

@@ -1,10 +1,26 @@
-"""Lays tiles and map cells over a raster, in pixel space."""
+"""Lays tiles, map cells and windows over a raster, in pixel space."""
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
+
+from keras_rs.data.raster.reader import Raster
+from keras_rs.errors import KerasRSError, warn
+from keras_rs.inference.predictor import Predictor
+from keras_rs.mapping.source import CACHE_BYTES
+
+if TYPE_CHECKING:
+    from keras_rs.mapping.sharing import Sharing
+
+ShareCompute = bool | Literal["approximate"]
+WINDOW_SIDE = 2048
+# The probabilities of one row of windows, which wait until the row is whole.
+_ROW_VALUES = 2**24
+# The distance between the tiles of a model that classifies each cell, as a share of their side.
+_CELL_SPACING = 0.875
 
 
 @dataclass(frozen=True)
@@ -50,7 +66,7 @@ class Axis:
         return matrix
 
     def weights(self, tiles: range, parts: int) -> np.ndarray:
-        """The say in each `covered` cell (rows) of each of the `parts` equal parts of each tile (columns).
+        """The weight of each of a tile's `parts` equal parts (columns) in the `covered` cells (rows).
 
         A part counts by its overlap with the cell, and less near its tile's edge, so that tiles blend.
         """
@@ -75,3 +91,65 @@ class Axis:
     def cell_sizes(self) -> np.ndarray:
         """The pixels of the raster in each cell."""
         return np.minimum(self.size - np.arange(self.cells) * self.stride, self.stride)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A map's two axes, and how its tiles share work, if they do."""
+
+    down: Axis
+    across: Axis
+    sharing: "Sharing | None" = None
+
+    @classmethod
+    def of(cls, predictor: Predictor, shape: tuple[int, int], tile: int | None, stride: int | None) -> Self:
+        """The layout for a raster of this shape. It needs no TensorFlow."""
+        tiles = (int(tile), int(tile)) if tile else predictor.metadata.imagery.tile_size
+        if stride and stride > min(tiles):
+            raise KerasRSError(
+                f"A stride of {stride} px would skip pixels between tiles of {min(tiles)} px. Lower it."
+            )
+        cell_size = predictor.metadata.cell_size
+        axes = []
+        for size, side in zip(shape, tiles, strict=True):
+            step = int(stride or min(cell_size or side, side))
+            spacing = max(int(_CELL_SPACING * side / step), 1) if cell_size else 1
+            axes.append(Axis(size, side, step, spacing))
+        return cls(axes[0], axes[1])
+
+    @property
+    def tile(self) -> tuple[int, int]:
+        """The height and width of a tile, in pixels."""
+        return self.down.tile, self.across.tile
+
+    @property
+    def strides(self) -> tuple[int, int]:
+        """The height and width of a cell, in pixels."""
+        return self.down.stride, self.across.stride
+
+    def shared(self, predictor: Predictor, share_compute: ShareCompute) -> Self:
+        """This layout, with the best way to share work that `share_compute` allows."""
+        overlap = all(axis.stride < axis.tile <= axis.size for axis in (self.down, self.across))
+        if not share_compute or not overlap or predictor.metadata.cell_size:
+            return self
+        if predictor.is_export:
+            if share_compute == "approximate":
+                warn("An export cannot share work between tiles. Map with the .keras model for that.")
+            return self
+        from keras_rs.mapping.sharing import choose_sharing
+
+        sharing = choose_sharing(predictor, self.tile, self.strides, share_compute == "approximate")
+        return replace(self, sharing=sharing)
+
+    def runs(self, image: Raster, predictor: Predictor) -> tuple[list[range], list[range]]:
+        """The rows and columns of windows. Their size, and so the memory, does not grow with the raster."""
+        bands = max(image.band_count, predictor.metadata.imagery.band_count)
+        side = int(WINDOW_SIDE * min(math.sqrt(4 / bands), 1))
+        if self.sharing is not None:
+            side = min(side, predictor.part(self.sharing).window_side)
+        height = min(side, self.down.stride * _ROW_VALUES // (self.across.cells * len(predictor.class_names)))
+        if image.is_striped:  # Strips must stay in the cache while windows cross them.
+            row_bytes = self.across.size * image.band_count * image.dtype.itemsize
+            height = min(height, int(0.8 * CACHE_BYTES) // row_bytes)
+        most = 64 if self.sharing or predictor.metadata.cell_size else 16
+        return self.down.runs(height, most), self.across.runs(side, most)

@@ -2,28 +2,33 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from rasterio.windows import Window
 from scipy import sparse
 
+from keras_rs.classifier.novelty import ALARMS_IN_A_MAP, warn_of_novelty
 from keras_rs.data.raster.bands import BandChoice, ReadOptions
 from keras_rs.data.raster.missing import valid_pixels
-from keras_rs.data.raster.ranges import value_range
+from keras_rs.data.raster.ranges import RangeWatch, value_range
 from keras_rs.data.raster.reader import Raster, open_raster
 from keras_rs.data.raster.sources import gdal_settings
 from keras_rs.data.raster.survey import FILL_VALUES
-from keras_rs.errors import UnreadableError
+from keras_rs.data.threads import map_ahead
+from keras_rs.errors import UnreadableError, warn
 from keras_rs.inference.predictor import Predictor
-from keras_rs.mapping.tiling import Axis
+from keras_rs.inference.workers import map_on_cluster
+from keras_rs.mapping.tiling import Axis, Layout
+from keras_rs.progress import progress
 
-if TYPE_CHECKING:
-    from keras_rs.mapping.sharing import Sharing
-
+# Fewer blank tiles than this share may be glare or shadow.
+_LEAST_FILL_SHARE = 0.01
 # What is summed over a cell's tiles, before the probabilities. Dividing by the weight gives the means.
 _WEIGHT, _VALID_SHARE, _NOVELTY = range(3)
 _EXTRA_SUMS = 3
@@ -73,23 +78,22 @@ class WindowTask:
     path: Path
     choice: BandChoice
     options: ReadOptions
-    down: Axis
-    across: Axis
+    layout: Layout
     rows: range
     columns: range
-    sharing: "Sharing | None" = None
-    by_cell: bool = False
 
     @property
     def window(self) -> Window:
         """The pixels under the tiles."""
-        rows, columns = self.down.pixels(self.rows), self.across.pixels(self.columns)
+        rows = self.layout.down.pixels(self.rows)
+        columns = self.layout.across.pixels(self.columns)
         return Window(columns.start, rows.start, len(columns), len(rows))
 
     @property
     def corners(self) -> np.ndarray:
         """Each tile's first row and column in the window, row by row."""
-        tops, lefts = self.down.origins[self.rows], self.across.origins[self.columns]
+        tops = self.layout.down.origins[self.rows]
+        lefts = self.layout.across.origins[self.columns]
         return np.stack(np.meshgrid(tops - tops[0], lefts - lefts[0], indexing="ij"), axis=-1).reshape(-1, 2)
 
     def read(self, raster: Raster) -> tuple[np.ndarray, bool]:
@@ -98,7 +102,7 @@ class WindowTask:
 
     def tile(self, pixels: np.ndarray, corner: np.ndarray) -> np.ndarray:
         """One tile of the window's pixels."""
-        return padded(pixels[corner[0] :, corner[1] :], (self.down.tile, self.across.tile))
+        return padded(pixels[corner[0] :, corner[1] :], self.layout.tile)
 
 
 def read_window(
@@ -133,7 +137,7 @@ def classify_window(
     predictor: Predictor, task: WindowTask, pixels: np.ndarray, is_damaged: bool
 ) -> WindowProbabilities:
     """Classifies the task's tiles. Empty ones cost no inference, and empty cells get no probabilities."""
-    down, across = task.down, task.across
+    down, across = task.layout.down, task.layout.across
     top, left = down.covered(task.rows).start, across.covered(task.columns).start
     has_gaps = bool(np.isnan(pixels.min()))
     valid_share = _valid_shares(valid_pixels(pixels) if has_gaps else None, task)
@@ -166,14 +170,12 @@ def _classify_tiles(
     predictor: Predictor, task: WindowTask, pixels: np.ndarray, corners: np.ndarray, has_gaps: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """A grid of probabilities for each tile, which for a scene classifier is 1 x 1; and one of novelty."""
-    if task.by_cell:
-        from keras_rs.mapping.cells import CellClassifier
-
-        return predictor.part(CellClassifier)(task.tile(pixels, corner) for corner in corners)
+    if predictor.metadata.cell_size:
+        return predictor.cells(task.tile(pixels, corner) for corner in corners)
     probabilities = np.empty((len(corners), len(predictor.class_names)), np.float32)
     scores, is_shared = np.empty(len(corners), np.float32), np.zeros(len(corners), bool)
-    if task.sharing is not None:
-        trunk = predictor.part(task.sharing)
+    if task.layout.sharing is not None:
+        trunk = predictor.part(task.layout.sharing)
         is_shared = trunk.takes(corners)
         if has_gaps:  # Each tile fills its gaps from its own valid pixels.
             gaps = np.isnan(pixels).any(axis=-1, keepdims=True)
@@ -191,7 +193,8 @@ def _spread(values: np.ndarray, task: WindowTask) -> np.ndarray:
     _, rows, columns, kinds = values.shape
     values = values.reshape(len(task.rows), len(task.columns), rows, columns, kinds).swapaxes(1, 2)
     values = values.reshape(len(task.rows) * rows, len(task.columns) * columns, kinds)
-    for weights in (task.down.weights(task.rows, rows), task.across.weights(task.columns, columns)):
+    layout = task.layout
+    for weights in (layout.down.weights(task.rows, rows), layout.across.weights(task.columns, columns)):
         sums = sparse.csr_array(weights) @ values.reshape(len(values), math.prod(values.shape[1:]))
         values = sums.reshape(len(weights), *values.shape[1:]).swapaxes(0, 1)
     return values
@@ -199,14 +202,15 @@ def _spread(values: np.ndarray, task: WindowTask) -> np.ndarray:
 
 def _valid_shares(valid: np.ndarray | None, task: WindowTask) -> np.ndarray:
     """For each cell of the window, the share of its pixels in the raster that are valid."""
-    rows, columns = task.down.covered(task.rows), task.across.covered(task.columns)
+    down, across = task.layout.down, task.layout.across
+    rows, columns = down.covered(task.rows), across.covered(task.columns)
     if valid is None or not (rows and columns):
         return np.ones((len(rows), len(columns)), np.float32)
     counts, window = valid, task.window
-    for axis, cells, start in ((task.down, rows, window.row_off), (task.across, columns, window.col_off)):
+    for axis, cells, start in ((down, rows, window.row_off), (across, columns, window.col_off)):
         inside = counts[: cells.stop * axis.stride - start]
         counts = np.add.reduceat(inside, np.array(cells) * axis.stride - start, dtype=np.int32).T
-    return (counts / np.outer(task.down.cell_sizes()[rows], task.across.cell_sizes()[columns])).astype("f")
+    return (counts / np.outer(down.cell_sizes()[rows], across.cell_sizes()[columns])).astype("f")
 
 
 def finished_rows(
@@ -225,3 +229,70 @@ def finished_rows(
         if count:
             yield done, pending[:count]
             done, pending = done + count, pending[count:]
+
+
+class WindowStream:
+    """The windows of one raster. Reading, inference and the caller's writing overlap."""
+
+    def __init__(self, predictor: Predictor, image: Raster, tasks: list[WindowTask]) -> None:
+        self.predictor, self.image, self.tasks = predictor, image, tasks
+        self.watch = RangeWatch(predictor.metadata.imagery, tasks[0].options)
+        self.damaged = self.classified = self.unfamiliar = 0
+        self.fills: Counter[float] = Counter()
+        self.with_gaps: list[WindowTask] = []
+
+    def classify(
+        self, client: Any, see_pixels: Callable[[Window, np.ndarray], None] | None
+    ) -> Generator[WindowProbabilities, None, None]:
+        """Each window's probabilities, from the Dask `client` if there is one."""
+
+        def read(task: WindowTask) -> tuple[WindowTask, np.ndarray, bool]:
+            pixels, is_damaged = task.read(self.image)
+            if see_pixels is not None:
+                see_pixels(task.window, pixels)
+            return task, pixels, is_damaged
+
+        with ExitStack() as stack:
+            if client is None:
+                windows = stack.enter_context(closing(map_ahead(read, self.tasks, threads=1, ahead=1)))
+                results = map_ahead(
+                    lambda window: classify_window(self.predictor, *window), windows, threads=1, ahead=1
+                )
+            else:
+                results = map_on_cluster(client, self.predictor, read_and_classify, self.tasks)
+            stack.enter_context(closing(results))
+            advance = stack.enter_context(progress("Mapping", len(self.tasks)))
+            for task, window in zip(self.tasks, results, strict=True):
+                if client is not None and see_pixels is not None:
+                    read(task)
+                self._note(task, window)
+                advance()
+                yield window
+
+    def gaps(self) -> Iterator[tuple[Window, np.ndarray]]:
+        """Reads again the windows that had missing pixels, and says where those are valid."""
+        for task in self.with_gaps:
+            yield task.window, valid_pixels(task.read(self.image)[0])
+
+    def report(self, name: str) -> None:
+        """Warns of values, fill and imagery that the model was not trained on, and of damage."""
+        self.watch.report(count=False)
+        warn_of_novelty(self.unfamiliar, self.classified, f"tiles of {name}", ALARMS_IN_A_MAP)
+        is_said = "--nodata" in (self.tasks[0].choice.note or "")
+        for fill, count in self.fills.most_common(1):
+            if count >= _LEAST_FILL_SHARE * self.classified and not is_said:
+                warn(
+                    f"{count} of {self.classified} tiles of {name} hold nothing but the value {fill:g}, and "
+                    f"got a class. If that is fill, pass --nodata {fill:g}."
+                )
+        if self.damaged:
+            warn(f"{self.damaged} of {len(self.tasks)} windows of {name} are damaged, and have no class.")
+
+    def _note(self, task: WindowTask, window: WindowProbabilities) -> None:
+        self.watch.see(task.path.name, window.value_range, self.image.dtype.name)
+        self.damaged += window.is_damaged
+        self.classified += window.classified
+        self.unfamiliar += window.unfamiliar
+        self.fills.update(window.fills)
+        if window.has_gaps and window.classified and not window.is_damaged:
+            self.with_gaps.append(task)

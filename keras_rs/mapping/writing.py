@@ -1,29 +1,38 @@
 """Checks a map's outputs, and writes them all from one stream of rows."""
 
-from collections.abc import Iterable, Mapping
-from contextlib import ExitStack, closing
+import errno
+import os
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import rasterio
+import rasterio.shutil
 from affine import Affine
+from rasterio.io import DatasetWriter
+from rasterio.windows import Window
 
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.data.raster.georeferencing import Georeferencing
-from keras_rs.data.raster.writer import ungeoreferenced_is_fine
-from keras_rs.errors import KerasRSError
+from keras_rs.data.raster.sources import GDAL_ERRORS
+from keras_rs.data.raster.writer import keep_crs, ungeoreferenced_is_fine
+from keras_rs.errors import KerasRSError, first_line
 from keras_rs.mapping.areas import Areas
-from keras_rs.mapping.grids import class_grid, gdal_writing, score_grid
-from keras_rs.mapping.layout import Layout
-from keras_rs.mapping.legend import Legend
+from keras_rs.mapping.legend import Legend, class_colours
 from keras_rs.mapping.polygons import VECTOR_SUFFIXES, Gaps, check_vector_output, trace, write_polygons
+from keras_rs.mapping.tiling import Layout
 from keras_rs.mapping.windows import Cells
 from keras_rs.outputs import check_file, remove_sidecars
 
 if TYPE_CHECKING:
     from keras_rs.mapping.preview import Preview
 
+SCORE_NODATA = -1.0
+_VALUES_AT_ONCE = 2**22
 _TIFF = (".tif", ".tiff")
 _SUFFIXES = {"map": _TIFF + VECTOR_SUFFIXES, "confidence": _TIFF, "novelty": _TIFF, "preview": (".png",)}
 # Where QGIS draws an image that has no georeferencing: right of and below the origin, a unit per pixel.
@@ -69,12 +78,10 @@ class MapWriter:
         legend: Legend,
         min_confidence: float,
     ) -> None:
-        self.layout, self.metadata, self.legend, self.min_confidence = (
-            layout,
-            metadata,
-            legend,
-            min_confidence,
-        )
+        self.layout = layout
+        self.metadata = metadata
+        self.legend = legend
+        self.min_confidence = min_confidence
         if is_vector(outputs["map"]):
             check_vector_output(outputs["map"], place)
         self.place = place if place.is_placed else replace(place, transform=_PLAIN_IMAGE)
@@ -92,14 +99,14 @@ class MapWriter:
         place = self.place.regrid(shape, step=layout.strides)
         with ExitStack() as stack:
             if self.metadata.multi_label:
-                opening = score_grid(paths["map"], place, names)
+                opening = score_raster(paths["map"], place, names)
             elif is_vector(paths["map"]):
-                opening = class_grid(_untraced(paths["map"]), Georeferencing(shape), self.legend)
+                opening = class_raster(_untraced(paths["map"]), Georeferencing(shape), self.legend)
             else:
-                opening = class_grid(paths["map"], place, self.legend)
+                opening = class_raster(paths["map"], place, self.legend)
             grid = stack.enter_context(opening)
             scores = {
-                name: stack.enter_context(score_grid(paths[name], place, [name]))
+                name: stack.enter_context(score_raster(paths[name], place, [name]))
                 for name in ("confidence", "novelty")
                 if name in paths
             }
@@ -140,3 +147,81 @@ class MapWriter:
 
 def _untraced(path: Path) -> Path:
     return path.with_name("classes.tif")
+
+
+class RowWriter:
+    """A raster that is written from top to bottom."""
+
+    def __init__(self, dataset: DatasetWriter) -> None:
+        self.dataset, self.checksum = dataset, 0
+
+    def write(self, top: int, rows: np.ndarray) -> None:
+        """Writes the next rows, with bands last if there are several. NaN becomes nodata."""
+        rows = np.nan_to_num(np.atleast_3d(rows), nan=SCORE_NODATA).astype(self.dataset.dtypes[0])
+        self.checksum = zlib.crc32(rows.tobytes(), self.checksum)
+        self.dataset.write(np.moveaxis(rows, -1, 0), window=Window(0, top, rows.shape[1], rows.shape[0]))
+
+
+@contextmanager
+def class_raster(path: Path, place: Georeferencing, legend: Legend) -> Iterator[RowWriter]:
+    """A raster of classes, with their colours and names."""
+    with _cloud_optimised(path, place, ["class"], "mode", dtype=legend.dtype, nodata=legend.nodata) as grid:
+        names = zip(legend.values, legend.names, strict=True)
+        grid.dataset.update_tags(1, **{f"CLASS_{value}": name for value, name in names})
+        if legend.has_palette:
+            grid.dataset.write_colormap(1, dict(zip(legend.values, class_colours(legend.names), strict=True)))
+        yield grid
+    if legend.has_palette:
+        legend.write_sidecar(path.with_name(f"{path.name}.aux.xml"))
+        keep_crs(path, place.crs)  # The legend has replaced the sidecar that held it.
+
+
+@contextmanager
+def score_raster(path: Path, place: Georeferencing, names: Sequence[str]) -> Iterator[RowWriter]:
+    """A raster of probabilities or other scores of 0 or more, with a band for each name."""
+    with _cloud_optimised(path, place, names, "average", dtype="float32", nodata=SCORE_NODATA) as grid:
+        yield grid
+
+
+@contextmanager
+def gdal_writing(path: Path) -> Iterator[None]:
+    """Names the file if GDAL fails to write it."""
+    try:
+        yield
+    except (*GDAL_ERRORS, SystemError) as error:
+        raise KerasRSError(
+            f"Cannot write {path.name}: {first_line(error)}. Check whether the disk is full."
+        ) from None
+
+
+@contextmanager
+def _cloud_optimised(
+    path: Path, place: Georeferencing, names: Sequence[str], resampling: str, **profile: Any
+) -> Iterator[RowWriter]:
+    plain = path.with_name(f"rows-{path.name}")
+    with gdal_writing(path):
+        with ungeoreferenced_is_fine():
+            dataset = rasterio.open(plain, "w", "GTiff", count=len(names), **place.profile(), **profile)
+        with dataset:
+            dataset.descriptions = names
+            grid = RowWriter(dataset)
+            yield grid
+        with ungeoreferenced_is_fine():
+            options = {"compress": "deflate", "overview_resampling": resampling, "bigtiff": "if_safer"}
+            rasterio.shutil.copy(plain, path, driver="COG", **options)
+            is_whole = _checksum(path) == grid.checksum  # GDAL may only log a failed write.
+    if not is_whole:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    plain.unlink()
+    remove_sidecars(plain)
+    keep_crs(path, place.crs)
+
+
+def _checksum(path: Path) -> int:
+    checksum = 0
+    with rasterio.open(path) as dataset:
+        height = max(_VALUES_AT_ONCE // (dataset.width * dataset.count), 1)
+        for top in range(0, dataset.height, height):
+            rows = dataset.read(window=Window(0, top, dataset.width, height))
+            checksum = zlib.crc32(np.moveaxis(rows, 0, -1).tobytes(), checksum)
+    return checksum

@@ -13,7 +13,7 @@ import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.inference.predictor import Predictor
-from keras_rs.mapping import layout, sharing
+from keras_rs.mapping import sharing, tiling
 from keras_rs.mapping.areas import Areas
 from tests.mapping.mosaic import LAYOUT, MOSAIC, mapped, polygons_of
 from tests.support import CLASSES, UTM, arrays, cli, probabilities, snapshot, train_tiny, write_raster
@@ -34,7 +34,7 @@ def test_each_cell_of_a_mosaic_has_its_scenes_class(model, tmp_path):
 
 @pytest.mark.parametrize("share", [True, False])
 def test_a_cell_averages_its_tiles_without_seams(model, tmp_path, monkeypatch, share):
-    monkeypatch.setattr(layout, "WINDOW_SIDE", 100 if share else 50)
+    monkeypatch.setattr(tiling, "WINDOW_SIDE", 100 if share else 50)
     calls, call = [], sharing.SharedTrunk.__call__
     monkeypatch.setattr(
         sharing.SharedTrunk, "__call__", lambda *arguments: calls.append(1) or call(*arguments)
@@ -185,7 +185,7 @@ def test_another_ground_resolution_is_said(tmp_path):
 
 
 def test_faults_are_named_and_leave_nothing(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(layout, "WINDOW_SIDE", 32)
+    monkeypatch.setattr(tiling, "WINDOW_SIDE", 32)
     good, broken = (
         write_raster(tmp_path / name, MOSAIC, blockysize=8, **UTM) for name in ("good.tif", "broken.tif")
     )

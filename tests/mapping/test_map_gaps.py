@@ -10,7 +10,7 @@ from affine import Affine
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
-from keras_rs.mapping import layout
+from keras_rs.mapping import tiling
 from tests.mapping.mosaic import LAYOUT, MOSAIC, mapped, polygons_of
 from tests.support import UTM, cli, write_raster
 
@@ -57,7 +57,7 @@ def test_a_tile_with_too_few_valid_pixels_has_no_class(model, tmp_path, valid_co
     [("slanted edge", "map.gpkg", 32), ("round hole", "map.geojson", 8), ("scan lines", "map.gpkg", 20)],
 )
 def test_areas_and_polygons_stop_at_valid_ground(model, tmp_path, monkeypatch, gap, name, stride):
-    monkeypatch.setattr(layout, "WINDOW_SIDE", 70)
+    monkeypatch.setattr(tiling, "WINDOW_SIDE", 70)
     raster, valid = write_raster(tmp_path / "in.tif", without(GAPS[gap]), nodata=0, **UTM), ~GAPS[gap]
     areas = keras_rs.map_raster(model, raster, tmp_path / name, stride=stride)
     polygons, ids, _ = polygons_of(tmp_path / name)
@@ -130,7 +130,7 @@ def test_several_files_give_the_map_of_one(model, tmp_path, write, name):
 
 def test_dask_workers_open_a_pattern_of_sheets(model, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(layout, "WINDOW_SIDE", 70)
+    monkeypatch.setattr(tiling, "WINDOW_SIDE", 70)
     write_sheets(tmp_path / "parts")
     _, confidence, areas = mapped(model, tmp_path, stride=16)
     local = {"host": "127.0.0.1", "protocol": "tcp", "worker_dashboard_address": "127.0.0.1:0"}

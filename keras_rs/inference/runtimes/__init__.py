@@ -9,6 +9,7 @@ import numpy as np
 
 from keras_rs.data.raster.imagery import LARGEST_VALUE
 
+Outputs = list[np.ndarray]
 _BATCH_VALUES = 2**23
 
 
@@ -17,8 +18,8 @@ class Runtime(Protocol):
 
     resizes: bool
 
-    def run(self, scenes: Iterator[np.ndarray], features: bool) -> Iterator[list[np.ndarray]]:
-        """For each batch of the scenes, the probabilities and, if asked for, the feature vectors."""
+    def run(self, scenes: Iterator[np.ndarray], features: bool, per_cell: bool = False) -> Iterator[Outputs]:
+        """For each batch, the probabilities and, if asked for, the features: of its scenes or their cells."""
 
 
 def batches_of_one_shape(scenes: Iterable[np.ndarray], most: int) -> Iterator[np.ndarray]:

@@ -1,15 +1,15 @@
 """Runs our ONNX and LiteRT exports."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.threads import THREADS
-from keras_rs.errors import import_extra
-from keras_rs.inference.runtimes import batches_of_one_shape, filled_and_resized
+from keras_rs.errors import KerasRSError, import_extra
+from keras_rs.inference.runtimes import Outputs, batches_of_one_shape, filled_and_resized
 
 _ONNX_BATCH = 4
 
@@ -43,10 +43,11 @@ class ONNXRuntime:
     def __init__(self, content: bytes, resizes: bool) -> None:
         self._session, self.resizes = onnx_session(content), resizes
 
-    def run(self, scenes: Iterator[np.ndarray], features: bool) -> Iterator[list[np.ndarray]]:
+    def run(self, scenes: Iterator[np.ndarray], features: bool, per_cell: bool = False) -> Iterator[Outputs]:
         """The probabilities of each batch of the scenes."""
+        names = [output.name for output in self._session.get_outputs()]
         for batch in batches_of_one_shape(scenes, _ONNX_BATCH):
-            yield self._session.run(["probabilities"], {"image": batch})
+            yield self._session.run([_output_name(names, per_cell)], {"image": batch})
 
 
 class LiteRTRuntime:
@@ -57,9 +58,16 @@ class LiteRTRuntime:
     def __init__(self, content: bytes, imagery: Imagery) -> None:
         self._runner, self._imagery = litert_runner(content), imagery
 
-    def run(self, scenes: Iterator[np.ndarray], features: bool) -> Iterator[list[np.ndarray]]:
+    def run(self, scenes: Iterator[np.ndarray], features: bool, per_cell: bool = False) -> Iterator[Outputs]:
         """The probabilities of each of the scenes."""
         fill = np.array(self._imagery.mean, np.float32)
         for scene in scenes:
             image = filled_and_resized(scene, fill, self._imagery.tile_size)[None].astype(np.float32)
-            yield [self._runner(image=image)["probabilities"]]
+            outputs = self._runner(image=image)
+            yield [outputs[_output_name(outputs, per_cell)]]
+
+
+def _output_name(names: Collection[str], per_cell: bool) -> str:
+    if per_cell and "cell_probabilities" not in names:
+        raise KerasRSError("This export lacks its model's answers for each cell. Export the model again.")
+    return "cell_probabilities" if per_cell else "probabilities"

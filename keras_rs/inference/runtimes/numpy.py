@@ -15,7 +15,7 @@ import numpy as np
 
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.data.threads import map_ahead, one_blas_thread
-from keras_rs.inference.runtimes import filled_and_resized
+from keras_rs.inference.runtimes import Outputs, filled_and_resized
 from keras_rs.inference.runtimes.chains import Chain, is_chain, read_chain
 from keras_rs.inference.runtimes.kernels import average_pool
 from keras_rs.inference.saved import Saved, read_config
@@ -55,7 +55,7 @@ class NumPyRuntime:
         # Once glibc has freed so large a block, it keeps smaller ones, and they cost no more page faults.
         np.empty(30 * 2**20, np.uint8)
 
-    def run(self, scenes: Iterator[np.ndarray], features: bool) -> Iterator[list[np.ndarray]]:
+    def run(self, scenes: Iterator[np.ndarray], features: bool, per_cell: bool = False) -> Iterator[Outputs]:
         """For each batch of the scenes, the probabilities and, if asked for, the feature vectors."""
         batches = iter(lambda: list(itertools.islice(scenes, self._batch_size)), [])
         with one_blas_thread():  # Each core has a batch of its own.

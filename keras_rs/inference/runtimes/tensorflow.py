@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from keras_rs.classifier.batching import batch_size_for, run_batches
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.inference.runtimes import batches_of_one_shape, is_complete
+from keras_rs.inference.runtimes import Outputs, batches_of_one_shape, is_complete
 from keras_rs.layers.precision import constant_weights, mixed_precision
 
 
@@ -39,6 +39,7 @@ class TensorFlowRuntime:
         trace = functools.partial(traced, model, precision, signature=[tf.TensorSpec((None, *shape))])
         self._classify = trace(lambda prepared: [model.classify(prepared)])
         self._with_features = trace(lambda prepared: list(model.classify_with_features(prepared)))
+        self._cells = trace(lambda prepared: list(model.classify_cells(prepared)))
         self._prepare = tf.function(
             lambda x: preparation(x), [tf.TensorSpec(model.input_shape)], autograph=False
         )
@@ -46,9 +47,10 @@ class TensorFlowRuntime:
             preparation.normalised, [tf.TensorSpec((None, *self._size, shape[2]))], autograph=False
         )
 
-    def run(self, scenes: Iterator[np.ndarray], features: bool) -> Iterator[list[np.ndarray]]:
+    def run(self, scenes: Iterator[np.ndarray], features: bool, per_cell: bool = False) -> Iterator[Outputs]:
         """For each batch of the scenes, the probabilities and, if asked for, the feature vectors."""
-        return run_batches(self._with_features if features else self._classify, self._batches(scenes))
+        function = self._with_features if features else self._classify
+        return run_batches(self._cells if per_cell else function, self._batches(scenes))
 
     def _batches(self, scenes: Iterator[np.ndarray]) -> Iterator[tf.Tensor]:
         while parts := list(batches_of_one_shape(itertools.islice(scenes, self.batch_size), self.batch_size)):
