@@ -15,7 +15,6 @@ import keras_rs
 import keras_rs.layers
 from keras_rs.baselines.settings import BaselineSettings
 from keras_rs.cli import main
-from keras_rs.models.pretrained.recipes import CellProbeRecipe
 from keras_rs.models.registry import MODELS
 from keras_rs.training.recipes import GENERAL_RECIPES
 from keras_rs.training.settings import Settings, setting_text
@@ -96,7 +95,6 @@ def recipes() -> str:
     for name, named in {
         **{n: m.recipes for n, m in MODELS.items()},
         "Your own builder": GENERAL_RECIPES,
-        "The cell probe of train-map": {"default": CellProbeRecipe()},
         "The classical baselines": {"usual value": BaselineSettings()},
     }.items():
         values, meanings = list(map(asdict, named.values())), field_meanings(next(iter(named.values())))

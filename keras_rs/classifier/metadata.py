@@ -6,8 +6,6 @@ from typing import Any, Self
 
 from keras_rs.classifier.novelty import FeatureSummary
 from keras_rs.data.raster.imagery import Imagery
-from keras_rs.upgrades import FORMAT_VERSION as FORMAT_VERSION
-from keras_rs.upgrades import upgraded
 
 
 @dataclass(frozen=True)
@@ -53,8 +51,3 @@ class Metadata:
 
 def _with_tuples(config: dict[str, Any]) -> dict[str, Any]:
     return {key: tuple(value) if isinstance(value, list) else value for key, value in config.items()}
-
-
-def check_format(version: int, what: str) -> None:
-    """Refuses something that a later release wrote."""
-    upgraded("map run", {"format_version": version}, what)

@@ -159,7 +159,9 @@ class SceneClassifier(keras.Model):
         """What an export gives: the `probabilities`, and `cell_probabilities` if it answers per cell."""
         if self.metadata.cell_size is None:
             return {"probabilities": self(image)}
-        cells = keras.Model(self.network.input, [self.network.output, self.network.get_layer("logits").output])
+        cells = keras.Model(
+            self.network.input, [self.network.output, self.network.get_layer("logits").output]
+        )
         probabilities, cell_probabilities = map(self.activate, cells(self.preparation(image)))
         return {"probabilities": probabilities, "cell_probabilities": cell_probabilities}
 

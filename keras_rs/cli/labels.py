@@ -11,7 +11,6 @@ from keras_rs.cli import options
 from keras_rs.cli.console import echo_table
 from keras_rs.data.class_names import natural_order
 from keras_rs.errors import KerasRSError
-from keras_rs.models.pretrained.recipes import CellProbeRecipe
 from keras_rs.models.registry import find_model
 
 if TYPE_CHECKING:
@@ -58,7 +57,7 @@ def chips(raster: Path, labels: Path, out: Path, **arguments: Any) -> None:
 @click.argument("labels", type=options.PATH)
 @options.out_folder
 @click.option(
-    "--model", metavar="NAME", help="A model of the zoo, or my_file.py:my_builder.  [default: a cell probe]"
+    "--model", metavar="NAME", help="A model of the zoo, or my_file.py:my_builder.  [default: cell_probe]"
 )
 @options.recipe
 @options.settings
@@ -82,10 +81,8 @@ def train_map(
     RASTER is a file, or a folder or pattern of band files or of sheets. LABELS holds polygons or points, or
     is a label raster.
     """
-    if arguments["model"] is None:  # Checked here, or a setting could pass for one of the arguments.
-        CellProbeRecipe().updated(settings)
-    else:
-        find_model(arguments["model"]).recipe(arguments["recipe"], settings)
+    # Checked here, or a setting could pass for one of the arguments.
+    find_model(arguments["model"] or "cell_probe").recipe(arguments["recipe"], settings)
     ctx.meta["after_interrupt"] = "To go on, run the same command (without --overwrite)."
     run = keras_rs.train_map(raster, labels, out, **arguments, **settings)
     if (assessment := run.reference or run.held_out) is None:

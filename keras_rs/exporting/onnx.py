@@ -58,6 +58,13 @@ def _converted(model: SceneClassifier) -> Any:
     convert = import_extra("tf2onnx", "onnx").convert.from_function
     with collecting_garbage():  # It copies all the weights before each of dozens of optimisations.
         proto, _ = convert(serve, serve.input_signature, opset=_OPSET, custom_op_handlers=_HANDLERS)
+    # tf2onnx takes a captured constant, such as the mean of Keras's `Normalization`, for one more input.
+    captured = {inner.name: value for value, inner in serve.get_concrete_function().graph.captures}
+    from_array = import_extra("onnx.numpy_helper", "onnx").from_array
+    proto.graph.initializer.extend(
+        from_array(captured[x.name].numpy(), x.name) for x in proto.graph.input[1:]
+    )
+    del proto.graph.input[1:]
     dimensions = proto.graph.input[0].type.tensor_type.shape.dim
     for dimension, name in zip(dimensions, ("batch", "height", "width"), strict=False):
         dimension.dim_param = name

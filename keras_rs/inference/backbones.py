@@ -19,7 +19,8 @@ _SIDE, _CLASSES = 224, ("first", "second")
 
 def backbone_names() -> list[str]:
     """The models of the zoo that have pretrained weights."""
-    return [name for name, entry in MODELS.items() if getattr(entry.recipe("fast", {}), "weights", None)]
+    entries = [entry for entry in MODELS.values() if entry.for_cells is None]
+    return [entry.name for entry in entries if getattr(entry.recipe("fast", {}), "weights", None)]
 
 
 def bare_backbone(name: str, settings: Mapping[str, Any]) -> "SceneClassifier":

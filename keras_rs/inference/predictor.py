@@ -100,7 +100,7 @@ class Predictor:
         return probabilities, scores
 
     def cells(self, tiles: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The probabilities and the novelty of each cell of each tile. One valid pixel is enough for a tile."""
+        """The probabilities and the novelty of each tile's cells. One valid pixel is enough for a tile."""
         novelty = self.metadata.novelty
         whole = (averaged_down(without_gaps(tile), self.metadata.imagery.tile_size) for tile in tiles)
         probabilities, scores = [], []

@@ -39,9 +39,9 @@ class Samples:
         return self.table["label"].to_numpy()
 
     @property
-    def units(self) -> list[list[int]]:
-        """The samples of each shape."""
-        return [rows.tolist() for rows in self.table.groupby("shape").indices.values()]
+    def groups(self) -> np.ndarray:
+        """Each sample's shape."""
+        return self.table["shape"].to_numpy()
 
     @property
     def lone_classes(self) -> list[str]:

@@ -23,6 +23,8 @@ class Architecture:
         fit: The trainer, likewise. By default the general one, which suits any network.
         published: By catalogue data set, the settings of `paper` that were published for it.
         tiny: Settings for a model of 2 MB or so that trains in seconds, for tests.
+        for_cells: For a model that can answer per cell, what builds it for `train_map`, likewise by name.
+        cut: For an ensemble, the function that keeps a network's first learners, likewise.
     """
 
     name: str
@@ -35,6 +37,8 @@ class Architecture:
     takes_unlabelled: bool = False
     is_distributed: bool = True
     published: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    for_cells: str | None = None
+    cut: str | None = None
 
     @property
     def builder(self) -> Function:

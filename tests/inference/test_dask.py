@@ -19,7 +19,7 @@ import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.inference import predict, workers
 from keras_rs.inference.predictor import Predictor
-from keras_rs.mapping import layout, streaming
+from keras_rs.mapping import tiling, windows
 from tests.docs.following import DOCS
 from tests.support import CLASSES, UTM, arrays, cli, write_folder, write_raster
 
@@ -73,7 +73,7 @@ def test_the_manuals_commands_run_each_in_a_process_of_its_own(model_file, tmp_p
 
 def test_a_cluster_equals_one_process_even_if_a_worker_is_killed(client, model, tmp_path, monkeypatch):
     monkeypatch.setattr(predict, "_CHUNK", 3)
-    monkeypatch.setattr(layout, "WINDOW_SIDE", 64)
+    monkeypatch.setattr(tiling, "WINDOW_SIDE", 64)
     killed = []
 
     def with_a_kill(*arguments):
@@ -90,7 +90,7 @@ def test_a_cluster_equals_one_process_even_if_a_worker_is_killed(client, model, 
     pd.testing.assert_frame_equal(keras_rs.predict(model, data, scheduler=client), expected)
 
     client.wait_for_workers(2, timeout=120)
-    monkeypatch.setattr(streaming, "map_on_cluster", with_a_kill)
+    monkeypatch.setattr(windows, "map_on_cluster", with_a_kill)
     raster, maps = write_raster(tmp_path / "in.tif", np.hstack(arrays(2, shape=(200, 32))[0]), **UTM), []
     for name, scheduler in (("here", None), ("there", client)):
         outputs = tmp_path / f"{name}.tif", tmp_path / f"{name}-confidence.tif"

@@ -1,6 +1,8 @@
 """`train_map` on a made-up raster whose true map is known."""
 
 import json
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -11,13 +13,12 @@ from rasterio.windows import Window
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.inference.predictor import Predictor
 from keras_rs.labels.opening import open_labels
 from keras_rs.labels.samples import Samples
-from keras_rs.mapping.cells import CellNetwork
 from keras_rs.mapping.source import open_source
-from keras_rs.models.pretrained.recipes import CellProbeRecipe
 from keras_rs.models.registry import MODELS
-from keras_rs.runs.train_map import probing
+from keras_rs.runs.train_map import fitting, probing
 from keras_rs.runs.train_map.candidates import Candidate, compare, probe_candidates, suits_backbone
 from keras_rs.runs.train_map.labelled_raster import LabelledRaster
 from tests.support import CLASSES, UTM, cli, scene, snapshot, write_raster
@@ -27,6 +28,7 @@ pytestmark = [pytest.mark.xdist_group("train_map"), pytest.mark.filterwarnings("
 TRUTH = np.tile(np.arange(150) // 50, (130, 1))
 PIXELS = np.hstack([scene(label, np.random.default_rng(0), (130, 50)) for label in CLASSES])
 SQUARES = [(at, top, 50 * at + 15, 20) for at in range(3) for top in (10, 55, 100)]
+RELEASED = Path(__file__).parents[1] / "released" / "format_2" / "maps"
 QUICK = {"weights": None, "tile": 8}
 
 
@@ -146,7 +148,7 @@ def test_a_label_raster_on_a_plain_image_and_classes_of_one_shape(tmp_path):
 
 
 def test_a_model_of_the_zoo_trains_on_chips(inputs, tmp_path, monkeypatch):
-    monkeypatch.setattr("keras_rs.runs.train_map.zoo._CHIPS", 60)
+    monkeypatch.setattr("keras_rs.runs.train_map.fitting._CHIPS", 60)
     settings = MODELS["lpcnn"].tiny | {"precision": "float32"}
     run = keras_rs.train_map(*inputs, tmp_path / "out", model="lpcnn", tile=24, **settings)
     model = keras_rs.load_model(run.folder)
@@ -160,19 +162,39 @@ def test_an_interrupted_run_goes_on_to_the_same_map(inputs, tmp_path, monkeypatc
 
     whole, out = keras_rs.train_map(*inputs, tmp_path / "whole", **QUICK), tmp_path / "out"
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(probing.CellProbe, "fit", interrupt)
+        patch.setattr(fitting, "staged_file", interrupt)
         keras_rs.train_map(*inputs, out, **QUICK)
     assert [path.name for path in out.iterdir()] == ["train-map.unfinished"]
     with pytest.raises(KerasRSError, match="differs in its seed"):
         keras_rs.train_map(*inputs, out, seed=1, **QUICK)
-    monkeypatch.setattr(probing.CellProbe, "held_out_logits", interrupt)
+    fits = mock.Mock(wraps=probing.fit_cells)
+    monkeypatch.setattr(fitting, "fit_cells", fits)
     keras_rs.train_map(*inputs, out, resume=True, **QUICK)
+    assert fits.call_count == 1
     for name in ("map.tif", "confidence.tif", "metrics.json"):
         assert (out / name).read_bytes() == (whole.folder / name).read_bytes()
     before = snapshot(out)
     with pytest.raises(KerasRSError, match="--overwrite"):
         keras_rs.train_map(*inputs, out, **QUICK)
     assert snapshot(out) == before
+
+
+@pytest.mark.parametrize("name", ["statistics", "tokens"])
+def test_each_export_gives_the_models_map(name, tmp_path):
+    import tensorflow as tf
+
+    model = keras_rs.load_model(RELEASED / name)
+    for file in ("model.onnx", "model.tflite"):
+        keras_rs.export(model, tmp_path / file)
+        keras_rs.map_raster(tmp_path / file, RELEASED / "ortho.tif", tmp_path / f"{file}.tif")
+        found, expected = (
+            on_pixels(path)[0] for path in (tmp_path / f"{file}.tif", RELEASED / name / "map.tif")
+        )
+        assert np.mean(found == expected) > 0.999
+    keras_rs.export(model, tmp_path / "serving")
+    tile = PIXELS[None, : model.tile_size[0], : model.tile_size[1]].astype(np.float32)
+    served = tf.saved_model.load(tmp_path / "serving").signatures["serving_default"](image=tf.constant(tile))
+    np.testing.assert_allclose(served["cell_probabilities"], Predictor(model).cells(tile)[0], atol=1e-4)
 
 
 def test_an_input_is_never_replaced(inputs, tmp_path):
@@ -201,11 +223,13 @@ def test_a_sample_gets_its_own_cells_features_in_every_view(tmp_path, rng):
     with open_source(raster, ReadOptions()) as (image, choice):
         with open_labels(write_squares(tmp_path / "labels.geojson"), image.place) as labels:
             labelled = LabelledRaster.of(image, choice, ReadOptions(), labels, 0)
-        probe = probing.CellProbe(labelled, labelled.measure()[0], Candidate(1, 1), CellProbeRecipe())
-        features, table = probe._features(views=8), labelled.samples.table
-        ((_, cells),) = CellNetwork(probe.preparation, probe.network, 112)(
-            [labelled.read(Window(0, 0, 112, 112))]
-        )
+        entry, table = MODELS["cell_probe"], labelled.samples.table
+        imagery = labelled.measure()[0]
+        model, _ = probing.fit_cells(labelled, imagery, entry, entry.recipes["fast"], Candidate(1, 1), 1)
+        features = probing._features(labelled, model, views=8)
+        cells = model.classify_cells(model.preparation(labelled.read(Window(0, 0, 112, 112))[None]))[
+            1
+        ].numpy()[0]
     inside = ((table["row"] < 110) & (table["column"] < 110)).to_numpy()
     assert (table["label"] == table["column"] // 50).all()
     np.testing.assert_allclose(

@@ -1,7 +1,9 @@
-"""The pretrained backbones: SE-Inception-V3, DINOv2 and ResNet-50."""
+"""The backbones SE-Inception-V3, DINOv2 and ResNet-50; and the cell probe, which builds on DINOv2."""
 
 from keras_rs.models.pretrained import recipes
 from keras_rs.models.registry import register
+
+_TINY_DINOV2 = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2, "image_size": 56}
 
 register(
     "se_inception_v3",
@@ -29,11 +31,7 @@ register(
     "keras_rs.models.pretrained.dinov2:dinov2",
     "keras_rs.models.pretrained.trainer:fit",
     recipes.DINOV2_RECIPES,
-    {
-        "weights": None,
-        "config": {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2, "image_size": 56},
-        "size": 42,
-    },
+    {"weights": None, "config": _TINY_DINOV2, "size": 42},
 )
 register(
     "resnet50",
@@ -47,4 +45,14 @@ register(
         "config": {"embedding_size": 16, "hidden_sizes": [32, 64], "depths": [1, 1]},
         "size": 32,
     },
+)
+register(
+    "cell_probe",
+    "A linear probe for each cell, on DINOv2 and local statistics; the default of train-map",
+    "Oquab et al. 2023, DINOv2: learning robust visual features without supervision",
+    "keras_rs.models.pretrained.cell_probe:cell_probe",
+    "keras_rs.models.pretrained.cell_probe:fit",
+    recipes.CELL_PROBE_RECIPES,
+    {"weights": None, "config": _TINY_DINOV2, "views": 1},
+    for_cells="keras_rs.models.pretrained.cell_probe:for_cells",
 )

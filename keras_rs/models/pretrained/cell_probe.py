@@ -1,19 +1,24 @@
 """The cell probe: a linear classifier for each cell of a tile, on local statistics and DINOv2's tokens."""
 
 import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import keras
 import numpy as np
 from keras import layers
 
-from keras_rs.classifier.preparation import ScenePreparation
+from keras_rs.classifier.structure import Stage, Structure
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.layers.local_statistics import LocalStatistics
-from keras_rs.models.building import joined
+from keras_rs.models.building import Activation, InputShape, build_model, builder, image_input, joined
 from keras_rs.models.pretrained.dinov2 import dinov2
 from keras_rs.models.pretrained.recipes import CellProbeRecipe
 from keras_rs.models.pretrained.transformer import TokenMaps, TransformerBlock
-from keras_rs.training.inputs import min_max_normalisation
+from keras_rs.training.inputs import min_max_normalisation, prepare
+from keras_rs.training.job import Fitted, Job
+from keras_rs.training.linear_probe import fit_probe
+from keras_rs.training.warm_start import copy_features
 
 # The blocks whose tokens are used, as shares of the depth. Later ones describe the tile more than the place.
 _DEPTHS = (1 / 3, 1 / 2, 3 / 4)
@@ -23,53 +28,126 @@ _WIDTHS, _PROJECTIONS = 5, 256
 _LEAST_PIECE = 112
 
 
-def piece_side(tile: int, stride: int, recipe: CellProbeRecipe) -> int:
-    """The side, in the raster's pixels, of what the network takes at once."""
-    return tile if recipe.weights else stride * math.ceil(max(_LEAST_PIECE, 4 * tile) / stride)
-
-
+@builder
 def cell_probe(
-    class_count: int, imagery: Imagery, tile: int, stride: int, recipe: CellProbeRecipe, seed: int
-) -> tuple[ScenePreparation, keras.Model]:
-    """The preparation and the network. Its layers `features` and `logits` have a vector for each cell."""
-    piece, rgb = piece_side(tile, stride, recipe), recipe.rgb_bands or imagery.rgb_bands
-    # A small tile is enlarged twice, so that a token covers 7 px.
-    side = min(_PATCH * math.ceil(2 * tile / _PATCH), _INPUT_SIDE) if recipe.weights else piece
-    cells, shape = math.ceil(piece / stride), (side, side, imagery.band_count)
+    num_classes: int,
+    input_shape: InputShape = (None, None, 3),
+    *,
+    weights: str | None = "facebook/dinov2-small",
+    config: Mapping[str, Any] | None = None,
+    rgb_bands: Sequence[int] | None = None,
+    cells: int = 28,
+    sigmas: Sequence[float] = (32, 16, 8, 4, 2),
+    mean: float | Sequence[float] = 127.5,
+    variance: float | Sequence[float] = 64.0**2,
+    classifier_activation: Activation = "softmax",
+    seed: int | None = None,
+) -> keras.Model:
+    """Builds the default model of `train_map`. It takes pixels from 0 to 255.
+
+    Its layer `logits` has an answer for each cell of the image, and its output is their mean.
+
+    Args:
+        num_classes: The number of classes.
+        input_shape: Height, width and bands. Unless that is a square, images are resized to 224 px.
+        weights, config, rgb_bands: As in `dinov2`. With neither weights nor a config, DINOv2 is left out.
+        cells: The rows, and the columns, of cells.
+        sigmas: The widths of the Gaussians under which each band's statistics are taken, in pixels.
+        mean, variance: Those of the pixels, for all bands or for each.
+        classifier_activation: "softmax", "sigmoid" for several labels per scene, or None for logits.
+        seed: For the weights that are not pretrained.
+
+    Returns:
+        A plain Keras model.
+
+    Examples:
+        >>> import keras_rs
+        >>> keras_rs.cell_probe(4, weights=None).get_layer("logits").output.shape
+        (None, 28, 28, 4)
+    """
+    image = pixels = image_input(num_classes, input_shape)
+    if input_shape[0] is None or input_shape[0] != input_shape[1]:
+        pixels = layers.Resizing(_INPUT_SIDE, _INPUT_SIDE, name="square")(image)
     parts = []
-    if recipe.weights:
-        backbone = dinov2(input_shape=shape, weights=recipe.weights, rgb_bands=rgb, include_top=False)
-        image, tokens = backbone.input, _token_maps(backbone)  # 16 x 16 x 1152
+    if weights or config:
+        options = {"weights": weights, "config": config, "rgb_bands": rgb_bands, "seed": seed}
+        tokens = _token_maps(dinov2(None, pixels.shape[1:], include_top=False, **options), pixels)
         parts.append(layers.Resizing(cells, cells, name="token_cells")(tokens))  # 28 x 28 x 1152
-    else:
-        image = keras.Input(shape, name="image")
-    preparation = min_max_normalisation(imagery, side, top=255, together=[band - 1 for band in rgb])
-
-    mean = (np.array(imagery.mean) - preparation.centre) / preparation.spread
-    deviation = np.where(imagery.std, imagery.std, 1) / preparation.spread
-    x = layers.Normalization(mean=mean.tolist(), variance=(deviation**2).tolist(), name="z_scores")(image)
-    widest = tile / (7 if recipe.weights else 4)
-    sigmas = [max(widest / 2**step, stride / 4, 0.25) * side / piece for step in range(_WIDTHS)]
-    x = LocalStatistics(cells, list(dict.fromkeys(sigmas)), name="statistics")(x)  # 28 x 28 x 30
+    x = layers.Normalization(mean=mean, variance=variance, name="z_scores")(pixels)
+    x = LocalStatistics(cells, sigmas, name="statistics")(x)  # 28 x 28 x 30
     parts += [x, _random_projections(x, seed)]  # 28 x 28 x 256
+    x = layers.Dense(num_classes, kernel_initializer="zeros", name="logits")(joined(parts, "features"))
+    logits = layers.GlobalAveragePooling2D(name="mean")(x)
+    structure = Structure([Stage("features", None)], pixels="0_to_255", per_cell=True)
+    return build_model(image, logits, classifier_activation, "cell_probe", structure)
 
-    x = layers.Dense(class_count, kernel_initializer="zeros", name="logits")(joined(parts, "features"))
-    return preparation, keras.Model(image, layers.GlobalAveragePooling2D(name="mean")(x), name="cell_probe")
+
+def for_cells(
+    class_count: int, imagery: Imagery, recipe: CellProbeRecipe, seed: int, tile: int, stride: int
+) -> tuple[Fitted, int]:
+    """The untrained probe for cells of `stride` px, and the side of the piece of a raster that it takes."""
+    if recipe.has_backbone:
+        return _untrained(class_count, imagery, recipe, seed, tile, stride, tile / 7), tile
+    piece = stride * math.ceil(max(_LEAST_PIECE, 4 * tile) / stride)
+    return _untrained(class_count, imagery, recipe, seed, piece, stride, tile / 4), piece
 
 
-def _token_maps(backbone: keras.Model) -> keras.KerasTensor:
+def fit(job: Job[CellProbeRecipe]) -> Fitted:
+    """Fits the probe to labelled scenes, each by the mean of its cells."""
+    side = max(job.imagery.tile_size)
+    fitted = _untrained(job.class_count, job.imagery, job.recipe, job.seed, side, side / 8, side / 7)
+    fitted.views = job.recipe.views
+    if job.start is not None:
+        copy_features(job.start, fitted.network)
+    return fit_probe(job, fitted, prepare(job.examples, fitted.preparation, job.imagery), is_frozen=True)
+
+
+def _untrained(
+    class_count: int,
+    imagery: Imagery,
+    recipe: CellProbeRecipe,
+    seed: int,
+    piece: int,
+    stride: float,
+    sigma: float,
+) -> Fitted:
+    """`piece`, `stride` and the widest `sigma` are in pixels of the imagery."""
+    rgb = recipe.rgb_bands or imagery.rgb_bands
+    # A small tile is enlarged twice, so that a token covers 7 px.
+    side = min(_PATCH * math.ceil(2 * piece / _PATCH), _INPUT_SIDE) if recipe.has_backbone else piece
+    preparation = min_max_normalisation(imagery, side, top=255, together=[band - 1 for band in rgb])
+    sigmas = [max(sigma / 2**step, stride / 4, 0.25) * side / piece for step in range(_WIDTHS)]
+    network = cell_probe(
+        class_count,
+        preparation.output_size,
+        weights=recipe.weights,
+        config=recipe.config,
+        rgb_bands=rgb,
+        cells=math.ceil(piece / stride),
+        sigmas=list(dict.fromkeys(sigmas)),
+        mean=((imagery.mean - preparation.centre) / preparation.spread).tolist(),
+        variance=np.square(np.where(imagery.std, imagery.std, 1) / preparation.spread).tolist(),
+        classifier_activation=None,
+        seed=seed,
+    )
+    return Fitted(preparation, network)
+
+
+def _token_maps(backbone: keras.Model, pixels: keras.KerasTensor) -> keras.KerasTensor:
     blocks = [layer.output for layer in backbone.layers if isinstance(layer, TransformerBlock)]
     norm, patches = backbone.get_layer("norm"), backbone.get_layer("patches").output
     numbers = sorted({math.ceil(depth * len(blocks)) for depth in _DEPTHS})
-    return joined([TokenMaps(name=f"maps_{n}")(norm(blocks[n - 1]), patches) for n in numbers], "token_maps")
+    maps = [TokenMaps(name=f"maps_{n}")(norm(blocks[n - 1]), patches) for n in numbers]
+    trunk = keras.Model(backbone.input, maps, name="dinov2")
+    return joined(keras.tree.flatten(trunk(pixels)), "token_maps")  # 16 x 16 x 1152
 
 
-def _random_projections(x: keras.KerasTensor, seed: int) -> keras.KerasTensor:
+def _random_projections(x: keras.KerasTensor, seed: int | None) -> keras.KerasTensor:
     """Fixed random units, with which the linear classifier can draw curved borders between classes."""
     return layers.Dense(
         _PROJECTIONS,
         "relu",
         kernel_initializer=keras.initializers.LecunNormal(seed),
-        bias_initializer=keras.initializers.RandomNormal(stddev=0.5, seed=seed + 1),
+        bias_initializer=keras.initializers.RandomNormal(stddev=0.5, seed=None if seed is None else seed + 1),
         name="projections",
     )(x)

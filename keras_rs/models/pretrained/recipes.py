@@ -8,14 +8,13 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.errors import KerasRSError, warn
 from keras_rs.presets import is_preset
-from keras_rs.training.recipes import GradientDescentRecipe
+from keras_rs.training.recipes import GradientDescentRecipe, Recipe
 from keras_rs.training.settings import (
     AUTO,
     Auto,
     Count,
     NonNegative,
     Positive,
-    Settings,
     Share,
     Views,
     Within,
@@ -176,18 +175,29 @@ class InceptionRecipe(TransferRecipe):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CellProbeRecipe(Settings):
-    """The settings of `train-map`'s own model, which classifies every cell of a tile in one pass.
+class CellProbeRecipe(Recipe):
+    """The settings of `train-map`'s default model, which classifies every cell of a tile in one pass.
 
     Attributes:
         weights: Where DINOv2's weights come from. None leaves it out, and only local statistics remain.
+        config: Without weights, the entries of a Hugging Face config for a DINOv2 with random ones.
         rgb_bands: The red, green and blue bands, counted from 1.
-        views: Among how many shifted and turned copies of the tiles the labelled pixels are shared out.
+        views: How many turned or mirrored copies of the imagery it learns from.
     """
 
+    ARCHITECTURE_FIELDS = ("weights", "config", "rgb_bands")
+    probe: ClassVar[str] = "ridge"
+    softmax_decay: ClassVar[None] = None
+
     weights: str | None = "facebook/dinov2-small"
+    config: dict[str, Any] | None = None
     rgb_bands: Auto[tuple[Count, ...]] = AUTO
     views: Views = 4
+
+    @property
+    def has_backbone(self) -> bool:
+        """Whether DINOv2 is a part of the network."""
+        return bool(self.weights or self.config)
 
 
 def _find_rgb(imagery: Imagery) -> tuple[int, ...]:
@@ -209,6 +219,7 @@ DINOV2_RECIPES = {
     "best": DINOv2Recipe(views=4).updated(_PROBE),
     "paper": DINOv2Recipe().updated(_FULL),
 }
+CELL_PROBE_RECIPES = {"fast": CellProbeRecipe(), "best": CellProbeRecipe(views=8)}
 RESNET_RECIPES = {
     "fast": _RESNET.updated(_PROBE),
     "best": _RESNET.updated(_PROBE | {"views": 8}),

@@ -1,6 +1,7 @@
 """Chooses the tile and the stride, and trains the model that `train_map` maps with."""
 
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,15 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.data.raster.imagery import Imagery
-from keras_rs.errors import KerasRSError, warn
-from keras_rs.mapping.source import check_sizes
-from keras_rs.models.pretrained.recipes import CellProbeRecipe
-from keras_rs.models.registry import find_model
+from keras_rs.errors import KerasRSError, KerasRSWarning, warn
+from keras_rs.inference.predictor import Predictor
+from keras_rs.models.registry import MODELS
 from keras_rs.outputs import staged_file
 from keras_rs.progress import status
 from keras_rs.runs.request import Request
+from keras_rs.runs.resuming import Unfinished
+from keras_rs.runs.train import train_resumably
 from keras_rs.runs.train_map.candidates import (
+    Candidate,
     compare,
     explain_choice,
     network_candidates,
@@ -24,49 +28,18 @@ from keras_rs.runs.train_map.candidates import (
     suits_backbone,
 )
 from keras_rs.runs.train_map.labelled_raster import LabelledRaster
-from keras_rs.runs.train_map.unfinished import Unfinished
+from keras_rs.runs.train_map.probing import fit_cells
+from keras_rs.training.feature_cache import shared_features
+from keras_rs.training.linear_head import grouped_folds
+
+_CHIPS = 1000
 
 
 @dataclass(frozen=True)
-class Method:
-    """What the user asks for. Without a `model`, it is the cell probe."""
-
-    model: str | Callable[..., Any] | None
-    recipe: str
-    settings: Mapping[str, Any]
-    tile: int | None
-    stride: int | None
-    seed: int
-
-    def __post_init__(self) -> None:
-        check_sizes(tile=self.tile, stride=self.stride)
-        if self.tile and self.stride and self.stride > self.tile:
-            raise KerasRSError(
-                f"A stride of {self.stride} px is more than the tile of {self.tile} px. Lower it."
-            )
-        if self.model is not None:
-            Request.of(self.model, self.recipe, self.settings, self.seed)
-        elif self.recipe != "fast":
-            raise KerasRSError(f"The recipe {self.recipe!r} needs a --model. The default one has no recipes.")
-        elif not 0 <= self.seed < 2**30:
-            raise KerasRSError(f"The seed must be from 0 to {2**30 - 1}; got {self.seed}.")
-        self.probe_recipe()
-
-    def probe_recipe(self) -> CellProbeRecipe:
-        """The cell probe's recipe. With a `model`, the probe only compares the tiles."""
-        return CellProbeRecipe().updated(self.settings if self.model is None else {})
-
-    @property
-    def name(self) -> str | None:
-        """The model's name, unless it is the cell probe."""
-        return None if self.model is None else find_model(self.model).name
-
-
-@dataclass(frozen=True)
-class Choice:
+class MapModel:
     """The trained model's file, its sizes, why those, and each sample's held-out logits (or NaN)."""
 
-    model: Path
+    path: Path
     tile: int
     stride: int
     reason: str
@@ -75,53 +48,81 @@ class Choice:
 
 
 def choose_and_fit(
-    method: Method, raster: LabelledRaster, imagery: Imagery, unfinished: Unfinished
-) -> Choice:
+    request: Request,
+    tile: int | None,
+    stride: int | None,
+    raster: LabelledRaster,
+    imagery: Imagery,
+    unfinished: Unfinished,
+) -> MapModel:
     """Compares the candidates on held-out shapes, and trains the chosen one on all shapes."""
-    from keras_rs.runs.train_map.probing import CellProbe  # These start TensorFlow.
-    from keras_rs.runs.train_map.zoo import fit_on_chips
-
-    samples, side, path = raster.samples, min(raster.image.shape), unfinished.folder / "model.keras"
-    recipe, sizes = method.probe_recipe(), (samples, side, method.tile, method.stride)
-    if method.model is None:
-        backbone = suits_backbone(samples, imagery.ground_resolution) and _has_weights(recipe, method)
+    samples, path = raster.samples, unfinished.folder / "model.keras"
+    sizes = samples, min(raster.image.shape), tile, stride
+    if per_cell := request.architecture.for_cells is not None:
+        probe, recipe = request.architecture, request.recipe()
+        backbone = suits_backbone(samples, imagery.ground_resolution) and _has_backbone(request)
         candidates = probe_candidates(*sizes, backbone)
-    else:
+    else:  # The cell probe compares the tiles for a scene classifier, which would take much longer.
+        probe, recipe = MODELS["cell_probe"], MODELS["cell_probe"].recipes["fast"]
         candidates = network_candidates(*sizes)
-    held_out = [
-        unfinished.array(
-            f"{x.tile}_{x.has_backbone}", lambda x: CellProbe(raster, imagery, x, recipe).held_out_logits(), x
-        )
-        for x in candidates
-    ]
+
+    def judge(candidate: Candidate) -> np.ndarray:
+        return fit_cells(raster, imagery, probe, recipe, candidate, views=1)[1]
+
+    held_out = [unfinished.array(f"{x.tile}_{x.has_backbone}", judge, x) for x in candidates]
     table = compare(candidates, held_out, samples)
     chosen = candidates[int(table["chosen"].argmax())]
-    reason = explain_choice(table, samples, method.name, method.stride is not None)
+    reason = explain_choice(table, samples, None if per_cell else request.architecture.name, bool(stride))
     status(reason)
 
     def fit() -> np.ndarray:
-        if method.model is None:
-            model, logits = CellProbe(raster, imagery, chosen, recipe).fit()
+        if per_cell:
+            model, logits = fit_cells(raster, imagery, probe, recipe, chosen, vars(recipe)["views"])
         else:
-            model, logits = fit_on_chips(
-                raster, chosen.tile, method.model, method.recipe, method.settings, unfinished
-            )
+            model, logits = _fit_on_chips(raster, chosen.tile, request, unfinished)
         with staged_file(path) as stage:
             model.save(stage)
         return logits
 
     logits = unfinished.array(f"final_{chosen.tile}_{chosen.has_backbone}", fit)
-    return Choice(path, chosen.tile, chosen.stride, reason, table, logits)
+    return MapModel(path, chosen.tile, chosen.stride, reason, table, logits)
 
 
-def _has_weights(recipe: CellProbeRecipe, method: Method) -> bool:
+def _has_backbone(request: Request) -> bool:
     """Whether DINOv2 can be had. Without a network there is still a map, unless weights were named."""
-    from keras_rs.models.pretrained.hub import read_checkpoint
-
+    recipe: Any = request.recipe()
     try:
-        return recipe.weights is not None and bool(read_checkpoint(recipe.weights, "dinov2"))
+        return recipe.has_backbone and bool(request.architecture.builder(2, weights=recipe.weights))
     except KerasRSError as error:
-        if "weights" in method.settings:
+        if "weights" in request.settings:
             raise
         warn(f"Going on without DINOv2, which makes maps of aerial imagery much worse. {error}")
         return False
+
+
+def _fit_on_chips(
+    raster: LabelledRaster, tile: int, request: Request, unfinished: Unfinished
+) -> tuple[SceneClassifier, np.ndarray]:
+    """A scene classifier of all shapes, and each sample's logits from a fit without its shape, or NaN."""
+    samples, entry = raster.samples, request.architecture
+    scenes, origins = raster.chips(tile, _CHIPS)
+    model: str | Callable[..., Any] = entry.name if entry.name in MODELS else entry.build
+
+    def train(name: str, rows: np.ndarray) -> SceneClassifier:
+        part, checkpoint = scenes.subset(rows.tolist()), unfinished.folder / f"{name}.npz"
+        return train_resumably(model, part, request.recipe_name, raster.seed, request.settings, checkpoint)[0]
+
+    def judge(name: str, fit: np.ndarray, held: np.ndarray) -> np.ndarray:
+        with warnings.catch_warnings(action="ignore", category=KerasRSWarning):  # The last training says it.
+            predictor = Predictor(train(name, fit))
+        probabilities = np.zeros((len(held), len(samples.class_names)))
+        columns = [samples.class_names.index(label) for label in predictor.class_names]
+        probabilities[:, columns] = predictor(map(scenes.pixels, held))
+        return np.log(probabilities.clip(1e-12))
+
+    logits = np.full((len(samples.table), len(samples.class_names)), np.nan)
+    folds = grouped_folds(scenes.labels, samples.groups[origins], raster.seed)
+    with shared_features():
+        for number, (fit, held) in enumerate(folds):
+            logits[origins[held]] = unfinished.array(f"fold_{number}", judge, f"fold_{number}", fit, held)
+        return train("final", np.arange(len(scenes))), logits

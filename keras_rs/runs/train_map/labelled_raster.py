@@ -9,21 +9,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from rasterio.windows import Window
 
-from keras_rs.data.discovery.manifest import MANIFEST_NAME
+from keras_rs.data.discovery.listing import Entry
 from keras_rs.data.raster.bands import BandChoice, ReadOptions
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.missing import valid_pixels
-from keras_rs.data.raster.reader import Raster
-from keras_rs.data.scenes.loading import load_scenes
+from keras_rs.data.raster.reader import Image, Pixels, Raster, read_image
+from keras_rs.data.raster.writer import write_scene
+from keras_rs.data.scenes.decoding import decode_images
 from keras_rs.data.scenes.scene_set import SceneSet, describe, records
-from keras_rs.data.tables import write_csv
 from keras_rs.errors import KerasRSError, KerasRSWarning, first_few, warn
 from keras_rs.labels.opening import Labels
 from keras_rs.labels.samples import Samples, draw_samples
-from keras_rs.mapping.chips import Chip, chip_paths, write_chips
 from keras_rs.mapping.source import open_source
 from keras_rs.mapping.windows import read_window
 
@@ -79,22 +77,35 @@ class LabelledRaster:
         table, last = self.samples.table, np.subtract(self.image.shape, tile)
         chosen = table[table.groupby("shape").cumcount() % max(len(table) // count, 1) == 0]
         corners = (chosen[["row", "column"]] - tile // 2).clip(0, last.tolist(), axis=1).drop_duplicates()
-        planned = {
-            Chip(top, left, self.samples.class_names[table["label"][at]], table["shape"][at]): at
-            for at, top, left in corners.itertuples()
-        }
-        paths = chip_paths(list(planned))
-        with tempfile.TemporaryDirectory(prefix="keras-rs-") as name:
-            folder = Path(name)
-            kept = write_chips(folder, paths, self.image, tile, self.choice, self.options)
-            if not kept:
+        labels = [self.samples.class_names[label] for label in table["label"][corners.index]]
+        names = [f"r{top}_c{left}" for top, left in corners.to_numpy()]
+        origins = []
+
+        def images() -> Iterator[tuple[Entry, Image]]:
+            like = None
+            for label, name, at in sorted(zip(labels, names, corners.index, strict=True)):
+                window = Window(corners["column"][at], corners["row"][at], tile, tile)
+                if valid_pixels(values := self.read(window)).mean() >= 0.5:
+                    like = like or self._as_chip(window)
+                    pixels = Pixels(np.nan_to_num(values).astype(like.pixels.values.dtype), np.isnan(values))
+                    origins.append(at)
+                    yield (
+                        Entry(Path(), name, label, None, f"g{table['shape'][at]}"),
+                        replace(like, pixels=pixels),
+                    )
+            if not origins:
                 raise KerasRSError(f"Every tile of {tile} px around a label is mostly nodata. Lower --tile.")
-            rows = [(paths[chip], chip.label, f"g{chip.shape}") for chip in kept]
-            write_csv(pd.DataFrame(rows, columns=["path", "label", "group"]), folder / MANIFEST_NAME)
-            with warnings.catch_warnings(action="ignore", category=KerasRSWarning):  # Of files no user sees.
-                scenes = load_scenes(folder / MANIFEST_NAME)
-        by_name = {Path(paths[chip]).name: planned[chip] for chip in kept}
-        return scenes, np.array([by_name[Path(scene.path).name] for scene in records(scenes)])
+
+        with warnings.catch_warnings(action="ignore", category=KerasRSWarning):  # The raster has said it all.
+            return decode_images(images(), self.samples.class_names, ReadOptions()), np.array(origins)
+
+    def _as_chip(self, window: Window) -> Image:
+        """A window as `chips` would store it, with the tags by which a model reads other rasters alike."""
+        place = self.image.place.regrid((window.height, window.width), (window.row_off, window.col_off))
+        with tempfile.TemporaryDirectory(prefix="keras-rs-") as folder:
+            path = Path(folder, "chip.tif")
+            write_scene(path, self.image.read(window), place, self.image.bands(), self.choice, self.options)
+            return read_image(path)
 
     def measure(self) -> tuple[Imagery, str]:
         """What the labelled ground is like, and a hash of it and of the samples."""

@@ -21,11 +21,12 @@ from keras_rs.labels.opening import Labels, check_exists, open_labels
 from keras_rs.labels.raster_labels import RasterLabels
 from keras_rs.mapping.legend import class_codes
 from keras_rs.mapping.map_raster import map_raster
+from keras_rs.mapping.source import check_sizes
 from keras_rs.outputs import PathLike, check_folder, remove_sidecars, staged
 from keras_rs.runs.folder import locked
-from keras_rs.runs.train_map.fitting import Choice, Method, choose_and_fit
+from keras_rs.runs.request import Request
+from keras_rs.runs.resuming import Unfinished, is_unfinished
 from keras_rs.runs.train_map.labelled_raster import LabelledRaster, open_complete_bands
-from keras_rs.runs.train_map.unfinished import Unfinished, is_unfinished
 
 _OPTIONAL = ("novelty.tif", "label_next.geojson", "label_next.csv")
 _FILES = ("model.keras", "map.tif", "confidence.tif", *FILE_NAMES, *_OPTIONAL)
@@ -87,7 +88,7 @@ def train_map(
         labels: Polygons, points or a label raster, as `chips` takes them.
         out: The folder for `model.keras`, `map.tif`, `confidence.tif`, `novelty.tif`, `metrics.json`,
             `areas.csv`, `label_next.geojson` and `report.html`.
-        model: A name or a builder, as in `train`. By default the cell probe, which classifies each cell.
+        model: A name or a builder, as in `train`. By default "cell_probe", which classifies each cell.
         recipe: That model's recipe.
         tile: The side, in pixels, of the ground that decides a cell's class. By default it is chosen.
         stride: The side of a cell of the map, in pixels. By default it is chosen.
@@ -114,21 +115,27 @@ def train_map(
         >>> list(run.areas["class"]), run.held_out.overall_accuracy > 0.9
         (['checks', 'smooth', 'stripes'], True)
     """
-    folder, method = Path(out), Method(model, recipe, settings, tile, stride, seed)
+    check_sizes(tile=tile, stride=stride)
+    if tile and stride and stride > tile:
+        raise KerasRSError(f"A stride of {stride} px is more than the tile of {tile} px. Lower it.")
+    request = Request.of(model or "cell_probe", recipe, settings, seed)
+    per_cell = request.architecture.for_cells is not None
+    folder = Path(out)
+    steps = folder / "train-map.unfinished"
     source, shapes, truth = Path(raster), Path(labels), None if reference is None else Path(reference)
     check_exists(shapes)
     if resume and overwrite:
         raise KerasRSError("--resume goes on with a run, and --overwrite replaces it. Pass one of them.")
-    if resume and (folder / "map.tif").exists() and not is_unfinished(folder):
+    if resume and (folder / "map.tif").exists() and not is_unfinished(steps):
         raise KerasRSError(f"The run in {folder} is finished already. --overwrite runs it again.")
-    check_folder(folder, _FILES, overwrite or is_unfinished(folder))
+    check_folder(folder, _FILES, overwrite or is_unfinished(steps))
     given = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
 
     with open_complete_bands(source, given) as (image, band_choice, options), locked(folder):
         _check_inputs_kept(folder, [*image.files, shapes, *filter(None, [truth])])
         if truth is not None:
             reference_field = _check_reference(truth, image.place, reference_field, field)
-        if model is not None and tile and tile > min(image.shape):
+        if not per_cell and tile and tile > min(image.shape):
             raise KerasRSError(f"{source} is too small for tiles of {tile} px. Lower --tile.")
         with open_labels(shapes, image.place, field, layer, encoding, crs) as placed:
             labelled = LabelledRaster.of(image, band_choice, options, placed, seed)
@@ -139,15 +146,17 @@ def train_map(
             )
 
         imagery, digest = labelled.measure()
-        identity = vars(method) | {
-            "model": method.name,
-            "reading": asdict(options),
-            "raster or labels": digest,
+        identity = {
+            "model": None if per_cell else request.architecture.name,
+            **{"recipe": recipe, "settings": settings, "tile": tile, "stride": stride, "seed": seed},
+            **{"reading": asdict(options), "raster or labels": digest},
         }
-        unfinished = Unfinished(folder, identity, overwrite)
-        choice = choose_and_fit(method, labelled, imagery, unfinished)
+        unfinished = Unfinished(steps, identity, overwrite)
+        from keras_rs.runs.train_map.fitting import choose_and_fit  # It starts TensorFlow.
+
+        choice = choose_and_fit(request, tile, stride, labelled, imagery, unfinished)
         with staged(folder) as stage:
-            areas = _write_map(stage, source, choice, options, codes)
+            areas = _write_map(stage, source, choice.path, choice.stride, options, codes)
             held_out = assess_held_out(labelled.samples, choice.held_out_logits, areas)
             checked = None if truth is None else assess(stage / "map.tif", truth, field=reference_field)
             names = source.name, shapes.name, truth.name if truth else None
@@ -191,16 +200,16 @@ def _codes(labels: Labels, class_names: Sequence[str]) -> dict[str, int]:
 
 
 def _write_map(
-    folder: Path, raster: Path, choice: Choice, options: ReadOptions, codes: dict[str, int]
+    folder: Path, raster: Path, model: Path, stride: int, options: ReadOptions, codes: dict[str, int]
 ) -> pd.DataFrame:
     """Writes the model and the rasters, and returns the mapped areas."""
-    shutil.copyfile(choice.model, folder / "model.keras")
-    metadata = find_saved(choice.model).metadata
+    shutil.copyfile(model, folder / "model.keras")
+    metadata = find_saved(model).metadata
     return map_raster(
-        choice.model,
+        model,
         raster,
         folder / "map.tif",
-        stride=choice.stride,
+        stride=stride,
         confidence=folder / "confidence.tif",
         novelty=False if metadata.novelty is None else folder / "novelty.tif",
         share_compute="approximate",
