@@ -222,10 +222,9 @@ def test_a_sample_gets_its_own_cells_features_in_every_view(tmp_path, rng):
     raster = write_raster(tmp_path / "in.tif", rng.integers(256, size=(130, 150, 3), dtype=np.uint8), **UTM)
     with open_source(raster, ReadOptions()) as (image, choice):
         with open_labels(write_squares(tmp_path / "labels.geojson"), image.place) as labels:
-            labelled = LabelledRaster.of(image, choice, ReadOptions(), labels, 0)
+            labelled = LabelledRaster(image, choice, ReadOptions(), labels, 0)
         entry, table = MODELS["cell_probe"], labelled.samples.table
-        imagery = labelled.measure()[0]
-        model, _ = probing.fit_cells(labelled, imagery, entry, entry.recipes["fast"], Candidate(1, 1), 1)
+        model, _ = probing.fit_cells(labelled, entry, entry.recipes["fast"], Candidate(1, 1), 1)
         features = probing._features(labelled, model, views=8)
         cells = model.classify_cells(model.preparation(labelled.read(Window(0, 0, 112, 112))[None]))[
             1

@@ -82,43 +82,33 @@ def cell_probe(
     return build_model(image, logits, classifier_activation, "cell_probe", structure)
 
 
-def for_cells(
-    class_count: int, imagery: Imagery, recipe: CellProbeRecipe, seed: int, tile: int, stride: int
-) -> tuple[Fitted, int]:
-    """The untrained probe for cells of `stride` px, and the side of the piece of a raster that it takes."""
-    if recipe.has_backbone:
-        return _untrained(class_count, imagery, recipe, seed, tile, stride, tile / 7), tile
-    piece = stride * math.ceil(max(_LEAST_PIECE, 4 * tile) / stride)
-    return _untrained(class_count, imagery, recipe, seed, piece, stride, tile / 4), piece
-
-
 def fit(job: Job[CellProbeRecipe]) -> Fitted:
     """Fits the probe to labelled scenes, each by the mean of its cells."""
     side = max(job.imagery.tile_size)
-    fitted = _untrained(job.class_count, job.imagery, job.recipe, job.seed, side, side / 8, side / 7)
+    fitted, _ = for_cells(
+        job.class_count, job.imagery, job.recipe, job.seed, side, max(side // 8, 1), piece=side
+    )
     fitted.views = job.recipe.views
     if job.start is not None:
         copy_features(job.start, fitted.network)
     return fit_probe(job, fitted, prepare(job.examples, fitted.preparation, job.imagery), is_frozen=True)
 
 
-def _untrained(
-    class_count: int,
-    imagery: Imagery,
-    recipe: CellProbeRecipe,
-    seed: int,
-    piece: int,
-    stride: float,
-    sigma: float,
-) -> Fitted:
-    """`piece`, `stride` and the widest `sigma` are in pixels of the imagery."""
+def for_cells(
+    classes: int, imagery: Imagery, recipe: CellProbeRecipe, seed: int, tile: int, stride: int, piece: int = 0
+) -> tuple[Fitted, int]:
+    """The untrained probe for cells of `stride` px, and the side of the `piece` of imagery that it takes."""
+    if recipe.has_backbone:  # A small tile is enlarged twice, so that a token covers 7 px.
+        piece = tile
+        side = min(_PATCH * math.ceil(2 * tile / _PATCH), _INPUT_SIDE)
+    else:
+        side = piece = piece or stride * math.ceil(max(_LEAST_PIECE, 4 * tile) / stride)
+    sigma = tile / (7 if recipe.has_backbone else 4)
     rgb = recipe.rgb_bands or imagery.rgb_bands
-    # A small tile is enlarged twice, so that a token covers 7 px.
-    side = min(_PATCH * math.ceil(2 * piece / _PATCH), _INPUT_SIDE) if recipe.has_backbone else piece
     preparation = min_max_normalisation(imagery, side, top=255, together=[band - 1 for band in rgb])
     sigmas = [max(sigma / 2**step, stride / 4, 0.25) * side / piece for step in range(_WIDTHS)]
     network = cell_probe(
-        class_count,
+        classes,
         preparation.output_size,
         weights=recipe.weights,
         config=recipe.config,
@@ -130,7 +120,7 @@ def _untrained(
         classifier_activation=None,
         seed=seed,
     )
-    return Fitted(preparation, network)
+    return Fitted(preparation, network), piece
 
 
 def _token_maps(backbone: keras.Model, pixels: keras.KerasTensor) -> keras.KerasTensor:

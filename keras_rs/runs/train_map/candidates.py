@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.special
 
 from keras_rs.labels.samples import Samples
-from keras_rs.training.calibration import fit_temperature
+from keras_rs.training.calibration import cross_entropy, fit_temperature
 
 _STATISTICS_TILES, _BACKBONE_TILES = (4, 8, 16, 32, 64), (112, 224, 448)
 # DINOv2 cuts a tile into 16 x 16 tokens of 7 px or more. With under 4 x 4, it has little to attend to.
@@ -19,18 +18,12 @@ _COARSE_METRES = 5
 _LEAST_NETWORK_TILE = 8
 
 
-@dataclass(frozen=True)
-class Candidate:
+class Candidate(NamedTuple):
     """In pixels: the tile is the ground that decides a cell's class, and the stride is a cell's side."""
 
     tile: int
     stride: int
     has_backbone: bool = False
-
-    @property
-    def features(self) -> str:
-        """What the cell probe sees, in words."""
-        return "DINOv2 and local statistics" if self.has_backbone else "local statistics"
 
 
 def shape_widths(samples: Samples) -> tuple[float, float]:
@@ -53,9 +46,8 @@ def probe_candidates(
     for x in deep if backbone else ():
         if x >= _LEAST_BACKBONE_TILE:
             token = max(x / _TOKENS, _TOKEN_SIDE)
-            found.append(
-                Candidate(x, stride or _power_of_two(narrowest / 2, token / 1.75, token / 0.875), True)
-            )
+            cell = stride or _power_of_two(narrowest / 2, token / 1.75, token / 0.875)
+            found.append(Candidate(x, cell, has_backbone=True))
     return found
 
 
@@ -92,14 +84,15 @@ def compare(
     As good means that its loss is within one standard error of the least, taken over the shapes.
     """
     judged = np.isfinite(held_out[0]).all(axis=1)
-    table = pd.DataFrame([{"features": x.features, "tile": x.tile, "stride": x.stride} for x in candidates])
+    rows = [("DINOv2 and " * x.has_backbone + "local statistics", x.tile, x.stride) for x in candidates]
+    table = pd.DataFrame(rows, columns=["features", "tile", "stride"])
     if not judged.any():
         return table.assign(accuracy=None, loss=None, chosen=table.index == 0)
     truth, shapes = samples.labels[judged], np.unique(samples.table["shape"][judged], return_inverse=True)[1]
     targets, losses = np.eye(len(samples.class_names))[truth], []
     for logits in (x[judged] for x in held_out):
-        logs = scipy.special.log_softmax(logits / fit_temperature(logits, targets, False), axis=1)
-        losses.append(np.bincount(shapes, -np.sum(targets * logs, axis=1)) / len(truth))
+        calibrated = logits / fit_temperature(logits, targets, multi_label=False)
+        losses.append(np.bincount(shapes, cross_entropy(calibrated, targets, False)) / len(truth))
     by_shape = np.array(losses)
     excess = by_shape - by_shape[by_shape.sum(axis=1).argmin()]
     is_as_good = excess.sum(axis=1) <= excess.std(axis=1) * math.sqrt(excess.shape[1])
@@ -109,28 +102,17 @@ def compare(
     )
 
 
-def explain_choice(table: pd.DataFrame, samples: Samples, model: str | None, is_stride_given: bool) -> str:
-    """What was chosen and why, for the user."""
-    row, (narrowest, usual) = table[table["chosen"]].iloc[0], shape_widths(samples)
-    sentences = [
-        f"Chose {model or row['features']}, with a tile of {row['tile']} px "
-        f"and a stride of {row['stride']} px."
-    ]
+def explain_choice(table: pd.DataFrame, samples: Samples, model: str | None) -> str:
+    """What was chosen and why, for the user. `model` names a scene classifier."""
+    row = table[table["chosen"]].iloc[0]
+    narrowest, usual = shape_widths(samples)
+    sizes = f"a tile of {row['tile']} px and a stride of {row['stride']} px"
+    text = f"Chose {model or row['features']}, with {sizes}."
     if usual > 1:
-        sentences += [
-            f"The shapes are about {usual:.0f} px wide, and those of the narrowest class {narrowest:.0f} px."
-        ]
-    if len(table) > 1 and row["loss"] is None:
-        sentences += ["No shape could be held out, so this is simply the smallest tile."]
-    elif len(table) > 1:
-        rank = (
-            "did best"
-            if row["loss"] == table["loss"].min()
-            else "is the simplest that did as well as the best"
-        )
-        by = ", judged by a quick model on local statistics" if model else ""
-        sentences += [f"Of {len(table)} candidates that suit the labels, it {rank} on held-out shapes{by}."]
-    if not is_stride_given:
-        rule = "is a quarter of the tile" if model else "is as fine as that class needs and the tile allows"
-        sentences += [f"The stride {rule if usual > 1 or model else 'is as fine as the tile allows'}."]
-    return " ".join(sentences)
+        text += f" The shapes are about {usual:.0f} px wide, and {narrowest:.0f} px in the narrowest class."
+    if len(table) == 1:
+        return text
+    if row["loss"] is None:
+        return f"{text} No shape could be held out, so this is simply the smallest tile."
+    by = ", judged by a quick model on local statistics" if model else ""
+    return f"{text} Of {len(table)} candidates, it is the simplest of the best on held-out shapes{by}."

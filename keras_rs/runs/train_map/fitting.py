@@ -1,16 +1,12 @@
 """Chooses the tile and the stride, and trains the model that `train_map` maps with."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.data.raster.imagery import Imagery
 from keras_rs.errors import KerasRSError, KerasRSWarning, warn
 from keras_rs.inference.predictor import Predictor
 from keras_rs.models.registry import MODELS
@@ -19,14 +15,7 @@ from keras_rs.progress import status
 from keras_rs.runs.request import Request
 from keras_rs.runs.resuming import Unfinished
 from keras_rs.runs.train import train_resumably
-from keras_rs.runs.train_map.candidates import (
-    Candidate,
-    compare,
-    explain_choice,
-    network_candidates,
-    probe_candidates,
-    suits_backbone,
-)
+from keras_rs.runs.train_map import candidates
 from keras_rs.runs.train_map.labelled_raster import LabelledRaster
 from keras_rs.runs.train_map.probing import fit_cells
 from keras_rs.training.feature_cache import shared_features
@@ -35,57 +24,48 @@ from keras_rs.training.linear_head import grouped_folds
 _CHIPS = 1000
 
 
-@dataclass(frozen=True)
-class MapModel:
-    """The trained model's file, its sizes, why those, and each sample's held-out logits (or NaN)."""
-
-    path: Path
-    tile: int
-    stride: int
-    reason: str
-    candidates: pd.DataFrame
-    held_out_logits: np.ndarray
-
-
 def choose_and_fit(
     request: Request,
     tile: int | None,
     stride: int | None,
     raster: LabelledRaster,
-    imagery: Imagery,
     unfinished: Unfinished,
-) -> MapModel:
-    """Compares the candidates on held-out shapes, and trains the chosen one on all shapes."""
-    samples, path = raster.samples, unfinished.folder / "model.keras"
+) -> tuple[pd.DataFrame, str, np.ndarray]:
+    """Compares the candidates on held-out shapes, and saves the chosen one as `model.keras` in `unfinished`.
+
+    Returns the comparison, the reason for the choice, and each sample's held-out logits (or NaN).
+    """
+    samples = raster.samples
     sizes = samples, min(raster.image.shape), tile, stride
     if per_cell := request.architecture.for_cells is not None:
         probe, recipe = request.architecture, request.recipe()
-        backbone = suits_backbone(samples, imagery.ground_resolution) and _has_backbone(request)
-        candidates = probe_candidates(*sizes, backbone)
+        backbone = candidates.suits_backbone(samples, raster.imagery.ground_resolution) and _has_backbone(
+            request
+        )
+        tried = candidates.probe_candidates(*sizes, backbone)
     else:  # The cell probe compares the tiles for a scene classifier, which would take much longer.
         probe, recipe = MODELS["cell_probe"], MODELS["cell_probe"].recipes["fast"]
-        candidates = network_candidates(*sizes)
+        tried = candidates.network_candidates(*sizes)
 
-    def judge(candidate: Candidate) -> np.ndarray:
-        return fit_cells(raster, imagery, probe, recipe, candidate, views=1)[1]
+    def judge(candidate: candidates.Candidate) -> np.ndarray:
+        return fit_cells(raster, probe, recipe, candidate, views=1)[1]
 
-    held_out = [unfinished.array(f"{x.tile}_{x.has_backbone}", judge, x) for x in candidates]
-    table = compare(candidates, held_out, samples)
-    chosen = candidates[int(table["chosen"].argmax())]
-    reason = explain_choice(table, samples, None if per_cell else request.architecture.name, bool(stride))
+    held_out = [unfinished.array(f"{x.tile}_{x.has_backbone}", judge, x) for x in tried]
+    table = candidates.compare(tried, held_out, samples)
+    chosen = tried[int(table["chosen"].argmax())]
+    reason = candidates.explain_choice(table, samples, None if per_cell else request.architecture.name)
     status(reason)
 
     def fit() -> np.ndarray:
         if per_cell:
-            model, logits = fit_cells(raster, imagery, probe, recipe, chosen, vars(recipe)["views"])
+            model, logits = fit_cells(raster, probe, recipe, chosen, vars(recipe)["views"])
         else:
             model, logits = _fit_on_chips(raster, chosen.tile, request, unfinished)
-        with staged_file(path) as stage:
+        with staged_file(unfinished.folder / "model.keras") as stage:
             model.save(stage)
         return logits
 
-    logits = unfinished.array(f"final_{chosen.tile}_{chosen.has_backbone}", fit)
-    return MapModel(path, chosen.tile, chosen.stride, reason, table, logits)
+    return table, reason, unfinished.array(f"final_{chosen.tile}_{chosen.has_backbone}", fit)
 
 
 def _has_backbone(request: Request) -> bool:
@@ -106,7 +86,7 @@ def _fit_on_chips(
     """A scene classifier of all shapes, and each sample's logits from a fit without its shape, or NaN."""
     samples, entry = raster.samples, request.architecture
     scenes, origins = raster.chips(tile, _CHIPS)
-    model: str | Callable[..., Any] = entry.name if entry.name in MODELS else entry.build
+    model = entry.name if entry.name in MODELS else entry.build
 
     def train(name: str, rows: np.ndarray) -> SceneClassifier:
         part, checkpoint = scenes.subset(rows.tolist()), unfinished.folder / f"{name}.npz"

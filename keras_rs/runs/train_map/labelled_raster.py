@@ -5,7 +5,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,6 @@ from rasterio.windows import Window
 
 from keras_rs.data.discovery.listing import Entry
 from keras_rs.data.raster.bands import BandChoice, ReadOptions
-from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.missing import valid_pixels
 from keras_rs.data.raster.reader import Image, Pixels, Raster, read_image
 from keras_rs.data.raster.writer import write_scene
@@ -21,7 +20,7 @@ from keras_rs.data.scenes.decoding import decode_images
 from keras_rs.data.scenes.scene_set import SceneSet, describe, records
 from keras_rs.errors import KerasRSError, KerasRSWarning, first_few, warn
 from keras_rs.labels.opening import Labels
-from keras_rs.labels.samples import Samples, draw_samples
+from keras_rs.labels.samples import draw_samples
 from keras_rs.mapping.source import open_source
 from keras_rs.mapping.windows import read_window
 
@@ -48,25 +47,21 @@ def open_complete_bands(path: Path, options: ReadOptions) -> Iterator[tuple[Rast
         yield image, choice, options
 
 
-@dataclass(frozen=True)
 class LabelledRaster:
-    """An open raster, how it is read, and its labelled pixels."""
+    """An open raster, how it is read, its labelled pixels, what they are like, and a hash of them."""
 
-    image: Raster
-    choice: BandChoice
-    options: ReadOptions
-    samples: Samples
-    seed: int
-
-    @classmethod
-    def of(
-        cls, image: Raster, choice: BandChoice, options: ReadOptions, labels: Labels, seed: int
-    ) -> "LabelledRaster":
-        """Draws the samples."""
-        samples = draw_samples(
-            labels, lambda at: valid_pixels(read_window(image, at, choice, options)[0]), seed
-        )
-        return cls(image, choice, options, samples, seed)
+    def __init__(
+        self, image: Raster, choice: BandChoice, options: ReadOptions, labels: Labels, seed: int
+    ) -> None:
+        self.image = image
+        self.choice = choice
+        self.options = options
+        self.seed = seed
+        self.samples = samples = draw_samples(labels, lambda window: valid_pixels(self.read(window)), seed)
+        scenes = self.chips(min(_MEASURED_SIDE, *image.shape), _MEASURED_CHIPS)[0]
+        self.imagery = describe(scenes)
+        facts = repr([samples.class_names, [scene.digest for scene in records(scenes)]]).encode()
+        self.digest = hashlib.sha256(facts + samples.table.to_numpy().tobytes()).hexdigest()
 
     def read(self, window: Window) -> np.ndarray:
         """A window's pixels, with NaN where they are missing."""
@@ -106,9 +101,3 @@ class LabelledRaster:
             path = Path(folder, "chip.tif")
             write_scene(path, self.image.read(window), place, self.image.bands(), self.choice, self.options)
             return read_image(path)
-
-    def measure(self) -> tuple[Imagery, str]:
-        """What the labelled ground is like, and a hash of it and of the samples."""
-        scenes = self.chips(min(_MEASURED_SIDE, *self.image.shape), _MEASURED_CHIPS)[0]
-        facts = repr([self.samples.class_names, [scene.digest for scene in records(scenes)]]).encode()
-        return describe(scenes), hashlib.sha256(facts + self.samples.table.to_numpy().tobytes()).hexdigest()

@@ -8,7 +8,6 @@ from rasterio.windows import Window
 
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.scene_classifier import VIEW_ORDER, SceneClassifier
-from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.missing import without_gaps
 from keras_rs.data.scenes.pipeline import dihedral
 from keras_rs.inference.predictor import Predictor
@@ -24,24 +23,18 @@ from keras_rs.version import __version__
 
 
 def fit_cells(
-    raster: LabelledRaster,
-    imagery: Imagery,
-    entry: Architecture,
-    recipe: Recipe,
-    candidate: Candidate,
-    views: int,
+    raster: LabelledRaster, entry: Architecture, recipe: Recipe, candidate: Candidate, views: int
 ) -> tuple[SceneClassifier, np.ndarray]:
     """The model that all shapes train, and each sample's logits from a fit without its shape, or NaN."""
     samples, names = raster.samples, tuple(raster.samples.class_names)
     if not candidate.has_backbone:
         recipe = recipe.updated({"weights": None, "config": None})
     build = pkgutil.resolve_name(str(entry.for_cells))
-    fitted, piece = build(len(names), imagery, recipe, raster.seed, candidate.tile, candidate.stride)
-    imagery = replace(imagery, tile_size=(piece, piece))
-    record = asdict(recipe) | {"tile": candidate.tile, "stride": candidate.stride}
-    metadata = Metadata(
-        entry.name, names, imagery, record, raster.seed, __version__, cell_size=candidate.stride
-    )
+    fitted, piece = build(len(names), raster.imagery, recipe, raster.seed, candidate.tile, candidate.stride)
+    imagery = replace(raster.imagery, tile_size=(piece, piece))
+    record = asdict(recipe) | candidate._asdict()
+    metadata = Metadata(entry.name, names, imagery, record, raster.seed, __version__)
+    metadata = replace(metadata, cell_size=candidate.stride)
     features = _features(raster, SceneClassifier(fitted.preparation, fitted.network, metadata), views)
 
     targets = np.eye(len(names))[samples.labels]

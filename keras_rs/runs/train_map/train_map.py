@@ -6,19 +6,20 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.evaluation.assessment.assess import assess
-from keras_rs.evaluation.assessment.estimator import Assessment
-from keras_rs.evaluation.assessment.held_out import assess_held_out
+from keras_rs.evaluation.assessment.estimator import Assessment, estimate
 from keras_rs.evaluation.assessment.map_report import MapRecord, write_map_report
 from keras_rs.evaluation.assessment.report import FILE_NAMES
 from keras_rs.inference.saved import find_saved
 from keras_rs.labels.opening import Labels, check_exists, open_labels
 from keras_rs.labels.raster_labels import RasterLabels
+from keras_rs.labels.samples import Samples
 from keras_rs.mapping.legend import class_codes
 from keras_rs.mapping.map_raster import map_raster
 from keras_rs.mapping.source import check_sizes
@@ -132,53 +133,44 @@ def train_map(
     given = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
 
     with open_complete_bands(source, given) as (image, band_choice, options), locked(folder):
-        _check_inputs_kept(folder, [*image.files, shapes, *filter(None, [truth])])
+        for path in filter(None, [*image.files, shapes, truth]):
+            if path.resolve() in {(folder / name).resolve() for name in _FILES}:
+                raise KerasRSError(f"{path} is an input, and would be replaced. Rename it, or change --out.")
         if truth is not None:
             reference_field = _check_reference(truth, image.place, reference_field, field)
         if not per_cell and tile and tile > min(image.shape):
             raise KerasRSError(f"{source} is too small for tiles of {tile} px. Lower --tile.")
         with open_labels(shapes, image.place, field, layer, encoding, crs) as placed:
-            labelled = LabelledRaster.of(image, band_choice, options, placed, seed)
+            labelled = LabelledRaster(image, band_choice, options, placed, seed)
             codes = _codes(placed, labelled.samples.class_names)
         if lone := labelled.samples.lone_classes:
             warn(
                 f"Not evaluated, for lack of a second shape: {first_few(lone)}. Label another place for each."
             )
 
-        imagery, digest = labelled.measure()
         identity = {
             "model": None if per_cell else request.architecture.name,
             **{"recipe": recipe, "settings": settings, "tile": tile, "stride": stride, "seed": seed},
-            **{"reading": asdict(options), "raster or labels": digest},
+            **{"reading": asdict(options), "raster or labels": labelled.digest},
         }
         unfinished = Unfinished(steps, identity, overwrite)
         from keras_rs.runs.train_map.fitting import choose_and_fit  # It starts TensorFlow.
 
-        choice = choose_and_fit(request, tile, stride, labelled, imagery, unfinished)
+        candidates, reason, logits = choose_and_fit(request, tile, stride, labelled, unfinished)
+        tile, stride = candidates.loc[candidates["chosen"], ["tile", "stride"]].iloc[0].tolist()
         with staged(folder) as stage:
-            areas = _write_map(stage, source, choice.path, choice.stride, options, codes)
-            held_out = assess_held_out(labelled.samples, choice.held_out_logits, areas)
+            areas = _write_map(stage, source, steps / "model.keras", stride, options, codes)
+            held_out = _assess_held_out(labelled.samples, logits, areas)
             checked = None if truth is None else assess(stage / "map.tif", truth, field=reference_field)
             names = source.name, shapes.name, truth.name if truth else None
-            record = MapRecord(*names, choice.reason, choice.candidates, areas, held_out, checked)
-            write_map_report(stage, record, labelled.read, image.place, imagery, labelled.samples)
+            record = MapRecord(*names, reason, candidates, areas, held_out, checked)
+            write_map_report(stage, record, labelled.read, image.place, labelled.imagery, labelled.samples)
             stale = [folder / name for name in _OPTIONAL if not (stage / name).exists()]
         for path in stale:
             path.unlink(missing_ok=True)
             remove_sidecars(path)
         unfinished.remove()
-    return MapRun(
-        folder, choice.tile, choice.stride, choice.reason, choice.candidates, record.areas, held_out, checked
-    )
-
-
-def _check_inputs_kept(folder: Path, inputs: Sequence[Path]) -> None:
-    outputs = {(folder / name).resolve() for name in _FILES}
-    for path in inputs:
-        if path.resolve() in outputs:
-            raise KerasRSError(
-                f"{path} is an input, and would be replaced. Rename it, or choose another --out."
-            )
+    return MapRun(folder, tile, stride, reason, candidates, record.areas, held_out, checked)
 
 
 def _check_reference(path: Path, place: Georeferencing, own: str | None, shared: str | None) -> str | None:
@@ -215,4 +207,22 @@ def _write_map(
         share_compute="approximate",
         codes=[codes[name] for name in metadata.class_names] if codes else False,
         **asdict(options),
+    )
+
+
+def _assess_held_out(samples: Samples, logits: np.ndarray, areas: pd.DataFrame) -> Assessment | None:
+    """From each sample's held-out logits (or NaN) and `map_raster`'s areas. None if nothing was held out."""
+    names, is_judged = samples.class_names, np.isfinite(logits).all(axis=1)
+    judged = samples.table[is_judged].assign(predicted=logits[is_judged].argmax(axis=1))
+    # Of a class that was never held out, only the mistakes would be seen, so nothing is said of it.
+    judged = judged[judged["predicted"].isin(judged["label"])].drop_duplicates(["row", "column"])
+    areas = areas.set_index("class_name").reindex(names, fill_value=0)
+    in_metres = bool(areas["area_m2"].notna().all())
+    mapped = areas["area_m2" if in_metres else "pixels"].to_numpy()
+    counts = np.zeros((len(names), len(names)), np.int64)
+    np.add.at(counts, (judged["predicted"], judged["label"]), 1)
+    if not counts.sum(axis=1) @ mapped:
+        return None
+    return estimate(
+        names, counts, mapped, "held-out shapes", in_metres, len(judged) / judged["shape"].nunique()
     )
