@@ -18,7 +18,6 @@ from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.tags import BandContext, Bands, Scaling, Units, conversion
 from keras_rs.errors import KerasRSError, first_few
 
-__all__ = ["RGB", "BandChoice", "BandContext", "Bands", "ReadOptions", "choose_bands"]
 Indexes = tuple[int, ...]
 
 

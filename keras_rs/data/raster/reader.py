@@ -7,20 +7,10 @@ from pathlib import Path
 
 from keras_rs.data.raster.assembly import assemble
 from keras_rs.data.raster.raster import Pixels, Raster, RasterFile
-from keras_rs.data.raster.sources import GDAL_ERRORS, gdal_settings, raster_files
+from keras_rs.data.raster.sources import gdal_settings, raster_files
 from keras_rs.data.raster.tags import Bands
 from keras_rs.errors import UnreadableError
 
-__all__ = [
-    "GDAL_ERRORS",
-    "Image",
-    "Pixels",
-    "Raster",
-    "RasterFile",
-    "open_raster",
-    "open_raster_file",
-    "read_image",
-]
 MAX_SCENE_PIXELS = 4096 * 4096
 MAX_SCENE_VALUES = 16 * MAX_SCENE_PIXELS
 

@@ -81,11 +81,6 @@ def raster_files(path: Path) -> list[Path]:
     return _images(folder, pattern) or _images(folder, f"{pattern}/*")
 
 
-def raster_exists(path: Path) -> bool:
-    """Whether a file, a folder or a pattern names something to read."""
-    return path.exists() or bool(raster_files(path))
-
-
 def _images(folder: Path, pattern: str) -> list[Path]:
     try:
         found = sorted(folder.glob(pattern))

@@ -9,8 +9,8 @@ import numpy as np
 from keras_rs.data.discovery.listing import Split
 from keras_rs.data.raster.bands import RGB, BandChoice, Bands, ReadOptions
 from keras_rs.data.raster.imagery import Imagery
-from keras_rs.data.raster.provenance import provenance
 from keras_rs.data.raster.ranges import sample_pixels
+from keras_rs.data.raster.writer import provenance
 from keras_rs.errors import KerasRSError
 
 _STATISTICS_PIXELS = 2_000_000
