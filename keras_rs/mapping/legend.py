@@ -1,6 +1,7 @@
-"""The values, colours and names with which a GIS shows a map."""
+"""The values, colours and names with which a GIS shows a map, and a picture of it beside its image."""
 
 import colorsys
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +11,9 @@ from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
+from rasterio.windows import Window
 
+from keras_rs.data.raster.imagery import Imagery
 from keras_rs.errors import KerasRSError, first_few, warn
 
 Colour = tuple[int, int, int]
@@ -27,6 +30,7 @@ _NATURAL = {
     "wetlands?|marsh": (110, 185, 185),
     "roads?|streets?|paved|pavement": (120, 120, 125),
 }
+_PREVIEW_SIDE = 900
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
@@ -119,3 +123,60 @@ class Legend:
             ElementTree.SubElement(categories, "Category").text = _NOT_XML.sub(" ", names.get(value, ""))
         ElementTree.indent(root)
         path.write_text(ElementTree.tostring(root, encoding="unicode") + "\n", encoding="utf-8")
+
+
+class Preview:
+    """Collects small copies of the image and of the map, as they pass."""
+
+    def __init__(self, shape: tuple[int, int], strides: tuple[int, int], imagery: Imagery) -> None:
+        self.shape, self.step = shape, math.ceil(max(shape) / _PREVIEW_SIDE)
+        self.bands = [band - 1 for band in imagery.rgb_bands]
+        self.cell_rows, self.cell_columns = (
+            np.arange(0, size, self.step) // stride for size, stride in zip(shape, strides, strict=True)
+        )
+        self.classes = np.full((len(self.cell_rows), len(self.cell_columns)), -1)
+        self.image = np.full((*self.classes.shape, 3), np.nan, np.float32)
+
+    def see_pixels(self, window: Window, pixels: np.ndarray) -> None:
+        """Keeps a window's share of the image."""
+        top, left, step = window.row_off, window.col_off, self.step
+        part = pixels[-top % step :: step, -left % step :: step][..., self.bands]
+        self.image[math.ceil(top / step) :, math.ceil(left / step) :][: part.shape[0], : part.shape[1]] = part
+
+    def see_classes(self, top: int, classes: np.ndarray) -> None:
+        """Keeps these rows' share of the map. They hold class indexes, and -1 for none."""
+        is_here = (top <= self.cell_rows) & (self.cell_rows < top + len(classes))
+        self.classes[is_here] = classes[np.ix_(self.cell_rows[is_here] - top, self.cell_columns)]
+
+    def stretched(self, pixels: np.ndarray) -> np.ndarray:
+        """RGB values from 0 to 1, by the range of the whole image. Missing ones are white."""
+        values = self.image[np.isfinite(self.image)]
+        low, high = np.percentile(values, [1, 99]) if values.size else (0, 1)
+        return np.nan_to_num((pixels - low) / ((high - low) or 1), nan=1).clip(0, 1)
+
+    def write(self, path: Path, class_names: Sequence[str], present: Sequence[int]) -> None:
+        """Draws the image, and the map over it. The legend has the classes that are `present`."""
+        from matplotlib.figure import Figure  # It is slow to import.
+        from matplotlib.patches import Patch
+
+        colours = np.array(class_colours(class_names)) / 255
+        image = self.stretched(self.image)
+        tinted = 0.7 * colours[self.classes] + 0.3 * image.mean(axis=-1, keepdims=True)
+        has_class = (self.classes >= 0) & np.isfinite(self.image).any(axis=-1)
+        mapped = np.where(has_class[..., None], tinted, image)
+
+        figure = Figure(
+            figsize=(12, min(max(5 * self.shape[0] / self.shape[1], 0.23 * len(present), 1.5), 10)),
+            layout="constrained",
+        )
+        for axes, picture in zip(figure.subplots(1, 2), (image, mapped), strict=True):
+            axes.imshow(picture)
+            axes.set_axis_off()
+        if present:
+            handles = [Patch(color=colours[index]) for index in present]
+            legend = figure.legend(
+                handles, [class_names[index] for index in present], loc="outside right center", frameon=False
+            )
+            for text in legend.get_texts():
+                text.set_parse_math(False)
+        figure.savefig(path, format="png", dpi=100, metadata={"Software": None})

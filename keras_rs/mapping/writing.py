@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import rasterio
@@ -22,14 +22,11 @@ from keras_rs.data.raster.sources import GDAL_ERRORS
 from keras_rs.data.raster.writer import keep_crs, ungeoreferenced_is_fine
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.mapping.areas import Areas
-from keras_rs.mapping.legend import Legend, class_colours
+from keras_rs.mapping.legend import Legend, Preview, class_colours
 from keras_rs.mapping.polygons import VECTOR_SUFFIXES, Gaps, check_vector_output, trace, write_polygons
 from keras_rs.mapping.tiling import Layout
 from keras_rs.mapping.windows import Cells
 from keras_rs.outputs import check_file, remove_sidecars
-
-if TYPE_CHECKING:
-    from keras_rs.mapping.preview import Preview
 
 SCORE_NODATA = -1.0
 _VALUES_AT_ONCE = 2**22
@@ -86,11 +83,9 @@ class MapWriter:
             check_vector_output(outputs["map"], place)
         self.place = place if place.is_placed else replace(place, transform=_PLAIN_IMAGE)
         self.areas = Areas(place, layout.down, layout.across, legend.names)
-        self.picture: Preview | None = None
-        if "preview" in outputs:
-            from keras_rs.mapping import preview  # Matplotlib's figures are slow to import.
-
-            self.picture = preview.Preview(place.shape, layout.strides, metadata.imagery)
+        self.picture = (
+            Preview(place.shape, layout.strides, metadata.imagery) if "preview" in outputs else None
+        )
 
     def write_rows(self, paths: Mapping[str, Path], rows: Iterable[Cells]) -> None:
         """Writes the rasters and the preview. For polygons, the raster that they are traced from."""

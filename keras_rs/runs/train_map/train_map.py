@@ -14,8 +14,7 @@ from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.evaluation.assessment.assess import assess
 from keras_rs.evaluation.assessment.estimator import Assessment, estimate
-from keras_rs.evaluation.assessment.map_report import MapRecord, write_map_report
-from keras_rs.evaluation.assessment.report import FILE_NAMES
+from keras_rs.evaluation.assessment.report import FILE_NAMES, MapRecord, write_map_report
 from keras_rs.inference.saved import find_saved
 from keras_rs.labels.opening import Labels, check_exists, open_labels
 from keras_rs.labels.raster_labels import RasterLabels
