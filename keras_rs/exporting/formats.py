@@ -1,20 +1,33 @@
-"""The export formats, and the record of one export."""
+"""The export formats, the record of one export, and what an export says of its model."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
-from typing import NamedTuple
+import gc
+import json
+import re
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path, PureWindowsPath
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from keras_rs.classifier.metadata import Metadata
+from keras_rs.errors import KerasRSError, first_line
+from keras_rs.inference.saved import RECORD
+from keras_rs.upgrades import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    from keras_rs.classifier.scene_classifier import SceneClassifier
+
 # An export, loaded in its own runtime: from a float32 batch to its probabilities.
 Runner = Callable[[np.ndarray], np.ndarray]
+_HUB_NAME = re.compile(r"[\w-]+/[\w.@-]+(?<!\.h5)(?<!\.keras)(?<!\.safetensors)")
 
 
 class Format(NamedTuple):
-    """`writer(model, path, calibration)` gives a `Runner`. It is imported on use, as it needs TensorFlow."""
+    """A format NAME, which `writers.write_NAME(model, path, calibration)` writes."""
 
-    writer: str
     suffix: str
     tolerance: float
     framework: str
@@ -22,13 +35,9 @@ class Format(NamedTuple):
 
 
 FORMATS = {
-    "savedmodel": Format(
-        "keras_rs.exporting.savedmodel:write_savedmodel", "", 1e-4, "TensorFlow", "tf.saved_model.save"
-    ),
-    "onnx": Format("keras_rs.exporting.onnx:write_onnx", ".onnx", 1e-3, "ONNX", "onnx"),
-    "litert": Format(
-        "keras_rs.exporting.litert:write_litert", ".tflite", 1e-3, "LiteRT", "tf.lite.TFLiteConverter.convert"
-    ),
+    "savedmodel": Format("", 1e-4, "TensorFlow", "tf.saved_model.save"),
+    "onnx": Format(".onnx", 1e-3, "ONNX", "onnx"),
+    "litert": Format(".tflite", 1e-3, "LiteRT", "tf.lite.TFLiteConverter.convert"),
 }
 
 
@@ -53,3 +62,68 @@ class Export:
     largest_difference: float
     agreement: float
     is_quantised: bool
+
+
+@contextmanager
+def converting(format: str) -> Iterator[None]:
+    """Names a converter's refusal, which a network with an unusual layer may meet."""
+    try:
+        yield
+    except (KerasRSError, OSError, MemoryError):
+        raise
+    except Exception as error:  # The converters' errors share no base class.
+        raise KerasRSError(
+            f"{format} cannot hold this model: {first_line(error)[:200]}. A SavedModel holds any."
+        ) from error
+
+
+@contextmanager
+def collecting_garbage() -> Iterator[None]:
+    """Frees reference cycles several times a second. Python counts objects, and not their bytes."""
+    done, was_frozen = threading.Event(), gc.get_freeze_count() > 0
+
+    def collect() -> None:
+        while not done.wait(0.3):
+            gc.collect()
+
+    gc.collect()
+    gc.freeze()  # Then a collection skips TensorFlow's own objects, and takes no time.
+    threading.Thread(target=collect, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
+        if not was_frozen:
+            gc.unfreeze()
+        gc.collect()
+
+
+def public_metadata(metadata: Metadata) -> Metadata:
+    """The metadata without local paths, and without what only the Keras model can use."""
+    recipe = {key: _without_folders(value, key == "weights") for key, value in metadata.recipe.items()}
+    name = _without_folders(metadata.architecture)
+    return replace(metadata, architecture=name, recipe=recipe, novelty=None, history=())
+
+
+def embedded_entries(model: "SceneClassifier") -> dict[str, str]:
+    """The texts that an ONNX or LiteRT file carries, as JSON: for other programs, and the record for ours."""
+    record = {
+        "format_version": FORMAT_VERSION,
+        "metadata": public_metadata(model.metadata).to_config(),
+        "resizes": model.preparation.resizes,
+    }
+    entries: dict[str, Any] = {
+        "class_names": model.class_names,
+        "band_names": model.band_names,
+        RECORD: record,
+    }
+    entries |= {"thresholds": model.thresholds} if model.thresholds else {}
+    return {key: json.dumps(value, ensure_ascii=False) for key, value in entries.items()}
+
+
+def _without_folders(value: Any, may_name_hub: bool = False) -> Any:
+    if not isinstance(value, str) or not re.search(r"[/\\]", value):
+        return value
+    if may_name_hub and _HUB_NAME.fullmatch(value) and not Path(value).exists():
+        return value
+    return PureWindowsPath(value).name  # It knows both separators.

@@ -5,8 +5,7 @@ from dataclasses import replace
 import pytest
 
 from keras_rs.exporting.card import write_card
-from keras_rs.exporting.formats import FORMATS, Export
-from keras_rs.exporting.records import embedded_entries
+from keras_rs.exporting.formats import FORMATS, Export, embedded_entries
 from tests.inference.support import with_metadata
 
 

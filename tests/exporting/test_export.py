@@ -13,8 +13,8 @@ import tensorflow as tf
 
 import keras_rs
 from keras_rs import KerasRSError
-from keras_rs.exporting import savedmodel
-from keras_rs.exporting.checking import compare, made_up_scenes
+from keras_rs.exporting import writers
+from keras_rs.exporting.export import compare, made_up_scenes
 from tests.inference.support import with_metadata
 from tests.support import CLASSES, arrays, cli, probabilities, scene_set, snapshot, write_folder
 
@@ -117,9 +117,9 @@ def test_a_wrapped_network_gives_its_own_answers_in_every_format(build, side, tm
 
 def test_a_failed_export_leaves_nothing_and_spoils_nothing(model, tmp_path, monkeypatch):
     keras_rs.export(model, tmp_path / "old")
-    before, write = snapshot(tmp_path), savedmodel.write_savedmodel
+    before, write = snapshot(tmp_path), writers.write_savedmodel
     monkeypatch.setattr(
-        savedmodel,
+        writers,
         "write_savedmodel",
         lambda *arguments: (lambda run: lambda x: run(x) + 0.01)(write(*arguments)),
     )
