@@ -13,7 +13,7 @@ from .evaluation.assessment.estimator import Assessment as Assessment
 from .evaluation.evaluate import evaluate as evaluate
 from .evaluation.explain import explain as explain
 from .evaluation.metrics import Evaluation as Evaluation
-from .evaluation.multi_label import MultiLabelEvaluation as MultiLabelEvaluation
+from .evaluation.metrics import MultiLabelEvaluation as MultiLabelEvaluation
 from .exporting.export import export as export
 from .inference.embed import embed as embed
 from .inference.embed import find_similar as find_similar

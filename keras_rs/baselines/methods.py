@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import cv2
 import numpy as np
@@ -14,7 +16,6 @@ from sklearn.preprocessing import FunctionTransformer
 
 from keras_rs.baselines.coding import Codebook, FisherKernel
 from keras_rs.baselines.descriptors import DESCRIPTORS, WINDOW
-from keras_rs.baselines.settings import BaselineSettings
 from keras_rs.baselines.svm import SupportVectorMachine
 from keras_rs.data.raster.resampling import for_model
 from keras_rs.data.scenes.scene_set import SceneSet, describe
@@ -23,10 +24,45 @@ from keras_rs.data.threads import map_ahead
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.predict import prediction_table
 from keras_rs.progress import progress
+from keras_rs.training.settings import Count, Positive, Settings
 
 Coding = Callable[[np.ndarray], np.ndarray]
 _SAMPLE = 100_000
 _WORDS = {"bovw": 4096, "spm": 256, "llc": 4096, "vlad": 128, "ifk": 128, "plsa": 1024, "lda": 1024}
+
+
+@dataclass(frozen=True, kw_only=True)
+class BaselineSettings(Settings):
+    """The settings of the classical baselines.
+
+    Attributes:
+        descriptor: What a coding takes from each window of a scene.
+        words: The size of a coding's vocabulary. None is the size published for AID.
+        topics: The number of topics of `plsa` and `lda`.
+        kernel: The support vector machine's. "linear" is on square-rooted features.
+        svm_c: Its cost of a mistake. None chooses that by cross-validation on the training scenes.
+    """
+
+    descriptor: Literal["sift", "color_histogram", "lbp", "spectral"] = "sift"
+    words: Count | None = None
+    topics: Count = 64
+    kernel: Literal["linear", "intersection"] = "linear"
+    svm_c: Positive | None = 10.0
+
+
+# As in the work that LPCNN and HCSAE were compared with.
+_SPECTRAL = BaselineSettings(descriptor="spectral", kernel="intersection", svm_c=None)
+_OWN_SETTINGS = {
+    "spm": replace(_SPECTRAL, words=1024),
+    "llc": replace(_SPECTRAL, kernel="linear"),
+    "plsa": replace(_SPECTRAL, topics=256),
+    "lda": replace(_SPECTRAL, topics=256),
+}
+
+
+def baseline_settings(name: str) -> BaselineSettings:
+    """The settings that a baseline starts from."""
+    return _OWN_SETTINGS.get(name, BaselineSettings())
 
 
 class Baseline:

@@ -12,7 +12,7 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from keras_rs.baselines import BASELINES
-from keras_rs.baselines.settings import baseline_settings
+from keras_rs.baselines.methods import baseline_settings
 from keras_rs.errors import KerasRSError
 from keras_rs.models.registry import MODELS, find_model
 from keras_rs.training.settings import Settings

@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
+import scipy.stats
 
 from keras_rs.benchmarking.charts import Point, sweep_chart, sweeps, time_chart
 from keras_rs.benchmarking.methods import is_ours, revision
 from keras_rs.benchmarking.published import Published, published
 from keras_rs.benchmarking.results import revision_of
-from keras_rs.benchmarking.significance import paired_p
 from keras_rs.errors import KerasRSError
 from keras_rs.evaluation.pages import data_uri, render_page
 from keras_rs.training.settings import setting_text
@@ -179,3 +180,24 @@ def _charts(section: Section) -> list[tuple[str, str]]:
     charts = [("training time", time_chart(section.points, section.axis))] if section.points else []
     charts += [(key, sweep_chart(key, swept, section.axis)) for key, swept in sweeps(section.points)]
     return [(axis, data_uri(chart)) for axis, chart in charts]
+
+
+def paired_p(first: pd.DataFrame, second: pd.DataFrame, metric: str = "overall_accuracy") -> float | None:
+    """The chance of so large a difference between two equal methods, on the splits that both ran."""
+    pairs = first.merge(second, on="seed")
+    if len(pairs) == 1:  # Only accuracy is a count of scenes.
+        return _mcnemar(*pairs[["hits_x", "hits_y"]].iloc[0]) if metric == "overall_accuracy" else None
+    gaps = (pairs[f"{metric}_x"] - pairs[f"{metric}_y"]).to_numpy()
+    if not len(gaps) or gaps.std() < 1e-12:
+        return 1.0 if len(gaps) and not gaps.any() else None
+    # Splits share their scenes, so the plain t-test would be too sure (Nadeau and Bengio 2003).
+    overlap = (pairs["test_scenes_x"] / pairs["train_scenes_x"]).mean()
+    t = gaps.mean() / np.sqrt(gaps.var(ddof=1) * (1 / len(gaps) + overlap))
+    return float(2 * scipy.stats.t.sf(abs(t), len(gaps) - 1))
+
+
+def _mcnemar(*hits: str) -> float:
+    a, b = (np.unpackbits(np.frombuffer(bytes.fromhex(text[1:]), np.uint8)) for text in hits)
+    if (a == b).all():
+        return 1.0
+    return float(scipy.stats.binomtest(int((a > b).sum()), int((a != b).sum())).pvalue)

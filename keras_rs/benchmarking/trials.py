@@ -16,13 +16,11 @@ import numpy as np
 import pandas as pd
 
 from keras_rs.baselines import BASELINES
-from keras_rs.baselines.methods import Baseline
-from keras_rs.baselines.settings import baseline_settings
+from keras_rs.baselines.methods import Baseline, baseline_settings
 from keras_rs.benchmarking.methods import Model
 from keras_rs.data.scenes.scene_set import SceneSet, fingerprint, has_given_split, records
 from keras_rs.errors import KerasRSError, first_line
-from keras_rs.evaluation.metrics import measure
-from keras_rs.evaluation.multi_label import indicators, measure_labels
+from keras_rs.evaluation.metrics import indicators, measure, measure_labels
 from keras_rs.inference.predict import predict
 from keras_rs.training.feature_cache import shared_features
 

@@ -71,9 +71,8 @@ def functional(network: keras.Model, shape: Sequence[int | None], class_count: i
 
 def _cause(error: Exception) -> str:
     lines = [line.strip("\x1b[01m ") for line in str(error).splitlines() if line.strip()]
-    return (lines[1] if lines[1:] and lines[0].startswith("Exception encountered") else first_line(error))[
-        :300
-    ]
+    is_wrapped = len(lines) > 1 and lines[0].startswith("Exception encountered")
+    return (lines[1] if is_wrapped else first_line(error))[:300]
 
 
 def last_activation(network: keras.Model, shape: Sequence[int]) -> Activation:

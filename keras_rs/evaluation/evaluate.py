@@ -17,8 +17,7 @@ from keras_rs.data.scenes.scene_set import SceneSet, has_given_split, scene_clas
 from keras_rs.data.tables import write_csv
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.evaluation.leaks import warn_of_training_scenes
-from keras_rs.evaluation.metrics import Evaluation, measure
-from keras_rs.evaluation.multi_label import MultiLabelEvaluation, measure_labels
+from keras_rs.evaluation.metrics import Evaluation, MultiLabelEvaluation, measure, measure_labels
 from keras_rs.evaluation.report import render_report
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.predict import predict_scenes

@@ -16,8 +16,7 @@ from keras_rs.errors import KerasRSError, KerasRSWarning
 from keras_rs.evaluation import plots
 from keras_rs.evaluation.explain import heat_map
 from keras_rs.evaluation.label_errors import find_suspects
-from keras_rs.evaluation.metrics import Evaluation
-from keras_rs.evaluation.multi_label import MultiLabelEvaluation, indicators
+from keras_rs.evaluation.metrics import Evaluation, MultiLabelEvaluation, indicators
 from keras_rs.evaluation.pages import data_uri, render_page
 from keras_rs.inference.predictor import Predictor
 

@@ -94,6 +94,5 @@ class AdaptiveAveragePooling2D(_AdaptivePooling):
     def _means(self, cells: int, length: Any) -> tf.Tensor:
         start, stop = _cell(tf.range(cells)[:, None], cells, length)
         inside = (tf.range(length) >= start) & (tf.range(length) < stop)
-        return tf.cast(tf.cast(inside, tf.float32) / tf.cast(stop - start, tf.float32), self.compute_dtype)[
-            None
-        ]
+        shares = tf.cast(inside, tf.float32) / tf.cast(stop - start, tf.float32)
+        return tf.cast(shares[None], self.compute_dtype)

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_rs.errors import KerasRSError
-from keras_rs.layers.batch_mean import BatchMean
+from keras_rs.layers.normalization import BatchMean
 from keras_rs.layers.precision import all_layers
 from keras_rs.training.randomness import reseed
 

@@ -3,8 +3,7 @@ import pytest
 
 from keras_rs.baselines import BASELINES, descriptors, svm
 from keras_rs.baselines.coding import Codebook, FisherKernel
-from keras_rs.baselines.methods import Baseline
-from keras_rs.baselines.settings import baseline_settings
+from keras_rs.baselines.methods import Baseline, baseline_settings
 from tests.support import scene_set
 
 

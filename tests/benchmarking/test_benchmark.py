@@ -7,7 +7,7 @@ from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.benchmarking import runner
 from keras_rs.benchmarking.charts import Point, sweep_chart, sweeps, time_chart
 from keras_rs.benchmarking.published import published
-from keras_rs.benchmarking.significance import paired_p
+from keras_rs.benchmarking.summary import paired_p
 from tests.support import cli, write_folder
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import keras_rs
 from keras_rs import KerasRSError, upgrades
-from keras_rs.baselines import settings as baselines
+from keras_rs.baselines import methods as baselines
 from keras_rs.benchmarking.methods import plan_methods, revision
 from keras_rs.models.registry import MODELS
 from keras_rs.training.job import Job

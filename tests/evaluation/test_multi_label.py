@@ -8,7 +8,7 @@ from sklearn import metrics
 import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.benchmarking.results import COLUMNS
-from keras_rs.evaluation.multi_label import measure_labels
+from keras_rs.evaluation.metrics import measure_labels
 from keras_rs.models.registry import MODELS
 from tests.evaluation.planted import COLOURS, several_squares_each
 from tests.support import cli, probabilities, tiny_flags, write_folder, write_raster

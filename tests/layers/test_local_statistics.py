@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import ndimage
 
-from keras_rs.layers.local_statistics import LocalStatistics
+from keras_rs.layers.statistics import LocalStatistics
 
 
 def test_local_statistics_are_scipys_gaussian_means_and_deviations(rng):

@@ -8,7 +8,7 @@ import scipy.linalg
 import tensorflow as tf
 
 from keras_rs.errors import KerasRSError
-from keras_rs.layers.batch_mean import BatchMean
+from keras_rs.layers.normalization import BatchMean
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
 

@@ -10,7 +10,7 @@ from keras import layers
 
 from keras_rs.classifier.structure import Stage, Structure
 from keras_rs.data.raster.imagery import Imagery
-from keras_rs.layers.local_statistics import LocalStatistics
+from keras_rs.layers.statistics import LocalStatistics
 from keras_rs.models.building import Activation, InputShape, build_model, builder, image_input, joined
 from keras_rs.models.pretrained.dinov2 import dinov2
 from keras_rs.models.pretrained.recipes import CellProbeRecipe
