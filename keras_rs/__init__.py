@@ -9,7 +9,7 @@ import sys
 
 import lazy_loader
 
-from keras_rs.installation import warn_of_name_clash
+from keras_rs.errors import warn_of_name_clash
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 

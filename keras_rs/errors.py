@@ -1,8 +1,9 @@
-"""The errors and warnings that tell users about their input."""
+"""The errors and warnings that tell users about their input and their installation."""
 
 import importlib
 import warnings
 from collections.abc import Iterable
+from importlib import metadata
 from types import ModuleType
 
 
@@ -67,3 +68,13 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {module}, which cannot be imported. "
             f'In the keras_rs checkout, run: pip install ".[{extra}]"'
         ) from error
+
+
+def warn_of_name_clash() -> None:
+    """Warns if Keras Recommenders is installed too, because each package overwrites the other's files."""
+    for name in ("keras-rs", "keras-rs-nightly"):
+        if list(metadata.distributions(name=name)):
+            warn(
+                f"Keras Recommenders ({name}) is installed too, and also imports as keras_rs. "
+                "The two cannot share an environment: install keras-rs-scenes in one of its own."
+            )

@@ -25,7 +25,6 @@ ORDER = [
     "layers",
     "data",
     "presets",
-    "installation",
     "outputs",
     "progress",
     "upgrades",

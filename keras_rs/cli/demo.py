@@ -2,10 +2,11 @@
 
 import shlex
 from pathlib import Path
+from typing import cast
 
 import click
 
-from keras_rs.cli import inference, labels, mapping, options, training
+from keras_rs.cli import options
 from keras_rs.errors import KerasRSError
 from keras_rs.outputs import check_writable, staged
 
@@ -22,15 +23,6 @@ _NAMES = (
     "map.png",
     "landuse",
 )
-_USED = (
-    training.train,
-    inference.evaluate,
-    inference.predict,
-    inference.export,
-    mapping.map_command,
-    labels.train_map,
-)
-_COMMANDS = {command.name: command for command in _USED}
 
 
 @click.command()
@@ -56,6 +48,7 @@ def demo(ctx: click.Context, out: Path, overwrite: bool) -> None:
     )
 
     run, image = out / "run", out / "orthophoto.tif"
+    commands = cast(click.Group, ctx.find_root().command).commands
     for step in (
         ("train", "lpcnn", out / "scenes", "--out", run, "--set", "epochs=20"),
         ("evaluate", run, out / "new_scenes", "--out", out / "evaluation"),
@@ -67,7 +60,7 @@ def demo(ctx: click.Context, out: Path, overwrite: bool) -> None:
     ):
         name, *arguments = map(str, step)
         click.secho(f"\n$ keras-rs {shlex.join([name, *arguments])}", bold=True)
-        command = _COMMANDS[name]
+        command = commands[name]
         with command.make_context(name, arguments + ["--overwrite"] * overwrite, parent=ctx) as context:
             command.invoke(context)
     click.echo(f"\nOpen {run / 'report.html'} and {out / 'landuse' / 'report.html'}.")

@@ -6,7 +6,7 @@ import pytest
 
 import keras_rs
 from keras_rs import KerasRSWarning
-from keras_rs.installation import warn_of_name_clash
+from keras_rs.errors import warn_of_name_clash
 from keras_rs.models.registry import MODELS
 from tests.support import cli, python, snapshot, start, write_folder
 
