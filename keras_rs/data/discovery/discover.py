@@ -1,25 +1,43 @@
 """Turns a path (a folder, a manifest or an archive) into a listing of scenes."""
 
+import functools
 import os
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from keras_rs.data.class_names import join_classes, merge_spellings, split_classes, warn_of_lookalikes
 from keras_rs.data.discovery.archives import unpack
-from keras_rs.data.discovery.folders import FolderScan
-from keras_rs.data.discovery.listing import Entry, Listing, printable, split_named
+from keras_rs.data.discovery.band_scenes import (
+    are_layers,
+    are_named_bands,
+    band_patterns,
+    warn_of_loose_bands,
+)
+from keras_rs.data.discovery.listing import (
+    Entry,
+    Listing,
+    Split,
+    composed,
+    is_junk,
+    printable,
+    split_in,
+    split_named,
+)
 from keras_rs.data.discovery.manifest import (
     MANIFEST_NAME,
     MANIFEST_SUFFIXES,
     has_manifest_header,
     read_manifest,
 )
+from keras_rs.data.raster.sources import IMAGE_SUFFIXES, is_image
 from keras_rs.errors import KerasRSError, first_few, warn
 
+_UNSUPPORTED_SUFFIXES = {".gif", ".heic", ".avif", ".ecw", ".sid", ".nc", ".hdf", ".npy", ".ppm", ".pgm"}
+_RESOLUTION_FOLDER = re.compile(r"R?\d+m", re.IGNORECASE)
 _CHIP_GROUP = re.compile(r"g\d+")
 
 
@@ -54,7 +72,7 @@ def discover(
 
 
 def _list_folder(folder: Path, shown_as: Path, labelled: bool, multi_label: bool) -> Listing:
-    scan = FolderScan(folder, shown_as)
+    scan = _FolderScan(folder, shown_as)
     if not labelled:
         return scan.unlabelled()
     manifests = _manifests(scan)
@@ -62,7 +80,7 @@ def _list_folder(folder: Path, shown_as: Path, labelled: bool, multi_label: bool
     return _with_one_spelling(listing, multi_label)
 
 
-def _manifests(scan: FolderScan) -> list[Path]:
+def _manifests(scan: "_FolderScan") -> list[Path]:
     """The outermost manifests in a tree. Inside a class folder, a file of that name may be something else."""
     folders = {path.parent for path in scan.manifests}
     outermost = [path for path in scan.manifests if folders.isdisjoint(path.parent.parents)]
@@ -73,7 +91,7 @@ def _manifests(scan: FolderScan) -> list[Path]:
     ]
 
 
-def _through_manifests(scan: FolderScan, manifests: list[Path], multi_label: bool) -> Listing:
+def _through_manifests(scan: "_FolderScan", manifests: list[Path], multi_label: bool) -> Listing:
     """One set of what the manifests in a tree list, as for the parent of several folders of chips."""
     listing = Listing(skipped=scan.listing.skipped)
     # Wrapper folders above them all say nothing about the scenes.
@@ -119,3 +137,198 @@ def _with_one_spelling(listing: Listing, multi_label: bool) -> Listing:
         for entry, names in zip(listing.entries, classes, strict=True)
     ]
     return Listing(entries, listing.skipped, [name for name in listing.empty_classes if name not in spelling])
+
+
+class NoLabelsError(KerasRSError):
+    """A folder of images that are in no class."""
+
+
+@dataclass(eq=False)
+class _Folder:
+    path: Path
+    images: list[Path] = field(default_factory=list)
+    children: list["_Folder"] = field(default_factory=list)
+    empty: list[str] = field(default_factory=list)
+
+    def all_images(self) -> Iterator[Path]:
+        yield from self.images
+        for child in self.children:
+            yield from child.all_images()
+
+    @functools.cached_property
+    def holds_named_bands(self) -> bool:
+        """Whether it is one scene, with files such as B04.tif in it or in a folder for each resolution."""
+        is_leaf = all(_RESOLUTION_FOLDER.fullmatch(child.path.name) for child in self.children)
+        return is_leaf and are_named_bands(list(self.all_images()))
+
+    def scenes(self, depth: int = 0) -> Iterator[Path]:
+        """Each scene in it: an image, a folder of band files, or a pattern of them.
+
+        From a `depth` of 1 on, the folders in this one are no classes, and may be scenes.
+        """
+        yield from band_patterns(self.images) or self.images
+        # Among classes, a folder "b" of grey scenes b1.png and b2.png only looks like bands.
+        band_folders = sum(child.holds_named_bands for child in self.children)
+        may_be_scenes = depth > 0 or 2 * band_folders > len(self.children)
+        for child in self.children:
+            is_leaf = depth > 0 and not child.children
+            if (may_be_scenes and child.holds_named_bands) or (is_leaf and are_layers(child.images)):
+                yield child.path
+            else:
+                yield from child.scenes(depth + (split_named(child.path.name) is None))
+
+
+class _FolderScan:
+    """The images below `root`, whose paths are shown as below `shown_as`."""
+
+    def __init__(self, root: Path, shown_as: Path) -> None:
+        self.root, self.shown_as = root, shown_as
+        self.listing = Listing()
+        self.manifests: list[Path] = []
+        self._tables: list[Path] = []
+        self._unsupported: list[str] = []
+        self._tree = self._walk(root, frozenset())
+        if self._unsupported:
+            warn(f"Left out, for their unsupported format: {first_few(self._unsupported)}. Convert to TIFF.")
+
+    def everything(self) -> list[Entry]:
+        """Every image, in or out of a class folder."""
+        return [Entry(path, self._name(path)) for path in self._tree.all_images()]
+
+    def lies_within(self, folder: Path) -> bool:
+        """Whether `folder` holds every image."""
+        return all(path.is_relative_to(folder) for path in self._tree.all_images())
+
+    def unlabelled(self) -> Listing:
+        """The listing of every image, without labels."""
+        self._require_images()
+        scenes = [self.root] if self._tree.holds_named_bands else self._tree.scenes()
+        self.listing.entries = [Entry(path, self._name(path)) for path in scenes]
+        return self.listing
+
+    def labelled(self) -> Listing:
+        """Every image in a class folder, with its class and any given split."""
+        self._require_images()
+        folder = self._unwrap(self._tree)
+        for table in self._tables:
+            if table.parent in (self.root, folder.path) and has_manifest_header(table):
+                warn(f"{self._name(table)} is not read. To take the labels from it, give that file.")
+        if all(child.holds_named_bands for child in folder.children):
+            raise NoLabelsError(
+                f"{self.shown_as} holds images but no class folders. Put each class in a folder of its own "
+                "(forest/a.tif, river/b.tif), or give a CSV with the columns path and label."
+            )
+        if splits := _split_folders(folder):
+            self._add_splits(folder, splits)
+        else:
+            self._add_classes(folder, None)
+            _warn_of_two_levels(folder, self.shown_as)
+        if not self.listing.entries:
+            raise NoLabelsError(
+                f"{self.shown_as} has split folders with no class folders. Use train/CLASS/image."
+            )
+        strays = [name for name, reason in self.listing.skipped if reason == "not in a class folder"]
+        if strays:
+            warn(f"Left out, because they are not in a class folder: {first_few(strays)}.")
+        warn_of_loose_bands(self.listing.entries)
+        return self.listing
+
+    def _require_images(self) -> None:
+        if not self._tree.images and not self._tree.children:
+            raise KerasRSError(
+                f"{self.shown_as} holds no images. They end in {', '.join(sorted(IMAGE_SUFFIXES))}."
+            )
+
+    def _name(self, path: Path) -> str:
+        return printable(str(self.shown_as / path.relative_to(self.root)))
+
+    def _skip(self, paths: Collection[Path], reason: str) -> None:
+        self.listing.skipped += [(self._name(path), reason) for path in paths]
+
+    def _walk(self, path: Path, above: frozenset[Path]) -> _Folder:
+        folder, above = _Folder(path), above | {path.resolve()}
+        try:
+            entries = sorted(path.iterdir(), key=lambda entry: composed(entry.name))
+        except OSError as error:
+            raise KerasRSError(
+                f"Cannot list {self._name(path)}: {error.strerror}. Check its permissions."
+            ) from None
+        for entry in entries:
+            if is_junk(entry.name):
+                self._skip([entry], "hidden or system file")
+            elif entry.is_dir():
+                if entry.resolve() in above:
+                    self._skip([entry], "a link to a folder above it")
+                elif (child := self._walk(entry, above)).images or child.children:
+                    folder.children.append(child)
+                else:
+                    folder.empty.append(_label(entry))
+            elif is_image(entry):
+                folder.images.append(entry)
+            elif entry.suffix.lower() in _UNSUPPORTED_SUFFIXES:
+                self._skip([entry], "a format that is not supported")
+                self._unsupported.append(self._name(entry))
+            elif entry.name.casefold() == MANIFEST_NAME:
+                self.manifests.append(entry)
+            else:
+                self._skip([entry], "not an image")
+                self._tables += [entry] if entry.suffix.lower() in (".csv", ".tsv") else []
+        return folder
+
+    def _unwrap(self, folder: _Folder, classes: Collection[str] = ()) -> _Folder:
+        while len(folder.children) == 1:
+            only = folder.children[0]
+            below = sum(1 for child in only.children for _ in child.all_images())
+            if below <= len(only.images) or _label(only.path) in classes:
+                break
+            self._skip(folder.images, "not in a class folder")
+            folder = only
+        return folder
+
+    def _add_splits(self, folder: _Folder, splits: list[_Folder]) -> None:
+        others = [path for child in folder.children if child not in splits for path in child.all_images()]
+        self._skip(folder.images + others, "not in a class folder")
+        for split in sorted(splits, key=lambda split: -len(split.children)):
+            known = {entry.label for entry in self.listing.entries}
+            self._add_classes(self._unwrap(split, known), split_in(split.path.name))
+        found = {entry.label for entry in self.listing.entries}
+        self.listing.empty_classes = sorted(set(self.listing.empty_classes) - found)
+
+    def _add_classes(self, folder: _Folder, split: Split | None) -> None:
+        self._skip(folder.images, "not in a class folder")
+        self.listing.empty_classes += folder.empty
+        for child in folder.children:
+            label = _label(child.path)
+            self.listing.entries += [
+                Entry(path, self._name(path), label, split) for path in child.scenes(depth=1)
+            ]
+
+
+def _split_folders(folder: _Folder) -> list[_Folder]:
+    """The folders in this one that are the parts of a split. A class may be called "train", too."""
+    named = [child for child in folder.children if split_named(child.path.name)]
+    nested = [child for child in folder.children if child.children and split_in(child.path.name)]
+    for parts, are_enough in (
+        (named, sum(child in nested for child in named) > 1 or named == folder.children),
+        (nested, 2 * len(nested) > len(folder.children)),
+    ):
+        if are_enough and len({split_in(child.path.name) for child in parts}) > 1:
+            return parts
+    return []
+
+
+def _warn_of_two_levels(folder: _Folder, shown_as: Path) -> None:
+    """In north/forest and south/forest the classes are the lower level; in forest/2023 they are not."""
+    below = [{_label(inner.path) for inner in child.children} for child in folder.children]
+    shared = set.intersection(*below)
+    scenes = {_label(path) for path in folder.children[0].scenes(depth=1)} if shared else set()
+    if len(below) > 1 and len(shared - scenes) > 1:
+        classes = first_few(_label(child.path) for child in folder.children)
+        warn(
+            f"The classes of {shown_as} are read as {classes}, though each holds the folders "
+            f"{first_few(sorted(shared))}. If those are the classes or the split, move them up a level."
+        )
+
+
+def _label(folder: Path) -> str:
+    return composed(printable(folder.name))

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from keras_rs.data.discovery.discover import discover
-from keras_rs.data.discovery.folders import NoLabelsError
+from keras_rs.data.discovery.discover import NoLabelsError, discover
 from keras_rs.data.discovery.listing import Listing
 from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.sources import is_image
