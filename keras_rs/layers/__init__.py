@@ -10,7 +10,7 @@ _HOMES = {
     "FilterBank": "models.gbrcn.filter_bank",
     "LargePatchSampling": "layers.patch_sampling",
     "SparseAutoEncoder": "models.hcsae.layers",
-    "SqueezeExcite": "models.pretrained.squeeze_excite",
+    "SqueezeExcite": "models.pretrained.se_inception_v3",
     "ZCAWhitening": "models.hcsae.layers",
 }
 __all__ = list(_HOMES)

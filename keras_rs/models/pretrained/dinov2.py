@@ -20,11 +20,11 @@ from keras_rs.models.building import (
 from keras_rs.models.pretrained.backbone import (
     IMAGENET_MEAN,
     IMAGENET_STD,
+    PickBands,
     freeze_layers,
     rgb_indexes,
     with_head,
 )
-from keras_rs.models.pretrained.band_layers import PickBands
 from keras_rs.models.pretrained.hub import PretrainedWeights, read_checkpoint, shape_of
 from keras_rs.models.pretrained.transformer import PatchTokens, TokenMaps, TransformerBlock
 

@@ -22,11 +22,11 @@ from keras_rs.models.building import (
 from keras_rs.models.pretrained.backbone import (
     IMAGENET_MEAN,
     IMAGENET_STD,
+    PickBands,
     freeze_layers,
     rgb_indexes,
     with_head,
 )
-from keras_rs.models.pretrained.band_layers import PickBands
 from keras_rs.models.pretrained.hub import PretrainedWeights, read_checkpoint, shape_of
 
 RESNET_50 = {"embedding_size": 64, "hidden_sizes": (256, 512, 1024, 2048), "depths": (3, 4, 6, 3)}

@@ -11,8 +11,7 @@ from scipy.special import expit
 import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.layers import SqueezeExcite
-from keras_rs.models.pretrained.backbone import extra_count
-from keras_rs.models.pretrained.band_layers import BandStatistics
+from keras_rs.models.pretrained.backbone import BandStatistics, extra_count
 from keras_rs.models.pretrained.hub import read_checkpoint
 from keras_rs.models.registry import MODELS
 from tests.models.pretrained.make_reference_values import CASES, KEPT, formula_image
