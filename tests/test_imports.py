@@ -61,9 +61,9 @@ def test_imports_run_down_the_layout():
 
 def test_no_family_imports_another_and_nothing_shared_imports_one():
     families = {path.parent.name for path in ROOT.glob("models/*/__init__.py")}
-    for path in ROOT.glob("models/**/*.py"):
+    for path in sources():
         named = {module.split(".")[2] for module in imported(path) if module.startswith("keras_rs.models.")}
-        assert named & families <= {path.parent.name}, path
+        assert named & families <= set(path.relative_to(ROOT).parts[1:2]), path
 
 
 def test_private_interfaces_stand_in_one_place_each():

@@ -6,7 +6,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_rs.data.scenes.sampling import patch_ratios, patch_side, sample_patches
+from keras_rs.data.scenes.pipeline import patch_ratios, patch_side, sample_patches
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
 

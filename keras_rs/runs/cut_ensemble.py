@@ -1,11 +1,13 @@
 """`cut_ensemble`: fewer learners, for more speed."""
 
+import pkgutil
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.predictor import open_predictor
+from keras_rs.models.registry import MODELS
 
 if TYPE_CHECKING:
     from keras_rs.classifier.scene_classifier import SceneClassifier
@@ -33,13 +35,13 @@ def cut_ensemble(model: Trained, learners: int) -> "SceneClassifier":
         1
     """
     predictor = open_predictor(model)
-    if (architecture := predictor.metadata.architecture) != "gbrcn":
-        raise KerasRSError(f"This model is {architecture}, which has no learners. Give a gbrcn.")
-    from keras_rs.classifier.scene_classifier import SceneClassifier  # These start TensorFlow.
-    from keras_rs.models.gbrcn.network import first_learners, learners_of
-
+    metadata = predictor.metadata
+    entry = MODELS.get(metadata.architecture)
+    if entry is None or entry.cut is None:
+        raise KerasRSError(f"This model is {metadata.architecture}, which has no learners. Give a gbrcn.")
     whole = predictor.model
-    metadata = replace(whole.metadata, recipe=whole.recipe | {"learners": learners})
-    if learners != len(learners_of(whole.network)):  # These describe the whole ensemble.
+    network = pkgutil.resolve_name(entry.cut)(whole.network, learners)
+    if learners != metadata.recipe["learners"]:  # These describe the whole ensemble.
         metadata = replace(metadata, temperature=1.0, novelty=None, history=metadata.history[:learners])
-    return SceneClassifier(whole.preparation, first_learners(whole.network, learners), metadata, whole.views)
+    metadata = replace(metadata, recipe=metadata.recipe | {"learners": learners})
+    return type(whole)(whole.preparation, network, metadata, whole.views)

@@ -17,11 +17,10 @@ from keras_rs.layers.layout import channels_last
 from keras_rs.progress import status
 from keras_rs.training.calibration import calibrated
 from keras_rs.training.checkpoints import read_checkpoint
-from keras_rs.training.devices import describe_device
+from keras_rs.training.devices import check_agreement, describe_device
 from keras_rs.training.inputs import BatchPredictor, prepare, zoomed_out
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.recipes import example_weights
-from keras_rs.training.strategies import check_agreement
 from keras_rs.version import __version__
 
 # Fewer validation scenes say less about the temperature than the training scenes do.

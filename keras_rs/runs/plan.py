@@ -22,15 +22,13 @@ from keras_rs.data.scenes.scene_set import (
 from keras_rs.data.scenes.splits import hold_out
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.inference.loading import as_model
+from keras_rs.runs.folder import check_same_run
 from keras_rs.runs.request import Request
-from keras_rs.runs.resuming import check_same_run
 from keras_rs.training.checkpoints import Checkpoint, read_checkpoint
-from keras_rs.training.devices import best_precision
-from keras_rs.training.examples import Examples
-from keras_rs.training.job import Job
+from keras_rs.training.devices import best_precision, choose_strategy
+from keras_rs.training.job import Examples, Job
 from keras_rs.training.recipes import Recipe, example_weights
 from keras_rs.training.settings import setting_text
-from keras_rs.training.strategies import choose_strategy
 from keras_rs.upgrades import class_order
 
 

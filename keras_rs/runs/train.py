@@ -16,7 +16,7 @@ from keras_rs.outputs import PathLike
 from keras_rs.runs.fit import fit_job
 from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request
-from keras_rs.training.strategies import choose_strategy
+from keras_rs.training.devices import choose_strategy
 
 
 def train(

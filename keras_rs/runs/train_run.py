@@ -89,7 +89,7 @@ def train_run(
     if cluster.is_chief:
         check_run_folder(folder, resume, overwrite)
     if cluster.size > 1:  # A cluster must be joined before TensorFlow reads a scene, as it does for TFDS.
-        from keras_rs.training.strategies import choose_strategy
+        from keras_rs.training.devices import choose_strategy
 
         strategy = strategy or choose_strategy()
     options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)

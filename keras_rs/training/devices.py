@@ -1,5 +1,6 @@
-"""What this machine has, and the precision that suits it."""
+"""What this machine has, the precision that suits it, and how training is spread over devices."""
 
+import functools
 import os
 import platform
 from contextlib import suppress
@@ -7,6 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import tensorflow as tf
+
+from keras_rs.errors import KerasRSError, first_line
+from keras_rs.training.cluster import read_cluster
 
 
 def _cpu_fact(name: str) -> str:
@@ -37,7 +41,7 @@ def best_precision() -> str:
 
 
 def has_slow_kernel_gradients(precision: str) -> bool:
-    """Whether `training.gradients` pays. It was measured for bfloat16 on AVX-512, and loses in float32."""
+    """Whether `transposed_kernel_gradients` pays. It does for bfloat16 on AVX-512, and loses in float32."""
     flags = _cpu_fact("flags").split()
     return (
         precision == "bfloat16"
@@ -48,7 +52,7 @@ def has_slow_kernel_gradients(precision: str) -> bool:
 
 
 def has_slow_products(precision: str) -> bool:
-    """Whether `training.winograd` pays. It was measured for float32 on AVX2."""
+    """Whether `winograd_convolutions` pays. It was measured for float32 on AVX2."""
     flags = _cpu_fact("flags").split()
     is_narrow = "avx512f" not in flags or os.environ.get("ONEDNN_MAX_CPU_ISA", "").startswith("AVX2")
     return precision == "float32" and "avx2" in flags and is_narrow and not has_accelerator()
@@ -70,3 +74,37 @@ def describe_hardware() -> dict[str, Any]:
         "cores": os.cpu_count(),
         "gpus": [details.get("device_name", "GPU") for details in _gpu_details()],
     }
+
+
+def choose_strategy() -> tf.distribute.Strategy:
+    """The cluster in `TF_CONFIG`, else all local GPUs, else one device."""
+    if read_cluster().size > 1:
+        return _join_cluster()
+    if len(tf.config.get_visible_devices("GPU")) > 1:
+        return tf.distribute.MirroredStrategy()
+    return tf.distribute.get_strategy()
+
+
+@functools.cache
+def _join_cluster() -> tf.distribute.Strategy:
+    try:
+        return tf.distribute.MultiWorkerMirroredStrategy()
+    except (RuntimeError, tf.errors.OpError) as error:
+        raise KerasRSError(
+            f"Cannot join the cluster in TF_CONFIG: {first_line(error)}. "
+            "Check the addresses, and train before any other use of TensorFlow in this process."
+        ) from error
+
+
+def check_agreement(strategy: tf.distribute.Strategy, digest: bytes) -> None:
+    """Refuses to go on unless every worker has the same `digest` of its data, recipe and checkpoint."""
+    if strategy.num_replicas_in_sync > 1:
+        mine = tf.constant([list(digest)], tf.int32)
+        everyone = strategy.gather(
+            strategy.experimental_distribute_values_from_function(lambda _: mine), axis=0
+        )
+        if not tf.reduce_all(everyone == mine):
+            raise KerasRSError(
+                "The workers differ in their data, recipe, seed or checkpoint. "
+                "Give each the same command and scenes, and an output folder that they share."
+            )

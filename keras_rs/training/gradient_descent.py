@@ -1,5 +1,6 @@
 """The one gradient-descent loop. It resumes bit for bit, and runs under any `tf.distribute` strategy."""
 
+import functools
 import math
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
@@ -15,18 +16,43 @@ from keras_rs.layers.patch_sampling import LargePatchSampling
 from keras_rs.layers.precision import all_layers, mixed_precision
 from keras_rs.progress import progress
 from keras_rs.training.callbacks import following
+from keras_rs.training.convolutions import transposed_kernel_gradients, winograd_convolutions
 from keras_rs.training.devices import has_accelerator, has_slow_kernel_gradients, has_slow_products
-from keras_rs.training.gradients import transposed_kernel_gradients
 from keras_rs.training.job import Job
-from keras_rs.training.losses import Loss, hits, loss_for
 from keras_rs.training.optimizers import UserOptimizer, make_optimizer
 from keras_rs.training.randomness import reseed
 from keras_rs.training.recipes import GradientDescentRecipe
-from keras_rs.training.winograd import winograd_convolutions
 
 _WARM_UP = 0.05
 _PATIENCE, _PLATEAU_FACTOR = 2, 0.5
 _FLOAT16_LOSS_SCALE = 256.0
+# From targets and outputs, one value per scene.
+Loss = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
+
+
+def squared_error(targets: tf.Tensor, outputs: tf.Tensor) -> tf.Tensor:
+    """Half the squared distance."""
+    return _half_squared_length(outputs - targets)
+
+
+@tf.custom_gradient
+def _half_squared_length(vectors: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
+    # TensorFlow's own gradient would take three passes over the vectors.
+    return tf.reduce_sum(tf.square(vectors), axis=-1) / 2, lambda upstream: upstream[..., None] * vectors
+
+
+def classifier_loss(targets: tf.Tensor, logits: tf.Tensor, multi_label: bool) -> tf.Tensor:
+    """The softmax loss or, with several labels, the sum of their logistic losses, which is of its size."""
+    if multi_label:
+        return tf.reduce_sum(tf.nn.sigmoid_cross_entropy_with_logits(targets, logits), axis=-1)
+    return tf.nn.softmax_cross_entropy_with_logits(targets, logits)
+
+
+def hits(targets: tf.Tensor, logits: tf.Tensor, multi_label: bool) -> tf.Tensor:
+    """Whether each scene's class is right or, with several labels, the share of them that is."""
+    if multi_label:
+        return tf.reduce_mean(tf.cast(tf.equal(logits > 0, targets > 0.5), tf.float32), axis=-1)
+    return tf.cast(tf.argmax(logits, axis=1) == tf.argmax(targets, axis=1), tf.float32)
 
 
 def rate_schedule(recipe: GradientDescentRecipe, total: int) -> Callable[[int], float]:
@@ -168,7 +194,8 @@ class GradientDescent:
             _fastest_convolutions(model, recipe.precision),
         ):
             outputs = model(inputs if len(inputs) > 1 else inputs[0], training=True)
-            losses = (self.loss or loss_for(self.multi_label))(batch.targets, outputs)
+            loss_of = self.loss or functools.partial(classifier_loss, multi_label=self.multi_label)
+            losses = loss_of(batch.targets, outputs)
             penalty = sum(tf.reduce_sum(tf.cast(term, tf.float32)) for term in model.losses)
             loss = tf.reduce_sum(batch.weights * losses) / recipe.batch_size + penalty / self.replicas
             scaled = loss * scale

@@ -20,8 +20,7 @@ from keras_rs.data.store import ArrayStore
 from keras_rs.data.threads import map_ahead
 from keras_rs.layers.precision import constant_weights, mixed_precision
 from keras_rs.progress import progress
-from keras_rs.training.examples import Examples
-from keras_rs.training.job import Fitted, Job
+from keras_rs.training.job import Examples, Fitted, Job
 
 _FLOAT16_MAX = float(np.finfo(np.float16).max)
 

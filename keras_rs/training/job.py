@@ -12,13 +12,43 @@ import tensorflow as tf
 
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.data.raster.imagery import Imagery
-from keras_rs.data.scenes.scene_set import SceneSet
+from keras_rs.data.scenes.scene_set import SceneSet, records
+from keras_rs.data.scenes.splits import group_numbers
 from keras_rs.training.calibration import loss_and_accuracy, smoothed
 from keras_rs.training.checkpoints import Checkpoint, write_checkpoint
-from keras_rs.training.examples import Examples
 from keras_rs.training.recipes import Recipe
 
 R = TypeVar("R", bound=Recipe)
+
+
+@dataclass(frozen=True)
+class Examples:
+    """The scenes of `sets`, one after another, whatever their own labels say.
+
+    Attributes:
+        targets: Scenes x classes, as 0 and 1 or as probabilities.
+        weights: Each scene's weight in the loss. Their mean is 1.
+    """
+
+    sets: Sequence[SceneSet]
+    targets: np.ndarray
+    weights: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    @property
+    def groups(self) -> np.ndarray:
+        """A number for each scene, which related scenes share."""
+        return group_numbers([scene for scenes in self.sets for scene in records(scenes)])
+
+    def pixels(self, index: int) -> np.ndarray:
+        """One scene, as `SceneSet.pixels` gives it."""
+        for scenes in self.sets:
+            if index < len(scenes):
+                break
+            index -= len(scenes)
+        return scenes.pixels(index)
 
 
 @dataclass

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from keras_rs.training.gradients import transposed_kernel_gradients
+from keras_rs.training.convolutions import transposed_kernel_gradients
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 import tensorflow as tf
 from keras import layers
 
-from keras_rs.training.winograd import winograd_convolutions
+from keras_rs.training.convolutions import winograd_convolutions
 
 
 def pooled(x, padding="valid"):

@@ -21,4 +21,5 @@ register(
         "learning_rate": 0.01,
         "views": 2,
     },
+    cut="keras_rs.models.gbrcn.network:first_learners",
 )

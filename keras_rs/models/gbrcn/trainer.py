@@ -14,7 +14,7 @@ from keras_rs.models.gbrcn.network import BANK_SIZES, gbrcn, learners_of, scaled
 from keras_rs.models.gbrcn.recipes import GBRCNRecipe
 from keras_rs.training.boosting import Ensemble, boost
 from keras_rs.training.calibration import loss_and_accuracy
-from keras_rs.training.gradient_descent import GradientDescent, plateau_factor
+from keras_rs.training.gradient_descent import GradientDescent, plateau_factor, squared_error
 from keras_rs.training.inputs import (
     BatchPredictor,
     augmented_batches,
@@ -23,7 +23,6 @@ from keras_rs.training.inputs import (
     z_score_normalisation,
 )
 from keras_rs.training.job import Fitted, Job
-from keras_rs.training.losses import cross_entropy, squared_error
 from keras_rs.training.warm_start import copy_features
 
 # No sound learner strays this far from targets of about 1.
@@ -59,7 +58,7 @@ class Learner:
         sizes = scaled(recipe.filters, _BANK_FACTOR) if recipe.filters else BANK_SIZES[recipe.learner]
         sizes = recipe.bank_sizes or scaled(sizes, recipe.width)
         self.bank = FilterBank(self.network, sizes, job.seed) if recipe.combine == "gbrcn" else None
-        loss = cross_entropy if recipe.combine == "average" else squared_error
+        loss = None if recipe.combine == "average" else squared_error
         self.loop = GradientDescent(self.network, recipe, job.strategy, loss, recipe.patch_ratio)
         self.predictor = BatchPredictor(self.network, preparation.output_size, recipe.precision, recipe.views)
 

@@ -12,11 +12,11 @@ from keras_rs.data.store import ArrayStore
 from keras_rs.models.hcsae.layers import ConvolutionalEncoder, SparseAutoEncoder, ZCAWhitening
 from keras_rs.models.hcsae.network import hcsae
 from keras_rs.models.hcsae.recipes import HCSAERecipe
+from keras_rs.training.gradient_descent import squared_error
 from keras_rs.training.inputs import BatchPredictor, chunks, min_max_normalisation, prepare
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.lbfgs import LBFGS
 from keras_rs.training.linear_probe import fit_probe
-from keras_rs.training.losses import squared_error
 from keras_rs.training.warm_start import copy_features
 
 _CHUNK = 2048

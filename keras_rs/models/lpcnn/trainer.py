@@ -2,7 +2,7 @@
 
 import functools
 
-from keras_rs.data.scenes.sampling import patch_side
+from keras_rs.data.scenes.pipeline import patch_side
 from keras_rs.models.lpcnn.network import VARIANTS, lpcnn
 from keras_rs.models.lpcnn.recipes import LPCNNRecipe, working_size
 from keras_rs.training.gradient_descent import GradientDescent, fit_epochs

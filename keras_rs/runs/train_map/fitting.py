@@ -12,8 +12,8 @@ from keras_rs.inference.predictor import Predictor
 from keras_rs.models.registry import MODELS
 from keras_rs.outputs import staged_file
 from keras_rs.progress import status
+from keras_rs.runs.folder import Unfinished
 from keras_rs.runs.request import Request
-from keras_rs.runs.resuming import Unfinished
 from keras_rs.runs.train import train_resumably
 from keras_rs.runs.train_map import candidates
 from keras_rs.runs.train_map.labelled_raster import LabelledRaster

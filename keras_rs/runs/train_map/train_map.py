@@ -23,9 +23,8 @@ from keras_rs.mapping.legend import class_codes
 from keras_rs.mapping.map_raster import map_raster
 from keras_rs.mapping.source import check_sizes
 from keras_rs.outputs import PathLike, check_folder, remove_sidecars, staged
-from keras_rs.runs.folder import locked
+from keras_rs.runs.folder import Unfinished, is_unfinished, locked
 from keras_rs.runs.request import Request
-from keras_rs.runs.resuming import Unfinished, is_unfinished
 from keras_rs.runs.train_map.labelled_raster import LabelledRaster, open_complete_bands
 
 _OPTIONAL = ("novelty.tif", "label_next.geojson", "label_next.csv")

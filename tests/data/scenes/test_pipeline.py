@@ -3,8 +3,7 @@ import pytest
 import tensorflow as tf
 
 from keras_rs import KerasRSError
-from keras_rs.data.scenes.pipeline import Batches, dihedral
-from keras_rs.data.scenes.sampling import sample_patches
+from keras_rs.data.scenes.pipeline import Batches, dihedral, sample_patches
 from keras_rs.layers import LargePatchSampling
 from tests.support import scene_set
 

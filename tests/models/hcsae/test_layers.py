@@ -10,7 +10,7 @@ from keras_rs.layers import ConvolutionalEncoder, SparseAutoEncoder, ZCAWhitenin
 from keras_rs.layers.statistics import CovariancePooling
 from keras_rs.models.hcsae.network import hcsae
 from keras_rs.models.hcsae.trainer import normalise_patches
-from keras_rs.training.losses import squared_error
+from keras_rs.training.gradient_descent import squared_error
 
 PATCHES = np.random.default_rng(1).normal(size=(50, 6))
 

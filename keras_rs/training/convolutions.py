@@ -1,13 +1,10 @@
-"""Trains 3 x 3 convolutions with a quarter of the products, by Winograd's method.
-
-On a CPU without AVX-512, products are slow beside memory, so this pays although it moves more values.
-"""
+"""Faster ways to train convolutions on a CPU."""
 
 import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import keras
 import numpy as np
@@ -20,29 +17,39 @@ from keras_rs.layers.winograd import INPUT, KERNEL, OUTPUT
 # tiles.
 _TRANSFORM_PRODUCTS, _KERNEL_TILES = 1600, 32
 _MOST_VALUES = 2**27
+# On wider maps, the transposes cost more than they save.
+_WIDEST_MAP = 18
+
+
+def winograd_convolutions(model: keras.Model) -> AbstractContextManager[None]:
+    """Calls of `model` in this context use Winograd's method, which takes a quarter of the products.
+
+    On a CPU without AVX-512, products are slow beside memory, so this pays although it moves more values.
+    """
+    layers = [x for x in _plain_convolutions(model) if x.kernel_size[0] > 1 and x.compute_dtype == "float32"]
+    return _convolving(layers, functools.partial(_convolve, _following_pools(model)))
+
+
+def _plain_convolutions(model: keras.Model) -> list[keras.layers.Conv2D]:
+    return [
+        layer
+        for layer in all_layers(model)
+        if type(layer) is keras.layers.Conv2D
+        and layer.trainable
+        and (*layer.strides, *layer.dilation_rate, layer.groups) == (1, 1, 1, 1, 1)
+        and layer.data_format == "channels_last"
+    ]
 
 
 @contextmanager
-def winograd_convolutions(model: keras.Model) -> Iterator[None]:
-    """Calls of `model` in this context take that way, in the convolutions where it pays."""
-    layers, pools = [layer for layer in all_layers(model) if _is_suited(layer)], _following_pools(model)
+def _convolving(layers: list[keras.layers.Conv2D], convolve: Callable[..., tf.Tensor]) -> Iterator[None]:
     try:
         for layer in layers:
-            layer.convolution_op = functools.partial(_convolve, layer, pools.get(id(layer), 1))
+            layer.convolution_op = functools.partial(convolve, layer)
         yield
     finally:
         for layer in layers:
             del layer.convolution_op
-
-
-def _is_suited(layer: keras.Layer) -> bool:
-    return (
-        type(layer) is keras.layers.Conv2D
-        and layer.trainable
-        and layer.kernel_size[0] > 1
-        and (*layer.strides, *layer.dilation_rate, layer.groups) == (1, 1, 1, 1, 1)
-        and (layer.data_format, layer.compute_dtype) == ("channels_last", "float32")
-    )
 
 
 def _following_pools(model: keras.Model) -> dict[int, int]:
@@ -64,7 +71,10 @@ def _following_pools(model: keras.Model) -> dict[int, int]:
     }
 
 
-def _convolve(layer: keras.layers.Conv2D, pool: int, inputs: tf.Tensor, kernel: keras.Variable) -> tf.Tensor:
+def _convolve(
+    pools: dict[int, int], layer: keras.layers.Conv2D, inputs: tf.Tensor, kernel: keras.Variable
+) -> tf.Tensor:
+    pool = pools.get(id(layer), 1)
     margin = int(layer.padding == "same")
     if layer.kernel_size == (3, 3) and None not in inputs.shape:
         height, width = ((side + 2 * margin - 2) // pool * pool for side in inputs.shape[1:3])
@@ -113,3 +123,38 @@ def _gather(values: tf.Tensor, places: np.ndarray) -> tf.Tensor:
         return tf.gather(x, places), lambda above: tf.math.unsorted_segment_sum(above, places, x.shape[0])
 
     return gather(values)
+
+
+def transposed_kernel_gradients(model: keras.Model) -> AbstractContextManager[None]:
+    """Calls of `model` in this context take a faster way to the gradient of kernels on small maps.
+
+    Without AMX, oneDNN's bfloat16 kernel for it is up to four times slower than its forward one when rows
+    are short. The same sum is a forward convolution of the input with the output's gradient, once the batch
+    and the channels change places.
+    """
+    layers = [x for x in _plain_convolutions(model) if x.kernel_size[1] > 1 and math.prod(x.kernel_size) % 2]
+    return _convolving(layers, _with_transposed_gradient)
+
+
+def _with_transposed_gradient(
+    layer: keras.layers.Conv2D, inputs: tf.Tensor, kernel: keras.Variable
+) -> tf.Tensor:
+    if inputs.shape[2] is None or inputs.shape[2] > _WIDEST_MAP:
+        return type(layer).convolution_op(layer, inputs, kernel)
+    padding = layer.padding.upper()
+    margins = [[side // 2 if padding == "SAME" else 0] * 2 for side in (1, *layer.kernel_size, 1)]
+
+    @tf.custom_gradient
+    def convolve(x: tf.Tensor, weights: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+        def gradients(above: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            swapped = tf.nn.conv2d(
+                tf.transpose(x, (3, 1, 2, 0)), tf.transpose(above, (1, 2, 0, 3)), 1, margins
+            )
+            return (
+                tf.nn.conv2d_transpose(above, weights, tf.shape(x), 1, padding),
+                tf.transpose(swapped, (1, 2, 0, 3)),
+            )
+
+        return tf.nn.conv2d(x, weights, 1, padding), gradients
+
+    return convolve(inputs, keras.ops.convert_to_tensor(kernel))
