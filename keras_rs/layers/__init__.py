@@ -7,7 +7,7 @@ _HOMES = {
     "AdaptiveAveragePooling2D": "layers.adaptive_pooling",
     "AdaptiveMaxPooling2D": "layers.adaptive_pooling",
     "ConvolutionalEncoder": "models.hcsae.layers",
-    "FilterBank": "models.gbrcn.filter_bank",
+    "FilterBank": "models.gbrcn.trainer",
     "LargePatchSampling": "layers.patch_sampling",
     "SparseAutoEncoder": "models.hcsae.layers",
     "SqueezeExcite": "models.pretrained.se_inception_v3",

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from keras_rs.baselines import BASELINES, descriptors, svm
-from keras_rs.baselines.coding import Codebook, FisherKernel
+from keras_rs.baselines import BASELINES, descriptors, methods
+from keras_rs.baselines.descriptors import Codebook, FisherKernel
 from keras_rs.baselines.methods import Baseline, baseline_settings
 from tests.support import scene_set
 
@@ -35,16 +35,16 @@ def test_the_spectral_descriptor_is_each_windows_mean_and_deviation(rng):
 def test_the_intersection_kernel_sums_the_smaller_entries(rng):
     first, second = rng.random((4, 9)), rng.random((3, 9))
     np.testing.assert_allclose(
-        svm.intersection_kernel(first, second), np.minimum(first[:, None], second).sum(-1)
+        methods.intersection_kernel(first, second), np.minimum(first[:, None], second).sum(-1)
     )
-    np.testing.assert_allclose(svm.intersection_kernel(first), np.minimum(first[:, None], first).sum(-1))
+    np.testing.assert_allclose(methods.intersection_kernel(first), np.minimum(first[:, None], first).sum(-1))
 
 
 @pytest.mark.parametrize("kernel", ["linear", "intersection"])
 def test_cross_validation_finds_the_cost_that_a_faint_difference_needs(rng, kernel):
     labels = np.arange(90) % 5 == 0
     features = np.column_stack([1 + 0.12 * labels, np.ones(90)]) + rng.normal(0, 0.003, (90, 2))
-    fixed, chosen = (svm.SupportVectorMachine(features, labels, kernel, cost, 0) for cost in (1, None))
+    fixed, chosen = (methods.SupportVectorMachine(features, labels, kernel, cost, 0) for cost in (1, None))
     assert np.mean(fixed.predict(features) == labels) < 0.9
     assert np.mean(chosen.predict(features) == labels) == 1
 
