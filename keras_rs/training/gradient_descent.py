@@ -20,7 +20,6 @@ from keras_rs.training.convolutions import transposed_kernel_gradients, winograd
 from keras_rs.training.devices import has_accelerator, has_slow_kernel_gradients, has_slow_products
 from keras_rs.training.job import Job
 from keras_rs.training.optimizers import UserOptimizer, make_optimizer
-from keras_rs.training.randomness import reseed
 from keras_rs.training.recipes import GradientDescentRecipe
 
 _WARM_UP = 0.05
@@ -28,6 +27,19 @@ _PATIENCE, _PLATEAU_FACTOR = 2, 0.5
 _FLOAT16_LOSS_SCALE = 256.0
 # From targets and outputs, one value per scene.
 Loss = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
+
+
+def reseed(model: keras.Layer, seed: tf.Tensor) -> None:
+    """Sets every seed generator in `model` from two integers."""
+    layers = [model, *all_layers(model)]
+    generators = [
+        value
+        for layer in layers
+        for value in vars(layer).values()
+        if isinstance(value, keras.random.SeedGenerator)
+    ]
+    for number, generator in enumerate(generators):
+        generator.state.assign(tf.cast(seed + tf.constant([number, 0], seed.dtype), generator.state.dtype))
 
 
 def squared_error(targets: tf.Tensor, outputs: tf.Tensor) -> tf.Tensor:

@@ -11,7 +11,7 @@ import tensorflow as tf
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.normalization import BatchMean
 from keras_rs.layers.precision import all_layers
-from keras_rs.training.randomness import reseed
+from keras_rs.training.gradient_descent import reseed
 
 
 def example_count(x: Any, y: Any) -> int:

@@ -5,9 +5,10 @@ import math
 import numbers
 import os
 import types
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
+from inspect import signature
 from typing import Annotated, Any, Literal, Self, TypeVar, Union, get_args, get_origin, get_type_hints
 
 from keras_rs.errors import KerasRSError
@@ -72,6 +73,10 @@ class Settings:
     def names(cls) -> list[str]:
         """The names of the settings."""
         return sorted(field.name for field in fields(cls))
+
+    def arguments_of(self, builder: Callable[..., Any]) -> dict[str, Any]:
+        """The settings that a builder takes under the same names."""
+        return {key: value for key, value in vars(self).items() if key in signature(builder).parameters}
 
     def updated(self, settings: Mapping[str, Any]) -> Self:
         """These settings with some values replaced. They may be given as text."""

@@ -18,7 +18,7 @@ from keras_rs.labels.opening import open_labels
 from keras_rs.labels.samples import Samples
 from keras_rs.mapping.source import open_source
 from keras_rs.models.registry import MODELS
-from keras_rs.runs.train_map import fitting, probing
+from keras_rs.runs.train_map import fitting
 from keras_rs.runs.train_map.candidates import Candidate, compare, probe_candidates, suits_backbone
 from keras_rs.runs.train_map.labelled_raster import LabelledRaster
 from tests.support import CLASSES, UTM, cli, scene, snapshot, write_raster
@@ -167,7 +167,7 @@ def test_an_interrupted_run_goes_on_to_the_same_map(inputs, tmp_path, monkeypatc
     assert [path.name for path in out.iterdir()] == ["train-map.unfinished"]
     with pytest.raises(KerasRSError, match="differs in its seed"):
         keras_rs.train_map(*inputs, out, seed=1, **QUICK)
-    fits = mock.Mock(wraps=probing.fit_cells)
+    fits = mock.Mock(wraps=fitting.fit_cells)
     monkeypatch.setattr(fitting, "fit_cells", fits)
     keras_rs.train_map(*inputs, out, resume=True, **QUICK)
     assert fits.call_count == 1
@@ -224,8 +224,8 @@ def test_a_sample_gets_its_own_cells_features_in_every_view(tmp_path, rng):
         with open_labels(write_squares(tmp_path / "labels.geojson"), image.place) as labels:
             labelled = LabelledRaster(image, choice, ReadOptions(), labels, 0)
         entry, table = MODELS["cell_probe"], labelled.samples.table
-        model, _ = probing.fit_cells(labelled, entry, entry.recipes["fast"], Candidate(1, 1), 1)
-        features = probing._features(labelled, model, views=8)
+        model, _ = fitting.fit_cells(labelled, entry, entry.recipes["fast"], Candidate(1, 1), 1)
+        features = fitting._features(labelled, model, views=8)
         cells = model.classify_cells(model.preparation(labelled.read(Window(0, 0, 112, 112))[None]))[
             1
         ].numpy()[0]

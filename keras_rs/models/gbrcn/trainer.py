@@ -255,21 +255,5 @@ class Rounds:
             self.learner.bank.weights = arrays[stop:]
 
     def _build(self, shape: tuple[int | None, ...], learners: int) -> keras.Model:
-        recipe = self.job.recipe
-        return gbrcn(
-            self.job.class_count,
-            shape,
-            learners=learners,
-            learner=recipe.learner,
-            combine=recipe.combine,
-            shrinkage=recipe.shrinkage,
-            filters=recipe.filters,
-            pools=recipe.pools,
-            width=recipe.width,
-            padding=recipe.padding,
-            batch_norm=recipe.batch_norm,
-            pooling=recipe.pooling,
-            pool_grid=recipe.pool_grid,
-            classifier_activation=None,
-            seed=self.job.seed,
-        )
+        arguments = self.job.recipe.arguments_of(gbrcn) | {"learners": learners}
+        return gbrcn(self.job.class_count, shape, classifier_activation=None, seed=self.job.seed, **arguments)

@@ -30,20 +30,9 @@ def fit(job: Job[HCSAERecipe]) -> Fitted:
     """Trains the job's network, with a checkpoint after each level."""
     recipe = job.recipe
     preparation = min_max_normalisation(job.imagery, recipe.size, top=1)
+    shape = preparation.output_size
     network = hcsae(
-        job.class_count,
-        preparation.output_size,
-        levels=recipe.levels,
-        units=recipe.units,
-        patch_sizes=recipe.patch_sizes,
-        strides=recipe.strides,
-        grids=recipe.grids,
-        contrast=recipe.contrast,
-        pooling=recipe.pooling,
-        features=recipe.features,
-        group_sizes=recipe.group_sizes,
-        classifier_activation=None,
-        seed=job.seed,
+        job.class_count, shape, classifier_activation=None, seed=job.seed, **recipe.arguments_of(hcsae)
     )
     if job.start is not None:
         copy_features(job.start, network)

@@ -16,21 +16,8 @@ def fit(job: Job[LPCNNRecipe]) -> Fitted:
     recipe = job.recipe
     preparation = z_score_normalisation(job.imagery, working_size(job.imagery), recipe.downscale)
     height, width, bands = preparation.output_size
-    build = functools.partial(
-        lpcnn,
-        job.class_count,
-        depth=recipe.depth,
-        variant=recipe.variant,
-        layout=recipe.layout,
-        width=recipe.width,
-        padding=recipe.padding,
-        batch_norm=recipe.batch_norm,
-        pool_grid=recipe.pool_grid,
-        dense_grid=recipe.dense_grid,
-        dropout=recipe.dropout,
-        classifier_activation=None,
-        seed=job.seed,
-    )
+    arguments = recipe.arguments_of(lpcnn) | {"patch_ratio": None}  # The batches hold patches already.
+    build = functools.partial(lpcnn, job.class_count, classifier_activation=None, seed=job.seed, **arguments)
     ratios = recipe.patch_ratio
     if VARIANTS[recipe.variant].pools is None:
         network = on_patches = build((None, None, bands))
