@@ -83,10 +83,10 @@ def _added_settings(model: str, since: int) -> Stored:
 
 def class_order(identity: Mapping[str, Any], names: list[str], are_files: bool) -> list[str]:
     """Today's class names in the order that a run began with. Format 1 sorted text as 1, 10, 2."""
+    if are_files and identity.get("classes", sorted(names)) == sorted(names):
+        return sorted(names)
     if "classes" in identity or names == sorted(names):
         return names
-    if are_files:
-        return sorted(names)
     warn(
         f"The run does not record its classes' order, and goes on with {first_few(names)}. If it began with "
         "labels as text and no class_names, stop, and give load_scenes class_names=sorted(set(labels))."

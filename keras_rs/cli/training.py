@@ -19,6 +19,7 @@ from keras_rs.training.cluster import read_cluster
 @options.out_folder
 @options.recipe
 @options.train_ratio
+@click.option("--shots", type=int, metavar="K", help="Keep K labelled training scenes of each class.")
 @click.option("--seed", default=0, show_default=True, help="Settles the split and every random draw.")
 @options.settings
 @click.option("--resume", is_flag=True, help="Go on from the folder's checkpoint.")

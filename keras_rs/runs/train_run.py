@@ -44,6 +44,7 @@ def train_run(
     recipe: str = "fast",
     *,
     train_ratio: float | None = None,
+    shots: int | None = None,
     seed: int = 0,
     validation: "SceneSource | None" = None,
     unlabelled: SceneSet | PathLike | None = None,
@@ -69,6 +70,7 @@ def train_run(
         data: The labelled scenes, before the split.
         out: The run's folder.
         train_ratio: The share to train on. By default the data set's published one, else 0.8.
+        shots: Keep only so many labelled training scenes of each class.
         resume: Go on from the folder's checkpoint.
         overwrite: Replace the folder's earlier run.
 
@@ -93,7 +95,8 @@ def train_run(
 
         strategy = strategy or choose_strategy()
     options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
-    training, test = as_scenes(data, options, multi_label=multi_label, images=images).split(train_ratio, seed)
+    scenes = as_scenes(data, options, multi_label=multi_label, images=images)
+    training, test = scenes.split(train_ratio, seed, shots=shots)
     if train_ratio != 1:
         _warn_of_small_classes(test)
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import numbers
 import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -18,7 +19,7 @@ from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.reader import Pixels
 from keras_rs.data.scenes.display import count_table, scene_grid, thumbnail
 from keras_rs.data.scenes.scene import Scene, band_names, measure_imagery
-from keras_rs.data.scenes.splits import hold_out, warn_of_leaks
+from keras_rs.data.scenes.splits import choose_shots, hold_out, warn_of_leaks
 from keras_rs.data.store import ArrayStore
 from keras_rs.errors import KerasRSError, first_few, warn
 
@@ -49,6 +50,9 @@ class SceneSet:
     _band_context: BandContext
     _published: DataSet | None = None
     multi_label: bool = False
+    # What the splits that led to this set held out for testing, and what `shots` left out.
+    _held_out: tuple["SceneSet", ...] = ()
+    _rest: "SceneSet | None" = None
 
     def __len__(self) -> int:
         return len(self._scenes)
@@ -101,7 +105,9 @@ class SceneSet:
         """The scenes at `indexes`. They share this set's cache and class names."""
         return replace(self, _scenes=[self._scenes[index] for index in indexes])
 
-    def split(self, train_ratio: float | None = None, seed: int = 0) -> tuple[Self, Self]:
+    def split(
+        self, train_ratio: float | None = None, seed: int = 0, *, shots: int | None = None
+    ) -> tuple[Self, Self]:
         """Splits into training and test scenes.
 
         A split given by folders or a manifest comes first. Otherwise groups and identical images stay
@@ -111,20 +117,26 @@ class SceneSet:
         Args:
             train_ratio: The share to train on. By default the data set's published one, else 0.8.
             seed: Settles which scenes are held out.
+            shots: Keep only so many training scenes of each class. The test scenes stay the same, and
+                `train` takes the other training scenes as `unlabelled="rest"`.
 
         Returns:
             The training scenes and the test scenes.
 
         Raises:
-            KerasRSError: If the ratio is not above 0 and at most 1.
+            KerasRSError: If the ratio is not above 0 and at most 1, or `shots` is below 1.
 
         Examples:
             >>> import keras_rs
             >>> [len(part) for part in keras_rs.load_scenes("scenes").split(0.75)]
             [18, 6]
+            >>> [len(part) for part in keras_rs.load_scenes("scenes").split(0.75, shots=2)]
+            [6, 6]
         """
         if train_ratio is not None and not 0 < train_ratio <= 1:
             raise KerasRSError(f"The training ratio must be above 0 and at most 1; got {train_ratio}.")
+        if shots is not None and not (isinstance(shots, numbers.Integral) and shots >= 1):
+            raise KerasRSError(f"shots must be a whole number, 1 or more; got {shots!r}.")
         given = {scene.split for scene in self._scenes}
         if given == {"train", "validation"}:
             warn("The given split has no test scenes, so its validation scenes are held out as the test.")
@@ -136,7 +148,15 @@ class SceneSet:
             warn_of_leaks(self._scenes, held)
         else:
             held = hold_out(self._scenes, train_ratio or default_ratio(self), seed, self.multi_label)
-        return self.subset(i for i in range(len(self)) if i not in held), self.subset(sorted(held))
+        training, test = _divided(self, held)
+        training = replace(training, _held_out=(*self._held_out, test))
+        if shots is None:
+            return training, test
+        # A given split's validation scenes would be more labels than were asked for.
+        free = [index for index, scene in enumerate(training._scenes) if scene.split != "validation"]
+        chosen = choose_shots(records(training.subset(free)), shots, seed, self.multi_label)
+        rest, few = _divided(training, {free[index] for index in chosen})
+        return replace(few, _rest=rest), test
 
     def to_dataset(
         self,
@@ -223,6 +243,11 @@ class SceneSet:
         return scene_grid(shown, lambda index: thumbnail(self.pixels(index), imagery))
 
 
+def _divided(scenes: SceneSet, indexes: set[int]) -> tuple[SceneSet, SceneSet]:
+    """The scenes that are not at `indexes`, and those that are."""
+    return scenes.subset(i for i in range(len(scenes)) if i not in indexes), scenes.subset(sorted(indexes))
+
+
 def _part(scenes: SceneSet, split: str | None) -> SceneSet:
     """One part of a given split. Without a name it is all of them, which deserves a warning."""
     given = Counter(scene.split for scene in records(scenes))
@@ -277,6 +302,16 @@ def with_class_names(scenes: SceneSet, known: Iterable[str]) -> SceneSet:
     labels = [join_classes(new.get(name, name) for name in names) for names in scene_classes(scenes)]
     class_names = list(dict.fromkeys(new.get(name, name) for name in scenes.class_names))
     return relabelled(scenes, labels, class_names, scenes.multi_label)
+
+
+def held_out_from(scenes: SceneSet) -> Sequence[SceneSet]:
+    """The test scenes of each split whose training side these scenes are on."""
+    return scenes._held_out
+
+
+def left_out_by_shots(scenes: SceneSet) -> SceneSet | None:
+    """The training scenes that `split` left out, if it had `shots`."""
+    return scenes._rest
 
 
 def has_given_split(scenes: SceneSet) -> bool:

@@ -58,24 +58,38 @@ def hold_out(
     if train_ratio == 1:
         return set()
 
-    def rank(unit: list[int]) -> tuple[str, str]:
-        return min(
-            (
-                hashlib.sha256(f"{seed}/{scenes[i].label}/{scenes[i].key}".encode()).hexdigest(),
-                scenes[i].digest,
-            )
-            for i in unit
-        )
-
-    # Scenes with no label at all are stratified as one more class.
-    classes = [(split_classes(scene.label) if multi_label else []) or [scene.label] for scene in scenes]
+    classes = [_classes(scene, multi_label) for scene in scenes]
     units = [
         (unit, Counter(name for i in unit for name in classes[i]))
-        for unit in sorted(related_groups(scenes), key=rank)
+        for unit in sorted(related_groups(scenes), key=lambda unit: min(_rank(scenes[i], seed) for i in unit))
     ]
     sizes = Counter(name for names in classes for name in names)
     targets = {label: min(max(round(size * (1 - train_ratio)), 1), size - 1) for label, size in sizes.items()}
     return _rarest_first(units, sizes, targets) if multi_label else _stratified(units, sizes, targets)
+
+
+def choose_shots(scenes: Sequence[Splittable], shots: int, seed: int, multi_label: bool = False) -> set[int]:
+    """Indexes of `shots` different scenes of each class. With several labels, a class may get more."""
+    order = sorted(range(len(scenes)), key=lambda index: _rank(scenes[index], seed), reverse=True)
+    counts: Counter[str] = Counter()
+    chosen: dict[str, int] = {}
+    for index in order:
+        names = _classes(scenes[index], multi_label)
+        if scenes[index].digest not in chosen and any(counts[name] < shots for name in names):
+            chosen[scenes[index].digest] = index
+            counts.update(names)
+    if short := [f"{name!r} ({count})" for name, count in sorted(counts.items()) if name and count < shots]:
+        warn(f"These classes have fewer than {shots} training scenes: {first_few(short)}.")
+    return set(chosen.values())
+
+
+def _rank(scene: Splittable, seed: int) -> tuple[str, str]:
+    return hashlib.sha256(f"{seed}/{scene.label}/{scene.key}".encode()).hexdigest(), scene.digest
+
+
+def _classes(scene: Splittable, multi_label: bool) -> list[str]:
+    """Scenes with no label at all count as one more class."""
+    return (split_classes(scene.label) if multi_label else []) or [scene.label]
 
 
 def _stratified(units: list[Unit], sizes: Counter[str], targets: dict[str, int]) -> set[int]:

@@ -6,7 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from keras_rs import KerasRSError, KerasRSWarning, load_scenes
+from keras_rs.data.scenes.scene_set import left_out_by_shots, records
 from keras_rs.data.scenes.splits import hold_out
+from tests.support import scene_set, write_folder
 
 quick = settings(derandomize=True, deadline=None, max_examples=150)
 RATIOS, SEEDS = st.floats(0.05, 0.95), st.integers(0, 1000)
@@ -110,3 +113,28 @@ def test_rare_labels_land_on_both_sides_though_no_combination_repeats(ratio):
         assert len(held) / 300 == pytest.approx(1 - ratio, abs=0.04)
         for name, size in label_counts(scenes).items():
             assert counts[name] == (1 if size == 2 else pytest.approx(size * (1 - ratio), abs=3))
+
+
+def test_shots_are_nested_and_leave_the_test_scenes_as_they_are():
+    scenes = scene_set(10)
+    training, test = scenes.split(0.8, seed=3)
+    (one, _), (three, same) = (scenes.split(0.8, seed=3, shots=shots) for shots in (1, 3))
+    assert same.paths == test.paths
+    assert np.bincount(three.labels).tolist() == [3, 3, 3]
+    assert set(one.paths) < set(three.paths)
+    assert sorted(three.paths + left_out_by_shots(three).paths) == sorted(training.paths)
+    assert three.paths != scenes.split(0.8, seed=4, shots=3)[0].paths
+    with pytest.warns(KerasRSWarning, match="fewer than 9 training scenes"):
+        assert scenes.split(0.8, seed=3, shots=9)[0].paths == training.paths
+    with pytest.raises(KerasRSError, match="1 or more"):
+        scenes.split(shots=0)
+
+
+def test_shots_skip_copies_and_a_given_splits_validation_scenes(tmp_path):
+    for seed, part in enumerate(("train", "validation", "test")):
+        write_folder(tmp_path / part, 2, seed=seed)
+    for path in list(tmp_path.glob("train/*/*.tif")):
+        path.with_stem(f"copy_{path.stem}").write_bytes(path.read_bytes())
+    few, _ = load_scenes(tmp_path).split(shots=2)
+    assert len({scene.digest for scene in records(few)}) == len(few) == 6
+    assert {scene.split for scene in records(few)} == {"train"}
