@@ -69,6 +69,7 @@ def _model_to_3(config: Stored) -> None:
 
 def _run_to_3(identity: Stored) -> None:
     identity["recipe"] = _added_settings(identity["model"], since=1) | identity["recipe"]
+    identity["teacher"] = None
     identity["settings"] = ["start"]  # Of the others, it is not known which the user named.
 
 

@@ -24,8 +24,9 @@ from keras_rs.training.cluster import read_cluster
 @options.settings
 @click.option("--resume", is_flag=True, help="Go on from the folder's checkpoint.")
 @click.option(
-    "--unlabelled", type=options.PATH, metavar="DIR", help="More scenes for HCSAE's unsupervised levels."
+    "--unlabelled", metavar="DIR|rest", help="Scenes without labels, or those that --shots left out."
 )
+@click.option("--teacher", metavar="MODEL|TRAINED", help="A model whose probabilities MODEL learns.")
 @click.option("--validation", metavar="DATA", help="Scenes to score during training.")
 @options.labelled
 @options.reading
@@ -41,7 +42,8 @@ def train(
     **arguments: Any,
 ) -> None:
     """Train MODEL on DATA, and evaluate it on held-out scenes."""
-    find_model(model).recipe(recipe, settings)  # Else a setting could pass for one of the arguments.
+    own = {key: value for key, value in settings.items() if not key.startswith("teacher.")}
+    find_model(model).recipe(recipe, own)  # Else a setting could pass for one of the arguments.
     cluster = read_cluster()
     ctx.meta["after_interrupt"] = "To go on, run the same command with --resume (and without --overwrite)."
     if cluster.size > 1:

@@ -66,7 +66,8 @@ def _describe(job: Job, fitted: Fitted) -> Metadata:
         fitted.network, shape, job.recipe.precision, fitted.views, final=True, with_features=True
     )
     store = functools.cache(lambda: prepare(job.scenes, fitted.preparation, job.imagery))
-    job.features = predict(store(), "Summarising")[1] if fitted.features is None else fitted.features
+    features = predict(store(), "Summarising")[1] if fitted.features is None else fitted.features
+    job.features = features[: len(job.scenes)]
 
     logits = fitted.held_out_logits
     targets = job.scenes.targets

@@ -24,6 +24,8 @@ RUN_FILES = (
     "report.html",
     "run.json",
 )
+# Holds the teacher and its probabilities until the student is trained.
+TEACHING = "teacher.unfinished"
 _LOCK_NAME = ".lock"
 _IDENTITY = "identity.json"
 
@@ -32,7 +34,7 @@ def check_run_folder(folder: Path, resume: bool, overwrite: bool) -> None:
     """Refuses a folder whose content a new run would replace unasked."""
     if resume and overwrite:
         raise KerasRSError("--resume goes on with a run, and --overwrite replaces it. Pass one of them.")
-    is_unfinished = (folder / CHECKPOINT_NAME).exists()
+    is_unfinished = (folder / CHECKPOINT_NAME).exists() or any(folder.glob(f"{TEACHING}/*.np[yz]"))
     if is_unfinished and not (resume or overwrite):
         raise KerasRSError(
             f"{folder} holds a run that is unfinished or still running. Pass --resume, or --overwrite."

@@ -4,10 +4,12 @@ import json
 from dataclasses import asdict, replace
 from pathlib import Path
 
+import numpy as np
 import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.scenes.copies import are_copies
 from keras_rs.data.scenes.loading import load_unlabelled
 from keras_rs.data.scenes.scene_set import (
     SceneSet,
@@ -15,6 +17,8 @@ from keras_rs.data.scenes.scene_set import (
     class_counts,
     describe,
     fingerprint,
+    held_out_from,
+    left_out_by_shots,
     read_options,
     records,
     with_bands,
@@ -65,11 +69,12 @@ def plan_job(
         _check_classes_known(validation, scenes, "validation")
         validation = with_bands(replace(validation, class_names=scenes.class_names), imagery)
     if request.unlabelled is not None:
-        unlabelled = _without(load_unlabelled(request.unlabelled, read_options(scenes), imagery), test)
+        unlabelled = _unlabelled(request, scenes, validation, imagery)
     start = None if request.start is None or recipe.start is None else as_model(request.start)
     if start is not None:
         recipe = _with_architecture_of(start, request, recipe, imagery)
-    recipe = recipe.resolved(imagery, len(scenes))
+    taught = len(unlabelled or ()) if request.teacher else 0
+    recipe = recipe.resolved(imagery, len(scenes) + taught)
     if recipe.precision == "auto":
         recipe = recipe.updated({"precision": best_precision()})
 
@@ -79,6 +84,7 @@ def plan_job(
         "seed": int(request.seed),
         "data": {k: {"scenes": len(v), "fingerprint": fingerprint(v)} for k, v in parts.items() if v},
         "classes": list(scenes.class_names),
+        "teacher": request.teacher_identity(),
         "recipe_name": request.recipe_name,
         "recipe": json.loads(json.dumps(asdict(recipe))),
     }
@@ -159,9 +165,27 @@ def _with_architecture_of(
     return shaped
 
 
-def _without(unlabelled: SceneSet, test: SceneSet | None) -> SceneSet | None:
-    held = {scene.digest for scene in records(test)} if test else set()
-    kept = [index for index, scene in enumerate(records(unlabelled)) if scene.digest not in held]
-    if len(kept) < len(unlabelled):
-        warn(f"Left out {len(unlabelled) - len(kept)} unlabelled scene(s), because they are test scenes.")
-    return unlabelled.subset(kept) if kept else None
+def _unlabelled(
+    request: Request, scenes: SceneSet, validation: SceneSet | None, imagery: Imagery
+) -> SceneSet | None:
+    """The unlabelled scenes, without any that were held out for testing."""
+    if not request.takes_unlabelled(scenes.multi_label):
+        raise KerasRSError(
+            "A probe learns from unlabelled scenes only if each scene has one class. Leave them out."
+        )
+    source = request.unlabelled
+    if isinstance(source, str) and source == "rest":
+        source = left_out_by_shots(scenes)
+        if source is None and not Path("rest").exists():
+            raise KerasRSError("--unlabelled rest means the scenes that --shots leaves out. Add --shots.")
+    unlabelled = load_unlabelled("rest" if source is None else source, read_options(scenes), imagery)
+    is_left_out = are_copies(unlabelled, held_out_from(scenes))
+    if is_left_out.any():
+        warn(f"Left out {is_left_out.sum()} unlabelled scene(s) that are test scenes, or copies of them.")
+    if not request.architecture.takes_unlabelled:  # They are about to get labels, and these have theirs.
+        known = {scene.digest for part in (scenes, validation) if part for scene in records(part)}
+        is_left_out |= [scene.digest in known for scene in records(unlabelled)]
+    if is_left_out.all():
+        warn("No unlabelled scene is left that is not a labelled one too, so training goes on without any.")
+        return None
+    return unlabelled.subset(np.flatnonzero(~is_left_out).tolist())

@@ -1,17 +1,21 @@
 """What a user asks of a training, checked before any scene is read and before TensorFlow starts."""
 
 import hashlib
+import json
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.loading import Trained
-from keras_rs.models.registry import Architecture, find_model
+from keras_rs.inference.predictor import Predictor
+from keras_rs.models.registry import MODELS, Architecture, find_model
 from keras_rs.training.cluster import read_cluster
-from keras_rs.training.recipes import Recipe
+from keras_rs.training.recipes import GradientDescentRecipe, Recipe
 
 _OPTIMIZER_FIELDS = ("learning_rate", "momentum", "schedule", "weight_decay")
+_TEACHERS = "teacher."
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class Request:
     start: Trained | None
     unlabelled: Any
     callbacks: Sequence[Any]
+    teacher: "Request | Predictor | None" = None
 
     @classmethod
     def of(
@@ -35,6 +40,7 @@ class Request:
         seed: int = 0,
         unlabelled: Any = None,
         callbacks: Sequence[Any] | None = None,
+        teacher: Any = None,
     ) -> Self:
         """Checks the arguments."""
         if not isinstance(recipe, str):
@@ -42,12 +48,15 @@ class Request:
                 'The third argument is the recipe, such as "fast". Give arrays as a pair: '
                 "train(model, (images, labels))."
             )
-        settings = dict(settings or {})
+        given = dict(settings or {})
+        settings = {key: value for key, value in given.items() if not key.startswith(_TEACHERS)}
+        teachers = {key.removeprefix(_TEACHERS): given[key] for key in given.keys() - settings.keys()}
+        teacher = _find_teacher(teacher, teachers, seed)
         start = settings.get("start")
         if start is not None and hasattr(start, "weights"):
             settings["start"] = _describe(start)
         callbacks = [callbacks] if hasattr(callbacks, "on_epoch_end") else list(callbacks or ())
-        request = cls(find_model(model), recipe, settings, seed, start, unlabelled, callbacks)
+        request = cls(find_model(model), recipe, settings, seed, start, unlabelled, callbacks, teacher)
         request._check()
         return request
 
@@ -55,12 +64,39 @@ class Request:
         """The recipe with the user's settings."""
         return self.architecture.recipe(self.recipe_name, self.settings, data_set)
 
+    def takes_unlabelled(self, multi_label: bool = False) -> bool:
+        """Whether the training can learn from scenes without labels."""
+        propagates = self.recipe().is_probe and not multi_label
+        return propagates or self.architecture.takes_unlabelled or self.teacher is not None
+
+    def teacher_identity(self) -> dict[str, Any] | None:
+        """What tells this teacher from another, when a run is resumed."""
+        if isinstance(self.teacher, Request):
+            settings = json.loads(json.dumps(self.teacher.settings, default=str))
+            return {"model": self.teacher.architecture.name, "settings": settings}
+        if self.teacher is None:
+            return None
+        metadata = self.teacher.metadata
+        facts = json.dumps([metadata.imagery.mean, metadata.seed, metadata.temperature, metadata.history])
+        return {"model": metadata.architecture, "trained": hashlib.sha256(facts.encode()).hexdigest()[:12]}
+
     def _check(self) -> None:
         architecture, name, recipe = self.architecture, self.architecture.name, self.recipe()
         if not 0 <= self.seed < 2**30:
             raise KerasRSError(f"The seed must be from 0 to {2**30 - 1}; got {self.seed}.")
-        if self.unlabelled is not None and not architecture.takes_unlabelled:
-            raise KerasRSError(f"{name} cannot learn from unlabelled scenes. Leave them out, or train hcsae.")
+        if self.unlabelled is not None and not self.takes_unlabelled():
+            raise KerasRSError(
+                f"With this recipe, {name} cannot learn from unlabelled scenes by itself. "
+                "Add --teacher dinov2, or train a probe such as dinov2."
+            )
+        if self.teacher is not None and (recipe.is_probe or not isinstance(recipe, GradientDescentRecipe)):
+            raise KerasRSError(
+                f"With this recipe, {name} does not train in epochs, so it takes no teacher. Teach lpcnn."
+            )
+        if read_cluster().size > 1 and isinstance(self.teacher, Request):
+            raise KerasRSError(
+                "A teacher trains on one machine. Train it first, and give its run as teacher."
+            )
         if read_cluster().size > 1 and not architecture.is_distributed:
             raise KerasRSError(f"{name} trains on one machine. Unset TF_CONFIG.")
         if self.callbacks and not recipe.takes_callbacks:
@@ -71,6 +107,27 @@ class Request:
         ignored = [key for key in _OPTIMIZER_FIELDS if key in self.settings]
         if ignored and not isinstance(getattr(recipe, "optimizer", ""), str):
             raise KerasRSError(f"A Keras optimizer brings its own {' and '.join(ignored)}. Set that there.")
+
+
+def _find_teacher(teacher: Any, settings: dict[str, Any], seed: int) -> Request | Predictor | None:
+    """A trained teacher, or the request that trains one."""
+    is_text = isinstance(teacher, str | os.PathLike)
+    if hasattr(teacher, "weights"):
+        teacher = Predictor(teacher)
+    elif is_text and teacher not in MODELS:
+        try:
+            teacher = Predictor(teacher)
+        except KerasRSError as error:
+            try:
+                find_model(os.fspath(teacher))
+            except KerasRSError:
+                raise KerasRSError(f"{error} A teacher may also be a model's name, such as dinov2.") from None
+            teacher = os.fspath(teacher)
+    if teacher is not None and not isinstance(teacher, Predictor):
+        return Request.of(teacher, settings.pop("recipe", "fast"), settings, seed)
+    if settings:
+        raise KerasRSError(f"teacher.{min(settings)} needs a teacher that is yet to train. Leave it out.")
+    return teacher
 
 
 def _describe(model: Any) -> str:

@@ -12,10 +12,12 @@ from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.scenes.loading import SceneSource, as_scenes
 from keras_rs.data.scenes.scene_set import SceneSet, read_options, records
 from keras_rs.errors import warn
+from keras_rs.inference.loading import Trained
 from keras_rs.outputs import PathLike
 from keras_rs.runs.fit import fit_job
 from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request
+from keras_rs.runs.teaching import teach
 from keras_rs.training.devices import choose_strategy
 
 
@@ -27,6 +29,7 @@ def train(
     seed: int = 0,
     validation: "SceneSource | None" = None,
     unlabelled: SceneSet | PathLike | None = None,
+    teacher: "str | Callable[..., keras.Model] | Trained | None" = None,
     callbacks: Sequence[keras.callbacks.Callback] | None = None,
     multi_label: bool = False,
     strategy: tf.distribute.Strategy | None = None,
@@ -42,7 +45,10 @@ def train(
         recipe: "fast", "best" or "paper".
         seed: Settles the initial weights, the order of the scenes and every other draw.
         validation: Scenes to score during training. By default those that a given split marks so.
-        unlabelled: More scenes, or a folder of them, for HCSAE's unsupervised levels.
+        unlabelled: Scenes without labels, or a folder of them, for a probe, a student or HCSAE. "rest" means
+            those that `split` left out for `shots`. The scenes that `split` held out are never used.
+        teacher: A trained model, or a model to train first, whose probabilities this one learns. A setting
+            such as `**{"teacher.views": 4}` goes to the teacher.
         callbacks: Keras callbacks, for a model that trains in epochs.
         multi_label: A scene may have several labels.
         strategy: By default the cluster in `TF_CONFIG`, else all local GPUs.
@@ -62,13 +68,16 @@ def train(
         >>> model.history["step"].tolist()
         [1, 2]
     """
-    request = Request.of(model, recipe, settings, seed, unlabelled, callbacks)
+    request = Request.of(model, recipe, settings, seed, unlabelled, callbacks, teacher)
     strategy = strategy or choose_strategy()  # A cluster must be joined before TensorFlow reads a scene.
     training = as_scenes(scenes, ReadOptions(), multi_label=multi_label)
     if {scene.split for scene in records(training)} > {"test"}:
         warn("The scenes that the given split marks as test scenes are left out of training.")
         training = training.split()[0]
-    return fit_job(plan_job(request, training, load_validation(validation, training), strategy=strategy))
+    job = plan_job(request, training, load_validation(validation, training), strategy=strategy)
+    if request.teacher is not None:
+        teach(job, request.teacher)
+    return fit_job(job)
 
 
 def load_validation(source: "SceneSource | None", training: SceneSet) -> SceneSet | None:

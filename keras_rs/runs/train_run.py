@@ -11,9 +11,9 @@ from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.scenes.loading import SceneSource, as_scenes
 from keras_rs.data.scenes.scene_set import SceneSet, class_counts
 from keras_rs.errors import first_few, warn
-from keras_rs.inference.loading import load_model
+from keras_rs.inference.loading import Trained, load_model
 from keras_rs.outputs import PathLike
-from keras_rs.runs.folder import check_run_folder, locked
+from keras_rs.runs.folder import TEACHING, Unfinished, check_run_folder, locked
 from keras_rs.runs.request import Request
 from keras_rs.training.checkpoints import CHECKPOINT_NAME
 from keras_rs.training.cluster import read_cluster
@@ -48,6 +48,7 @@ def train_run(
     seed: int = 0,
     validation: "SceneSource | None" = None,
     unlabelled: SceneSet | PathLike | None = None,
+    teacher: "str | Callable[..., keras.Model] | Trained | None" = None,
     callbacks: "Sequence[keras.callbacks.Callback] | None" = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -87,7 +88,7 @@ def train_run(
         12
     """
     started, folder, cluster = time.monotonic(), Path(out), read_cluster()
-    request = Request.of(model, recipe, settings, seed, unlabelled, callbacks)
+    request = Request.of(model, recipe, settings, seed, unlabelled, callbacks, teacher)
     if cluster.is_chief:
         check_run_folder(folder, resume, overwrite)
     if cluster.size > 1:  # A cluster must be joined before TensorFlow reads a scene, as it does for TFDS.
@@ -103,6 +104,7 @@ def train_run(
     from keras_rs.evaluation.evaluate import score
     from keras_rs.runs.fit import fit_job
     from keras_rs.runs.plan import plan_job
+    from keras_rs.runs.teaching import compare, teach
     from keras_rs.runs.train import load_validation
     from keras_rs.runs.writing import write_run
 
@@ -118,11 +120,20 @@ def train_run(
         if is_finished:
             warn(f"The run in {folder} is finished already.")
             trained = load_model(folder)
-        else:
-            trained = fit_job(job, path if cluster.is_chief else None)
-        evaluation = score(trained, test) if len(test) and cluster.is_chief else None
-        if cluster.is_chief and not is_finished:
-            write_run(folder, job, trained, test, evaluation)
+            return Run(folder, trained, score(trained, test) if len(test) and cluster.is_chief else None)
+        if not cluster.is_chief:
+            if request.teacher is not None:
+                teach(job, request.teacher)
+            return Run(folder, fit_job(job), None)
+
+        taught_by = None
+        if request.teacher is not None:
+            identity = {key: job.checkpoint.identity[key] for key in ("seed", "data", "classes", "teacher")}
+            taught_by = teach(job, request.teacher, Unfinished(folder / TEACHING, identity, not resume))
+        trained = fit_job(job, path)
+        evaluation = score(trained, test) if len(test) else None
+        comparison = None if taught_by is None else compare(taught_by, trained, job, test, evaluation)
+        write_run(folder, job, trained, test, evaluation, comparison)
     return Run(folder, trained, evaluation)
 
 

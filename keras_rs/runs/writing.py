@@ -2,7 +2,9 @@
 
 import json
 import platform
+import shutil
 from pathlib import Path
+from typing import Any
 
 import keras
 import numpy as np
@@ -15,7 +17,7 @@ from keras_rs.data.scenes.scene_set import SceneSet, records
 from keras_rs.data.tables import write_csv
 from keras_rs.evaluation.evaluate import AnyEvaluation, write_results
 from keras_rs.outputs import staged
-from keras_rs.runs.folder import RUN_FILES
+from keras_rs.runs.folder import RUN_FILES, TEACHING
 from keras_rs.training.checkpoints import CHECKPOINT_NAME
 from keras_rs.training.devices import describe_hardware
 from keras_rs.training.job import Job
@@ -24,9 +26,14 @@ from keras_rs.version import __version__
 
 
 def write_run(
-    folder: Path, job: Job, model: SceneClassifier, test: SceneSet, evaluation: AnyEvaluation | None
+    folder: Path,
+    job: Job,
+    model: SceneClassifier,
+    test: SceneSet,
+    evaluation: AnyEvaluation | None,
+    comparison: dict[str, Any] | None = None,
 ) -> None:
-    """Writes the folder's files together, and removes its checkpoint."""
+    """Writes the folder's files together, and removes its checkpoints."""
     parts = {"train": job.scenes, "validation": job.validation, "test": test}
     rows = [
         (scene.path, scene.label, name) for name, part in parts.items() if part for scene in records(part)
@@ -44,6 +51,8 @@ def write_run(
         "hardware": describe_hardware() | {"replicas": job.strategy.num_replicas_in_sync},
         "seconds": round(job.seconds, 1),
     }
+    if comparison is not None:
+        record["teacher_and_student"] = comparison
     with staged(folder) as stage:
         model.save(stage / "model.keras")
         write_csv(pd.DataFrame(rows, columns=["path", "label", "split"]), stage / "split.csv")
@@ -54,3 +63,4 @@ def write_run(
         stale = [name for name in RUN_FILES if not (stage / name).exists()]
     for name in (*stale, CHECKPOINT_NAME):  # An overwritten run's metrics must not pass for this model's.
         (folder / name).unlink(missing_ok=True)
+    shutil.rmtree(folder / TEACHING, ignore_errors=True)

@@ -55,7 +55,7 @@ class Examples:
 class Fitted:
     """A trainer's result. `network` maps prepared scenes to logits.
 
-    A trainer that has them anyway also gives, with a row per labelled scene, their `features` (the input of
+    A trainer that has them anyway also gives, with a row per example, their `features` (the input of
     the classifying layer, averaged over views) and their `held_out_logits`, from fits that left the scene
     out. A row of NaN means that there was no such fit. `novelty_width` limits the summary that
     tells unfamiliar imagery to so many of the first features.

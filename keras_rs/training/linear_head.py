@@ -12,7 +12,13 @@ from threadpoolctl import threadpool_limits
 
 from keras_rs.progress import progress
 from keras_rs.training.calibration import cross_entropy, loss_and_accuracy, probabilities
-from keras_rs.training.ridge import LabelledFeatures, as_logits, choose_ridge, fit_ridge
+from keras_rs.training.ridge import (
+    LabelledFeatures,
+    as_logits,
+    choose_ridge,
+    fit_ridge,
+    skipped_with_few_labels,
+)
 
 _DECAYS = (1.0, 0.1, 0.01, 1e-3, 1e-4)
 _FALLBACK_DECAY = 0.01
@@ -60,7 +66,7 @@ def fit_linear_head(
         kind: "logistic" or "ridge" regression. Ridge needs enough groups to cross-validate.
         decay: Fit a logistic regression with this weight of half the squared weights. None cross-validates.
         iterations: The most that L-BFGS may take for a logistic regression.
-        skippable: Ridge regression leaves out so many of the first features, if it does better without.
+        skippable: Ridge regression leaves out up to so many of the first features, if it does better without.
         validation: Features and targets to score in the history.
     """
     mean, deviation = standardisation(features)
@@ -89,6 +95,8 @@ def fit_linear_head(
     # The folds of the logistic regression are stratified by class, which several labels do not allow.
     if decay is None and (kind == "ridge" or multi_label):
         head = _ridge_head(data, seed, skippable, log)
+        if head is None:
+            standardised[:, : skipped_with_few_labels(len(mean), skippable)] = 0
     head = head or _logistic_head(data, seed, decay, iterations, log)
     kernel, bias = unstandardised(head.kernel, head.bias)
     return replace(head, kernel=kernel, bias=bias, history=tuple(history))
@@ -124,7 +132,7 @@ def _ridge_head(data: LabelledFeatures, seed: int, skippable: int, log: _Log) ->
     choice = choose_ridge(data, seed, skippable)
     if choice is None:
         return None
-    kernel, bias = fit_ridge(data, choice)
+    kernel, bias = fit_ridge(data, choice.penalty, choice.skipped)
     decay = choice.penalty / len(data.targets)
     held_out = np.full_like(data.targets, np.nan)
     for step in choice.steps:

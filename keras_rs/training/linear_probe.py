@@ -13,7 +13,9 @@ from keras_rs.data.store import ArrayStore
 from keras_rs.training.feature_cache import ACTIVE_CACHE
 from keras_rs.training.inputs import BatchPredictor, prepare
 from keras_rs.training.job import Fitted, Job
+from keras_rs.training.label_propagation import with_unlabelled
 from keras_rs.training.linear_head import fit_linear_head
+from keras_rs.training.ridge import LabelledFeatures
 
 
 def fit_probe(
@@ -49,6 +51,11 @@ def fit_probe(
         seed=job.seed,
         **options,
     )
+    if job.unlabelled is not None and job.recipe.is_probe:
+        examples = job.examples
+        labelled = LabelledFeatures(features, examples.targets, examples.weights, examples.groups, False)
+        unlabelled = extract(prepare(job.unlabelled, fitted.preparation, job.imagery))
+        head = with_unlabelled(head, labelled, unlabelled, options.get("skippable", 0), job.seed)
     for step, row in enumerate(head.history, 1):
         job.log("softmax", step, **row)
     kernel = np.zeros((features.shape[1], job.class_count), np.float32)

@@ -50,6 +50,11 @@ class Recipe(Settings):
         """Whether the training is one run of epochs, which Keras's callbacks can follow."""
         return False
 
+    @property
+    def is_probe(self) -> bool:
+        """Whether only a classifier is fitted, to a frozen network's features."""
+        return getattr(self, "method", None) == "probe"
+
     def with_architecture_of(self, other: Mapping[str, Any]) -> Self:
         """This recipe, for a network that can take over the weights of one that `other` trained."""
         return self.updated({key: other[key] for key in self.ARCHITECTURE_FIELDS})

@@ -45,8 +45,17 @@ class RidgeChoice(NamedTuple):
     steps: list[np.ndarray]
 
 
+def skipped_with_few_labels(width: int, skippable: int) -> int:
+    """How many of the first features to leave out when the labels are too few to tell.
+
+    Features run from early blocks to late ones. Those that cannot be skipped are the last block's means, and
+    do best together with the late blocks' deviations, which come just before them.
+    """
+    return max(skippable - 2 * (width - skippable), 0)
+
+
 def choose_ridge(data: LabelledFeatures, seed: int, skippable: int = 0) -> RidgeChoice | None:
-    """The penalty, with or without the first `skippable` features, of least leave-one-group-out loss.
+    """The penalty, and how many of the `skippable` features to leave out, by leave-one-group-out loss.
 
     None if the groups are too few to tell.
     """
@@ -58,7 +67,9 @@ def choose_ridge(data: LabelledFeatures, seed: int, skippable: int = 0) -> Ridge
     if not judged.any() or (not multi_label and is_shared.sum() < 2):
         return None
     choices = []
-    for skipped in sorted({skippable, 0}, reverse=True):
+    for skipped in sorted(
+        {skippable, skipped_with_few_labels(features.shape[1], skippable), 0}, reverse=True
+    ):
         gram = features[:, skipped:] @ features[:, skipped:].T
         length = max(float(gram.trace()) / len(rows), 1.0)
         found = held_out_scores(gram / length, targets, weights, groups, _DECAYS)
@@ -88,23 +99,23 @@ def held_out_scores(
     return found
 
 
-def fit_ridge(data: LabelledFeatures, choice: RidgeChoice) -> tuple[np.ndarray, np.ndarray]:
-    """The kernel and the bias of the chosen regression on all scenes. They give scores, not logits.
+def fit_ridge(data: LabelledFeatures, penalty: float, skipped: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """The kernel and the bias of a regression without the first `skipped` features.
 
-    It overwrites `data.features`, which may be too large to copy.
+    They give scores, not logits. It overwrites `data.features`, which may be too large to copy.
     """
     shares = (data.weights / data.weights.sum()).astype(np.float32)
     roots = np.sqrt(data.weights, dtype=np.float32)[:, None]
-    features = data.features[:, choice.skipped :]
+    features = data.features[:, skipped:]
     centre = shares @ features
     features -= centre
     features *= roots
     targets = roots * (data.targets - shares @ data.targets)
     if len(features) < features.shape[1]:
-        kernel = features.T @ _solve(features @ features.T, choice.penalty, targets)
+        kernel = features.T @ _solve(features @ features.T, penalty, targets)
     else:
-        kernel = _solve(features.T @ features, choice.penalty, features.T @ targets)
-    return np.pad(kernel, ((choice.skipped, 0), (0, 0))), shares @ data.targets - centre @ kernel
+        kernel = _solve(features.T @ features, penalty, features.T @ targets)
+    return np.pad(kernel, ((skipped, 0), (0, 0))), shares @ data.targets - centre @ kernel
 
 
 def _solve(gram: np.ndarray, penalty: float, right: np.ndarray) -> np.ndarray:

@@ -178,7 +178,7 @@ def load_files(
 def load_unlabelled(source: SceneSource, options: ReadOptions, imagery: Imagery) -> SceneSet:
     """Reads scenes whose labels do not matter, with the bands of `imagery`."""
     if isinstance(source, str | os.PathLike) and not is_tfds(source):
-        source = load_files(Path(source), options, labelled=False)
+        source = load_files(local_path(source), options, labelled=False)
     return matched(source if isinstance(source, SceneSet) else as_scenes(source, options), imagery)
 
 

@@ -1,0 +1,155 @@
+"""Knowledge distillation: a student learns a teacher's probabilities, which are computed once."""
+
+import tempfile
+import time
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_rs.classifier.scene_classifier import SceneClassifier
+from keras_rs.data.class_names import respellings
+from keras_rs.data.scenes.scene_set import SceneSet, held_out_from, with_bands
+from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.evaluation.evaluate import AnyEvaluation, score
+from keras_rs.evaluation.leaks import warn_of_training_scenes
+from keras_rs.inference.predictor import Predictor
+from keras_rs.inference.saved import Saved
+from keras_rs.outputs import staged_file
+from keras_rs.presets import FOLDER
+from keras_rs.progress import progress, status
+from keras_rs.runs.fit import fit_job
+from keras_rs.runs.folder import Unfinished
+from keras_rs.runs.plan import plan_job
+from keras_rs.runs.request import Request
+from keras_rs.training.job import Examples, Job
+from keras_rs.training.recipes import example_weights
+
+_TIMED_SCENES = 64
+
+
+def teach(job: Job, teacher: Request | Predictor, steps: Unfinished | None = None) -> Predictor:
+    """Gives the job the teacher's probabilities as targets, and returns the trained teacher.
+
+    A request is first trained on the job's scenes. `steps` keeps that model and its probabilities.
+    """
+    if isinstance(teacher, Request):
+        teacher = _trained(teacher, job, steps)
+    else:
+        _warn_of_test_scenes(teacher, job)
+    sets = [job.scenes, *filter(None, [job.unlabelled])]
+    columns = _columns(teacher, job.scenes)
+
+    def answers() -> np.ndarray:
+        return np.concatenate([_probabilities(teacher, scenes)[:, columns] for scenes in sets])
+
+    targets = answers() if steps is None else steps.array("probabilities", answers)
+    relevance = np.ones(len(targets), np.float32)
+    if not job.multi_label:
+        # A scene counts by how far the teacher takes it for one of the student's classes.
+        relevance = targets.sum(axis=1).clip(1e-6)
+        targets = targets.clip(1e-12)
+        targets /= targets.sum(axis=1, keepdims=True)
+    labelled = slice(len(job.scenes))
+    targets[labelled] = (targets[labelled] + job.scenes.targets) / 2
+    relevance[labelled] = 1
+    weights = relevance * example_weights(job.recipe, job.scenes.class_names, targets.sum(axis=0), targets)
+    job.examples = Examples(sets, targets, weights / weights.mean())
+    return teacher
+
+
+def _trained(request: Request, job: Job, steps: Unfinished | None) -> Predictor:
+    if steps is not None and (steps.folder / "model.keras").exists():
+        return Predictor(steps.folder / "model.keras")
+    status(f"Training the teacher, {request.architecture.name}.")
+    if request.takes_unlabelled(job.multi_label):
+        request = replace(request, unlabelled=job.unlabelled)
+    path = None if steps is None else steps.folder / "checkpoint.npz"
+    plan = plan_job(request, job.scenes, job.validation, strategy=tf.distribute.get_strategy(), resume=path)
+    model = fit_job(plan, path)
+    if steps is not None:
+        with staged_file(steps.folder / "model.keras") as stage:
+            model.save(stage)
+    return Predictor(model)
+
+
+def _warn_of_test_scenes(teacher: Predictor, job: Job) -> None:
+    if teacher.metadata.imagery == job.imagery:  # The same statistics come from the same training scenes.
+        return
+    origin = teacher.source.path if isinstance(teacher.source, Saved) else None
+    is_preset = origin is not None and origin.parent == FOLDER
+    for test in filter(None, held_out_from(job.scenes)):
+        if origin is None or not (is_preset or origin.with_name("split.csv").exists()):
+            warn(
+                "Cannot tell whether the teacher has seen the test scenes, which would inflate the accuracy."
+            )
+            return
+        with warnings.catch_warnings(record=True, action="always") as leaks:
+            warn_of_training_scenes(origin.stem if is_preset else origin, teacher.metadata, test)
+        for leak in leaks:
+            warn(f"The teacher may have seen the test scenes. {leak.message}")
+
+
+def _columns(teacher: Predictor, scenes: SceneSet) -> list[int]:
+    """For each of the scenes' classes, its place among the teacher's."""
+    if teacher.metadata.multi_label != scenes.multi_label:
+        raise KerasRSError(
+            "Teacher and student must both be multi-label, or neither. Choose another teacher."
+        )
+    spelling = respellings(scenes.class_names, teacher.class_names)
+    names = [spelling.get(name, name) for name in scenes.class_names]
+    if unknown := [name for name in names if name not in teacher.class_names]:
+        raise KerasRSError(
+            f"The teacher lacks the classes {first_few(map(repr, unknown))}. Give a model's name as the "
+            "teacher, such as dinov2, so that it trains on these scenes."
+        )
+    return [teacher.class_names.index(name) for name in names]
+
+
+def _probabilities(teacher: Predictor, scenes: SceneSet) -> np.ndarray:
+    scenes = with_bands(scenes, teacher.metadata.imagery)
+    with progress("Asking the teacher", len(scenes)) as advance:
+
+        def read(index: int) -> np.ndarray:
+            advance()
+            return scenes.pixels(index)
+
+        return np.nan_to_num(teacher(map(read, range(len(scenes)))))
+
+
+def compare(
+    teacher: Predictor, student: SceneClassifier, job: Job, test: SceneSet, evaluation: AnyEvaluation | None
+) -> dict[str, dict[str, Any]]:
+    """The accuracy, the size and the speed of each, for the run's record."""
+    key = "mean_average_precision" if job.multi_label else "overall_accuracy"
+    rows = {}
+    for role, predictor in (("teacher", teacher), ("student", Predictor(student))):
+        result = score(teacher, test) if evaluation is not None and role == "teacher" else evaluation
+        rows[role] = {
+            "model": predictor.metadata.architecture,
+            key: getattr(result, key, None),
+            "size_bytes": _size(predictor),
+            "scenes_per_second": _speed(Predictor(predictor.source), test or job.scenes),
+        }
+    return rows
+
+
+def _size(predictor: Predictor) -> int:
+    if isinstance(predictor.source, Saved) and predictor.source.format != "head":
+        return predictor.source.path.stat().st_size
+    with tempfile.TemporaryDirectory() as folder:
+        predictor.model.save(Path(folder, "model.keras"))
+        return Path(folder, "model.keras").stat().st_size
+
+
+def _speed(predictor: Predictor, scenes: SceneSet) -> float:
+    """Scenes a second, on pixels in memory, once the model is loaded and warm."""
+    scenes = with_bands(scenes.subset(range(len(scenes))[:_TIMED_SCENES]), predictor.metadata.imagery)
+    pixels = [scenes.pixels(index) for index in range(len(scenes))]
+    predictor(pixels)
+    started = time.perf_counter()
+    predictor(pixels)
+    return round(len(pixels) / (time.perf_counter() - started), 1)
