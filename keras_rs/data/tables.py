@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
@@ -33,7 +33,7 @@ _HEADER_LINES = 30
 _CELL_START = rf"(?:^|(?<=[{_DELIMITERS}\r\n]))"
 _FORMULA = "[\\s\"']*[-=+@\uff0d\uff1d\uff0b\uff20]"
 # An apostrophe is escaped too, so that taking one off again is never wrong.
-_NEEDS_ESCAPE = re.compile(rf"^(?=[\t\r'])|{_CELL_START}(?={_FORMULA})")
+NEEDS_ESCAPE = re.compile(rf"^(?=[\t\r'])|{_CELL_START}(?={_FORMULA})")
 _ESCAPE = re.compile(rf"^'(?=[\t\r'])|{_CELL_START}'(?={_FORMULA})")
 
 IsHeader = Callable[[list[str]], bool]
@@ -41,7 +41,7 @@ IsHeader = Callable[[list[str]], bool]
 
 def escape_cell(text: str) -> str:
     """Puts an apostrophe before text that a spreadsheet would run as a formula."""
-    return _NEEDS_ESCAPE.sub("'", text)
+    return NEEDS_ESCAPE.sub("'", text)
 
 
 def unescape_cell(text: str) -> str:
@@ -88,6 +88,10 @@ class Table:
     def column(self, index: int) -> list[str]:
         """The cells of one column."""
         return [row[index] for row in self.rows]
+
+    def with_rows(self, rows: Sequence[int]) -> "Table":
+        """The table with only these rows."""
+        return replace(self, rows=[self.rows[row] for row in rows], lines=[self.lines[row] for row in rows])
 
     def where(self, row: int) -> str:
         """A row's file and line, for a message."""

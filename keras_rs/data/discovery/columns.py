@@ -1,9 +1,11 @@
 """Reads the columns of a manifest: the labels in each of their forms, the split and the groups."""
 
+import json
 import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import PureWindowsPath
 
 from keras_rs.data.class_names import SEPARATOR, join_classes, letters_of, merge_spellings, spelling_key
@@ -15,15 +17,39 @@ from keras_rs.errors import KerasRSError, first_few, warn
 LABEL_NAMES = (
     *("label", "classname", "class", "category", "labels", "labelname", "classlabel", "classes"),
     *("categories", "target", "targets", "tags", "landcover", "landuse", "classid", "labelid"),
+    *("choice", "choices"),
 )
 _YES = {"1", "true", "yes", "y", "x", "wahr", "vrai", "verdadero", "vero"}
 _NO = {"0", "false", "no", "n", "falsch", "faux", "falso"}
 _QUOTED = r"""'[^']*'|"[^"]*"|[0-9]+"""
 _LIST = re.compile(rf"[\[({{]\s*(?:(?:{_QUOTED})[\s,]*)*[\])}}]")  # As pandas writes a list.
+_BOOKKEEPING = {"annotationid", "annotator", "createdat", "updatedat", "leadtime", "id", "agreement"}
 _SPLIT_HEADINGS = {"split", "splits", "subset", "set", "partition", "part", "fold", "phase", "usage"}
 _NO_VALUE = {"", "na", "nan", "nat", "none", "null", "nil", "nodata", "nogroup", "missing", "unknown"}
 # A spreadsheet's errors in any language, and the null of a database dump.
 _NULL_MARK = re.compile(r"#(?:\S+[!?]|N/?[A-Z])|\\N")
+
+
+def without_bookkeeping(table: Table) -> Table:
+    """An export of Label Studio as a plain manifest. Any other table stays as it is."""
+    keys = [column_key(name) for name in table.header]
+    if not {"annotationid", "annotator"} <= set(keys):
+        return table
+    kept = [index for index, key in enumerate(keys) if key not in _BOOKKEEPING]
+    rows = [[_plain_choices(cells[index]) for index in kept] for cells in table.rows]
+    table = replace(table, header=[table.header[index] for index in kept], rows=rows)
+    label = table.find(*LABEL_NAMES)
+    answered = [row for row, cells in enumerate(rows) if (all(cells) if label is None else cells[label])]
+    if len(answered) < len(rows):
+        warn(f"Left out, because they have no label: {len(rows) - len(answered)} task(s) of {table.source}.")
+    return table.with_rows(answered)
+
+
+def _plain_choices(cell: str) -> str:
+    """Several choices come as JSON."""
+    with suppress(ValueError, TypeError, KeyError):
+        return join_classes(json.loads(cell)["choices"])
+    return cell
 
 
 def truth(cell: str) -> bool | None:

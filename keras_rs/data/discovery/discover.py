@@ -75,7 +75,7 @@ def _list_folder(folder: Path, shown_as: Path, labelled: bool, multi_label: bool
     scan = _FolderScan(folder, shown_as)
     if not labelled:
         return scan.unlabelled()
-    manifests = _manifests(scan)
+    manifests = _manifests(scan) or scan.label_tables()
     listing = _through_manifests(scan, manifests, multi_label) if manifests else scan.labelled()
     return _with_one_spelling(listing, multi_label)
 
@@ -93,23 +93,27 @@ def _manifests(scan: "_FolderScan") -> list[Path]:
 
 def _through_manifests(scan: "_FolderScan", manifests: list[Path], multi_label: bool) -> Listing:
     """One set of what the manifests in a tree list, as for the parent of several folders of chips."""
-    listing = Listing(skipped=scan.listing.skipped)
+    names = {scan.name(manifest) for manifest in manifests}
+    listing = Listing(skipped=[skipped for skipped in scan.listing.skipped if skipped[0] not in names])
     # Wrapper folders above them all say nothing about the scenes.
     wrapper = os.path.commonpath([path.parent.absolute() for path in manifests])
     for manifest in manifests:
         part = read_manifest(
             manifest, scan.shown_as / manifest.relative_to(scan.root), multi_label=multi_label
         )
-        listing.empty_classes += part.empty_classes
+        listing.empty_classes = sorted({*listing.empty_classes, *part.empty_classes})
         folder = manifest.parent.absolute().relative_to(wrapper)
+        if len(manifests) > 1 and split_named(manifest.stem):
+            folder /= manifest.stem
         listing.entries += (
-            [_placed(entry, folder) for entry in part.entries] if folder.parts else part.entries
+            [_within(entry, folder) for entry in part.entries] if folder.parts else part.entries
         )
     listed = {entry.file.resolve() for entry in listing.entries}
     strays = [entry.name for entry in scan.everything() if listed.isdisjoint(_lineage(entry.file))]
+    tables = " or ".join(sorted({manifest.name for manifest in manifests}))
     if strays:
-        warn(f"Left out, because {MANIFEST_NAME} does not list them: {first_few(strays)}.")
-    listing.skipped += [(name, f"not in {MANIFEST_NAME}") for name in strays]
+        warn(f"Left out, because {tables} does not list them: {first_few(strays)}.")
+    listing.skipped += [(name, f"not in {tables}") for name in strays]
     return listing
 
 
@@ -119,7 +123,7 @@ def _lineage(file: Path) -> list[Path]:
     return [real, *real.parents[:2]]
 
 
-def _placed(entry: Entry, folder: Path) -> Entry:
+def _within(entry: Entry, folder: Path) -> Entry:
     """The entry with what its manifest's folder adds: a split, and a scope for the groups of `chips`."""
     split = next(filter(None, map(split_named, folder.parts)), None)
     is_counted = entry.group is not None and _CHIP_GROUP.fullmatch(entry.group)
@@ -193,17 +197,28 @@ class _FolderScan:
 
     def everything(self) -> list[Entry]:
         """Every image, in or out of a class folder."""
-        return [Entry(path, self._name(path)) for path in self._tree.all_images()]
+        return [Entry(path, self.name(path)) for path in self._tree.all_images()]
 
     def lies_within(self, folder: Path) -> bool:
         """Whether `folder` holds every image."""
         return all(path.is_relative_to(folder) for path in self._tree.all_images())
 
+    def label_tables(self) -> list[Path]:
+        """The tables that label a tree without class folders: one in all, or one for each split."""
+        folders = {path.parent for path in self._tree.all_images()}
+        if len(folders) > 1 and not all(split_named(folder.name) for folder in folders):
+            return []
+        tables = [table for table in self._tables if has_manifest_header(table)]
+        splits = [split_named(table.stem) or split_named(table.parent.name) for table in tables]
+        if len(tables) > 1 and (None in splits or len(set(splits)) < len(splits)):
+            return []
+        return tables
+
     def unlabelled(self) -> Listing:
         """The listing of every image, without labels."""
         self._require_images()
         scenes = [self.root] if self._tree.holds_named_bands else self._tree.scenes()
-        self.listing.entries = [Entry(path, self._name(path)) for path in scenes]
+        self.listing.entries = [Entry(path, self.name(path)) for path in scenes]
         return self.listing
 
     def labelled(self) -> Listing:
@@ -212,7 +227,7 @@ class _FolderScan:
         folder = self._unwrap(self._tree)
         for table in self._tables:
             if table.parent in (self.root, folder.path) and has_manifest_header(table):
-                warn(f"{self._name(table)} is not read. To take the labels from it, give that file.")
+                warn(f"{self.name(table)} is not read. To take the labels from it, give that file.")
         if all(child.holds_named_bands for child in folder.children):
             raise NoLabelsError(
                 f"{self.shown_as} holds images but no class folders. Put each class in a folder of its own "
@@ -239,11 +254,12 @@ class _FolderScan:
                 f"{self.shown_as} holds no images. They end in {', '.join(sorted(IMAGE_SUFFIXES))}."
             )
 
-    def _name(self, path: Path) -> str:
+    def name(self, path: Path) -> str:
+        """A path as users see it."""
         return printable(str(self.shown_as / path.relative_to(self.root)))
 
     def _skip(self, paths: Collection[Path], reason: str) -> None:
-        self.listing.skipped += [(self._name(path), reason) for path in paths]
+        self.listing.skipped += [(self.name(path), reason) for path in paths]
 
     def _walk(self, path: Path, above: frozenset[Path]) -> _Folder:
         folder, above = _Folder(path), above | {path.resolve()}
@@ -251,7 +267,7 @@ class _FolderScan:
             entries = sorted(path.iterdir(), key=lambda entry: composed(entry.name))
         except OSError as error:
             raise KerasRSError(
-                f"Cannot list {self._name(path)}: {error.strerror}. Check its permissions."
+                f"Cannot list {self.name(path)}: {error.strerror}. Check its permissions."
             ) from None
         for entry in entries:
             if is_junk(entry.name):
@@ -267,7 +283,7 @@ class _FolderScan:
                 folder.images.append(entry)
             elif entry.suffix.lower() in _UNSUPPORTED_SUFFIXES:
                 self._skip([entry], "a format that is not supported")
-                self._unsupported.append(self._name(entry))
+                self._unsupported.append(self.name(entry))
             elif entry.name.casefold() == MANIFEST_NAME:
                 self.manifests.append(entry)
             else:
@@ -300,7 +316,7 @@ class _FolderScan:
         for child in folder.children:
             label = _label(child.path)
             self.listing.entries += [
-                Entry(path, self._name(path), label, split) for path in child.scenes(depth=1)
+                Entry(path, self.name(path), label, split) for path in child.scenes(depth=1)
             ]
 
 

@@ -10,9 +10,17 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath, PurePosixPath
+from urllib.parse import unquote
 
 from keras_rs.data.class_names import join_classes, split_classes
-from keras_rs.data.discovery.columns import LABEL_NAMES, group_column, read_groups, read_labels, read_splits
+from keras_rs.data.discovery.columns import (
+    LABEL_NAMES,
+    group_column,
+    read_groups,
+    read_labels,
+    read_splits,
+    without_bookkeeping,
+)
 from keras_rs.data.discovery.listing import Entry, Listing, composed, is_junk, printable
 from keras_rs.data.raster.band_files import is_band_folder
 from keras_rs.data.raster.sources import IMAGE_SUFFIXES, is_image
@@ -20,6 +28,7 @@ from keras_rs.data.tables import Table, column_key, has_header, read_table
 from keras_rs.errors import KerasRSError, first_few, warn
 
 MANIFEST_NAME = "manifest.csv"
+_ROBOFLOW_NAME = "_classes.csv"  # It has a column for each class, and none named label.
 MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt")
 # The preferred name first.
 _PATH_NAMES = (
@@ -28,14 +37,22 @@ _PATH_NAMES = (
 )
 _SAMPLE_ROWS = 20
 Index = dict[str, list[Path]]
-_FOREIGN = re.compile(r'"?(?:[A-Za-z]+:[/\\]|\\\\)')  # A drive, an address or a network share.
+# Label Studio serves local files by a query, and puts eight random digits before an upload's name.
+_SERVED = re.compile(r".*/data/local-files/\?d=(.*)")
+_UPLOAD = re.compile(r".*/upload/(?:\d+/)?[0-9a-f]{8}-([^/]+)")
+# Those, a drive, an address or a network share.
+_FOREIGN = re.compile(rf'{_SERVED.pattern}|{_UPLOAD.pattern}|"?(?:[A-Za-z][A-Za-z0-9]*:[/\\]|\\\\)')
 
 
 class FileFinder:
-    """Looks for files from `root`: the manifest's folder, or the folder given for its images."""
+    """Looks for files from `root`: the manifest's folder, or the folder given for its images.
 
-    def __init__(self, root: Path) -> None:
+    A relative path may also start at the folder `beside`.
+    """
+
+    def __init__(self, root: Path, beside: Path | None = None) -> None:
         self.root = root
+        self._beside = beside
         self._folders: dict[Path, Index] = {}
 
     def as_listed(self, text: str) -> Path | None:
@@ -44,7 +61,8 @@ class FileFinder:
             return None
         path = _bare(text)
         spellings = dict.fromkeys([path, composed(path), unicodedata.normalize("NFD", path), text])
-        candidates = [self.root / spelling for spelling in spellings]
+        folders = filter(None, (self._beside, self.root))
+        candidates = [folder / spelling for folder in folders for spelling in spellings]
         candidates.append(Path(path))  # A run's split.csv counts from the working folder.
         if found := next(filter(os.path.exists, candidates), None):
             return found
@@ -93,6 +111,14 @@ class FileFinder:
             index[_fold(path.name)].append(path)
         return index
 
+    @functools.cached_property
+    def _as_uploaded(self) -> Index:
+        """The files by the names that an upload gives them, without spaces and punctuation."""
+        index = defaultdict(list)
+        for name, files in self._tree.items():
+            index[re.sub(r"[^-\w.]", "", name.replace(" ", "_"))] += files
+        return index
+
     def _best_match(self, text: str) -> tuple[int, Path] | None:
         """The file that shares the most folders with the end of this path, and how many."""
         path = PurePosixPath(_fold(_bare(text)))
@@ -103,6 +129,8 @@ class FileFinder:
             return sum(itertools.takewhile(bool, same))
 
         files = self._tree.get(path.name, [])
+        if not files and (upload := _UPLOAD.fullmatch(str(path))):
+            files = self._as_uploaded.get(upload[1], [])
         if not (path.is_absolute() or _FOREIGN.match(text)):  # forest/a.tif is never river/a.tif.
             depths = {file: len(file.relative_to(self.root).parts) - 1 for file in files}
             files = [file for file in files if shared(file) >= min(len(folders), depths[file])]
@@ -122,6 +150,7 @@ def read_manifest(
     """Lists the scenes of a manifest. Relative paths start at `images`, else at its folder."""
     finder = FileFinder(images or path.parent)
     table = read_table(path, _is_header, shown_as=shown_as, rate=lambda table: _count_files(table, finder))
+    table = without_bookkeeping(table)
     path_index = _path_column(table, finder)
     paths = table.column(path_index)
     files = _files(table, paths, finder, search=images is not None)
@@ -146,6 +175,23 @@ def read_manifest(
     return Listing(list(entries.values()), empty_classes=empty_classes)
 
 
+def read_answers(path: Path, scenes: Path | None) -> dict[Path, str]:
+    """Each file's label in a table that may have gaps. Files that have moved are sought below `scenes`."""
+    finder = FileFinder(path.parent)
+    table = without_bookkeeping(read_table(path, _is_header, rate=lambda table: _count_files(table, finder)))
+    if scenes is not None and scenes.is_dir():
+        finder = FileFinder(scenes, beside=path.parent)
+    path_index = _path_column(table, finder)
+    if (label_index := table.find(*LABEL_NAMES)) is not None:
+        table = table.with_rows([row for row, cells in enumerate(table.rows) if cells[label_index]])
+    if not table.rows:
+        raise KerasRSError(f"{path} has no label yet. Fill some in, or leave out --labels.")
+    paths = table.column(path_index)
+    free = [index for index in range(len(table.header)) if index != path_index]
+    labels = read_labels(table, free, paths, multi_label=False)[0]
+    return dict(zip(_files(table, paths, finder, search=False), labels, strict=True))
+
+
 def training_files(split_file: Path) -> set[Path]:
     """The resolved paths of the training scenes in a run's `split.csv`, however it was saved since."""
     finder = FileFinder(split_file.parent)
@@ -160,7 +206,7 @@ def training_files(split_file: Path) -> set[Path]:
 
 def has_manifest_header(path: Path) -> bool:
     """Whether a file's header names a path and a label, as that of another kind of table would not."""
-    return has_header(path, _is_header)
+    return path.name.casefold() == _ROBOFLOW_NAME or has_header(path, _is_header)
 
 
 def _is_header(keys: list[str]) -> bool:
@@ -178,9 +224,17 @@ def _path_column(table: Table, finder: FileFinder) -> int:
     named = list(dict.fromkeys(index for name in _PATH_NAMES if (index := table.find(name)) is not None))
     if named and not table.rows:
         raise KerasRSError(f"{table.source} has a header but no scenes. Add a row for each image.")
+    others = [index for index in range(len(table.header)) if index not in named]
+    # A row's number may happen to be the name of another image.
+    if images := [index for index in named + others if _names_images(table.column(index))]:
+        numbers = {index for index in named + others if all(map(str.isdecimal, table.column(index)))}
+        others = [index for index in others if index not in numbers]
+        if named and numbers.issuperset(named):
+            others = [index for index in others if index not in images]
+            named = images
+        named = [index for index in named if index not in numbers]
     if len(named) == 1 and column_key(table.header[named[0]]) not in ("name", "id"):
         return named[0]
-    others = [index for index in range(len(table.header)) if index not in named]
     step = 1 + len(table.rows) // _SAMPLE_ROWS
     for search in (False, True):
         for index in named + others:
@@ -197,6 +251,12 @@ def _path_column(table: Table, finder: FileFinder) -> int:
         f"{table.source} has no header with the columns path and label. Add that row at the top, "
         "and pass --images if the images lie elsewhere."
     )
+
+
+def _names_images(cells: Sequence[str]) -> bool:
+    """Whether most cells name an image of their own, and not one that many scenes were cut from."""
+    names = {cell for cell in cells if PurePath(cell).suffix.lower() in IMAGE_SUFFIXES}
+    return 2 * len(names) > len(cells)
 
 
 def _files(table: Table, paths: Sequence[str], finder: FileFinder, search: bool) -> list[Path]:
@@ -256,6 +316,10 @@ def _only(text: str, files: Sequence[Path]) -> Path | None:
 
 def _bare(text: str) -> str:
     """A path with forward slashes, and without the quotation marks of Windows's "Copy as path"."""
+    if served := _SERVED.fullmatch(text):
+        text = unquote(served[1])
+    elif _UPLOAD.fullmatch(text) or text.startswith(("http://", "https://")):
+        text = unquote(text)
     return text.strip('"').replace("\\", "/")
 
 
