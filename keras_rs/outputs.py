@@ -7,7 +7,7 @@ import secrets
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from keras_rs.errors import KerasRSError
@@ -76,22 +76,27 @@ def provisional_folder(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
+def staged_together(folders: Iterable[Path]) -> Iterator[dict[Path, Path]]:
+    """Yields an empty folder for each one. Once all is written, all its files move in, or none does."""
+    stages: dict[Path, Path] = {}
+    with ExitStack() as stack:
+        for folder in dict.fromkeys(folders):
+            stack.enter_context(provisional_folder(folder))
+            stack.enter_context(writing_to(folder))
+            stages[folder] = stack.enter_context(_hidden_folder(folder))
+        yield stages
+        for stage in stages.values():
+            for entry in filter(Path.is_file, stage.iterdir()):
+                with entry.open("rb+") as file:
+                    os.fsync(file.fileno())
+        _move_in(stages)
+
+
+@contextmanager
 def staged(folder: Path) -> Iterator[Path]:
     """Yields an empty folder, whose files move into `folder` once all are written. Others there stay."""
-    with provisional_folder(folder), writing_to(folder):
-        # Not `mkdtemp`: on Windows, files keep the owner-only access of its folder when they move out.
-        # Absolute, since GDAL takes a path that starts like `zip:` for an address.
-        work = folder.absolute() / f"{STAGING_PREFIX}{secrets.token_hex(6)}"
-        work.mkdir()
-        try:
-            yield work
-            for entry in work.iterdir():
-                if entry.is_file():
-                    with entry.open("rb+") as file:
-                        os.fsync(file.fileno())
-            _move_entries(work, folder)
-        finally:
-            shutil.rmtree(work, ignore_errors=True)
+    with staged_together([folder]) as stages:
+        yield stages[folder]
 
 
 @contextmanager
@@ -139,24 +144,77 @@ def plain_alias(path: Path) -> Iterator[Path]:
 
 
 def remove_sidecars(path: Path) -> None:
-    """Removes the overviews, statistics and journals that belong to a file that goes or is replaced."""
+    """Removes the overviews, statistics and journals that belong to a file that goes."""
+    for sidecar in _sidecars(path):
+        sidecar.unlink(missing_ok=True)
+
+
+def _sidecars(path: Path) -> Iterator[Path]:
     if path.suffix.lower() not in _GIS_SUFFIXES:
         return
-    for suffix in _SIDECARS:
-        with suppress(FileNotFoundError, IsADirectoryError):
-            path.with_name(path.name + suffix).unlink()
+    yield from filter(Path.is_file, (path.with_name(path.name + suffix) for suffix in _SIDECARS))
     # ERDAS overviews take the place of the suffix, so only the name inside says whose they are.
     for sidecar in filter(Path.is_file, (path.with_suffix(".aux"), path.with_suffix(".rrd"))):
         content = sidecar.read_bytes()
         if content.startswith(b"EHFA_HEADER_TAG") and os.fsencode(path.name) + b"\0" in content:
-            sidecar.unlink()
+            yield sidecar
 
 
-def _move_entries(source: Path, folder: Path) -> None:
-    # A file comes before its new sidecars, whose names are longer.
-    for entry in sorted(source.iterdir(), key=lambda entry: (entry.is_file(), entry.name)):
+@contextmanager
+def _hidden_folder(parent: Path) -> Iterator[Path]:
+    # Not `mkdtemp`: on Windows, files keep the owner-only access of its folder when they move out.
+    # Absolute, since GDAL takes a path that starts like `zip:` for an address.
+    folder = parent.absolute() / f"{STAGING_PREFIX}{secrets.token_hex(6)}"
+    folder.mkdir()
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _moves(stage: Path, folder: Path) -> Iterator[tuple[Path, Path]]:
+    """Each staged entry and its target. A file comes before its new sidecars, whose names are longer."""
+    for entry in sorted(stage.iterdir(), key=lambda entry: (entry.is_file(), entry.name)):
         if entry.is_dir() and (folder / entry.name).is_dir():
-            _move_entries(entry, folder / entry.name)
+            yield from _moves(entry, folder / entry.name)
         else:
-            remove_sidecars(folder / entry.name)
-            entry.replace(folder / entry.name)
+            yield entry, folder / entry.name
+
+
+def _move_in(stages: dict[Path, Path]) -> None:
+    """Replaces every target or none. In the second case the stages are kept, under visible names."""
+    moves = {folder: list(_moves(stage, folder)) for folder, stage in stages.items()}
+    target = next(iter(stages))
+    try:
+        with ExitStack() as cleanup, ExitStack() as undo:
+            for folder, pairs in moves.items():
+                backups = cleanup.enter_context(_hidden_folder(folder))
+                for entry, target in pairs:
+                    _replace(entry, target, backups, undo)
+            undo.pop_all()
+    except OSError as error:
+        name = f"new-result-{secrets.token_hex(3)}"
+        kept = [str(stage.rename(folder / name)) for folder, stage in stages.items()]
+        raise KerasRSError(
+            f"Cannot replace {target}: {error.strerror or error}. Close the program that has it open. "
+            f"Nothing was replaced, and the new result is in {' and '.join(kept)}."
+        ) from None
+
+
+def _replace(entry: Path, target: Path, backups: Path, undo: ExitStack) -> None:
+    """Moves `entry` to `target`, and notes in `undo` how to take that back."""
+    for sidecar in _sidecars(target):
+        undo.callback(sidecar.replace(backups / secrets.token_hex(8)).replace, sidecar)
+    if not target.is_file():
+        undo.callback(entry.replace(target).replace, entry)
+        return
+    target.replace(target)  # Fails on Windows if the file is open, and its backup could then not be removed.
+    # A link, so that a kill at any moment leaves a whole file at the target.
+    backup = backups / secrets.token_hex(8)
+    try:
+        os.link(target, backup, follow_symlinks=False)
+    except (OSError, NotImplementedError):  # The file system has no links.
+        shutil.copy2(target, backup, follow_symlinks=False)
+    entry.replace(target)
+    undo.callback(backup.replace, target)
+    undo.callback(target.replace, entry)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import rasterio
 
-from keras_rs.outputs import plain_alias, plainly_named, staged_file, staged_folder
+from keras_rs import KerasRSError
+from keras_rs.outputs import plain_alias, plainly_named, staged_file, staged_folder, staged_together
 from tests.support import write_raster
 
 
@@ -80,3 +81,39 @@ def test_a_folder_named_like_an_archive_scheme_is_a_folder(tmp_path, monkeypatch
     with staged_file(Path("zip:2020", "map.tif")) as stage:
         write_raster(stage, np.zeros((4, 4), np.uint8))
     assert names(tmp_path / "zip:2020") == {"map.tif"}
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+@pytest.mark.parametrize("locked", ["map.tif", "map.tif.ovr", "confidence.tif"])
+def test_a_file_that_cannot_be_replaced_leaves_all_old_files_and_keeps_the_new(
+    tmp_path, monkeypatch, locked, has_links
+):
+    first, second = tmp_path / "maps", tmp_path / "scores"
+    old = [first / "areas.csv", first / "map.tif", first / "map.tif.ovr", second / "confidence.tif"]
+    new = [first / "areas.csv", first / "legend.txt", first / "map.tif", second / "confidence.tif"]
+    for path in old:
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("old")
+    replace = os.replace
+
+    def as_on_windows(source, target):
+        if any(Path(path) in old and Path(path).name == locked for path in (source, target)):
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    def no_link(*_, **__):
+        raise OSError("The file system has no links")
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    if not has_links:
+        monkeypatch.setattr(os, "link", no_link)
+    with (
+        pytest.raises(KerasRSError, match=r"Access is denied.*Nothing was replaced") as caught,
+        staged_together([first, second]) as stages,
+    ):
+        for path in new:
+            (stages[path.parent] / path.name).write_text("new")
+    (kept,) = (path.name for path in first.iterdir() if path.is_dir())
+    found = {path: path.read_text() for path in tmp_path.rglob("*") if path.is_file()}
+    assert found == dict.fromkeys(old, "old") | {path.parent / kept / path.name: "new" for path in new}
+    assert str(first / kept) in str(caught.value)
