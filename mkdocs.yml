@@ -45,6 +45,7 @@ nav:
       - imagery.md
       - labels.md
       - multi-label.md
+      - few-labels.md
   - Training:
       - training.md
       - confidence.md

@@ -29,6 +29,7 @@ from .models.pretrained.dinov2 import dinov2 as dinov2
 from .models.pretrained.resnet50 import resnet50 as resnet50
 from .models.pretrained.se_inception_v3 import se_inception_v3 as se_inception_v3
 from .runs.cut_ensemble import cut_ensemble as cut_ensemble
+from .runs.suggest import suggest as suggest
 from .runs.train import train as train
 from .runs.train_map.train_map import train_map as train_map
 from .runs.train_run import train_run as train_run

@@ -17,6 +17,7 @@ for _command in (
     demo.demo,
     data.list_command,
     data.inspect,
+    data.suggest,
     training.train,
     inference.evaluate,
     inference.predict,

@@ -1,6 +1,7 @@
-"""The commands `list` and `inspect`, which need no TensorFlow."""
+"""The commands `list`, `inspect` and `suggest`: what comes before training."""
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import click
@@ -89,3 +90,26 @@ def inspect(data: str, skip_unreadable: bool, **arguments: Any) -> None:
         if rows:
             click.echo()
             echo_table(header, rows, numbers_from)
+
+
+@click.command()
+@click.argument("scenes")
+@options.out_folder
+@click.option("--count", type=click.IntRange(1), default=40, show_default=True, help="How many to choose.")
+@click.option(
+    "--labels",
+    type=options.PATH,
+    metavar="FILE.csv",
+    multiple=True,
+    help="The labels so far. May be repeated.",
+)
+@click.option("--model", default="dinov2", show_default=True, help="The backbone that describes the scenes.")
+@click.option("--seed", type=click.IntRange(0), default=0, help="The same seed gives the same choice.")
+@options.pairs("--set", "settings", "The backbone's weights or size. May be repeated.")
+@options.reading
+@options.overwrite
+def suggest(scenes: str, out: Path, settings: dict[str, str], **arguments: Any) -> None:
+    """Choose the SCENES whose labels would teach the most, and write a page to label them on."""
+    find_model(arguments["model"]).recipe("fast", settings)  # Else a setting could pass for an argument.
+    table = keras_rs.suggest(scenes, out, **arguments, **settings)
+    click.echo(plain(f"Chose {len(table)} scene(s). Label them in a browser: {out / 'label.html'}"))

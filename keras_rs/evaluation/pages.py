@@ -3,7 +3,7 @@
 import base64
 import io
 from importlib import resources
-from typing import Any
+from typing import Any, Literal
 
 import jinja2
 import matplotlib.image
@@ -23,13 +23,16 @@ def render_page(template: str, **values: Any) -> str:
     return environment.get_template(template).render(**values)
 
 
-def data_uri(picture: Figure | np.ndarray) -> str:
-    """A figure, or an RGB array, as an address that holds the PNG itself."""
+def data_uri(picture: Figure | np.ndarray, format: Literal["png", "jpeg"] = "png") -> str:
+    """A figure, or an RGB array, as an address that holds the image itself. JPEG is for arrays."""
     buffer = io.BytesIO()
     if isinstance(picture, Figure):
         picture.savefig(buffer, format="png", dpi=130, metadata={"Software": "keras_rs"})
+    elif format == "jpeg":
+        quality = {"quality": 90, "subsampling": 0}
+        matplotlib.image.imsave(buffer, np.ascontiguousarray(picture), format="jpeg", pil_kwargs=quality)
     else:
         matplotlib.image.imsave(
             buffer, np.ascontiguousarray(picture), format="png", metadata={"Software": "keras_rs"}
         )
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return f"data:image/{format};base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -1,0 +1,122 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from selenium.webdriver import Keys
+
+import keras_rs
+from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs.runs import suggest as library
+from tests.evaluation.labelling import LabelPage
+from tests.support import CLASSES, cli, write_folder, write_raster
+
+TINY = ["--set", "weights=none", "--set", "blocks=1", "--set", "size=28"]
+
+
+@pytest.fixture
+def photos(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return write_folder(Path("photos"), 6)
+
+
+@pytest.fixture
+def plain_features(monkeypatch):
+    """Each band's mean and deviation in place of a backbone. It lists the pictures that it is given."""
+    seen = []
+
+    class Embedder:
+        def with_features(self, pictures):
+            seen[:] = pictures
+            return None, np.array([[*each.mean(axis=(0, 1)), *each.std(axis=(0, 1))] for each in seen])
+
+    monkeypatch.setattr(library, "_backbone", lambda *_: Embedder())
+    return seen
+
+
+def truth(paths):
+    return {str(path): Path(path).parent.name for path in paths}
+
+
+def test_two_rounds_on_the_page_give_a_table_that_trains(photos, browser):
+    assert "Chose 6" in cli("suggest", photos, "--out", "one", "--count", 6, *TINY).stdout
+    first = pd.read_csv("one/to_label.csv")
+    assert list(first) == ["path", "label"] and first["label"].isna().all()
+    page = LabelPage(browser, Path("one/label.html"))
+    assert not page.all(".class") and not page.text("#verdict")
+    for index, label in enumerate(truth(first["path"]).values()):
+        page.press("/" if index else "", label, Keys.ENTER)
+
+    assert not cli("suggest", photos, "--out", "two", "--count", 3, "--labels", page.save(), *TINY).exit_code
+    second = pd.read_csv("two/to_label.csv")
+    assert len(second) == 3 and not set(second["path"]) & set(first["path"])
+    page = LabelPage(browser, Path("two/label.html"))
+    page.press(Keys.ENTER, " ", Keys.ENTER)  # The guess is taken, and one scene is skipped.
+    scenes = keras_rs.load_scenes(page.save())
+    labels = dict(zip(scenes.paths, np.take(scenes.class_names, scenes.labels), strict=True))
+    assert labels == truth([*first["path"], *second["path"][::2]])
+
+
+def test_names_have_no_say_and_a_copy_is_not_offered(photos, plain_features):
+    Path("flat").mkdir()
+    files = sorted(photos.rglob("*.tif"))
+    for number, file in enumerate(reversed(files)):
+        for copy in "ab":
+            shutil.copy(file, f"flat/{number}{copy}.tif")
+    nested, flat = (keras_rs.suggest(folder, count=5) for folder in (photos, "flat"))
+    assert [Path(path).read_bytes() for path in nested["path"]] == [
+        Path(p).read_bytes() for p in flat["path"]
+    ]
+    assert set(truth(nested["path"]).values()) == set(CLASSES) and not nested["guess"].any()
+    with pytest.warns(KerasRSWarning, match="Only 17"):
+        rest = keras_rs.suggest("flat", count=20, labels={"flat/0b.tif": "one"})
+    assert len(rest) == 17 and not rest["path"].str.endswith("/0a.tif").any()
+
+
+def test_tables_with_gaps_join_and_survive_a_move(photos, plain_features):
+    files = sorted(photos.rglob("*.tif"))
+    Path("a.csv").write_text(f"path;label\n{files[0].absolute()};Wrong\n{files[1]};\n{files[6]};two\n")
+    Path("b.csv").write_text(f"path,label\n{files[0].relative_to(photos).as_posix()},one\n")
+    with pytest.warns(KerasRSWarning, match="Only 16"):
+        table = keras_rs.suggest(photos, count=99, labels=["a.csv", "b.csv"])
+    assert set(table["guess"]) == {"one", "two"} and str(files[1].absolute()) in set(table["path"])
+    photos.rename("moved")
+    Path("a.csv").write_text(f"path,label\n{files[0].absolute()},one\n")
+    with pytest.warns(KerasRSWarning, match="found by name"):
+        assert len(keras_rs.suggest("moved", count=17, labels="a.csv")) == 17
+
+
+def test_the_backbone_sees_red_green_and_blue_from_0_to_255(tmp_path, rng, plain_features):
+    for number in range(4):
+        pixels = np.add(rng.integers(0, 300, (16, 16, 4)), [1000, 2000, 3000, 9000]).astype(np.uint16)
+        write_raster(tmp_path / f"{number}.tif", pixels, names=["blue", "green", "red", "nir"])
+    keras_rs.suggest(tmp_path, count=2)
+    np.testing.assert_allclose(np.mean(plain_features, axis=(0, 1, 2)), [238, 127, 17], atol=3)
+
+
+def test_of_very_many_scenes_each_round_looks_at_the_same_sample(photos, plain_features, monkeypatch):
+    monkeypatch.setattr(library, "MOST_CANDIDATES", 8)
+    first = keras_rs.suggest(photos, count=2)
+    seen = np.array(plain_features)
+    keras_rs.suggest(photos, count=2, labels=truth(first["path"]))
+    assert len(seen) == 8 and np.array_equal(seen, plain_features)
+
+
+def test_mistakes_are_named(photos, plain_features):
+    keras_rs.suggest(photos, "out", count=2)
+    everything = truth(photos.rglob("*.tif"))
+    for arguments, message in (
+        ({"out": "out"}, "--overwrite"),
+        ({"out": "out", "labels": "out/to_label.csv", "overwrite": True}, "would be replaced"),
+        ({"labels": "out/to_label.csv"}, "no label yet"),
+        ({"labels": "absent.csv"}, r"Cannot read absent\.csv"),
+        ({"labels": {"other.tif": "a"}}, "No labelled file is among"),
+        ({"labels": everything}, "Every scene has a label"),
+        ({"count": 0}, "1 or more"),
+    ):
+        with pytest.raises(KerasRSError, match=message):
+            keras_rs.suggest(photos, **arguments)
+    with pytest.raises(KerasRSError, match="Unpack it"):
+        keras_rs.suggest(shutil.make_archive("photos", "zip", photos))
+    assert "count" in cli("suggest", photos, "--out", "new", "--set", "count=3").stderr
