@@ -18,6 +18,8 @@ class Metadata:
         novelty: What the training scenes' features were like.
         history: The rows of `history.csv`.
         cell_size: The model answers for each cell of so many pixels. None is one answer for a scene.
+        edge_radius: Unless a stride is given, its map is refined to the raster's pixels, over so many cells.
+        sites: The training raster's values on a sparse grid, by which another date's radiometry is noticed.
     """
 
     architecture: str
@@ -32,6 +34,8 @@ class Metadata:
     novelty: FeatureSummary | None = None
     history: tuple[dict[str, Any], ...] = ()
     cell_size: int | None = None
+    edge_radius: int | None = None
+    sites: dict[str, Any] | None = None
 
     def to_config(self) -> dict[str, Any]:
         """Plain JSON values."""

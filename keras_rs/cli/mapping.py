@@ -22,6 +22,12 @@ from keras_rs.cli.console import echo_table
 )
 @click.option("--min-confidence", default=0.0, metavar="P", help="Leave cells below this without a class.")
 @click.option("--preview", type=options.PATH, metavar="FILE.png", help="Also draw the map, with a legend.")
+@click.option(
+    "--match",
+    type=options.PATH,
+    metavar="RASTER",
+    help="First bring the values to those of this raster: the same ground on the date of training.",
+)
 @click.option("--codes", is_flag=True, help="For classes named by numbers, write those numbers.")
 @click.option("--novelty", is_flag=True, help="Also write how unfamiliar each cell is, as OUT_novelty.tif.")
 @click.option(

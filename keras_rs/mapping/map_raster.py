@@ -1,7 +1,7 @@
 """`map_raster`: from an orthophoto of any size to a map."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -11,14 +11,17 @@ import pandas as pd
 from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.missing import MIN_VALID_SHARE
 from keras_rs.data.raster.ranges import check_resolution
+from keras_rs.data.raster.reader import open_raster
 from keras_rs.errors import KerasRSError, warn
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.predictor import open_predictor
 from keras_rs.inference.workers import connect
 from keras_rs.mapping.legend import Legend
+from keras_rs.mapping.radiometry import matched, warn_of_shift
+from keras_rs.mapping.refinement import Refinement
 from keras_rs.mapping.source import check_sizes, open_source
 from keras_rs.mapping.tiling import Layout, ShareCompute
-from keras_rs.mapping.windows import Cells, WindowStream, WindowTask, finished_rows
+from keras_rs.mapping.windows import Cells, WindowStream, WindowTask, finished_rows, reader
 from keras_rs.mapping.writing import MapWriter, check_outputs, is_vector
 from keras_rs.outputs import PathLike, staged_file
 
@@ -44,6 +47,7 @@ def map_raster(
     codes: bool | Sequence[int] = False,
     novelty: bool | PathLike = False,
     nodata: float | None = None,
+    match: PathLike | None = None,
 ) -> pd.DataFrame:
     """Classifies a raster tile by tile, writes the map, and returns the area of each class.
 
@@ -54,6 +58,7 @@ def map_raster(
             with a band of probability per label.
         tile: The side of a tile in pixels; by default the training scenes' size.
         stride: The side of a cell of the map; by default the tile. A cell averages the tiles over it.
+            Without it, the default model of `train_map` maps each pixel.
         confidence: A `.tif` for the probability of each cell's best class.
         min_confidence: Cells below this get no class.
         preview: A `.png` for a picture with a legend.
@@ -71,6 +76,8 @@ def map_raster(
         novelty: A `.tif` for how unlike the training scenes each cell is; above 1 is unfamiliar. True
             writes it beside the map, as `NAME_novelty.tif`.
         nodata: The value of missing pixels, where no tag declares it.
+        match: A raster of the same ground on another date, such as the one that trained the model. Each band
+            is first brought to its radiometry.
 
     Returns:
         A row per class, with `class_name`, `cells`, `pixels`, `share` and `area_m2`. Only valid pixels
@@ -100,7 +107,11 @@ def map_raster(
     with open_source(source, options, metadata.imagery) as (image, choice), ExitStack() as stack:
         check_outputs(outputs, image.files, overwrite)
         layout = Layout.of(predictor, image.shape, tile, stride)
-        writer = MapWriter(outputs, image.place, layout, metadata, legend, min_confidence)
+        if match is not None:
+            choice = matched(Path(match), image, choice, options, metadata.imagery, outputs.values())
+        radius = None if stride else metadata.edge_radius
+        grid = layout.by_pixel() if radius else layout
+        writer = MapWriter(outputs, image.place, grid, metadata, legend, min_confidence)
         zoom = max(layout.tile) / max(metadata.imagery.tile_size)
         check_resolution(str(source), image.place.ground_resolution(), metadata.imagery, zoom)
         client = None if scheduler is None else connect(scheduler, stack)
@@ -115,9 +126,15 @@ def map_raster(
             stream.classify(client, writer.picture.see_pixels if writer.picture else None)
         ) as windows:
             rows = finished_rows(windows, layout.down, layout.across, row_runs, len(column_runs))
-            writer.write_rows(paths, (Cells.from_sums(*row) for row in rows))
+            cells: Iterable[Cells] = (Cells.from_sums(*row) for row in rows)
+            if radius:  # The stream's thread reads `image`, so this one needs the raster once more.
+                read = reader(stack.enter_context(open_raster(source)), choice, options)
+                cells = Refinement(read, layout, metadata.imagery, radius)(cells)
+            writer.write_rows(paths, cells)
         if is_vector(paths["map"]):
             writer.write_polygons(paths["map"], stream.gaps() if stream.with_gaps else None)
+        if match is None:
+            warn_of_shift(predictor, image, tasks[0])
 
     stream.report(str(source))
     if not stream.classified:

@@ -127,6 +127,10 @@ class Layout:
         """The height and width of a cell, in pixels."""
         return self.down.stride, self.across.stride
 
+    def by_pixel(self) -> Self:
+        """This layout with cells of one pixel, as a refined map has."""
+        return replace(self, down=replace(self.down, stride=1), across=replace(self.across, stride=1))
+
     def shared(self, predictor: Predictor, share_compute: ShareCompute) -> Self:
         """This layout, with the best way to share work that `share_compute` allows."""
         overlap = all(axis.stride < axis.tile <= axis.size for axis in (self.down, self.across))

@@ -27,6 +27,7 @@ from keras_rs.inference.workers import map_on_cluster
 from keras_rs.mapping.tiling import Axis, Layout
 from keras_rs.progress import progress
 
+Read = Callable[[Window], np.ndarray]
 # Fewer blank tiles than this share may be glare or shadow.
 _LEAST_FILL_SHARE = 0.01
 # What is summed over a cell's tiles, before the probabilities. Dividing by the weight gives the means.
@@ -117,6 +118,11 @@ def read_window(
             raise
         return np.full((window.height, window.width, len(choice.indexes)), np.nan, np.float32), True
     return pixels.to_float(choice, options), False
+
+
+def reader(raster: Raster, choice: BandChoice, options: ReadOptions) -> Read:
+    """A function from a window to its pixels, with NaN where they are missing."""
+    return lambda window: read_window(raster, window, choice, options)[0]
 
 
 def padded(pixels: np.ndarray, size: tuple[int, int]) -> np.ndarray:
