@@ -1,6 +1,6 @@
 """Opens labels of any kind on a raster's grid."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,20 +15,27 @@ Labels = ShapeLabels | RasterLabels
 
 @contextmanager
 def open_labels(
-    path: Path,
+    files: Path | Sequence[Path],
     place: Georeferencing,
     field: str | None = None,
     layer: str | None = None,
     encoding: str | None = None,
     crs: str | None = None,
 ) -> Iterator[Labels]:
-    """Opens shapes or a label raster, as the file's name says. At the end it warns of overlapping shapes."""
-    check_exists(path)
-    if not is_vector_file(path):
-        with open_raster_labels(path, place) as raster:
+    """Opens a label raster, or the shapes of one or more files. At the end it warns of overlapping shapes."""
+    paths = [files] if isinstance(files, Path) else list(files)
+    for path in paths:
+        check_exists(path)
+    if rasters := [path for path in paths if not is_vector_file(path)]:
+        if len(paths) > 1:
+            raise KerasRSError(
+                f"{rasters[0]} is a label raster, which cannot be joined with other labels. "
+                "Give it alone, or turn it into polygons."
+            )
+        with open_raster_labels(rasters[0], place) as raster:
             yield raster
         return
-    shapes = ShapeLabels(read_shapes(path, place, field, layer, encoding, crs), place.shape)
+    shapes = ShapeLabels(read_shapes(paths, place, field, layer, encoding, crs), place.shape)
     try:
         yield shapes
     finally:

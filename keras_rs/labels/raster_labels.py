@@ -1,40 +1,33 @@
 """Reads a raster of class codes, be it labels or a map, on its own grid or on another."""
 
-import re
-import struct
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
-import rasterio.shutil
 from affine import Affine
 from rasterio.crs import CRS
 from rasterio.enums import ColorInterp
-from rasterio.io import DatasetReader, MemoryFile
+from rasterio.io import DatasetReader
 from rasterio.vrt import WarpedVRT
 from rasterio.windows import Window, subdivide
 
-from keras_rs.data.class_names import merge_spellings, natural_order
-from keras_rs.data.discovery.listing import composed
+from keras_rs.data.class_names import natural_order
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.data.raster.imagery import LARGEST_VALUE
 from keras_rs.data.raster.reader import RasterFile, open_raster_file
 from keras_rs.data.raster.sources import GDAL_ERRORS
 from keras_rs.data.raster.writer import ungeoreferenced_is_fine
-from keras_rs.data.tables import column_key
-from keras_rs.errors import KerasRSError, UnreadableError, first_line, warn
+from keras_rs.errors import KerasRSError, UnreadableError, first_few, first_line, warn
+from keras_rs.labels.code_names import code_names, is_no_class, read_style
 
 BLOCK = 1024
 MAX_CLASSES = 1000
 # GDAL warps only between grids that have a CRS. Any will do, if both have the same.
 _ANY_CRS = CRS.from_epsg(3857)
-# GDAL marks the columns of names and of pixel values with these numbers. ArcGIS only names them.
-_COLUMN_OF_USAGE = {"2": "classname", "5": "value"}
-_NAME_COLUMNS = ("classname", "classnames", "class", "label", "name", "category", "landcover", "landuse")
-_DBF_ENTRY = 32
 
 
 def blocks(area: Window, side: int = BLOCK) -> list[Window]:
@@ -54,7 +47,10 @@ class RasterLabels:
         nodata: float | None,
     ) -> None:
         self.path, self.place, self.size = path, place, place.shape
-        self._dataset, self._names, self._nodata = dataset, names, nodata
+        self._dataset = dataset
+        self._names = {code: name for code, name in names.items() if not is_no_class(name)}
+        self._no_class = {code: name for code, name in names.items() if is_no_class(name)}
+        self._nodata = nodata
 
     @cached_property
     def names(self) -> dict[int, str]:
@@ -70,7 +66,9 @@ class RasterLabels:
                 raise KerasRSError(
                     f"{self.path} holds over {MAX_CLASSES} values, so they are not classes. Check the file."
                 )
-        return {code: self._names.get(code, str(code)) for code in sorted(found)}
+        if left_out := [repr(self._no_class[code]) for code in sorted(found) if code in self._no_class]:
+            warn(f"{first_few(left_out)} in {self.path} is no class, so that ground is left out.")
+        return {code: self._names.get(code, str(code)) for code in sorted(found - set(self._no_class))}
 
     @property
     def legend(self) -> dict[int, str]:
@@ -89,12 +87,12 @@ class RasterLabels:
 
     @property
     def colours(self) -> list[tuple[int, int, int]] | None:
-        """Each class's colour, if the file's palette has them all."""
-        try:
-            palette, codes = self._dataset.colormap(1), self.codes
-            return [palette[codes[name]][:3] for name in self.class_names]
-        except (ValueError, KeyError):
-            return None
+        """Each class's colour, if a style beside the file or its palette has them all."""
+        palette = {code: entry.colour for code, entry in read_style(self.path).items()}
+        with suppress(ValueError):
+            palette = {code: colour[:3] for code, colour in self._dataset.colormap(1).items()} | palette
+        codes = [self.codes[name] for name in self.class_names]
+        return [palette[code] for code in codes] if palette.keys() >= set(codes) else None
 
     def windows(self, side: int = BLOCK) -> list[Window]:
         """The windows of a grid with this side."""
@@ -103,6 +101,7 @@ class RasterLabels:
     def classes(self, window: Window) -> np.ndarray:
         """Each pixel's index in `class_names`, or -1."""
         values, is_labelled = self._read(window)
+        is_labelled &= ~np.isin(values, list(self._no_class))
         indexes = np.array([*map(self.class_names.index, self.names.values()), -1], np.int32)
         return indexes[np.where(is_labelled, np.searchsorted(list(self.names), values), -1)]
 
@@ -130,9 +129,11 @@ def open_raster_labels(
             raster = stack.enter_context(open_raster_file(path))
             if raster.dataset.count != 1 and raster.dataset.colorinterp[1:] != (ColorInterp.alpha,):
                 raise KerasRSError(
-                    f"{path} has {raster.dataset.count} bands, but a raster of class numbers has one."
+                    f"{path} has {raster.dataset.count} bands, but a raster of class numbers has one. If its "
+                    "colours stand for classes, save it with an indexed palette, or make one band of "
+                    "red * 65536 + green * 256 + blue in a raster calculator."
                 )
-            dataset, names = raster.dataset, _code_names(raster.dataset)
+            dataset, names = raster.dataset, code_names(raster.dataset)
             if place is not None and not _is_aligned(raster.place, place):
                 dataset = stack.enter_context(_warped(path, raster, place))
         except (UnreadableError, *GDAL_ERRORS) as error:
@@ -173,71 +174,25 @@ def affine_of(place: Georeferencing) -> Affine:
     return Affine.scale(1, -1) if place.transform is None else place.transform
 
 
-def _code_names(dataset: DatasetReader) -> dict[int, str]:
-    """Names from an attribute table, from category names and from `CLASS_n` tags. The later ones win."""
-    band = _described_band(dataset)
-    names = _table_beside(Path(dataset.name)) | _attribute_table(band)
-    for code, category in enumerate(band.iterfind("CategoryNames/Category")):
-        if category.text:
-            names[code] = category.text
-    for key, name in (dataset.tags() | dataset.tags(1)).items():
-        if match := re.fullmatch(r"CLASS_(-?\d+)", key, re.IGNORECASE):
-            names[int(match[1])] = name
-    names = {code: composed(" ".join(name.split())) for code, name in names.items() if name.strip()}
-    merged = merge_spellings(names.values())
-    return {code: merged[name] for code, name in names.items()}
-
-
-def _described_band(dataset: DatasetReader) -> ElementTree.Element:
-    """rasterio offers neither category names nor attribute tables, but a VRT copy spells both out."""
-    with MemoryFile(ext="vrt") as memory:
-        rasterio.shutil.copy(dataset, memory.name, driver="VRT")
-        text = _text(memory.read(), Path(dataset.name))
-    return next(ElementTree.fromstring(text).iter("VRTRasterBand"))
-
-
-def _attribute_table(band: ElementTree.Element) -> dict[int, str]:
-    columns = [
-        _COLUMN_OF_USAGE.get(field.findtext("Usage", "")) or field.findtext("Name", "")
-        for field in band.iterfind("GDALRasterAttributeTable/FieldDefn")
+def finer_grid(own: Georeferencing, other: Georeferencing) -> Georeferencing:
+    """The grid `own`, or if `other` is finer, the smaller of `other` and `own` subdivided."""
+    if (
+        own.transform is None
+        or other.gcps
+        or other.rpcs
+        or (own.shape == other.shape and not other.is_placed)
+    ):
+        return own
+    sides = [
+        place.ground_resolution() or math.sqrt(abs(affine_of(place).determinant)) for place in (own, other)
     ]
-    rows = band.iterfind("GDALRasterAttributeTable/Row")
-    return _named_values(columns, ([cell.text or "" for cell in row] for row in rows))
-
-
-def _table_beside(raster: Path) -> dict[int, str]:
-    """The attribute table that ArcGIS keeps in a `.vat.dbf` file."""
-    path = raster.with_name(f"{raster.name}.vat.dbf")
-    if not path.is_file():
-        return {}
-    data = path.read_bytes()
-    try:
-        count, start, size = struct.unpack_from("<IHH", data, 4)
-        fields = list(struct.iter_unpack("11s5xB15x", data[_DBF_ENTRY : start - start % _DBF_ENTRY]))
-        layout = "x" + "".join(f"{width}s" for _, width in fields)
-        rows = [struct.unpack_from(layout, data, start + size * row) for row in range(count)]
-    except struct.error:
-        warn(f"{path} is damaged, so the classes are not named by it.")
-        return {}
-    columns = [name.partition(b"\0")[0].decode("ascii", "replace") for name, _ in fields]
-    return _named_values(columns, ([_text(cell.strip(b" \0"), path) for cell in row] for row in rows))
-
-
-def _named_values(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> dict[int, str]:
-    """Without a column of values, a row's number is its value."""
-    keys = [column_key(column) for column in columns]
-    place = next((keys.index(key) for key in _NAME_COLUMNS if key in keys), None)
-    names = {}
-    for number, row in enumerate(rows if place is not None else ()):
-        code = row[keys.index("value")] if "value" in keys else str(number)
-        if match := re.fullmatch(r"(-?\d+)(\.0*)?", code):
-            names[int(match[1])] = row[place or 0]
-    return names
-
-
-def _text(data: bytes, source: Path) -> str:
-    try:
-        return data.decode("utf-8")
-    except UnicodeError:
-        warn(f"The class names of {source} are not UTF-8, and are read as cp1252. Check them.")
-        return data.decode("cp1252", "replace")
+    parts = round(sides[0] / sides[1])
+    if parts <= 1 or (own.crs is None) != (other.crs is None):
+        return own
+    a, b, c, d, e, f = own.transform[:6]
+    subdivided = replace(
+        own,
+        shape=(own.shape[0] * parts, own.shape[1] * parts),
+        transform=Affine(a / parts, b / parts, c, d / parts, e / parts, f),
+    )
+    return min(other, subdivided, key=lambda place: math.prod(place.shape))

@@ -121,7 +121,7 @@ def _present_classes(labels: Labels, pixels: pd.DataFrame) -> list[str]:
         )
     if isinstance(labels, ShapeLabels):
         used = set(pixels["shape"])
-        if unused := [shape.number for at, shape in enumerate(labels.shapes) if at not in used]:
+        if unused := [shape.feature for at, shape in enumerate(labels.shapes) if at not in used]:
             warn(
                 "Left out, because they lie on nodata or under other shapes: "
                 f"the features {first_few(dict.fromkeys(unused))}."

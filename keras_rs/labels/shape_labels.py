@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -20,6 +20,7 @@ from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.data.raster.writer import ungeoreferenced_is_fine
 from keras_rs.data.tables import column_key
 from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.labels.code_names import is_no_class
 from keras_rs.labels.raster_labels import BLOCK, blocks
 from keras_rs.labels.reprojection import to_pixel_space
 from keras_rs.labels.vector_files import VectorLayer, read_layer
@@ -34,11 +35,17 @@ _INSIDE_SHARE = 0.99
 
 @dataclass(frozen=True, eq=False)
 class LabelledShape:
-    """One polygon or point, in columns and rows. `number` is that of its feature."""
+    """One polygon or point, in columns and rows.
 
-    number: int
+    Attributes:
+        feature: What messages call its feature: "3", or "3 of more.csv" in a file after the first.
+        values: That feature's attributes.
+    """
+
+    feature: str
     label: str
     geometry: shapely.Geometry
+    values: Mapping[str, Any]
 
     @property
     def is_point(self) -> bool:
@@ -47,36 +54,69 @@ class LabelledShape:
 
 
 def read_shapes(
-    path: Path,
+    paths: Sequence[Path],
     place: Georeferencing,
     field: str | None,
     layer: str | None,
     encoding: str | None,
     crs: str | None,
 ) -> list[LabelledShape]:
-    """Each part of each labelled feature in a vector file. A part that cannot be placed is empty."""
-    content = read_layer(path, str(path), layer, encoding)
+    """Each part of each labelled feature in vector files. A part that cannot be placed is empty.
+
+    The options describe the first file. The others use `field` only if they have it.
+    """
+    content = read_layer(paths[0], str(paths[0]), layer, encoding)
+    shapes = _placed_shapes(paths[0], content, place, field, crs, "")
+    for path in paths[1:]:
+        content = read_layer(path, str(path), None, None)
+        has_field = column_key(field or "") in map(column_key, content.fields)
+        shapes += _placed_shapes(path, content, place, field if has_field else None, None, f" of {path.name}")
+    names = merge_spellings(shape.label for shape in shapes)
+    warn_of_lookalikes(set(names.values()))
+    return [replace(shape, label=names[shape.label]) for shape in shapes]
+
+
+def place_polygons(path: Path, content: VectorLayer, place: Georeferencing, crs: str | None) -> np.ndarray:
+    """Each feature's polygons as one valid geometry, in columns and rows. It is empty if there are none."""
+    polygons = [
+        shapely.MultiPolygon([part for part in _parts(geometry) if isinstance(part, shapely.Polygon)])
+        for geometry, _ in content.features
+    ]
+    if shapely.is_empty(polygons).all():
+        raise KerasRSError(f"{path} holds no polygons. Draw some, or buffer its points or lines.")
+    return _repaired(to_pixel_space(path, content, polygons, place, crs))
+
+
+def read_polygons(path: Path, place: Georeferencing) -> shapely.Geometry:
+    """The union of a file's polygons, in columns and rows."""
+    polygons = place_polygons(path, read_layer(path, str(path), None, None), place, None)
+    union = shapely.union_all(polygons)
+    shapely.prepare(union)
+    return union
+
+
+def _repaired(geometry: Any) -> Any:
+    return shapely.make_valid(geometry, method="structure", keep_collapsed=False)
+
+
+def _placed_shapes(
+    path: Path, content: VectorLayer, place: Georeferencing, field: str | None, crs: str | None, suffix: str
+) -> list[LabelledShape]:
     if not content.features:
         raise KerasRSError(f"{path} holds no features. Draw some polygons or points, and save them.")
-    shapes = _labelled_parts(path, content, _choose_field(path, content, field))
+    shapes = _labelled_parts(path, content, _choose_field(path, content, field), suffix)
     accented = [shape.label for shape in shapes if not shape.label.isascii()]
     if accented and content.encoding_doubt:
         warn(
             f"{path} {content.encoding_doubt}, which gives the label {accented[0]!r}; "
             "if that is wrong, pass --encoding."
         )
-
-    names = merge_spellings(shape.label for shape in shapes)
-    warn_of_lookalikes(set(names.values()))
     placed = to_pixel_space(path, content, [shape.geometry for shape in shapes], place, crs)
-    return [
-        LabelledShape(shape.number, names[shape.label], geometry)
-        for shape, geometry in zip(shapes, placed, strict=True)
-    ]
+    return [replace(shape, geometry=geometry) for shape, geometry in zip(shapes, placed, strict=True)]
 
 
 def _choose_field(path: Path, content: VectorLayer, field: str | None) -> str:
-    fields = list(dict.fromkeys(name for _, values in content.features for name in values))
+    fields = content.fields
     if field in fields:
         return str(field)
     plain = {column_key(name): name for name in reversed(fields)}
@@ -97,14 +137,22 @@ def _choose_field(path: Path, content: VectorLayer, field: str | None) -> str:
     )
 
 
-def _labelled_parts(path: Path, content: VectorLayer, field: str) -> list[LabelledShape]:
-    shapes, unused = [], []
+def _labelled_parts(path: Path, content: VectorLayer, field: str, suffix: str) -> list[LabelledShape]:
+    shapes, unused, unclassified = [], [], {}
     for number, (geometry, values) in enumerate(content.features, 1):
-        label = _label(values.get(field))
-        if label and (parts := list(_parts(geometry))):
-            shapes += [LabelledShape(number, label, part) for part in parts]
+        feature = f"{number}{suffix}"
+        label = label_text(values.get(field))
+        if is_no_class(label):
+            unclassified[feature] = label
+        elif label and (parts := list(_parts(geometry))):
+            shapes += [LabelledShape(feature, label, part, values) for part in parts]
         else:
-            unused.append(number)
+            unused.append(feature)
+    if unclassified:
+        warn(
+            f"Left out, because {first_few(sorted(set(map(repr, unclassified.values()))))} is no class: "
+            f"the features {first_few(unclassified)}."
+        )
     if not shapes:
         raise KerasRSError(
             f"No feature of {path} is a polygon or a point with a value in {field!r}. Check --field."
@@ -117,7 +165,8 @@ def _labelled_parts(path: Path, content: VectorLayer, field: str) -> list[Labell
     return shapes
 
 
-def _label(value: Any) -> str:
+def label_text(value: Any) -> str:
+    """An attribute's value as a class's name, which is empty if there is no value."""
     if isinstance(value, float | np.floating):
         return "" if np.isnan(value) else str(int(value) if value.is_integer() else value)
     return "" if value is None else composed(" ".join(str(value).replace("\0", " ").split()))
@@ -154,6 +203,7 @@ class ShapeLabels:
     def __init__(self, shapes: Sequence[LabelledShape], size: tuple[int, int]) -> None:
         self.size = size
         self.shapes: list[LabelledShape] = []
+        self.outside: list[LabelledShape] = []
         self.spots: dict[int, tuple[int, int]] = {}
         self._keep_those_on_the_raster(shapes)
         self.class_names = natural_order({shape.label for shape in self.shapes})
@@ -202,22 +252,25 @@ class ShapeLabels:
     def warn_of_overlaps(self) -> None:
         """Names the features whose classes were found to overlap."""
         if self._disputes:
-            named = (" with ".join(map(str, numbers)) for numbers in sorted(self._disputes))
+            named = dict.fromkeys(
+                " with ".join(self.shapes[index].feature for index in stack)
+                for stack in sorted(self._disputes)
+            )
             warn(
                 f"Left out where different classes overlap and neither lies inside the other: "
                 f"the features {first_few(named)}. Trim them to use that ground."
             )
 
     def _keep_those_on_the_raster(self, shapes: Sequence[LabelledShape]) -> None:
-        outside, empty = [], []
+        empty = []
         ground = shapely.box(0, 0, *self.size[::-1])
         for shape in shapes:
-            geometry = shapely.make_valid(shape.geometry, method="structure", keep_collapsed=False)
+            geometry = _repaired(shape.geometry)
             inside = geometry if ground.covers(geometry) else geometry & ground
             if geometry.is_empty and not shape.geometry.is_empty:
-                empty.append(shape.number)
+                empty.append(shape.feature)
             elif inside.is_empty or not (shape.is_point or inside.area):
-                outside.append(shape.number)
+                self.outside.append(shape)
             else:
                 column, row = np.floor(inside.point_on_surface().coords[0]).astype(int).tolist()
                 if shape.is_point or not (
@@ -233,10 +286,10 @@ class ShapeLabels:
             raise KerasRSError(
                 "Every label lies outside the raster. Check that both show the same place, and their CRS."
             )
-        if outside:
+        if self.outside:
             warn(
                 f"Left out, because they lie outside the raster: "
-                f"the features {first_few(dict.fromkeys(outside))}."
+                f"the features {first_few(dict.fromkeys(shape.feature for shape in self.outside))}."
             )
 
     def _extent(self, index: int) -> Window:
@@ -256,7 +309,7 @@ class ShapeLabels:
             }
             stack = tuple(index for index in stack if index not in outer)
         if len({self.shape_classes[index] for index in stack}) > 1:
-            self._disputes.add(tuple(sorted({self.shapes[index].number for index in stack})))
+            self._disputes.add(stack)
             return -1
         return min(stack, key=lambda index: self.shapes[index].geometry.area, default=-1)
 

@@ -19,6 +19,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
+from xml.parsers import expat
 
 import numpy as np
 import shapely
@@ -81,6 +82,11 @@ class VectorLayer:
     may_lack_crs: bool = False
     likely_field: str | None = None
     encoding_doubt: str | None = None
+
+    @property
+    def fields(self) -> list[str]:
+        """The names of the attributes."""
+        return list(dict.fromkeys(name for _, values in self.features for name in values))
 
 
 def _choose_layer(shown_as: str, names: Sequence[str], layer: str | None) -> str:
@@ -259,14 +265,14 @@ def _named_crs(name: str, shown_as: str) -> CRS:
 def _read_kml(paths: Sequence[Path], shown_as: str, layer: str | None) -> VectorLayer:
     """The placemarks, with the fields `name`, `description` and `folder` beside their own data."""
     try:
-        roots = [_parse_kml(path) for path in paths]
+        roots = [read_xml(path) for path in paths]
         placed = [pair for root in roots for pair in _placemarks(root, "")]
         if layer is not None:
             _choose_layer(shown_as, list(dict.fromkeys(folder for _, folder in placed)), layer)
         features = [_kml_feature(mark, folder) for mark, folder in placed if layer in (None, folder)]
     except KerasRSError:
         raise
-    except (ElementTree.ParseError, ValueError, LookupError, RecursionError) as error:
+    except (expat.ExpatError, ValueError, LookupError, RecursionError) as error:
         raise KerasRSError(f"{shown_as} is not valid KML ({first_line(error)}). Export it again.") from None
     if not features and any(root.find(".//NetworkLink") is not None for root in roots):
         raise KerasRSError(
@@ -275,11 +281,16 @@ def _read_kml(paths: Sequence[Path], shown_as: str, layer: str | None) -> Vector
     return VectorLayer(features, WGS84, likely_field=_likely_field(features))
 
 
-def _parse_kml(path: Path) -> Element:
-    root = ElementTree.fromstring(path.read_bytes())
-    for element in root.iter():  # Each version of KML has its own namespace.
-        element.tag = element.tag.rpartition("}")[2]
-    return root
+def read_xml(path: Path) -> Element:
+    """A document without its tags' prefixes, which differ by version and are often not declared."""
+    builder = ElementTree.TreeBuilder()
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = lambda tag, attributes: builder.start(tag.rpartition(":")[2], attributes)
+    parser.EndElementHandler = builder.end
+    parser.CharacterDataHandler = builder.data
+    parser.ExternalEntityRefHandler = lambda *_: 0  # An error, and not text that is silently left out.
+    parser.Parse(path.read_bytes().lstrip(), True)
+    return builder.close()
 
 
 def _placemarks(element: Element, folder: str) -> Iterator[tuple[Element, str]]:

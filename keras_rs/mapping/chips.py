@@ -235,9 +235,9 @@ def _chips_in_shapes(labels: ShapeLabels, tile: int, stride: int, cover: float) 
             full += [Chip(*corner, shape.label, index) for corner in corners]
         elif usable:
             partial.append(Chip(*max(usable, key=usable.__getitem__), shape.label, index))
-            small += [] if shape.is_point else [shape.number]
+            small += [] if shape.is_point else [shape.feature]
         else:
-            crowded.append(shape.number)
+            crowded.append(shape.feature)
     if small:
         warn(
             f"Too small to cover {cover:.0%} of a tile, so each gives one with its surroundings: "
@@ -279,8 +279,10 @@ def _one_class_a_tile(labels: ShapeLabels, full: list[Chip], partial: list[Chip]
     for chip in chips:
         claims[chip.top, chip.left].add(chip.label)
     if shared := {chip.shape for chip in chips if len(claims[chip.top, chip.left]) > 1}:
-        numbers = sorted({shape.number for index, shape in enumerate(labels.shapes) if index in shared})
-        warn(f"Left out the tiles that different classes share, of the features {first_few(numbers)}.")
+        features = dict.fromkeys(
+            shape.feature for index, shape in enumerate(labels.shapes) if index in shared
+        )
+        warn(f"Left out the tiles that different classes share, of the features {first_few(features)}.")
     return [chip for chip in chips if len(claims[chip.top, chip.left]) == 1]
 
 

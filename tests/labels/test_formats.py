@@ -10,8 +10,12 @@ import pytest
 import rasterio
 from affine import Affine
 from rasterio.warp import transform
+from rasterio.windows import Window
 
 from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs.data.raster.georeferencing import Georeferencing
+from keras_rs.labels.opening import open_labels
+from keras_rs.labels.shape_labels import burn, read_polygons
 from tests.mapping.drawing import PIXELS, box, cut, point, write_shapes
 from tests.support import UTM, cli, write_raster
 
@@ -341,3 +345,108 @@ def test_a_label_raster_may_have_transparency(tmp_path, step):
         tmp_path / "a.tif", np.dstack([codes, (codes > 0) * np.uint8(255)]), alpha="yes", **grid
     )
     assert list(cut(path)) == ["1", "2", "3"]
+
+
+def names_of(path):
+    with open_labels(path, Georeferencing(CODES.shape, **UTM)) as labels:
+        return labels.names
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"LABEL3": ["eau", "forêt"]},
+        {"HEX": ["#0000ff", "#00aa00"], "CODE_18": ["512", "311"], "Libellé": ["eau", "forêt"]},
+        {"LEVEL1": ["nature", "nature"], "LEVEL2": ["eau", "forêt"]},
+    ],
+)
+def test_an_attribute_tables_text_names_the_classes_whatever_its_column(tmp_path, columns, recwarn):
+    path = write_raster(tmp_path / "a.tif", CODES, nodata=0, **UTM)
+    cells = [np.array([2, 1]), *(np.array(texts, object) for texts in columns.values())]
+    pyogrio.raw.write(f"{path}.vat.dbf", None, cells, ["Value", *columns], driver="ESRI Shapefile")
+    assert names_of(path) == {1: "forêt", 2: "eau", 3: "3"}
+    assert any("named by LEVEL2" in str(note.message) for note in recwarn) == ("LEVEL2" in columns)
+
+
+@pytest.mark.parametrize(
+    ("name", "document", "entry"),
+    [
+        (
+            "a.qml",
+            "<!DOCTYPE qgis PUBLIC 'http://mrcc.com/qgis.dtd' 'SYSTEM'><qgis>{}</qgis>",
+            'paletteEntry value="{}"',
+        ),
+        ("a.tif.qml", "<qgis><colorrampshader>{}</colorrampshader></qgis>", 'item value="{}.000000"'),
+        ("a.sld", "<sld:ColorMap>{}</sld:ColorMap>", 'sld:ColorMapEntry quantity="{}"'),
+    ],
+)
+def test_a_style_names_and_colours_the_classes(tmp_path, name, document, entry):
+    path = write_raster(tmp_path / "a.tif", CODES, nodata=0, **UTM)
+    labels = enumerate(["forêt", "2 - eau", "3.00"], 1)
+    entries = "".join(
+        f'<{entry.format(code)} label="{label}" color="#00000{code}"/>' for code, label in labels
+    )
+    (tmp_path / name).write_text(document.format(entries), "utf-8")
+    with open_labels(path, Georeferencing(CODES.shape, **UTM)) as labels:
+        assert dict(zip(labels.class_names, labels.colours, strict=True)) == {
+            "forêt": (0, 0, 1),
+            "eau": (0, 0, 2),
+            "3": (0, 0, 3),
+        }
+    with rasterio.open(path, "r+") as dataset:
+        dataset.update_tags(CLASS_1="wood", CLASS_2="2")
+    assert names_of(path) == {1: "wood", 2: "eau", 3: "3"}
+    (tmp_path / name).write_text("<qgis>")
+    with pytest.warns(KerasRSWarning, match="damaged"):
+        assert names_of(path)[2] == "2"
+
+
+@pytest.mark.parametrize("bands", [3, 4])
+def test_a_mask_of_colours_gets_a_remedy_that_works(tmp_path, bands):
+    colours = np.array([[0, 0, 0, 255], [255, 0, 0, 255], [0, 255, 0, 255], [0, 0, 255, 255]], np.uint8)[
+        CODES
+    ]
+    with pytest.raises(KerasRSError, match=r"colours stand for classes.*red \* 65536"):
+        names_of(write_raster(tmp_path / "a.png", colours[..., :bands], "PNG"))
+    numbers = colours[..., :3] @ np.array([65536, 256, 1], np.float32)
+    assert len(names_of(write_raster(tmp_path / "a.tif", numbers))) == 4
+
+
+@pytest.mark.filterwarnings("ignore:The classes in")
+@pytest.mark.parametrize(
+    "more", ['<Style xsi:schemaLocation="a b"/>', "<gx:balloonVisibility>1</gx:balloonVisibility>"]
+)
+def test_kml_with_a_prefix_that_is_not_declared(tmp_path, more):
+    assert (
+        cut(write_kml(tmp_path / "a.kml", placemark(0, "forêt", more) + placemark(1, "eau"))) == AROUND_POINTS
+    )
+
+
+def test_several_files_are_one_set_of_labels(tmp_path):
+    first = write_shapes(tmp_path / "a.gpkg", POLYGONS, UTM["crs"], field="cover")
+    more = tmp_path / "more.csv"
+    more.write_text(f"id,lon,lat,label\n1,{LONS[0]},{LATS[0]},eau\n2,{LONS[1]},{LATS[1]},\n")
+    place = Georeferencing(CODES.shape, **UTM)
+    with (
+        pytest.warns(KerasRSWarning, match="features 2 of more.csv"),
+        open_labels([first, more], place, "cover", crs=UTM["crs"]) as labels,
+    ):
+        assert [(shape.feature, shape.label) for shape in labels.shapes] == [
+            ("1", "forêt"),
+            ("2", "eau"),
+            ("1 of more.csv", "eau"),
+        ]
+        assert labels.spots == {2: (20, 120)}
+    with (
+        pytest.raises(KerasRSError, match="cannot be joined"),
+        open_labels([write_raster(tmp_path / "a.tif", CODES), more], place),
+    ):
+        pass
+
+
+def test_polygons_need_no_class_to_mark_ground(tmp_path):
+    place = Georeferencing(CODES.shape, **UTM)
+    ground = read_polygons(write_shapes(tmp_path / "a.gpkg", [*POLYGONS, (point(9, 99), "")]), place)
+    assert burn(ground, Window(0, 0, 192, 128)).sum() == 32 * 64 + 32 * 96 - 30 * 30
+    with pytest.raises(KerasRSError, match="no polygons"):
+        read_polygons(write_shapes(tmp_path / "b.geojson", [(point(9, 99), "")]), place)
