@@ -69,6 +69,84 @@ def test_the_papers_worked_example(tmp_path):
     assert classes["producers_accuracy"].tolist() == [0.75, 0.85, 0.93, 0.96]
 
 
+def test_stehmans_worked_example(tmp_path):
+    """Stehman 2014, section 4. Its standard errors have a correction for finite strata, of 0.05% at most."""
+    said = "AAAAAAABBB" "ABBBBBBBBB" "BBCCCCCCBB" "DDDDDDDDDD"  # fmt: skip
+    truth = "AAAAACBABC" "ABBBBBAABB" "CCCCCDDBBA" "DDDDDDDCCB"  # fmt: skip
+    path = write_map(
+        tmp_path / "map.tif",
+        np.array([[*map(ord, said)]], np.uint8),
+        {ord(x): x for x in "ABCD"},
+        transform=Affine.scale(1, -1),
+    )
+    strata = np.arange(40) // 10
+    points = {"x": np.arange(40) + 0.5, "y": 0.5, "label": [*truth], "map_class": strata}
+    pd.DataFrame(points | {"map_area": 40_000 - 10_000 * strata}).to_csv(tmp_path / "points.csv")
+    result = keras_rs.assess(path, tmp_path / "points.csv")
+    a, b, c, _ = result.per_class.values()
+    figures = a["estimated_share"], c["estimated_share"], b["users_accuracy"], b["producers_accuracy"]
+    assert (result.overall_accuracy, *figures) == pytest.approx((0.63, 0.35, 0.2, 0.574, 0.794), abs=5e-4)
+    margins = result.overall_accuracy_margin, a["share_margin"], c["share_margin"], b["users_accuracy_margin"]
+    assert np.divide(margins, 1.96) == pytest.approx([0.085, 0.082, 0.064, 0.125], abs=5e-4)
+
+
+@pytest.fixture
+def reused(tmp_path):
+    """A labelled sample of one map, and a second map. A tenth of the ground is of class 2."""
+    truth = np.ones((100, 100), np.uint8)
+    truth[:10] = 2
+    first, second = truth.copy(), np.ones_like(truth)
+    first[5:10], second[:3], second[30:34] = 1, 2, 2
+    points = keras_rs.draw_sample(write_map(tmp_path / "first.tif", first), 300)
+    points["row"] = ((5_300_000 - points["y"]) // 2).astype(int)
+    return points.assign(label=truth[points["row"], 0]), second
+
+
+def scored(tmp_path, points, values, **options):
+    points.to_csv(tmp_path / "points.csv", index=False, **options)
+    return keras_rs.assess(
+        write_map(tmp_path / "map.tif", values), tmp_path / "points.csv", crs=UTM["crs"], nodata=0
+    )
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.parametrize("loss", ["none", "nodata", "cropped"])
+def test_a_sample_keeps_the_strata_that_it_was_drawn_in(tmp_path, reused, loss):
+    points, second = reused
+    rows = 100 if loss == "none" else 60
+    second[rows:] = 0
+    result = scored(tmp_path, points, second[:rows] if loss == "cropped" else second, sep=";", decimal=",")
+    weights = points["map_area"] / points.groupby("map_class")["id"].transform("size")
+    weights *= points["row"] < rows
+    is_right = second[points["row"], 0] == points["label"]
+    assert result.overall_accuracy == pytest.approx(np.average(is_right, weights=weights))
+    share = np.average(points["label"] == 2, weights=weights)
+    assert result.areas["estimated_m2"][1] == pytest.approx(share * rows * 400, rel=1e-3)
+    assert "another map" in result.caveat
+
+
+def test_a_sample_that_lost_its_strata_says_so(tmp_path, reused):
+    points, second = reused
+    with pytest.warns(KerasRSWarning, match="drawn on another.*map_area"):
+        scored(tmp_path, points.drop(columns="map_area"), second)
+    with pytest.warns(KerasRSWarning, match="stand for 50%"):
+        scored(tmp_path, points, np.vstack([second, second]))
+    with pytest.raises(KerasRSError, match="features 1 lack"):
+        scored(tmp_path, points.assign(map_area=points["map_area"].where(points.index > 0)), second)
+
+
+@pytest.mark.parametrize("name", ["Unclassified", "no data", "Non classé"])
+def test_a_reference_without_a_class_is_no_error_of_the_map(tmp_path, name):
+    classified = write_map(tmp_path / "map.tif", names={1: "wood", 2: "lake"})
+    values = HALVES * (np.arange(64, dtype=np.uint8) % 2)
+    raster = write_map(tmp_path / "truth.tif", values, {0: name, 1: "wood", 2: "lake"})
+    shapes = [(box(0, 0, 9, 9), "wood"), (box(0, 40, 9, 49), "lake"), (box(20, 0, 29, 64), name)]
+    for reference in (raster, write_shapes(tmp_path / "a.geojson", shapes)):
+        with pytest.warns(KerasRSWarning, match=f"'{name}'.* is no class"):
+            result = keras_rs.assess(classified, reference)
+        assert (result.class_names, result.overall_accuracy) == (["wood", "lake"], 1)
+
+
 def test_margins_are_the_spread_of_repeated_samples(rng):
     sizes, truth = np.array([1.0, 3, 6]), np.array([[0.7, 0.2, 0.1], [0.1, 0.8, 0.1], [0.05, 0.15, 0.8]])
     results = [estimate("abc", rng.multinomial(200, truth), sizes, "points") for _ in range(600)]
@@ -182,6 +260,7 @@ def test_gaps_in_the_sample_are_named_and_widen_the_margins(tmp_path):
     areas = result.areas.set_index("class")
     assert areas["estimated_m2"].sum() == pytest.approx(areas["mapped_m2"].sum())
     assert areas["mapped_m2"]["7"] == 0 and (areas["margin_m2"] > 0.97 * areas["mapped_m2"]["3"]).all()
+    assert result.per_class["3"]["users_accuracy_margin"] is None
     assert "NaN" not in (tmp_path / "out" / "metrics.json").read_text()
 
 

@@ -9,11 +9,12 @@ from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.evaluation.assessment.comparison import (
     Matching,
     Tally,
+    drawn_strata,
     match_classes,
     tally_raster,
     tally_shapes,
 )
-from keras_rs.evaluation.assessment.estimator import Assessment, estimate
+from keras_rs.evaluation.assessment.estimator import Assessment, Strata, estimate
 from keras_rs.evaluation.assessment.report import FILE_NAMES, map_picture, write_assessment
 from keras_rs.evaluation.assessment.sampling import Survey, draw_points, sample_name, survey_map, write_sample
 from keras_rs.labels.opening import check_exists, open_labels
@@ -39,7 +40,8 @@ def assess(
     """Scores a class map against a reference, and estimates each class's area with a 95% margin.
 
     It uses the stratified estimator of Olofsson et al. (2014), https://doi.org/10.1016/j.rse.2014.02.015.
-    The margins hold only for a probability sample, such as the one that `draw_sample` gives.
+    The margins hold only for a probability sample, such as the one that `draw_sample` gives. Such a sample
+    keeps its strata when it scores another map (Stehman 2014, https://doi.org/10.1080/01431161.2014.930207).
 
     Args:
         map: A raster with one band of class codes, from any program.
@@ -72,6 +74,7 @@ def assess(
         check_folder(Path(out), FILE_NAMES, overwrite)
 
     with small_cache(), open_raster_labels(source, nodata=nodata) as classified:
+        shapes = None
         if is_vector_file(truth):
             with open_labels(truth, classified.place, field, layer, encoding, crs) as shapes:
                 assert isinstance(shapes, ShapeLabels)
@@ -86,7 +89,8 @@ def assess(
         matching = match_classes(
             classified.class_names, classified.legend, tally.reference_names, tally.reference_legend
         )
-        result = _estimate(classified, survey, tally, matching)
+        strata = drawn_strata(shapes, tally, survey, matching) if isinstance(shapes, ShapeLabels) else None
+        result = _estimate(classified, survey, tally, matching, strata)
         picture = map_picture(classified, survey, tally, matching)
 
     if thin := result.thinly_sampled:
@@ -122,8 +126,8 @@ def draw_sample(
         overwrite: Replace an earlier sample.
 
     Returns:
-        A row per point, in random order: `id`, `x` and `y` in the map's CRS, `map_class`, and an
-        empty `label`.
+        A row per point, in random order: `id`, `x` and `y` in the map's CRS, `map_class`, an
+        empty `label`, and `map_area`, which is the area of its class in m² (in pixels without a CRS).
 
     Raises:
         KerasRSError: If the map cannot be read, or `size` is under two a class or over its pixels.
@@ -155,10 +159,14 @@ def _map_path(map: PathLike) -> Path:
     return path
 
 
-def _estimate(classified: RasterLabels, survey: Survey, tally: Tally, matching: Matching) -> Assessment:
+def _estimate(
+    classified: RasterLabels, survey: Survey, tally: Tally, matching: Matching, strata: Strata | None
+) -> Assessment:
     count = len(matching.class_names)
     counts, mapped = np.zeros((count, count), np.int64), np.zeros(count)
     rows = [matching.of_map[classified.class_names.index(name)] for name in tally.map_names]
     np.add.at(counts, np.ix_(rows, matching.of_reference), tally.counts)
     np.add.at(mapped, matching.of_map, survey.sizes)
-    return estimate(matching.class_names, counts, mapped, tally.kind, survey.square_metres is not None)
+    return estimate(
+        matching.class_names, counts, mapped, tally.kind, survey.square_metres is not None, strata=strata
+    )

@@ -1,35 +1,49 @@
 """Counts how often each class of a map meets each class of a reference, and pairs their names."""
 
-import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from affine import Affine
+import pandas as pd
 from rasterio.windows import Window
 
 from keras_rs.data.class_names import natural_order, spelling_key
-from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.errors import KerasRSError, first_few, warn
-from keras_rs.evaluation.assessment.estimator import Kind
-from keras_rs.labels.raster_labels import BLOCK, RasterLabels, affine_of, open_raster_labels
-from keras_rs.labels.shape_labels import ShapeLabels
+from keras_rs.evaluation.assessment.estimator import Kind, Strata
+from keras_rs.evaluation.assessment.sampling import STRATUM, STRATUM_AREA, Survey
+from keras_rs.labels.raster_labels import BLOCK, RasterLabels, finer_grid, open_raster_labels
+from keras_rs.labels.shape_labels import ShapeLabels, label_text
 from keras_rs.progress import progress
+
+_LEAST_SAMPLED_SHARE = 0.99
 
 
 @dataclass(frozen=True)
 class Tally:
-    """Counts by the map's class and the reference's. `spots` has rows of both, and of row and column."""
+    """Counts by the map's class and the reference's.
+
+    Attributes:
+        spots: A row per point, with both classes, its row and column, and its index among the shapes.
+    """
 
     kind: Kind
     counts: np.ndarray
     map_names: list[str]
     reference_names: list[str]
     reference_legend: dict[int, str] = field(default_factory=dict)
-    spots: np.ndarray = field(default_factory=lambda: np.empty((0, 4), int))
+    spots: np.ndarray = field(default_factory=lambda: np.empty((0, 5), int))
+
+
+@dataclass(frozen=True)
+class Matching:
+    """The classes of both, and the index among them of each of the map's and the reference's."""
+
+    class_names: list[str]
+    of_map: list[int]
+    of_reference: list[int]
 
 
 def tally_shapes(classified: RasterLabels, shapes: ShapeLabels) -> Tally:
@@ -48,7 +62,7 @@ def tally_shapes(classified: RasterLabels, shapes: ShapeLabels) -> Tally:
 def tally_raster(own: RasterLabels, reference: Path, nodata: float | None) -> Tally:
     """Compares at the finer of the two resolutions, so that a coarse map answers for the detail it misses."""
     with open_raster_labels(reference) as truth:
-        grid = _finer_grid(own.place, truth.place)
+        grid = finer_grid(own.place, truth.place)
     with (
         open_raster_labels(reference, grid, nodata) as truth,
         open_raster_labels(own.path, grid, nodata) as warped,
@@ -83,47 +97,56 @@ def _read_spots(classified: RasterLabels, shapes: ShapeLabels) -> np.ndarray:
             classes = classified.classes(window)
             for index, row, column in members:
                 if (mapped := classes[row % BLOCK, column % BLOCK]) < 0:
-                    unmapped.append(shapes.shapes[index].number)
+                    unmapped.append(index)
                 else:
-                    spots.append((mapped, shapes.shape_classes[index], row, column))
+                    spots.append((mapped, shapes.shape_classes[index], row, column, index))
     if unmapped:
-        warn(
-            f"Left out, because the map has no class there: the features {first_few(sorted(set(unmapped)))}."
+        features = dict.fromkeys(shapes.shapes[index].feature for index in sorted(unmapped))
+        warn(f"Left out, because the map has no class there: the features {first_few(features)}.")
+    return np.array(spots, int).reshape(-1, 5)
+
+
+def drawn_strata(shapes: ShapeLabels, tally: Tally, survey: Survey, matching: Matching) -> Strata | None:
+    """The strata that `draw_sample` noted in its points, unless those are this map's own classes."""
+    drawn = pd.DataFrame([shape.values for shape in (*shapes.shapes, *shapes.outside)], dtype=object)
+    drawn.columns = [str(name).lower() for name in drawn]
+    if tally.kind != "points" or STRATUM not in drawn:
+        return None
+    said, found, _, _, used = tally.spots.T
+    names = drawn[STRATUM].map(label_text)
+    pairs = set(zip(names[used], said, strict=True))
+    is_same_partition = len(pairs) == names[used].nunique() == len(set(said))
+    if STRATUM_AREA not in drawn:
+        if not is_same_partition:
+            warn(
+                f"The points' {STRATUM} differs from this map. If drawn on another, the figures are "
+                f"biased: add the field {STRATUM_AREA}, with the area in m² that their class has on that map."
+            )
+        return None
+    areas = pd.to_numeric(drawn[STRATUM_AREA].map(label_text).str.replace(",", "."), errors="coerce")
+    sizes = areas.groupby(names).median()
+    is_sound = (names != "") & (areas > 0) & np.isclose(areas, sizes[names], rtol=1e-3)
+    if not is_sound.all():
+        features = np.array([shape.feature for shape in (*shapes.shapes, *shapes.outside)])[~is_sound]
+        raise KerasRSError(
+            f"The features {first_few(features)} lack the {STRATUM} and {STRATUM_AREA} that the sample was "
+            "drawn with. Restore those, and remove points that were added by hand."
         )
-    return np.array(spots, int).reshape(-1, 4)
-
-
-def _finer_grid(own: Georeferencing, other: Georeferencing) -> Georeferencing:
-    """The map's grid, or for a finer reference the smaller of its grid and the map's subdivided."""
-    if (
-        own.transform is None
-        or other.gcps
-        or other.rpcs
-        or (own.shape == other.shape and not other.is_placed)
+    if is_same_partition and all(
+        np.isclose(sizes[name], survey.sizes[own], rtol=1e-4) for name, own in pairs
     ):
-        return own
-    sides = [
-        place.ground_resolution() or math.sqrt(abs(affine_of(place).determinant)) for place in (own, other)
-    ]
-    parts = round(sides[0] / sides[1])
-    if parts <= 1 or (own.crs is None) != (other.crs is None):
-        return own
-    a, b, c, d, e, f = own.transform[:6]
-    subdivided = replace(
-        own,
-        shape=(own.shape[0] * parts, own.shape[1] * parts),
-        transform=Affine(a / parts, b / parts, c, d / parts, e / parts, f),
-    )
-    return min(other, subdivided, key=lambda place: math.prod(place.shape))
+        return None
 
-
-@dataclass(frozen=True)
-class Matching:
-    """The classes of both, and the index among them of each of the map's and the reference's."""
-
-    class_names: list[str]
-    of_map: list[int]
-    of_reference: list[int]
+    # A stratum counts by the share of its points that lie on this map.
+    kept, strata = np.unique(names[used], return_inverse=True)
+    sizes = sizes[kept] * np.bincount(strata) / names.value_counts()[kept]
+    if (share := areas.groupby(names).median().sum() / survey.sizes.sum()) < _LEAST_SAMPLED_SHARE:
+        warn(
+            f"The labelled points stand for {share:.0%} of this map's area, and the figures assume that the "
+            "rest is alike. Label some in every class of the sample, or draw one on this map."
+        )
+    points = np.column_stack([strata, np.take(matching.of_map, said), np.take(matching.of_reference, found)])
+    return Strata(kept.tolist(), sizes.to_numpy(), points)
 
 
 def match_classes(

@@ -1,8 +1,11 @@
-"""The stratified estimator of Olofsson et al. (2014), with the map's classes as strata."""
+"""The stratified estimator of Stehman (2014).
+
+Where the strata are the map's own classes, it is that of Olofsson et al. (2014).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,6 +33,7 @@ class Assessment:
             `mapped_share`, `estimated_share` and `share_margin`; and `map_samples` and `reference_samples`.
         areas: A row per class with `class`, `mapped_m2`, `estimated_m2` and `margin_m2`. The numbers
             are NaN for a map without a CRS.
+        strata: For a sample that was drawn on another map, the number of points in each class of that map.
 
     Examples:
         >>> import keras_rs
@@ -45,6 +49,7 @@ class Assessment:
     overall_accuracy_margin: float
     per_class: dict[str, dict[str, Any]] = field(repr=False)
     areas: pd.DataFrame = field(repr=False)
+    strata: dict[str, int] | None = field(default=None, repr=False)
 
     @property
     def sample_count(self) -> int:
@@ -68,7 +73,19 @@ class Assessment:
 
     @property
     def caveat(self) -> str:
+        """When the margins hold, and how to get valid ones, in words."""
+        if self.is_probability_sample:
+            return self.limits
+        return f"{self.limits} For valid margins, label the points that `keras-rs assess --sample N` draws."
+
+    @property
+    def limits(self) -> str:
         """When the margins hold, in words."""
+        if self.strata is not None:
+            return (
+                "The points were drawn at random within the classes of another map, and are weighted by "
+                "those. The margins hold only if the points had no part in making this map."
+            )
         if self.is_probability_sample:
             return (
                 "The margins hold only if the points are a probability sample, drawn at random "
@@ -78,22 +95,19 @@ class Assessment:
             return (
                 "Each shape counts as one sample in the margins. But shapes that someone chose are not "
                 "a probability sample: they are clearer than most ground, so the map is probably less "
-                "accurate, and the margins do not hold. For valid ones, label the points that "
-                "`keras-rs assess --sample N` draws."
+                "accurate, and the margins do not hold."
             )
         source = "Polygons are" if self.reference_kind == "polygons" else "A label raster is"
         return (
             f"{source} not a probability sample: neighbouring pixels are alike, so the margins are too "
-            "narrow, and the estimates are biased unless the labelled places are typical of the map. "
-            "For valid margins, label the points that `keras-rs assess --sample N` draws."
+            "narrow, and the estimates are biased unless the labelled places are typical of the map."
         )
 
     @property
     def thinly_sampled(self) -> list[str]:
-        """The map's classes that hold fewer than two samples, and so widen every margin."""
-        return [
-            name for name, row in self.per_class.items() if row["mapped_share"] and row["map_samples"] < 2
-        ]
+        """The strata that hold fewer than two samples, and so widen every margin."""
+        own = {name: row["map_samples"] for name, row in self.per_class.items() if row["mapped_share"]}
+        return [name for name, count in (self.strata or own).items() if count < 2]
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `metrics.json`."""
@@ -107,10 +121,22 @@ class Assessment:
             "sample_count": self.sample_count,
             "reference_kind": self.reference_kind,
             "caveat": self.caveat,
+            "strata": self.strata,
             "class_names": self.class_names,
             "confusion": self.confusion.tolist(),
             "per_class": self.per_class,
         }
+
+
+class Strata(NamedTuple):
+    """The strata that points were drawn in, with their areas.
+
+    `points` has a row per point: the indexes of its stratum, its map class and its reference class.
+    """
+
+    names: list[str]
+    sizes: np.ndarray
+    points: np.ndarray
 
 
 def estimate(
@@ -120,47 +146,66 @@ def estimate(
     kind: Kind,
     in_metres: bool = True,
     cluster_size: float = 1.0,
+    strata: Strata | None = None,
 ) -> Assessment:
     """Estimates from `counts` (map class x reference class) and each class's mapped area, in m² or pixels.
 
-    In the margins, `cluster_size` samples count as one.
+    In the margins, `cluster_size` samples count as one. Without `strata`, those are the map's classes.
     """
     counts, mapped = np.asarray(counts), np.asarray(mapped, float)
-    weights, samples = mapped / mapped.sum(), counts.sum(axis=1)
-    # Of a stratum without samples nothing is known: its area stays as mapped, and accuracy is about the rest.
-    fractions = counts / np.maximum(samples, 1)[:, None]
-    cells = weights[:, None] * fractions
-    found, unsampled = cells.sum(axis=0), weights * (samples == 0)
-    variances = np.where(
-        samples[:, None] > 1,
-        fractions * (1 - fractions) / np.maximum(samples / cluster_size - 1, 1)[:, None],
-        _LARGEST_VARIANCE,
-    )
-    cell_variances = weights[:, None] ** 2 * variances
-    hits, hit_variances = np.diag(cells), np.diag(cell_variances)
+    # By stratum and class: the samples that have the class in the map, in the reference, and in both.
+    if strata is None:
+        sizes = mapped
+        in_map, in_reference, in_both = np.diag(counts.sum(axis=1)), counts, np.diag(np.diag(counts))
+        may_be_class = np.eye(len(mapped), dtype=bool)
+        may_be_other = ~may_be_class
+    else:
+        sizes = strata.sizes
+        stratum, said, found = strata.points.T
+        in_map, in_reference, in_both = np.zeros((3, len(sizes), len(mapped)), np.int64)
+        np.add.at(in_map, (stratum, said), 1)
+        np.add.at(in_reference, (stratum, found), 1)
+        np.add.at(in_both, (stratum, said), said == found)
+        may_be_class = may_be_other = np.ones(in_map.shape, bool)
+    weights = sizes / sizes.sum()
+    samples = in_reference.sum(axis=1, keepdims=True)
+    p_map, p_reference, p_both = np.array([in_map, in_reference, in_both]) / np.maximum(samples, 1)
 
+    def margin(mean: np.ndarray, mean_square: np.ndarray, spread: Any = 1) -> np.ndarray:
+        """Of a weighted mean over the strata, of values that differ by `spread` at most."""
+        variances = (mean_square - mean**2) / np.maximum(samples / cluster_size - 1, 1)
+        variances = np.where(samples > 1, variances, _LARGEST_VARIANCE * spread**2)
+        return _Z_95 * np.sqrt(np.maximum(weights**2 @ variances, 0))
+
+    def ratio_margin(ratio: np.ndarray, p_whole: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """Of the `ratio` of the samples in both to those of a whole, by its residuals."""
+        mean_square = p_both * (1 - ratio) ** 2 + (p_whole - p_both) * ratio**2
+        residuals = margin(p_both - ratio * p_whole, mean_square, spread)
+        return np.where(np.isnan(ratio), np.nan, residuals / (weights @ p_whole))
+
+    hits = weights @ p_both
+    # Of a class of the map without samples nothing is known: its area stays as mapped.
+    unsampled = weights * (samples[:, 0] == 0) if strata is None else 0
     with np.errstate(invalid="ignore", divide="ignore"):
-        producers = hits / found
-        missed_variances = cell_variances.sum(axis=0) - hit_variances
-        producers_variances = (
-            (1 - producers) ** 2 * hit_variances + producers**2 * missed_variances
-        ) / found**2
+        users = hits / (weights @ p_map)
+        producers = hits / (weights @ p_reference)
+        producers_spread = may_be_class * (1 - producers) + may_be_other * producers
         columns = {
-            "users_accuracy": np.where(samples > 0, np.diag(fractions), np.nan),
-            "users_accuracy_margin": np.where(samples > 0, _margin(np.diag(variances)), np.nan),
+            "users_accuracy": users,
+            "users_accuracy_margin": ratio_margin(users, p_map, may_be_class),
             "producers_accuracy": producers,
-            "producers_accuracy_margin": _margin(producers_variances),
-            "iou": hits / (cells.sum(axis=1) + found - hits),
-            "mapped_share": weights,
-            "estimated_share": found + unsampled,
-            "share_margin": _margin(cell_variances.sum(axis=0)),
-            "map_samples": samples,
+            "producers_accuracy_margin": ratio_margin(producers, p_reference, producers_spread),
+            "iou": hits / (weights @ (p_map + p_reference - p_both)),
+            "mapped_share": mapped / mapped.sum(),
+            "estimated_share": weights @ p_reference + unsampled,
+            "share_margin": margin(p_reference, p_reference),
+            "map_samples": counts.sum(axis=1),
             "reference_samples": counts.sum(axis=0),
         }
     total = mapped.sum() if in_metres else np.nan
     areas = {
         "class": list(class_names),
-        "mapped_m2": total * weights,
+        "mapped_m2": total * columns["mapped_share"],
         "estimated_m2": total * columns["estimated_share"],
         "margin_m2": total * columns["share_margin"],
     }
@@ -168,9 +213,14 @@ def estimate(
         name: {key: None if np.isnan(values[at]) else values[at].item() for key, values in columns.items()}
         for at, name in enumerate(class_names)
     }
-    accuracy, margin = float(hits.sum() / cells.sum()), float(_margin(hit_variances.sum()))
-    return Assessment(list(class_names), counts, kind, accuracy, margin, per_class, pd.DataFrame(areas))
-
-
-def _margin(variance: np.ndarray) -> np.ndarray:
-    return _Z_95 * np.sqrt(np.maximum(variance, 0))
+    p_right = p_both.sum(axis=1, keepdims=True)
+    return Assessment(
+        list(class_names),
+        counts,
+        kind,
+        overall_accuracy=float(hits.sum() / (weights @ p_reference).sum()),
+        overall_accuracy_margin=margin(p_right, p_right).item(),
+        per_class=per_class,
+        areas=pd.DataFrame(areas),
+        strata=strata and dict(zip(strata.names, samples[:, 0].tolist(), strict=True)),
+    )

@@ -92,7 +92,7 @@ def map_picture(classified: RasterLabels, survey: Survey, tally: Tally, matching
             (row + 0.5) / height,
             matching.of_map[mapped] == matching.of_reference[found],
         )
-        for mapped, found, row, column in tally.spots
+        for mapped, found, row, column, _ in tally.spots
     ]
     return {
         "image": data_uri(image),

@@ -18,6 +18,8 @@ from keras_rs.mapping.areas import pixel_area_grid
 from keras_rs.mapping.polygons import write_geojson
 from keras_rs.progress import progress
 
+# The fields in which a point keeps its stratum. A Shapefile would cut longer names.
+STRATUM, STRATUM_AREA = "map_class", "map_area"
 # Olofsson et al. advise 50 to 100 points for a rare class, and the rest in proportion to area.
 _RARE_CLASS_POINTS = 50
 _OVERVIEW_SIDE = 900
@@ -80,7 +82,7 @@ def allocate(total: int, survey: Survey) -> np.ndarray:
 
 
 def draw_points(classified: RasterLabels, survey: Survey, total: int, seed: int) -> pd.DataFrame:
-    """Points at pixel centres, in random order, with `id`, `x`, `y`, `map_class` and an empty `label`.
+    """Points at pixel centres, in random order, as `draw_sample` returns them.
 
     Each pixel draws a waiting time, and the first of each class are taken. A larger pixel waits less.
     """
@@ -101,8 +103,16 @@ def draw_points(classified: RasterLabels, survey: Survey, total: int, seed: int)
     order = random.permutation(counts.sum())
     _, rows, columns = np.vstack(first)[order].T
     xs, ys = classified.place.to_world(columns + 0.5, rows + 0.5)
-    names = np.repeat(classified.class_names, counts)[order]
-    return pd.DataFrame({"id": np.arange(len(xs)) + 1, "x": xs, "y": ys, "map_class": names, "label": ""})
+    strata = np.repeat(np.arange(len(counts)), counts)[order]
+    points = {
+        "id": np.arange(len(xs)) + 1,
+        "x": xs,
+        "y": ys,
+        STRATUM: np.take(classified.class_names, strata),
+        "label": "",
+        STRATUM_AREA: survey.sizes[strata],
+    }
+    return pd.DataFrame(points)
 
 
 def sample_name(place: Georeferencing) -> str:
