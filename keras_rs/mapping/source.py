@@ -8,7 +8,7 @@ from rasterio.env import get_gdal_config, set_gdal_config
 
 from keras_rs.data.raster.bands import BandChoice, BandContext, ReadOptions, choose_bands
 from keras_rs.data.raster.imagery import Imagery
-from keras_rs.data.raster.reader import Raster, open_raster
+from keras_rs.data.raster.reader import Raster, notes_of, open_raster
 from keras_rs.data.raster.sources import is_image
 from keras_rs.errors import KerasRSError, UnreadableError, first_few, warn
 
@@ -33,14 +33,14 @@ def open_source(
 ) -> Iterator[tuple[Raster, BandChoice]]:
     """Yields the raster and its chosen bands. A fault in reading it, now or later, names the file."""
     try:
-        with small_cache(), open_raster(path) as raster:
+        with small_cache(), open_raster(path, options) as raster:
             bands = raster.bands()
             try:
                 choice = choose_bands(bands, BandContext(), options, imagery)
             except KerasRSError as error:
                 raise KerasRSError(f"{path}: {error}.") from None
             for note in filter(
-                None, (*raster.notes, _sub_folder_note(path, raster), choice.note, _placing_note(raster))
+                None, (*notes_of(raster), _sub_folder_note(path, raster), choice.note, _placing_note(raster))
             ):
                 warn(f"{path}: {note}")
             yield raster, choice

@@ -1,18 +1,22 @@
-"""Unpacks zip archives, within limits and within their folder."""
+"""Unpacks zip and tar archives, within limits and within their folder."""
 
+import io
+import lzma
 import shutil
 import stat
 import struct
+import tarfile
 import zipfile
 import zlib
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from keras_rs.errors import KerasRSError, warn
+from keras_rs.errors import KerasRSError, first_line, warn
 from keras_rs.outputs import writing_to
 
 MAX_UNPACKED_BYTES = 64 * 2**30
 MAX_MEMBERS = 2_000_000
+ARCHIVE_SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
 _UTF8_FLAG, _UNICODE_PATH, _DOS_FOLDER = 0x800, 0x7075, 0x10
 
 
@@ -22,7 +26,7 @@ def unpack(source: Path | IO[bytes], folder: Path, shown_as: str | None = None) 
     try:
         with zipfile.ZipFile(source) as zipped, writing_to(folder):
             members = zipped.infolist()
-            _check_size(archive, members, folder)
+            _check_size(archive, [member.file_size for member in members], folder)
             names = _names(archive, members)
             targets = [folder / _inner_path(archive, name) for name in names]
             for member, name, target in zip(members, names, targets, strict=True):
@@ -38,8 +42,27 @@ def unpack(source: Path | IO[bytes], folder: Path, shown_as: str | None = None) 
         ) from None
 
 
-def _check_size(archive: str, members: list[zipfile.ZipInfo], folder: Path) -> None:
-    size = sum(member.file_size for member in members)  # zipfile reads no more than a member claims.
+def unpack_any(archive: Path, folder: Path) -> None:
+    """Likewise for a zip or a tar archive."""
+    if archive.suffix.lower() == ".zip":
+        return unpack(archive, folder)
+    try:
+        with tarfile.open(archive) as tarred, writing_to(folder):
+            members = [member for member in tarred if member.isfile()]
+            _check_size(str(archive), [member.size for member in members], folder)
+            for member in members:
+                target = folder / _inner_path(str(archive), member.name.replace("\\", "/"))
+                target.parent.mkdir(parents=True, exist_ok=True)
+                with tarred.extractfile(member) or io.BytesIO() as packed, target.open("wb") as copy:
+                    shutil.copyfileobj(packed, copy)
+    except (tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, OSError) as error:
+        raise KerasRSError(
+            f"Cannot unpack {archive}: {first_line(error)}. Fetch it again, or unpack it yourself."
+        ) from None
+
+
+def _check_size(archive: str, members: list[int], folder: Path) -> None:
+    size = sum(members)  # No more is read than a member claims.
     if size > MAX_UNPACKED_BYTES or len(members) > MAX_MEMBERS:
         raise KerasRSError(
             f"{archive} unpacks to {size / 2**30:.1f} GiB in {len(members):,} files, over the limit of "

@@ -1,8 +1,10 @@
 """Reads the names of files that hold one band each, as Landsat and Sentinel-2 products have them."""
 
+import datetime
 import re
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import PurePath
 
 _COLOURS = (
@@ -19,7 +21,16 @@ _AUXILIARY = re.compile(
     re.IGNORECASE,
 )
 _RESOLUTION = re.compile(r"[_-]\d+m$", re.IGNORECASE)
-_LANDSAT_PAN = re.compile(r"L[CEO]0?[789].*_B8", re.IGNORECASE)
+_YEAR = r"(?P<year>19[5-9]\d|20\d\d)"
+_DAYS = (
+    rf"(?:(?<!\d)|(?<=L\d{{7}}_\d{{3}})|(?<=L\d{{8}}_\d{{3}})){_YEAR}([-_./\\]?)(?P<month>\d\d)\2(?P<day>\d\d)"
+    r"(?=\D|$|\d{6}(?!\d))",
+    # The day of the year, as MODIS and the older Landsat products give it.
+    rf"(?:(?<=L[A-Z]\d{{7}})|(?<=\.A)|(?<=doy)|(?<=\.T\w{{5}}\.)){_YEAR}(?P<count>[0-3]\d\d)(?!\d)",
+)
+_PERIODS = (rf"(?<!\d){_YEAR}[-_]?(?P<month>\d\d)(?![\dm])", rf"(?<!\d){_YEAR}(?![\dm])")
+_GAP_MASK = re.compile(r"_GM_B\d", re.IGNORECASE)
+_LANDSAT_PAN = re.compile(r"L[CEO]0?[789].*_B8|L72\d+_\d+_B80", re.IGNORECASE)
 
 
 def band_in(path: PurePath) -> str | None:
@@ -38,10 +49,29 @@ def product_of(path: PurePath) -> str:
     return _RESOLUTION.sub("", stem).casefold()
 
 
+def date_in(name: str, loose: bool = False) -> str | None:
+    """The first day in a name, as 2021-07-01. If `loose`, else a month or a year, as 2021-07 or 2021."""
+    for pattern in _DAYS + _PERIODS if loose else _DAYS:
+        for match in re.finditer(pattern, name):
+            terms = {key: int(text) for key, text in match.groupdict().items()}
+            with suppress(ValueError):
+                date = datetime.date(terms["year"], terms.get("month", 1), terms.get("day", 1))
+                date += datetime.timedelta(terms.get("count", 1) - 1)
+                return date.isoformat()[: 10 if pattern in _DAYS else 7 if "month" in terms else 4]
+    return None
+
+
+def without_date(name: str) -> str:
+    """What the names of one band on several days share."""
+    return re.sub(_DAYS[1], "", re.sub(_DAYS[0], "", name))
+
+
 def is_auxiliary(path: PurePath) -> bool:
     """Whether a name is that of a quality layer, a mask, an angle or a preview."""
     match = _last_band(path)
     found = _AUXILIARY.finditer(path.stem)
+    if _GAP_MASK.search(path.stem):
+        return True
     # Before a band, such a word is more likely part of a place's name; Sentinel-2's masks are the exception.
     return any(match is None or word.start() > match.start() or word[0].upper() == "MSK" for word in found)
 

@@ -2,16 +2,28 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.names import (
     RGB,
+    Identity,
+    common_name,
     contradict,
     find_band,
     find_bands,
+    find_common,
+    find_one,
+    find_same,
+    identify,
     is_named,
+    is_series,
+    layers_of,
     matched_order,
+    meanings,
+    name_key,
     numbered,
 )
 from keras_rs.data.raster.options import ReadOptions
@@ -19,6 +31,7 @@ from keras_rs.data.raster.tags import BandContext, Bands, Scaling, Units, conver
 from keras_rs.errors import KerasRSError, first_few
 
 Indexes = tuple[int, ...]
+_MOST_REFLECTANCE = 2
 
 
 @dataclass(frozen=True)
@@ -55,34 +68,55 @@ def choose_bands(
         indexes, band_note = _fit_to_set(file, data, context.usual or file)
     else:
         indexes, band_note = _fit_to_model(file, data, imagery)
+        band_note = _sentences(_sensor_note(file, indexes, imagery), band_note)
 
     if imagery is None:
         scalings, unit_note = _units_of_set(file, indexes, context.usual or file)
     else:
         scalings, unit_note = _units_of_model(file, indexes, options, imagery)
+        unit_note = _sentences(unit_note, _level_note(file, indexes, imagery))
     nodata, nodata_note = _nodata(file, options, imagery)
-    note = " ".join(filter(None, (band_note, unit_note, nodata_note, _lacking_note(file, indexes))))
-    return BandChoice(indexes, transparency, note or None, scalings, nodata)
+    note = _sentences(band_note, unit_note, nodata_note, _lacking_note(file, indexes))
+    return BandChoice(indexes, transparency, note, scalings, nodata)
+
+
+def _sentences(*notes: str | None) -> str | None:
+    return " ".join(filter(None, notes)) or None
 
 
 def _picked(file: Bands, options: ReadOptions, imagery: Imagery | None) -> Indexes:
-    """The bands that the user asks for, if any."""
-    picked = []
+    """The bands that the user asks for, if any. A name picks its band on every date."""
+    layers = list(layers_of(file).values())
+    picked: list[int] = []
+    is_repeated = False
     for band in options.bands or ():
-        index = band - 1 if isinstance(band, int) else find_band(band, file.names)
-        if index is None and isinstance(band, str):
-            index = find_band(band, file.colours)
-        if index is None:
+        found = (
+            [band - 1] if isinstance(band, int) else [i for own in layers for i in _called(band, file, own)]
+        )
+        if not found:
             raise KerasRSError(
-                f"--bands asks for {band!r}, but its bands are {first_few(file.names, 20)}; "
+                f"--bands asks for {band!r}, but its bands are {first_few(dict.fromkeys(file.names), 20)}; "
                 "name one of those, or give its number"
             )
-        if index >= len(file.names):
+        if found[0] >= len(file.names):
             raise KerasRSError(f"--bands asks for band {band}, but it has only {len(file.names)}")
-        picked.append(index)
+        picked += found
+        is_repeated |= len(found) > 1
+    if is_repeated:
+        picked = [index for layer in layers for index in picked if index in layer]
     if picked and imagery is not None and len(picked) != imagery.band_count:
         raise KerasRSError(f"--bands picks {len(picked)}, but the model takes {imagery.band_count} bands")
     return tuple(picked)
+
+
+def _called(name: str, file: Bands, among: Sequence[int]) -> list[int]:
+    """The one of some bands that has this name, common name or colour tag, if any has."""
+    if found := find_common(common_name(name), file.identities, among):
+        among = found
+    for labels in (file.names, file.colours):
+        if (index := find_band(name, [labels[index] for index in among])) is not None:
+            return [among[index]]
+    return found[:1]
 
 
 def _is_transparent(file: Bands, context: BandContext, imagery: Imagery | None) -> bool:
@@ -100,6 +134,14 @@ def _is_transparent(file: Bands, context: BandContext, imagery: Imagery | None) 
 
 
 def _fit_to_set(file: Bands, data: Indexes, usual: Bands) -> tuple[Indexes, str | None]:
+    if file.sensors and usual.sensors and file.sensors != usual.sensors:
+        sensors = f"Some scenes are of {first_few(file.sensors)}, and others of {first_few(usual.sensors)}."
+        if found := find_same(usual, file):
+            return found, f"{sensors} Their bands are matched by their common names."
+        return (
+            data,
+            f"{sensors} Their bands differ; pick common ones by name, as with --bands red,green,blue.",
+        )
     if file.names == usual.names:
         return data, None
     wanted = usual.names[: len(data)]
@@ -110,13 +152,28 @@ def _fit_to_set(file: Bands, data: Indexes, usual: Bands) -> tuple[Indexes, str 
 
 
 def _fit_to_model(file: Bands, data: Indexes, imagery: Imagery) -> tuple[Indexes, str | None]:
-    names, wanted = file.names[: len(data)], imagery.band_names
+    """By what the bands are, where that is known on both sides; else by their names, or their order."""
+    if len(layers_of(imagery)) > 1 or (is_series(file) and len(data) != imagery.band_count):
+        layered = _fit_layers(file, data, imagery)
+        return layered, _dates_note(file, layered, imagery)
+    same = find_same(imagery, file)
+    if same and max(same) >= len(data):
+        same = None
+    if same and imagery.band_common_names:
+        return same, None if same == data else _taking(same, imagery.band_names, data)
+    if any(imagery.band_sensors or ()) and file.sensors and not is_series(file):
+        raise _lacking_error(file, data, imagery, range(imagery.band_count))
+
+    names = file.names[: len(data)]
+    wanted = imagery.band_names
     if names == wanted:
         return data, None
     if len(names) == len(wanted) and (order := matched_order(wanted, names)):
         return order, None if order == data else _taking(order, wanted, data)
     if all(map(is_named, wanted)) and (found := find_bands(wanted, names)):
         return found, _taking(found, wanted, data)
+    if same and imagery.source_band_count != len(file.names):
+        return same, None if same == data else _taking(same, wanted, data)
 
     picked = tuple(band - 1 for band in imagery.source_bands or ())
     if picked and imagery.source_band_count == len(file.names) and max(picked) < len(data):
@@ -127,7 +184,11 @@ def _fit_to_model(file: Bands, data: Indexes, imagery: Imagery) -> tuple[Indexes
         return _pick_among_more(file, data, imagery)
     else:
         raise KerasRSError(_too_few(file, data, imagery))
-    if contradict(wanted, taken := [names[index] for index in picked]):
+    taken = [names[index] for index in picked]
+    if not any(map(is_named, taken)) and imagery.band_common_names:  # Their wavelengths may differ.
+        wanted = tuple(meanings(imagery))
+        taken = [meanings(file)[index] for index in picked]
+    if contradict(wanted, taken):
         note = (
             f"The model was trained on the bands {', '.join(wanted)}, and gets {', '.join(taken)}. "
             "If those are other bands, pick the right ones with --bands."
@@ -138,6 +199,118 @@ def _fit_to_model(file: Bands, data: Indexes, imagery: Imagery) -> tuple[Indexes
             "If training had another order, give it with --bands."
         )
     return picked, note
+
+
+def _fit_layers(file: Bands, data: Indexes, imagery: Imagery) -> Indexes:
+    """Matches sources and dates, by their names or else in their order, and then the bands within each."""
+    if file.names == imagery.band_names and meanings(file) == meanings(imagery):
+        return data
+    wanted = layers_of(imagery)
+    given = layers_of(file)
+    sources = [source for source, _ in wanted]
+    if wanted.keys() <= given.keys():
+        given = {key: given[key] for key in wanted}
+    elif {source for source, _ in given} == set(sources):
+        given = {key: given[key] for key in sorted(given, key=lambda key: sources.index(key[0]))}
+    if len(given) != len(wanted) or [not s for s, _ in given] != [not s for s, _ in wanted]:
+        names = file.names[: len(data)]
+        is_stacked_by_hand = names == imagery.band_names or not any(map(is_named, names))
+        if len(given) == 1 and len(data) == imagery.band_count and is_stacked_by_hand:
+            return data
+        raise KerasRSError(f"it has {_extent(given)}, but the model takes {_extent(wanted)}; {_give(wanted)}")
+    indexes = [0] * imagery.band_count
+    for bands, among in zip(wanted.values(), given.values(), strict=True):
+        found = [index for band in bands if (index := find_one(imagery, band, file, among)) is not None]
+        if len(found) < len(bands):
+            is_known = imagery.identities[bands[0]].common_name and file.identities[among[0]].common_name
+            if len(among) != len(bands) or is_known:
+                raise _lacking_error(file, among, imagery, bands)
+            found = among
+        for band, index in zip(bands, found, strict=True):
+            indexes[band] = index
+    return tuple(indexes)
+
+
+def _extent(layers: Iterable[tuple[str | None, str | None]]) -> str:
+    dates = [date for source, date in layers if not source]
+    sources = dict.fromkeys(source for source, _ in layers if source)
+    added = f" and the bands of {first_few(sources)}" if sources else ""
+    return f"{len(dates)} date(s){added}"
+
+
+def _give(layers: Iterable[tuple[str | None, str | None]]) -> str:
+    sources = dict.fromkeys(source for source, _ in layers if source)
+    flags = "".join(f" --with {source}" for source in sources)
+    return "choose as many dates by a folder or a pattern" + (
+        f", and add the like of{flags}" if flags else ""
+    )
+
+
+def _lacking_error(file: Bands, among: Sequence[int], imagery: Imagery, bands: Iterable[int]) -> KerasRSError:
+    lacking = [band for band in bands if find_one(imagery, band, file, among) is None]
+    names = first_few(_described(imagery.band_names[band], imagery.identities[band]) for band in lacking)
+    sensor = f"is of {first_few(file.sensors)}, and " if file.sensors else ""
+    return KerasRSError(
+        f"it {sensor}lacks what the model takes: {names}; train on the bands that both have, "
+        "which --bands picks by their common names"
+    )
+
+
+def _described(name: str, identity: Identity) -> str:
+    if identity.sensor:
+        return f"{identity.common_name or 'a band'} ({name} of {identity.sensor})"
+    return name
+
+
+def _dates_note(file: Bands, indexes: Indexes, imagery: Imagery) -> str | None:
+    own = sorted({date for index in indexes if (date := file.identities[index].date)})
+    trained = sorted(set(filter(None, imagery.band_dates or ())))
+    if len(trained) < 2 or not own or own == trained:
+        return None
+    return (
+        f"Taking the dates {first_few(own, 3)} for those of training, {first_few(trained, 3)}. "
+        "They should fall in the same seasons."
+    )
+
+
+def _sensor_note(file: Bands, indexes: Indexes, imagery: Imagery) -> str | None:
+    """Names both sensors if they differ. If one is unknown, says that a number may mean another band."""
+    taken = [file.identities[index] for index in indexes]
+    own = first_few(dict.fromkeys(identity.sensor for identity in taken if identity.sensor))
+    trained = first_few(dict.fromkeys(filter(None, imagery.band_sensors or ())))
+    if own and trained:
+        return None if own == trained else f"The model was trained on {trained}, and this is {own}."
+    by_number = [
+        (theirs, identity)
+        for name, index, theirs, identity in zip(
+            imagery.band_names, indexes, identify(imagery.band_names, imagery.identities), taken, strict=True
+        )
+        if name_key(name) == name_key(file.names[index]) and is_named(name) and not common_name(name)
+        if theirs.common_name != identity.common_name and (theirs.sensor or identity.sensor)
+    ]
+    if not (by_number and (own or trained)):
+        return None
+    if own:
+        known = f"The model does not record its sensor. On {own}"
+        names = [identity.common_name for _, identity in by_number]
+    else:
+        known = f"This does not name its sensor. On the model's {trained}"
+        names = [theirs.common_name for theirs, _ in by_number]
+    return (
+        f"{known}, the bands of these numbers are {first_few(names, 13)}. "
+        "If the other sensor numbers them otherwise, pick the right ones with --bands."
+    )
+
+
+def _level_note(file: Bands, indexes: Indexes, imagery: Imagery) -> str | None:
+    for index, theirs in zip(indexes, imagery.identities, strict=True):
+        unit = file.identities[index].unit
+        if unit and theirs.unit and unit != theirs.unit:
+            return (
+                f"The model was trained on {theirs.unit}, and this holds {unit}, so classes may be wrong. "
+                "Use a product of the same processing level."
+            )
+    return None
 
 
 def _pick_among_more(file: Bands, data: Indexes, imagery: Imagery) -> tuple[Indexes, str]:
@@ -167,7 +340,10 @@ def _too_few(file: Bands, data: Indexes, imagery: Imagery) -> str:
 def _units_of_set(file: Bands, indexes: Indexes, usual: Bands) -> tuple[tuple[Scaling, ...], str | None]:
     if file.scalings == usual.scalings and file.names == usual.names:
         return (), None
-    theirs = find_bands([file.names[index] for index in indexes], usual.names) or indexes
+    found = [find_one(file, index, usual, range(len(usual.names))) for index in indexes]
+    theirs = [index for index in found if index is not None]
+    if len(theirs) < len(indexes) or len(layers_of(file)) > 1:
+        theirs = list(indexes)
     if max(theirs) >= len(usual.names):
         return (), None
     scalings = conversion(file.units(indexes), usual.units(theirs), Scaling(), Scaling())
@@ -178,17 +354,15 @@ def _units_of_set(file: Bands, indexes: Indexes, usual: Bands) -> tuple[tuple[Sc
 def _units_of_model(
     file: Bands, indexes: Indexes, options: ReadOptions, imagery: Imagery
 ) -> tuple[tuple[Scaling, ...], str | None]:
-    own, trained = file.units(indexes), Scaling(imagery.scale, imagery.offset)
+    trained = Scaling(imagery.scale, imagery.offset)
     tags = list(map(Scaling, imagery.band_scales or (), imagery.band_offsets or ()))
-    if tags and file.scalings:
-        level = max(map(abs, imagery.low + imagery.high))
-        if scalings := conversion(own, Units(tags, level), options.scaling, trained):
-            how = (
-                f"as with {scalings[0].flags}"
-                if len(set(scalings)) == 1
-                else "by each band's scale and offset"
-            )
-            return scalings, f"Bringing the values to the units of the training scenes, {how}."
+    if not _takes_product_units(imagery, tags):
+        pairs = zip(file.scalings, file.identities, strict=False)
+        file = replace(file, scalings=tuple(Scaling() if own.unit else tag for tag, own in pairs))
+    own = file.units(indexes)
+    if tags and file.scalings and (scalings := _conversions(own, tags, options, imagery)):
+        how = f"as with {scalings[0].flags}" if len(set(scalings)) == 1 else "by each band's scale and offset"
+        return scalings, f"Bringing the values to the units of the training scenes, {how}."
     if options.rescales or not imagery.is_measured:
         return (), None
     if not trained.is_identity:
@@ -199,6 +373,32 @@ def _units_of_model(
             "the model seems to be trained on stored values. --scale and --offset apply them."
         )
     return (), None
+
+
+def _takes_product_units(imagery: Imagery, tags: Sequence[Scaling]) -> bool:
+    """Whether a model's tags lead to what a product's metadata lead to, and not to its stored values."""
+    if imagery.band_units is None or not tags:  # Formats 1 and 2 did not read metadata.
+        return False
+    stored = (np.array(imagery.high) - imagery.offset) / imagery.scale
+    scales, offsets = np.transpose(tags)
+    return any(imagery.band_units) or np.median(stored * scales + offsets) < _MOST_REFLECTANCE
+
+
+def _conversions(
+    own: Units, tags: Sequence[Scaling], options: ReadOptions, imagery: Imagery
+) -> tuple[Scaling, ...]:
+    """Source by source, since the size of an elevation says nothing about the units of a reflectance."""
+    scalings = [Scaling()] * imagery.band_count
+    sources = [identity.source for identity in imagery.identities]
+    for source in set(sources):
+        bands = [band for band, other in enumerate(sources) if other == source]
+        level = max(abs(bound[band]) for band in bands for bound in (imagery.low, imagery.high))
+        given = Units([own.tags[band] for band in bands], None if source else own.level)
+        target = Units([tags[band] for band in bands], level)
+        found = conversion(given, target, options.scaling, Scaling(imagery.scale, imagery.offset))
+        for band, scaling in zip(bands, found, strict=False):
+            scalings[band] = scaling
+    return () if all(scaling.is_identity for scaling in scalings) else tuple(scalings)
 
 
 def _nodata(file: Bands, options: ReadOptions, imagery: Imagery | None) -> tuple[float | None, str | None]:

@@ -1,168 +1,335 @@
-"""Several files read as one raster, window by window and with no copy."""
+"""Several rasters read as one, window by window and with no copy."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Self
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
-from affine import Affine
+from rasterio import warp
 from rasterio.windows import Window
 
 from keras_rs.data.raster.bands import BandChoice, choose_bands
-from keras_rs.data.raster.georeferencing import Georeferencing
+from keras_rs.data.raster.georeferencing import GRID_TOLERANCE, Georeferencing
+from keras_rs.data.raster.names import Identity
 from keras_rs.data.raster.options import ReadOptions
-from keras_rs.data.raster.raster import Pixels, Raster
+from keras_rs.data.raster.providers import Quality
+from keras_rs.data.raster.raster import Pixels, Raster, nodata_mask
+from keras_rs.data.raster.sources import GDAL_ERRORS
 from keras_rs.data.raster.survey import FILL_VALUES
 from keras_rs.data.raster.tags import BandContext, Bands
 from keras_rs.errors import UnreadableError
 
-# A mosaic may have more sheets than a process may open files.
-_OPEN_FILES = 48
-# World files round their coordinates, so grids this close, in pixels, are the same.
-_TOLERANCE = 0.01
+# A raster may have more files than a process may open. A stack gets more, as each window needs them all.
+_OPEN_SHEETS = 48
+_OPEN_BANDS = 128
+# The most values that are read at once, to be resampled.
+_WARPED_VALUES = 2**24
 
 
-@dataclass(frozen=True)
-class Part:
-    """What is known of a band file or a sheet while it is closed."""
+class View(Raster):
+    """Another raster's grid and bands. A subclass says how its pixels are had."""
 
-    open: Callable[[], Raster]
-    files: Sequence[Path]
-    place: Georeferencing
-    tags: Bands
-    is_striped: bool
-    is_map: bool
+    def __init__(self, raster: Raster) -> None:
+        self.shape = raster.shape
+        self.dtype = raster.dtype
+        self.place = raster.place
+        self.tags = raster.tags
+        self.files = raster.files
+        self.is_striped = raster.is_striped
+        self.is_map = raster.is_map
+        self.parts = [raster]
 
-    @classmethod
-    def of(cls, opener: Callable[[], Raster]) -> Self:
-        """Opens it once, for its header."""
+
+class OpenFiles:
+    """The files of one raster that are open now. The one that was read longest ago makes room."""
+
+    def __init__(self) -> None:
+        self._open: dict[Part, Raster] = {}
+        self._most = _OPEN_SHEETS
+
+    def reserve(self, count: int) -> None:
+        """Keeps about so many open, as far as the process can spare them."""
+        self._most = max(self._most, min(count, _OPEN_BANDS, _file_limit() // 4))
+
+    def get(self, part: "Part") -> Raster:
+        """The part's file, open."""
+        raster = self._open.pop(part, None) or part.open()
+        self._open[part] = raster
+        if len(self._open) > self._most:
+            self.close(next(iter(self._open)))
+        return raster
+
+    def close(self, part: "Part") -> None:
+        """Closes the part's file, if it is open."""
+        if raster := self._open.pop(part, None):
+            raster.close()
+
+
+def _file_limit() -> int:
+    try:
+        import resource
+    except ImportError:  # Windows.
+        return 512
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return 2**20 if limit == resource.RLIM_INFINITY else limit
+
+
+class Part(View):
+    """One file of several. It is opened when it is read, and its faults carry its name."""
+
+    def __init__(self, opener: Callable[[], Raster], open_files: OpenFiles) -> None:
         raster = opener()
         raster.close()
-        return cls(opener, raster.files, raster.place, raster.tags, raster.is_striped, raster.is_map)
+        super().__init__(raster)
+        self.parts = []
+        self.open = opener
+        self._open_files = open_files
 
-    @property
-    def name(self) -> str:
-        """The name of its first file."""
-        return self.files[0].name
+    def read(self, window: Window | None = None) -> Pixels:
+        try:
+            return self._open_files.get(self).read(window)
+        except UnreadableError as error:
+            raise UnreadableError(f"{self.name}: {error}") from None
 
-    @property
-    def pixel_area(self) -> float:
-        """In the units of its CRS; without one, as a share of the image."""
-        transform = self.place.transform
-        return 1 / math.prod(self.place.shape) if transform is None else abs(transform.determinant)
+    def close(self) -> None:
+        self._open_files.close(self)
 
-    def onto(self, grid: Georeferencing) -> Affine:
-        """From this part's columns and rows to the grid's. Without transforms, both cover the same ground."""
-        if self.place.transform is None or grid.transform is None:
-            return Affine.scale(grid.shape[1] / self.place.shape[1], grid.shape[0] / self.place.shape[0])
-        return Affine(*(_matrix(~grid.transform) @ _matrix(self.place.transform)).flat[:6])
 
-    def bounds(self, grid: Georeferencing) -> np.ndarray:
-        """Its top, left, bottom and right, in the grid's pixels."""
-        height, width = self.place.shape
-        columns, rows, _ = _matrix(self.onto(grid)) @ [[0, width], [0, height], [1, 1]]
-        return np.array([rows.min(), columns.min(), rows.max(), columns.max()])
+class Screened(View):
+    """A scene without the ground that its quality layers call fill, cloud or shadow.
 
-    def is_parallel(self, grid: Georeferencing) -> bool:
-        """Whether its rows and columns run like the grid's."""
-        onto = self.onto(grid)
-        return (abs(onto.b) + abs(onto.d)) * max(self.place.shape) < 50 * _TOLERANCE
+    Each layer is a raster, the first of its bands that holds it, and its meaning.
+    """
+
+    def __init__(self, raster: Raster, layers: Sequence[tuple[Raster, int, Quality]]) -> None:
+        super().__init__(raster)
+        self.parts = [raster, *(layer for layer, _, _ in layers if layer is not raster)]
+        self.files = list(dict.fromkeys(file for part in self.parts for file in part.files))
+        self._layers = layers
+
+    def read(self, window: Window | None = None) -> Pixels:
+        window = self.clipped(window)
+        fill, cloud = self._flags(window)
+        return self.parts[0].read(window).without(fill | cloud)
+
+    def count_clouds(self) -> tuple[int, int, int]:
+        """In a sample: how many pixels are fill, how many are cloud or shadow, and how many there are."""
+        counts = np.zeros(3, int)
+        for window in self.spread_windows():
+            try:
+                fill, cloud = self._flags(window)
+            except UnreadableError:  # It is reported when its pixels are needed.
+                continue
+            counts += fill.sum(), (cloud & ~fill).sum(), fill.size
+        return counts[0], counts[1], counts[2]
+
+    def _flags(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        fill, cloud = np.zeros((2, window.height, window.width), bool)
+        for layer, first, quality in self._layers:
+            if found := read_onto(layer, self.place, window):
+                where, pixels = found
+                values = np.nan_to_num(pixels.values[..., first : first + quality.band_count])
+                codes = values.astype(np.int32)
+                fill[where] |= quality.fill(codes)
+                cloud[where] |= quality.cloud(codes)
+        return fill, cloud
+
+
+class Warped(View):
+    """A raster resampled onto another grid, in any CRS."""
+
+    def __init__(self, raster: Raster, place: Georeferencing, resampling: warp.Resampling) -> None:
+        super().__init__(raster)
+        self._resampling = resampling
+        self.shape = place.shape
+        self.place = place
+        self.dtype = np.dtype(np.float32)
+        self.is_striped = False
+        self.tags = replace(raster.tags, dtype="float32", nodata=(None,) * raster.band_count)
+        # Fixed here, or GDAL would guess it anew for each window, and the windows would not fit together.
+        resolutions = raster.place.ground_resolution() or 1, place.ground_resolution() or 1
+        self._scale = min(resolutions[0] / resolutions[1], 1)
+
+    def shows(self, window: Window) -> bool:
+        return self._under(window) is not None
+
+    def read(self, window: Window | None = None) -> Pixels:
+        values = self._resampled(self.clipped(window)).transpose(1, 2, 0)
+        missing = np.isnan(values)
+        return Pixels(values, missing if missing.any() else None)
+
+    def _resampled(self, window: Window) -> np.ndarray:
+        source = self.parts[0]
+        left, top, width, height = window.flatten()
+        planes = np.full((self.band_count, height, width), np.nan, np.float32)
+        under = self._under(window)
+        if under is None:
+            return planes
+        if under.width * under.height * self.band_count > _WARPED_VALUES and width * height > 1:
+            if height >= width:
+                planes[:, : height // 2] = self._resampled(Window(left, top, width, height // 2))
+                rest = Window(left, top + height // 2, width, height - height // 2)
+            else:
+                planes[..., : width // 2] = self._resampled(Window(left, top, width // 2, height))
+                rest = Window(left + width // 2, top, width - width // 2, height)
+            planes[:, -rest.height :, -rest.width :] = self._resampled(rest)
+            return planes
+        floats = source.read(under).to_float(BandChoice(tuple(range(self.band_count))), ReadOptions())
+        warp.reproject(
+            np.ascontiguousarray(floats.transpose(2, 0, 1)),
+            planes,
+            src_transform=source.place.regrid(floats.shape[:2], (under.row_off, under.col_off)).transform,
+            src_crs=source.place.crs,
+            src_nodata=np.nan,
+            dst_transform=self.place.regrid((height, width), (top, left)).transform,
+            dst_crs=self.place.crs,
+            dst_nodata=np.nan,
+            resampling=self._resampling,
+            XSCALE=self._scale,
+            YSCALE=self._scale,
+        )
+        return planes
+
+    def _under(self, window: Window) -> Window | None:
+        """The source's pixels that a window needs, if it has any there."""
+        source = self.parts[0]
+        (top, bottom), (left, right) = window.toranges()
+        columns, rows = np.meshgrid(np.linspace(left, right, 9), np.linspace(top, bottom, 9))
+        try:
+            world = warp.transform(
+                self.place.crs, source.place.crs, *self.place.to_world(columns.ravel(), rows.ravel())
+            )
+        except GDAL_ERRORS:  # Beyond what the source's CRS can hold.
+            return None
+        points = np.array(source.place.to_pixels(*np.array(world)))
+        if not np.isfinite(points).all():
+            return None
+        margin = 2 + 1 / self._scale
+        first = np.maximum(points.min(axis=1) - margin, 0).astype(int)
+        last = np.minimum(points.max(axis=1) + margin, source.shape[::-1]).astype(int)
+        return Window(*first.tolist(), *(last - first).tolist()) if (first < last).all() else None
 
 
 class _Combined(Raster):
-    """Parts on one grid, which covers them all. A pixel takes the part's pixel under its centre."""
+    """Parts on the grid of the finest, extended to cover them all."""
 
-    def __init__(self, parts: Sequence[Part], finest: Part) -> None:
-        bounds = np.array([part.bounds(finest.place) for part in parts])
+    def __init__(self, parts: Sequence[Raster], finest: Raster) -> None:
+        bounds = np.array([part.place.bounds(finest.place) for part in parts])
         # The pixels whose centres lie inside.
-        first = np.floor(bounds[:, :2].min(axis=0) + 0.5 + _TOLERANCE).astype(int)
-        last = np.ceil(bounds[:, 2:].max(axis=0) - 0.5 - _TOLERANCE).astype(int)
-        (top, left), (height, width) = first.tolist(), (last - first).tolist()
+        first = np.floor(bounds[:, :2].min(axis=0) + 0.5 + GRID_TOLERANCE).astype(int)
+        last = np.ceil(bounds[:, 2:].max(axis=0) - 0.5 - GRID_TOLERANCE).astype(int)
+        top, left = first.tolist()
+        height, width = (last - first).tolist()
         self.shape = height, width
         self.place = finest.place.regrid(self.shape, (top, left))
-        self.files = [file for part in parts for file in part.files]
+        self.files = list(dict.fromkeys(file for part in parts for file in part.files))
         self.is_striped = any(part.is_striped for part in parts)
-        self._parts, self._bounds = parts, bounds - np.tile(first, 2)
-        self._open: dict[int, Raster] = {}
+        self.parts = parts
+        self._bounds = bounds - np.tile(first, 2)
 
-    def close(self) -> None:
-        while self._open:
-            self._open.popitem()[1].close()
+    def shows(self, window: Window) -> bool:
+        for index in self._touching(window):
+            part = self.parts[index]
+            if (found := _lying_under(part, self.place, window)) and part.shows(_around(*found[1:])):
+                return True
+        return False
 
-    def _empty(self, window: Window | None) -> tuple[Window, np.ndarray, np.ndarray]:
-        whole = Window(0, 0, self.shape[1], self.shape[0])
-        window = whole if window is None else window.intersection(whole)
-        shape = self.band_count, int(window.height), int(window.width)
-        return (
-            window,
-            np.moveaxis(np.zeros(shape, self.dtype), 0, -1),
-            np.moveaxis(np.ones(shape, bool), 0, -1),
-        )
+    def _touching(self, window: Window) -> list[int]:
+        start, stop = np.transpose(window.toranges())
+        touches = (self._bounds[:, :2] < stop) & (self._bounds[:, 2:] > start)
+        return np.flatnonzero(touches.all(axis=1)).tolist()
 
-    def _read_part(self, index: int, window: Window) -> tuple[tuple[slice, slice], Pixels] | None:
-        """Where in the window a part lies, if anywhere, and its pixels there."""
-        part = self._parts[index]
-        onto, (height, width) = part.onto(self.place), part.place.shape
-        down, rows = _under(window.row_off, window.height, onto.f, onto.e, height)
-        across, columns = _under(window.col_off, window.width, onto.c, onto.a, width)
-        if not (len(rows) and len(columns)):
-            return None
-        try:
-            pixels = self._opened(index).read(
-                Window.from_slices((rows.min(), rows.max() + 1), (columns.min(), columns.max() + 1))
-            )
-        except UnreadableError as error:
-            raise UnreadableError(f"{part.name}: {error}" if len(part.files) == 1 else str(error)) from None
-        if (np.diff(rows) != 1).any() or (np.diff(columns) != 1).any():
-            grid = np.ix_(rows - rows.min(), columns - columns.min())
-            pixels = Pixels(pixels.values[grid], None if pixels.missing is None else pixels.missing[grid])
-        return (down, across), pixels
-
-    def _opened(self, index: int) -> Raster:
-        self._open[index] = self._open.pop(index) if index in self._open else self._parts[index].open()
-        while len(self._open) > 1 and sum(len(raster.files) for raster in self._open.values()) > _OPEN_FILES:
-            self._open.pop(next(iter(self._open))).close()
-        return self._open[index]
+    def _empty(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        shape = self.band_count, window.height, window.width
+        return np.moveaxis(np.zeros(shape, self.dtype), 0, -1), np.moveaxis(np.ones(shape, bool), 0, -1)
 
 
 class Stack(_Combined):
-    """Files of one band each, on the grid of `finest`, in a type that holds them all."""
+    """The bands of several parts, in a type that holds them all.
 
-    def __init__(self, parts: Sequence[Part], names: Sequence[str], finest: Part) -> None:
+    Bands of one of the `kinds` show the same thing on different dates, and fill each other's gaps.
+    `nodata` is a value of the first source that no tag declares.
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[Raster],
+        finest: Raster,
+        names: Sequence[str],
+        identities: Sequence[Identity],
+        kinds: Sequence[Hashable] = (),
+        nodata: float | None = None,
+    ) -> None:
         super().__init__(parts, finest)
-        self.dtype = np.result_type(*(part.tags.dtype for part in parts))
+        self.dtype = np.result_type(*(part.dtype for part in parts))
         self.tags = Bands(
             tuple(names),
-            ("undefined",) * len(parts),
+            ("undefined",) * len(names),
             dtype=self.dtype.name,
-            scalings=tuple(part.tags.scalings[0] for part in parts),
-            nodata=tuple(part.tags.nodata[0] for part in parts),
+            scalings=tuple(scaling for part in parts for scaling in part.tags.scalings),
+            nodata=tuple(value for part in parts for value in part.tags.nodata),
             is_stacked=True,
+            identities=tuple(identities),
         )
+        self._starts = np.cumsum([0, *(part.band_count for part in parts)])
+        self._nodata = nodata
+        dated: defaultdict[Hashable, dict[str, int]] = defaultdict(dict)
+        for index, kind in enumerate(kinds):
+            if date := identities[index].date:
+                dated[kind][date] = index
+        self._series = [dict(sorted(series.items())) for series in dated.values() if len(series) > 1]
 
     def read(self, window: Window | None = None) -> Pixels:
-        window, values, missing = self._empty(window)
-        for index in range(len(self._parts)):
-            if found := self._read_part(index, window):
+        window = self.clipped(window)
+        values, missing = self._empty(window)
+        for index in self._touching(window):
+            if found := read_onto(self.parts[index], self.place, window):
                 where, pixels = found
-                values[*where, index] = pixels.values[..., 0]
-                missing[*where, index] = False if pixels.missing is None else pixels.missing[..., 0]
-        if self.dtype == np.uint8 and len(set(self.tags.nodata)) == 1 and self.tags.nodata[0] is not None:
-            missing &= missing.all(axis=-1, keepdims=True)  # As in one file: see `nodata_mask`.
+                bands = slice(*self._starts[index : index + 2])
+                values[*where, bands] = pixels.values
+                missing[*where, bands] = False if pixels.missing is None else pixels.missing
+                if self._nodata is not None and not self.tags.identities[bands.start].source:
+                    missing[*where, bands] |= nodata_mask(pixels.values, [self._nodata])
+        for series in self._series:
+            self._interpolate(values, missing, series)
+        if self.tags.identities[-1].source:  # An elevation model alone must not give a cloud a class.
+            first = slice(self._starts[1])
+            missing |= (missing[..., first] | np.isnan(values[..., first])).all(axis=-1, keepdims=True)
         return Pixels(values, missing if missing.any() else None)
 
-    def _opened(self, index: int) -> Raster:
-        if index not in self._open:  # Every window needs every band.
-            self._open[index] = self._parts[index].open()
-        return self._open[index]
+    def _interpolate(self, values: np.ndarray, missing: np.ndarray, series: dict[str, int]) -> None:
+        """Fills a band's gaps from its nearest dates before and after, linearly and in physical units."""
+        bands = list(series.values())
+        gaps = missing[..., bands] | ~np.isfinite(values[..., bands])
+        rows, columns = np.nonzero(gaps.any(axis=-1) & ~gaps.all(axis=-1))
+        if not len(rows):
+            return
+        gaps = gaps[rows, columns]
+        steps = np.arange(len(bands), dtype=np.int16)
+        before = np.maximum.accumulate(np.where(gaps, -1, steps), axis=1)
+        after = np.minimum.accumulate(np.where(gaps, len(bands), steps)[:, ::-1], axis=1)[:, ::-1]
+        pixel, step = np.nonzero(gaps)
+        before = np.where(before < 0, after, before)[pixel, step]
+        after = np.where(after[pixel, step] == len(bands), before, after[pixel, step])
+
+        days = np.array([np.datetime64(date, "D") for date in series]).astype(int)
+        weight = ((days[step] - days[before]) / np.maximum(days[after] - days[before], 1)).clip(0, 1)
+        scales, offsets = np.array(self.tags.scalings)[bands].T
+        at = rows[pixel], columns[pixel]
+        earlier, later = (
+            values[*at, np.take(bands, side)] * scales[side] + offsets[side] for side in (before, after)
+        )
+        filled = (earlier + weight * (later - earlier) - offsets[step]) / scales[step]
+        if self.dtype.kind != "f":
+            filled = filled.round().clip(np.iinfo(self.dtype).min, np.iinfo(self.dtype).max)
+        values[*at, np.take(bands, step)] = filled
+        missing[*at, np.take(bands, step)] = False
 
 
 class Mosaic(_Combined):
     """Sheets with the bands and units of the first. Where they overlap, the first that shows ground wins."""
 
-    def __init__(self, parts: Sequence[Part], finest: Part, has_transparency: bool) -> None:
+    def __init__(self, parts: Sequence[Raster], finest: Raster, has_transparency: bool) -> None:
         super().__init__(parts, finest)
         sheets = [
             replace(part.tags, alpha="transparency")
@@ -170,15 +337,17 @@ class Mosaic(_Combined):
             else part.tags
             for part in parts
         ]
-        self._choices = [choose_bands(sheet, BandContext(usual=sheets[0]), ReadOptions()) for sheet in sheets]
-        self.notes = sorted(
-            {choice.note.replace("scenes", "sheets") for choice in self._choices if choice.note}
-        )
-        self.band_counts = [len(choice.indexes) for choice in self._choices]
+        first = sheets[0]
+        self.choices = [choose_bands(sheet, BandContext(usual=first), ReadOptions()) for sheet in sheets]
+        notes = {choice.note for choice in self.choices if choice.note}
+        self.notes = sorted(note.replace("scenes", "sheets") for note in notes)
         self.dtype = np.result_type(
-            *(sheet.dtype for sheet in sheets), *("float32" for choice in self._choices if choice.scalings)
+            *(sheet.dtype for sheet in sheets), *("float32" for choice in self.choices if choice.scalings)
         )
-        first, data = sheets[0], slice(self.band_counts[0])
+        data = slice(len(self.choices[0].indexes))
+        identities = first.identities[data]
+        if any(sheet.dates != first.dates for sheet in sheets):
+            identities = tuple(identity._replace(date=None) for identity in identities)
         is_alike = all(sheet.nodata[data] == first.nodata[data] for sheet in sheets)
         self.tags = Bands(
             first.names[data],
@@ -186,47 +355,75 @@ class Mosaic(_Combined):
             dtype=self.dtype.name,
             scalings=first.scalings[data],
             is_stacked=first.is_stacked,
-            nodata=first.nodata[data] if is_alike else (None,) * self.band_counts[0],
+            nodata=first.nodata[data] if is_alike else (None,) * data.stop,
+            identities=identities,
         )
 
     def read(self, window: Window | None = None) -> Pixels:
-        window, values, missing = self._empty(window)
-        start = np.array([window.row_off, window.col_off])
-        touches = (self._bounds[:, :2] < start + values.shape[:2]) & (self._bounds[:, 2:] > start)
-        for index in np.flatnonzero(touches.all(axis=1)).tolist():
-            if found := self._read_part(index, window):
+        window = self.clipped(window)
+        values, missing = self._empty(window)
+        for index in self._touching(window):
+            if found := read_onto(self.parts[index], self.place, window):
                 where, pixels = found
-                new, is_gap = _as_first_sheet(pixels, self._choices[index])
+                new, is_gap = _as_first_sheet(pixels, self.choices[index])
                 if missing[where].all():
-                    values[where], missing[where] = new, is_gap
+                    values[where] = new
+                    missing[where] = is_gap
                 else:
-                    is_better = _ground(new, is_gap) > _ground(values[where], missing[where])
-                    values[where][is_better], missing[where][is_better] = new[is_better], is_gap[is_better]
+                    is_better = ground_shown(new, is_gap) > ground_shown(values[where], missing[where])
+                    values[where][is_better] = new[is_better]
+                    missing[where][is_better] = is_gap[is_better]
         return Pixels(values, missing if missing.any() else None)
 
 
 def _as_first_sheet(pixels: Pixels, choice: BandChoice) -> tuple[np.ndarray, np.ndarray]:
     """A sheet's values and where they are missing, in the mosaic's band order and units."""
-    values, missing = pixels.values, pixels.missing
+    values = pixels.values
     if choice == BandChoice(tuple(range(values.shape[-1]))):
-        return values, np.zeros_like(values, bool) if missing is None else missing
+        return values, np.zeros_like(values, bool) if pixels.missing is None else pixels.missing
     floats = pixels.to_float(choice, ReadOptions())
     return floats if choice.scalings else values[..., list(choice.indexes)], np.isnan(floats)
 
 
-def _ground(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """How much each pixel shows: nothing, what may be an undeclared collar, some bands, or all."""
-    present = np.count_nonzero(~missing & (values == values), axis=-1)
+def ground_shown(values: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
+    """How much each pixel shows: 0 for nothing, 1 for what may be an undeclared collar, else 2 per band."""
+    is_present = values == values if missing is None else ~missing & (values == values)
+    present = np.count_nonzero(is_present, axis=-1)
     is_flat = (values == values[..., :1]).all(axis=-1) & np.isin(values[..., 0], list(FILL_VALUES))
     return np.where(is_flat, np.minimum(present, 1), 2 * present)
 
 
+def read_onto(
+    part: Raster, grid: Georeferencing, window: Window
+) -> tuple[tuple[slice, slice], Pixels] | None:
+    """Where in a grid's window a part lies, if anywhere, and its pixel under each centre there."""
+    found = _lying_under(part, grid, window)
+    if found is None:
+        return None
+    where, rows, columns = found
+    pixels = part.read(_around(rows, columns))
+    if (np.diff(rows) != 1).any() or (np.diff(columns) != 1).any():
+        at = np.ix_(rows - rows.min(), columns - columns.min())
+        pixels = Pixels(pixels.values[at], None if pixels.missing is None else pixels.missing[at])
+    return where, pixels
+
+
+def _lying_under(
+    part: Raster, grid: Georeferencing, window: Window
+) -> tuple[tuple[slice, slice], np.ndarray, np.ndarray] | None:
+    """Which of a window's pixels lie on a part, and on which of its rows and columns."""
+    onto = part.place.onto(grid)
+    down, rows = _under(window.row_off, window.height, onto.f, onto.e, part.shape[0])
+    across, columns = _under(window.col_off, window.width, onto.c, onto.a, part.shape[1])
+    return ((down, across), rows, columns) if len(rows) and len(columns) else None
+
+
 def _under(start: int, count: int, origin: float, step: float, size: int) -> tuple[slice, np.ndarray]:
     """Along one axis: which of `count` pixels from `start` lie on a part, and on which of its pixels."""
-    own = np.floor((start + np.arange(count) + 0.5 - origin) / step + _TOLERANCE).astype(int)
+    own = np.floor((start + np.arange(count) + 0.5 - origin) / step + GRID_TOLERANCE).astype(int)
     inside = np.flatnonzero((own >= 0) & (own < size))
     return slice(inside[0], inside[-1] + 1) if len(inside) else slice(0), own[inside]
 
 
-def _matrix(transform: Affine) -> np.ndarray:
-    return np.reshape(tuple(transform), (3, 3))
+def _around(rows: np.ndarray, columns: np.ndarray) -> Window:
+    return Window(int(columns.min()), int(rows.min()), int(np.ptp(columns)) + 1, int(np.ptp(rows)) + 1)

@@ -1,5 +1,6 @@
 """Where a raster's pixels lie on the ground."""
 
+import math
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,6 +20,8 @@ from keras_rs.data.raster.sources import GDAL_ERRORS
 from keras_rs.errors import warn
 
 WGS84 = CRS.from_epsg(4326)
+# World files round their coordinates, so grids this close, in pixels, are the same.
+GRID_TOLERANCE = 0.01
 _EQUATOR_RADIUS, _ECCENTRICITY_SQUARED = 6378137.0, 6.69437999014e-3
 
 
@@ -48,6 +51,28 @@ class Georeferencing:
     def is_placed(self) -> bool:
         """Whether pixels have coordinates other than their own."""
         return self.transform is not None or bool(self.gcps) or self.rpcs is not None
+
+    @property
+    def pixel_area(self) -> float:
+        """In the units of the CRS; without a transform, as a share of the image."""
+        return 1 / math.prod(self.shape) if self.transform is None else abs(self.transform.determinant)
+
+    def onto(self, grid: "Georeferencing") -> Affine:
+        """From these columns and rows to a grid's in one CRS. Without transforms, both cover one ground."""
+        if self.transform is None or grid.transform is None:
+            return Affine.scale(grid.shape[1] / self.shape[1], grid.shape[0] / self.shape[0])
+        inverse = np.reshape(tuple(~grid.transform), (3, 3))
+        return Affine(*(inverse @ np.reshape(tuple(self.transform), (3, 3))).flat[:6])
+
+    def bounds(self, grid: "Georeferencing") -> np.ndarray:
+        """The top, left, bottom and right, in the pixels of such a grid."""
+        columns, rows = _apply(self.onto(grid), np.array([0, self.shape[1]]), np.array([0, self.shape[0]]))
+        return np.array([rows.min(), columns.min(), rows.max(), columns.max()])
+
+    def is_parallel(self, grid: "Georeferencing") -> bool:
+        """Whether the rows and columns run like those of such a grid."""
+        onto = self.onto(grid)
+        return (abs(onto.b) + abs(onto.d)) * max(self.shape) < 50 * GRID_TOLERANCE
 
     def regrid(
         self, shape: tuple[int, int], corner: tuple[int, int] = (0, 0), step: tuple[int, int] = (1, 1)

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 
+from keras_rs.data.raster.names import RGB, Identity, common_name, find_common, name_key
+
 # Larger values are fill, such as an undeclared -3.4e38.
 LARGEST_VALUE = 1e30
-_RGB_NAMES = (("red", "green", "blue"), ("r", "g", "b"), ("b04", "b03", "b02"), ("b4", "b3", "b2"))
+# Red, green and blue on Sentinel-2 and on Landsat 8 and 9, which are the likeliest of unknown sensors.
+_RGB_NUMBERS = ("b4", "b3", "b2")
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,8 @@ class Imagery:
         scale, offset: What was applied to the stored values.
         band_scales, band_offsets: Per band, the tags that lead from stored to physical values, if known.
         nodata, source_dtype: The value that was given as nodata, and the type of the files that held it.
+        band_sensors, band_common_names, band_units, band_dates, band_sources: Per band, the fields of its
+            `Identity`. Formats 1 and 2 have none.
     """
 
     band_names: tuple[str, ...]
@@ -40,6 +45,38 @@ class Imagery:
     band_offsets: tuple[float, ...] | None = None
     nodata: float | None = None
     source_dtype: str | None = None
+    band_sensors: tuple[str | None, ...] | None = None
+    band_common_names: tuple[str | None, ...] | None = None
+    band_units: tuple[str | None, ...] | None = None
+    band_dates: tuple[str | None, ...] | None = None
+    band_sources: tuple[str | None, ...] | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the bands, under the name that a file's have."""
+        return self.band_names
+
+    @property
+    def identities(self) -> tuple[Identity, ...]:
+        """What each band is. Where that was not recorded, only what its own name says."""
+        fields = (
+            self.band_sensors,
+            self.band_common_names,
+            self.band_units,
+            self.band_dates,
+            self.band_sources,
+        )
+        unknown = (None,) * self.band_count
+        return tuple(
+            Identity(sensor, common or (None if sensor else common_name(name)), *rest)
+            for name, sensor, common, *rest in zip(
+                self.band_names, *(f or unknown for f in fields), strict=True
+            )
+        )
+
+    def find_band(self, name: str) -> int | None:
+        """The index of the first band with this common name, or with one that stands in for it."""
+        return next(iter(find_common(name, self.identities, range(self.band_count))), None)
 
     @property
     def band_count(self) -> int:
@@ -54,9 +91,11 @@ class Imagery:
     @property
     def named_rgb_bands(self) -> tuple[int, ...] | None:
         """The red, green and blue bands (counted from 1), if their names tell."""
-        names = [name.casefold() for name in self.band_names]
-        triple = next((triple for triple in _RGB_NAMES if set(triple) <= set(names)), None)
-        return triple and tuple(names.index(name) + 1 for name in triple)
+        found = [index for colour in RGB if (index := self.find_band(colour)) is not None]
+        keys = [name_key(name) for name in self.band_names]
+        if len(found) < len(RGB) and not any(self.band_sensors or ()):
+            found = [keys.index(key) for key in _RGB_NUMBERS if key in keys]
+        return tuple(index + 1 for index in found) if len(found) == len(RGB) else None
 
     @property
     def rgb_bands(self) -> tuple[int, ...]:

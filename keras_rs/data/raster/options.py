@@ -2,23 +2,40 @@
 
 import math
 import numbers
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
 
 from keras_rs.data.raster.tags import Scaling
 from keras_rs.errors import KerasRSError
+from keras_rs.outputs import PathLike
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The bands (counted from 1, or by name), `value * scale + offset`, and a value that is missing."""
+    """The bands (counted from 1, or by name), `value * scale + offset`, and a value that is missing.
+
+    The other fields concern one large raster, and no scene.
+
+    Attributes:
+        with_rasters: Rasters whose bands are added.
+        aoi, mask: The ground of interest, and ground to leave out.
+        keep_clouds: Whether the quality layers are ignored.
+        not_inputs: Files that serve as labels, reference or mask, and so are never bands.
+    """
 
     bands: tuple[int | str, ...] | None = None
     scale: float = 1.0
     offset: float = 0.0
     skip_unreadable: bool = False
     nodata: float | None = None
+    with_rasters: tuple[Path, ...] = ()
+    aoi: Path | None = None
+    mask: Path | None = None
+    keep_clouds: bool = False
+    not_inputs: tuple[Path, ...] = ()
 
     @classmethod
     def of(
@@ -40,6 +57,32 @@ class ReadOptions:
         return cls(
             picked, float(scale), float(offset), skip_unreadable, None if nodata is None else float(nodata)
         )
+
+    def for_raster(
+        self,
+        with_rasters: PathLike | Sequence[PathLike],
+        aoi: PathLike | None,
+        mask: PathLike | None,
+        keep_clouds: bool,
+        not_inputs: Sequence[PathLike | None] = (),
+    ) -> Self:
+        """Adds a user's arguments for one large raster. The paths are absolute, for the sake of workers."""
+        if isinstance(with_rasters, str | os.PathLike):
+            with_rasters = [with_rasters]
+        return replace(
+            self,
+            with_rasters=tuple(Path(path).absolute() for path in with_rasters),
+            aoi=None if aoi is None else Path(aoi).absolute(),
+            mask=None if mask is None else Path(mask).absolute(),
+            keep_clouds=keep_clouds,
+            not_inputs=tuple(Path(path).absolute() for path in (*not_inputs, mask) if path is not None),
+        )
+
+    def for_scenes(self) -> dict[str, Any]:
+        """The fields that concern any image, as keywords."""
+        return {
+            name: getattr(self, name) for name in ("bands", "scale", "offset", "skip_unreadable", "nodata")
+        }
 
     @property
     def scaling(self) -> Scaling:

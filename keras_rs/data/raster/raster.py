@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from rasterio.enums import MaskFlags
@@ -14,8 +15,10 @@ from rasterio.windows import Window
 from keras_rs.data.raster.bands import BandChoice
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.data.raster.imagery import LARGEST_VALUE
+from keras_rs.data.raster.missing import valid_pixels
 from keras_rs.data.raster.names import RGB
 from keras_rs.data.raster.options import ReadOptions
+from keras_rs.data.raster.products import by_wavelength, described
 from keras_rs.data.raster.sources import GDAL_ERRORS, open_dataset
 from keras_rs.data.raster.survey import (
     EDGE_POINTS,
@@ -26,10 +29,11 @@ from keras_rs.data.raster.survey import (
     level_of,
     pixel_at,
 )
-from keras_rs.data.raster.tags import Bands, Origin, Scaling
+from keras_rs.data.raster.tags import Bands, Origin, Scaling, tagged_identities
 from keras_rs.errors import UnreadableError, first_line
 
-_WINDOW_SIDE, _ALPHA_SIDE = 512, 128
+_WINDOW_SIDE = 512
+_SAMPLE_SIDE = 128
 _MAP_BANDS = (("class",), ("confidence",), ("novelty",))
 
 
@@ -39,6 +43,13 @@ class Pixels:
 
     values: np.ndarray
     missing: np.ndarray | None = None
+
+    def without(self, hidden: np.ndarray) -> "Pixels":
+        """These pixels, with every band missing where `hidden` (height x width) is set."""
+        if not hidden.any():
+            return self
+        missing = hidden[..., None] if self.missing is None else self.missing | hidden[..., None]
+        return Pixels(self.values, np.broadcast_to(missing, self.values.shape))
 
     def to_float(self, choice: BandChoice, options: ReadOptions) -> np.ndarray:
         """The chosen bands as float32, scaled and offset, with NaN for what is missing."""
@@ -95,6 +106,7 @@ class Raster(ABC):
         is_map: Whether it is one of our own outputs, and so no band or sheet.
         files: The files that hold it.
         notes: What to tell the user about how it was put together.
+        parts: The rasters that it is made of.
     """
 
     shape: tuple[int, int]
@@ -105,14 +117,47 @@ class Raster(ABC):
     files: Sequence[Path]
     is_map: bool = False
     notes: Sequence[str] = ()
+    parts: Sequence["Raster"] = ()
 
     @abstractmethod
     def read(self, window: Window | None = None) -> Pixels:
         """The pixels in `window`, or all of them."""
 
-    @abstractmethod
+    def shows(self, window: Window) -> bool:
+        """Whether a window may hold ground. If it does not, reading it is a waste of time."""
+        return self.parts[0].shows(window) if self.parts else True
+
+    def ground(self, window: Window, pixels: np.ndarray) -> np.ndarray:
+        """Which of a window's pixels, with NaN for what is missing, are valid and of interest."""
+        return valid_pixels(pixels)
+
     def close(self) -> None:
         """Closes its files."""
+        for part in self.parts:
+            part.close()
+
+    def walk(self) -> Iterator["Raster"]:
+        """Its parts at every depth, and then itself."""
+        for part in self.parts:
+            yield from part.walk()
+        yield self
+
+    @property
+    def name(self) -> str:
+        """The name of its first file."""
+        return self.files[0].name
+
+    def clipped(self, window: Window | None) -> Window:
+        """The part of a window that lies on the raster. None is all of it."""
+        whole = Window(0, 0, self.shape[1], self.shape[0])
+        return whole if window is None else Window(*map(int, window.intersection(whole).flatten()))
+
+    def spread_windows(self, count: int = 8) -> Iterator[Window]:
+        """A sample: about `count` x `count` small windows, which cover a small raster whole."""
+        height, width = self.shape
+        for top in range(0, height, max(_SAMPLE_SIDE, height // count)):
+            for left in range(0, width, max(_SAMPLE_SIDE, width // count)):
+                yield Window(left, top, min(_SAMPLE_SIDE, width - left), min(_SAMPLE_SIDE, height - top))
 
     @property
     def band_count(self) -> int:
@@ -147,12 +192,7 @@ class Raster(ABC):
         """What a last band that is tagged as alpha holds."""
         if self.tags.colours[-1] != "alpha" or self.band_count == 1:
             return "none"
-        height, width = self.shape
-        windows = (
-            Window(left, top, min(_ALPHA_SIDE, width - left), min(_ALPHA_SIDE, height - top))
-            for top in range(0, height, max(_ALPHA_SIDE, height // 8))
-            for left in range(0, width, max(_ALPHA_SIDE, width // 8))
-        )
+        windows = self.spread_windows()
         samples = [whole] if whole else [pixels for window in windows for pixels in self._sample(window)]
         return judge_alpha(np.concatenate([[], *(pixels.values[..., -1].ravel() for pixels in samples)]))
 
@@ -176,34 +216,61 @@ class Raster(ABC):
 
 
 class RasterFile(Raster):
-    """An open file. A palette is expanded to RGB. Raises `UnreadableError` with the cause."""
+    """An open file, or some `bands` (counted from 0) of one `variable` in it.
 
-    def __init__(self, path: Path) -> None:
-        self.dataset = dataset = open_dataset(path)
-        if dataset.count == 0 or any("complex" in dtype for dtype in dataset.dtypes):
-            cause = (
-                "its values are complex; convert them to amplitudes" if dataset.count else "it has no bands"
-            )
+    A palette is expanded to RGB, unless `keep_palette`. Raises `UnreadableError` with the cause.
+    """
+
+    def __init__(
+        self, path: Path, variable: str | None = None, bands: Sequence[int] = (), keep_palette: bool = False
+    ) -> None:
+        self.dataset = dataset = open_dataset(path, variable)
+        self._bands = list(bands or range(dataset.count))
+        self.files = [path]
+        try:
+            if dataset.count == 0:
+                raise UnreadableError("it has no bands")
+            if any("complex" in dtype for dtype in dataset.dtypes):
+                raise UnreadableError("its values are complex; convert them to amplitudes")
+            colours = [colour.name for colour in self._own(dataset.colorinterp)]
+            self.palette = None if keep_palette else _palette(dataset, colours)
+            self._nodata = tuple(map(_as_stored, self._own(dataset.nodatavals), dataset.dtypes))
+            if self.palette is None:
+                self.dtype = np.result_type(*dataset.dtypes)
+                self.tags = self._tags(colours)
+                self._nodata = self.tags.nodata
+            else:
+                self.dtype = self.palette.dtype
+                scalings = (Scaling(),) * 3
+                self.tags = Bands(RGB, RGB, dtype=self.dtype.name, scalings=scalings, nodata=(None,) * 3)
+        except UnreadableError:
             dataset.close()
-            raise UnreadableError(cause)
-        colours = [colour.name for colour in dataset.colorinterp]
-        self.palette = _palette(dataset, colours)
-        self.files, self.shape, self.place = [path], dataset.shape, Georeferencing.of(dataset)
+            raise
+        self.shape = dataset.shape
+        self.place = Georeferencing.of(dataset)
         self.is_striped = dataset.block_shapes[0][1] >= dataset.width
         self.is_map = dataset.descriptions in _MAP_BANDS
-        self._nodata = tuple(map(_as_stored, dataset.nodatavals, dataset.dtypes))
-        if self.palette is None:
-            self.dtype = np.result_type(*dataset.dtypes)
-            self.tags = replace(
-                Bands.tagged(dataset.descriptions, colours),
-                dtype=self.dtype.name,
-                scalings=tuple(map(_scaling, dataset.scales, dataset.offsets)),
-                nodata=self._nodata,
-                origin=Origin.from_tags(dataset.tags(), dataset.count) if dataset.driver == "GTiff" else None,
-            )
-        else:
-            self.dtype = self.palette.dtype
-            self.tags = Bands(RGB, RGB, dtype=self.dtype.name, scalings=(Scaling(),) * 3, nodata=(None,) * 3)
+
+    def _own(self, per_band: Sequence[Any]) -> list[Any]:
+        return [per_band[index] for index in self._bands]
+
+    def _tags(self, colours: Sequence[str]) -> Bands:
+        dataset = self.dataset
+        own = dataset.tags() if dataset.driver == "GTiff" else {}
+        tags = replace(
+            Bands.tagged(self._own(dataset.descriptions), colours),
+            dtype=self.dtype.name,
+            scalings=tuple(map(_scaling, self._own(dataset.scales), self._own(dataset.offsets))),
+            nodata=self._nodata,
+            origin=Origin.from_tags(own, dataset.count),
+        )
+        if tags.origin:  # A chip says all, wherever it lies.
+            return replace(tags, identities=tagged_identities(own, dataset.count))
+        tags = described(tags, self.files[0])
+        if all(identity.common_name for identity in tags.identities):
+            return tags
+        band_tags = [dataset.tags(index + 1) | dataset.tags(index + 1, "IMAGERY") for index in self._bands]
+        return replace(tags, identities=tuple(by_wavelength(tags.identities, band_tags)))
 
     def read(self, window: Window | None = None) -> Pixels:
         try:
@@ -225,7 +292,7 @@ class RasterFile(Raster):
         if window is None and dataset.driver == "JPEG":  # Its decoder's own layout saves two reorderings.
             return dataset.read(out=np.empty((*self.shape, dataset.count), self.dtype).transpose(2, 0, 1))
         if len(set(dataset.dtypes)) == 1:
-            return dataset.read(window=window)
+            return dataset.read(self._own(dataset.indexes), window=window)
         return np.stack([dataset.read(band, window=window) for band in dataset.indexes])
 
     def _missing(self, values: np.ndarray, window: Window | None) -> np.ndarray:
@@ -233,14 +300,14 @@ class RasterFile(Raster):
         if any(nodata is not None for nodata in self._nodata):
             count = None if self.palette is None else 1
             missing = nodata_mask(values[..., :count], self._nodata[:count])
-        flags = self.dataset.mask_flag_enums
+        flags = self._own(self.dataset.mask_flag_enums)
         # GDAL also offers any band tagged as alpha as a mask; `bands.py` decides about those.
         if MaskFlags.per_dataset in flags[0] and MaskFlags.alpha not in flags[0]:
             return missing | (self.dataset.read_masks(1, window=window) == 0)[..., None]
         if own := [index for index, band_flags in enumerate(flags) if not band_flags]:
             missing = np.broadcast_to(missing, values.shape).copy()
             for index in own:
-                missing[..., index] |= self.dataset.read_masks(index + 1, window=window) == 0
+                missing[..., index] |= self.dataset.read_masks(self._bands[index] + 1, window=window) == 0
         return missing
 
 

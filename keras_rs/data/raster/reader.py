@@ -1,18 +1,22 @@
 """The one reader: every pixel comes in through this module."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from keras_rs.data.raster.assembly import assemble
+from keras_rs.data.raster.assembly import Assembly, joined
+from keras_rs.data.raster.combined import OpenFiles, Screened
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.raster import Pixels, Raster, RasterFile
-from keras_rs.data.raster.sources import gdal_settings, raster_files
+from keras_rs.data.raster.sources import files_behind, gdal_settings, raster_files
 from keras_rs.data.raster.tags import Bands
-from keras_rs.errors import UnreadableError
+from keras_rs.errors import UnreadableError, first_few
 
 MAX_SCENE_PIXELS = 4096 * 4096
 MAX_SCENE_VALUES = 16 * MAX_SCENE_PIXELS
+# A scene keeps its clouds, which may be its very class.
+_AS_A_SCENE = ReadOptions(keep_clouds=True)
 
 
 @dataclass(frozen=True)
@@ -25,22 +29,55 @@ class Image:
 
 
 @contextmanager
-def open_raster(path: Path) -> Iterator[Raster]:
-    """Opens a file, or a folder or pattern of band files or sheets. Raises `UnreadableError`."""
-    files = raster_files(path)
-    if not files:
+def open_raster(path: Path, options: ReadOptions = _AS_A_SCENE) -> Iterator[Raster]:
+    """Opens a file, or a folder, pattern or archive of band files, sheets or dates, with the added rasters.
+
+    Raises `UnreadableError` with the cause.
+    """
+    with gdal_settings(), ExitStack() as stack:
+        open_files = OpenFiles()
+        raster = stack.enter_context(closing(_assembled(path, options, open_files)))
+        others = []
+        for other in options.with_rasters:
+            try:
+                others.append((other, stack.enter_context(closing(_assembled(other, options, open_files)))))
+            except UnreadableError as error:
+                raise UnreadableError(f"--with {other}: {error}") from None
+        yield joined(raster, others, options.nodata) if others else raster
+
+
+def _assembled(path: Path, options: ReadOptions, open_files: OpenFiles) -> Raster:
+    found = raster_files(path)
+    if not found:
+        if path.exists():
+            raise UnreadableError(f"the {'folder' if path.is_dir() else 'archive'} holds no image")
         is_pattern = any(mark in str(path) for mark in "*?")
-        raise UnreadableError(
-            "the folder holds no image"
-            if path.is_dir()
-            else "no image matches"
-            if is_pattern
-            else "no such file"
+        raise UnreadableError("no image matches" if is_pattern else "no such file")
+    barred = {key for file in options.not_inputs for key in files_behind(file)}
+    files = [file for file in found if not (barred and barred & files_behind(file))]
+    if not files:
+        raise UnreadableError("it holds the labels, the reference or the mask, so it cannot be imagery too")
+    raster = Assembly(files, not path.exists(), options, open_files).raster()
+    if len(files) < len(found):
+        names = first_few(file.name for file in found if file not in files)
+        raster.notes = [*raster.notes, f"Left out, as labels, reference or mask: {names}."]
+    return raster
+
+
+def notes_of(raster: Raster) -> list[str]:
+    """What to tell the user about how a raster was put together, and about its clouds."""
+    notes = list(dict.fromkeys(note for part in raster.walk() for note in part.notes))
+    counts = [part.count_clouds() for part in raster.walk() if isinstance(part, Screened)]
+    fill, cloud, seen = map(sum, zip((0, 0, 0), *counts, strict=True))
+    if cloud:
+        besides = f", and {fill / seen:.1%} fill" if fill else ""
+        notes.append(
+            f"Its quality layer calls about {cloud / seen:.1%} of the pixels cloud or shadow{besides}. "
+            "They count as missing; --keep-clouds keeps them."
         )
-    with gdal_settings():
-        raster = RasterFile(files[0]) if len(files) == 1 else assemble(files, is_chosen=not path.is_dir())
-        with closing(raster):
-            yield raster
+    elif fill:
+        notes.append(f"Its quality layer calls about {fill / seen:.1%} of the pixels fill, which is missing.")
+    return notes
 
 
 @contextmanager

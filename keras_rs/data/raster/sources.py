@@ -1,6 +1,10 @@
 """Opens local rasters with GDAL, and keeps them from reaching the network."""
 
+import functools
 import os
+import re
+import statistics
+import tempfile
 import threading
 import warnings
 from contextlib import suppress
@@ -12,6 +16,7 @@ import rasterio
 from rasterio._err import CPLE_BaseError
 from rasterio.io import DatasetReader
 
+from keras_rs.data.discovery.archives import ARCHIVE_SUFFIXES, unpack_any
 from keras_rs.data.raster.band_files import is_auxiliary
 from keras_rs.errors import UnreadableError, first_line
 
@@ -26,6 +31,8 @@ _COMPANION_SUFFIXES = frozenset(
     | {".xml", ".txt", ".csv", ".json", ".geojson", ".md", ".shp", ".shx", ".dbf", ".cpg", ".gpkg", ".zip"}
     | {".bak", ".tmp", ".part"}
 )
+_CUBE_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5")
+_CUBE_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _ARCHIVE_SUFFIXES = (".zip", ".tar", ".gz", ".tgz", ".7z")
 _RAW_SUFFIXES = ("", ".dat", ".img", ".bsq", ".bil", ".bip", ".bin", ".raw", ".envi")
 _RAW_DRIVERS = ["ENVI", "EHdr"]
@@ -33,6 +40,7 @@ _DRIVERS = ["GTiff", "JPEG", "PNG", "BMP", "WEBP", "JP2OpenJPEG", "HFA", *_RAW_D
 _FORMATS = "a TIFF, JPEG, PNG, BMP, WebP, JPEG 2000, ERDAS, ENVI or VRT image"
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _VRT_SOURCE_TAGS = {"sourcefilename", "sourcedataset"}
+_COORDINATES = re.compile(r"lat(itude)?|lon(gitude)?|.*_(bnds|bounds)", re.IGNORECASE)
 _OPENING = threading.Lock()
 
 
@@ -44,6 +52,8 @@ def gdal_settings() -> rasterio.Env:
         # The shortcut for whole PNG files does not notice that one is truncated.
         GDAL_PNG_WHOLE_IMAGE_OPTIM="NO",
         GDAL_VRT_ENABLE_PYTHON="NO",
+        # A NetCDF file of longitudes and latitudes seldom names its CRS.
+        GDAL_NETCDF_ASSUME_LONGLAT="YES",
         # A second guard, for URLs in places that `open_dataset` does not inspect.
         CPL_VSIL_CURL_ALLOWED_FILENAME="none",
         GDAL_HTTP_PROXY="offline://offline",
@@ -67,39 +77,112 @@ def is_image(path: Path) -> bool:
         return False
 
 
+def is_cube(path: Path) -> bool:
+    """Whether a file is NetCDF or HDF5, by its suffix."""
+    return path.suffix.lower() in _CUBE_SUFFIXES
+
+
 def raster_files(path: Path) -> list[Path]:
-    """The images that a file, a folder or a pattern names. A folder with only previews gives those below."""
+    """The images that a file, a folder, a pattern or an archive names.
+
+    A folder with only previews gives those below it, and one with no image at all its cubes or archives.
+    """
     if path.is_file():
-        return [path]
+        if not path.name.lower().endswith(ARCHIVE_SUFFIXES):
+            return [path]
+        unpacked = _unpacked(path.resolve(), path.stat().st_mtime_ns)
+        return _folder_images(unpacked) or list(filter(is_cube, _matches(unpacked, "**/*")))
     if path.is_dir():
-        own = [] if path.suffix.upper() == ".SAFE" else _images(path, "*")
-        return _images(path, "**/*") if all(map(is_auxiliary, own)) else own
+        found = _folder_images(path)
+        if all(map(is_auxiliary, found)):
+            return _packed(path, "*") or found
+        return found
     folder = next((parent for parent in path.parents if parent.is_dir()), path)
     pattern = str(path.relative_to(folder))
     if not any(mark in pattern for mark in "*?["):
         return []
-    return _images(folder, pattern) or _images(folder, f"{pattern}/*")
+    below = (file for match in _matches(folder, pattern) if match.is_dir() for file in raster_files(match))
+    return _images(folder, pattern) or list(below) or _packed(folder, pattern)
+
+
+def _folder_images(folder: Path) -> list[Path]:
+    own = [] if folder.suffix.upper() == ".SAFE" else _images(folder, "*")
+    return _images(folder, "**/*") if all(map(is_auxiliary, own)) else own
+
+
+def _packed(folder: Path, pattern: str) -> list[Path]:
+    files = [path for path in _matches(folder, pattern) if path.is_file()]
+    archives = (path for path in files if path.name.lower().endswith(ARCHIVE_SUFFIXES))
+    return list(filter(is_cube, files)) or [file for archive in archives for file in raster_files(archive)]
+
+
+@functools.cache
+def _unpacked(archive: Path, modified: int) -> Path:
+    """A folder of the archive's name with its files, which lasts as long as the process."""
+    folder = Path(_scratch().name, f"n{_unpacked.cache_info().misses}", archive.name)
+    folder.mkdir(parents=True)
+    unpack_any(archive, folder)
+    return folder
+
+
+@functools.cache
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="keras-rs-")
+
+
+def files_behind(path: Path) -> set[tuple[int, int] | Path]:
+    """What tells a file under any of its names, and likewise the files that it names if it is a VRT."""
+    found: set[tuple[int, int] | Path] = set()
+    pending = [path]
+    while pending:
+        file = pending.pop()
+        if file.is_file():
+            status = file.stat()
+            key = (status.st_dev, status.st_ino) if status.st_ino else file.resolve()
+            if key not in found and file.suffix.lower() == ".vrt":
+                pending += _vrt_sources(file)
+            found.add(key)
+    return found
 
 
 def _images(folder: Path, pattern: str) -> list[Path]:
+    return [path for path in _matches(folder, pattern) if not path.is_dir() and is_image(path)]
+
+
+def _matches(folder: Path, pattern: str) -> list[Path]:
     try:
         found = sorted(folder.glob(pattern))
     except ValueError:  # `**` inside a name.
         return []
-    return [
-        path
-        for path in found
-        if not any(part.startswith((".", "__MACOSX")) for part in path.relative_to(folder).parts)
-        and not path.is_dir()
-        and is_image(path)
-    ]
+    hidden = (".", "__MACOSX")
+    return [path for path in found if not any(p.startswith(hidden) for p in path.relative_to(folder).parts)]
 
 
-def open_dataset(path: Path) -> DatasetReader:
-    """Opens an image file, or a VRT whose sources are all local image files. Raises `UnreadableError`."""
+def variables_of(path: Path) -> list[str]:
+    """The variables of a cube that hold imagery: those on its commonest grid, and no coordinates."""
+    with open_dataset(path) as dataset:
+        listed = [name for key, name in dataset.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
+        names = [name.rpartition('":')[2] for name in listed]
+        if dataset.count:
+            return [dataset.tags(1).get("NETCDF_VARNAME", "")]
+    shapes = {}
+    for name in names:
+        if not _COORDINATES.fullmatch(name.rpartition("/")[2]):
+            with open_dataset(path, name) as dataset:
+                shapes[name] = dataset.shape
+    if not shapes:
+        raise UnreadableError(f"{path.name} has no variable with rows and columns")
+    grid = max(statistics.multimode(shapes.values()), key=np.prod)
+    return [name for name, shape in shapes.items() if shape == grid]
+
+
+def open_dataset(path: Path, variable: str | None = None) -> DatasetReader:
+    """Opens an image, a cube or one of its variables, or a VRT of local images. Raises `UnreadableError`."""
     if path.suffix.lower() == ".hdr":
         path = next(filter(Path.is_file, (path.with_name(path.stem + end) for end in _RAW_SUFFIXES)), path)
     try:
+        if is_cube(path):
+            return _open_cube(path.absolute(), variable)
         return _open(path.absolute(), seen=set())
     except (OSError, UnicodeError, *GDAL_ERRORS) as error:
         cause = first_line(error)
@@ -123,9 +206,33 @@ def _open(path: Path, seen: set[Path]) -> DatasetReader:
             if source.resolve() not in seen:
                 seen.add(source.resolve())
                 _check_vrt_source(source, seen)
+    return _checked(path, path, ["VRT"] if is_vrt else _DRIVERS)
+
+
+def _open_cube(path: Path, variable: str | None) -> DatasetReader:
+    with path.open("rb") as file:
+        head = file.read(4)
+    if head not in _CUBE_MAGIC:
+        raise UnreadableError("it is neither NetCDF nor HDF5")
+    _check_sidecars(path, set())
+    prefix, drivers = ("NETCDF", ["netCDF"]) if _is_netcdf(path, head) else ("HDF5", ["HDF5", "HDF5Image"])
+    if not variable:
+        return _checked(path, path if prefix == "HDF5" else f'NETCDF:"{path}"', drivers)
+    return _checked(path, f'{prefix}:"{path}":{variable}', drivers)
+
+
+def _is_netcdf(path: Path, head: bytes) -> bool:
+    """GDAL's NetCDF driver reads coordinates, but would turn the plain arrays of HDF5 upside down."""
+    if head.startswith(b"CDF") or path.suffix.lower() in _CUBE_SUFFIXES[:3]:
+        return True
+    with _checked(path, path, ["HDF5", "HDF5Image"]) as dataset:
+        return dataset.tags().get("Conventions", "").startswith("CF")
+
+
+def _checked(path: Path, name: Path | str, drivers: list[str]) -> DatasetReader:
     with _OPENING, warnings.catch_warnings():  # The lock: warning filters are shared between threads.
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        dataset = DatasetReader(path, driver=["VRT"] if is_vrt else _DRIVERS)
+        dataset = DatasetReader(name, driver=drivers)
     if fault := _truncation(dataset, path) or _foreign_overviews(dataset):
         dataset.close()
         raise UnreadableError(fault)

@@ -7,12 +7,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import NamedTuple, Self
 
-from keras_rs.data.raster.names import RGB, numbered
+from keras_rs.data.raster.names import RGB, Identity, identify, numbered
 from keras_rs.data.raster.survey import Alpha
 
 # Values overrule the likelier reading only if the other lies this many times nearer to the target's.
 _DOUBT = math.log(16)
 _ORIGIN_TAG = "KERAS_RS_ORIGIN"
+_IDENTITY_TAG = "KERAS_RS_BANDS"
 
 
 class Scaling(NamedTuple):
@@ -110,6 +111,21 @@ class Origin:
         return origin if not bands or (len(bands) == count and min(bands) > 0) else None
 
 
+def identity_tags(identities: Sequence[Identity]) -> dict[str, str]:
+    """The GeoTIFF tag that keeps what a chip's bands are."""
+    return {_IDENTITY_TAG: json.dumps([identity._asdict() for identity in identities])}
+
+
+def tagged_identities(tags: Mapping[str, str], count: int) -> tuple[Identity, ...]:
+    """What that tag says, unless there is none or another program has changed the bands."""
+    try:
+        records = json.loads(tags[_IDENTITY_TAG])
+        identities = tuple(Identity(**{key: text and str(text) for key, text in r.items()}) for r in records)
+    except (KeyError, TypeError, ValueError, AttributeError):
+        return ()
+    return identities if len(identities) == count else ()
+
+
 @dataclass(frozen=True)
 class Bands:
     """A file's bands.
@@ -125,6 +141,7 @@ class Bands:
         collar: The value of a collar that no tag declares.
         lacking: The bands (counted from 0) that are missing where others are not.
         is_stacked: Whether the order is ours, by the names of band files.
+        identities: What each band is.
     """
 
     names: tuple[str, ...]
@@ -138,6 +155,21 @@ class Bands:
     collar: float | None = None
     lacking: frozenset[int] = frozenset()
     is_stacked: bool = False
+    identities: tuple[Identity, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self.identities:
+            object.__setattr__(self, "identities", identify(self.names))
+
+    @property
+    def sensors(self) -> list[str]:
+        """The sensors that are known."""
+        return list(dict.fromkeys(identity.sensor for identity in self.identities if identity.sensor))
+
+    @property
+    def dates(self) -> list[str]:
+        """The dates that are known, in order."""
+        return sorted({identity.date for identity in self.identities if identity.date})
 
     @classmethod
     def tagged(
@@ -179,8 +211,8 @@ class BandContext:
 
 def _usual(files: Sequence[Bands]) -> Bands:
     # The least of equally common kinds, so that the order of the files has no part in it.
-    kind = min(statistics.multimode((file.names, file.scalings) for file in files))
-    alike = sorted(
-        (file for file in files if (file.names, file.scalings) == kind), key=lambda f: f.level or 0
-    )
+    kinds = [(file.names, file.scalings, tuple(file.sensors)) for file in files]
+    usual = min(statistics.multimode(kinds))
+    alike = [file for file, kind in zip(files, kinds, strict=True) if kind == usual]
+    alike.sort(key=lambda file: file.level or 0)
     return alike[len(alike) // 2]

@@ -18,10 +18,10 @@ from rasterio.io import DatasetWriter, MemoryFile
 
 from keras_rs.data.raster.bands import BandChoice
 from keras_rs.data.raster.georeferencing import Georeferencing
-from keras_rs.data.raster.names import RGB
+from keras_rs.data.raster.names import RGB, Identity, layers_of
 from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.raster import Pixels, nodata_mask
-from keras_rs.data.raster.tags import Bands, Origin, Scaling
+from keras_rs.data.raster.tags import Bands, Origin, Scaling, identity_tags
 
 
 @contextmanager
@@ -64,6 +64,7 @@ def write_scene(
         dataset.colorinterp = [ColorInterp[colour if colour in RGB else "undefined"] for colour in colours]
         dataset.descriptions = [bands.names[index] for index in choice.indexes]
         dataset.update_tags(**origin_of(bands, choice, options).to_tags())
+        dataset.update_tags(**identity_tags([bands.identities[index] for index in choice.indexes]))
         if not all(tag.is_identity for tag in tags):
             dataset.scales, dataset.offsets = zip(*tags, strict=True)
         if (is_empty := missing.all(axis=-1)).any():
@@ -113,6 +114,7 @@ def provenance(scenes: Sequence[tuple[Bands, BandChoice]], options: ReadOptions)
     """The fields of `Imagery` that let other files be read as most of these were."""
     origin = statistics.mode(origin_of(file, choice, options) for file, choice in scenes)
     tags = statistics.mode(tags_of(file, choice) for file, choice in scenes)
+    identities = _usual_identities(scenes)
     return {
         "source_bands": origin.bands,
         "source_band_count": origin.band_count if origin.bands else None,
@@ -122,7 +124,26 @@ def provenance(scenes: Sequence[tuple[Bands, BandChoice]], options: ReadOptions)
         "offset": options.offset,
         "band_scales": tuple(tag.scale for tag in tags),
         "band_offsets": tuple(tag.offset for tag in tags),
+        "band_sensors": tuple(identity.sensor for identity in identities),
+        "band_common_names": tuple(identity.common_name for identity in identities),
+        "band_units": tuple(identity.unit for identity in identities),
+        "band_dates": tuple(identity.date for identity in identities),
+        "band_sources": tuple(identity.source for identity in identities),
     }
+
+
+def _usual_identities(scenes: Sequence[tuple[Bands, BandChoice]]) -> tuple[Identity, ...]:
+    """Those of most scenes that have the usual names. A date is kept only where it tells bands apart."""
+    names = [tuple(file.names[index] for index in choice.indexes) for file, choice in scenes]
+    usual = statistics.mode(names)
+    found = []
+    for own, (file, choice) in zip(names, scenes, strict=True):
+        if own == usual:
+            identities = tuple(file.identities[index] for index in choice.indexes)
+            if len(layers_of(file)) == 1:
+                identities = tuple(identity._replace(date=None) for identity in identities)
+            found.append(identities)
+    return statistics.mode(found)
 
 
 def origin_of(file: Bands, choice: BandChoice, options: ReadOptions) -> Origin:

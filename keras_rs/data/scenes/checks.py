@@ -8,7 +8,7 @@ import numpy as np
 
 from keras_rs.data.discovery.catalogue import DataSet
 from keras_rs.data.raster.missing import MIN_VALID_SHARE, valid_pixels
-from keras_rs.data.raster.names import contradict
+from keras_rs.data.raster.names import contradict, meanings
 from keras_rs.data.raster.ranges import value_range
 from keras_rs.data.scenes.scene import Scene, band_names
 from keras_rs.data.scenes.scene_set import SceneSet, records
@@ -87,9 +87,14 @@ def _check_bands(known: Sequence[Scene]) -> None:
         bands = scene.bands.origin.bands if scene.bands.origin else None
         return bands and tuple(bands[index] for index in scene.choice.indexes)
 
+    def common(scene: Scene) -> tuple[str, ...]:
+        return tuple(meanings(scene.bands)[index] for index in scene.choice.indexes)
+
     usual, *others = (group[0] for group in grouped(known, lambda scene: (band_names(scene), picked(scene))))
     for other in others:
         names = band_names(usual), band_names(other)
+        if usual.bands.sensors and other.bands.sensors:
+            names = common(usual), common(other)
         if contradict(*names) or (names[0] != names[1] and picked(usual) != picked(other)):
             kinds = "; ".join(f"{', '.join(band_names(scene))} in {scene.path}" for scene in (usual, other))
             warn(f"The scenes hold different bands, and are read as stored: {kinds}. Give all the same ones.")

@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -149,7 +149,7 @@ def train_map(
         identity = {
             "model": None if per_cell else request.architecture.name,
             **{"recipe": recipe, "settings": settings, "tile": tile, "stride": stride, "seed": seed},
-            **{"reading": asdict(options), "raster or labels": labelled.digest},
+            **{"reading": options.for_scenes(), "raster or labels": labelled.digest},
         }
         unfinished = Unfinished(steps, identity, overwrite)
         from keras_rs.runs.train_map.fitting import choose_and_fit  # It starts TensorFlow.
@@ -204,7 +204,7 @@ def _write_map(
         novelty=False if metadata.novelty is None else folder / "novelty.tif",
         share_compute="approximate",
         codes=[codes[name] for name in metadata.class_names] if codes else False,
-        **asdict(options),
+        **options.for_scenes(),
     )
 
 

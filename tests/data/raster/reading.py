@@ -12,9 +12,14 @@ from keras_rs.mapping.source import open_source
 from tests.support import CLASSES, arrays, write_raster
 
 
+def options_of(with_rasters=(), aoi=None, mask=None, keep_clouds=False, not_inputs=(), **given):
+    options = ReadOptions.of(**{"bands": None, "scale": 1, "offset": 0} | given)
+    return options.for_raster(with_rasters, aoi, mask, keep_clouds, not_inputs)
+
+
 def read(path, imagery=None, window=None, **options):
     """The pixels that a model of `imagery` would get, and the notes as one text."""
-    options = ReadOptions.of(**{"bands": None, "scale": 1, "offset": 0} | options)
+    options = options_of(**options)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         with open_source(path, options, imagery) as (raster, choice):

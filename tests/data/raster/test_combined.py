@@ -1,7 +1,6 @@
 """Folders and patterns of band files and of sheets."""
 
 import os
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +58,7 @@ def test_landsat_bands_keep_their_own_types_nodata_and_units(tmp_path):
         band[index], expected[index, :, index] = nodata, np.nan
         write_tagged(tmp_path / f"{LANDSAT}_{name}.TIF", band, (index + 1, 0), nodata=nodata, **UTM)
     for name in ("QA_PIXEL", "ST_QA", "SR_QA_AEROSOL", "ST_EMIS", "VZA"):
-        write_raster(tmp_path / f"{LANDSAT}_{name}.TIF", RGB[..., 0], **UTM)
+        write_raster(tmp_path / f"{LANDSAT}_{name}.TIF", RGB[..., 0] & 0b11100000, **UTM)
     (tmp_path / f"{LANDSAT}_MTL.txt").write_text("GROUP = LANDSAT_METADATA_FILE")
     pixels, notes = read(tmp_path)
     np.testing.assert_array_equal(pixels, expected)
@@ -148,12 +147,6 @@ def test_a_model_without_band_names_is_told_the_order_of_a_stack(tmp_path):
     assert not notes
 
 
-def test_a_zipped_product_is_pointed_to_its_folder(tmp_path):
-    archive = shutil.make_archive(tmp_path / "product", "zip", write_sheets(tmp_path / "sheets"))
-    with pytest.raises(KerasRSError, match="unpack it"):
-        read(Path(archive))
-
-
 def test_ground_without_a_sheet_is_missing(tmp_path):
     expected = RGB.astype(np.float32)
     expected[:27, :50] = np.nan
@@ -194,7 +187,7 @@ def test_few_of_many_sheets_are_open_at_once(tmp_path):
 @pytest.mark.parametrize(
     ("first", "second", "cause"),
     [
-        (("2019.tif", RGB, UTM), ("2020.tif", RGB, UTM), "cover the same ground"),
+        (("cir.tif", RGB, UTM), ("rgb.tif", RGB, UTM), "cover the same ground"),
         (("a.tif", RGB, {}), ("b.tif", RGB, {}), "have no georeferencing"),
         (("a.tif", RGB[..., 0], {}), ("b.tif", RGB[:40, :, 0], {}), "differ in shape"),
         (("june_B4.tif", RGB[..., 0], UTM), ("may_B4.tif", RGB[..., 0], UTM), "the same band"),
