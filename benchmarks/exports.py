@@ -57,7 +57,7 @@ def rates(preset: str, folder: str, count: str) -> None:
     random = np.random.default_rng(0)
     test, train = (random.permutation(np.flatnonzero(part))[: int(count)] for part in (is_held, ~is_held))
     model, pixels = keras_rs.load_model(preset), [scenes.pixels(index) for index in test]
-    predictors = {"TensorFlow": Predictor(model), "the .keras file": Predictor(preset)}
+    predictors = {"float32": Predictor(preset), "int8": Predictor(preset, "int8")}
     with tempfile.TemporaryDirectory() as work:
         for index in train:
             Path(work, Path(scenes.paths[index]).name).symlink_to(Path(scenes.paths[index]).absolute())
@@ -78,9 +78,9 @@ def report(predictors: dict[str, Predictor], pixels: list[np.ndarray], labels: n
         file = predictors[name].source.path if predictors[name].is_export else None
         print(
             f"{name:<16} {statistics.median(values):6.1f} scenes/s, "
-            f"{median_ratio(values, found['TensorFlow']):.2f} x TensorFlow; accuracy "
+            f"{median_ratio(values, found['float32']):.2f} x float32; accuracy "
             f"{np.mean(classes[name] == labels):.1%}, "
-            f"same class {np.mean(classes[name] == classes['TensorFlow']):.1%}"
+            f"same class {np.mean(classes[name] == classes['float32']):.1%}"
             + (f"; {file.stat().st_size / 1e6:.2f} MB" if file else "")
         )
 

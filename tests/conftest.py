@@ -27,6 +27,18 @@ import numpy as np  # noqa: E402
 from tests import support  # noqa: E402
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    """The tests, and the processes that they start, never use the user's cache."""
+    os.environ["KERAS_RS_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    os.environ.pop("KERAS_RS_CACHE_GB", None)
+
+
+@pytest.fixture
+def empty_cache(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("KERAS_RS_CACHE", str(tmp_path_factory.mktemp("cache")))
+
+
 @pytest.fixture(autouse=True)
 def rng():
     """A test's draws, and Keras's default seeds, must not depend on the tests that ran before it."""
@@ -70,6 +82,8 @@ def server():
             content = site.files.get(self.path, b"")
             self.send_response(200 if content else 404)
             self.send_header("Content-Length", str(len(content)))
+            for name, value in site.headers.items():
+                self.send_header(name, value)
             self.end_headers()
             self.wfile.write(content[: site.cut])
 
@@ -80,6 +94,7 @@ def server():
 
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as site:
         site.files, site.requests, site.cut = {}, [], None
+        site.headers = {}
         site.url = f"http://127.0.0.1:{site.server_port}"
         threading.Thread(target=site.serve_forever, args=(0.01,), daemon=True).start()
         yield site

@@ -21,6 +21,7 @@ ORDER = [
     "inference",
     "models",
     "training",
+    "runtimes",
     "classifier",
     "layers",
     "data",

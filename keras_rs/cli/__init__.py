@@ -30,5 +30,6 @@ for _command in (
     inference.export,
     benchmarking.benchmark,
     training.cut,
+    inference.cache,
 ):
     main.add_command(_command)

@@ -1,4 +1,4 @@
-"""The commands `evaluate`, `predict` and `export`."""
+"""The commands `evaluate`, `predict`, `export` and `cache`."""
 
 import sys
 from pathlib import Path
@@ -8,7 +8,7 @@ import click
 
 import keras_rs
 from keras_rs.cli import options
-from keras_rs.cli.console import echo_evaluation
+from keras_rs.cli.console import echo_evaluation, echo_table, plain
 
 
 @click.command()
@@ -46,7 +46,7 @@ def predict(trained: str, inputs: tuple[Path, ...], out: Path | None, **argument
 @click.argument("out", type=options.PATH)
 @click.option(
     "--format",
-    type=click.Choice(["savedmodel", "onnx", "litert"]),
+    type=click.Choice(["savedmodel", "onnx", "litert", "hub"]),
     help="[default: by OUT's suffix, else savedmodel]",
 )
 @click.option("--int8", type=options.PATH, metavar="SCENES", help="Compute in 8 bits, calibrated on these.")
@@ -64,3 +64,16 @@ def export(trained: str, out: Path, **arguments: Any) -> None:
             "check scenes."
         )
     click.echo(f"Its probabilities differ from the Keras model's by at most {result.largest_difference:.1g}.")
+
+
+@click.command()
+@click.option("--clear", is_flag=True, help="Empty it. That costs only the time to compute it again.")
+def cache(clear: bool) -> None:
+    """Show the cache of converted graphs and computed features."""
+    from keras_rs.runtimes import cache as kept
+
+    if clear:
+        kept.clear()
+    click.echo(f"{plain(kept.folder())} may take up to {kept.limit() / 1e9:g} GB.")
+    sizes = {kind: [entry.size for entry in kept.entries(kind)] for kind in kept.KINDS}
+    echo_table(["kind", "files", "MB"], [(kind, len(x), f"{sum(x) / 1e6:.1f}") for kind, x in sizes.items()])

@@ -71,8 +71,8 @@ overwrite = click.option("--overwrite", is_flag=True, help="Replace this command
 out_folder = click.option("--out", required=True, type=PATH, metavar="DIR", help="The folder to write to.")
 precision = click.option(
     "--precision",
-    type=click.Choice(["float32", "bfloat16"]),
+    type=click.Choice(["float32", "bfloat16", "int8"]),
     default="float32",
-    help="bfloat16 trades the last digits for speed.",
+    help="int8 and bfloat16 trade the last digits for speed.",
 )
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Spread the work over this Dask cluster.")

@@ -1,5 +1,6 @@
 """The commands `train` and `cut`."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -48,11 +49,17 @@ def train(
     ctx.meta["after_interrupt"] = "To go on, run the same command with --resume (and without --overwrite)."
     if cluster.size > 1:
         click.echo(f"Training waits for all {cluster.size} workers in TF_CONFIG.", err=True)
+    starts_tensorflow = "tensorflow" not in sys.modules
     run = keras_rs.train_run(model, data, out, recipe, **arguments, **settings)
     if run.evaluation is not None:
         echo_evaluation(run.evaluation)
     if cluster.is_chief:
         click.echo(f"Wrote {out / 'model.keras'} and {out / 'report.html'}")
+    if cluster.is_chief and starts_tensorflow:  # The next command would have to as well.
+        from keras_rs.inference.predictor import keep_graph
+
+        ctx.meta["after_interrupt"] = "The run is finished."
+        keep_graph(run.model, out / "model.keras")
 
 
 @click.command()

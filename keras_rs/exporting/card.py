@@ -28,6 +28,30 @@ _HEADLINE = (
     "macro_f1",
     "scene_count",
 )
+_HUB_CARD = """---
+library_name: keras
+pipeline_tag: image-classification
+tags: [remote-sensing, scene-classification, keras_rs]
+---
+
+# A classifier of aerial or satellite scenes
+
+Made with keras_rs {version} (the distribution `keras-rs-scenes`). It takes raw pixel values, and gives class
+probabilities. Expect less than its held-out accuracy on other places, seasons or sensors.
+
+```python
+import keras_rs
+
+model = keras_rs.load_model("hf://OWNER/NAME")  # This repository's name.
+print(keras_rs.predict(model, "my_scenes"))
+```
+
+```json
+{facts}
+```
+
+`card.html` says more about its input, and `stac.json` describes it for catalogues.
+"""
 _MLM = "https://stac-extensions.github.io/mlm/v1.5.2/schema.json"
 _RASTER = "https://stac-extensions.github.io/raster/v2.0.0/schema.json"
 
@@ -35,7 +59,7 @@ _RASTER = "https://stac-extensions.github.io/raster/v2.0.0/schema.json"
 def write_card(
     stage: Path, model: "SceneClassifier", export: Export, metrics: Mapping[str, Any] | None
 ) -> None:
-    """Writes both files of the card into `stage`."""
+    """Writes the files of the card into `stage`."""
     metadata, weights = public_metadata(model.metadata), model.count_params()
     headline = None if metrics is None else {key: metrics[key] for key in _HEADLINE if key in metrics}
     page = render_page(
@@ -51,6 +75,24 @@ def write_card(
     (stage / export.card.name).write_text(page, encoding="utf-8")
     item = json.dumps(stac_item(metadata, weights, export, headline), indent=2, ensure_ascii=False)
     (stage / export.stac_item.name).write_text(item + "\n", encoding="utf-8")
+    if export.format == "hub":
+        (stage / "README.md").write_text(_hub_card(metadata, headline), encoding="utf-8")
+
+
+def _hub_card(metadata: Metadata, metrics: Mapping[str, Any] | None) -> str:
+    """The page that the Hub shows. Users' text stands in JSON, where Markdown gives it no meaning."""
+    imagery = metadata.imagery
+    facts = {
+        "architecture": metadata.architecture,
+        "classes": metadata.class_names,
+        "bands": imagery.band_names,
+        "tile_size": imagery.tile_size,
+        "metres_per_pixel": imagery.ground_resolution,
+        "held_out_metrics": metrics,
+        "recipe": metadata.recipe,
+    }
+    lines = ",\n".join(f'  "{key}": {json.dumps(value, ensure_ascii=False)}' for key, value in facts.items())
+    return _HUB_CARD.format(version=metadata.library_version, facts=f"{{\n{lines}\n}}")
 
 
 def stac_item(
@@ -60,7 +102,7 @@ def stac_item(
     imagery, format = metadata.imagery, FORMATS[export.format]
     name = _ascii_name(metadata.architecture).strip("_-")
     name = name if re.fullmatch(r"[a-zA-Z].{2,}", name) else f"model_{name}".strip("_")
-    href = "./" if export.format == "savedmodel" else f"./{quote(export.path.name)}"
+    href = {"savedmodel": "./", "hub": "./model.keras"}.get(export.format, f"./{quote(export.path.name)}")
     properties = {
         "datetime": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),
         "bands": _bands(imagery),

@@ -19,16 +19,15 @@ from keras_rs.exporting.card import write_card
 from keras_rs.exporting.formats import FORMATS, Export, Runner
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.predictor import Predictor
-from keras_rs.inference.runtimes import filled_and_resized
 from keras_rs.outputs import PathLike, check_folder, staged, staged_folder
 from keras_rs.presets import is_preset, preset_record
+from keras_rs.runtimes.preparation import filled_and_resized, made_up_scenes
 
 if TYPE_CHECKING:
     from keras_rs.classifier.scene_classifier import SceneClassifier
     from keras_rs.evaluation.metrics import Evaluation
 
 _MOST_SCENES = 200
-_EIGHT_BITS = (128.0,), (40.0,)
 
 
 def export(
@@ -49,8 +48,9 @@ def export(
 
     Args:
         model: A trained model, or what `load_model` takes.
-        out: A folder for a SavedModel, else a file.
-        format: "savedmodel", "onnx" or "litert". By default `out`'s suffix says (`.onnx`, `.tflite`).
+        out: A folder for a SavedModel or the Hub, else a file.
+        format: "savedmodel", "onnx", "litert", or "hub" for a folder to upload to the Hugging Face Hub. By
+            default `out`'s suffix says (`.onnx`, `.tflite`).
         int8: Scenes on which to calibrate an 8-bit ONNX or LiteRT model. Half of them measure its agreement.
         evaluation: The metrics for the card. A run folder or a preset brings its own.
         overwrite: Replace an earlier export.
@@ -74,14 +74,14 @@ def export(
     """
     path, is_quantised = Path(out), int8 is not None
     format = _choose_format(path, format, is_quantised)
-    is_folder = format == "savedmodel"
+    is_folder = bool(FORMATS[format].files)
     folder, prefix = (path, "") if is_folder else (path.parent, f"{path.name}.")
     card, item = folder / f"{prefix}card.html", folder / f"{prefix}stac.json"
-    check_folder(folder, ["saved_model.pb" if is_folder else path.name, card.name, item.name], overwrite)
+    check_folder(folder, [*(FORMATS[format].files or [path.name]), card.name, item.name], overwrite)
     options, predictor = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata), Predictor(model)
     imagery = predictor.metadata.imagery
     calibration, scenes = (
-        (None, made_up_scenes(imagery)) if int8 is None else given_scenes(int8, options, imagery)
+        (None, check_scenes(imagery)) if int8 is None else given_scenes(int8, options, imagery)
     )
     trained = predictor.model
     from keras_rs.exporting import writers  # It starts TensorFlow.
@@ -104,12 +104,12 @@ def export(
 
 
 def _choose_format(path: Path, format: str | None, is_quantised: bool) -> str:
-    by_suffix = {entry.suffix: name for name, entry in FORMATS.items()}
+    by_suffix = {entry.suffix: name for name, entry in FORMATS.items() if entry.suffix}
     format = format or by_suffix.get(path.suffix.lower(), "savedmodel")
     if format not in FORMATS:
         raise KerasRSError(f"There is no format {format!r}. Choose one of: {', '.join(FORMATS)}.")
-    if is_quantised and format == "savedmodel":
-        raise KerasRSError("A SavedModel has no 8-bit option. Pass --format onnx or --format litert.")
+    if is_quantised and FORMATS[format].files:
+        raise KerasRSError(f"The format {format} has no 8-bit option. Pass --format onnx or --format litert.")
     return format
 
 
@@ -143,17 +143,9 @@ def compare(model: "SceneClassifier", run: Runner, scenes: np.ndarray) -> tuple[
     return float(np.abs(found - expected).max()), float(agrees.mean())
 
 
-def made_up_scenes(imagery: Imagery) -> np.ndarray:
-    """Four scenes of noise at several scales, with the training imagery's statistics and a gap."""
-    random = np.random.default_rng(0)
-
-    def noise(side: int) -> np.ndarray:
-        return _at_training_size(random.normal(size=(side, side, imagery.band_count)), imagery)
-
-    mixed = np.stack([sum(map(noise, (2, 8, 32, 128))) / 2 for _ in range(4)])
-    # A wrapped network may come without statistics.
-    mean, std = (imagery.mean, imagery.std) if any(imagery.std) else _EIGHT_BITS
-    scenes = (np.array(mean) + np.array(std) * mixed).astype(np.float32)
+def check_scenes(imagery: Imagery) -> np.ndarray:
+    """Four made-up scenes, of which one has a gap."""
+    scenes = made_up_scenes(imagery)
     scenes[-1, :4, :4] = np.nan
     return scenes
 
@@ -165,13 +157,9 @@ def given_scenes(
     scenes = load_unlabelled(source, options, imagery)
     indexes = np.linspace(0, len(scenes) - 1, min(len(scenes), 2 * _MOST_SCENES)).astype(int)
     usable = (for_model(scenes.pixels(index), imagery.tile_size) for index in indexes)
-    resized = [_at_training_size(scene, imagery) for scene in usable if scene is not None]
+    resized = [filled_and_resized(x, imagery.mean, imagery.tile_size) for x in usable if x is not None]
     if len(resized) < 2:
         raise KerasRSError(
             "An 8-bit export needs two scenes or more: some to calibrate on, and some to check."
         )
     return np.stack(resized[::2]), np.stack(resized[1::2])
-
-
-def _at_training_size(scene: np.ndarray, imagery: Imagery) -> np.ndarray:
-    return filled_and_resized(scene, np.array(imagery.mean, np.float32), imagery.tile_size)

@@ -1,9 +1,7 @@
 """The export formats, the record of one export, and what an export says of its model."""
 
-import gc
 import json
 import re
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -32,13 +30,40 @@ class Format(NamedTuple):
     tolerance: float
     framework: str
     artifact_type: str
+    files: tuple[str, ...] = ()  # What a format that is a folder writes into it.
 
 
 FORMATS = {
-    "savedmodel": Format("", 1e-4, "TensorFlow", "tf.saved_model.save"),
+    "savedmodel": Format(
+        "",
+        1e-4,
+        "TensorFlow",
+        "tf.saved_model.save",
+        ("saved_model.pb",),
+    ),
     "onnx": Format(".onnx", 1e-3, "ONNX", "onnx"),
     "litert": Format(".tflite", 1e-3, "LiteRT", "tf.lite.TFLiteConverter.convert"),
+    "hub": Format(
+        "",
+        1e-4,
+        "Keras",
+        "tf.keras.Model.save",
+        ("model.keras", "README.md"),
+    ),
 }
+
+
+@contextmanager
+def converting(format: str) -> Iterator[None]:
+    """Names a converter's refusal, which a network with an unusual layer may meet."""
+    try:
+        yield
+    except (KerasRSError, OSError, MemoryError):
+        raise
+    except Exception as error:  # The converters' errors share no base class.
+        raise KerasRSError(
+            f"{format} cannot hold this model: {first_line(error)[:200]}. A SavedModel holds any."
+        ) from error
 
 
 @dataclass(frozen=True)
@@ -62,40 +87,6 @@ class Export:
     largest_difference: float
     agreement: float
     is_quantised: bool
-
-
-@contextmanager
-def converting(format: str) -> Iterator[None]:
-    """Names a converter's refusal, which a network with an unusual layer may meet."""
-    try:
-        yield
-    except (KerasRSError, OSError, MemoryError):
-        raise
-    except Exception as error:  # The converters' errors share no base class.
-        raise KerasRSError(
-            f"{format} cannot hold this model: {first_line(error)[:200]}. A SavedModel holds any."
-        ) from error
-
-
-@contextmanager
-def collecting_garbage() -> Iterator[None]:
-    """Frees reference cycles several times a second. Python counts objects, and not their bytes."""
-    done, was_frozen = threading.Event(), gc.get_freeze_count() > 0
-
-    def collect() -> None:
-        while not done.wait(0.3):
-            gc.collect()
-
-    gc.collect()
-    gc.freeze()  # Then a collection skips TensorFlow's own objects, and takes no time.
-    threading.Thread(target=collect, daemon=True).start()
-    try:
-        yield
-    finally:
-        done.set()
-        if not was_frozen:
-            gc.unfreeze()
-        gc.collect()
 
 
 def public_metadata(metadata: Metadata) -> Metadata:

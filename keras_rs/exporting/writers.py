@@ -6,63 +6,76 @@ import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from keras_rs.classifier.batching import never_alone
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.errors import first_line, import_extra
-from keras_rs.exporting.formats import Runner, collecting_garbage, converting, embedded_entries
-from keras_rs.inference.runtimes.exports import litert_runner, onnx_session
+from keras_rs.errors import first_line
+from keras_rs.exporting.formats import Runner, converting, embedded_entries, public_metadata
+from keras_rs.inference.loading import load_model
+from keras_rs.inference.runtime import litert_runner, savedmodel_runner
+from keras_rs.inference.saved import RECORD, SAVEDMODEL_RECORD
 from keras_rs.layers.precision import constant_weights
+from keras_rs.runtimes.conversion import quantised, to_onnx
+from keras_rs.runtimes.graphs import onnx_session
 
-_OPSET = 17
+Outputs = dict[str, tf.Tensor]
 # Raw pixels may have 16 bits or be NaN, and probabilities need more than 256 levels.
 _FLOAT_OPERATIONS = ["ABS", "LESS", "SELECT", "SELECT_V2", "SOFTMAX", "LOGISTIC"]
 
 
 def write_savedmodel(model: SceneClassifier, folder: Path, calibration: None = None) -> Runner:
     """Writes a SavedModel that runs with TensorFlow alone, and returns it loaded again."""
+    module = tf.Module()
+    module.weights = [variable.value for variable in model.variables]
+    module.class_names = tf.Variable(model.class_names, trainable=False)
+    signatures = _signatures(model)
+    module.serve = signatures["serving_default"]
+    try:
+        tf.saved_model.save(module, str(folder), signatures=signatures)
+    except tf.errors.OpError as error:  # Its message ends in the system's, by which a full disk is known.
+        raise OSError(first_line(error).rpartition("; ")[2]) from error
+    (folder / SAVEDMODEL_RECORD).parent.mkdir()
+    (folder / SAVEDMODEL_RECORD).write_text(embedded_entries(model)[RECORD], encoding="utf-8")
+    runner = savedmodel_runner(folder)
+    return lambda batch: np.asarray(runner(batch)["probabilities"])
 
-    @tf.function(
-        input_signature=[tf.TensorSpec(model.input_shape, tf.float32, name="image")], autograph=False
-    )
-    def serve(image: tf.Tensor) -> dict[str, tf.Tensor]:
+
+def _signatures(model: SceneClassifier) -> dict[str, tf.types.experimental.PolymorphicFunction]:
+    imagery = model.metadata.imagery
+
+    @tf.function(input_signature=[tf.TensorSpec(model.input_shape, tf.float32, "image")], autograph=False)
+    def serve(image: tf.Tensor) -> Outputs:
         outputs = model.exported(image)
         probabilities = outputs["probabilities"]
         class_id = tf.argmax(probabilities, axis=1)
         outputs |= {"class_id": class_id, "class_name": tf.gather(model.class_names, class_id)}
         return outputs | ({"present": probabilities >= model.thresholds} if model.thresholds else {})
 
-    module = tf.Module()
-    module.weights = [variable.value for variable in model.variables]
-    module.class_names = tf.Variable(model.class_names, trainable=False)
-    module.serve = serve
-    try:
-        tf.saved_model.save(module, str(folder), signatures={"serving_default": serve})
-    except tf.errors.OpError as error:  # Its message ends in the system's, by which a full disk is known.
-        raise OSError(first_line(error).rpartition("; ")[2]) from error
-    loaded = tf.saved_model.load(str(folder))
-    return lambda batch: loaded.signatures["serving_default"](image=tf.constant(batch))[
-        "probabilities"
-    ].numpy()
+    @tf.function(input_signature=[tf.TensorSpec(model.input_shape, tf.uint8, "image")], autograph=False)
+    def serve_uint8(image: tf.Tensor) -> Outputs:
+        return serve(tf.cast(image, tf.float32))
 
+    def decode(content: tf.Tensor) -> tf.Tensor:
+        # It takes a PNG too. Its default method for a JPEG is faster, but further from what others decode.
+        image = tf.io.decode_jpeg(content, imagery.band_count, dct_method="INTEGER_ACCURATE")
+        if model.preparation.resizes:  # Here already, so that the files of a batch may differ in size.
+            return tf.image.resize(image, model.preparation.size)
+        return tf.cast(image, tf.float32)
 
-def _select(graph: Any, node: Any, *_: Any) -> None:
-    node.type = "Where"  # tf2onnx would multiply by the condition, which lets NaN through.
+    @tf.function(input_signature=[tf.TensorSpec([None], tf.string, "image_bytes")], autograph=False)
+    def serve_bytes(image_bytes: tf.Tensor) -> Outputs:
+        return serve(tf.map_fn(decode, image_bytes, fn_output_signature=tf.float32))
 
-
-def _erfc(graph: Any, node: Any, *_: Any) -> None:
-    one = graph.make_const(f"{node.name}/one", np.array(1, np.float32))
-    erf = graph.make_node("Erf", list(node.input))
-    node.type = "Sub"
-    graph.replace_inputs(node, [one.output[0], erf.output[0]])
-
-
-_HANDLERS: dict[str, tuple[Any, list[str]]] = {"SelectV2": (_select, []), "Erfc": (_erfc, [])}
+    signatures = {"serving_default": serve, "serving_uint8": serve_uint8}
+    is_photo = imagery.dtype == "uint8" and (imagery.scale, imagery.offset) == (1, 0)
+    if is_photo and imagery.band_count in (1, 3):
+        signatures["serving_bytes"] = serve_bytes
+    return signatures
 
 
 def write_onnx(model: SceneClassifier, path: Path, calibration: np.ndarray | None = None) -> Runner:
@@ -70,54 +83,24 @@ def write_onnx(model: SceneClassifier, path: Path, calibration: np.ndarray | Non
 
     With `calibration` scenes, its products are computed in 8 bits. Its input and output stay float32.
     """
-    with converting("ONNX"):
-        proto = _converted(model)
-        if calibration is not None:
-            proto = _quantised(proto, calibration)
-        for key, text in embedded_entries(model).items():
-            proto.metadata_props.add(key=key, value=text)
-        path.write_bytes(proto.SerializeToString())
-        session = onnx_session(path.read_bytes())
-    return lambda batch: session.run(["probabilities"], {"image": batch})[0]
 
-
-def _converted(model: SceneClassifier) -> Any:
     @tf.function(input_signature=[tf.TensorSpec(model.input_shape, name="image")], autograph=False)
     def serve(image: tf.Tensor) -> dict[str, tf.Tensor]:
         with constant_weights(model):
             return model.exported(image)
 
-    convert = import_extra("tf2onnx", "onnx").convert.from_function
-    with collecting_garbage():  # It copies all the weights before each of dozens of optimisations.
-        proto, _ = convert(serve, serve.input_signature, opset=_OPSET, custom_op_handlers=_HANDLERS)
-    # tf2onnx takes a captured constant, such as the mean of Keras's `Normalization`, for one more input.
-    captured = {inner.name: value for value, inner in serve.get_concrete_function().graph.captures}
-    from_array = import_extra("onnx.numpy_helper", "onnx").from_array
-    proto.graph.initializer.extend(
-        from_array(captured[x.name].numpy(), x.name) for x in proto.graph.input[1:]
-    )
-    del proto.graph.input[1:]
-    dimensions = proto.graph.input[0].type.tensor_type.shape.dim
-    for dimension, name in zip(dimensions, ("batch", "height", "width"), strict=False):
-        dimension.dim_param = name
-    return proto
-
-
-def _quantised(proto: Any, scenes: np.ndarray) -> Any:
-    onnx, quantization = import_extra("onnx", "onnx"), import_extra("onnxruntime.quantization", "onnx")
-    feeds = ({"image": scene[None]} for scene in scenes)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "model.onnx")
-        quantization.quantize_static(
-            proto,
-            path,
-            SimpleNamespace(get_next=lambda: next(feeds, None)),
-            op_types_to_quantize=["Conv", "MatMul", "Gemm", "MaxPool", "Relu"],
-            per_channel=True,
-            reduce_range=True,  # Without VNNI, a CPU's sums of 8-bit products would saturate.
-            activation_type=quantization.QuantType.QUInt8,
-        )
-        return onnx.load(path)
+    with converting("ONNX"):
+        proto = to_onnx(serve.get_concrete_function(), for_export=True)
+        dimensions = proto.graph.input[0].type.tensor_type.shape.dim
+        for dimension, name in zip(dimensions, ("batch", "height", "width"), strict=False):
+            dimension.dim_param = name
+        if calibration is not None:
+            proto = quantised(proto, calibration)
+        for key, text in embedded_entries(model).items():
+            proto.metadata_props.add(key=key, value=text)
+        path.write_bytes(proto.SerializeToString())
+        session = onnx_session(path.read_bytes())
+    return lambda batch: session.run(["probabilities"], {"image": batch})[0]
 
 
 def write_litert(model: SceneClassifier, path: Path, calibration: np.ndarray | None = None) -> Runner:
@@ -162,3 +145,12 @@ def _quantised(converter: tf.lite.TFLiteConverter, scenes: np.ndarray) -> bytes:
         converter=converter, debug_dataset=samples, debug_options=options
     )
     return debugger.get_nondebug_quantized_model()
+
+
+def write_hub(model: SceneClassifier, folder: Path, calibration: None = None) -> Runner:
+    """Writes the whole model, but for the names of local folders, and returns it loaded again."""
+    kept = {"novelty": model.metadata.novelty, "history": model.metadata.history}
+    metadata = replace(public_metadata(model.metadata), **kept)  # type: ignore[arg-type]
+    SceneClassifier(model.preparation, model.network, metadata, model.views).save(folder / "model.keras")
+    loaded = never_alone(load_model(folder))
+    return lambda batch: np.asarray(loaded(batch))

@@ -49,7 +49,7 @@ def embed(
         out: A file to write, with the arrays `paths` and `embeddings`. A `.csv` or a stream gets a table.
         overwrite: Replace that file.
         bands, scale, offset, nodata, skip_unreadable: As in `load_scenes`.
-        precision: "bfloat16" trades the last digits for speed.
+        precision: "int8" or "bfloat16" trades the last digits for speed.
         **settings: For a backbone's name: `weights`, the input's `size`, and others that shape it.
 
     Returns:
@@ -133,10 +133,10 @@ def open_embedder(model: Trained, precision: str, settings: Mapping[str, Any]) -
     """A predictor that gives features, for a trained model or for a backbone's name."""
     # A run's folder may have the name of its model.
     if isinstance(model, str) and model in MODELS and not os.path.exists(os.path.join(model, "model.keras")):
-        return open_predictor(bare_backbone(model, settings), precision)
+        return open_predictor(bare_backbone(model, settings), precision, keep=True)
     if settings:
         raise KerasRSError(f"{next(iter(settings))} goes with a backbone's name, not with a trained model.")
-    return open_predictor(model, precision)
+    return open_predictor(model, precision, keep=True)
 
 
 def stream_embeddings(
@@ -151,6 +151,7 @@ def stream_embeddings(
             paths.append(scene.name)
             yield scene.pixels
 
+    paths: list[str]
     while len(vectors := embedder.with_features(pixels(paths := []))[1]):
         if not vectors.shape[1]:  # Every scene was empty, so only a made-up one can tell the length.
             blank = np.broadcast_to(imagery.mean, (*imagery.tile_size, imagery.band_count))

@@ -20,7 +20,8 @@ def load_model(source: PathLike) -> "SceneClassifier":
     """Opens a trained model. No code in the file is run.
 
     Args:
-        source: A `.keras` file, a run folder, or a preset's name from `keras-rs list`.
+        source: A `.keras` file, a run folder, a preset's name from `keras-rs list`, or "hf://OWNER/NAME"
+            for a repository on the Hugging Face Hub, with "@REVISION" if you wish.
 
     Returns:
         The model, which takes raw pixel values and gives probabilities.

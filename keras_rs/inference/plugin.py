@@ -26,7 +26,9 @@ class ModelPlugin(WorkerPlugin):
             if self.is_loaded or not isinstance(source, Saved):
                 predictor.model.save(Path(folder, "model.keras"))
                 source = find_saved(folder)
-            self.saved, self.content = source, source.path.read_bytes()
+            self.saved = source
+            files = filter(Path.is_file, [source.path, *source.path.rglob("*")])  # A SavedModel is a folder.
+            self.files = {file.relative_to(source.path.parent): file.read_bytes() for file in files}
 
     def setup(self, worker: Any) -> None:
         self.folder = tempfile.TemporaryDirectory(dir=worker.local_directory)
@@ -39,7 +41,9 @@ class ModelPlugin(WorkerPlugin):
         """The worker's predictor, made on first use."""
         if self.predictor is None:
             saved = replace(self.saved, path=Path(self.folder.name, self.saved.path.name))
-            saved.path.write_bytes(self.content)
+            for name, content in self.files.items():
+                Path(self.folder.name, name).parent.mkdir(parents=True, exist_ok=True)
+                Path(self.folder.name, name).write_bytes(content)
             self.predictor = Predictor(load_saved(saved) if self.is_loaded else saved, self.precision)
         return self.predictor
 

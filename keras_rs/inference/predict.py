@@ -56,13 +56,13 @@ def predict(
     A scene is classified from its valid pixels, and gets no class if under a quarter are valid.
 
     Args:
-        model: A trained model, what `load_model` takes, or an ONNX or LiteRT export.
+        model: A trained model, what `load_model` takes, or an export.
         inputs: Images, folders, zip archives, manifests, arrays or a scene set.
         bands: The bands to take, by their numbers from 1 or by their names.
         scale: Multiplies every value.
         offset: Is added to every value, after the scale.
         nodata: A value that marks missing pixels, where no tag declares it.
-        precision: "bfloat16" trades the last digits for speed, on hardware that has it.
+        precision: "int8" trades the last digits for speed, as does "bfloat16" on hardware that has it.
         scheduler: A Dask scheduler's address, or a `Client`, to spread the files over.
         novelty: Add the column `novelty`. Above 1, a scene is unlike the training scenes.
 
@@ -143,7 +143,7 @@ def prediction_table(
 
 def predict_scenes(predictor: Predictor, scenes: SceneSet) -> pd.DataFrame:
     """The predictions for scenes that have the model's bands."""
-    return _table(predictor, scenes.paths, predictor(_pixels(predictor, scenes)))
+    return _table(predictor, scenes.paths, predictor(_pixels(predictor, scenes), len(scenes)))
 
 
 def _stream_tables(
@@ -159,7 +159,8 @@ def _stream_tables(
         predictor.require_novelty()
     if isinstance(inputs, SceneSet):
         scenes = matched(as_scenes(inputs, options), predictor.metadata.imagery)
-        parts: Iterable[_Part] = [_Part(scenes.paths, *predictor.with_novelty(_pixels(predictor, scenes)))]
+        outputs = predictor.with_novelty(_pixels(predictor, scenes), len(scenes))
+        parts: Iterable[_Part] = [_Part(scenes.paths, *outputs)]
     else:
         parts = _predict_items(predictor, inputs, options, failed, scheduler)
     unfamiliar = classified = total = 0
@@ -224,5 +225,5 @@ def _predict_chunk(
             if pixels is not None:
                 yield pixels
 
-    outputs = predictor.with_novelty(scenes())
+    outputs = predictor.with_novelty(scenes(), len(items))
     return readings, _Part([reading.name for reading in readings if reading.failure is None], *outputs)

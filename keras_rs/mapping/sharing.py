@@ -10,23 +10,23 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
-from scipy.interpolate import interpn
 
-from keras_rs.classifier.batching import run_batches
-from keras_rs.classifier.scene_classifier import VIEW_ORDER, oriented
-from keras_rs.classifier.tracing import Grid
+from keras_rs.data.orientations import VIEW_ORDER, dihedral
 from keras_rs.data.raster.missing import from_valid_pixels
 from keras_rs.data.raster.resampling import averaged_down
+from keras_rs.data.threads import one_blas_thread
 from keras_rs.inference.predictor import Predictor, check_finite
-from keras_rs.inference.runtimes.tensorflow import traced
-from keras_rs.mapping.graph import Split
+from keras_rs.runtimes.frozen import FrozenNetwork
 
-# Values in a batch's largest tensor, and in all that a window keeps at once.
-_BATCH_VALUES, _WINDOW_VALUES = 2**21, 2**25
+if TYPE_CHECKING:
+    from keras_rs.classifier.tracing import Grid
+
+# The values in all that a window keeps at once.
+_WINDOW_VALUES = 2**25
 # The distance between the tiles that a `SparseTrunk` runs on, as a share of their side.
 _SPACING = 0.75
 
@@ -43,7 +43,7 @@ class Spans(NamedTuple):
 
 
 def locate_cells(
-    grid: Grid, shape: tuple[int, ...], spans: list[tuple[Spans, Spans]], view: int
+    grid: "Grid", shape: tuple[int, ...], spans: list[tuple[Spans, Spans]], view: int
 ) -> np.ndarray:
     """For each cell of each tile, its index among the cells of all pieces, as they lie in this view.
 
@@ -79,17 +79,24 @@ def _nearest(
     return piece, cell.round().clip(0, present - 1).astype(int)
 
 
-def gather_cells(grid: Grid, maps: tf.Tensor, places: tf.Tensor) -> tf.Tensor:
-    """Each tile's feature map. Its class token is the mean of the pieces', by their share of its cells."""
+def gather_cells(grid: "Grid", maps: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """One tile's feature map. Its class token is the mean of the pieces', by their share of its cells."""
+    cells = maps.reshape(-1, maps.shape[-1])
     if grid.class_tokens is None:
-        return tf.gather(tf.reshape(maps, [-1, maps.shape[-1]]), places)
-    extra, cells = grid.class_tokens, grid.rows * grid.columns
-    places = tf.reshape(places, [-1, cells])
-    pieces = places // cells
-    patches = tf.gather(tf.reshape(maps, [-1, maps.shape[-1]]), places + (pieces + 1) * extra)
-    shares = tf.reduce_mean(tf.one_hot(pieces, tf.shape(maps)[0]), axis=1)
-    tokens = tf.concat([tf.tensordot(shares, maps[:, :extra], 1), patches], axis=1)
-    return tf.ensure_shape(tokens, (None, extra + cells, maps.shape[-1]))
+        return cells.take(places, axis=0)
+    pieces = places.ravel() // places.size
+    patches = cells.take(places.ravel() + (pieces + 1) * grid.class_tokens, axis=0)
+    return np.vstack([maps[pieces, : grid.class_tokens].mean(axis=0), patches])
+
+
+class _Cut(NamedTuple):
+    """What a `Split` says of itself. It is cached with the model's graphs, so it needs no TensorFlow."""
+
+    shape: tuple[int, ...]
+    grids: list[Any]
+    shapes: list[tuple[int, ...]]
+    kernels: int
+    largest_in_trunk: int
 
 
 @dataclass(frozen=True)
@@ -110,17 +117,26 @@ class SharedTrunk(ABC):
     sliding: bool
 
     def __init__(self, predictor: Predictor, tile: tuple[int, int]) -> None:
-        self.predictor, self.preparation, self.tile = predictor, predictor.model.preparation, np.array(tile)
-        self.split = _split(predictor, tile, self.sliding)
-        # A tile's size after averaging down, after the model's resizing, and as the network's input.
+        self.runtime = runtime = predictor.model_runtime
+        self.novelty = predictor.metadata.novelty
+        self.preparation = runtime.preparation
+        self.tile = np.array(tile)
+        self.cut = _cut(predictor, tile, self.sliding)
+        # A tile's size after averaging down, and after the model's resizing.
         self.coarsest = predictor.metadata.imagery.tile_size if self.preparation.resizes else tile
         self.resized = self.preparation.size if self.preparation.resizes else tile
-        height, width, bands = self.shape = self.split.shape
-        pieces = tf.TensorSpec((None, None, None, bands) if self.sliding else (None, height, width, bands))
-        maps = [tf.TensorSpec((*(None,) * len(shape), shape[-1])) for shape in self.split.shapes]
-        places = [tf.TensorSpec((None, grid.rows, grid.columns), tf.int32) for grid in self.split.grids]
-        self._trunk = traced(predictor.model, predictor.precision, self.split.trunk, [pieces])
-        self._head = traced(predictor.model, predictor.precision, self._run_head, [maps, places])
+        name = self.cut.shape, self.sliding
+
+        def trunk(model: Any) -> Callable[..., Any]:
+            return predictor.part(_splitter)(*name).trunk
+
+        def head(model: Any) -> Callable[..., Any]:
+            split = predictor.part(_splitter)(*name)
+            return lambda *maps: split.head(maps)[: 2 if self.novelty else 1]
+
+        pieces = (None, None, self.cut.shape[2]) if self.sliding else self.cut.shape
+        self._trunk = FrozenNetwork(runtime.graph(("trunk", *name), trunk, [pieces]))
+        self._head = FrozenNetwork(runtime.graph(("head", *name), head, self.cut.shapes, takes_scenes=False))
 
     @property
     @abstractmethod
@@ -128,7 +144,7 @@ class SharedTrunk(ABC):
         """The most raster pixels across a window whose feature maps are of a modest size."""
 
     @abstractmethod
-    def _pieces(self, window: np.ndarray) -> tuple[tf.Tensor, list[np.ndarray]]:
+    def _pieces(self, window: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """The prepared pieces, row by row, and the window's rows and columns at which they start."""
 
     def takes(self, corners: np.ndarray) -> np.ndarray:
@@ -140,43 +156,42 @@ class SharedTrunk(ABC):
         first, last = corners.min(axis=0), corners.max(axis=0) + self.tile
         pieces, starts = self._pieces(window[first[0] : last[0], first[1] : last[1]])
         logits, *features = self._outputs(pieces, starts, corners - first)
-        model, novelty = self.predictor.model, self.predictor.metadata.novelty
-        probabilities = check_finite(np.asarray(model.activate(logits)))
-        return probabilities, novelty.scores(features[0]) if novelty else np.full(len(corners), np.nan)
+        probabilities = check_finite(self.runtime.activate(logits))
+        if self.novelty is None:
+            return probabilities, np.full(len(corners), np.nan)
+        with one_blas_thread():
+            return probabilities, self.novelty.scores(features[0])
 
-    def _outputs(self, pieces: tf.Tensor, starts: list[np.ndarray], corners: np.ndarray) -> list[np.ndarray]:
+    def _outputs(
+        self, pieces: list[np.ndarray], starts: list[np.ndarray], corners: np.ndarray
+    ) -> list[np.ndarray]:
         """The head's outputs for these tiles, as the mean over the model's views."""
         zoom = self.resized / self.tile / self.preparation.downscale
         spans = [
             (
-                Spans(corners[:, axis] * zoom[axis], self.shape[axis]),
-                Spans(starts[axis] * zoom[axis], pieces.shape[1 + axis]),
+                Spans(corners[:, axis] * zoom[axis], self.cut.shape[axis]),
+                Spans(starts[axis] * zoom[axis], pieces[0].shape[axis]),
             )
             for axis in (0, 1)
         ]
-        views = [self._one_view(pieces, spans, view) for view in VIEW_ORDER[: self.predictor.model.views]]
+        views = [self._one_view(pieces, spans, view) for view in VIEW_ORDER[: self.runtime.views]]
         return [np.mean(outputs, axis=0) for outputs in zip(*views, strict=True)]
 
     def _with_extra_tiles(self, places: np.ndarray, piece_count: int) -> np.ndarray:
         """The places of the tiles' cells, and of any more that the head is to answer for."""
         return places
 
-    def _one_view(self, pieces: tf.Tensor, spans: list[tuple[Spans, Spans]], view: int) -> list[np.ndarray]:
-        grids = self.split.grids
-        count = max(_BATCH_VALUES // self.split.largest_in_trunk, 1)
-        batches = (oriented(pieces[at : at + count], view) for at in range(0, len(pieces), count))
-        maps = [tf.concat(parts, 0) for parts in zip(*run_batches(self._trunk, batches), strict=True)]
-        places = [locate_cells(grid, x.shape, spans, view) for grid, x in zip(grids, maps, strict=True)]
-        places = [self._with_extra_tiles(x, len(pieces)) for x in places]
-        count = max(_BATCH_VALUES // self.split.largest_in_head, 1)
-        parts = ([x[at : at + count] for x in places] for at in range(0, len(places[0]), count))
-        outputs = run_batches(lambda part: self._head(maps, part), parts)
-        return [np.concatenate(batches) for batches in zip(*outputs, strict=True)]
-
-    def _run_head(self, maps: list[tf.Tensor], places: list[tf.Tensor]) -> list[tf.Tensor]:
-        inputs = [gather_cells(*arguments) for arguments in zip(self.split.grids, maps, places, strict=True)]
-        logits, features = self.split.head(inputs)
-        return [logits, features] if self.predictor.metadata.novelty else [logits]
+    def _one_view(
+        self, pieces: list[np.ndarray], spans: list[tuple[Spans, Spans]], view: int
+    ) -> list[np.ndarray]:
+        turned = (dihedral(piece, view) for piece in pieces)
+        maps = [np.stack(parts) for parts in zip(*self._trunk(turned, len(pieces)), strict=True)]
+        cells = []
+        for grid, x in zip(self.cut.grids, maps, strict=True):
+            places = self._with_extra_tiles(locate_cells(grid, x.shape, spans, view), len(pieces))
+            cells.append(map(functools.partial(gather_cells, grid, x), places))
+        outputs = self._head(zip(*cells, strict=True), len(places))
+        return [np.stack(rows) for rows in zip(*outputs, strict=True)]
 
 
 class WindowTrunk(SharedTrunk):
@@ -186,24 +201,21 @@ class WindowTrunk(SharedTrunk):
 
     @property
     def window_side(self) -> int:
-        return int(self.tile.max() * math.sqrt(_WINDOW_VALUES / self.split.largest_in_trunk))
+        return int(self.tile.max() * math.sqrt(_WINDOW_VALUES / self.cut.largest_in_trunk))
 
-    def _pieces(self, window: np.ndarray) -> tuple[tf.Tensor, list[np.ndarray]]:
+    def _pieces(self, window: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
         coarsest, resized = (
             tuple(np.round(window.shape[:2] / self.tile * size).astype(int).tolist())
             for size in (self.coarsest, self.resized)
         )
-        pixels = self.preparation.filled(averaged_down(window, coarsest)[None])
-        if tuple(pixels.shape[1:3]) != resized:
-            pixels = tf.image.resize(pixels, resized)
-        return self.preparation.normalised(pixels), [np.zeros(1), np.zeros(1)]
+        return [self.preparation(averaged_down(window, coarsest), resized)], [np.zeros(1), np.zeros(1)]
 
 
 class ExactTrunk(WindowTrunk):
     """Takes only the tiles that start on a cell of every feature map. Their answers do not change."""
 
     def takes(self, corners: np.ndarray) -> np.ndarray:
-        return (corners % _period(self.split, self.preparation.downscale) == 0).all(axis=1)
+        return (corners % _period(self.cut, self.preparation.downscale) == 0).all(axis=1)
 
 
 class SparseTrunk(SharedTrunk):
@@ -218,10 +230,10 @@ class SparseTrunk(SharedTrunk):
 
     @property
     def window_side(self) -> int:
-        values = sum(map(math.prod, (self.split.shape, *self.split.shapes)))
+        values = sum(map(math.prod, (self.cut.shape, *self.cut.shapes)))
         return int(self.tile.max() * (1 + _SPACING * max(math.isqrt(_WINDOW_VALUES // values) - 1, 5)))
 
-    def _pieces(self, window: np.ndarray) -> tuple[tf.Tensor, list[np.ndarray]]:
+    def _pieces(self, window: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
         tops, lefts = (
             np.linspace(0, last, math.ceil(last / (_SPACING * side)) + 1).round().astype(int)
             for last, side in zip(window.shape[:2] - self.tile, self.tile, strict=True)
@@ -230,9 +242,13 @@ class SparseTrunk(SharedTrunk):
         for pixels in (window[top : top + height, left : left + width] for top in tops for left in lefts):
             mended = from_valid_pixels(pixels)  # A whole tile may still need a corner of a nearly empty one.
             pieces.append(averaged_down(pixels if mended is None else mended, self.coarsest))
-        return self.preparation(np.stack(pieces)), [tops, lefts]
+        return list(map(self.preparation, pieces)), [tops, lefts]
 
-    def _outputs(self, pieces: tf.Tensor, starts: list[np.ndarray], corners: np.ndarray) -> list[np.ndarray]:
+    def _outputs(
+        self, pieces: list[np.ndarray], starts: list[np.ndarray], corners: np.ndarray
+    ) -> list[np.ndarray]:
+        from scipy.interpolate import interpn  # Slow to import, and exact sharing does not need it.
+
         def corrected(outputs: np.ndarray) -> np.ndarray:
             tiles, as_mosaics, own = np.split(outputs, [len(corners), len(corners) + len(pieces)])
             errors = (as_mosaics - own).reshape(*map(len, starts), -1)
@@ -250,27 +266,35 @@ def choose_sharing(
     predictor: Predictor, tile: tuple[int, int], strides: tuple[int, int], approximate: bool
 ) -> Sharing | None:
     """The best way to share work between these tiles, if there is one."""
-    preparation = predictor.model.preparation
-    sliding = _split(predictor, tile, sliding=True)
-    whole = _split(predictor, tile, sliding=False)
-    if approximate and whole.kernels and (2 * np.array(strides) <= tile).all():
-        return Sharing(WindowTrunk if sliding.kernels == whole.kernels else SparseTrunk, tile)
-    is_resized = preparation.resizes and preparation.size != tile
+    preparation = predictor.model_runtime.preparation
+    sliding = _cut(predictor, tile, sliding=True)
+    is_dense = approximate and (2 * np.array(strides) <= tile).all()
+    if is_dense and (kernels := _cut(predictor, tile, sliding=False).kernels):
+        return Sharing(WindowTrunk if sliding.kernels == kernels else SparseTrunk, tile)
+    is_resized = preparation.resizes and tuple(preparation.size) != tile
     is_aligned = not any(stride % _period(sliding, preparation.downscale) for stride in strides)
     return Sharing(ExactTrunk, tile) if sliding.kernels and is_aligned and not is_resized else None
 
 
-def _split(predictor: Predictor, tile: tuple[int, int], sliding: bool) -> Split:
-    """The network's two halves for such tiles."""
-    preparation = predictor.model.preparation
+def _cut(predictor: Predictor, tile: tuple[int, int], sliding: bool) -> _Cut:
+    """Where the network is cut in two for such tiles."""
+    preparation = predictor.model_runtime.preparation
     shape = preparation.output_size if preparation.resizes else (*tile, preparation.output_size[2])
-    return predictor.part(_splitter)(shape, sliding)
+
+    def facts(model: Any) -> list[Any]:
+        split = predictor.part(_splitter)(shape, sliding)
+        return [[grid._asdict() for grid in split.grids], split.shapes, split.kernels, split.largest_in_trunk]
+
+    grids, shapes, *counts = predictor.model_runtime.fact(("cut", shape, sliding), facts)
+    return _Cut(shape, [SimpleNamespace(**grid) for grid in grids], list(map(tuple, shapes)), *counts)
 
 
-def _splitter(predictor: Predictor) -> Callable[..., Split]:
+def _splitter(predictor: Predictor) -> Callable[..., Any]:
+    from keras_rs.mapping.graph import Split  # It starts TensorFlow.
+
     return functools.cache(functools.partial(Split, predictor.model.network))
 
 
-def _period(split: Split, downscale: int) -> int:
+def _period(cut: _Cut, downscale: int) -> int:
     """The raster's pixels after which the cells of all feature maps repeat."""
-    return downscale * math.lcm(*(int(grid.stride or 1) for grid in split.grids))
+    return downscale * math.lcm(*(int(grid.stride or 1) for grid in cut.grids))

@@ -53,6 +53,7 @@ MISTAKES = {
     "benchmark missing --out new": "does not exist",
     "benchmark scenes --out new --models vgg": "vgg",
     "benchmark scenes --out new --set epoch=1": "epoch",
+    "cache --empty": "No such option",
     "cut missing new.keras --learners 1": "does not exist",
     "cut run new.keras --learners 1": "has no learners",
 }

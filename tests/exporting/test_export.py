@@ -1,8 +1,9 @@
 import contextlib
 import json
-import sys
 import zipfile
+from dataclasses import replace
 
+import huggingface_hub
 import keras
 import numpy as np
 import onnx
@@ -14,9 +15,9 @@ import tensorflow as tf
 import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.exporting import writers
-from keras_rs.exporting.export import compare, made_up_scenes
+from keras_rs.exporting.export import check_scenes, compare
 from tests.inference.support import with_metadata
-from tests.support import CLASSES, arrays, cli, probabilities, scene_set, snapshot, write_folder
+from tests.support import CLASSES, arrays, cli, probabilities, scene_set, snapshot, write_folder, write_raster
 
 
 def test_onnx_carries_its_names_and_a_card(model, tmp_path):
@@ -68,7 +69,7 @@ def test_the_reference_is_computed_on_the_cpu(model, monkeypatch):
 
     monkeypatch.setattr(tf, "device", device)
     monkeypatch.setattr(type(model), "classify", lambda _, *x: seen.add(devices[-1]) or call(*x))
-    compare(model, lambda batch: np.ones((len(batch), 3)), made_up_scenes(model.metadata.imagery))
+    compare(model, lambda batch: np.ones((len(batch), 3)), check_scenes(model.metadata.imagery))
     assert seen == {"/CPU:0"}
 
 
@@ -84,6 +85,60 @@ def test_a_multi_label_model_keeps_its_sigmoids_and_thresholds(model, tmp_path):
     loaded = tf.saved_model.load(keras_rs.export(multi, tmp_path / "serving").path)
     served = loaded.signatures["serving_default"](image=tf.constant(images))
     np.testing.assert_array_equal(served["present"], probabilities(expected) >= thresholds)
+
+
+def test_a_savedmodel_takes_bytes_and_serves_our_commands(model, tmp_path):
+    folder = keras_rs.export(model, tmp_path / "serving").path
+    signatures = tf.saved_model.load(folder).signatures
+    images = arrays(1, seed=2)[0]
+    found = signatures["serving_uint8"](image=tf.constant(images))
+    np.testing.assert_allclose(found["probabilities"], model(images), atol=1e-5)
+
+    other = arrays(1, seed=2, shape=(40, 36))[0][1]
+    files = [
+        write_raster(tmp_path / "a.png", images[0], "PNG"),
+        write_raster(tmp_path / "b.png", other, "PNG"),
+        write_raster(tmp_path / "c.jpg", images[2], "JPEG", quality=98),
+    ]
+    found = signatures["serving_bytes"](image_bytes=tf.constant([file.read_bytes() for file in files]))
+    expected = keras_rs.predict(model, files)
+    np.testing.assert_allclose(found["probabilities"][:2], probabilities(expected)[:2], atol=1e-5)
+    assert found["class_name"].numpy().astype(str).tolist() == expected["predicted"].tolist()
+
+    pd.testing.assert_frame_equal(keras_rs.predict(folder, files), expected, atol=1e-5)
+    assert keras_rs.evaluate(folder, scene_set(2)).loss == pytest.approx(
+        keras_rs.evaluate(model, scene_set(2)).loss, abs=1e-5
+    )
+    (folder / "assets.extra/keras_rs.json").unlink()
+    with pytest.raises(KerasRSError, match=r"does not describe its imagery.*Export it again"):
+        keras_rs.predict(folder, files)
+
+
+@pytest.mark.parametrize("change", [{"dtype": "uint16"}, {"scale": 2.0}])
+def test_a_model_of_other_values_takes_no_jpeg(change, model):
+    other = with_metadata(model, imagery=replace(model.metadata.imagery, **change))
+    assert set(writers._signatures(other)) == {"serving_default", "serving_uint8"}
+
+
+def test_a_folder_for_the_hub_opens_by_its_name(model, server, tmp_path, monkeypatch):
+    names = ("a\n```\n<b>", "b", "c")
+    local = with_metadata(model, class_names=names, recipe=model.recipe | {"start": str(tmp_path / "first")})
+    folder = keras_rs.export(local, tmp_path / "upload", "hub").path
+    card = (folder / "README.md").read_text()
+    assert huggingface_hub.ModelCard(card).data.pipeline_tag == "image-classification"
+    assert json.loads(card.split("\n```json\n")[1].split("\n```\n")[0])["classes"] == list(names)
+
+    monkeypatch.setenv("HF_ENDPOINT", server.url)
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "downloads"))
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", False)
+    server.headers = {"ETag": '"' + "a" * 64 + '"', "X-Repo-Commit": "b" * 40}
+    server.files["/me/fields/resolve/v1/model.keras"] = (folder / "model.keras").read_bytes()
+    shared, images = keras_rs.load_model("hf://me/fields@v1"), arrays(1)[0]
+    assert shared.recipe["start"] == "first"
+    expected = keras_rs.predict(local, images, novelty=True)
+    pd.testing.assert_frame_equal(keras_rs.predict("hf://me/fields@v1", images, novelty=True), expected)
+    with pytest.raises(KerasRSError, match=r"Cannot get model.keras from hf://me/fields: .*--format hub"):
+        keras_rs.load_model("hf://me/fields")
 
 
 class Subclassed(keras.Model):
@@ -126,7 +181,7 @@ def test_a_failed_export_leaves_nothing_and_spoils_nothing(model, tmp_path, monk
     for name in ("old", "new/deep"):
         with pytest.raises(KerasRSError, match="differs from the Keras model"):
             keras_rs.export(model, tmp_path / name, overwrite=True)
-    monkeypatch.setitem(sys.modules, "tf2onnx", None)
-    with pytest.raises(KerasRSError, match=r'pip install "\.\[onnx\]"'):
+    monkeypatch.setattr(writers, "to_onnx", lambda *_, **__: 1 / 0)
+    with pytest.raises(KerasRSError, match="ONNX cannot hold this model"):
         keras_rs.export(model, tmp_path / "model.onnx")
     assert snapshot(tmp_path) == before

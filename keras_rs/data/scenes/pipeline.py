@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import cv2
 import numpy as np
 import tensorflow as tf
 
+from keras_rs.data.orientations import dihedral as dihedral
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.resampling import for_model
 from keras_rs.errors import KerasRSError
@@ -104,18 +104,6 @@ def _checked_size(size: int | Sequence[int]) -> tuple[int, int]:
     if sides.shape not in ((1,), (2,)) or sides.dtype.kind not in "iu" or sides.min() < 1:
         raise KerasRSError(f"size is a side in pixels, or a height and a width; got {size!r}.")
     return int(sides[0]), int(sides[-1])
-
-
-def dihedral(image: np.ndarray, view: int) -> np.ndarray:
-    """One of an image's eight orientations. The first four keep a non-square shape."""
-    if image.dtype != np.float16 or image.shape[2] > 4:
-        image = image[:: -1 if view & 1 else 1, :: -1 if view & 2 else 1]
-        return image.swapaxes(0, 1) if view & 4 else image
-    # OpenCV moves whole pixels, where NumPy would copy a turned view value by value.
-    bits: np.ndarray = image.view(np.uint16)
-    if view & 3:
-        bits = cv2.flip(bits, {1: 0, 2: 1, 3: -1}[view & 3])
-    return np.atleast_3d(cv2.transpose(bits) if view & 4 else bits).view(np.float16)
 
 
 class Batch(NamedTuple):

@@ -70,10 +70,10 @@ def _features(raster: LabelledRaster, model: SceneClassifier, views: int) -> np.
         pixels = padded(raster.read(Window(left, top, width, height)), (piece, piece))
         return without_gaps(dihedral(pixels, VIEW_ORDER[view]))
 
-    batches = Predictor(model).runtime.run((read(*x) for x in pieces.tolist()), features=True, per_cell=True)
+    outputs = Predictor(model).runtime.run((read(*x) for x in pieces.tolist()), len(pieces), per_cell=True)
     features = np.empty((len(table), model.network.get_layer("features").output.shape[-1]), np.float32)
     with progress("Features", len(pieces)) as advance:
-        for number, cells in enumerate(cells for _, batch in batches for cells in batch):
+        for number, (_, cells) in enumerate(outputs):
             # Turning the cells' own numbers shows where each has gone.
             numbers = np.arange(len(cells) ** 2).reshape(len(cells), -1, 1)
             moved_to = dihedral(numbers, VIEW_ORDER[pieces[number, 2]]).argsort(axis=None)

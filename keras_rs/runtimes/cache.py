@@ -1,0 +1,147 @@
+"""Keeps converted graphs and computed features on disk, by the content of what they were made from.
+
+Nothing here is needed. A damaged entry is a missing one, and one that cannot be written is dropped.
+"""
+
+import hashlib
+import json
+import math
+import os
+import re
+import secrets
+import threading
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from keras_rs.errors import KerasRSError
+
+Kind = Literal["graphs", "features"]
+KINDS: tuple[Kind, ...] = ("graphs", "features")
+_DEFAULT_GIGABYTES = 5.0
+# Only files with such a name are ever removed, since the folder may be one that the user has other uses for.
+_ENTRY = re.compile(r"[0-9a-f]{64}\.npz(\.[0-9a-f]{8})?")
+# What is left of the limit after old entries are removed, so that this is not needed at every write.
+_TRIMMED_SHARE = 0.9
+_LOCK = threading.Lock()
+_known_bytes: dict[Path, float] = {}
+
+
+class Entry(NamedTuple):
+    """One file of the cache."""
+
+    last_used: float
+    size: int
+    path: Path
+
+
+def folder() -> Path:
+    """`KERAS_RS_CACHE`, or a folder beside Keras's own downloads."""
+    home = Path(os.environ.get("KERAS_HOME") or "~/.keras")
+    return Path(os.environ.get("KERAS_RS_CACHE") or home / "keras_rs_cache").expanduser()
+
+
+def limit() -> float:
+    """The most bytes that the cache may take."""
+    text = os.environ.get("KERAS_RS_CACHE_GB") or _DEFAULT_GIGABYTES
+    with suppress(ValueError):
+        if 0 <= float(text) < math.inf:
+            return float(text) * 1e9
+    raise KerasRSError(f"KERAS_RS_CACHE_GB must be a number of gigabytes, or 0 for no cache; got {text!r}.")
+
+
+def key_of(*parts: object) -> str:
+    """A digest of arrays, bytes and plain values."""
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            digest.update(repr((part.shape, part.dtype.str)).encode())
+            digest.update(np.ascontiguousarray(part).data)
+        else:
+            content = part if isinstance(part, bytes) else repr(part).encode()
+            digest.update(b"%d:" % len(content))
+            digest.update(content)
+    return digest.hexdigest()
+
+
+def read(kind: Kind, key: str) -> Any:
+    """What `write` kept under this key, or None."""
+    if not limit():
+        return None
+    path = folder() / kind / f"{key}.npz"
+    try:
+        # An archive has a checksum for each array, which reading compares.
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            text = arrays[key].tobytes()
+            value = json.loads(text, object_hook=lambda x: arrays[x["array"]] if "array" in x else x)
+    except Exception:  # A damaged archive raises errors of many kinds.
+        return None
+    with suppress(OSError):
+        path.touch()
+    return value
+
+
+def write(kind: Kind, key: str, value: Any) -> None:
+    """Keeps JSON values, which may hold arrays. The entries that were used longest ago make room."""
+    arrays: dict[str, Any] = {}
+
+    def set_aside(array: np.ndarray) -> dict[str, str]:
+        name = str(len(arrays))
+        arrays[name] = array
+        return {"array": name}
+
+    text = json.dumps(value, default=set_aside)
+    arrays[key] = np.frombuffer(text.encode(), np.uint8)
+    if sum(array.nbytes for array in arrays.values()) > _TRIMMED_SHARE * limit():
+        return
+    path = folder() / kind / f"{key}.npz"
+    partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("xb") as file:
+            np.savez(file, **arrays)
+            size = file.tell()
+        partial.replace(path)
+        _make_room(size)
+    except OSError:
+        _remove(partial)
+
+
+def entries(kind: Kind) -> list[Entry]:
+    """The files of one kind."""
+    found = []
+    with suppress(OSError):
+        for path in (folder() / kind).iterdir():
+            with suppress(OSError):  # Another process may remove it meanwhile.
+                if _ENTRY.fullmatch(path.name):
+                    status = path.stat()
+                    found.append(Entry(status.st_mtime, status.st_size, path))
+    return found
+
+
+def clear() -> None:
+    """Removes every entry."""
+    for kind in KINDS:
+        for entry in entries(kind):
+            entry.path.unlink(missing_ok=True)
+
+
+def _make_room(added: int) -> None:
+    with _LOCK:
+        total = _known_bytes.get(folder(), math.inf) + added
+        if total > limit():  # The folder is listed only at first, and when it may be full.
+            oldest_first = sorted(entry for kind in KINDS for entry in entries(kind))
+            total = sum(entry.size for entry in oldest_first)
+            for entry in oldest_first:
+                if total <= _TRIMMED_SHARE * limit():
+                    break
+                _remove(entry.path)
+                total -= entry.size
+        _known_bytes[folder()] = total
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
