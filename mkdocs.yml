@@ -38,6 +38,7 @@ nav:
   - Start: index.md
   - Tutorials:
       - tutorials/compare-methods.md
+      - tutorials/folder-to-small-model.md
       - tutorials/polygons-to-map.md
       - tutorials/serve-your-model.md
   - Data:
@@ -48,6 +49,8 @@ nav:
       - few-labels.md
   - Training:
       - training.md
+      - unlabelled.md
+      - teaching.md
       - confidence.md
       - own-model.md
       - embeddings.md
