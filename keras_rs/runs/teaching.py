@@ -63,7 +63,7 @@ def teach(job: Job, teacher: Request | Predictor, steps: Unfinished | None = Non
 
 def _trained(request: Request, job: Job, steps: Unfinished | None) -> Predictor:
     if steps is not None and (steps.folder / "model.keras").exists():
-        return Predictor(steps.folder / "model.keras")
+        return Predictor(steps.folder / "model.keras", keep=True)
     status(f"Training the teacher, {request.architecture.name}.")
     if request.takes_unlabelled(job.multi_label):
         request = replace(request, unlabelled=job.unlabelled)
@@ -73,7 +73,7 @@ def _trained(request: Request, job: Job, steps: Unfinished | None) -> Predictor:
     if steps is not None:
         with staged_file(steps.folder / "model.keras") as stage:
             model.save(stage)
-    return Predictor(model)
+    return Predictor(model, keep=True)  # A probe has just computed the features that it will be asked for.
 
 
 def _warn_of_test_scenes(teacher: Predictor, job: Job) -> None:
