@@ -1,5 +1,6 @@
 """What the commands print, and what they keep off the screen."""
 
+import glob
 import io
 import logging
 import os
@@ -31,8 +32,36 @@ def plain(text: object) -> str:
     return _CONTROL.sub("?", str(text))
 
 
+class _Files(click.Argument):
+    """Any number of files. A pattern stands for its matches, since no shell of Windows expands it."""
+
+    def type_cast_value(self, ctx: click.Context, value: Any) -> Any:
+        if isinstance(value, tuple | list):
+            value = [match for text in value for match in _matches(text)]
+        return super().type_cast_value(ctx, value)
+
+
+def _matches(text: str) -> list[str]:
+    if os.path.exists(text):  # A name may hold brackets.
+        return [text]
+    return sorted(glob.glob(text, recursive=True)) or [text]
+
+
 class Commands(click.Group):
     """Shows a user's mistake, or a warning, as a line without a traceback."""
+
+    def main(self, args: Sequence[str] | None = None, *others: Any, **settings: Any) -> Any:
+        # On Windows, Click would also expand a quoted pattern that stands for one raster.
+        if args is None and platform.system() == "Windows":
+            args = [os.path.expandvars(os.path.expanduser(text)) for text in sys.argv[1:]]
+        return super().main(args, *others, **settings | {"windows_expand_args": False})
+
+    def add_command(self, cmd: click.Command, name: str | None = None) -> None:
+        for index, old in enumerate(cmd.params):
+            if old.nargs == -1:
+                settings = {key: getattr(old, key) for key in ("nargs", "required", "type", "metavar")}
+                cmd.params[index] = _Files(old.opts, **settings)
+        super().add_command(cmd, name)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)

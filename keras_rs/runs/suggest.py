@@ -185,7 +185,7 @@ def _features(scenes: SceneSet, imagery: Imagery, model: str, settings: Mapping[
 
 
 def _backbone(name: str, settings: Mapping[str, Any]) -> Predictor:
-    return Predictor(bare_backbone(name, settings))
+    return Predictor(bare_backbone(name, settings), keep=True)
 
 
 def _write(

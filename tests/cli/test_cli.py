@@ -1,11 +1,15 @@
 import json
+import os
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
+import click
 import pytest
 
 import keras_rs
 from keras_rs import KerasRSWarning
+from keras_rs.cli.console import Commands
 from keras_rs.errors import warn_of_name_clash
 from keras_rs.models.registry import MODELS
 from tests.support import cli, python, snapshot, start, write_folder
@@ -100,3 +104,25 @@ def test_keras_recommenders_beside_us_is_named(tmp_path, monkeypatch):
 def test_every_public_name_resolves():
     assert all(getattr(keras_rs, name) is not None for name in keras_rs.__all__)
     assert {"lpcnn", "predict", "layers"} <= set(keras_rs.__all__) <= set(dir(keras_rs))
+
+
+def test_on_windows_a_pattern_is_one_raster_but_many_inputs(tmp_path, monkeypatch):
+    given = []
+
+    @click.command()
+    @click.argument("raster")
+    @click.argument("inputs", nargs=-1, type=click.Path(exists=True))
+    def show(raster, inputs):
+        given.extend([raster, *inputs])
+
+    commands = Commands()
+    commands.add_command(show)
+    monkeypatch.chdir(tmp_path)
+    for name in ("b.tif", "a.tif", "c[1].png", "c1.png"):
+        Path(name).touch()
+    monkeypatch.setenv("SUFFIX", "tif")
+    monkeypatch.setattr("sys.argv", ["keras-rs", "show", "*.tif", "*.$SUFFIX", "c[1].png"])
+    monkeypatch.setattr("platform.system", lambda: "Windows")
+    monkeypatch.setattr("click.core.os", SimpleNamespace(**vars(os) | {"name": "nt"}))
+    commands.main(prog_name="keras-rs", standalone_mode=False)
+    assert given == ["*.tif", "a.tif", "b.tif", "c[1].png"]
