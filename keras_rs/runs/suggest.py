@@ -181,7 +181,7 @@ def _features(scenes: SceneSet, imagery: Imagery, model: str, settings: Mapping[
                 yield ((scenes.pixels(index)[..., bands] - low) * (255 / ((high - low) or 1))).clip(0, 255)
                 advance()
 
-    return _backbone(model, settings).with_features(pictures())[1]
+    return _backbone(model, settings).with_features(pictures(), len(scenes))[1]
 
 
 def _backbone(name: str, settings: Mapping[str, Any]) -> Predictor:

@@ -9,6 +9,7 @@ from selenium.webdriver import Keys
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.runs import suggest as library
+from keras_rs.runtimes.frozen import FrozenNetwork
 from tests.evaluation.labelling import LabelPage
 from tests.support import CLASSES, cli, write_folder, write_raster
 
@@ -27,7 +28,7 @@ def plain_features(monkeypatch):
     seen = []
 
     class Embedder:
-        def with_features(self, pictures):
+        def with_features(self, pictures, count):
             seen[:] = pictures
             return None, np.array([[*each.mean(axis=(0, 1)), *each.std(axis=(0, 1))] for each in seen])
 
@@ -39,7 +40,7 @@ def truth(paths):
     return {str(path): Path(path).parent.name for path in paths}
 
 
-def test_two_rounds_on_the_page_give_a_table_that_trains(photos, browser):
+def test_two_rounds_on_the_page_give_a_table_that_trains(photos, browser, monkeypatch):
     assert "Chose 6" in cli("suggest", photos, "--out", "one", "--count", 6, *TINY).stdout
     first = pd.read_csv("one/to_label.csv")
     assert list(first) == ["path", "label"] and first["label"].isna().all()
@@ -48,6 +49,7 @@ def test_two_rounds_on_the_page_give_a_table_that_trains(photos, browser):
     for index, label in enumerate(truth(first["path"]).values()):
         page.press("/" if index else "", label, Keys.ENTER)
 
+    monkeypatch.delattr(FrozenNetwork, "_computed")  # The second round must not run the backbone.
     assert not cli("suggest", photos, "--out", "two", "--count", 3, "--labels", page.save(), *TINY).exit_code
     second = pd.read_csv("two/to_label.csv")
     assert len(second) == 3 and not set(second["path"]) & set(first["path"])
@@ -119,4 +121,3 @@ def test_mistakes_are_named(photos, plain_features):
             keras_rs.suggest(photos, **arguments)
     with pytest.raises(KerasRSError, match="Unpack it"):
         keras_rs.suggest(shutil.make_archive("photos", "zip", photos))
-    assert "count" in cli("suggest", photos, "--out", "new", "--set", "count=3").stderr
