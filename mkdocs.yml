@@ -70,6 +70,7 @@ nav:
       - benchmark.md
       - results.md
       - claims.md
+      - runtime.md
       - speed.md
       - not-tested.md
   - Reference:

@@ -1,13 +1,14 @@
 """The one reader: every pixel comes in through this module."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
 from keras_rs.data.raster.assembly import Assembly, joined
 from keras_rs.data.raster.combined import OpenFiles, Screened
 from keras_rs.data.raster.options import ReadOptions
+from keras_rs.data.raster.plain import open_plain
 from keras_rs.data.raster.raster import Pixels, Raster, RasterFile
 from keras_rs.data.raster.sources import files_behind, gdal_settings, raster_files
 from keras_rs.data.raster.tags import Bands
@@ -89,7 +90,7 @@ def open_raster_file(path: Path) -> Iterator[RasterFile]:
 
 def read_image(path: Path) -> Image:
     """Reads one scene: a file, or a folder of band files. Raises `UnreadableError` with the cause."""
-    with open_raster(path) as raster:
+    with nullcontext(plain) if (plain := open_plain(path)) else open_raster(path) as raster:
         (height, width), count = raster.shape, raster.band_count
         if height * width > MAX_SCENE_PIXELS or height * width * count > MAX_SCENE_VALUES:
             raise UnreadableError(
