@@ -2,9 +2,8 @@
 
 import itertools
 import os
-import weakref
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -44,6 +43,8 @@ class Predictor:
             trained = find_saved(trained)
         self.source: Saved | SceneClassifier = trained if isinstance(trained, Saved) else as_model(trained)
         self.metadata: Metadata = self.source.metadata
+        source = self.source
+        self._load = cache(lambda: load_saved(source) if isinstance(source, Saved) else source)
         self._parts: dict[Any, Any] = {}
         if self.is_export and precision != "float32":
             raise KerasRSError("An export computes as it was written. Leave out --precision.")
@@ -58,10 +59,10 @@ class Predictor:
         """Whether it is an export, which has no `model` and gives no features."""
         return isinstance(self.source, Saved) and self.source.is_export
 
-    @cached_property
+    @property
     def model(self) -> "SceneClassifier":
         """The Keras model. Asking for it starts TensorFlow."""
-        return load_saved(self.source) if isinstance(self.source, Saved) else self.source
+        return self._load()
 
     @cached_property
     def runtime(self) -> Runtime:
@@ -74,8 +75,7 @@ class Predictor:
     def model_runtime(self) -> ModelRuntime:
         """The runtime of the Keras model, which can also run parts of it."""
         file = self.source.path if isinstance(self.source, Saved) else None
-        this = weakref.proxy(self)  # A cycle would keep the graphs' memory until Python looks for cycles.
-        return ModelRuntime(lambda: this.model, file, self.metadata, self.precision, self._keep)
+        return ModelRuntime(self._load, file, self.metadata, self.precision, self._keep)
 
     def __call__(self, scenes: Iterable[np.ndarray], count: int = 0) -> np.ndarray:
         """The probabilities of float32 scenes, as scenes x classes. `count` says how many will come.

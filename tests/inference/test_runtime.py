@@ -32,6 +32,11 @@ def converted(trained):
     return predictor
 
 
+def test_a_runtime_outlives_its_predictor(model):
+    runtime = Predictor(model).runtime
+    np.testing.assert_allclose(next(runtime.run(iter(IMAGES), 0))[0], model(IMAGES)[0], atol=1e-5)
+
+
 def sessions(monkeypatch):
     """A list that grows with each call of ONNX Runtime."""
     from keras_rs.runtimes import graphs
@@ -74,7 +79,7 @@ def test_a_converted_model_predicts_and_maps_without_tensorflow(model, model_fil
 def test_a_kept_graph_serves_its_own_file_and_outlives_damage(model, tmp_path):
     def used(path):
         predictor = Predictor(path)
-        return predictor(IMAGES), "model" in vars(predictor)
+        return predictor(IMAGES), predictor._load.cache_info().currsize
 
     path = tmp_path / "model.keras"
     model.save(path)
