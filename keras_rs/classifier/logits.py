@@ -8,6 +8,8 @@ import numpy as np
 import tensorflow as tf
 
 from keras_rs.errors import KerasRSError, first_line
+from keras_rs.layers.layout import standard_config
+from keras_rs.layers.precision import Float32Layer
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
 
@@ -16,13 +18,11 @@ _PASSING_OPERATIONS = ("Identity", "IdentityN", "Cast", "Reshape", "Squeeze")
 
 
 @register
-class Logits(keras.Layer):
+class Logits(Float32Layer):
     """Undoes a softmax or a sigmoid. A single output, for the second of two classes, becomes two."""
 
-    needs_float32 = True
-
     def __init__(self, undo: Activation, **kwargs: Any) -> None:
-        super().__init__(**{"dtype": "float32"} | kwargs)
+        super().__init__(**kwargs)
         self.undo = undo
 
     def call(self, x: tf.Tensor) -> tf.Tensor:
@@ -94,4 +94,5 @@ def with_logits(network: keras.Model, activation: Activation) -> keras.Model:
     if activation == "linear" and network.output.shape[-1] > 1:
         return network
     logits = Logits(activation, name="wrapped_logits")(network.output)
-    return keras.Model(network.input, logits, name=network.name)
+    with standard_config():
+        return keras.Model(network.input, logits, name=network.name)

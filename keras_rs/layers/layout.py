@@ -1,4 +1,4 @@
-"""Keeps bands last, whatever the user's Keras config says."""
+"""Keeps bands last, and saved models in float32, whatever the user's Keras config says."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,3 +15,15 @@ def channels_last() -> Iterator[None]:
         yield
     finally:
         keras.config.set_image_data_format(before)
+
+
+@contextmanager
+def standard_config() -> Iterator[None]:
+    """Layers that are made in this context also compute in float32."""
+    before = keras.config.dtype_policy()
+    keras.config.set_dtype_policy("float32")
+    try:
+        with channels_last():
+            yield
+    finally:
+        keras.config.set_dtype_policy(before)

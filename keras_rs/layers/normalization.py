@@ -11,9 +11,11 @@ class FusedBatchNormalization(keras.layers.BatchNormalization):
     """Batch normalisation of channels-last images by TensorFlow's fused kernel, unused by Keras 3."""
 
     def call(self, inputs: tf.Tensor, training: bool | None = None) -> tf.Tensor:
-        mean, variance = tf.convert_to_tensor(self.moving_mean), tf.convert_to_tensor(self.moving_variance)
-        gamma = tf.convert_to_tensor(self.gamma) if self.scale else tf.ones(mean.shape)
-        beta = tf.convert_to_tensor(self.beta)
+        # The kernel takes these in float32, whatever the policy.
+        mean = keras.ops.cast(self.moving_mean, "float32")
+        variance = keras.ops.cast(self.moving_variance, "float32")
+        gamma = keras.ops.cast(self.gamma, "float32") if self.scale else tf.ones(mean.shape)
+        beta = keras.ops.cast(self.beta, "float32")
         normalise = tf.compat.v1.nn.fused_batch_norm
         if not (training and self.trainable):
             return normalise(inputs, gamma, beta, mean, variance, self.epsilon, is_training=False)[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import keras
 import tensorflow as tf
@@ -9,6 +10,22 @@ import tensorflow as tf
 _POLICIES = {"bfloat16": "mixed_bfloat16", "float16": "mixed_float16"}
 # Raw pixels, logits and probabilities need more digits than 16 bits have.
 _FLOAT32_NAMES = ("logits", "probabilities")
+
+
+class Float32Layer(keras.Layer):
+    """A layer whose sums or roots need more than 16 bits. It keeps to float32 under any policy."""
+
+    needs_float32 = True
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        if self.compute_dtype in _POLICIES:
+            self.dtype_policy = "float32"
+
+
+def has_16_bits(model: keras.Layer) -> bool:
+    """Whether a layer, or any inside it, computes in 16 bits."""
+    return any(getattr(layer, "compute_dtype", None) in _POLICIES for layer in (model, *all_layers(model)))
 
 
 def all_layers(model: keras.Layer) -> list[keras.Layer]:

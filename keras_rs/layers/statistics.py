@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_rs.layers.precision import Float32Layer
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape, size_of
 
@@ -17,10 +17,8 @@ _LEAST_VARIANCE = 1e-3
 
 
 @register
-class GlobalDeviationPooling(keras.Layer):
+class GlobalDeviationPooling(Float32Layer):
     """Each channel's standard deviation over a map, or over the tokens that follow a class token."""
-
-    needs_float32 = True
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
         values, axes = (inputs[:, 1:], (1,)) if inputs.shape.rank == 3 else (inputs, (1, 2))
@@ -32,14 +30,12 @@ class GlobalDeviationPooling(keras.Layer):
 
 
 @register
-class CovariancePooling(keras.Layer):
+class CovariancePooling(Float32Layer):
     """How a map's channels vary together: the upper triangle of their covariance's matrix square root.
 
     Channels are taken in groups of `group_size`, so that the output grows only linearly with them. Those
     after the last whole group are left out. Each entry's signed square root evens out their sizes.
     """
-
-    needs_float32 = True
 
     def __init__(self, group_size: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -83,7 +79,7 @@ def _matrix_root(matrices: tf.Tensor) -> tf.Tensor:
 
 
 @register
-class LocalStatistics(keras.Layer):
+class LocalStatistics(Float32Layer):
     """Each band's mean and log deviation under Gaussians of several widths, at the centre of each cell.
 
     Args:
@@ -91,21 +87,23 @@ class LocalStatistics(keras.Layer):
         sigmas: The standard deviation of each Gaussian, in pixels of the square, standardised input.
     """
 
-    needs_float32 = True
-
     def __init__(self, cells: int, sigmas: Sequence[float], **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.cells, self.sigmas = cells, tuple(sigmas)
 
     def call(self, images: tf.Tensor) -> tf.Tensor:
         side, bands = images.shape[2:]
-        rows = tf.reshape(tf.concat([images, tf.square(images)], -1), [-1, side, side * 2 * bands])
+        # Centred, since the mean square less the squared mean cancels, above all in a GPU's TF32 products.
+        centre = tf.reduce_mean(images, (1, 2), keepdims=True)
+        centred = images - centre
+        rows = tf.reshape(tf.concat([centred, tf.square(centred)], -1), [-1, side, side * 2 * bands])
         outputs = []
         for sigma in self.sigmas:
             weights = self._gaussians(side, sigma)
             blurred = tf.matmul(weights, tf.reshape(tf.matmul(weights, rows), [-1, side, 2 * bands]))
             mean, square = tf.split(tf.reshape(blurred, [-1, self.cells, self.cells, 2 * bands]), 2, -1)
-            outputs += [mean, 0.5 * tf.math.log(tf.nn.relu(square - tf.square(mean)) + _LEAST_VARIANCE)]
+            variance = tf.nn.relu(square - tf.square(mean))
+            outputs += [mean + centre, 0.5 * tf.math.log(variance + _LEAST_VARIANCE)]
         return tf.concat(outputs, -1)
 
     def _gaussians(self, side: int, sigma: float) -> np.ndarray:

@@ -15,3 +15,9 @@ def test_local_statistics_are_scipys_gaussian_means_and_deviations(rng):
 def test_a_flat_image_stays_flat_up_to_its_edges():
     found = LocalStatistics(4, [1.0, 8.0])(np.full((1, 16, 16, 1), 2, np.float32)).numpy()
     np.testing.assert_allclose(found[..., ::2], 2, atol=1e-5)
+
+
+def test_bright_images_keep_their_deviations(rng):
+    image, layer = rng.normal(0, 0.1, (1, 16, 16, 1)).astype(np.float32), LocalStatistics(4, [2.0])
+    # In float32 this offset costs about the digits that one of 3 costs in TF32.
+    np.testing.assert_allclose(layer(image + 300), layer(image) + np.float32([300, 0]), atol=1e-3)

@@ -2,18 +2,16 @@
 
 from typing import Any
 
-import keras
 import tensorflow as tf
 
+from keras_rs.layers.precision import Float32Layer
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
 
 
 @register
-class BoostedSum(keras.Layer):
+class BoostedSum(Float32Layer):
     """`shrinkage` times the sum of the learners' outputs, each with one multiplier per class."""
-
-    needs_float32 = True
 
     def __init__(self, shrinkage: float, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -33,10 +31,8 @@ class BoostedSum(keras.Layer):
 
 
 @register
-class AveragedSoftmax(keras.Layer):
+class AveragedSoftmax(Float32Layer):
     """The logarithm of the learners' mean probabilities."""
-
-    needs_float32 = True
 
     def call(self, outputs: list[tf.Tensor]) -> tf.Tensor:
         return tf.math.log(tf.reduce_mean(tf.nn.softmax(tf.stack(outputs, axis=1)), axis=1) + 1e-30)
@@ -46,10 +42,8 @@ class AveragedSoftmax(keras.Layer):
 
 
 @register
-class LocalResponseNormalization(keras.Layer):
+class LocalResponseNormalization(Float32Layer):
     """Divides by `(2 + 1e-4 * s) ** 0.75`, where `s` sums the squares of five neighbouring channels."""
-
-    needs_float32 = True
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
         # TensorFlow's own kernel has no 16-bit form, and a slow gradient on the CPU.

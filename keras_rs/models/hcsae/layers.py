@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.normalization import BatchMean
+from keras_rs.layers.precision import Float32Layer
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
 
@@ -16,7 +17,7 @@ _CHUNK = 8192
 
 
 @register
-class ZCAWhitening(keras.Layer):
+class ZCAWhitening(Float32Layer):
     """Centres vectors, and turns each eigenvalue `s` of their covariance into `s / (s + epsilon)`.
 
     Args:
@@ -30,8 +31,6 @@ class ZCAWhitening(keras.Layer):
         >>> round(float(np.std(whitening(vectors))), 1)
         1.0
     """
-
-    needs_float32 = True
 
     def __init__(self, epsilon: float = 0.1, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -82,7 +81,7 @@ class ZCAWhitening(keras.Layer):
 
 
 @register
-class SparseAutoEncoder(keras.Layer):
+class SparseAutoEncoder(Float32Layer):
     """A sigmoid encoder and a linear decoder with tied weights. Returns the reconstruction.
 
     It adds two losses: `weight_decay / 2` times the squared weights, and `sparsity_weight` times the sum
@@ -101,8 +100,6 @@ class SparseAutoEncoder(keras.Layer):
         >>> tuple(layer(patches).shape), tuple(layer.encode(patches).shape)
         ((5, 12), (5, 20))
     """
-
-    needs_float32 = True
 
     def __init__(
         self,
@@ -158,7 +155,7 @@ class SparseAutoEncoder(keras.Layer):
 
 
 @register
-class ConvolutionalEncoder(keras.Layer):
+class ConvolutionalEncoder(Float32Layer):
     """Normalises, whitens and encodes every patch of an image, in one convolution.
 
     Args:
@@ -173,7 +170,6 @@ class ConvolutionalEncoder(keras.Layer):
         (1, 28, 28, 20)
     """
 
-    needs_float32 = True
     shows_filters = True  # A report draws those of the second level too.
 
     def __init__(
