@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from typing import Protocol
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+_NOTEBOOK_LINE = threading.Lock()
 _LISTENER: ContextVar[Callable[[str], None]] = ContextVar(
     "status", default=logging.getLogger("keras_rs").info
 )
@@ -39,12 +41,15 @@ class Advance(Protocol):
 
 @contextmanager
 def progress(title: str, total: int, done: int = 0) -> Iterator[Advance]:
-    """Yields a function that advances a bar on a terminal, or an occasional line in a log."""
+    """Yields a function that advances a bar on a terminal, or a line in a notebook or a log."""
     console = Console(stderr=True)
     if os.environ.get("KERAS_RS_PROGRESS") == "0":
         yield lambda steps=1, note="": None
-    elif not (console.is_terminal or console.is_jupyter):
-        yield _LogLines(title, total, done)
+    elif console.is_jupyter:  # Rich's own bar would need ipywidgets there.
+        with _notebook_line(title, total, done) as advance:
+            yield advance
+    elif not console.is_terminal:
+        yield _Lines(title, total, done, lambda text: print(text, file=sys.stderr, flush=True), 5, 30)
     else:
         columns = (
             TextColumn("{task.description}", markup=False),
@@ -58,17 +63,46 @@ def progress(title: str, total: int, done: int = 0) -> Iterator[Advance]:
             yield lambda steps=1, note="": bar.update(task, advance=steps, note=note)
 
 
-class _LogLines:
-    def __init__(self, title: str, total: int, done: int) -> None:
-        self.title, self.total, self.first, self.done = title, total, done, done
+class _Lines:
+    """Gives `show` a line of progress after `first` seconds, and then once in `every` seconds."""
+
+    def __init__(
+        self, title: str, total: int, done: int, show: Callable[[str], None], first: float, every: float
+    ) -> None:
+        self.title = title
+        self.total = total
+        self.first = self.done = done
+        self.show = show
+        self.every = every
+        self.note = ""
         self.start = time.monotonic()
-        self.due = self.start + 5
+        self.due = self.start + first
 
     def __call__(self, steps: int = 1, note: str = "") -> None:
         self.done += steps
-        now = time.monotonic()
-        if now >= self.due and self.done > self.first:
-            self.due = now + 30
-            left = (now - self.start) / (self.done - self.first) * max(self.total - self.done, 0)
-            line = f"{self.title}: {self.done / self.total:.0%}, {timedelta(seconds=round(left))} left {note}"
-            print(line.rstrip(), file=sys.stderr, flush=True)
+        self.note = note
+        if time.monotonic() >= self.due and self.done > self.first:
+            self.due = time.monotonic() + self.every
+            pace = (time.monotonic() - self.start) / (self.done - self.first)
+            left = timedelta(seconds=round(pace * max(self.total - self.done, 0)))
+            self.show(f"{self.title}: {self.done / self.total:.0%}, {left} left {note}".rstrip())
+
+
+@contextmanager
+def _notebook_line(title: str, total: int, done: int) -> Iterator[Advance]:
+    """One line that is updated in place. A task within another, as in each epoch, gets none."""
+    from IPython.display import display
+
+    if not _NOTEBOOK_LINE.acquire(blocking=False):
+        yield lambda steps=1, note="": None
+        return
+    try:
+        output = display({"text/plain": f"{title}: starting"}, raw=True, display_id=True)
+        lines = _Lines(title, total, done, lambda text: output.update({"text/plain": text}, raw=True), 0, 0.5)
+        try:
+            yield lines
+        finally:
+            seconds = timedelta(seconds=round(time.monotonic() - lines.start))
+            lines.show(f"{title}: {lines.done} of {total} in {seconds} {lines.note}".rstrip())
+    finally:
+        _NOTEBOOK_LINE.release()

@@ -15,6 +15,12 @@ from keras_rs.cli.console import echo_evaluation, echo_table, plain
 @click.argument("trained")
 @click.argument("data")
 @options.out_folder
+@click.option(
+    "--classes",
+    type=options.PATH,
+    metavar="FILE.csv",
+    help="A table with the columns from and to, which renames, merges or leaves out classes.",
+)
 @options.labelled
 @options.reading
 @options.precision

@@ -18,6 +18,7 @@ from keras_rs.data.tables import write_csv
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.evaluation.leaks import warn_of_training_scenes
 from keras_rs.evaluation.metrics import Evaluation, MultiLabelEvaluation, measure, measure_labels
+from keras_rs.evaluation.renaming import ClassTable, merged, read_renames, renamed
 from keras_rs.evaluation.report import render_report
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.predict import predict_scenes
@@ -42,6 +43,7 @@ def evaluate(
     nodata: float | None = None,
     multi_label: bool = False,
     images: PathLike | None = None,
+    classes: ClassTable | None = None,
 ) -> AnyEvaluation:
     """Scores a model on labelled scenes, whose classes are matched by name.
 
@@ -54,6 +56,9 @@ def evaluate(
         bands, scale, offset, skip_unreadable, nodata, images: As in `load_scenes`.
         precision: "bfloat16" trades the last digits for speed.
         multi_label: As in `load_scenes`. A multi-label model implies it.
+        classes: New names for classes of the scenes or of the model, as a dictionary or as a CSV file with
+            the columns `from` and `to`. Classes that get one name are merged. None leaves a class's
+            scenes out.
 
     Returns:
         An `Evaluation`, or a `MultiLabelEvaluation` for a multi-label model.
@@ -69,6 +74,7 @@ def evaluate(
     """
     if out is not None:
         check_folder(Path(out), RESULT_FILES, overwrite)
+    renames = None if classes is None else read_renames(classes)
     predictor = open_predictor(model, precision)
     _check_kind(predictor.metadata, multi_label)
     options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
@@ -76,27 +82,38 @@ def evaluate(
     if has_given_split(held):
         held = held.split()[1]
         warn(f"The scenes come with a split, so only its {len(held)} held-out scenes are evaluated.")
+    new_names = None
+    if renames is not None:
+        held, new_names = renamed(held, predictor.metadata, renames)
     if isinstance(model, str | os.PathLike):
         warn_of_training_scenes(model, predictor.metadata, held)
-    evaluation = score(predictor, held)
+    evaluation = score(predictor, held, new_names=new_names)
     if out is not None:
         with staged(Path(out)) as stage:
             write_results(stage, predictor, held, evaluation)
     return evaluation
 
 
-def score(model: Trained | Predictor, scenes: SceneSet, precision: str = "float32") -> AnyEvaluation:
-    """The evaluation on exactly these scenes."""
+def score(
+    model: Trained | Predictor,
+    scenes: SceneSet,
+    precision: str = "float32",
+    new_names: Sequence[str] | None = None,
+) -> AnyEvaluation:
+    """The evaluation on exactly these scenes. `new_names` has a name for each of the model's classes."""
     predictor = open_predictor(model, precision)
     metadata = predictor.metadata
     if not len(scenes):
         raise KerasRSError("There are no scenes to evaluate. Hold some out, with a training ratio below 1.")
     _check_kind(metadata, scenes.multi_label)
-    labels = _labels_as_known(scenes, metadata.class_names)
+    names = tuple(dict.fromkeys(new_names or metadata.class_names))
+    labels = _labels_as_known(scenes, names)
     table = predict_scenes(predictor, matched(scenes, metadata.imagery))
+    if new_names and tuple(new_names) != metadata.class_names:
+        table = merged(table, metadata.class_names, new_names)
     table.insert(1, "label", labels)
-    table = _with_predictions(table, metadata)
-    return (measure_labels if metadata.multi_label else measure)(table, metadata.class_names)
+    table = _with_predictions(table)
+    return (measure_labels if metadata.multi_label else measure)(table, names)
 
 
 def write_results(
@@ -137,7 +154,8 @@ def _labels_as_known(scenes: SceneSet, class_names: Sequence[str]) -> list[str]:
         known[name] = name if name in alike else alike[0] if len(alike) == 1 else ""
     if unknown := [name for name, own in known.items() if not own]:
         raise KerasRSError(
-            f"The model lacks the classes {first_few(map(repr, unknown), 20)}. Rename or remove them; "
+            f"The model lacks the classes {first_few(map(repr, unknown), 20)}. Rename or leave them out with "
+            f"--classes; "
             f"it knows {first_few(map(repr, class_names), 50)}."
         )
     if respelt := [f"{name!r} as {own!r}" for name, own in known.items() if name != own]:
@@ -145,9 +163,9 @@ def _labels_as_known(scenes: SceneSet, class_names: Sequence[str]) -> list[str]:
     return [join_classes(known[name] for name in names) for names in classes]
 
 
-def _with_predictions(table: pd.DataFrame, metadata: Metadata) -> pd.DataFrame:
+def _with_predictions(table: pd.DataFrame) -> pd.DataFrame:
     """The rows of the scenes that the model could classify. They keep their scenes' indexes."""
-    is_empty = table[f"p_{metadata.class_names[0]}"].isna()
+    is_empty = table["confidence"].isna()
     if is_empty.all():
         raise KerasRSError("No scene has enough valid pixels to be classified. Check the nodata value.")
     if is_empty.any():

@@ -2,7 +2,9 @@
 
 import os
 import string
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.data.discovery.manifest import training_files
@@ -21,6 +23,13 @@ def warn_of_training_scenes(source: PathLike, metadata: Metadata, scenes: SceneS
     folder = Path(source) if os.path.isdir(source) else Path(source).parent
     if (folder / "split.csv").is_file() and _is_of_run(metadata, folder):
         _check_split(folder / "split.csv", scenes)
+
+
+def warn_of_starting_point(settings: Mapping[str, Any], test: SceneSet) -> None:
+    """Checks the test scenes against those that trained the model in the setting `start`."""
+    source = settings.get("start")
+    if isinstance(source, str | os.PathLike) and (is_preset(source) or os.path.exists(source)):
+        warn_of_training_scenes(source, find_saved(source).metadata, test)
 
 
 def _is_of_run(metadata: Metadata, folder: Path) -> bool:

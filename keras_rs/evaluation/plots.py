@@ -1,41 +1,11 @@
 """Figures and pictures. Those for pages hold no users' text: a browser has fonts for more scripts."""
 
-import math
 from collections.abc import Sequence
 
 import matplotlib
 import numpy as np
-import pandas as pd
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-_COLOURS = {"": "#1f6f8b", "val_": "#d9822b"}
-_AXIS_NAMES = {"epoch": "epoch", "round": "boosting round"}
-
-
-def curves(history: pd.DataFrame) -> Figure:
-    """Loss and accuracy over each stage of training."""
-    panels = [
-        (str(stage), rows, measure)
-        for stage, rows in history.groupby("stage", sort=False)
-        for measure in ("loss", "accuracy")
-        if rows[measure].notna().any()
-    ]
-    lines = math.ceil(len(panels) / 2)
-    figure = Figure(figsize=(9, 2.9 * lines), layout="constrained")
-    for place, (stage, rows, measure) in enumerate(panels, 1):
-        axes = figure.add_subplot(lines, 2, place)
-        for prefix, label in (("", "training"), ("val_", "validation")):
-            if prefix + measure in rows and rows[prefix + measure].notna().any():
-                marker = "o" if len(rows) < 20 else None
-                axes.plot(
-                    rows["step"], rows[prefix + measure], color=_COLOURS[prefix], marker=marker, label=label
-                )
-        axes.set(xlabel=_AXIS_NAMES.get(stage, f"L-BFGS iteration, {stage}"), ylabel=measure)
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.legend(frameon=False)
-    return figure
+from keras_rs.data.figures import Figure
 
 
 def confusion_matrix(counts: np.ndarray, class_names: Sequence[str]) -> Figure:

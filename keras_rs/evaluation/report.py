@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from keras_rs.classifier.history import curves
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.scenes.display import thumbnail
 from keras_rs.data.scenes.scene_set import SceneSet, records, with_bands
@@ -44,9 +45,9 @@ def render_report(
         weights=weights,
         result=evaluation,
         record=record,
-        curves=None if history is None or history.empty else data_uri(plots.curves(history)),
+        curves=None if history is None or history.empty else data_uri(curves(history)),
         filters=[data_uri(picture) for picture in filters],
-        mistakes=[] if evaluation is None else _worst_mistakes(predictor, scenes, evaluation.predictions),
+        mistakes=[] if evaluation is None else _worst_mistakes(predictor, scenes, evaluation),
         suspects=None if training is None else _suspects(*training, predictor.metadata.imagery),
     )
 
@@ -61,9 +62,13 @@ def _card(scenes: SceneSet, index: int, picture: np.ndarray) -> Card:
     }
 
 
-def _worst_mistakes(predictor: Predictor, scenes: SceneSet, table: pd.DataFrame) -> list[Card]:
+def _worst_mistakes(
+    predictor: Predictor, scenes: SceneSet, evaluation: Evaluation | MultiLabelEvaluation
+) -> list[Card]:
     """Each with the class that the model was most wrong about, and where it saw that class."""
-    metadata, names = predictor.metadata, predictor.class_names
+    metadata = predictor.metadata
+    names = evaluation.class_names
+    table = evaluation.predictions
     with warnings.catch_warnings():  # The evaluation has said which bands it takes.
         warnings.simplefilter("ignore", KerasRSWarning)
         scenes = with_bands(scenes, metadata.imagery)
@@ -77,8 +82,11 @@ def _worst_mistakes(predictor: Predictor, scenes: SceneSet, table: pd.DataFrame)
         index, column = table.index[row], int(errors[row].argmax())
         pixels = scenes.pixels(index)
         picture, heat = thumbnail(pixels, metadata.imagery), None
-        with suppress(KerasRSError):  # An export, or a network without gradients, has the picture alone.
-            heat = data_uri(plots.overlay(picture, heat_map(predictor, pixels, column, picture.shape[:2])))
+        if names == list(predictor.class_names):  # A merged class has no heat map.
+            with suppress(KerasRSError):  # Nor has an export, or a network without gradients.
+                heat = data_uri(
+                    plots.overlay(picture, heat_map(predictor, pixels, column, picture.shape[:2]))
+                )
         facts = {"class": names[column], "probability": probabilities[row, column], "heat": heat}
         cards.append(_card(scenes, index, picture) | facts | {"is_missed": truth[row, column]})
     return cards

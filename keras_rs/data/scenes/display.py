@@ -40,7 +40,7 @@ def count_table(caption: str, columns: Mapping[str, Mapping[str, int]]) -> str:
 
 def scene_grid(shown: Mapping[str, Sequence[int]], picture: Callable[[int], np.ndarray]) -> "Figure":
     """The pictures of each class's scenes in a strip under its name, with a few strips to a row."""
-    from matplotlib.figure import Figure
+    from keras_rs.data.figures import Figure  # Matplotlib is slow to import.
 
     length = max(map(len, shown.values()))
     across = min(len(shown), max(1, _GRID_COLUMNS // length))
