@@ -23,7 +23,7 @@ def main() -> None:
 
     from keras_rs import LBFGS
     from keras_rs.layers import SparseAutoEncoder
-    from keras_rs.models.hcsae.trainer import optimizer_for
+    from keras_rs.models.hcsae.levels import optimizer_for
     from keras_rs.training.objective import as_tensors
 
     def evaluate(optimizer: LBFGS, x: np.ndarray, y: np.ndarray) -> float:

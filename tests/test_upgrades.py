@@ -27,7 +27,7 @@ def test_a_stored_recipe_gains_every_field_that_was_added(path):
 
 
 def test_a_recipes_revision_follows_its_values_but_not_an_added_field(monkeypatch):
-    recipe = asdict(GeneralRecipe())
+    recipe = asdict(GeneralRecipe(normalisation="z_score"))
     assert upgrades.recipe_revision("mine", recipe) == "", "Give new fields a row in _ADDED_SETTINGS."
     assert upgrades.recipe_revision("mine", recipe | {"jitter": 0.3}) != ""
     monkeypatch.setattr(upgrades, "_ADDED_SETTINGS", [*upgrades._ADDED_SETTINGS, (3, ["own"], {"new": [1]})])

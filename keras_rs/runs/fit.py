@@ -13,7 +13,7 @@ from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.data.scenes.scene_set import records
 from keras_rs.data.scenes.splits import group_numbers
 from keras_rs.errors import DivergedError, KerasRSError
-from keras_rs.layers.layout import channels_last
+from keras_rs.layers.layout import standard_config
 from keras_rs.progress import status
 from keras_rs.training.calibration import calibrated
 from keras_rs.training.checkpoints import read_checkpoint
@@ -21,7 +21,6 @@ from keras_rs.training.devices import check_agreement, describe_device
 from keras_rs.training.inputs import BatchPredictor, prepare, zoomed_out
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.recipes import example_weights
-from keras_rs.version import __version__
 
 # Fewer validation scenes say less about the temperature than the training scenes do.
 _FEWEST_HELD_OUT = 50
@@ -48,7 +47,7 @@ def fit_job(job: Job, path: Path | None = None) -> SceneClassifier:
 
 def _fit(job: Job) -> SceneClassifier:
     try:
-        with channels_last():
+        with standard_config():
             fitted = job.trainer(job)
             return SceneClassifier(fitted.preparation, fitted.network, _describe(job, fitted), fitted.views)
     except (tf.errors.UnavailableError, tf.errors.AbortedError, tf.errors.CancelledError) as error:
@@ -81,17 +80,6 @@ def _describe(job: Job, fitted: Fitted) -> Metadata:
             held = zoomed_out(store(), chosen)
             targets = targets[chosen]
         logits = predict(held, "Calibrating")[0]
-    names = tuple(job.scenes.class_names)
-    metadata = Metadata(
-        job.checkpoint.identity["model"],
-        names,
-        job.imagery,
-        job.checkpoint.identity["recipe"],
-        job.seed,
-        __version__,
-        job.multi_label,
-        history=tuple(json.loads(json.dumps(job.checkpoint.history))),
-    )
-    weights = example_weights(job.recipe, names, job.scenes.targets.sum(axis=0), targets)
+    weights = example_weights(job.recipe, job.scenes.class_names, job.scenes.targets.sum(axis=0), targets)
     features = job.features[:, : fitted.novelty_width]
-    return calibrated(metadata, logits, targets, features, group_numbers(records(job.scenes)), weights)
+    return calibrated(job.metadata(), logits, targets, features, group_numbers(records(job.scenes)), weights)

@@ -1,6 +1,7 @@
 """Plans a training: checks and measures its scenes, and resolves its recipe."""
 
 import json
+import math
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -21,17 +22,18 @@ from keras_rs.data.scenes.scene_set import (
     left_out_by_shots,
     read_options,
     records,
+    set_aside,
     with_bands,
 )
-from keras_rs.data.scenes.splits import hold_out
 from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.evaluation.leaks import warn_of_starting_point
 from keras_rs.inference.loading import as_model
 from keras_rs.runs.folder import check_same_run
 from keras_rs.runs.request import Request
 from keras_rs.training.checkpoints import Checkpoint, read_checkpoint
 from keras_rs.training.devices import best_precision, choose_strategy
 from keras_rs.training.job import Examples, Job
-from keras_rs.training.recipes import Recipe, example_weights
+from keras_rs.training.recipes import GradientDescentRecipe, Recipe, example_weights
 from keras_rs.training.settings import setting_text
 from keras_rs.upgrades import class_order
 
@@ -61,8 +63,11 @@ def plan_job(
         scenes = replace(scenes, class_names=class_order(earlier, scenes.class_names, are_files))
     if test:
         _check_classes_known(test, scenes, "test")
+        warn_of_starting_point(request.settings, test)
     if validation is None:
-        scenes, validation = _set_aside(scenes, recipe.validation_ratio, request.seed)
+        scenes, validation = set_aside(scenes, recipe.validation_ratio, request.seed)
+    elif test:
+        validation = _without_test_scenes(validation, test)
     scenes = _with_present_classes(scenes)
     imagery, unlabelled = describe(scenes), None
     if validation is not None:
@@ -77,6 +82,9 @@ def plan_job(
     recipe = recipe.resolved(imagery, len(scenes) + taught)
     if recipe.precision == "auto":
         recipe = recipe.updated({"precision": best_precision()})
+    if isinstance(recipe, GradientDescentRecipe) and request.settings.get("batch_size") is None:
+        devices = strategy.num_replicas_in_sync
+        recipe = recipe.updated({"batch_size": math.ceil(recipe.batch_size / devices) * devices})
 
     parts = {"training": scenes, "validation": validation, "unlabelled": unlabelled, "test": test}
     identity = {
@@ -120,12 +128,13 @@ def _check_classes_known(held: SceneSet, training: SceneSet, part: str) -> None:
         )
 
 
-def _set_aside(scenes: SceneSet, ratio: float, seed: int) -> tuple[SceneSet, SceneSet | None]:
-    held = {index for index, scene in enumerate(records(scenes)) if scene.split == "validation"}
-    if not 0 < len(held) < len(scenes):
-        held = hold_out(records(scenes), 1 - ratio, seed, scenes.multi_label)
-    kept = scenes.subset(index for index in range(len(scenes)) if index not in held)
-    return kept, scenes.subset(sorted(held)) if held else None
+def _without_test_scenes(validation: SceneSet, test: SceneSet) -> SceneSet | None:
+    """Validation scenes stop a training and calibrate it, so none may be a test scene."""
+    digests = {scene.digest for scene in records(test)}
+    kept = [index for index, scene in enumerate(records(validation)) if scene.digest not in digests]
+    if len(kept) < len(validation):
+        warn(f"Left out {len(validation) - len(kept)} validation scene(s), because they are test scenes.")
+    return validation.subset(kept) if kept else None
 
 
 def _with_present_classes(scenes: SceneSet) -> SceneSet:

@@ -9,7 +9,8 @@ import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.data.raster.bands import ReadOptions
-from keras_rs.data.scenes.loading import SceneSource, as_scenes
+from keras_rs.data.scenes.arrays import from_memory, is_random
+from keras_rs.data.scenes.loading import READ_ONCE, SceneSource, as_scenes
 from keras_rs.data.scenes.scene_set import SceneSet, read_options, records
 from keras_rs.errors import warn
 from keras_rs.inference.loading import Trained
@@ -70,11 +71,17 @@ def train(
     """
     request = Request.of(model, recipe, settings, seed, unlabelled, callbacks, teacher)
     strategy = strategy or choose_strategy()  # A cluster must be joined before TensorFlow reads a scene.
-    training = as_scenes(scenes, ReadOptions(), multi_label=multi_label)
+    training = as_scenes(scenes, ReadOptions(), multi_label=multi_label, redraws=True)
     if {scene.split for scene in records(training)} > {"test"}:
         warn("The scenes that the given split marks as test scenes are left out of training.")
         training = training.split()[0]
     job = plan_job(request, training, load_validation(validation, training), strategy=strategy)
+    if is_random(scenes, training):
+        # A new pass cannot tell which of its images show the scenes that were set aside for validation.
+        if job.recipe.takes_callbacks and len(job.scenes) == len(training) and request.teacher is None:
+            job.redraw = lambda: from_memory(scenes, None, None, multi_label, ReadOptions())
+        else:
+            warn(READ_ONCE)
     if request.teacher is not None:
         teach(job, request.teacher)
     return fit_job(job)
@@ -95,7 +102,8 @@ def train_resumably(
     seed: int,
     settings: Mapping[str, Any],
     checkpoint: Path,
+    callbacks: Sequence[keras.callbacks.Callback] = (),
 ) -> tuple[SceneClassifier, float]:
     """Trains, from the file `checkpoint` on if it exists. Also returns the seconds spent, in all attempts."""
-    job = plan_job(Request.of(model, recipe, settings, seed), scenes, resume=checkpoint)
+    job = plan_job(Request.of(model, recipe, settings, seed, callbacks=callbacks), scenes, resume=checkpoint)
     return fit_job(job, checkpoint), job.seconds

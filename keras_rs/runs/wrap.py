@@ -15,6 +15,9 @@ from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.scenes.loading import as_scenes
 from keras_rs.data.scenes.scene_set import describe
 from keras_rs.errors import KerasRSError, first_few
+from keras_rs.layers.layout import standard_config
+from keras_rs.layers.precision import has_16_bits
+from keras_rs.training.own_networks import copied
 from keras_rs.version import __version__
 
 _DEFAULT_TILE = (128, 128)
@@ -33,7 +36,8 @@ def wrap(
     """Makes a fitted Keras classifier a trained model, with the same probabilities.
 
     The result goes through `evaluate`, `predict`, `map_raster`, `export` and `save`. It shares the network's
-    weights. The network must take raw pixel values, so put any rescaling inside it.
+    weights, unless the network computes in 16 bits: then it is a float32 copy. The network must take raw
+    pixel values, so put any rescaling inside it.
 
     Args:
         network: A Sequential, Functional or subclassed model of batch x height x width x bands.
@@ -71,8 +75,12 @@ def wrap(
     shape = _input_shape(network, tile_size, band_names)
     imagery = _imagery(measured, shape, band_names)
 
-    graph = functional(network, shape, len(names))
-    activation = "linear" if from_logits else last_activation(graph, (*imagery.tile_size, shape[2]))
+    with standard_config():
+        graph = functional(network, shape, len(names))
+    if has_16_bits(graph):
+        graph = copied(graph)
+    traced_size = shape[:2] if shape[0] else imagery.tile_size
+    activation = "linear" if from_logits else last_activation(graph, (*traced_size, shape[2]))
     is_binary = graph.output.shape[-1] == 1
     if activation == "linear" and from_logits is False:
         activation = "sigmoid" if multi_label or is_binary else "softmax"

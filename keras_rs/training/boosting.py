@@ -1,6 +1,8 @@
 """Gradient boosting under the softmax loss, over any base learner."""
 
-from collections.abc import Callable, Sequence
+import copy
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,8 +11,10 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
+from keras_rs.data.scenes.arrays import as_arrays
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.training.calibration import cross_entropy, loss_and_accuracy
+from keras_rs.training.own_networks import copied, share_layers
 
 
 @dataclass
@@ -31,7 +35,8 @@ class Ensemble:
     history: list[dict[str, float]] = field(default_factory=list)
 
     def predict(self, x: Any) -> np.ndarray:
-        """The class probabilities of `x`."""
+        """The class probabilities of `x`, which is given as to `boost`."""
+        x = as_arrays(x)[0]
         pairs = zip(self.learners, self.multipliers, strict=True)
         return scipy.special.softmax(
             self.shrinkage * sum(rho * _outputs(one, x) for one, rho in pairs), axis=1
@@ -51,7 +56,7 @@ class Ensemble:
 def boost(
     builder: Callable[[int, tuple[int, ...]], Any],
     x: Any,
-    y: np.ndarray | Sequence[int],
+    y: np.ndarray | Sequence[int] | None = None,
     rounds: int = 6,
     *,
     shrinkage: float | None = None,
@@ -71,9 +76,11 @@ def boost(
     Args:
         builder: `builder(num_classes, input_shape)` gives a new learner with a linear output per class. That
             is anything with `fit(x, residuals)` and `predict(x)`, such as a Keras model or a scikit-learn
-            regressor. A Keras model that is not compiled gets Adam and the squared error.
-        x: The examples, as the learners take them.
-        y: Class indexes, or examples x classes.
+            regressor. A Keras model that is not compiled gets Adam and the squared error. What the builder
+            returns twice, such as a base made outside it, is copied, and stays as it is.
+        x: The examples, as the learners take them. Or a `tf.data.Dataset` of `(x, y)`, or a scene set, which
+            gives raw pixels. Both are read once, into memory.
+        y: Class indexes, or examples x classes, unless `x` brings them.
         rounds: How many learners to fit.
         shrinkage: The factor on their sum; by default 1 / (rounds + 1).
         multiplier_penalty: The weight of half the multipliers' mean square.
@@ -98,17 +105,19 @@ def boost(
         >>> bool((ensemble.predict(x).argmax(axis=1) == y).mean() > 0.95)
         True
     """
+    x, y = as_arrays(x, y)
     targets = _one_hot(np.asarray(y), len(x))
     if rounds < 1:
         raise KerasRSError(f"rounds must be 1 or more; got {rounds}.")
     weights = np.ones(len(targets)) if sample_weight is None else np.asarray(sample_weight, np.float64)
     fit_options |= {} if sample_weight is None else {"sample_weight": sample_weight}
     ensemble = Ensemble(shrinkage or 1 / (rounds + 1), np.zeros_like(targets) if logits is None else logits)
+    learners = _unshared(functools.partial(builder, targets.shape[1], np.shape(x[0])))
     for _ in range(rounds):
         wanted = residuals(targets, ensemble.logits)
         if scale_residuals:  # They shrink from round to round.
             wanted /= max(wanted.std(), 1e-12)
-        learner = builder(targets.shape[1], np.shape(x[0]))
+        learner = next(learners)
         _fit(learner, x, wanted.astype(np.float32), fit_options)
         outputs = _checked(_outputs(learner, x), targets.shape)
         rho = fit_multipliers(targets, ensemble.logits, outputs, weights, multiplier_penalty)
@@ -119,6 +128,23 @@ def boost(
         if callback is not None:
             callback(ensemble)
     return ensemble
+
+
+def _unshared(build: Callable[[], Any]) -> Iterator[Any]:
+    """Yields new learners. Fitting one changes neither another nor an object of the user's."""
+    learner = build()
+    while True:
+        following = build()
+        if not isinstance(learner, keras.Model):
+            yield copy.deepcopy(learner) if learner is following else learner
+        elif share_layers(learner, following):
+            own = copied(learner)
+            if learner.compiled:
+                own.compile(type(learner.optimizer).from_config(learner.optimizer.get_config()), learner.loss)
+            yield own
+        else:
+            yield learner
+        learner = following
 
 
 def _one_hot(y: np.ndarray, count: int) -> np.ndarray:

@@ -18,7 +18,8 @@ from keras_rs.progress import progress
 from keras_rs.training.callbacks import following
 from keras_rs.training.convolutions import transposed_kernel_gradients, winograd_convolutions
 from keras_rs.training.devices import has_accelerator, has_slow_kernel_gradients, has_slow_products
-from keras_rs.training.job import Job
+from keras_rs.training.inputs import redrawn
+from keras_rs.training.job import Fitted, Job
 from keras_rs.training.optimizers import UserOptimizer, make_optimizer
 from keras_rs.training.recipes import GradientDescentRecipe
 
@@ -140,9 +141,17 @@ class GradientDescent:
             slot.assign(value)
 
     def epochs(
-        self, batches: Batches, title: str, done: int = 0, rate_factor: Callable[[], float] = lambda: 1.0
+        self,
+        batches: Batches,
+        title: str,
+        done: int = 0,
+        rate_factor: Callable[[], float] = lambda: 1.0,
+        redraw: Callable[[], Batches] | None = None,
     ) -> Generator[dict[str, float], None, None]:
-        """Trains the epochs after `done`, and yields the metrics of each. `rate_factor()` scales the rate."""
+        """Trains the epochs after `done`, and yields the metrics of each.
+
+        `rate_factor()` scales the rate. `redraw()` gives the batches of each epoch after the first.
+        """
         per_epoch, epochs = batches.steps_per_epoch, self.recipe.epochs
         total = epochs * per_epoch
         schedule = rate_schedule(self.recipe, total)
@@ -150,6 +159,8 @@ class GradientDescent:
         stream = self._stream(batches, range(done * per_epoch, total))
         with progress(title, total, done * per_epoch) as advance:
             for epoch in range(done, epochs):
+                if redraw and epoch:
+                    stream = self._stream(redraw(), range(epoch * per_epoch, (epoch + 1) * per_epoch))
                 self.callbacks.on_epoch_begin(epoch)
                 sums, factor = np.zeros(2), rate_factor()
                 for count, step in enumerate(range(epoch * per_epoch, (epoch + 1) * per_epoch), 1):
@@ -242,7 +253,11 @@ def _fastest_convolutions(model: keras.Model, precision: str) -> AbstractContext
 
 
 def fit_epochs(
-    job: Job, loop: GradientDescent, batches: Batches, validate: Callable[[], dict[str, float]]
+    job: Job,
+    loop: GradientDescent,
+    batches: Batches,
+    validate: Callable[[], dict[str, float]],
+    fitted: Fitted,
 ) -> None:
     """Trains to the end of the recipe from the job's checkpoint, and saves one after each epoch."""
     history, done = job.checkpoint.history, job.checkpoint.done
@@ -253,12 +268,11 @@ def fit_epochs(
         losses = [row.get("val_loss", row["loss"]) for row in history]
         return plateau_factor(losses) if job.recipe.schedule == "plateau" else 1.0
 
+    redraw = job.redraw and fitted and functools.partial(redrawn, job, fitted.preparation, batches)
     loop.multi_label = job.multi_label
-    with following(
-        job.callbacks, loop.network, loop.keras_optimizer, job.recipe.epochs, batches
-    ) as callbacks:
+    with following(job, fitted, loop.network, loop.keras_optimizer, batches) as callbacks:
         loop.callbacks = callbacks
-        with closing(loop.epochs(batches, "Training", done, rate_factor)) as epochs:
+        with closing(loop.epochs(batches, "Training", done, rate_factor, redraw)) as epochs:
             for epoch, metrics in enumerate(epochs, done + 1):
                 metrics |= validate()
                 job.log("epoch", epoch, **metrics)

@@ -1,7 +1,10 @@
 """Prepares scenes for a network, once, and runs networks over them."""
 
+import itertools
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any, Literal
 
 import keras
@@ -15,7 +18,7 @@ from keras_rs.classifier.structure import feature_model
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.resampling import for_model
 from keras_rs.data.scenes.pipeline import Batches, dihedral
-from keras_rs.data.scenes.scene_set import SceneSet
+from keras_rs.data.scenes.scene_set import SceneSet, records
 from keras_rs.data.store import ArrayStore
 from keras_rs.data.threads import map_ahead
 from keras_rs.layers.precision import constant_weights, mixed_precision
@@ -103,6 +106,27 @@ def augmented_batches(
         ratios=tuple(ratios or ()),
         jitter=(recipe.jitter, 2 * recipe.jitter),
     )
+
+
+def redrawn(job: Job, preparation: ScenePreparation, batches: Batches) -> Batches:
+    """The batches on a new pass of the job's scenes. Each takes the place of one with its label."""
+    assert job.redraw is not None
+    scenes = job.redraw()
+    store = prepare(scenes, preparation, job.imagery)
+    by_label = defaultdict(list)
+    for index, scene in enumerate(records(scenes)):
+        by_label[scene.label].append(index)
+    supplies = {label: itertools.cycle(indexes) for label, indexes in by_label.items()}
+    new = {
+        at: next(supplies[scene.label])
+        for at, scene in enumerate(records(job.scenes))
+        if scene.label in supplies
+    }
+
+    def read(index: int, view: int) -> tuple[np.ndarray, ...]:
+        return (dihedral(store[new[index]], view),) if index in new else batches.read(index, view)
+
+    return replace(batches, read=read)
 
 
 def chunks(read: Callable[[int], np.ndarray], count: int, size: int, title: str) -> Iterator[np.ndarray]:

@@ -1,5 +1,6 @@
 """What a trainer gets, and what it returns."""
 
+import json
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,6 +11,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.scenes.scene_set import SceneSet, records
@@ -17,6 +19,7 @@ from keras_rs.data.scenes.splits import group_numbers
 from keras_rs.training.calibration import loss_and_accuracy, smoothed
 from keras_rs.training.checkpoints import Checkpoint, write_checkpoint
 from keras_rs.training.recipes import Recipe
+from keras_rs.version import __version__
 
 R = TypeVar("R", bound=Recipe)
 
@@ -75,7 +78,8 @@ class Job(Generic[R]):
 
     A trainer learns from `examples`, which begin with the labelled `scenes`. `checkpoint` is where to go on
     from, and collects the history. Without a `checkpoint_path`, nothing is saved. `start` is a trained
-    network whose features to begin with. After the fit, `features` has a row per labelled scene.
+    network whose features to begin with. `redraw` gives the scenes as they are in one more epoch, if they
+    change. After the fit, `features` has a row per labelled scene.
     """
 
     builder: Callable[..., keras.Model]
@@ -93,6 +97,7 @@ class Job(Generic[R]):
     checkpoint_path: Path | None = None
     started: float = field(default_factory=time.monotonic)
     callbacks: Sequence[keras.callbacks.Callback] = ()
+    redraw: Callable[[], SceneSet] | None = None
     features: np.ndarray | None = None
 
     @property
@@ -118,6 +123,21 @@ class Job(Generic[R]):
         """The loss and the accuracy of the validation scenes' logits, as columns of the history."""
         assert self.validation is not None
         return loss_and_accuracy(logits, self.validation.targets, self.multi_label, prefix="val_")
+
+    def metadata(self) -> Metadata:
+        """What the model records about its training so far. It is not yet calibrated."""
+        identity = self.checkpoint.identity
+        return Metadata(
+            identity["model"],
+            tuple(self.scenes.class_names),
+            self.imagery,
+            identity["recipe"],
+            self.seed,
+            __version__,
+            self.multi_label,
+            thresholds=(0.5,) * self.class_count if self.multi_label else None,
+            history=tuple(json.loads(json.dumps(self.checkpoint.history))),
+        )
 
     def log(self, stage: str, step: int, **metrics: Any) -> None:
         """Adds a row to the history."""

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.optimize
 import threadpoolctl
 
+from keras_rs.data.scenes.arrays import as_arrays
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.progress import progress
 from keras_rs.training.objective import Objective, as_tensors, example_count, rows
@@ -49,7 +50,7 @@ class LBFGS:
     def fit(
         self,
         x: Any,
-        y: np.ndarray,
+        y: np.ndarray | None = None,
         iterations: int = 100,
         *,
         sample_weight: np.ndarray | None = None,
@@ -59,8 +60,9 @@ class LBFGS:
         """Minimises the cost, and leaves the best weights in the model.
 
         Args:
-            x: The inputs: an array, or a list or dictionary of arrays.
-            y: The targets.
+            x: The inputs: an array, or a list or dictionary of arrays. Or a `tf.data.Dataset` of `(x, y)`,
+                or a scene set, which gives raw pixels and class indexes. Both are read once, into memory.
+            y: The targets, unless `x` brings them.
             iterations: The most iterations to take.
             sample_weight: Each example's weight in the loss.
             callback: Is called after each iteration, and may return more columns for the history.
@@ -73,6 +75,10 @@ class LBFGS:
             KerasRSError: The model cannot be fitted exactly in chunks, has a constraint other than `NonNeg`,
                 or its cost is not finite.
         """
+        inputs = getattr(self.model, "inputs", None)
+        x, y = as_arrays(x, y, len(inputs[0].shape) if inputs else None)
+        if y is None:
+            raise KerasRSError("There are no targets. Give y, or a tf.data.Dataset of pairs (x, y).")
         objective = self._checked_objective(x, y)
         if example_count(x, y) <= self.chunk_size:  # With more, memory would grow with the data.
             x, y = as_tensors((x, y))

@@ -108,20 +108,23 @@ class GeneralRecipe(GradientDescentRecipe):
 
     Attributes:
         size: The side of the network's input. By default the scenes' own, up to 128 px.
-        normalisation: What the network takes: each band with mean 0 and deviation 1, or values in a range.
+        normalisation: What the network takes: each band with mean 0 and deviation 1, values in a range, or
+            the values as they are "stored". By default that is read from the network, else "z_score".
+        visits: Unless `epochs` is given, training sees about so many scenes in all.
     """
 
     ARCHITECTURE_FIELDS = ("size", "normalisation")
 
     size: Auto[Count] = AUTO
-    normalisation: Literal["z_score", "0_to_1", "0_to_255"] = "z_score"
+    normalisation: Auto[Literal["z_score", "0_to_1", "-1_to_1", "0_to_255", "stored"]] = AUTO
+    visits: Count = 50_000
 
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         recipe = replace(self, size=self.size or min(max(imagery.tile_size), 128))
-        return recipe.with_length(scene_count, visits=50_000, fewest=10, most=100)
+        return recipe.with_length(scene_count, self.visits, fewest=10, most=max(self.visits // 500, 10))
 
 
-GENERAL_RECIPES: dict[str, Recipe] = {"fast": GeneralRecipe()}
+GENERAL_RECIPES: dict[str, Recipe] = {"fast": GeneralRecipe(), "best": GeneralRecipe(visits=150_000)}
 
 
 def example_weights(

@@ -1,5 +1,6 @@
 """Scene sets from what is in memory: arrays with their labels, or a `tf.data.Dataset`."""
 
+import itertools
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -17,9 +18,10 @@ from keras_rs.data.class_names import (
 from keras_rs.data.discovery.listing import composed
 from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.scenes.decoding import decode_arrays
-from keras_rs.data.scenes.scene_set import SceneSet, relabelled
+from keras_rs.data.scenes.scene_set import SceneSet, read_options, records, relabelled
 from keras_rs.errors import KerasRSError, first_few
 
+_COMPARED_IMAGES = 32
 Names = Sequence[str] | None
 _EXPECTED = "Give a path, (images, labels), or a tf.data.Dataset of (image, label)."
 
@@ -28,7 +30,7 @@ def from_memory(
     source: Any, labels: Any, class_names: Names, multi_label: bool, options: ReadOptions
 ) -> SceneSet:
     """Decodes images and labels, given apart, as a pair, or as a data set."""
-    if _is_dataset(source):
+    if is_dataset(source):
         if labels is not None:
             raise KerasRSError("A tf.data.Dataset brings its own labels. Leave out `labels`.")
         labels = []
@@ -52,7 +54,60 @@ def from_memory(
     return _with_labels(scenes, rows, names, multi_label)
 
 
-def _is_dataset(source: object) -> bool:
+def is_random(source: Any, scenes: SceneSet) -> bool:
+    """Whether `source` is a `tf.data.Dataset` whose next pass begins with images that are not in `scenes`."""
+    if not is_dataset(source):
+        return False
+    images = itertools.islice(_dataset_images(source, []), _COMPARED_IMAGES)
+    again = decode_arrays(((image, "", None) for image in images), [], read_options(scenes))
+    return not {scene.digest for scene in records(again)} <= {scene.digest for scene in records(scenes)}
+
+
+def as_arrays(x: Any, y: Any = None, rank: int | None = None) -> tuple[Any, Any]:
+    """The inputs and targets in a scene set or in one pass of a `tf.data.Dataset`. Others stay as they are.
+
+    `rank` is that of a batch of inputs, if it is known.
+    """
+    if isinstance(x, SceneSet):
+        x = x.to_dataset(256, shuffle=False)
+    if not is_dataset(x):
+        return x, y
+    import keras
+
+    if y is not None:
+        raise KerasRSError("A scene set or a tf.data.Dataset brings its own targets. Leave out y.")
+    _check_finite(x)
+    elements = [item if isinstance(item, tuple) else (item,) for item in x.as_numpy_iterator()]
+    if not elements or len(elements[0]) > 2:
+        raise KerasRSError("The tf.data.Dataset must give pairs (x, y), and at least one.")
+    shapes = [np.shape(array) for array in keras.tree.flatten(elements[0])]
+    is_batched = (
+        len(shapes[0]) == rank if rank else len(shapes[0]) > 1 and len({shape[:1] for shape in shapes}) == 1
+    )
+    join = np.concatenate if is_batched else np.stack
+    return (*keras.tree.map_structure(lambda *parts: join(parts), *elements), None)[:2]
+
+
+def _check_finite(dataset: Any) -> None:
+    import tensorflow as tf
+
+    if dataset.cardinality() == tf.data.INFINITE_CARDINALITY:
+        raise KerasRSError("This tf.data.Dataset never ends. Leave out its repeat().")
+
+
+def is_labelled(source: Any) -> bool:
+    """Whether it is a `tf.data.Dataset`, or a pair of several images and their labels."""
+    is_pair = (
+        isinstance(source, tuple)
+        and len(source) == 2
+        and hasattr(source[0], "__len__")
+        and len(source[0]) > 0
+    )
+    return is_dataset(source) or (is_pair and np.ndim(source[0][0]) >= 2)
+
+
+def is_dataset(source: object) -> bool:
+    """Whether it is a `tf.data.Dataset`."""
     tf = sys.modules.get("tensorflow")  # Whoever has a data set has imported it.
     return tf is not None and isinstance(source, tf.data.Dataset)
 
@@ -71,8 +126,7 @@ def _dataset_images(dataset: Any, labels: list[Any]) -> Iterator[np.ndarray]:
     """Yields each image of one pass, and adds its label to `labels`: a second pass may be shuffled anew."""
     import tensorflow as tf
 
-    if dataset.cardinality() == tf.data.INFINITE_CARDINALITY:
-        raise KerasRSError("This tf.data.Dataset never ends. Leave out its repeat().")
+    _check_finite(dataset)
     spec = dataset.element_spec
     is_record = isinstance(spec, Mapping) and {"image", "label"} <= spec.keys()
     keys: tuple[Any, Any] = ("image", "label") if is_record else (0, 1)

@@ -8,17 +8,25 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from keras_rs.data.class_names import SEPARATOR, natural_order, split_classes
+from keras_rs.data.class_names import SEPARATOR, natural_order, spelling_key, split_classes
 from keras_rs.data.discovery.catalogue import catalogued
 from keras_rs.data.discovery.discover import discover
 from keras_rs.data.discovery.download import fetch
+from keras_rs.data.discovery.listing import split_named
 from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.ranges import RangeWatch, value_range
-from keras_rs.data.scenes.arrays import from_memory
+from keras_rs.data.scenes.arrays import from_memory, is_labelled, is_random
 from keras_rs.data.scenes.checks import check_consistency, deviations, sparse_scenes
 from keras_rs.data.scenes.decoding import decode_arrays, decode_files
-from keras_rs.data.scenes.scene_set import SceneSet, class_counts, read_options, records, with_bands
+from keras_rs.data.scenes.scene_set import (
+    SceneSet,
+    class_counts,
+    read_options,
+    records,
+    with_bands,
+    with_given_split,
+)
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.outputs import PathLike
 
@@ -26,6 +34,10 @@ if TYPE_CHECKING:
     import tensorflow as tf
 
 SceneSource: TypeAlias = "SceneSet | PathLike | tuple[Any, Any] | tf.data.Dataset"
+READ_ONCE = (
+    "The tf.data.Dataset gives other images in each pass, as with random crops, but is read once. Only train "
+    "draws them anew, for a model that trains in epochs, and if validation scenes are given apart."
+)
 
 
 def load_scenes(
@@ -82,23 +94,57 @@ def load_scenes(
             )
         return _load_named(source, options, multi_label, images)
     _refuse_images(images)
-    return _validated(from_memory(source, labels, class_names, multi_label, options))
+    scenes = _validated(from_memory(source, labels, class_names, multi_label, options))
+    if is_random(source, scenes):
+        warn(READ_ONCE)
+    return scenes
 
 
 def as_scenes(
-    data: SceneSource, options: ReadOptions, *, multi_label: bool = False, images: PathLike | None = None
+    data: SceneSource,
+    options: ReadOptions,
+    *,
+    multi_label: bool = False,
+    images: PathLike | None = None,
+    redraws: bool = False,
 ) -> SceneSet:
-    """`data` if it is a scene set, else the scenes that it names or holds."""
+    """`data` if it is a scene set, else the scenes that it names or holds. A pair `(train, test)` is one set.
+
+    A caller that `redraws` looks after a `tf.data.Dataset` whose images change from pass to pass.
+    """
+    if is_split_pair(data):
+        pair: Any = data
+        joined = with_given_split(
+            *(as_scenes(part, options, multi_label=multi_label, images=images) for part in pair)
+        )
+        check_consistency(joined)
+        return joined
     if isinstance(data, str | os.PathLike):
         return _load_named(data, options, multi_label, images)
     _refuse_images(images)
     if not isinstance(data, SceneSet):
-        return _validated(from_memory(data, None, None, multi_label, options))
+        scenes = _validated(from_memory(data, None, None, multi_label, options))
+        if not redraws and is_random(data, scenes):
+            warn(READ_ONCE)
+        return scenes
     if options.bands is not None or options.rescales or options.nodata is not None:
         raise KerasRSError(
             "These scenes are read already. Give bands, scale, offset and nodata to load_scenes."
         )
     return _as_multi_label(data) if multi_label else data
+
+
+def is_split_pair(data: Any) -> bool:
+    """Whether `data` is `(train, test)`: a tuple of two sets in memory, or two paths that are named so."""
+    if not isinstance(data, tuple | list) or len(data) != 2:
+        return False
+    if all(isinstance(part, str | os.PathLike) for part in data):
+        first, second = (split_named(Path(part).stem) for part in data)
+        return first == "train" and second in ("validation", "test")
+    if all(isinstance(part, SceneSet) for part in data):  # With no class in common, they are two data sets.
+        first, second = ({spelling_key(name) for name in part.class_names} for part in data)
+        return isinstance(data, tuple) and bool(first & second)
+    return isinstance(data, tuple) and all(isinstance(part, SceneSet) or is_labelled(part) for part in data)
 
 
 def is_tfds(source: object) -> bool:

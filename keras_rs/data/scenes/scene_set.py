@@ -314,6 +314,39 @@ def left_out_by_shots(scenes: SceneSet) -> SceneSet | None:
     return scenes._rest
 
 
+def set_aside(scenes: SceneSet, ratio: float, seed: int) -> tuple[SceneSet, SceneSet | None]:
+    """The scenes to fit, and those to validate on: a given split's, or else this share."""
+    held = {index for index, scene in enumerate(records(scenes)) if scene.split == "validation"}
+    if not 0 < len(held) < len(scenes):
+        held = hold_out(records(scenes), 1 - ratio, seed, scenes.multi_label)
+    kept, validation = _divided(scenes, held)
+    return kept, validation if held else None
+
+
+def with_given_split(training: SceneSet, test: SceneSet) -> SceneSet:
+    """Both as one set, which keeps them apart as its given split."""
+    if (training._options, training.multi_label) != (test._options, test.multi_label):
+        raise KerasRSError(
+            "The training and the test scenes were read differently. Give both the same options."
+        )
+    test = with_class_names(test, training.class_names)
+    store = training._store if training._store is test._store else ArrayStore()
+
+    def moved(scene: Scene, source: ArrayStore, split: Split) -> Scene:
+        if source is not store:
+            missing = None if scene.missing_slot is None else store.append(source[scene.missing_slot])
+            scene = replace(scene, values_slot=store.append(source[scene.values_slot]), missing_slot=missing)
+        return replace(scene, split=split)
+
+    known = [
+        moved(scene, training._store, "validation" if scene.split == "validation" else "train")
+        for scene in records(training)
+    ]
+    known += [moved(scene, test._store, "test") for scene in records(test)]
+    names = list(dict.fromkeys([*training.class_names, *test.class_names]))
+    return replace(training, _scenes=known, class_names=names, _store=store, _held_out=(), _rest=None)
+
+
 def has_given_split(scenes: SceneSet) -> bool:
     """Whether folders or a manifest have split the scenes already."""
     return len({scene.split for scene in records(scenes)}) > 1

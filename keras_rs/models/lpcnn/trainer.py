@@ -40,6 +40,8 @@ def fit(job: Job[LPCNNRecipe]) -> Fitted:
             network.set_weights(on_patches.get_weights())
         return score()
 
-    fit_epochs(job, GradientDescent(on_patches, recipe, job.strategy, ratios=ratios), batches, validate)
+    fit_epochs(
+        job, GradientDescent(on_patches, recipe, job.strategy, ratios=ratios), batches, validate, fitted
+    )
     network.set_weights(on_patches.get_weights())
     return fitted

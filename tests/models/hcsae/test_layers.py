@@ -8,8 +8,8 @@ from scipy.special import expit
 from keras_rs import LBFGS, KerasRSError
 from keras_rs.layers import ConvolutionalEncoder, SparseAutoEncoder, ZCAWhitening
 from keras_rs.layers.statistics import CovariancePooling
+from keras_rs.models.hcsae.levels import normalise_patches
 from keras_rs.models.hcsae.network import hcsae
-from keras_rs.models.hcsae.trainer import normalise_patches
 from keras_rs.training.gradient_descent import squared_error
 
 PATCHES = np.random.default_rng(1).normal(size=(50, 6))
