@@ -1,11 +1,13 @@
-"""The benchmark's charts: accuracy against time, and against a swept setting."""
+"""The benchmark's charts: accuracy against time, against a swept setting, and against labels."""
 
+import itertools
 import json
 import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Annotation
@@ -62,6 +64,45 @@ def _moved(label: Annotation, right: int, up: int) -> Bbox:
 def _clashes(label: Bbox, frame: Bbox, taken: Sequence[Bbox]) -> tuple[bool, int]:
     """Whether a label leaves the frame, and how much else it covers."""
     return frame.count_contains(label.corners()) < 4, label.count_overlaps(taken)
+
+
+class CurvePoint(NamedTuple):
+    """A method's mean accuracy with so many labelled scenes, and its 95% interval, in percent."""
+
+    labels: float
+    accuracy: float
+    low: float
+    high: float
+
+
+class Curve(NamedTuple):
+    """Each method's accuracy on one data set, as the labels grow."""
+
+    title: str
+    axis: str
+    lines: dict[str, list[CurvePoint]]
+
+
+def curve_chart(curves: Sequence[Curve]) -> Figure:
+    """Accuracy against the number of labelled scenes, in a panel for each data set."""
+    figure = Figure(figsize=(7, 4.2 * len(curves)), layout="constrained")
+    for axes, curve in zip(figure.subplots(len(curves), squeeze=False).flat, curves, strict=True):
+        axes.set(xscale="log", xlabel="labelled scenes", ylabel=curve.axis)
+        axes.set_title(curve.title if curve.title.isascii() else "", loc="left", parse_math=False)
+        axes.spines[["top", "right"]].set_visible(False)
+        handles = []
+        for points, marker in zip(curve.lines.values(), itertools.cycle("os^Dv<>")):
+            labels, accuracy, low, high = np.array(sorted(points)).T
+            handles.append(
+                axes.errorbar(labels, accuracy, [accuracy - low, high - accuracy], marker=marker, capsize=3)
+            )
+        names = [name if name.isascii() else f"row {row}" for row, name in enumerate(curve.lines, 1)]
+        for text in axes.legend(handles, names, frameon=False).get_texts():
+            text.set_parse_math(False)
+        ticks = sorted({round(point.labels) for points in curve.lines.values() for point in points})
+        axes.set_xticks(ticks, map(str, ticks))
+        axes.minorticks_off()
+    return figure
 
 
 def sweeps(points: Sequence[Point]) -> list[tuple[str, list[Point]]]:

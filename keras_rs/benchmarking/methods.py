@@ -1,19 +1,14 @@
 """What a benchmark compares: models of the zoo, baselines and users' builders, each with its settings."""
 
-import functools
-import hashlib
-import inspect
 import itertools
 import json
-import os
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from keras_rs.baselines import BASELINES
 from keras_rs.baselines.methods import baseline_settings
-from keras_rs.errors import KerasRSError
+from keras_rs.errors import KerasRSError, warn
 from keras_rs.models.registry import MODELS, find_model
 from keras_rs.training.settings import Settings
 from keras_rs.upgrades import recipe_revision
@@ -28,27 +23,70 @@ class ComparedMethod(NamedTuple):
     name: str
     model: Model
     settings: str
+    callbacks: Sequence[Any] = ()
+    is_swept: bool = False
 
 
 def plan_methods(
-    models: Models | None, recipe: str, settings: Mapping[str, Any], sweep: Mapping[str, Sequence[Any]]
+    models: Models | None,
+    recipe: str,
+    settings: Mapping[str, Any],
+    sweep: Mapping[str, Sequence[Any]],
+    callbacks: Any = None,
 ) -> list[ComparedMethod]:
     """Each model with each combination of the settings that it has."""
     named = _named(models or list(MODELS))
     bases = {name: recipe_of(model, recipe) for name, model in named.items()}
-    known = sorted({key for base in bases.values() for key in base.names()})
-    if unknown := [key for key in (*settings, *sweep) if key not in known]:
-        raise KerasRSError(
-            f"None of these models has the setting {unknown[0]!r}. The known ones are: {', '.join(known)}."
-        )
-    methods = {}
-    for (name, base), values in itertools.product(bases.items(), itertools.product(*sweep.values())):
-        chosen = {**settings, **dict(zip(sweep, values, strict=True))}
-        given = {key: value for key, value in chosen.items() if key in base.names()}
-        checked = base.updated(given)
-        text = _settings_text({key: getattr(checked, key) for key in given})
-        methods[name, text] = ComparedMethod(name, named[name], text)
-    return list(methods.values())
+    callbacks = [callbacks] if hasattr(callbacks, "on_epoch_end") else list(callbacks or ())
+    choices = _choices(bases, [*_entries(settings, bases, False), *_entries(sweep, bases, True)])
+    methods = []
+    for name, base in bases.items():
+        recipes = {}
+        for values in itertools.product(*choices[name].values()):
+            checked = base.updated(dict(zip(choices[name], values, strict=True)))
+            recipes[_settings_text({key: getattr(checked, key) for key in choices[name]})] = checked
+        for text, checked in recipes.items():
+            followers = callbacks if getattr(checked, "takes_callbacks", False) else []
+            methods.append(ComparedMethod(name, named[name], text, followers, len(recipes) > 1))
+    if callbacks and not any(method.callbacks for method in methods):
+        warn("None of these models trains in one run of epochs, so the callbacks are not used.")
+    return methods
+
+
+class _Entry(NamedTuple):
+    """The values to try for one setting of the model `owner`, or of all models if that is empty."""
+
+    owner: str
+    setting: str
+    values: list[Any]
+
+
+def _entries(given: Mapping[str, Any], names: Container[str], is_sweep: bool) -> Iterator[_Entry]:
+    for key, value in given.items():
+        if key in names and isinstance(value, Mapping):
+            yield from _entries({f"{key}.{setting}": item for setting, item in value.items()}, (), is_sweep)
+        else:
+            owner, _, setting = key.rpartition(".")
+            yield _Entry(owner, setting, list(value) if is_sweep else [value])
+
+
+def _choices(bases: Mapping[str, Settings], entries: list[_Entry]) -> dict[str, dict[str, list[Any]]]:
+    """For each model, the values of each of its settings. A model's own win over those for all."""
+    choices: dict[str, dict[str, list[Any]]] = {name: {} for name in bases}
+    for owner, setting, values in sorted(entries, key=lambda entry: bool(entry.owner)):
+        if owner and owner not in bases:
+            raise KerasRSError(f"{owner}.{setting} names none of these models: {', '.join(bases)}.")
+        takers = [owner] if owner else [name for name, base in bases.items() if setting in base.names()]
+        if not takers:
+            known = sorted({key for base in bases.values() for key in base.names()})
+            raise KerasRSError(
+                f"None of these models has the setting {setting!r}. The known ones are: {', '.join(known)}."
+            )
+        if not values:
+            raise KerasRSError(f"The sweep of {setting} has no values. Give some, or leave it out.")
+        for name in takers:
+            choices[name][setting] = values
+    return choices
 
 
 def _settings_text(settings: Mapping[str, Any]) -> str:
@@ -78,10 +116,9 @@ def recipe_of(model: Model, recipe: str, dataset: str | None = None) -> Settings
 
 
 def revision(model: Model, recipe: str, dataset: str) -> str:
-    """What tells a method's rows from those that it gave before its recipe, or its builder, was changed."""
+    """What tells a method's rows from those that it gave before its recipe was changed."""
     name = "baseline" if isinstance(model, str) and model in BASELINES else find_model(model).name
-    found = recipe_revision(name, asdict(recipe_of(model, recipe, dataset)))
-    return found if is_ours(model) else _hash([found or {}, _definition(find_model(model).builder)])
+    return recipe_revision(name, asdict(recipe_of(model, recipe, dataset)))
 
 
 def _named(models: Models) -> dict[str, Model]:
@@ -104,29 +141,3 @@ def _name(model: Model) -> str:
         return model
     name = find_model(model).name
     return f"own_{name}" if name in BASELINES else name
-
-
-def _definition(builder: Callable[..., Any]) -> list[Any]:
-    """A builder's source, with the plain values that it was given or closes over."""
-    if isinstance(builder, functools.partial):
-        return [_definition(builder.func), _plain([*builder.args, *builder.keywords.items()])]
-    found: list[Any] = []
-    with suppress(OSError, TypeError):  # Not every callable has a source.
-        found.append(inspect.getsource(builder))
-    if inspect.isfunction(builder):
-        outer = inspect.getclosurevars(builder)
-        found += _plain([builder.__defaults__, *outer.nonlocals.items(), *sorted(outer.globals.items())])
-    return found
-
-
-def _plain(values: Sequence[Any]) -> list[str]:
-    def is_plain(value: Any) -> bool:
-        if isinstance(value, tuple):
-            return all(map(is_plain, value))
-        return isinstance(value, str | int | float | os.PathLike | None)
-
-    return [repr(value) for value in values if is_plain(value)]
-
-
-def _hash(values: Any) -> str:
-    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:8]

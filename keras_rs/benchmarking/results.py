@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections.abc import Callable
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -20,15 +21,20 @@ _COUNTS = ["size_bytes", "train_scenes", "test_scenes"]
 _COMMON = ["macro_f1", "train_seconds", "predict_seconds", *_COUNTS]
 _DETAILS = ["recipe", "settings", "train_ratio", "caveat", "error", "version", "fingerprint", "hits"]
 COLUMNS = ["dataset", "model", "seed", *_SINGLE_LABEL, *_COMMON, *_DETAILS]
-# Only a table with multi-label runs has the last three.
-_ALL_COLUMNS = [*COLUMNS, *_MULTI_LABEL, "per_class"]
-_NUMBERS = [*_SINGLE_LABEL, *_MULTI_LABEL, *_COMMON]
+# A table has each of these groups only if one of its rows needs it.
+_OPTIONAL = [[*_MULTI_LABEL, "per_class"], ["shots"], ["validation_score"], ["history"], ["warning"]]
+_NUMBERS = [*_SINGLE_LABEL, *_MULTI_LABEL, *_COMMON, "shots", "validation_score"]
 
 
-def new_row(trial: Trial, metrics: dict[str, Any], caveat: str) -> dict[str, Any]:
+def new_row(trial: Trial, figures: dict[str, Any], caveat: str) -> dict[str, Any]:
     """A trial's row. Its revision follows the version, as in 0.2.0+1a2b3c4d."""
     version = "+".join(filter(None, (__version__, trial.revision)))
-    return asdict(trial) | metrics | {"caveat": caveat, "version": version}
+    return asdict(trial) | figures | {"caveat": caveat, "version": version, "shots": trial.shots or None}
+
+
+def has_value(row: dict[str, Any], column: str) -> bool:
+    """Whether a row's cell is there and filled."""
+    return not pd.isna(row.get(column)) and row[column] != ""
 
 
 def revision_of(version: str) -> str:
@@ -39,17 +45,22 @@ def revision_of(version: str) -> str:
 def trial_of(row: dict[str, Any]) -> Trial:
     """The trial that gave a row."""
     values: dict[str, Any] = row | {"revision": revision_of(row["version"])}
+    values["shots"] = int(row["shots"]) if has_value(row, "shots") else 0
     return Trial(**{field.name: values[field.name] for field in fields(Trial)})
 
 
 def results_table(rows: list[dict[str, Any]]) -> pd.DataFrame:
     """The rows, with every column. Text that is absent is empty."""
-    columns = _ALL_COLUMNS if any(row.get("per_class") for row in rows) else COLUMNS
+    columns = _columns(lambda column: any(has_value(row, column) for row in rows))
     table = pd.DataFrame(rows, columns=columns)
     texts = [column for column in columns if column not in _NUMBERS]
     table[texts] = table[texts].fillna("")
     table = table.astype({column: float for column in columns if column in _NUMBERS})
-    return table.astype(dict.fromkeys(_COUNTS, "Int64"))
+    return table.astype({column: "Int64" for column in (*_COUNTS, "shots") if column in columns})
+
+
+def _columns(is_needed: Callable[[str], bool]) -> list[str]:
+    return COLUMNS + [column for group in _OPTIONAL if is_needed(group[-1]) for column in group]
 
 
 def read_results(path: Path) -> list[dict[str, Any]]:
@@ -57,7 +68,7 @@ def read_results(path: Path) -> list[dict[str, Any]]:
     try:
         cells = read_table(path, lambda keys: {"dataset", "fingerprint"} <= set(keys))
         table = pd.DataFrame(cells.rows, columns=cells.header, dtype=object)
-        if list(table) not in (COLUMNS, _ALL_COLUMNS):
+        if list(table) != _columns(table.__contains__):
             raise ValueError("it has other columns")
         numbers = [column for column in table if column in _NUMBERS]
         table[numbers] = table[numbers].replace("", "nan").astype(float)
@@ -77,9 +88,10 @@ def _is_whole(row: dict[str, Any]) -> bool:
     """A row that a spreadsheet changed must not pass for a finished run, or for another one."""
     is_named = row["model"] and re.fullmatch("[0-9a-f]{16}", row["fingerprint"])
     objects = [json.loads(row.get(column) or "{}") for column in ("settings", "per_class")]
-    if not is_named or not all(isinstance(value, dict) for value in objects):
+    is_counted = not has_value(row, "shots") or (row["shots"] >= 1 and row["shots"].is_integer())
+    if not is_named or not is_counted or not all(isinstance(value, dict) for value in objects):
         return False
-    needed = _COMMON + (_MULTI_LABEL if row.get("per_class") else _SINGLE_LABEL)
+    needed = _COMMON + (_MULTI_LABEL if row.get("per_class") else ["overall_accuracy", "average_accuracy"])
     return bool(row["error"]) or (
         all(math.isfinite(row[column]) for column in needed)
         and re.fullmatch(f"x([0-9a-f]{{2}}){{{math.ceil(row['test_scenes'] / 8)}}}", row["hits"]) is not None

@@ -1,30 +1,27 @@
-"""From the rows of a benchmark to its tables, charts and report."""
+"""From the rows of a benchmark to its tables."""
 
 import json
-import re
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.stats
 
-from keras_rs.benchmarking.charts import Point, sweep_chart, sweeps, time_chart
+from keras_rs.benchmarking.charts import Curve, CurvePoint, Point
+from keras_rs.benchmarking.identity import recipe_part
 from keras_rs.benchmarking.methods import is_ours, revision
 from keras_rs.benchmarking.published import Published, published
 from keras_rs.benchmarking.results import revision_of
 from keras_rs.errors import KerasRSError
-from keras_rs.evaluation.pages import data_uri, render_page
 from keras_rs.training.settings import setting_text
 
-_NOTE = (
-    "Accuracy is the mean and the standard deviation over splits. "
-    "p is from McNemar's exact test for one split, "
-    "and from the corrected resampled t-test for several; it is not adjusted for the number of methods."
-)
 Table = list[tuple[str, ...]]
+_CHOICE_NOTE = (
+    "A sweep's settings are ranked on validation scenes, set aside from each split's training scenes. "
+    "Report the test figure of the row 'chosen on validation', not the highest among the settings."
+)
 
 
 class _Metrics(NamedTuple):
@@ -46,39 +43,65 @@ _MULTI_LABEL = _Metrics(
 
 
 class Section(NamedTuple):
-    """The results on one data set at one training ratio. A table's first row is its header."""
+    """The results on one data set with one amount of labels, or its curve over several amounts.
 
-    title: str
-    caveat: str
+    A table's first row is its header. `runs` has the runs of each method in the first table.
+    """
+
+    dataset: str
+    amount: str
+    notes: list[str]
     tables: list[Table]
-    axis: str
+    metrics: _Metrics
+    runs: dict[str, pd.DataFrame]
     points: list[Point]
     failed: list[str]
+    curve: Curve | None = None
+
+    @property
+    def title(self) -> str:
+        """The data set and the amount."""
+        return f"{self.dataset}, {self.amount}"
 
 
 def sections(results: pd.DataFrame) -> list[Section]:
-    """A section for each data set and training ratio."""
-    found, copies = [], results.groupby("dataset")["fingerprint"].nunique()
-    groups = results.groupby(["dataset", "train_ratio", "fingerprint"], sort=False)
-    for (dataset, ratio, fingerprint), runs in groups:
+    """A section for each data set and amount of labels. With several amounts, their curve comes first."""
+    found: list[Section] = []
+    copies = results.groupby("dataset")["fingerprint"].nunique()
+    results = results.assign(shots=results["shots"].fillna(0) if "shots" in results else 0)
+    for (dataset, fingerprint), runs in results.groupby(["dataset", "fingerprint"], sort=False):
         name = dataset if copies[dataset] == 1 else f"{dataset} (fingerprint {fingerprint})"
-        found.append(_section(f"{name}, {ratio:.0%} for training", runs.assign(method=_method_names(runs))))
+        runs = runs.assign(method=_method_names(runs))
+        parts = []
+        for (ratio, shots), part in runs.groupby(["train_ratio", "shots"], sort=False):
+            amount = f"{100 * ratio:g}% for training"
+            if shots:
+                amount = f"{shots} per class" + f" of {100 * ratio:g}%" * (runs["train_ratio"].nunique() > 1)
+            parts.append(_section(name, amount, part))
+        finished = [part for part in parts if part.runs]
+        found += [_curve_section(finished), *parts] if len(finished) > 1 else parts
     return found
+
+
+def headlines(found: Sequence[Section]) -> list[Section]:
+    """Each data set's curve, or its sections if it has none."""
+    with_curve = {section.dataset for section in found if section.curve}
+    return [section for section in found if section.curve or section.dataset not in with_curve]
 
 
 def _method_names(runs: pd.DataFrame) -> list[str]:
     """Each run's model, with what sets it apart: its recipe, its settings, and its version if need be."""
     keys = [(run.model, run.recipe, run.settings, revision_of(run.version)) for run in runs.itertuples()]
-    revisions = Counter(key[:3] for key in set(keys))
     versions = dict(zip(keys, runs["version"], strict=True))
+    rivals = Counter((*key[:3], recipe_part(key[3]) if is_ours(key[0]) else "") for key in versions)
     names = {}
     for key, version in versions.items():
         model, recipe, settings, own = key
         parts = [recipe] * (recipe != "fast")
         parts += [f"{name}={setting_text(value)}" for name, value in json.loads(settings or "{}").items()]
         present = _present_revision(model, recipe, runs["dataset"].iloc[0])
-        is_marked = revisions[key[:3]] > 1 if present is None else own != present
-        parts += [f"as of {version}"] * is_marked
+        if present not in (None, recipe_part(own)) or rivals[*key[:3], present or ""] > 1:
+            parts.append(f"as of {version}")
         names[key] = f"{model} ({', '.join(parts)})" if parts else model
     return [names[key] for key in keys]
 
@@ -90,24 +113,144 @@ def _present_revision(model: str, recipe: str, dataset: str) -> str | None:
         return None
 
 
-def _section(title: str, runs: pd.DataFrame) -> Section:
+def _section(dataset: str, amount: str, runs: pd.DataFrame) -> Section:
     done = runs[runs["error"] == ""]
     is_multi_label = "per_class" in done and (done["per_class"] != "").any()
     metrics = _MULTI_LABEL if is_multi_label else _SINGLE_LABEL
-    methods = dict(list(done.groupby("method", sort=False)))
-    ranked = sorted(methods, key=lambda name: (-methods[name][metrics.main].mean(), name))
-    header = ("method", "splits", metrics.title, *metrics.others.values(), "training (s)", "size (MB)")
-    table = [(*header, "p against best", "published (%)")]
-    table += [_row(rank, methods[name], methods[ranked[0]], metrics) for rank, name in enumerate(ranked, 1)]
-    caveat = runs["caveat"].iloc[0]
-    return Section(
-        title,
-        caveat and f"Not comparable with published figures: this copy has {caveat}.",
-        [table, _label_table([methods[name] for name in ranked])] if is_multi_label else [table],
-        metrics.axis,
-        [_point(ranked.index(name) + 1, part, metrics) for name, part in methods.items()],
-        [f"{run.method}, seed {run.seed}: {run.error}" for run in runs.itertuples() if run.error],
+    every = dict(list(done.groupby("method", sort=False)))
+    methods, sweep_tables = dict(every), []
+    ranks: dict[str, int] = {}
+    for sweep in _validated_sweeps(done):
+        settings = _ranked({name: methods.pop(name) for name in sweep["method"].unique()}, "validation_score")
+        # Each split chooses for itself, since one split's validation scenes are another's test scenes.
+        chosen = sweep.loc[sweep.groupby("seed")["validation_score"].idxmax()]
+        methods[_choice_name(sweep)] = chosen
+        sweep_tables.append(_sweep_table(settings, chosen, metrics))
+        ranks |= {name: rank for rank, name in enumerate(settings, 1)}
+    methods = _ranked(methods, metrics.main)
+    ranks |= {name: rank for rank, name in enumerate(methods, 1)}
+
+    models = Counter(
+        (part["model"].iloc[0], part["recipe"].iloc[0], "as of" in name) for name, part in methods.items()
     )
+    unranked = [model for (model, _, is_old), count in models.items() if count > 1 and not is_old]
+    is_first_unranked = any(part["model"].iloc[0] in unranked for part in list(methods.values())[:1])
+    tables = [_table(methods, metrics, "highest" if is_first_unranked else "best"), *sweep_tables]
+    if is_multi_label:
+        tables.append(_label_table(methods))
+    notes = [
+        f"Not comparable with published figures: this copy has {text}." for text in runs["caveat"][:1] if text
+    ]
+    notes += [_CHOICE_NOTE] * bool(sweep_tables)
+    notes += [
+        f"The settings of {model} were not ranked on validation scenes, so the highest of their test figures "
+        "is too high to report alone. --sweep ranks them."
+        for model in unranked
+    ]
+    for text, part in done.groupby("warning", sort=False) if "warning" in done else ():
+        if text:
+            notes.append(f"{', '.join(part['method'].unique())}: {text}")
+    points = [_point(ranks[name], part, metrics) for name, part in every.items()]
+    failed = [f"{run.method}, seed {run.seed}: {run.error}" for run in runs.itertuples() if run.error]
+    return Section(dataset, amount, notes, tables, metrics, methods, points, failed)
+
+
+def _ranked(methods: dict[str, pd.DataFrame], column: str) -> dict[str, pd.DataFrame]:
+    return dict(sorted(methods.items(), key=lambda item: -item[1][column].mean()))
+
+
+def _validated_sweeps(runs: pd.DataFrame) -> list[pd.DataFrame]:
+    """For each model, the runs of those of its settings that have a validation score in every split."""
+    if "validation_score" not in runs:
+        return []
+    validated = runs.groupby("method").filter(lambda part: part["validation_score"].notna().all())
+    groups = validated.groupby(["model", "recipe"], sort=False)
+    return [sweep for _, sweep in groups if sweep["method"].nunique() > 1]
+
+
+def _choice_name(sweep: pd.DataFrame) -> str:
+    """Such as "lpcnn (epochs=5, depth chosen on validation)"."""
+    run = sweep.iloc[0]
+    settings = [json.loads(text or "{}") for text in sweep["settings"].unique()]
+    values = {key: {setting_text(one.get(key)) for one in settings} for keys in settings for key in keys}
+    parts = [run["recipe"]] * (run["recipe"] != "fast")
+    parts += [f"{key}={min(texts)}" for key, texts in values.items() if len(texts) == 1]
+    swept = " and ".join(key for key, texts in values.items() if len(texts) > 1) or "version"
+    return f"{run['model']} ({', '.join([*parts, swept])} chosen on validation)"
+
+
+def _table(methods: dict[str, pd.DataFrame], metrics: _Metrics, first: str) -> Table:
+    header = ("method", "splits", metrics.title, *metrics.others.values(), "training (s)", "size (MB)")
+    table = [(*header, f"p against {first}", "published (%)")]
+    for rank, (name, runs) in enumerate(methods.items(), 1):
+        is_one_network = runs["method"].nunique() == 1
+        table.append(
+            (
+                f"{rank}. {name}",
+                str(len(runs)),
+                _mean_text(runs[metrics.main]),
+                *(f"{runs[column].mean():.3f}" for column in metrics.others),
+                f"{runs['train_seconds'].mean():.0f}",
+                f"{runs['size_bytes'].mean() / 1e6:.1f}",
+                first if rank == 1 else _p_text(next(iter(methods.values())), runs, metrics),
+                str(_published(runs, metrics) or "") if is_one_network else "",
+            )
+        )
+    return table
+
+
+def _sweep_table(settings: dict[str, pd.DataFrame], chosen: pd.DataFrame, metrics: _Metrics) -> Table:
+    table: Table = [
+        (
+            "setting",
+            "validation (%)",
+            "chosen in splits",
+            f"test {metrics.title}",
+            "p against first",
+            "published (%)",
+        )
+    ]
+    for rank, (name, runs) in enumerate(settings.items(), 1):
+        table.append(
+            (
+                f"{rank}. {name}",
+                _mean_text(runs["validation_score"]),
+                f"{(chosen['method'] == name).sum()} of {len(runs)}",
+                _mean_text(runs[metrics.main]),
+                "first" if rank == 1 else _p_text(next(iter(settings.values())), runs, metrics),
+                str(_published(runs, metrics) or ""),
+            )
+        )
+    return table
+
+
+def _curve_section(parts: list[Section]) -> Section:
+    parts = sorted(parts, key=lambda part: max(runs["train_scenes"].mean() for runs in part.runs.values()))
+    dataset, metrics = parts[0].dataset, parts[0].metrics
+    table: Table = [("method", *(part.amount for part in parts))]
+    lines = {}
+    for name in dict.fromkeys(name for part in reversed(parts) for name in part.runs):
+        cells = [_mean_text(part.runs[name][metrics.main]) if name in part.runs else "" for part in parts]
+        table.append((name, *cells))
+        lines[name] = [_curve_point(part.runs[name], metrics.main) for part in parts if name in part.runs]
+    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    curve = Curve(dataset, metrics.axis, lines)
+    return Section(dataset, f"{metrics.axis} by labels", notes, [table], metrics, {}, [], [], curve)
+
+
+def _curve_point(runs: pd.DataFrame, metric: str) -> CurvePoint:
+    low, high = interval(runs, metric)
+    mean = runs[metric].mean()
+    return CurvePoint(runs["train_scenes"].mean(), 100 * mean, 100 * min(low, mean), 100 * max(high, mean))
+
+
+def _mean_text(scores: pd.Series) -> str:
+    return f"{(100 * scores).mean():.2f}" + (f" ± {(100 * scores).std():.2f}" if len(scores) > 1 else "")
+
+
+def _p_text(first: pd.DataFrame, runs: pd.DataFrame, metrics: _Metrics) -> str:
+    p = paired_p(first, runs, metrics.main)
+    return "n/a" if p is None else f"{p:.2g}"
 
 
 def _published(runs: pd.DataFrame, metrics: _Metrics) -> Published | None:
@@ -117,26 +260,12 @@ def _published(runs: pd.DataFrame, metrics: _Metrics) -> Published | None:
     return published(run["dataset"], run["model"], json.loads(run["settings"] or "{}"), run["recipe"])
 
 
-def _row(rank: int, runs: pd.DataFrame, best: pd.DataFrame, metrics: _Metrics) -> tuple[str, ...]:
-    p, percent = paired_p(best, runs, metrics.main), 100 * runs[metrics.main]
-    return (
-        f"{rank}. {runs['method'].iloc[0]}",
-        str(len(runs)),
-        f"{percent.mean():.2f}" + (f" ± {percent.std():.2f}" if len(runs) > 1 else ""),
-        *(f"{runs[column].mean():.3f}" for column in metrics.others),
-        f"{runs['train_seconds'].mean():.0f}",
-        f"{runs['size_bytes'].mean() / 1e6:.1f}",
-        "best" if rank == 1 else "n/a" if p is None else f"{p:.2g}",
-        str(_published(runs, metrics) or ""),
-    )
-
-
 def _point(rank: int, runs: pd.DataFrame, metrics: _Metrics) -> Point:
     run, percent, figure = runs.iloc[0], 100 * runs[metrics.main], _published(runs, metrics)
     return Point(
         rank,
         run["model"],
-        f"{run['recipe']} {revision_of(run['version'])}",
+        f"{run['recipe']} {recipe_part(revision_of(run['version']))}",
         json.loads(run["settings"] or "{}"),
         runs["train_seconds"].mean(),
         percent.mean(),
@@ -145,41 +274,26 @@ def _point(rank: int, runs: pd.DataFrame, metrics: _Metrics) -> Point:
     )
 
 
-def _label_table(methods: Sequence[pd.DataFrame]) -> Table:
+def _label_table(methods: dict[str, pd.DataFrame]) -> Table:
     """Each label's average precision under each method, as the mean over the splits that test it."""
     columns = {}
-    for runs in methods:
+    for name, runs in methods.items():
         splits = [pd.DataFrame(json.loads(text)).loc["average_precision"] for text in runs["per_class"]]
-        columns[runs["method"].iloc[0]] = 100 * pd.DataFrame(splits).astype(float).mean()
+        columns[name] = 100 * pd.DataFrame(splits).astype(float).mean()
     cells = pd.DataFrame(columns).map(lambda value: "n/a" if pd.isna(value) else f"{value:.2f}")
     return [("average precision (%) of the label", *columns), *cells.itertuples(name=None)]
 
 
-def write_summary(folder: Path, results: pd.DataFrame) -> None:
-    """Writes `results.md` and `report.html`."""
-    parts, lines = sections(results), ["# Benchmark", "", _NOTE]
-    for part in parts:
-        lines += ["", f"## {_escaped(part.title)}", *(["", part.caveat] if part.caveat else [])]
-        for header, *rows in part.tables:
-            lines += ["", *(_markdown(row) for row in (header, ["---"] * len(header), *rows))]
-        lines += [line for failure in part.failed for line in ("", f"Failed: {_escaped(failure)}")]
-    (folder / "results.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
-    page = render_page("benchmark.html", sections=[(part, _charts(part)) for part in parts], note=_NOTE)
-    (folder / "report.html").write_text(page, encoding="utf-8")
-
-
-def _markdown(row: Sequence[str]) -> str:
-    return f"| {' | '.join(map(_escaped, row))} |"
-
-
-def _escaped(text: str) -> str:
-    return re.sub(r"([\\|<>\[\]*`&])", r"\\\1", " ".join(text.split()))
-
-
-def _charts(section: Section) -> list[tuple[str, str]]:
-    charts = [("training time", time_chart(section.points, section.axis))] if section.points else []
-    charts += [(key, sweep_chart(key, swept, section.axis)) for key, swept in sweeps(section.points)]
-    return [(axis, data_uri(chart)) for axis, chart in charts]
+def interval(runs: pd.DataFrame, metric: str) -> tuple[float, float]:
+    """The 95% interval of a method's mean: Student's over several splits, Wilson's for one accuracy."""
+    scores = runs[metric]
+    if len(runs) > 1:
+        margin = scipy.stats.t.ppf(0.975, len(runs) - 1) * scores.sem()
+        return max(scores.mean() - margin, 0), min(scores.mean() + margin, 1)
+    if metric != "overall_accuracy":
+        return np.nan, np.nan
+    count = int(runs["test_scenes"].iloc[0])
+    return scipy.stats.binomtest(round(scores.mean() * count), count).proportion_ci(method="wilson")
 
 
 def paired_p(first: pd.DataFrame, second: pd.DataFrame, metric: str = "overall_accuracy") -> float | None:

@@ -7,8 +7,9 @@ import pickle
 import tempfile
 import threading
 import time
+import warnings
 from collections.abc import Callable
-from dataclasses import astuple, dataclass
+from dataclasses import asdict, astuple, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +18,18 @@ import pandas as pd
 
 from keras_rs.baselines import BASELINES
 from keras_rs.baselines.methods import Baseline, baseline_settings
-from keras_rs.benchmarking.methods import Model
-from keras_rs.data.scenes.scene_set import SceneSet, fingerprint, has_given_split, records
-from keras_rs.errors import KerasRSError, first_line
+from keras_rs.benchmarking.methods import ComparedMethod
+from keras_rs.data.scenes.scene_set import SceneSet, fingerprint, has_given_split, records, set_aside
+from keras_rs.errors import KerasRSError, KerasRSWarning, first_line
+from keras_rs.evaluation.leaks import warn_of_starting_point
 from keras_rs.evaluation.metrics import indicators, measure, measure_labels
 from keras_rs.inference.predict import predict
 from keras_rs.training.feature_cache import shared_features
 
 UNFINISHED = "unfinished"
+_VALIDATION_RATIO = 0.2
 Figures = dict[str, Any]
+Runner = Callable[["Trial", ComparedMethod, SceneSet, Path | None], Figures]
 Classify = Callable[[SceneSet], pd.DataFrame]
 # A worker's threads would share the seeds and Keras's settings.
 _ONE_AT_A_TIME = threading.Lock()
@@ -34,7 +38,10 @@ _WORKER_SCENES: dict[str, SceneSet] = {}
 
 @dataclass(frozen=True)
 class Trial:
-    """What identifies a row of the results. `methods.py` explains `settings` and `revision`."""
+    """What identifies a row of the results. `methods.py` explains `settings` and `revision`.
+
+    `shots` limits the training scenes of each class. 0 takes all.
+    """
 
     dataset: str
     model: str
@@ -44,11 +51,22 @@ class Trial:
     train_ratio: float
     fingerprint: str
     revision: str = ""
+    shots: int = 0
+
+    @property
+    def digest(self) -> str:
+        """What names the trial's files."""
+        values = astuple(self) if self.shots else astuple(self)[:-1]
+        return hashlib.sha256(json.dumps(values).encode()).hexdigest()[:16]
 
     def checkpoint(self, out: Path | None) -> Path | None:
         """The file below `out` that holds this trial while it is unfinished."""
-        name = hashlib.sha256(json.dumps(astuple(self)).encode()).hexdigest()[:16]
-        return out and out / UNFINISHED / f"{name}.npz"
+        return out and out / UNFINISHED / f"{self.digest}.npz"
+
+    @property
+    def validation(self) -> "Trial":
+        """The trial that scores the same method within this one's training scenes."""
+        return replace(self, revision=f"{self.revision} validation")
 
 
 def split_fingerprint(scenes: SceneSet) -> str:
@@ -58,23 +76,39 @@ def split_fingerprint(scenes: SceneSet) -> str:
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16]
 
 
-def run_trial(trial: Trial, model: Model, scenes: SceneSet, out: Path | None = None) -> Figures:
-    """The trial's figures, or its `error`: one failure must not end a benchmark."""
+def run_trial(trial: Trial, method: ComparedMethod, scenes: SceneSet, out: Path | None) -> Figures:
+    """The figures on the test scenes, or the `error`: one failure must not end a benchmark."""
     try:
-        training, test = scenes.split(None if has_given_split(scenes) else trial.train_ratio, trial.seed)
-        if isinstance(model, str) and model in BASELINES:
-            classify, costs = _fit_baseline(trial, training)
-        else:
-            classify, costs = _fit_model(trial, model, training, trial.checkpoint(out))
-        return _score(classify, test) | costs | {"train_scenes": len(training), "error": ""}
-    except KerasRSError as error:
-        return {"error": str(error)}
+        with warnings.catch_warnings(record=True, action="always", category=KerasRSWarning) as leaks:
+            training, test = _split(trial, scenes)
+            warn_of_starting_point(json.loads(trial.settings or "{}"), test)
+        doubts = [str(leak.message) for leak in leaks if leak.category is KerasRSWarning]
+        return _run(trial, method, training, test, out) | {"warning": " ".join(doubts)}
     except Exception as error:
-        return {"error": f"{type(error).__name__}: {first_line(error)}"}
+        return {"error": describe_failure(error)}
 
 
-def run_on_worker(trial: Trial, model: Model, read: Callable[[], SceneSet], out: Path | None) -> Figures:
-    """`run_trial` on a Dask worker, which reads the scenes itself, and may not see the folder `out`."""
+def run_validation(trial: Trial, method: ComparedMethod, scenes: SceneSet, out: Path | None) -> Figures:
+    """Likewise on validation scenes, which are set aside from the training scenes. No test scene is read."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=KerasRSWarning):  # The trial has given them.
+            training, validation = set_aside(_split(trial, scenes)[0], _VALIDATION_RATIO, trial.seed)
+        if validation is None:
+            raise KerasRSError("There are too few training scenes to set some aside.")
+        return _run(trial.validation, method, training, validation, out)
+    except Exception as error:
+        return {"error": describe_failure(error)}
+
+
+def describe_failure(error: BaseException) -> str:
+    """An error, for the column `error`."""
+    return str(error) if isinstance(error, KerasRSError) else f"{type(error).__name__}: {first_line(error)}"
+
+
+def run_on_worker(
+    run: Runner, trial: Trial, method: ComparedMethod, read: Callable[[], SceneSet], out: Path | None
+) -> Figures:
+    """`run` on a Dask worker, which reads the scenes itself, and may not see the folder `out`."""
     with _ONE_AT_A_TIME:
         if trial.fingerprint not in _WORKER_SCENES:
             _WORKER_SCENES.clear()
@@ -84,9 +118,22 @@ def run_on_worker(trial: Trial, model: Model, read: Callable[[], SceneSet], out:
                     "A worker has other scenes at that path. Give every worker the same files."
                 )
             _WORKER_SCENES[trial.fingerprint] = scenes
-        return run_trial(
-            trial, model, _WORKER_SCENES[trial.fingerprint], out if out and out.is_dir() else None
-        )
+        return run(trial, method, _WORKER_SCENES[trial.fingerprint], out if out and out.is_dir() else None)
+
+
+def _split(trial: Trial, scenes: SceneSet) -> tuple[SceneSet, SceneSet]:
+    ratio = None if has_given_split(scenes) else trial.train_ratio
+    return scenes.split(ratio, trial.seed, shots=trial.shots or None)
+
+
+def _run(
+    trial: Trial, method: ComparedMethod, training: SceneSet, test: SceneSet, out: Path | None
+) -> Figures:
+    if isinstance(method.model, str) and method.model in BASELINES:
+        classify, costs = _fit_baseline(trial, training)
+    else:
+        classify, costs = _fit_model(trial, method, training, trial.checkpoint(out))
+    return _score(classify, test) | costs | {"train_scenes": len(training), "error": ""}
 
 
 def _fit_baseline(trial: Trial, training: SceneSet) -> tuple[Classify, Figures]:
@@ -99,19 +146,24 @@ def _fit_baseline(trial: Trial, training: SceneSet) -> tuple[Classify, Figures]:
 
 
 def _fit_model(
-    trial: Trial, model: Model, training: SceneSet, checkpoint: Path | None
+    trial: Trial, method: ComparedMethod, training: SceneSet, checkpoint: Path | None
 ) -> tuple[Classify, Figures]:
     from keras_rs.runs.train import train_resumably  # It starts TensorFlow.
 
     settings = json.loads(trial.settings or "{}")
+    for callback in method.callbacks:
+        callback.trial = asdict(trial)
     with tempfile.TemporaryDirectory() as folder, shared_features() as cache:
         checkpoint = checkpoint or Path(folder, "checkpoint.npz")
         saved_before = cache.saved_seconds
-        trained, seconds = train_resumably(model, training, trial.recipe, trial.seed, settings, checkpoint)
+        trained, seconds = train_resumably(
+            method.model, training, trial.recipe, trial.seed, settings, checkpoint, method.callbacks
+        )
         seconds += cache.saved_seconds - saved_before  # What this run would have taken alone.
         trained.save(Path(folder, "model.keras"))
         size = Path(folder, "model.keras").stat().st_size
-    return functools.partial(predict, trained), {"train_seconds": round(seconds, 1), "size_bytes": size}
+    costs = {"train_seconds": round(seconds, 1), "size_bytes": size, "history_table": trained.history}
+    return functools.partial(predict, trained), costs
 
 
 def _score(classify: Classify, test: SceneSet) -> Figures:

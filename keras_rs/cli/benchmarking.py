@@ -1,5 +1,6 @@
 """The command `benchmark`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,30 @@ from keras_rs.cli import options
 from keras_rs.cli.console import echo_table, plain
 
 
+def _numbers(kind: click.ParamType) -> Callable[[click.Context, click.Parameter, str | None], Any]:
+    return lambda ctx, param, text: (
+        None if text is None else [kind(part, param, ctx) for part in text.split(",")]
+    )
+
+
 @click.command(
     epilog="Besides the zoo's models, --models takes your own builder, as FILE.py:BUILDER or MODULE:BUILDER, "
-    f"and the baselines {', '.join(BASELINES)}."
+    f"and the baselines {', '.join(BASELINES)}. A KEY written as MODEL.KEY goes to that model alone."
 )
 @click.argument("data", nargs=-1, required=True)
 @options.out_folder
 @click.option("--models", metavar="A,B", help="The methods to compare.  [default: the whole zoo]")
 @click.option("--repeats", default=3, show_default=True, help="The number of splits.")
 @options.recipe
-@options.train_ratio
+@click.option(
+    "--train-ratio",
+    metavar="R,S",
+    callback=_numbers(click.FLOAT),
+    help="The share to train on. Several give a curve.  [default: the published one, or 0.8]",
+)
+@click.option(
+    "--shots", metavar="1,5,10", callback=_numbers(click.INT), help="Train on so many scenes of each class."
+)
 @options.settings
 @options.pairs("--sweep", "sweep", "Try each of a field's values, as in depth=3,4,5. May be repeated.")
 @options.reading
@@ -43,17 +58,19 @@ def benchmark(
             f"{clashes[0]} is not a setting of a recipe. It has an option of its own."
         )
     ctx.meta["after_interrupt"] = "To go on, run the same command (without --overwrite)."
-    from keras_rs.benchmarking.summary import sections
+    from keras_rs.benchmarking.summary import headlines, sections
 
     names = models and [name.strip() for name in models.split(",")]
     # Semicolons separate values that hold commas themselves.
     values = {key: text.split(";" if ";" in text else ",") for key, text in sweep.items()}
     results = keras_rs.benchmark(data, names, out=out, sweep=values, **arguments, **settings)
-    for section in sections(results):
-        click.echo(plain(f"{section.title}. {section.caveat}").rstrip())
+    shown = headlines(sections(results))
+    for section in shown:
+        click.echo(plain(" ".join([f"{section.title}.", *section.notes])))
         for header, *rows in section.tables:
             echo_table(header, rows)
-    click.echo(f"Wrote {out / 'results.csv'} and {out / 'report.html'}")
+    curve = ", curve.png" * any(section.curve is not None for section in shown)
+    click.echo(f"Wrote results.csv, results.md, results.tex{curve} and report.html in {out}")
     if failures := (results["error"] != "").sum():
         raise keras_rs.KerasRSError(
             f"{failures} of {len(results)} runs failed. The same command tries them again."

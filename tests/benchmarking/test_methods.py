@@ -3,13 +3,16 @@
 import functools
 from dataclasses import dataclass
 
+import keras
 import pandas as pd
 import pytest
 
 import keras_rs
 from keras_rs import KerasRSError, upgrades
 from keras_rs.baselines import methods as baselines
+from keras_rs.benchmarking.identity import identify
 from keras_rs.benchmarking.methods import plan_methods, revision
+from keras_rs.benchmarking.results import COLUMNS
 from keras_rs.models.registry import MODELS
 from keras_rs.training.job import Job
 from tests.support import arrays, cli, scene_set, write_folder
@@ -21,6 +24,7 @@ def mine(num_classes, input_shape):
     layers = [keras.layers.Conv2D(4, 3), keras.layers.GlobalAveragePooling2D()]
     return keras.Sequential([keras.Input(input_shape), *layers, keras.layers.Dense(num_classes)])
 """
+RELEASED_REVISION = "6e15ce58"  # What format 2 gave that builder.
 
 
 def test_a_builder_in_a_file_is_compared_and_not_repeated(tmp_path):
@@ -35,23 +39,73 @@ def test_a_builder_in_a_file_is_compared_and_not_repeated(tmp_path):
     assert 0 < float(row.split("|")[7]) <= 1
 
 
-def test_builders_are_told_apart():
+def known_as(model, callbacks=(), **settings):
+    (method,) = plan_methods([model], "fast", settings, {}, callbacks)
+    return identify(method, "fast", "scenes", scene_set(1))[0]
+
+
+def net(num_classes, input_shape, filters=(2,), rate=0.1, **options):
+    convolutions = [keras.layers.Conv2D(count, 3, **options) for count in filters]
+    last = [
+        keras.layers.GlobalAveragePooling2D(),
+        keras.layers.Dropout(rate),
+        keras.layers.Dense(num_classes),
+    ]
+    return keras.Sequential([keras.Input(input_shape), *convolutions, *last])
+
+
+def test_a_builder_is_known_by_the_network_that_it_makes():
+    options = [{}, {"filters": [3]}, {"rate": 0.2}, {"kernel_regularizer": "l2"}, {"trainable": False}]
+    options += [
+        {"activation": lambda x: x * 2},
+        {"activation": lambda x: x * 3},
+        {"bias_initializer": "ones"},
+    ]
+    found = [known_as(functools.partial(net, **given)) for given in options]
+    assert len(set(found)) == len(options)
+    assert known_as(lambda *arguments: net(*arguments, filters=[3])) == found[1]
+
+
+def test_a_method_is_known_by_its_files_and_by_the_callbacks_that_steer_it(tmp_path):
+    found = set()
+    for content in (b"1", b"2", b"2"):
+        (tmp_path / "weights.h5").write_bytes(content)
+        found.add(known_as("se_inception_v3", weights=tmp_path / "weights.h5"))
+    assert len(found) == 2
+    steering = [keras.callbacks.EarlyStopping(patience=patience) for patience in (1, 2)]
+    steering += [
+        keras.callbacks.LearningRateScheduler(rate) for rate in (lambda _: 0.1, lambda _, now: now / 2)
+    ]
+    assert len({known_as("lpcnn"), *(known_as("lpcnn", callback) for callback in steering)}) == 5
+    assert known_as("lpcnn", keras.callbacks.CSVLogger(tmp_path / "log.csv")) == known_as("lpcnn")
+
+
+def test_a_released_row_of_a_builder_stands_only_if_its_source_told_all(tmp_path):
+    (tmp_path / "own.py").write_text(BUILDER)
+    row = "scenes,mine,0,1.0,1.0,1.0,1.0,1.0,0.1,9,9,3,fast,,0.8,,,"
+    row += f"0.1.0+{RELEASED_REVISION},42a8ec4eb79edc1d,xe0"
+    (tmp_path / "results.csv").write_text(",".join(COLUMNS) + f"\n{row}\n")
+    table = keras_rs.benchmark(scene_set(4), f"{tmp_path}/own.py:mine", 1, out=tmp_path)
+    assert table["size_bytes"].tolist() == [9]
+    assert (tmp_path / "results.csv").read_text().splitlines()[1:] == [row]
+    for builder in (functools.partial(net, filters=[2]), lambda *arguments: net(*arguments)):
+        assert upgrades.source_revision(builder) is None
+
+
+def test_builders_need_names_of_their_own():
     def make(width):
         return lambda num_classes, input_shape: width
 
     def sift(num_classes, input_shape, width=1):
         return width
 
-    builders = [make(1), make(2), sift, functools.partial(sift, width=2)]
-    assert len({revision(builder, "fast", "scenes") for builder in builders}) == 4
-    assert revision(make(1), "fast", "scenes") == revision(builders[0], "fast", "scenes")
     assert [method.name for method in plan_methods([sift, "sift"], "fast", {}, {})] == ["own_sift", "sift"]
     assert [method.name for method in plan_methods({"a": make(1), "b": make(2)}, "fast", {}, {})] == [
         "a",
         "b",
     ]
     with pytest.raises(KerasRSError, match="Two builders are called lambda"):
-        plan_methods(builders[:2], "fast", {}, {})
+        plan_methods([make(1), make(2)], "fast", {}, {})
 
 
 def test_a_changed_recipe_gets_rows_of_its_own_and_a_new_field_does_not(tmp_path, monkeypatch):
@@ -92,10 +146,24 @@ def test_an_interrupted_run_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Job, "save", save_and_stop_once)
-    run = functools.partial(keras_rs.benchmark, scene_set(5), "lpcnn", 1, out=tmp_path)
+    followed = []
+    callback = keras.callbacks.LambdaCallback(
+        on_epoch_end=lambda *_: followed.append(callback.trial["model"])
+    )
+    run = functools.partial(
+        keras_rs.benchmark, scene_set(5), ["lbp", "lpcnn"], 1, out=tmp_path, callbacks=[callback]
+    )
     settings = MODELS["lpcnn"].tiny | {"epochs": 4}
     with pytest.raises(KeyboardInterrupt):
         run(**settings)
-    assert run(**settings)["error"].tolist() == [""]
+    table = run(**settings)
+    assert table["error"].tolist() == ["", ""] and followed == ["lpcnn"] * 4
+    assert pd.read_csv(tmp_path / table["history"][1])["step"].tolist() == [1, 2, 3, 4]
     assert [done for done in saved if done] == [1, 2, 3, 4]
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["report.html", "results.csv", "results.md"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "histories",
+        "report.html",
+        "results.csv",
+        "results.md",
+        "results.tex",
+    ]

@@ -1,0 +1,137 @@
+"""Sweeps, given splits, curves and tables."""
+
+import json
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+
+import keras_rs
+from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs.benchmarking import trials
+from keras_rs.benchmarking.methods import plan_methods
+from keras_rs.benchmarking.results import COLUMNS, read_results, results_table
+from keras_rs.benchmarking.summary import sections
+from keras_rs.benchmarking.writing import latex
+from keras_rs.data.scenes.scene_set import records
+from tests.support import arrays, cli, scene_set, write_folder
+
+
+def table_of(*runs):
+    """Results from each run's settings, seed, validation score and accuracy."""
+    common = dict.fromkeys(COLUMNS, 1) | dict.fromkeys(["caveat", "error"], "")
+    common |= {"dataset": "mine", "model": "lbp", "recipe": "fast", "version": "0.3.0", "hits": "x00"}
+    keys = ("settings", "seed", "validation_score", "overall_accuracy")
+    rows = [common | dict(zip(keys, run, strict=True)) | {"train_ratio": 0.8} for run in runs]
+    return results_table([row | {"settings": json.dumps(row["settings"])} for row in rows])
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """The training scenes and the scored scenes of each run, as sets of their pixels' digests."""
+    found, run = [], trials._run
+
+    def recording(trial, method, *rest):
+        found.append([{scene.digest for scene in records(part)} for part in rest[:2]])
+        return run(trial, method, *rest)
+
+    monkeypatch.setattr(trials, "_run", recording)
+    return found
+
+
+def test_a_sweep_is_validated_within_the_training_scenes_and_only_once(runs, tmp_path):
+    scenes = scene_set(10)
+    keras_rs.benchmark(scenes, "lbp", 1, out=tmp_path, svm_c=1)
+    before = pd.read_csv(tmp_path / "results.csv")
+    for _ in range(2):
+        table = keras_rs.benchmark(scenes, ["lbp"], 1, out=tmp_path, sweep={"svm_c": [1, 10]})
+    (training, test), again, *validations = runs
+    assert again == [training, test] and len(validations) == 2
+    for inner, validation in validations:
+        assert inner | validation == training and not inner & validation
+    assert table["validation_score"].tolist() == [1, 1]
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "results.csv")[COLUMNS][:1], before)
+
+
+def test_each_split_chooses_its_setting_on_validation_scenes():
+    small, large = {"svm_c": 1}, {"svm_c": 10}
+    runs = [(small, 0, 0.9, 0.5), (large, 0, 0.6, 0.9), (small, 1, 0.7, 0.6), (large, 1, 0.8, 0.8)]
+    (section,) = sections(table_of(*runs))
+    (_, chosen), (_, first, second) = section.tables
+    assert chosen[0] == "1. lbp (svm_c chosen on validation)" and chosen[2].startswith("65.00")
+    assert (first[0], first[2], second[0]) == ("1. lbp (svm_c=1)", "1 of 2", "2. lbp (svm_c=10)")
+    assert "Report the test figure of the row 'chosen on validation'" in section.notes[0]
+
+    (section,) = sections(table_of(*((settings, seed, None, score) for settings, seed, _, score in runs)))
+    assert "not ranked on validation scenes" in section.notes[0]
+    assert not any("best" in cell for row in section.tables[0] for cell in row)
+
+
+def test_a_pair_is_that_split(runs, tmp_path):
+    train, test = scene_set(6).split(0.5, seed=7)
+    folders = [
+        write_folder(tmp_path / name, count, seed=count) for name, count in (("train", 3), ("test", 2))
+    ]
+    for pair in ((train, test), (arrays(3), arrays(2, seed=1)), folders):
+        runs.clear()
+        assert len(keras_rs.benchmark(pair, ["lbp"], 1)) == 1
+        parts = [part if isinstance(part, keras_rs.SceneSet) else keras_rs.load_scenes(part) for part in pair]
+        assert runs == [[{scene.digest for scene in records(part)} for part in parts]]
+    assert len(keras_rs.benchmark([train, test], ["lbp"], 1)) == 2
+
+
+def test_test_scenes_that_are_training_scenes_too_are_named_beside_the_figure():
+    with pytest.warns(KerasRSWarning, match="duplicates of training scenes"):
+        table = keras_rs.benchmark((arrays(3), arrays(1)), ["lbp"], 1)
+    assert "inflates the accuracy" in sections(table)[0].notes[0]
+
+
+def test_settings_go_to_one_model():
+    def planned(settings, sweep=()):
+        methods = plan_methods(["lpcnn", "gbrcn", "lbp"], "fast", settings, dict(sweep))
+        return [(method.name, json.loads(method.settings or "{}"), method.is_swept) for method in methods]
+
+    assert planned({"lpcnn": {"epochs": 2}, "epochs": 5}, {"lbp.svm_c": ["1", "2"]}) == [
+        ("lpcnn", {"epochs": 2}, False),
+        ("gbrcn", {"epochs": 5}, False),
+        ("lbp", {"svm_c": 1}, True),
+        ("lbp", {"svm_c": 2}, True),
+    ]
+    for key, cause in (("hcsae.levels", "names none of these models"), ("lbp.epochs", "no setting 'epochs'")):
+        with pytest.raises(KerasRSError, match=cause):
+            planned({key: 1})
+
+
+def test_several_amounts_of_labels_give_one_table_and_one_chart(runs, tmp_path):
+    data, out = write_folder(tmp_path / "scenes", 10), tmp_path / "out"
+    printed = cli("benchmark", data, "--out", out, "--models", "lbp", "--shots", "4,1", "--repeats", 2).stdout
+    assert printed.splitlines()[1].split() == ["method", "1", "per", "class", "4", "per", "class"]
+    assert [len(training) for training, _ in runs] == [12, 3, 12, 3] and runs[0][1] == runs[1][1]
+    assert (out / "results.tex").read_text().count(r"\toprule") == 1
+    assert (out / "curve.png").read_bytes().startswith(b"\x89PNG")
+    stored = results_table(read_results(out / "results.csv"))
+    assert list(stored) == [*COLUMNS, "shots"] and stored["shots"].tolist() == [4, 1, 4, 1]
+
+    by_ratio = keras_rs.benchmark(data, "lbp", 3, train_ratio=[0.2, 0.5])
+    by_ratio["overall_accuracy"] = scores = np.array([0.5, 0.7, 0.6, 0.8, 0.55, 0.72])
+    few, _ = sections(by_ratio)[0].curve.lines["lbp"]
+    expected = scipy.stats.ttest_1samp(100 * scores[::2], 0).confidence_interval()
+    assert few == pytest.approx((6, 55, *expected))
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not on PATH")
+def test_the_latex_table_compiles_and_keeps_text_as_text(tmp_path):
+    table = table_of(*(({"svm_c": cost}, seed, 0.5, 0.6 + seed / 10) for cost in (1, 2) for seed in (0, 1)))
+    table["dataset"] = r"Zürich_50% & #1 \stop{ $x^2 ~<|>"
+    other = table.assign(model="[mine]*", train_ratio=0.5)
+    for results in (table, pd.concat([table, other], ignore_index=True)):
+        (tmp_path / "results.tex").write_text(latex(sections(results)), encoding="utf-8")
+        (tmp_path / "paper.tex").write_text(
+            r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}\input{results}\end{document}"
+        )
+        command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "-no-shell-escape", "paper.tex"]
+        result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+        assert result.returncode == 0 and "Overfull" not in result.stdout, result.stdout
