@@ -257,7 +257,7 @@ def fit_epochs(
     loop: GradientDescent,
     batches: Batches,
     validate: Callable[[], dict[str, float]],
-    fitted: Fitted,
+    fitted: Fitted | None = None,
 ) -> None:
     """Trains to the end of the recipe from the job's checkpoint, and saves one after each epoch."""
     history, done = job.checkpoint.history, job.checkpoint.done
