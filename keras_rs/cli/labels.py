@@ -68,6 +68,9 @@ def chips(raster: Path, labels: Path, out: Path, **arguments: Any) -> None:
 )
 @click.option("--reference-field", metavar="NAME", help="Their class attribute.  [default: as --field]")
 @label_options
+@options.min_area
+@options.title
+@options.colours
 @click.option("--seed", default=0, show_default=True, help="Settles every random draw.")
 @click.option("--resume", is_flag=True, help="Go on with an unfinished run, as the same command does anyway.")
 @options.reading
@@ -90,7 +93,7 @@ def train_map(
     else:
         click.echo(f"\n{'Against the reference' if run.reference else 'On held-out shapes'}:")
         echo_assessment(assessment)
-    click.echo(f"Wrote {out / 'map.tif'} and {out / 'report.html'}")
+    click.echo(f"Wrote {out / 'map.tif'}, {out / 'report.html'} and {out / 'advice.html'}")
 
 
 @click.command()
@@ -99,6 +102,8 @@ def train_map(
 @options.out_folder
 @label_options
 @click.option("--nodata", type=float, metavar="VALUE", help="A value of the rasters that is no class.")
+@options.title
+@options.colours
 @click.option("--sample", type=int, metavar="N", help="Draw N random points to label, in place of REFERENCE.")
 @click.option("--seed", default=0, show_default=True, help="The seed of --sample.")
 @options.overwrite

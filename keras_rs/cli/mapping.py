@@ -21,6 +21,9 @@ from keras_rs.cli.console import echo_table
     "--confidence", type=options.PATH, metavar="FILE.tif", help="Also write each cell's confidence."
 )
 @click.option("--min-confidence", default=0.0, metavar="P", help="Leave cells below this without a class.")
+@options.min_area
+@click.option("--simplify", default=0.0, metavar="M", help="Remove steps of this size from the polygons.")
+@options.colours
 @click.option("--preview", type=options.PATH, metavar="FILE.png", help="Also draw the map, with a legend.")
 @click.option(
     "--match",

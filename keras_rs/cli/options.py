@@ -76,3 +76,14 @@ precision = click.option(
     help="int8 and bfloat16 trade the last digits for speed.",
 )
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Spread the work over this Dask cluster.")
+min_area = click.option(
+    "--min-area", default=0.0, metavar="M2", help="Merge smaller patches into their surroundings."
+)
+colours = click.option(
+    "--colours",
+    "--colors",
+    "colours",
+    metavar="CLASS=COLOUR,...",
+    help="The classes' colours, or a CSV file of them.",
+)
+title = click.option("--title", metavar="TEXT", help="The report's title.")

@@ -1,7 +1,7 @@
 """Opens labels of any kind on a raster's grid."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from keras_rs.data.raster.georeferencing import Georeferencing
@@ -40,6 +40,16 @@ def open_labels(
         yield shapes
     finally:
         shapes.warn_of_overlaps()
+
+
+def open_map(
+    path: Path, place: Georeferencing | None = None, nodata: float | None = None
+) -> AbstractContextManager[RasterLabels]:
+    """Opens the class raster that a user names as a map."""
+    check_exists(path)
+    if is_vector_file(path):
+        raise KerasRSError(f"{path} holds shapes, but the map must be a raster. Give its .tif.")
+    return open_raster_labels(path, place, nodata)
 
 
 def check_exists(path: Path) -> None:

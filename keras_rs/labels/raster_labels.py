@@ -105,6 +105,15 @@ class RasterLabels:
         indexes = np.array([*map(self.class_names.index, self.names.values()), -1], np.int32)
         return indexes[np.where(is_labelled, np.searchsorted(list(self.names), values), -1)]
 
+    def classes_at(self, pixels: np.ndarray) -> np.ndarray:
+        """The same for single pixels, each given as a row and a column."""
+        found = np.empty(len(pixels), np.int32)
+        for block in np.unique(pixels // BLOCK, axis=0):
+            is_here = (pixels // BLOCK == block).all(axis=1)
+            window = Window(*(block[::-1] * BLOCK).tolist(), BLOCK, BLOCK).crop(*self.size)
+            found[is_here] = self.classes(window)[*(pixels[is_here] % BLOCK).T]
+        return found
+
     def _read(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         dataset = self._dataset
         try:

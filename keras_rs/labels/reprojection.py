@@ -25,7 +25,7 @@ def to_pixel_space(
     positions = shapely.get_coordinates(geometries)
     if not np.isfinite(positions).all():
         raise KerasRSError(f"{path} has a coordinate that is not a number. Repair it in your GIS.")
-    stated = _given_crs(crs) if crs else content.crs
+    stated = given_crs(crs) if crs else content.crs
     if place.crs is None:
         source = None
         positions = _without_crs(path, stated, positions, place)
@@ -67,7 +67,8 @@ def _without_crs(path: Path, crs: CRS | None, positions: np.ndarray, place: Geor
     return max(readings, key=lambda reading: _count_on_raster(reading, None, place))
 
 
-def _given_crs(text: str) -> CRS:
+def given_crs(text: str) -> CRS:
+    """The CRS that `--crs` names."""
     try:
         return CRS.from_user_input(text)
     except (ValueError, *GDAL_ERRORS):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from rasterio.windows import Window
 
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.mapping.tiling import Axis
@@ -61,3 +62,10 @@ def pixel_area_grid(place: Georeferencing, rows: np.ndarray, columns: np.ndarray
     if areas is None:
         return None
     return np.stack([np.interp(columns, sampled, row) for row in areas.reshape(len(rows), -1)])
+
+
+def window_areas(place: Georeferencing, window: Window) -> np.ndarray:
+    """The square metres of each pixel, or NaN if they are unknown."""
+    rows, columns = (np.arange(*span) + 0.5 for span in window.toranges())
+    areas = pixel_area_grid(place, rows, columns)
+    return np.full((len(rows), len(columns)), np.nan) if areas is None else areas

@@ -2,21 +2,28 @@
 
 import colorsys
 import math
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 from xml.etree import ElementTree
 
 import matplotlib
+import matplotlib.colors
 import numpy as np
 from rasterio.windows import Window
 
-from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.class_names import spelling_key
+from keras_rs.data.tables import read_table
 from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.outputs import PathLike
 
 Colour = tuple[int, int, int]
+# Colours by class, the same as the text "water=blue,town=#cc4444", or a CSV file of them.
+Colours = Mapping[str, str] | PathLike
 # A map in which water is blue and forest green reads without its legend.
 _NATURAL = {
     "water|river|lake|sea|pond": (60, 130, 200),
@@ -30,16 +37,18 @@ _NATURAL = {
     "wetlands?|marsh": (110, 185, 185),
     "roads?|streets?|paved|pavement": (120, 120, 125),
 }
-_PREVIEW_SIDE = 900
+_COLOUR_COLUMNS = ("colour", "color", "hex")
+_LEAST_GREY = 0.3
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
-def class_colours(class_names: Sequence[str]) -> list[Colour]:
-    """A different colour for each class."""
+def class_colours(class_names: Sequence[str], wanted: Colours | None = None) -> list[Colour]:
+    """A different colour for each class, or the one that is `wanted` for it."""
+    chosen = _chosen_colours(class_names, wanted) if wanted else {}
     natural: list[Colour | None] = []
     for name in class_names:
         fits = (colour for words, colour in _NATURAL.items() if re.fullmatch(words, name.casefold()))
-        natural.append(next((colour for colour in fits if colour not in natural), None))
+        natural.append(chosen.get(name) or next((colour for colour in fits if colour not in natural), None))
     shades = [
         *matplotlib.colormaps["tab20"](range(0, 20, 2)),
         *matplotlib.colormaps["tab20"](range(1, 20, 2)),
@@ -58,6 +67,42 @@ def class_colours(class_names: Sequence[str]) -> list[Colour]:
     return [colour or next(spare, None) or others[-1 - index] for index, colour in enumerate(natural)]
 
 
+def _chosen_colours(class_names: Sequence[str], wanted: Colours) -> dict[str, Colour]:
+    known = {spelling_key(name): name for name in class_names}
+    chosen, unknown = {}, []
+    for name, text in _colour_pairs(wanted):
+        colour = re.sub("(?i)^(?=[0-9a-f]{6}$)", "#", str(text).strip())
+        if not matplotlib.colors.is_color_like(colour):
+            raise KerasRSError(f"The colour of {name!r} is {text!r}. Write one such as #1f78b4 or darkgreen.")
+        red, green, blue = (round(255 * part) for part in matplotlib.colors.to_rgb(colour))
+        if (key := spelling_key(str(name))) in known:
+            chosen[known[key]] = red, green, blue
+        else:
+            unknown.append(repr(name))
+    if unknown:  # One list of colours may serve many maps.
+        message = f"--colours names {first_few(unknown)}, but the classes are {first_few(class_names, 12)}."
+        if not chosen:
+            raise KerasRSError(message)
+        warn(message)
+    return chosen
+
+
+def _colour_pairs(wanted: Colours) -> list[tuple[str, str]]:
+    if isinstance(wanted, Mapping):
+        return list(wanted.items())
+    if not os.path.isfile(wanted):
+        if pairs := re.findall(r"\s*(.+?)=([^,=]*)(?:,|$)", str(wanted)):
+            return pairs
+        raise KerasRSError(f"--colours takes CLASS=COLOUR,... or a CSV file, but {wanted} is neither.")
+    table = read_table(Path(wanted), lambda keys: not set(keys).isdisjoint(_COLOUR_COLUMNS))
+    names, colours = table.find("class", "class_name", "label", "name"), table.find(*_COLOUR_COLUMNS)
+    if names is None or colours is None:
+        raise KerasRSError(
+            f"{wanted} has no header with the columns class and colour. Add that row at the top."
+        )
+    return [(row[names], row[colours]) for row in table.rows if row[colours]]
+
+
 def class_codes(class_names: Sequence[str]) -> list[int] | None:
     """The classes' names as numbers, if all are different whole numbers that a raster can hold."""
     matches = [re.fullmatch(r"(-?[0-9]{1,9})(\.0*)?", name.strip()) for name in class_names]
@@ -67,25 +112,29 @@ def class_codes(class_names: Sequence[str]) -> list[int] | None:
 
 @dataclass(frozen=True)
 class Legend:
-    """The classes of a map, and the value that stands for each."""
+    """The classes of a map, and the value and the colour that stand for each."""
 
     names: tuple[str, ...]
     values: tuple[int, ...]
+    colours: tuple[Colour, ...]
 
     @classmethod
-    def of(cls, class_names: Sequence[str], codes: bool | Sequence[int]) -> Self:
+    def of(
+        cls, class_names: Sequence[str], codes: bool | Sequence[int], colours: Colours | None = None
+    ) -> Self:
         """Values that count from 0; with `codes`, those given, or the numbers that name the classes."""
+        palette = tuple(class_colours(class_names, colours))
         if not isinstance(codes, bool):
             if not len(codes) == len(set(codes)) == len(class_names):
                 raise KerasRSError(f"codes needs a different number for each of {len(class_names)} classes.")
-            return cls(tuple(class_names), tuple(map(int, codes)))
+            return cls(tuple(class_names), tuple(map(int, codes)), palette)
         values = class_codes(class_names) if codes else range(len(class_names))
         if values is None:
             raise KerasRSError(
                 "--codes needs classes that are named by different whole numbers, but the model's are "
                 f"{first_few(class_names)}. Leave it out."
             )
-        return cls(tuple(class_names), tuple(values))
+        return cls(tuple(class_names), tuple(values), palette)
 
     @property
     def dtype(self) -> str:
@@ -128,9 +177,12 @@ class Legend:
 class Preview:
     """Collects small copies of the image and of the map, as they pass."""
 
-    def __init__(self, shape: tuple[int, int], strides: tuple[int, int], imagery: Imagery) -> None:
-        self.shape, self.step = shape, math.ceil(max(shape) / _PREVIEW_SIDE)
-        self.bands = [band - 1 for band in imagery.rgb_bands]
+    def __init__(
+        self, shape: tuple[int, int], strides: tuple[int, int], rgb_bands: Sequence[int], side: int = 900
+    ) -> None:
+        self.shape = shape
+        self.step = math.ceil(max(shape) / side)
+        self.bands = [band - 1 for band in rgb_bands]
         self.cell_rows, self.cell_columns = (
             np.arange(0, size, self.step) // stride for size, stride in zip(shape, strides, strict=True)
         )
@@ -150,16 +202,25 @@ class Preview:
 
     def stretched(self, pixels: np.ndarray) -> np.ndarray:
         """RGB values from 0 to 1, by the range of the whole image. Missing ones are white."""
-        values = self.image[np.isfinite(self.image)]
-        low, high = np.percentile(values, [1, 99]) if values.size else (0, 1)
-        return np.nan_to_num((pixels - low) / ((high - low) or 1), nan=1).clip(0, 1)
+        low, high, gamma = self._stretch
+        return np.nan_to_num((pixels - low) / (high - low), nan=1).clip(0, 1) ** gamma
 
-    def write(self, path: Path, class_names: Sequence[str], present: Sequence[int]) -> None:
+    @cached_property
+    def _stretch(self) -> tuple[float, float, float]:
+        """The values of black and white, and a power that lifts dark ground beside a few bright roofs."""
+        values = self.image[np.isfinite(self.image)]
+        low, middle, high = np.percentile(values, [1, 50, 99]).tolist() if values.size else (0, 0, 0)
+        if high == low:
+            return low, low + 1, 1
+        grey = np.clip((middle - low) / (high - low), _LEAST_GREY**2, _LEAST_GREY)
+        return low, high, math.log(_LEAST_GREY) / math.log(grey)
+
+    def write(self, path: Path, legend: Legend, present: Sequence[int]) -> None:
         """Draws the image, and the map over it. The legend has the classes that are `present`."""
         from matplotlib.figure import Figure  # It is slow to import.
         from matplotlib.patches import Patch
 
-        colours = np.array(class_colours(class_names)) / 255
+        colours = np.array(legend.colours) / 255
         image = self.stretched(self.image)
         tinted = 0.7 * colours[self.classes] + 0.3 * image.mean(axis=-1, keepdims=True)
         has_class = (self.classes >= 0) & np.isfinite(self.image).any(axis=-1)
@@ -174,9 +235,9 @@ class Preview:
             axes.set_axis_off()
         if present:
             handles = [Patch(color=colours[index]) for index in present]
-            legend = figure.legend(
-                handles, [class_names[index] for index in present], loc="outside right center", frameon=False
+            key = figure.legend(
+                handles, [legend.names[index] for index in present], loc="outside right center", frameon=False
             )
-            for text in legend.get_texts():
+            for text in key.get_texts():
                 text.set_parse_math(False)
         figure.savefig(path, format="png", dpi=100, metadata={"Software": None})

@@ -16,7 +16,7 @@ from keras_rs.errors import KerasRSError, warn
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.predictor import open_predictor
 from keras_rs.inference.workers import connect
-from keras_rs.mapping.legend import Legend
+from keras_rs.mapping.legend import Colours, Legend
 from keras_rs.mapping.radiometry import matched, warn_of_shift
 from keras_rs.mapping.refinement import Refinement
 from keras_rs.mapping.source import check_sizes, open_source
@@ -48,6 +48,9 @@ def map_raster(
     novelty: bool | PathLike = False,
     nodata: float | None = None,
     match: PathLike | None = None,
+    min_area: float = 0.0,
+    simplify: float = 0.0,
+    colours: Colours | None = None,
 ) -> pd.DataFrame:
     """Classifies a raster tile by tile, writes the map, and returns the area of each class.
 
@@ -59,7 +62,7 @@ def map_raster(
         tile: The side of a tile in pixels; by default the training scenes' size.
         stride: The side of a cell of the map; by default the tile. A cell averages the tiles over it.
             Without it, the default model of `train_map` maps each pixel.
-        confidence: A `.tif` for the probability of each cell's best class.
+        confidence: A `.tif` for the probability of each cell's class.
         min_confidence: Cells below this get no class.
         preview: A `.png` for a picture with a legend.
         overwrite: Replace outputs that exist.
@@ -78,6 +81,10 @@ def map_raster(
         nodata: The value of missing pixels, where no tag declares it.
         match: A raster of the same ground on another date, such as the one that trained the model. Each band
             is first brought to its radiometry.
+        min_area: Patches of fewer square metres take the class of their largest neighbour.
+        simplify: For polygons, about the size in metres of the steps to remove from their outlines.
+        colours: Colours by class, such as {"water": "blue"}; the same as the text "water=blue,town=#c44";
+            or a CSV file with the columns `class` and `colour`.
 
     Returns:
         A row per class, with `class_name`, `cells`, `pixels`, `share` and `area_m2`. Only valid pixels
@@ -101,8 +108,14 @@ def map_raster(
     if novelty:
         predictor.require_novelty()
     if metadata.multi_label:
-        _check_multi_label(outputs, min_confidence, codes is not False)
-    legend = Legend.of(metadata.class_names, codes)
+        flags = {
+            "codes": codes is not False,
+            "min-confidence": min_confidence,
+            "min-area": min_area,
+            "colours": colours,
+        }
+        _check_multi_label(outputs, flags)
+    legend = Legend.of(metadata.class_names, codes, colours)
 
     with open_source(source, options, metadata.imagery) as (image, choice), ExitStack() as stack:
         check_outputs(outputs, image.files, overwrite)
@@ -111,7 +124,7 @@ def map_raster(
             choice = matched(Path(match), image, choice, options, metadata.imagery, outputs.values())
         radius = None if stride else metadata.edge_radius
         grid = layout.by_pixel() if radius else layout
-        writer = MapWriter(outputs, image.place, grid, metadata, legend, min_confidence)
+        writer = MapWriter(outputs, image.place, grid, metadata, legend, min_confidence, min_area, simplify)
         zoom = max(layout.tile) / max(metadata.imagery.tile_size)
         check_resolution(str(source), image.place.ground_resolution(), metadata.imagery, zoom)
         client = None if scheduler is None else connect(scheduler, stack)
@@ -166,12 +179,12 @@ def _check_arguments(
         raise KerasRSError(f'share_compute must be True, False or "approximate"; got {sharing!r}.')
 
 
-def _check_multi_label(outputs: dict[str, Path], min_confidence: float, codes: bool) -> None:
+def _check_multi_label(outputs: dict[str, Path], flags: dict[str, Any]) -> None:
     """Refuses what needs one class per cell."""
     reason = "The map of a multi-label model has a band of probability per label"
     if is_vector(outputs["map"]):
         raise KerasRSError(f"{reason}, so it cannot be {outputs['map'].name}. End its name in .tif.")
-    given = {"confidence": "confidence" in outputs, "preview": "preview" in outputs, "codes": codes}
-    for flag, is_given in (given | {"min-confidence": min_confidence > 0}).items():
+    given = {"confidence": "confidence" in outputs, "preview": "preview" in outputs}
+    for flag, is_given in (given | flags).items():
         if is_given:
             raise KerasRSError(f"{reason}, and no single class per cell. Leave out --{flag}.")

@@ -22,8 +22,9 @@ from keras_rs.data.raster.sources import GDAL_ERRORS
 from keras_rs.data.raster.writer import keep_crs, ungeoreferenced_is_fine
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.mapping.areas import Areas
-from keras_rs.mapping.legend import Legend, Preview, class_colours
+from keras_rs.mapping.legend import Legend, Preview
 from keras_rs.mapping.polygons import VECTOR_SUFFIXES, Gaps, check_vector_output, trace, write_polygons
+from keras_rs.mapping.sieve import check_min_area, least_cells, sieved
 from keras_rs.mapping.tiling import Layout
 from keras_rs.mapping.windows import Cells
 from keras_rs.outputs import check_file, remove_sidecars
@@ -74,17 +75,21 @@ class MapWriter:
         metadata: Metadata,
         legend: Legend,
         min_confidence: float,
+        min_area: float,
+        simplify: float,
     ) -> None:
         self.layout = layout
         self.metadata = metadata
         self.legend = legend
         self.min_confidence = min_confidence
-        if is_vector(outputs["map"]):
-            check_vector_output(outputs["map"], place)
+        self.min_area = min_area
+        self.simplify = simplify
+        check_min_area(min_area, place)
+        check_vector_output(outputs["map"], place, simplify)
         self.place = place if place.is_placed else replace(place, transform=_PLAIN_IMAGE)
         self.areas = Areas(place, layout.down, layout.across, legend.names)
         self.picture = (
-            Preview(place.shape, layout.strides, metadata.imagery) if "preview" in outputs else None
+            Preview(place.shape, layout.strides, metadata.imagery.rgb_bands) if "preview" in outputs else None
         )
 
     def write_rows(self, paths: Mapping[str, Path], rows: Iterable[Cells]) -> None:
@@ -96,7 +101,7 @@ class MapWriter:
             if self.metadata.multi_label:
                 opening = score_raster(paths["map"], place, names)
             elif is_vector(paths["map"]):
-                opening = class_raster(_untraced(paths["map"]), Georeferencing(shape), self.legend)
+                opening = class_raster(_untraced(paths["map"], "classes"), Georeferencing(shape), self.legend)
             else:
                 opening = class_raster(paths["map"], place, self.legend)
             grid = stack.enter_context(opening)
@@ -105,31 +110,46 @@ class MapWriter:
                 for name in ("confidence", "novelty")
                 if name in paths
             }
-            for cells in rows:
+            if is_vector(paths["map"]):
+                opening = score_raster(
+                    _untraced(paths["map"], "confidence"), Georeferencing(shape), ["confidence"]
+                )
+                scores["of polygons"] = stack.enter_context(opening)
+            classified: Iterable[tuple[np.ndarray, Cells]] = ((self._classes(cells), cells) for cells in rows)
+            if (least := least_cells(self.min_area, place)) > 1:
+                classified = stack.enter_context(
+                    closing(sieved(classified, shape, least, paths["map"].parent))
+                )
+            for classes, cells in classified:
                 grid.write(
-                    cells.top, self._labels(cells) if self.metadata.multi_label else self._classes(cells)
+                    cells.top,
+                    self._labels(cells) if self.metadata.multi_label else self._values(classes, cells),
                 )
                 for name, score in scores.items():
                     score.write(
-                        cells.top, cells.novelty if name == "novelty" else cells.probabilities.max(-1)
+                        cells.top, cells.novelty if name == "novelty" else _confidence(classes, cells)
                     )
         if self.picture is not None:
-            self.picture.write(paths["preview"], names, np.flatnonzero(self.areas.cells).tolist())
+            self.picture.write(paths["preview"], self.legend, np.flatnonzero(self.areas.cells).tolist())
 
     def write_polygons(self, path: Path, gaps: Iterable[Gaps] | None) -> None:
         """Replaces the raster that `write_rows` left by its polygons, which go round the `gaps`."""
-        grid = _untraced(path)
-        outlines = trace(grid, self.place.shape, self.layout.strides, gaps)
+        grid, confidence = _untraced(path, "classes"), _untraced(path, "confidence")
+        strides = self.layout.strides
+        outlines = trace(grid, self.place.shape, strides, gaps)
         with gdal_writing(path), ungeoreferenced_is_fine(), closing(outlines):
-            write_polygons(path, outlines, self.place, self.legend)
-        grid.unlink()
-        remove_sidecars(grid)
+            write_polygons(path, outlines, self.place, self.legend, confidence, strides, self.simplify)
+        for raster in (grid, confidence):
+            raster.unlink()
+            remove_sidecars(raster)
 
     def _classes(self, cells: Cells) -> np.ndarray:
         is_sure = cells.probabilities.max(axis=-1) >= self.min_confidence  # False for NaN.
-        classes = np.where(is_sure, cells.probabilities.argmax(axis=-1), -1)
+        return np.where(is_sure, cells.probabilities.argmax(axis=-1), -1)
+
+    def _values(self, classes: np.ndarray, cells: Cells) -> np.ndarray:
         has_class = classes[..., None] == np.arange(len(self.legend.names))
-        self.areas.add(cells.top, has_class, cells.valid_share * is_sure)
+        self.areas.add(cells.top, has_class, cells.valid_share * (classes >= 0))
         if self.picture is not None:
             self.picture.see_classes(cells.top, classes)
         return self.legend.encode(classes)
@@ -140,8 +160,14 @@ class MapWriter:
         return cells.probabilities
 
 
-def _untraced(path: Path) -> Path:
-    return path.with_name("classes.tif")
+def _confidence(classes: np.ndarray, cells: Cells) -> np.ndarray:
+    """The probability of each cell's class in the map, or of its best one if it has none."""
+    own = np.take_along_axis(cells.probabilities, classes[..., None], axis=-1)[..., 0]
+    return np.where(classes >= 0, own, cells.probabilities.max(axis=-1))
+
+
+def _untraced(path: Path, name: str) -> Path:
+    return path.with_name(f"{name}.tif")
 
 
 class RowWriter:
@@ -164,7 +190,7 @@ def class_raster(path: Path, place: Georeferencing, legend: Legend) -> Iterator[
         names = zip(legend.values, legend.names, strict=True)
         grid.dataset.update_tags(1, **{f"CLASS_{value}": name for value, name in names})
         if legend.has_palette:
-            grid.dataset.write_colormap(1, dict(zip(legend.values, class_colours(legend.names), strict=True)))
+            grid.dataset.write_colormap(1, dict(zip(legend.values, legend.colours, strict=True)))
         yield grid
     if legend.has_palette:
         legend.write_sidecar(path.with_name(f"{path.name}.aux.xml"))

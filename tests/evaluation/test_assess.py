@@ -5,7 +5,6 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-import rasterio
 from affine import Affine
 from rasterio.warp import transform
 from sklearn import metrics
@@ -13,6 +12,7 @@ from sklearn import metrics
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.evaluation.assessment.estimator import estimate
+from tests.mapping import drawing
 from tests.mapping.drawing import box, point, write_shapes
 from tests.support import UTM, cli, python, snapshot, write_raster
 
@@ -33,10 +33,7 @@ POINTS = [
 
 
 def write_map(path, values=HALVES, names=(), **profile):
-    write_raster(path, values, **profile or UTM)
-    with rasterio.open(path, "r+") as dataset:
-        dataset.update_tags(1, **{f"CLASS_{code}": name for code, name in dict(names).items()})
-    return path
+    return drawing.write_map(path, values, names, **profile)
 
 
 def write_points(path, labels):
@@ -321,7 +318,13 @@ def test_our_own_map_is_scored_without_tensorflow(model, tmp_path):
 def test_the_report_shows_everything_and_runs_nothing(browser, tmp_path):
     names = ["<script>alert(1)</script>", "=forêt"]
     path = write_map(tmp_path / "map.tif", names=enumerate(names, 1))
-    keras_rs.assess(path, write_points(tmp_path / "a.geojson", names), tmp_path / "out")
+    keras_rs.assess(
+        path,
+        write_points(tmp_path / "a.geojson", names),
+        tmp_path / "out",
+        title=names[0],
+        colours="=forêt=#010203",
+    )
     browser.get((tmp_path / "out" / "report.html").as_uri())
 
     def texts(selector):
@@ -330,4 +333,6 @@ def test_the_report_shows_everything_and_runs_nothing(browser, tmp_path):
     assert texts("#overall-accuracy") == ["83.3%"] and texts("#areas tbody th") == names
     assert texts("#confusion td") == ["2", "1", "", "2"] and len(texts("circle")) == 5
     assert browser.find_element("tag name", "img").get_property("naturalWidth") == 64
-    assert not texts("script") and "'=forêt" in (tmp_path / "out" / "areas.csv").read_text("utf-8")
+    assert len(texts("script")) == 1 and "'=forêt" in (tmp_path / "out" / "areas.csv").read_text("utf-8")
+    assert texts("h1") == names[:1] and "UTM zone 33N (EPSG:32633)" in texts("#facts")[0]
+    assert "rgb(1, 2, 3)" in browser.page_source

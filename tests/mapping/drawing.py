@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pyogrio
+import rasterio
 import shapely
 from rasterio.warp import transform_geom
 
@@ -43,6 +44,13 @@ def write_shapes(path, shapes=SHAPES, crs="EPSG:4326", field="class", **options)
         geometry_type=kinds.pop() if len(kinds) == 1 else "Unknown",
         **options,
     )
+    return path
+
+
+def write_map(path, values, names=(), **profile):
+    write_raster(path, values, **profile or UTM)
+    with rasterio.open(path, "r+") as dataset:
+        dataset.update_tags(1, **{f"CLASS_{code}": name for code, name in dict(names).items()})
     return path
 
 

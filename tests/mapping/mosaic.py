@@ -30,7 +30,7 @@ def mapped(model, folder, pixels=MOSAIC, profile=UTM, **options):
 def polygons_of(path, crs=UTM["crs"]):
     """The polygons in this CRS, with their ids and names."""
     with plain_alias(path) as plain:
-        meta, _, geometries, (ids, names) = pyogrio.raw.read(plain)
+        meta, _, geometries, (ids, names, *_) = pyogrio.raw.read(plain)
     shapes = shapely.from_wkb(geometries)
     if crs:
         shapes = [shapely.geometry.shape(rasterio.warp.transform_geom(meta["crs"], crs, x)) for x in shapes]

@@ -101,8 +101,10 @@ def test_one_command_gives_a_right_map_its_areas_and_a_report(tmp_path, browser)
     left, right, bar = (
         browser.find_element("css selector", x).rect for x in ("#image", "#map", ".scale-bar")
     )
-    assert left["y"] == right["y"] and left["x"] + left["width"] <= right["x"]
+    assert left == pytest.approx(right, abs=8)  # The last cells may reach beyond the image.
     assert bar["width"] / left["width"] == pytest.approx(100 / 300, abs=0.01)  # It says 100 m.
+    assert "label next" not in browser.page_source
+    browser.get((out / "advice.html").as_uri())
     assert len(browser.find_elements("css selector", "#places figure")) == len(points)
     assert browser.execute_script("return [...document.images].every(image => image.naturalWidth > 0)")
 
@@ -115,6 +117,25 @@ def test_accuracy_comes_from_unseen_shapes_so_arbitrary_labels_score_chance(tmp_
         raster, write_squares(tmp_path / "a.geojson", squares), tmp_path / "out", **QUICK
     )
     assert run.held_out.agreement < 0.7 and run.held_out.overall_accuracy_margin > 0.1
+
+
+def test_a_least_area_shows_in_the_map_its_areas_and_its_accuracy(tmp_path):
+    pixels = np.full((96, 96, 3), 60, np.uint8)
+    ponds = [(1, top, left, 8) for top in (12, 60) for left in (12, 60)]
+    for _, top, left, side in ponds:
+        pixels[top : top + side, left : left + side] = 200
+    fields = [(0, top + 20, left + 20, side) for _, top, left, side in ponds]
+    raster, labels = (
+        write_raster(tmp_path / "in.tif", pixels, **UTM),
+        write_squares(tmp_path / "a.geojson", ponds + fields),
+    )
+    run = keras_rs.train_map(
+        raster, labels, tmp_path / "out", min_area=2000, title="Ponds", colours={CLASSES[0]: "red"}, **QUICK
+    )
+    assert run.areas["mapped_m2"].tolist() == pytest.approx([4 * 96**2, 0], rel=1e-3)
+    assert run.held_out.per_class[CLASSES[1]]["producers_accuracy"] == 0
+    page = (run.folder / "report.html").read_text("utf-8")
+    assert "<h1>Ponds" in page and "2,000 m²" in page and "rgb(255, 0, 0)" in page
 
 
 def test_codes_bands_and_nodata_reach_the_map_and_the_model(tmp_path, rng):

@@ -15,14 +15,24 @@ from keras_rs.evaluation.assessment.comparison import (
     tally_shapes,
 )
 from keras_rs.evaluation.assessment.estimator import Assessment, Strata, estimate
-from keras_rs.evaluation.assessment.report import FILE_NAMES, map_picture, write_assessment
+from keras_rs.evaluation.assessment.report import (
+    FILE_NAMES,
+    Mark,
+    map_facts,
+    map_legend,
+    map_view,
+    write_report,
+)
 from keras_rs.evaluation.assessment.sampling import Survey, draw_points, sample_name, survey_map, write_sample
-from keras_rs.labels.opening import check_exists, open_labels
-from keras_rs.labels.raster_labels import RasterLabels, open_raster_labels
+from keras_rs.labels.opening import check_exists, open_labels, open_map
+from keras_rs.labels.raster_labels import RasterLabels
 from keras_rs.labels.shape_labels import ShapeLabels
 from keras_rs.labels.vector_files import is_vector_file
+from keras_rs.mapping.legend import Colours
 from keras_rs.mapping.source import small_cache
 from keras_rs.outputs import PathLike, check_folder, staged_folder
+
+_MOST_MARKS = 3000
 
 
 def assess(
@@ -36,6 +46,8 @@ def assess(
     crs: str | None = None,
     nodata: float | None = None,
     overwrite: bool = False,
+    title: str | None = None,
+    colours: Colours | None = None,
 ) -> Assessment:
     """Scores a class map against a reference, and estimates each class's area with a 95% margin.
 
@@ -54,6 +66,8 @@ def assess(
         crs: The CRS of the reference's shapes, such as "EPSG:32633", in place of the file's own.
         nodata: A value of the map, and of a label raster, that is no class.
         overwrite: Replace the files of an earlier assessment.
+        title: The report's title.
+        colours: The classes' colours in the report, as in `map_raster`. By default the map's own.
 
     Returns:
         The confusion matrix, the accuracies and the areas.
@@ -68,12 +82,12 @@ def assess(
         >>> list(result.areas)
         ['class', 'mapped_m2', 'estimated_m2', 'margin_m2']
     """
-    source, truth = _map_path(map), Path(reference)
+    source, truth = Path(map), Path(reference)
     check_exists(truth)
     if out is not None:
         check_folder(Path(out), FILE_NAMES, overwrite)
 
-    with small_cache(), open_raster_labels(source, nodata=nodata) as classified:
+    with small_cache(), open_map(source, nodata=nodata) as classified:
         shapes = None
         if is_vector_file(truth):
             with open_labels(truth, classified.place, field, layer, encoding, crs) as shapes:
@@ -91,7 +105,8 @@ def assess(
         )
         strata = drawn_strata(shapes, tally, survey, matching) if isinstance(shapes, ShapeLabels) else None
         result = _estimate(classified, survey, tally, matching, strata)
-        picture = map_picture(classified, survey, tally, matching)
+        names = [matching.class_names[index] for index in matching.of_map]
+        legend = map_legend(classified, names, colours)
 
     if thin := result.thinly_sampled:
         warn(
@@ -99,8 +114,19 @@ def assess(
             "Label more there."
         )
     if out is not None:
+        authors = "Stehman (2014)" if strata else "Olofsson et al. (2014)"
         with staged_folder(Path(out)) as stage:
-            write_assessment(stage, result, map_name=source.name, reference_name=truth.name, picture=picture)
+            write_report(
+                stage,
+                result.to_dict(),
+                result.areas,
+                result,
+                title=title or f"Accuracy and areas of {source.name}",
+                summary=f"Checked against {truth.name}, with the stratified estimator of {authors}.",
+                view=map_view(classified.place, survey, legend),
+                marks=_marks(tally, matching, classified.size),
+                facts=map_facts(classified.place),
+            )
     return result
 
 
@@ -140,7 +166,7 @@ def draw_sample(
     """
     if seed < 0:
         raise KerasRSError(f"The seed must be 0 or more; got {seed}.")
-    with small_cache(), open_raster_labels(_map_path(map), nodata=nodata) as classified:
+    with small_cache(), open_map(Path(map), nodata=nodata) as classified:
         name = sample_name(classified.place)
         if out is not None:
             check_folder(Path(out), [name], overwrite)
@@ -149,14 +175,6 @@ def draw_sample(
         with staged_folder(Path(out)) as stage:
             write_sample(stage / name, points, classified.place)
     return points
-
-
-def _map_path(map: PathLike) -> Path:
-    path = Path(map)
-    check_exists(path)
-    if is_vector_file(path):
-        raise KerasRSError(f"{path} holds shapes, but the map must be a raster. Give its .tif first.")
-    return path
 
 
 def _estimate(
@@ -170,3 +188,12 @@ def _estimate(
     return estimate(
         matching.class_names, counts, mapped, tally.kind, survey.square_metres is not None, strata=strata
     )
+
+
+def _marks(tally: Tally, matching: Matching, size: tuple[int, int]) -> list[Mark]:
+    if tally.kind != "points" or len(tally.spots) > _MOST_MARKS:
+        return []
+    return [
+        Mark.at(row, column, size, matching.of_map[said] != matching.of_reference[found])
+        for said, found, row, column, _ in tally.spots
+    ]

@@ -1,7 +1,6 @@
 """Counts how often each class of a map meets each class of a reference, and pairs their names."""
 
 import re
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +13,7 @@ from keras_rs.data.class_names import natural_order, spelling_key
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.evaluation.assessment.estimator import Kind, Strata
 from keras_rs.evaluation.assessment.sampling import STRATUM, STRATUM_AREA, Survey
-from keras_rs.labels.raster_labels import BLOCK, RasterLabels, finer_grid, open_raster_labels
+from keras_rs.labels.raster_labels import RasterLabels, finer_grid, open_raster_labels
 from keras_rs.labels.shape_labels import ShapeLabels, label_text
 from keras_rs.progress import progress
 
@@ -88,22 +87,12 @@ def _count_pixels(
 
 
 def _read_spots(classified: RasterLabels, shapes: ShapeLabels) -> np.ndarray:
-    by_block = defaultdict(list)
-    for index, (row, column) in shapes.spots.items():
-        by_block[row // BLOCK, column // BLOCK].append((index, row, column))
-    spots, unmapped = [], []
-    for window in classified.windows():
-        if members := by_block[window.row_off // BLOCK, window.col_off // BLOCK]:
-            classes = classified.classes(window)
-            for index, row, column in members:
-                if (mapped := classes[row % BLOCK, column % BLOCK]) < 0:
-                    unmapped.append(index)
-                else:
-                    spots.append((mapped, shapes.shape_classes[index], row, column, index))
-    if unmapped:
-        features = dict.fromkeys(shapes.shapes[index].feature for index in sorted(unmapped))
+    indexes = np.array(list(shapes.spots), int)
+    pixels = np.array(list(shapes.spots.values()), int).reshape(-1, 2)
+    mapped = classified.classes_at(pixels)
+    if features := dict.fromkeys(shapes.shapes[index].feature for index in indexes[mapped < 0]):
         warn(f"Left out, because the map has no class there: the features {first_few(features)}.")
-    return np.array(spots, int).reshape(-1, 5)
+    return np.column_stack([mapped, shapes.shape_classes[indexes], pixels, indexes])[mapped >= 0]
 
 
 def drawn_strata(shapes: ShapeLabels, tally: Tally, survey: Survey, matching: Matching) -> Strata | None:

@@ -1,11 +1,11 @@
-"""Writes what `assess` and `train_map` say of a map: `metrics.json`, `areas.csv` and `report.html`."""
+"""Writes what `assess` and `train_map` say of a map: its figures, a client's report, and advice."""
 
 import json
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,24 +13,51 @@ from rasterio.windows import Window
 
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.names import Identity
 from keras_rs.data.tables import write_csv
-from keras_rs.evaluation.assessment.comparison import Matching, Tally
 from keras_rs.evaluation.assessment.estimator import Assessment
 from keras_rs.evaluation.assessment.label_next import places_to_label
-from keras_rs.evaluation.assessment.sampling import Survey, sample_name, survey_map, write_sample
+from keras_rs.evaluation.assessment.sampling import (
+    OVERVIEW_SIDE,
+    Survey,
+    sample_name,
+    survey_map,
+    write_sample,
+)
 from keras_rs.evaluation.pages import data_uri, render_page
 from keras_rs.labels.raster_labels import RasterLabels, blocks, open_raster_labels
 from keras_rs.labels.samples import Samples
-from keras_rs.mapping.legend import Preview, class_colours
+from keras_rs.mapping.legend import Colour, Colours, Preview, class_colours
 
 FILE_NAMES = ("metrics.json", "areas.csv", "report.html")
-_MOST_POINTS = 3000
+ADVICE_NAME = "advice.html"
+_MOST_DISPUTED = 24
 Read = Callable[[Window], np.ndarray]
+
+
+class Mark(NamedTuple):
+    """A point on a map, in shares of its width and height."""
+
+    x: float
+    y: float
+    is_wrong: bool
+    text: str
+
+    @classmethod
+    def at(cls, row: int, column: int, shape: tuple[int, int], is_wrong: bool, text: str = "") -> "Mark":
+        """The mark on a pixel of a raster of this shape."""
+        return cls((column + 0.5) / shape[1], (row + 0.5) / shape[0], is_wrong, text)
 
 
 @dataclass(frozen=True)
 class MapRecord:
-    """The names of a map's inputs, what was chosen, `map_raster`'s areas, and the assessments."""
+    """The names of a map's inputs, what was chosen, `map_raster`'s areas, and the assessments.
+
+    Attributes:
+        disputed: The training shapes that the model gives another class, worst first: `feature`, `label`,
+            `predicted`, the `share` of its samples that say so, and the `row` and `column` of one.
+        title, colours, min_area: As `train_map` got them.
+    """
 
     raster_name: str
     labels_name: str
@@ -40,6 +67,10 @@ class MapRecord:
     mapped: pd.DataFrame
     held_out: Assessment | None
     reference: Assessment | None
+    disputed: pd.DataFrame = field(default_factory=pd.DataFrame)
+    title: str | None = None
+    colours: Colours | None = None
+    min_area: float = 0.0
 
     @property
     def assessment(self) -> Assessment | None:
@@ -67,76 +98,159 @@ class MapRecord:
         }
 
 
-def _write_figures(folder: Path, result: Assessment | MapRecord) -> None:
-    metrics = json.dumps(result.to_dict(), indent=2, ensure_ascii=False)
-    (folder / "metrics.json").write_text(metrics + "\n", encoding="utf-8")
-    write_csv(result.areas, folder / "areas.csv")
-
-
-def write_assessment(folder: Path, assessment: Assessment, **page: Any) -> None:
-    """Writes the three files. `page` has the names of the map and the reference, and the `picture`."""
-    _write_figures(folder, assessment)
-    report = render_page("assessment.html", assessment=assessment, **page)
-    (folder / "report.html").write_text(report, encoding="utf-8")
-
-
-def map_picture(classified: RasterLabels, survey: Survey, tally: Tally, matching: Matching) -> dict[str, Any]:
-    """The map in its own colours if it has any, its legend, and the points with whether the map is right."""
-    names = [matching.class_names[index] for index in matching.of_map]
-    colours = classified.colours or class_colours(names)
-    image = np.array([*colours, (255, 255, 255)], np.uint8)[survey.overview]
-    height, width = classified.size
-    points = [
-        (
-            (column + 0.5) / width,
-            (row + 0.5) / height,
-            matching.of_map[mapped] == matching.of_reference[found],
-        )
-        for mapped, found, row, column, _ in tally.spots
-    ]
-    return {
-        "image": data_uri(image),
-        "aspect": width / height,
-        "legend": [
-            (name, colour) for _, name, colour in sorted(zip(matching.of_map, names, colours, strict=True))
-        ],
-        "points": points if tally.kind == "points" and len(points) <= _MOST_POINTS else [],
-    }
-
-
 def write_map_report(
     folder: Path, record: MapRecord, read: Read, place: Georeferencing, imagery: Imagery, samples: Samples
 ) -> None:
     """`folder` holds the map already. `read` gives windows of the raster, which lies on the grid `place`."""
-    _write_figures(folder, record)
-
-    preview = Preview(place.shape, (1, 1), imagery)
-    for window in blocks(Window(0, 0, *place.shape[::-1])):
-        preview.see_pixels(window, read(window))
+    image = reduced_image(read, place.shape, imagery.rgb_bands)
     with open_raster_labels(folder / "map.tif") as classified:
-        names, overview = classified.class_names, survey_map(classified).overview
-        colours = classified.colours or class_colours(names)
-    places = places_to_label(folder, place.shape, samples)
-    points_name = Path(sample_name(place)).with_stem("label_next").name
-    _write_places(folder / points_name, places, place)
+        legend = map_legend(classified, classified.class_names, record.colours)
+        view = map_view(classified.place, survey_map(classified), legend, (image, place))
+        facts = image_facts(record.raster_name, imagery.band_names, imagery.identities) | map_facts(
+            classified.place
+        )
+    if record.min_area:
+        facts["Smallest patch"] = f"{record.min_area:,.10g} m²"
+    summary = f"Trained on {len(samples.shapes):,} shapes of {record.labels_name}."
+    if record.reference:
+        summary += f" Checked against {record.reference_name}, which had no part in the training."
+    elif record.held_out:
+        summary += " Checked on those shapes, each by a model that was trained without it."
+    write_report(
+        folder,
+        record.to_dict(),
+        record.areas,
+        record.assessment,
+        title=record.title or f"Map of {record.raster_name}",
+        summary=summary,
+        view=view,
+        marks=[],
+        facts=facts,
+        mapped=record.mapped,
+    )
 
-    page = render_page(
-        "map_report.html",
+    unsure = places_to_label(folder, place.shape, samples)
+    points_name = Path(sample_name(place)).with_stem("label_next").name
+    _write_places(folder / points_name, unsure, place)
+    places, disputed = (
+        [row | {"picture": _close_up(read, place.shape, image, row)} for row in table.to_dict("records")]
+        for table in (unsure, record.disputed.head(_MOST_DISPUTED))
+    )
+    marks = [
+        Mark.at(row["row"], row["column"], place.shape, False, str(n)) for n, row in enumerate(places, 1)
+    ]
+    marks += [
+        Mark.at(row["row"], row["column"], place.shape, True, row["feature"].split()[0]) for row in disputed
+    ]
+    advice = render_page(
+        "map_advice.html",
         record=record,
         candidates=record.to_dict()["candidates"],
-        shapes=samples.shapes,
         lone_classes=samples.lone_classes,
-        image=data_uri(preview.stretched(preview.image)),
-        map=data_uri(np.array([*colours, (255, 255, 255)], np.uint8)[overview]),
-        legend=list(zip(names, colours, strict=True)),
-        shape=place.shape,
-        scale_bar=_scale_bar(place),
-        places=[
-            row | {"picture": _close_up(read, place.shape, preview, row)} for row in places.to_dict("records")
-        ],
+        view=view,
+        marks=marks,
+        places=places,
+        disputed=disputed,
         points_name=points_name,
     )
-    (folder / "report.html").write_text(page, encoding="utf-8")
+    (folder / ADVICE_NAME).write_text(advice, encoding="utf-8")
+
+
+def write_report(
+    folder: Path, metrics: Mapping[str, Any], areas: pd.DataFrame, assessment: Assessment | None, **page: Any
+) -> None:
+    """Writes the three files. `page` has the `title`, a `summary`, the `view`, its `marks`, and `facts`."""
+    text = json.dumps(metrics, indent=2, ensure_ascii=False)
+    (folder / "metrics.json").write_text(text + "\n", encoding="utf-8")
+    write_csv(areas, folder / "areas.csv")
+    report = render_page("map_report.html", assessment=assessment, **page)
+    (folder / "report.html").write_text(report, encoding="utf-8")
+
+
+def reduced_image(read: Read, shape: tuple[int, int], rgb_bands: Sequence[int]) -> Preview:
+    """A copy of a raster that is small enough for a page."""
+    image = Preview(shape, (1, 1), rgb_bands, OVERVIEW_SIDE)
+    for window in blocks(Window(0, 0, *shape[::-1])):
+        image.see_pixels(window, read(window))
+    return image
+
+
+def map_legend(
+    classified: RasterLabels, names: Sequence[str], wanted: Colours | None
+) -> list[tuple[str, Colour]]:
+    """The names by which a map's classes are shown, each with the colour that is wanted, or its own."""
+    own = None if wanted else classified.colours
+    return list(zip(names, own or class_colours(names, wanted), strict=True))
+
+
+def map_view(
+    cells: Georeferencing,
+    survey: Survey,
+    legend: Sequence[tuple[str, Colour]],
+    image: tuple[Preview, Georeferencing] | None = None,
+) -> dict[str, Any]:
+    """What the viewer shows: a map on the grid `cells`, over an image that starts at the same corner."""
+    place = cells if image is None else image[1]
+    size = np.array(place.shape[::-1])
+    # The last cells, and the last pixels of a reduced picture, reach beyond the raster.
+    far_corner = np.array(survey.overview.shape[::-1], float)[:, None] * survey.step
+    width, height = np.abs(place.to_pixels(*cells.to_world(*far_corner))).ravel() / size
+    palette = np.array([*((*colour, 255) for _, colour in legend), (0, 0, 0, 0)], np.uint8)
+    layers = [{"name": "map", "source": data_uri(palette[survey.overview]), "width": width, "height": height}]
+    if image is not None:
+        reduced = image[0]
+        width, height = np.multiply(reduced.image.shape[1::-1], reduced.step) / size
+        source = data_uri(reduced.stretched(reduced.image), "jpeg")
+        layers.insert(0, {"name": "image", "source": source, "width": width, "height": height})
+    sides = _pixel_sides(place)
+    return {
+        "layers": layers,
+        "legend": legend,
+        "aspect": size[0] / size[1] * (sides[0] / sides[1] if sides else 1),
+        "width": float(size[0] * (sides[0] if sides else 1)),
+        "unit": "m" if sides else "px",
+    }
+
+
+def map_facts(cells: Georeferencing) -> dict[str, str]:
+    """The CRS and the size of a map, in words."""
+    size = "{1:,} \u00d7 {0:,} cells".format(*cells.shape)
+    if sides := _pixel_sides(cells):
+        size += " of " + " \u00d7 ".join(dict.fromkeys(f"{float(f'{side:.2g}'):g} m" for side in sides))
+    if cells.crs is None:
+        return {"Coordinate system": "none", "Map": size}
+    name = re.findall(r'"(.*?)"', cells.crs.to_wkt())[0]
+    authority = cells.crs.to_authority()
+    return {
+        "Coordinate system": f"{name} ({':'.join(authority) if authority else cells.crs.to_proj4()})",
+        "Map": size,
+    }
+
+
+def image_facts(name: str, band_names: Sequence[str], identities: Sequence[Identity]) -> dict[str, str]:
+    """An image's sensors, bands and dates, in words."""
+    sensors = _listed(identity.sensor for identity in identities)
+    return {
+        "Imagery": f"{name} ({sensors})" if sensors else name,
+        "Bands": _listed(band_names),
+        "Dates": _listed(identity.date for identity in identities) or "not stated in the imagery",
+    }
+
+
+def _listed(texts: Iterable[str | None]) -> str:
+    return ", ".join(dict.fromkeys(filter(None, texts)))
+
+
+def _pixel_sides(place: Georeferencing) -> tuple[float, float] | None:
+    """The width and height of the central pixel in metres. In degrees, they differ."""
+    if (side := place.ground_resolution()) is None:
+        return None
+    columns, rows = place.shape[1] / 2 + np.array([0, 1, 0]), place.shape[0] / 2 + np.array([0, 0, 1])
+    xs, ys = place.to_world(columns, rows)
+    if place.crs and place.crs.is_geographic:
+        xs = xs * np.cos(np.radians(ys[0]))
+    across, down = np.hypot(xs[1:] - xs[0], ys[1:] - ys[0])
+    return side * np.sqrt(across / down), side * np.sqrt(down / across)
 
 
 def _write_places(path: Path, places: pd.DataFrame, place: Georeferencing) -> None:
@@ -157,15 +271,3 @@ def _close_up(read: Read, shape: tuple[int, int], preview: Preview, place: dict[
     part = picture[inside.row_off - wanted.row_off :, inside.col_off - wanted.col_off :]
     part[: inside.height, : inside.width] = read(inside)[..., preview.bands]
     return data_uri(preview.stretched(picture))
-
-
-def _scale_bar(place: Georeferencing) -> tuple[float, str]:
-    """A round length: its share of the raster's width, and its name."""
-    resolution = place.ground_resolution()
-    width = place.shape[1] * (resolution or 1)
-    power = 10 ** math.floor(math.log10(width / 3))
-    length = max(step * power for step in (1, 2, 5) if step * power <= width / 3)
-    name = (
-        f"{length:g} px" if not resolution else f"{length / 1000:g} km" if length >= 1000 else f"{length:g} m"
-    )
-    return length / width, name

@@ -7,31 +7,30 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import shapely
-from rasterio.windows import Window
 
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.data.tables import write_csv
 from keras_rs.errors import KerasRSError
 from keras_rs.labels.raster_labels import RasterLabels
-from keras_rs.labels.vector_files import Feature
-from keras_rs.mapping.areas import pixel_area_grid
-from keras_rs.mapping.polygons import write_geojson
+from keras_rs.mapping.areas import window_areas
+from keras_rs.mapping.polygons import write_features
 from keras_rs.progress import progress
 
 # The fields in which a point keeps its stratum. A Shapefile would cut longer names.
 STRATUM, STRATUM_AREA = "map_class", "map_area"
 # Olofsson et al. advise 50 to 100 points for a rare class, and the rest in proportion to area.
 _RARE_CLASS_POINTS = 50
-_OVERVIEW_SIDE = 900
+OVERVIEW_SIDE = 2000
 
 
 @dataclass(frozen=True)
 class Survey:
-    """Each class's pixels and square metres (None if unknown), and the classes of every n-th pixel."""
+    """Each class's pixels and square metres (None if unknown), and the classes of every `step`-th pixel."""
 
     pixels: np.ndarray
     square_metres: np.ndarray | None
     overview: np.ndarray
+    step: int
 
     @property
     def sizes(self) -> np.ndarray:
@@ -44,28 +43,21 @@ def survey_map(classified: RasterLabels) -> Survey:
     count, windows = len(classified.class_names), classified.windows()
     if not count:
         raise KerasRSError(f"Every pixel of {classified.path} is nodata. Check the file, and --nodata.")
-    step = math.ceil(max(classified.size) / _OVERVIEW_SIDE)
+    step = math.ceil(max(classified.size) / OVERVIEW_SIDE)
     overview = np.empty([math.ceil(side / step) for side in classified.size], np.int32)
     pixels, square_metres = np.zeros(count, np.int64), np.zeros(count)
     with progress("Measuring", len(windows)) as advance:
         for window in windows:
             classes = classified.classes(window)
             if (has_class := classes >= 0).any():
-                areas = window_areas(classified, window)[has_class]
+                areas = window_areas(classified.place, window)[has_class]
                 pixels += np.bincount(classes[has_class], minlength=count)
                 square_metres += np.bincount(classes[has_class], areas, count)
             top, left = window.row_off, window.col_off
             part = classes[-top % step :: step, -left % step :: step]
             overview[math.ceil(top / step) :, math.ceil(left / step) :][: len(part), : part.shape[1]] = part
             advance()
-    return Survey(pixels, square_metres if np.isfinite(square_metres).all() else None, overview)
-
-
-def window_areas(classified: RasterLabels, window: Window) -> np.ndarray:
-    """The square metres of each pixel, or NaN if they are unknown."""
-    rows, columns = (np.arange(*span) + 0.5 for span in window.toranges())
-    areas = pixel_area_grid(classified.place, rows, columns)
-    return np.full((len(rows), len(columns)), np.nan) if areas is None else areas
+    return Survey(pixels, square_metres if np.isfinite(square_metres).all() else None, overview, step)
 
 
 def allocate(total: int, survey: Survey) -> np.ndarray:
@@ -92,7 +84,7 @@ def draw_points(classified: RasterLabels, survey: Survey, total: int, seed: int)
         classes = classified.classes(window)
         waits = random.exponential(size=classes.shape)
         if survey.square_metres is not None:
-            waits /= window_areas(classified, window)
+            waits /= window_areas(classified.place, window)
         for index in np.flatnonzero(np.bincount(classes[classes >= 0])):
             limit = first[index][-1, 0] if len(first[index]) == counts[index] else np.inf
             rows, columns = np.nonzero((classes == index) & (waits < limit))
@@ -125,5 +117,4 @@ def write_sample(path: Path, points: pd.DataFrame, place: Georeferencing) -> Non
     if path.suffix == ".csv":
         write_csv(points, path)
         return
-    values = points.drop(columns=["x", "y"]).to_dict("records")
-    write_geojson(path, map(Feature, shapely.points(points[["x", "y"]]), values), place.crs)
+    write_features(path, shapely.points(points[["x", "y"]]), points.drop(columns=["x", "y"]), place.crs)

@@ -14,13 +14,14 @@ from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.evaluation.assessment.assess import assess
 from keras_rs.evaluation.assessment.estimator import Assessment, estimate
-from keras_rs.evaluation.assessment.report import FILE_NAMES, MapRecord, write_map_report
+from keras_rs.evaluation.assessment.report import ADVICE_NAME, FILE_NAMES, MapRecord, write_map_report
 from keras_rs.inference.saved import find_saved
 from keras_rs.labels.opening import Labels, check_exists, open_labels
-from keras_rs.labels.raster_labels import RasterLabels
+from keras_rs.labels.raster_labels import RasterLabels, open_raster_labels
 from keras_rs.labels.samples import Samples
-from keras_rs.mapping.legend import class_codes
+from keras_rs.mapping.legend import Colours, class_codes, class_colours
 from keras_rs.mapping.map_raster import map_raster
+from keras_rs.mapping.sieve import check_min_area
 from keras_rs.mapping.source import check_sizes
 from keras_rs.outputs import PathLike, check_folder, remove_sidecars, staged
 from keras_rs.runs.folder import Unfinished, is_unfinished, locked
@@ -28,7 +29,7 @@ from keras_rs.runs.request import Request
 from keras_rs.runs.train_map.labelled_raster import LabelledRaster, open_complete_bands
 
 _OPTIONAL = ("novelty.tif", "label_next.geojson", "label_next.csv")
-_FILES = ("model.keras", "map.tif", "confidence.tif", *FILE_NAMES, *_OPTIONAL)
+_FILES = ("model.keras", "map.tif", "confidence.tif", *FILE_NAMES, ADVICE_NAME, *_OPTIONAL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,9 @@ def train_map(
     offset: float = 0.0,
     nodata: float | None = None,
     skip_unreadable: bool = False,
+    min_area: float = 0.0,
+    title: str | None = None,
+    colours: Colours | None = None,
     **settings: Any,
 ) -> MapRun:
     """Trains on labelled shapes, maps the raster, and reports the map's accuracy and areas.
@@ -86,7 +90,7 @@ def train_map(
         raster: An image file, or a folder or pattern of band files or of adjoining sheets.
         labels: Polygons, points or a label raster, as `chips` takes them.
         out: The folder for `model.keras`, `map.tif`, `confidence.tif`, `novelty.tif`, `metrics.json`,
-            `areas.csv`, `label_next.geojson` and `report.html`.
+            `areas.csv`, `label_next.geojson`, `report.html` and `advice.html`.
         model: A name or a builder, as in `train`. By default "cell_probe", which classifies each cell.
         recipe: That model's recipe.
         tile: The side, in pixels, of the ground that decides a cell's class. By default it is chosen.
@@ -99,6 +103,8 @@ def train_map(
         resume: Go on with the folder's unfinished run, which the same arguments do without it too.
         overwrite: Replace the folder's earlier run, finished or not.
         bands, scale, offset, nodata, skip_unreadable: How to read the raster, as in `map_raster`.
+        min_area, colours: As in `map_raster`.
+        title: The report's title.
         **settings: Fields of the model's recipe. The cell probe has `weights`, `rgb_bands` and `views`.
 
     Returns:
@@ -134,6 +140,7 @@ def train_map(
         for path in filter(None, [*image.files, shapes, truth]):
             if path.resolve() in {(folder / name).resolve() for name in _FILES}:
                 raise KerasRSError(f"{path} is an input, and would be replaced. Rename it, or change --out.")
+        check_min_area(min_area, image.place)
         if truth is not None:
             reference_field = _check_reference(truth, image.place, reference_field, field)
         if not per_cell and tile and tile > min(image.shape):
@@ -141,6 +148,7 @@ def train_map(
         with open_labels(shapes, image.place, field, layer, encoding, crs) as placed:
             labelled = LabelledRaster(image, band_choice, options, placed, seed)
             codes = _codes(placed, labelled.samples.class_names)
+        class_colours(labelled.samples.class_names, colours)  # A fault in them costs no training.
         if lone := labelled.samples.lone_classes:
             warn(
                 f"Not evaluated, for lack of a second shape: {first_few(lone)}. Label another place for each."
@@ -157,11 +165,32 @@ def train_map(
         candidates, reason, logits = choose_and_fit(request, tile, stride, labelled, unfinished)
         tile, stride = candidates.loc[candidates["chosen"], ["tile", "stride"]].iloc[0].tolist()
         with staged(folder) as stage:
-            areas = _write_map(stage, source, steps / "model.keras", stride, options, codes)
+            areas = _write_map(
+                stage,
+                source,
+                steps / "model.keras",
+                stride,
+                options,
+                codes,
+                min_area=min_area,
+                colours=colours,
+            )
+            if min_area:
+                logits = _with_merged_errors(stage / "map.tif", image.shape, stride, labelled.samples, logits)
             held_out = _assess_held_out(labelled.samples, logits, areas)
             checked = None if truth is None else assess(stage / "map.tif", truth, field=reference_field)
             names = source.name, shapes.name, truth.name if truth else None
-            record = MapRecord(*names, reason, candidates, areas, held_out, checked)
+            record = MapRecord(
+                *names,
+                reason,
+                candidates,
+                areas,
+                held_out,
+                checked,
+                title=title,
+                colours=colours,
+                min_area=min_area,
+            )
             write_map_report(stage, record, labelled.read, image.place, labelled.imagery, labelled.samples)
             stale = [folder / name for name in _OPTIONAL if not (stage / name).exists()]
         for path in stale:
@@ -190,7 +219,13 @@ def _codes(labels: Labels, class_names: Sequence[str]) -> dict[str, int]:
 
 
 def _write_map(
-    folder: Path, raster: Path, model: Path, stride: int, options: ReadOptions, codes: dict[str, int]
+    folder: Path,
+    raster: Path,
+    model: Path,
+    stride: int,
+    options: ReadOptions,
+    codes: dict[str, int],
+    **finish: Any,
 ) -> pd.DataFrame:
     """Writes the model and the rasters, and returns the mapped areas."""
     shutil.copyfile(model, folder / "model.keras")
@@ -205,7 +240,20 @@ def _write_map(
         share_compute="approximate",
         codes=[codes[name] for name in metadata.class_names] if codes else False,
         **options.for_scenes(),
+        **finish,
     )
+
+
+def _with_merged_errors(
+    path: Path, shape: tuple[int, int], stride: int, samples: Samples, logits: np.ndarray
+) -> np.ndarray:
+    """The held-out logits, but the map's class where that is wrong, as on a shape that was merged away."""
+    with open_raster_labels(path) as classified:
+        cells = samples.table[["row", "column"]].to_numpy() // (1 if classified.size == shape else stride)
+        indexes = np.array([*map(samples.class_names.index, classified.class_names), -1])
+        written = indexes[classified.classes_at(cells)]
+    is_wrong = (written >= 0) & (written != samples.labels) & np.isfinite(logits).all(axis=1)
+    return np.where(is_wrong[:, None], np.eye(logits.shape[1])[written], logits)
 
 
 def _assess_held_out(samples: Samples, logits: np.ndarray, areas: pd.DataFrame) -> Assessment | None:
