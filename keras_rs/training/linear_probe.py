@@ -1,18 +1,18 @@
 """Fits a network's last dense layer to fixed features."""
 
-import functools
-import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import keras
 import numpy as np
 
+from keras_rs.data.raster.resampling import for_model
+from keras_rs.data.scenes.scene_set import SceneSet
 from keras_rs.data.store import ArrayStore
-from keras_rs.training.feature_cache import ACTIVE_CACHE
-from keras_rs.training.inputs import BatchPredictor, prepare
-from keras_rs.training.job import Fitted, Job
+from keras_rs.runtimes.frozen import freeze
+from keras_rs.training.devices import has_accelerator
+from keras_rs.training.job import Examples, Fitted, Job
 from keras_rs.training.label_propagation import with_unlabelled
 from keras_rs.training.linear_head import fit_linear_head
 from keras_rs.training.ridge import LabelledFeatures
@@ -21,7 +21,7 @@ from keras_rs.training.ridge import LabelledFeatures
 def fit_probe(
     job: Job,
     fitted: Fitted,
-    store: ArrayStore,
+    store: ArrayStore | None = None,
     *,
     is_frozen: bool = False,
     columns: np.ndarray | slice = slice(None),
@@ -30,15 +30,14 @@ def fit_probe(
     """Fits the layer `logits` to the output of the layer `features`, as the recipe's `probe` says.
 
     Args:
-        store: The job's examples, prepared.
-        is_frozen: The features do not depend on the training scenes, so other trainings may share them.
+        is_frozen: The features do not depend on the training scenes, so they are kept in the cache.
         columns: The features that the classifier reads. The others get a weight of 0.
         **options: For `fit_linear_head`.
     """
     extract = _extractor(job, fitted, is_frozen)
-    features = extract(store)
+    features = extract(job.examples)
     if job.validation is not None:
-        held = extract(prepare(job.validation, fitted.preparation, job.imagery))
+        held = extract(job.validation)
         options["validation"] = held[:, columns], job.validation.targets
     head = fit_linear_head(
         features[:, columns],
@@ -54,7 +53,7 @@ def fit_probe(
     if job.unlabelled is not None and job.recipe.is_probe:
         examples = job.examples
         labelled = LabelledFeatures(features, examples.targets, examples.weights, examples.groups, False)
-        unlabelled = extract(prepare(job.unlabelled, fitted.preparation, job.imagery))
+        unlabelled = extract(job.unlabelled)
         head = with_unlabelled(head, labelled, unlabelled, options.get("skippable", 0), job.seed)
     for step, row in enumerate(head.history, 1):
         job.log("softmax", step, **row)
@@ -64,20 +63,18 @@ def fit_probe(
     return replace(fitted, features=features, held_out_logits=head.held_out_logits)
 
 
-def _extractor(job: Job, fitted: Fitted, is_frozen: bool) -> Callable[[ArrayStore], np.ndarray]:
-    """A function from prepared scenes to their features."""
-    network, recipe = fitted.network, job.recipe
-    features = network.get_layer("features").output
+def _extractor(job: Job, fitted: Fitted, is_frozen: bool) -> Callable[[SceneSet | Examples], np.ndarray]:
+    """A function from scenes to their features."""
+    features = fitted.network.get_layer("features").output
     if len(features.shape) == 4:  # A vector for each cell.
         features = keras.layers.GlobalAveragePooling2D()(features)
-    trunk = keras.Model(network.input, features)
-    predict = BatchPredictor(
-        trunk, fitted.preparation.output_size, recipe.precision, fitted.views, final=True
-    )
-    extract = functools.partial(predict, title="Features")
-    if not is_frozen or (cache := ACTIVE_CACHE.get()) is None:
-        return extract
-    digest = hashlib.sha256(repr(recipe).encode())
-    for weights in trunk.get_weights():
-        digest.update(weights.tobytes())
-    return lambda store: cache.features(digest.digest(), store, extract)
+    trunk = keras.Model(fitted.network.input, features)
+    # A CPU computes them as the trained model will, so that its evaluation shares the graph and the cache.
+    precision = job.recipe.precision if has_accelerator() else "float32"
+    frozen = freeze(trunk, fitted.preparation, views=fitted.views, precision=precision, keep=is_frozen)
+
+    def extract(scenes: SceneSet | Examples) -> np.ndarray:
+        images = (for_model(scenes.pixels(index), job.imagery.tile_size) for index in range(len(scenes)))
+        return frozen.stacked(cast(Iterable[np.ndarray], images), len(scenes), "Features")
+
+    return extract

@@ -7,8 +7,8 @@ import keras_rs
 from keras_rs.models.registry import MODELS
 from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request
-from keras_rs.training.feature_cache import shared_features
-from keras_rs.training.inputs import BatchPredictor
+from keras_rs.runtimes import cache
+from keras_rs.runtimes.frozen import reused_work
 from keras_rs.training.linear_head import fit_linear_head
 from keras_rs.training.ridge import held_out_scores
 from tests.support import arrays, scene_set, train_tiny
@@ -91,22 +91,21 @@ def test_a_probe_returns_its_features_and_held_out_logits(probe):
     assert not np.allclose(fitted.held_out_logits, logits, atol=1e-2)
 
 
+@pytest.mark.usefixtures("empty_cache")
 def test_trainings_share_the_features_of_one_network_only(monkeypatch):
-    seen, call = [], BatchPredictor.__call__
-    monkeypatch.setattr(
-        BatchPredictor,
-        "__call__",
-        lambda self, store, title: seen.append(len(store)) or call(self, store, title),
-    )
+    def kept():
+        return len(cache.entries("features"))
+
     (images, labels), scenes = arrays(1, seed=1), scene_set(4)
-    alone = train_tiny("dinov2", scenes.subset(range(1, 12)))
-    seen.clear()
-    with shared_features() as cache:
+    with monkeypatch.context() as patch:
+        patch.setenv("KERAS_RS_CACHE_GB", "0")
+        alone = train_tiny("dinov2", scenes.subset(range(1, 12)))
+    with reused_work() as work:
         train_tiny("dinov2", scenes.subset(range(11)))
-        assert cache.saved_seconds == 0
+        assert (work.saved_seconds, kept()) == (0, 11)
         shared = train_tiny("dinov2", scenes.subset(range(1, 12)))
-        assert cache.saved_seconds > 0
+        assert work.saved_seconds > 0 and kept() == 12
         train_tiny("dinov2", scenes, seed=1)  # Other random weights.
-    assert seen == [11, 1, 12]
+        assert kept() == 24
     np.testing.assert_allclose(shared(images), alone(images), atol=1e-4)
     assert keras_rs.evaluate(shared, keras_rs.load_scenes(images, labels)).overall_accuracy == 1
