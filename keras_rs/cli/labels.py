@@ -39,7 +39,7 @@ def label_options(command: options.Command) -> options.Command:
 @click.option(
     "--min-cover", default=0.8, show_default=True, help="The least share of a chip that its label covers."
 )
-@options.reading
+@options.raster_reading
 @options.overwrite
 def chips(raster: Path, labels: Path, out: Path, **arguments: Any) -> None:
     """Cut a scene set from RASTER, by polygons, points or a label raster."""
@@ -73,7 +73,7 @@ def chips(raster: Path, labels: Path, out: Path, **arguments: Any) -> None:
 @options.colours
 @click.option("--seed", default=0, show_default=True, help="Settles every random draw.")
 @click.option("--resume", is_flag=True, help="Go on with an unfinished run, as the same command does anyway.")
-@options.reading
+@options.raster_reading
 @options.overwrite
 @click.pass_context
 def train_map(
@@ -81,8 +81,8 @@ def train_map(
 ) -> None:
     """Train on LABELS, map RASTER, and report the map's accuracy and areas.
 
-    RASTER is a file, or a folder or pattern of band files or of sheets. LABELS holds polygons or points, or
-    is a label raster.
+    RASTER is a file, or a folder, pattern or archive of band files, sheets or dates.
+    LABELS holds polygons or points, or is a label raster.
     """
     # Checked here, or a setting could pass for one of the arguments.
     find_model(arguments["model"] or "cell_probe").recipe(arguments["recipe"], settings)

@@ -38,14 +38,14 @@ from keras_rs.cli.console import echo_table
     is_flag=True,
     help="Share work between tiles even where that is approximate. Much faster at small strides.",
 )
-@options.reading
+@options.raster_reading
 @options.precision
 @options.scheduler
 @options.overwrite
 def map_command(trained: str, raster: Path, out: Path, share_compute: bool, **arguments: Any) -> None:
     """Map RASTER with the model TRAINED. OUT is a .tif, .gpkg or .geojson.
 
-    RASTER is a file, or a folder or pattern of band files or of sheets.
+    RASTER is a file, or a folder, pattern or archive of band files, sheets or dates.
     """
     from keras_rs.mapping.map_raster import output_paths
 

@@ -41,6 +41,27 @@ def reading(command: Command) -> Command:
     return command
 
 
+def raster_reading(command: Command) -> Command:
+    """Those, and the options of every command that reads one large raster."""
+    for option in (
+        click.option("--keep-clouds", is_flag=True, help="Ignore the product's quality layer."),
+        click.option(
+            "--mask", type=PATH, metavar="FILE", help="Polygons or a raster of ground to leave out."
+        ),
+        click.option("--aoi", type=PATH, metavar="FILE", help="Polygons around the ground of interest."),
+        click.option(
+            "--with",
+            "with_rasters",
+            type=PATH,
+            metavar="RASTER",
+            multiple=True,
+            help="Add this raster's bands. May be repeated.",
+        ),
+    ):
+        command = option(command)
+    return reading(command)
+
+
 def labelled(command: Command) -> Command:
     """The options of every command that reads labelled scenes."""
     for option in (

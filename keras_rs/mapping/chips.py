@@ -16,7 +16,6 @@ from scipy.sparse import coo_array, csgraph
 
 from keras_rs.data.discovery.manifest import MANIFEST_NAME, read_manifest
 from keras_rs.data.raster.bands import BandChoice
-from keras_rs.data.raster.missing import valid_pixels
 from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.reader import Raster
 from keras_rs.data.raster.writer import write_scene
@@ -61,6 +60,10 @@ def chips(
     nodata: float | None = None,
     encoding: str | None = None,
     crs: str | None = None,
+    with_rasters: PathLike | Sequence[PathLike] = (),
+    aoi: PathLike | None = None,
+    mask: PathLike | None = None,
+    keep_clouds: bool = False,
 ) -> pd.DataFrame:
     """Cuts labelled tiles, called chips, from a raster into a scene set.
 
@@ -85,6 +88,7 @@ def chips(
         nodata: A value of the raster that stands for missing pixels.
         encoding: The encoding of the labels' text, if the file does not state it.
         crs: The CRS of the shapes, such as "EPSG:32633", in place of the file's own.
+        with_rasters, aoi, mask, keep_clouds: More bands, and the ground to use, as in `map_raster`.
 
     Returns:
         The manifest: a row per chip, with `path`, `label` and `group`. A split keeps a group on one side.
@@ -98,7 +102,9 @@ def chips(
         >>> sorted(set(manifest["label"]))
         ['checks', 'smooth', 'stripes']
     """
-    folder, options = Path(out), ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
+    folder = Path(out)
+    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
+    options = options.for_raster(with_rasters, aoi, mask, keep_clouds, [labels])
     check_sizes(tile=tile, stride=stride)
     if not 0 < min_cover <= 1:
         raise KerasRSError(f"The least cover must be above 0 and at most 1; got {min_cover}.")
@@ -120,7 +126,8 @@ def chips(
             kept = write_chips(stage, paths, image, tile, choice, options)
             if not kept:
                 raise KerasRSError(
-                    f"Every label lies on nodata in {raster}. Check that both show the same place."
+                    f"Every label lies on nodata in {raster}, or off the ground of interest. "
+                    "Check that both show the same place."
                 )
             if len(kept) < len(paths):
                 damaged = " or damaged" if options.skip_unreadable else ""
@@ -158,13 +165,16 @@ def write_chips(
     with progress("Cutting", len(paths)) as advance:
         for chip, path in paths.items():
             advance()
+            window = Window(chip.left, chip.top, tile, tile)
+            if not image.shows(window):
+                continue
             try:
-                pixels = image.read(Window(chip.left, chip.top, tile, tile))
+                pixels = image.read(window)
             except UnreadableError:
                 if options.skip_unreadable:
                     continue
                 raise
-            if np.mean(valid_pixels(pixels.to_float(choice, options))) >= 0.5:
+            if image.ground(window, pixels.to_float(choice, options)).mean() >= 0.5:
                 (folder / path).parent.mkdir(exist_ok=True)
                 place = image.place.regrid((tile, tile), (chip.top, chip.left))
                 write_scene(folder / path, pixels, place, bands, choice, options)

@@ -11,7 +11,6 @@ import pandas as pd
 from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.missing import MIN_VALID_SHARE
 from keras_rs.data.raster.ranges import check_resolution
-from keras_rs.data.raster.reader import open_raster
 from keras_rs.errors import KerasRSError, warn
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.predictor import open_predictor
@@ -19,9 +18,9 @@ from keras_rs.inference.workers import connect
 from keras_rs.mapping.legend import Colours, Legend
 from keras_rs.mapping.radiometry import matched, warn_of_shift
 from keras_rs.mapping.refinement import Refinement
-from keras_rs.mapping.source import check_sizes, open_source
+from keras_rs.mapping.source import check_sizes, open_ground, open_source
 from keras_rs.mapping.tiling import Layout, ShareCompute
-from keras_rs.mapping.windows import Cells, WindowStream, WindowTask, finished_rows, reader
+from keras_rs.mapping.windows import Cells, WindowStream, WindowTask, finished_rows, ground_reader
 from keras_rs.mapping.writing import MapWriter, check_outputs, is_vector
 from keras_rs.outputs import PathLike, staged_file
 
@@ -51,12 +50,17 @@ def map_raster(
     min_area: float = 0.0,
     simplify: float = 0.0,
     colours: Colours | None = None,
+    with_rasters: PathLike | Sequence[PathLike] = (),
+    aoi: PathLike | None = None,
+    mask: PathLike | None = None,
+    keep_clouds: bool = False,
+    not_inputs: Sequence[PathLike] = (),
 ) -> pd.DataFrame:
     """Classifies a raster tile by tile, writes the map, and returns the area of each class.
 
     Args:
         model: A trained model, what `load_model` takes, or an ONNX or LiteRT export.
-        raster: The image, of any size: a file, or a folder or pattern of band files or of sheets.
+        raster: The image, of any size: a file, or a folder, pattern or archive of bands, sheets or dates.
         out: A `.tif` of classes, or a `.gpkg` or `.geojson` of polygons. For a multi-label model, a `.tif`
             with a band of probability per label.
         tile: The side of a tile in pixels; by default the training scenes' size.
@@ -85,6 +89,11 @@ def map_raster(
         simplify: For polygons, about the size in metres of the steps to remove from their outlines.
         colours: Colours by class, such as {"water": "blue"}; the same as the text "water=blue,town=#c44";
             or a CSV file with the columns `class` and `colour`.
+        with_rasters: Rasters whose bands are added, resampled onto the first one's grid.
+        aoi: Polygons. Only the ground inside them is mapped and counted.
+        mask: Polygons, or a raster that is not 0, where ground is left out.
+        keep_clouds: Map what the product's quality layer calls cloud or shadow, too.
+        not_inputs: Files among the raster's that are no imagery, such as labels.
 
     Returns:
         A row per class, with `class_name`, `cells`, `pixels`, `share` and `area_m2`. Only valid pixels
@@ -103,6 +112,7 @@ def map_raster(
     check_outputs(outputs, [source], overwrite)
     _check_arguments(tile, stride, min_confidence, share_compute)
     options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
+    options = options.for_raster(with_rasters, aoi, mask, keep_clouds, not_inputs)
     predictor = open_predictor(model, precision)
     metadata = predictor.metadata
     if novelty:
@@ -141,7 +151,8 @@ def map_raster(
             rows = finished_rows(windows, layout.down, layout.across, row_runs, len(column_runs))
             cells: Iterable[Cells] = (Cells.from_sums(*row) for row in rows)
             if radius:  # The stream's thread reads `image`, so this one needs the raster once more.
-                read = reader(stack.enter_context(open_raster(source)), choice, options)
+                guide = stack.enter_context(open_ground(source, options, metadata.imagery))
+                read = ground_reader(guide, choice, options)
                 cells = Refinement(read, layout, metadata.imagery, radius)(cells)
             writer.write_rows(paths, cells)
         if is_vector(paths["map"]):

@@ -78,6 +78,11 @@ class Refinement:
             (top * down.stride, min(bottom * down.stride, down.size)),
             (left * across.stride, min(right * across.stride, across.size)),
         )
+        if np.isnan(held.novelty[near]).all():  # Empty ground is not read.
+            height = min(rows.stop * down.stride, down.size) - rows.start * down.stride
+            width = min(columns.stop * across.stride, across.size) - columns.start * across.stride
+            empty = np.broadcast_to(np.float32(np.nan), (height, width, held.probabilities.shape[-1]))
+            return empty, empty[..., 0]
         pixels = self.read(window)
         guide = self._guide(pixels)
         probabilities = guided_filter(held.probabilities[near], guide, self.layout.strides, self.radius)

@@ -15,21 +15,23 @@ from scipy import sparse
 
 from keras_rs.classifier.novelty import ALARMS_IN_A_MAP, warn_of_novelty
 from keras_rs.data.raster.bands import BandChoice, ReadOptions
-from keras_rs.data.raster.missing import valid_pixels
 from keras_rs.data.raster.ranges import RangeWatch, value_range
-from keras_rs.data.raster.reader import Raster, open_raster
+from keras_rs.data.raster.reader import Raster
 from keras_rs.data.raster.sources import gdal_settings
 from keras_rs.data.raster.survey import FILL_VALUES
 from keras_rs.data.threads import map_ahead
 from keras_rs.errors import UnreadableError, warn
 from keras_rs.inference.predictor import Predictor
 from keras_rs.inference.workers import map_on_cluster
+from keras_rs.mapping.source import open_ground
 from keras_rs.mapping.tiling import Axis, Layout
 from keras_rs.progress import progress
 
 Read = Callable[[Window], np.ndarray]
 # Fewer blank tiles than this share may be glare or shadow.
 _LEAST_FILL_SHARE = 0.01
+# Fewer pixels than this share that lack a band are specks.
+_LEAST_INCOMPLETE_SHARE = 0.005
 # What is summed over a cell's tiles, before the probabilities. Dividing by the weight gives the means.
 _WEIGHT, _VALID_SHARE, _NOVELTY = range(3)
 _EXTRA_SUMS = 3
@@ -41,6 +43,7 @@ class WindowProbabilities(NamedTuple):
     Attributes:
         classified, unfamiliar: How many tiles got a class, and how many of those are unlike the training's.
         fills: The value of each tile that holds nothing but a usual fill value.
+        incomplete: How many pixels of ground lack some of the bands.
     """
 
     top: int
@@ -52,6 +55,7 @@ class WindowProbabilities(NamedTuple):
     classified: int = 0
     unfamiliar: int = 0
     fills: tuple[float, ...] = ()
+    incomplete: int = 0
 
 
 class Cells(NamedTuple):
@@ -97,9 +101,17 @@ class WindowTask:
         lefts = self.layout.across.origins[self.columns]
         return np.stack(np.meshgrid(tops - tops[0], lefts - lefts[0], indexing="ij"), axis=-1).reshape(-1, 2)
 
-    def read(self, raster: Raster) -> tuple[np.ndarray, bool]:
-        """`read_window` for this task."""
-        return read_window(raster, self.window, self.choice, self.options)
+    def read(self, raster: Raster) -> tuple[np.ndarray, bool, np.ndarray]:
+        """`read_window` for this task, and which of the pixels are ground to map."""
+        pixels, is_damaged = read_window(raster, self.window, self.choice, self.options)
+        return pixels, is_damaged, raster.ground(self.window, pixels)
+
+    def without_ground(self, class_count: int, is_damaged: bool = False) -> WindowProbabilities:
+        """The result where there is nothing to classify."""
+        top = self.layout.down.covered(self.rows).start
+        left = self.layout.across.covered(self.columns).start
+        sums = np.zeros((0, 0, _EXTRA_SUMS + class_count), np.float32)
+        return WindowProbabilities(top, left, sums, None, is_damaged, has_gaps=True)
 
     def tile(self, pixels: np.ndarray, corner: np.ndarray) -> np.ndarray:
         """One tile of the window's pixels."""
@@ -125,6 +137,17 @@ def reader(raster: Raster, choice: BandChoice, options: ReadOptions) -> Read:
     return lambda window: read_window(raster, window, choice, options)[0]
 
 
+def ground_reader(raster: Raster, choice: BandChoice, options: ReadOptions) -> Read:
+    """Likewise, with NaN also outside the ground of interest."""
+
+    def read(window: Window) -> np.ndarray:
+        pixels = read_window(raster, window, choice, options)[0]
+        pixels[~raster.ground(window, pixels)] = np.nan
+        return pixels
+
+    return read
+
+
 def padded(pixels: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     """The first rows and columns. Too few are mirrored, since stretching would change the resolution."""
     tile = pixels[: size[0], : size[1]]
@@ -134,23 +157,23 @@ def padded(pixels: np.ndarray, size: tuple[int, int]) -> np.ndarray:
 
 def read_and_classify(predictor: Predictor, task: WindowTask) -> WindowProbabilities:
     """One task, on a worker that opens the raster itself."""
-    with open_raster(task.path) as raster:
+    with open_ground(task.path, task.options, predictor.metadata.imagery) as raster:
         window = task.read(raster)
     return classify_window(predictor, task, *window)
 
 
 def classify_window(
-    predictor: Predictor, task: WindowTask, pixels: np.ndarray, is_damaged: bool
+    predictor: Predictor, task: WindowTask, pixels: np.ndarray, is_damaged: bool, ground: np.ndarray
 ) -> WindowProbabilities:
     """Classifies the task's tiles. Empty ones cost no inference, and empty cells get no probabilities."""
     down, across = task.layout.down, task.layout.across
     top, left = down.covered(task.rows).start, across.covered(task.columns).start
     has_gaps = bool(np.isnan(pixels.min()))
-    valid_share = _valid_shares(valid_pixels(pixels) if has_gaps else None, task)
+    is_whole = bool(ground.all())
+    valid_share = _valid_shares(None if is_whole else ground, task)
     is_needed = (down.coverage(task.rows).T @ valid_share @ across.coverage(task.columns)).ravel() > 0
     if not is_needed.any():
-        sums = np.zeros((*valid_share.shape, _EXTRA_SUMS + len(predictor.class_names)), np.float32)
-        return WindowProbabilities(top, left, sums, None, is_damaged, has_gaps)
+        return task.without_ground(len(predictor.class_names), is_damaged)
 
     probabilities, scores = _classify_tiles(predictor, task, pixels, task.corners[is_needed], has_gaps)
     has_class = ~np.isnan(probabilities[:, 0, 0, 0])
@@ -162,7 +185,9 @@ def classify_window(
     sums = _spread(values, task) * (valid_share > 0)[..., None]
     sums[..., _VALID_SHARE] = sums[..., _WEIGHT] * valid_share
     noticed = len(tiles), round((scores > 1).mean(axis=(1, 2)).sum()), _fills(pixels, task)
-    return WindowProbabilities(top, left, sums, value_range(pixels), is_damaged, has_gaps, *noticed)
+    incomplete = np.count_nonzero(np.isnan(pixels).any(axis=-1) & ground) if has_gaps else 0
+    bounds = value_range(pixels)
+    return WindowProbabilities(top, left, sums, bounds, is_damaged, not is_whole, *noticed, int(incomplete))
 
 
 def _fills(pixels: np.ndarray, task: WindowTask) -> tuple[float, ...]:
@@ -244,6 +269,8 @@ class WindowStream:
         self.predictor, self.image, self.tasks = predictor, image, tasks
         self.watch = RangeWatch(predictor.metadata.imagery, tasks[0].options)
         self.damaged = self.classified = self.unfamiliar = 0
+        self.incomplete = 0
+        self.pixels_read = 0
         self.fills: Counter[float] = Counter()
         self.with_gaps: list[WindowTask] = []
 
@@ -252,23 +279,29 @@ class WindowStream:
     ) -> Generator[WindowProbabilities, None, None]:
         """Each window's probabilities, from the Dask `client` if there is one."""
 
-        def read(task: WindowTask) -> tuple[WindowTask, np.ndarray, bool]:
-            pixels, is_damaged = task.read(self.image)
+        def read(task: WindowTask) -> tuple[WindowTask, np.ndarray, bool, np.ndarray]:
+            pixels, is_damaged, ground = task.read(self.image)
             if see_pixels is not None:
                 see_pixels(task.window, pixels)
-            return task, pixels, is_damaged
+            return task, pixels, is_damaged, ground
 
+        is_shown = [self.image.shows(task.window) for task in self.tasks]
+        shown = list(itertools.compress(self.tasks, is_shown))
         with ExitStack() as stack:
             if client is None:
-                windows = stack.enter_context(closing(map_ahead(read, self.tasks, threads=1, ahead=1)))
+                windows = stack.enter_context(closing(map_ahead(read, shown, threads=1, ahead=1)))
                 results = map_ahead(
                     lambda window: classify_window(self.predictor, *window), windows, threads=1, ahead=1
                 )
             else:
-                results = map_on_cluster(client, self.predictor, read_and_classify, self.tasks)
+                results = map_on_cluster(client, self.predictor, read_and_classify, shown)
             stack.enter_context(closing(results))
-            advance = stack.enter_context(progress("Mapping", len(self.tasks)))
-            for task, window in zip(self.tasks, results, strict=True):
+            advance = stack.enter_context(progress("Mapping", len(shown)))
+            for task, has_ground in zip(self.tasks, is_shown, strict=True):
+                if not has_ground:
+                    yield task.without_ground(len(self.predictor.class_names))
+                    continue
+                window = next(results)
                 if client is not None and see_pixels is not None:
                     read(task)
                 self._note(task, window)
@@ -278,7 +311,7 @@ class WindowStream:
     def gaps(self) -> Iterator[tuple[Window, np.ndarray]]:
         """Reads again the windows that had missing pixels, and says where those are valid."""
         for task in self.with_gaps:
-            yield task.window, valid_pixels(task.read(self.image)[0])
+            yield task.window, task.read(self.image)[2]
 
     def report(self, name: str) -> None:
         """Warns of values, fill and imagery that the model was not trained on, and of damage."""
@@ -291,12 +324,20 @@ class WindowStream:
                     f"{count} of {self.classified} tiles of {name} hold nothing but the value {fill:g}, and "
                     f"got a class. If that is fill, pass --nodata {fill:g}."
                 )
+        share = self.incomplete / max(self.pixels_read, 1)
+        if share >= _LEAST_INCOMPLETE_SHARE and "no values" not in (self.tasks[0].choice.note or ""):
+            warn(
+                f"About {share:.1%} of {name} has no values in some bands, and its class rests on the others "
+                "and on the pixels around. A model trained without those, by --bands, may do better there."
+            )
         if self.damaged:
             warn(f"{self.damaged} of {len(self.tasks)} windows of {name} are damaged, and have no class.")
 
     def _note(self, task: WindowTask, window: WindowProbabilities) -> None:
         self.watch.see(task.path.name, window.value_range, self.image.dtype.name)
         self.damaged += window.is_damaged
+        self.incomplete += window.incomplete
+        self.pixels_read += task.window.width * task.window.height
         self.classified += window.classified
         self.unfamiliar += window.unfamiliar
         self.fills.update(window.fills)

@@ -129,7 +129,7 @@ class Raster(ABC):
 
     def ground(self, window: Window, pixels: np.ndarray) -> np.ndarray:
         """Which of a window's pixels, with NaN for what is missing, are valid and of interest."""
-        return valid_pixels(pixels)
+        return valid_pixels(pixels) if np.isnan(pixels.min()) else np.ones(pixels.shape[:2], bool)
 
     def close(self) -> None:
         """Closes its files."""

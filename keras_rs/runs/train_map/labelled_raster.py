@@ -57,7 +57,7 @@ class LabelledRaster:
         self.choice = choice
         self.options = options
         self.seed = seed
-        self.samples = samples = draw_samples(labels, lambda window: valid_pixels(self.read(window)), seed)
+        self.samples = samples = draw_samples(labels, lambda at: image.ground(at, self.read(at)), seed)
         scenes = self.chips(min(_MEASURED_SIDE, *image.shape), _MEASURED_CHIPS)[0]
         self.imagery = describe(scenes)
         facts = repr([samples.class_names, [scene.digest for scene in records(scenes)]]).encode()

@@ -82,6 +82,10 @@ def train_map(
     min_area: float = 0.0,
     title: str | None = None,
     colours: Colours | None = None,
+    with_rasters: PathLike | Sequence[PathLike] = (),
+    aoi: PathLike | None = None,
+    mask: PathLike | None = None,
+    keep_clouds: bool = False,
     **settings: Any,
 ) -> MapRun:
     """Trains on labelled shapes, maps the raster, and reports the map's accuracy and areas.
@@ -103,6 +107,7 @@ def train_map(
         resume: Go on with the folder's unfinished run, which the same arguments do without it too.
         overwrite: Replace the folder's earlier run, finished or not.
         bands, scale, offset, nodata, skip_unreadable: How to read the raster, as in `map_raster`.
+        with_rasters, aoi, mask, keep_clouds: More bands, and the ground to use, as in `map_raster`.
         min_area, colours: As in `map_raster`.
         title: The report's title.
         **settings: Fields of the model's recipe. The cell probe has `weights`, `rgb_bands` and `views`.
@@ -135,6 +140,7 @@ def train_map(
         raise KerasRSError(f"The run in {folder} is finished already. --overwrite runs it again.")
     check_folder(folder, _FILES, overwrite or is_unfinished(steps))
     given = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
+    given = given.for_raster(with_rasters, aoi, mask, keep_clouds, [shapes, truth])
 
     with open_complete_bands(source, given) as (image, band_choice, options), locked(folder):
         for path in filter(None, [*image.files, shapes, truth]):
@@ -239,7 +245,7 @@ def _write_map(
         novelty=False if metadata.novelty is None else folder / "novelty.tif",
         share_compute="approximate",
         codes=[codes[name] for name in metadata.class_names] if codes else False,
-        **options.for_scenes(),
+        **vars(options),
         **finish,
     )
 
