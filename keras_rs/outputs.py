@@ -114,6 +114,11 @@ def staged_folder(folder: Path) -> Iterator[Path]:
         yield stage
 
 
+def unstaged(path: Path) -> Path:
+    """Where a file that is being staged will lie."""
+    return Path(*(part for part in path.parts if not part.startswith(STAGING_PREFIX)))
+
+
 @contextmanager
 def plainly_named(path: Path) -> Iterator[Path]:
     """Yields a path that no library mistakes for an address. What is written there becomes `path`."""

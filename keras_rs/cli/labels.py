@@ -105,10 +105,22 @@ def train_map(
 @options.title
 @options.colours
 @click.option("--sample", type=int, metavar="N", help="Draw N random points to label, in place of REFERENCE.")
+@click.option(
+    "--imagery",
+    type=options.PATH,
+    metavar="RASTER",
+    help="What to label the sample on.  [default: the map's own]",
+)
 @click.option("--seed", default=0, show_default=True, help="The seed of --sample.")
 @options.overwrite
 def assess(
-    map: Path, reference: Path | None, out: Path, sample: int | None, seed: int, **arguments: Any
+    map: Path,
+    reference: Path | None,
+    out: Path,
+    sample: int | None,
+    imagery: Path | None,
+    seed: int,
+    **arguments: Any,
 ) -> None:
     """Score the class map MAP against REFERENCE: points, polygons or a label raster."""
     if reference is not None and sample is None:
@@ -116,7 +128,13 @@ def assess(
         click.echo(f"Wrote {out}")
     elif reference is None and sample is not None:
         points = keras_rs.draw_sample(
-            map, sample, out, seed=seed, nodata=arguments["nodata"], overwrite=arguments["overwrite"]
+            map,
+            sample,
+            out,
+            imagery=imagery,
+            seed=seed,
+            nodata=arguments["nodata"],
+            overwrite=arguments["overwrite"],
         )
         counts = points["map_class"].value_counts()
         echo_table(("class", "points"), [(name, counts[name]) for name in natural_order(counts.index)])

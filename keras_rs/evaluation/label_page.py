@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,8 +12,15 @@ from rasterio import warp
 from rasterio.windows import Window
 
 from keras_rs.data.raster.georeferencing import WGS84, Georeferencing
+from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.options import ReadOptions
+from keras_rs.data.raster.writer import provenance
 from keras_rs.data.tables import NEEDS_ESCAPE
+from keras_rs.errors import KerasRSError
 from keras_rs.evaluation.pages import data_uri, render_page
+from keras_rs.labels.raster_labels import RasterLabels
+from keras_rs.mapping.source import open_source
+from keras_rs.mapping.windows import Read, reader
 from keras_rs.progress import progress
 
 PAGE_NAME = "label.html"
@@ -23,8 +30,6 @@ _ZOOM = 6
 _STRETCH_POINTS = 50
 _AFTER_SAMPLE = "Then give that file to keras-rs assess, as the reference."
 _AFTER_SUGGESTIONS = "Then give that file to keras-rs train-map, after your other labels."
-
-Read = Callable[[Window], np.ndarray]
 
 
 class Item(NamedTuple):
@@ -108,6 +113,8 @@ def write_point_page(
     ys = points["y"].to_numpy(float)
     columns, rows = place.to_pixels(xs, ys) if place.is_placed else (xs, np.abs(ys))
     centres = np.floor(np.column_stack([rows, columns])).astype(int)
+    if len(points) and not ((centres >= 0) & (centres < place.shape)).all(axis=1).any():
+        raise KerasRSError("No point lies on the imagery. Check that it shows the same place as the map.")
     table = points.drop(columns="label", errors="ignore")
     resolution = place.ground_resolution()
     if resolution is not None:
@@ -144,6 +151,28 @@ def write_point_page(
         views=[_view(2 * reach + 1, resolution) for reach in (close, wide)],
         colours=colours,
     )
+
+
+def write_sample_page(path: Path, points: pd.DataFrame, classified: RasterLabels, raster: Path) -> None:
+    """Writes the page for an accuracy sample of a map, on imagery that may have any grid and CRS."""
+    options = ReadOptions(keep_clouds=True, not_inputs=(classified.path,))
+    with open_source(raster, options) as (image, choice):
+        if classified.place.crs and image.place.crs:
+            xs, ys = warp.transform(classified.place.crs, image.place.crs, points["x"], points["y"])
+            points = points.assign(x=xs, y=ys)
+        names = tuple(image.tags.names[index] for index in choice.indexes)
+        origin = provenance([(image.tags, choice)], options)
+        unmeasured = Imagery(names, image.shape, "unknown", (), (), (), (), **origin)
+        write_point_page(
+            path,
+            points,
+            reader(image, choice, options),
+            image.place,
+            unmeasured.rgb_bands,
+            classified.class_names,
+            save_as="sample_labelled.csv",
+            colours=classified.colours,
+        )
 
 
 def _around(

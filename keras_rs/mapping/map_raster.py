@@ -22,7 +22,7 @@ from keras_rs.mapping.source import check_sizes, open_ground, open_source
 from keras_rs.mapping.tiling import Layout, ShareCompute
 from keras_rs.mapping.windows import Cells, WindowStream, WindowTask, finished_rows, ground_reader
 from keras_rs.mapping.writing import MapWriter, check_outputs, is_vector
-from keras_rs.outputs import PathLike, staged_file
+from keras_rs.outputs import PathLike, staged_together
 
 
 def map_raster(
@@ -144,7 +144,8 @@ def map_raster(
         runs = itertools.product(row_runs, column_runs)
         tasks = [WindowTask(source.absolute(), choice, options, layout, *run) for run in runs]
         stream = WindowStream(predictor, image, tasks)
-        paths = {name: stack.enter_context(staged_file(path)) for name, path in outputs.items()}
+        stages = stack.enter_context(staged_together(path.parent for path in outputs.values()))
+        paths = {name: stages[path.parent] / path.name for name, path in outputs.items()}
         with closing(
             stream.classify(client, writer.picture.see_pixels if writer.picture else None)
         ) as windows:
@@ -154,7 +155,7 @@ def map_raster(
                 guide = stack.enter_context(open_ground(source, options, metadata.imagery))
                 read = ground_reader(guide, choice, options)
                 cells = Refinement(read, layout, metadata.imagery, radius)(cells)
-            writer.write_rows(paths, cells)
+            writer.write_rows(paths, cells, source)
         if is_vector(paths["map"]):
             writer.write_polygons(paths["map"], stream.gaps() if stream.with_gaps else None)
         if match is None:

@@ -4,9 +4,9 @@ import errno
 import os
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,10 @@ from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
 from keras_rs.classifier.metadata import Metadata
+from keras_rs.data.discovery.listing import printable
 from keras_rs.data.raster.georeferencing import Georeferencing
-from keras_rs.data.raster.sources import GDAL_ERRORS
+from keras_rs.data.raster.reader import open_raster_file
+from keras_rs.data.raster.sources import GDAL_ERRORS, raster_files
 from keras_rs.data.raster.writer import keep_crs, ungeoreferenced_is_fine
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.mapping.areas import Areas
@@ -27,14 +29,28 @@ from keras_rs.mapping.polygons import VECTOR_SUFFIXES, Gaps, check_vector_output
 from keras_rs.mapping.sieve import check_min_area, least_cells, sieved
 from keras_rs.mapping.tiling import Layout
 from keras_rs.mapping.windows import Cells
-from keras_rs.outputs import check_file, remove_sidecars
+from keras_rs.outputs import check_file, remove_sidecars, unstaged
 
 SCORE_NODATA = -1.0
 _VALUES_AT_ONCE = 2**22
+_SOURCE_TAG = "SOURCE_RASTER"
 _TIFF = (".tif", ".tiff")
 _SUFFIXES = {"map": _TIFF + VECTOR_SUFFIXES, "confidence": _TIFF, "novelty": _TIFF, "preview": (".png",)}
 # Where QGIS draws an image that has no georeferencing: right of and below the origin, a unit per pixel.
 _PLAIN_IMAGE = Affine(1, 0, 0, 0, -1, 0)
+
+
+def source_of(map: Path) -> Path:
+    """The raster that one of our maps was made from."""
+    with open_raster_file(map) as raster:
+        way = raster.dataset.tags().get(_SOURCE_TAG)
+    # We write only relative paths. An absolute one could name a network share.
+    if not way or PureWindowsPath(way).anchor:
+        raise KerasRSError(f"{map} does not name its imagery. Give that with --imagery.")
+    source = Path(os.path.normpath(map.parent.resolve() / way))
+    if not raster_files(source):
+        raise KerasRSError(f"The map's imagery is no longer at {source}. Give it with --imagery.")
+    return source
 
 
 def is_vector(path: Path) -> bool:
@@ -92,7 +108,7 @@ class MapWriter:
             Preview(place.shape, layout.strides, metadata.imagery.rgb_bands) if "preview" in outputs else None
         )
 
-    def write_rows(self, paths: Mapping[str, Path], rows: Iterable[Cells]) -> None:
+    def write_rows(self, paths: Mapping[str, Path], rows: Iterable[Cells], source: Path) -> None:
         """Writes the rasters and the preview. For polygons, the raster that they are traced from."""
         layout, names = self.layout, self.legend.names
         shape = layout.down.cells, layout.across.cells
@@ -105,6 +121,9 @@ class MapWriter:
             else:
                 opening = class_raster(paths["map"], place, self.legend)
             grid = stack.enter_context(opening)
+            with suppress(ValueError):  # On Windows, no relative path leads to another drive.
+                way = os.path.relpath(source.resolve(), unstaged(paths["map"]).parent.resolve())
+                grid.dataset.update_tags(**{_SOURCE_TAG: printable(Path(way).as_posix())})
             scores = {
                 name: stack.enter_context(score_raster(paths[name], place, [name]))
                 for name in ("confidence", "novelty")

@@ -24,13 +24,16 @@ from keras_rs.evaluation.assessment.report import (
     write_report,
 )
 from keras_rs.evaluation.assessment.sampling import Survey, draw_points, sample_name, survey_map, write_sample
+from keras_rs.evaluation.label_page import PAGE_NAME, write_sample_page
 from keras_rs.labels.opening import check_exists, open_labels, open_map
 from keras_rs.labels.raster_labels import RasterLabels
 from keras_rs.labels.shape_labels import ShapeLabels
 from keras_rs.labels.vector_files import is_vector_file
 from keras_rs.mapping.legend import Colours
 from keras_rs.mapping.source import small_cache
-from keras_rs.outputs import PathLike, check_folder, staged_folder
+from keras_rs.mapping.writing import source_of
+from keras_rs.outputs import PathLike, check_file, check_folder, staged_folder
+from keras_rs.progress import status
 
 _MOST_MARKS = 3000
 
@@ -135,6 +138,7 @@ def draw_sample(
     size: int,
     out: PathLike | None = None,
     *,
+    imagery: PathLike | None = None,
     seed: int = 0,
     nodata: float | None = None,
     overwrite: bool = False,
@@ -146,7 +150,9 @@ def draw_sample(
     Args:
         map: A raster with one band of class codes.
         size: The number of points in all.
-        out: A folder for `sample.geojson` (`sample.csv` for a map without a CRS).
+        out: A folder for `sample.geojson` (`sample.csv` for a map without a CRS), and for `label.html`.
+        imagery: The raster that `label.html` shows. By default the one that the map was made from, if the
+            map names it. Without one, no page is written.
         seed: The same seed gives the same points.
         nodata: A value of the map that is no class.
         overwrite: Replace an earlier sample.
@@ -169,11 +175,23 @@ def draw_sample(
     with small_cache(), open_map(Path(map), nodata=nodata) as classified:
         name = sample_name(classified.place)
         if out is not None:
-            check_folder(Path(out), [name], overwrite)
+            check_folder(Path(out), [name, PAGE_NAME] if imagery else [name], overwrite)
         points = draw_points(classified, survey_map(classified), size, seed)
-    if out is not None:
+        if out is None:
+            return points
         with staged_folder(Path(out)) as stage:
             write_sample(stage / name, points, classified.place)
+            try:
+                check_file(Path(out, PAGE_NAME), overwrite)
+                write_sample_page(
+                    stage / PAGE_NAME, points, classified, Path(imagery or source_of(classified.path))
+                )
+            except KerasRSError as error:
+                if imagery:
+                    raise
+                status(f"There is no page to label the points on. {error}")
+            else:
+                status(f"Label the points in a browser: {Path(out, PAGE_NAME)}")
     return points
 
 
