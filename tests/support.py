@@ -19,7 +19,7 @@ from keras_rs.models.registry import MODELS
 CLASSES = ("checks", "smooth", "stripes")
 UTM = {"crs": "EPSG:32633", "transform": Affine(2, 0, 500_000, 0, -2, 5_300_000)}
 # One worker trains each model once, for all the tests that need it.
-EACH_MODEL = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in MODELS]
+EACH_MODEL = [pytest.param(name, marks=pytest.mark.xdist_group("zoo")) for name in MODELS]
 
 
 def scene(label, random, shape=(32, 32), bands=3):
@@ -118,11 +118,19 @@ def cli(*arguments):
     return CliRunner().invoke(main, [str(argument) for argument in arguments], catch_exceptions=False)
 
 
+def users_environment():
+    """The environment without what the tests set for their own process, and a command must set for itself."""
+    lent = ("TF_CPP_MIN_LOG_LEVEL", "TF_ENABLE_ONEDNN_OPTS")
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    return {name: value for name, value in os.environ.items() if name not in lent} | {"PATH": path}
+
+
 def start(*arguments, code=None, env=(), **options):
     """Starts the command, or some code, in a process of its own."""
     command = [sys.executable, *(("-c", code) if code else ("-m", "keras_rs")), *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen(command, env=os.environ | dict(env), **pipes, **options)
+    environment = os.environ if code else users_environment()
+    return subprocess.Popen(command, env=environment | dict(env), **pipes, **options)
 
 
 def python(code, *arguments):

@@ -1,5 +1,6 @@
 """What every model in the registry must do."""
 
+import functools
 import json
 
 import keras
@@ -27,20 +28,22 @@ pytestmark = pytest.mark.parametrize("name", EACH_MODEL)
 FRESH_PROCESS = """
 import json, sys
 import numpy as np, tensorflow as tf
-folder = sys.argv[1]
-images = np.load(folder + "/images.npy")
-loaded = tf.saved_model.load(folder + "/serving")
-served = loaded.signatures["serving_default"](image=tf.constant(images))
+folder, *names = sys.argv[1:]
+images, found = np.load(f"{folder}/images.npy"), {}
+for name in names:
+    loaded = tf.saved_model.load(f"{folder}/{name}")
+    served = loaded.signatures["serving_default"](image=tf.constant(images))
+    found[name] = {
+        "served": served["probabilities"].numpy().tolist(),
+        "ids": served["class_id"].numpy().tolist(),
+        "names": [label.decode() for label in served["class_name"].numpy()],
+    }
 assert "keras_rs" not in sys.modules
 import keras, keras_rs
-model = keras.saving.load_model(folder + "/model.keras")
-print(json.dumps({
-    "served": served["probabilities"].numpy().tolist(),
-    "ids": served["class_id"].numpy().tolist(),
-    "names": [name.decode() for name in served["class_name"].numpy()],
-    "reloaded": model.predict(images, verbose=0).tolist(),
-    "classes": model.class_names,
-}))
+for name in names:
+    model = keras.saving.load_model(f"{folder}/{name}.keras")
+    found[name] |= {"reloaded": model.predict(images, verbose=0).tolist(), "classes": model.class_names}
+print(json.dumps(found))
 """
 
 
@@ -94,27 +97,44 @@ def test_answers_alike_in_any_batch_and_order(name, trained):
     np.testing.assert_allclose(expected.sum(axis=1), 1, atol=1e-5)
 
 
-def test_answers_alike_in_a_fresh_process_and_from_the_savedmodel(name, trained, tmp_path):
-    model, images = trained(name), arrays(1, seed=1, shape=(45, 37))[0].astype(np.float32)
-    model.save(tmp_path / "model.keras")
-    keras_rs.export(model, tmp_path / "serving")
-    np.save(tmp_path / "images.npy", images)
-    found, expected = json.loads(python(FRESH_PROCESS, tmp_path)), model(images).numpy()
+@pytest.fixture(scope="module")
+def reopened(trained, tmp_path_factory):
+    """The folder of every model's files, and what one fresh process makes of them."""
+    folder = tmp_path_factory.mktemp("zoo")
+    np.save(folder / "images.npy", arrays(1, seed=1, shape=(45, 37))[0].astype(np.float32))
+    for name in MODELS:
+        trained(name).save(folder / f"{name}.keras")
+        keras_rs.export(trained(name), folder / name)
+    return folder, json.loads(python(FRESH_PROCESS, folder, *MODELS))
+
+
+def test_answers_alike_in_a_fresh_process_and_from_the_savedmodel(name, trained, reopened):
+    folder, answers = reopened
+    model = trained(name)
+    found = answers[name]
+    expected = model(np.load(folder / "images.npy")).numpy()
     np.testing.assert_allclose(found["reloaded"], expected, atol=1e-4)
     np.testing.assert_allclose(found["served"], expected, atol=1e-4)
     assert found["ids"] == expected.argmax(axis=1).tolist()
     assert found["names"] == [CLASSES[index] for index in found["ids"]]
     assert found["classes"] == list(CLASSES)
-    assert (tmp_path / "model.keras").stat().st_size < 2_100_000
+    assert (folder / f"{name}.keras").stat().st_size < 2_100_000
     assert {weight.dtype for weight in model.weights} == {"float32"}
+
+
+def train_on_16_bits(name, bands, seed):
+    images, labels = arrays(4, bands=bands)
+    images = images.astype(np.uint16) * 40
+    return images, train_tiny(name, keras_rs.load_scenes(images, labels), seed=seed, **briefly(name))
+
+
+trained_on_16_bits = functools.cache(train_on_16_bits)
 
 
 @pytest.mark.filterwarnings("ignore:The bands are not named")
 @pytest.mark.parametrize("bands", [1, 4, 13])
 def test_every_band_of_16_bit_imagery_counts(name, bands):
-    images, labels = arrays(4, bands=bands)
-    images = images.astype(np.uint16) * 40
-    model = train_tiny(name, keras_rs.load_scenes(images, labels), **briefly(name))
+    images, model = trained_on_16_bits(name, bands, 0)
     changed = images[:1].copy()
     changed[..., -1] = images[-1, ..., -1]
     before, after = model(np.concatenate([images[:1], changed])).numpy()
@@ -137,14 +157,15 @@ def test_the_best_recipe_answers_alike_from_its_file_and_its_export(name, tmp_pa
         np.testing.assert_allclose(found, model(images), atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The bands are not named")
 def test_the_seed_settles_the_result(name):
-    first, again, other = (train_tiny(name, scene_set(4), seed=seed, **briefly(name)) for seed in (3, 3, 4))
+    _, first = trained_on_16_bits(name, 4, 0)
+    again, other = (train_on_16_bits(name, 4, seed)[1] for seed in (0, 1))
     assert same_weights(first, again)
     assert not same_weights(first, other)
 
 
-def test_the_builder_is_public_and_gives_a_plain_model(name):
-    assert getattr(keras_rs, name) is MODELS[name].builder
+def test_the_builder_gives_a_plain_model(name):
     arguments = {
         key: value
         for key, value in MODELS[name].tiny.items()

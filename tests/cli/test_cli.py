@@ -1,4 +1,3 @@
-import json
 import os
 import shutil
 from pathlib import Path
@@ -12,7 +11,7 @@ from keras_rs import KerasRSWarning
 from keras_rs.cli.console import Commands
 from keras_rs.errors import warn_of_name_clash
 from keras_rs.models.registry import MODELS
-from tests.support import cli, python, snapshot, start, write_folder
+from tests.support import cli, python, snapshot, write_folder
 
 WITHOUT_TENSORFLOW = """
 import sys
@@ -41,22 +40,6 @@ def test_help_list_and_inspect_need_no_tensorflow(tmp_path):
         assert part in text
     assert "checks/scene00.tif = checks/twin.tif" in text
     assert "checks/bad.png it is not a TIFF" in text
-
-
-def test_the_demo_does_the_whole_job_quietly(tmp_path):
-    process = start("demo", cwd=tmp_path)
-    output, messages = process.communicate()
-    # The share of its tiles that straddle two classes lies near the one at which a map warns.
-    assert (process.returncode, [line for line in messages.splitlines() if "unfamiliar" not in line]) == (
-        0,
-        [],
-    )
-    assert "synthetic" in output
-    assert json.loads((tmp_path / "demo/evaluation/metrics.json").read_text())["overall_accuracy"] >= 0.9
-    for name in ("run/report.html", "predictions.csv", "serving/saved_model.pb", "map.tif", "map.png"):
-        assert (tmp_path / "demo" / name).exists()
-    assert "Training on the CPU" in output and "Chose local statistics" in output
-    assert json.loads((tmp_path / "demo/landuse/metrics.json").read_text())["overall_accuracy"] >= 0.9
 
 
 @pytest.mark.parametrize(

@@ -67,3 +67,10 @@ def test_the_mapping_tutorial(demo):
     follow("tutorials/polygons-to-map.md", shorter)
     assert json.loads(Path("assessment/metrics.json").read_text())["overall_accuracy"] > 0.5
     assert len(json.loads(Path("to_label/sample.geojson").read_text())["features"]) > 300
+
+
+def test_the_tutorial_on_few_labels(demo):
+    shorter = {"epochs=20": "epochs=2", "size=56": "size=28"}
+    follow("tutorials/folder-to-small-model.md", shorter)
+    assert len(Path("labels.csv").read_text().splitlines()) == 1 + 24
+    assert len(Path("classes.csv").read_text().splitlines()) == 1 + 4

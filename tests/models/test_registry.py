@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import keras_rs
+from keras_rs.models.registry import MODELS
 from tests.support import UTM, arrays, start, write_folder, write_raster
 
 PAGE = Path(__file__).parents[2] / "docs" / "development.md"
@@ -37,3 +38,7 @@ def test_a_family_is_one_file(tmp_path):
     assert "Two convolutions and a mean" in output
     assert float(re.findall(r"Overall accuracy ([\d.]+)%", output)[-1]) > 80
     assert all((tmp_path / name).exists() for name in ("map.tif", "serving/saved_model.pb"))
+
+
+def test_every_models_builder_is_public():
+    assert all(getattr(keras_rs, name) is entry.builder for name, entry in MODELS.items())

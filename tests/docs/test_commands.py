@@ -1,0 +1,73 @@
+"""Runs the demo, and then the manual's commands on its files, each in a process of its own.
+
+A test's process would lend a command its imports, its registered layers and its Dask client.
+"""
+
+import json
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+from keras_rs.cli import main
+from tests.docs.following import DOCS, blocks, shell
+from tests.support import start
+
+pytestmark = pytest.mark.xdist_group("manual")
+# The tutorials have tests of their own in test_pages.py, and scaling.md in tests/inference/test_dask.py.
+PAGES = [page for page in (*sorted(DOCS.glob("*.md")), DOCS.parent / "README.md") if page.stem != "scaling"]
+SHORTER = {r"epochs=\d+": "epochs=1", r"size=56": "size=28"}
+
+
+def scripts():
+    """Each page's commands, without the blocks that an earlier page has too."""
+    seen = set()
+    for page in PAGES:
+        found = [code for language, _, code in blocks(page.read_text(encoding="utf-8")) if language == "sh"]
+        new = [code for code in found if code not in seen and "keras-rs" in code]
+        seen.update(new)
+        if new:
+            yield pytest.param("".join(new), id=page.stem)
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    process = start("demo", cwd=folder)
+    output, messages = process.communicate()
+    assert process.returncode == 0, messages
+    return folder / "demo", output, messages
+
+
+def test_the_demo_does_the_whole_job_quietly(demo):
+    folder, output, messages = demo
+    # The share of its tiles that straddle two classes lies near the one at which a map warns.
+    assert [line for line in messages.splitlines() if "unfamiliar" not in line] == []
+    assert "synthetic" in output
+    assert "Training on the CPU" in output and "Chose local statistics" in output
+    for name in ("run/report.html", "predictions.csv", "serving/saved_model.pb", "map.tif", "map.png"):
+        assert (folder / name).exists()
+    for name in ("evaluation", "landuse"):
+        assert json.loads((folder / name / "metrics.json").read_text())["overall_accuracy"] >= 0.9
+
+
+@pytest.mark.parametrize("script", list(scripts()))
+def test_a_pages_commands_run(script, demo, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(demo[0], "demo")
+    for folder in Path("demo/scenes").iterdir():
+        for scene in sorted(folder.iterdir())[13:]:
+            scene.unlink()
+    for long, short in SHORTER.items():
+        script = re.sub(long, short, script)
+    shell(script)
+    for written in re.findall(r"(?:--out |\s)(runs/\S+)", script):
+        assert Path(written).exists()
+
+
+def test_every_command_stands_in_a_block_that_runs():
+    pages = [*DOCS.rglob("*.md"), DOCS.parent / "README.md"]
+    texts = [page.read_text(encoding="utf-8") for page in pages]
+    commands = "".join(code for text in texts for language, _, code in blocks(text) if language == "sh")
+    assert {"demo", *re.findall(r"keras-rs ([\w-]+)", commands)} == set(main.commands)
