@@ -24,9 +24,10 @@ from .mapping.map_raster import map_raster as map_raster
 from .models.gbrcn.network import gbrcn as gbrcn
 from .models.hcsae.network import hcsae as hcsae
 from .models.lpcnn.network import lpcnn as lpcnn
+from .models.pretrained.builders import backbone as backbone
+from .models.pretrained.builders import dinov2 as dinov2
+from .models.pretrained.builders import resnet50 as resnet50
 from .models.pretrained.cell_probe import cell_probe as cell_probe
-from .models.pretrained.dinov2 import dinov2 as dinov2
-from .models.pretrained.resnet50 import resnet50 as resnet50
 from .models.pretrained.se_inception_v3 import se_inception_v3 as se_inception_v3
 from .runs.cut_ensemble import cut_ensemble as cut_ensemble
 from .runs.suggest import suggest as suggest

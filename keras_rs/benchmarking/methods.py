@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from keras_rs.baselines import BASELINES
 from keras_rs.baselines.methods import baseline_settings
 from keras_rs.errors import KerasRSError, warn
-from keras_rs.models.registry import MODELS, find_model
+from keras_rs.models.registry import MODELS, find_model, named_model
 from keras_rs.training.settings import Settings
 from keras_rs.upgrades import recipe_revision
 
@@ -107,10 +107,10 @@ def recipe_of(model: Model, recipe: str, dataset: str | None = None) -> Settings
     """A model's named recipe for a data set, or a baseline's settings."""
     if isinstance(model, str) and model in BASELINES:
         return baseline_settings(model)
-    if isinstance(model, str) and model not in MODELS and ":" not in model:
+    if isinstance(model, str) and not named_model(model) and ":" not in model:
         raise KerasRSError(
             f"There is no model {model!r}. Choose from: {', '.join([*MODELS, *BASELINES])}; "
-            "or give your own, as FILE.py:BUILDER."
+            "or give a backbone, as hf://OWNER/NAME, or your own, as FILE.py:BUILDER."
         )
     return find_model(model).recipe(recipe, {}, dataset)
 
@@ -137,7 +137,7 @@ def _named(models: Models) -> dict[str, Model]:
 
 
 def _name(model: Model) -> str:
-    if isinstance(model, str) and ":" not in model:
+    if isinstance(model, str) and ":" not in model and not named_model(model):
         return model
     name = find_model(model).name
     return f"own_{name}" if name in BASELINES else name

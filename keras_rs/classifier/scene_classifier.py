@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.preparation import ScenePreparation
-from keras_rs.classifier.structure import feature_model
+from keras_rs.classifier.structure import feature_model, structure_of
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
 from keras_rs.upgrades import FORMAT_VERSION, upgraded
@@ -70,7 +70,8 @@ class SceneClassifier(keras.Model):
         views: int = 1,
         **kwargs: Any,
     ) -> None:
-        super().__init__(**{"name": metadata.architecture, "dtype": "float32"} | kwargs)
+        name = metadata.architecture.rpartition("/")[2].replace(":", "_")  # Keras allows no slash.
+        super().__init__(**{"name": name, "dtype": "float32"} | kwargs)
         self.preparation, self.network, self.views = preparation, network, views
         self._metadata, self._fit_history = _Untracked(metadata), _Untracked(None)
         self.build(self.input_shape)
@@ -123,6 +124,11 @@ class SceneClassifier(keras.Model):
     def recipe(self) -> dict[str, Any]:
         """The settings that trained the model."""
         return json.loads(json.dumps(self.metadata.recipe))
+
+    @property
+    def pretrained_weights(self) -> dict[str, str | None] | None:
+        """The "source", "revision" and "licence" of the weights that its training began with, if recorded."""
+        return structure_of(self.network).origin
 
     @property
     def input_shape(self) -> Shape:

@@ -1,5 +1,6 @@
 """What a network is made of. Our builders record it, and `structure_of` infers it for any other network."""
 
+import itertools
 import json
 import math
 import weakref
@@ -64,6 +65,8 @@ class Structure(NamedTuple):
         added: The layers that pretrained weights do not cover.
         pixels: The values that it takes: "0_to_255", or those "stored" in the files. None if any will do.
         per_cell: The classifiers answer for each cell of the input, and the output is their mean.
+        norm: A transformer's last normalisation, which the tokens of any stage pass before they are read.
+        origin: The "source", "revision" and "licence" of its pretrained weights.
     """
 
     stages: Sequence[Stage] = ()
@@ -73,6 +76,8 @@ class Structure(NamedTuple):
     added: Sequence[str] = ()
     pixels: str | None = None
     per_cell: bool = False
+    norm: str | None = None
+    origin: dict[str, str | None] | None = None
 
 
 @register
@@ -157,33 +162,59 @@ def _infer(network: keras.Model) -> Structure:
     images, calls, output = trace(network, [side or 224 for side in network.input_shape[1:]])
     grids: dict[Any, Grid | None] = {images.ref(): Grid(*images.shape[1:3], 1, sliding=True)}
     found = {}
-    last_of_each_size = {}
     for call in calls:
         if tf.is_tensor(call.output) and call.output.ref() not in grids:
             grid = grids[call.output.ref()] = _grid_of(call, grids)
             if grid:
                 found[call.output.ref()] = Stage(call.name, *grid[2:], call.number)
-                last_of_each_size[grid.rows, grid.columns] = call.name
-
-    names = {
-        path.removesuffix(layer.name) + stage.name
-        for path, layer in paths.items()
-        if isinstance(layer, ImageInput)
-        for stage in layer.structure.stages
-    }
-    names = names or set(last_of_each_size.values())
     sliding = {key for key, stage in found.items() if stage.sliding}
     read = {x.ref() for maps in (found, sliding) for x in last_maps([output], maps)}
 
     # The last layer with a kernel that gives a value per class. An ensemble has one in each member.
     kernels = {path: layer for path, layer in paths.items() if getattr(layer, "kernel", None) is not None}
     fitting = [path for path in kernels if kernels[path].kernel.shape[-1] == output.shape[-1]] or [*kernels]
+    classifiers = [
+        path for path in fitting if kernels[path].name == kernels[fitting[-1]].name and output.ndim == 2
+    ]
+
+    # Our networks inside it, by the start of their layers' paths.
+    ours = {
+        path.removesuffix(layer.name): layer.structure
+        for path, layer in paths.items()
+        if isinstance(layer, ImageInput)
+    }
+    names = {start + stage.name for start, record in ours.items() for stage in record.stages}
+    stages = [found[call.output.ref()] for call in calls if call.name in names and call.output.ref() in found]
+    trunk = itertools.takewhile(lambda call: call.name not in classifiers, calls)
+    trunk = itertools.dropwhile(lambda call: call.name not in kernels, trunk)
     return Structure(
-        stages=[stage for stage in found.values() if stage.name in names],
+        stages=stages or _last_of_each_stride(list(trunk), found, images, output),
         head_inputs=[stage for key, stage in found.items() if key in read],
-        classifiers=[path for path in fitting if kernels[path].name == kernels[fitting[-1]].name],
+        classifiers=classifiers,
         pixels=_pixels(list(paths.values())),
+        norm=next((start + record.norm for start, record in ours.items() if record.norm), None),
+        origin=next((record.origin for record in ours.values() if record.origin), None),
     )
+
+
+def _last_of_each_stride(
+    calls: Sequence[LayerCall], found: dict[Any, Stage], images: tf.Tensor, output: tf.Tensor
+) -> list[Stage]:
+    """For each stride, the last maps through which all paths lead, or else just the last."""
+    by_stride: dict[Any, list[Any]] = {}
+    for call in calls:
+        if (
+            tf.is_tensor(call.output)
+            and call.output.ref() in found
+            and not isinstance(call.layer, _SAME_STRIDE)
+        ):
+            key = call.output.ref()
+            by_stride.setdefault(found[key].stride or call.output.shape[1], []).append(key)
+
+    def is_narrow(key: Any) -> bool:
+        return len(last_maps([output], {key, images.ref()})) == 1
+
+    return [found[next(filter(is_narrow, reversed(keys)), keys[-1])] for keys in by_stride.values()]
 
 
 def _pixels(ordered: Sequence[keras.Layer]) -> str | None:

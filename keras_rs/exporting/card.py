@@ -62,28 +62,33 @@ def write_card(
     """Writes the files of the card into `stage`."""
     metadata, weights = public_metadata(model.metadata), model.count_params()
     headline = None if metrics is None else {key: metrics[key] for key in _HEADLINE if key in metrics}
+    origin = model.pretrained_weights
     page = render_page(
         "card.html",
         metadata=metadata,
         weights=weights,
         resizes=model.preparation.resizes,
-        units=band_units(metadata.imagery),
+        units=metadata.imagery.physical_units,
         export=export,
         metrics=headline,
+        origin=origin,
         citation=MODELS[metadata.architecture].citation if metadata.architecture in MODELS else None,
     )
     (stage / export.card.name).write_text(page, encoding="utf-8")
-    item = json.dumps(stac_item(metadata, weights, export, headline), indent=2, ensure_ascii=False)
+    entries = stac_item(metadata, weights, export, headline)
+    entries["properties"]["keras_rs:pretrained"] = origin
+    item = json.dumps(entries, indent=2, ensure_ascii=False)
     (stage / export.stac_item.name).write_text(item + "\n", encoding="utf-8")
     if export.format == "hub":
-        (stage / "README.md").write_text(_hub_card(metadata, headline), encoding="utf-8")
+        (stage / "README.md").write_text(_hub_card(metadata, headline, origin), encoding="utf-8")
 
 
-def _hub_card(metadata: Metadata, metrics: Mapping[str, Any] | None) -> str:
+def _hub_card(metadata: Metadata, metrics: Mapping[str, Any] | None, origin: Mapping[str, Any] | None) -> str:
     """The page that the Hub shows. Users' text stands in JSON, where Markdown gives it no meaning."""
     imagery = metadata.imagery
     facts = {
         "architecture": metadata.architecture,
+        "pretrained_weights": origin,
         "classes": metadata.class_names,
         "bands": imagery.band_names,
         "tile_size": imagery.tile_size,
@@ -126,7 +131,7 @@ def stac_item(
     return {
         "type": "Feature",
         "stac_version": "1.1.0",
-        "stac_extensions": [_MLM, _RASTER] if band_units(imagery) else [_MLM],
+        "stac_extensions": [_MLM, _RASTER] if imagery.physical_units else [_MLM],
         "id": f"{name}-{export.format}",
         "geometry": None,
         "properties": properties,
@@ -143,16 +148,6 @@ def stac_item(
     }
 
 
-def band_units(imagery: Imagery) -> list[tuple[float, float]]:
-    """Per band, the scale and offset from the model's input to physical values, if the files gave any."""
-    tags = list(zip(imagery.band_scales or (), imagery.band_offsets or (), strict=True))
-    if all(tag == (1, 0) for tag in tags):
-        return []
-    return [
-        (scale / imagery.scale, offset - scale * imagery.offset / imagery.scale) for scale, offset in tags
-    ]
-
-
 def _tasks(metadata: Metadata) -> list[str]:
     return ["classification" if metadata.multi_label else "scene-classification"]  # That means one label.
 
@@ -162,7 +157,7 @@ def _bands(imagery: Imagery) -> list[dict[str, Any]]:
         {"name": name} | ({"statistics": {"mean": mean, "stddev": std}} if any(imagery.std) else {})
         for name, mean, std in zip(imagery.band_names, imagery.mean, imagery.std, strict=True)
     ]
-    for band, (scale, offset) in zip(bands, band_units(imagery), strict=False):
+    for band, (scale, offset) in zip(bands, imagery.physical_units, strict=False):
         band |= {"raster:scale": scale, "raster:offset": offset}
     return bands
 

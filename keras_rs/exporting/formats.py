@@ -113,7 +113,7 @@ def embedded_entries(model: "SceneClassifier") -> dict[str, str]:
 
 
 def _without_folders(value: Any, may_name_hub: bool = False) -> Any:
-    if not isinstance(value, str) or not re.search(r"[/\\]", value):
+    if not isinstance(value, str) or not re.search(r"[/\\]", value) or value.startswith("hf://"):
         return value
     if may_name_hub and _HUB_NAME.fullmatch(value) and not Path(value).exists():
         return value

@@ -4,7 +4,7 @@ import heapq
 import itertools
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,7 +20,8 @@ from keras_rs.inference.backbones import bare_backbone
 from keras_rs.inference.inputs import Failures, Inputs, read_inputs
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.predictor import Predictor, open_predictor
-from keras_rs.models.registry import MODELS
+from keras_rs.inference.saved import HUB, find_saved
+from keras_rs.models.registry import named_model
 from keras_rs.outputs import PathLike, check_file, staged_file
 
 _CHUNK = 256
@@ -131,12 +132,20 @@ def find_similar(
 
 def open_embedder(model: Trained, precision: str, settings: Mapping[str, Any]) -> Predictor:
     """A predictor that gives features, for a trained model or for a backbone's name."""
-    # A run's folder may have the name of its model.
-    if isinstance(model, str) and model in MODELS and not os.path.exists(os.path.join(model, "model.keras")):
-        return open_predictor(bare_backbone(model, settings), precision, keep=True)
+    if named_model(model) and not _is_trained(str(model)):
+        return open_predictor(bare_backbone(str(model), settings), precision, keep=True)
     if settings:
         raise KerasRSError(f"{next(iter(settings))} goes with a backbone's name, not with a trained model.")
     return open_predictor(model, precision, keep=True)
+
+
+def _is_trained(name: str) -> bool:
+    """A run's folder may have the name of its model, and a repository may hold either kind."""
+    if not name.startswith(HUB):
+        return os.path.exists(os.path.join(name, "model.keras"))
+    with suppress(KerasRSError):
+        return bool(find_saved(name))
+    return False
 
 
 def stream_embeddings(

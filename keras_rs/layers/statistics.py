@@ -30,6 +30,17 @@ class GlobalDeviationPooling(Float32Layer):
 
 
 @register
+class TokenPooling(Float32Layer):
+    """The class token beside the mean of the patch tokens."""
+
+    def call(self, tokens: tf.Tensor) -> tf.Tensor:
+        return tf.concat([tokens[:, 0], tf.reduce_mean(tokens[:, 1:], axis=1)], axis=-1)
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return (input_shape[0], 2 * input_shape[-1])
+
+
+@register
 class CovariancePooling(Float32Layer):
     """How a map's channels vary together: the upper triangle of their covariance's matrix square root.
 

@@ -14,6 +14,7 @@ from keras_rs.errors import KerasRSError
 from keras_rs.layers.layout import channels_last
 from keras_rs.models.presets import with_preset
 from keras_rs.presets import is_preset, preset_names
+from keras_rs.training.stages import joined as joined
 
 Activation = str | Callable[..., Any] | None
 InputShape = Sequence[int | None]
@@ -74,13 +75,6 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Refuses a value that is not among the choices."""
     if value not in choices:
         raise KerasRSError(f"{name} must be one of {', '.join(map(str, choices))}; got {value!r}.")
-
-
-def joined(parts: Sequence[keras.KerasTensor], name: str) -> keras.KerasTensor:
-    """One tensor or several, side by side, as the output of a layer called `name`."""
-    if len(parts) == 1:
-        return keras.layers.Identity(name=name)(parts[0])
-    return keras.layers.Concatenate(name=name)(list(parts))
 
 
 def build_model(

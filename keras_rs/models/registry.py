@@ -31,6 +31,7 @@ class Architecture:
         tiny: Settings for a model of 2 MB or so that trains in seconds, for tests.
         for_cells: For a model that can answer per cell, what builds it for `train_map`, likewise by name.
         cut: For an ensemble, the function that keeps a network's first learners, likewise.
+        source: For a backbone that was named by its weights, that name. `build` takes it first.
     """
 
     name: str
@@ -45,11 +46,13 @@ class Architecture:
     published: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     for_cells: str | None = None
     cut: str | None = None
+    source: str | None = None
 
     @property
     def builder(self) -> Function:
         """The function that builds the untrained network."""
-        return import_builder(self.build) if isinstance(self.build, str) else self.build
+        build = import_builder(self.build) if isinstance(self.build, str) else self.build
+        return build if self.source is None else functools.partial(build, self.source)
 
     @property
     def trainer(self) -> Function:
@@ -65,6 +68,8 @@ class Architecture:
 
 
 MODELS: dict[str, Architecture] = {}
+# Families whose models cannot be listed add a function here, which makes the entry for a name of theirs.
+FINDERS: list[Callable[[str], Architecture | None]] = []
 
 
 def register(name: str, *arguments: Any, **options: Any) -> None:
@@ -72,10 +77,17 @@ def register(name: str, *arguments: Any, **options: Any) -> None:
     MODELS[name] = Architecture(name, *arguments, **options)
 
 
+def named_model(name: object) -> Architecture | None:
+    """The entry for a model of the zoo, or for a pretrained backbone. None for anything else."""
+    if not isinstance(name, str | Path):
+        return None
+    return MODELS.get(str(name)) or next(filter(None, (find(str(name)) for find in FINDERS)), None)
+
+
 def find_model(model: str | Function) -> Architecture:
-    """The registry's entry for a name. A user's builder, or "file.py:builder", gets one like it."""
-    if isinstance(model, str) and model in MODELS:
-        return MODELS[model]
+    """The entry for a name. A user's builder, or "file.py:builder", gets one like it."""
+    if entry := named_model(model):
+        return entry
     if hasattr(model, "weights"):
         raise KerasRSError(
             "This is a model, not its builder. To train one, give an f(num_classes, input_shape) that "
@@ -90,7 +102,8 @@ def find_model(model: str | Function) -> Architecture:
     else:
         raise KerasRSError(
             f"There is no model {model!r}. Choose one of: {', '.join(MODELS)}. "
-            "Or give a builder of your own, as my_file.py:my_builder."
+            "Or give a backbone (hf://OWNER/NAME, keras:NAME, a folder with config.json, a file of weights), "
+            "or a builder of your own, as my_file.py:my_builder."
         )
     name = re.sub(r"\W", "", reference.rpartition(":")[2])
     if name in MODELS and MODELS[name].build == reference and not hasattr(model, "func"):

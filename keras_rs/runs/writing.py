@@ -43,6 +43,7 @@ def write_run(
     record = {
         "format_version": FORMAT_VERSION,
         **job.checkpoint.identity,
+        "pretrained": model.pretrained_weights,
         "versions": {
             "keras_rs": __version__,
             "python": platform.python_version(),

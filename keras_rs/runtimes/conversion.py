@@ -52,6 +52,7 @@ def to_onnx(concrete: Any, for_export: bool = False) -> onnx.ModelProto:
                 custom_rewriter=[_fuse],
             )
     if for_export:
+        _widen_scalars(graph)
         graph = optimizer.optimize_graph(graph, catch_errors=False)  # To catch them, it copies all weights.
     graph.topological_sort(graph.get_nodes())
     model = graph.make_model("keras_rs")
@@ -102,6 +103,16 @@ def quantised(model: onnx.ModelProto, calibration: Sequence[np.ndarray] | np.nda
                 **options,
             )
         return onnx.load(path)
+
+
+def _widen_scalars(graph: Any) -> None:
+    """tf2onnx's optimiser fails on a plain number that is added to a convolution, as in a hard sigmoid."""
+    for node in [node for node in graph.get_nodes() if node.type == "Add" and node.inputs[1].is_const()]:
+        value = node.inputs[1].get_tensor_value(as_list=False)
+        if graph.get_rank(node.input[0]) == 4 and not value.ndim:
+            graph.replace_input(
+                node, node.input[1], graph.make_const(f"{node.name}/term", value[None]).output[0], 1
+            )
 
 
 def _select(graph: Any, node: Any, *_: Any) -> None:

@@ -24,7 +24,7 @@ def build_network(
 ) -> keras.Model:
     """The builder's network, as a Functional model. `seed` settles the weights that it draws."""
     try:
-        with standard_config(), _seeded(seed):
+        with standard_config(), seeded(seed):
             network = builder(class_count, tuple(shape))
             if not isinstance(network, keras.Model):
                 raise KerasRSError(
@@ -101,7 +101,7 @@ def network_digest(network: keras.Model, shape: Sequence[int]) -> str:
 
 
 @contextmanager
-def _seeded(seed: int) -> Iterator[None]:
+def seeded(seed: int | None) -> Iterator[None]:
     """Layers without a seed draw one from Python's generator. Users' code may draw from NumPy's."""
     python_state = random.getstate()
     numpy_state = np.random.get_state()

@@ -7,8 +7,9 @@ from keras import layers
 
 import keras_rs
 from keras_rs.inference.predictor import Predictor
+from keras_rs.layers.statistics import TokenPooling
 from keras_rs.mapping.sharing import ExactTrunk, SparseTrunk, WindowTrunk, choose_sharing
-from keras_rs.models.pretrained.transformer import PatchTokens, TokenPooling
+from keras_rs.models.pretrained.transformer import PatchTokens
 from tests.mapping.mosaic import MOSAIC, mapped
 from tests.support import CLASSES, EACH_MODEL, arrays, cli, train_tiny, write_raster
 

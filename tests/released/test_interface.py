@@ -9,6 +9,8 @@ from keras_rs.models.registry import MODELS
 from tests.released.interface import interface
 
 RELEASES = sorted(Path(__file__).parent.glob("format_*/interface*.json"))
+# Defaults that were wrong: SE-Inception-V3 did not freeze what its paper freezes.
+CORRECTED = {("keras_rs:se_inception_v3", "freeze")}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: f"{path.parent.name}-{path.stem}")
@@ -31,7 +33,11 @@ def test_every_name_takes_its_arguments_in_their_places(released, present):
             for argument, kind, default in before:
                 new_kind, new_default = kept.pop(argument)
                 assert new_kind in (kind, "POSITIONAL_OR_KEYWORD"), (name, member, argument)
-                assert default in (None, new_default), (name, member, argument)
+                assert default in (None, new_default) or (name, argument) in CORRECTED, (
+                    name,
+                    member,
+                    argument,
+                )
             required = [key for key, (kind, default) in kept.items() if default is None and "VAR" not in kind]
             assert not required, (name, member)
 

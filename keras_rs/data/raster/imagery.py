@@ -84,6 +84,14 @@ class Imagery:
         return len(self.band_names)
 
     @property
+    def physical_units(self) -> list[tuple[float, float]]:
+        """Per band, the scale and offset from the model's input to physical values, if the files gave any."""
+        tags = list(zip(self.band_scales or (), self.band_offsets or (), strict=True))
+        if all(tag == (1, 0) for tag in tags):
+            return []
+        return [(scale / self.scale, offset - scale * self.offset / self.scale) for scale, offset in tags]
+
+    @property
     def is_measured(self) -> bool:
         """Whether the statistics come from scenes. A wrapped network has none."""
         return self.dtype != "unknown"

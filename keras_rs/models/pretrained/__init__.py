@@ -1,7 +1,8 @@
-"""The backbones SE-Inception-V3, DINOv2 and ResNet-50; and the cell probe, which builds on DINOv2."""
+"""The backbones SE-Inception-V3, DINOv2 and ResNet-50, any other by its name, and the cell probe."""
 
 from keras_rs.models.pretrained import recipes
-from keras_rs.models.registry import register
+from keras_rs.models.pretrained.hub import is_backbone, model_name
+from keras_rs.models.registry import FINDERS, MODELS, Architecture, register
 
 _TINY_DINOV2 = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2, "image_size": 56}
 
@@ -28,7 +29,7 @@ register(
     "dinov2",
     "A linear probe on the DINOv2 vision transformer",
     "Oquab et al. 2023, DINOv2: learning robust visual features without supervision",
-    "keras_rs.models.pretrained.dinov2:dinov2",
+    "keras_rs.models.pretrained.builders:dinov2",
     "keras_rs.models.pretrained.trainer:fit",
     recipes.DINOV2_RECIPES,
     {"weights": None, "config": _TINY_DINOV2, "size": 42},
@@ -37,7 +38,7 @@ register(
     "resnet50",
     "A linear probe on ImageNet ResNet-50",
     "He, Zhang, Ren and Sun 2016, Deep residual learning for image recognition",
-    "keras_rs.models.pretrained.resnet50:resnet50",
+    "keras_rs.models.pretrained.builders:resnet50",
     "keras_rs.models.pretrained.trainer:fit",
     recipes.RESNET_RECIPES,
     {
@@ -56,3 +57,21 @@ register(
     {"weights": None, "config": _TINY_DINOV2, "views": 1},
     for_cells="keras_rs.models.pretrained.cell_probe:for_cells",
 )
+
+
+def _backbone_entry(source: str) -> Architecture | None:
+    if not is_backbone(source):
+        return None
+    name = source if source.startswith(("hf://", "keras:")) else model_name(source)
+    return Architecture(
+        f"own_{name}" if name in MODELS else name,
+        "A linear probe on a pretrained backbone",
+        "",
+        "keras_rs.models.pretrained.builders:backbone",
+        "keras_rs.models.pretrained.trainer:fit",
+        recipes.backbone_recipes(source),
+        source=source,
+    )
+
+
+FINDERS.append(_backbone_entry)

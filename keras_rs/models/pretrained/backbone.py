@@ -1,7 +1,7 @@
 """What the pretrained backbones share: the layers for their bands, their head, and freezing."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -9,23 +9,19 @@ import tensorflow as tf
 from keras import layers
 
 from keras_rs.classifier.preparation import standardised
-from keras_rs.classifier.structure import Stage, Structure, structure_of
-from keras_rs.errors import KerasRSError, first_few
+from keras_rs.classifier.structure import Stage, structure_of
+from keras_rs.errors import KerasRSError
+from keras_rs.layers.precision import Float32Layer
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
-from keras_rs.layers.statistics import GlobalDeviationPooling
-from keras_rs.models.building import Activation, Seeds, build_model, check_choice, joined
-from keras_rs.models.pretrained.transformer import TokenPooling, TransformerBlock
-
-IMAGENET_MEAN = (123.675, 116.28, 103.53)
-IMAGENET_STD = (58.395, 57.12, 57.375)
+from keras_rs.models.building import Activation, Seeds, build_model, check_choice, without_top
+from keras_rs.models.pretrained.transformer import TokenMaps
+from keras_rs.training.stages import freeze_layers, joined, pooled_stages, stage_outputs
 
 
 @register
-class PickBands(keras.Layer):
+class PickBands(Float32Layer):
     """Takes the bands at `indexes`, and returns `(value - centre) / spread`."""
-
-    needs_float32 = True
 
     def __init__(
         self, indexes: Sequence[int], centre: Sequence[float], spread: Sequence[float], **kwargs: Any
@@ -48,10 +44,8 @@ class PickBands(keras.Layer):
 
 
 @register
-class BandStatistics(keras.Layer):
+class BandStatistics(Float32Layer):
     """Each band's mean, mean absolute deviation, and mean difference between neighbouring pixels."""
-
-    needs_float32 = True
 
     def call(self, images: tf.Tensor) -> tf.Tensor:
         mean = tf.reduce_mean(images, (1, 2), keepdims=True)
@@ -74,86 +68,63 @@ def rgb_indexes(image: keras.KerasTensor, rgb_bands: Sequence[int] | None) -> li
     return [band - 1 for band in bands]
 
 
-def with_head(
-    image: keras.KerasTensor,
-    outputs: Sequence[keras.KerasTensor],
-    structure: Structure,
-    rgb: Sequence[int],
-    features: str,
-    num_classes: int | None,
-    dropout: float,
-    activation: Activation,
-    name: str,
-    seeds: Seeds,
-) -> keras.Model:
-    """The model that classifies the stages' `outputs`, and a small branch on the bands that they do not see.
+class Top(NamedTuple):
+    """The builders' arguments that say what follows a trunk, and how much of it is frozen."""
 
-    The classifier starts at zero, so the branch has no say until training gives it one. The features of
-    earlier stages come first, so that a probe can leave them out by their count.
-    """
-    check_choice("features", features, ("last", "all"))
-    pool = layers.GlobalAveragePooling2D if outputs[-1].ndim == 4 else TokenPooling
-    parts = [pool(name="pooled")(outputs[-1])]
-    if features == "all":
-        means = [pool(name=f"pooled_{n}")(x) for n, x in enumerate(outputs[:-1], 1)]
-        deviations = [GlobalDeviationPooling(name=f"deviation_{n}")(x) for n, x in enumerate(outputs, 1)]
-        parts.insert(0, joined(means + deviations, "extra"))
-    branch = []
-    if others := [index for index in range(image.shape[-1]) if index not in rgb]:
-        x = PickBands(others, [127.5], [63.75], name="other_pixels")(image)
-        x = layers.AveragePooling2D(2, name="other_bands")(x)
-        parts.append(BandStatistics(name="other_statistics")(x))
-        branch = [Stage("other_bands", 2), Stage("other_conv_1", 4), Stage("other_conv_2", 8)]
-        for stage, filters in zip(branch[1:], (32, 64), strict=True):
-            he = keras.initializers.HeNormal(next(seeds))
-            x = layers.Conv2D(
-                filters, 3, 2, "same", activation="relu", kernel_initializer=he, name=stage.name
-            )(x)
-        parts.append(layers.GlobalAveragePooling2D(name="other_pool")(x))
-    x = layers.Dropout(dropout, seed=next(seeds), name="dropout")(joined(parts, "features"))
-    logits = layers.Dense(num_classes, kernel_initializer="zeros", dtype="float32", name="logits")(x)
-    added = [*structure.added, *(stage.name for stage in branch), "logits"]
-    structure = structure._replace(head_inputs=[*structure.head_inputs, *branch], added=added)
-    return build_model(image, logits, activation, name, structure)
+    num_classes: int | None
+    features: str
+    dropout: float
+    freeze: str | int | None
+    include_top: bool
+    pooling: str | None
+    activation: Activation
 
+    def on(self, trunk: keras.Model, bands: Sequence[int], seeds: Seeds) -> keras.Model:
+        """The finished model. `bands` are those that the trunk sees."""
+        check_choice("features", self.features, ("last", "all"))
+        if self.include_top:
+            model = self._classifier(trunk, bands, seeds)
+        else:
+            model = without_top(
+                trunk.input, stage_maps(trunk)[-1], self.pooling, trunk.name, structure_of(trunk)
+            )
+        return freeze_layers(model, self.freeze)
 
-def extra_count(model: keras.Model) -> int:
-    """How many of the model's features come before those of its last block."""
-    return sum(layer.output.shape[-1] for layer in model.layers if layer.name == "extra")
+    def _classifier(self, trunk: keras.Model, bands: Sequence[int], seeds: Seeds) -> keras.Model:
+        """Classifies the trunk's features, and those of a small branch on the other bands.
 
-
-def frozen_features(model: keras.Model) -> np.ndarray:
-    """The indexes of the earlier blocks' features that depend on no trainable weight."""
-    parts = [
-        part for layer in model.layers if layer.name == "extra" for part in keras.tree.flatten(layer.input)
-    ]
-    is_frozen = [not keras.Model(model.input, part).trainable_weights for part in parts]
-    return np.flatnonzero(np.repeat(is_frozen, [part.shape[-1] for part in parts]))
+        The classifier starts at zero, so the branch has no say until training gives it one.
+        """
+        image = trunk.input
+        structure = structure_of(trunk)
+        parts = pooled_stages(trunk, self.features)
+        branch = []
+        if others := [index for index in range(image.shape[-1]) if index not in bands]:
+            x = PickBands(others, [127.5], [63.75], name="other_pixels")(image)
+            x = layers.AveragePooling2D(2, name="other_bands")(x)
+            parts.append(BandStatistics(name="other_statistics")(x))
+            branch = [Stage("other_bands", 2), Stage("other_conv_1", 4), Stage("other_conv_2", 8)]
+            for stage, filters in zip(branch[1:], (32, 64), strict=True):
+                he = keras.initializers.HeNormal(next(seeds))
+                x = layers.Conv2D(
+                    filters, 3, 2, "same", activation="relu", kernel_initializer=he, name=stage.name
+                )(x)
+            parts.append(layers.GlobalAveragePooling2D(name="other_pool")(x))
+        x = layers.Dropout(self.dropout, seed=next(seeds), name="dropout")(joined(parts, "features"))
+        logits = layers.Dense(self.num_classes, kernel_initializer="zeros", dtype="float32", name="logits")(x)
+        structure = structure._replace(
+            head_inputs=[*structure.head_inputs, *branch],
+            classifiers=["logits"],
+            added=[*structure.added, *(stage.name for stage in branch), "logits"],
+        )
+        return build_model(image, logits, self.activation, trunk.name, structure)
 
 
-def block_output(model: keras.Model, name: str) -> keras.KerasTensor:
-    """The output of a named layer, after its gate if it has one."""
-    names = [layer.name for layer in model.layers]
-    if name not in names:
-        stages = first_few([stage.name for stage in structure_of(model).stages], 30)
-        raise KerasRSError(f"{model.name} has no layer {name!r} to freeze. Its stages are {stages}.")
-    return model.get_layer(f"{name}_gate" if f"{name}_gate" in names else name).output
-
-
-def freeze_layers(model: keras.Model, through: str | int | None) -> keras.Model:
-    """Freezes all that leads to a named layer, or the first convolutions and transformer blocks by count."""
-    if isinstance(through, str):
-        frozen = keras.Model(model.input, block_output(model, through)).layers
-    else:
-        added = structure_of(model).added
-        trunk = [layer for layer in model.layers if layer.weights and layer.name not in added]
-        counted = [layer for layer in trunk if isinstance(layer, layers.Conv2D | TransformerBlock)]
-        if not 0 <= (through or 0) <= len(counted):
-            raise KerasRSError(f"{model.name} has {len(counted)} layers to freeze; got {through}.")
-        frozen = counted[: through or 0]
-        outputs = {id(layer.output) for layer in frozen}
-        # Their normalisation, or the position embeddings, go with them.
-        frozen += [layer for layer in trunk if id(layer.input) in outputs and layer not in counted]
-    for layer in frozen:
-        layer.trainable = False
-    return model
+def stage_maps(backbone: keras.Model) -> list[keras.KerasTensor]:
+    """Each stage's output as rows x columns x channels. A transformer's patch tokens are laid out again."""
+    outputs = stage_outputs(backbone)
+    if outputs[-1].ndim == 4:
+        return outputs
+    patches = backbone.get_layer("patches").output
+    names = [*(f"maps_{number}" for number in range(1, len(outputs))), "maps"]
+    return [TokenMaps(name=name)(x, patches) for name, x in zip(names, outputs, strict=True)]

@@ -1,5 +1,6 @@
 """The cell probe: a linear classifier for each cell of a tile, on local statistics and DINOv2's tokens."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,13 +9,14 @@ import keras
 import numpy as np
 from keras import layers
 
-from keras_rs.classifier.structure import Stage, Structure
+from keras_rs.classifier.structure import Stage, Structure, structure_of
 from keras_rs.data.raster.imagery import Imagery
+from keras_rs.errors import KerasRSError
 from keras_rs.layers.statistics import LocalStatistics
 from keras_rs.models.building import Activation, InputShape, build_model, builder, image_input, joined
-from keras_rs.models.pretrained.dinov2 import dinov2
+from keras_rs.models.pretrained.backbone import stage_maps
+from keras_rs.models.pretrained.builders import backbone, dinov2
 from keras_rs.models.pretrained.recipes import CellProbeRecipe
-from keras_rs.models.pretrained.transformer import TokenMaps, TransformerBlock
 from keras_rs.training.inputs import min_max_normalisation, prepare
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.linear_probe import fit_probe
@@ -22,7 +24,7 @@ from keras_rs.training.warm_start import copy_features
 
 # The blocks whose tokens are used, as shares of the depth. Later ones describe the tile more than the place.
 _DEPTHS = (1 / 3, 1 / 2, 3 / 4)
-_INPUT_SIDE, _PATCH = 224, 14
+_INPUT_SIDE = 224
 _WIDTHS, _PROJECTIONS = 5, 256
 # Local statistics need no whole tile, so they are computed on pieces of at least this side, which is faster.
 _LEAST_PIECE = 112
@@ -50,7 +52,8 @@ def cell_probe(
     Args:
         num_classes: The number of classes.
         input_shape: Height, width and bands. Unless that is a square, images are resized to 224 px.
-        weights, config, rgb_bands: As in `dinov2`. With neither weights nor a config, DINOv2 is left out.
+        weights: The name of a backbone for red, green and blue, as in `backbone`.
+        config, rgb_bands: As in `dinov2`. With neither weights nor a config, there is no backbone.
         cells: The rows, and the columns, of cells.
         sigmas: The widths of the Gaussians under which each band's statistics are taken, in pixels.
         mean, variance: Those of the pixels, for all bands or for each.
@@ -69,16 +72,23 @@ def cell_probe(
     if input_shape[0] is None or input_shape[0] != input_shape[1]:
         pixels = layers.Resizing(_INPUT_SIDE, _INPUT_SIDE, name="square")(image)
     parts = []
+    origin = None
     if weights or config:
-        options = {"weights": weights, "config": config, "rgb_bands": rgb_bands, "seed": seed}
-        tokens = _token_maps(dinov2(None, pixels.shape[1:], include_top=False, **options), pixels)
+        build = (
+            functools.partial(backbone, weights)
+            if weights
+            else functools.partial(dinov2, weights=None, config=config)
+        )
+        trunk = build(None, pixels.shape[1:], include_top=False, rgb_bands=rgb_bands, seed=seed)
+        origin = structure_of(trunk).origin
+        tokens = _token_maps(trunk, pixels)
         parts.append(layers.Resizing(cells, cells, name="token_cells")(tokens))  # 28 x 28 x 1152
     x = layers.Normalization(mean=mean, variance=variance, name="z_scores")(pixels)
     x = LocalStatistics(cells, sigmas, name="statistics")(x)  # 28 x 28 x 30
     parts += [x, _random_projections(x, seed)]  # 28 x 28 x 256
     x = layers.Dense(num_classes, kernel_initializer="zeros", name="logits")(joined(parts, "features"))
     logits = layers.GlobalAveragePooling2D(name="mean")(x)
-    structure = Structure([Stage("features", None)], pixels="0_to_255", per_cell=True)
+    structure = Structure([Stage("features", None)], pixels="0_to_255", per_cell=True, origin=origin)
     return build_model(image, logits, classifier_activation, "cell_probe", structure)
 
 
@@ -100,7 +110,8 @@ def for_cells(
     """The untrained probe for cells of `stride` px, and the side of the `piece` of imagery that it takes."""
     if recipe.has_backbone:  # A small tile is enlarged twice, so that a token covers 7 px.
         piece = tile
-        side = min(_PATCH * math.ceil(2 * tile / _PATCH), _INPUT_SIDE)
+        step = recipe.size_step()
+        side = min(step * math.ceil(2 * tile / step), _INPUT_SIDE)
     else:
         side = piece = piece or stride * math.ceil(max(_LEAST_PIECE, 4 * tile) / stride)
     sigma = tile / (7 if recipe.has_backbone else 4)
@@ -123,13 +134,16 @@ def for_cells(
     return Fitted(preparation, network), piece
 
 
-def _token_maps(backbone: keras.Model, pixels: keras.KerasTensor) -> keras.KerasTensor:
-    blocks = [layer.output for layer in backbone.layers if isinstance(layer, TransformerBlock)]
-    norm, patches = backbone.get_layer("norm"), backbone.get_layer("patches").output
-    numbers = sorted({math.ceil(depth * len(blocks)) for depth in _DEPTHS})
-    maps = [TokenMaps(name=f"maps_{n}")(norm(blocks[n - 1]), patches) for n in numbers]
-    trunk = keras.Model(backbone.input, maps, name="dinov2")
-    return joined(keras.tree.flatten(trunk(pixels)), "token_maps")  # 16 x 16 x 1152
+def _token_maps(trunk: keras.Model, pixels: keras.KerasTensor) -> keras.KerasTensor:
+    """Some of the trunk's stages side by side, each at the size of the first."""
+    if structure_of(trunk).pixels != "0_to_255":
+        raise KerasRSError(f"{trunk.name} is multispectral. Give it as the model, and not as weights.")
+    stages = stage_maps(trunk)
+    chosen = [stages[number - 1] for number in sorted({math.ceil(depth * len(stages)) for depth in _DEPTHS})]
+    maps = keras.tree.flatten(keras.Model(trunk.input, chosen, name="backbone")(pixels))
+    size = maps[0].shape[1:3]
+    maps = [x if x.shape[1:3] == size else layers.Resizing(*size)(x) for x in maps]
+    return joined(maps, "token_maps")  # 16 x 16 x 1152
 
 
 def _random_projections(x: keras.KerasTensor, seed: int | None) -> keras.KerasTensor:

@@ -1,6 +1,5 @@
 """Inception-V3 with a squeeze-and-excitation gate after each block."""
 
-import os
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,8 +8,8 @@ import keras
 import tensorflow as tf
 from keras import layers
 
-from keras_rs.classifier.structure import Stage, Structure
-from keras_rs.errors import KerasRSError, first_line
+from keras_rs.classifier.structure import Stage, Structure, with_structure
+from keras_rs.errors import KerasRSError
 from keras_rs.layers.normalization import FusedBatchNormalization
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
@@ -22,9 +21,9 @@ from keras_rs.models.building import (
     check_choice,
     image_input,
     seed_stream,
-    without_top,
 )
-from keras_rs.models.pretrained.backbone import PickBands, freeze_layers, rgb_indexes, with_head
+from keras_rs.models.pretrained.applications import application_origin, load_application
+from keras_rs.models.pretrained.backbone import PickBands, Top, rgb_indexes
 
 BLOCKS = tuple(f"mixed{number}" for number in range(11))
 _STRIDES = dict(zip(BLOCKS, (8,) * 3 + (16,) * 5 + (32,) * 3, strict=True))
@@ -99,7 +98,7 @@ def se_inception_v3(
     last_block: str = "mixed10",
     features: str = "last",
     rgb_bands: Sequence[int] | None = None,
-    freeze: str | int | None = None,
+    freeze: str | int | None = "paper",
     dropout: float = 0.5,
     include_top: bool = True,
     pooling: str | None = None,
@@ -121,7 +120,8 @@ def se_inception_v3(
         features: The classifier sees the mean of the "last" block's maps, or the mean and the standard
             deviation of "all" blocks' maps.
         rgb_bands: The red, green and blue bands, counted from 1. The others get a branch of their own.
-        freeze: Freeze through a layer ("mixed5", with its gate), or so many convolutions.
+        freeze: Freeze through a layer ("mixed5", with its gate), or so many convolutions. "paper" freezes
+            the first three, if they are pretrained. None or 0 freezes nothing.
         dropout: The rate before the classifier.
         include_top: False ends the network at its last feature maps, without the classifier.
         pooling: Without the top, "avg" or "max" pools those maps to one vector.
@@ -152,26 +152,24 @@ def se_inception_v3(
     check_choice("last_block", last_block, BLOCKS)
     gated = _gated_blocks(gates)
     stages = []
-    outputs = []
 
     def gate(block: str, x: keras.KerasTensor) -> keras.KerasTensor:
         if block in gated:
             x = SqueezeExcite(reduction, identity_gates, next(seeds), name=f"{block}_gate")(x)
         if block in BLOCKS:
             stages.append(Stage(f"{block}_gate" if block in gated else block, _STRIDES[block]))
-            outputs.append(x)
         return x
 
     x = PickBands(rgb, [127.5], [127.5], name="rgb")(image)  # 299 x 299 x 3
     # mixed0 to 2: 35 x 35 x 288; mixed3 to 7: 17 x 17 x 768; mixed8 to 10: 8 x 8 x 2048
     x = _inception_blocks(x, weights, last_block, gate, seeds)
-    structure = Structure(stages, added=[f"{block}_gate" for block in sorted(gated)], pixels="0_to_255")
-    if not include_top:
-        return freeze_layers(without_top(image, x, pooling, name, structure), freeze)
-    model = with_head(
-        image, outputs, structure, rgb, features, num_classes, dropout, classifier_activation, name, seeds
-    )
-    return freeze_layers(model, freeze)
+    added = [f"{block}_gate" for block in sorted(gated)]
+    origin = application_origin("InceptionV3", weights)
+    structure = Structure(stages, added=added, pixels="0_to_255", origin=origin)
+    if freeze == "paper":
+        freeze = None if weights is None else 3
+    top = Top(num_classes, features, dropout, freeze, include_top, pooling, classifier_activation)
+    return top.on(with_structure(keras.Model(image, x, name=name), structure), rgb, seeds)
 
 
 def _gated_blocks(gates: str | Sequence[str] | None) -> set[str]:
@@ -189,7 +187,7 @@ def _inception_blocks(
     seeds: Seeds,
 ) -> keras.KerasTensor:
     """Keras's network laid out again, for the gates, and for names that do not depend on earlier models."""
-    inception = _inception(weights)
+    inception = load_application("InceptionV3", weights)
     tensors = {id(inception.input): x}
     counts: Counter[str] = Counter()
     for original in inception.layers[1:]:
@@ -213,15 +211,3 @@ def _inception_blocks(
         if layer.name == last_block:
             break
     return x
-
-
-def _inception(weights: str | None) -> keras.Model:
-    remedy = "Pass --set weights=FILE, with a weights file of Keras's InceptionV3(include_top=False)."
-    source = None if weights is None else os.path.expanduser(weights)
-    if source not in (None, "imagenet") and not os.path.isfile(str(source)):
-        raise KerasRSError(f"The weights file {weights} does not exist. {remedy}")
-    try:
-        return keras.applications.InceptionV3(include_top=False, weights=source)
-    except Exception as error:  # Keras reports a failed download as a bare Exception.
-        fault = "cannot be downloaded" if source == "imagenet" else "do not fit"
-        raise KerasRSError(f"The weights {weights} {fault}: {first_line(error)[:200]}. {remedy}") from error

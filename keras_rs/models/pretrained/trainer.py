@@ -13,7 +13,6 @@ from keras_rs.classifier.structure import structure_of
 from keras_rs.data.scenes.pipeline import Batches, dihedral
 from keras_rs.data.store import ArrayStore
 from keras_rs.layers.precision import mixed_precision
-from keras_rs.models.pretrained.backbone import block_output, extra_count, frozen_features
 from keras_rs.models.pretrained.recipes import TransferRecipe
 from keras_rs.training.gradient_descent import GradientDescent, fit_epochs
 from keras_rs.training.inputs import (
@@ -26,6 +25,7 @@ from keras_rs.training.inputs import (
 )
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.linear_probe import fit_probe
+from keras_rs.training.stages import block_output, extra_count, frozen_features
 from keras_rs.training.warm_start import copy_features
 
 _LARGEST_CACHE_BYTES = 16 * 2**30
@@ -34,6 +34,8 @@ _LARGEST_CACHE_BYTES = 16 * 2**30
 def fit(job: Job[TransferRecipe]) -> Fitted:
     """Trains the job's network. Fine-tuning saves a checkpoint after each epoch."""
     recipe = job.recipe
+    rgb = [band - 1 for band in recipe.rgb_bands]
+    preparation = min_max_normalisation(job.imagery, recipe.size, top=255, together=rgb)
     build = functools.partial(
         job.builder,
         job.class_count,
@@ -44,7 +46,8 @@ def fit(job: Job[TransferRecipe]) -> Fitted:
         dropout=recipe.dropout,
         classifier_activation=None,
         seed=job.seed,
-        **recipe.architecture(),
+        **recipe.builder_arguments(),
+        **recipe.input_arguments(job.imagery, preparation.centre, preparation.spread),
     )
     # A classifier that is to be fitted again leaves the earlier blocks until then, so that the frozen
     # part's output can be cached.
@@ -52,9 +55,6 @@ def fit(job: Job[TransferRecipe]) -> Fitted:
     network = build(features="last" if is_refitted else recipe.features)
     if job.start is not None:
         copy_features(job.start, network)
-    preparation = min_max_normalisation(
-        job.imagery, recipe.size, top=255, together=[band - 1 for band in recipe.rgb_bands]
-    )
     fitted = Fitted(preparation, network, recipe.views)
     store = prepare(job.examples, preparation, job.imagery)
     if recipe.method == "probe":

@@ -1,4 +1,4 @@
-"""The parts of a vision transformer, as DINOv2 has them."""
+"""The parts of a vision transformer."""
 
 from typing import Any
 
@@ -13,36 +13,50 @@ from keras_rs.layers.shapes import Shape, size_of
 class PatchTokens(keras.Layer):
     """Turns a map of patch embeddings into tokens, with the class token first and positions added.
 
-    The positions are stored for `grid` x `grid` patches, and interpolated to the input's.
+    The positions are stored for `grid` x `grid` patches, and interpolated to the input's. Any `registers`
+    are further learnt tokens, which stand before the class token.
     """
 
-    def __init__(self, grid: int, seed: int | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self, grid: int, seed: int | None = None, registers: int = 0, antialias: bool = False, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
-        self.grid, self.seed = grid, seed
+        self.grid = grid
+        self.seed = seed
+        self.registers = registers
+        self.antialias = antialias
 
     def build(self, input_shape: Shape) -> None:
         width, small = input_shape[-1], keras.initializers.RandomNormal(stddev=0.02, seed=self.seed)
         self.class_token = self.add_weight((1, 1, width), small, name="class_token")
         self.positions = self.add_weight((1 + self.grid**2, width), small, autocast=False, name="positions")
+        if self.registers:
+            self.register_tokens = self.add_weight((1, self.registers, width), small, name="register_tokens")
 
     def call(self, patches: tf.Tensor) -> tf.Tensor:
         rows, columns, width = (size_of(patches, axis) for axis in (1, 2, 3))
+        resize = _antialiased_bicubic if self.antialias else _bicubic
         stored = tf.convert_to_tensor(self.positions)
-        positions = tf.matmul(_bicubic(self.grid, rows), tf.reshape(stored[1:], [self.grid, -1]))
+        positions = tf.matmul(resize(self.grid, rows), tf.reshape(stored[1:], [self.grid, -1]))
         positions = tf.matmul(
-            _bicubic(self.grid, columns)[None], tf.reshape(positions, [rows, self.grid, width])
+            resize(self.grid, columns)[None], tf.reshape(positions, [rows, self.grid, width])
         )
         positions = tf.concat([stored[:1], tf.reshape(positions, [-1, width])], axis=0)
         class_tokens = tf.tile(self.class_token, [tf.shape(patches)[0], 1, 1])
         tokens = tf.concat([class_tokens, tf.reshape(patches, [-1, rows * columns, width])], axis=1)
-        return tokens + tf.cast(positions, tokens.dtype)
+        tokens += tf.cast(positions, tokens.dtype)
+        if self.registers:
+            tokens = tf.concat([tf.tile(self.register_tokens, [tf.shape(patches)[0], 1, 1]), tokens], axis=1)
+        return tokens
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         batch, rows, columns, width = input_shape
-        return (batch, rows and columns and 1 + rows * columns, width)
+        return (batch, rows and columns and self.registers + 1 + rows * columns, width)
 
     def get_config(self) -> dict[str, Any]:
-        return super().get_config() | {"grid": self.grid, "seed": self.seed}
+        return super().get_config() | {
+            name: getattr(self, name) for name in ("grid", "seed", "registers", "antialias")
+        }
 
 
 def _bicubic(source: int, target: Any) -> tf.Tensor:
@@ -54,6 +68,17 @@ def _bicubic(source: int, target: Any) -> tf.Tensor:
     near, far = (1.25 * d - 2.25) * d * d + 1, -0.75 * (((d - 5) * d + 8) * d - 4)
     weights = tf.where(d <= 1, near, tf.where(d < 2, far, 0.0))
     return tf.matmul(weights, tf.one_hot(tf.clip_by_value(taps, 0, source - 1), source))
+
+
+def _antialiased_bicubic(source: int, target: Any) -> tf.Tensor:
+    """The same with PyTorch's `antialias`: a = -0.5, a kernel that widens to shrink, and no taps outside."""
+    scale = source / tf.cast(target, tf.float32)
+    centres = (tf.cast(tf.range(target), tf.float32) + 0.5) * scale - 0.5
+    d = tf.abs(centres[:, None] - tf.range(source, dtype=tf.float32)) / tf.maximum(scale, 1.0)
+    near = (1.5 * d - 2.5) * d * d + 1
+    far = -0.5 * (((d - 5) * d + 8) * d - 4)
+    weights = tf.where(d <= 1, near, tf.where(d < 2, far, 0.0))
+    return weights / tf.reduce_sum(weights, 1, keepdims=True)
 
 
 def _layer_norm(x: tf.Tensor, weights: list[keras.Variable], epsilon: float, fused: bool) -> tf.Tensor:
@@ -73,12 +98,22 @@ def _layer_norm(x: tf.Tensor, weights: list[keras.Variable], epsilon: float, fus
 
 @register
 class TransformerBlock(keras.Layer):
-    """Self-attention and a two-layer perceptron, each normalised before and added to its input."""
+    """Self-attention and a two-layer perceptron, each normalised before and added to its input.
+
+    If it is `scaled`, each has a learnt factor per channel.
+    """
 
     def __init__(
-        self, heads: int, hidden: int, epsilon: float = 1e-6, seed: int | None = None, **kwargs: Any
+        self,
+        heads: int,
+        hidden: int,
+        epsilon: float = 1e-6,
+        seed: int | None = None,
+        scaled: bool = True,
+        **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
+        self.scaled = scaled
         self.heads, self.hidden, self.epsilon, self.seed = heads, hidden, epsilon, seed
 
     def build(self, input_shape: Shape) -> None:
@@ -89,8 +124,8 @@ class TransformerBlock(keras.Layer):
         self.norm_2 = self._norm("norm_2", width)
         self.expansion = self._dense("expansion", width, self.hidden)
         self.contraction = self._dense("contraction", self.hidden, width)
-        self.scale_1 = self.add_weight((width,), "ones", name="scale_1")
-        self.scale_2 = self.add_weight((width,), "ones", name="scale_2")
+        self.scale_1 = self.add_weight((width,), "ones", name="scale_1") if self.scaled else None
+        self.scale_2 = self.add_weight((width,), "ones", name="scale_2") if self.scaled else None
 
     def _norm(self, name: str, width: int) -> list[keras.Variable]:
         return [
@@ -130,21 +165,8 @@ class TransformerBlock(keras.Layer):
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {
-            name: getattr(self, name) for name in ("heads", "hidden", "epsilon", "seed")
+            name: getattr(self, name) for name in ("heads", "hidden", "epsilon", "seed", "scaled")
         }
-
-
-@register
-class TokenPooling(keras.Layer):
-    """The class token beside the mean of the patch tokens."""
-
-    needs_float32 = True
-
-    def call(self, tokens: tf.Tensor) -> tf.Tensor:
-        return tf.concat([tokens[:, 0], tf.reduce_mean(tokens[:, 1:], axis=1)], axis=-1)
-
-    def compute_output_shape(self, input_shape: Shape) -> Shape:
-        return (input_shape[0], 2 * input_shape[-1])
 
 
 @register

@@ -1,4 +1,4 @@
-"""Writes `reference_values.json` from the reference implementations. Needs torch==2.13.0 and transformers."""
+"""Writes `reference_values.json` from the reference implementations. Needs torch, timm and transformers."""
 
 import json
 from pathlib import Path
@@ -18,6 +18,7 @@ def formula_image(height, width):
 
 
 def main():
+    import timm
     import torch
     import transformers
 
@@ -35,6 +36,10 @@ def main():
                 else output.pooler_output.flatten()
             )
             values[f"{name} {size}"] = [round(value, 6) for value in features[KEPT].tolist()]
+    model = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0).eval()
+    pixels = (formula_image(97, 130) / 255 - model.pretrained_cfg["mean"]) / model.pretrained_cfg["std"]
+    features = model(torch.tensor(pixels, dtype=torch.float32).permute(2, 0, 1)[None])[0]
+    values["timm/resnet18.a1_in1k"] = [round(value, 6) for value in features[KEPT].tolist()]
     Path(__file__).with_name("reference_values.json").write_text(json.dumps(values) + "\n")
 
 

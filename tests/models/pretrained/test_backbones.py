@@ -11,9 +11,10 @@ from scipy.special import expit
 import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.layers import SqueezeExcite
-from keras_rs.models.pretrained.backbone import BandStatistics, extra_count
+from keras_rs.models.pretrained.backbone import BandStatistics
 from keras_rs.models.pretrained.hub import read_checkpoint
 from keras_rs.models.registry import MODELS
+from keras_rs.training.stages import extra_count
 from tests.models.pretrained.make_reference_values import CASES, KEPT, formula_image
 from tests.support import cli, write_folder
 
@@ -33,11 +34,12 @@ def test_features_match_the_reference_implementation(name):
         )
 
 
+@pytest.mark.filterwarnings("ignore:.*does not say how to normalise")
 def test_a_local_checkpoint_gives_the_shape_and_must_be_whole(tmp_path):
-    small = read_checkpoint("facebook/dinov2-small", "dinov2")
-    kept = {key: value for key, value in small.tensors.items() if "encoder" not in key or ".layer.0." in key}
+    small = read_checkpoint("facebook/dinov2-small")
+    kept = {key: read() for key, read in small.tensors.items() if "encoder" not in key or ".layer.0." in key}
     safetensors.numpy.save_file(kept, tmp_path / "model.safetensors")
-    (tmp_path / "config.json").write_text(json.dumps({**small.config, "num_hidden_layers": 1}), "utf-8-sig")
+    (tmp_path / "config.json").write_text(json.dumps({**small.shape, "num_hidden_layers": 1}), "utf-8-sig")
     model = keras_rs.dinov2(2, (28, 28, 4), weights=tmp_path, rgb_bands=(4, 2, 1))
     assert [layer.name for layer in model.layers if layer.name.startswith("block")] == ["block_1"]
     # RGB keeps its pretrained response, wherever its bands lie.
@@ -48,7 +50,7 @@ def test_a_local_checkpoint_gives_the_shape_and_must_be_whole(tmp_path):
     )
     with pytest.raises(KerasRSError, match="model type 'dinov2', not 'resnet'"):
         keras_rs.resnet50(2, weights=tmp_path)
-    (tmp_path / "config.json").write_text(json.dumps({**small.config, "num_hidden_layers": 2}))
+    (tmp_path / "config.json").write_text(json.dumps({**small.shape, "num_hidden_layers": 2}))
     with pytest.raises(KerasRSError, match=r"do not fit.*encoder\.layer\.1.*weights=FOLDER"):
         keras_rs.dinov2(2, weights=tmp_path)
 
@@ -56,12 +58,14 @@ def test_a_local_checkpoint_gives_the_shape_and_must_be_whole(tmp_path):
 def test_se_inception_starts_as_inception_v3(real_data):
     weights, image = str(real_data / "inception_v3_notop_test.weights.h5"), formula_image(107, 139)
     plain = keras.applications.InceptionV3(include_top=False, weights=weights, pooling="avg")
-    model = keras_rs.se_inception_v3(5, weights=weights, freeze=3)
+    model = keras_rs.se_inception_v3(5, weights=weights)
     np.testing.assert_allclose(features(model, image), plain(image[None] / 127.5 - 1)[0], atol=1e-3)
     gates = [layer for layer in model.layers if isinstance(layer, SqueezeExcite)]
     assert (len(gates), sum(gate.count_params() for gate in gates)) == (11, 1_661_620)
     frozen = [layer.name for layer in model.layers if layer.weights and not layer.trainable]
     assert frozen == [f"{kind}_{number}" for number in (1, 2, 3) for kind in ("conv2d", "batchnormalization")]
+    freed = keras_rs.se_inception_v3(5, weights=weights, last_block="mixed0", freeze=None)
+    assert all(layer.trainable for layer in freed.layers)
 
 
 def test_weights_that_cannot_be_had_stop_the_run(tmp_path, monkeypatch):
@@ -137,8 +141,8 @@ def test_the_default_models_are_pinned_and_no_folder_hides_them(tmp_path, monkey
     monkeypatch.chdir(tmp_path)
     for folder in ("microsoft", "facebook/dinov2-small"):
         Path(folder).mkdir(parents=True)
-    assert read_checkpoint("microsoft/resnet-50", "resnet").config["depths"] == [3, 4, 6, 3]
-    assert read_checkpoint("facebook/dinov2-small", "dinov2").config["hidden_size"] == 384
+    assert read_checkpoint("microsoft/resnet-50").shape["depths"] == [3, 4, 6, 3]
+    assert read_checkpoint("facebook/dinov2-small").shape["hidden_size"] == 384
     assert [len(revision) for revision in asked] == [40] * 4
 
 
