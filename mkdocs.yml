@@ -57,7 +57,10 @@ nav:
   - Maps:
       - train-map.md
       - mapping.md
+      - patches.md
       - assessment.md
+      - zones-and-change.md
+      - report.md
   - Models:
       - lpcnn.md
       - hcsae.md

@@ -2,7 +2,7 @@
 
 import click
 
-from keras_rs.cli import benchmarking, data, demo, features, inference, labels, mapping, training
+from keras_rs.cli import analysis, benchmarking, data, demo, features, inference, labels, mapping, training
 from keras_rs.cli.console import Commands
 from keras_rs.version import __version__
 
@@ -27,6 +27,8 @@ for _command in (
     labels.chips,
     labels.train_map,
     labels.assess,
+    analysis.zones,
+    analysis.change,
     inference.export,
     benchmarking.benchmark,
     training.cut,

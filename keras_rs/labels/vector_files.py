@@ -75,6 +75,7 @@ class VectorLayer:
         may_lack_crs: Whether the format has no place for one.
         likely_field: The field to take for the class if none has a usual name.
         encoding_doubt: Why its text may have been read in the wrong encoding.
+        ids: The name and the values of the features' own identifiers, which are no attribute.
     """
 
     features: Sequence[Feature]
@@ -82,6 +83,7 @@ class VectorLayer:
     may_lack_crs: bool = False
     likely_field: str | None = None
     encoding_doubt: str | None = None
+    ids: tuple[str, Sequence[Any]] | None = None
 
     @property
     def fields(self) -> list[str]:
@@ -188,9 +190,9 @@ def _read_geojson(path: Path, shown_as: str, encoding: str | None) -> VectorLaye
         _from_geojson(member.get("geometry"), f"Feature {number} of {shown_as}")
         for number, member in enumerate(members, 1)
     ]
-    return VectorLayer(
-        list(map(Feature, geometries, values)), _named_crs(names.pop() if names else "CRS84", shown_as)
-    )
+    crs = _named_crs(names.pop() if names else "CRS84", shown_as)
+    ids = [member.get("id") for member in members]
+    return VectorLayer(list(map(Feature, geometries, values)), crs, ids=("id", ids) if any(ids) else None)
 
 
 def _documents(text: str) -> Iterator[Any]:
@@ -383,16 +385,29 @@ def _read_with_gdal(
             layer = _choose_layer(
                 shown_as, [name for name, kind in pyogrio.list_layers(alias) if kind], layer
             )
-            meta, _, geometries, columns = pyogrio.raw.read(alias, layer, encoding=encoding, force_2d=True)
+            meta, ids, geometries, columns = pyogrio.raw.read(
+                alias, layer, encoding=encoding, force_2d=True, return_fids=True
+            )
+            id_name = pyogrio.read_info(alias, layer, encoding=encoding)["fid_column"]
     except UnicodeError:
         raise KerasRSError(
             f"The text in {shown_as} is not in the encoding it declares. Pass --encoding."
         ) from None
     except RuntimeError as error:
         raise KerasRSError(f"Cannot read {shown_as}: {first_line(error)}. Export it again.") from None
+    columns = map(_as_declared, columns, meta["dtypes"])
     rows = zip(shapely.from_wkb(geometries, on_invalid="fix"), *columns, strict=True)
     features = [Feature(shape, dict(zip(meta["fields"], values, strict=True))) for shape, *values in rows]
-    return VectorLayer(features, meta["crs"] and CRS.from_user_input(meta["crs"]))
+    crs = meta["crs"] and CRS.from_user_input(meta["crs"])
+    only_counts = not id_name or (id_name == "fid" and np.array_equal(ids, np.arange(len(ids)) + 1))
+    return VectorLayer(features, crs, ids=None if only_counts else (id_name, ids.tolist()))
+
+
+def _as_declared(column: np.ndarray, dtype: str) -> list[Any]:
+    """A field's values. pyogrio gives whole numbers and truth values as floats where some are missing."""
+    if column.dtype.kind == "f" and np.dtype(dtype).kind in "ib":
+        return np.where(np.isnan(column), np.array(None), np.nan_to_num(column).astype(dtype)).tolist()
+    return list(column) if column.dtype.kind == "f" else column.tolist()
 
 
 def _decoded(raw: VectorLayer, encoding: str, errors: str = "strict") -> VectorLayer | None:

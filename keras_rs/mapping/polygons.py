@@ -223,8 +223,12 @@ def _write_geopackage(
     pyogrio = import_extra("pyogrio", "vector")
     columns = []
     for _, cells in table.items():
-        kind = getattr(cells.dtype, "numpy_dtype", None)  # Only numbers that may be missing have one.
-        columns.append(cells.to_numpy(kind, na_value=0) if kind else cells.to_numpy())
+        if pd.api.types.infer_dtype(cells) == "date":
+            columns.append(cells.to_numpy("datetime64[D]"))
+        elif hasattr(cells.dtype, "numpy_dtype"):  # Numbers or truth values that may be missing.
+            columns.append(cells.to_numpy(cells.dtype.numpy_dtype, na_value=0))
+        else:
+            columns.append(cells.to_numpy())
     kinds = {geometry.geom_type for geometry in filter(None, geometries)} or {"Polygon"}
     is_mixed = kinds == {"Polygon", "MultiPolygon"}
     # The layer's own two columns give way to attributes of those names.

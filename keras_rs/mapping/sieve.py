@@ -6,7 +6,7 @@ rasterio's `sieve` needs the whole map in memory.
 import math
 import pickle
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TypeVar
@@ -44,7 +44,7 @@ def least_cells(min_area: float, cells: Georeferencing) -> int:
 
 def sieved(
     rows: Iterable[tuple[np.ndarray, Payload]], shape: tuple[int, int], least: int, folder: Path
-) -> Iterator[tuple[np.ndarray, Payload]]:
+) -> Generator[tuple[np.ndarray, Payload], None, None]:
     """Gives each patch of fewer than `least` cells the class of its largest neighbour.
 
     Args:
