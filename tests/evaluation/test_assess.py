@@ -112,7 +112,8 @@ def test_a_sample_keeps_the_strata_that_it_was_drawn_in(tmp_path, reused, loss):
     points, second = reused
     rows = 100 if loss == "none" else 60
     second[rows:] = 0
-    result = scored(tmp_path, points, second[:rows] if loss == "cropped" else second, sep=";", decimal=",")
+    renamed = points.rename(columns={"map_class": "Map Class", "map_area": "MAP_AREA"})
+    result = scored(tmp_path, renamed, second[:rows] if loss == "cropped" else second, sep=";", decimal=",")
     weights = points["map_area"] / points.groupby("map_class")["id"].transform("size")
     weights *= points["row"] < rows
     is_right = second[points["row"], 0] == points["label"]

@@ -10,6 +10,7 @@ import pandas as pd
 from rasterio.windows import Window
 
 from keras_rs.data.class_names import natural_order, spelling_key
+from keras_rs.data.tables import column_key
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.evaluation.assessment.estimator import Kind, Strata
 from keras_rs.evaluation.assessment.sampling import STRATUM, STRATUM_AREA, Survey
@@ -97,8 +98,10 @@ def _read_spots(classified: RasterLabels, shapes: ShapeLabels) -> np.ndarray:
 
 def drawn_strata(shapes: ShapeLabels, tally: Tally, survey: Survey, matching: Matching) -> Strata | None:
     """The strata that `draw_sample` noted in its points, unless those are this map's own classes."""
-    drawn = pd.DataFrame([shape.values for shape in (*shapes.shapes, *shapes.outside)], dtype=object)
-    drawn.columns = [str(name).lower() for name in drawn]
+    given = [*shapes.shapes, *shapes.outside]
+    fields = {column_key(name): name for name in (STRATUM, STRATUM_AREA)}
+    rows = [{fields.get(column_key(key)): value for key, value in shape.values.items()} for shape in given]
+    drawn = pd.DataFrame(rows, dtype=object)
     if tally.kind != "points" or STRATUM not in drawn:
         return None
     said, found, _, _, used = tally.spots.T
@@ -116,10 +119,10 @@ def drawn_strata(shapes: ShapeLabels, tally: Tally, survey: Survey, matching: Ma
     sizes = areas.groupby(names).median()
     is_sound = (names != "") & (areas > 0) & np.isclose(areas, sizes[names], rtol=1e-3)
     if not is_sound.all():
-        features = np.array([shape.feature for shape in (*shapes.shapes, *shapes.outside)])[~is_sound]
+        features = np.array([shape.feature for shape in given])[~is_sound]
         raise KerasRSError(
             f"The features {first_few(features)} lack the {STRATUM} and {STRATUM_AREA} that the sample was "
-            "drawn with. Restore those, and remove points that were added by hand."
+            "drawn with. Restore those, with the area as a plain number, and remove points added by hand."
         )
     if is_same_partition and all(
         np.isclose(sizes[name], survey.sizes[own], rtol=1e-4) for name, own in pairs
