@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -153,22 +154,29 @@ def write_point_page(
     )
 
 
-def write_sample_page(path: Path, points: pd.DataFrame, classified: RasterLabels, raster: Path) -> None:
-    """Writes the page for an accuracy sample of a map, on imagery that may have any grid and CRS."""
-    options = ReadOptions(keep_clouds=True, not_inputs=(classified.path,))
+@contextmanager
+def open_imagery(raster: Path, map: Path) -> Iterator[tuple[Read, Georeferencing, Imagery]]:
+    """Opens the imagery to show with a map, clouds and all. Yields its reader, its grid and its bands."""
+    options = ReadOptions(keep_clouds=True, not_inputs=(map,))
     with open_source(raster, options) as (image, choice):
-        if classified.place.crs and image.place.crs:
-            xs, ys = warp.transform(classified.place.crs, image.place.crs, points["x"], points["y"])
-            points = points.assign(x=xs, y=ys)
         names = tuple(image.tags.names[index] for index in choice.indexes)
         origin = provenance([(image.tags, choice)], options)
         unmeasured = Imagery(names, image.shape, "unknown", (), (), (), (), **origin)
+        yield reader(image, choice, options), image.place, unmeasured
+
+
+def write_sample_page(path: Path, points: pd.DataFrame, classified: RasterLabels, raster: Path) -> None:
+    """Writes the page for an accuracy sample of a map, on imagery that may have any grid and CRS."""
+    with open_imagery(raster, classified.path) as (read, place, imagery):
+        if classified.place.crs and place.crs:
+            xs, ys = warp.transform(classified.place.crs, place.crs, points["x"], points["y"])
+            points = points.assign(x=xs, y=ys)
         write_point_page(
             path,
             points,
-            reader(image, choice, options),
-            image.place,
-            unmeasured.rgb_bands,
+            read,
+            place,
+            imagery.rgb_bands,
             classified.class_names,
             save_as="sample_labelled.csv",
             colours=classified.colours,

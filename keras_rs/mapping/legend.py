@@ -79,7 +79,8 @@ def _chosen_colours(class_names: Sequence[str], wanted: Colours) -> dict[str, Co
             chosen[known[key]] = red, green, blue
         else:
             unknown.append(repr(name))
-    message = f"--colours names {first_few(unknown) or 'nothing'}, but the classes are {first_few(class_names, 12)}."
+    named = first_few(unknown) or "nothing"
+    message = f"--colours names {named}, but the classes are {first_few(class_names, 12)}."
     if not chosen:
         raise KerasRSError(message)
     if unknown:  # One list of colours may serve many maps.

@@ -1,12 +1,17 @@
 """`assess`, against the paper's worked example, scikit-learn and the geometry of the Earth."""
 
+import base64
+import io
 import json
 
+import matplotlib.image
 import numpy as np
 import pandas as pd
 import pytest
 from affine import Affine
 from rasterio.warp import transform
+from selenium.webdriver import ActionChains, Keys
+from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 from sklearn import metrics
 
 import keras_rs
@@ -337,3 +342,50 @@ def test_the_report_shows_everything_and_runs_nothing(browser, tmp_path):
     assert len(texts("script")) == 1 and "'=forêt" in (tmp_path / "out" / "areas.csv").read_text("utf-8")
     assert texts("h1") == names[:1] and "UTM zone 33N (EPSG:32633)" in texts("#facts")[0]
     assert "rgb(1, 2, 3)" in browser.page_source
+
+
+def test_the_reports_map_lies_over_its_image_and_zooms_and_fades(browser, tmp_path):
+    # The image is in degrees and larger than the map. It is bright on just the map's right half.
+    (lon,), (lat,) = transform(UTM["crs"], "EPSG:4326", [500_064], [5_299_936])
+    pixels = (
+        np.where(np.arange(400) < 150, 20, 220).astype(np.uint8)[None, :, None].repeat(200, 0).repeat(3, 2)
+    )
+    grid = {"crs": "EPSG:4326", "transform": Affine(1e-5, 0, lon - 150e-5, 0, -1e-5, lat + 100e-5)}
+    image = write_raster(tmp_path / "ortho.tif", pixels, **grid)
+    path, points = write_map(tmp_path / "map.tif"), write_points(tmp_path / "a.geojson", [1, 2])
+    assert cli("assess", path, points, "--imagery", image, "--out", tmp_path / "out").exit_code == 0
+    browser.set_window_size(1000, 1000)
+    browser.get((tmp_path / "out" / "report.html").as_uri())
+    viewer, under, over, bar = (
+        browser.find_element("css selector", name) for name in ("#viewer", "#image", "#map", ".scale-bar")
+    )
+    shown = matplotlib.image.imread(
+        io.BytesIO(base64.b64decode(under.get_attribute("src").partition(",")[2])), "jpeg"
+    )
+    assert (shown[..., 0] > 128).mean(axis=1) == pytest.approx(0.5, abs=0.02)
+    assert (
+        under.rect == pytest.approx(over.rect, abs=1)
+        and "ortho.tif" in browser.find_element("id", "facts").text
+    )
+
+    def check_scale():
+        metres = float(browser.find_element("id", "scale").text.removesuffix(" m"))
+        assert bar.rect["width"] / over.rect["width"] == pytest.approx(metres / 128, rel=0.02)
+
+    check_scale()
+    whole = over.rect
+    browser.find_element("id", "zoom-in").click()
+    assert over.rect["width"] == pytest.approx(2 * whole["width"], abs=2)
+    ActionChains(browser).drag_and_drop_by_offset(viewer, 50, 0).perform()
+    assert over.rect["x"] == pytest.approx(whole["x"] - whole["width"] / 2 + 50, abs=2)
+    ActionChains(browser).scroll_from_origin(ScrollOrigin.from_element(viewer), 0, -300).pause(0.3).perform()
+    assert over.rect["width"] > 3 * whole["width"] and under.rect == pytest.approx(over.rect, abs=2)
+    check_scale()
+    browser.find_element("id", "fade").send_keys(Keys.HOME)
+    browser.find_element("id", "zoom-all").click()
+    assert over.value_of_css_property("opacity") == "0" and over.rect == whole
+    assert not browser.execute_script("return performance.getEntriesByType('resource').length")
+
+    far = write_raster(tmp_path / "far.tif", pixels, **EQUAL_AREA)
+    with pytest.raises(KerasRSError, match="none of the map's ground"):
+        keras_rs.assess(path, points, tmp_path / "other", imagery=far)

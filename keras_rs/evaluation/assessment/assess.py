@@ -1,11 +1,18 @@
 """`assess`: from a map and a reference to accuracy and areas."""
 
+import math
+import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from rasterio import warp
+from scipy import ndimage
 
-from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.data.raster.georeferencing import Georeferencing
+from keras_rs.data.raster.sources import GDAL_ERRORS
+from keras_rs.errors import KerasRSError, KerasRSWarning, first_few, warn
 from keras_rs.evaluation.assessment.comparison import (
     Matching,
     Tally,
@@ -18,24 +25,34 @@ from keras_rs.evaluation.assessment.estimator import Assessment, Strata, estimat
 from keras_rs.evaluation.assessment.report import (
     FILE_NAMES,
     Mark,
+    image_facts,
     map_facts,
     map_legend,
     map_view,
+    reduced_image,
     write_report,
 )
-from keras_rs.evaluation.assessment.sampling import Survey, draw_points, sample_name, survey_map, write_sample
-from keras_rs.evaluation.label_page import PAGE_NAME, write_sample_page
+from keras_rs.evaluation.assessment.sampling import (
+    OVERVIEW_SIDE,
+    Survey,
+    draw_points,
+    sample_name,
+    survey_map,
+    write_sample,
+)
+from keras_rs.evaluation.label_page import PAGE_NAME, open_imagery, write_sample_page
 from keras_rs.labels.opening import check_exists, open_labels, open_map
-from keras_rs.labels.raster_labels import RasterLabels
+from keras_rs.labels.raster_labels import RasterLabels, affine_of
 from keras_rs.labels.shape_labels import ShapeLabels
 from keras_rs.labels.vector_files import is_vector_file
-from keras_rs.mapping.legend import Colours
+from keras_rs.mapping.legend import Colours, Preview
 from keras_rs.mapping.source import small_cache
 from keras_rs.mapping.writing import source_of
 from keras_rs.outputs import PathLike, check_file, check_folder, staged_folder
 from keras_rs.progress import status
 
 _MOST_MARKS = 3000
+_LATTICE = 33j  # As a slice's step, the number of positions.
 
 
 def assess(
@@ -51,6 +68,7 @@ def assess(
     overwrite: bool = False,
     title: str | None = None,
     colours: Colours | None = None,
+    imagery: PathLike | None = None,
 ) -> Assessment:
     """Scores a class map against a reference, and estimates each class's area with a 95% margin.
 
@@ -71,6 +89,8 @@ def assess(
         overwrite: Replace the files of an earlier assessment.
         title: The report's title.
         colours: The classes' colours in the report, as in `map_raster`. By default the map's own.
+        imagery: The raster that the report shows under the map, on any grid. By default the one that the
+            map was made from, if the map names it.
 
     Returns:
         The confusion matrix, the accuracies and the areas.
@@ -118,6 +138,14 @@ def assess(
         )
     if out is not None:
         authors = "Stehman (2014)" if strata else "Olofsson et al. (2014)"
+        image = None
+        facts: dict[str, str] = {}
+        try:
+            image, facts = _background(Path(imagery or source_of(source)), classified)
+        except KerasRSError as error:
+            if imagery:
+                raise
+            status(f"The report shows no image under the map. {error}")
         with staged_folder(Path(out)) as stage:
             write_report(
                 stage,
@@ -126,9 +154,9 @@ def assess(
                 result,
                 title=title or f"Accuracy and areas of {source.name}",
                 summary=f"Checked against {truth.name}, with the stratified estimator of {authors}.",
-                view=map_view(classified.place, survey, legend),
+                view=map_view(classified.place, survey, legend, image),
                 marks=_marks(tally, matching, classified.size),
-                facts=map_facts(classified.place),
+                facts=facts | map_facts(classified.place),
             )
     return result
 
@@ -215,3 +243,56 @@ def _marks(tally: Tally, matching: Matching, size: tuple[int, int]) -> list[Mark
         Mark.at(row, column, size, matching.of_map[said] != matching.of_reference[found])
         for said, found, row, column, _ in tally.spots
     ]
+
+
+def _background(
+    raster: Path, classified: RasterLabels
+) -> tuple[tuple[Preview, Georeferencing], dict[str, str]]:
+    """A reduced image that covers just the map, with its grid; and the facts of that imagery."""
+    with (
+        warnings.catch_warnings(action="ignore", category=KerasRSWarning),  # They concern classifying it.
+        open_imagery(raster, classified.path) as (read, place, imagery),
+    ):
+        whole = reduced_image(read, place.shape, imagery.rgb_bands)
+    cells = classified.place
+    if not cells.is_placed:
+        cells = replace(cells, transform=affine_of(cells))
+    first, last = _image_pixels(cells, place, np.array([0, cells.shape[1]]), np.array([0, cells.shape[0]])).T
+    pixels_per_cell = np.hypot(*(last - first)) / math.hypot(*cells.shape) / whole.step
+    parts = min(np.nan_to_num(pixels_per_cell), OVERVIEW_SIDE / max(cells.shape))
+    height, width = (max(round(side * parts), 1) for side in cells.shape)
+    steps = cells.shape[0] / height, cells.shape[1] / width
+    grid = cells.regrid((height, width), step=steps)
+
+    # Positions change smoothly, so a lattice of them stands for all.
+    rows, columns = np.mgrid[0.5 : height - 0.5 : _LATTICE, 0.5 : width - 0.5 : _LATTICE]
+    lattice = _image_pixels(grid, place, columns.ravel(), rows.ravel()).reshape(2, *rows.shape)
+    at = [
+        ndimage.zoom(axis, np.divide((height, width), rows.shape), order=1, mode="nearest") / whole.step - 0.5
+        for axis in lattice
+    ]
+    image = Preview(grid.shape, (1, 1), imagery.rgb_bands, OVERVIEW_SIDE)
+    for band in range(3):
+        image.image[..., band] = ndimage.map_coordinates(
+            whole.image[..., band], at, order=0, mode="grid-constant", cval=np.nan
+        )
+    if np.isnan(image.image).all():
+        raise KerasRSError(f"{raster} shows none of the map's ground. Give other --imagery.")
+    return (image, grid), image_facts(raster.name, imagery.band_names, imagery.identities)
+
+
+def _image_pixels(
+    grid: Georeferencing, image: Georeferencing, columns: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """The rows and columns in an image of positions on another grid."""
+    xs, ys = grid.to_world(columns, rows)
+    if (grid.crs is None) != (image.crs is None):
+        raise KerasRSError("Either the map or its imagery has no CRS. Assign it one.")
+    if grid.crs != image.crs:
+        try:
+            xs, ys = np.array(warp.transform(grid.crs, image.crs, xs, ys))
+        except GDAL_ERRORS:
+            raise KerasRSError(
+                "The map lies where its imagery's CRS cannot show it. Give other --imagery."
+            ) from None
+    return np.array(image.to_pixels(xs, ys if image.is_placed else np.abs(ys)))[::-1]
