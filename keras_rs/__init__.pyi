@@ -19,8 +19,10 @@ from .inference.embed import embed as embed
 from .inference.embed import find_similar as find_similar
 from .inference.loading import load_model as load_model
 from .inference.predict import predict as predict
+from .mapping.change import change as change
 from .mapping.chips import chips as chips
 from .mapping.map_raster import map_raster as map_raster
+from .mapping.zones import zones as zones
 from .models.gbrcn.network import gbrcn as gbrcn
 from .models.hcsae.network import hcsae as hcsae
 from .models.lpcnn.network import lpcnn as lpcnn

@@ -112,7 +112,7 @@ def _patches(classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for value in np.flatnonzero(np.bincount(classes[classes >= 0])):
         numbers, count = ndimage.label(classes == value)
         np.add(numbers, len(values) - 1, out=patches, where=numbers > 0)
-        values += [value] * count
+        values += [int(value)] * count
     return patches, np.array(values, np.int16)
 
 

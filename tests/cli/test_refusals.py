@@ -47,6 +47,8 @@ MISTAKES = {
     "train-map in.tif labels.geojson --out new --tile 8 --stride 9": "more than the tile",
     "train-map in.tif labels.geojson --out run": "--overwrite",
     "assess missing.tif labels.geojson --out new": "does not exist",
+    "zones in.tif labels.geojson --out new.txt": ".gpkg",
+    "change in.tif in.tif --out new": "3 bands",
     "embed missing scenes": "missing",
     "embed dinov2 missing --out new.npz": "does not exist",
     "embed run scenes --like missing.tif": "does not exist",

@@ -353,7 +353,7 @@ def test_the_reports_map_lies_over_its_image_and_zooms_and_fades(browser, tmp_pa
     grid = {"crs": "EPSG:4326", "transform": Affine(1e-5, 0, lon - 150e-5, 0, -1e-5, lat + 100e-5)}
     image = write_raster(tmp_path / "ortho.tif", pixels, **grid)
     path, points = write_map(tmp_path / "map.tif"), write_points(tmp_path / "a.geojson", [1, 2])
-    assert cli("assess", path, points, "--imagery", image, "--out", tmp_path / "out").exit_code == 0
+    keras_rs.assess(path, points, tmp_path / "out", imagery=image)
     browser.set_window_size(1000, 1000)
     browser.get((tmp_path / "out" / "report.html").as_uri())
     viewer, under, over, bar = (

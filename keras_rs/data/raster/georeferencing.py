@@ -75,7 +75,7 @@ class Georeferencing:
         return (abs(onto.b) + abs(onto.d)) * max(self.shape) < 50 * GRID_TOLERANCE
 
     def regrid(
-        self, shape: tuple[int, int], corner: tuple[int, int] = (0, 0), step: tuple[int, int] = (1, 1)
+        self, shape: tuple[int, int], corner: tuple[int, int] = (0, 0), step: tuple[float, float] = (1, 1)
     ) -> Self:
         """The georeferencing of a grid that starts at the pixel `corner`, with `step` pixels to a cell."""
         (top, left), (down, across) = corner, step

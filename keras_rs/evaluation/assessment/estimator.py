@@ -157,7 +157,7 @@ def estimate(
     if strata is None:
         sizes = mapped
         in_map, in_reference, in_both = np.diag(counts.sum(axis=1)), counts, np.diag(np.diag(counts))
-        may_be_class = np.eye(len(mapped), dtype=bool)
+        may_be_class: np.ndarray = np.eye(len(mapped), dtype=bool)
         may_be_other = ~may_be_class
     else:
         sizes = strata.sizes
