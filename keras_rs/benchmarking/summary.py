@@ -1,7 +1,7 @@
 """From the rows of a benchmark to its tables."""
 
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,6 +21,10 @@ Table = list[tuple[str, ...]]
 _CHOICE_NOTE = (
     "A sweep's settings are ranked on validation scenes, set aside from each split's training scenes. "
     "Report the test figure of the row 'chosen on validation', not the highest among the settings."
+)
+_UNRANKED_NOTE = (
+    "The settings of {} were not ranked on validation scenes, so the highest of their test figures is too "
+    "high to report alone. --sweep ranks them, given two training scenes a class or more."
 )
 
 
@@ -118,45 +122,55 @@ def _section(dataset: str, amount: str, runs: pd.DataFrame) -> Section:
     is_multi_label = "per_class" in done and (done["per_class"] != "").any()
     metrics = _MULTI_LABEL if is_multi_label else _SINGLE_LABEL
     every = dict(list(done.groupby("method", sort=False)))
-    methods, sweep_tables = dict(every), []
+    methods = dict(every)
+    sweep_tables = []
     ranks: dict[str, int] = {}
     for sweep in _validated_sweeps(done):
         settings = _ranked({name: methods.pop(name) for name in sweep["method"].unique()}, "validation_score")
         # Each split chooses for itself, since one split's validation scenes are another's test scenes.
-        chosen = sweep.loc[sweep.groupby("seed")["validation_score"].idxmax()]
+        chosen = sweep.loc[sweep.sort_values("method").groupby("seed")["validation_score"].idxmax()]
         methods[_choice_name(sweep)] = chosen
         sweep_tables.append(_sweep_table(settings, chosen, metrics))
         ranks |= {name: rank for rank, name in enumerate(settings, 1)}
     methods = _ranked(methods, metrics.main)
     ranks |= {name: rank for rank, name in enumerate(methods, 1)}
 
-    models = Counter(
-        (part["model"].iloc[0], part["recipe"].iloc[0], "as of" in name) for name, part in methods.items()
-    )
-    unranked = [model for (model, _, is_old), count in models.items() if count > 1 and not is_old]
-    is_first_unranked = any(part["model"].iloc[0] in unranked for part in list(methods.values())[:1])
-    tables = [_table(methods, metrics, "highest" if is_first_unranked else "best"), *sweep_tables]
+    unranked = _unranked_models(methods)
+    first = [part["model"].iloc[0] for part in methods.values()][:1]
+    tables = [
+        _table(methods, metrics, "best" if set(first).isdisjoint(unranked) else "highest"),
+        *sweep_tables,
+    ]
     if is_multi_label:
         tables.append(_label_table(methods))
-    notes = [
-        f"Not comparable with published figures: this copy has {text}." for text in runs["caveat"][:1] if text
-    ]
-    notes += [_CHOICE_NOTE] * bool(sweep_tables)
-    notes += [
-        f"The settings of {model} were not ranked on validation scenes, so the highest of their test figures "
-        "is too high to report alone. --sweep ranks them."
-        for model in unranked
-    ]
-    for text, part in done.groupby("warning", sort=False) if "warning" in done else ():
-        if text:
-            notes.append(f"{', '.join(part['method'].unique())}: {text}")
+    notes = [_CHOICE_NOTE] if sweep_tables else []
+    notes += [_UNRANKED_NOTE.format(model) for model in unranked]
     points = [_point(ranks[name], part, metrics) for name, part in every.items()]
     failed = [f"{run.method}, seed {run.seed}: {run.error}" for run in runs.itertuples() if run.error]
-    return Section(dataset, amount, notes, tables, metrics, methods, points, failed)
+    return Section(dataset, amount, _caveats(runs) + notes, tables, metrics, methods, points, failed)
+
+
+def _unranked_models(methods: dict[str, pd.DataFrame]) -> list[str]:
+    """The models that stand in the table with several settings."""
+    settings = defaultdict(set)
+    for runs in methods.values():
+        run = runs.iloc[0]
+        settings[run["model"], run["recipe"]].add(run["settings"])
+    return [model for (model, _), texts in settings.items() if len(texts) > 1]
+
+
+def _caveats(runs: pd.DataFrame) -> list[str]:
+    notes = []
+    if caveat := runs["caveat"].iloc[0]:
+        notes.append(f"Not comparable with published figures: this copy has {caveat}.")
+    if "warning" in runs:
+        for text, part in runs[runs["warning"] != ""].groupby("warning", sort=False):
+            notes.append(f"{', '.join(part['method'].unique())}: {text}")
+    return notes
 
 
 def _ranked(methods: dict[str, pd.DataFrame], column: str) -> dict[str, pd.DataFrame]:
-    return dict(sorted(methods.items(), key=lambda item: -item[1][column].mean()))
+    return dict(sorted(methods.items(), key=lambda item: (-item[1][column].mean(), item[0])))
 
 
 def _validated_sweeps(runs: pd.DataFrame) -> list[pd.DataFrame]:
