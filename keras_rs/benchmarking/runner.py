@@ -32,7 +32,6 @@ from keras_rs.data.scenes.scene_set import SceneSet, default_ratio, has_given_sp
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.workers import cluster_failures, connect, wait_for_any
 from keras_rs.outputs import PathLike
-from keras_rs.training.feature_cache import shared_features
 
 Outcomes = Iterator[tuple[Trial, Figures]]
 
@@ -108,7 +107,7 @@ def benchmark(
     items = _data_sets(data, scheduler)
     methods = plan_methods(models, recipe, settings, sweep or {}, callbacks)
     wanted: list[Trial] = []
-    with ExitStack() as stack, shared_features():
+    with ExitStack() as stack:
         ledger = stack.enter_context(open_ledger(out, overwrite))
         client = None if scheduler is None else connect(scheduler, stack)
         for item in items:

@@ -1,6 +1,5 @@
 """One method on one split."""
 
-import functools
 import hashlib
 import json
 import pickle
@@ -19,12 +18,14 @@ import pandas as pd
 from keras_rs.baselines import BASELINES
 from keras_rs.baselines.methods import Baseline, baseline_settings
 from keras_rs.benchmarking.methods import ComparedMethod
+from keras_rs.data.scenes.loading import matched
 from keras_rs.data.scenes.scene_set import SceneSet, fingerprint, has_given_split, records, set_aside
 from keras_rs.errors import KerasRSError, KerasRSWarning, first_line
 from keras_rs.evaluation.leaks import warn_of_starting_point
 from keras_rs.evaluation.metrics import indicators, measure, measure_labels
-from keras_rs.inference.predict import predict
-from keras_rs.training.feature_cache import shared_features
+from keras_rs.inference.predict import predict_scenes
+from keras_rs.inference.predictor import Predictor
+from keras_rs.runtimes.frozen import reused_work
 
 UNFINISHED = "unfinished"
 _VALIDATION_RATIO = 0.2
@@ -153,23 +154,25 @@ def _fit_model(
     settings = json.loads(trial.settings or "{}")
     for callback in method.callbacks:
         callback.trial = asdict(trial)
-    with tempfile.TemporaryDirectory() as folder, shared_features() as cache:
+    with tempfile.TemporaryDirectory() as folder, reused_work() as reused:
         checkpoint = checkpoint or Path(folder, "checkpoint.npz")
-        saved_before = cache.saved_seconds
         trained, seconds = train_resumably(
             method.model, training, trial.recipe, trial.seed, settings, checkpoint, method.callbacks
         )
-        seconds += cache.saved_seconds - saved_before  # What this run would have taken alone.
+        seconds += reused.saved_seconds  # What this run would have taken alone.
         trained.save(Path(folder, "model.keras"))
         size = Path(folder, "model.keras").stat().st_size
     costs = {"train_seconds": round(seconds, 1), "size_bytes": size, "history_table": trained.history}
-    return functools.partial(predict, trained), costs
+    # Only a probe's features serve another trial.
+    predictor = Predictor(trained, keep=trained.recipe.get("method") == "probe")
+    return lambda test: predict_scenes(predictor, matched(test, trained.metadata.imagery)), costs
 
 
 def _score(classify: Classify, test: SceneSet) -> Figures:
     started = time.monotonic()
-    table = classify(test)
-    seconds = time.monotonic() - started
+    with reused_work() as reused:
+        table = classify(test)
+    seconds = time.monotonic() - started + reused.saved_seconds
     # A class without training scenes is never predicted.
     table = table.assign(**{f"p_{name}": 0.0 for name in test.class_names if f"p_{name}" not in table})
     table["label"] = [scene.label for scene in records(test)]

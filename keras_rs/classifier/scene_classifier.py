@@ -3,7 +3,7 @@
 import functools
 import json
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import keras
 import pandas as pd
@@ -12,9 +12,13 @@ import tensorflow as tf
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.classifier.structure import feature_model, structure_of
+from keras_rs.errors import KerasRSError
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
 from keras_rs.upgrades import FORMAT_VERSION, upgraded
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # As `pipeline.dihedral` numbers them: the four quarter turns, then their mirror images.
 VIEW_ORDER = (0, 5, 3, 6, 1, 4, 2, 7)
@@ -104,6 +108,28 @@ class SceneClassifier(keras.Model):
     @history.setter
     def history(self, history: keras.callbacks.History) -> None:
         self._fit_history = _Untracked(history)
+
+    def plot_history(self) -> "Figure":
+        """The loss and the accuracy over the training, as a Matplotlib figure."""
+        from keras_rs.classifier.history import curves  # Matplotlib is slow to import.
+
+        if not self.metadata.history:
+            raise KerasRSError("This model has no history, since keras_rs did not record its training.")
+        return curves(pd.DataFrame(self.metadata.history))
+
+    def __repr__(self) -> str:
+        if not hasattr(self, "_metadata"):
+            return super().__repr__()
+        height, width = self.tile_size
+        recipe = ", ".join(f"{key}={value}" for key, value in sorted(self.recipe.items()))
+        return (
+            f"<SceneClassifier {self.metadata.architecture}, for scenes of {width} x {height} px\n"
+            f"  classes: {', '.join(self.class_names)}\n"
+            f"  bands: {', '.join(self.band_names)}\n"
+            f"  recipe: {recipe or 'none'}>"
+        )
+
+    __str__ = __repr__
 
     @property
     def band_names(self) -> list[str]:

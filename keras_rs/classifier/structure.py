@@ -6,9 +6,11 @@ import math
 import weakref
 import zlib
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import keras
+import numpy as np
 import tensorflow as tf
 from keras import layers
 
@@ -63,7 +65,7 @@ class Structure(NamedTuple):
         classifiers: The layers that give a value per class. Their inputs are the feature vector.
         head: The head's other layers with weights.
         added: The layers that pretrained weights do not cover.
-        pixels: The values that it takes: "0_to_255", or those "stored" in the files. None if any will do.
+        pixels: The values that it takes: "0_to_255", "0_to_1", or those "stored". None if that is not known.
         per_cell: The classifiers answer for each cell of the input, and the output is their mean.
         norm: A transformer's last normalisation, which the tokens of any stage pass before they are read.
         origin: The "source", "revision" and "licence" of its pretrained weights.
@@ -191,7 +193,7 @@ def _infer(network: keras.Model) -> Structure:
         stages=stages or _last_of_each_stride(list(trunk), found, images, output),
         head_inputs=[stage for key, stage in found.items() if key in read],
         classifiers=classifiers,
-        pixels=_pixels(list(paths.values())),
+        pixels=_pixels(network, images.shape[1:]),
         norm=next((start + record.norm for start, record in ours.items() if record.norm), None),
         origin=next((record.origin for record in ours.values() if record.origin), None),
     )
@@ -217,16 +219,41 @@ def _last_of_each_stride(
     return [found[next(filter(is_narrow, reversed(keys)), keys[-1])] for keys in by_stride.values()]
 
 
-def _pixels(ordered: Sequence[keras.Layer]) -> str | None:
-    """The range that the first layer to handle pixel values takes."""
-    for layer in ordered:
+def _pixels(network: keras.Model, shape: Sequence[int]) -> str | None:
+    """The range in the record of a network inside, or the one that the network's own rescaling implies."""
+    for layer in layer_paths(network).values():
         if isinstance(layer, ScenePreparation):
             return "stored"
-        if isinstance(layer, ImageInput):
+        if isinstance(layer, ImageInput) and layer.structure.pixels:
             return layer.structure.pixels
         if isinstance(layer, layers.Rescaling | layers.Normalization):
             break
-    return None
+    black, white = _first_kernel_inputs(network, shape)
+    gain = (white - black) / 255
+    if 0 < gain < 1 / 8:  # It brings large values to about 1.
+        return "0_to_255" if gain > 1 / 300 and black > -255 * gain else "stored"
+    if math.isclose(gain, 1, rel_tol=0.01) and -160 < black < -80:  # It removes their mean, as in Caffe.
+        return "0_to_255"
+    return "0_to_1" if 1.5 < gain < 8 and black < 0 else None
+
+
+class _Reached(BaseException):
+    """Ends a pass early. Keras would rewrap an `Exception`."""
+
+
+def _first_kernel_inputs(network: keras.Model, shape: Sequence[int]) -> list[float]:
+    """The usual values that reach the first layer with a kernel, from a black image and from a white one."""
+    values = [math.nan, math.nan]
+
+    def stop_at_a_kernel(call: LayerCall) -> Any:
+        if getattr(call.layer, "kernel", None) is not None and tf.is_tensor(call.input):
+            values[:] = np.median(np.float32(call.input).reshape(2, -1), axis=1).tolist()
+            raise _Reached
+        return call.output
+
+    with tf.init_scope(), recorded_calls(network, stop_at_a_kernel), suppress(_Reached):
+        network(tf.stack([tf.zeros(shape), tf.fill(shape, 255.0)]), training=False)
+    return values
 
 
 def _grid_of(call: LayerCall, grids: dict[Any, Grid | None]) -> Grid | None:

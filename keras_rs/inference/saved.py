@@ -71,7 +71,7 @@ def _read_metadata(path: Path) -> Metadata:
     if not str(config.get("registered_name")).endswith(">SceneClassifier"):
         raise KerasRSError(
             f"{path} is a plain Keras model, without class names. Load it with Keras, and save what "
-            f"{WRAP} returns."
+            f"{WRAP} returns. If the network does not take raw pixel values, put their rescaling before it."
         )
     return Metadata.from_config(upgraded("model", config["config"], str(path))["metadata"])
 

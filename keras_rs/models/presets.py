@@ -12,6 +12,7 @@ from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import KerasRSError
+from keras_rs.layers.layout import standard_config
 from keras_rs.models.registry import MODELS
 from keras_rs.presets import FOLDER
 from keras_rs.upgrades import upgraded
@@ -32,12 +33,13 @@ def load_preset(name: str) -> SceneClassifier:
     metadata = Metadata.from_config(config["metadata"])
     preparation = ScenePreparation.from_config(config["preparation"])
     build = builders[metadata.architecture]
-    network = build(
-        len(metadata.class_names),
-        preparation.output_size,
-        classifier_activation=None,
-        **_shaping_arguments(build, metadata.recipe),
-    )
+    with standard_config():
+        network = build(
+            len(metadata.class_names),
+            preparation.output_size,
+            classifier_activation=None,
+            **_shaping_arguments(build, metadata.recipe),
+        )
     network.get_layer("logits").set_weights(weights)
     return SceneClassifier(preparation, network, metadata, config["views"])
 

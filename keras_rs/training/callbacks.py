@@ -8,13 +8,13 @@ import keras
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.data.scenes.pipeline import Batches
-from keras_rs.training.job import Job
+from keras_rs.training.job import Fitted, Job
 
 
 @contextmanager
 def following(
     job: Job,
-    fitted: Any,
+    fitted: Fitted,
     network: keras.Model,
     optimizer: keras.Optimizer,
     batches: Batches,
@@ -32,7 +32,7 @@ def following(
             *arguments, **options
         )
 
-    twin.save = save if fitted else twin.save  # So that the file of `ModelCheckpoint` is a trained model.
+    twin.save = save  # So that the file of `ModelCheckpoint` is a trained model.
     twin.stop_training = False
     followers = keras.callbacks.CallbackList(
         list(job.callbacks), model=twin, epochs=job.recipe.epochs, steps=batches.steps_per_epoch, verbose=0

@@ -257,7 +257,7 @@ def fit_epochs(
     loop: GradientDescent,
     batches: Batches,
     validate: Callable[[], dict[str, float]],
-    fitted: Fitted | None = None,
+    fitted: Fitted,
 ) -> None:
     """Trains to the end of the recipe from the job's checkpoint, and saves one after each epoch."""
     history, done = job.checkpoint.history, job.checkpoint.done
@@ -268,7 +268,7 @@ def fit_epochs(
         losses = [row.get("val_loss", row["loss"]) for row in history]
         return plateau_factor(losses) if job.recipe.schedule == "plateau" else 1.0
 
-    redraw = job.redraw and fitted and functools.partial(redrawn, job, fitted.preparation, batches)
+    redraw = job.redraw and functools.partial(redrawn, job, fitted.preparation, batches)
     loop.multi_label = job.multi_label
     with following(job, fitted, loop.network, loop.keras_optimizer, batches) as callbacks:
         loop.callbacks = callbacks

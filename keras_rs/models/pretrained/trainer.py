@@ -88,14 +88,14 @@ def _fine_tune(job: Job[TransferRecipe], fitted: Fitted, store: ArrayStore) -> N
     recipe, network = job.recipe, fitted.network
     batches = augmented_batches(job, store, job.targets(recipe.label_smoothing), job.seed)
     batches = replace(batches, jitter=(recipe.jitter, 100 * recipe.jitter))  # These pixels run to 255.
-    if halves := _split_at_frozen(network, recipe, len(store)):
+    if job.redraw is None and (halves := _split_at_frozen(network, recipe, len(store))):
         trunk, network = halves
         batches = _cached(batches, trunk, store, min(recipe.cached_views, batches.views), recipe.precision)
     rates = dict.fromkeys(structure_of(fitted.network).added, 1.0)
     loop = GradientDescent(
         network, recipe, job.strategy, factor=lambda layer: rates.get(layer.name, recipe.pretrained_rate)
     )
-    fit_epochs(job, loop, batches, validator(job, fitted))
+    fit_epochs(job, loop, batches, validator(job, fitted), fitted)
 
 
 def _split_at_frozen(
