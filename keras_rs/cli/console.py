@@ -54,7 +54,8 @@ class Commands(click.Group):
         # On Windows, Click would also expand a quoted pattern that stands for one raster.
         if args is None and platform.system() == "Windows":
             args = [os.path.expandvars(os.path.expanduser(text)) for text in sys.argv[1:]]
-        return super().main(args, *others, **settings | {"windows_expand_args": False})
+        settings["windows_expand_args"] = False
+        return super().main(args, *others, **settings)
 
     def add_command(self, cmd: click.Command, name: str | None = None) -> None:
         for index, old in enumerate(cmd.params):

@@ -108,7 +108,7 @@ def inspect(data: str, skip_unreadable: bool, **arguments: Any) -> None:
 @options.pairs("--set", "settings", "The backbone's weights or size. May be repeated.")
 @options.reading
 @options.overwrite
-def suggest(scenes: str, out: Path, settings: dict[str, str], **arguments: Any) -> None:
+def suggest(scenes: str, out: Path, settings: dict[str, Any], **arguments: Any) -> None:
     """Choose the SCENES whose labels would teach the most, and write a page to label them on."""
     find_model(arguments["model"]).recipe("fast", settings)  # Else a setting could pass for an argument.
     table = keras_rs.suggest(scenes, out, **arguments, **settings)

@@ -114,7 +114,7 @@ class FileFinder:
     @functools.cached_property
     def _as_uploaded(self) -> Index:
         """The files by the names that an upload gives them, without spaces and punctuation."""
-        index = defaultdict(list)
+        index: Index = defaultdict(list)
         for name, files in self._tree.items():
             index[re.sub(r"[^-\w.]", "", name.replace(" ", "_"))] += files
         return index
