@@ -31,6 +31,8 @@ _ADDED_SETTINGS: list[tuple[int, Sequence[str], Stored]] = [
     (2, ["se_inception_v3"], {"largest_size": 192}),
     (2, ["dinov2"], {"blocks": None}),
     (3, ["own"], {"visits": 50_000}),
+    (3, ["own"], {"method": "finetune", "features": None, "probe": "ridge", "softmax_decay": None}),
+    (3, ["own"], {"freeze": None, "cached_views": 4, "views": 1, "patch_ratio": None}),
 ]
 # By the hash of each recipe of format 2, the revision that its rows in `results.csv` have.
 _RELEASED_REVISIONS = {

@@ -10,6 +10,7 @@ from typing import Any
 
 from keras_rs.benchmarking.methods import ComparedMethod, Model, is_ours, recipe_of, revision
 from keras_rs.data.scenes.scene_set import SceneSet, describe
+from keras_rs.errors import KerasRSError
 from keras_rs.models.registry import find_model
 from keras_rs.training.recipes import GeneralRecipe
 from keras_rs.upgrades import source_revision
@@ -25,13 +26,16 @@ def identify(method: ComparedMethod, recipe: str, dataset: str, scenes: SceneSet
     """The method's revision, and perhaps another under which a release stored the same method.
 
     The recipe's revision is followed by a hash of all else that settles the results: the files that the
-    settings name, the callbacks that steer the training, and the network that a user's builder makes.
+    settings name, the commit of a backbone on the Hub, the callbacks that steer the training, and the network
+    that a user's builder makes.
     """
     own = revision(method.model, recipe, dataset)
     settings = recipe_of(method.model, recipe, dataset).updated(json.loads(method.settings or "{}"))
     paths = [getattr(settings, key, None) for key in _FILE_SETTINGS]
     steering = list(filter(None, map(_steering, method.callbacks)))
     contents = [_file_digest(Path(path)) for path in paths if path and os.path.exists(path)] + steering
+    with suppress(AttributeError, KerasRSError):  # Its trial will say why weights cannot be had.
+        contents += filter(None, [settings.weights_revision()])  # type: ignore[attr-defined]
     earlier: str | None = own
     if isinstance(settings, GeneralRecipe) and not is_ours(method.model):
         digest, by_source = _identify_builder(method.model, settings, scenes)
@@ -55,8 +59,9 @@ def _identify_builder(model: Model, settings: GeneralRecipe, scenes: SceneSet) -
     imagery = describe(scenes)
     side = settings.resolved(imagery, len(scenes)).size
     shape = (side, side, imagery.band_count)
+    given = (None, None, imagery.band_count) if settings.patch_ratio else shape
     try:
-        network = build_network(architecture.builder, architecture.name, len(scenes.class_names), shape, 0)
+        network = build_network(architecture.builder, architecture.name, len(scenes.class_names), given, 0)
         digest = network_digest(network, shape)
     except Exception:  # It is the user's code, and its trial will say what is wrong.
         return "", None

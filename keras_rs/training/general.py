@@ -1,34 +1,32 @@
 """The trainer for any network that a builder returns."""
 
-from dataclasses import replace
-
 import keras
 import numpy as np
 
 from keras_rs.classifier.logits import last_activation, with_logits
 from keras_rs.classifier.preparation import ScenePreparation
-from keras_rs.classifier.structure import structure_of
+from keras_rs.classifier.structure import ImageInput, structure_of, with_structure
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.errors import KerasRSError, warn
 from keras_rs.progress import status
-from keras_rs.training.gradient_descent import GradientDescent, fit_epochs
+from keras_rs.training.fine_tuning import fine_tune
 from keras_rs.training.inputs import (
-    augmented_batches,
     min_max_normalisation,
-    prepare,
     square_size,
-    validator,
     z_score_normalisation,
 )
 from keras_rs.training.job import Fitted, Job
+from keras_rs.training.linear_probe import fit_probe
 from keras_rs.training.own_networks import fresh_network, is_pretrained
 from keras_rs.training.recipes import GeneralRecipe
+from keras_rs.training.stages import extra_count, flattened, freeze_layers, joined, pooled_stages
 from keras_rs.training.warm_start import copy_features
 
 
 def fit(job: Job[GeneralRecipe]) -> Fitted:
-    """Trains the builder's network by gradient descent."""
-    shape = (job.recipe.size, job.recipe.size, job.imagery.band_count)
+    """Trains the builder's network by gradient descent, or fits a probe to its stages."""
+    side = None if job.recipe.patch_ratio else job.recipe.size
+    shape = (side, side, job.imagery.band_count)
     network = fresh_network(job.builder, job.checkpoint.identity["model"], job.class_count, shape, job.seed)
     _settle_normalisation(job, network)
     recipe = job.recipe
@@ -37,12 +35,35 @@ def fit(job: Job[GeneralRecipe]) -> Fitted:
     _warn_if_it_cannot_load(network)
     if job.start is not None:
         copy_features(job.start, network)
-    fitted = Fitted(preparation, network)
-    store = prepare(job.examples, preparation, job.imagery)
-    batches = augmented_batches(job, store, job.targets(recipe.label_smoothing), job.seed)
-    batches = replace(batches, jitter=(recipe.jitter, spread * recipe.jitter))
-    fit_epochs(job, GradientDescent(network, recipe, job.strategy), batches, validator(job, fitted), fitted)
+    if recipe.is_probe:
+        network = _with_probe(_with_stages(network), recipe.features, job.class_count)
+        fitted = Fitted(preparation, network, recipe.views)
+        return fit_probe(job, fitted, is_frozen=True, skippable=extra_count(network))
+    if recipe.freeze:
+        network = freeze_layers(_with_stages(network), recipe.freeze)
+    fitted = Fitted(preparation, network, recipe.views)
+    fine_tune(job, fitted, spread, recipe.patch_ratio)
     return fitted
+
+
+def _with_stages(network: keras.Model) -> keras.Model:
+    """The same network, with its stages as layers of its own."""
+    image = ImageInput(shape=network.input_shape[1:], name="image").output
+    logits, structure = flattened(network, image)
+    if not structure.stages:
+        raise KerasRSError(
+            f"{network.name} has no stage to probe or to freeze. That needs a Sequential or Functional model "
+            "with convolutions."
+        )
+    return with_structure(keras.Model(image, logits, name=network.name), structure)
+
+
+def _with_probe(network: keras.Model, features: str, class_count: int) -> keras.Model:
+    """The network's stages under a linear classifier, in place of its own head."""
+    structure = structure_of(network)._replace(classifiers=["logits"])
+    x = joined(pooled_stages(network, features), "features")
+    logits = keras.layers.Dense(class_count, kernel_initializer="zeros", dtype="float32", name="logits")(x)
+    return with_structure(keras.Model(network.input, logits, name=network.name), structure)
 
 
 def _settle_normalisation(job: Job[GeneralRecipe], network: keras.Model) -> None:

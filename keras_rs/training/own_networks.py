@@ -20,7 +20,7 @@ Builder = Callable[..., keras.Model]
 
 
 def build_network(
-    builder: Builder, name: str, class_count: int, shape: Sequence[int], seed: int
+    builder: Builder, name: str, class_count: int, shape: Sequence[int | None], seed: int
 ) -> keras.Model:
     """The builder's network, as a Functional model. `seed` settles the weights that it draws."""
     try:
@@ -41,7 +41,7 @@ def build_network(
 
 
 def fresh_network(
-    builder: Builder, name: str, class_count: int, shape: Sequence[int], seed: int
+    builder: Builder, name: str, class_count: int, shape: Sequence[int | None], seed: int
 ) -> keras.Model:
     """Likewise, but in float32, and with no layer that the user or a later call of the builder has too."""
     network = build_network(builder, name, class_count, shape, seed)
@@ -79,6 +79,17 @@ def copied(network: keras.Model) -> keras.Model:
             "the builder, in float32, or give each class of your own a whole get_config."
         ) from error
     return copy
+
+
+def unbuilt_copy(layer: keras.Layer) -> keras.Layer:
+    """A layer with the same config, and no weights yet."""
+    try:
+        with keras.saving.custom_object_scope(_own_objects(layer)):
+            return _copy_layer(layer, {})
+    except Exception as error:  # It is the user's code.
+        raise KerasRSError(
+            f"Cannot copy the layer {layer.name}: {first_line(error)[:200]}. Give it a whole get_config."
+        ) from error
 
 
 def network_digest(network: keras.Model, shape: Sequence[int]) -> str:
@@ -141,7 +152,7 @@ def _copy_layer(layer: Any, copies: dict[int, Any]) -> Any:
 
 def _own_objects(network: keras.Model) -> dict[str, Any]:
     """The classes and functions that its layers' configs may name, whether they are registered or not."""
-    values = [value for layer in all_layers(network) for value in (layer, *vars(layer).values())]
+    values = [value for layer in (network, *all_layers(network)) for value in (layer, *vars(layer).values())]
     found = [value if inspect.isfunction(value) else type(value) for value in values if callable(value)]
     return {
         item.__name__: item for item in found if not str(item.__module__).startswith(("keras.", "builtins"))

@@ -18,10 +18,13 @@ from keras_rs.training.settings import (
     Positive,
     Settings,
     Share,
+    Views,
     Within,
 )
 
 PatchRatios = tuple[Annotated[float, Within(0.5, 1)], ...]
+TransferMethod = Literal["probe", "finetune"]
+Freeze = Annotated[int, Within(0)] | str | None
 Precision = Literal["auto", "float32", "bfloat16", "float16"]
 
 
@@ -111,6 +114,13 @@ class GeneralRecipe(GradientDescentRecipe):
         normalisation: What the network takes: each band with mean 0 and deviation 1, values in a range, or
             the values as they are "stored". By default that is read from the network, else "z_score".
         visits: Unless `epochs` is given, training sees about so many scenes in all.
+        method: "finetune" trains the network; "probe" fits only a linear classifier to its stages.
+        features, probe, softmax_decay: A probe's, as for the zoo's backbones.
+        freeze: A stage or a layer to freeze with all before it, or a number of convolutions.
+        cached_views: For how many orientations of each scene the frozen part's output is stored.
+        views: How many turned or mirrored copies of a scene are averaged.
+        patch_ratio: Train on random patches with these shares of a scene's side. The builder then gets an
+            `input_shape` with no height and width.
     """
 
     ARCHITECTURE_FIELDS = ("size", "normalisation")
@@ -118,13 +128,33 @@ class GeneralRecipe(GradientDescentRecipe):
     size: Auto[Count] = AUTO
     normalisation: Auto[Literal["z_score", "0_to_1", "-1_to_1", "0_to_255", "stored"]] = AUTO
     visits: Count = 50_000
+    method: TransferMethod = "finetune"
+    features: Auto[Literal["last", "all"]] = AUTO
+    probe: Literal["logistic", "ridge"] = "ridge"
+    softmax_decay: Positive | None = None
+    freeze: Freeze = None
+    cached_views: Annotated[int, Within(0, 8)] = 4
+    views: Views = 1
+    patch_ratio: PatchRatios | None = None
+
+    @property
+    def takes_callbacks(self) -> bool:
+        return not self.is_probe
 
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         recipe = replace(self, size=self.size or min(max(imagery.tile_size), 128))
+        if self.is_probe and not self.features:
+            has_ridge = self.probe == "ridge" and self.softmax_decay is None
+            recipe = replace(recipe, features=probe_features(has_ridge, scene_count))
         return recipe.with_length(scene_count, self.visits, fewest=10, most=max(self.visits // 500, 10))
 
 
 GENERAL_RECIPES: dict[str, Recipe] = {"fast": GeneralRecipe(), "best": GeneralRecipe(visits=150_000)}
+
+
+def probe_features(has_ridge: bool, scene_count: int) -> Literal["last", "all"]:
+    """The stages that a probe reads by default. For more scenes, all would need several gigabytes."""
+    return "all" if has_ridge and scene_count <= 10_000 else "last"
 
 
 def example_weights(

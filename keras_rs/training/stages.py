@@ -14,6 +14,7 @@ from keras_rs.classifier.structure import Stage, Structure, structure_of
 from keras_rs.classifier.tracing import layer_paths
 from keras_rs.errors import KerasRSError, first_few
 from keras_rs.layers.statistics import GlobalDeviationPooling, TokenPooling
+from keras_rs.training.own_networks import unbuilt_copy
 
 Copy = Callable[[keras.Layer, str], tuple[keras.Layer, list[Any]]]
 # The layers that are put before and after a flattened network.
@@ -29,7 +30,9 @@ def joined(parts: Sequence[keras.KerasTensor], name: str) -> keras.KerasTensor:
 
 def copy_of(layer: keras.Layer, name: str) -> tuple[keras.Layer, list[Any]]:
     """A layer like this one under another name, and the weights to give it once it is built."""
-    return type(layer).from_config(layer.get_config() | {"name": name}), layer.get_weights()
+    copy = unbuilt_copy(layer)
+    copy.name = name
+    return copy, layer.get_weights()
 
 
 def flattened(
@@ -157,7 +160,8 @@ def freeze_layers(model: keras.Model, through: str | int | None) -> keras.Model:
     else:
         structure = structure_of(model)
         trunk = [layer for layer in model.layers if layer.weights and layer.name not in structure.added]
-        blocks = {id(model.get_layer(s.name).output) for s in structure.stages if s.class_tokens is not None}
+        marks = [model.get_layer(stage.name) for stage in structure.stages if stage.class_tokens is not None]
+        blocks = {id(mark.output if mark.weights else mark.input) for mark in marks}
         counted = [layer for layer in trunk if isinstance(layer, layers.Conv2D) or id(layer.output) in blocks]
         if not 0 <= (through or 0) <= len(counted):
             raise KerasRSError(f"{model.name} has {len(counted)} layers to freeze; got {through}.")

@@ -13,7 +13,7 @@ from keras_rs.data.raster.names import RGB, find_one, identify, numbered
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.models.pretrained.hub import PretrainedWeights, read_checkpoint
 from keras_rs.presets import is_preset
-from keras_rs.training.recipes import GradientDescentRecipe, Recipe
+from keras_rs.training.recipes import Freeze, GradientDescentRecipe, Recipe, TransferMethod, probe_features
 from keras_rs.training.settings import (
     AUTO,
     Auto,
@@ -24,11 +24,6 @@ from keras_rs.training.settings import (
     Views,
     Within,
 )
-
-TransferMethod = Literal["probe", "finetune"]
-Freeze = Annotated[int, Within(0)] | str | None
-# Beyond this, the features of all blocks would need several gigabytes.
-_MOST_SCENES_FOR_ALL_BLOCKS = 10_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,15 +85,17 @@ class TransferRecipe(GradientDescentRecipe):
         )
         rgb_bands = self.rgb_bands or _find_rgb(imagery)
         has_ridge = probe == "ridge" and (self.method == "probe" or self.refit)
-        features = self.features or (
-            "all" if has_ridge and scene_count <= _MOST_SCENES_FOR_ALL_BLOCKS else "last"
-        )
+        features = self.features or probe_features(bool(has_ridge), scene_count)
         recipe = replace(self, size=size, views=views, probe=probe, features=features, rgb_bands=rgb_bands)
         return recipe.with_length(scene_count, self.visits, fewest=3, most=max(self.visits // 500, 3))
 
     def sizes(self) -> tuple[int, int, int]:
         """The smallest and largest default input size, and the step between sizes."""
         return 96, 224, 32
+
+    def weights_revision(self) -> str | None:
+        """The commit that the weights come from today, if their name leaves it open."""
+        return None
 
     def builder_arguments(self) -> dict[str, Any]:
         """The builder's arguments that only this backbone has."""
@@ -214,6 +211,9 @@ class CheckpointRecipe(TransferRecipe):
             mean, std = self._stored_units(imagery)
             arguments |= {"mean": (mean - centre[bands]) / spread[bands], "std": std / spread[bands]}
         return arguments
+
+    def weights_revision(self) -> str | None:
+        return (self._checkpoint().origin or {}).get("revision")
 
     def own_imagery(self) -> Imagery:
         checkpoint = self._checkpoint()
