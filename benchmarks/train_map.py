@@ -2,15 +2,26 @@
 
     python benchmarks/train_map.py DATA OUT [SITE...]
 
-DATA holds `dubai/` and `landsat_nc/`. Both maps are scored on the same pixels: the points, or every third row
-and column of the reference raster. It prints a CSV, and leaves our maps and reports in OUT.
+DATA holds `dubai/` and `landsat_nc/`. All maps are scored on the same pixels: the points, or every third row
+and column of the reference raster. Those within 4 px of another class are also scored by themselves.
+
+Where the reference is a raster, it then answers two rounds of 50 suggested points. It covers only a part of
+the ground, so each round asks for more and takes the first 50 that it covers. Those pixels are not scored.
+
+It prints a CSV, and leaves our maps and reports in OUT. The first run of a site has an empty cache.
 """
 
+import json
+import os
 import sys
+import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+from rasterio import warp
 from rasterio.windows import Window
 from scipy import ndimage
 from sklearn import metrics
@@ -18,6 +29,7 @@ from sklearn.ensemble import RandomForestClassifier
 
 import keras_rs
 from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.raster.georeferencing import WGS84, Georeferencing
 from keras_rs.labels.opening import Labels, open_labels
 from keras_rs.labels.raster_labels import RasterLabels, open_raster_labels
 from keras_rs.mapping.source import open_source
@@ -28,6 +40,7 @@ SITES = {
     for n in (1, 4, 6)
 } | {"landsat_nc": ("landsat_nc", "landsat_nc/landsat96_polygons.shp", "landsat_nc/landsat96_points.shp")}
 SIGMAS, TREES, STEP = (2, 4, 8, 16), 60, 3
+NEAR, ROUNDS, POINTS = 4, 2, 50
 
 
 def names_of(labels: Labels) -> np.ndarray:
@@ -54,6 +67,26 @@ def forest(pixels: np.ndarray, training: np.ndarray, scored: np.ndarray) -> np.n
     )
 
 
+def near_boundaries(truth: np.ndarray) -> np.ndarray:
+    """Where the reference has another class within `NEAR` pixels."""
+    near = np.zeros(truth.shape, bool)
+    for name in set(truth.ravel()) - {""}:
+        near |= (truth != name) & (ndimage.distance_transform_edt(truth != name) <= NEAR)
+    return near & (truth != "")
+
+
+def answer(suggested: Path, truth: np.ndarray, place: Georeferencing, path: Path) -> np.ndarray:
+    """Writes the first points that the reference covers, with its classes. Returns their rows and columns."""
+    features = json.loads(suggested.read_bytes())["features"]
+    points = pd.DataFrame([x["geometry"]["coordinates"] for x in features], columns=["longitude", "latitude"])
+    xs, ys = np.array(warp.transform(WGS84, place.crs, points["longitude"], points["latitude"]))
+    columns, rows = np.array(place.to_pixels(xs, ys)).astype(int)
+    points["label"] = truth[rows, columns]
+    known = np.flatnonzero(points["label"] != "")[:POINTS]
+    points.iloc[known].to_csv(path, index=False)
+    return np.array([rows[known], columns[known]])
+
+
 def measure(site: str, data: Path, out: Path) -> None:
     """Prints a row for each method."""
     raster, shapes, reference = (data / name for name in SITES[site])
@@ -61,23 +94,46 @@ def measure(site: str, data: Path, out: Path) -> None:
         pixels, place = image.read().to_float(choice, ReadOptions()), image.place
     with open_labels(shapes, place) as labels, open_labels(reference, place) as checks:
         training, truth = names_of(labels), names_of(checks)
-        step = STEP if isinstance(checks, RasterLabels) else 1
+        is_dense = isinstance(checks, RasterLabels)
+    step = STEP if is_dense else 1
     scored = np.zeros(truth.shape, bool)
     scored[::step, ::step] = ((truth != "") & ~np.isnan(pixels).all(axis=-1))[::step, ::step]
+    near = near_boundaries(truth) if is_dense else None
+    files = [shapes]
 
     def ours() -> np.ndarray:
-        keras_rs.train_map(raster, shapes, out / site, overwrite=True)
-        with open_raster_labels(out / site / "map.tif", place) as classified:
+        run = keras_rs.train_map(
+            raster, files, out / f"{site}_{len(files) - 1}", suggest=2 * POINTS, overwrite=True
+        )
+        with open_raster_labels(run.folder / "map.tif", place) as classified:
             return names_of(classified)[scored]
 
-    for name, method in (("train-map", ours), ("forest", lambda: forest(pixels, training, scored))):
-        started, found = time.monotonic(), method()
-        seconds, right = time.monotonic() - started, truth[scored].astype(str)
-        iou = metrics.jaccard_score(right, found.astype(str), labels=np.unique(right), average="macro")
-        print(f"{site},{name},{np.mean(found == right):.4f},{iou:.4f},{len(right)},{seconds:.0f}", flush=True)
+    def report(name: str, method: Callable[[], np.ndarray]) -> None:
+        started = time.monotonic()
+        found = method().astype(str)
+        seconds = time.monotonic() - started
+        right = truth[scored].astype(str)
+        iou = metrics.jaccard_score(right, found, labels=np.unique(right), average="macro")
+        edges = "" if near is None else f"{np.mean((found == right)[near[scored]]):.4f}"
+        print(
+            f"{site},{name},{np.mean(found == right):.4f},{iou:.4f},{len(right)},{seconds:.0f},{edges}",
+            flush=True,
+        )
+
+    report("train-map", ours)
+    report("forest", lambda: forest(pixels, training, scored))
+    added = 0
+    for number in range(ROUNDS if is_dense else 0):
+        folder = out / f"{site}_{number}"
+        files.append(folder / "answers.csv")
+        answered = answer(folder / "label_next.geojson", truth, place, files[-1])
+        scored[*answered] = False
+        added += answered.shape[1]
+        report(f"train-map and {added} points", ours)
 
 
 if __name__ == "__main__":
-    print("site,method,overall_accuracy,mean_iou,samples,seconds")
+    print("site,method,overall_accuracy,mean_iou,samples,seconds,boundary_accuracy")
     for site in sys.argv[3:] or SITES:
-        measure(site, Path(sys.argv[1]), Path(sys.argv[2]))
+        with tempfile.TemporaryDirectory() as os.environ["KERAS_RS_CACHE"]:
+            measure(site, Path(sys.argv[1]), Path(sys.argv[2]))

@@ -181,12 +181,6 @@ class SceneClassifier(keras.Model):
         logits, features = mean_over_views(feature_model(self.network), prepared, self.views)
         return self.activate(logits), features
 
-    def classify_cells(self, prepared: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Each cell's probabilities and features, if the model answers per cell."""
-        classifier = self.network.get_layer("logits")
-        logits, features = keras.Model(self.network.input, [classifier.output, classifier.input])(prepared)
-        return self.activate(logits), tf.cast(features, tf.float32)
-
     def exported(self, image: tf.Tensor) -> dict[str, tf.Tensor]:
         """What an export gives: the `probabilities`, and `cell_probabilities` if it answers per cell."""
         if self.metadata.cell_size is None:

@@ -54,7 +54,7 @@ def chips(raster: Path, labels: Path, out: Path, **arguments: Any) -> None:
 
 @click.command("train-map")
 @click.argument("raster", type=options.PATH)
-@click.argument("labels", type=options.PATH)
+@click.argument("labels", type=options.PATH, nargs=-1, required=True)
 @options.out_folder
 @click.option(
     "--model", metavar="NAME", help="A model of the zoo, or my_file.py:my_builder.  [default: cell_probe]"
@@ -62,7 +62,10 @@ def chips(raster: Path, labels: Path, out: Path, **arguments: Any) -> None:
 @options.recipe
 @options.settings
 @click.option("--tile", type=int, metavar="PX", help="The ground that decides a cell.  [default: chosen]")
-@click.option("--stride", type=int, metavar="PX", help="The side of a map cell.  [default: chosen]")
+@click.option("--stride", type=int, metavar="PX", help="The side of a map cell.  [default: a pixel]")
+@click.option(
+    "--suggest", default=50, show_default=True, metavar="N", help="Points to suggest for labelling."
+)
 @click.option(
     "--reference", type=options.PATH, metavar="FILE", help="Other labels to assess the map against."
 )
@@ -77,12 +80,17 @@ def chips(raster: Path, labels: Path, out: Path, **arguments: Any) -> None:
 @options.overwrite
 @click.pass_context
 def train_map(
-    ctx: click.Context, raster: Path, labels: Path, out: Path, settings: dict[str, Any], **arguments: Any
+    ctx: click.Context,
+    raster: Path,
+    labels: list[Path],
+    out: Path,
+    settings: dict[str, Any],
+    **arguments: Any,
 ) -> None:
     """Train on LABELS, map RASTER, and report the map's accuracy and areas.
 
     RASTER is a file, or a folder, pattern or archive of band files, sheets or dates.
-    LABELS holds polygons or points, or is a label raster.
+    LABELS is one or more files of polygons or points, or a label raster.
     """
     # Checked here, or a setting could pass for one of the arguments.
     find_model(arguments["model"] or "cell_probe").recipe(arguments["recipe"], settings)
@@ -94,6 +102,8 @@ def train_map(
         click.echo(f"\n{'Against the reference' if run.reference else 'On held-out shapes'}:")
         echo_assessment(assessment)
     click.echo(f"Wrote {out / 'map.tif'}, {out / 'report.html'} and {out / 'advice.html'}")
+    if (out / "label.html").exists():
+        click.echo(f"For a better map, label the points in {out / 'label.html'}, and add its file to LABELS.")
 
 
 @click.command()

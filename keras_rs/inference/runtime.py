@@ -151,10 +151,38 @@ class ModelRuntime:
         graph = self.graph("scenes", function_of, [self.preparation.output_size])
         return FrozenNetwork(graph, self.preparation, self.views, self._keep)
 
+    def _cells(self, tiles: Iterator[np.ndarray], count: int) -> Iterator[Arrays]:
+        kernel, bias = self.fact("cell head", lambda model: model.network.get_layer("logits").get_weights())
+        backbone, rest = self._cell_parts
+        inputs: Iterator[Any] = map(self.preparation, tiles)
+        if backbone is not None:
+            images, again = itertools.tee(inputs)
+            inputs = ((image, *tokens) for tokens, image in zip(backbone(images, count), again, strict=True))
+        for (features,) in rest(inputs, count):
+            yield [self.activate(features @ kernel + bias), features]
+
     @functools.cached_property
-    def _cells(self) -> FrozenNetwork:
-        graph = self.graph("cells", lambda model: model.classify_cells, [self.preparation.output_size])
-        return FrozenNetwork(graph, self.preparation)
+    def _cell_parts(self) -> tuple[FrozenNetwork | None, FrozenNetwork]:
+        """The backbone, if any, whose graph and tokens serve every cell probe; and the other features."""
+
+        def token_shapes(model: "SceneClassifier") -> list[Any]:
+            return [x.output.shape[1:] for x in model.network.layers if x.name == "token_maps"]
+
+        def part(model: "SceneClassifier", given: list[str], wanted: str) -> Callable[..., Any]:
+            import keras
+
+            network = model.network
+            inputs = [network.input, *(network.get_layer(name).output for name in given)]
+            sliced = keras.Function(inputs, network.get_layer(wanted).output)  # A Model would rewire it.
+            return lambda *tensors: sliced(list(tensors))
+
+        shapes = [self.preparation.output_size, *self.fact("token shapes", token_shapes)]
+        given = ["token_maps"][: len(shapes) - 1]
+        rest = self.graph("cells", lambda model: part(model, given, "features"), shapes, takes_scenes=False)
+        if not given:
+            return None, FrozenNetwork(rest)
+        backbone = self.graph("tokens", lambda model: part(model, [], "token_maps"), shapes[:1])
+        return FrozenNetwork(backbone, keep=self._keep), FrozenNetwork(rest)
 
     def _recall(self, name: object) -> Any:
         return self._file_key and cache.read("graphs", cache.key_of(self._file_key, name))

@@ -26,7 +26,8 @@ class Samples:
     Attributes:
         table: `row`, `column`, `label` and `shape`. A shape gives pixels in proportion to its width, so one
             that is small gives the same pixel several times.
-        shapes: By shape, its `label`, and its `width`, which is the root of its pixels.
+        shapes: By shape, its `label`; its `width`, which is the root of its pixels; whether it `is_point`;
+            and the `feature` by which the user knows it.
     """
 
     class_names: list[str]
@@ -37,6 +38,20 @@ class Samples:
     def labels(self) -> np.ndarray:
         """Each sample's index into `class_names`."""
         return self.table["label"].to_numpy()
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Each sample's row and column."""
+        return self.table[["row", "column"]].to_numpy()
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Each sample's weight. A polygon's add up to its width, and a point's to that of a usual polygon."""
+        widths, is_point = self.shapes["width"].clip(upper=_WIDEST), self.shapes["is_point"]
+        if not is_point.all():
+            widths = widths.mask(is_point, widths[~is_point].median())
+        weights = (widths / self.table["shape"].value_counts())[self.groups].to_numpy()
+        return weights / weights.mean()
 
     @property
     def groups(self) -> np.ndarray:
@@ -66,6 +81,11 @@ def draw_samples(labels: Labels, is_valid: Callable[[Window], np.ndarray], seed:
     class_names = _present_classes(labels, pixels)
     pixels["label"] = np.unique(pixels["label"], return_inverse=True)[1]
     shapes = pixels.groupby("shape")[["label"]].first().assign(width=np.sqrt(areas))
+    if isinstance(labels, ShapeLabels):
+        shapes["is_point"] = [labels.shapes[at].is_point for at in shapes.index]
+        shapes["feature"] = [labels.shapes[at].feature for at in shapes.index]
+    else:
+        shapes = shapes.assign(is_point=False, feature=[str(n) for n in range(1, len(shapes) + 1)])
     shares = shapes["width"].clip(upper=_WIDEST)
     counts = np.ceil(shares * min(_SAMPLES / shares.sum(), 16)).astype(int)
     rows = [np.resize(rows, counts[shape]) for shape, rows in pixels.groupby("shape").indices.items()]

@@ -13,7 +13,7 @@ from keras_rs.data.raster.missing import MIN_VALID_SHARE
 from keras_rs.data.raster.ranges import check_resolution
 from keras_rs.errors import KerasRSError, warn
 from keras_rs.inference.loading import Trained
-from keras_rs.inference.predictor import open_predictor
+from keras_rs.inference.predictor import Predictor, open_predictor
 from keras_rs.inference.workers import connect
 from keras_rs.mapping.legend import Colours, Legend
 from keras_rs.mapping.radiometry import matched, warn_of_shift
@@ -26,7 +26,7 @@ from keras_rs.outputs import PathLike, staged_together
 
 
 def map_raster(
-    model: Trained,
+    model: Trained | Predictor,
     raster: PathLike,
     out: PathLike,
     *,

@@ -27,6 +27,7 @@ _SITES_ACROSS = 28
 _FEWEST_SITES = 30
 # Each site is the mean of so many pixels across, which forgives noise and a slight misalignment.
 _SITE_SIDE = 3
+_BLOCK = 128
 _ROUNDS = 20
 # A shift is tried on so many tiles each way, and named if it moves this share of their cells.
 _TRIAL_TILES = 4
@@ -147,8 +148,16 @@ def _values_at(read: Read, place: Georeferencing, columns: np.ndarray, rows: np.
     """Sites x bands, with NaN for a site off the raster."""
     height, width = place.shape
     values = np.full((len(rows), read(Window(0, 0, 1, 1)).shape[-1]), np.nan)
-    for site in np.flatnonzero((rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)):
-        top, left = int(rows[site]) - _SITE_SIDE // 2, int(columns[site]) - _SITE_SIDE // 2
-        window = Window(left, top, _SITE_SIDE, _SITE_SIDE).intersection(Window(0, 0, width, height))
-        values[site] = read(window).mean(axis=(0, 1))
+    inside = np.flatnonzero((rows >= 0) & (rows < height) & (columns >= 0) & (columns < width))
+    pixels = np.column_stack([rows, columns])[inside].astype(int)
+    starts = (pixels - _SITE_SIDE // 2).clip(0)
+    stops = np.minimum(pixels + _SITE_SIDE // 2 + 1, place.shape)
+    for block in np.unique(pixels // _BLOCK, axis=0):  # Sites that lie close together are read at once.
+        near = (pixels // _BLOCK == block).all(axis=1)
+        corner = starts[near].min(axis=0)
+        ground = read(
+            Window.from_slices(*zip(corner.tolist(), stops[near].max(axis=0).tolist(), strict=True))
+        )
+        for site, start, stop in zip(inside[near], starts[near] - corner, stops[near] - corner, strict=True):
+            values[site] = ground[start[0] : stop[0], start[1] : stop[1]].mean(axis=(0, 1), dtype=float)
     return values

@@ -113,10 +113,22 @@ def guided_filter(cells: np.ndarray, guide: np.ndarray, strides: tuple[int, int]
     guide = np.pad(guide, overhang, constant_values=np.nan)
     is_valid = ~np.isnan(guide[..., :1])
     guide = np.nan_to_num(guide)
-    counts, sums = (
-        x.reshape(rows, strides[0], columns, strides[1], -1).sum((1, 3)) for x in (is_valid, guide)
-    )
+
+    def cell_sums(values: np.ndarray) -> np.ndarray:
+        return (
+            values.reshape(rows, strides[0], -1)
+            .sum(axis=1)
+            .reshape(rows, columns, strides[1], -1)
+            .sum(axis=2)
+        )
+
+    counts = cell_sums(is_valid).astype(np.float32)
     weights = np.float32(counts > 0) * ~np.isnan(cells[..., :1])
+    colours = (cell_sums(guide) / counts.clip(1))[..., None]
+    # These are the pixels' own. Those of the cells' means would miss texture, and give it a steep slope.
+    products = np.stack(
+        [cell_sums(guide * guide[..., [band]]) / counts.clip(1) for band in range(bands)], axis=2
+    )
 
     def box(values: np.ndarray) -> np.ndarray:
         return ndimage.uniform_filter(values * weights, 2 * radius + 1, mode="constant", axes=(0, 1))
@@ -126,10 +138,9 @@ def guided_filter(cells: np.ndarray, guide: np.ndarray, strides: tuple[int, int]
     def mean(values: np.ndarray) -> np.ndarray:
         return (box(values.reshape(rows, columns, -1)) / support).reshape(values.shape)
 
-    colours = (sums / np.float32(counts.clip(1)))[..., None]
     cells = np.nan_to_num(cells)[:, :, None]
     mean_colours, mean_cells = mean(colours), mean(cells)
-    variances = mean(colours * colours.swapaxes(2, 3)) - mean_colours * mean_colours.swapaxes(2, 3)
+    variances = mean(products) - mean_colours * mean_colours.swapaxes(2, 3)
     covariances = mean(colours * cells) - mean_colours * mean_cells
     slopes = np.linalg.solve(variances + _FLAT_VARIANCE * np.eye(bands, dtype=np.float32), covariances)
     intercepts = mean_cells - (slopes * mean_colours).sum(axis=2, keepdims=True)

@@ -46,6 +46,17 @@ class Axis:
         last = max(self.size - self.tile, 0)
         return np.append(np.arange(0, last, self.spacing * self.stride), last)
 
+    def nearest_origins(self, pixels: np.ndarray) -> np.ndarray:
+        """For each pixel, the origin of the tile whose centre is nearest."""
+        borders = (self.origins[1:] + self.origins[:-1] + self.tile) / 2
+        return self.origins[np.searchsorted(borders, pixels + 0.5)]
+
+    def tiles_over(self, cells: np.ndarray) -> range:
+        """The tiles that cover any cell from the first of these to the last."""
+        first_end = min((cells.min() + 1) * self.stride, self.size)
+        start = np.searchsorted(self.origins + self.tile, first_end)
+        return range(start, np.searchsorted(self.origins, cells.max() * self.stride, "right"))
+
     def pixels(self, tiles: range) -> range:
         """The pixels under these tiles."""
         return range(self.origins[tiles.start], min(self.origins[tiles.stop - 1] + self.tile, self.size))

@@ -48,6 +48,14 @@ def test_an_edge_moves_from_the_cells_to_the_image(rng):
     np.testing.assert_array_equal(refined(pixels, np.dstack([1 - shares, shares]), 8).argmax(axis=-1), truth)
 
 
+def test_texture_within_a_class_stays_in_that_class():
+    rows, columns = np.indices((32, 64))
+    pixels = np.where(columns < 32, 2 * ((rows + columns) % 2) - 1, 0.2).astype(np.float32)[..., None]
+    cells = np.eye(2, dtype=np.float32)[np.tile(np.arange(16) // 8, (8, 1))]
+    is_wrong = refined(pixels, cells, 4).argmax(axis=-1) != (columns >= 32)
+    assert set(columns[is_wrong]) <= {31, 32}
+
+
 @pytest.mark.parametrize("stride", [1, 3])
 def test_blocks_leave_no_seam_and_gaps_get_no_class(stride, rng, monkeypatch):
     pixels = rng.random((40 * stride - stride // 2, 30 * stride - stride // 2, 2), np.float32)

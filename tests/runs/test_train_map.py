@@ -1,8 +1,9 @@
 """`train_map` on a made-up raster whose true map is known."""
 
 import json
+import os
+import warnings
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -14,13 +15,16 @@ import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.inference.predictor import Predictor
+from keras_rs.inference.saved import find_saved
 from keras_rs.labels.opening import open_labels
 from keras_rs.labels.samples import Samples
 from keras_rs.mapping.source import open_source
+from keras_rs.mapping.tiling import Layout
 from keras_rs.models.registry import MODELS
-from keras_rs.runs.train_map import fitting
+from keras_rs.runs.train_map import fitting, probing, review
 from keras_rs.runs.train_map.candidates import Candidate, compare, probe_candidates, suits_backbone
 from keras_rs.runs.train_map.labelled_raster import LabelledRaster
+from tests.evaluation.labelling import LabelPage
 from tests.support import CLASSES, UTM, cli, scene, snapshot, write_raster
 
 pytestmark = [pytest.mark.xdist_group("train_map"), pytest.mark.filterwarnings("ignore:.*unfamiliar")]
@@ -64,6 +68,12 @@ def on_pixels(path, shape=TRUTH.shape):
 @pytest.fixture(autouse=True)
 def few_samples(monkeypatch):
     monkeypatch.setattr("keras_rs.labels.samples._SAMPLES", 600)
+    for name, count in (
+        ("probing._EDGE_EXAMPLES", 300),
+        ("probing._POOL", 600),
+        ("labelled_raster._PATCHES", 64),
+    ):
+        monkeypatch.setattr(f"keras_rs.runs.train_map.{name}", count)
 
 
 @pytest.fixture
@@ -75,7 +85,7 @@ def test_one_command_gives_a_right_map_its_areas_and_a_report(tmp_path, browser)
     names = ("<b>checks</b>", "=smooth", "полосы")
     raster = write_raster(tmp_path / "in.tif", PIXELS, **UTM)
     labels, out = write_squares(tmp_path / "labels.geojson", names=names), tmp_path / "out"
-    result = cli("train-map", raster, labels, "--out", out, "--set", "weights=none")
+    result = cli("train-map", raster, labels, "--out", out, "--set", "weights=none", "--suggest", 12)
     assert (
         result.exit_code == 0 and "Chose local statistics" in result.stdout and "20 px wide" in result.stdout
     )
@@ -92,9 +102,13 @@ def test_one_command_gives_a_right_map_its_areas_and_a_report(tmp_path, browser)
     np.testing.assert_array_equal(on_pixels(tmp_path / "again.tif")[0], values)
     with open_source(raster, ReadOptions()) as (image, _):
         points = json.loads((out / "label_next.geojson").read_text())["features"]
-        first = rasterio.warp.transform("EPSG:4326", UTM["crs"], *zip(points[0]["geometry"]["coordinates"]))
-        column = image.place.to_pixels(*map(np.array, first))[0][0]
-    assert min(abs(column - 50), abs(column - 100)) < 8  # The model is least sure where classes meet.
+        degrees = np.transpose([point["geometry"]["coordinates"] for point in points])
+        columns = image.place.to_pixels(
+            *np.array(rasterio.warp.transform("EPSG:4326", UTM["crs"], *degrees))
+        )[0]
+    assert (
+        np.median(np.minimum(abs(columns - 50), abs(columns - 100))) < 8
+    )  # It is unsure where classes meet.
 
     browser.get((out / "report.html").as_uri())
     assert all(name in browser.find_element("id", "legend").text for name in names)
@@ -105,7 +119,7 @@ def test_one_command_gives_a_right_map_its_areas_and_a_report(tmp_path, browser)
     assert bar["width"] / left["width"] == pytest.approx(100 / 300, abs=0.01)  # It says 100 m.
     assert "label next" not in browser.page_source
     browser.get((out / "advice.html").as_uri())
-    assert len(browser.find_elements("css selector", "#places figure")) == len(points)
+    assert len(browser.find_elements("css selector", "#places figure")) == len(points) == 12
     assert browser.execute_script("return [...document.images].every(image => image.naturalWidth > 0)")
 
 
@@ -171,7 +185,7 @@ def test_a_label_raster_on_a_plain_image_and_classes_of_one_shape(tmp_path):
 def test_a_model_of_the_zoo_trains_on_chips(inputs, tmp_path, monkeypatch):
     monkeypatch.setattr("keras_rs.runs.train_map.fitting._CHIPS", 60)
     settings = MODELS["lpcnn"].tiny | {"precision": "float32"}
-    run = keras_rs.train_map(*inputs, tmp_path / "out", model="lpcnn", tile=24, **settings)
+    run = keras_rs.train_map(*inputs, tmp_path / "out", model="lpcnn", tile=24, suggest=3, **settings)
     model = keras_rs.load_model(run.folder)
     assert (model.metadata.architecture, model.tile_size, run.stride) == ("lpcnn", (24, 24), 6)
     assert np.mean(on_pixels(run.folder / "map.tif")[0] == TRUTH) > 0.75 and run.held_out.agreement > 0.8
@@ -188,10 +202,8 @@ def test_an_interrupted_run_goes_on_to_the_same_map(inputs, tmp_path, monkeypatc
     assert [path.name for path in out.iterdir()] == ["train-map.unfinished"]
     with pytest.raises(KerasRSError, match="differs in its seed"):
         keras_rs.train_map(*inputs, out, seed=1, **QUICK)
-    fits = mock.Mock(wraps=fitting.fit_cells)
-    monkeypatch.setattr(fitting, "fit_cells", fits)
+    monkeypatch.setattr(probing.CellProbe, "held_out_logits", interrupt)
     keras_rs.train_map(*inputs, out, resume=True, **QUICK)
-    assert fits.call_count == 1
     for name in ("map.tif", "confidence.tif", "metrics.json"):
         assert (out / name).read_bytes() == (whole.folder / name).read_bytes()
     before = snapshot(out)
@@ -218,6 +230,87 @@ def test_each_export_gives_the_models_map(name, tmp_path):
     np.testing.assert_allclose(served["cell_probabilities"], Predictor(model).cells(tile)[0], atol=1e-4)
 
 
+def test_suggested_points_join_the_polygons_and_the_backbone_runs_once(
+    inputs, tmp_path, browser, empty_cache, monkeypatch
+):
+    monkeypatch.setattr(
+        "keras_rs.runs.train_map.candidates.probe_candidates", lambda *_: [Candidate(56, 4, True)]
+    )
+    mislabelled = write_squares(tmp_path / "wrong.geojson", [*SQUARES, (2, 35, 20, 12)])
+    first = keras_rs.train_map(
+        inputs[0], mislabelled, tmp_path / "first", suggest=3, **MODELS["cell_probe"].tiny
+    )
+    kept = snapshot(Path(os.environ["KERAS_RS_CACHE"], "features"))
+    assert len([content for content in kept.values() if content]) == 3 * 3  # The map's tiles.
+    with rasterio.open(first.folder / "map.tif") as dataset:
+        assert first.stride == 4 and dataset.shape == TRUTH.shape
+    browser.get((first.folder / "advice.html").as_uri())
+    assert "Feature 10: labelled stripes" in browser.find_element("id", "disputed").text
+
+    page = LabelPage(browser, first.folder / "label.html")
+    page.press("1", "2", "3")
+    files = [mislabelled, page.save()]
+    second = keras_rs.train_map(inputs[0], files, tmp_path / "second", suggest=0, **MODELS["cell_probe"].tiny)
+    assert "Trained on 13 shapes" in (second.folder / "report.html").read_text("utf-8")
+    assert snapshot(Path(os.environ["KERAS_RS_CACHE"], "features")) == kept
+    assert not (second.folder / "label.html").exists()
+
+
+def test_a_rough_class_gets_no_halo_and_haze_is_noticed(tmp_path, rng):
+    is_village = np.pad(np.ones((40, 40), bool), 36)
+    rough, smooth = rng.uniform(60, 250, (112, 112, 3)), rng.normal(50, 3, (112, 112, 3))
+    pixels = np.where(is_village[..., None], rough, smooth).astype(np.float32)
+    squares = [(0, 4, at, 12) for at in (4, 50, 96)] + [(1, at, at, 10) for at in (44, 58)]
+    raster, labels = (
+        write_raster(tmp_path / "in.tif", pixels, **UTM),
+        write_squares(tmp_path / "a.geojson", squares),
+    )
+    run = keras_rs.train_map(raster, labels, tmp_path / "out", weights=None, tile=16, suggest=0)
+    assert run.areas["mapped_m2"][1] == pytest.approx(4 * 40**2, rel=0.04)
+
+    hazy = write_raster(tmp_path / "hazy.tif", 0.05 * pixels + 47, **UTM)
+    with pytest.warns(KerasRSWarning, match="changes the class of about .* pass --match"):
+        keras_rs.map_raster(run.folder, hazy, tmp_path / "plain.tif")
+    keras_rs.export(run.folder, tmp_path / "model.onnx")
+    assert find_saved(tmp_path / "model.onnx").metadata.sites is None
+    with warnings.catch_warnings(action="error", category=KerasRSWarning):
+        keras_rs.map_raster(tmp_path / "model.onnx", hazy, tmp_path / "matched.tif", match=raster)
+    matched, own = (
+        on_pixels(path, (112, 112))[0] for path in (tmp_path / "matched.tif", run.folder / "map.tif")
+    )
+    np.testing.assert_array_equal(matched, own)
+
+
+def test_mistakes_for_a_class_of_one_shape_count_against_the_true_class():
+    table = pd.DataFrame({"row": range(5), "column": 0, "label": [0, 0, 0, 0, 1], "shape": range(5)})
+    logits = np.array([[1, 0], [0, 1], [0, 1], [0, 1], [np.nan, np.nan]])
+    areas = pd.DataFrame({"class_name": ["grass", "pasture"], "area_m2": [10.0, 30.0]})
+    found = review.assess_held_out(Samples(["grass", "pasture"], table, table), logits, areas).per_class
+    assert found["grass"]["producers_accuracy"] == 0.25 and found["pasture"]["users_accuracy"] is None
+
+
+def test_a_point_weighs_as_much_as_a_usual_polygon_and_changes_no_candidate():
+    samples = samples_of([10, 20, 60, 1, 1, 1, 1])
+    np.testing.assert_allclose(samples.weights / samples.weights[0], [1, 2, 6, 2, 2, 2, 2])
+    sizes = 5000, None, None, True
+    assert probe_candidates(samples, *sizes) == probe_candidates(samples_of([10, 20, 60]), *sizes)
+
+
+def test_a_scene_classifier_is_judged_by_its_maps_own_cells(model, inputs, tmp_path):
+    keras_rs.map_raster(model, inputs[0], tmp_path / "map.tif", stride=12, confidence=tmp_path / "sure.tif")
+    corners = write_squares(tmp_path / "corners.geojson", [(0, 0, 0, 20), (1, 60, 40, 20), (2, 110, 130, 20)])
+    with (
+        open_source(inputs[0], ReadOptions()) as (image, choice),
+        open_labels(corners, image.place) as labels,
+    ):
+        labelled, predictor = LabelledRaster(image, choice, ReadOptions(), labels, 0), Predictor(model)
+        layout, rows = Layout.of(predictor, image.shape, None, 12), labelled.samples.table.index
+        found = fitting._mapped_samples(labelled, predictor, layout, rows).max(axis=1)
+    np.testing.assert_allclose(
+        found, on_pixels(tmp_path / "sure.tif")[0][*labelled.samples.positions.T], atol=1e-4
+    )
+
+
 def test_an_input_is_never_replaced(inputs, tmp_path):
     raster = inputs[0].rename(tmp_path / "map.tif")
     with pytest.raises(KerasRSError, match="is an input"):
@@ -226,7 +319,9 @@ def test_an_input_is_never_replaced(inputs, tmp_path):
 
 def test_dinov2_maps_and_without_it_there_is_still_a_map(inputs, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("keras_rs.runs.train_map.fitting.probe_candidates", lambda *_: [Candidate(56, 4, True)])
+        patch.setattr(
+            "keras_rs.runs.train_map.candidates.probe_candidates", lambda *_: [Candidate(56, 4, True)]
+        )
         run = keras_rs.train_map(*inputs, tmp_path / "deep", views=1)
     assert np.mean(on_pixels(run.folder / "map.tif")[0] == TRUTH) > 0.9
     assert keras_rs.load_model(run.folder).recipe["weights"] == "facebook/dinov2-small"
@@ -245,11 +340,9 @@ def test_a_sample_gets_its_own_cells_features_in_every_view(tmp_path, rng):
         with open_labels(write_squares(tmp_path / "labels.geojson"), image.place) as labels:
             labelled = LabelledRaster(image, choice, ReadOptions(), labels, 0)
         entry, table = MODELS["cell_probe"], labelled.samples.table
-        model, _ = fitting.fit_cells(labelled, entry, entry.recipes["fast"], Candidate(1, 1), 1)
-        features = fitting._features(labelled, model, views=8)
-        cells = model.classify_cells(model.preparation(labelled.read(Window(0, 0, 112, 112))[None]))[
-            1
-        ].numpy()[0]
+        predictor = probing.CellProbe(labelled, entry, entry.recipes["fast"], Candidate(1, 1)).predictor
+        features = probing.cell_features(labelled, predictor, labelled.samples.positions, table.index % 8)[1]
+        ((_, cells),) = predictor.runtime.run(iter([labelled.read(Window(0, 0, 112, 112))]), 1, per_cell=True)
     inside = ((table["row"] < 110) & (table["column"] < 110)).to_numpy()
     assert (table["label"] == table["column"] // 50).all()
     np.testing.assert_allclose(
@@ -258,7 +351,9 @@ def test_a_sample_gets_its_own_cells_features_in_every_view(tmp_path, rng):
 
 
 def samples_of(widths):
-    shapes = pd.DataFrame({"label": np.arange(len(widths)) % 2, "width": widths})
+    shapes = pd.DataFrame(
+        {"label": np.arange(len(widths)) % 2, "width": widths, "is_point": np.equal(widths, 1)}
+    )
     return Samples(["a", "b"], shapes.assign(shape=shapes.index), shapes)
 
 

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +16,6 @@ from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.names import Identity
 from keras_rs.data.tables import write_csv
 from keras_rs.evaluation.assessment.estimator import Assessment
-from keras_rs.evaluation.assessment.label_next import places_to_label
 from keras_rs.evaluation.assessment.sampling import (
     OVERVIEW_SIDE,
     Survey,
@@ -24,6 +23,7 @@ from keras_rs.evaluation.assessment.sampling import (
     survey_map,
     write_sample,
 )
+from keras_rs.evaluation.label_page import PAGE_NAME, write_point_page
 from keras_rs.evaluation.pages import data_uri, render_page
 from keras_rs.labels.raster_labels import RasterLabels, blocks, open_raster_labels
 from keras_rs.labels.samples import Samples
@@ -31,7 +31,7 @@ from keras_rs.mapping.legend import Colour, Colours, Preview, class_colours
 
 FILE_NAMES = ("metrics.json", "areas.csv", "report.html")
 ADVICE_NAME = "advice.html"
-_MOST_DISPUTED = 24
+_MOST_PICTURES = 24
 Read = Callable[[Window], np.ndarray]
 
 
@@ -54,6 +54,7 @@ class MapRecord:
     """The names of a map's inputs, what was chosen, `map_raster`'s areas, and the assessments.
 
     Attributes:
+        suggested: The points to label next: `row`, `column`, `reason`, `confidence`, `novelty` and `guess`.
         disputed: The training shapes that the model gives another class, worst first: `feature`, `label`,
             `predicted`, the `share` of its samples that say so, and the `row` and `column` of one.
         title, colours, min_area: As `train_map` got them.
@@ -67,7 +68,8 @@ class MapRecord:
     mapped: pd.DataFrame
     held_out: Assessment | None
     reference: Assessment | None
-    disputed: pd.DataFrame = field(default_factory=pd.DataFrame)
+    suggested: pd.DataFrame
+    disputed: pd.DataFrame
     title: str | None = None
     colours: Colours | None = None
     min_area: float = 0.0
@@ -129,12 +131,16 @@ def write_map_report(
         mapped=record.mapped,
     )
 
-    unsure = places_to_label(folder, place.shape, samples)
     points_name = Path(sample_name(place)).with_stem("label_next").name
-    _write_places(folder / points_name, unsure, place)
+    if len(record.suggested):
+        points = _as_points(record.suggested, place)
+        write_sample(folder / points_name, points, place)
+        names, colours = zip(*legend, strict=True)
+        options = {"save_as": "points.csv", "guesses": list(record.suggested["guess"]), "colours": colours}
+        write_point_page(folder / PAGE_NAME, points, read, place, imagery.rgb_bands, names, **options)
     places, disputed = (
         [row | {"picture": _close_up(read, place.shape, image, row)} for row in table.to_dict("records")]
-        for table in (unsure, record.disputed.head(_MOST_DISPUTED))
+        for table in (record.suggested.head(_MOST_PICTURES), record.disputed.head(_MOST_PICTURES))
     )
     marks = [
         Mark.at(row["row"], row["column"], place.shape, False, str(n)) for n, row in enumerate(places, 1)
@@ -253,13 +259,13 @@ def _pixel_sides(place: Georeferencing) -> tuple[float, float] | None:
     return side * np.sqrt(across / down), side * np.sqrt(down / across)
 
 
-def _write_places(path: Path, places: pd.DataFrame, place: Georeferencing) -> None:
+def _as_points(places: pd.DataFrame, place: Georeferencing) -> pd.DataFrame:
     """Points with an empty `label`, as `draw_sample` writes them."""
     columns, rows = (places[name].to_numpy(float) + 0.5 for name in ("column", "row"))
     xs, ys = place.to_world(columns, rows) if place.is_placed else (columns, -rows)
     scores = places[["confidence", "novelty"]].astype(float).round(3)
     points = pd.DataFrame({"id": places.index + 1, "x": xs, "y": ys, "reason": places["reason"]})
-    write_sample(path, points.join(scores.astype(object).where(scores.notna(), None)).assign(label=""), place)
+    return points.join(scores.astype(object).where(scores.notna(), None)).assign(label="")
 
 
 def _close_up(read: Read, shape: tuple[int, int], preview: Preview, place: dict[str, Any]) -> str:

@@ -29,6 +29,8 @@ class Candidate(NamedTuple):
 def shape_widths(samples: Samples) -> tuple[float, float]:
     """The usual width of a shape of the narrowest class, and of any shape, in pixels."""
     shapes = samples.shapes
+    if not shapes["is_point"].all():  # Points that join polygons say nothing of the ground's scale.
+        shapes = shapes[~shapes["is_point"]]
     return float(shapes.groupby("label")["width"].median().min()), float(shapes["width"].median())
 
 
@@ -77,26 +79,30 @@ def _power_of_two(wanted: float, least: float, most: float) -> int:
 
 
 def compare(
-    candidates: Sequence[Candidate], held_out: Sequence[np.ndarray], samples: Samples
+    candidates: Sequence[Candidate],
+    held_out: Sequence[np.ndarray],
+    samples: Samples,
+    backbone: str = "DINOv2",
 ) -> pd.DataFrame:
     """A row per candidate, from its held-out logits. `chosen` is the first that is as good as the best.
 
     As good means that its loss is within one standard error of the least, taken over the shapes.
     """
     judged = np.isfinite(held_out[0]).all(axis=1)
-    rows = [("DINOv2 and " * x.has_backbone + "local statistics", x.tile, x.stride) for x in candidates]
+    rows = [(f"{backbone} and " * x.has_backbone + "local statistics", x.tile, x.stride) for x in candidates]
     table = pd.DataFrame(rows, columns=["features", "tile", "stride"])
     if not judged.any():
         return table.assign(accuracy=None, loss=None, chosen=table.index == 0)
     truth, shapes = samples.labels[judged], np.unique(samples.table["shape"][judged], return_inverse=True)[1]
+    weights = samples.weights[judged] / samples.weights[judged].sum()
     targets, losses = np.eye(len(samples.class_names))[truth], []
     for logits in (x[judged] for x in held_out):
-        calibrated = logits / fit_temperature(logits, targets, multi_label=False)
-        losses.append(np.bincount(shapes, cross_entropy(calibrated, targets, False)) / len(truth))
+        calibrated = logits / fit_temperature(logits, targets, False, weights)
+        losses.append(np.bincount(shapes, weights * cross_entropy(calibrated, targets, False)))
     by_shape = np.array(losses)
     excess = by_shape - by_shape[by_shape.sum(axis=1).argmin()]
     is_as_good = excess.sum(axis=1) <= excess.std(axis=1) * math.sqrt(excess.shape[1])
-    accuracies = [np.mean(logits[judged].argmax(axis=1) == truth) for logits in held_out]
+    accuracies = [weights @ (logits[judged].argmax(axis=1) == truth) for logits in held_out]
     return table.assign(
         accuracy=accuracies, loss=by_shape.sum(axis=1), chosen=table.index == is_as_good.argmax()
     )

@@ -1,152 +1,121 @@
-"""Chooses the tile and the stride, and fits the model that `train_map` maps with."""
+"""Chooses the tile and the stride, and trains the model that `train_map` maps with."""
 
-import pkgutil
+import functools
 import warnings
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from rasterio.windows import Window
 
-from keras_rs.classifier.metadata import Metadata
-from keras_rs.classifier.scene_classifier import VIEW_ORDER, SceneClassifier
-from keras_rs.data.raster.missing import without_gaps
-from keras_rs.data.scenes.pipeline import dihedral
+from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import KerasRSError, KerasRSWarning, warn
 from keras_rs.inference.predictor import Predictor
-from keras_rs.mapping.windows import padded
-from keras_rs.models.registry import MODELS, Architecture
+from keras_rs.mapping.radiometry import sample_sites
+from keras_rs.mapping.tiling import Layout, ShareCompute
+from keras_rs.mapping.windows import Cells, WindowTask, classify_window
+from keras_rs.models.registry import MODELS
 from keras_rs.outputs import staged_file
-from keras_rs.progress import progress, status
+from keras_rs.progress import status
 from keras_rs.runs.folder import Unfinished
 from keras_rs.runs.request import Request
 from keras_rs.runs.train import train_resumably
 from keras_rs.runs.train_map import candidates
-from keras_rs.runs.train_map.candidates import Candidate
 from keras_rs.runs.train_map.labelled_raster import LabelledRaster
-from keras_rs.training.calibration import calibrated
-from keras_rs.training.feature_cache import shared_features
-from keras_rs.training.linear_head import fit_linear_head, grouped_folds
-from keras_rs.training.recipes import Recipe
-from keras_rs.version import __version__
+from keras_rs.runs.train_map.probing import CellProbe
+from keras_rs.training.linear_head import grouped_folds
 
 _CHIPS = 1000
+_EDGE_RADIUS = 3
+# Approximate sharing makes the map if it costs less held-out accuracy than this.
+_SHARING_LOSS = 0.01
+# A shape's samples are mapped in blocks of this side.
+_BLOCK = 64
 
 
-def fit_cells(
-    raster: LabelledRaster, entry: Architecture, recipe: Recipe, candidate: Candidate, views: int
-) -> tuple[SceneClassifier, np.ndarray]:
-    """The model that all shapes train, and each sample's logits from a fit without its shape, or NaN."""
-    samples, names = raster.samples, tuple(raster.samples.class_names)
-    if not candidate.has_backbone:
-        recipe = recipe.updated({"weights": None, "config": None})
-    build = pkgutil.resolve_name(str(entry.for_cells))
-    fitted, piece = build(len(names), raster.imagery, recipe, raster.seed, candidate.tile, candidate.stride)
-    imagery = replace(raster.imagery, tile_size=(piece, piece))
-    record = asdict(recipe) | candidate._asdict()
-    metadata = Metadata(entry.name, names, imagery, record, raster.seed, __version__)
-    metadata = replace(metadata, cell_size=candidate.stride)
-    features = _features(raster, SceneClassifier(fitted.preparation, fitted.network, metadata), views)
+class MapFit(NamedTuple):
+    """The comparison of the candidates, the reason for the choice, and how the map is to be made.
 
-    targets = np.eye(len(names))[samples.labels]
-    head = fit_linear_head(features, targets, groups=samples.groups, seed=raster.seed)
-    fitted.network.get_layer("logits").set_weights([head.kernel, head.bias])
-    metadata = calibrated(metadata, head.held_out_logits, targets, features, samples.groups)
-    return SceneClassifier(fitted.preparation, fitted.network, metadata), head.held_out_logits
+    `held_out_logits` are each sample's, from a fit without its shape, or else NaN.
+    """
 
-
-def _features(raster: LabelledRaster, model: SceneClassifier, views: int) -> np.ndarray:
-    """The features of each sample's cell, in one of the views. Each view has its own grid of pieces."""
-    table, piece, shape = raster.samples.table, model.tile_size[0], np.array(raster.image.shape)
-    view = table.groupby("shape").cumcount().to_numpy() % views
-    shifts = np.random.default_rng(raster.seed).integers(piece, size=(views, 2))[view]
-    positions = table[["row", "column"]].to_numpy()
-    corners = ((positions + shifts) // piece * piece - shifts).clip(0, (shape - piece).clip(0))
-    pieces, piece_of = np.unique(np.column_stack([corners, view]), axis=0, return_inverse=True)
-
-    def read(top: int, left: int, view: int) -> np.ndarray:
-        height, width = np.minimum(shape, piece).tolist()
-        pixels = padded(raster.read(Window(left, top, width, height)), (piece, piece))
-        return without_gaps(dihedral(pixels, VIEW_ORDER[view]))
-
-    outputs = Predictor(model).runtime.run((read(*x) for x in pieces.tolist()), len(pieces), per_cell=True)
-    features = np.empty((len(table), model.network.get_layer("features").output.shape[-1]), np.float32)
-    with progress("Features", len(pieces)) as advance:
-        for number, (_, cells) in enumerate(outputs):
-            # Turning the cells' own numbers shows where each has gone.
-            numbers = np.arange(len(cells) ** 2).reshape(len(cells), -1, 1)
-            moved_to = dihedral(numbers, VIEW_ORDER[pieces[number, 2]]).argsort(axis=None)
-            rows = np.flatnonzero(piece_of == number)
-            down, across = ((positions[rows] - corners[rows] + 0.5) * len(cells) // piece).astype(int).T
-            features[rows] = cells.reshape(numbers.size, -1)[moved_to[down * len(cells) + across]]
-            advance()
-    return features
+    candidates: pd.DataFrame
+    reason: str
+    held_out_logits: np.ndarray
+    share_compute: ShareCompute
 
 
 def choose_and_fit(
-    request: Request,
-    tile: int | None,
-    stride: int | None,
-    raster: LabelledRaster,
-    unfinished: Unfinished,
-) -> tuple[pd.DataFrame, str, np.ndarray]:
-    """Compares the candidates on held-out shapes, and saves the chosen one as `model.keras` in `unfinished`.
-
-    Returns the comparison, the reason for the choice, and each sample's held-out logits (or NaN).
-    """
+    request: Request, tile: int | None, stride: int | None, raster: LabelledRaster, unfinished: Unfinished
+) -> MapFit:
+    """Compares the candidates on held-out shapes, and saves the chosen one in `unfinished`."""
     samples = raster.samples
     sizes = samples, min(raster.image.shape), tile, stride
-    if per_cell := request.architecture.for_cells is not None:
-        probe, recipe = request.architecture, request.recipe()
-        backbone = candidates.suits_backbone(samples, raster.imagery.ground_resolution) and _has_backbone(
-            request
+    per_cell = request.architecture.for_cells is not None
+    # The cell probe also compares the tiles for a scene classifier, which would take much longer.
+    entry = request.architecture if per_cell else MODELS["cell_probe"]
+    recipe: Any = request.recipe() if per_cell else entry.recipes["fast"]
+    probe = functools.lru_cache(2)(functools.partial(CellProbe, raster, entry, recipe))
+    if per_cell:
+        backbone = recipe.has_backbone and candidates.suits_backbone(
+            samples, raster.imagery.ground_resolution
         )
         tried = candidates.probe_candidates(*sizes, backbone)
-    else:  # The cell probe compares the tiles for a scene classifier, which would take much longer.
-        probe, recipe = MODELS["cell_probe"], MODELS["cell_probe"].recipes["fast"]
+    else:
         tried = candidates.network_candidates(*sizes)
 
-    def judge(candidate: candidates.Candidate) -> np.ndarray:
-        return fit_cells(raster, probe, recipe, candidate, views=1)[1]
-
-    held_out = [unfinished.array(f"{x.tile}_{x.has_backbone}", judge, x) for x in tried]
-    table = candidates.compare(tried, held_out, samples)
+    backbone_name = "DINOv2" if "weights" not in request.settings else str(request.settings["weights"])
+    held_out = []
+    for candidate in tried:
+        if candidate.has_backbone and not _can_build(probe, candidate, request):
+            break
+        name = f"held_out_{candidate.tile}_{candidate.has_backbone}"
+        held_out.append(unfinished.array(name, lambda x: probe(x).held_out_logits(), candidate))
+    table = candidates.compare(tried[: len(held_out)], held_out, samples, backbone_name)
     chosen = tried[int(table["chosen"].argmax())]
     reason = candidates.explain_choice(table, samples, None if per_cell else request.architecture.name)
     status(reason)
 
     def fit() -> np.ndarray:
-        if per_cell:
-            model, logits = fit_cells(raster, probe, recipe, chosen, vars(recipe)["views"])
-        else:
-            model, logits = _fit_on_chips(raster, chosen.tile, request, unfinished)
+        model, logits = (
+            probe(chosen).fit() if per_cell else _fit_on_chips(raster, chosen, request, unfinished)
+        )
+        metadata = replace(
+            model.metadata,
+            edge_radius=_EDGE_RADIUS if per_cell and stride is None else None,
+            sites=sample_sites(raster.read, raster.image.place),
+        )
         with staged_file(unfinished.folder / "model.keras") as stage:
-            model.save(stage)
+            SceneClassifier(model.preparation, model.network, metadata, model.views).save(stage)
         return logits
 
-    return table, reason, unfinished.array(f"final_{chosen.tile}_{chosen.has_backbone}", fit)
+    logits = unfinished.array(f"final_{chosen.tile}_{chosen.has_backbone}", fit)
+    if logits.ndim == 2:
+        return MapFit(table, reason, logits, True)
+    exact, approximate = (np.mean((x.argmax(axis=1) == samples.labels)[np.isfinite(x[:, 0])]) for x in logits)
+    if exact - approximate < _SHARING_LOSS:
+        return MapFit(table, reason, logits[1], "approximate")
+    return MapFit(table, reason, logits[0], True)
 
 
-def _has_backbone(request: Request) -> bool:
-    """Whether DINOv2 can be had. Without a network there is still a map, unless weights were named."""
-    recipe: Any = request.recipe()
+def _can_build(probe: Any, candidate: candidates.Candidate, request: Request) -> bool:
+    """Whether DINOv2 can be had. Without a network there is still a map, unless a setting is at fault."""
     try:
-        return recipe.has_backbone and bool(request.architecture.builder(2, weights=recipe.weights))
+        return bool(probe(candidate))
     except KerasRSError as error:
-        if "weights" in request.settings:
+        if {"weights", "config"} & set(request.settings):
             raise
         warn(f"Going on without DINOv2, which makes maps of aerial imagery much worse. {error}")
         return False
 
 
 def _fit_on_chips(
-    raster: LabelledRaster, tile: int, request: Request, unfinished: Unfinished
+    raster: LabelledRaster, chosen: candidates.Candidate, request: Request, unfinished: Unfinished
 ) -> tuple[SceneClassifier, np.ndarray]:
-    """A scene classifier of all shapes, and each sample's logits from a fit without its shape, or NaN."""
+    """A scene classifier of all shapes, and the held-out logits with exact and with approximate sharing."""
     samples, entry = raster.samples, request.architecture
-    scenes, origins = raster.chips(tile, _CHIPS)
-    model = entry.name if entry.name in MODELS else entry.build
+    scenes, origins = raster.chips(chosen.tile, _CHIPS)
+    model = entry.source or (entry.name if entry.name in MODELS else entry.build)
 
     def train(name: str, rows: np.ndarray) -> SceneClassifier:
         part, checkpoint = scenes.subset(rows.tolist()), unfinished.folder / f"{name}.npz"
@@ -155,14 +124,36 @@ def _fit_on_chips(
     def judge(name: str, fit: np.ndarray, held: np.ndarray) -> np.ndarray:
         with warnings.catch_warnings(action="ignore", category=KerasRSWarning):  # The last training says it.
             predictor = Predictor(train(name, fit))
-        probabilities = np.zeros((len(held), len(samples.class_names)))
+        layout = Layout.of(predictor, raster.image.shape, None, chosen.stride)
+        layouts = layout.shared(predictor, True), layout.shared(predictor, "approximate")
+        mapped = {x: _mapped_samples(raster, predictor, x, held) for x in set(layouts)}
+        probabilities = np.zeros((2, len(held), len(samples.class_names)))
         columns = [samples.class_names.index(label) for label in predictor.class_names]
-        probabilities[:, columns] = predictor(map(scenes.pixels, held))
+        probabilities[..., columns] = [mapped[x] for x in layouts]
+        probabilities[np.isnan(probabilities).any(axis=-1)] = np.nan
         return np.log(probabilities.clip(1e-12))
 
-    logits = np.full((len(samples.table), len(samples.class_names)), np.nan)
-    folds = grouped_folds(scenes.labels, samples.groups[origins], raster.seed)
-    with shared_features():
-        for number, (fit, held) in enumerate(folds):
-            logits[origins[held]] = unfinished.array(f"fold_{number}", judge, f"fold_{number}", fit, held)
-        return train("final", np.arange(len(scenes))), logits
+    logits = np.full((2, len(samples.table), len(samples.class_names)), np.nan)
+    for number, (fit, held) in enumerate(grouped_folds(scenes.labels, samples.groups[origins], raster.seed)):
+        rows = np.flatnonzero(np.isin(samples.groups, samples.groups[origins[held]]))
+        logits[:, rows] = unfinished.array(f"mapped_{number}", judge, f"fold_{number}", fit, rows)
+    return train("final", np.arange(len(scenes))), logits
+
+
+def _mapped_samples(
+    raster: LabelledRaster, predictor: Predictor, layout: Layout, rows: np.ndarray
+) -> np.ndarray:
+    """The probabilities that a map with this layout has at these samples."""
+    positions = raster.samples.positions[rows]
+    blocks = np.unique(
+        np.column_stack([raster.samples.groups[rows], positions // _BLOCK]), axis=0, return_inverse=True
+    )[1]
+    probabilities = np.empty((len(rows), len(predictor.class_names)))
+    for block in range(blocks.max() + 1):
+        cells = positions[blocks == block] // layout.strides
+        tiles = layout.down.tiles_over(cells[:, 0]), layout.across.tiles_over(cells[:, 1])
+        task = WindowTask(raster.image.files[0], raster.choice, raster.options, layout, *tiles)
+        window = classify_window(predictor, task, *task.read(raster.image))
+        mapped = Cells.from_sums(window.top, window.sums).probabilities
+        probabilities[blocks == block] = mapped[*(cells - (window.top, window.left)).T]
+    return probabilities

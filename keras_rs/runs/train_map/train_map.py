@@ -1,24 +1,24 @@
 """`train_map`: sample the labels, choose, fit, map, assess, report."""
 
+import os
 import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.evaluation.assessment.assess import assess
-from keras_rs.evaluation.assessment.estimator import Assessment, estimate
+from keras_rs.evaluation.assessment.estimator import Assessment
 from keras_rs.evaluation.assessment.report import ADVICE_NAME, FILE_NAMES, MapRecord, write_map_report
-from keras_rs.inference.saved import find_saved
+from keras_rs.evaluation.label_page import PAGE_NAME
+from keras_rs.inference.predictor import Predictor
 from keras_rs.labels.opening import Labels, check_exists, open_labels
-from keras_rs.labels.raster_labels import RasterLabels, open_raster_labels
-from keras_rs.labels.samples import Samples
+from keras_rs.labels.raster_labels import RasterLabels
 from keras_rs.mapping.legend import Colours, class_codes, class_colours
 from keras_rs.mapping.map_raster import map_raster
 from keras_rs.mapping.sieve import check_min_area
@@ -28,8 +28,10 @@ from keras_rs.runs.folder import Unfinished, is_unfinished, locked
 from keras_rs.runs.request import Request
 from keras_rs.runs.train_map.labelled_raster import LabelledRaster, open_complete_bands
 
-_OPTIONAL = ("novelty.tif", "label_next.geojson", "label_next.csv")
+_OPTIONAL = ("novelty.tif", "label_next.geojson", "label_next.csv", PAGE_NAME)
 _FILES = ("model.keras", "map.tif", "confidence.tif", *FILE_NAMES, ADVICE_NAME, *_OPTIONAL)
+_FOR_SCENES = ("start", "class_weights", "validation_ratio")
+_MOST_SUGGESTED = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,7 @@ class MapRun:
 
 def train_map(
     raster: PathLike,
-    labels: PathLike,
+    labels: PathLike | Sequence[PathLike],
     out: PathLike,
     *,
     model: str | Callable[..., Any] | None = None,
@@ -86,19 +88,21 @@ def train_map(
     aoi: PathLike | None = None,
     mask: PathLike | None = None,
     keep_clouds: bool = False,
+    suggest: int = 50,
     **settings: Any,
 ) -> MapRun:
     """Trains on labelled shapes, maps the raster, and reports the map's accuracy and areas.
 
     Args:
         raster: An image file, or a folder or pattern of band files or of adjoining sheets.
-        labels: Polygons, points or a label raster, as `chips` takes them.
+        labels: Polygons, points or a label raster, as `chips` takes them; or several files of shapes.
         out: The folder for `model.keras`, `map.tif`, `confidence.tif`, `novelty.tif`, `metrics.json`,
-            `areas.csv`, `label_next.geojson`, `report.html` and `advice.html`.
+            `areas.csv`, `label_next.geojson`, `label.html`, `report.html` and `advice.html`.
         model: A name or a builder, as in `train`. By default "cell_probe", which classifies each cell.
         recipe: That model's recipe.
         tile: The side, in pixels, of the ground that decides a cell's class. By default it is chosen.
-        stride: The side of a cell of the map, in pixels. By default it is chosen.
+        stride: The side of a cell of the map, in pixels. Without it, the default model chooses its cells,
+            and refines them to the raster's own pixels.
         reference: Other labels to assess the map against. They have no say in any choice.
         field: The attribute that holds the class, unless it has a usual name.
         reference_field: The same for the reference. By default `field`, if the reference has that.
@@ -110,6 +114,7 @@ def train_map(
         with_rasters, aoi, mask, keep_clouds: More bands, and the ground to use, as in `map_raster`.
         min_area, colours: As in `map_raster`.
         title: The report's title.
+        suggest: How many points to suggest for labelling next.
         **settings: Fields of the model's recipe. The cell probe has `weights`, `rgb_bands` and `views`.
 
     Returns:
@@ -130,20 +135,31 @@ def train_map(
         raise KerasRSError(f"A stride of {stride} px is more than the tile of {tile} px. Lower it.")
     request = Request.of(model or "cell_probe", recipe, settings, seed)
     per_cell = request.architecture.for_cells is not None
+    if per_cell and (unused := [key for key in _FOR_SCENES if key in settings]):
+        raise KerasRSError(
+            f"{unused[0]} is a setting for training on scenes. Leave it out, or name a --model."
+        )
+    if not 0 <= suggest <= _MOST_SUGGESTED:
+        raise KerasRSError(f"--suggest must be from 0 to {_MOST_SUGGESTED}; got {suggest}.")
     folder = Path(out)
     steps = folder / "train-map.unfinished"
-    source, shapes, truth = Path(raster), Path(labels), None if reference is None else Path(reference)
-    check_exists(shapes)
+    source = Path(raster)
+    shapes = [Path(labels)] if isinstance(labels, str | os.PathLike) else list(map(Path, labels))
+    truth = None if reference is None else Path(reference)
+    if not shapes:
+        raise KerasRSError("Give at least one file of labels.")
+    for path in shapes:
+        check_exists(path)
     if resume and overwrite:
         raise KerasRSError("--resume goes on with a run, and --overwrite replaces it. Pass one of them.")
     if resume and (folder / "map.tif").exists() and not is_unfinished(steps):
         raise KerasRSError(f"The run in {folder} is finished already. --overwrite runs it again.")
     check_folder(folder, _FILES, overwrite or is_unfinished(steps))
     given = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
-    given = given.for_raster(with_rasters, aoi, mask, keep_clouds, [shapes, truth])
+    given = given.for_raster(with_rasters, aoi, mask, keep_clouds, [*shapes, truth])
 
     with open_complete_bands(source, given) as (image, band_choice, options), locked(folder):
-        for path in filter(None, [*image.files, shapes, truth]):
+        for path in filter(None, [*image.files, *shapes, truth]):
             if path.resolve() in {(folder / name).resolve() for name in _FILES}:
                 raise KerasRSError(f"{path} is an input, and would be replaced. Rename it, or change --out.")
         check_min_area(min_area, image.place)
@@ -153,11 +169,13 @@ def train_map(
             raise KerasRSError(f"{source} is too small for tiles of {tile} px. Lower --tile.")
         with open_labels(shapes, image.place, field, layer, encoding, crs) as placed:
             labelled = LabelledRaster(image, band_choice, options, placed, seed)
-            codes = _codes(placed, labelled.samples.class_names)
-        class_colours(labelled.samples.class_names, colours)  # A fault in them costs no training.
-        if lone := labelled.samples.lone_classes:
+            samples = labelled.samples
+            codes = _codes(placed, samples.class_names)
+        class_colours(samples.class_names, colours)  # A fault in them costs no training.
+        if lone := samples.lone_classes:
             warn(
-                f"Not evaluated, for lack of a second shape: {first_few(lone)}. Label another place for each."
+                f"Not evaluated, for lack of a second shape: {first_few(lone)}. Only the mistakes in such a "
+                "class are seen, so its estimated area is too low. Label another place for each."
             )
 
         identity = {
@@ -166,44 +184,56 @@ def train_map(
             **{"reading": options.for_scenes(), "raster or labels": labelled.digest},
         }
         unfinished = Unfinished(steps, identity, overwrite)
-        from keras_rs.runs.train_map.fitting import choose_and_fit  # It starts TensorFlow.
+        from keras_rs.runs.train_map import fitting, probing, review  # These start TensorFlow.
 
-        candidates, reason, logits = choose_and_fit(request, tile, stride, labelled, unfinished)
-        tile, stride = candidates.loc[candidates["chosen"], ["tile", "stride"]].iloc[0].tolist()
+        fit = fitting.choose_and_fit(request, tile, stride, labelled, unfinished)
+        tile, cell_size = fit.candidates.loc[fit.candidates["chosen"], ["tile", "stride"]].iloc[0].tolist()
+        trained = steps / "model.keras"
+        predictor = (
+            probing.cell_predictor(trained, request.recipe().precision) if per_cell else Predictor(trained)
+        )
         with staged(folder) as stage:
-            areas = _write_map(
-                stage,
+            shutil.copyfile(trained, stage / "model.keras")
+            areas = map_raster(
+                predictor,
                 source,
-                steps / "model.keras",
-                stride,
-                options,
-                codes,
+                stage / "map.tif",
+                stride=stride if per_cell else cell_size,
+                confidence=stage / "confidence.tif",
+                novelty=False if predictor.metadata.novelty is None else stage / "novelty.tif",
+                share_compute=fit.share_compute,
+                codes=[codes[name] for name in predictor.class_names] if codes else False,
                 min_area=min_area,
                 colours=colours,
+                **vars(options),
             )
+            logits = fit.held_out_logits
             if min_area:
-                logits = _with_merged_errors(stage / "map.tif", image.shape, stride, labelled.samples, logits)
-            held_out = _assess_held_out(labelled.samples, logits, areas)
-            checked = None if truth is None else assess(stage / "map.tif", truth, field=reference_field)
-            names = source.name, shapes.name, truth.name if truth else None
+                logits = review.with_merged_errors(stage / "map.tif", image.shape, cell_size, samples, logits)
             record = MapRecord(
-                *names,
-                reason,
-                candidates,
+                source.name,
+                ", ".join(path.name for path in shapes),
+                truth.name if truth else None,
+                fit.reason,
+                fit.candidates,
                 areas,
-                held_out,
-                checked,
+                held_out=review.assess_held_out(samples, logits, areas),
+                reference=None if truth is None else assess(stage / "map.tif", truth, field=reference_field),
+                suggested=review.suggest_points(labelled, predictor, suggest),
+                disputed=review.disputed_shapes(samples, fit.held_out_logits),
                 title=title,
                 colours=colours,
                 min_area=min_area,
             )
-            write_map_report(stage, record, labelled.read, image.place, labelled.imagery, labelled.samples)
+            write_map_report(stage, record, labelled.read, image.place, labelled.imagery, samples)
             stale = [folder / name for name in _OPTIONAL if not (stage / name).exists()]
         for path in stale:
             path.unlink(missing_ok=True)
             remove_sidecars(path)
         unfinished.remove()
-    return MapRun(folder, tile, stride, reason, candidates, record.areas, held_out, checked)
+    return MapRun(
+        folder, tile, cell_size, fit.reason, fit.candidates, record.areas, record.held_out, record.reference
+    )
 
 
 def _check_reference(path: Path, place: Georeferencing, own: str | None, shared: str | None) -> str | None:
@@ -222,59 +252,3 @@ def _codes(labels: Labels, class_names: Sequence[str]) -> dict[str, int]:
     if isinstance(labels, RasterLabels):
         return labels.codes
     return dict(zip(class_names, class_codes(class_names) or (), strict=False))
-
-
-def _write_map(
-    folder: Path,
-    raster: Path,
-    model: Path,
-    stride: int,
-    options: ReadOptions,
-    codes: dict[str, int],
-    **finish: Any,
-) -> pd.DataFrame:
-    """Writes the model and the rasters, and returns the mapped areas."""
-    shutil.copyfile(model, folder / "model.keras")
-    metadata = find_saved(model).metadata
-    return map_raster(
-        model,
-        raster,
-        folder / "map.tif",
-        stride=stride,
-        confidence=folder / "confidence.tif",
-        novelty=False if metadata.novelty is None else folder / "novelty.tif",
-        share_compute="approximate",
-        codes=[codes[name] for name in metadata.class_names] if codes else False,
-        **vars(options),
-        **finish,
-    )
-
-
-def _with_merged_errors(
-    path: Path, shape: tuple[int, int], stride: int, samples: Samples, logits: np.ndarray
-) -> np.ndarray:
-    """The held-out logits, but the map's class where that is wrong, as on a shape that was merged away."""
-    with open_raster_labels(path) as classified:
-        cells = samples.table[["row", "column"]].to_numpy() // (1 if classified.size == shape else stride)
-        indexes = np.array([*map(samples.class_names.index, classified.class_names), -1])
-        written = indexes[classified.classes_at(cells)]
-    is_wrong = (written >= 0) & (written != samples.labels) & np.isfinite(logits).all(axis=1)
-    return np.where(is_wrong[:, None], np.eye(logits.shape[1])[written], logits)
-
-
-def _assess_held_out(samples: Samples, logits: np.ndarray, areas: pd.DataFrame) -> Assessment | None:
-    """From each sample's held-out logits (or NaN) and `map_raster`'s areas. None if nothing was held out."""
-    names, is_judged = samples.class_names, np.isfinite(logits).all(axis=1)
-    judged = samples.table[is_judged].assign(predicted=logits[is_judged].argmax(axis=1))
-    # Of a class that was never held out, only the mistakes would be seen, so nothing is said of it.
-    judged = judged[judged["predicted"].isin(judged["label"])].drop_duplicates(["row", "column"])
-    areas = areas.set_index("class_name").reindex(names, fill_value=0)
-    in_metres = bool(areas["area_m2"].notna().all())
-    mapped = areas["area_m2" if in_metres else "pixels"].to_numpy()
-    counts = np.zeros((len(names), len(names)), np.int64)
-    np.add.at(counts, (judged["predicted"], judged["label"]), 1)
-    if not counts.sum(axis=1) @ mapped:
-        return None
-    return estimate(
-        names, counts, mapped, "held-out shapes", in_metres, len(judged) / judged["shape"].nunique()
-    )
