@@ -12,6 +12,7 @@ import tensorflow as tf
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.classifier.structure import feature_model, structure_of
+from keras_rs.data.orientations import VIEW_ORDER
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
@@ -19,9 +20,6 @@ from keras_rs.upgrades import FORMAT_VERSION, upgraded
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# As `pipeline.dihedral` numbers them: the four quarter turns, then their mirror images.
-VIEW_ORDER = (0, 5, 3, 6, 1, 4, 2, 7)
 
 
 def oriented(images: tf.Tensor, view: int) -> tf.Tensor:

@@ -75,7 +75,7 @@ def evaluate(
     if out is not None:
         check_folder(Path(out), RESULT_FILES, overwrite)
     renames = None if classes is None else read_renames(classes)
-    predictor = open_predictor(model, precision)
+    predictor = open_predictor(model, precision, keep=True)
     _check_kind(predictor.metadata, multi_label)
     options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
     held = as_scenes(scenes, options, multi_label=predictor.metadata.multi_label, images=images)
@@ -101,7 +101,7 @@ def score(
     new_names: Sequence[str] | None = None,
 ) -> AnyEvaluation:
     """The evaluation on exactly these scenes. `new_names` has a name for each of the model's classes."""
-    predictor = open_predictor(model, precision)
+    predictor = open_predictor(model, precision, keep=True)
     metadata = predictor.metadata
     if not len(scenes):
         raise KerasRSError("There are no scenes to evaluate. Hold some out, with a training ratio below 1.")

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.ndimage
 import tensorflow as tf
 
-from keras_rs.classifier.scene_classifier import VIEW_ORDER, SceneClassifier
+from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.classifier.structure import stage_grids
 from keras_rs.classifier.tracing import last_maps, recorded_calls
-from keras_rs.data.scenes.pipeline import dihedral
+from keras_rs.data.orientations import VIEW_ORDER, dihedral
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.layers.precision import constant_weights
 

@@ -12,7 +12,6 @@ from keras_rs.data.scenes.loading import SceneSource, as_scenes
 from keras_rs.data.scenes.scene_set import SceneSet, class_counts
 from keras_rs.errors import first_few, warn
 from keras_rs.inference.loading import Trained, load_model
-from keras_rs.inference.predictor import Predictor
 from keras_rs.outputs import PathLike
 from keras_rs.runs.folder import TEACHING, Unfinished, check_run_folder, locked
 from keras_rs.runs.request import Request
@@ -121,11 +120,7 @@ def train_run(
         if is_finished:
             warn(f"The run in {folder} is finished already.")
             trained = load_model(folder)
-            return Run(
-                folder,
-                trained,
-                score(Predictor(trained, keep=True), test) if len(test) and cluster.is_chief else None,
-            )
+            return Run(folder, trained, score(trained, test) if len(test) and cluster.is_chief else None)
         if not cluster.is_chief:
             if request.teacher is not None:
                 teach(job, request.teacher)
@@ -136,7 +131,7 @@ def train_run(
             identity = {key: job.checkpoint.identity[key] for key in ("seed", "data", "classes", "teacher")}
             taught_by = teach(job, request.teacher, Unfinished(folder / TEACHING, identity, not resume))
         trained = fit_job(job, path)
-        evaluation = score(Predictor(trained, keep=True), test) if len(test) else None
+        evaluation = score(trained, test) if len(test) else None
         comparison = None if taught_by is None else compare(taught_by, trained, job, test, evaluation)
         write_run(folder, job, trained, test, evaluation, comparison)
     return Run(folder, trained, evaluation)

@@ -8,8 +8,8 @@ import numpy as np
 import tensorflow as tf
 
 from keras_rs.classifier.batching import batch_size_for, never_alone, run_batches
-from keras_rs.classifier.scene_classifier import VIEW_ORDER
-from keras_rs.data.scenes.pipeline import Batches, dihedral
+from keras_rs.data.orientations import VIEW_ORDER, dihedral
+from keras_rs.data.scenes.pipeline import Batches
 from keras_rs.data.store import ArrayStore
 from keras_rs.layers.precision import mixed_precision
 from keras_rs.training.gradient_descent import GradientDescent, fit_epochs

@@ -9,7 +9,6 @@ import numpy as np
 
 from keras_rs.data.raster.resampling import for_model
 from keras_rs.data.scenes.scene_set import SceneSet
-from keras_rs.data.store import ArrayStore
 from keras_rs.runtimes.frozen import freeze
 from keras_rs.training.devices import has_accelerator
 from keras_rs.training.job import Examples, Fitted, Job
@@ -21,7 +20,6 @@ from keras_rs.training.ridge import LabelledFeatures
 def fit_probe(
     job: Job,
     fitted: Fitted,
-    store: ArrayStore | None = None,
     *,
     is_frozen: bool = False,
     columns: np.ndarray | slice = slice(None),

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from keras_rs.data.orientations import dihedral as dihedral
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.resampling import for_model
 from keras_rs.errors import KerasRSError

@@ -32,4 +32,4 @@ def fit(job: Job[HCSAERecipe]) -> Fitted:
     # The means come first. The covariances vary so much within a class that they would hide other imagery.
     width = sum(recipe.units) if recipe.features == "covariance" else None
     fitted = Fitted(preparation, network, recipe.views, novelty_width=width)
-    return fit_probe(job, fitted, stores[0], iterations=recipe.softmax_iterations)
+    return fit_probe(job, fitted, iterations=recipe.softmax_iterations)

@@ -17,7 +17,7 @@ from keras_rs.models.building import Activation, InputShape, build_model, builde
 from keras_rs.models.pretrained.backbone import stage_maps
 from keras_rs.models.pretrained.builders import backbone, dinov2
 from keras_rs.models.pretrained.recipes import CellProbeRecipe
-from keras_rs.training.inputs import min_max_normalisation, prepare
+from keras_rs.training.inputs import min_max_normalisation
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.linear_probe import fit_probe
 from keras_rs.training.warm_start import copy_features
@@ -101,7 +101,7 @@ def fit(job: Job[CellProbeRecipe]) -> Fitted:
     fitted.views = job.recipe.views
     if job.start is not None:
         copy_features(job.start, fitted.network)
-    return fit_probe(job, fitted, prepare(job.examples, fitted.preparation, job.imagery), is_frozen=True)
+    return fit_probe(job, fitted, is_frozen=True)
 
 
 def for_cells(

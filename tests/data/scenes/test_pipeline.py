@@ -3,7 +3,8 @@ import pytest
 import tensorflow as tf
 
 from keras_rs import KerasRSError
-from keras_rs.data.scenes.pipeline import Batches, dihedral, sample_patches
+from keras_rs.data.orientations import dihedral
+from keras_rs.data.scenes.pipeline import Batches, sample_patches
 from keras_rs.layers import LargePatchSampling
 from tests.support import scene_set
 
