@@ -71,6 +71,7 @@ nav:
       - scaling.md
   - Measurements:
       - benchmark.md
+      - other-data-sets.md
       - results.md
       - claims.md
       - runtime.md

@@ -24,6 +24,7 @@ from .mapping.chips import chips as chips
 from .mapping.map_raster import map_raster as map_raster
 from .mapping.zones import zones as zones
 from .models.gbrcn.network import gbrcn as gbrcn
+from .models.hcsae.levels import fit_levels as fit_levels
 from .models.hcsae.network import hcsae as hcsae
 from .models.lpcnn.network import lpcnn as lpcnn
 from .models.pretrained.builders import backbone as backbone

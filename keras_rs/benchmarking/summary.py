@@ -320,6 +320,8 @@ def paired_p(first: pd.DataFrame, second: pd.DataFrame, metric: str = "overall_a
         return 1.0 if len(gaps) and not gaps.any() else None
     # Splits share their scenes, so the plain t-test would be too sure (Nadeau and Bengio 2003).
     overlap = (pairs["test_scenes_x"] / pairs["train_scenes_x"]).mean()
+    if "shots_x" in pairs and pairs["shots_x"].any():  # The few were drawn from the whole training side.
+        overlap = (1 / pairs["train_ratio_x"] - 1).mean()
     t = gaps.mean() / np.sqrt(gaps.var(ddof=1) * (1 / len(gaps) + overlap))
     return float(2 * scipy.stats.t.sf(abs(t), len(gaps) - 1))
 

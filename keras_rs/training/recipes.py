@@ -149,7 +149,7 @@ class GeneralRecipe(GradientDescentRecipe):
         return recipe.with_length(scene_count, self.visits, fewest=10, most=max(self.visits // 500, 10))
 
 
-GENERAL_RECIPES: dict[str, Recipe] = {"fast": GeneralRecipe(), "best": GeneralRecipe(visits=150_000)}
+GENERAL_RECIPES: dict[str, Recipe] = {"fast": GeneralRecipe(), "best": GeneralRecipe(visits=150_000, views=4)}
 
 
 def probe_features(has_ridge: bool, scene_count: int) -> Literal["last", "all"]:

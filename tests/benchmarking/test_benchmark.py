@@ -174,3 +174,5 @@ def test_paired_tests():
     first, second = [0.9, 0.95, 0.85], [0.8, 0.9, 0.83]
     corrected = scipy.stats.ttest_rel(first, second).statistic / (1 + 3 * 20 / 80) ** 0.5
     assert paired_p(runs(first), runs(second)) == pytest.approx(2 * scipy.stats.t.sf(corrected, 2))
+    few = [runs(scores).assign(shots=1, train_scenes=3, train_ratio=0.8) for scores in (first, second)]
+    assert paired_p(*few) == pytest.approx(2 * scipy.stats.t.sf(corrected, 2))

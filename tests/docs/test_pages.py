@@ -48,11 +48,16 @@ def test_the_serving_tutorial(few_scenes):
 
 
 def test_the_comparing_tutorial(few_scenes):
-    small = "--set units=8,16 --set patches=500,200 --set iterations=3,3 --set words=16"
-    shorter = {"uc_merced": few_scenes, "--set views=1": f"--set views=1 {small}"}
+    shorter = {
+        "uc_merced": few_scenes,
+        "--models dinov2,lbp,color_histogram --set dinov2.size=112 --shots 1,5,20": (
+            "--models lbp,color_histogram --set lbp.svm_c=1 --shots 1,5 --repeats 2"
+        ),
+    }
     rows = follow("tutorials/compare-methods.md", shorter)[-1].splitlines()
-    assert sorted(row.split()[0] for row in rows) == ["hcsae", "hcsae", "spm"]
-    assert all(row.endswith("of 6 wrong") for row in rows)
+    assert [row.split()[0] for row in rows[-2:]] == ["color_histogram", "lbp"]
+    assert "method & 1 per class & 5 per class" in Path("comparison/results.tex").read_text()
+    assert Path("comparison/curve.png").exists()
 
 
 def test_the_mapping_tutorial(demo):
