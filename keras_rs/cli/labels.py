@@ -90,7 +90,7 @@ def train_map(
     """Train on LABELS, map RASTER, and report the map's accuracy and areas.
 
     RASTER is a file, or a folder, pattern or archive of band files, sheets or dates.
-    LABELS is one or more files of polygons or points, or a label raster.
+    LABELS is one or more files of polygons, points or label rasters.
     """
     # Checked here, or a setting could pass for one of the arguments.
     find_model(arguments["model"] or "cell_probe").recipe(arguments["recipe"], settings)
@@ -119,7 +119,7 @@ def train_map(
     "--imagery",
     type=options.PATH,
     metavar="RASTER",
-    help="What to label the sample on.  [default: the map's own]",
+    help="The image under the map or the sample.  [default: the map's own]",
 )
 @click.option("--seed", default=0, show_default=True, help="The seed of --sample.")
 @options.overwrite
@@ -134,7 +134,7 @@ def assess(
 ) -> None:
     """Score the class map MAP against REFERENCE: points, polygons or a label raster."""
     if reference is not None and sample is None:
-        echo_assessment(keras_rs.assess(map, reference, out, **arguments))
+        echo_assessment(keras_rs.assess(map, reference, out, imagery=imagery, **arguments))
         click.echo(f"Wrote {out}")
     elif reference is None and sample is not None:
         points = keras_rs.draw_sample(

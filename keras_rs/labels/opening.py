@@ -26,13 +26,8 @@ def open_labels(
     paths = [files] if isinstance(files, Path) else list(files)
     for path in paths:
         check_exists(path)
-    if rasters := [path for path in paths if not is_vector_file(path)]:
-        if len(paths) > 1:
-            raise KerasRSError(
-                f"{rasters[0]} is a label raster, which cannot be joined with other labels. "
-                "Give it alone, or turn it into polygons."
-            )
-        with open_raster_labels(rasters[0], place) as raster:
+    if len(paths) == 1 and not is_vector_file(paths[0]):
+        with open_raster_labels(paths[0], place) as raster:
             yield raster
         return
     shapes = ShapeLabels(read_shapes(paths, place, field, layer, encoding, crs), place.shape)

@@ -21,9 +21,9 @@ from keras_rs.data.raster.writer import ungeoreferenced_is_fine
 from keras_rs.data.tables import column_key
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.labels.code_names import is_no_class
-from keras_rs.labels.raster_labels import BLOCK, blocks
+from keras_rs.labels.raster_labels import BLOCK, blocks, open_raster_labels
 from keras_rs.labels.reprojection import to_pixel_space
-from keras_rs.labels.vector_files import VectorLayer, read_layer
+from keras_rs.labels.vector_files import VectorLayer, is_vector_file, read_layer
 
 _USUAL_FIELDS = (
     *("label", "classname", "class", "category", "landuse", "landcover", "reference"),
@@ -61,16 +61,24 @@ def read_shapes(
     encoding: str | None,
     crs: str | None,
 ) -> list[LabelledShape]:
-    """Each part of each labelled feature in vector files. A part that cannot be placed is empty.
+    """Each part of each labelled feature in vector files, and each region of a label raster.
 
-    The options describe the first file. The others use `field` only if they have it.
+    A part that cannot be placed is empty. The options describe the first file. The others use `field` only
+    if they have it.
     """
-    content = read_layer(paths[0], str(paths[0]), layer, encoding)
-    shapes = _placed_shapes(paths[0], content, place, field, crs, "")
-    for path in paths[1:]:
-        content = read_layer(path, str(path), None, None)
-        has_field = column_key(field or "") in map(column_key, content.fields)
-        shapes += _placed_shapes(path, content, place, field if has_field else None, None, f" of {path.name}")
+    shapes: list[LabelledShape] = []
+    for index, path in enumerate(paths):
+        suffix = f" of {path.name}" if index else ""
+        if not is_vector_file(path):
+            shapes += _regions(path, place, suffix)
+        elif not index:
+            shapes += _placed_shapes(
+                path, read_layer(path, str(path), layer, encoding), place, field, crs, suffix
+            )
+        else:
+            content = read_layer(path, str(path), None, None)
+            has_field = column_key(field or "") in map(column_key, content.fields)
+            shapes += _placed_shapes(path, content, place, field if has_field else None, None, suffix)
     names = merge_spellings(shape.label for shape in shapes)
     warn_of_lookalikes(set(names.values()))
     return [replace(shape, label=names[shape.label]) for shape in shapes]
@@ -93,6 +101,21 @@ def read_polygons(path: Path, place: Georeferencing) -> shapely.Geometry:
     union = shapely.union_all(polygons)
     shapely.prepare(union)
     return union
+
+
+def _regions(path: Path, place: Georeferencing, suffix: str) -> list[LabelledShape]:
+    """A label raster as polygons, which are cut at its windows' edges."""
+    shapes: list[LabelledShape] = []
+    with open_raster_labels(path, place) as raster, ungeoreferenced_is_fine():
+        for window in raster.windows():
+            classes = raster.classes(window)
+            grid = Affine.translation(window.col_off, window.row_off)
+            for polygon, index in features.shapes(classes, classes >= 0, transform=grid):
+                label = raster.class_names[int(index)]
+                shapes.append(
+                    LabelledShape(f"{len(shapes) + 1}{suffix}", label, shapely.geometry.shape(polygon), {})
+                )
+    return shapes
 
 
 def _repaired(geometry: Any) -> Any:

@@ -389,3 +389,16 @@ def test_the_reports_map_lies_over_its_image_and_zooms_and_fades(browser, tmp_pa
     far = write_raster(tmp_path / "far.tif", pixels, **EQUAL_AREA)
     with pytest.raises(KerasRSError, match="none of the map's ground"):
         keras_rs.assess(path, points, tmp_path / "other", imagery=far)
+
+
+def test_the_report_names_the_imagerys_sensor_bands_and_dates(tmp_path):
+    (tmp_path / "bands").mkdir()
+    for day in ("20210701", "20210905"):
+        for band in ("B02", "B03", "B04"):
+            write_raster(
+                tmp_path / "bands" / f"T33UVP_{day}T100031_{band}_10m.tif", HALVES * np.uint16(900), **UTM
+            )
+    inputs = write_map(tmp_path / "map.tif"), write_points(tmp_path / "a.geojson", [1, 2])
+    assert cli("assess", *inputs, "--imagery", tmp_path / "bands", "--out", tmp_path / "out").exit_code == 0
+    facts = (tmp_path / "out" / "report.html").read_text("utf-8").partition('id="facts"')[2]
+    assert "Sentinel-2" in facts and "2021-07-01, 2021-09-05" in facts and "B04" in facts

@@ -437,11 +437,11 @@ def test_several_files_are_one_set_of_labels(tmp_path):
             ("1 of more.csv", "eau"),
         ]
         assert labels.spots == {2: (20, 120)}
-    with (
-        pytest.raises(KerasRSError, match="cannot be joined"),
-        open_labels([write_raster(tmp_path / "a.tif", CODES), more], place),
-    ):
-        pass
+    mask = write_raster(tmp_path / "a.tif", CODES, nodata=0, **UTM)
+    with pytest.warns(KerasRSWarning, match="2 of more.csv"), open_labels([mask, more], place) as labels:
+        expected = CODES.astype(int) - 1
+        expected[20, 120] = labels.class_names.index("eau")
+        np.testing.assert_array_equal(labels.classes(Window(0, 0, 192, 128)), expected)
 
 
 def test_polygons_need_no_class_to_mark_ground(tmp_path):

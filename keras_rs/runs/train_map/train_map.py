@@ -95,7 +95,7 @@ def train_map(
 
     Args:
         raster: An image file, or a folder or pattern of band files or of adjoining sheets.
-        labels: Polygons, points or a label raster, as `chips` takes them; or several files of shapes.
+        labels: Polygons, points or a label raster, as `chips` takes them; or several such files.
         out: The folder for `model.keras`, `map.tif`, `confidence.tif`, `novelty.tif`, `metrics.json`,
             `areas.csv`, `label_next.geojson`, `label.html`, `report.html` and `advice.html`.
         model: A name or a builder, as in `train`. By default "cell_probe", which classifies each cell.
