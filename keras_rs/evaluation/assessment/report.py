@@ -136,8 +136,18 @@ def write_map_report(
         points = _as_points(record.suggested, place)
         write_sample(folder / points_name, points, place)
         names, colours = zip(*legend, strict=True)
-        options = {"save_as": "points.csv", "guesses": list(record.suggested["guess"]), "colours": colours}
-        write_point_page(folder / PAGE_NAME, points, read, place, imagery.rgb_bands, names, **options)
+        guesses = list(record.suggested["guess"])
+        write_point_page(
+            folder / PAGE_NAME,
+            points,
+            read,
+            place,
+            imagery.rgb_bands,
+            names,
+            save_as="points.csv",
+            guesses=guesses,
+            colours=colours,
+        )
     places, disputed = (
         [row | {"picture": _close_up(read, place.shape, image, row)} for row in table.to_dict("records")]
         for table in (record.suggested.head(_MOST_PICTURES), record.disputed.head(_MOST_PICTURES))
