@@ -14,7 +14,7 @@ import numpy as np
 import rasterio
 from measuring import run_command
 
-from keras_rs.data.discovery.archives import MAX_UNPACKED_BYTES
+from keras_rs.data.archives import MAX_UNPACKED_BYTES
 from keras_rs.data.discovery.discover import discover
 from keras_rs.data.raster.reader import read_image
 from keras_rs.data.raster.writer import ungeoreferenced_is_fine

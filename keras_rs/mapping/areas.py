@@ -20,17 +20,19 @@ class Areas:
         self.cells, self.pixels, self.square_metres = np.zeros((3, len(class_names)))
         self.mapped_pixels = 0.0
 
-    def add(self, top: int, has_class: np.ndarray, valid_share: np.ndarray) -> None:
-        """Counts rows of the map.
+    def add(self, top: int, has_class: np.ndarray, valid_share: np.ndarray, left: int = 0) -> None:
+        """Counts a block of the map.
 
         Args:
             top: The first row.
             has_class: Rows x columns x classes. With several labels, a cell may have any number.
             valid_share: Per cell, the share of its pixels that are mapped.
+            left: The first column.
         """
-        heights, widths = self.down.cell_sizes()[top : top + len(has_class)], self.across.cell_sizes()
+        heights = self.down.cell_sizes()[top : top + has_class.shape[0]]
+        widths = self.across.cell_sizes()[left : left + has_class.shape[1]]
         rows = (top + np.arange(len(has_class))) * self.down.stride + heights / 2
-        columns = np.arange(len(widths)) * self.across.stride + widths / 2
+        columns = (left + np.arange(len(widths))) * self.across.stride + widths / 2
         pixels = (np.outer(heights, widths) * valid_share).round()
         pixel_areas = pixel_area_grid(self.place, rows, columns)
         square_metres = pixels * (np.nan if pixel_areas is None else pixel_areas)

@@ -33,6 +33,7 @@ from keras_rs.outputs import check_file, remove_sidecars, unstaged
 
 SCORE_NODATA = -1.0
 _VALUES_AT_ONCE = 2**22
+_BLOCK_WIDTH = 1024
 _SOURCE_TAG = "SOURCE_RASTER"
 _TIFF = (".tif", ".tiff")
 _SUFFIXES = {"map": _TIFF + VECTOR_SUFFIXES, "confidence": _TIFF, "novelty": _TIFF, "preview": (".png",)}
@@ -163,12 +164,18 @@ class MapWriter:
             remove_sidecars(raster)
 
     def _classes(self, cells: Cells) -> np.ndarray:
-        is_sure = cells.probabilities.max(axis=-1) >= self.min_confidence  # False for NaN.
-        return np.where(is_sure, cells.probabilities.argmax(axis=-1), -1)
+        classes = np.full(cells.novelty.shape, -1)
+        for span in _answered(cells):
+            probabilities = cells.probabilities[span]
+            is_sure = probabilities.max(axis=-1) >= self.min_confidence  # False for NaN.
+            classes[span] = np.where(is_sure, probabilities.argmax(axis=-1), -1)
+        return classes
 
     def _values(self, classes: np.ndarray, cells: Cells) -> np.ndarray:
-        has_class = classes[..., None] == np.arange(len(self.legend.names))
-        self.areas.add(cells.top, has_class, cells.valid_share * (classes >= 0))
+        for span in _answered(cells):
+            has_class = classes[span][..., None] == np.arange(len(self.legend.names))
+            share = cells.valid_share[span] * (classes[span] >= 0)
+            self.areas.add(cells.top + span[0].start, has_class, share, span[1].start)
         if self.picture is not None:
             self.picture.see_classes(cells.top, classes)
         return self.legend.encode(classes)
@@ -181,8 +188,22 @@ class MapWriter:
 
 def _confidence(classes: np.ndarray, cells: Cells) -> np.ndarray:
     """The probability of each cell's class in the map, or of its best one if it has none."""
-    own = np.take_along_axis(cells.probabilities, classes[..., None], axis=-1)[..., 0]
-    return np.where(classes >= 0, own, cells.probabilities.max(axis=-1))
+    confidence = np.full(classes.shape, np.nan, np.float32)
+    for span in _answered(cells):
+        own = np.take_along_axis(cells.probabilities[span], classes[span][..., None], axis=-1)[..., 0]
+        confidence[span] = np.where(classes[span] >= 0, own, cells.probabilities[span].max(axis=-1))
+    return confidence
+
+
+def _answered(cells: Cells) -> list[tuple[slice, slice]]:
+    """Blocks that hold all cells with an answer, so that empty ground costs little."""
+    is_answered = ~np.isnan(cells.probabilities[..., 0])
+    spans = []
+    for left in range(0, is_answered.shape[1], _BLOCK_WIDTH):
+        columns = slice(left, left + _BLOCK_WIDTH)
+        if len(rows := np.flatnonzero(is_answered[:, columns].any(axis=1))):
+            spans.append((slice(rows[0], rows[-1] + 1), columns))
+    return spans
 
 
 def _untraced(path: Path, name: str) -> Path:

@@ -10,7 +10,7 @@ import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.data.raster.raster import RasterFile
 from keras_rs.inference.predictor import Predictor
-from keras_rs.mapping import tiling, windows
+from keras_rs.mapping import tiling, windows, writing
 from tests.data.raster.reading import ground
 from tests.mapping.drawing import box, corners, write_shapes
 from tests.support import UTM, cli, write_raster
@@ -32,8 +32,9 @@ def raster(tmp_path):
     return write_raster(tmp_path / "ortho.tif", PIXELS, **UTM)
 
 
-def test_the_aoi_limits_the_map_and_its_areas_and_changes_no_class(tmp_path, raster, model):
+def test_the_aoi_limits_the_map_and_its_areas_and_changes_no_class(tmp_path, raster, model, monkeypatch):
     whole = keras_rs.map_raster(model, raster, tmp_path / "whole.tif")
+    monkeypatch.setattr(writing, "_BLOCK_WIDTH", 1)
     aoi = write_shapes(tmp_path / "aoi.gpkg", [(box(0, 0, 34, 64), "")])
     areas = keras_rs.map_raster(model, raster, tmp_path / "part.tif", aoi=aoi)
     expected = classes(tmp_path / "whole.tif")

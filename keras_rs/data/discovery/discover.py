@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from keras_rs.data.archives import unpack
 from keras_rs.data.class_names import join_classes, merge_spellings, split_classes, warn_of_lookalikes
-from keras_rs.data.discovery.archives import unpack
 from keras_rs.data.discovery.band_scenes import (
     are_layers,
     are_named_bands,

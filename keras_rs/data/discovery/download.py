@@ -16,7 +16,7 @@ from typing import IO
 
 import filelock
 
-from keras_rs.data.discovery.archives import unpack
+from keras_rs.data.archives import unpack
 from keras_rs.data.discovery.catalogue import DataSet
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.outputs import STAGING_PREFIX, check_writable, provisional_folder, writing_to

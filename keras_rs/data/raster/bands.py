@@ -31,6 +31,7 @@ from keras_rs.data.raster.tags import BandContext, Bands, Scaling, Units, conver
 from keras_rs.errors import KerasRSError, first_few
 
 Indexes = tuple[int, ...]
+Layers = Iterable[tuple[str | None, str | None]]
 _MOST_REFLECTANCE = 2
 
 
@@ -217,7 +218,7 @@ def _fit_layers(file: Bands, data: Indexes, imagery: Imagery) -> Indexes:
         is_stacked_by_hand = names == imagery.band_names or not any(map(is_named, names))
         if len(given) == 1 and len(data) == imagery.band_count and is_stacked_by_hand:
             return data
-        raise KerasRSError(f"it has {_extent(given)}, but the model takes {_extent(wanted)}; {_give(wanted)}")
+        raise _layers_error(given, wanted)
     indexes = [0] * imagery.band_count
     for bands, among in zip(wanted.values(), given.values(), strict=True):
         found = [index for band in bands if (index := find_one(imagery, band, file, among)) is not None]
@@ -231,19 +232,17 @@ def _fit_layers(file: Bands, data: Indexes, imagery: Imagery) -> Indexes:
     return tuple(indexes)
 
 
-def _extent(layers: Iterable[tuple[str | None, str | None]]) -> str:
-    dates = [date for source, date in layers if not source]
-    sources = dict.fromkeys(source for source, _ in layers if source)
-    added = f" and the bands of {first_few(sources)}" if sources else ""
-    return f"{len(dates)} date(s){added}"
-
-
-def _give(layers: Iterable[tuple[str | None, str | None]]) -> str:
-    sources = dict.fromkeys(source for source, _ in layers if source)
-    flags = "".join(f" --with {source}" for source in sources)
-    return "choose as many dates by a folder or a pattern" + (
-        f", and add the like of{flags}" if flags else ""
-    )
+def _layers_error(given: Layers, wanted: Layers) -> KerasRSError:
+    own, trained = (sum(not source for source, _ in layers) for layers in (given, wanted))
+    if own != trained:
+        return KerasRSError(
+            f"it has {own} date(s), but the model takes {trained}; choose as many by a folder or a pattern"
+        )
+    sources = dict.fromkeys(source for source, _ in wanted if source)
+    flags = " ".join(f"--with {source}" for source in sources)
+    if not flags:
+        return KerasRSError("the model was trained without added rasters; leave out --with")
+    return KerasRSError(f"the model was trained with {flags}; add the same for this ground, and no more")
 
 
 def _lacking_error(file: Bands, among: Sequence[int], imagery: Imagery, bands: Iterable[int]) -> KerasRSError:

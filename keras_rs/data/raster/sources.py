@@ -16,7 +16,7 @@ import rasterio
 from rasterio._err import CPLE_BaseError
 from rasterio.io import DatasetReader
 
-from keras_rs.data.discovery.archives import ARCHIVE_SUFFIXES, unpack_any
+from keras_rs.data.archives import ARCHIVE_SUFFIXES, unpack_any
 from keras_rs.data.raster.band_files import is_auxiliary
 from keras_rs.errors import UnreadableError, first_line
 

@@ -359,7 +359,7 @@ def test_a_model_takes_as_many_dates_of_another_year_and_sensor(tmp_path, traine
     pixels, notes = read(tmp_path / "now", imagery)
     np.testing.assert_array_equal(pixels, read(tmp_path / "then")[0])
     assert "Taking the dates 2020-04-01, 2020-08-01 for those of training, 2000-04-01" in notes
-    with pytest.raises(KerasRSError, match=r"it has 1 date.*takes 2 date"):
+    with pytest.raises(KerasRSError, match=r"it has 1 date.*takes 2;"):
         read(tmp_path / "now" / L8.replace("0701", "0401"), imagery)
 
 

@@ -7,8 +7,7 @@ import pytest
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning, load_scenes
-from keras_rs.data import store
-from keras_rs.data.discovery import archives
+from keras_rs.data import archives, store
 from keras_rs.data.scenes import decoding
 from keras_rs.data.scenes.scene_set import describe, fingerprint
 from tests.support import CLASSES, arrays, same_weights, train_tiny, write_folder, write_raster
