@@ -87,7 +87,7 @@ def open_ground(path: Path, options: ReadOptions, imagery: Imagery | None = None
         if options.aoi is None and options.mask is None:
             yield raster
             return
-        aoi = options.aoi and _polygons(options.aoi, raster)
+        aoi = None if options.aoi is None else _polygons(options.aoi, raster)
         if aoi is not None and not aoi.intersects(shapely.box(0, 0, *raster.shape[::-1])):
             raise KerasRSError(f"{options.aoi} lies outside {path}. Check the place and CRS of both.")
         if options.mask is None or is_vector_file(options.mask):
