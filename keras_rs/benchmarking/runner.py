@@ -139,7 +139,8 @@ def benchmark(
 
 
 def _listed(value: Any) -> list[Any]:
-    return list(dict.fromkeys(value)) or [None] if isinstance(value, Iterable) else [value]
+    values = value if isinstance(value, Iterable) else [value]
+    return list(dict.fromkeys(values)) or [None]
 
 
 def _is_named(data: Any) -> bool:
@@ -149,9 +150,9 @@ def _is_named(data: Any) -> bool:
 def _name(data: Any) -> str:
     if _is_named(data):
         return Path(os.path.abspath(data)).name
-    return (
-        Path(os.path.abspath(data[0])).parent.name if is_split_pair(data) and _is_named(data[0]) else "scenes"
-    )
+    if is_split_pair(data) and _is_named(data[0]):
+        return Path(os.path.abspath(data[0])).parent.name
+    return "scenes"
 
 
 def _data_sets(data: Any, scheduler: Any) -> list[Any]:
@@ -204,7 +205,7 @@ def _run_here(
 
 def _absolute(path: Any) -> Any:
     """A path, or a builder's "file.py:name", as a worker in another folder must get it."""
-    if isinstance(path, tuple):
+    if isinstance(path, tuple | list):
         return tuple(map(_absolute, path))
     is_file = _is_named(path) and (os.path.exists(path) or ".py:" in str(path))
     return os.path.abspath(path) if is_file else path

@@ -43,11 +43,18 @@ def build_network(
 def fresh_network(
     builder: Builder, name: str, class_count: int, shape: Sequence[int | None], seed: int
 ) -> keras.Model:
-    """Likewise, but in float32, and with no layer that the user or a later call of the builder has too."""
+    """Likewise, but in float32, and such that training changes nothing that the user or a later call has."""
     network = build_network(builder, name, class_count, shape, seed)
-    if has_16_bits(network) or share_layers(network, build_network(builder, name, class_count, shape, seed)):
+    second = build_network(builder, name, class_count, shape, seed)
+    if not (has_16_bits(network) or share_layers(network, second)):
+        return network
+    try:
         return copied(network)
-    return network
+    except KerasRSError:
+        is_frozen = set(map(id, network.trainable_weights)).isdisjoint(map(id, second.trainable_weights))
+        if is_frozen and not has_16_bits(network):  # Then no training can change what they share.
+            return network
+        raise
 
 
 def share_layers(first: keras.Model, second: keras.Model) -> bool:
@@ -68,6 +75,8 @@ def copied(network: keras.Model) -> keras.Model:
             copy = _copy_layer(network, {})
             if network.built and not copy.built:
                 copy.build_from_config(network.get_build_config())
+        if share_layers(network, copy):
+            raise ValueError("its class takes a layer from outside")
         copy.set_weights(network.get_weights())
         for old, new in zip(network.weights, copy.weights, strict=True):
             new.trainable = old.trainable
@@ -75,8 +84,8 @@ def copied(network: keras.Model) -> keras.Model:
             _check_same_answers(network, copy)
     except Exception as error:  # It is the user's code.
         raise KerasRSError(
-            f"Cannot copy the network {network.name}: {first_line(error)[:200]}. Make all its layers inside "
-            "the builder, in float32, or give each class of your own a whole get_config."
+            f"The layers of {network.name} must be copied, but their configs do not rebuild them. Make all "
+            "its layers inside the builder, in float32, or give each class of your own a whole get_config."
         ) from error
     return copy
 

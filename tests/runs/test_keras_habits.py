@@ -138,6 +138,23 @@ def test_a_layer_that_cannot_be_copied_is_refused():
         fresh_network(lambda classes, shape: network_of(base), "mine", 3, SHAPE, 0)
 
 
+def test_a_subclass_that_holds_a_base_from_outside_needs_it_frozen():
+    base = layers.Conv2D(2, 3)
+
+    class Holder(keras.Model):
+        def __init__(self, **kwargs):
+            super().__init__(**kwargs)
+            self.base, self.pool, self.out = base, layers.GlobalAveragePooling2D(), layers.Dense(3)
+
+        def call(self, x):
+            return self.out(self.pool(self.base(x)))
+
+    with pytest.raises(KerasRSError, match="Make all its layers inside the builder"):
+        fresh_network(lambda classes, shape: Holder(), "mine", 3, SHAPE, 0)
+    base.trainable = False
+    assert len(fresh_network(lambda classes, shape: Holder(), "mine", 3, SHAPE, 0).trainable_weights) == 2
+
+
 @pytest.mark.parametrize(
     ("first", "pixels"),
     [
