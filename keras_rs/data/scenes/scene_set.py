@@ -148,15 +148,19 @@ class SceneSet:
             warn_of_leaks(self._scenes, held)
         else:
             held = hold_out(self._scenes, train_ratio or default_ratio(self), seed, self.multi_label)
-        training, test = _divided(self, held)
+        training, test = self._divided(held)
         training = replace(training, _held_out=(*self._held_out, test))
         if shots is None:
             return training, test
         # A given split's validation scenes would be more labels than were asked for.
         free = [index for index, scene in enumerate(training._scenes) if scene.split != "validation"]
         chosen = choose_shots(records(training.subset(free)), shots, seed, self.multi_label)
-        rest, few = _divided(training, {free[index] for index in chosen})
+        rest, few = training._divided({free[index] for index in chosen})
         return replace(few, _rest=rest), test
+
+    def _divided(self, indexes: set[int]) -> tuple[Self, Self]:
+        """The scenes that are not at `indexes`, and those that are."""
+        return self.subset(i for i in range(len(self)) if i not in indexes), self.subset(sorted(indexes))
 
     def to_dataset(
         self,
@@ -243,11 +247,6 @@ class SceneSet:
         return scene_grid(shown, lambda index: thumbnail(self.pixels(index), imagery))
 
 
-def _divided(scenes: SceneSet, indexes: set[int]) -> tuple[SceneSet, SceneSet]:
-    """The scenes that are not at `indexes`, and those that are."""
-    return scenes.subset(i for i in range(len(scenes)) if i not in indexes), scenes.subset(sorted(indexes))
-
-
 def _part(scenes: SceneSet, split: str | None) -> SceneSet:
     """One part of a given split. Without a name it is all of them, which deserves a warning."""
     given = Counter(scene.split for scene in records(scenes))
@@ -319,7 +318,7 @@ def set_aside(scenes: SceneSet, ratio: float, seed: int) -> tuple[SceneSet, Scen
     held = {index for index, scene in enumerate(records(scenes)) if scene.split == "validation"}
     if not 0 < len(held) < len(scenes):
         held = hold_out(records(scenes), 1 - ratio, seed, scenes.multi_label)
-    kept, validation = _divided(scenes, held)
+    kept, validation = scenes._divided(held)
     return kept, validation if held else None
 
 

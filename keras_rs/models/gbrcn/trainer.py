@@ -255,5 +255,6 @@ class Rounds:
             self.learner.bank.weights = arrays[stop:]
 
     def _build(self, shape: tuple[int | None, ...], learners: int) -> keras.Model:
-        arguments = self.job.recipe.arguments_of(gbrcn) | {"learners": learners}
+        arguments = self.job.recipe.arguments_of(gbrcn)
+        arguments["learners"] = learners
         return gbrcn(self.job.class_count, shape, classifier_activation=None, seed=self.job.seed, **arguments)

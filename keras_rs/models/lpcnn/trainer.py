@@ -16,8 +16,11 @@ def fit(job: Job[LPCNNRecipe]) -> Fitted:
     recipe = job.recipe
     preparation = z_score_normalisation(job.imagery, working_size(job.imagery), recipe.downscale)
     height, width, bands = preparation.output_size
-    arguments = recipe.arguments_of(lpcnn) | {"patch_ratio": None}  # The batches hold patches already.
-    build = functools.partial(lpcnn, job.class_count, classifier_activation=None, seed=job.seed, **arguments)
+    arguments = recipe.arguments_of(lpcnn)
+    arguments["patch_ratio"] = None  # The batches hold patches already.
+    build = functools.partial(
+        job.builder, job.class_count, classifier_activation=None, seed=job.seed, **arguments
+    )
     ratios = recipe.patch_ratio
     if VARIANTS[recipe.variant].pools is None:
         network = on_patches = build((None, None, bands))
