@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.errors import KerasRSError, warn
 
 FORMAT_VERSION = 3
 Stored = dict[str, Any]
@@ -89,17 +89,9 @@ def _added_settings(model: str, since: int) -> Stored:
     return {key: value for settings in rows for key, value in settings.items()}
 
 
-def class_order(identity: Mapping[str, Any], names: list[str], are_files: bool) -> list[str]:
+def class_order(identity: Mapping[str, Any], names: list[str], has_text_labels: bool) -> list[str]:
     """Today's class names in the order that a run began with. Format 1 sorted text as 1, 10, 2."""
-    if are_files and identity.get("classes", sorted(names)) == sorted(names):
-        return sorted(names)
-    if "classes" in identity or names == sorted(names):
-        return names
-    warn(
-        f"The run does not record its classes' order, and goes on with {first_few(names)}. If it began with "
-        "labels as text and no class_names, stop, and give load_scenes class_names=sorted(set(labels))."
-    )
-    return names
+    return sorted(names) if has_text_labels and "classes" not in identity else names
 
 
 def recipe_revision(model: str, recipe: Mapping[str, Any]) -> str:

@@ -43,7 +43,8 @@ def test_a_changed_default_does_not_reach_a_stored_run(version, tmp_path, monkey
     monkeypatch.setitem(MODELS, "lpcnn", replace(MODELS["lpcnn"], recipes={"fast": changed}))
     request = Request.of("lpcnn", "fast", json.loads((runs / "lpcnn" / "settings.json").read_text()))
     training, test = keras_rs.load_scenes(runs / "scenes").split()
-    job = plan_job(request, training, test=test, resume=path)
+    with pytest.warns(KerasRSWarning, match="goes on as it began.*momentum=0.9"):
+        job = plan_job(request, training, test=test, resume=path)
     assert (job.recipe.momentum, job.recipe.dropout, job.recipe.views) == (0.9, 0.2, 1)
     assert job.checkpoint.done == read_checkpoint(path).done > 0
 
@@ -62,7 +63,7 @@ def test_another_recipe_or_a_dropped_setting_is_refused(recipe, settings, cause,
         plan_job(Request.of("lpcnn", recipe, settings), scenes, resume=path)
 
 
-def test_a_run_without_class_names_numbers_files_as_text(tmp_path):
+def test_a_run_without_class_names_numbers_text_labels_as_text(tmp_path):
     def resumed(scenes):
         checkpoint = plan_job(Request.of("lpcnn"), scenes).checkpoint
         del checkpoint.identity["classes"]
@@ -75,6 +76,6 @@ def test_a_run_without_class_names_numbers_files_as_text(tmp_path):
         "2",
     ]
     images, labels = arrays(1)[0], ["10", "2", "1"]
-    with pytest.warns(KerasRSWarning, match="class_names=sorted"):
-        assert resumed(keras_rs.load_scenes(images, [10, 2, 1])) == ["1", "2", "10"]
-    assert resumed(keras_rs.load_scenes(images, labels, class_names=sorted(labels))) == ["1", "10", "2"]
+    assert resumed(keras_rs.load_scenes(images, labels)) == ["1", "10", "2"]
+    assert resumed(keras_rs.load_scenes(images, [10, 2, 1])) == ["1", "2", "10"]
+    assert resumed(keras_rs.load_scenes(images, [0, 1, 1], class_names=["b", "a"])) == ["b", "a"]

@@ -4,6 +4,7 @@ import json
 import math
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -18,6 +19,7 @@ from keras_rs.data.scenes.scene_set import (
     class_counts,
     describe,
     fingerprint,
+    has_text_labels,
     held_out_from,
     left_out_by_shots,
     read_options,
@@ -56,11 +58,9 @@ def plan_job(
     checkpoint = read_checkpoint(resume) if resume and resume.exists() else Checkpoint({})
     earlier = checkpoint.identity
     if earlier.get("model") == request.architecture.name:
-        # What the user named, then or now, stays as requested, so that a change is refused.
-        named = {*earlier["settings"], *request.settings}
-        recipe = recipe.updated({key: value for key, value in earlier["recipe"].items() if key not in named})
-        are_files = not scenes.paths[0].isdigit()  # An array's path is its index.
-        scenes = replace(scenes, class_names=class_order(earlier, scenes.class_names, are_files))
+        recipe = _stored_recipe(earlier, recipe, request)
+        names = class_order(earlier, scenes.class_names, has_text_labels(scenes))
+        scenes = replace(scenes, class_names=names)
     if test:
         _check_classes_known(test, scenes, "test")
         warn_of_starting_point(request.settings, test)
@@ -116,6 +116,20 @@ def plan_job(
         start=None if start is None else start.network,
         callbacks=request.callbacks,
     )
+
+
+def _stored_recipe(earlier: dict[str, Any], requested: Recipe, request: Request) -> Recipe:
+    """The recipe that a run began with. What the user named, then or now, stays, so that a change shows."""
+    named = {*earlier["settings"], *request.settings}
+    stored = requested.updated({key: value for key, value in earlier["recipe"].items() if key not in named})
+    changed = [
+        f"{key}={setting_text(getattr(stored, key))}"
+        for key, value in vars(requested).items()
+        if value not in (None, "auto", getattr(stored, key))
+    ]
+    if changed and "recipe_name" not in earlier:  # With its name, another recipe is refused.
+        warn(f"The run goes on as it began, not with the recipe {request.recipe_name}: {first_few(changed)}.")
+    return stored
 
 
 def _check_classes_known(held: SceneSet, training: SceneSet, part: str) -> None:

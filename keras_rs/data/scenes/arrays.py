@@ -3,6 +3,7 @@
 import itertools
 import sys
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -225,7 +226,8 @@ def _with_labels(
         return relabelled(scenes, [join_classes(row) for row in texts], names, multi_label)
     spelling = merge_spellings(found)
     labels = [join_classes(spelling[name] for name in row) for row in texts]
-    return relabelled(scenes, labels, natural_order(set(spelling.values())), multi_label)
+    scenes = relabelled(scenes, labels, natural_order(set(spelling.values())), multi_label)
+    return replace(scenes, _has_text_labels=any(isinstance(value, str) for row in rows for value in row))
 
 
 def _name(value: Any, names: list[str] | None) -> str:

@@ -45,7 +45,7 @@ def decode_files(
     labels = {scene.label for scene in scenes}
     names = {name for label in labels for name in split_classes(label)} if multi_label else labels
     found = _scene_set(scenes, natural_order(names), store, options)
-    return replace(found, multi_label=multi_label), unreadable
+    return replace(found, multi_label=multi_label, _has_text_labels=True), unreadable
 
 
 def decode_arrays(

@@ -53,6 +53,7 @@ class SceneSet:
     # What the splits that led to this set held out for testing, and what `shots` left out.
     _held_out: tuple["SceneSet", ...] = ()
     _rest: "SceneSet | None" = None
+    _has_text_labels: bool = False
 
     def __len__(self) -> int:
         return len(self._scenes)
@@ -354,6 +355,11 @@ def has_given_split(scenes: SceneSet) -> bool:
 def default_ratio(scenes: SceneSet) -> float:
     """The share of the scenes that a split trains on unless told otherwise."""
     return scenes._published.train_ratio if scenes._published else 0.8
+
+
+def has_text_labels(scenes: SceneSet) -> bool:
+    """Whether the classes were found from labels in text, and not from numbers or a given list."""
+    return scenes._has_text_labels
 
 
 def catalogue_name(scenes: SceneSet) -> str | None:
