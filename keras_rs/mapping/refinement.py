@@ -98,7 +98,8 @@ class Refinement:
     def _guide(self, pixels: np.ndarray) -> np.ndarray:
         """The standardised bands, averaged in a few groups if they are many. A missing pixel stays NaN."""
         deviation = np.where(self.imagery.std, self.imagery.std, 1)
-        bands = np.nan_to_num((pixels - np.float32(self.imagery.mean)) / np.float32(deviation))
+        mean = np.array(self.imagery.mean, np.float32)
+        bands = np.nan_to_num((pixels - mean) / deviation.astype(np.float32))
         groups = np.array_split(bands, min(bands.shape[-1], _MOST_GUIDES), axis=-1)
         guide = np.stack([group.mean(axis=-1) for group in groups], axis=-1)
         guide[~valid_pixels(pixels)] = np.nan

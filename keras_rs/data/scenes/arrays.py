@@ -86,7 +86,8 @@ def as_arrays(x: Any, y: Any = None, rank: int | None = None) -> tuple[Any, Any]
         len(shapes[0]) == rank if rank else len(shapes[0]) > 1 and len({shape[:1] for shape in shapes}) == 1
     )
     join = np.concatenate if is_batched else np.stack
-    return (*keras.tree.map_structure(lambda *parts: join(parts), *elements), None)[:2]
+    inputs, *targets = keras.tree.map_structure(lambda *parts: join(parts), *elements)
+    return inputs, targets[0] if targets else None
 
 
 def _check_finite(dataset: Any) -> None:

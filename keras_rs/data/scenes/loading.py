@@ -142,8 +142,8 @@ def is_split_pair(data: Any) -> bool:
         first, second = (split_named(Path(part).stem) for part in data)
         return first == "train" and second in ("validation", "test")
     if all(isinstance(part, SceneSet) for part in data):  # With no class in common, they are two data sets.
-        first, second = ({spelling_key(name) for name in part.class_names} for part in data)
-        return isinstance(data, tuple) and bool(first & second)
+        classes, others = ({spelling_key(name) for name in part.class_names} for part in data)
+        return isinstance(data, tuple) and bool(classes & others)
     return isinstance(data, tuple) and all(isinstance(part, SceneSet) or is_labelled(part) for part in data)
 
 
