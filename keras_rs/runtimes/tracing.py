@@ -10,11 +10,15 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_rs.errors import KerasRSError
 from keras_rs.layers.precision import constant_weights, mixed_precision
 from keras_rs.layers.shapes import Shape
 from keras_rs.runtimes.cache import key_of
 from keras_rs.runtimes.graphs import Arrays, Graph
 from keras_rs.version import __version__
+
+# The errors of made-up calibration add up. ResNet-50's features kept a cosine of only 0.7 to 0.96.
+_MOST_CONVOLUTIONS_IN_8_BITS = 8
 
 
 class Trace:
@@ -55,9 +59,15 @@ def trace_graph(
     calibration: Sequence[np.ndarray] = (),
 ) -> Graph:
     """The graph of a `Trace`. In 8 bits, a network mainly of convolutions needs inputs to calibrate on."""
+    kernels = [math.prod(weight.shape) for weight in model.weights if weight.ndim == 4]
+    is_convolutional = 2 * sum(kernels) > sum(math.prod(x.shape) for x in model.weights if x.ndim > 1)
+    if precision == "int8" and is_convolutional and len(kernels) > _MOST_CONVOLUTIONS_IN_8_BITS:
+        raise KerasRSError(
+            f"A network of {len(kernels)} convolutions loses too much in int8 without scenes to calibrate "
+            "on. Use float32, or an ONNX export with --int8 SCENES."
+        )
     trace = Trace(model, function, shapes, precision)
-    in_convolutions = sum(math.prod(weight.shape) for weight in model.weights if weight.ndim == 4)
-    if 2 * in_convolutions > sum(math.prod(weight.shape) for weight in model.weights if weight.ndim > 1):
+    if is_convolutional:
         trace.calibration = calibration
     key = key_of(_digest(trace.concrete), precision, *trace.calibration, __version__)
     return Graph(key, trace.has_fixed_size, precision, trace)

@@ -67,6 +67,11 @@ def test_what_does_not_convert_runs_in_tensorflow(monkeypatch):
         freeze(model, precision="int8").stacked(IMAGES)
 
 
+def test_a_deep_convolutional_network_is_refused_eight_bits():
+    with pytest.raises(KerasRSError, match=r"9 convolutions.*--int8 SCENES"):
+        freeze(network(*(layers.Conv2D(4, 1) for _ in range(8))), precision="int8")
+
+
 def test_a_transformers_normalisation_and_activation_are_fused():
     model = keras.Sequential([keras.Input((5, 8)), TransformerBlock(2, 16)])
     model.set_weights([weight + 0.1 * np.arange(weight.shape[-1]) for weight in model.get_weights()])
