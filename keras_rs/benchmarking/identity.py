@@ -34,8 +34,9 @@ def identify(method: ComparedMethod, recipe: str, dataset: str, scenes: SceneSet
     paths = [getattr(settings, key, None) for key in _FILE_SETTINGS]
     steering = list(filter(None, map(_steering, method.callbacks)))
     contents = [_file_digest(Path(path)) for path in paths if path and os.path.exists(path)] + steering
-    with suppress(AttributeError, KerasRSError):  # Its trial will say why weights cannot be had.
-        contents += filter(None, [settings.weights_revision()])  # type: ignore[attr-defined]
+    if hasattr(settings, "weights_revision"):
+        with suppress(KerasRSError):  # Its trial will say why the weights cannot be had.
+            contents += filter(None, [settings.weights_revision()])
     earlier: str | None = own
     if isinstance(settings, GeneralRecipe) and not is_ours(method.model):
         digest, by_source = _identify_builder(method.model, settings, scenes)

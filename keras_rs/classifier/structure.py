@@ -162,7 +162,7 @@ def _infer(network: keras.Model) -> Structure:
     """Follows one pass through the network. Networks of ours inside it add their stages and pixel range."""
     paths = layer_paths(network)
     images, calls, output = trace(network, [side or 224 for side in network.input_shape[1:]])
-    grids: dict[Any, Grid | None] = {images.ref(): Grid(*images.shape[1:3], 1, sliding=True)}
+    grids: dict[Any, Grid | None] = {images.ref(): Grid(images.shape[1], images.shape[2], 1, sliding=True)}
     found = {}
     for call in calls:
         if tf.is_tensor(call.output) and call.output.ref() not in grids:
@@ -187,8 +187,8 @@ def _infer(network: keras.Model) -> Structure:
     }
     names = {start + stage.name for start, record in ours.items() for stage in record.stages}
     stages = [found[call.output.ref()] for call in calls if call.name in names and call.output.ref() in found]
-    trunk = itertools.takewhile(lambda call: call.name not in classifiers, calls)
-    trunk = itertools.dropwhile(lambda call: call.name not in kernels, trunk)
+    before_head = itertools.takewhile(lambda call: call.name not in classifiers, calls)
+    trunk = itertools.dropwhile(lambda call: call.name not in kernels, before_head)
     return Structure(
         stages=stages or _last_of_each_stride(list(trunk), found, images, output),
         head_inputs=[stage for key, stage in found.items() if key in read],

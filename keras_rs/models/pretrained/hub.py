@@ -17,7 +17,7 @@ from keras_rs.errors import KerasRSError, first_few, first_line
 from keras_rs.models.pretrained.layouts import UNUSED_WEIGHTS, Layout, find_layout
 
 Tensors = dict[str, Callable[[], np.ndarray]]
-WEIGHT_SUFFIXES = (".safetensors", ".pth", ".pt", ".bin", ".ckpt")
+_PYTORCH_SUFFIXES = (".pth", ".pt", ".bin", ".ckpt")
 _WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")
 _REMEDY = (
     "Put config.json and model.safetensors in a folder, and give that as the model, or --set weights=FOLDER."
@@ -110,7 +110,7 @@ class PretrainedWeights:
 
 def is_backbone(name: str) -> bool:
     """Whether a model's name is that of a checkpoint, or of a network of `keras.applications`."""
-    has_suffix = name.lower().endswith(WEIGHT_SUFFIXES)
+    has_suffix = name.lower().endswith((".safetensors", *_PYTORCH_SUFFIXES))
     return (
         name.startswith(("hf://", "keras:"))
         or has_suffix
@@ -279,7 +279,7 @@ class _Files:
 
 def _open_tensors(path: Path, name: str | None = None) -> Tensors:
     """The suffix of `name` tells the format, where a link leads to a file without one."""
-    if (name or path.name).lower().endswith(".safetensors"):
+    if not (name or path.name).lower().endswith(_PYTORCH_SUFFIXES):
         file = safetensors.safe_open(path, "numpy")
         return {key: functools.partial(file.get_tensor, key) for key in file.keys()}  # noqa: SIM118
     try:

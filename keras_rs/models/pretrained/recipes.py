@@ -220,7 +220,7 @@ class CheckpointRecipe(TransferRecipe):
         checkpoint.set_units(self.mean, self.std)
         size, mean, _, names, pixels = checkpoint.preprocessing
         count = checkpoint.band_count
-        imagery = TransferRecipe.own_imagery(replace(self, size=self.size or size))
+        imagery = TransferRecipe.own_imagery(replace(self, size=self.size or size or 224))
         wanted = self.input_bands or names or (RGB if count == 3 else tuple(map(numbered, range(count))))
         if len(wanted) != count or not all(isinstance(band, str) for band in wanted):
             raise KerasRSError(f"input_bands must be {count} names. To pick bands by number, use --bands.")
@@ -255,7 +255,7 @@ class CheckpointRecipe(TransferRecipe):
             )
         recipe = replace(self, input_bands=wanted, rgb_bands=self.rgb_bands or imagery.rgb_bands)
         bands = recipe._band_indexes(imagery)
-        if pixels == "stored":
+        if pixels == "stored" and mean and std:
             return replace(recipe, mean=mean, std=std)
         if count == 3:
             return replace(recipe, rgb_bands=tuple(band + 1 for band in bands))

@@ -213,7 +213,7 @@ def test_a_run_and_a_card_name_the_weights_and_their_licence(tmp_path):
     assert "cc-by-4.0" in export.card.read_text() and str(tmp_path) not in export.card.read_text()
 
 
-FINE_TUNING = {"method": "finetune", "epochs": 30, "learning_rate": 0.01, "cached_views": 1}
+FINE_TUNING = {"method": "finetune", "epochs": 12, "learning_rate": 0.01, "cached_views": 1}
 ALL = [(kind, {}) for kind in KINDS] + [
     ("resnet18", FINE_TUNING | {"freeze": "stage_1"}),
     ("deit", FINE_TUNING | {"freeze": "block_1"}),
@@ -233,7 +233,9 @@ ON_REQUEST = pytest.mark.skipif(
 )
 def test_the_contract_holds(kind, settings, tmp_path):
     name = kind if kind.startswith("keras:") else write_checkpoint(tmp_path / kind, kind)
-    model = keras_rs.train(name, scene_set(8), precision="float32", **settings)
+    model = keras_rs.train(
+        name, scene_set(24 if "method" in settings else 8), precision="float32", **settings
+    )
     images, labels = arrays(8, seed=1)
     model.save(tmp_path / "model.keras")
     table = keras_rs.predict(tmp_path / "model.keras", images[::-1])
