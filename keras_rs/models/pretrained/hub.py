@@ -9,9 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import ml_dtypes  # noqa: F401  # It teaches NumPy the type bfloat16, in which some weights are stored.
 import numpy as np
-import safetensors
 
 from keras_rs.errors import KerasRSError, first_few, first_line
 from keras_rs.models.pretrained.layouts import UNUSED_WEIGHTS, Layout, find_layout
@@ -280,6 +278,9 @@ class _Files:
 def _open_tensors(path: Path, name: str | None = None) -> Tensors:
     """The suffix of `name` tells the format, where a link leads to a file without one."""
     if not (name or path.name).lower().endswith(_PYTORCH_SUFFIXES):
+        import ml_dtypes  # noqa: F401  # It teaches NumPy the type bfloat16, and is slow to import.
+        import safetensors
+
         file = safetensors.safe_open(path, "numpy")
         return {key: functools.partial(file.get_tensor, key) for key in file.keys()}  # noqa: SIM118
     try:
