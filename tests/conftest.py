@@ -21,6 +21,7 @@ os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
 os.environ["TF_ENABLE_ONEDNN_OPTS"] = "1"  # As the commands set it.
 os.environ["KERAS_RS_PROGRESS"] = "0"
 os.environ.pop("TF_CONFIG", None)
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Else each fresh process compiles the package again.
 
 import numpy as np  # noqa: E402
 

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -113,21 +114,34 @@ def boost(
     fit_options |= {} if sample_weight is None else {"sample_weight": sample_weight}
     ensemble = Ensemble(shrinkage or 1 / (rounds + 1), np.zeros_like(targets) if logits is None else logits)
     learners = _unshared(functools.partial(builder, targets.shape[1], np.shape(x[0])))
-    for _ in range(rounds):
-        wanted = residuals(targets, ensemble.logits)
-        if scale_residuals:  # They shrink from round to round.
-            wanted /= max(wanted.std(), 1e-12)
-        learner = next(learners)
-        _fit(learner, x, wanted.astype(np.float32), fit_options)
-        outputs = _checked(_outputs(learner, x), targets.shape)
-        rho = fit_multipliers(targets, ensemble.logits, outputs, weights, multiplier_penalty)
-        ensemble.logits = ensemble.logits + ensemble.shrinkage * rho * outputs
-        ensemble.learners.append(learner)
-        ensemble.multipliers.append(rho)
-        ensemble.history.append(loss_and_accuracy(ensemble.logits, targets, False, weights))
+    for learner in itertools.islice(learners, rounds):
+        add_round(ensemble, learner, x, targets, weights, multiplier_penalty, scale_residuals, fit_options)
         if callback is not None:
             callback(ensemble)
     return ensemble
+
+
+def add_round(
+    ensemble: Ensemble,
+    learner: Any,
+    x: Any,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    multiplier_penalty: float,
+    scale_residuals: bool,
+    fit_options: dict[str, Any],
+) -> None:
+    """Fits this very learner to the ensemble's residuals, and adds it with its multipliers."""
+    wanted = residuals(targets, ensemble.logits)
+    if scale_residuals:  # They shrink from round to round.
+        wanted /= max(wanted.std(), 1e-12)
+    _fit(learner, x, wanted.astype(np.float32), fit_options)
+    outputs = _checked(_outputs(learner, x), targets.shape)
+    rho = fit_multipliers(targets, ensemble.logits, outputs, weights, multiplier_penalty)
+    ensemble.logits = ensemble.logits + ensemble.shrinkage * rho * outputs
+    ensemble.learners.append(learner)
+    ensemble.multipliers.append(rho)
+    ensemble.history.append(loss_and_accuracy(ensemble.logits, targets, False, weights))
 
 
 def _unshared(build: Callable[[], Any]) -> Iterator[Any]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import shutil
 import tempfile
 from pathlib import Path
 from unittest import mock
@@ -80,7 +81,8 @@ def write_maps(folder):
         target.mkdir()
         with tempfile.TemporaryDirectory() as work, contextlib.chdir(work):
             write_tiny_dinov2(Path("tiny_dinov2"))
-            keras_rs.train_map(*inputs, "run", **{"weights": "tiny_dinov2"} | settings)
+            copies = [shutil.copy(path, ".") for path in inputs]  # A map records the way to its raster.
+            keras_rs.train_map(*copies, "run", **{"weights": "tiny_dinov2"} | settings)
             for file in ("model.keras", "map.tif", "confidence.tif"):
                 (target / file).write_bytes(Path("run", file).read_bytes())
     interruption = mock.patch("keras_rs.runs.train_map.train_map.map_raster", side_effect=KeyboardInterrupt)

@@ -13,7 +13,7 @@ from keras_rs.data.store import ArrayStore
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.models.gbrcn.network import BANK_SIZES, gbrcn, learners_of, scaled
 from keras_rs.models.gbrcn.recipes import GBRCNRecipe
-from keras_rs.training.boosting import Ensemble, boost
+from keras_rs.training.boosting import Ensemble, add_round
 from keras_rs.training.calibration import loss_and_accuracy
 from keras_rs.training.gradient_descent import GradientDescent, plateau_factor, squared_error
 from keras_rs.training.inputs import (
@@ -147,7 +147,7 @@ class Learner:
         """The round, for progress bars and messages."""
         return f"Learner {self.index + 1}/{len(self.places)}"
 
-    def fit(self, store: ArrayStore, targets: np.ndarray, sample_weight: np.ndarray | None = None) -> None:
+    def fit(self, store: ArrayStore, targets: np.ndarray) -> None:
         """Draws filters from the bank, trains on the targets, and gives the filters back.
 
         The batches carry the job's scene weights already.
@@ -207,18 +207,19 @@ class Rounds:
     def boost(self) -> None:
         """Runs the remaining rounds of gradient boosting."""
         job, recipe = self.job, self.job.recipe
-        boost(
-            lambda *_: self.learner,
-            self.stores[0],
-            job.targets(recipe.label_smoothing),
-            recipe.learners - job.checkpoint.done,
-            shrinkage=recipe.shrinkage,
-            multiplier_penalty=recipe.multiplier_penalty,
-            scale_residuals=recipe.scale_residuals,
-            sample_weight=job.examples.weights,
-            logits=self.sums[0],
-            callback=self._add_round,
-        )
+        boosted = Ensemble(recipe.shrinkage, self.sums[0])
+        for _ in range(job.checkpoint.done, recipe.learners):
+            add_round(
+                boosted,
+                self.learner,
+                self.stores[0],
+                job.targets(recipe.label_smoothing).astype(np.float64),
+                job.examples.weights.astype(np.float64),
+                recipe.multiplier_penalty,
+                recipe.scale_residuals,
+                fit_options={},
+            )
+            self._keep_round(boosted)
 
     def average(self) -> None:
         """Trains the remaining learners on the labels."""
@@ -228,7 +229,7 @@ class Rounds:
                 total += scipy.special.softmax(self.learner.predict(store), axis=1)
             self._finish_round([np.log(total + 1e-30) for total in self.sums])
 
-    def _add_round(self, boosted: Ensemble) -> None:
+    def _keep_round(self, boosted: Ensemble) -> None:
         rho, variable = boosted.multipliers[-1], self.ensemble.get_layer("logits").multipliers
         variable.value[self.learner.index].assign(rho.astype(np.float32))
         self.sums[0] = boosted.logits

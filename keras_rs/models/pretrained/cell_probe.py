@@ -63,6 +63,9 @@ def cell_probe(
     Returns:
         A plain Keras model.
 
+    Raises:
+        KerasRSError: If an argument is out of range, or the weights cannot be had or do not fit.
+
     Examples:
         >>> import keras_rs
         >>> keras_rs.cell_probe(4, weights=None).get_layer("logits").output.shape
