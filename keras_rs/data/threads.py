@@ -2,6 +2,7 @@
 
 import functools
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -37,7 +38,10 @@ def map_ahead(
 
 def one_blas_thread() -> AbstractContextManager[object]:
     """Keeps NumPy's products on the calling thread. BLAS's own threads spin after each one."""
-    return _pools().limit(limits=1, user_api="blas")
+    return _pools("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
 
 
-_pools = functools.cache(ThreadpoolController)
+@functools.cache
+def _pools(has_scipy: bool) -> ThreadpoolController:
+    """The libraries that are loaded. Finding them is slow, and SciPy brings a BLAS of its own."""
+    return ThreadpoolController()

@@ -1,5 +1,6 @@
 """Fits a linear classifier to fixed features, with its cross-validation. It needs no TensorFlow."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,8 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 from sklearn.model_selection import StratifiedGroupKFold
-from threadpoolctl import threadpool_limits
+from sklearn.utils.extmath import randomized_svd
 
+from keras_rs.data.threads import map_ahead, one_blas_thread
 from keras_rs.progress import progress
 from keras_rs.training.calibration import cross_entropy, loss_and_accuracy, probabilities
 from keras_rs.training.ridge import (
@@ -24,6 +26,9 @@ _DECAYS = (1.0, 0.1, 0.01, 1e-3, 1e-4)
 _FALLBACK_DECAY = 0.01
 _FOLDS = 4
 _MOST_GROUPS = 5000
+_STEEP_DIRECTIONS = 100
+# A usual second derivative of the loss by a logit.
+_CURVATURE = 0.03
 # Is told, for each iteration, the kernel, the bias and the row of the history.
 _Log = Callable[[np.ndarray, np.ndarray, dict[str, float]], None]
 
@@ -41,6 +46,22 @@ class LinearHead:
     def logits(self, features: np.ndarray) -> np.ndarray:
         """Rows x classes."""
         return features @ self.kernel + self.bias
+
+
+class _Preconditioner:
+    """Flattens the loss along the features' main components, so that L-BFGS needs far fewer iterations."""
+
+    def __init__(self, features: np.ndarray) -> None:
+        count = min(_STEEP_DIRECTIONS, *features.shape)
+        _, lengths, directions = randomized_svd(features, count, n_iter=1, random_state=0)
+        self._directions = directions.astype(np.float64)
+        self._curvatures = _CURVATURE * lengths**2 / len(features)
+
+    def __call__(self, matrix: np.ndarray, decay: float, power: float = 1.0) -> np.ndarray:
+        """`matrix` with its kernel shrunk along those components. A power of -1 undoes that."""
+        factors = ((self._curvatures[-1] + decay) / (self._curvatures + decay)) ** (power / 2)
+        change = self._directions.T @ ((factors - 1)[:, None] * (self._directions @ matrix[:-1]))
+        return np.vstack([matrix[:-1] + change, matrix[-1]])
 
 
 def fit_linear_head(
@@ -148,7 +169,11 @@ def _ridge_head(data: LabelledFeatures, seed: int, skippable: int, log: _Log) ->
 def _logistic_head(
     data: LabelledFeatures, seed: int, decay: float | None, iterations: int, log: _Log
 ) -> LinearHead:
-    chosen, held_out = _choose_decay(data, seed, cross_validate=decay is None and not data.multi_label)
+    precondition = _Preconditioner(data.features)
+    is_searched = decay is None and not data.multi_label
+    folds = grouped_folds(data.targets.argmax(axis=1), data.groups, seed) if is_searched else []
+    with one_blas_thread():  # With more, SciPy's and NumPy's pools stall each other.
+        chosen, held_out = _choose_decay(data, folds, precondition)
     chosen = decay or chosen
 
     def record(matrix: np.ndarray, loss: float) -> None:
@@ -156,24 +181,30 @@ def _logistic_head(
         log(matrix[:-1], matrix[-1], scores | {"loss": loss, "decay": chosen})
         advance(note=f"loss {loss:.4g}")
 
-    with progress("Softmax", iterations) as advance:
-        matrix = _minimise(data, chosen, None, record, maxiter=iterations, gtol=1e-7)
+    with progress("Softmax", iterations) as advance, one_blas_thread():
+        matrix = _minimise(data, chosen, precondition, None, record, maxiter=iterations, gtol=1e-7)
     return LinearHead(matrix[:-1], matrix[-1], chosen, held_out)
 
 
-def _choose_decay(data: LabelledFeatures, seed: int, cross_validate: bool) -> tuple[float, np.ndarray]:
+def _choose_decay(
+    data: LabelledFeatures, folds: list[tuple[np.ndarray, np.ndarray]], precondition: _Preconditioner
+) -> tuple[float, np.ndarray]:
     """The decay with the least cross-validated loss, and the held-out logits that it gives."""
     best = _FALLBACK_DECAY, np.full_like(data.targets, np.nan)
-    folds = grouped_folds(data.targets.argmax(axis=1), data.groups, seed) if cross_validate else []
     matrices: dict[int, np.ndarray] = {}
+
+    def held_out_logits(decay: float, number: int) -> np.ndarray:
+        fit, held = folds[number]
+        start = matrices.get(number)
+        matrices[number] = _minimise(data.subset(fit), decay, precondition, start, maxiter=100, gtol=1e-4)
+        return _logits(data.features[held], matrices[number])
+
     least = np.inf
     for decay in _DECAYS if folds else ():
         logits = np.full_like(data.targets, np.nan)
-        for number, (fit, held) in enumerate(folds):
-            matrices[number] = _minimise(
-                data.subset(fit), decay, matrices.get(number), maxiter=100, gtol=1e-4
-            )
-            logits[held] = _logits(data.features[held], matrices[number])
+        found = map_ahead(functools.partial(held_out_logits, decay), range(len(folds)), threads=2)
+        for (_, held), rows in zip(folds, found, strict=True):
+            logits[held] = rows
         loss = np.nansum(data.weights * cross_entropy(logits, data.targets, multi_label=False))
         if loss >= least:
             break
@@ -185,31 +216,39 @@ def _choose_decay(data: LabelledFeatures, seed: int, cross_validate: bool) -> tu
 def _minimise(
     data: LabelledFeatures,
     decay: float,
+    precondition: _Preconditioner,
     start: np.ndarray | None,
-    record: Callable[[np.ndarray, float], None] = lambda matrix, loss: None,
+    record: Callable[[np.ndarray, float], None] | None = None,
     **options: Any,
 ) -> np.ndarray:
     """A logistic regression by L-BFGS: the kernel, with the bias as a last row."""
     shape = (data.features.shape[1] + 1, data.targets.shape[1])
     shares = data.weights / data.weights.sum(dtype=np.float64)
+    # With a column after another in memory, NumPy sums over a few classes several times as fast.
+    targets = np.asfortranarray(data.targets)
 
-    def cost(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        kernel = flat.reshape(shape)[:-1]
-        logits = _logits(data.features, flat.reshape(shape)).astype(np.float64)
-        errors = shares[:, None] * (probabilities(logits, data.multi_label) - data.targets)
-        gradient = np.append(data.features.T @ errors.astype(np.float32) + decay * kernel, errors.sum(axis=0))
-        loss = shares @ cross_entropy(logits, data.targets, data.multi_label)
-        return loss + decay / 2 * np.vdot(kernel, kernel), gradient
+    def matrix_at(point: np.ndarray) -> np.ndarray:
+        return precondition(point.reshape(shape), decay)
+
+    def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
+        matrix = matrix_at(point)
+        kernel = matrix[:-1]
+        logits = np.asfortranarray(_logits(data.features, matrix), np.float64)
+        errors = shares[:, None] * (probabilities(logits, data.multi_label) - targets)
+        slopes = (errors.T.astype(np.float32) @ data.features).T + decay * kernel
+        gradient = precondition(np.vstack([slopes, errors.sum(axis=0)]), decay)
+        loss = shares @ cross_entropy(logits, targets, data.multi_label)
+        return loss + decay / 2 * np.vdot(kernel, kernel), gradient.ravel()
 
     def callback(intermediate_result: scipy.optimize.OptimizeResult) -> None:
-        record(intermediate_result.x.reshape(shape), float(intermediate_result.fun))
+        if record is not None:
+            record(matrix_at(intermediate_result.x), float(intermediate_result.fun))
 
-    first = np.zeros(shape) if start is None else start
-    with threadpool_limits(1):  # With more, SciPy's and NumPy's pools stall each other.
-        result = scipy.optimize.minimize(
-            cost, first.ravel(), method="L-BFGS-B", jac=True, callback=callback, options=options
-        )
-    return result.x.reshape(shape)
+    first = np.zeros(shape) if start is None else precondition(start, decay, power=-1)
+    result = scipy.optimize.minimize(
+        cost, first.ravel(), method="L-BFGS-B", jac=True, callback=callback, options=options
+    )
+    return matrix_at(result.x)
 
 
 def _logits(features: np.ndarray, matrix: np.ndarray) -> np.ndarray:
