@@ -1,5 +1,7 @@
 """What the commands print, and what they keep off the screen."""
 
+import atexit
+import gc
 import glob
 import io
 import logging
@@ -51,6 +53,9 @@ class Commands(click.Group):
     """Shows a user's mistake, or a warning, as a line without a traceback."""
 
     def main(self, args: Sequence[str] | None = None, *others: Any, **settings: Any) -> Any:
+        if args is None:  # The process is ours. Searching TensorFlow's objects for garbage costs it a second.
+            gc.set_threshold(*gc.get_threshold()[:2], 100)
+            atexit.register(gc.freeze)
         # On Windows, Click would also expand a quoted pattern that stands for one raster.
         if args is None and platform.system() == "Windows":
             args = [os.path.expandvars(os.path.expanduser(text)) for text in sys.argv[1:]]

@@ -19,6 +19,8 @@ from keras_rs.version import __version__
 
 # The errors of made-up calibration add up. ResNet-50's features kept a cosine of only 0.7 to 0.96.
 _MOST_CONVOLUTIONS_IN_8_BITS = 8
+# TensorFlow's first run of so large a network takes nearly as long as its conversion, and is not kept.
+_WEIGHTS_THAT_PAY = 10**7
 
 
 class Trace:
@@ -70,7 +72,9 @@ def trace_graph(
     if is_convolutional:
         trace.calibration = calibration
     key = key_of(_digest(trace.concrete), precision, *trace.calibration, __version__)
-    return Graph(key, trace.has_fixed_size, precision, trace)
+    graph = Graph(key, trace.has_fixed_size, precision, trace)
+    graph.wanted |= sum(math.prod(weight.shape) for weight in model.weights) >= _WEIGHTS_THAT_PAY
+    return graph
 
 
 def _digest(concrete: Any) -> str:
