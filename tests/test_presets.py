@@ -12,7 +12,7 @@ def test_presets_are_small_and_recorded():
     for name in preset_names():
         model, record = keras_rs.load_model(name), preset_record(name)
         assert model.class_names == sorted(CATALOGUE[record["data_set"]].classes)
-        assert model.recipe == record["recipe"]
+        assert model.recipe.items() >= record["recipe"].items()  # Loading adds the newer fields.
         assert model.metadata.novelty is not None
 
 

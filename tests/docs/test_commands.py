@@ -17,7 +17,13 @@ from tests.support import start
 pytestmark = pytest.mark.xdist_group("manual")
 # The tutorials have tests of their own in test_pages.py, and scaling.md in tests/inference/test_dask.py.
 PAGES = [page for page in (*sorted(DOCS.glob("*.md")), DOCS.parent / "README.md") if page.stem != "scaling"]
-SHORTER = {r"epochs=\d+": "epochs=1", r"size=56": "size=28"}
+# Other tests run these networks at their full size.
+SHORTER = {
+    r"epochs=\d+": "epochs=1",
+    r"((?:train|embed) dinov2 \S+|suggest \S+)": r"\1 --set blocks=1",
+    r"--teacher dinov2": "--teacher dinov2 --set teacher.blocks=1",
+    r"(train-map \S+ \S+)": r"\1 --set weights=none",
+}
 
 
 def scripts():

@@ -75,7 +75,11 @@ def test_the_mapping_tutorial(demo):
 
 
 def test_the_tutorial_on_few_labels(demo):
-    shorter = {"epochs=20": "epochs=2", "size=56": "size=28"}
+    shorter = {
+        "epochs=20": "epochs=2",
+        "--set size=56": "--set size=56 --set blocks=1",
+        "--set teacher.size=56": "--set teacher.size=56 --set teacher.blocks=1",
+    }
     follow("tutorials/folder-to-small-model.md", shorter)
     assert len(Path("labels.csv").read_text().splitlines()) == 1 + 24
     assert len(Path("classes.csv").read_text().splitlines()) == 1 + 4

@@ -13,6 +13,7 @@ import safetensors.numpy
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs.classifier.batching import never_alone
 from keras_rs.classifier.structure import structure_of
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.models.pretrained.hub import read_checkpoint
@@ -29,7 +30,7 @@ IMAGERY = Imagery(SENTINEL, (32, 32), "uint16", (2000.0,) * 5, (500.0,) * 5, (10
 
 def features(source, images=IMAGES, **options):
     model = keras_rs.backbone(str(source), 2, images.shape[1:], **options)
-    return keras.Model(model.input, model.get_layer("pooled").output)(images).numpy()
+    return never_alone(keras.Model(model.input, model.get_layer("pooled").output))(images).numpy()
 
 
 def resolved(source, imagery=IMAGERY, **settings):

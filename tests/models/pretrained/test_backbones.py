@@ -10,6 +10,7 @@ from scipy.special import expit
 
 import keras_rs
 from keras_rs import KerasRSError
+from keras_rs.classifier.batching import never_alone
 from keras_rs.layers import SqueezeExcite
 from keras_rs.models.pretrained.backbone import BandStatistics
 from keras_rs.models.pretrained.hub import read_checkpoint
@@ -22,7 +23,8 @@ REFERENCE = json.loads(Path(__file__).with_name("reference_values.json").read_te
 
 
 def features(model, image):
-    return keras.Model(model.input, model.get_layer("features").output)(image[None]).numpy()[0]
+    trunk = keras.Model(model.input, model.get_layer("features").output)
+    return never_alone(trunk)(image[None]).numpy()[0]
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -59,7 +61,8 @@ def test_se_inception_starts_as_inception_v3(real_data):
     weights, image = str(real_data / "inception_v3_notop_test.weights.h5"), formula_image(107, 139)
     plain = keras.applications.InceptionV3(include_top=False, weights=weights, pooling="avg")
     model = keras_rs.se_inception_v3(5, weights=weights)
-    np.testing.assert_allclose(features(model, image), plain(image[None] / 127.5 - 1)[0], atol=1e-3)
+    expected = never_alone(plain)(image[None] / 127.5 - 1)[0]
+    np.testing.assert_allclose(features(model, image), expected, atol=1e-3)
     gates = [layer for layer in model.layers if isinstance(layer, SqueezeExcite)]
     assert (len(gates), sum(gate.count_params() for gate in gates)) == (11, 1_661_620)
     frozen = [layer.name for layer in model.layers if layer.weights and not layer.trainable]
