@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -36,7 +36,9 @@ from keras_rs.inference.workers import connect, map_on_cluster
 from keras_rs.outputs import check_file, staged_file
 from keras_rs.progress import progress
 
-_CHUNK = 128
+# The files in a part of the table. A core idles at the end of each, but a cluster needs many to share.
+_CHUNK = 1024
+_CLUSTER_CHUNK = 128
 
 
 def predict(
@@ -197,31 +199,35 @@ def _predict_items(
     with ExitStack() as stack:
         items = list_items(inputs, stack)
         reader = Reader.of(items, predictor.metadata.imagery, options)
-        function = functools.partial(_predict_chunk, reader=reader)
-        chunks = (items[start : start + _CHUNK] for start in range(0, len(items), _CHUNK))
+        size = _CHUNK if scheduler is None else _CLUSTER_CHUNK
+        chunks = (items[start : start + size] for start in range(0, len(items), size))
+        advance = stack.enter_context(progress("Predicting", len(items)))
         if scheduler is None:
-            results = (function(predictor, chunk) for chunk in chunks)
+            results = (_predict_chunk(predictor, chunk, reader, advance) for chunk in chunks)
         else:
+            function = functools.partial(_predict_chunk, reader=reader)
             results = map_on_cluster(connect(scheduler, stack), predictor, function, chunks)
         stack.enter_context(closing(results))
-        watch, advance = InputWatch(reader, failed), stack.enter_context(progress("Predicting", len(items)))
+        watch = InputWatch(reader, failed)
         for readings, part in results:
             for reading in readings:
                 watch.see(reading)
             if part.names:
                 yield part
-            advance(len(readings))
+            if scheduler is not None:
+                advance(len(readings))
     watch.report()
 
 
 def _predict_chunk(
-    predictor: Predictor, items: Sequence[Item], reader: Reader
+    predictor: Predictor, items: Sequence[Item], reader: Reader, advance: Callable[[], None] = lambda: None
 ) -> tuple[list[Reading], _Part]:
     readings: list[Reading] = []
 
     def scenes() -> Iterator[np.ndarray]:
         for reading, pixels in map_ahead(reader, items):
             readings.append(reading)
+            advance()
             if pixels is not None:
                 yield pixels
 

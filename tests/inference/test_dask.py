@@ -72,7 +72,7 @@ def test_the_manuals_commands_run_each_in_a_process_of_its_own(model_file, tmp_p
 
 
 def test_a_cluster_equals_one_process_even_if_a_worker_is_killed(client, model, tmp_path, monkeypatch):
-    monkeypatch.setattr(predict, "_CHUNK", 3)
+    monkeypatch.setattr(predict, "_CLUSTER_CHUNK", 3)
     monkeypatch.setattr(tiling, "WINDOW_SIDE", 64)
     killed = []
 
