@@ -1,4 +1,4 @@
-"""Our rates beside PyTorch's and a matrix product's, in turns on the same cores.
+"""Our rates of training beside PyTorch's and a matrix product's, in turns on the same cores.
 
 python benchmarks/against_pytorch.py PYTHON float32|bfloat16 [dinov2] [lpcnn_fast] [lpcnn_paper]
 
@@ -9,7 +9,6 @@ runs in a process of its own, so that neither library's threads disturb the othe
 import functools
 import itertools
 import os
-import re
 import statistics
 import subprocess
 import sys
@@ -27,14 +26,13 @@ class Task(NamedTuple):
     """`scenes` is the work of one turn. Each of PyTorch's `settings` is a mode, a precision and a batch."""
 
     model: str
-    kind: str
     side: int
     scenes: int
     settings: tuple[str, ...]
     precision: str = "bfloat16"
 
     def in_float32(self) -> "Task":
-        settings = (re.sub("autocast|weights", "float32", setting) for setting in self.settings)
+        settings = (setting.replace("autocast", "float32") for setting in self.settings)
         return self._replace(settings=tuple(dict.fromkeys(settings)), precision="float32")
 
     @property
@@ -45,12 +43,9 @@ class Task(NamedTuple):
 # The network of the recipe `fast` on UC Merced, and the paper's, which is the builder's default.
 LPCNNS = {"lpcnn_fast": {"depth": 4, "width": 0.5, "padding": "valid", "batch_norm": True}, "lpcnn_paper": {}}
 TASKS = (
-    Task("dinov2", "inference", 224, 16, ("eager autocast 8", "eager weights 4", "compiled weights 4")),
-    Task("dinov2", "training", 224, 8, ("eager autocast 8", "compiled autocast 8")),
-    Task("lpcnn_fast", "inference", 128, 640, ("eager autocast 16", "eager weights 8", "compiled weights 8")),
-    Task("lpcnn_fast", "training", 80, 320, ("eager autocast 32", "compiled autocast 32")),
-    Task("lpcnn_paper", "inference", 180, 64, ("eager autocast 8", "eager weights 2", "compiled weights 4")),
-    Task("lpcnn_paper", "training", 180, 32, ("eager autocast 32", "compiled autocast 32")),
+    Task("dinov2", 224, 8, ("eager autocast 8", "compiled autocast 8")),
+    Task("lpcnn_fast", 80, 320, ("eager autocast 32", "compiled autocast 32")),
+    Task("lpcnn_paper", 180, 32, ("eager autocast 32", "compiled autocast 32")),
 )
 
 
@@ -65,8 +60,7 @@ def gigaflops(task: Task) -> float:
         for inputs, filters in itertools.pairwise(channels):
             products.append((side - lost) ** 2 * 9 * inputs * filters)
             side = (side - lost) // 2
-    total = sum(products) if task.kind == "inference" else 3 * sum(products) - products[0]
-    return 2 * total / 1e9
+    return 2 * (3 * sum(products) - products[0]) / 1e9
 
 
 def ours(task: Task) -> Callable[[], float]:
@@ -78,7 +72,7 @@ def ours(task: Task) -> Callable[[], float]:
     else:
         network = keras_rs.lpcnn(CLASSES, classifier_activation=None, **LPCNNS[task.model])
     image = np.random.default_rng(0).random(shape).astype(np.float16)
-    return (_training if task.kind == "training" else _inference)(task, network, image)
+    return _training(task, network, image)
 
 
 def _training(task: Task, network: Any, image: np.ndarray) -> Callable[[], float]:
@@ -100,18 +94,9 @@ def _training(task: Task, network: Any, image: np.ndarray) -> Callable[[], float
     return lambda: sum(size for _ in range(task.scenes // size) if loop.step(batch, schedule).numpy().size)
 
 
-def _inference(task: Task, network: Any, image: np.ndarray) -> Callable[[], float]:
-    from keras_rs.classifier.batching import run_batches
-    from keras_rs.training.inputs import BatchPredictor
-
-    forward = BatchPredictor(network, image.shape, task.precision, final=True)
-    batches = [np.stack([image] * forward.batch_size)] * -(-task.scenes // forward.batch_size)
-    return lambda: sum(map(len, run_batches(forward.function, batches)))
-
-
 def report(task: Task, rates: dict[str, list[float]]) -> None:
     product = rates.pop("product")
-    print(f"{task.model} {task.kind}, beside a matrix product of {statistics.median(product):.0f} GFLOP/s")
+    print(f"{task.model}, beside a matrix product of {statistics.median(product):.0f} GFLOP/s")
     for name, values in rates.items():
         print(
             f"  {name:<22} {statistics.median(values):7.1f} scenes/s, "
@@ -129,7 +114,7 @@ def main(python: str, precision: str, *models: str) -> None:
     ) as process:
 
         def theirs(task: Task, setting: str) -> float:
-            print(*task[:4], setting, file=process.stdin, flush=True)
+            print(*task[:3], setting, file=process.stdin, flush=True)
             return float(process.stdout.readline())
 
         for task in TASKS if precision == "bfloat16" else map(Task.in_float32, TASKS):

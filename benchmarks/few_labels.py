@@ -4,12 +4,13 @@
     python benchmarks/few_labels.py uc_merced few_labels.csv --only student best_student
 
 `suggest` is answered from the known labels. Rows that the table holds are not measured again. The probes
-share their features on disk, so all their rows cost little more than one. The students train on split 0 only.
+share their features on disk, so all their rows cost little more than one. The students train on split 0 only,
+and leave their runs in `runs/`.
 """
 
 import argparse
 import functools
-import tempfile
+import json
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -76,11 +77,15 @@ def uneven(scenes: SceneSet, seed: int) -> Rows:
         yield "per class, and unlabelled 10 to 1", len(few), probe(few, test, seed, unlabelled=unlabelled)
 
 
-def students(scenes: SceneSet, seed: int, recipe: str, title: str, **options: Any) -> Rows:
+def students(scenes: SceneSet, seed: int, recipe: str, **options: Any) -> Rows:
     count = len(scenes.split(seed=seed, shots=options.get("shots"))[0])
-    with tempfile.TemporaryDirectory() as folder:
-        run = keras_rs.train_run("lpcnn", scenes, folder, recipe, seed=seed, teacher="dinov2", **options)
-    yield title, count, run.evaluation.overall_accuracy
+    folder = Path("runs", f"taught_{recipe}")
+    keras_rs.train_run(
+        "lpcnn", scenes, folder, recipe, seed=seed, teacher="dinov2", overwrite=True, **options
+    )
+    record = json.loads((folder / "run.json").read_text())["teacher_and_student"]
+    yield f"lpcnn {recipe}, taught", count, record["student"]["overall_accuracy"]
+    yield "its teacher", count, record["teacher"]["overall_accuracy"]
 
 
 PROBES: dict[str, Callable[[SceneSet, int], Rows]] = {
@@ -90,8 +95,8 @@ PROBES: dict[str, Callable[[SceneSet, int], Rows]] = {
     "suggested": suggested,
 }
 STUDENTS: dict[str, Callable[[SceneSet, int], Rows]] = {
-    "student": functools.partial(students, recipe="fast", title="lpcnn, taught", shots=5, unlabelled="rest"),
-    "best_student": functools.partial(students, recipe="best", title="lpcnn best, taught"),
+    "student": functools.partial(students, recipe="fast", shots=5, unlabelled="rest"),
+    "best_student": functools.partial(students, recipe="best"),
 }
 
 
@@ -132,7 +137,8 @@ def main() -> None:
     means = percent.groupby([own["method"], own["labels"]], sort=False).agg(["mean", "std", "count"])
     print(means.round(1).to_string())
     if arguments.chart:
-        draw(means.reset_index(), arguments.chart)
+        probes = own.loc[own["part"].isin(list(PROBES)), "method"].unique()
+        draw(means.loc[probes].reset_index(), arguments.chart)
 
 
 if __name__ == "__main__":

@@ -50,39 +50,30 @@ def lpcnn(is_fast: bool) -> nn.Module:
 
 
 @functools.cache
-def stepper(name: str, task: str, side: int, mode: str, precision: str, batch: int) -> Callable[[], None]:
-    is_training = task == "training"
-    dtype = torch.bfloat16 if precision == "weights" else torch.float32
-    model = (DINOv2() if name == "dinov2" else lpcnn(name == "lpcnn_fast")).to(dtype).train(is_training)
+def stepper(name: str, side: int, mode: str, precision: str, batch: int) -> Callable[[], None]:
+    model = (DINOv2() if name == "dinov2" else lpcnn(name == "lpcnn_fast")).train()
     optimizer = torch.optim.AdamW(model.parameters(), fused=True)
-    images = torch.rand(batch, 3, side, side, dtype=dtype).contiguous(memory_format=torch.channels_last)
+    images = torch.rand(batch, 3, side, side).contiguous(memory_format=torch.channels_last)
     labels = torch.zeros(batch, dtype=torch.long)
     call = torch.compile(model, dynamic=False) if mode == "compiled" else model
 
     def step() -> None:
-        with (
-            torch.inference_mode(not is_training),
-            torch.autocast("cpu", torch.bfloat16, precision == "autocast"),
-        ):
+        with torch.autocast("cpu", torch.bfloat16, precision == "autocast"):
             outputs = call(images)
-        if is_training:
-            nn.functional.cross_entropy(outputs.float(), labels).backward()
-            optimizer.step()
-            optimizer.zero_grad()
+        nn.functional.cross_entropy(outputs.float(), labels).backward()
+        optimizer.step()
+        optimizer.zero_grad()
 
     return step
 
 
-def work(name: str, task: str, side: str, scenes: str, mode: str, precision: str, batch: str) -> int:
+def work(name: str, side: str, scenes: str, mode: str, precision: str, batch: str) -> int:
     steps = int(scenes) // int(batch)
     for _ in range(steps):
-        stepper(name, task, int(side), mode, precision, int(batch))()
+        stepper(name, int(side), mode, precision, int(batch))()
     return steps * int(batch)
 
 
 if __name__ == "__main__":
-    import torch._inductor.config
-
-    torch._inductor.config.freezing = True  # Compiled inference then packs its weights once, as ours does.
     for line in sys.stdin:
         print(work(*line.split()), flush=True)
