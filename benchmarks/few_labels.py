@@ -4,7 +4,7 @@
     python benchmarks/few_labels.py uc_merced few_labels.csv --only student best_student
 
 `suggest` is answered from the known labels. Rows that the table holds are not measured again. The probes
-share their features on disk, so all their rows cost little more than one. The students train on split 0 only,
+share their features on disk, so the backbone sees each scene once. The students train on split 0 only,
 and leave their runs in `runs/`.
 """
 
@@ -24,6 +24,7 @@ from keras_rs.data.scenes.scene_set import SceneSet, left_out_by_shots
 from keras_rs.inference.predictor import Predictor
 
 SHOTS = (1, 2, 5, 10)
+UNEVEN_SHOTS = (1, 5)
 # The labels after each round of `suggest`, in multiples of the number of classes.
 ROUNDS = (2, 3, 4, 5, 7, 10)
 COLUMNS = ["dataset", "part", "method", "labels", "seed", "accuracy"]
@@ -50,13 +51,13 @@ def suggested(scenes: SceneSet, seed: int) -> Rows:
     row_of = {str(Path(path).resolve()): row for row, path in enumerate(training.paths)}
     names = np.take(training.class_names, training.labels)
     rows: list[int] = []
-    for count in (share * len(scenes.class_names) for share in ROUNDS):
+    for share in ROUNDS:
+        count = share * len(scenes.class_names)
         answers = {training.paths[row]: names[row] for row in rows}
         table = keras_rs.suggest(training, count=count - len(rows), labels=answers, seed=seed)
         rows += [row_of[str(Path(path).resolve())] for path in table["path"]]
-        labelled = training.subset(sorted(rows))
-        yield "from suggest", count, probe(labelled, test, seed)
-        yield "from suggest, and the rest unlabelled", count, probe(labelled, test, seed, unlabelled=training)
+        if share in SHOTS:
+            yield "from suggest", count, probe(training.subset(sorted(rows)), test, seed)
 
 
 def per_class(scenes: SceneSet, seed: int) -> Rows:
@@ -69,7 +70,7 @@ def per_class(scenes: SceneSet, seed: int) -> Rows:
 def uneven(scenes: SceneSet, seed: int) -> Rows:
     """Half of the classes keep a tenth of their unlabelled scenes. The test scenes stay even."""
     rare = np.random.default_rng(seed).permutation(len(scenes.class_names))[::2]
-    for shots in SHOTS:
+    for shots in UNEVEN_SHOTS:
         few, test = scenes.split(seed=seed, shots=shots)
         rest = left_out_by_shots(few)
         is_kept = ~np.isin(rest.labels, rare) | (np.arange(len(rest)) % 10 == 0)

@@ -21,6 +21,7 @@ PAGES = [page for page in (*sorted(DOCS.glob("*.md")), DOCS.parent / "README.md"
 SHORTER = {
     r"epochs=\d+": "epochs=1",
     r"((?:train|embed) dinov2 \S+|suggest \S+)": r"\1 --set blocks=1",
+    r"(train hf://\S+ \S+)": r"\1 --set size=32 --set views=1",
     r"--teacher dinov2": "--teacher dinov2 --set teacher.blocks=1",
     r"(train-map \S+ \S+)": r"\1 --set weights=none",
 }
