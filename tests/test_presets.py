@@ -17,7 +17,13 @@ def test_presets_are_small_and_recorded():
 
 
 @pytest.mark.parametrize(
-    ("name", "step"), [("lpcnn_uc_merced", 1), ("dinov2_uc_merced", 42), ("dinov2_uc_merced_v2", 42)]
+    ("name", "step"),
+    [
+        ("lpcnn_uc_merced", 1),
+        ("lpcnn_uc_merced_v2", 10),
+        ("dinov2_uc_merced", 42),
+        ("dinov2_uc_merced_v2", 42),
+    ],
 )
 def test_a_preset_scores_what_its_record_says(name, step, real_data):
     record = preset_record(name)

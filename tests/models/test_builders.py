@@ -82,7 +82,11 @@ def test_a_presets_trunk_serves_other_classes(tmp_path):
         ("lpcnn", {"depth": 6}, "depth=4, not 6"),
         ("lpcnn", {"input_shape": (64, 64, 4)}, "takes 3 bands"),
         ("gbrcn", {}, "is lpcnn, not gbrcn"),
-        ("lpcnn", {"weights": "imagenet"}, "lpcnn_eurosat, lpcnn_uc_merced; got 'imagenet'"),
+        (
+            "lpcnn",
+            {"weights": "imagenet"},
+            "lpcnn_eurosat, lpcnn_uc_merced, lpcnn_uc_merced_v2; got 'imagenet'",
+        ),
     ],
 )
 def test_a_preset_that_does_not_fit_is_refused(family, options, cause):
