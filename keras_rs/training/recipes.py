@@ -115,7 +115,9 @@ class GeneralRecipe(GradientDescentRecipe):
             the values as they are "stored". By default that is read from the network, else "z_score".
         visits: Unless `epochs` is given, training sees about so many scenes in all.
         method: "finetune" trains the network; "probe" fits only a linear classifier to its stages.
-        features, probe, softmax_decay: A probe's, as for the zoo's backbones.
+        features: A probe sees the "last" stage, or "all" stages.
+        probe: Its classifier is fitted by "logistic" or by "ridge" regression.
+        softmax_decay: Fit a logistic regression with this weight decay. None cross-validates.
         freeze: A stage or a layer to freeze with all before it, or a number of convolutions.
         cached_views: For how many orientations of each scene the frozen part's output is stored.
         views: How many turned or mirrored copies of a scene are averaged.
