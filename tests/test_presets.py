@@ -3,6 +3,7 @@ import pytest
 import keras_rs
 from keras_rs.data.discovery.catalogue import CATALOGUE
 from keras_rs.presets import FOLDER, preset_names, preset_record
+from keras_rs.upgrades import upgraded
 from tests.support import arrays, write_raster
 
 
@@ -12,7 +13,8 @@ def test_presets_are_small_and_recorded():
     for name in preset_names():
         model, record = keras_rs.load_model(name), preset_record(name)
         assert model.class_names == sorted(CATALOGUE[record["data_set"]].classes)
-        assert model.recipe.items() >= record["recipe"].items()  # Loading adds the newer fields.
+        stored = {"metadata": {"architecture": model.metadata.architecture, "recipe": record["recipe"]}}
+        assert model.recipe == upgraded("model", stored, name)["metadata"]["recipe"]
         assert model.metadata.novelty is not None
 
 
