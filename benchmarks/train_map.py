@@ -28,8 +28,8 @@ from sklearn import metrics
 from sklearn.ensemble import RandomForestClassifier
 
 import keras_rs
-from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.georeferencing import WGS84, Georeferencing
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.labels.opening import Labels, open_labels
 from keras_rs.labels.raster_labels import RasterLabels, open_raster_labels
 from keras_rs.mapping.source import open_source

@@ -25,7 +25,7 @@ from keras_rs.benchmarking.trials import (
     split_fingerprint,
 )
 from keras_rs.data.discovery.catalogue import CATALOGUE, catalogued
-from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.scenes.checks import deviations
 from keras_rs.data.scenes.loading import SceneSource, as_scenes, is_split_pair, is_tfds
 from keras_rs.data.scenes.scene_set import SceneSet, default_ratio, has_given_split

@@ -10,7 +10,7 @@ import tensorflow_datasets as tfds
 from keras_rs.data.discovery.catalogue import CATALOGUE
 from keras_rs.data.discovery.discover import discover
 from keras_rs.data.discovery.tfds import without_cloud as without_cloud
-from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.scenes.decoding import decode_files
 from keras_rs.data.scenes.scene_set import records
 from keras_rs.errors import KerasRSError

@@ -11,7 +11,7 @@ import pandas as pd
 
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.data.class_names import join_classes, spelling_key
-from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.scenes.loading import SceneSource, as_scenes, matched
 from keras_rs.data.scenes.scene_set import SceneSet, has_given_split, scene_classes
 from keras_rs.data.tables import write_csv

@@ -10,9 +10,9 @@ import matplotlib.image
 import numpy as np
 import pandas as pd
 
-from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.missing import valid_pixels
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.reader import open_raster
 from keras_rs.data.raster.resampling import for_model
 from keras_rs.data.raster.writer import geotiff

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.resampling import for_model
 from keras_rs.data.scenes.loading import load_unlabelled
 from keras_rs.data.scenes.scene_set import SceneSet

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.scenes.loading import report_unreadable
 from keras_rs.data.scenes.scene_set import SceneSet
 from keras_rs.data.tables import write_csv

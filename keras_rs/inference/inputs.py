@@ -11,10 +11,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from keras_rs.data.discovery.discover import discover
-from keras_rs.data.raster.bands import BandContext, ReadOptions, choose_bands
+from keras_rs.data.raster.bands import choose_bands
 from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.ranges import RangeWatch, check_resolution, value_range
 from keras_rs.data.raster.reader import Image, read_image
+from keras_rs.data.raster.tags import BandContext
 from keras_rs.data.scenes.decoding import array_image
 from keras_rs.data.scenes.loading import as_scenes, matched
 from keras_rs.data.scenes.scene_set import SceneSet, records

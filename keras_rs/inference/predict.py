@@ -12,8 +12,8 @@ import pandas as pd
 
 from keras_rs.classifier.novelty import warn_of_novelty
 from keras_rs.data.class_names import join_classes
-from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.missing import MIN_VALID_SHARE
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.scenes.loading import as_scenes, matched
 from keras_rs.data.scenes.scene_set import SceneSet
 from keras_rs.data.tables import write_csv

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.missing import MIN_VALID_SHARE
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.ranges import check_resolution
 from keras_rs.errors import KerasRSError, warn
 from keras_rs.inference.loading import Trained

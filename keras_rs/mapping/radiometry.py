@@ -10,9 +10,10 @@ import numpy as np
 from rasterio import warp
 from rasterio.windows import Window
 
-from keras_rs.data.raster.bands import BandChoice, ReadOptions
+from keras_rs.data.raster.bands import BandChoice
 from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.reader import Raster
 from keras_rs.data.raster.sources import GDAL_ERRORS
 from keras_rs.data.raster.tags import Scaling

@@ -12,11 +12,13 @@ from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.windows import Window
 
 from keras_rs.data.raster.assembly import on_grid
-from keras_rs.data.raster.bands import BandChoice, BandContext, Bands, ReadOptions, choose_bands
-from keras_rs.data.raster.combined import View
+from keras_rs.data.raster.bands import BandChoice, choose_bands
 from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.reader import Pixels, Raster, RasterFile, notes_of, open_raster
 from keras_rs.data.raster.sources import is_image
+from keras_rs.data.raster.tags import BandContext, Bands
+from keras_rs.data.raster.views import View
 from keras_rs.errors import KerasRSError, UnreadableError, first_few, warn
 from keras_rs.labels.opening import check_exists
 from keras_rs.labels.shape_labels import burn, read_polygons

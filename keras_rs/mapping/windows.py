@@ -14,7 +14,8 @@ from rasterio.windows import Window
 from scipy import sparse
 
 from keras_rs.classifier.novelty import ALARMS_IN_A_MAP, warn_of_novelty
-from keras_rs.data.raster.bands import BandChoice, ReadOptions
+from keras_rs.data.raster.bands import BandChoice
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.ranges import RangeWatch, value_range
 from keras_rs.data.raster.reader import Raster
 from keras_rs.data.raster.sources import gdal_settings

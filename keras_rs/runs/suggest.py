@@ -10,8 +10,8 @@ import pandas as pd
 
 from keras_rs.data.class_names import merge_spellings
 from keras_rs.data.discovery.manifest import read_answers
-from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.scenes.display import thumbnail
 from keras_rs.data.scenes.loading import as_scenes, load_files, local_path
 from keras_rs.data.scenes.scene_set import SceneSet, describe, records

@@ -8,7 +8,7 @@ import keras
 import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.scenes.arrays import from_memory, is_random
 from keras_rs.data.scenes.loading import READ_ONCE, SceneSource, as_scenes
 from keras_rs.data.scenes.scene_set import SceneSet, read_options, records

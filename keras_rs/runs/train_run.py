@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.scenes.loading import SceneSource, as_scenes
 from keras_rs.data.scenes.scene_set import SceneSet, class_counts
 from keras_rs.errors import first_few, warn

@@ -10,8 +10,9 @@ from keras_rs.classifier.logits import declared_shape, functional, last_activati
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.data.raster.bands import RGB, ReadOptions
+from keras_rs.data.raster.bands import RGB
 from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.scenes.loading import as_scenes
 from keras_rs.data.scenes.scene_set import describe
 from keras_rs.errors import KerasRSError, first_few

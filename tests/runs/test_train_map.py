@@ -13,7 +13,7 @@ from rasterio.windows import Window
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
-from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.inference.predictor import Predictor
 from keras_rs.inference.saved import find_saved
 from keras_rs.labels.opening import open_labels

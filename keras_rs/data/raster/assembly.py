@@ -15,21 +15,13 @@ import numpy as np
 from rasterio.enums import Resampling
 
 from keras_rs.data.raster import band_files
-from keras_rs.data.raster.combined import (
-    Mosaic,
-    OpenFiles,
-    Part,
-    Screened,
-    Stack,
-    Warped,
-    ground_shown,
-    read_onto,
-)
+from keras_rs.data.raster.combined import Mosaic, Stack, ground_shown
 from keras_rs.data.raster.names import find_same, identify, is_named, meanings, name_key, numbered
 from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.products import QualityFinder, quality_named
 from keras_rs.data.raster.raster import Raster, RasterFile
 from keras_rs.data.raster.sources import is_cube, open_dataset, variables_of
+from keras_rs.data.raster.views import OpenFiles, Part, Screened, Warped, read_onto
 from keras_rs.errors import UnreadableError, first_few
 
 Item = TypeVar("Item")

@@ -1,10 +1,8 @@
-"""Decides which of a file's bands are data, and how they become what a model was trained on."""
+"""Decides which of a file's bands are data, and which of them a model or a set of scenes takes."""
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-
-import numpy as np
+from dataclasses import dataclass
 
 from keras_rs.data.raster.imagery import Imagery
 from keras_rs.data.raster.names import (
@@ -27,12 +25,12 @@ from keras_rs.data.raster.names import (
     numbered,
 )
 from keras_rs.data.raster.options import ReadOptions
-from keras_rs.data.raster.tags import BandContext, Bands, Scaling, Units, conversion
+from keras_rs.data.raster.tags import BandContext, Bands, Scaling
+from keras_rs.data.raster.units import level_note, units_of_model, units_of_set
 from keras_rs.errors import KerasRSError, first_few
 
 Indexes = tuple[int, ...]
 Layers = Iterable[tuple[str | None, str | None]]
-_MOST_REFLECTANCE = 2
 
 
 @dataclass(frozen=True)
@@ -72,10 +70,10 @@ def choose_bands(
         band_note = _sentences(_sensor_note(file, indexes, imagery), band_note)
 
     if imagery is None:
-        scalings, unit_note = _units_of_set(file, indexes, context.usual or file)
+        scalings, unit_note = units_of_set(file, indexes, context.usual or file)
     else:
-        scalings, unit_note = _units_of_model(file, indexes, options, imagery)
-        unit_note = _sentences(unit_note, _level_note(file, indexes, imagery))
+        scalings, unit_note = units_of_model(file, indexes, options, imagery)
+        unit_note = _sentences(unit_note, level_note(file, indexes, imagery))
     nodata, nodata_note = _nodata(file, options, imagery)
     note = _sentences(band_note, unit_note, nodata_note, _lacking_note(file, indexes))
     return BandChoice(indexes, transparency, note, scalings, nodata)
@@ -301,17 +299,6 @@ def _sensor_note(file: Bands, indexes: Indexes, imagery: Imagery) -> str | None:
     )
 
 
-def _level_note(file: Bands, indexes: Indexes, imagery: Imagery) -> str | None:
-    for index, theirs in zip(indexes, imagery.identities, strict=True):
-        unit = file.identities[index].unit
-        if unit and theirs.unit and unit != theirs.unit:
-            return (
-                f"The model was trained on {theirs.unit}, and this holds {unit}, so classes may be wrong. "
-                "Use a product of the same processing level."
-            )
-    return None
-
-
 def _pick_among_more(file: Bands, data: Indexes, imagery: Imagery) -> tuple[Indexes, str]:
     wanted = imagery.band_names
     is_unnamed = wanted == tuple(map(numbered, range(len(wanted))))
@@ -334,70 +321,6 @@ def _too_few(file: Bands, data: Indexes, imagery: Imagery) -> str:
     if (len(data), imagery.band_count) == (1, 3):
         remedy = "pass --bands 1,1,1 to repeat it"
     return f"it has {len(data)} band(s){besides}, but the model takes {imagery.band_count}; {remedy}"
-
-
-def _units_of_set(file: Bands, indexes: Indexes, usual: Bands) -> tuple[tuple[Scaling, ...], str | None]:
-    if file.scalings == usual.scalings and file.names == usual.names:
-        return (), None
-    found = [find_one(file, index, usual, range(len(usual.names))) for index in indexes]
-    theirs = [index for index in found if index is not None]
-    if len(theirs) < len(indexes) or len(layers_of(file)) > 1:
-        theirs = list(indexes)
-    if max(theirs) >= len(usual.names):
-        return (), None
-    scalings = conversion(file.units(indexes), usual.units(theirs), Scaling(), Scaling())
-    note = "The scenes differ in their scale and offset tags. All are brought to the commonest units."
-    return scalings, note if scalings else None
-
-
-def _units_of_model(
-    file: Bands, indexes: Indexes, options: ReadOptions, imagery: Imagery
-) -> tuple[tuple[Scaling, ...], str | None]:
-    trained = Scaling(imagery.scale, imagery.offset)
-    tags = list(map(Scaling, imagery.band_scales or (), imagery.band_offsets or ()))
-    if not _takes_product_units(imagery, tags):
-        pairs = zip(file.scalings, file.identities, strict=False)
-        file = replace(file, scalings=tuple(Scaling() if own.unit else tag for tag, own in pairs))
-    own = file.units(indexes)
-    if tags and file.scalings and (scalings := _conversions(own, tags, options, imagery)):
-        how = f"as with {scalings[0].flags}" if len(set(scalings)) == 1 else "by each band's scale and offset"
-        return scalings, f"Bringing the values to the units of the training scenes, {how}."
-    if options.rescales or not imagery.is_measured:
-        return (), None
-    if not trained.is_identity:
-        return (), f"The model was trained with {trained.flags}; this has neither."
-    if own.is_tagged and not (tags and Units(tags, None).is_tagged):
-        return (), (
-            f"The scale and offset tags ({own.tags[0].scale:g}, {own.tags[0].offset:g}) are not applied: "
-            "the model seems to be trained on stored values. --scale and --offset apply them."
-        )
-    return (), None
-
-
-def _takes_product_units(imagery: Imagery, tags: Sequence[Scaling]) -> bool:
-    """Whether a model's tags lead to what a product's metadata lead to, and not to its stored values."""
-    if imagery.band_units is None or not tags:  # Formats 1 and 2 did not read metadata.
-        return False
-    stored = (np.array(imagery.high) - imagery.offset) / imagery.scale
-    scales, offsets = np.transpose(tags)
-    return any(imagery.band_units) or np.median(stored * scales + offsets) < _MOST_REFLECTANCE
-
-
-def _conversions(
-    own: Units, tags: Sequence[Scaling], options: ReadOptions, imagery: Imagery
-) -> tuple[Scaling, ...]:
-    """Source by source, since the size of an elevation says nothing about the units of a reflectance."""
-    scalings = [Scaling()] * imagery.band_count
-    sources = [identity.source for identity in imagery.identities]
-    for source in set(sources):
-        bands = [band for band, other in enumerate(sources) if other == source]
-        level = max(abs(bound[band]) for band in bands for bound in (imagery.low, imagery.high))
-        given = Units([own.tags[band] for band in bands], None if source else own.level)
-        target = Units([tags[band] for band in bands], level)
-        found = conversion(given, target, options.scaling, Scaling(imagery.scale, imagery.offset))
-        for band, scaling in zip(bands, found, strict=False):
-            scalings[band] = scaling
-    return () if all(scaling.is_identity for scaling in scalings) else tuple(scalings)
 
 
 def _nodata(file: Bands, options: ReadOptions, imagery: Imagery | None) -> tuple[float | None, str | None]:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from keras_rs.data.raster.assembly import Assembly, joined
-from keras_rs.data.raster.combined import OpenFiles, Screened
 from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.plain import open_plain
 from keras_rs.data.raster.raster import Pixels, Raster, RasterFile
 from keras_rs.data.raster.sources import files_behind, gdal_settings, raster_files
 from keras_rs.data.raster.tags import Bands
+from keras_rs.data.raster.views import OpenFiles, Screened
 from keras_rs.errors import UnreadableError, first_few
 
 MAX_SCENE_PIXELS = 4096 * 4096

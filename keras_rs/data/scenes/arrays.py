@@ -17,7 +17,7 @@ from keras_rs.data.class_names import (
     split_classes,
 )
 from keras_rs.data.discovery.listing import composed
-from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.scenes.decoding import decode_arrays
 from keras_rs.data.scenes.scene_set import SceneSet, read_options, records, relabelled
 from keras_rs.errors import KerasRSError, first_few

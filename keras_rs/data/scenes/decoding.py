@@ -9,8 +9,10 @@ import numpy as np
 
 from keras_rs.data.class_names import natural_order, split_classes
 from keras_rs.data.discovery.listing import Entry, Split, composed
-from keras_rs.data.raster.bands import BandChoice, BandContext, Bands, ReadOptions
+from keras_rs.data.raster.bands import BandChoice
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.reader import Image, Pixels, read_image
+from keras_rs.data.raster.tags import BandContext, Bands
 from keras_rs.data.scenes.scene import Scene
 from keras_rs.data.scenes.scene_set import SceneSet, with_bands
 from keras_rs.data.store import ArrayStore

@@ -8,7 +8,7 @@ import numpy as np
 
 from keras_rs.data.discovery.discover import NoLabelsError, discover
 from keras_rs.data.discovery.listing import Listing
-from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.sources import is_image
 from keras_rs.data.scenes.checks import check_consistency, duplicates, sparse_scenes
 from keras_rs.data.scenes.decoding import decode_files

@@ -13,8 +13,8 @@ from keras_rs.data.discovery.catalogue import catalogued
 from keras_rs.data.discovery.discover import discover
 from keras_rs.data.discovery.download import fetch
 from keras_rs.data.discovery.listing import split_named
-from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.ranges import RangeWatch, value_range
 from keras_rs.data.scenes.arrays import from_memory, is_labelled, is_random
 from keras_rs.data.scenes.checks import check_consistency, deviations, sparse_scenes

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from keras_rs.data.discovery.listing import Split
-from keras_rs.data.raster.bands import RGB, BandChoice, Bands, ReadOptions
+from keras_rs.data.raster.bands import RGB, BandChoice
 from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.ranges import sample_pixels
+from keras_rs.data.raster.tags import Bands
 from keras_rs.data.raster.writer import provenance
 from keras_rs.errors import KerasRSError
 

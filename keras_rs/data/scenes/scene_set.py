@@ -14,9 +14,11 @@ import numpy as np
 from keras_rs.data.class_names import checked_names, join_classes, respellings, split_classes
 from keras_rs.data.discovery.catalogue import DataSet
 from keras_rs.data.discovery.listing import Split, split_named
-from keras_rs.data.raster.bands import BandChoice, BandContext, Bands, ReadOptions, choose_bands
+from keras_rs.data.raster.bands import BandChoice, choose_bands
 from keras_rs.data.raster.imagery import Imagery
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.reader import Pixels
+from keras_rs.data.raster.tags import BandContext, Bands
 from keras_rs.data.scenes.display import count_table, scene_grid, thumbnail
 from keras_rs.data.scenes.scene import Scene, band_names, measure_imagery
 from keras_rs.data.scenes.splits import choose_shots, hold_out, warn_of_leaks

@@ -12,7 +12,7 @@ import pandas as pd
 from keras_rs.classifier.batching import run_batches
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.data.orientations import dihedral
-from keras_rs.data.raster.bands import ReadOptions
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.scenes.arrays import as_arrays
 from keras_rs.data.scenes.loading import load_files, load_scenes, local_path
 from keras_rs.data.scenes.scene_set import SceneSet, describe

@@ -1,6 +1,7 @@
 """The backbones SE-Inception-V3, DINOv2 and ResNet-50, any other by its name, and the cell probe."""
 
 from keras_rs.models.pretrained import recipes
+from keras_rs.models.pretrained.checkpoint_recipes import backbone_recipes
 from keras_rs.models.pretrained.hub import is_backbone, model_name
 from keras_rs.models.registry import FINDERS, MODELS, Architecture, register
 
@@ -69,7 +70,7 @@ def _backbone_entry(source: str) -> Architecture | None:
         "",
         "keras_rs.models.pretrained.builders:backbone",
         "keras_rs.models.pretrained.trainer:fit",
-        recipes.backbone_recipes(source),
+        backbone_recipes(source),
         source=source,
     )
 

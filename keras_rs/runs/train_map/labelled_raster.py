@@ -15,8 +15,9 @@ import numpy as np
 from rasterio.windows import Window
 
 from keras_rs.data.discovery.listing import Entry
-from keras_rs.data.raster.bands import BandChoice, ReadOptions
+from keras_rs.data.raster.bands import BandChoice
 from keras_rs.data.raster.missing import valid_pixels, without_gaps
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.reader import Image, Pixels, Raster, read_image
 from keras_rs.data.raster.writer import write_scene
 from keras_rs.data.scenes.decoding import decode_images

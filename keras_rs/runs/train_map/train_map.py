@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from keras_rs.data.raster.bands import ReadOptions
 from keras_rs.data.raster.georeferencing import Georeferencing
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.evaluation.assessment.assess import assess
 from keras_rs.evaluation.assessment.estimator import Assessment

@@ -18,7 +18,7 @@ from scipy.io import netcdf_file
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
-from keras_rs.data.raster import combined
+from keras_rs.data.raster import views
 from keras_rs.data.raster.band_files import date_in
 from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.reader import open_raster
@@ -401,7 +401,7 @@ def elevation(path, crs="EPSG:4326", step=1e-4):
 
 @pytest.mark.parametrize("grid", [("EPSG:4326", 1e-4), ("EPSG:32633", 0.5)], ids=["coarser", "finer"])
 def test_an_added_raster_is_resampled_onto_the_first(tmp_path, grid, monkeypatch):
-    monkeypatch.setattr(combined, "_WARPED_VALUES", 3000)
+    monkeypatch.setattr(views, "_WARPED_VALUES", 3000)
     product, added = sentinel(tmp_path, cloud=TOP), elevation(tmp_path / "dem.tif", *grid)
     expected = np.where(TOP[..., None], np.nan, np.dstack([counts(*MSI.values()), COLUMNS]))
     np.testing.assert_allclose(read(product, with_rasters=added)[0], expected, atol=0.05)
@@ -516,7 +516,7 @@ def test_a_tar_stays_in_its_folder_and_a_short_one_is_refused(tmp_path):
 
 @pytest.mark.skipif(not Path("/proc/self/fd").is_dir(), reason="It counts open files in /proc")
 def test_few_of_many_bands_are_open_at_once(tmp_path, monkeypatch):
-    monkeypatch.setattr(combined, "_OPEN_BANDS", 50)
+    monkeypatch.setattr(views, "_OPEN_BANDS", 50)
     for number in range(80):
         write(tmp_path / f"B{number + 1}.tif", np.full((2, 2), number, np.uint8))
     before = len(os.listdir("/proc/self/fd"))

@@ -4,8 +4,10 @@ import rasterio
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
-from keras_rs.data.raster.bands import BandContext, ReadOptions, choose_bands
+from keras_rs.data.raster.bands import choose_bands
+from keras_rs.data.raster.options import ReadOptions
 from keras_rs.data.raster.reader import read_image
+from keras_rs.data.raster.tags import BandContext
 from keras_rs.errors import UnreadableError
 from tests.support import UTM, arrays, cli, probabilities, write_raster
 
