@@ -18,12 +18,21 @@ ablate() {
     keras-rs benchmark uc_merced --out "$out/ablations/$folder" --repeats "$repeats" --models "$model" "$@"
 }
 
-# The paper's depth and patch ratio, on scenes of 51 px.
+# The paper's depth, filters (halved) and patch ratio, on scenes of 51 px.
 small_lpcnn() {
     folder=$1
     shift
     ablate "$folder" lpcnn 1 "$@" --set depth=3 --set patch_ratio=0.9 \
-        --set padding=same --set downscale=5 --set optimizer=muon --set learning_rate=0.008
+        --set filters=none --set pools=none --set pool_grid=2 --set padding=same --set downscale=5 \
+        --set optimizer=muon --set learning_rate=0.008 --set weight_decay=0.05 --set jitter=0.2
+}
+
+# The paper's two pools, without padding, and AdamW.
+small_gbrcn() {
+    folder=$1
+    shift
+    ablate "$folder" gbrcn 1 "$@" --set pools=2 --set padding=valid --set patch_ratio=0.67 --set views=1 \
+        --set optimizer=adam --set learning_rate=0.003 --set weight_decay=0.05
 }
 
 # Each of these two changes one setting of a shortened recipe.
@@ -33,8 +42,8 @@ sweep_hcsae() {
 }
 
 sweep_gbrcn() {
-    ablate gbrcn_sweeps gbrcn 1 --sweep "$1" --set learner=c --set learners=6 \
-        --set width=0.25 --set size=64 --set epochs=6 --set views=1
+    small_gbrcn gbrcn_sweeps --sweep "$1" --set learner=c --set learners=6 \
+        --set width=0.25 --set size=64 --set epochs=6
 }
 
 compare uc_merced --repeats 1 --models ifk,vlad,llc,bovw,plsa,spm,lbp,lda,gist,color_histogram,sift
@@ -57,11 +66,12 @@ if [ $# -ge 3 ]; then
 fi
 
 small_lpcnn lpcnn --sweep variant=tf,rf1,rf2,rf3,rdf,rdsf,rdsg --set dropout=0.5 --set epochs=60
-ablate gbrcn gbrcn 1 --sweep combine=average,gbcn,gbrcn --set learners=4 --set epochs=8 --set views=1
-ablate se_inception_v3 se_inception_v3 1 --sweep gates=all,none --set size=128 --set epochs=3 --set views=1 --set "$weights"
+small_gbrcn gbrcn --sweep combine=average,gbcn,gbrcn --set learner=d --set learners=4 --set size=84 --set epochs=8
+ablate se_inception_v3 se_inception_v3 1 --sweep gates=all,none --set size=128 --set epochs=3 --set views=1 \
+    --set refit=false --set features=last --set "$weights"
 
-small_lpcnn lpcnn_sweeps --sweep depth=3,4,5,6 --set epochs=25
-small_lpcnn lpcnn_sweeps --sweep patch_ratio=0.6,0.7,0.8,0.9 --set epochs=25
+small_lpcnn lpcnn_sweeps --sweep depth=3,4,5,6 --set dropout=0.2 --set epochs=25
+small_lpcnn lpcnn_sweeps --sweep patch_ratio=0.6,0.7,0.8,0.9 --set dropout=0.2 --set epochs=25
 sweep_hcsae hcsae_sweeps 1 "units=96,96;96,192;96,384;96,768"
 sweep_hcsae hcsae_sweeps 1 sparsity=0.05,0.2,0.5,0.7
 ablate hcsae_max_pool hcsae 1 --sweep sparsity=0.05,0.2,0.5,0.7 --set pooling=max \

@@ -1,6 +1,6 @@
 """Our rates of training beside PyTorch's and a matrix product's, in turns on the same cores.
 
-python benchmarks/against_pytorch.py PYTHON float32|bfloat16 [dinov2] [lpcnn_fast] [lpcnn_paper]
+python benchmarks/against_pytorch.py PYTHON float32|bfloat16 [dinov2] [lpcnn_small] [lpcnn_paper]
 
 PYTHON is an interpreter with torch==2.13.0 and transformers; `torch.compile` needs a C++ compiler too. It
 runs in a process of its own, so that neither library's threads disturb the other's.
@@ -40,11 +40,14 @@ class Task(NamedTuple):
         return int(self.settings[0].split()[-1])
 
 
-# The network of the recipe `fast` on UC Merced, and the paper's, which is the builder's default.
-LPCNNS = {"lpcnn_fast": {"depth": 4, "width": 0.5, "padding": "valid", "batch_norm": True}, "lpcnn_paper": {}}
+# A small LPCNN, and the paper's, which is the builder's default.
+LPCNNS = {
+    "lpcnn_small": {"depth": 4, "width": 0.5, "padding": "valid", "batch_norm": True},
+    "lpcnn_paper": {},
+}
 TASKS = (
     Task("dinov2", 224, 8, ("eager autocast 8", "compiled autocast 8")),
-    Task("lpcnn_fast", 80, 320, ("eager autocast 32", "compiled autocast 32")),
+    Task("lpcnn_small", 80, 320, ("eager autocast 32", "compiled autocast 32")),
     Task("lpcnn_paper", 180, 32, ("eager autocast 32", "compiled autocast 32")),
 )
 
@@ -56,7 +59,7 @@ def gigaflops(task: Task) -> float:
         products = [(tokens - 1) * 14 * 14 * 3 * width, 12 * tokens * width * (12 * width + 2 * tokens)]
     else:
         side, products = task.side, []
-        channels, lost = ((3, 32, 64, 128, 128), 2) if task.model == "lpcnn_fast" else ((3, 64, 128, 256), 0)
+        channels, lost = ((3, 32, 64, 128, 128), 2) if task.model == "lpcnn_small" else ((3, 64, 128, 256), 0)
         for inputs, filters in itertools.pairwise(channels):
             products.append((side - lost) ** 2 * 9 * inputs * filters)
             side = (side - lost) // 2
@@ -84,7 +87,7 @@ def _training(task: Task, network: Any, image: np.ndarray) -> Callable[[], float
 
     size = task.training_batch
     recipe = MODELS[task.model.split("_")[0]].recipe(
-        "fast", {"batch_size": size, "precision": task.precision}
+        "fast", {"batch_size": size, "precision": task.precision, "optimizer": "adam"}
     )
     batches = Batches(
         lambda *_: (image,), np.eye(CLASSES, dtype=np.float32), np.ones(CLASSES, np.float32), size, 0

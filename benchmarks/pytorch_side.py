@@ -51,7 +51,7 @@ def lpcnn(is_fast: bool) -> nn.Module:
 
 @functools.cache
 def stepper(name: str, side: int, mode: str, precision: str, batch: int) -> Callable[[], None]:
-    model = (DINOv2() if name == "dinov2" else lpcnn(name == "lpcnn_fast")).train()
+    model = (DINOv2() if name == "dinov2" else lpcnn(name == "lpcnn_small")).train()
     optimizer = torch.optim.AdamW(model.parameters(), fused=True)
     images = torch.rand(batch, 3, side, side).contiguous(memory_format=torch.channels_last)
     labels = torch.zeros(batch, dtype=torch.long)

@@ -24,9 +24,17 @@ TILE, STRIDE, SIDE = 64, 16, 640
 SETTINGS = {
     "dinov2": {"size": 112},
     "resnet50": {"size": 128, "views": 1},
-    "se_inception_v3": {"views": 1, "epochs": 3, "weights": os.environ.get("INCEPTION_WEIGHTS", "imagenet")},
+    "se_inception_v3": {
+        "views": 1,
+        "epochs": 3,
+        "refit": False,
+        "features": "last",
+        "weights": os.environ.get("INCEPTION_WEIGHTS", "imagenet"),
+    },
     "hcsae": {"units": (96, 600), "patches": (10_000, 4_000), "iterations": (40, 20)},
-    "gbrcn": {"learners": 2, "epochs": 8, "size": 60},  # At 64 px, sharing would be exact.
+    # Unpadded, for the other way to share. At 64 px, that would be exact.
+    "gbrcn": {"learners": 2, "epochs": 8, "size": 60, "learner": "d", "pools": 2, "padding": "valid"}
+    | {"patch_ratio": 0.67, "optimizer": "adam", "learning_rate": 3e-3, "weight_decay": 0.05},
 }
 Case = tuple[keras_rs.SceneSet | Path, np.ndarray, np.ndarray]
 

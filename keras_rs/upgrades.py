@@ -30,6 +30,7 @@ _ADDED_SETTINGS: list[tuple[int, Sequence[str], Stored]] = [
     (2, _TRANSFER, {"features": "last", "probe": "logistic", "visits": 10_000}),
     (2, ["se_inception_v3"], {"largest_size": 192}),
     (2, ["dinov2"], {"blocks": None}),
+    (3, ["lpcnn"], {"filters": None, "pools": None}),
     (3, ["own"], {"visits": 50_000}),
     (3, ["own"], {"method": "finetune", "features": None, "probe": "ridge", "softmax_decay": None}),
     (3, ["own"], {"freeze": None, "cached_views": 4, "views": 1, "patch_ratio": None}),
@@ -57,25 +58,29 @@ def upgraded(kind: Kind, stored: Mapping[str, Any], what: str) -> Stored:
             f"{what} has format version {version}, and this keras_rs reads up to {FORMAT_VERSION}. "
             "Upgrade keras_rs."
         )
-    if version == FORMAT_VERSION:
-        return dict(stored)
     today = json.loads(json.dumps(stored)) | {"format_version": FORMAT_VERSION}
     for step_kind, step_version, step in _STEPS:
         if step_kind == kind and step_version > version:
             step(today)
+    _add_settings(kind, today)
     return today
+
+
+def _add_settings(kind: Kind, stored: Stored) -> None:
+    """Completes a recipe. Adding a field makes no new format, so one of today's may lack it too."""
+    holder = stored["metadata"] if kind == "model" else stored
+    if kind != "map run" and holder["recipe"]:  # A wrapped network has none.
+        model = holder["architecture" if kind == "model" else "model"]
+        holder["recipe"] = _added_settings(model, since=1) | holder["recipe"]
 
 
 def _model_to_3(config: Stored) -> None:
     metadata = config["metadata"]
-    if metadata["recipe"]:  # A wrapped network has none.
-        metadata["recipe"] = _added_settings(metadata["architecture"], since=1) | metadata["recipe"]
     if metadata["architecture"] == "cell_probe":
         metadata["cell_size"] = metadata["recipe"]["stride"]
 
 
 def _run_to_3(identity: Stored) -> None:
-    identity["recipe"] = _added_settings(identity["model"], since=1) | identity["recipe"]
     identity["teacher"] = None
     identity["settings"] = ["start"]  # Of the others, it is not known which the user named.
 

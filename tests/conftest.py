@@ -1,4 +1,5 @@
 import functools
+import gc
 import http.server
 import os
 import random
@@ -22,6 +23,8 @@ os.environ["TF_ENABLE_ONEDNN_OPTS"] = "1"  # As the commands set it.
 os.environ["KERAS_RS_PROGRESS"] = "0"
 os.environ.pop("TF_CONFIG", None)
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Else each fresh process compiles the package again.
+
+gc.set_threshold(20_000, 20, 100)  # TensorFlow's million objects make each search for garbage slow.
 
 import numpy as np  # noqa: E402
 
@@ -55,8 +58,11 @@ def trained():
 
 @pytest.fixture(scope="session")
 def model():
-    """A tiny LPCNN for RGB scenes of 32 px."""
-    return support.train_tiny("lpcnn", support.scene_set())
+    """A tiny LPCNN for RGB scenes of 32 px. Many tests read it, so it does not follow the recipe's tuning."""
+    shape = {"filters": (8, 16, 32), "width": 1, "pool_grid": 2}
+    return support.train_tiny(
+        "lpcnn", support.scene_set(), **shape, dropout=0.2, jitter=0.2, weight_decay=0.05
+    )
 
 
 @pytest.fixture(scope="session")

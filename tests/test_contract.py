@@ -146,7 +146,7 @@ def test_the_best_recipe_answers_alike_from_its_file_and_its_export(name, tmp_pa
     import onnxruntime
 
     # Only the sizes are cut down, so that the recipe keeps its own layers, optimiser and classifier.
-    own = ("depth", "views", "softmax_decay", "learning_rate")
+    own = ("depth", "views", "softmax_decay", "optimizer", "learning_rate")
     settings = {key: value for key, value in MODELS[name].tiny.items() if key not in own} | briefly(name)
     model = keras_rs.train(name, scene_set(4), "best", **settings)
     model.save(tmp_path / "model.keras")

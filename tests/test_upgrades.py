@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -35,7 +36,7 @@ def test_a_recipes_revision_follows_its_values_but_not_an_added_field(monkeypatc
     assert upgrades.recipe_revision("mine", recipe | {"new": (2,)}) != ""
 
 
-@pytest.mark.parametrize("version", ["format_1", "format_2"])
+@pytest.mark.parametrize("version", ["format_1", "format_2", "format_3"])
 def test_a_changed_default_does_not_reach_a_stored_run(version, tmp_path, monkeypatch):
     runs = RELEASED / version / "runs"
     path = shutil.copy(runs / "lpcnn" / "checkpoint.npz", tmp_path / "checkpoint.npz")
@@ -43,9 +44,12 @@ def test_a_changed_default_does_not_reach_a_stored_run(version, tmp_path, monkey
     monkeypatch.setitem(MODELS, "lpcnn", replace(MODELS["lpcnn"], recipes={"fast": changed}))
     request = Request.of("lpcnn", "fast", json.loads((runs / "lpcnn" / "settings.json").read_text()))
     training, test = keras_rs.load_scenes(runs / "scenes").split()
-    with pytest.warns(KerasRSWarning, match="goes on as it began.*momentum=0.9"):
+    # Only a run that does not name its recipe could have been meant to get another.
+    warned = pytest.warns(KerasRSWarning, match="goes on as it began.*momentum=0.9")
+    with nullcontext() if version == "format_3" else warned:
         job = plan_job(request, training, test=test, resume=path)
     assert (job.recipe.momentum, job.recipe.dropout, job.recipe.views) == (0.9, 0.2, 1)
+    assert (job.recipe.optimizer, job.recipe.filters, job.recipe.pools) == ("adam", None, None)
     assert job.checkpoint.done == read_checkpoint(path).done > 0
 
 
@@ -53,7 +57,7 @@ def test_a_changed_default_does_not_reach_a_stored_run(version, tmp_path, monkey
     ("recipe", "settings", "cause"),
     [
         ("best", {"dropout": 0.3}, "was fast, and is now best"),
-        ("fast", {}, "dropout was 0.3, and is now 0.2"),
+        ("fast", {}, "dropout was 0.3, and is now 0.1"),
     ],
 )
 def test_another_recipe_or_a_dropped_setting_is_refused(recipe, settings, cause, tmp_path):

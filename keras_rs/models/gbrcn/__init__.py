@@ -18,6 +18,7 @@ register(
         "width": 0.1,
         "epochs": 12,
         "batch_size": 8,
+        "optimizer": "adam",
         "learning_rate": 0.01,
         "views": 2,
     },

@@ -24,9 +24,20 @@ from keras_rs.models.building import (
 )
 from keras_rs.models.gbrcn.layers import AveragedSoftmax, BoostedSum, LocalResponseNormalization
 
-FILTERS = {"a": (96, 128), "b": (96, 128, 128), "c": (128, 192, 192), "d": (128, 192, 192, 192)}
-# The paper has no RCNet-D; its bank continues C's.
-BANK_SIZES = {"a": (128, 160), "b": (128, 160, 160), "c": (160, 256, 256), "d": (160, 256, 256, 256)}
+FILTERS = {
+    "a": (96, 128),
+    "b": (96, 128, 128),
+    "c": (128, 192, 192),
+    "d": (128, 192, 192, 192),
+    "e": (64, 128, 256, 384, 256),  # Not the paper's: LPCNN's five convolutions.
+}
+BANK_SIZES = {
+    "a": (128, 160),
+    "b": (128, 160, 160),
+    "c": (160, 256, 256),
+    "d": (160, 256, 256, 256),  # The paper has no RCNet-D; its bank continues C's.
+    "e": (80, 160, 320, 512, 320),
+}
 
 
 def scaled(sizes: Sequence[int], width: float) -> tuple[int, ...]:
@@ -119,7 +130,7 @@ def gbrcn(
         num_classes: The number of classes.
         input_shape: Height, width and bands.
         learners: How many networks there are.
-        learner: Their architecture, "a" to "d".
+        learner: Their architecture: the paper's "a" to "d", or the deeper "e".
         combine: "gbrcn" and "gbcn" sum them with multipliers; "average" averages their probabilities.
         shrinkage: The factor on the sum; by default 1 / (learners + 1).
         filters: Each convolution's filters, in place of those of `learner`.

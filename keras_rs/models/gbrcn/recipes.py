@@ -14,12 +14,12 @@ _SIDE_FOR_THREE_POOLS = 38
 
 @dataclass(frozen=True, kw_only=True)
 class GBRCNRecipe(GradientDescentRecipe):
-    """GBRCN's settings. The defaults are the recipe `fast`. `epochs` counts per learner.
+    """GBRCN's settings. `epochs` counts per learner.
 
     Attributes:
         combine: "gbrcn" boosts with a filter bank, "gbcn" boosts without, and "average" does not boost.
         learners: The number of networks, and so of rounds.
-        learner: The paper's architecture that they have.
+        learner: Their architecture: the paper's "a" to "d", or the deeper "e".
         filters: Each convolution's filters, in place of those of `learner`.
         pools: How many of the first convolutions are followed by a 2 x 2 max pool.
         width: A factor on every layer's filters.
@@ -42,7 +42,7 @@ class GBRCNRecipe(GradientDescentRecipe):
 
     combine: Literal["gbrcn", "gbcn", "average"] = "gbrcn"
     learners: Count = 8
-    learner: Literal["a", "b", "c", "d"] = "d"
+    learner: Literal["a", "b", "c", "d", "e"] = "d"
     filters: tuple[Count, ...] | None = None
     pools: Auto[Count] = 2
     width: Positive = 0.5
@@ -68,13 +68,25 @@ class GBRCNRecipe(GradientDescentRecipe):
 
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         size = self.size or min(max(round(math.sqrt(math.prod(imagery.tile_size))), 48), self.largest_size)
-        pools = self.pools or (3 if size * min(self.patch_ratio or (1,)) >= _SIDE_FOR_THREE_POOLS else 2)
+        patch = size * min(self.patch_ratio or (1,))
+        pools = self.pools or (4 if self.padding == "same" else 3 if patch >= _SIDE_FOR_THREE_POOLS else 2)
         recipe = replace(self, size=size, pools=pools, shrinkage=self.shrinkage or 1 / (self.learners + 1))
         return recipe.with_length(scene_count, self.visits, fewest=2, most=max(30 * self.visits // 28_000, 2))
 
 
 RECIPES = {
-    "fast": GBRCNRecipe(),
+    "fast": GBRCNRecipe(
+        learners=3,
+        learner="e",
+        pools=AUTO,
+        padding="same",
+        largest_size=128,
+        patch_ratio=(0.625,),
+        visits=28_000,
+        optimizer="muon",
+        learning_rate=8e-3,
+        weight_decay=0.1,
+    ),
     "best": GBRCNRecipe(
         learners=4,
         filters=(32, 64, 128, 192, 128),

@@ -11,6 +11,6 @@ register(
     "keras_rs.models.lpcnn.network:lpcnn",
     "keras_rs.models.lpcnn.trainer:fit",
     recipes.RECIPES,
-    {"width": 0.125, "depth": 3, "epochs": 20, "batch_size": 8, "learning_rate": 0.01},
+    {"width": 0.17, "depth": 3, "epochs": 20, "batch_size": 8, "optimizer": "adam", "learning_rate": 0.01},
     published=recipes.PUBLISHED,
 )

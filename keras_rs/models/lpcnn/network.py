@@ -22,6 +22,7 @@ from keras_rs.models.building import (
     seed_stream,
     without_top,
 )
+from keras_rs.models.lpcnn.recipes import plain_pools
 
 FILTERS = {
     3: (64, 128, 256),
@@ -70,6 +71,8 @@ def lpcnn(
     input_shape: InputShape = (None, None, 3),
     *,
     depth: int = 3,
+    filters: Sequence[int] | None = None,
+    pools: int | None = None,
     variant: str = "rdsg",
     layout: str = "uc_merced",
     width: float = 1.0,
@@ -92,6 +95,9 @@ def lpcnn(
         num_classes: The number of classes.
         input_shape: Height, width and bands. Variants without adaptive pooling need all three.
         depth: The number of convolutions, 3 to 6.
+        filters: Each convolution's filters, in place of the paper's. The last number repeats.
+        pools: At most so many of the first convolutions are followed by a 2 x 2 max pool. The last never
+            is. The variants of a fixed size have pools of their own.
         variant: "rdsg" is LPCNN. The ablation's others are "tf", "rf1", "rf2", "rf3", "rdf" and "rdsf".
         layout: Whose kernels and pools the variant has: those of "uc_merced", "siri_whu" or "ikonos".
         width: A factor on every layer's filters.
@@ -131,21 +137,25 @@ def lpcnn(
     check_choice("padding", padding, ("same", "valid"))
     parts = LAYOUTS[layout][variant]
     check_choice(f"The depth of {variant}", depth, FILTERS if parts.pools is None else (3,))
+    if pools is not None and pools < 1:
+        raise KerasRSError(f"pools must be 1 or more; got {pools}.")
     image, seeds = image_input(num_classes, input_shape, include_top), seed_stream(seed)
 
     x = _patches(image, variant, patch_ratio, next(seeds))  # 180 x 180 x 3
-    kernels, pools = parts.kernels or (3,) * depth, parts.pools or (2,) * (depth - 1) + (1,)
+    counts = [*filters, *[filters[-1]] * depth][:depth] if filters else FILTERS[depth]
+    kernels = parts.kernels or (3,) * depth
+    pool_sizes = parts.pools or plain_pools(depth, pools)
     stages = []
     is_sliding = padding == "valid" and patch_ratio is None
     stride = 1
     # Depth 3: 90 x 90 x 64, 45 x 45 x 128, 45 x 45 x 256
-    for number, (filters, kernel, pool) in enumerate(zip(FILTERS[depth], kernels, pools, strict=True), 1):
+    for number, (count, kernel, pool) in enumerate(zip(counts, kernels, pool_sizes, strict=True), 1):
         if padding == "valid" and _shorter_side(x) < kernel:
             raise KerasRSError(
                 f"The input is too small for {depth} unpadded convolutions. Use fewer, or padding=same."
             )
         x = layers.Conv2D(
-            max(1, round(filters * width)),
+            max(1, round(count * width)),
             kernel,
             padding=padding,
             use_bias=not batch_norm,

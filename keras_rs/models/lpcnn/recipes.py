@@ -15,12 +15,14 @@ SMALLEST_SIDE = 32
 
 @dataclass(frozen=True, kw_only=True)
 class LPCNNRecipe(GradientDescentRecipe):
-    """LPCNN's settings. The defaults are the recipe `fast`.
+    """LPCNN's settings.
 
     Attributes:
         variant: "rdsg" is LPCNN; the others are the networks of its paper's ablation.
         layout: The data set whose published kernels and pools the variant has.
-        depth: The number of convolutions.
+        depth: The number of convolutions. By default as many as a patch leaves room for, up to five.
+        filters: Each convolution's filters, in place of the paper's. The last number repeats.
+        pools: At most so many of the first convolutions are followed by a 2 x 2 max pool.
         width: A factor on every layer's filters.
         padding: Of the convolutions.
         batch_norm: Normalise before each activation.
@@ -34,11 +36,13 @@ class LPCNNRecipe(GradientDescentRecipe):
         views: How many turned or mirrored copies of a square scene are averaged.
     """
 
-    ARCHITECTURE_FIELDS = ("variant", "layout", "depth", "width", "padding", "batch_norm")
+    ARCHITECTURE_FIELDS = ("variant", "layout", "depth", "filters", "pools", "width", "padding", "batch_norm")
 
     variant: Literal["rdsg", "rdsf", "rdf", "rf3", "rf2", "rf1", "tf"] = "rdsg"
     layout: Literal["uc_merced", "siri_whu", "ikonos"] = "uc_merced"
     depth: Auto[Annotated[int, Within(3, 6)]] = AUTO
+    filters: tuple[Count, ...] | None = None
+    pools: Count | None = None
     width: Positive = 0.5
     padding: Literal["valid", "same"] = "valid"
     batch_norm: bool = True
@@ -59,8 +63,8 @@ class LPCNNRecipe(GradientDescentRecipe):
         side = min(height, width) // downscale
         ratios = self.patch_ratio or (round(min(max(_PATCH_SIDE / max(side, 1), 0.625), 0.875), 3),)
         patch = math.ceil(side * min(ratios))
-        deepest = 4 if self.variant in ("rdsg", "rdsf") else 3
-        depth = self.depth or (deepest if self._map_side(patch, deepest) >= 2 else 3)
+        deeper = (4, 5) if self.variant in ("rdsg", "rdsf") else ()
+        depth = self.depth or max((count for count in deeper if self._map_side(patch, count) >= 2), default=3)
         if self._map_side(patch, depth) < 1:
             raise KerasRSError(
                 f"Patches of {patch} px are too small for depth {depth}. Lower depth or downscale."
@@ -73,9 +77,15 @@ class LPCNNRecipe(GradientDescentRecipe):
 
     def _map_side(self, side: int, depth: int) -> int:
         lost = 2 if self.padding == "valid" else 0
-        for _ in range(depth - 1):
-            side = (side - lost) // 2
-        return side - lost
+        for pool in plain_pools(depth, self.pools):
+            side = (side - lost) // pool
+        return side
+
+
+def plain_pools(depth: int, most: int | None) -> list[int]:
+    """The side of the pool after each convolution, where 1 is none."""
+    count = min(most or depth, depth - 1)
+    return [2] * count + [1] * (depth - count)
 
 
 def working_size(imagery: Imagery) -> tuple[int, int]:
@@ -86,7 +96,17 @@ def working_size(imagery: Imagery) -> tuple[int, int]:
 
 
 RECIPES = {
-    "fast": LPCNNRecipe(),
+    "fast": LPCNNRecipe(
+        filters=(48, 96, 192, 384),
+        pools=3,
+        pool_grid=1,
+        dropout=0.1,
+        visits=140_000,
+        optimizer="muon",
+        learning_rate=0.016,
+        weight_decay=0.1,
+        jitter=0.3,
+    ),
     "best": LPCNNRecipe(
         depth=5,
         padding="same",

@@ -160,7 +160,7 @@ def sizes_of(checkpoint: PretrainedWeights) -> tuple[int, int, int]:
 
 @dataclass(frozen=True, kw_only=True)
 class InceptionRecipe(TransferRecipe):
-    """SE-Inception-V3's settings. The defaults are the recipe `fast`.
+    """SE-Inception-V3's settings.
 
     Attributes:
         gates: The blocks that get a gate: their names, "all", "early" or "none".
@@ -260,9 +260,10 @@ RESNET_RECIPES = {
     "best": _RESNET.updated(PROBE | {"views": 8}),
     "paper": _RESNET.updated(FULL_FINE_TUNING),
 }
+_REFITTED = InceptionRecipe(refit="frozen", probe="ridge", features=AUTO)
 INCEPTION_RECIPES = {
-    "fast": InceptionRecipe(),
-    "best": InceptionRecipe(largest_size=224, refit="frozen", probe="ridge").updated({"features": AUTO}),
+    "fast": replace(_REFITTED, visits=6_000),
+    "best": replace(_REFITTED, largest_size=224),
     "paper": InceptionRecipe(
         size=299,
         freeze=3,

@@ -84,16 +84,32 @@ def test_the_paper_recipe_runs_with_the_published_settings():
 
 
 @pytest.mark.parametrize(
-    ("side", "downscale", "depth"), [(12, 1, 3), (40, 1, 3), (64, 1, 4), (256, 2, 4), (600, 5, 4)]
+    ("side", "downscale", "depth"), [(12, 1, 3), (40, 1, 3), (64, 1, 4), (256, 2, 5), (600, 5, 5)]
 )
 def test_the_fast_recipe_follows_the_scenes_size(side, downscale, depth):
     recipe = RECIPES["fast"].resolved(Imagery(("a",), (side, side), "uint8", (0,), (1,), (0,), (1,)), 1000)
     assert (recipe.downscale, recipe.depth) == (downscale, depth)
 
 
+@pytest.mark.parametrize(
+    ("depth", "pools", "filters", "layers"),
+    [
+        (3, 3, [4, 8, 16], "3c-2p-3c-2p-3c"),
+        (4, 1, [4, 8, 16, 32], "3c-2p-3c-3c-3c"),
+        (6, 3, [4, 8, 16, 32, 32, 32], "3c-2p-3c-2p-3c-2p-3c-3c-3c"),
+    ],
+)
+def test_filters_and_pools_suit_any_depth(depth, pools, filters, layers):
+    model = lpcnn(2, depth=depth, filters=(8, 16, 32, 64), width=0.5, pools=pools)
+    assert [model.get_layer(f"conv_{number + 1}").filters for number in range(depth)] == filters
+    assert outline(model) == layers
+
+
 def test_impossible_arguments_are_refused():
     with pytest.raises(KerasRSError, match="3, 4, 5, 6; got 7"):
         lpcnn(3, depth=7)
+    with pytest.raises(KerasRSError, match="pools must be 1 or more"):
+        lpcnn(3, pools=0)
     with pytest.raises(KerasRSError, match="fixed input size"):
         lpcnn(3, variant="tf")
     with pytest.raises(KerasRSError, match="too small for depth 6"):
