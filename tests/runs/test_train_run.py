@@ -83,7 +83,7 @@ def test_a_run_holds_its_folder_and_refuses_to_become_another(data, tmp_path):
         pass
     before = snapshot(run)
     for arguments, cause in (
-        ([data, "--set", "dropout=0.4"], "dropout was 0.2, and is now 0.4"),
+        ([data, "--set", "dropout=0.4"], "dropout was 0.1, and is now 0.4"),
         ([data, "--seed", 1], "the seed was 0, and is now 1"),
         ([write_folder(tmp_path / "other", 8, seed=1)], "the training scenes differ"),
     ):

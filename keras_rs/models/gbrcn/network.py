@@ -29,7 +29,7 @@ FILTERS = {
     "b": (96, 128, 128),
     "c": (128, 192, 192),
     "d": (128, 192, 192, 192),
-    "e": (64, 128, 256, 384, 256),  # Not the paper's: LPCNN's five convolutions.
+    "e": (64, 128, 256, 384, 256),  # Not the paper's, but those of an LPCNN of depth 5.
 }
 BANK_SIZES = {
     "a": (128, 160),
