@@ -26,7 +26,8 @@ class LPCNNRecipe(GradientDescentRecipe):
         width: A factor on every layer's filters.
         padding: Of the convolutions.
         batch_norm: Normalise before each activation.
-        pool_grid: The side of the adaptive pool's output.
+        pool_grid: The side of the adaptive pool's output. With None, a training patch is pooled to one cell,
+            and a whole scene to as many cells of at least that size as fit.
         dense_grid: Pool the maps to a grid of this side before a dense head.
         dropout: The rate after the last pool.
         downscale: Scenes are shrunk by this whole factor.
@@ -46,7 +47,7 @@ class LPCNNRecipe(GradientDescentRecipe):
     width: Positive = 0.5
     padding: Literal["valid", "same"] = "valid"
     batch_norm: bool = True
-    pool_grid: Count = 2
+    pool_grid: Count | None = 2
     dense_grid: Count | None = None
     dropout: Share = 0.2
     downscale: Auto[Count] = AUTO
@@ -75,6 +76,14 @@ class LPCNNRecipe(GradientDescentRecipe):
         recipe = replace(self, downscale=downscale, patch_ratio=ratios, depth=depth, views=views)
         return recipe.with_length(scene_count, visits, fewest=10, most=max(self.visits // 1000, 10))
 
+    def pool_grids(self, side: int) -> tuple[int, int]:
+        """The adaptive pool's grid on training patches, and on whole scenes of this side."""
+        if self.pool_grid or self.variant != "rdsg":  # A dense head takes one grid only.
+            return self.pool_grid or 1, self.pool_grid or 1
+        # A maximum grows with its area, so over a whole scene it would be larger than any in training.
+        patch = math.ceil(side * max(self.patch_ratio))
+        return 1, self._map_side(side, self.depth) // self._map_side(patch, self.depth)
+
     def _map_side(self, side: int, depth: int) -> int:
         lost = 2 if self.padding == "valid" else 0
         for pool in plain_pools(depth, self.pools):
@@ -99,7 +108,7 @@ RECIPES = {
     "fast": LPCNNRecipe(
         filters=(48, 96, 192, 384),
         pools=3,
-        pool_grid=1,
+        pool_grid=None,
         dropout=0.1,
         visits=120_000,
         optimizer="muon",

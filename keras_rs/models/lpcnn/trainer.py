@@ -17,6 +17,8 @@ def fit(job: Job[LPCNNRecipe]) -> Fitted:
     preparation = z_score_normalisation(job.imagery, working_size(job.imagery), recipe.downscale)
     height, width, bands = preparation.output_size
     arguments = recipe.arguments_of(lpcnn)
+    patch_grid, scene_grid = recipe.pool_grids(min(height, width))
+    arguments["pool_grid"] = patch_grid
     arguments["patch_ratio"] = None  # The batches hold patches already.
     build = functools.partial(
         job.builder, job.class_count, classifier_activation=None, seed=job.seed, **arguments
@@ -24,6 +26,8 @@ def fit(job: Job[LPCNNRecipe]) -> Fitted:
     ratios = recipe.patch_ratio
     if VARIANTS[recipe.variant].pools is None:
         network = on_patches = build((None, None, bands))
+        if scene_grid != patch_grid:
+            network = build((None, None, bands), pool_grid=scene_grid)
     else:  # A fixed input size: one network learns on patches, and its twin reads a scene's centre.
         ratios = (min(ratios),)
         on_patches = build((patch_side(height, ratios[0]), patch_side(width, ratios[0]), bands))

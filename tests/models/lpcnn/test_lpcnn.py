@@ -92,6 +92,19 @@ def test_the_fast_recipe_follows_the_scenes_size(side, downscale, depth):
 
 
 @pytest.mark.parametrize(
+    ("settings", "grid"),
+    [({}, 3), ({"patch_ratio": 0.9}, 1), ({"pool_grid": 2}, 2), ({"variant": "rdsf"}, 1)],
+)
+def test_a_scene_is_pooled_in_cells_of_a_patchs_size(settings, grid):
+    # The last maps have 12 positions a side for a scene, and 4 for a patch of half its side.
+    settings = {"depth": 3, "patch_ratio": 0.5, "pool_grid": None} | settings
+    model = train_tiny("lpcnn", scene_set(shape=(64, 64)), **settings)
+    assert model.network.get_layer("adaptive_pool").output.shape[1:3] == (grid, grid)
+    images = arrays(3, seed=1, shape=(64, 64))[0]
+    assert model(images).numpy().argmax(axis=1).tolist() == [0, 0, 0, 1, 1, 1, 2, 2, 2]
+
+
+@pytest.mark.parametrize(
     ("depth", "pools", "filters", "layers"),
     [
         (3, 3, [4, 8, 16], "3c-2p-3c-2p-3c"),
