@@ -217,6 +217,7 @@ class GradientDescent:
             _fastest_convolutions(model, recipe.precision),
         ):
             outputs = model(inputs if len(inputs) > 1 else inputs[0], training=True)
+            outputs = tf.cast(outputs, tf.float32)  # A user's last layer computes in 16 bits too.
             loss_of = self.loss or functools.partial(classifier_loss, multi_label=self.multi_label)
             losses = loss_of(batch.targets, outputs)
             penalty = sum(tf.reduce_sum(tf.cast(term, tf.float32)) for term in model.losses)

@@ -29,6 +29,12 @@ def train(builder, **settings):
     return keras_rs.train(builder, scene_set(4), precision="float32", **settings)
 
 
+@pytest.mark.parametrize("precision", ["bfloat16", "float16"])
+def test_a_users_network_learns_in_16_bits_whatever_its_last_layer_is_called(precision):
+    model = keras_rs.train(nested, scene_set(), precision=precision, epochs=15, learning_rate=0.02)
+    assert keras_rs.evaluate(model, scene_set(seed=1)).overall_accuracy >= 0.9
+
+
 def test_a_probe_of_our_backbone_in_a_builder_is_the_zoos():
     tiny = MODELS["dinov2"].tiny
 
