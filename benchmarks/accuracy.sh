@@ -58,8 +58,9 @@ compare uc_merced --repeats 3 --models se_inception_v3 --recipe best --set "$wei
 compare siri_whu --repeats 1 --models lpcnn,hcsae,gbrcn,dinov2
 compare siri_whu --repeats 1 --models lpcnn,hcsae,gbrcn --recipe best
 compare siri_whu aid --repeats 1 --models se_inception_v3 --recipe best --set "$weights"
+compare aid eurosat --repeats 1 --models dinov2
 compare eurosat --repeats 1 --models lpcnn
-compare siri_whu aid eurosat --repeats 1 --models se_inception_v3 --set "$weights"
+compare siri_whu --repeats 1 --models se_inception_v3 --set "$weights"
 if [ $# -ge 3 ]; then
     scenes=${KERAS_RS_DATA:-${KERAS_HOME:-$HOME/.keras}/datasets/keras_rs}/uc_merced
     compare "$3" --multi-label --images "$scenes" --repeats 3 --models dinov2
