@@ -133,7 +133,7 @@ def test_no_table_of_ours_holds_a_formula(run, tmp_path):
 )
 def test_the_stac_card_is_true_distinct_and_holds_no_path(model_file, tmp_path, names, options):
     scenes = keras_rs.load_scenes(write_folder(tmp_path / "scenes", 2, names), **options)
-    model = train_tiny("lpcnn", scenes, start=str(model_file), epochs=1)
+    model = train_tiny("lpcnn", scenes, start=str(model_file), width=1, epochs=1)
     text = keras_rs.export(model, tmp_path / "out" / "model.onnx").stac_item.read_text("utf-8")
     properties = json.loads(text)["properties"]
     assert str(model_file.parent) not in text and properties["mlm:pretrained"]

@@ -23,14 +23,8 @@ from keras_rs.models.building import (
     without_top,
 )
 from keras_rs.models.gbrcn.layers import AveragedSoftmax, BoostedSum, LocalResponseNormalization
+from keras_rs.models.gbrcn.recipes import FILTERS
 
-FILTERS = {
-    "a": (96, 128),
-    "b": (96, 128, 128),
-    "c": (128, 192, 192),
-    "d": (128, 192, 192, 192),
-    "e": (64, 128, 256, 384, 256),  # Not the paper's, but those of an LPCNN of depth 5.
-}
 BANK_SIZES = {
     "a": (128, 160),
     "b": (128, 160, 160),

@@ -8,8 +8,13 @@ from keras_rs.data.raster.imagery import Imagery
 from keras_rs.training.recipes import GradientDescentRecipe, PatchRatios
 from keras_rs.training.settings import AUTO, Auto, Count, NonNegative, Positive, Share, Views
 
-# The smallest patch that four unpadded convolutions and three pools leave a pixel of.
-_SIDE_FOR_THREE_POOLS = 38
+FILTERS = {
+    "a": (96, 128),
+    "b": (96, 128, 128),
+    "c": (128, 192, 192),
+    "d": (128, 192, 192, 192),
+    "e": (64, 128, 256, 384, 256),  # Not the paper's, but those of an LPCNN of depth 5.
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,10 +73,21 @@ class GBRCNRecipe(GradientDescentRecipe):
 
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         size = self.size or min(max(round(math.sqrt(math.prod(imagery.tile_size))), 48), self.largest_size)
-        patch = size * min(self.patch_ratio or (1,))
-        pools = self.pools or (4 if self.padding == "same" else 3 if patch >= _SIDE_FOR_THREE_POOLS else 2)
+        patch = int(size * min(self.patch_ratio or (1,)))
+        pools = self.pools or (4 if self.padding == "same" else self._pools_that_fit(patch))
         recipe = replace(self, size=size, pools=pools, shrinkage=self.shrinkage or 1 / (self.learners + 1))
         return recipe.with_length(scene_count, self.visits, fewest=2, most=max(30 * self.visits // 28_000, 2))
+
+    def _pools_that_fit(self, patch: int) -> int:
+        """The most pools, up to three, with which unpadded convolutions leave a pixel of the patch."""
+        depth = len(self.filters or FILTERS[self.learner])
+        for pools in (3, 2):
+            side = patch
+            for number in range(1, depth + 1):
+                side = (side - 2) // (2 if number <= min(pools, depth - 1) else 1)
+            if side >= 1:
+                return pools
+        return 1
 
 
 RECIPES = {

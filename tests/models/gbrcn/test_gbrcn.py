@@ -169,7 +169,9 @@ def test_the_best_recipe_has_room_for_its_four_pools_on_the_smallest_scenes():
     np.testing.assert_allclose(np.sum(model(arrays(1)[0]), axis=1), 1, atol=1e-5)
 
 
-@pytest.mark.parametrize(("side", "padding", "pools"), [(32, "valid", 2), (128, "valid", 3), (32, "same", 4)])
+@pytest.mark.parametrize(
+    ("side", "padding", "pools"), [(32, "valid", 1), (64, "valid", 2), (128, "valid", 3), (32, "same", 4)]
+)
 def test_automatic_pools_are_as_many_as_fit(side, padding, pools):
     scenes = scene_set(1, shape=(side, side))
     model = keras_rs.train("gbrcn", scenes, padding=padding, learners=1, epochs=1, width=0.1)
