@@ -48,7 +48,11 @@ def to_onnx(concrete: Any, for_export: bool = False) -> onnx.ModelProto:
                 input_names=inputs,
                 output_names=outputs,
                 tensors_to_rename=names,
-                custom_op_handlers={"SelectV2": (_select, []), "Erfc": (_erfc, [])},
+                custom_op_handlers={
+                    "SelectV2": (_select, []),
+                    "Erfc": (_erfc, []),
+                    "Sigmoid": (_sigmoid, []),
+                },
                 custom_rewriter=[_fuse],
             )
     if for_export:
@@ -124,6 +128,16 @@ def _erfc(graph: Any, node: Any, *_: Any) -> None:
     erf = graph.make_node("Erf", list(node.input))
     node.type = "Sub"
     graph.replace_inputs(node, [one.output[0], erf.output[0]])
+
+
+def _sigmoid(graph: Any, node: Any, *_: Any) -> None:
+    """ONNX Runtime's own has few right digits near 0, and a later square root magnifies that."""
+    if any(user.type == "Mul" for user in graph.find_output_consumers(node.output[0])):
+        return  # A gate needs no more, and is quicker as it is.
+    one = graph.make_const(f"{node.name}/one", np.array([1], np.float32))
+    power = graph.make_node("Exp", graph.make_node("Neg", list(node.input)).output)
+    node.type = "Reciprocal"
+    graph.replace_inputs(node, graph.make_node("Add", [power.output[0], one.output[0]]).output)
 
 
 def _fuse(graph: Any, nodes: list[Any]) -> list[Any]:

@@ -53,9 +53,7 @@ def test_every_family_converts_and_answers_as_in_keras(name, trained, monkeypatc
     expected = model.classify_with_features(model.preparation(IMAGES))
     assert calls
     np.testing.assert_allclose(found, expected[0], atol=1e-4)
-    # The square root of HCSAE's covariances magnifies rounding, which differs between CPUs.
-    tolerance = 3e-4 if name == "hcsae" else 1e-4
-    np.testing.assert_allclose(features, expected[1], atol=tolerance * np.abs(features).max())
+    np.testing.assert_allclose(features, expected[1], atol=1e-4 * np.abs(features).max())
 
 
 def test_a_converted_model_predicts_and_maps_without_tensorflow(model, model_file, tmp_path, monkeypatch):
