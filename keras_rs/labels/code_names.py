@@ -15,7 +15,7 @@ from keras_rs.data.class_names import letters_of, merge_spellings
 from keras_rs.data.discovery.listing import composed
 from keras_rs.data.tables import column_key
 from keras_rs.errors import warn
-from keras_rs.labels.vector_files import read_xml
+from keras_rs.labels.vector.kml import read_xml
 
 # GDAL marks the columns of names and of pixel values with these numbers. ArcGIS only names them.
 _COLUMN_OF_USAGE = {"2": "classname", "5": "value"}

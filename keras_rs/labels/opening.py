@@ -8,7 +8,7 @@ from keras_rs.data.raster.georeferencing import Georeferencing
 from keras_rs.errors import KerasRSError
 from keras_rs.labels.raster_labels import RasterLabels, open_raster_labels
 from keras_rs.labels.shape_labels import ShapeLabels, read_shapes
-from keras_rs.labels.vector_files import is_vector_file
+from keras_rs.labels.vector.files import is_vector_file
 
 Labels = ShapeLabels | RasterLabels
 

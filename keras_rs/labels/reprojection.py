@@ -11,7 +11,7 @@ from rasterio.crs import CRS
 from keras_rs.data.raster.georeferencing import WGS84, Georeferencing
 from keras_rs.data.raster.sources import GDAL_ERRORS
 from keras_rs.errors import KerasRSError, warn
-from keras_rs.labels.vector_files import VectorLayer
+from keras_rs.labels.vector.layer import VectorLayer
 
 
 def to_pixel_space(

@@ -23,7 +23,8 @@ from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.labels.code_names import is_no_class
 from keras_rs.labels.raster_labels import BLOCK, blocks, open_raster_labels
 from keras_rs.labels.reprojection import to_pixel_space
-from keras_rs.labels.vector_files import VectorLayer, is_vector_file, read_layer
+from keras_rs.labels.vector.files import is_vector_file, read_layer
+from keras_rs.labels.vector.layer import VectorLayer
 
 _USUAL_FIELDS = (
     *("label", "classname", "class", "category", "landuse", "landcover", "reference"),

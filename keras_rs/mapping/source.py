@@ -22,7 +22,7 @@ from keras_rs.data.raster.views import View
 from keras_rs.errors import KerasRSError, UnreadableError, first_few, warn
 from keras_rs.labels.opening import check_exists
 from keras_rs.labels.shape_labels import burn, read_polygons
-from keras_rs.labels.vector_files import is_vector_file
+from keras_rs.labels.vector.files import is_vector_file
 
 # GDAL's default is a twentieth of the machine's memory, which a large raster would fill.
 CACHE_BYTES = 96 * 2**20

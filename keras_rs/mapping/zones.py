@@ -15,7 +15,8 @@ from keras_rs.labels.opening import check_exists, open_map
 from keras_rs.labels.raster_labels import RasterLabels
 from keras_rs.labels.reprojection import given_crs
 from keras_rs.labels.shape_labels import burn, extent_of, place_polygons
-from keras_rs.labels.vector_files import VectorLayer, is_vector_file, read_layer
+from keras_rs.labels.vector.files import is_vector_file, read_layer
+from keras_rs.labels.vector.layer import VectorLayer
 from keras_rs.mapping.areas import window_areas
 from keras_rs.mapping.polygons import write_features
 from keras_rs.mapping.source import small_cache

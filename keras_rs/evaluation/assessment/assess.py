@@ -44,7 +44,7 @@ from keras_rs.evaluation.label_page import PAGE_NAME, open_imagery, write_sample
 from keras_rs.labels.opening import check_exists, open_labels, open_map
 from keras_rs.labels.raster_labels import RasterLabels, affine_of
 from keras_rs.labels.shape_labels import ShapeLabels
-from keras_rs.labels.vector_files import is_vector_file
+from keras_rs.labels.vector.files import is_vector_file
 from keras_rs.mapping.legend import Colours, Preview
 from keras_rs.mapping.source import small_cache
 from keras_rs.mapping.writing import source_of

@@ -1,0 +1,1 @@
+"""Reads the features of vector files, with a module for each format."""
