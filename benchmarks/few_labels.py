@@ -4,8 +4,7 @@
     python benchmarks/few_labels.py uc_merced few_labels.csv --only student best_student
 
 `suggest` is answered from the known labels. Rows that the table holds are not measured again. The probes
-share their features on disk, so the backbone sees each scene once. The students train on split 0 only,
-and leave their runs in `runs/`.
+share their features on disk, so the backbone sees each scene once. The students leave their runs in `runs/`.
 """
 
 import argparse
@@ -80,7 +79,7 @@ def uneven(scenes: SceneSet, seed: int) -> Rows:
 
 def students(scenes: SceneSet, seed: int, recipe: str, **options: Any) -> Rows:
     count = len(scenes.split(seed=seed, shots=options.get("shots"))[0])
-    folder = Path("runs", f"taught_{recipe}")
+    folder = Path("runs", f"taught_{recipe}_{seed}")
     keras_rs.train_run(
         "lpcnn", scenes, folder, recipe, seed=seed, teacher="dinov2", overwrite=True, **options
     )
@@ -126,7 +125,7 @@ def main() -> None:
     name = Path(arguments.data).name
     table = pd.read_csv(arguments.table) if arguments.table.exists() else pd.DataFrame(columns=COLUMNS)
     for part in arguments.only:
-        for seed in range(1 if part in STUDENTS else arguments.splits):
+        for seed in range(arguments.splits):
             if [name, part, seed] in table[["dataset", "part", "seed"]].values.tolist():
                 continue
             for method, labels, accuracy in (PROBES | STUDENTS)[part](scenes, seed):
