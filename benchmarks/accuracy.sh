@@ -52,8 +52,7 @@ resnets=hf://timm/resnet18.a1_in1k,hf://timm/resnet50.a1_in1k,hf://microsoft/res
 transformers=hf://google/vit-base-patch16-224,hf://facebook/dinov2-small,hf://facebook/dinov2-base
 compare uc_merced --repeats 1 --models "$resnets,$transformers"
 compare uc_merced --repeats 3 --models se_inception_v3 --set "$weights"
-compare uc_merced --repeats 3 --models hcsae --recipe best
-compare uc_merced --repeats 1 --models lpcnn,gbrcn --recipe best
+compare uc_merced --repeats 3 --models lpcnn,hcsae,gbrcn --recipe best
 compare uc_merced --repeats 3 --models se_inception_v3 --recipe best --set "$weights"
 compare siri_whu --repeats 1 --models lpcnn,hcsae,gbrcn,dinov2
 compare siri_whu --repeats 1 --models lpcnn,hcsae,gbrcn --recipe best
