@@ -22,7 +22,7 @@ class Split:
     Attributes:
         grids, shapes: Those of the maps that pass from the trunk to the head, for one image.
         kernels: How many of the trunk's calls have a matrix of weights. Those do most of a network's work.
-        largest_in_trunk, largest_in_head: The values in each half's largest tensor, for one image.
+        largest_in_trunk: The values in the trunk's largest tensor, for one image.
     """
 
     def __init__(self, network: keras.Model, shape: Sequence[int], sliding: bool) -> None:
@@ -38,12 +38,9 @@ class Split:
         self._cut = [None if x is images else next(c[:2] for c in calls if c.output is x) for x in maps]
 
         in_trunk = {x.ref() for x in upstream(maps)}
-        calls = [call for call in calls if tf.is_tensor(call.output)]
-        trunk = [call for call in calls if call.output.ref() in in_trunk]
-        head = [call for call in calls if call.output.ref() not in in_trunk]
+        trunk = [call for call in calls if tf.is_tensor(call.output) and call.output.ref() in in_trunk]
         self.kernels = sum(any(weight.ndim > 1 for weight in call.layer.weights) for call in trunk)
         self.largest_in_trunk = _largest([images, *(call.output for call in trunk)])
-        self.largest_in_head = _largest([*maps, *(call.output for call in head)])
 
     def trunk(self, images: tf.Tensor) -> list[tf.Tensor]:
         """The feature maps. A sliding trunk takes any size, if the images' static shape leaves it open."""
