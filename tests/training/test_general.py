@@ -31,8 +31,8 @@ def train(builder, **settings):
 
 @pytest.mark.parametrize("precision", ["bfloat16", "float16"])
 def test_a_users_network_learns_in_16_bits_whatever_its_last_layer_is_called(precision):
-    model = keras_rs.train(nested, scene_set(), precision=precision, epochs=15, learning_rate=0.02)
-    assert keras_rs.evaluate(model, scene_set(seed=1)).overall_accuracy >= 0.9
+    model = keras_rs.train(nested, scene_set(), precision=precision, epochs=40, learning_rate=0.02)
+    assert keras_rs.evaluate(model, scene_set(seed=1)).overall_accuracy == 1
 
 
 def test_a_probe_of_our_backbone_in_a_builder_is_the_zoos():
