@@ -1,7 +1,8 @@
 """Accuracy against the number of labels: chosen at random or by `suggest`, with unlabelled scenes, or taught.
 
     python benchmarks/few_labels.py uc_merced few_labels.csv --chart few_labels.png
-    python benchmarks/few_labels.py uc_merced few_labels.csv --only student best_student
+    python benchmarks/few_labels.py uc_merced few_labels.csv --only student --splits 1
+    python benchmarks/few_labels.py uc_merced few_labels.csv --only best_student
 
 `suggest` is answered from the known labels. Rows that the table holds are not measured again. The probes
 share their features on disk, so the backbone sees each scene once. The students leave their runs in `runs/`.

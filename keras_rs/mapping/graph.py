@@ -40,7 +40,8 @@ class Split:
         in_trunk = {x.ref() for x in upstream(maps)}
         trunk = [call for call in calls if tf.is_tensor(call.output) and call.output.ref() in in_trunk]
         self.kernels = sum(any(weight.ndim > 1 for weight in call.layer.weights) for call in trunk)
-        self.largest_in_trunk = _largest([images, *(call.output for call in trunk)])
+        tensors = [images, *(call.output for call in trunk)]
+        self.largest_in_trunk = max(math.prod(side or 1 for side in x.shape[1:]) for x in tensors)
 
     def trunk(self, images: tf.Tensor) -> list[tf.Tensor]:
         """The feature maps. A sliding trunk takes any size, if the images' static shape leaves it open."""
@@ -67,7 +68,3 @@ class Split:
 
         with recorded_calls(self.network, replace):
             return [tf.cast(x, tf.float32) for x in feature_model(self.network)(images)]
-
-
-def _largest(tensors: Sequence[tf.Tensor]) -> int:
-    return max(math.prod(side or 1 for side in x.shape[1:]) for x in tensors)
