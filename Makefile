@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-all lint docs
 
 demo: .venv/installed
 	$(BIN)/keras-rs demo --out demo --overwrite
 
 test: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow"
+
+test-all: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadgroup
 
 lint: .venv/installed-dev

@@ -81,8 +81,8 @@ def ours(task: Task) -> Callable[[], float]:
 def _training(task: Task, network: Any, image: np.ndarray) -> Callable[[], float]:
     import tensorflow as tf
 
-    from keras_rs.data.scenes.pipeline import Batches
     from keras_rs.models.registry import MODELS
+    from keras_rs.scenes.pipeline import Batches
     from keras_rs.training.gradient_descent import GradientDescent
 
     size = task.training_batch

@@ -145,7 +145,7 @@ def difference(name: str, pixels: np.ndarray, folder: Path) -> float:
     import keras
 
     import keras_rs
-    from keras_rs.models.pretrained.backbone import stage_maps
+    from keras_rs.backbones.backbone import stage_maps
 
     case = CASES[name]
     source = f"hf://{name}" if case.arguments is None else str(folder)

@@ -20,8 +20,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import keras_rs
-from keras_rs.data.scenes.scene_set import SceneSet, left_out_by_shots
 from keras_rs.inference.predictor import Predictor
+from keras_rs.scenes.scene_set import SceneSet, left_out_by_shots
 
 SHOTS = (1, 2, 5, 10)
 UNEVEN_SHOTS = (1, 5)

@@ -8,7 +8,7 @@ import argparse
 import numpy as np
 
 import keras_rs
-from keras_rs.data.raster.missing import from_valid_pixels
+from keras_rs.raster.missing import from_valid_pixels
 
 
 def gap(shape: tuple[int, ...], slope: float, share: float) -> np.ndarray:

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 import keras_rs
-from keras_rs.data.discovery.catalogue import CATALOGUE
 from keras_rs.presets import FOLDER, is_preset
+from keras_rs.scenes.discovery.catalogue import CATALOGUE
 
 
 def save_preset(model: keras_rs.SceneClassifier, name: str) -> None:
@@ -38,6 +38,7 @@ def main(run: Path, data_set: str, description: str, name: str = "") -> None:
     save_preset(keras_rs.load_model(run), name)
     split = pd.read_csv(run / "split.csv")
     preset = {
+        "model": record["model"],
         "data": description,
         "data_set": data_set,
         "citation": published.citation,

@@ -12,8 +12,8 @@ import numpy as np
 from sklearn.neighbors import NearestNeighbors
 
 import keras_rs
-from keras_rs.data.scenes.scene_set import records
 from keras_rs.presets import is_preset, preset_record
+from keras_rs.scenes.scene_set import records
 
 COUNT = 10
 

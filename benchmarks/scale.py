@@ -14,10 +14,10 @@ import numpy as np
 import rasterio
 from measuring import run_command
 
-from keras_rs.data.archives import MAX_UNPACKED_BYTES
-from keras_rs.data.discovery.discover import discover
-from keras_rs.data.raster.reader import read_image
-from keras_rs.data.raster.writer import ungeoreferenced_is_fine
+from keras_rs.raster.archives import MAX_UNPACKED_BYTES
+from keras_rs.raster.reader import read_image
+from keras_rs.raster.writer import ungeoreferenced_is_fine
+from keras_rs.scenes.discovery.discover import discover
 
 
 def enlarge(source: Path, folder: Path, times: int) -> Path:

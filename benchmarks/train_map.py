@@ -28,11 +28,11 @@ from sklearn import metrics
 from sklearn.ensemble import RandomForestClassifier
 
 import keras_rs
-from keras_rs.data.raster.georeferencing import WGS84, Georeferencing
-from keras_rs.data.raster.options import ReadOptions
-from keras_rs.labels.opening import Labels, open_labels
-from keras_rs.labels.raster_labels import RasterLabels, open_raster_labels
-from keras_rs.mapping.source import open_source
+from keras_rs.maps.labels.opening import Labels, open_labels
+from keras_rs.maps.labels.raster_labels import RasterLabels, open_raster_labels
+from keras_rs.maps.source import open_source
+from keras_rs.raster.georeferencing import WGS84, Georeferencing
+from keras_rs.raster.options import ReadOptions
 
 # The raster, the training shapes and the reference.
 SITES = {

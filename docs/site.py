@@ -13,7 +13,7 @@ from mkdocs.structure.pages import Page
 
 import keras_rs
 import keras_rs.layers
-from keras_rs.baselines.methods import BaselineSettings
+from keras_rs.benchmarking.baselines import BaselineSettings
 from keras_rs.cli import main
 from keras_rs.models.registry import MODELS
 from keras_rs.training.recipes import GENERAL_RECIPES

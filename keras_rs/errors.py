@@ -1,10 +1,16 @@
-"""The errors and warnings that tell users about their input and their installation."""
+"""The errors, warnings and notes that tell users about their input and their installation.
+
+A message names an argument as `name` or `name=value`, in backticks. A command shows its flag in that place.
+"""
 
 import importlib
+import logging
 import warnings
 from collections.abc import Iterable
 from importlib import metadata
 from types import ModuleType
+
+LOGGER = logging.getLogger("keras_rs")
 
 
 class KerasRSError(ValueError):
@@ -29,7 +35,7 @@ class DivergedError(KerasRSError):
 
 
 class KerasRSWarning(UserWarning):
-    """Something about the input that may change the result.
+    """Doubt that no one can settle from the files, such as imagery unlike the training scenes.
 
     Examples:
         >>> import warnings, keras_rs
@@ -39,8 +45,13 @@ class KerasRSWarning(UserWarning):
     """
 
 
+def note(message: str) -> None:
+    """Says what was done, through the logger `keras_rs`."""
+    LOGGER.info(message)
+
+
 def warn(message: str) -> None:
-    """Issues a `KerasRSWarning`."""
+    """Issues a `KerasRSWarning`, for doubt that no one can settle from the files."""
     warnings.warn(message, KerasRSWarning, stacklevel=2)
 
 

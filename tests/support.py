@@ -1,6 +1,9 @@
 """Small scene sets and rasters for the tests, and ways to run the command."""
 
+import contextlib
+import logging
 import os
+import re
 import subprocess
 import sys
 import time
@@ -14,11 +17,12 @@ from click.testing import CliRunner
 
 import keras_rs
 from keras_rs.cli import main
+from keras_rs.errors import LOGGER
 from keras_rs.models.registry import MODELS
 
 CLASSES = ("checks", "smooth", "stripes")
 UTM = {"crs": "EPSG:32633", "transform": Affine(2, 0, 500_000, 0, -2, 5_300_000)}
-# One worker trains each model once, for all the tests that need it.
+# A worker trains a model once, for all the tests that need it.
 EACH_MODEL = [pytest.param(name, marks=pytest.mark.xdist_group("zoo")) for name in MODELS]
 
 
@@ -111,6 +115,23 @@ def probabilities(table):
 
 def same_weights(first, second):
     return all(np.array_equal(a, b) for a, b in zip(first.get_weights(), second.get_weights(), strict=True))
+
+
+@contextlib.contextmanager
+def noted(pattern=None):
+    """Yields the list of the block's notes. As with `pytest.warns`, one must match the pattern."""
+    messages = []
+    handler = logging.Handler()
+    handler.emit = lambda record: messages.append(record.getMessage())
+    level = LOGGER.level
+    LOGGER.addHandler(handler)
+    LOGGER.setLevel(logging.INFO)
+    try:
+        yield messages
+    finally:
+        LOGGER.removeHandler(handler)
+        LOGGER.setLevel(level)
+    assert pattern is None or any(re.search(pattern, message) for message in messages), messages
 
 
 def cli(*arguments):

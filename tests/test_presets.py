@@ -1,8 +1,8 @@
 import pytest
 
 import keras_rs
-from keras_rs.data.discovery.catalogue import CATALOGUE
 from keras_rs.presets import FOLDER, preset_names, preset_record
+from keras_rs.scenes.discovery.catalogue import CATALOGUE
 from keras_rs.upgrades import upgraded
 from tests.support import arrays, write_raster
 

@@ -2,7 +2,7 @@
 
 import tensorflow_datasets as tfds
 
-from keras_rs.data.tfds import CatalogueBuilder, without_cloud
+from keras_rs.scenes.tfds_builder import CatalogueBuilder, without_cloud
 
 
 class SiriWhu(CatalogueBuilder):

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from keras_rs.benchmarking.methods import ComparedMethod, Model, is_ours, recipe_of, revision
-from keras_rs.data.scenes.scene_set import SceneSet, describe
 from keras_rs.errors import KerasRSError
 from keras_rs.models.registry import find_model
+from keras_rs.scenes.scene_set import SceneSet, describe
 from keras_rs.training.recipes import GeneralRecipe
 from keras_rs.upgrades import source_revision
 

@@ -11,10 +11,10 @@ from keras_rs.benchmarking.identity import recipe_part
 from keras_rs.benchmarking.results import has_value, new_row, read_results, results_table, trial_of
 from keras_rs.benchmarking.trials import UNFINISHED, Figures, Trial
 from keras_rs.benchmarking.writing import CURVE_FILES, SUMMARY_FILES, write_summary
-from keras_rs.data.tables import write_csv
 from keras_rs.errors import warn
 from keras_rs.outputs import PathLike, check_folder, staged, staged_file
 from keras_rs.runs.folder import locked
+from keras_rs.tables import write_csv
 
 _RESULTS = "results.csv"
 _HISTORIES = "histories"

@@ -6,8 +6,8 @@ from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
-from keras_rs.baselines import BASELINES
-from keras_rs.baselines.methods import baseline_settings
+from keras_rs.benchmarking.baseline_names import BASELINES
+from keras_rs.benchmarking.baselines import baseline_settings
 from keras_rs.errors import KerasRSError, warn
 from keras_rs.models.registry import MODELS, find_model, named_model
 from keras_rs.training.settings import Settings

@@ -11,8 +11,8 @@ from typing import Any
 import pandas as pd
 
 from keras_rs.benchmarking.trials import Trial
-from keras_rs.data.tables import read_table
 from keras_rs.errors import KerasRSError, first_line
+from keras_rs.tables import read_table
 from keras_rs.version import __version__
 
 _SINGLE_LABEL = ["overall_accuracy", "average_accuracy", "kappa"]

@@ -24,14 +24,14 @@ from keras_rs.benchmarking.trials import (
     run_validation,
     split_fingerprint,
 )
-from keras_rs.data.discovery.catalogue import CATALOGUE, catalogued
-from keras_rs.data.raster.options import ReadOptions
-from keras_rs.data.scenes.checks import deviations
-from keras_rs.data.scenes.loading import SceneSource, as_scenes, is_split_pair, is_tfds
-from keras_rs.data.scenes.scene_set import SceneSet, default_ratio, has_given_split
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.workers import cluster_failures, connect, wait_for_any
 from keras_rs.outputs import PathLike
+from keras_rs.raster.options import ReadOptions
+from keras_rs.scenes.checks import deviations
+from keras_rs.scenes.discovery.catalogue import CATALOGUE, catalogued
+from keras_rs.scenes.loading import SceneSource, as_scenes, is_split_pair, is_tfds
+from keras_rs.scenes.scene_set import SceneSet, default_ratio, has_given_split
 
 Outcomes = Iterator[tuple[Trial, Figures]]
 

@@ -15,17 +15,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_rs.baselines import BASELINES
-from keras_rs.baselines.methods import Baseline, baseline_settings
+from keras_rs.benchmarking.baseline_names import BASELINES
+from keras_rs.benchmarking.baselines import Baseline, baseline_settings
 from keras_rs.benchmarking.methods import ComparedMethod
-from keras_rs.data.scenes.loading import matched
-from keras_rs.data.scenes.scene_set import SceneSet, fingerprint, has_given_split, records, set_aside
+from keras_rs.classifier.frozen import reused_work
 from keras_rs.errors import KerasRSError, KerasRSWarning, first_line
 from keras_rs.evaluation.leaks import warn_of_starting_point
 from keras_rs.evaluation.metrics import indicators, measure, measure_labels
 from keras_rs.inference.predict import predict_scenes
 from keras_rs.inference.predictor import Predictor
-from keras_rs.runtimes.frozen import reused_work
+from keras_rs.scenes.loading import matched
+from keras_rs.scenes.scene_set import SceneSet, fingerprint, has_given_split, records, set_aside
 
 UNFINISHED = "unfinished"
 _VALIDATION_RATIO = 0.2

@@ -9,8 +9,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_rs.data.threads import map_ahead
 from keras_rs.layers.precision import all_layers
+from keras_rs.threads import map_ahead
 
 # The values in a batch's largest feature map. Much more would fall out of a CPU's cache.
 _BATCH_VALUES = 2**23

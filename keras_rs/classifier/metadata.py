@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 from keras_rs.classifier.novelty import FeatureSummary
-from keras_rs.data.raster.imagery import Imagery
+from keras_rs.raster.imagery import Imagery
 
 
 @dataclass(frozen=True)

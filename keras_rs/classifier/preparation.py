@@ -7,9 +7,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_rs.data.raster.imagery import LARGEST_VALUE
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
+from keras_rs.raster.imagery import LARGEST_VALUE
 
 
 def standardised(images: tf.Tensor, centre: np.ndarray, spread: np.ndarray) -> tf.Tensor:

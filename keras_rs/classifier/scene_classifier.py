@@ -12,10 +12,10 @@ import tensorflow as tf
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.classifier.structure import feature_model, structure_of
-from keras_rs.data.orientations import VIEW_ORDER
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
+from keras_rs.scenes.orientations import VIEW_ORDER
 from keras_rs.upgrades import FORMAT_VERSION, upgraded
 
 if TYPE_CHECKING:

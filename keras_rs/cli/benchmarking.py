@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import keras_rs
-from keras_rs.baselines import BASELINES
+from keras_rs.benchmarking.baseline_names import BASELINES
 from keras_rs.cli import options
 from keras_rs.cli.console import echo_table, plain
 

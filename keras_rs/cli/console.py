@@ -1,6 +1,7 @@
 """What the commands print, and what they keep off the screen."""
 
 import atexit
+import functools
 import gc
 import glob
 import io
@@ -10,19 +11,20 @@ import platform
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from keras_rs.errors import KerasRSError, KerasRSWarning
+from keras_rs.errors import LOGGER, KerasRSError, KerasRSWarning
 from keras_rs.progress import status_to
 
 if TYPE_CHECKING:
     from keras_rs.evaluation.metrics import Result
 
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_ARGUMENT = re.compile(r"`(\w+)(?:=([^`]+))?`")
 _ENVIRONMENT = {"TF_CPP_MIN_LOG_LEVEL": "3", "HF_HUB_VERBOSITY": "error"}
 if platform.machine().lower() in ("x86_64", "amd64"):
     # TensorFlow leaves it off without AVX-512, where it pays too.
@@ -32,6 +34,50 @@ if platform.machine().lower() in ("x86_64", "amd64"):
 def plain(text: object) -> str:
     """Text without the control characters by which a file name could steer a terminal."""
     return _CONTROL.sub("?", str(text))
+
+
+def with_flags(message: object, command: click.Command) -> str:
+    """A message in which each `argument` or `argument=value` is spelt as this command's flag."""
+    flags = {}
+    for option in command.params:
+        if isinstance(option, click.Option):
+            flags[option.name] = flags[option.opts[0].lstrip("-").replace("-", "_")] = option.opts[0]
+
+    def spell(found: re.Match[str]) -> str:
+        name, value = found[1], (found[2] or "").strip("\"'")
+        if name in flags:
+            return flags[name] if value in ("", "True") else f"{flags[name]} {value}"
+        return f"--set {name}={value}" if value and "set" in flags else found[0]
+
+    return plain(_ARGUMENT.sub(spell, str(message)))
+
+
+class _Notes(logging.Handler):
+    def __init__(self, show: Callable[[str], None]) -> None:
+        super().__init__()
+        self.show = show
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.show(record.getMessage())
+
+
+@contextmanager
+def _messages_to(show: Callable[[str], None]) -> Iterator[None]:
+    """Shows our notes and warnings, and no other library's warnings."""
+
+    def show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if issubclass(category, KerasRSWarning):
+            show(f"Warning: {message}")
+
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings(action="always", category=KerasRSWarning))
+        warnings.showwarning = show_warning
+        handler = _Notes(show)
+        stack.callback(LOGGER.removeHandler, handler)
+        stack.callback(LOGGER.setLevel, LOGGER.level)
+        LOGGER.addHandler(handler)
+        LOGGER.setLevel(logging.INFO)
+        yield
 
 
 class _Files(click.Argument):
@@ -77,20 +123,19 @@ class Commands(click.Group):
             sys.stdout.reconfigure(
                 encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace"
             )
-        shown = set()
 
-        def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-            if issubclass(category, KerasRSWarning) and str(message) not in shown:
-                shown.add(str(message))
-                click.echo(f"Warning: {plain(message)}", err=True)
+        def spelt(message: object) -> str:
+            return with_flags(message, self.commands.get(ctx.invoked_subcommand or "", self))
 
-        with warnings.catch_warnings(), tensorflow_set_up(), status_to(lambda text: click.echo(plain(text))):
-            warnings.simplefilter("always", KerasRSWarning)
-            warnings.showwarning = show
+        @functools.cache  # Each is shown once.
+        def show(message: str) -> None:
+            click.echo(spelt(message), err=True)
+
+        with _messages_to(show), tensorflow_set_up(), status_to(lambda text: click.echo(plain(text))):
             try:
                 return super().invoke(ctx)
             except KerasRSError as error:
-                raise click.ClickException(plain(error)) from None
+                raise click.ClickException(spelt(error)) from None
             except BrokenPipeError:
                 raise
             except OSError as error:
@@ -125,6 +170,10 @@ def native_output_hidden() -> Iterator[None]:
         os.close(saved)
 
 
+def _reject(record: logging.LogRecord) -> bool:
+    return False
+
+
 @contextmanager
 def tensorflow_set_up() -> Iterator[None]:
     """Makes TensorFlow fast and quiet, should the library come to import it.
@@ -139,8 +188,12 @@ def tensorflow_set_up() -> Iterator[None]:
             stack.callback(os.environ.pop, name, None)
         if os.environ["TF_CPP_MIN_LOG_LEVEL"] == "3":
             stack.enter_context(native_output_hidden())
-            logging.disable(logging.ERROR)
-            stack.callback(logging.disable, logging.NOTSET)
+            silence = logging.NullHandler()  # Without a handler, Python would print other libraries' logs.
+            logging.root.addHandler(silence)
+            stack.callback(logging.root.removeHandler, silence)
+            for logger in map(logging.getLogger, ("tensorflow", "absl")):  # These have handlers of their own.
+                logger.addFilter(_reject)
+                stack.callback(logger.removeFilter, _reject)
         yield
 
 

@@ -7,13 +7,13 @@ from typing import Any
 import click
 
 import keras_rs
-from keras_rs.baselines import BASELINES
+from keras_rs.benchmarking.baseline_names import BASELINES
 from keras_rs.cli import options
 from keras_rs.cli.console import echo_table, plain
-from keras_rs.data.discovery.catalogue import CATALOGUE
 from keras_rs.errors import first_few
 from keras_rs.models.registry import MODELS, find_model
 from keras_rs.presets import preset_names, preset_record
+from keras_rs.scenes.discovery.catalogue import CATALOGUE
 from keras_rs.training.settings import setting_text
 
 

@@ -36,7 +36,7 @@ def demo(ctx: click.Context, out: Path, overwrite: bool) -> None:
     check_writable(out)
     if not overwrite and any((out / name).exists() for name in _NAMES):
         raise KerasRSError(f"{out} holds a demo already. Choose another --out, or pass --overwrite.")
-    from keras_rs.data import synthetic
+    from keras_rs.scenes import synthetic
 
     with staged(out) as stage:
         synthetic.draw_scenes(stage / "scenes", per_class=40)

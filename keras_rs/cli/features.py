@@ -30,7 +30,7 @@ def embed(
 
     TRAINED may also be the name of a pretrained backbone, such as dinov2, which needs no labels.
     """
-    from keras_rs.data.tables import write_csv
+    from keras_rs.tables import write_csv
 
     settings = arguments.pop("settings")
     if taken := sorted(settings.keys() & {*arguments, "model", "inputs", "out", "image", "count"}):
@@ -55,7 +55,7 @@ def embed(
 @options.overwrite
 def explain(trained: str, inputs: tuple[Path, ...], out: Path, **arguments: Any) -> None:
     """Draw a heat map of where the model saw each scene's class."""
-    from keras_rs.evaluation.explain import INDEX, explanations
+    from keras_rs.inference.explain import INDEX, explanations
 
     count = sum(1 for _ in explanations(trained, inputs, out, **arguments))
     click.echo(f"Wrote {count} heat map(s), which {out / INDEX} lists")

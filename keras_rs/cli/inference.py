@@ -76,7 +76,7 @@ def export(trained: str, out: Path, **arguments: Any) -> None:
 @click.option("--clear", is_flag=True, help="Empty it. That costs only the time to compute it again.")
 def cache(clear: bool) -> None:
     """Show the cache of converted graphs and computed features."""
-    from keras_rs.runtimes import cache as kept
+    from keras_rs.classifier import cache as kept
 
     if clear:
         kept.clear()

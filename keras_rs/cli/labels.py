@@ -9,12 +9,12 @@ import click
 import keras_rs
 from keras_rs.cli import options
 from keras_rs.cli.console import echo_table
-from keras_rs.data.class_names import natural_order
 from keras_rs.errors import KerasRSError
 from keras_rs.models.registry import find_model
+from keras_rs.scenes.class_names import natural_order
 
 if TYPE_CHECKING:
-    from keras_rs.evaluation.assessment.estimator import Assessment
+    from keras_rs.maps.assessment.estimator import Assessment
 
 
 def label_options(command: options.Command) -> options.Command:

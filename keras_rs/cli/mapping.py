@@ -47,7 +47,7 @@ def map_command(trained: str, raster: Path, out: Path, share_compute: bool, **ar
 
     RASTER is a file, or a folder, pattern or archive of band files, sheets or dates.
     """
-    from keras_rs.mapping.map_raster import output_paths
+    from keras_rs.maps.map_raster import output_paths
 
     sharing: Any = "approximate" if share_compute else True
     areas = keras_rs.map_raster(trained, raster, out, share_compute=sharing, **arguments)

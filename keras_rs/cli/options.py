@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import click
 
-from keras_rs.data.raster.options import parse_bands
 from keras_rs.errors import KerasRSError
+from keras_rs.raster.options import parse_bands
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path, readable=False)

@@ -10,11 +10,6 @@ import numpy as np
 import pandas as pd
 
 from keras_rs.classifier.metadata import Metadata
-from keras_rs.data.class_names import join_classes, spelling_key
-from keras_rs.data.raster.options import ReadOptions
-from keras_rs.data.scenes.loading import SceneSource, as_scenes, matched
-from keras_rs.data.scenes.scene_set import SceneSet, has_given_split, scene_classes
-from keras_rs.data.tables import write_csv
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.evaluation.leaks import warn_of_training_scenes
 from keras_rs.evaluation.metrics import Evaluation, MultiLabelEvaluation, measure, measure_labels
@@ -24,6 +19,11 @@ from keras_rs.inference.loading import Trained
 from keras_rs.inference.predict import predict_scenes
 from keras_rs.inference.predictor import Predictor, open_predictor
 from keras_rs.outputs import PathLike, check_folder, staged
+from keras_rs.raster.options import ReadOptions
+from keras_rs.scenes.class_names import join_classes, spelling_key
+from keras_rs.scenes.loading import SceneSource, as_scenes, matched
+from keras_rs.scenes.scene_set import SceneSet, has_given_split, scene_classes
+from keras_rs.tables import write_csv
 
 RESULT_FILES = ("metrics.json", "predictions.csv", "report.html")
 AnyEvaluation = Evaluation | MultiLabelEvaluation

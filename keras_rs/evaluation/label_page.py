@@ -12,17 +12,17 @@ import pandas as pd
 from rasterio import warp
 from rasterio.windows import Window
 
-from keras_rs.data.raster.georeferencing import WGS84, Georeferencing
-from keras_rs.data.raster.imagery import Imagery
-from keras_rs.data.raster.options import ReadOptions
-from keras_rs.data.raster.writer import provenance
-from keras_rs.data.tables import NEEDS_ESCAPE
 from keras_rs.errors import KerasRSError
 from keras_rs.evaluation.pages import data_uri, render_page
-from keras_rs.labels.raster_labels import RasterLabels
-from keras_rs.mapping.source import open_source
-from keras_rs.mapping.windows import Read, reader
+from keras_rs.maps.labels.raster_labels import RasterLabels
+from keras_rs.maps.source import open_source
+from keras_rs.maps.windows import Read, reader
 from keras_rs.progress import progress
+from keras_rs.raster.georeferencing import WGS84, Georeferencing
+from keras_rs.raster.imagery import Imagery
+from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.writer import provenance
+from keras_rs.tables import NEEDS_ESCAPE
 
 PAGE_NAME = "label.html"
 # The wide view reaches so many pixels from the point, and the close view is so many times nearer.

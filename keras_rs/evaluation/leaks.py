@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from keras_rs.classifier.metadata import Metadata
-from keras_rs.data.discovery.manifest import training_files
-from keras_rs.data.scenes.scene_set import SceneSet, records
 from keras_rs.errors import KerasRSError, warn
 from keras_rs.inference.saved import find_saved
 from keras_rs.outputs import PathLike
 from keras_rs.presets import FOLDER, is_preset, preset_record
+from keras_rs.scenes.discovery.manifest import training_files
+from keras_rs.scenes.scene_set import SceneSet, records
 
 
 def warn_of_training_scenes(source: PathLike, metadata: Metadata, scenes: SceneSet) -> None:

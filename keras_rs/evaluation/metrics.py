@@ -11,8 +11,8 @@ import pandas as pd
 import scipy.stats
 from sklearn import metrics
 
-from keras_rs.data.class_names import split_classes
 from keras_rs.errors import KerasRSError
+from keras_rs.scenes.class_names import split_classes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import matplotlib
 import numpy as np
 
-from keras_rs.data.figures import Figure
+from keras_rs.scenes.figures import Figure
 
 
 def confusion_matrix(counts: np.ndarray, class_names: Sequence[str]) -> Figure:

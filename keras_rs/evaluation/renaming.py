@@ -8,13 +8,13 @@ from typing import Any
 import pandas as pd
 
 from keras_rs.classifier.metadata import Metadata
-from keras_rs.data.class_names import join_classes, spelling_key
-from keras_rs.data.scenes.scene_set import SceneSet, relabelled, scene_classes
-from keras_rs.data.tables import read_table
 from keras_rs.errors import KerasRSError, first_few
 from keras_rs.inference.predict import prediction_table
 from keras_rs.outputs import PathLike
 from keras_rs.progress import status
+from keras_rs.scenes.class_names import join_classes, spelling_key
+from keras_rs.scenes.scene_set import SceneSet, relabelled, scene_classes
+from keras_rs.tables import read_table
 
 ClassTable = Mapping[Any, Any] | PathLike
 

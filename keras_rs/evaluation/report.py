@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from keras_rs.classifier.history import curves
-from keras_rs.data.raster.imagery import Imagery
-from keras_rs.data.scenes.display import thumbnail
-from keras_rs.data.scenes.scene_set import SceneSet, records, with_bands
 from keras_rs.errors import KerasRSError, KerasRSWarning
 from keras_rs.evaluation import plots
-from keras_rs.evaluation.explain import heat_map
 from keras_rs.evaluation.label_errors import find_suspects
 from keras_rs.evaluation.metrics import Evaluation, MultiLabelEvaluation, indicators
 from keras_rs.evaluation.pages import data_uri, render_page
+from keras_rs.inference.explain import heat_map
 from keras_rs.inference.predictor import Predictor
+from keras_rs.raster.imagery import Imagery
+from keras_rs.scenes.display import thumbnail
+from keras_rs.scenes.scene_set import SceneSet, records, with_bands
 
 _MOST_MISTAKES, _MOST_SUSPECTS, _SUSPECT_SIDE = 12, 24, 128
 Card = dict[str, Any]

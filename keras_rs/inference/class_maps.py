@@ -15,9 +15,9 @@ import tensorflow as tf
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.classifier.structure import stage_grids
 from keras_rs.classifier.tracing import last_maps, recorded_calls
-from keras_rs.data.orientations import VIEW_ORDER, dihedral
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.layers.precision import constant_weights
+from keras_rs.scenes.orientations import VIEW_ORDER, dihedral
 
 Size = tuple[int, int]
 # A coarser grid shows little, so the layer before it is taken.

@@ -11,10 +11,6 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from keras_rs.data.raster.options import ReadOptions
-from keras_rs.data.scenes.loading import report_unreadable
-from keras_rs.data.scenes.scene_set import SceneSet
-from keras_rs.data.tables import write_csv
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.backbones import bare_backbone
 from keras_rs.inference.inputs import Failures, Inputs, read_inputs
@@ -23,6 +19,10 @@ from keras_rs.inference.predictor import Predictor, open_predictor
 from keras_rs.inference.saved import HUB, find_saved
 from keras_rs.models.registry import named_model
 from keras_rs.outputs import PathLike, check_file, staged_file
+from keras_rs.raster.options import ReadOptions
+from keras_rs.scenes.loading import report_unreadable
+from keras_rs.scenes.scene_set import SceneSet
+from keras_rs.tables import write_csv
 
 _CHUNK = 256
 

@@ -10,20 +10,20 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from keras_rs.data.discovery.discover import discover
-from keras_rs.data.raster.bands import choose_bands
-from keras_rs.data.raster.imagery import Imagery
-from keras_rs.data.raster.options import ReadOptions
-from keras_rs.data.raster.ranges import RangeWatch, check_resolution, value_range
-from keras_rs.data.raster.reader import Image, read_image
-from keras_rs.data.raster.tags import BandContext
-from keras_rs.data.scenes.decoding import array_image
-from keras_rs.data.scenes.loading import as_scenes, matched
-from keras_rs.data.scenes.scene_set import SceneSet, records
-from keras_rs.data.threads import map_ahead
 from keras_rs.errors import KerasRSError, UnreadableError, first_few, warn
 from keras_rs.outputs import PathLike
 from keras_rs.progress import progress
+from keras_rs.raster.bands import choose_bands
+from keras_rs.raster.imagery import Imagery
+from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.ranges import RangeWatch, check_resolution, value_range
+from keras_rs.raster.reader import Image, read_image
+from keras_rs.raster.tags import BandContext
+from keras_rs.scenes.decoding import array_image
+from keras_rs.scenes.discovery.discover import discover
+from keras_rs.scenes.loading import as_scenes, matched
+from keras_rs.scenes.scene_set import SceneSet, records
+from keras_rs.threads import map_ahead
 
 Inputs = PathLike | np.ndarray | Iterable[PathLike | np.ndarray]
 Failures = list[tuple[str, str]]

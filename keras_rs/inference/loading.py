@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Union
 
 from keras_rs.errors import KerasRSError, first_few, first_line
 from keras_rs.inference.saved import REMEDY, WRAP, Saved, find_saved, read_config
+from keras_rs.models.registry import MODELS
 from keras_rs.outputs import PathLike
+from keras_rs.presets import preset_record
 
 if TYPE_CHECKING:
     from keras_rs.classifier.scene_classifier import SceneClassifier
@@ -60,10 +62,10 @@ def load_saved(saved: Saved) -> "SceneClassifier":
     import keras
 
     import keras_rs.models.serializable  # noqa: F401
-    from keras_rs.models.presets import load_preset
+    from keras_rs.classifier.preset_models import load_preset
 
     if saved.format == "head":
-        return load_preset(saved.path.stem)
+        return load_preset(saved.path.stem, MODELS[preset_record(saved.path.stem)["model"]].builder)
     try:
         return keras.saving.load_model(saved.path.absolute(), compile=False, safe_mode=True)
     except Exception as error:  # Keras, HDF5 and zipfile share no base class.

@@ -11,13 +11,6 @@ import numpy as np
 import pandas as pd
 
 from keras_rs.classifier.novelty import warn_of_novelty
-from keras_rs.data.class_names import join_classes
-from keras_rs.data.raster.missing import MIN_VALID_SHARE
-from keras_rs.data.raster.options import ReadOptions
-from keras_rs.data.scenes.loading import as_scenes, matched
-from keras_rs.data.scenes.scene_set import SceneSet
-from keras_rs.data.tables import write_csv
-from keras_rs.data.threads import map_ahead
 from keras_rs.errors import KerasRSError, warn
 from keras_rs.inference.inputs import (
     Failures,
@@ -35,6 +28,13 @@ from keras_rs.inference.predictor import Predictor
 from keras_rs.inference.workers import connect, map_on_cluster
 from keras_rs.outputs import check_file, staged_file
 from keras_rs.progress import progress
+from keras_rs.raster.missing import MIN_VALID_SHARE
+from keras_rs.raster.options import ReadOptions
+from keras_rs.scenes.class_names import join_classes
+from keras_rs.scenes.loading import as_scenes, matched
+from keras_rs.scenes.scene_set import SceneSet
+from keras_rs.tables import write_csv
+from keras_rs.threads import map_ahead
 
 # The files in a part of the table. A core idles at the end of each, but a cluster needs many to share.
 _CHUNK = 1024

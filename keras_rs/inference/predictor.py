@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from keras_rs.classifier.array_preparation import made_up_scenes
 from keras_rs.classifier.metadata import Metadata
-from keras_rs.data.raster.missing import from_valid_pixels, without_gaps
-from keras_rs.data.raster.resampling import averaged_down
-from keras_rs.data.threads import one_blas_thread
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.loading import Trained, as_model, load_saved
 from keras_rs.inference.runtime import ModelRuntime, Runtime, open_export
 from keras_rs.inference.saved import Saved, find_saved
 from keras_rs.outputs import PathLike
-from keras_rs.runtimes.preparation import made_up_scenes
+from keras_rs.raster.missing import from_valid_pixels, without_gaps
+from keras_rs.raster.resampling import averaged_down
+from keras_rs.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from keras_rs.classifier.scene_classifier import SceneClassifier

@@ -17,15 +17,15 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from keras_rs.classifier import cache
+from keras_rs.classifier.array_preparation import Preparation, filled_and_resized, made_up_scenes
+from keras_rs.classifier.frozen import FrozenNetwork
+from keras_rs.classifier.graphs import Arrays, Graph, onnx_session
 from keras_rs.classifier.metadata import Metadata
-from keras_rs.data.raster.imagery import Imagery
-from keras_rs.data.threads import THREADS, map_ahead
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.inference.saved import Saved
-from keras_rs.runtimes import cache
-from keras_rs.runtimes.frozen import FrozenNetwork
-from keras_rs.runtimes.graphs import Arrays, Graph, onnx_session
-from keras_rs.runtimes.preparation import Preparation, filled_and_resized, made_up_scenes
+from keras_rs.raster.imagery import Imagery
+from keras_rs.threads import THREADS, map_ahead
 from keras_rs.version import __version__
 
 if TYPE_CHECKING:
@@ -92,7 +92,7 @@ class ModelRuntime:
         if (kept := self._recall(name)) is not None and (graph := Graph(**kept)).session is not None:
             return graph
         model = self._load()
-        from keras_rs.runtimes.tracing import trace_graph
+        from keras_rs.classifier.functions import trace_graph
 
         calibration = []
         if precision == "int8":

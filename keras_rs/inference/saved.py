@@ -9,11 +9,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from keras_rs.classifier.graphs import onnx_session
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.outputs import PathLike
 from keras_rs.presets import FOLDER, is_preset
-from keras_rs.runtimes.graphs import onnx_session
 from keras_rs.upgrades import record_from_card, upgraded
 
 REMEDY = "Give a .keras file or a run folder that keras_rs wrote."

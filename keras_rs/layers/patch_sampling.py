@@ -6,9 +6,9 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_rs.data.scenes.pipeline import patch_ratios, patch_side, sample_patches
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
+from keras_rs.scenes.pipeline import patch_ratios, patch_side, sample_patches
 
 
 @register

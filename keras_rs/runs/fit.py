@@ -10,11 +10,11 @@ import tensorflow as tf
 
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.data.scenes.scene_set import records
-from keras_rs.data.scenes.splits import group_numbers
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.layers.layout import standard_config
 from keras_rs.progress import status
+from keras_rs.scenes.scene_set import records
+from keras_rs.scenes.splits import group_numbers
 from keras_rs.training.calibration import calibrated
 from keras_rs.training.checkpoints import read_checkpoint
 from keras_rs.training.devices import check_agreement, describe_device

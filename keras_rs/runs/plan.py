@@ -10,10 +10,15 @@ import numpy as np
 import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.data.raster.imagery import Imagery
-from keras_rs.data.scenes.copies import are_copies
-from keras_rs.data.scenes.loading import load_unlabelled
-from keras_rs.data.scenes.scene_set import (
+from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.evaluation.leaks import warn_of_starting_point
+from keras_rs.inference.loading import as_model
+from keras_rs.raster.imagery import Imagery
+from keras_rs.runs.folder import check_same_run
+from keras_rs.runs.request import Request
+from keras_rs.scenes.copies import are_copies
+from keras_rs.scenes.loading import load_unlabelled
+from keras_rs.scenes.scene_set import (
     SceneSet,
     catalogue_name,
     class_counts,
@@ -27,11 +32,6 @@ from keras_rs.data.scenes.scene_set import (
     set_aside,
     with_bands,
 )
-from keras_rs.errors import KerasRSError, first_few, warn
-from keras_rs.evaluation.leaks import warn_of_starting_point
-from keras_rs.inference.loading import as_model
-from keras_rs.runs.folder import check_same_run
-from keras_rs.runs.request import Request
 from keras_rs.training.checkpoints import Checkpoint, read_checkpoint
 from keras_rs.training.devices import best_precision, choose_strategy
 from keras_rs.training.job import Examples, Job

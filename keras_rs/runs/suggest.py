@@ -8,14 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_rs.data.class_names import merge_spellings
-from keras_rs.data.discovery.manifest import read_answers
-from keras_rs.data.raster.imagery import Imagery
-from keras_rs.data.raster.options import ReadOptions
-from keras_rs.data.scenes.display import thumbnail
-from keras_rs.data.scenes.loading import as_scenes, load_files, local_path
-from keras_rs.data.scenes.scene_set import SceneSet, describe, records
-from keras_rs.data.tables import write_csv
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.evaluation.label_page import PAGE_NAME, Item, write_label_page
 from keras_rs.evaluation.pages import data_uri
@@ -23,6 +15,14 @@ from keras_rs.inference.backbones import bare_backbone
 from keras_rs.inference.predictor import Predictor
 from keras_rs.outputs import PathLike, check_folder, staged_folder
 from keras_rs.progress import progress, status
+from keras_rs.raster.imagery import Imagery
+from keras_rs.raster.options import ReadOptions
+from keras_rs.scenes.class_names import merge_spellings
+from keras_rs.scenes.discovery.manifest import read_answers
+from keras_rs.scenes.display import thumbnail
+from keras_rs.scenes.loading import as_scenes, load_files, local_path
+from keras_rs.scenes.scene_set import SceneSet, describe, records
+from keras_rs.tables import write_csv
 from keras_rs.training.active_learning import MOST_CANDIDATES, choose_to_label, guess_classes
 
 TABLE_NAME = "to_label.csv"

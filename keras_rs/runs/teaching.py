@@ -11,8 +11,6 @@ import numpy as np
 import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.data.class_names import respellings
-from keras_rs.data.scenes.scene_set import SceneSet, held_out_from, with_bands
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.evaluation.evaluate import AnyEvaluation, score
 from keras_rs.evaluation.leaks import warn_of_training_scenes
@@ -25,6 +23,8 @@ from keras_rs.runs.fit import fit_job
 from keras_rs.runs.folder import Unfinished
 from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request
+from keras_rs.scenes.class_names import respellings
+from keras_rs.scenes.scene_set import SceneSet, held_out_from, with_bands
 from keras_rs.training.job import Examples, Job
 from keras_rs.training.recipes import example_weights
 

@@ -8,17 +8,17 @@ import keras
 import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.data.raster.options import ReadOptions
-from keras_rs.data.scenes.arrays import from_memory, is_random
-from keras_rs.data.scenes.loading import READ_ONCE, SceneSource, as_scenes
-from keras_rs.data.scenes.scene_set import SceneSet, read_options, records
 from keras_rs.errors import warn
 from keras_rs.inference.loading import Trained
 from keras_rs.outputs import PathLike
+from keras_rs.raster.options import ReadOptions
 from keras_rs.runs.fit import fit_job
 from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request
 from keras_rs.runs.teaching import teach
+from keras_rs.scenes.arrays import from_memory, is_random
+from keras_rs.scenes.loading import READ_ONCE, SceneSource, as_scenes
+from keras_rs.scenes.scene_set import SceneSet, read_options, records
 from keras_rs.training.devices import choose_strategy
 
 

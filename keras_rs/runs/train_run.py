@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from keras_rs.data.raster.options import ReadOptions
-from keras_rs.data.scenes.loading import SceneSource, as_scenes
-from keras_rs.data.scenes.scene_set import SceneSet, class_counts
 from keras_rs.errors import first_few, warn
 from keras_rs.inference.loading import Trained, load_model
 from keras_rs.outputs import PathLike
+from keras_rs.raster.options import ReadOptions
 from keras_rs.runs.folder import TEACHING, Unfinished, check_run_folder, locked
 from keras_rs.runs.request import Request
+from keras_rs.scenes.loading import SceneSource, as_scenes
+from keras_rs.scenes.scene_set import SceneSet, class_counts
 from keras_rs.training.checkpoints import CHECKPOINT_NAME
 from keras_rs.training.cluster import read_cluster
 

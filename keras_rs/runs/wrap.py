@@ -10,14 +10,14 @@ from keras_rs.classifier.logits import declared_shape, functional, last_activati
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.data.raster.bands import RGB
-from keras_rs.data.raster.imagery import Imagery
-from keras_rs.data.raster.options import ReadOptions
-from keras_rs.data.scenes.loading import as_scenes
-from keras_rs.data.scenes.scene_set import describe
 from keras_rs.errors import KerasRSError, first_few
 from keras_rs.layers.layout import standard_config
 from keras_rs.layers.precision import has_16_bits
+from keras_rs.raster.bands import RGB
+from keras_rs.raster.imagery import Imagery
+from keras_rs.raster.options import ReadOptions
+from keras_rs.scenes.loading import as_scenes
+from keras_rs.scenes.scene_set import describe
 from keras_rs.training.own_networks import copied
 from keras_rs.version import __version__
 

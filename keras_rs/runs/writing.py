@@ -13,11 +13,11 @@ import rasterio
 import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.data.scenes.scene_set import SceneSet, records
-from keras_rs.data.tables import write_csv
 from keras_rs.evaluation.evaluate import AnyEvaluation, write_results
 from keras_rs.outputs import staged
 from keras_rs.runs.folder import RUN_FILES, TEACHING
+from keras_rs.scenes.scene_set import SceneSet, records
+from keras_rs.tables import write_csv
 from keras_rs.training.checkpoints import CHECKPOINT_NAME
 from keras_rs.training.devices import describe_hardware
 from keras_rs.training.job import Job

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
-from keras_rs.data.scenes.arrays import as_arrays
 from keras_rs.errors import DivergedError, KerasRSError
+from keras_rs.scenes.arrays import as_arrays
 from keras_rs.training.calibration import cross_entropy, loss_and_accuracy
 from keras_rs.training.own_networks import copied, share_layers
 

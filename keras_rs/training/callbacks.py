@@ -7,7 +7,7 @@ from typing import Any
 import keras
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.data.scenes.pipeline import Batches
+from keras_rs.scenes.pipeline import Batches
 from keras_rs.training.job import Fitted, Job
 
 

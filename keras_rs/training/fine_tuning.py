@@ -8,10 +8,10 @@ import numpy as np
 import tensorflow as tf
 
 from keras_rs.classifier.batching import batch_size_for, never_alone, run_batches
-from keras_rs.data.orientations import VIEW_ORDER, dihedral
-from keras_rs.data.scenes.pipeline import Batches
-from keras_rs.data.store import ArrayStore
 from keras_rs.layers.precision import mixed_precision
+from keras_rs.scenes.orientations import VIEW_ORDER, dihedral
+from keras_rs.scenes.pipeline import Batches
+from keras_rs.scenes.store import ArrayStore
 from keras_rs.training.gradient_descent import GradientDescent, fit_epochs
 from keras_rs.training.inputs import augmented_batches, chunks, prepare, to_half, validator
 from keras_rs.training.job import Fitted, Job

@@ -6,9 +6,9 @@ import numpy as np
 from keras_rs.classifier.logits import last_activation, with_logits
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.classifier.structure import ImageInput, structure_of, with_structure
-from keras_rs.data.raster.imagery import Imagery
 from keras_rs.errors import KerasRSError, warn
 from keras_rs.progress import status
+from keras_rs.raster.imagery import Imagery
 from keras_rs.training.fine_tuning import fine_tune
 from keras_rs.training.inputs import (
     min_max_normalisation,

@@ -10,11 +10,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_rs.data.scenes.pipeline import Batch, Batches
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.layers.patch_sampling import LargePatchSampling
 from keras_rs.layers.precision import all_layers, mixed_precision
 from keras_rs.progress import progress
+from keras_rs.scenes.pipeline import Batch, Batches
 from keras_rs.training.callbacks import following
 from keras_rs.training.convolutions import transposed_kernel_gradients, winograd_convolutions
 from keras_rs.training.devices import has_accelerator, has_slow_kernel_gradients, has_slow_products

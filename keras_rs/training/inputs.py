@@ -15,15 +15,15 @@ from keras_rs.classifier.batching import batch_size_for, never_alone, run_batche
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.classifier.scene_classifier import mean_over_views
 from keras_rs.classifier.structure import feature_model
-from keras_rs.data.orientations import dihedral
-from keras_rs.data.raster.imagery import Imagery
-from keras_rs.data.raster.resampling import for_model
-from keras_rs.data.scenes.pipeline import Batches
-from keras_rs.data.scenes.scene_set import SceneSet, records
-from keras_rs.data.store import ArrayStore
-from keras_rs.data.threads import map_ahead
 from keras_rs.layers.precision import constant_weights, mixed_precision
 from keras_rs.progress import progress
+from keras_rs.raster.imagery import Imagery
+from keras_rs.raster.resampling import for_model
+from keras_rs.scenes.orientations import dihedral
+from keras_rs.scenes.pipeline import Batches
+from keras_rs.scenes.scene_set import SceneSet, records
+from keras_rs.scenes.store import ArrayStore
+from keras_rs.threads import map_ahead
 from keras_rs.training.job import Examples, Fitted, Job
 
 _FLOAT16_MAX = float(np.finfo(np.float16).max)

@@ -13,9 +13,9 @@ import tensorflow as tf
 
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.preparation import ScenePreparation
-from keras_rs.data.raster.imagery import Imagery
-from keras_rs.data.scenes.scene_set import SceneSet, records
-from keras_rs.data.scenes.splits import group_numbers
+from keras_rs.raster.imagery import Imagery
+from keras_rs.scenes.scene_set import SceneSet, records
+from keras_rs.scenes.splits import group_numbers
 from keras_rs.training.calibration import loss_and_accuracy, smoothed
 from keras_rs.training.checkpoints import Checkpoint, write_checkpoint
 from keras_rs.training.recipes import Recipe

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.optimize
 import threadpoolctl
 
-from keras_rs.data.scenes.arrays import as_arrays
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.progress import progress
+from keras_rs.scenes.arrays import as_arrays
 from keras_rs.training.objective import Objective, as_tensors, example_count, rows
 
 

@@ -11,8 +11,8 @@ import scipy.optimize
 from sklearn.model_selection import StratifiedGroupKFold
 from sklearn.utils.extmath import randomized_svd
 
-from keras_rs.data.threads import map_ahead, one_blas_thread
 from keras_rs.progress import progress
+from keras_rs.threads import map_ahead, one_blas_thread
 from keras_rs.training.calibration import cross_entropy, loss_and_accuracy, probabilities
 from keras_rs.training.ridge import (
     LabelledFeatures,

@@ -7,9 +7,9 @@ from typing import Any, cast
 import keras
 import numpy as np
 
-from keras_rs.data.raster.resampling import for_model
-from keras_rs.data.scenes.scene_set import SceneSet
-from keras_rs.runtimes.frozen import freeze
+from keras_rs.classifier.frozen import freeze
+from keras_rs.raster.resampling import for_model
+from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.training.devices import has_accelerator
 from keras_rs.training.job import Examples, Fitted, Job
 from keras_rs.training.label_propagation import with_unlabelled

@@ -7,8 +7,8 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 
-from keras_rs.data.raster.imagery import Imagery
 from keras_rs.errors import KerasRSError, first_few
+from keras_rs.raster.imagery import Imagery
 from keras_rs.training.settings import (
     AUTO,
     Auto,

@@ -9,7 +9,7 @@ import pytest
 
 import keras_rs
 from keras_rs import KerasRSError, upgrades
-from keras_rs.baselines import methods as baselines
+from keras_rs.benchmarking import baselines
 from keras_rs.benchmarking.identity import identify
 from keras_rs.benchmarking.methods import plan_methods, revision
 from keras_rs.benchmarking.results import COLUMNS

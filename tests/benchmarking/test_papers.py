@@ -16,7 +16,7 @@ from keras_rs.benchmarking.methods import plan_methods
 from keras_rs.benchmarking.results import COLUMNS, read_results, results_table
 from keras_rs.benchmarking.summary import sections
 from keras_rs.benchmarking.writing import latex
-from keras_rs.data.scenes.scene_set import records
+from keras_rs.scenes.scene_set import records
 from tests.support import arrays, cli, scene_set, write_folder
 
 

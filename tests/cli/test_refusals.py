@@ -8,7 +8,7 @@ import pytest
 import rasterio
 
 from keras_rs.cli import main
-from keras_rs.data.archives import MAX_UNPACKED_BYTES
+from keras_rs.raster.archives import MAX_UNPACKED_BYTES
 from tests.support import UTM, arrays, python, write_folder, write_raster
 
 MISTAKES = {

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from keras_rs.data import synthetic
+from keras_rs.scenes import synthetic
 from tests.docs.following import follow
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")

@@ -8,11 +8,11 @@ from affine import Affine
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
-from keras_rs.data.raster.raster import RasterFile
 from keras_rs.inference.predictor import Predictor
-from keras_rs.mapping import tiling, windows, writing
-from tests.data.raster.reading import ground
-from tests.mapping.drawing import box, corners, write_shapes
+from keras_rs.maps import tiling, windows, writing
+from keras_rs.raster.raster import RasterFile
+from tests.maps.drawing import box, corners, write_shapes
+from tests.raster.reading import ground
 from tests.support import UTM, cli, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")

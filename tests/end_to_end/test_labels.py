@@ -11,7 +11,7 @@ import shapely
 from rasterio.warp import transform_geom
 
 import keras_rs
-from tests.mapping.drawing import PIXELS, box, cut, point, write_shapes
+from tests.maps.drawing import PIXELS, box, cut, point, write_shapes
 from tests.support import UTM, arrays, cli, train_tiny, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")

@@ -11,10 +11,10 @@ from rasterio import Affine, warp
 from rasterio.crs import CRS
 from selenium.webdriver import Keys
 
-from keras_rs.data.raster.georeferencing import WGS84, Georeferencing
-from keras_rs.data.tables import read_table
 from keras_rs.evaluation.label_page import Item, write_label_page, write_point_page
 from keras_rs.evaluation.pages import data_uri
+from keras_rs.raster.georeferencing import WGS84, Georeferencing
+from keras_rs.tables import read_table
 from tests.evaluation.labelling import LabelPage
 
 ODD_NAMES = ["</script><b>x</b>", "=1+1", 'a "b", c', "水田", "01", "constructor", "-3;=4"]

@@ -19,7 +19,7 @@ import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.inference import predict, workers
 from keras_rs.inference.predictor import Predictor
-from keras_rs.mapping import tiling, windows
+from keras_rs.maps import tiling, windows
 from tests.docs.following import DOCS
 from tests.support import CLASSES, UTM, arrays, cli, write_folder, write_raster
 

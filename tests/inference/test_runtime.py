@@ -9,9 +9,9 @@ import pytest
 import rasterio
 
 import keras_rs
+from keras_rs.classifier import cache
+from keras_rs.classifier.frozen import freeze, reused_work
 from keras_rs.inference.predictor import Predictor, keep_graph
-from keras_rs.runtimes import cache
-from keras_rs.runtimes.frozen import freeze, reused_work
 from tests.inference.support import with_metadata
 from tests.support import EACH_MODEL, UTM, arrays, cli, probabilities, python, write_folder, write_raster
 
@@ -39,7 +39,7 @@ def test_a_runtime_outlives_its_predictor(model):
 
 def sessions(monkeypatch):
     """A list that grows with each call of ONNX Runtime."""
-    from keras_rs.runtimes import graphs
+    from keras_rs.classifier import graphs
 
     calls, run = [], graphs.run_session
     monkeypatch.setattr(graphs, "run_session", lambda *arguments: calls.append(1) or run(*arguments))

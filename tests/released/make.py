@@ -12,7 +12,6 @@ import keras_rs
 from keras_rs.models.registry import MODELS
 from keras_rs.training.job import Job
 from keras_rs.upgrades import FORMAT_VERSION
-from tests.released.interface import interface
 from tests.released.make_maps import write_exports, write_maps
 from tests.support import CLASSES, UTM, arrays, scene_set, train_tiny, write_folder, write_raster
 
@@ -74,14 +73,6 @@ def write_chips(folder):
         keras_rs.chips(raster, write_raster(Path(work, "labels.tif"), codes, **UTM), folder, tile=32)
 
 
-def write_interface(path):
-    def lines(part):
-        return ",\n".join(f"    {json.dumps(key)}: {json.dumps(value)}" for key, value in part.items())
-
-    parts = ",\n".join(f'  "{name}": {{\n{lines(part)}\n  }}' for name, part in interface().items())
-    path.write_text(f"{{\n{parts}\n}}\n")
-
-
 def write_benchmark(path):
     with tempfile.TemporaryDirectory() as work:
         keras_rs.benchmark(scene_set(4), ["lbp"], 2, out=work)
@@ -101,7 +92,6 @@ if __name__ == "__main__":
         "chips": write_chips,
         "maps": write_maps,
         "exports": write_exports,
-        "interface.json": write_interface,
     }.items():
         if not (folder / name).exists():
             write(folder / name)

@@ -8,8 +8,8 @@ from selenium.webdriver import Keys
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs.classifier.frozen import FrozenNetwork
 from keras_rs.runs import suggest as library
-from keras_rs.runtimes.frozen import FrozenNetwork
 from tests.evaluation.labelling import LabelPage
 from tests.support import CLASSES, cli, write_folder, write_raster
 

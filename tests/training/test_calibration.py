@@ -3,7 +3,7 @@ import pytest
 import scipy.special
 from sklearn.metrics import f1_score
 
-from keras_rs.data.store import ArrayStore
+from keras_rs.scenes.store import ArrayStore
 from keras_rs.training.calibration import choose_thresholds, fit_temperature
 from keras_rs.training.inputs import zoomed_out
 

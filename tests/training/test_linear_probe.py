@@ -4,11 +4,11 @@ from scipy.special import softmax
 from sklearn.linear_model import LogisticRegression, Ridge
 
 import keras_rs
+from keras_rs.classifier import cache
+from keras_rs.classifier.frozen import reused_work
 from keras_rs.models.registry import MODELS
 from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request
-from keras_rs.runtimes import cache
-from keras_rs.runtimes.frozen import reused_work
 from keras_rs.training.linear_head import fit_linear_head
 from keras_rs.training.ridge import held_out_scores
 from tests.support import arrays, scene_set, train_tiny

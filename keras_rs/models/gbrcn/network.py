@@ -5,11 +5,7 @@ from collections.abc import Sequence
 import keras
 from keras import layers
 
-from keras_rs.classifier.structure import Stage, Structure, structure_of
-from keras_rs.errors import KerasRSError
-from keras_rs.layers.adaptive_pooling import AdaptiveAveragePooling2D, AdaptiveMaxPooling2D
-from keras_rs.layers.normalization import FusedBatchNormalization
-from keras_rs.models.building import (
+from keras_rs.classifier.building import (
     MAX_BY_DEFAULT,
     Activation,
     InputShape,
@@ -18,12 +14,16 @@ from keras_rs.models.building import (
     check_choice,
     image_input,
     inner_pooling,
-    joined,
     seed_stream,
     without_top,
 )
+from keras_rs.classifier.structure import Stage, Structure, structure_of
+from keras_rs.errors import KerasRSError
+from keras_rs.layers.adaptive_pooling import AdaptiveAveragePooling2D, AdaptiveMaxPooling2D
+from keras_rs.layers.normalization import FusedBatchNormalization
 from keras_rs.models.gbrcn.layers import AveragedSoftmax, BoostedSum, LocalResponseNormalization
 from keras_rs.models.gbrcn.recipes import FILTERS
+from keras_rs.training.stages import joined
 
 BANK_SIZES = {
     "a": (128, 160),

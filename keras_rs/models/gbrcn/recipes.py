@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
-from keras_rs.data.raster.imagery import Imagery
+from keras_rs.raster.imagery import Imagery
 from keras_rs.training.recipes import GradientDescentRecipe, PatchRatios
 from keras_rs.training.settings import AUTO, Auto, Count, NonNegative, Positive, Share, Views
 

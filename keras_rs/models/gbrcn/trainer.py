@@ -9,10 +9,10 @@ import numpy as np
 import scipy.special
 
 from keras_rs.classifier.preparation import ScenePreparation
-from keras_rs.data.store import ArrayStore
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.models.gbrcn.network import BANK_SIZES, gbrcn, learners_of, scaled
 from keras_rs.models.gbrcn.recipes import GBRCNRecipe
+from keras_rs.scenes.store import ArrayStore
 from keras_rs.training.boosting import Ensemble, add_round
 from keras_rs.training.calibration import loss_and_accuracy
 from keras_rs.training.gradient_descent import GradientDescent, plateau_factor, squared_error

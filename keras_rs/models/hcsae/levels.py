@@ -11,16 +11,16 @@ import pandas as pd
 
 from keras_rs.classifier.batching import run_batches
 from keras_rs.classifier.preparation import ScenePreparation
-from keras_rs.data.orientations import dihedral
-from keras_rs.data.raster.options import ReadOptions
-from keras_rs.data.scenes.arrays import as_arrays
-from keras_rs.data.scenes.loading import load_files, load_scenes, local_path
-from keras_rs.data.scenes.scene_set import SceneSet, describe
-from keras_rs.data.store import ArrayStore
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.layout import standard_config
 from keras_rs.models.hcsae.layers import ConvolutionalEncoder, SparseAutoEncoder, ZCAWhitening
 from keras_rs.models.hcsae.recipes import HCSAERecipe
+from keras_rs.raster.options import ReadOptions
+from keras_rs.scenes.arrays import as_arrays
+from keras_rs.scenes.loading import load_files, load_scenes, local_path
+from keras_rs.scenes.orientations import dihedral
+from keras_rs.scenes.scene_set import SceneSet, describe
+from keras_rs.scenes.store import ArrayStore
 from keras_rs.training.gradient_descent import squared_error
 from keras_rs.training.inputs import BatchPredictor, chunks, prepare
 from keras_rs.training.lbfgs import LBFGS

@@ -5,11 +5,7 @@ from collections.abc import Sequence
 import keras
 from keras import layers
 
-from keras_rs.classifier.structure import COARSE_GRID, Stage, Structure
-from keras_rs.errors import KerasRSError
-from keras_rs.layers.adaptive_pooling import AdaptiveAveragePooling2D, AdaptiveMaxPooling2D
-from keras_rs.layers.statistics import CovariancePooling
-from keras_rs.models.building import (
+from keras_rs.classifier.building import (
     MAX_BY_DEFAULT,
     Activation,
     InputShape,
@@ -21,6 +17,10 @@ from keras_rs.models.building import (
     seed_stream,
     without_top,
 )
+from keras_rs.classifier.structure import COARSE_GRID, Stage, Structure
+from keras_rs.errors import KerasRSError
+from keras_rs.layers.adaptive_pooling import AdaptiveAveragePooling2D, AdaptiveMaxPooling2D
+from keras_rs.layers.statistics import CovariancePooling
 from keras_rs.models.hcsae.layers import ConvolutionalEncoder, SquareRoot
 
 

@@ -5,8 +5,8 @@ import operator
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal, Self
 
-from keras_rs.data.raster.imagery import Imagery
 from keras_rs.errors import KerasRSError
+from keras_rs.raster.imagery import Imagery
 from keras_rs.training.recipes import Recipe
 from keras_rs.training.settings import AUTO, Auto, Count, NonNegative, Positive, Share, Views, Within
 

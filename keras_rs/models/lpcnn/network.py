@@ -6,12 +6,7 @@ from typing import NamedTuple
 import keras
 from keras import layers
 
-from keras_rs.classifier.structure import Stage, Structure
-from keras_rs.errors import KerasRSError
-from keras_rs.layers.adaptive_pooling import AdaptiveMaxPooling2D
-from keras_rs.layers.normalization import FusedBatchNormalization
-from keras_rs.layers.patch_sampling import CentreCrop, LargePatchSampling
-from keras_rs.models.building import (
+from keras_rs.classifier.building import (
     Activation,
     InputShape,
     Seeds,
@@ -22,6 +17,11 @@ from keras_rs.models.building import (
     seed_stream,
     without_top,
 )
+from keras_rs.classifier.structure import Stage, Structure
+from keras_rs.errors import KerasRSError
+from keras_rs.layers.adaptive_pooling import AdaptiveMaxPooling2D
+from keras_rs.layers.normalization import FusedBatchNormalization
+from keras_rs.layers.patch_sampling import CentreCrop, LargePatchSampling
 from keras_rs.models.lpcnn.recipes import plain_pools
 
 FILTERS = {

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal, Self
 
-from keras_rs.data.raster.imagery import Imagery
 from keras_rs.errors import KerasRSError
+from keras_rs.raster.imagery import Imagery
 from keras_rs.training.recipes import GradientDescentRecipe, PatchRatios
 from keras_rs.training.settings import AUTO, Auto, Count, Positive, Share, Views, Within
 

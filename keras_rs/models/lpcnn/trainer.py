@@ -2,9 +2,9 @@
 
 import functools
 
-from keras_rs.data.scenes.pipeline import patch_side
 from keras_rs.models.lpcnn.network import VARIANTS, lpcnn
 from keras_rs.models.lpcnn.recipes import LPCNNRecipe, working_size
+from keras_rs.scenes.pipeline import patch_side
 from keras_rs.training.gradient_descent import GradientDescent, fit_epochs
 from keras_rs.training.inputs import augmented_batches, prepare, validator, z_score_normalisation
 from keras_rs.training.job import Fitted, Job

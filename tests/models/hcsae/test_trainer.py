@@ -7,9 +7,9 @@ import pytest
 
 import keras_rs
 from keras_rs import LBFGS, KerasRSError
-from keras_rs.data.raster.imagery import Imagery
 from keras_rs.models.hcsae.recipes import RECIPES
 from keras_rs.models.registry import MODELS
+from keras_rs.raster.imagery import Imagery
 from tests.support import arrays, cli, scene_set, tiny_flags, train_tiny, write_folder, write_raster
 
 

@@ -4,9 +4,9 @@ import pytest
 
 import keras_rs
 from keras_rs import KerasRSError, lpcnn
-from keras_rs.data.raster.imagery import Imagery
 from keras_rs.models.lpcnn.recipes import RECIPES
 from keras_rs.models.registry import MODELS
+from keras_rs.raster.imagery import Imagery
 from tests.support import arrays, scene_set, train_tiny
 
 

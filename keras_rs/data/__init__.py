@@ -1,1 +1,0 @@
-"""Images, scene sets, splits and input pipelines."""

@@ -1,0 +1,195 @@
+"""`explain`: where in a scene the model saw its class."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path, PurePath
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import matplotlib.image
+import numpy as np
+import pandas as pd
+
+from keras_rs.errors import KerasRSError, first_few
+from keras_rs.evaluation import plots
+from keras_rs.inference.inputs import Failures, Inputs, ReadScene, read_inputs
+from keras_rs.inference.loading import Trained
+from keras_rs.inference.predictor import Predictor, open_predictor
+from keras_rs.outputs import PathLike, check_file, check_folder, staged
+from keras_rs.raster.imagery import Imagery
+from keras_rs.raster.missing import valid_pixels
+from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.reader import open_raster
+from keras_rs.raster.resampling import for_model
+from keras_rs.raster.writer import geotiff
+from keras_rs.scenes.display import thumbnail
+from keras_rs.scenes.loading import report_unreadable
+from keras_rs.scenes.scene_set import SceneSet
+from keras_rs.tables import write_csv
+
+if TYPE_CHECKING:
+    from keras_rs.inference.class_maps import ClassMaps
+
+INDEX = "heat_maps.csv"
+_LONGEST_STEM = 50  # In any script, so many characters fit into a file's name.
+
+
+class Explanation(NamedTuple):
+    """A scene's heat map for one class. A scene with too few valid pixels has no class."""
+
+    scene: ReadScene
+    heat: np.ndarray
+    class_name: str | None = None
+    probability: float = np.nan
+
+
+def explain(
+    model: Trained,
+    inputs: Inputs | SceneSet,
+    out: PathLike | None = None,
+    *,
+    class_name: str | None = None,
+    overwrite: bool = False,
+    bands: Sequence[int | str] | None = None,
+    scale: float = 1.0,
+    offset: float = 0.0,
+    nodata: float | None = None,
+    skip_unreadable: bool = False,
+) -> list[np.ndarray]:
+    """Shows where in each scene the model saw its class, as a class activation map.
+
+    LPCNN's maps are exact shares of the class's score. Other convolutional networks get Grad-CAM (Selvaraju
+    et al. 2017), and transformers the scores of their tokens.
+
+    Args:
+        model: A trained model, or what `load_model` takes.
+        inputs: Images, folders, zip archives, manifests, arrays or a scene set.
+        out: A folder for each heat map as a picture over its scene, for a GeoTIFF of it if the scene is a
+            georeferenced file, and for `heat_maps.csv`, which lists them.
+        class_name: The class to look for. By default each scene's most probable one.
+        overwrite: Replace those files.
+        bands, scale, offset, nodata, skip_unreadable: As in `load_scenes`.
+
+    Returns:
+        For each scene, in order, a float32 array of its height and width. It runs from 0 to 1, where the
+        evidence is strongest. Missing pixels are NaN.
+
+    Raises:
+        KerasRSError: A file cannot be read, the model lacks the class, or it is an export.
+
+    Examples:
+        >>> import keras_rs
+        >>> heat = keras_rs.explain("model.keras", "scenes/checks", "heat")
+        >>> len(heat), heat[0].shape
+        (8, (32, 32))
+    """
+    reading = {"bands": bands, "scale": scale, "offset": offset, "nodata": nodata}
+    found = explanations(
+        model, inputs, out, class_name, overwrite, skip_unreadable=skip_unreadable, **reading
+    )
+    return [explanation.heat for explanation in found]
+
+
+def explanations(
+    model: Trained,
+    inputs: Inputs | SceneSet,
+    out: PathLike | None,
+    class_name: str | None,
+    overwrite: bool,
+    **reading: Any,
+) -> Iterator[Explanation]:
+    """`explain`, one scene at a time. The files appear in `out` after the last."""
+    options = ReadOptions.of(**reading)
+    predictor = open_predictor(model)
+    failed: Failures = []
+    names, imagery = predictor.class_names, predictor.metadata.imagery
+    if predictor.is_export:
+        raise KerasRSError("An export has no gradients to make heat maps of. Give its .keras model.")
+    if class_name is not None and str(class_name) not in names:
+        raise KerasRSError(
+            f"The model has no class {class_name!r}. It knows {first_few(map(repr, names), 50)}."
+        )
+    with ExitStack() as stack:
+        if out is not None:
+            check_folder(Path(out), [INDEX], overwrite)
+        writer = None if out is None else _Writer(stack.enter_context(staged(Path(out))), imagery, overwrite)
+        for scene in read_inputs(inputs, imagery, options, failed, "Explaining"):
+            explanation = _explain(
+                predictor, scene, None if class_name is None else names.index(str(class_name))
+            )
+            if writer is not None:
+                writer.add(explanation)
+            yield explanation
+        if writer is not None:
+            writer.finish()
+    report_unreadable(failed, options.skip_unreadable)
+
+
+def heat_map(predictor: Predictor, pixels: np.ndarray, class_index: int, shape: Sequence[int]) -> np.ndarray:
+    """The evidence for a class, at the height and width `shape`."""
+    filled = for_model(pixels, predictor.metadata.imagery.tile_size)
+    return predictor.part(_class_maps)(
+        pixels if filled is None else filled, class_index, (shape[0], shape[1])
+    )
+
+
+def _class_maps(predictor: Predictor) -> "ClassMaps":
+    model = predictor.model  # First, so that an export is refused before TensorFlow starts.
+    from keras_rs.inference.class_maps import ClassMaps
+
+    return ClassMaps(model)
+
+
+def _explain(predictor: Predictor, scene: ReadScene, class_index: int | None) -> Explanation:
+    probabilities = predictor([scene.pixels])[0]
+    if np.isnan(probabilities[0]):
+        return Explanation(scene, np.full(scene.pixels.shape[:2], np.nan, np.float32))
+    index = int(probabilities.argmax()) if class_index is None else class_index
+    heat = heat_map(predictor, scene.pixels, index, scene.pixels.shape)
+    heat[~valid_pixels(scene.pixels)] = np.nan
+    return Explanation(scene, heat, predictor.class_names[index], float(probabilities[index]))
+
+
+class _Writer:
+    """Writes each explanation into `stage`, whose files are to move into its parent."""
+
+    def __init__(self, stage: Path, imagery: Imagery, overwrite: bool) -> None:
+        self.stage, self.imagery, self.overwrite = stage, imagery, overwrite
+        self.rows: list[dict[str, object]] = []
+        self.stems: set[str] = set()
+
+    def add(self, explanation: Explanation) -> None:
+        scene, heat, class_name, probability = explanation
+        stem = self._free_stem(scene.name)
+        picture = plots.overlay(thumbnail(scene.pixels, self.imagery, max(heat.shape)), heat)
+        matplotlib.image.imsave(self._path(f"{stem}.png"), picture, metadata={"Software": "keras_rs"})
+        row = {"path": scene.name, "class": class_name, "probability": probability, "picture": f"{stem}.png"}
+        self.rows.append(row | {"geotiff": self._write_geotiff(explanation, f"{stem}.tif")})
+
+    def finish(self) -> None:
+        write_csv(pd.DataFrame(self.rows), self.stage / INDEX)
+
+    def _free_stem(self, name: str) -> str:
+        """Scenes of several folders may share a name, and some file systems ignore case."""
+        base = PurePath(name).stem[:_LONGEST_STEM]
+        options = (
+            f"{base}_heat" if number == 1 else f"{base}_{number}_heat" for number in itertools.count(1)
+        )
+        stem = next(option for option in options if option.casefold() not in self.stems)
+        self.stems.add(stem.casefold())
+        return stem
+
+    def _path(self, name: str) -> Path:
+        check_file(self.stage.parent / name, self.overwrite)
+        return self.stage / name
+
+    def _write_geotiff(self, explanation: Explanation, name: str) -> str:
+        if explanation.scene.file is None:
+            return ""
+        with open_raster(explanation.scene.file) as raster:
+            place = raster.place
+        if not place.is_placed:
+            return ""
+        with geotiff(self._path(name), explanation.heat[..., None], place, nodata=np.nan) as dataset:
+            dataset.set_band_description(1, explanation.class_name or "no class")
+        return name

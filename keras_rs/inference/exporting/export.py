@@ -1,0 +1,165 @@
+"""`export`: a trained model for serving, checked before it is put in place."""
+
+import json
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from keras_rs.classifier.array_preparation import filled_and_resized, made_up_scenes
+from keras_rs.errors import KerasRSError
+from keras_rs.inference.exporting.card import write_card
+from keras_rs.inference.exporting.formats import FORMATS, Export, Runner
+from keras_rs.inference.loading import Trained
+from keras_rs.inference.predictor import Predictor
+from keras_rs.outputs import PathLike, check_folder, staged, staged_folder
+from keras_rs.presets import is_preset, preset_record
+from keras_rs.raster.imagery import Imagery
+from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.resampling import for_model
+from keras_rs.scenes.loading import load_unlabelled
+from keras_rs.scenes.scene_set import SceneSet
+
+if TYPE_CHECKING:
+    from keras_rs.classifier.scene_classifier import SceneClassifier
+    from keras_rs.evaluation.metrics import Evaluation
+
+_MOST_SCENES = 200
+
+
+def export(
+    model: Trained,
+    out: PathLike,
+    format: str | None = None,
+    *,
+    int8: SceneSet | PathLike | None = None,
+    evaluation: "Evaluation | None" = None,
+    overwrite: bool = False,
+    bands: Sequence[int | str] | None = None,
+    scale: float = 1.0,
+    offset: float = 0.0,
+    nodata: float | None = None,
+    skip_unreadable: bool = False,
+) -> Export:
+    """Exports a model with its preprocessing, class names and model card.
+
+    Args:
+        model: A trained model, or what `load_model` takes.
+        out: A folder for a SavedModel or the Hub, else a file.
+        format: "savedmodel", "onnx", "litert", or "hub" for a folder to upload to the Hugging Face Hub. By
+            default `out`'s suffix says (`.onnx`, `.tflite`).
+        int8: Scenes on which to calibrate an 8-bit ONNX or LiteRT model. Half of them measure its agreement.
+        evaluation: The metrics for the card. A run folder or a preset brings its own.
+        overwrite: Replace an earlier export.
+        bands: As in `load_scenes`, for the scenes of `int8`.
+        scale: Likewise.
+        offset: Likewise.
+        nodata: Likewise.
+        skip_unreadable: Likewise.
+
+    Returns:
+        The files, and how closely the export follows the Keras model.
+
+    Raises:
+        KerasRSError: If the format cannot hold the model, or gives other answers. Nothing is then written.
+
+    Examples:
+        >>> import keras_rs
+        >>> result = keras_rs.export("model.keras", "serving")
+        >>> result.format, result.card.name, result.agreement
+        ('savedmodel', 'card.html', 1.0)
+    """
+    path, is_quantised = Path(out), int8 is not None
+    format = _choose_format(path, format, is_quantised)
+    is_folder = bool(FORMATS[format].files)
+    folder, prefix = (path, "") if is_folder else (path.parent, f"{path.name}.")
+    card, item = folder / f"{prefix}card.html", folder / f"{prefix}stac.json"
+    check_folder(folder, [*(FORMATS[format].files or [path.name]), card.name, item.name], overwrite)
+    options, predictor = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata), Predictor(model)
+    imagery = predictor.metadata.imagery
+    calibration, scenes = (
+        (None, check_scenes(imagery)) if int8 is None else given_scenes(int8, options, imagery)
+    )
+    trained = predictor.model
+    from keras_rs.inference.exporting import writers  # It starts TensorFlow.
+
+    with (staged_folder if is_folder else staged)(folder) as stage:
+        write = getattr(writers, f"write_{format}")
+        run = write(trained, stage if is_folder else stage / path.name, calibration)
+        difference, agreement = compare(trained, run, scenes)
+        if not difference <= (1 if is_quantised else FORMATS[format].tolerance):
+            raise KerasRSError(
+                f"The {format} export differs from the Keras model by {difference:.2g}, so it is not kept. "
+                "Try another format."
+            )
+        size = trained.tile_size if format == "litert" else None
+        result = Export(path, format, card, item, size, len(scenes), difference, agreement, is_quantised)
+        write_card(
+            stage, trained, result, _run_metrics(model) if evaluation is None else evaluation.to_dict()
+        )
+    return result
+
+
+def _choose_format(path: Path, format: str | None, is_quantised: bool) -> str:
+    by_suffix = {entry.suffix: name for name, entry in FORMATS.items() if entry.suffix}
+    format = format or by_suffix.get(path.suffix.lower(), "savedmodel")
+    if format not in FORMATS:
+        raise KerasRSError(f"There is no format {format!r}. Choose one of: {', '.join(FORMATS)}.")
+    if is_quantised and FORMATS[format].files:
+        raise KerasRSError(f"The format {format} has no 8-bit option. Pass --format onnx or --format litert.")
+    return format
+
+
+def _run_metrics(model: Trained) -> dict[str, Any] | None:
+    if isinstance(model, str | os.PathLike):
+        if is_preset(model):
+            return preset_record(str(model))["metrics"]
+        path = Path(model)
+        folder = path.parent if path.name == "model.keras" else path
+        with suppress(OSError, ValueError):
+            if (folder / "run.json").is_file():
+                return json.loads((folder / "metrics.json").read_bytes())
+    return None
+
+
+def compare(model: "SceneClassifier", run: Runner, scenes: np.ndarray) -> tuple[float, float]:
+    """The largest difference and the agreement, in a batch of one and then batches of three."""
+    import tensorflow as tf
+
+    from keras_rs.classifier.batching import never_alone
+
+    batches = np.split(scenes, range(1, len(scenes), 3))
+    with tf.device("/CPU:0"):  # A GPU multiplies in TF32, which is further off than an export may be.
+        expected, found = (
+            np.concatenate([side(batch) for batch in batches]) for side in (never_alone(model), run)
+        )
+    if (thresholds := model.thresholds) is None:
+        agrees = found.argmax(axis=1) == expected.argmax(axis=1)
+    else:
+        agrees = ((found >= thresholds) == (expected >= thresholds)).all(axis=1)
+    return float(np.abs(found - expected).max()), float(agrees.mean())
+
+
+def check_scenes(imagery: Imagery) -> np.ndarray:
+    """Four made-up scenes, of which one has a gap."""
+    scenes = made_up_scenes(imagery)
+    scenes[-1, :4, :4] = np.nan
+    return scenes
+
+
+def given_scenes(
+    source: SceneSet | PathLike, options: ReadOptions, imagery: Imagery
+) -> tuple[np.ndarray, np.ndarray]:
+    """Scenes to calibrate on, and others to check on, at the training size."""
+    scenes = load_unlabelled(source, options, imagery)
+    indexes = np.linspace(0, len(scenes) - 1, min(len(scenes), 2 * _MOST_SCENES)).astype(int)
+    usable = (for_model(scenes.pixels(index), imagery.tile_size) for index in indexes)
+    resized = [filled_and_resized(x, imagery.mean, imagery.tile_size) for x in usable if x is not None]
+    if len(resized) < 2:
+        raise KerasRSError(
+            "An 8-bit export needs two scenes or more: some to calibrate on, and some to check."
+        )
+    return np.stack(resized[::2]), np.stack(resized[1::2])

@@ -1,0 +1,1 @@
+"""All that is about maps: labels on a raster, chips, training, mapping, assessment, zones and change."""

@@ -1,0 +1,73 @@
+"""Adds up the area of each class."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from rasterio.windows import Window
+
+from keras_rs.maps.tiling import Axis
+from keras_rs.raster.georeferencing import Georeferencing
+
+_SAMPLES_PER_ROW = 16
+
+
+class Areas:
+    """Cells, pixels and ground per class. Neither a cell's overhang nor its missing pixels count."""
+
+    def __init__(self, place: Georeferencing, down: Axis, across: Axis, class_names: Sequence[str]) -> None:
+        self.place, self.down, self.across, self.class_names = place, down, across, class_names
+        self.cells, self.pixels, self.square_metres = np.zeros((3, len(class_names)))
+        self.mapped_pixels = 0.0
+
+    def add(self, top: int, has_class: np.ndarray, valid_share: np.ndarray, left: int = 0) -> None:
+        """Counts a block of the map.
+
+        Args:
+            top: The first row.
+            has_class: Rows x columns x classes. With several labels, a cell may have any number.
+            valid_share: Per cell, the share of its pixels that are mapped.
+            left: The first column.
+        """
+        heights = self.down.cell_sizes()[top : top + has_class.shape[0]]
+        widths = self.across.cell_sizes()[left : left + has_class.shape[1]]
+        rows = (top + np.arange(len(has_class))) * self.down.stride + heights / 2
+        columns = (left + np.arange(len(widths))) * self.across.stride + widths / 2
+        pixels = (np.outer(heights, widths) * valid_share).round()
+        pixel_areas = pixel_area_grid(self.place, rows, columns)
+        square_metres = pixels * (np.nan if pixel_areas is None else pixel_areas)
+        cells, classes = np.divmod(np.flatnonzero(has_class), len(self.class_names))
+        self.mapped_pixels += pixels.sum()
+        self.cells += np.bincount(classes, minlength=len(self.cells))
+        for totals, amounts in ((self.pixels, pixels), (self.square_metres, square_metres)):
+            totals += np.bincount(classes, amounts.ravel()[cells], len(totals))
+
+    def table(self) -> pd.DataFrame:
+        """A row per class. `area_m2` is NaN for a raster without a CRS."""
+        has_area = self.place.ground_resolution() is not None
+        return pd.DataFrame(
+            {
+                "class_name": list(self.class_names),
+                "cells": self.cells.astype(int),
+                "pixels": self.pixels.astype(int),
+                "share": self.pixels / max(self.mapped_pixels, 1),
+                "area_m2": self.square_metres if has_area else np.nan,
+            }
+        )
+
+
+def pixel_area_grid(place: Georeferencing, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
+    """Square metres of ground in the pixel at each of `rows` x `columns`, or None if that is unknown."""
+    # The area of a pixel changes smoothly, so a few columns stand for all.
+    sampled = np.linspace(columns[0], columns[-1], min(len(columns), _SAMPLES_PER_ROW))
+    areas = place.pixel_areas(np.tile(sampled, len(rows)), np.repeat(rows, len(sampled)))
+    if areas is None:
+        return None
+    return np.stack([np.interp(columns, sampled, row) for row in areas.reshape(len(rows), -1)])
+
+
+def window_areas(place: Georeferencing, window: Window) -> np.ndarray:
+    """The square metres of each pixel, or NaN if they are unknown."""
+    rows, columns = (np.arange(*span) + 0.5 for span in window.toranges())
+    areas = pixel_area_grid(place, rows, columns)
+    return np.full((len(rows), len(columns)), np.nan) if areas is None else areas

@@ -1,0 +1,356 @@
+"""`chips`: from a raster and labelled shapes to a scene set."""
+
+import itertools
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from rasterio.windows import Window
+from scipy.sparse import coo_array, csgraph
+
+from keras_rs.errors import KerasRSError, UnreadableError, first_few, warn
+from keras_rs.maps.labels.opening import Labels, check_exists, open_labels
+from keras_rs.maps.labels.raster_labels import BLOCK, RasterLabels
+from keras_rs.maps.labels.shape_labels import ShapeLabels
+from keras_rs.maps.source import check_sizes, open_source
+from keras_rs.outputs import PathLike, check_folder, remove_sidecars, staged_folder
+from keras_rs.progress import progress
+from keras_rs.raster.bands import BandChoice
+from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.reader import Raster
+from keras_rs.raster.writer import write_scene
+from keras_rs.scenes.discovery.manifest import MANIFEST_NAME, read_manifest
+from keras_rs.tables import write_csv
+
+_CHIP_NAME = re.compile(r"r\d+_c\d+\.tif")
+_RESERVED_NAMES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
+Corner = tuple[int, int]
+
+
+class Chip(NamedTuple):
+    """A tile's corner and class, and the index of its shape if it has one."""
+
+    top: int
+    left: int
+    label: str
+    shape: int | None = None
+
+
+def chips(
+    raster: PathLike,
+    labels: PathLike,
+    out: PathLike,
+    *,
+    tile: int = 128,
+    stride: int | None = None,
+    field: str | None = None,
+    layer: str | None = None,
+    min_cover: float = 0.8,
+    overwrite: bool = False,
+    bands: Sequence[int | str] | None = None,
+    scale: float = 1.0,
+    offset: float = 0.0,
+    skip_unreadable: bool = False,
+    nodata: float | None = None,
+    encoding: str | None = None,
+    crs: str | None = None,
+    with_rasters: PathLike | Sequence[PathLike] = (),
+    aoi: PathLike | None = None,
+    mask: PathLike | None = None,
+    keep_clouds: bool = False,
+) -> pd.DataFrame:
+    """Cuts labelled tiles, called chips, from a raster into a scene set.
+
+    The choice of bands, scale, offset and nodata is stored in each chip. A model that is trained on the
+    chips therefore reads the raster in the same way when it maps it.
+
+    Args:
+        raster: An image file, or a folder or pattern of band files or of adjoining sheets.
+        labels: Polygons or points in any CRS (GeoJSON, GeoPackage, Shapefile, KML, one of those zipped,
+            or a CSV of points), or a label raster.
+        out: The folder for the class folders and `manifest.csv`.
+        tile: The side of a chip, in pixels.
+        stride: The step between chips, in pixels. By default the tile.
+        field: The attribute that holds the class, unless it has a usual name.
+        layer: The layer, in a file that has several.
+        min_cover: The least share of a chip that its polygon or class must cover.
+        overwrite: Replace the chips that an earlier call wrote to `out`.
+        bands: The bands to take, by name or counted from 1.
+        scale: Multiplies every value.
+        offset: Is added to every value, after the scale.
+        skip_unreadable: Leave out the chips that touch a damaged part of the raster.
+        nodata: A value of the raster that stands for missing pixels.
+        encoding: The encoding of the labels' text, if the file does not state it.
+        crs: The CRS of the shapes, such as "EPSG:32633", in place of the file's own.
+        with_rasters, aoi, mask, keep_clouds: More bands, and the ground to use, as in `map_raster`.
+
+    Returns:
+        The manifest: a row per chip, with `path`, `label` and `group`. A split keeps a group on one side.
+
+    Raises:
+        KerasRSError: If a file cannot be read, no label lies on the raster, or `out` has chips already.
+
+    Examples:
+        >>> import keras_rs
+        >>> manifest = keras_rs.chips("ortho.tif", "labels.geojson", "chips", tile=32)
+        >>> sorted(set(manifest["label"]))
+        ['checks', 'smooth', 'stripes']
+    """
+    folder = Path(out)
+    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
+    options = options.for_raster(with_rasters, aoi, mask, keep_clouds, [labels])
+    check_sizes(tile=tile, stride=stride)
+    if not 0 < min_cover <= 1:
+        raise KerasRSError(f"The least cover must be above 0 and at most 1; got {min_cover}.")
+    check_exists(Path(labels))
+    check_folder(folder, [MANIFEST_NAME], overwrite)
+    stride, earlier = stride or tile, _earlier_chips(folder)
+
+    with open_source(Path(raster), options) as (image, choice):
+        if tile > min(image.shape):
+            raise KerasRSError(
+                f"{raster} is {image.shape[1]} x {image.shape[0]} px, too small for tiles of {tile}. "
+                "Lower --tile."
+            )
+        with open_labels(Path(labels), image.place, field, layer, encoding, crs) as placed:
+            planned = _plan_chips(placed, tile, stride, min_cover)
+        paths = chip_paths(planned)
+        check_folder(folder, paths.values(), overwrite)
+        with staged_folder(folder) as stage:
+            kept = write_chips(stage, paths, image, tile, choice, options)
+            if not kept:
+                raise KerasRSError(
+                    f"Every label lies on nodata in {raster}, or off the ground of interest. "
+                    "Check that both show the same place."
+                )
+            if len(kept) < len(paths):
+                damaged = " or damaged" if options.skip_unreadable else ""
+                warn(f"Left out {len(paths) - len(kept)} chip(s) that are mostly nodata{damaged}.")
+            table = _manifest(kept, paths, tile, stride)
+            write_csv(table, stage / MANIFEST_NAME)
+
+    _remove(earlier - {folder / path for path in table["path"]})
+    _warn_of_thin_classes(table, {chip.label for chip in paths})
+    return table
+
+
+def chip_paths(planned: Sequence[Chip]) -> dict[Chip, str]:
+    """Each chip's file, in a folder of its class."""
+    folders = _folder_names(chip.label for chip in planned)
+    return {chip: f"{folders[chip.label]}/r{chip.top}_c{chip.left}.tif" for chip in sorted(planned)}
+
+
+def _folder_names(labels: Iterable[str]) -> dict[str, str]:
+    """A harmless folder name for each class. The manifest keeps the real one."""
+    names: dict[str, str] = {}
+    for label in sorted(set(labels)):
+        name = re.sub(r"[^\w -]", "_", label).strip(" -")[:60] or "_"
+        while name.casefold() in map(str.casefold, names.values()) or _RESERVED_NAMES.fullmatch(name):
+            name += "_"
+        names[label] = name
+    return names
+
+
+def write_chips(
+    folder: Path, paths: dict[Chip, str], image: Raster, tile: int, choice: BandChoice, options: ReadOptions
+) -> list[Chip]:
+    """Writes the chips that are at least half valid, and returns those."""
+    kept, bands = [], image.bands()
+    with progress("Cutting", len(paths)) as advance:
+        for chip, path in paths.items():
+            advance()
+            window = Window(chip.left, chip.top, tile, tile)
+            if not image.shows(window):
+                continue
+            try:
+                pixels = image.read(window)
+            except UnreadableError:
+                if options.skip_unreadable:
+                    continue
+                raise
+            if image.ground(window, pixels.to_float(choice, options)).mean() >= 0.5:
+                (folder / path).parent.mkdir(exist_ok=True)
+                place = image.place.regrid((tile, tile), (chip.top, chip.left))
+                write_scene(folder / path, pixels, place, bands, choice, options)
+                kept.append(chip)
+    return kept
+
+
+def _manifest(kept: Sequence[Chip], paths: dict[Chip, str], tile: int, stride: int) -> pd.DataFrame:
+    groups = _chip_groups(kept, tile, stride)
+    rows = [(paths[chip], chip.label, f"g{group + 1}") for chip, group in zip(kept, groups, strict=True)]
+    table = pd.DataFrame(rows, columns=["path", "label", "group"]).drop_duplicates("path")
+    return table.sort_values(["label", "path"], ignore_index=True)
+
+
+def _warn_of_thin_classes(table: pd.DataFrame, planned: set[str]) -> None:
+    groups = table.groupby("label")["group"].nunique()
+    if lost := sorted(planned - set(groups.index)):
+        warn(f"These classes lie wholly on nodata, and have no chips: {first_few(lost)}.")
+    if (groups == 1).any():
+        warn(
+            "These classes have one group of chips, so none can be held out: "
+            f"{first_few(groups.index[groups == 1])}. Label a second place for each."
+        )
+
+
+def _earlier_chips(folder: Path) -> set[Path]:
+    """The chips that an earlier call wrote here, and no other file."""
+    manifest = folder / MANIFEST_NAME
+    with suppress(OSError, KerasRSError):
+        files = [entry.file for entry in read_manifest(manifest, manifest, labelled=False).entries]
+        return {
+            file
+            for file in files
+            if _CHIP_NAME.fullmatch(file.name) and file.resolve().parent.parent == folder.resolve()
+        }
+    return set()
+
+
+def _remove(stale: Iterable[Path]) -> None:
+    for path in stale:
+        path.unlink(missing_ok=True)
+        remove_sidecars(path)
+        with suppress(OSError):
+            path.parent.rmdir()
+
+
+def _plan_chips(labels: Labels, tile: int, stride: int, cover: float) -> list[Chip]:
+    """The tiles of which one class has at least the share `cover`, and one for each smaller shape."""
+    if isinstance(labels, RasterLabels):
+        return _chips_in_label_raster(labels, tile, stride, cover)
+    return _chips_in_shapes(labels, tile, stride, cover)
+
+
+def _chips_in_shapes(labels: ShapeLabels, tile: int, stride: int, cover: float) -> list[Chip]:
+    full: list[Chip] = []
+    partial: list[Chip] = []
+    small, crowded = [], []
+    for index, shape in enumerate(labels.shapes):
+        shares = _shares(labels, index, tile, stride)
+        corners = [corner for corner, (kept, _) in shares.items() if kept >= cover]
+        # A shape's surroundings may fill its tile, but not what other classes took from the shape itself.
+        usable = {
+            corner: kept
+            for corner, (kept, lost) in shares.items()
+            if kept > 0 and lost < kept and lost <= 1 - cover
+        }
+        if corners:
+            full += [Chip(*corner, shape.label, index) for corner in corners]
+        elif usable:
+            partial.append(Chip(*max(usable, key=usable.__getitem__), shape.label, index))
+            small += [] if shape.is_point else [shape.feature]
+        else:
+            crowded.append(shape.feature)
+    if small:
+        warn(
+            f"Too small to cover {cover:.0%} of a tile, so each gives one with its surroundings: "
+            f"the features {first_few(dict.fromkeys(small))}."
+        )
+    if crowded:
+        warn(
+            f"Left out, because other classes take too much of each tile in them: "
+            f"the features {first_few(dict.fromkeys(crowded))}. A lower --tile may fit."
+        )
+    if not (chips := _one_class_a_tile(labels, full, partial)):
+        raise KerasRSError(f"No tile of {tile} px has one class. Trim overlapping shapes, or lower --tile.")
+    return chips
+
+
+def _shares(labels: ShapeLabels, index: int, tile: int, stride: int) -> dict[Corner, tuple[float, float]]:
+    """For each tile on a shape, the shares of it that the shape keeps and that it loses to other classes."""
+
+    def kept_and_lost(window: Window) -> np.ndarray:
+        covered, is_own = labels.covered(index, window), labels.classes(window) == labels.shape_classes[index]
+        return np.stack([covered & is_own, covered & ~is_own])
+
+    left, top, right, bottom = np.clip(labels.shapes[index].geometry.bounds, 0, labels.size[::-1] * 2)
+    spans = [(top, bottom), (left, right)]
+    if index in labels.spots and not labels.shapes[index].is_point:
+        spans = [(at, at + 1) for at in labels.spots[index]]
+    tops, lefts = (_origins(*span, size, tile, stride) for span, size in zip(spans, labels.size, strict=True))
+    return {
+        corner: (np.count_nonzero(kept) / tile**2, np.count_nonzero(lost) / tile**2)
+        for corner, (kept, lost) in _tiles(kept_and_lost, tops, lefts, tile)
+    }
+
+
+def _one_class_a_tile(labels: ShapeLabels, full: list[Chip], partial: list[Chip]) -> list[Chip]:
+    """A small shape's only tile is not also its surroundings'. Other tiles with two classes go."""
+    taken = {(chip.top, chip.left): chip.label for chip in partial}
+    chips = partial + [chip for chip in full if taken.get((chip.top, chip.left), chip.label) == chip.label]
+    claims = defaultdict(set)
+    for chip in chips:
+        claims[chip.top, chip.left].add(chip.label)
+    if shared := {chip.shape for chip in chips if len(claims[chip.top, chip.left]) > 1}:
+        features = dict.fromkeys(
+            shape.feature for index, shape in enumerate(labels.shapes) if index in shared
+        )
+        warn(f"Left out the tiles that different classes share, of the features {first_few(features)}.")
+    return [chip for chip in chips if len(claims[chip.top, chip.left]) == 1]
+
+
+def _origins(low: float, high: float, size: int, tile: int, stride: int) -> list[int]:
+    """As many tiles as fit from `low` to `high`, and at least one, centred."""
+    count = max(math.floor((high - low + 0.5 - tile) / stride), 0) + 1
+    first = round((low + high - tile - (count - 1) * stride) / 2)
+    if low == high:  # Rounding must not move a point's tile off its pixel.
+        first = min(max(first, math.floor(low) - tile + 1), math.floor(low))
+    return sorted({min(max(first + step * stride, 0), size - tile) for step in range(count)})
+
+
+def _tiles(
+    read: Callable[[Window], np.ndarray], tops: Sequence[int], lefts: Sequence[int], tile: int
+) -> Iterator[tuple[Corner, np.ndarray]]:
+    """Each tile of a grid, from windows that hold many."""
+    runs = [
+        [list(run) for _, run in itertools.groupby(axis, lambda at: at // BLOCK)] for axis in (tops, lefts)
+    ]
+    for rows, columns in itertools.product(*runs):
+        block = read(Window(columns[0], rows[0], columns[-1] - columns[0] + tile, rows[-1] - rows[0] + tile))
+        for top, left in itertools.product(rows, columns):
+            yield (top, left), block[..., top - rows[0] :, left - columns[0] :][..., :tile, :tile]
+
+
+def _chips_in_label_raster(labels: RasterLabels, tile: int, stride: int, cover: float) -> list[Chip]:
+    tops, lefts = (range(0, side - tile + 1, stride) for side in labels.size)
+    chips = []
+    for corner, classes in _tiles(labels.classes, tops, lefts, tile):
+        counts = np.bincount(classes[classes >= 0], minlength=1)
+        if counts.max() >= cover * tile**2:
+            chips.append(Chip(*corner, labels.class_names[counts.argmax()]))
+    if not chips:
+        raise KerasRSError(
+            f"No tile of {tile} px is {cover:.0%} one class in {labels.path}. "
+            "Its labels may lie outside the raster; if not, lower --tile or --min-cover."
+        )
+    return chips
+
+
+def _chip_groups(chips: Sequence[Chip], tile: int, stride: int) -> np.ndarray:
+    """A group number for each chip. Chips of one shape, and chips that overlap, share one.
+
+    A label raster has no shapes, so there neighbours of one class do.
+    """
+    reach = max(tile, stride)
+    links: list[tuple[int, int]] = []
+    firsts: dict[int, int] = {}
+    squares: dict[tuple[int, ...], list[int]] = defaultdict(list)
+    for index, chip in enumerate(chips):
+        links.append((index, index if chip.shape is None else firsts.setdefault(chip.shape, index)))
+        row, column = chip.top // reach, chip.left // reach
+        for square in itertools.product(range(row - 1, row + 2), range(column - 1, column + 2)):
+            for other in squares[square]:
+                gaps = abs(chip.top - chips[other].top), abs(chip.left - chips[other].left)
+                is_neighbour = chip.shape is None and chip.label == chips[other].label and sum(gaps) <= reach
+                if max(gaps) < tile or is_neighbour:
+                    links.append((index, other))
+        squares[row, column].append(index)
+    graph = coo_array((np.ones(len(links)), tuple(np.transpose(links))), shape=(len(chips),) * 2)
+    return csgraph.connected_components(graph, directed=False)[1]

@@ -1,0 +1,244 @@
+"""The values, colours and names with which a GIS shows a map, and a picture of it beside its image."""
+
+import colorsys
+import math
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+from xml.etree import ElementTree
+
+import matplotlib
+import matplotlib.colors
+import numpy as np
+from rasterio.windows import Window
+
+from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.outputs import PathLike
+from keras_rs.scenes.class_names import spelling_key
+from keras_rs.tables import read_table
+
+Colour = tuple[int, int, int]
+# Colours by class, the same as the text "water=blue,town=#cc4444", or a CSV file of them.
+Colours = Mapping[str, str] | PathLike
+# A map in which water is blue and forest green reads without its legend.
+_NATURAL = {
+    "water|river|lake|sea|pond": (60, 130, 200),
+    "forests?|wood|woods|woodland|trees?": (35, 115, 60),
+    "fields?|farmland|crops?|cropland|agriculture|agricultural": (225, 200, 95),
+    "town|urban|city|built|developed|buildings?|residential": (205, 70, 65),
+    "meadow|grass|grassland|pasture|herbaceous": (150, 205, 110),
+    "beach|sand|desert|bare|barren|land|soil": (235, 215, 185),
+    "vegetation": (80, 160, 70),
+    "shrubs?|shrubland|scrub": (165, 155, 75),
+    "wetlands?|marsh": (110, 185, 185),
+    "roads?|streets?|paved|pavement": (120, 120, 125),
+}
+_COLOUR_COLUMNS = ("colour", "color", "hex")
+_LEAST_GREY = 0.3
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
+
+def class_colours(class_names: Sequence[str], wanted: Colours | None = None) -> list[Colour]:
+    """A different colour for each class, or the one that is `wanted` for it."""
+    chosen = _chosen_colours(class_names, wanted) if wanted else {}
+    natural: list[Colour | None] = []
+    for name in class_names:
+        fits = (colour for words, colour in _NATURAL.items() if re.fullmatch(words, name.casefold()))
+        natural.append(chosen.get(name) or next((colour for colour in fits if colour not in natural), None))
+    shades = [
+        *matplotlib.colormaps["tab20"](range(0, 20, 2)),
+        *matplotlib.colormaps["tab20"](range(1, 20, 2)),
+    ]
+    shades += [
+        colorsys.hsv_to_rgb(step * 0.618 % 1, 0.5 + step * 0.37 % 0.5, 0.35 + step * 0.29 % 0.6)
+        for step in range(len(class_names))
+    ]
+    others = [(round(255 * shade[0]), round(255 * shade[1]), round(255 * shade[2])) for shade in shades]
+    taken = [colour for colour in natural if colour]
+    spare = (
+        colour
+        for colour in others
+        if all(sum(abs(a - b) for a, b in zip(colour, used, strict=True)) > 80 for used in taken)
+    )
+    return [colour or next(spare, None) or others[-1 - index] for index, colour in enumerate(natural)]
+
+
+def _chosen_colours(class_names: Sequence[str], wanted: Colours) -> dict[str, Colour]:
+    known = {spelling_key(name): name for name in class_names}
+    chosen, unknown = {}, []
+    for name, text in _colour_pairs(wanted):
+        colour = re.sub("(?i)^(?=[0-9a-f]{6}$)", "#", str(text).strip())
+        if not matplotlib.colors.is_color_like(colour):
+            raise KerasRSError(f"The colour of {name!r} is {text!r}. Write one such as #1f78b4 or darkgreen.")
+        red, green, blue = (round(255 * part) for part in matplotlib.colors.to_rgb(colour))
+        if (key := spelling_key(str(name))) in known:
+            chosen[known[key]] = red, green, blue
+        else:
+            unknown.append(repr(name))
+    named = first_few(unknown) or "nothing"
+    message = f"--colours names {named}, but the classes are {first_few(class_names, 12)}."
+    if not chosen:
+        raise KerasRSError(message)
+    if unknown:  # One list of colours may serve many maps.
+        warn(message)
+    return chosen
+
+
+def _colour_pairs(wanted: Colours) -> list[tuple[str, str]]:
+    if isinstance(wanted, Mapping):
+        return list(wanted.items())
+    if not os.path.isfile(wanted):
+        if pairs := re.findall(r"\s*(.+?)=([^,=]*)(?:,|$)", str(wanted)):
+            return pairs
+        raise KerasRSError(f"--colours takes CLASS=COLOUR,... or a CSV file, but {wanted} is neither.")
+    table = read_table(Path(wanted), lambda keys: not set(keys).isdisjoint(_COLOUR_COLUMNS))
+    names, colours = table.find("class", "class_name", "label", "name"), table.find(*_COLOUR_COLUMNS)
+    if names is None or colours is None:
+        raise KerasRSError(
+            f"{wanted} has no header with the columns class and colour. Add that row at the top."
+        )
+    return [(row[names], row[colours]) for row in table.rows if row[colours]]
+
+
+def class_codes(class_names: Sequence[str]) -> list[int] | None:
+    """The classes' names as numbers, if all are different whole numbers that a raster can hold."""
+    matches = [re.fullmatch(r"(-?[0-9]{1,9})(\.0*)?", name.strip()) for name in class_names]
+    codes = [int(match[1]) for match in matches if match]
+    return codes if len(set(codes)) == len(class_names) else None
+
+
+@dataclass(frozen=True)
+class Legend:
+    """The classes of a map, and the value and the colour that stand for each."""
+
+    names: tuple[str, ...]
+    values: tuple[int, ...]
+    colours: tuple[Colour, ...]
+
+    @classmethod
+    def of(
+        cls, class_names: Sequence[str], codes: bool | Sequence[int], colours: Colours | None = None
+    ) -> Self:
+        """Values that count from 0; with `codes`, those given, or the numbers that name the classes."""
+        palette = tuple(class_colours(class_names, colours))
+        if not isinstance(codes, bool):
+            if not len(codes) == len(set(codes)) == len(class_names):
+                raise KerasRSError(f"codes needs a different number for each of {len(class_names)} classes.")
+            return cls(tuple(class_names), tuple(map(int, codes)), palette)
+        values = class_codes(class_names) if codes else range(len(class_names))
+        if values is None:
+            raise KerasRSError(
+                "--codes needs classes that are named by different whole numbers, but the model's are "
+                f"{first_few(class_names)}. Leave it out."
+            )
+        return cls(tuple(class_names), tuple(values), palette)
+
+    @property
+    def dtype(self) -> str:
+        """The smallest type that holds the values, and keeps its largest one for nodata."""
+        fits = (kind for kind in ("uint8", "uint16") if max(self.values) < np.iinfo(kind).max)
+        return next(fits, "int32") if min(self.values) >= 0 else "int32"
+
+    @property
+    def nodata(self) -> int:
+        """The value of a cell without a class."""
+        return int(np.iinfo(self.dtype).max)
+
+    @property
+    def has_palette(self) -> bool:
+        """Whether a GeoTIFF can list a colour for each value."""
+        return self.dtype != "int32"
+
+    def encode(self, classes: np.ndarray) -> np.ndarray:
+        """The values for class indexes, where -1 is no class."""
+        return np.array([*self.values, self.nodata], self.dtype)[classes]
+
+    def mention_codes(self) -> None:
+        """Warns if the classes are numbers, and the map holds other numbers for them."""
+        codes = class_codes(self.names)
+        if codes is not None and tuple(codes) != self.values:
+            pairs = (f"{value} for class {name}" for value, name in zip(self.values, self.names, strict=True))
+            warn(f"The map holds {first_few(pairs, 3)}. Pass --codes to write the classes' own numbers.")
+
+    def write_sidecar(self, path: Path) -> None:
+        """Writes the `.aux.xml` from which GDAL and QGIS take the names. A TIFF has no tag for them."""
+        root, names = ElementTree.Element("PAMDataset"), dict(zip(self.values, self.names, strict=True))
+        band = ElementTree.SubElement(root, "PAMRasterBand", band="1")
+        categories = ElementTree.SubElement(band, "CategoryNames")
+        for value in range(max(self.values) + 1):
+            ElementTree.SubElement(categories, "Category").text = _NOT_XML.sub(" ", names.get(value, ""))
+        ElementTree.indent(root)
+        path.write_text(ElementTree.tostring(root, encoding="unicode") + "\n", encoding="utf-8")
+
+
+class Preview:
+    """Collects small copies of the image and of the map, as they pass."""
+
+    def __init__(
+        self, shape: tuple[int, int], strides: tuple[int, int], rgb_bands: Sequence[int], side: int = 900
+    ) -> None:
+        self.shape = shape
+        self.step = math.ceil(max(shape) / side)
+        self.bands = [band - 1 for band in rgb_bands]
+        self.cell_rows, self.cell_columns = (
+            np.arange(0, size, self.step) // stride for size, stride in zip(shape, strides, strict=True)
+        )
+        self.classes = np.full((len(self.cell_rows), len(self.cell_columns)), -1)
+        self.image = np.full((*self.classes.shape, 3), np.nan, np.float32)
+
+    def see_pixels(self, window: Window, pixels: np.ndarray) -> None:
+        """Keeps a window's share of the image."""
+        top, left, step = window.row_off, window.col_off, self.step
+        part = pixels[-top % step :: step, -left % step :: step][..., self.bands]
+        self.image[math.ceil(top / step) :, math.ceil(left / step) :][: part.shape[0], : part.shape[1]] = part
+
+    def see_classes(self, top: int, classes: np.ndarray) -> None:
+        """Keeps these rows' share of the map. They hold class indexes, and -1 for none."""
+        is_here = (top <= self.cell_rows) & (self.cell_rows < top + len(classes))
+        self.classes[is_here] = classes[np.ix_(self.cell_rows[is_here] - top, self.cell_columns)]
+
+    def stretched(self, pixels: np.ndarray) -> np.ndarray:
+        """RGB values from 0 to 1, by the range of the whole image. Missing ones are white."""
+        low, high, gamma = self._stretch
+        return np.nan_to_num((pixels - low) / (high - low), nan=1).clip(0, 1) ** gamma
+
+    @cached_property
+    def _stretch(self) -> tuple[float, float, float]:
+        """The values of black and white, and a power that lifts dark ground beside a few bright roofs."""
+        values = self.image[np.isfinite(self.image)]
+        low, middle, high = np.percentile(values, [1, 50, 99]).tolist() if values.size else (0, 0, 0)
+        if high == low:
+            return low, low + 1, 1
+        grey = np.clip((middle - low) / (high - low), _LEAST_GREY**2, _LEAST_GREY)
+        return low, high, math.log(_LEAST_GREY) / math.log(grey)
+
+    def write(self, path: Path, legend: Legend, present: Sequence[int]) -> None:
+        """Draws the image, and the map over it. The legend has the classes that are `present`."""
+        from matplotlib.figure import Figure  # It is slow to import.
+        from matplotlib.patches import Patch
+
+        colours = np.array(legend.colours) / 255
+        image = self.stretched(self.image)
+        tinted = 0.7 * colours[self.classes] + 0.3 * image.mean(axis=-1, keepdims=True)
+        has_class = (self.classes >= 0) & np.isfinite(self.image).any(axis=-1)
+        mapped = np.where(has_class[..., None], tinted, image)
+
+        figure = Figure(
+            figsize=(12, min(max(5 * self.shape[0] / self.shape[1], 0.23 * len(present), 1.5), 10)),
+            layout="constrained",
+        )
+        for axes, picture in zip(figure.subplots(1, 2), (image, mapped), strict=True):
+            axes.imshow(picture)
+            axes.set_axis_off()
+        if present:
+            handles = [Patch(color=colours[index]) for index in present]
+            key = figure.legend(
+                handles, [legend.names[index] for index in present], loc="outside right center", frameon=False
+            )
+            for text in key.get_texts():
+                text.set_parse_math(False)
+        figure.savefig(path, format="png", dpi=100, metadata={"Software": None})

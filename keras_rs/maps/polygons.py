@@ -1,0 +1,256 @@
+"""Traces the outlines of a map's patches, and writes them as GeoJSON or a GeoPackage."""
+
+import json
+import math
+import tempfile
+import warnings
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import rasterio
+import shapely
+from affine import Affine
+from rasterio import features, warp
+from rasterio.crs import CRS
+from rasterio.io import DatasetReader, DatasetWriter
+from rasterio.windows import Window
+
+from keras_rs.errors import KerasRSError, first_line, import_extra
+from keras_rs.maps.areas import window_areas
+from keras_rs.maps.labels.raster_labels import blocks
+from keras_rs.maps.legend import Legend
+from keras_rs.outputs import plainly_named
+from keras_rs.raster.georeferencing import WGS84, Georeferencing
+
+VECTOR_SUFFIXES = (".gpkg", ".geojson")
+# A straight edge bends in other coordinates, so it gets a vertex after so many pixels, or metres if sooner.
+_VERTEX_PIXELS, _VERTEX_METRES = 32, 6400
+_POLYGONS_AT_ONCE = 1000
+_BLOCK = 512
+# A patch's polygon, and its value in the map.
+Outline = tuple[shapely.Polygon, int]
+# A window of the raster, and where its pixels are valid.
+Gaps = tuple[Window, np.ndarray]
+
+
+def check_vector_output(path: Path, place: Georeferencing, simplify: float) -> None:
+    """Refuses, before any work, polygons that could not be written."""
+    if not 0 <= simplify < math.inf:
+        raise KerasRSError(f"--simplify takes metres, 0 or more; got {simplify}.")
+    if simplify and path.suffix.lower() not in VECTOR_SUFFIXES:
+        raise KerasRSError(
+            f"--simplify is for polygons, but {path.name} is a raster. Write a .gpkg or .geojson."
+        )
+    if path.suffix.lower() == ".gpkg":
+        import_extra("pyogrio", "vector")
+    elif path.suffix.lower() == ".geojson" and place.ground_resolution() is None:
+        raise KerasRSError(
+            "GeoJSON is in longitude and latitude, but the raster has no CRS that places it on the Earth. "
+            "Write a .gpkg or a .tif."
+        )
+
+
+def trace(
+    grid: Path, shape: tuple[int, int], strides: tuple[int, int], gaps: Iterable[Gaps] | None
+) -> Generator[Outline, None, None]:
+    """The patches of one class in `grid`, a map with no transform, cut to `shape` and to valid pixels."""
+    with rasterio.open(grid) as cells:
+        if gaps is None:
+            yield from _patches(cells, strides, shape)
+            return
+        with _enlarged(cells, shape, strides, grid.parent) as pixels:
+            for window, valid in gaps:
+                pixels.write(np.where(valid, pixels.read(1, window=window), cells.nodata), 1, window=window)
+            yield from _patches(pixels, (1, 1), shape)
+
+
+@contextmanager
+def _enlarged(
+    cells: DatasetReader, shape: tuple[int, int], strides: tuple[int, int], folder: Path
+) -> Iterator[DatasetWriter]:
+    """The map at the raster's resolution, in a compressed file."""
+    layout = {"tiled": True, "blockxsize": _BLOCK, "blockysize": _BLOCK, "bigtiff": "if_safer"}
+    profile = {"dtype": cells.dtypes[0], "nodata": cells.nodata, "compress": "deflate", "zlevel": 1}
+    with (
+        tempfile.TemporaryDirectory(dir=folder) as work,
+        rasterio.open(
+            Path(work, "pixels.tif"), "w+", "GTiff", *shape[::-1], 1, **layout, **profile
+        ) as pixels,
+    ):
+        for _, block in pixels.block_windows():
+            pixels.write(_pixels_of(cells, block, strides), 1, window=block)
+        yield pixels
+
+
+def _pixels_of(cells: DatasetReader, window: Window, strides: tuple[int, int]) -> np.ndarray:
+    """The value of each pixel's cell."""
+    rows, columns = (np.arange(*span) // step for span, step in zip(window.toranges(), strides, strict=True))
+    under = cells.read(1, window=((rows[0], rows[-1] + 1), (columns[0], columns[-1] + 1)))
+    return under[np.ix_(rows - rows[0], columns - columns[0])]
+
+
+def _patches(
+    dataset: DatasetReader | DatasetWriter, strides: tuple[int, int], shape: tuple[int, int]
+) -> Iterator[Outline]:
+    for polygon, value in features.shapes(rasterio.band(dataset, 1)):  # GDAL reads the band row by row.
+        if value != dataset.nodata:
+            cells = shapely.geometry.shape(polygon)
+            yield shapely.transform(cells, lambda at: np.minimum(at * strides[::-1], shape[::-1])), int(value)
+
+
+def write_polygons(
+    path: Path,
+    outlines: Iterable[Outline],
+    place: Georeferencing,
+    legend: Legend,
+    confidence: Path,
+    strides: tuple[int, int],
+    simplify: float,
+) -> None:
+    """Writes each outline as a polygon, with its class, its area and its mean confidence.
+
+    Args:
+        path: A `.gpkg` or `.geojson`.
+        outlines: The patches, in pixels of the raster that `place` describes.
+        place, legend: The raster's georeferencing, and the map's classes.
+        confidence, strides: A raster with a probability per cell, and a cell's size in pixels.
+        simplify: About the size of the steps and bends to remove, in metres (in pixels without a CRS).
+    """
+    polygons, values = np.array(list(outlines), object).reshape(-1, 2).T
+    areas, confidences = _measured(polygons, place, confidence, strides)
+    resolution = place.ground_resolution() or 1
+    bends = path.suffix.lower() != ".gpkg" or place.transform is None
+    if len(polygons) and (simplify or bends):
+        polygons = _with_shared_corners(polygons)
+    if len(polygons) and simplify:
+        simplified = shapely.coverage_simplify(polygons, simplify / resolution, simplify_boundary=False)
+        areas *= shapely.area(simplified) / shapely.area(polygons)
+        polygons = simplified
+    if bends:
+        polygons = shapely.segmentize(polygons, max(min(_VERTEX_PIXELS, _VERTEX_METRES / resolution), 1))
+    # Rounded, since neighbours divide an edge from opposite ends.
+    polygons = shapely.transform(
+        polygons, lambda xs, ys: place.to_world(xs.round(6), ys.round(6)), interleaved=False
+    )
+    names = dict(zip(legend.values, legend.names, strict=True))
+    table = {
+        "class_id": values.astype(np.int32),
+        "class_name": np.array([names[value] for value in values], object),
+        "area_m2": areas.round(2),
+        "confidence": confidences.round(4),
+    }
+    write_features(path, shapely.orient_polygons(polygons), pd.DataFrame(table), place.crs)
+
+
+def _measured(
+    polygons: np.ndarray, place: Georeferencing, confidence: Path, strides: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each polygon's square metres, or NaN, and the mean confidence of its pixels."""
+    areas, sums = np.zeros((2, len(polygons) + 1))
+    tree = shapely.STRtree(polygons)
+    with rasterio.open(confidence) as cells:
+        for window in blocks(Window(0, 0, *place.shape[::-1])):
+            (top, bottom), (left, right) = window.toranges()
+            near = tree.query(shapely.box(left, top, right, bottom))
+            parts = shapely.clip_by_rect(polygons[near], left, top, right, bottom)
+            numbered = [(part, index + 1) for part, index in zip(parts, near, strict=True) if part.area]
+            if numbered:
+                size = window.height, window.width
+                numbers = features.rasterize(
+                    numbered, size, transform=Affine.translation(left, top), dtype="int32"
+                ).ravel()
+                areas += np.bincount(numbers, window_areas(place, window).ravel(), len(areas))
+                sums += np.bincount(numbers, _pixels_of(cells, window, strides).ravel(), len(sums))
+    return areas[1:], sums[1:] / shapely.area(polygons)
+
+
+def _with_shared_corners(polygons: np.ndarray) -> np.ndarray:
+    """The polygons with a vertex wherever a neighbour has one, so that their common edges stay common."""
+    corners = pd.Index(np.unique(shapely.get_coordinates(polygons) @ (1, 1j)))
+    batches = []
+    for start in range(0, len(polygons), _POLYGONS_AT_ONCE):
+        rings, owners = shapely.get_rings(polygons[start : start + _POLYGONS_AT_ONCE], return_index=True)
+        steps, ring_of = shapely.get_coordinates(shapely.segmentize(rings, 1), return_index=True)
+        steps = steps.round()
+        is_corner = corners.get_indexer(steps @ (1, 1j)) >= 0
+        rings = shapely.linearrings(steps[is_corner], indices=ring_of[is_corner])
+        batches.append(shapely.polygons(rings, indices=owners))
+    return np.concatenate(batches)
+
+
+def write_features(
+    path: Path, geometries: Any, table: pd.DataFrame, crs: CRS | None, layer: str = "classes"
+) -> None:
+    """Writes shapely geometries that are in this CRS, and a row of attributes for each, as the name says."""
+    if path.suffix.lower() == ".gpkg":
+        _write_geopackage(path, np.array(geometries, object), table, crs, layer)
+    elif crs is None:
+        raise KerasRSError("GeoJSON is in longitude and latitude, but the shapes have no CRS. Pass --crs.")
+    else:
+        _write_geojson(path, np.array(geometries, object), table, crs)
+
+
+def _write_geojson(path: Path, geometries: np.ndarray, table: pd.DataFrame, crs: CRS) -> None:
+    with path.open("w", encoding="utf-8") as file:
+        file.write('{"type": "FeatureCollection", "features": [')
+        separator = "\n"
+        for start in range(0, len(table), _POLYGONS_AT_ONCE):
+            batch = slice(start, start + _POLYGONS_AT_ONCE)
+            placed = iter(warp.transform_geom(crs, WGS84, list(filter(None, geometries[batch]))))
+            rows = table.iloc[batch].astype(object).where(pd.notna, None).to_dict("records")
+            for geometry, values in zip(geometries[batch], rows, strict=True):
+                feature = {
+                    "type": "Feature",
+                    "properties": values,
+                    "geometry": next(placed) if geometry else None,
+                }
+                file.write(separator + json.dumps(feature, ensure_ascii=False, default=_plain_value))
+                separator = ",\n"
+        file.write("\n]}\n")
+
+
+def _plain_value(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+
+def _write_geopackage(
+    path: Path, geometries: np.ndarray, table: pd.DataFrame, crs: CRS | None, layer: str
+) -> None:
+    pyogrio = import_extra("pyogrio", "vector")
+    columns = []
+    for _, cells in table.items():
+        if pd.api.types.infer_dtype(cells) == "date":
+            columns.append(cells.to_numpy("datetime64[D]"))
+        elif hasattr(cells.dtype, "numpy_dtype"):  # Numbers or truth values that may be missing.
+            columns.append(cells.to_numpy(cells.dtype.numpy_dtype, na_value=0))
+        else:
+            columns.append(cells.to_numpy())
+    kinds = {geometry.geom_type for geometry in filter(None, geometries)} or {"Polygon"}
+    is_mixed = kinds == {"Polygon", "MultiPolygon"}
+    # The layer's own two columns give way to attributes of those names.
+    own = {"FID": "fid", "GEOMETRY_NAME": "geom"}
+    taken = set(map(str.casefold, table))
+    try:
+        with warnings.catch_warnings(), plainly_named(path) as plain:
+            warnings.filterwarnings("ignore", "'crs' was not provided")
+            pyogrio.raw.write(
+                str(plain),
+                shapely.to_wkb(geometries),
+                columns,
+                list(table),
+                field_mask=list(table.isna().to_numpy().T),
+                layer=layer,
+                driver="GPKG",
+                geometry_type=min(kinds) if is_mixed or len(kinds) == 1 else "Unknown",
+                promote_to_multi=is_mixed,
+                crs=crs and crs.to_wkt(),
+                layer_options={key: f"{layer}_{name}" for key, name in own.items() if name in taken},
+            )
+    except RuntimeError as error:
+        raise KerasRSError(
+            f"Cannot write {path.name}: {first_line(error)[-120:]}. Check whether the disk is full."
+        ) from None

@@ -1,0 +1,162 @@
+"""Brings a map of cells to the raster's own pixels, with edges that follow the image's.
+
+It is a guided filter (He, Sun and Tang 2013) in its fast form. Around each cell, the probabilities are fitted
+as a linear function of the image's colours, and each pixel gets that function of its own colour.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from rasterio.windows import Window
+from scipy import ndimage
+
+from keras_rs.maps.tiling import Layout
+from keras_rs.maps.windows import Cells, Read
+from keras_rs.raster.imagery import Imagery
+from keras_rs.raster.missing import valid_pixels
+
+# Contrasts with a smaller variance than this, in units of each band's own, are smoothed over.
+_FLAT_VARIANCE = 0.003
+_MOST_GUIDES = 4
+# The probabilities in the rows that are refined at once, and the pixels across a block of those rows.
+_ROW_VALUES = 2**22
+_BLOCK_WIDTH = 1024
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """The filter for one raster. `read` gives its windows, and `radius` is in cells."""
+
+    read: Read
+    layout: Layout
+    imagery: Imagery
+    radius: int
+
+    @property
+    def reach(self) -> int:
+        """How far a cell bears on others: by the fit, the mean of the fits, and the interpolation."""
+        return 2 * self.radius + 1
+
+    def __call__(self, rows: Iterable[Cells]) -> Iterator[Cells]:
+        """Turns a stream of rows of cells into one of rows of pixels."""
+        down, across = self.layout.down, self.layout.across
+        done = 0
+        held: Cells | None = None
+        for cells in rows:
+            held = (
+                cells
+                if held is None
+                else Cells(held.top, *map(np.vstack, zip(held[1:], cells[1:], strict=True)))
+            )
+            end = held.top + len(held.novelty)
+            ready = end if end == down.cells else end - self.reach
+            row_values = down.stride * across.size * held.probabilities.shape[-1]
+            height = max(_ROW_VALUES // row_values, 2 * self.reach)
+            while done < ready:
+                band = range(done, min(done + height, ready))
+                yield self._band(held, band)
+                done = band.stop
+            first = max(done - self.reach, 0)
+            held = Cells(first, *(values[first - held.top :] for values in held[1:]))
+
+    def _band(self, held: Cells, rows: range) -> Cells:
+        across = self.layout.across
+        width = max(_BLOCK_WIDTH // across.stride, 1)
+        starts = range(0, across.cells, width)
+        blocks = [self._block(held, rows, range(x, min(x + width, across.cells))) for x in starts]
+        probabilities, novelty = (np.hstack(parts) for parts in zip(*blocks, strict=True))
+        return Cells(rows.start * self.layout.down.stride, probabilities, novelty, ~np.isnan(novelty))
+
+    def _block(self, held: Cells, rows: range, columns: range) -> tuple[np.ndarray, np.ndarray]:
+        """The probabilities and the novelty of these cells' pixels. It reads all cells within reach."""
+        down, across = self.layout.down, self.layout.across
+        top, bottom = max(rows.start - self.reach, 0), min(rows.stop + self.reach, down.cells)
+        left, right = max(columns.start - self.reach, 0), min(columns.stop + self.reach, across.cells)
+        near = np.s_[top - held.top : bottom - held.top, left:right]
+        window = Window.from_slices(
+            (top * down.stride, min(bottom * down.stride, down.size)),
+            (left * across.stride, min(right * across.stride, across.size)),
+        )
+        if np.isnan(held.novelty[near]).all():  # Empty ground is not read.
+            height = min(rows.stop * down.stride, down.size) - rows.start * down.stride
+            width = min(columns.stop * across.stride, across.size) - columns.start * across.stride
+            empty = np.broadcast_to(np.float32(np.nan), (height, width, held.probabilities.shape[-1]))
+            return empty, empty[..., 0]
+        pixels = self.read(window)
+        guide = self._guide(pixels)
+        probabilities = guided_filter(held.probabilities[near], guide, self.layout.strides, self.radius)
+        novelty = held.novelty[near].repeat(down.stride, 0).repeat(across.stride, 1)
+        novelty = np.where(valid_pixels(pixels), novelty[: len(pixels), : pixels.shape[1]], np.nan)
+        probabilities[np.isnan(novelty)] = np.nan
+        own = np.s_[
+            (rows.start - top) * down.stride : (rows.stop - top) * down.stride,
+            (columns.start - left) * across.stride : (columns.stop - left) * across.stride,
+        ]
+        return probabilities[own], novelty[own]
+
+    def _guide(self, pixels: np.ndarray) -> np.ndarray:
+        """The standardised bands, averaged in a few groups if they are many. A missing pixel stays NaN."""
+        deviation = np.where(self.imagery.std, self.imagery.std, 1)
+        mean = np.array(self.imagery.mean, np.float32)
+        bands = np.nan_to_num((pixels - mean) / deviation.astype(np.float32))
+        groups = np.array_split(bands, min(bands.shape[-1], _MOST_GUIDES), axis=-1)
+        guide = np.stack([group.mean(axis=-1) for group in groups], axis=-1)
+        guide[~valid_pixels(pixels)] = np.nan
+        return guide
+
+
+def guided_filter(cells: np.ndarray, guide: np.ndarray, strides: tuple[int, int], radius: int) -> np.ndarray:
+    """Each pixel's probabilities, from those of the cells and a guide of a few bands. NaN has no part."""
+    rows, columns, classes = cells.shape
+    height, width, bands = guide.shape
+    overhang = (0, rows * strides[0] - height), (0, columns * strides[1] - width), (0, 0)
+    guide = np.pad(guide, overhang, constant_values=np.nan)
+    is_valid = ~np.isnan(guide[..., :1])
+    guide = np.nan_to_num(guide)
+
+    def cell_sums(values: np.ndarray) -> np.ndarray:
+        return (
+            values.reshape(rows, strides[0], -1)
+            .sum(axis=1)
+            .reshape(rows, columns, strides[1], -1)
+            .sum(axis=2)
+        )
+
+    counts = cell_sums(is_valid).astype(np.float32)
+    weights = np.float32(counts > 0) * ~np.isnan(cells[..., :1])
+    colours = (cell_sums(guide) / counts.clip(1))[..., None]
+    # These are the pixels' own. Those of the cells' means would miss texture, and give it a steep slope.
+    products = np.stack(
+        [cell_sums(guide * guide[..., [band]]) / counts.clip(1) for band in range(bands)], axis=2
+    )
+
+    def box(values: np.ndarray) -> np.ndarray:
+        return ndimage.uniform_filter(values * weights, 2 * radius + 1, mode="constant", axes=(0, 1))
+
+    support = box(weights).clip(1e-4)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return (box(values.reshape(rows, columns, -1)) / support).reshape(values.shape)
+
+    cells = np.nan_to_num(cells)[:, :, None]
+    mean_colours, mean_cells = mean(colours), mean(cells)
+    variances = mean(products) - mean_colours * mean_colours.swapaxes(2, 3)
+    covariances = mean(colours * cells) - mean_colours * mean_cells
+    slopes = np.linalg.solve(variances + _FLAT_VARIANCE * np.eye(bands, dtype=np.float32), covariances)
+    intercepts = mean_cells - (slopes * mean_colours).sum(axis=2, keepdims=True)
+
+    found = _enlarged(mean(intercepts)[:, :, 0], strides)
+    for band in range(bands):
+        found += _enlarged(mean(slopes[:, :, band]), strides) * guide[..., band, None]
+    found = found[:height, :width].clip(1e-9)
+    return found / (found @ np.ones((classes, 1), np.float32))
+
+
+def _enlarged(cells: np.ndarray, strides: tuple[int, int]) -> np.ndarray:
+    """Bilinear interpolation from the cells' centres to the pixels'."""
+    import cv2
+
+    size = cells.shape[1] * strides[1], cells.shape[0] * strides[0]
+    parts = np.array_split(cells, range(4, cells.shape[-1], 4), axis=-1)  # OpenCV takes few bands at once.
+    return np.dstack([cv2.resize(part, size) for part in parts])

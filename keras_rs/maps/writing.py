@@ -1,0 +1,288 @@
+"""Checks a map's outputs, and writes them all from one stream of rows."""
+
+import errno
+import os
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+from affine import Affine
+from rasterio.io import DatasetWriter
+from rasterio.windows import Window
+
+from keras_rs.classifier.metadata import Metadata
+from keras_rs.errors import KerasRSError, first_line
+from keras_rs.maps.areas import Areas
+from keras_rs.maps.legend import Legend, Preview
+from keras_rs.maps.polygons import VECTOR_SUFFIXES, Gaps, check_vector_output, trace, write_polygons
+from keras_rs.maps.sieve import check_min_area, least_cells, sieved
+from keras_rs.maps.tiling import Layout
+from keras_rs.maps.windows import Cells
+from keras_rs.outputs import check_file, remove_sidecars, unstaged
+from keras_rs.raster.georeferencing import Georeferencing
+from keras_rs.raster.reader import open_raster_file
+from keras_rs.raster.sources import GDAL_ERRORS, raster_files
+from keras_rs.raster.writer import keep_crs, ungeoreferenced_is_fine
+from keras_rs.scenes.discovery.listing import printable
+
+SCORE_NODATA = -1.0
+_VALUES_AT_ONCE = 2**22
+_BLOCK_WIDTH = 1024
+_SOURCE_TAG = "SOURCE_RASTER"
+_TIFF = (".tif", ".tiff")
+_SUFFIXES = {"map": _TIFF + VECTOR_SUFFIXES, "confidence": _TIFF, "novelty": _TIFF, "preview": (".png",)}
+# Where QGIS draws an image that has no georeferencing: right of and below the origin, a unit per pixel.
+_PLAIN_IMAGE = Affine(1, 0, 0, 0, -1, 0)
+
+
+def source_of(map: Path) -> Path:
+    """The raster that one of our maps was made from."""
+    with open_raster_file(map) as raster:
+        way = raster.dataset.tags().get(_SOURCE_TAG)
+    # We write only relative paths. An absolute one could name a network share.
+    if not way or PureWindowsPath(way).anchor:
+        raise KerasRSError(f"{map} does not name its imagery. Give that with --imagery.")
+    source = Path(os.path.normpath(map.parent.resolve() / way))
+    if not raster_files(source):
+        raise KerasRSError(f"The map's imagery is no longer at {source}. Give it with --imagery.")
+    return source
+
+
+def is_vector(path: Path) -> bool:
+    """Whether a map of this name holds polygons."""
+    return path.suffix.lower() in VECTOR_SUFFIXES
+
+
+def check_outputs(outputs: Mapping[str, Path], inputs: Iterable[Path], overwrite: bool) -> None:
+    """Refuses outputs of an unknown format, and those that would replace an input or each other."""
+    taken = {path.resolve() for path in inputs}
+    for name, path in outputs.items():
+        if path.suffix.lower() not in _SUFFIXES[name]:
+            raise KerasRSError(
+                f"Cannot write the {name} as {path.name}. End its name in {' or '.join(_SUFFIXES[name])}."
+            )
+        if path.resolve() in taken:
+            raise KerasRSError(
+                f"{path} is the raster itself, or another output. Give the {name} a name of its own."
+            )
+        taken.add(path.resolve())
+        check_file(path, overwrite)
+    if not is_vector(path := outputs["map"]):
+        check_file(path.with_name(f"{path.name}.aux.xml"), overwrite)
+
+
+class MapWriter:
+    """Turns rows of cells into classes, and those into files and areas.
+
+    Attributes:
+        picture: Collects the preview, if one is wanted. The caller shows it the pixels.
+    """
+
+    def __init__(
+        self,
+        outputs: Mapping[str, Path],
+        place: Georeferencing,
+        layout: Layout,
+        metadata: Metadata,
+        legend: Legend,
+        min_confidence: float,
+        min_area: float,
+        simplify: float,
+    ) -> None:
+        self.layout = layout
+        self.metadata = metadata
+        self.legend = legend
+        self.min_confidence = min_confidence
+        self.min_area = min_area
+        self.simplify = simplify
+        check_min_area(min_area, place)
+        check_vector_output(outputs["map"], place, simplify)
+        self.place = place if place.is_placed else replace(place, transform=_PLAIN_IMAGE)
+        self.areas = Areas(place, layout.down, layout.across, legend.names)
+        self.picture = (
+            Preview(place.shape, layout.strides, metadata.imagery.rgb_bands) if "preview" in outputs else None
+        )
+
+    def write_rows(self, paths: Mapping[str, Path], rows: Iterable[Cells], source: Path) -> None:
+        """Writes the rasters and the preview. For polygons, the raster that they are traced from."""
+        layout, names = self.layout, self.legend.names
+        shape = layout.down.cells, layout.across.cells
+        place = self.place.regrid(shape, step=layout.strides)
+        with ExitStack() as stack:
+            if self.metadata.multi_label:
+                opening = score_raster(paths["map"], place, names)
+            elif is_vector(paths["map"]):
+                opening = class_raster(_untraced(paths["map"], "classes"), Georeferencing(shape), self.legend)
+            else:
+                opening = class_raster(paths["map"], place, self.legend)
+            grid = stack.enter_context(opening)
+            with suppress(ValueError):  # On Windows, no relative path leads to another drive.
+                way = os.path.relpath(source.resolve(), unstaged(paths["map"]).parent.resolve())
+                grid.dataset.update_tags(**{_SOURCE_TAG: printable(Path(way).as_posix())})
+            scores = {
+                name: stack.enter_context(score_raster(paths[name], place, [name]))
+                for name in ("confidence", "novelty")
+                if name in paths
+            }
+            if is_vector(paths["map"]):
+                opening = score_raster(
+                    _untraced(paths["map"], "confidence"), Georeferencing(shape), ["confidence"]
+                )
+                scores["of polygons"] = stack.enter_context(opening)
+            classified: Iterable[tuple[np.ndarray, Cells]] = ((self._classes(cells), cells) for cells in rows)
+            if (least := least_cells(self.min_area, place)) > 1:
+                classified = stack.enter_context(
+                    closing(sieved(classified, shape, least, paths["map"].parent))
+                )
+            for classes, cells in classified:
+                grid.write(
+                    cells.top,
+                    self._labels(cells) if self.metadata.multi_label else self._values(classes, cells),
+                )
+                for name, score in scores.items():
+                    score.write(
+                        cells.top, cells.novelty if name == "novelty" else _confidence(classes, cells)
+                    )
+        if self.picture is not None:
+            self.picture.write(paths["preview"], self.legend, np.flatnonzero(self.areas.cells).tolist())
+
+    def write_polygons(self, path: Path, gaps: Iterable[Gaps] | None) -> None:
+        """Replaces the raster that `write_rows` left by its polygons, which go round the `gaps`."""
+        grid, confidence = _untraced(path, "classes"), _untraced(path, "confidence")
+        strides = self.layout.strides
+        outlines = trace(grid, self.place.shape, strides, gaps)
+        with gdal_writing(path), ungeoreferenced_is_fine(), closing(outlines):
+            write_polygons(path, outlines, self.place, self.legend, confidence, strides, self.simplify)
+        for raster in (grid, confidence):
+            raster.unlink()
+            remove_sidecars(raster)
+
+    def _classes(self, cells: Cells) -> np.ndarray:
+        classes = np.full(cells.novelty.shape, -1)
+        for span in _answered(cells):
+            probabilities = cells.probabilities[span]
+            is_sure = probabilities.max(axis=-1) >= self.min_confidence  # False for NaN.
+            classes[span] = np.where(is_sure, probabilities.argmax(axis=-1), -1)
+        return classes
+
+    def _values(self, classes: np.ndarray, cells: Cells) -> np.ndarray:
+        for span in _answered(cells):
+            has_class = classes[span][..., None] == np.arange(len(self.legend.names))
+            share = cells.valid_share[span] * (classes[span] >= 0)
+            self.areas.add(cells.top + span[0].start, has_class, share, span[1].start)
+        if self.picture is not None:
+            self.picture.see_classes(cells.top, classes)
+        return self.legend.encode(classes)
+
+    def _labels(self, cells: Cells) -> np.ndarray:
+        thresholds = np.array(self.metadata.thresholds or 0.5)
+        self.areas.add(cells.top, cells.probabilities >= thresholds, cells.valid_share)
+        return cells.probabilities
+
+
+def _confidence(classes: np.ndarray, cells: Cells) -> np.ndarray:
+    """The probability of each cell's class in the map, or of its best one if it has none."""
+    confidence = np.full(classes.shape, np.nan, np.float32)
+    for span in _answered(cells):
+        own = np.take_along_axis(cells.probabilities[span], classes[span][..., None], axis=-1)[..., 0]
+        confidence[span] = np.where(classes[span] >= 0, own, cells.probabilities[span].max(axis=-1))
+    return confidence
+
+
+def _answered(cells: Cells) -> list[tuple[slice, slice]]:
+    """Blocks that hold all cells with an answer, so that empty ground costs little."""
+    is_answered = ~np.isnan(cells.probabilities[..., 0])
+    spans = []
+    for left in range(0, is_answered.shape[1], _BLOCK_WIDTH):
+        columns = slice(left, left + _BLOCK_WIDTH)
+        if len(rows := np.flatnonzero(is_answered[:, columns].any(axis=1))):
+            spans.append((slice(rows[0], rows[-1] + 1), columns))
+    return spans
+
+
+def _untraced(path: Path, name: str) -> Path:
+    return path.with_name(f"{name}.tif")
+
+
+class RowWriter:
+    """A raster that is written from top to bottom."""
+
+    def __init__(self, dataset: DatasetWriter) -> None:
+        self.dataset, self.checksum = dataset, 0
+
+    def write(self, top: int, rows: np.ndarray) -> None:
+        """Writes the next rows, with bands last if there are several. NaN becomes nodata."""
+        rows = np.nan_to_num(np.atleast_3d(rows), nan=SCORE_NODATA).astype(self.dataset.dtypes[0])
+        self.checksum = zlib.crc32(rows.tobytes(), self.checksum)
+        self.dataset.write(np.moveaxis(rows, -1, 0), window=Window(0, top, rows.shape[1], rows.shape[0]))
+
+
+@contextmanager
+def class_raster(path: Path, place: Georeferencing, legend: Legend) -> Iterator[RowWriter]:
+    """A raster of classes, with their colours and names."""
+    with _cloud_optimised(path, place, ["class"], "mode", dtype=legend.dtype, nodata=legend.nodata) as grid:
+        names = zip(legend.values, legend.names, strict=True)
+        grid.dataset.update_tags(1, **{f"CLASS_{value}": name for value, name in names})
+        if legend.has_palette:
+            grid.dataset.write_colormap(1, dict(zip(legend.values, legend.colours, strict=True)))
+        yield grid
+    if legend.has_palette:
+        legend.write_sidecar(path.with_name(f"{path.name}.aux.xml"))
+        keep_crs(path, place.crs)  # The legend has replaced the sidecar that held it.
+
+
+@contextmanager
+def score_raster(path: Path, place: Georeferencing, names: Sequence[str]) -> Iterator[RowWriter]:
+    """A raster of probabilities or other scores of 0 or more, with a band for each name."""
+    with _cloud_optimised(path, place, names, "average", dtype="float32", nodata=SCORE_NODATA) as grid:
+        yield grid
+
+
+@contextmanager
+def gdal_writing(path: Path) -> Iterator[None]:
+    """Names the file if GDAL fails to write it."""
+    try:
+        yield
+    except (*GDAL_ERRORS, SystemError) as error:
+        raise KerasRSError(
+            f"Cannot write {path.name}: {first_line(error)}. Check whether the disk is full."
+        ) from None
+
+
+@contextmanager
+def _cloud_optimised(
+    path: Path, place: Georeferencing, names: Sequence[str], resampling: str, **profile: Any
+) -> Iterator[RowWriter]:
+    plain = path.with_name(f"rows-{path.name}")
+    with gdal_writing(path):
+        with ungeoreferenced_is_fine():
+            dataset = rasterio.open(plain, "w", "GTiff", count=len(names), **place.profile(), **profile)
+        with dataset:
+            dataset.descriptions = names
+            grid = RowWriter(dataset)
+            yield grid
+        with ungeoreferenced_is_fine():
+            options = {"compress": "deflate", "overview_resampling": resampling, "bigtiff": "if_safer"}
+            rasterio.shutil.copy(plain, path, driver="COG", **options)
+            is_whole = _checksum(path) == grid.checksum  # GDAL may only log a failed write.
+    if not is_whole:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    plain.unlink()
+    remove_sidecars(plain)
+    keep_crs(path, place.crs)
+
+
+def _checksum(path: Path) -> int:
+    checksum = 0
+    with rasterio.open(path) as dataset:
+        height = max(_VALUES_AT_ONCE // (dataset.width * dataset.count), 1)
+        for top in range(0, dataset.height, height):
+            rows = dataset.read(window=Window(0, top, dataset.width, height))
+            checksum = zlib.crc32(np.moveaxis(rows, 0, -1).tobytes(), checksum)
+    return checksum

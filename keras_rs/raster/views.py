@@ -1,0 +1,243 @@
+"""One raster seen another way: opened on demand, without its clouds, or on another grid."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from rasterio import warp
+from rasterio.windows import Window
+
+from keras_rs.errors import UnreadableError
+from keras_rs.raster.bands import BandChoice
+from keras_rs.raster.georeferencing import GRID_TOLERANCE, Georeferencing
+from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.providers import Quality
+from keras_rs.raster.raster import Pixels, Raster
+from keras_rs.raster.sources import GDAL_ERRORS
+
+# A raster may have more files than a process may open. A stack gets more, as each window needs them all.
+_OPEN_SHEETS = 48
+_OPEN_BANDS = 128
+# The most values that are read at once, to be resampled.
+_WARPED_VALUES = 2**24
+
+
+class View(Raster):
+    """Another raster's grid and bands. A subclass says how its pixels are had."""
+
+    def __init__(self, raster: Raster) -> None:
+        self.shape = raster.shape
+        self.dtype = raster.dtype
+        self.place = raster.place
+        self.tags = raster.tags
+        self.files = raster.files
+        self.is_striped = raster.is_striped
+        self.is_map = raster.is_map
+        self.parts = [raster]
+
+
+class OpenFiles:
+    """The files of one raster that are open now. The one that was read longest ago makes room."""
+
+    def __init__(self) -> None:
+        self._open: dict[Part, Raster] = {}
+        self._most = _OPEN_SHEETS
+
+    def reserve(self, count: int) -> None:
+        """Keeps about so many open, as far as the process can spare them."""
+        self._most = max(self._most, min(count, _OPEN_BANDS, _file_limit() // 4))
+
+    def get(self, part: "Part") -> Raster:
+        """The part's file, open."""
+        raster = self._open.pop(part, None) or part.open()
+        self._open[part] = raster
+        if len(self._open) > self._most:
+            self.close(next(iter(self._open)))
+        return raster
+
+    def close(self, part: "Part") -> None:
+        """Closes the part's file, if it is open."""
+        if raster := self._open.pop(part, None):
+            raster.close()
+
+
+def _file_limit() -> int:
+    try:
+        import resource
+    except ImportError:  # Windows.
+        return 512
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return 2**20 if limit == resource.RLIM_INFINITY else limit
+
+
+class Part(View):
+    """One file of several. It is opened when it is read, and its faults carry its name."""
+
+    def __init__(self, opener: Callable[[], Raster], open_files: OpenFiles) -> None:
+        raster = opener()
+        raster.close()
+        super().__init__(raster)
+        self.parts = []
+        self.open = opener
+        self._open_files = open_files
+
+    def read(self, window: Window | None = None) -> Pixels:
+        try:
+            return self._open_files.get(self).read(window)
+        except UnreadableError as error:
+            raise UnreadableError(f"{self.name}: {error}") from None
+
+    def close(self) -> None:
+        self._open_files.close(self)
+
+
+class Screened(View):
+    """A scene without the ground that its quality layers call fill, cloud or shadow.
+
+    Each layer is a raster, the first of its bands that holds it, and its meaning.
+    """
+
+    def __init__(self, raster: Raster, layers: Sequence[tuple[Raster, int, Quality]]) -> None:
+        super().__init__(raster)
+        self.parts = [raster, *(layer for layer, _, _ in layers if layer is not raster)]
+        self.files = list(dict.fromkeys(file for part in self.parts for file in part.files))
+        self._layers = layers
+
+    def read(self, window: Window | None = None) -> Pixels:
+        window = self.clipped(window)
+        fill, cloud = self._flags(window)
+        return self.parts[0].read(window).without(fill | cloud)
+
+    def count_clouds(self) -> tuple[int, int, int]:
+        """In a sample: how many pixels are fill, how many are cloud or shadow, and how many there are."""
+        counts = np.zeros(3, int)
+        for window in self.spread_windows():
+            try:
+                fill, cloud = self._flags(window)
+            except UnreadableError:  # It is reported when its pixels are needed.
+                continue
+            counts += fill.sum(), (cloud & ~fill).sum(), fill.size
+        return counts[0], counts[1], counts[2]
+
+    def _flags(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        fill, cloud = np.zeros((2, window.height, window.width), bool)
+        for layer, first, quality in self._layers:
+            if found := read_onto(layer, self.place, window):
+                where, pixels = found
+                values = np.nan_to_num(pixels.values[..., first : first + quality.band_count])
+                codes = values.astype(np.int32)
+                fill[where] |= quality.fill(codes)
+                cloud[where] |= quality.cloud(codes)
+        return fill, cloud
+
+
+class Warped(View):
+    """A raster resampled onto another grid, in any CRS."""
+
+    def __init__(self, raster: Raster, place: Georeferencing, resampling: warp.Resampling) -> None:
+        super().__init__(raster)
+        self._resampling = resampling
+        self.shape = place.shape
+        self.place = place
+        self.dtype = np.dtype(np.float32)
+        self.is_striped = False
+        self.tags = replace(raster.tags, dtype="float32", nodata=(None,) * raster.band_count)
+        # Fixed here, or GDAL would guess it anew for each window, and the windows would not fit together.
+        resolutions = raster.place.ground_resolution() or 1, place.ground_resolution() or 1
+        self._scale = min(resolutions[0] / resolutions[1], 1)
+
+    def shows(self, window: Window) -> bool:
+        return self._under(window) is not None
+
+    def read(self, window: Window | None = None) -> Pixels:
+        values = self._resampled(self.clipped(window)).transpose(1, 2, 0)
+        missing = np.isnan(values)
+        return Pixels(values, missing if missing.any() else None)
+
+    def _resampled(self, window: Window) -> np.ndarray:
+        source = self.parts[0]
+        left, top, width, height = window.flatten()
+        planes = np.full((self.band_count, height, width), np.nan, np.float32)
+        under = self._under(window)
+        if under is None:
+            return planes
+        if under.width * under.height * self.band_count > _WARPED_VALUES and width * height > 1:
+            if height >= width:
+                planes[:, : height // 2] = self._resampled(Window(left, top, width, height // 2))
+                rest = Window(left, top + height // 2, width, height - height // 2)
+            else:
+                planes[..., : width // 2] = self._resampled(Window(left, top, width // 2, height))
+                rest = Window(left + width // 2, top, width - width // 2, height)
+            planes[:, -rest.height :, -rest.width :] = self._resampled(rest)
+            return planes
+        floats = source.read(under).to_float(BandChoice(tuple(range(self.band_count))), ReadOptions())
+        warp.reproject(
+            np.ascontiguousarray(floats.transpose(2, 0, 1)),
+            planes,
+            src_transform=source.place.regrid(floats.shape[:2], (under.row_off, under.col_off)).transform,
+            src_crs=source.place.crs,
+            src_nodata=np.nan,
+            dst_transform=self.place.regrid((height, width), (top, left)).transform,
+            dst_crs=self.place.crs,
+            dst_nodata=np.nan,
+            resampling=self._resampling,
+            XSCALE=self._scale,
+            YSCALE=self._scale,
+        )
+        return planes
+
+    def _under(self, window: Window) -> Window | None:
+        """The source's pixels that a window needs, if it has any there."""
+        source = self.parts[0]
+        (top, bottom), (left, right) = window.toranges()
+        columns, rows = np.meshgrid(np.linspace(left, right, 9), np.linspace(top, bottom, 9))
+        try:
+            world = warp.transform(
+                self.place.crs, source.place.crs, *self.place.to_world(columns.ravel(), rows.ravel())
+            )
+        except GDAL_ERRORS:  # Beyond what the source's CRS can hold.
+            return None
+        points = np.array(source.place.to_pixels(*np.array(world)))
+        if not np.isfinite(points).all():
+            return None
+        margin = 2 + 1 / self._scale
+        first = np.maximum(points.min(axis=1) - margin, 0).astype(int)
+        last = np.minimum(points.max(axis=1) + margin, source.shape[::-1]).astype(int)
+        return Window(*first.tolist(), *(last - first).tolist()) if (first < last).all() else None
+
+
+def read_onto(
+    part: Raster, grid: Georeferencing, window: Window
+) -> tuple[tuple[slice, slice], Pixels] | None:
+    """Where in a grid's window a part lies, if anywhere, and its pixel under each centre there."""
+    found = lying_under(part, grid, window)
+    if found is None:
+        return None
+    where, rows, columns = found
+    pixels = part.read(window_around(rows, columns))
+    if (np.diff(rows) != 1).any() or (np.diff(columns) != 1).any():
+        at = np.ix_(rows - rows.min(), columns - columns.min())
+        pixels = Pixels(pixels.values[at], None if pixels.missing is None else pixels.missing[at])
+    return where, pixels
+
+
+def lying_under(
+    part: Raster, grid: Georeferencing, window: Window
+) -> tuple[tuple[slice, slice], np.ndarray, np.ndarray] | None:
+    """Which of a window's pixels lie on a part, and on which of its rows and columns."""
+    onto = part.place.onto(grid)
+    down, rows = _under(window.row_off, window.height, onto.f, onto.e, part.shape[0])
+    across, columns = _under(window.col_off, window.width, onto.c, onto.a, part.shape[1])
+    return ((down, across), rows, columns) if len(rows) and len(columns) else None
+
+
+def _under(start: int, count: int, origin: float, step: float, size: int) -> tuple[slice, np.ndarray]:
+    """Along one axis: which of `count` pixels from `start` lie on a part, and on which of its pixels."""
+    own = np.floor((start + np.arange(count) + 0.5 - origin) / step + GRID_TOLERANCE).astype(int)
+    inside = np.flatnonzero((own >= 0) & (own < size))
+    return slice(inside[0], inside[-1] + 1) if len(inside) else slice(0), own[inside]
+
+
+def window_around(rows: np.ndarray, columns: np.ndarray) -> Window:
+    """The smallest window that holds these rows and columns."""
+    return Window(int(columns.min()), int(rows.min()), int(np.ptp(columns)) + 1, int(np.ptp(rows)) + 1)

@@ -1,0 +1,165 @@
+"""Writes rasters and chips, and records how they were read, so that other files can be read alike."""
+
+import functools
+import statistics
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import rasterio
+from rasterio.crs import CRS
+from rasterio.enums import ColorInterp
+from rasterio.io import DatasetWriter, MemoryFile
+
+from keras_rs.raster.bands import BandChoice
+from keras_rs.raster.georeferencing import Georeferencing
+from keras_rs.raster.names import RGB, Identity, layers_of
+from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.raster import Pixels, nodata_mask
+from keras_rs.raster.tags import Bands, Origin, Scaling, identity_tags
+
+
+@contextmanager
+def ungeoreferenced_is_fine() -> Iterator[None]:
+    """Keeps rasterio from warning of a raster that has no place, where that is intended."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        yield
+
+
+@contextmanager
+def geotiff(path: Path, values: np.ndarray, place: Georeferencing, **options: Any) -> Iterator[DatasetWriter]:
+    """Writes `values` (height x width x bands), and yields the dataset for its tags.
+
+    The file is made in memory, because GDAL only logs a full disk when it closes a file.
+    """
+    profile = {"driver": "GTiff", "count": values.shape[2], "dtype": values.dtype, "compress": "deflate"}
+    with MemoryFile() as memory, rasterio.Env(GDAL_TIFF_INTERNAL_MASK="YES"):
+        with ungeoreferenced_is_fine(), memory.open(**profile | place.profile() | options) as dataset:
+            yield dataset
+            dataset.write(np.moveaxis(values, -1, 0))
+        path.write_bytes(memory.read())
+    if place.transform is not None:
+        keep_crs(path, place.crs)
+
+
+def write_scene(
+    path: Path, pixels: Pixels, place: Georeferencing, bands: Bands, choice: BandChoice, options: ReadOptions
+) -> None:
+    """Writes the chosen bands of a window, with all that a model needs to read its raster in the same way."""
+    floats = pixels.to_float(choice, options)
+    missing = np.isnan(floats)
+    values, nodata = floats, None
+    if not (options.rescales or choice.scalings):
+        values, nodata = _stored(pixels.values[..., list(choice.indexes)], floats, bands, choice)
+    tags = [options.scaling.inverse().then(tag) for tag in tags_of(bands, choice)]
+    # Without `minisblack`, GDAL would tag a fourth band as alpha.
+    with geotiff(path, values, place, nodata=nodata, photometric="minisblack") as dataset:
+        colours = [bands.colours[index] for index in choice.indexes]
+        dataset.colorinterp = [ColorInterp[colour if colour in RGB else "undefined"] for colour in colours]
+        dataset.descriptions = [bands.names[index] for index in choice.indexes]
+        dataset.update_tags(**origin_of(bands, choice, options).to_tags())
+        dataset.update_tags(**identity_tags([bands.identities[index] for index in choice.indexes]))
+        if not all(tag.is_identity for tag in tags):
+            dataset.scales, dataset.offsets = zip(*tags, strict=True)
+        if (is_empty := missing.all(axis=-1)).any():
+            dataset.write_mask(~is_empty)
+
+
+def _stored(
+    values: np.ndarray, floats: np.ndarray, bands: Bands, choice: BandChoice
+) -> tuple[np.ndarray, float | None]:
+    """The values in their own type, with the one nodata value of a GeoTIFF, unless that would lose a gap."""
+    missing = np.isnan(floats)
+    is_empty = missing.all(axis=-1, keepdims=True)
+    declared = [bands.nodata[index] for index in choice.indexes] if bands.nodata else []
+    for nodata in (*(value for value in (*declared, choice.nodata) if value is not None), None):
+        if nodata is None or rasterio.dtypes.in_dtype_range(nodata, values.dtype):
+            marked = values if nodata is None else np.where(missing, values.dtype.type(nodata), values)
+            if np.array_equal(nodata_mask(marked, [nodata] * values.shape[-1]) | is_empty, missing):
+                return marked, nodata
+    return floats, None
+
+
+def keep_crs(path: Path, crs: CRS | None) -> None:
+    """Adds a CRS that GeoTIFF keys cannot hold to the file's `.aux.xml`, where GDAL looks for it."""
+    if not crs or (element := _sidecar_crs(crs.to_wkt(version="WKT2_2019"))) is None:
+        return
+    sidecar = path.with_name(f"{path.name}.aux.xml")
+    root = ElementTree.parse(sidecar).getroot() if sidecar.exists() else ElementTree.Element("PAMDataset")
+    if root.find("SRS") is None:
+        root.insert(0, element)
+        ElementTree.ElementTree(root).write(sidecar, encoding="utf-8")
+
+
+@functools.cache
+def _sidecar_crs(wkt: str) -> ElementTree.Element | None:
+    """What GDAL itself puts beside a GeoTIFF with this CRS, if anything."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ungeoreferenced_is_fine(),
+        rasterio.Env(GDAL_PAM_ENABLED="YES"),
+    ):
+        rasterio.open(Path(folder, "a.tif"), "w", "GTiff", 1, 1, 1, CRS.from_wkt(wkt), dtype="uint8").close()
+        sidecar = Path(folder, "a.tif.aux.xml")
+        return ElementTree.parse(sidecar).getroot().find("SRS") if sidecar.exists() else None
+
+
+def provenance(scenes: Sequence[tuple[Bands, BandChoice]], options: ReadOptions) -> dict[str, Any]:
+    """The fields of `Imagery` that let other files be read as most of these were."""
+    origin = statistics.mode(origin_of(file, choice, options) for file, choice in scenes)
+    tags = statistics.mode(tags_of(file, choice) for file, choice in scenes)
+    identities = _usual_identities(scenes)
+    return {
+        "source_bands": origin.bands,
+        "source_band_count": origin.band_count if origin.bands else None,
+        "source_dtype": origin.dtype or None,
+        "nodata": origin.nodata,
+        "scale": options.scale,
+        "offset": options.offset,
+        "band_scales": tuple(tag.scale for tag in tags),
+        "band_offsets": tuple(tag.offset for tag in tags),
+        "band_sensors": tuple(identity.sensor for identity in identities),
+        "band_common_names": tuple(identity.common_name for identity in identities),
+        "band_units": tuple(identity.unit for identity in identities),
+        "band_dates": tuple(identity.date for identity in identities),
+        "band_sources": tuple(identity.source for identity in identities),
+    }
+
+
+def _usual_identities(scenes: Sequence[tuple[Bands, BandChoice]]) -> tuple[Identity, ...]:
+    """Those of most scenes that have the usual names. A date is kept only where it tells bands apart."""
+    names = [tuple(file.names[index] for index in choice.indexes) for file, choice in scenes]
+    usual = statistics.mode(names)
+    found = []
+    for own, (file, choice) in zip(names, scenes, strict=True):
+        if own == usual:
+            identities = tuple(file.identities[index] for index in choice.indexes)
+            if len(layers_of(file)) == 1:
+                identities = tuple(identity._replace(date=None) for identity in identities)
+            found.append(identities)
+    return statistics.mode(found)
+
+
+def origin_of(file: Bands, choice: BandChoice, options: ReadOptions) -> Origin:
+    """Where the chosen bands come from. For a chip, that is the raster from which it was cut."""
+    source = file.origin or Origin(None, len(file.names), file.dtype or "", None)
+    bands = source.bands
+    if options.bands:
+        bands = tuple(bands[index] if bands else index + 1 for index in choice.indexes)
+    return Origin(
+        bands, source.band_count, source.dtype, source.nodata if choice.nodata is None else choice.nodata
+    )
+
+
+def tags_of(file: Bands, choice: BandChoice) -> tuple[Scaling, ...]:
+    """What leads from the chosen bands, in their new units, to physical values."""
+    tags = file.units(choice.indexes).tags
+    if not choice.scalings:
+        return tuple(tags)
+    return tuple(scaling.inverse().then(tag) for scaling, tag in zip(choice.scalings, tags, strict=True))

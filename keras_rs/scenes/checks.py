@@ -1,0 +1,119 @@
+"""What can be wrong with a scene set as a whole."""
+
+import statistics
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+
+import numpy as np
+
+from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.raster.missing import MIN_VALID_SHARE, valid_pixels
+from keras_rs.raster.names import contradict, meanings
+from keras_rs.raster.ranges import value_range
+from keras_rs.scenes.discovery.catalogue import DataSet
+from keras_rs.scenes.scene import Scene, band_names
+from keras_rs.scenes.scene_set import SceneSet, records
+
+
+def grouped(scenes: Sequence[Scene], key: Callable[[Scene], Hashable]) -> list[list[Scene]]:
+    """The scenes that share a key, the largest group first."""
+    groups = defaultdict(list)
+    for scene in scenes:
+        groups[key(scene)].append(scene)
+    return sorted(groups.values(), key=len, reverse=True)
+
+
+def duplicates(scenes: SceneSet) -> list[list[Scene]]:
+    """The groups of scenes with identical pixels."""
+    return [group for group in grouped(records(scenes), lambda scene: scene.digest) if len(group) > 1]
+
+
+def sparse_scenes(scenes: SceneSet) -> dict[int, str]:
+    """The scenes with too few valid pixels to classify: each one's index, and the reason."""
+    found = {}
+    for index, scene in enumerate(records(scenes)):
+        masks = (scene.missing_slot, scene.choice.transparency, scene.choice.nodata)
+        if "float" in scene.dtype or any(mask is not None for mask in masks):
+            share = valid_pixels(scenes.pixels(index)).mean()
+            if share < MIN_VALID_SHARE:
+                found[index] = (
+                    f"under {MIN_VALID_SHARE:.0%} of the pixels are valid"
+                    if share
+                    else "every pixel is nodata"
+                )
+    return found
+
+
+def deviations(scenes: SceneSet, published: DataSet) -> str:
+    """How a copy of a catalogue set differs from the published one, or nothing."""
+    known = records(scenes)
+    facts = {
+        "scenes": (len(known), published.scene_count),
+        "classes": (len(scenes.class_names), len(published.classes)),
+        "px": (statistics.median_high(max(scene.shape) for scene in known), published.side),
+        "bands": (len(known[0].choice.indexes), published.band_count),
+    }
+    return "; ".join(
+        f"{found} {what}, not {expected}" for what, (found, expected) in facts.items() if found != expected
+    )
+
+
+def check_consistency(scenes: SceneSet) -> None:
+    """Refuses mixed band counts or partial splits, and warns of other mixtures."""
+    known = records(scenes)
+    by_count = grouped(known, lambda scene: len(scene.choice.indexes))
+    if len(by_count) > 1:
+        kinds = "; ".join(f"{len(g)} have {len(g[0].choice.indexes)}, such as {g[0].path}" for g in by_count)
+        raise KerasRSError(
+            f"The scenes differ in their number of bands: {kinds}. Pick common ones with --bands."
+        )
+    unplaced = [scene.path for scene in known if scene.split is None]
+    if 0 < len(unplaced) < len(known):
+        raise KerasRSError(
+            f"Some scenes have a split, but not {first_few(unplaced)}. Give one to all or to none."
+        )
+
+    _check_bands(known)
+    _check_types(scenes)
+    for group in duplicates(scenes):
+        if len({scene.label for scene in group}) > 1:
+            warn(f"The same image has several labels: {first_few(f'{s.path} ({s.label})' for s in group)}.")
+
+
+def _check_bands(known: Sequence[Scene]) -> None:
+    """Warns of scenes whose bands are different ones, by their names or by how `chips` picked them."""
+
+    def picked(scene: Scene) -> tuple[int, ...] | None:
+        bands = scene.bands.origin.bands if scene.bands.origin else None
+        return bands and tuple(bands[index] for index in scene.choice.indexes)
+
+    def common(scene: Scene) -> tuple[str, ...]:
+        return tuple(meanings(scene.bands)[index] for index in scene.choice.indexes)
+
+    usual, *others = (group[0] for group in grouped(known, lambda scene: (band_names(scene), picked(scene))))
+    for other in others:
+        names = band_names(usual), band_names(other)
+        if usual.bands.sensors and other.bands.sensors:
+            names = common(usual), common(other)
+        if contradict(*names) or (names[0] != names[1] and picked(usual) != picked(other)):
+            kinds = "; ".join(f"{', '.join(band_names(scene))} in {scene.path}" for scene in (usual, other))
+            warn(f"The scenes hold different bands, and are read as stored: {kinds}. Give all the same ones.")
+            break
+
+
+def _check_types(scenes: SceneSet) -> None:
+    by_type = defaultdict(list)
+    for index, scene in enumerate(records(scenes)):
+        by_type[scene.dtype].append(index)
+    if len(by_type) == 1:
+        return
+    tops = {}
+    for dtype, indexes in by_type.items():
+        bounds = [value_range(scenes.pixels(index)) for index in indexes[:: 1 + len(indexes) // 50]]
+        tops[dtype] = max((float(np.abs(found).max()) for found in bounds if found is not None), default=0.0)
+    if max(tops.values()) > 3 * min(tops.values()):
+        paths = scenes.paths
+        kinds = "; ".join(
+            f"{dtype} up to {top:.4g}, such as {paths[by_type[dtype][0]]}" for dtype, top in tops.items()
+        )
+        warn(f"The scenes mix value ranges: {kinds}. Convert them to one range.")

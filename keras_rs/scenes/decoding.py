@@ -1,0 +1,121 @@
+"""Decodes listed files or arrays into a scene set."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path, PurePath
+
+import numpy as np
+
+from keras_rs.errors import KerasRSError, UnreadableError, warn
+from keras_rs.progress import progress
+from keras_rs.raster.bands import BandChoice
+from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.reader import Image, Pixels, read_image
+from keras_rs.raster.tags import BandContext, Bands
+from keras_rs.scenes.class_names import natural_order, split_classes
+from keras_rs.scenes.discovery.listing import Entry, Split, composed
+from keras_rs.scenes.scene import Scene
+from keras_rs.scenes.scene_set import SceneSet, with_bands
+from keras_rs.scenes.store import ArrayStore
+from keras_rs.threads import map_ahead
+
+
+def decode_files(
+    entries: Sequence[Entry], options: ReadOptions, multi_label: bool = False
+) -> tuple[SceneSet, list[tuple[str, str]]]:
+    """Returns the readable scenes, and the name of each other file with the cause."""
+
+    def attempt(entry: Entry) -> tuple[Image, str] | str:
+        try:
+            image = read_image(entry.file)
+        except UnreadableError as error:
+            return str(error)
+        return image, _digest(image)
+
+    store, scenes, unreadable = ArrayStore(), [], []
+    with progress("Reading", len(entries)) as advance:
+        for entry, result in zip(entries, map_ahead(attempt, entries), strict=True):
+            if isinstance(result, str):
+                unreadable.append((entry.name, result))
+            else:
+                # The bare name: wrapper folders and the encoding must not change a split.
+                scenes.append(_keep(entry, composed(PurePath(entry.name).stem), *result, store))
+            advance()
+    # As text, unlike the class names: fingerprints and the order of test scenes depend on it.
+    scenes.sort(key=lambda scene: (scene.label, scene.key, scene.digest, composed(scene.path)))
+    labels = {scene.label for scene in scenes}
+    names = {name for label in labels for name in split_classes(label)} if multi_label else labels
+    found = _scene_set(scenes, natural_order(names), store, options)
+    return replace(found, multi_label=multi_label, _has_text_labels=True), unreadable
+
+
+def decode_arrays(
+    labelled: Iterable[tuple[np.ndarray, str, Split | None]], class_names: Sequence[str], options: ReadOptions
+) -> SceneSet:
+    """Makes a scene set of arrays (height x width, with or without bands), their labels and splits."""
+    store, scenes = ArrayStore(), []
+    for index, (array, label, split) in enumerate(labelled):
+        image = array_image(array, index)
+        digest = _digest(image)
+        scenes.append(_keep(Entry(Path(), str(index), label, split), digest, image, digest, store))
+    return _scene_set(scenes, list(class_names), store, options)
+
+
+def decode_images(
+    images: Iterable[tuple[Entry, Image]], class_names: Sequence[str], options: ReadOptions
+) -> SceneSet:
+    """Makes a scene set of images that are read already, in the given order."""
+    store = ArrayStore()
+    scenes = [_keep(entry, entry.name, image, _digest(image), store) for entry, image in images]
+    return _scene_set(scenes, list(class_names), store, options)
+
+
+def array_image(array: np.ndarray, index: int) -> Image:
+    """An array as an image. Masked values are missing."""
+    values = np.asarray(array)
+    if values.ndim not in (2, 3) or values.dtype.kind not in "uif" or not values.size:
+        raise KerasRSError(
+            f"Image {index} must be numbers, height x width x bands; "
+            f"got {values.dtype} of shape {values.shape}."
+        )
+    values = np.atleast_3d(values)
+    height, width, count = values.shape
+    if height <= 4 and min(width, count) > 16:
+        raise KerasRSError(f"Image {index} has shape {values.shape}. Put the bands last, with np.moveaxis.")
+    if index == 0 and height < width == count > 16:
+        warn(f"Image 0 has shape {values.shape}, so {count} bands. If they come first, use np.moveaxis.")
+    missing = np.ma.getmaskarray(array).reshape(values.shape) if np.ma.is_masked(array) else None
+    return Image(Pixels(values, missing), Bands.tagged([None] * count, ["undefined"] * count))
+
+
+def _digest(image: Image) -> str:
+    count = len(image.bands.names) - (image.bands.alpha == "transparency")
+    pixels = Pixels(image.pixels.values).to_float(BandChoice(tuple(range(count))), ReadOptions())
+    return hashlib.sha256(repr(pixels.shape).encode() + pixels.tobytes()).hexdigest()
+
+
+def _keep(entry: Entry, key: str, image: Image, digest: str, store: ArrayStore) -> Scene:
+    values, missing = image.pixels.values, image.pixels.missing
+    return Scene(
+        path=entry.name,
+        label=entry.label,
+        split=entry.split,
+        group=entry.group,
+        key=key,
+        digest=digest,
+        shape=(values.shape[0], values.shape[1]),
+        dtype=values.dtype.name,
+        bands=image.bands,
+        ground_resolution=image.ground_resolution,
+        values_slot=store.append(values),
+        missing_slot=None if missing is None else store.append(missing),
+    )
+
+
+def _scene_set(
+    scenes: list[Scene], class_names: list[str], store: ArrayStore, options: ReadOptions
+) -> SceneSet:
+    return with_bands(
+        SceneSet(scenes, class_names, store, options, BandContext.of(scene.bands for scene in scenes))
+    )

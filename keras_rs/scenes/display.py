@@ -1,0 +1,68 @@
+"""Shows scenes: as a table in a notebook, and as a grid of pictures."""
+
+import html
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from keras_rs.raster.imagery import Imagery
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_GRID_COLUMNS, _PANEL_INCHES = 12, 1.1
+
+
+def thumbnail(pixels: np.ndarray, imagery: Imagery, side: int = 256) -> np.ndarray:
+    """An RGB picture, of at most `side` pixels, of a scene that has the bands of `imagery`."""
+    step = math.ceil(max(pixels.shape[:2]) / side)
+    bands = [band - 1 for band in imagery.rgb_bands]
+    picture = pixels[::step, ::step][..., bands]
+    low, high = min(imagery.low[band] for band in bands), max(imagery.high[band] for band in bands)
+    if low == high:  # A wrapped model may not know its imagery's range.
+        low, high = float(np.nan_to_num(picture).min()), float(np.nan_to_num(picture).max())
+    return np.nan_to_num((picture - low) / ((high - low) or 1), nan=0.5).clip(0, 1)
+
+
+def count_table(caption: str, columns: Mapping[str, Mapping[str, int]]) -> str:
+    """HTML with a row for each class, from each column's counts by class."""
+    head, body = "".join(f"<th>{name}</th>" for name in ("class", *columns)), ""
+    for name in next(iter(columns.values())):
+        cells = "".join(f"<td>{counts[name]}</td>" for counts in columns.values())
+        body += f"<tr><th>{html.escape(name)}</th>{cells}</tr>"
+    return (
+        f"<table><caption>{html.escape(caption)}</caption>"
+        f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+    )
+
+
+def scene_grid(shown: Mapping[str, Sequence[int]], picture: Callable[[int], np.ndarray]) -> "Figure":
+    """The pictures of each class's scenes in a strip under its name, with a few strips to a row."""
+    from keras_rs.scenes.figures import Figure  # Matplotlib is slow to import.
+
+    length = max(map(len, shown.values()))
+    across = min(len(shown), max(1, _GRID_COLUMNS // length))
+    down = math.ceil(len(shown) / across)
+    size = (_PANEL_INCHES * across * (length + 0.2), (_PANEL_INCHES + 0.3) * down)
+    figure = Figure(figsize=size)
+    strips = figure.add_gridspec(
+        down,
+        across,
+        left=0.01,
+        right=0.99,
+        bottom=0.01,
+        top=1 - 0.3 / size[1],
+        hspace=0.3,
+        wspace=0.2 / length,
+    )
+    for place, (name, indexes) in enumerate(shown.items()):
+        panels = strips[place].subgridspec(1, length, wspace=0.04)
+        for column, index in enumerate(indexes):
+            axes = figure.add_subplot(panels[column])
+            axes.imshow(picture(index))
+            axes.set_axis_off()
+            if not column:
+                axes.set_title(name, loc="left", fontsize=9, parse_math=False)
+    return figure

@@ -1,0 +1,130 @@
+"""`inspect`: what is in a scene set, without TensorFlow."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from keras_rs.errors import KerasRSError, warn
+from keras_rs.outputs import PathLike
+from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.sources import is_image
+from keras_rs.scenes.checks import check_consistency, duplicates, sparse_scenes
+from keras_rs.scenes.decoding import decode_files
+from keras_rs.scenes.discovery.discover import NoLabelsError, discover
+from keras_rs.scenes.discovery.listing import Listing
+from keras_rs.scenes.loading import decode_tfds, is_tfds, local_path
+from keras_rs.scenes.scene import band_names
+from keras_rs.scenes.scene_set import SceneSet, class_counts, records, scene_classes
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """What `inspect` found.
+
+    Attributes:
+        scene_count: The readable scenes.
+        classes, splits, sizes, bands, dtypes: Scenes per class, given split, (height, width), tuple of
+            band names and stored type.
+        value_ranges: The least and greatest value of each band, by name.
+        duplicates: Groups of paths with identical pixels.
+        skipped, unreadable: Paths, each with the reason.
+        labels_per_scene: For a multi-label set, how many scenes have each number of labels.
+    """
+
+    scene_count: int
+    classes: dict[str, int]
+    splits: dict[str, int]
+    sizes: dict[tuple[int, int], int]
+    bands: dict[tuple[str, ...], int]
+    dtypes: dict[str, int]
+    value_ranges: dict[str, tuple[float, float]]
+    duplicates: list[list[str]]
+    skipped: list[tuple[str, str]]
+    unreadable: list[tuple[str, str]]
+    labels_per_scene: dict[int, int] = field(default_factory=dict)
+
+
+def inspect(
+    data: PathLike,
+    *,
+    bands: Sequence[int | str] | None = None,
+    scale: float = 1.0,
+    offset: float = 0.0,
+    nodata: float | None = None,
+    multi_label: bool = False,
+    images: PathLike | None = None,
+) -> Inspection:
+    """Describes a scene set, a flat folder or one image. What would stop training is a warning here.
+
+    Args:
+        data: A path or a name, as `load_scenes` takes it. Only "tfds:NAME" starts TensorFlow.
+        bands: The bands to take, counted from 1 or by name.
+        scale: Each value becomes `value * scale + offset`.
+        offset: See `scale`.
+        nodata: A stored value that marks missing pixels, where the files do not say so.
+        multi_label: A scene may have several labels, or none.
+        images: For a manifest, the folder below which its images lie.
+
+    Returns:
+        The counts of classes, sizes and bands, the duplicates, and the files that are left out.
+
+    Raises:
+        KerasRSError: If there are no images, or a manifest cannot be understood.
+
+    Examples:
+        >>> import keras_rs
+        >>> keras_rs.inspect("scenes").classes
+        {'checks': 8, 'smooth': 8, 'stripes': 8}
+    """
+    options = ReadOptions.of(bands, scale, offset, nodata=nodata)
+    if is_tfds(data):
+        return _summary(decode_tfds(str(data), options), Listing(), [], labelled=True)
+    source, folder = local_path(data), None if images is None else local_path(images)
+
+    def read(labelled: bool) -> Inspection:
+        with discover(source, labelled, multi_label=multi_label, images=folder) as listing:
+            scenes, unreadable = decode_files(listing.entries, options, multi_label and labelled)
+        return _summary(scenes, listing, unreadable, labelled)
+
+    try:
+        return read(labelled=not is_image(source))
+    except NoLabelsError as error:
+        warn(str(error))
+        return read(labelled=False)
+
+
+def _summary(
+    scenes: SceneSet, listing: Listing, unreadable: list[tuple[str, str]], labelled: bool
+) -> Inspection:
+    known = records(scenes)
+    try:
+        if known:
+            check_consistency(scenes)
+    except KerasRSError as error:
+        warn(str(error))
+
+    ranges: dict[str, tuple[float, float]] = {}
+    for index, scene in enumerate(known):
+        for name, plane in zip(band_names(scene), np.moveaxis(scenes.pixels(index), -1, 0), strict=True):
+            low, high = float(np.fmin.reduce(plane, axis=None)), float(np.fmax.reduce(plane, axis=None))
+            if not np.isnan(low):
+                least, greatest = ranges.get(name, (low, high))
+                ranges[name] = min(least, low), max(greatest, high)
+    return Inspection(
+        scene_count=len(known),
+        classes=class_counts(scenes) | dict.fromkeys(listing.empty_classes, 0) if labelled else {},
+        splits=dict(Counter(scene.split for scene in known if scene.split)),
+        sizes=dict(Counter(scene.shape for scene in known).most_common()),
+        bands=dict(Counter(band_names(scene) for scene in known).most_common()),
+        dtypes=dict(Counter(scene.dtype for scene in known).most_common()),
+        value_ranges=ranges,
+        duplicates=[[scene.path for scene in group] for group in duplicates(scenes)],
+        skipped=listing.skipped
+        + [(known[index].path, reason) for index, reason in sparse_scenes(scenes).items()],
+        unreadable=unreadable,
+        labels_per_scene=dict(sorted(Counter(map(len, scene_classes(scenes))).items()))
+        if scenes.multi_label
+        else {},
+    )

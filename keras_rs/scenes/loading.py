@@ -1,0 +1,263 @@
+"""`load_scenes`: from whatever users have to a scene set."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.outputs import PathLike
+from keras_rs.raster.imagery import Imagery
+from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.ranges import RangeWatch, value_range
+from keras_rs.scenes.arrays import from_memory, is_labelled, is_random
+from keras_rs.scenes.checks import check_consistency, deviations, sparse_scenes
+from keras_rs.scenes.class_names import SEPARATOR, natural_order, spelling_key, split_classes
+from keras_rs.scenes.decoding import decode_arrays, decode_files
+from keras_rs.scenes.discovery.catalogue import catalogued
+from keras_rs.scenes.discovery.discover import discover
+from keras_rs.scenes.discovery.download import fetch
+from keras_rs.scenes.discovery.listing import split_named
+from keras_rs.scenes.scene_set import (
+    SceneSet,
+    class_counts,
+    read_options,
+    records,
+    with_bands,
+    with_given_split,
+)
+
+if TYPE_CHECKING:
+    import tensorflow as tf
+
+SceneSource: TypeAlias = "SceneSet | PathLike | tuple[Any, Any] | tf.data.Dataset"
+READ_ONCE = (
+    "The tf.data.Dataset gives other images in each pass, as with random crops, but is read once. Only train "
+    "draws them anew, for a model that trains in epochs, and if validation scenes are given apart."
+)
+
+
+def load_scenes(
+    source: "PathLike | np.ndarray | Sequence[Any] | tf.data.Dataset",
+    labels: Sequence[Any] | np.ndarray | None = None,
+    *,
+    class_names: Sequence[str] | None = None,
+    bands: Sequence[int | str] | None = None,
+    scale: float = 1.0,
+    offset: float = 0.0,
+    nodata: float | None = None,
+    skip_unreadable: bool = False,
+    multi_label: bool = False,
+    images: PathLike | None = None,
+) -> SceneSet:
+    """Reads labelled scenes, and decodes each once.
+
+    Args:
+        source: A folder of class folders, a CSV manifest, a zip archive, a catalogue name such as
+            "uc_merced", or "tfds:NAME". Or images with the bands last: arrays, `(images, labels)`,
+            or a `tf.data.Dataset` of `(image, label)`, batched or not.
+        labels: For arrays, each one's class: a name, an index into `class_names`, or a one-hot row.
+            With `multi_label`, a row of 0 and 1, or a list of names.
+        class_names: For arrays and data sets, the classes in order. By default a data set's own
+            `class_names`, else the sorted labels.
+        bands: The bands to take, counted from 1 or by name.
+        scale: Each value becomes `value * scale + offset`.
+        offset: See `scale`.
+        nodata: A stored value that marks missing pixels, where the files do not say so.
+        skip_unreadable: Warn of unreadable files, where the default is to refuse the set.
+        multi_label: A scene may have several labels, or none.
+        images: For a manifest, the folder below which its images lie.
+
+    Returns:
+        The scenes. Those with too few valid pixels to classify are left out, with a warning.
+
+    Raises:
+        KerasRSError: If the source is no scene set, a file is unreadable, or the scenes do not fit together.
+
+    Examples:
+        >>> import keras_rs
+        >>> scenes = keras_rs.load_scenes("scenes")
+        >>> len(scenes), scenes.class_names
+        (24, ['checks', 'smooth', 'stripes'])
+        >>> pixels = [scenes.pixels(0), scenes.pixels(8)]
+        >>> keras_rs.load_scenes(pixels, [["trees", "water"], ["trees"]], multi_label=True).targets.tolist()
+        [[1.0, 1.0], [1.0, 0.0]]
+    """
+    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
+    if isinstance(source, str | os.PathLike):
+        if labels is not None or class_names is not None:
+            raise KerasRSError(
+                "labels and class_names go with arrays. Files get theirs from folders or a manifest."
+            )
+        return _load_named(source, options, multi_label, images)
+    _refuse_images(images)
+    scenes = _validated(from_memory(source, labels, class_names, multi_label, options))
+    if is_random(source, scenes):
+        warn(READ_ONCE)
+    return scenes
+
+
+def as_scenes(
+    data: SceneSource,
+    options: ReadOptions,
+    *,
+    multi_label: bool = False,
+    images: PathLike | None = None,
+    redraws: bool = False,
+) -> SceneSet:
+    """`data` if it is a scene set, else the scenes that it names or holds. A pair `(train, test)` is one set.
+
+    A caller that `redraws` looks after a `tf.data.Dataset` whose images change from pass to pass.
+    """
+    if is_split_pair(data):
+        pair: Any = data
+        joined = with_given_split(
+            *(as_scenes(part, options, multi_label=multi_label, images=images) for part in pair)
+        )
+        check_consistency(joined)
+        return joined
+    if isinstance(data, str | os.PathLike):
+        return _load_named(data, options, multi_label, images)
+    _refuse_images(images)
+    if not isinstance(data, SceneSet):
+        scenes = _validated(from_memory(data, None, None, multi_label, options))
+        if not redraws and is_random(data, scenes):
+            warn(READ_ONCE)
+        return scenes
+    if options.bands is not None or options.rescales or options.nodata is not None:
+        raise KerasRSError(
+            "These scenes are read already. Give bands, scale, offset and nodata to load_scenes."
+        )
+    return _as_multi_label(data) if multi_label else data
+
+
+def is_split_pair(data: Any) -> bool:
+    """Whether `data` is `(train, test)`: a tuple of two sets in memory, or two paths that are named so."""
+    if not isinstance(data, tuple | list) or len(data) != 2:
+        return False
+    if all(isinstance(part, str | os.PathLike) for part in data):
+        first, second = (split_named(Path(part).stem) for part in data)
+        return first == "train" and second in ("validation", "test")
+    if all(isinstance(part, SceneSet) for part in data):  # With no class in common, they are two data sets.
+        classes, others = ({spelling_key(name) for name in part.class_names} for part in data)
+        return isinstance(data, tuple) and bool(classes & others)
+    return isinstance(data, tuple) and all(isinstance(part, SceneSet) or is_labelled(part) for part in data)
+
+
+def is_tfds(source: object) -> bool:
+    """Whether `source` names a data set of TensorFlow Datasets, and so is no path."""
+    return isinstance(source, str) and source.startswith("tfds:")
+
+
+def decode_tfds(source: str, options: ReadOptions) -> SceneSet:
+    """Every scene of "tfds:NAME"."""
+    from keras_rs.scenes.discovery.tfds import read_tfds  # It imports TensorFlow.
+
+    names, examples = read_tfds(source.removeprefix("tfds:"))
+    return decode_arrays(examples, names, options)
+
+
+def _load_named(
+    source: PathLike, options: ReadOptions, multi_label: bool, images: PathLike | None
+) -> SceneSet:
+    if is_tfds(source):
+        _refuse_images(images)
+        return as_scenes(
+            _validated(decode_tfds(str(source), options)), ReadOptions(), multi_label=multi_label
+        )
+    known = catalogued(source)
+    scenes = load_files(local_path(source), options, multi_label=multi_label, images=images)
+    if known is None:
+        return scenes
+    if differences := deviations(scenes, known):
+        warn(
+            f"This copy of {known.title} has {differences}, so its results do not compare with "
+            "published ones."
+        )
+    return replace(scenes, _published=known)
+
+
+def local_path(source: PathLike) -> Path:
+    """A path, or the folder of the catalogue's set of that name, which is downloaded if need be."""
+    known = catalogued(source)
+    return fetch(known) if known else Path(source)
+
+
+def _refuse_images(images: PathLike | None) -> None:
+    if images is not None:
+        raise KerasRSError("images names the folder of a manifest's files. Give arrays as (images, labels).")
+
+
+def _as_multi_label(scenes: SceneSet) -> SceneSet:
+    if not scenes.multi_label and (joined := [name for name in scenes.class_names if SEPARATOR in name]):
+        raise KerasRSError(
+            f"These scenes were read with {joined[0]!r} as one class. Give multi_label to load_scenes."
+        )
+    return replace(scenes, multi_label=True)
+
+
+def load_files(
+    source: Path,
+    options: ReadOptions,
+    labelled: bool = True,
+    *,
+    multi_label: bool = False,
+    images: PathLike | None = None,
+) -> SceneSet:
+    """Reads the scenes at a path."""
+    folder = None if images is None else local_path(images)
+    with discover(source, labelled, multi_label=multi_label, images=folder) as listing:
+        scenes, unreadable = decode_files(listing.entries, options, multi_label)
+    report_unreadable(unreadable, options.skip_unreadable and len(scenes) > 0)
+    scenes = _validated(scenes)
+    counts = class_counts(scenes)
+    labels = {entry.label for entry in listing.entries}
+    listed = {name for label in labels for name in split_classes(label)} if multi_label else labels
+    if empty := natural_order(name for name in {*listing.empty_classes, *listed} if not counts.get(name)):
+        warn(f"Left out, because they have no scenes: the classes {first_few(map(repr, empty), 20)}.")
+    return replace(scenes, class_names=[name for name, count in counts.items() if count])
+
+
+def load_unlabelled(source: SceneSource, options: ReadOptions, imagery: Imagery) -> SceneSet:
+    """Reads scenes whose labels do not matter, with the bands of `imagery`."""
+    if isinstance(source, str | os.PathLike) and not is_tfds(source):
+        source = load_files(local_path(source), options, labelled=False)
+    return matched(source if isinstance(source, SceneSet) else as_scenes(source, options), imagery)
+
+
+def matched(scenes: SceneSet, imagery: Imagery) -> SceneSet:
+    """The scenes with the bands of `imagery`. Warns if their values are far from it."""
+    scenes = with_bands(scenes, imagery)
+    watch = RangeWatch(imagery, read_options(scenes))
+    for index, scene in enumerate(records(scenes)):
+        watch.see(scene.path, value_range(scenes.pixels(index)), scene.dtype)
+    watch.report()
+    return scenes
+
+
+def report_unreadable(unreadable: Sequence[tuple[str, str]], skip: bool) -> None:
+    """Names every unreadable file: in a warning if they may be skipped, else in an error."""
+    lines = "".join(f"\n  {name}: {cause}" for name, cause in unreadable)
+    if unreadable and skip:
+        warn(f"Skipped {len(unreadable)} unreadable file(s):{lines}")
+    elif unreadable:
+        raise KerasRSError(
+            f"Cannot read {len(unreadable)} file(s). Mend them, or pass --skip-unreadable:{lines}"
+        )
+
+
+def _validated(scenes: SceneSet) -> SceneSet:
+    sparse, paths = sparse_scenes(scenes), scenes.paths
+    if len(sparse) == len(scenes):
+        raise KerasRSError(
+            f"Every scene is mostly nodata: in {paths[0]}, {sparse[0]}. "
+            "Check the files' nodata value and masks."
+        )
+    for reason in sorted(set(sparse.values())):
+        warn(f"Left out, because {reason}: {first_few(paths[at] for at in sparse if sparse[at] == reason)}.")
+    scenes = scenes.subset(index for index in range(len(scenes)) if index not in sparse)
+    check_consistency(scenes)
+    return scenes

@@ -1,0 +1,89 @@
+import hashlib
+import re
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import keras_rs
+from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs.outputs import STAGING_PREFIX
+from keras_rs.scenes.discovery import download
+from keras_rs.scenes.discovery.catalogue import CATALOGUE
+from tests.support import arrays, cli, python, write_folder
+
+BUILD_AND_READ = """
+import os, runpy, sys
+os.environ["TFDS_DATA_DIR"] = sys.argv[1]
+import keras_rs
+for name in ("siri_whu", "aid"):
+    runpy.run_path(f"{sys.argv[2]}/{name}/{name}.py", run_name="__main__")
+    scenes = keras_rs.load_scenes(f"tfds:{name}")
+    total = sum(int(scenes.pixels(index).sum()) for index in range(len(scenes)))
+    assert keras_rs.inspect(f"tfds:{name}").classes[scenes.class_names[1]] == 1
+    print("found", len(scenes.class_names), *sorted(scenes.labels), total)
+"""
+
+
+@pytest.fixture
+def served(tmp_path, server, monkeypatch):
+    """A miniature AID, at an address on loopback."""
+    write_folder(tmp_path / "source" / "AID", 10)
+    content = Path(shutil.make_archive(tmp_path / "aid", "zip", tmp_path / "source")).read_bytes()
+    server.files["/aid.zip"] = content
+    monkeypatch.setenv("KERAS_RS_DATA", str(tmp_path / "data"))
+    monkeypatch.setattr(download, "RETRY_SECONDS", (0, 0))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    checksum = f"md5:{hashlib.md5(content).hexdigest()}"
+    monkeypatch.setitem(
+        CATALOGUE, "aid", replace(CATALOGUE["aid"], url=f"{server.url}/aid.zip", checksum=checksum)
+    )
+    return server
+
+
+def test_a_set_is_downloaded_once_split_by_its_protocol_and_flagged(served, tmp_path):
+    with pytest.warns(KerasRSWarning, match="30 scenes, not 10000; 3 classes, not 30; 32 px, not 600"):
+        assert [len(side) for side in keras_rs.load_scenes("aid").split()] == [6, 24]
+        keras_rs.benchmark("aid", ["lbp"], 1, out=tmp_path / "out")
+    assert served.requests == ["/aid.zip"]
+    for name in ("results.csv", "results.md", "report.html"):
+        assert "32 px, not 600" in (tmp_path / "out" / name).read_text()
+    assert "26.26 (20% training" in (tmp_path / "out" / "results.md").read_text()
+
+
+@pytest.mark.parametrize("fault", ["cut", "changed", "gone"])
+def test_a_faulty_download_leaves_nothing(served, tmp_path, fault):
+    served.cut = 5000 if fault == "cut" else None
+    served.files["/aid.zip"] = {"changed": served.files["/aid.zip"] + b"x", "gone": b""}.get(
+        fault, served.files["/aid.zip"]
+    )
+    with pytest.raises(KerasRSError, match=r"cut short or changed|Cannot download"):
+        keras_rs.load_scenes("aid")
+    assert not (tmp_path / "data").exists()
+
+
+def test_a_folder_of_leftovers_does_not_pass_for_the_set(served, tmp_path):
+    write_folder(tmp_path / "data" / "aid" / f"{STAGING_PREFIX}killed", 1)
+    (tmp_path / "data" / "aid" / ".DS_Store").touch()
+    assert re.search(r"^aid +downloads", cli("list").stdout, re.MULTILINE)
+    with pytest.warns(KerasRSWarning, match="30 scenes, not 10000"):
+        keras_rs.load_scenes("aid")
+    assert re.search(r"^aid +here", cli("list").stdout, re.MULTILINE)
+
+
+def test_a_set_without_an_address_says_where_to_put_it(tmp_path, monkeypatch):
+    monkeypatch.setenv("KERAS_RS_DATA", str(tmp_path))
+    with pytest.raises(KerasRSError, match=f"unpack it into {tmp_path}/siri_whu"):
+        keras_rs.load_scenes("siri_whu")
+
+
+def test_our_tfds_builders_are_read_back(tmp_path):
+    for name in ("siri_whu", "aid"):
+        write_folder(tmp_path / "downloads" / "manual" / name / "wrapper", 1, CATALOGUE[name].classes[1:4])
+    lines = python(BUILD_AND_READ, tmp_path, Path(__file__).parents[3] / "datasets").splitlines()
+    total = arrays(1)[0].sum(dtype=np.int64)
+    assert [line for line in lines if line.startswith("found")] == [
+        f"found {count} 1 2 3 {total}" for count in (12, 30)
+    ]
