@@ -6,7 +6,7 @@ import re
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -24,20 +24,26 @@ _GIS_SUFFIXES = (".tif", ".tiff", ".png", ".gpkg")
 _ADDRESS_MARKS = re.compile(r"[!;?#\t\r\n]")
 
 
-def check_file(path: Path, overwrite: bool) -> None:
-    """Refuses a path at which a file cannot or may not be written."""
+def check_file(path: Path, overwrite: bool, inputs: Iterable[object] = ()) -> None:
+    """Refuses a path at which a file cannot or may not be written. It is never one of the job's `inputs`."""
     if path.is_dir():
         raise KerasRSError(f"{path} is a folder. Give the name of a file.")
+    if path.exists() and any(_is_same_file(path, source) for source in inputs):
+        raise KerasRSError(f"{path} is an input, and is never replaced. Choose another name.")
     if os.path.lexists(path) and not overwrite:
-        raise KerasRSError(f"{path} exists already. Choose another name, or pass --overwrite.")
+        raise KerasRSError(f"{path} exists already. Choose another name, or pass `overwrite=True`.")
     check_writable(path.parent)
 
 
-def check_folder(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+def check_folder(folder: Path, names: Iterable[str], overwrite: bool, inputs: Sequence[object] = ()) -> None:
     """Refuses a folder in which the files `names` cannot or may not be written."""
     check_writable(folder)
     for name in names:
-        check_file(folder / name, overwrite)
+        check_file(folder / name, overwrite, inputs)
+
+
+def _is_same_file(path: Path, source: object) -> bool:
+    return isinstance(source, str | os.PathLike) and os.path.exists(source) and path.samefile(source)
 
 
 def check_writable(folder: Path) -> None:

@@ -16,6 +16,7 @@ from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request
 from keras_rs.training.checkpoints import read_checkpoint, write_checkpoint
 from keras_rs.training.recipes import GeneralRecipe
+from keras_rs.upgrades import stored_results
 from tests.support import arrays, scene_set, write_folder
 
 RELEASED = Path(__file__).parent / "released"
@@ -29,11 +30,11 @@ def test_a_stored_recipe_gains_every_field_that_was_added(path):
 
 def test_a_recipes_revision_follows_its_values_but_not_an_added_field(monkeypatch):
     recipe = asdict(GeneralRecipe(normalisation="z_score"))
-    assert upgrades.recipe_revision("mine", recipe) == "", "Give new fields a row in _ADDED_SETTINGS."
-    assert upgrades.recipe_revision("mine", recipe | {"jitter": 0.3}) != ""
+    assert stored_results.recipe_revision("mine", recipe) == "", "Give new fields a row in _ADDED_SETTINGS."
+    assert stored_results.recipe_revision("mine", recipe | {"jitter": 0.3}) != ""
     monkeypatch.setattr(upgrades, "_ADDED_SETTINGS", [*upgrades._ADDED_SETTINGS, (3, ["own"], {"new": [1]})])
-    assert upgrades.recipe_revision("mine", recipe | {"new": (1,)}) == ""
-    assert upgrades.recipe_revision("mine", recipe | {"new": (2,)}) != ""
+    assert stored_results.recipe_revision("mine", recipe | {"new": (1,)}) == ""
+    assert stored_results.recipe_revision("mine", recipe | {"new": (2,)}) != ""
 
 
 @pytest.mark.parametrize("version", ["format_1", "format_2", "format_3"])

@@ -13,7 +13,7 @@ from keras_rs.errors import KerasRSError
 from keras_rs.models.registry import find_model
 from keras_rs.scenes.scene_set import SceneSet, describe
 from keras_rs.training.recipes import GeneralRecipe
-from keras_rs.upgrades import source_revision
+from keras_rs.upgrades.stored_results import source_revision
 
 _FILE_SETTINGS = ("weights", "start", "teacher")
 _STOPPING = ("monitor", "mode", "patience", "baseline", "restore_best_weights", "start_from_epoch")

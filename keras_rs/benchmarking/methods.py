@@ -11,7 +11,7 @@ from keras_rs.benchmarking.baselines import baseline_settings
 from keras_rs.errors import KerasRSError, warn
 from keras_rs.models.registry import MODELS, find_model, named_model
 from keras_rs.training.settings import Settings
-from keras_rs.upgrades import recipe_revision
+from keras_rs.upgrades.stored_results import recipe_revision
 
 Model = str | Callable[..., Any]
 Models = Model | Sequence[Model] | Mapping[str, Model]

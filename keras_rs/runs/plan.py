@@ -37,7 +37,7 @@ from keras_rs.training.devices import best_precision, choose_strategy
 from keras_rs.training.job import Examples, Job
 from keras_rs.training.recipes import GradientDescentRecipe, Recipe, example_weights
 from keras_rs.training.settings import setting_text
-from keras_rs.upgrades import class_order
+from keras_rs.upgrades.stored_runs import class_order
 
 
 def plan_job(

@@ -15,6 +15,7 @@ from keras_rs.benchmarking.methods import plan_methods, revision
 from keras_rs.benchmarking.results import COLUMNS
 from keras_rs.models.registry import MODELS
 from keras_rs.training.job import Job
+from keras_rs.upgrades import stored_results
 from tests.support import arrays, cli, scene_set, write_folder
 
 BUILDER = """
@@ -89,7 +90,7 @@ def test_a_released_row_of_a_builder_stands_only_if_its_source_told_all(tmp_path
     assert table["size_bytes"].tolist() == [9]
     assert (tmp_path / "results.csv").read_text().splitlines()[1:] == [row]
     for builder in (functools.partial(net, filters=[2]), lambda *arguments: net(*arguments)):
-        assert upgrades.source_revision(builder) is None
+        assert stored_results.source_revision(builder) is None
 
 
 def test_builders_need_names_of_their_own():
