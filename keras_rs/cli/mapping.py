@@ -1,4 +1,4 @@
-"""The command `map`."""
+"""The commands `map` and `train-map`."""
 
 import math
 from pathlib import Path
@@ -9,6 +9,8 @@ import click
 import keras_rs
 from keras_rs.cli import options
 from keras_rs.cli.console import echo_table
+from keras_rs.cli.labels import echo_assessment, label_options
+from keras_rs.models.registry import find_model
 
 
 @click.command("map")
@@ -63,3 +65,57 @@ def map_command(trained: str, raster: Path, out: Path, share_compute: bool, **ar
     echo_table(("class", "cells", "share", "area (ha)"), rows)
     written = output_paths(out, arguments["confidence"], arguments["preview"], arguments["novelty"])
     click.echo(f"Wrote {', '.join(map(str, written.values()))}")
+
+
+@click.command("train-map")
+@click.argument("raster", type=options.PATH)
+@click.argument("labels", type=options.PATH, nargs=-1, required=True)
+@options.out_folder
+@click.option(
+    "--model", metavar="NAME", help="A model of the zoo, or my_file.py:my_builder.  [default: cell_probe]"
+)
+@options.recipe
+@options.settings
+@click.option("--tile", type=int, metavar="PX", help="The ground that decides a cell.  [default: chosen]")
+@click.option("--stride", type=int, metavar="PX", help="The side of a map cell.  [default: a pixel]")
+@click.option(
+    "--suggest", default=50, show_default=True, metavar="N", help="Points to suggest for labelling."
+)
+@click.option(
+    "--reference", type=options.PATH, metavar="FILE", help="Other labels to assess the map against."
+)
+@click.option("--reference-field", metavar="NAME", help="Their class attribute.  [default: as --field]")
+@label_options
+@options.min_area
+@options.title
+@options.colours
+@click.option("--seed", default=0, show_default=True, help="Settles every random draw.")
+@click.option("--resume", is_flag=True, help="Go on with an unfinished run, as the same command does anyway.")
+@options.raster_reading
+@options.overwrite
+@click.pass_context
+def train_map(
+    ctx: click.Context,
+    raster: Path,
+    labels: list[Path],
+    out: Path,
+    settings: dict[str, Any],
+    **arguments: Any,
+) -> None:
+    """Train on LABELS, map RASTER, and report the map's accuracy and areas.
+
+    RASTER is a file, or a folder, pattern or archive of band files, sheets or dates.
+    LABELS is one or more files of polygons, points or label rasters.
+    """
+    # Checked here, or a setting could pass for one of the arguments.
+    find_model(arguments["model"] or "cell_probe").recipe(arguments["recipe"], settings)
+    ctx.meta["after_interrupt"] = "To go on, run the same command (without --overwrite)."
+    run = keras_rs.train_map(raster, labels, out, **arguments, **settings)
+    if (assessment := run.reference or run.held_out) is None:
+        click.echo("No shape could be held out, so the map's accuracy is unknown.")
+    else:
+        click.echo(f"\n{'Against the reference' if run.reference else 'On held-out shapes'}:")
+        echo_assessment(assessment)
+    click.echo(f"Wrote {out / 'map.tif'}, {out / 'report.html'} and {out / 'advice.html'}")
+    if (out / "label.html").exists():
+        click.echo(f"For a better map, label the points in {out / 'label.html'}, and add its file to LABELS.")
