@@ -6,11 +6,14 @@ A message names an argument as `name` or `name=value`, in backticks. A command s
 import importlib
 import logging
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import metadata
 from types import ModuleType
 
 LOGGER = logging.getLogger("keras_rs")
+_KEPT: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
 class KerasRSError(ValueError):
@@ -52,7 +55,25 @@ def note(message: str) -> None:
 
 def warn(message: str) -> None:
     """Issues a `KerasRSWarning`, for doubt that no one can settle from the files."""
+    if (kept := _KEPT.get()) is not None:
+        kept.append(message)
     warnings.warn(message, KerasRSWarning, stacklevel=2)
+
+
+@contextmanager
+def keeping_warnings() -> Iterator[None]:
+    """Keeps a job's warnings for its report. A job within another shares that one's."""
+    outer = _KEPT.get()
+    token = _KEPT.set([] if outer is None else outer)
+    try:
+        yield
+    finally:
+        _KEPT.reset(token)
+
+
+def kept_warnings() -> list[str]:
+    """The warnings of the running job, each once."""
+    return list(dict.fromkeys(_KEPT.get() or ()))
 
 
 def first_few(items: Iterable[object], most: int = 5) -> str:

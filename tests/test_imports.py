@@ -23,6 +23,7 @@ ORDER = [
     "layers",
     "scenes",
     "raster",
+    "pages",
     "tables",
     "threads",
     "presets",

@@ -2,7 +2,7 @@
 
 import click
 
-from keras_rs.cli import analysis, benchmarking, data, demo, features, inference, labels, mapping, training
+from keras_rs.cli import analysis, benchmarking, data, demo, features, inference, mapping, training
 from keras_rs.cli.console import Commands
 from keras_rs.version import __version__
 
@@ -24,9 +24,9 @@ for _command in (
     features.embed,
     features.explain,
     mapping.map_command,
-    labels.chips,
-    labels.train_map,
-    labels.assess,
+    analysis.chips,
+    mapping.train_map,
+    analysis.assess,
     analysis.zones,
     analysis.change,
     inference.export,
