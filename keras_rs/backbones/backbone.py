@@ -78,6 +78,7 @@ class Top(NamedTuple):
     include_top: bool
     pooling: str | None
     activation: Activation
+    include_preprocessing: bool = True
 
     def on(self, trunk: keras.Model, bands: Sequence[int], seeds: Seeds) -> keras.Model:
         """The finished model. `bands` are those that the trunk sees."""
@@ -100,7 +101,8 @@ class Top(NamedTuple):
         parts = pooled_stages(trunk, self.features)
         branch = []
         if others := [index for index in range(image.shape[-1]) if index not in bands]:
-            x = PickBands(others, [127.5], [63.75], name="other_pixels")(image)
+            units = ([127.5], [63.75]) if self.include_preprocessing else ([0.0], [1.0])
+            x = PickBands(others, *units, name="other_pixels")(image)
             x = layers.AveragePooling2D(2, name="other_bands")(x)
             parts.append(BandStatistics(name="other_statistics")(x))
             branch = [Stage("other_bands", 2), Stage("other_conv_1", 4), Stage("other_conv_2", 8)]

@@ -41,6 +41,7 @@ ZOO_WEIGHTS = {"dinov2": "facebook/dinov2-small", "resnet50": "microsoft/resnet-
 # The zoo's own checkpoints are pinned, so that a later upload cannot change an answer. Both take `IMAGENET`.
 _PINNED = {
     "facebook/dinov2-small": ("ed25f3a31f01632728cabb09d1542f84ab7b0056", "apache-2.0"),
+    "timm/inception_v3.tv_in1k": ("393d84cc85c467d8fbc0dc81a65c04e87a32572c", "apache-2.0"),
     "microsoft/resnet-50": ("34c2154c194f829b11125337b98c8f5f9965ff19", "apache-2.0"),
 }
 
@@ -65,6 +66,11 @@ class PretrainedWeights:
     def band_count(self) -> int:
         """How many bands its first layer takes."""
         return self.shape.get("num_channels", 3)
+
+    @property
+    def size_step(self) -> int:
+        """The network sees the whole of an input whose side is a multiple of this."""
+        return self.shape["patch_size"] if self.layout.architecture == "vit" else 32
 
     def set_units(self, mean: Any, std: Any) -> None:
         """Replaces the checkpoint's normalisation by one of the stored values, if one is given."""
@@ -143,6 +149,16 @@ def read_checkpoint(source: str, architecture: str | None = None) -> PretrainedW
     except Exception as error:  # The hub's client, its HTTP library and safetensors share no base class.
         raise KerasRSError(f"Cannot get the weights {source}: {_cause(error)}. {_REMEDY}") from error
     return checkpoint
+
+
+def read_tensors(source: str) -> tuple[Tensors, dict[str, str | None]]:
+    """The tensors of a checkpoint whose network the caller lays out, and their origin."""
+    try:
+        files = _Files(source)
+        tensors = files.tensors()
+        return tensors, {"source": files.name, "revision": files.revision, "licence": files.licence()}
+    except Exception as error:
+        raise KerasRSError(f"Cannot get the weights {source}: {_cause(error)}. {_REMEDY}") from error
 
 
 def _cause(error: BaseException) -> str:

@@ -1,5 +1,6 @@
 """Inception-V3 with a squeeze-and-excitation gate after each block."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,6 +11,7 @@ from keras import layers
 
 from keras_rs.backbones.applications import application_origin, load_application
 from keras_rs.backbones.backbone import PickBands, Top, rgb_indexes
+from keras_rs.backbones.hub import read_tensors
 from keras_rs.classifier.building import (
     Activation,
     InputShape,
@@ -29,6 +31,8 @@ BLOCKS = tuple(f"mixed{number}" for number in range(11))
 _STRIDES = dict(zip(BLOCKS, (8,) * 3 + (16,) * 5 + (32,) * 3, strict=True))
 GATE_SETS = {"all": BLOCKS, "early": BLOCKS[:8], "none": ()}
 SMALLEST_SIDE = 75
+# It holds the very weights of Keras's own download.
+_IMAGENET = "timm/inception_v3.tv_in1k"
 
 
 @register
@@ -101,6 +105,7 @@ def se_inception_v3(
     freeze: str | int | None = "paper",
     dropout: float = 0.5,
     include_top: bool = True,
+    include_preprocessing: bool = True,
     pooling: str | None = None,
     classifier_activation: Activation = "softmax",
     name: str = "se_inception_v3",
@@ -111,7 +116,8 @@ def se_inception_v3(
     Args:
         num_classes: The number of classes.
         input_shape: Height, width and bands; at least 75 px.
-        weights: "imagenet", a file for Keras's `InceptionV3(include_top=False)`, or None for random ones.
+        weights: "imagenet" downloads `timm/inception_v3.tv_in1k` from Hugging Face. Also a folder with its
+            files, a ".h5" file of Keras's `InceptionV3(include_top=False)`, or None for random weights.
         gates: The blocks that get a gate: names from "mixed0" to "mixed10", "all", "early" (not the last
             stage's three) or "none", which gives plain Inception-V3.
         identity_gates: Start as Inception-V3 exactly. False gives the paper's plain sigmoid.
@@ -124,6 +130,7 @@ def se_inception_v3(
             the first three, if they are pretrained. None or 0 freezes nothing.
         dropout: The rate before the classifier.
         include_top: False ends the network at its last feature maps, without the classifier.
+        include_preprocessing: False leaves out the rescaling, so that it takes pixels from -1 to 1.
         pooling: Without the top, "avg" or "max" pools those maps to one vector.
         classifier_activation: "softmax", "sigmoid" for several labels per scene, or None for logits.
         name: The model's name.
@@ -160,15 +167,26 @@ def se_inception_v3(
             stages.append(Stage(f"{block}_gate" if block in gated else block, _STRIDES[block]))
         return x
 
-    x = PickBands(rgb, [127.5], [127.5], name="rgb")(image)  # 299 x 299 x 3
+    units = ([127.5], [127.5]) if include_preprocessing else ([0.0], [1.0])
+    x = PickBands(rgb, *units, name="rgb")(image)  # 299 x 299 x 3
+    inception, origin = _inception_v3(weights)
     # mixed0 to 2: 35 x 35 x 288; mixed3 to 7: 17 x 17 x 768; mixed8 to 10: 8 x 8 x 2048
-    x = _inception_blocks(x, weights, last_block, gate, seeds)
+    x = _inception_blocks(x, inception, weights is not None, last_block, gate, seeds)
     added = [f"{block}_gate" for block in sorted(gated)]
-    origin = application_origin("InceptionV3", weights)
-    structure = Structure(stages, added=added, pixels="0_to_255", origin=origin)
+    pixels = "0_to_255" if include_preprocessing else "-1_to_1"
+    structure = Structure(stages, added=added, pixels=pixels, origin=origin)
     if freeze == "paper":
         freeze = None if weights is None else 3
-    top = Top(num_classes, features, dropout, freeze, include_top, pooling, classifier_activation)
+    top = Top(
+        num_classes,
+        features,
+        dropout,
+        freeze,
+        include_top,
+        pooling,
+        classifier_activation,
+        include_preprocessing,
+    )
     return top.on(with_structure(keras.Model(image, x, name=name), structure), rgb, seeds)
 
 
@@ -179,15 +197,39 @@ def _gated_blocks(gates: str | Sequence[str] | None) -> set[str]:
     return {block for name in names for block in GATE_SETS.get(name, (name,))}
 
 
+def _inception_v3(weights: str | None) -> tuple[keras.Model, dict[str, str | None] | None]:
+    """Keras's network with these weights, and their origin."""
+    if weights is None or str(weights).endswith(".h5"):
+        return load_application("InceptionV3", weights), application_origin("InceptionV3", weights)
+    tensors, origin = read_tensors(_IMAGENET if weights == "imagenet" else str(weights))
+    # Keras numbers its layers as it makes them: by timm's names, but with 5 x 5 before the double 3 x 3.
+    units = [name.removesuffix(".conv.weight") for name in tensors if re.match(r"(Conv|Mixed).*conv\.", name)]
+    units.sort(key=lambda name: name.replace("5x5", "2x2"))
+    inception = load_application("InceptionV3", None)
+    norms = [layer for layer in inception.layers if isinstance(layer, layers.BatchNormalization)]
+    norms.sort(key=lambda layer: (len(layer.name), layer.name))
+    convolutions = {id(layer.output): layer for layer in inception.layers}
+    if len(units) != len(norms):
+        raise KerasRSError(f"The weights {weights} do not fit Inception-V3. Give `weights` like {_IMAGENET}.")
+    for unit, norm in zip(units, norms, strict=True):
+        kernel = tensors[f"{unit}.conv.weight"]().transpose(2, 3, 1, 0)
+        scale, shift, mean, variance = (
+            tensors[f"{unit}.bn.{kind}"]() for kind in ("weight", "bias", "running_mean", "running_var")
+        )
+        convolutions[id(norm.input)].set_weights([kernel * scale])  # Keras's normalisation has no scale.
+        norm.set_weights([shift, mean * scale, variance])
+    return inception, origin
+
+
 def _inception_blocks(
     x: keras.KerasTensor,
-    weights: str | None,
+    inception: keras.Model,
+    is_pretrained: bool,
     last_block: str,
     gate: Callable[[str, keras.KerasTensor], keras.KerasTensor],
     seeds: Seeds,
 ) -> keras.KerasTensor:
     """Keras's network laid out again, for the gates, and for names that do not depend on earlier models."""
-    inception = load_application("InceptionV3", weights)
     tensors = {id(inception.input): x}
     counts: Counter[str] = Counter()
     for original in inception.layers[1:]:
@@ -198,14 +240,14 @@ def _inception_blocks(
         }
         if isinstance(original, layers.Conv2D):
             config["kernel_initializer"] = (
-                keras.initializers.HeNormal(next(seeds)) if weights is None else "zeros"
+                "zeros" if is_pretrained else keras.initializers.HeNormal(next(seeds))
             )
         if isinstance(original, layers.BatchNormalization):  # 0.99 would trail behind a short fine-tuning.
             layer = FusedBatchNormalization.from_config(config | {"momentum": 0.9})
         else:
             layer = type(original).from_config(config)
         x = layer(keras.tree.map_structure(lambda tensor: tensors[id(tensor)], original.input))
-        if weights is not None:
+        if is_pretrained:
             layer.set_weights(original.get_weights())
         x = tensors[id(original.output)] = gate(layer.name, x)
         if layer.name == last_block:
