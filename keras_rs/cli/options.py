@@ -11,6 +11,8 @@ from keras_rs.raster.options import parse_bands
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path, readable=False)
+# As text, since a path would spoil an address.
+RASTER = click.STRING
 
 
 def _bands(ctx: click.Context, param: click.Parameter, text: str | None) -> list[int | str] | None:
@@ -101,10 +103,9 @@ min_area = click.option(
     "--min-area", default=0.0, metavar="M2", help="Merge smaller patches into their surroundings."
 )
 colours = click.option(
-    "--colours",
-    "--colors",
-    "colours",
-    metavar="CLASS=COLOUR,...",
-    help="The classes' colours, or a CSV file of them.",
+    "--colours", metavar="CLASS=COLOUR,...", help="The classes' colours, or a CSV file of them."
+)
+encoding = click.option(
+    "--encoding", metavar="NAME", help="The text encoding of a table, such as cp1252.  [default: detected]"
 )
 title = click.option("--title", metavar="TEXT", help="The report's title.")

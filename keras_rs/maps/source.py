@@ -16,7 +16,7 @@ from keras_rs.maps.labels.opening import check_exists
 from keras_rs.maps.labels.shape_labels import burn, read_polygons
 from keras_rs.maps.labels.vector.files import is_vector_file
 from keras_rs.raster.assembly import on_grid
-from keras_rs.raster.bands import BandChoice, choose_bands
+from keras_rs.raster.choice import BandChoice, choose_bands
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.reader import Pixels, Raster, RasterFile, notes_of, open_raster

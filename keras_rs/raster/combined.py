@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from rasterio.windows import Window
 
-from keras_rs.raster.bands import BandChoice, choose_bands
+from keras_rs.raster.choice import BandChoice, choose_bands
 from keras_rs.raster.georeferencing import GRID_TOLERANCE
 from keras_rs.raster.names import Identity
 from keras_rs.raster.options import ReadOptions

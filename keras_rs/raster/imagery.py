@@ -51,6 +51,16 @@ class Imagery:
     band_dates: tuple[str | None, ...] | None = None
     band_sources: tuple[str | None, ...] | None = None
 
+    @classmethod
+    def of(cls, names, tile_size, dtype="unknown", mean=None, std=None, low=None, high=None, **fields):
+        zeros = (0.0,) * len(names)
+        statistics = (zeros if values is None else tuple(values) for values in (mean, std, low, high))
+        return cls(tuple(names), tile_size, dtype, *statistics, **fields)
+
+    @classmethod
+    def from_config(cls, config):
+        return cls(**{key: tuple(v) if isinstance(v, list) else v for key, v in config.items()})
+
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the bands, under the name that a file's have."""

@@ -13,7 +13,7 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from keras_rs.errors import UnreadableError, first_line
-from keras_rs.raster.bands import BandChoice
+from keras_rs.raster.choice import BandChoice
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.imagery import LARGEST_VALUE
 from keras_rs.raster.missing import valid_pixels
@@ -122,6 +122,10 @@ class Raster(ABC):
     @abstractmethod
     def read(self, window: Window | None = None) -> Pixels:
         """The pixels in `window`, or all of them."""
+
+    def read_with_context(self, window: Window, margin: int) -> Pixels:
+        """As `read`, but with the pixels up to `margin` outside an area of interest."""
+        return self.read(window)
 
     def shows(self, window: Window) -> bool:
         """Whether a window may hold ground. If it does not, reading it is a waste of time."""

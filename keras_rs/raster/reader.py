@@ -88,7 +88,7 @@ def open_raster_file(path: Path) -> Iterator[RasterFile]:
         yield raster
 
 
-def read_image(path: Path) -> Image:
+def read_image(path: Path, options: ReadOptions = _AS_A_SCENE, imagery: object = None) -> Image:
     """Reads one scene: a file, or a folder of band files. Raises `UnreadableError` with the cause."""
     with nullcontext(plain) if (plain := open_plain(path)) else open_raster(path) as raster:
         (height, width), count = raster.shape, raster.band_count

@@ -8,7 +8,7 @@ from rasterio import warp
 from rasterio.windows import Window
 
 from keras_rs.errors import UnreadableError
-from keras_rs.raster.bands import BandChoice
+from keras_rs.raster.choice import BandChoice
 from keras_rs.raster.georeferencing import GRID_TOLERANCE, Georeferencing
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.providers import Quality

@@ -16,7 +16,7 @@ from rasterio.crs import CRS
 from rasterio.enums import ColorInterp
 from rasterio.io import DatasetWriter, MemoryFile
 
-from keras_rs.raster.bands import BandChoice
+from keras_rs.raster.choice import BandChoice
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.names import RGB, Identity, layers_of
 from keras_rs.raster.options import ReadOptions

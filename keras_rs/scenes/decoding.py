@@ -9,7 +9,7 @@ import numpy as np
 
 from keras_rs.errors import KerasRSError, UnreadableError, warn
 from keras_rs.progress import progress
-from keras_rs.raster.bands import BandChoice
+from keras_rs.raster.choice import BandChoice
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.reader import Image, Pixels, read_image
 from keras_rs.raster.tags import BandContext, Bands
