@@ -2,13 +2,17 @@
 
 import errno
 import os
+import platform
 import re
 import secrets
 import shutil
 import tempfile
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+
+import psutil
 
 from keras_rs.errors import KerasRSError
 
@@ -89,7 +93,7 @@ def staged_together(folders: Iterable[Path]) -> Iterator[dict[Path, Path]]:
         for folder in dict.fromkeys(folders):
             stack.enter_context(provisional_folder(folder))
             stack.enter_context(writing_to(folder))
-            stages[folder] = stack.enter_context(_hidden_folder(folder))
+            stages[folder] = stack.enter_context(hidden_folder(folder))
         yield stages
         for stage in stages.values():
             for entry in filter(Path.is_file, stage.iterdir()):
@@ -172,15 +176,30 @@ def _sidecars(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def _hidden_folder(parent: Path) -> Iterator[Path]:
-    # Not `mkdtemp`: on Windows, files keep the owner-only access of its folder when they move out.
+def hidden_folder(parent: Path) -> Iterator[Path]:
+    """Yields a folder to work in, and removes it. Those that killed jobs left in `parent` go too."""
     # Absolute, since GDAL takes a path that starts like `zip:` for an address.
-    folder = parent.absolute() / f"{STAGING_PREFIX}{secrets.token_hex(6)}"
+    parent = parent.absolute()
+    for leftover in parent.glob(f"{STAGING_PREFIX}*"):
+        if _is_abandoned(leftover):
+            shutil.rmtree(leftover, ignore_errors=True)
+    # Not `mkdtemp`: on Windows, files keep the owner-only access of its folder when they move out.
+    folder = parent / f"{STAGING_PREFIX}{_host()}-{os.getpid()}-{secrets.token_hex(4)}"
     folder.mkdir()
     try:
         yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def _host() -> str:
+    return f"{zlib.crc32(platform.node().encode()):08x}"
+
+
+def _is_abandoned(folder: Path) -> bool:
+    """Whether its process has ended. That of another machine, on a shared disk, cannot be seen."""
+    owner = re.fullmatch(rf"{re.escape(STAGING_PREFIX)}{_host()}-(\d+)-\w+", folder.name)
+    return owner is not None and not psutil.pid_exists(int(owner[1]))
 
 
 def _moves(stage: Path, folder: Path) -> Iterator[tuple[Path, Path]]:
@@ -199,7 +218,7 @@ def _move_in(stages: dict[Path, Path]) -> None:
     try:
         with ExitStack() as cleanup, ExitStack() as undo:
             for folder, pairs in moves.items():
-                backups = cleanup.enter_context(_hidden_folder(folder))
+                backups = cleanup.enter_context(hidden_folder(folder))
                 for entry, target in pairs:
                     _replace(entry, target, backups, undo)
             undo.pop_all()

@@ -1,31 +1,28 @@
 """Reads CSV files as spreadsheets save them, and writes ones that are harmless in a spreadsheet."""
 
-import codecs
 import csv
 import io
+import json
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Any
 
-from keras_rs.errors import KerasRSError, warn
+import chardet
+
+from keras_rs.errors import KerasRSError, note
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = (
-    *("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp1253", "cp1254"),
-    *("gbk", "cp932", "cp949", "big5"),
+# What spreadsheets and archivers write. Among all encodings, a short text often gets an exotic one.
+_ENCODINGS = (
+    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp866", "cp1253", "cp1254"),
+    *("gb18030", "cp932", "cp949", "big5"),
 )
 _DELIMITERS = ",;\t|"
 _HEADER_LINES = 30
@@ -99,22 +96,16 @@ class Table:
 
 
 def read_table(
-    path: Path,
-    is_header: IsHeader,
-    *,
-    shown_as: Path | None = None,
-    encoding: str | None = None,
-    rate: Callable[[Table], float] = lambda table: 0,
+    path: Path, is_header: IsHeader, *, shown_as: Path | None = None, encoding: str | None = None
 ) -> Table:
-    """Reads a table in any usual encoding and delimiter, without its titles, comments and empty rows.
+    """Reads a CSV file without its titles, comments and empty rows, or a file of JSON lines.
 
     Args:
         path: The file.
         is_header: Says whether a row, given as the `column_key` of each cell, is the header. If none
             is, the first full row is taken, so check with `Table.find`.
         shown_as: The file's name in messages.
-        encoding: The encoding, if it is known.
-        rate: How plausible a reading is. It chooses among the code pages of a file that is not Unicode.
+        encoding: The encoding. By default it is detected.
     """
     source = shown_as or path
     try:
@@ -123,78 +114,66 @@ def read_table(
         raise KerasRSError(f"Cannot read {source}: {error.strerror}. Check the path.") from None
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise KerasRSError(f"{source} is a workbook, not text. Save it as CSV UTF-8.")
-    readings = {}
-    faults = []
-    for name, text in _decodings(data, source, encoding).items():
-        try:
-            readings[name] = _parse(text, is_header, source)
-        except KerasRSError as error:
-            faults.append(error)
-    if not readings:
-        raise faults[0]
-    return _most_plausible(readings, rate) if len(readings) > 1 else readings.popitem()[1]
+    text = decode(data.rstrip(b"\x1a"), source, encoding)
+    if path.suffix.lower() == ".jsonl":
+        return _parse_json_lines(text, source)
+    return _parse(text, is_header, source)
 
 
-def has_header(path: Path, is_header: IsHeader) -> bool:
-    """Whether a file starts as a table with such a header. Only its start is read."""
-    with suppress(OSError, KerasRSError), path.open("rb") as file:
-        text = _decodings(file.read(2**14), path, "latin-1").popitem()[1]
-        lines = text.splitlines()[:_HEADER_LINES]
-        return any(
-            is_header([column_key(cell) for cell in _cells(line, delimiter)])
-            for line in lines
-            for delimiter in _DELIMITERS
-        )
-    return False
-
-
-def _decodings(data: bytes, shown_as: Path, encoding: str | None = None) -> dict[str, str]:
-    """The text under each encoding that it may have, the likeliest first. Unicode has only one."""
-    encoding = _marked_encoding(data) or encoding
+def decode(data: bytes, source: object, encoding: str | None = None) -> str:
+    """The text of a file that messages call `source`. A note names any detected encoding but Unicode."""
+    name = encoding or _detect(data)
     try:
-        return {encoding or "utf-8": data.decode(encoding or "utf-8").replace("\ufeff", "")}
+        text = data.decode(name).replace("\ufeff", "")
     except LookupError:
-        raise KerasRSError(f"There is no encoding {encoding!r}. Use a name such as cp1252.") from None
-    except UnicodeDecodeError as error:
-        if encoding not in (None, "utf-8"):
-            raise KerasRSError(f"{shown_as} is not valid {encoding} text. Save it as CSV UTF-8.") from None
-        text = data.decode("utf-8", "replace")
-        # A code page's letters seldom pass for UTF-8, so these are UTF-8 with a stray byte.
-        if encoding or 2 * text.count("\ufffd") <= sum(not letter.isascii() for letter in text):
-            line = data.count(b"\n", 0, error.start) + 1
+        raise KerasRSError(f"There is no encoding {name!r}. Use a name such as cp1252.") from None
+    except UnicodeDecodeError:
+        raise KerasRSError(f"{source} is not {name} text. Save it as UTF-8, or pass `encoding`.") from None
+    if encoding is None and not name.startswith("utf") and (word := re.search(r"\w*[^\0-\x7f]\w*", text)):
+        note(f"{source} is read as {name}, which gives {word[0]!r}. If that is wrong, pass `encoding`.")
+    return text
+
+
+def _detect(data: bytes) -> str:
+    found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS, compat_names=False)
+    return found["encoding"] or "utf-8"
+
+
+def first_words(path: Path) -> set[str]:
+    """The `column_key` of all that may head a column in a file. Only its start is read."""
+    with suppress(OSError), path.open("rb") as file:
+        start = file.read(2**14)
+        lines = start.decode(_detect(start), "replace").splitlines()[:_HEADER_LINES]
+        return {column_key(cell) for line in lines for cell in re.split(f"[:{_DELIMITERS}]", line)}
+    return set()
+
+
+def table_of_records(records: Sequence[Mapping[Any, Any]], source: Path) -> Table:
+    """A table of rows that are held as dictionaries. A list becomes its items, with | between them."""
+
+    def as_text(value: object) -> str:
+        if hasattr(value, "tolist"):
+            value = value.tolist()
+        if isinstance(value, list | tuple | set):
+            return "|".join(map(as_text, value))
+        return "" if value is None else str(value).strip()
+
+    keys = list(dict.fromkeys(key for record in records for key in record))
+    rows = [[as_text(record.get(key)) for key in keys] for record in records]
+    return Table(source, list(map(str, keys)), rows, list(range(1, len(rows) + 1)), ",")
+
+
+def _parse_json_lines(text: str, source: Path) -> Table:
+    lines = {number: line for number, line in enumerate(text.rstrip("\0").split("\n"), 1) if line.strip()}
+    records = []
+    for number, line in lines.items():
+        try:
+            records.append({**json.loads(line)})
+        except (ValueError, TypeError):
             raise KerasRSError(
-                f"{shown_as} is UTF-8, but line {line} is not. Type that line again."
+                f"{source}, line {number} is no JSON object. Write one on each line."
             ) from None
-    texts = {}
-    for page in _CODE_PAGES:
-        with suppress(UnicodeDecodeError):
-            texts[page] = data.decode(page)
-    return texts
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    """The encoding that a byte-order mark gives away, or the zero bytes of UTF-16."""
-    head = data[:200]
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
-    if encoding is None and head.count(0) > len(head) / 8:
-        return "utf-16-le" if head[1::2].count(0) > head[0::2].count(0) else "utf-16-be"
-    return encoding
-
-
-def _most_plausible(readings: dict[str, Table], rate: Callable[[Table], float]) -> Table:
-    ratings = {name: rate(table) for name, table in readings.items()}
-    best = max(ratings, key=ratings.__getitem__)
-    cells = {
-        name: {cell for row in (table.header, *table.rows) for cell in row}
-        for name, table in readings.items()
-        if ratings[name] == ratings[best]
-    }
-    if doubtful := cells[best] - set.intersection(*cells.values()):
-        warn(
-            f"{readings[best].source} is not Unicode. It is read as {best}, which gives "
-            f"{min(doubtful)!r}; if that is wrong, save it as CSV UTF-8."
-        )
-    return readings[best]
+    return replace(table_of_records(records, source), lines=list(lines))
 
 
 def _parse(text: str, is_header: IsHeader, source: Path) -> Table:

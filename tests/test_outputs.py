@@ -7,8 +7,15 @@ import pytest
 import rasterio
 
 from keras_rs import KerasRSError
-from keras_rs.outputs import plain_alias, plainly_named, staged_file, staged_folder, staged_together
-from tests.support import write_raster
+from keras_rs.outputs import (
+    check_file,
+    plain_alias,
+    plainly_named,
+    staged_file,
+    staged_folder,
+    staged_together,
+)
+from tests.support import python, write_raster
 
 
 def names(folder):
@@ -117,3 +124,22 @@ def test_a_file_that_cannot_be_replaced_leaves_all_old_files_and_keeps_the_new(
     found = {path: path.read_text() for path in tmp_path.rglob("*") if path.is_file()}
     assert found == dict.fromkeys(old, "old") | {path.parent / kept / path.name: "new" for path in new}
     assert str(first / kept) in str(caught.value)
+
+
+def test_what_a_killed_job_left_is_swept_but_not_a_running_one_s(tmp_path):
+    code = "import os, pathlib, sys, keras_rs.outputs as o\n"
+    code += "with o.staged(pathlib.Path(sys.argv[1])): os._exit(0)"
+    python(code, tmp_path)
+    assert len(list(tmp_path.iterdir())) == 1
+    with staged_file(tmp_path / "a") as first:
+        first.touch()
+        with staged_file(tmp_path / "b") as second:
+            second.touch()
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b"]
+
+
+def test_an_input_is_never_replaced_under_any_name(tmp_path):
+    (tmp_path / "scene.tif").touch()
+    (tmp_path / "link.tif").symlink_to("scene.tif")
+    with pytest.raises(KerasRSError, match="is an input"):
+        check_file(tmp_path / "scene.tif", True, [object(), tmp_path / "link.tif"])

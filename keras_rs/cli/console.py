@@ -9,6 +9,7 @@ import logging
 import os
 import platform
 import re
+import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -102,6 +103,7 @@ class Commands(click.Group):
         if args is None:  # The process is ours. Searching TensorFlow's objects for garbage costs it a second.
             gc.set_threshold(*gc.get_threshold()[:2], 100)
             atexit.register(gc.freeze)
+            signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that unfinished files are removed.
         # On Windows, Click would also expand a quoted pattern that stands for one raster.
         if args is None and platform.system() == "Windows":
             args = [os.path.expandvars(os.path.expanduser(text)) for text in sys.argv[1:]]

@@ -1,68 +1,66 @@
 """Unpacks zip and tar archives, within limits and within their folder."""
 
-import io
 import lzma
 import shutil
 import stat
-import struct
 import tarfile
 import zipfile
 import zlib
-from pathlib import Path, PurePosixPath
-from typing import IO
+from pathlib import Path, PureWindowsPath
 
-from keras_rs.errors import KerasRSError, first_line, warn
+from keras_rs.errors import KerasRSError, first_line
 from keras_rs.outputs import writing_to
+from keras_rs.tables import decode
 
 MAX_UNPACKED_BYTES = 64 * 2**30
 MAX_MEMBERS = 2_000_000
 ARCHIVE_SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
-_UTF8_FLAG, _UNICODE_PATH, _DOS_FOLDER = 0x800, 0x7075, 0x10
+_UTF8_FLAG = 0x800
+_DOS_FOLDER = 0x10
+_FAULTS = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, RuntimeError, OSError)
 
 
-def unpack(source: Path | IO[bytes], folder: Path, shown_as: str | None = None) -> None:
-    """Unpacks the files of a zip archive into `folder`. Links are left out."""
-    archive = shown_as or str(source)
+def unpack(archive: Path, folder: Path, encoding: str | None = None) -> None:
+    """Unpacks an archive's files into `folder`, but no links. `encoding` is that of a zip archive's names."""
     try:
-        with zipfile.ZipFile(source) as zipped, writing_to(folder):
-            members = zipped.infolist()
-            _check_size(archive, [member.file_size for member in members], folder)
-            names = _names(archive, members)
-            targets = [folder / _inner_path(archive, name) for name in names]
-            for member, name, target in zip(members, names, targets, strict=True):
-                if name.endswith("/") or (member.external_attr & _DOS_FOLDER and not member.file_size):
-                    target.mkdir(parents=True, exist_ok=True)
-                elif not stat.S_ISLNK(member.external_attr >> 16):
-                    target.parent.mkdir(parents=True, exist_ok=True)
-                    with zipped.open(member) as packed, target.open("xb") as copy:
-                        shutil.copyfileobj(packed, copy)
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
-        raise KerasRSError(
-            f"Cannot unpack {archive}: {error}. Fetch it again, or unpack it yourself."
-        ) from None
-
-
-def unpack_any(archive: Path, folder: Path) -> None:
-    """Likewise for a zip or a tar archive."""
-    if archive.suffix.lower() == ".zip":
-        return unpack(archive, folder)
-    try:
-        with tarfile.open(archive) as tarred, writing_to(folder):
-            members = [member for member in tarred if member.isfile()]
-            _check_size(str(archive), [member.size for member in members], folder)
-            for member in members:
-                target = folder / _inner_path(str(archive), member.name.replace("\\", "/"))
-                target.parent.mkdir(parents=True, exist_ok=True)
-                with tarred.extractfile(member) or io.BytesIO() as packed, target.open("wb") as copy:
-                    shutil.copyfileobj(packed, copy)
-    except (tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, OSError) as error:
+        with writing_to(folder):
+            if archive.suffix.lower() == ".zip":
+                with zipfile.ZipFile(archive) as zipped:
+                    entries = _zip_entries(archive, zipped.infolist(), encoding)
+                    _check(archive, [(entry.filename, entry.file_size) for entry in entries], folder)
+                    zipped.extractall(folder, entries)
+            else:
+                with tarfile.open(archive) as tarred:
+                    members = [member for member in tarred if member.isfile()]
+                    _check(archive, [(member.name, member.size) for member in members], folder)
+                    tarred.extractall(folder, members, filter="data")
+    except _FAULTS as error:
         raise KerasRSError(
             f"Cannot unpack {archive}: {first_line(error)}. Fetch it again, or unpack it yourself."
         ) from None
 
 
-def _check_size(archive: str, members: list[int], folder: Path) -> None:
-    size = sum(members)  # No more is read than a member claims.
+unpack_any = unpack
+
+
+def _zip_entries(
+    archive: Path, entries: list[zipfile.ZipInfo], encoding: str | None
+) -> list[zipfile.ZipInfo]:
+    """The entries to unpack, under the names that were meant. Windows and macOS state no encoding."""
+    unmarked = [e for e in entries if not e.flag_bits & _UTF8_FLAG and e.filename == e.orig_filename]
+    stored = "\n".join(entry.filename.replace("\n", " ") for entry in unmarked).encode("cp437")
+    for entry, name in zip(unmarked, decode(stored, archive, encoding).split("\n"), strict=False):
+        entry.filename = name
+    for entry in entries:
+        entry.filename = entry.filename.replace("\\", "/")
+        if entry.external_attr & _DOS_FOLDER and not entry.file_size:
+            entry.filename += "/"
+    return [entry for entry in entries if not stat.S_ISLNK(entry.external_attr >> 16)]
+
+
+def _check(archive: Path, members: list[tuple[str, int]], folder: Path) -> None:
+    """Refuses, by the members' names and sizes, what is too large or would leave its folder."""
+    size = sum(size for _, size in members)  # No more is read than a member claims.
     if size > MAX_UNPACKED_BYTES or len(members) > MAX_MEMBERS:
         raise KerasRSError(
             f"{archive} unpacks to {size / 2**30:.1f} GiB in {len(members):,} files, over the limit of "
@@ -73,45 +71,9 @@ def _check_size(archive: str, members: list[int], folder: Path) -> None:
         raise KerasRSError(
             f"{archive} unpacks to {size / 2**30:.1f} GiB, more than is free in {folder.parent}."
         )
-
-
-def _names(archive: str, members: list[zipfile.ZipInfo]) -> list[str]:
-    """Each member's path, with forward slashes."""
-    names, guessed = [], []
-    for member in members:
-        name = _unicode_name(member)
-        if name is None:
-            name = member.filename
-            guessed.append(name)
-        names.append(name.replace("\\", "/"))
-    if guessed:
-        warn(
-            f"The names in {archive} are not Unicode. They are read as cp437, which gives {guessed[0]!r}; "
-            "if that is wrong, unpack it yourself and give the folder."
-        )
-    return names
-
-
-def _unicode_name(member: zipfile.ZipInfo) -> str | None:
-    """A member's name, unless it is only in a code page, which the archive does not name."""
-    if member.flag_bits & _UTF8_FLAG:
-        return member.filename
-    stored, extra = member.orig_filename.encode("cp437"), member.extra
-    while len(extra) >= 4:
-        kind, size = struct.unpack_from("<HH", extra)
-        field, extra = extra[4 : 4 + size], extra[4 + size :]
-        # The checksum tells whether the member was renamed after the field was written.
-        if kind == _UNICODE_PATH and field[5:] and field[:5] == struct.pack("<BL", 1, zlib.crc32(stored)):
-            stored = field[5:]
-            break
-    try:
-        return stored.decode("utf-8").partition("\0")[0]  # macOS writes UTF-8 without saying so.
-    except UnicodeDecodeError:
-        return None
-
-
-def _inner_path(archive: str, name: str) -> PurePosixPath:
-    path = PurePosixPath(name)
-    if path.is_absolute() or any(part == ".." or Path(part).drive for part in path.parts):
-        raise KerasRSError(f"{archive} holds {name!r}, which would lie outside its folder. Do not trust it.")
-    return path
+    for name, _ in members:
+        path = PureWindowsPath(name)  # It knows both kinds of slash, and drives.
+        if path.anchor or ".." in path.parts:
+            raise KerasRSError(
+                f"{archive} holds {name!r}, which would lie outside its folder. Do not trust it."
+            )

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
-from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.errors import KerasRSError, first_few, note, warn
 
 SEPARATOR = "|"
 _NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")
@@ -14,6 +14,7 @@ _NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")
 _WHOLE_NUMBER = re.compile(r"(-?[0-9]+)[.,](?:00?|0{4,})")
 _EXPONENT_FORM = re.compile(r"-?[0-9]\.[0-9]+e\+[0-9]{2}")  # As NumPy writes.
 _PUNCTUATION = re.compile("[- _/.,;:'\"\u2010-\u2015\u2018-\u201f]+")
+_WORD_BREAK = re.compile(r"(?<=[^\W\d_])[-_](?=[^\W_])")
 _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 
 
@@ -47,8 +48,8 @@ def split_classes(label: str) -> list[str]:
 
 
 def spelling_key(name: str) -> str:
-    """The same for names that differ only in letter case, in spaces, or as 1 and 1.0 do."""
-    return _tidy(unicodedata.normalize("NFKC", name)).casefold()
+    """The same for names that differ only in letter case, in what parts their words, or as 1 and 1.0 do."""
+    return _WORD_BREAK.sub(" ", _tidy(unicodedata.normalize("NFKC", name))).casefold()
 
 
 def letters_of(name: str) -> str:
@@ -57,7 +58,7 @@ def letters_of(name: str) -> str:
 
 
 def merge_spellings(names: Iterable[str], what: str = "class") -> dict[str, str]:
-    """Maps each name to the commonest tidy one with its `spelling_key`, and warns of those merged."""
+    """Maps each name to the commonest tidy one with its `spelling_key`, with a note on those merged."""
     counts, merged, notes = Counter(names), dict[str, str](), []
     for variants in _grouped(counts, spelling_key):
         chosen = min(variants, key=lambda name: (name != _tidy(name), -counts[name], name))
@@ -65,12 +66,12 @@ def merge_spellings(names: Iterable[str], what: str = "class") -> dict[str, str]
         if len(variants) > 1:
             notes.append(f"{' and '.join(map(repr, variants))} as {chosen!r}")
     if notes:
-        warn(f"Read as one {what}: {first_few(notes)}. Rename them if they are meant to differ.")
+        note(f"Read as one {what}: {first_few(notes)}. Rename them if they are meant to differ.")
     return merged
 
 
 def respellings(names: Iterable[str], known: Iterable[str]) -> dict[str, str]:
-    """Maps each name that is not `known` to the known one with its `spelling_key`, and warns of those."""
+    """Maps each name that is not `known` to the known one with its `spelling_key`, with a note on those."""
     known = set(known)
     spellings = {
         spelling_key(group[0]): group[0] for group in _grouped(known, spelling_key) if len(group) == 1
@@ -78,12 +79,12 @@ def respellings(names: Iterable[str], known: Iterable[str]) -> dict[str, str]:
     others = sorted(set(names) - known)
     found = {name: spellings[key] for name in others if (key := spelling_key(name)) in spellings}
     if found:
-        warn(f"Read {first_few(f'{name!r} as the class {other!r}' for name, other in found.items())}.")
+        note(f"Read {first_few(f'{name!r} as the class {other!r}' for name, other in found.items())}.")
     return found
 
 
 def warn_of_lookalikes(names: Iterable[str]) -> None:
-    """Names the classes that may be one, such as bare_soil and bare soil, or 01 and 1."""
+    """Names the classes that may be one, such as forêt and foret, or 01 and 1. Only the user can know."""
 
     def key(name: str) -> str:
         text = re.sub("(?<=[a-z])[\u0300-\u036f]+", "", unicodedata.normalize("NFD", spelling_key(name)))

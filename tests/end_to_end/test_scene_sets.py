@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import keras_rs
-from tests.support import CLASSES, arrays, cli, probabilities, train_tiny, write_folder, write_raster
+from tests.support import CLASSES, arrays, cli, noted, probabilities, train_tiny, write_folder, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
 IMAGES, LABELS = arrays(4)
@@ -75,7 +75,7 @@ def test_the_split_is_known_by_its_values(tmp_path, name, values):
 )
 def test_spellings_of_a_label_are_one_class(tmp_path, pair):
     path = manifest(tmp_path, "path,label", lambda at, f: f"{f},{(*pair, 'other')[at // 4]}")
-    with pytest.warns(keras_rs.KerasRSWarning, match="one class"):
+    with noted("one class"):
         assert len(keras_rs.load_scenes(path).class_names) == 2
 
 

@@ -12,6 +12,7 @@ import keras_rs
 from keras_rs.models.registry import MODELS
 from keras_rs.training.job import Job
 from keras_rs.upgrades import FORMAT_VERSION
+from tests.released.make_kinds import write_kinds, write_series, write_trained_results
 from tests.released.make_maps import write_exports, write_maps
 from tests.support import CLASSES, UTM, arrays, scene_set, train_tiny, write_folder, write_raster
 
@@ -92,6 +93,9 @@ if __name__ == "__main__":
         "chips": write_chips,
         "maps": write_maps,
         "exports": write_exports,
+        "kinds": write_kinds,
+        "series": write_series,
+        "trained_results.csv": write_trained_results,
     }.items():
         if not (folder / name).exists():
             write(folder / name)

@@ -13,8 +13,9 @@ import keras_rs
 from keras_rs.models.registry import MODELS
 from keras_rs.training.checkpoints import read_checkpoint
 from tests.released.make import INTERRUPTED
+from tests.released.make_kinds import KINDS, NO_DATA, inputs_of, own_network
 from tests.released.make_maps import MAP_RUNS
-from tests.support import CLASSES, arrays, probabilities, scene_set
+from tests.support import CLASSES, arrays, noted, probabilities, scene_set
 
 FORMATS = sorted(Path(__file__).parent.glob("format_*"))
 FILES = sorted(Path(__file__).parent.glob("format_*/*.keras"))
@@ -74,7 +75,7 @@ def test_each_way_to_fit_resumes_to_the_releases_result(runs, name):
 
 def test_a_finished_run_opens_with_its_split_and_its_answers(runs):
     settings = json.loads(Path("lpcnn/settings.json").read_text())
-    with pytest.warns(keras_rs.KerasRSWarning, match="finished already"):
+    with noted("finished already"):
         run = keras_rs.train_run("lpcnn", "scenes", "finished", resume=True, **settings)
     stored = pd.read_csv("finished/predictions.csv")
     for evaluation in (run.evaluation, keras_rs.evaluate("finished", "finished/split.csv")):
@@ -122,7 +123,7 @@ def test_a_model_of_train_map_gives_its_map(folder, name, tmp_path):
 def test_an_unfinished_map_is_finished(folder, tmp_path):
     out = shutil.copytree(folder / "unfinished", tmp_path / "run")
     inputs = (folder / "ortho.tif", folder / "labels.geojson")
-    keras_rs.train_map(*inputs, out, resume=True, **MAP_RUNS["statistics"])
+    keras_rs.train_map(*inputs, out, **MAP_RUNS["statistics"])
     assert np.mean(read(out / "map.tif")[0] == read(folder / "statistics/map.tif")[0]) > 0.999
 
 
@@ -130,3 +131,59 @@ def test_an_unfinished_map_is_finished(folder, tmp_path):
 def test_an_export_gives_its_answers(path):
     table = keras_rs.predict(path, arrays(1, seed=1)[0])
     np.testing.assert_allclose(probabilities(table), np.loadtxt(path.with_name("expected.txt")), atol=1e-4)
+
+
+KIND_FOLDERS = sorted(Path(__file__).parent.glob("format_*/kinds"))
+TRAINED_RESULTS = sorted(Path(__file__).parent.glob("format_*/trained_results.csv"))
+SERIES = sorted(Path(__file__).parent.glob("format_*/series"))
+
+
+@pytest.mark.filterwarnings("ignore:.*unfamiliar")
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("folder", KIND_FOLDERS, ids=lambda folder: folder.parent.name)
+def test_each_kind_of_model_gives_what_predict_gave(folder, kind):
+    path = folder / f"{kind}.keras"
+    sources = inputs_of(kind, folder)
+    expected = np.loadtxt(path.with_suffix(".txt"))
+    answers = [probabilities(keras_rs.predict(path, source)) for source in sources]
+    np.testing.assert_allclose(np.concatenate(answers), expected, atol=1e-4)
+    if kind == "scaled":
+        sources = [np.stack([stored_bands(file) for file in sorted(s.rglob("*.tif"))]) for s in sources]
+    model = keras_rs.load_model(path)
+    np.testing.assert_allclose(np.concatenate([model(images) for images in sources]), expected, atol=1e-3)
+
+
+def stored_bands(path):
+    with rasterio.open(path) as dataset:
+        pixels = dataset.read([4, 3, 2]).transpose(1, 2, 0)
+    assert NO_DATA in pixels
+    return pixels.astype(np.float32)
+
+
+@pytest.mark.filterwarnings("ignore:.*unfamiliar")
+@pytest.mark.parametrize("name", ["savedmodel", "scaled.onnx"])
+@pytest.mark.parametrize("folder", KIND_FOLDERS, ids=lambda folder: folder.parent.name)
+def test_the_export_of_a_scaled_model_gives_what_predict_gave(folder, name):
+    answers = [
+        probabilities(keras_rs.predict(folder / name, source)) for source in inputs_of("scaled", folder)
+    ]
+    np.testing.assert_allclose(np.concatenate(answers), np.loadtxt(folder / "scaled.txt"), atol=1e-3)
+
+
+@pytest.mark.parametrize("folder", SERIES, ids=lambda folder: folder.parent.name)
+def test_a_model_of_a_series_gives_its_map_and_a_sample_its_areas(folder, tmp_path):
+    keras_rs.map_raster(folder / "model.keras", folder / "dates", tmp_path / "map.tif")
+    assert np.mean(read(tmp_path / "map.tif")[0] == read(folder / "map.tif")[0]) > 0.999
+    stored = pd.read_csv(folder / "areas.csv")
+    areas = keras_rs.assess(folder / "map.tif", folder / "sample.geojson").areas
+    pd.testing.assert_frame_equal(areas[stored.columns], stored, check_dtype=False)
+
+
+@pytest.mark.parametrize("path", TRAINED_RESULTS, ids=lambda path: path.parent.name)
+def test_the_rows_of_trained_models_stay_whole(path, tmp_path):
+    shutil.copy(path, tmp_path / "results.csv")
+    keras_rs.benchmark(scene_set(4), ["lbp"], 1, out=tmp_path)
+    old = pd.read_csv(path)
+    new = pd.read_csv(tmp_path / "results.csv").query("model != 'lbp'").reset_index(drop=True)
+    assert own_network.__name__ in list(old["model"])
+    pd.testing.assert_frame_equal(new[old.columns], old, check_dtype=False)

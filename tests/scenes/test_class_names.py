@@ -5,7 +5,7 @@ import pytest
 from keras_rs import KerasRSWarning, load_scenes
 from keras_rs.scenes.class_names import natural_order
 from keras_rs.scenes.scene_set import fingerprint, records
-from tests.support import arrays, write_folder
+from tests.support import arrays, noted, write_folder
 
 
 @pytest.mark.parametrize(
@@ -45,6 +45,8 @@ def listed(folder, labels):
         ("12", "12,00"),
         ("12", "1.200000000000000000e+01"),
         ("bare soil", "bare  soil"),
+        ("bare soil", "bare_soil"),
+        ("bare soil", "Bare-soil"),
         ("bare soil", "bare\u00a0soil"),
         ("forêt", "FORÊT\u200b"),
         ("water", "\uff57ater"),
@@ -53,15 +55,15 @@ def listed(folder, labels):
 def test_spellings_of_a_label_are_one_class(tmp_path, usual, other):
     labels = [other, usual, usual]
     for source in ([listed(tmp_path, labels)], [arrays(1)[0], labels]):
-        with pytest.warns(KerasRSWarning, match="Read as one class") as caught:
+        with noted("Read as one class") as caught:
             assert load_scenes(*source).class_names == [usual]
-        assert repr(other) in str(caught[0].message)
+        assert repr(other) in str(caught[0])
 
 
 def test_class_folders_of_two_parts_may_differ_in_case(tmp_path):
     write_folder(tmp_path / "train", 2, ("field", "lake", "town"))
     write_folder(tmp_path / "test", 1, ("Field", "LAKE", "town "), seed=1)
-    with pytest.warns(KerasRSWarning, match="'Field' and 'field' as 'field'"):
+    with noted("'Field' and 'field' as 'field'"):
         test = load_scenes(tmp_path).split()[1]
     assert (test.class_names, test.labels.tolist()) == (["field", "lake", "town"], [0, 1, 2])
 
@@ -71,7 +73,6 @@ def test_class_folders_of_two_parts_may_differ_in_case(tmp_path):
     [
         ("01", "1"),
         ("1.1", "1.10"),
-        ("bare soil", "bare_soil"),
         ("water", "water."),
         ("foret", "forêt"),
         ("l'eau", "l\u2019eau"),
@@ -93,6 +94,6 @@ def test_the_codes_of_a_legend_stay_apart(tmp_path, codes):
 
 def test_a_test_set_is_numbered_by_the_training_set_s_spellings():
     test = load_scenes(arrays(1)[0], ["Beach", "1.0", "bare  soil"])
-    with pytest.warns(KerasRSWarning, match="'Beach' as the class 'beach'"):
+    with noted("'Beach' as the class 'beach'"):
         dataset = test.to_dataset(3, shuffle=False, class_names=["bare soil", "1", "beach"])
     assert next(dataset.as_numpy_iterator())[1].tolist() == [2, 1, 0]

@@ -48,8 +48,8 @@ def band_patterns(files: Sequence[Path]) -> list[Path]:
     return [_pattern(group, names) for group in groups]
 
 
-def warn_of_loose_bands(entries: Sequence[Entry]) -> None:
-    """Warns if one-band scenes come in equal sets, whose paths differ in one word: B2/a.tif and B3/a.tif."""
+def check_loose_bands(entries: Sequence[Entry]) -> None:
+    """Notices one-band scenes in equal sets, whose paths differ in one word: B2/a.tif and B3/a.tif."""
     if len(entries) < 4 or _relation([entries[0].file, entries[-1].file]) is None:
         return
     words = [re.findall(r"[^\W_]+", entry.name)[::-1] for entry in entries]
@@ -63,13 +63,16 @@ def warn_of_loose_bands(entries: Sequence[Entry]) -> None:
             labels = {entry.label for entry in first.values()}
             is_named = all(band_in(Path(word)) for word in first)
             is_repeated = len(labels) == 1 and len(sets) > len({entry.label for entry in entries})
-            if (are_layers(files) and not are_layers([files[0], other])) or (
-                _relation(files) == "unplaced" and (is_named or is_repeated)
-            ):
-                warn(
-                    f"{first_few((entry.name for entry in first.values()), 3)} are read as a scene each. If "
-                    "they are the bands of one, give it a folder in its class's, with B1.tif, B2.tif, ..."
+            are_one_place = are_layers(files) and not are_layers([files[0], other])
+            is_unplaced = _relation(files) == "unplaced"
+            names = first_few((entry.name for entry in first.values()), 3)
+            remedy = "give it a folder in its class's, with B1.tif, B2.tif, ..."
+            if is_named and (are_one_place or is_unplaced):
+                raise KerasRSError(
+                    f"{names} look like the bands of one scene. If so, {remedy} If not, use a manifest."
                 )
+            if are_one_place or (is_unplaced and is_repeated):  # They may be dates, or numbered scenes.
+                warn(f"{names} are read as a scene each. If they are the bands of one, {remedy}")
                 return
 
 

@@ -3,11 +3,21 @@
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
+
+
+class HubArchive(NamedTuple):
+    """A zip archive among the data sets of Hugging Face."""
+
+    repository: str
+    revision: str
+    file: str
+    md5: str
 
 
 @dataclass(frozen=True)
 class DataSet:
-    """A data set as published. `url` is an archive if there is a `checksum`, else a page to get it from."""
+    """A data set as published. Without an `archive`, users get it by hand from its `url`."""
 
     name: str
     title: str
@@ -19,7 +29,12 @@ class DataSet:
     citation: str
     terms: str
     url: str
-    checksum: str | None = None
+    archive: HubArchive | None = None
+    band_names: tuple[str, ...] | None = None
+
+    @property
+    def checksum(self) -> bool:
+        return self.archive is not None
 
     @property
     def folder(self) -> Path:
@@ -50,8 +65,13 @@ _EUROSAT = DataSet(
     train_ratio=0.8,
     citation="Helber, Bischke, Dengel and Borth 2019",
     terms="MIT",
-    url="https://huggingface.co/datasets/torchgeo/eurosat/resolve/c877bcd43f099cd0196738f714544e355477f3fd/EuroSAT.zip",
-    checksum="md5:c8fa014336c82ac7804f0398fcb19387",
+    url="https://huggingface.co/datasets/torchgeo/eurosat",
+    archive=HubArchive(
+        "torchgeo/eurosat",
+        "c877bcd43f099cd0196738f714544e355477f3fd",
+        "EuroSAT.zip",
+        "c8fa014336c82ac7804f0398fcb19387",
+    ),
 )
 _DATA_SETS = (
     DataSet(
@@ -68,8 +88,13 @@ _DATA_SETS = (
         train_ratio=0.8,
         citation="Yang and Newsam 2010",
         terms="public domain (USGS imagery)",
-        url="https://hf.co/datasets/torchgeo/ucmerced/resolve/7c5ef3454d9b1cccfa7ccde0c01fc8f00a45909a/UCMerced_LandUse.zip",
-        checksum="md5:5b7ec56793786b6dc8a908e8854ac0e4",
+        url="https://huggingface.co/datasets/torchgeo/ucmerced",
+        archive=HubArchive(
+            "torchgeo/ucmerced",
+            "7c5ef3454d9b1cccfa7ccde0c01fc8f00a45909a",
+            "UCMerced_LandUse.zip",
+            "5b7ec56793786b6dc8a908e8854ac0e4",
+        ),
     ),
     DataSet(
         "siri_whu",
@@ -108,8 +133,14 @@ _DATA_SETS = (
         name="eurosat_ms",
         title="EuroSAT, all bands",
         band_count=13,
-        url="https://hf.co/datasets/torchgeo/eurosat/resolve/1ce6f1bfb56db63fd91b6ecc466ea67f2509774c/EuroSATallBands.zip",
-        checksum="md5:5ac12b3b2557aa56e1826e981e8e200e",
+        band_names=_names("B01 B02 B03 B04 B05 B06 B07 B08 B09 B10 B11 B12 B8A"),
+        url="https://huggingface.co/datasets/torchgeo/eurosat",
+        archive=HubArchive(
+            "torchgeo/eurosat",
+            "1ce6f1bfb56db63fd91b6ecc466ea67f2509774c",
+            "EuroSATallBands.zip",
+            "5ac12b3b2557aa56e1826e981e8e200e",
+        ),
     ),
     DataSet(
         "resisc45",
@@ -128,8 +159,13 @@ _DATA_SETS = (
         train_ratio=0.2,
         citation="Cheng, Han and Lu 2017",
         terms="CC BY-NC 4.0",
-        url="https://hf.co/datasets/isaaccorley/resisc45/resolve/883edc0eee77b2c84225472f10f126e3ed83fa6e/NWPU-RESISC45.zip",
-        checksum="md5:75206b2e16446591afa88e2628744886",
+        url="https://huggingface.co/datasets/isaaccorley/resisc45",
+        archive=HubArchive(
+            "isaaccorley/resisc45",
+            "883edc0eee77b2c84225472f10f126e3ed83fa6e",
+            "NWPU-RESISC45.zip",
+            "75206b2e16446591afa88e2628744886",
+        ),
     ),
 )
 CATALOGUE = {data_set.name: data_set for data_set in _DATA_SETS}

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import PureWindowsPath
 
-from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.scenes.class_names import SEPARATOR, join_classes, letters_of, merge_spellings, spelling_key
 from keras_rs.scenes.discovery.listing import Split, composed, split_in, split_named, words_of
 from keras_rs.tables import Table, column_key
@@ -41,7 +41,7 @@ def without_bookkeeping(table: Table) -> Table:
     label = table.find(*LABEL_NAMES)
     answered = [row for row, cells in enumerate(rows) if (all(cells) if label is None else cells[label])]
     if len(answered) < len(rows):
-        warn(f"Left out, because they have no label: {len(rows) - len(answered)} task(s) of {table.source}.")
+        note(f"Left out, because they have no label: {len(rows) - len(answered)} task(s) of {table.source}.")
     return table.with_rows(answered)
 
 
@@ -64,15 +64,15 @@ def read_labels(
     table: Table, free: Sequence[int], paths: Sequence[str], multi_label: bool
 ) -> tuple[list[str], list[str]]:
     """Each row's label, from the columns `free`, and any class that has a column but no scene."""
-    index = table.find(*LABEL_NAMES)
-    indicators = [at for at in free if table.header[at] and _is_indicator(table.column(at))]
+    index = label_column(table)
+    indicators = _indicator_columns(table, free)
     has_indicators = len(indicators) > 1
     if index is None and not has_indicators:
         index = _only_column(table, free)
     if index is None or (has_indicators and multi_label and not _lists_classes(table.column(index))):
         labels, absent = _from_indicators(table, indicators, multi_label)
         if unused := [repr(table.header[at]) for at in free if table.header[at] and at not in indicators]:
-            warn(f"Not read as classes of {table.source}, for holding no 0 and 1: {first_few(unused)}.")
+            note(f"Not read as classes of {table.source}, for holding no 0 and 1: {first_few(unused)}.")
         return _with_note_on_blanks(table, labels), absent
 
     cells = [composed(cell) for cell in table.column(index)]
@@ -89,6 +89,36 @@ def read_labels(
     return cells, []
 
 
+def label_column(table: Table) -> int | None:
+    """The column named label, or else the one with another usual name for it."""
+    indexes = [index for name in LABEL_NAMES if (index := table.find(name)) is not None]
+    if not indexes or table.find("label") is not None:
+        return table.find("label")
+    indexes = [index for index in indexes if any(table.column(index))] or indexes
+    first = table.column(indexes[0])
+    for index in indexes[1:]:
+        other = table.column(index)
+        is_recoding = len(set(first)) == len(set(other)) == len(set(zip(first, other, strict=True)))
+        if not is_recoding:
+            raise KerasRSError(
+                f"In {table.source}, both {table.header[indexes[0]]!r} and {table.header[index]!r} could be "
+                "the class. Name the right column label."
+            )
+    return indexes[0]
+
+
+def has_labels(table: Table) -> bool:
+    """Whether a table has a filled column of labels, or a column of 0 and 1 for each class."""
+    index = table.find(*LABEL_NAMES)
+    if index is not None:
+        return any(table.column(index))
+    return len(_indicator_columns(table, range(len(table.header)))) > 1
+
+
+def _indicator_columns(table: Table, free: Sequence[int]) -> list[int]:
+    return [index for index in free if table.header[index] and _is_indicator(table.column(index))]
+
+
 def _only_column(table: Table, free: Sequence[int]) -> int:
     """The one column that can hold classes: it has a name, and its values repeat."""
     named = [at for at in free if table.header[at] and any(table.column(at))]
@@ -98,7 +128,7 @@ def _only_column(table: Table, free: Sequence[int]) -> int:
             f"{table.source} has no column named label among {first_few(map(repr, table.header), 12)}. "
             "Give that name to the column of classes."
         )
-    warn(f"{table.source} has no column named label, so {table.header[indexes[0]]!r} is taken for it.")
+    note(f"{table.source} has no column named label, so {table.header[indexes[0]]!r} is taken for it.")
     return indexes[0]
 
 
@@ -130,7 +160,7 @@ def _from_indicators(table: Table, indexes: Sequence[int], multi_label: bool) ->
     if not multi_label and any(len(classes) != 1 for classes in shown):
         raise KerasRSError(
             f"{table.source} has a column of 0 and 1 for each class ({first_few(names.values(), 3)}). "
-            "Pass --multi-label (multi_label=True) to give scenes several labels."
+            "Pass `multi_label=True` to give scenes several labels."
         )
     return [join_classes(classes) for classes in shown], sorted(set(names.values()).difference(*shown))
 
@@ -143,14 +173,14 @@ def _from_lists(table: Table, cells: Sequence[str]) -> list[str]:
     distinct = set(cells)
     separator = _separator(distinct)
     if separator == " ":
-        warn(f"The labels in {table.source} are taken to be separated by spaces. If not, put | between them.")
+        note(f"The labels in {table.source} are taken to be separated by spaces. If not, put | between them.")
     labels = {cell: join_classes(_parts(cell, separator)) for cell in distinct}
     return [labels[cell] for cell in cells]
 
 
 def _with_note_on_blanks(table: Table, labels: list[str]) -> list[str]:
     if blank := [row for row, label in enumerate(labels) if not label]:
-        warn(f"{len(blank)} scene(s) have no label, so they show no class, as in {table.where(blank[0])}.")
+        note(f"{len(blank)} scene(s) have no label, so they show no class, as in {table.where(blank[0])}.")
     return labels
 
 
@@ -170,27 +200,26 @@ def _parts(cell: str, separator: str) -> list[str]:
 
 
 def _check_single(table: Table, cells: Sequence[str], paths: Sequence[str]) -> None:
-    """Refuses labels that list several classes, and warns of those that may."""
+    """Refuses labels that list several classes."""
     first_rows = {cell: row for row, cell in reversed(list(enumerate(cells)))}
     uses = Counter(part for cell in first_rows for part in set(_parts(cell, "[|;]")))
-    warnings = []
+    tags = [set(cell.split()) for cell in first_rows] if _separator(set(cells)) == " " else []
     for cell, row in sorted(first_rows.items(), key=lambda item: item[1]):
         parts = _parts(cell, "[|;]")
-        if _names_its_folder(cell, paths[row]):
-            continue
-        message = (
-            f"{table.where(row)} has the label {cell!r}, which looks like several. "
-            "Pass --multi-label (multi_label=True) if it is"
-        )
         # Legends have names such as "Tree cover; open" too, whose parts are no classes.
         shares_parts = any(uses[part] > 1 for part in parts) and "; " not in cell
         is_list = SEPARATOR in cell or _LIST.fullmatch(cell)
-        if len(parts) > 1 and (is_list or shares_parts or _are_classes(parts, first_rows)):
-            raise KerasRSError(f"{message}, or else rename the class.")
-        if len(parts) > 1 or any(_are_classes(_parts(cell, mark), first_rows) for mark in ", "):
-            warnings.append(f"{message}; it is read as one class.")
-    if warnings:
-        warn(warnings[0])
+        looks_like_several = (
+            (len(parts) > 1 and (is_list or shares_parts))
+            or _are_classes(_parts(cell, "[|;,]"), first_rows)
+            # There are fewer words than labels, and this label adds words to another.
+            or any(words < set(cell.split()) for words in tags)
+        )
+        if looks_like_several and not _names_its_folder(cell, paths[row]):
+            raise KerasRSError(
+                f"{table.where(row)} has the label {cell!r}, which looks like several. "
+                "Pass `multi_label=True` if it is, or else join its words with underscores."
+            )
 
 
 def _are_classes(parts: Sequence[str], classes: dict[str, int]) -> bool:
@@ -245,7 +274,7 @@ def _split_column(table: Table, free: Sequence[int]) -> int | None:
         if len(sides - {None}) > 1 or sides in ({"train"}, {"test"}):
             found.setdefault(tuple(splits), index)
         elif _may_be_split(table.header[index], set(table.column(index))):
-            warn(
+            note(
                 f"The column {table.header[index]!r} of {table.source} is not used. "
                 "If it is the split, write train, validation and test in it."
             )
@@ -253,7 +282,7 @@ def _split_column(table: Table, free: Sequence[int]) -> int | None:
     if len(found) > 1:
         raise KerasRSError(f"{table.source} has several splits: {first_few(names)}. Name one column split.")
     if found:
-        warn(f"The column {names[0]} of {table.source} is taken as the split.")
+        note(f"The column {names[0]} of {table.source} is taken as the split.")
     return next(iter(found.values()), None)
 
 
@@ -264,8 +293,8 @@ def _may_be_split(heading: str, values: set[str]) -> bool:
 
 
 def group_column(table: Table) -> int | None:
-    """The column named group, unless it only sorts the scenes into training and test ones."""
-    index = table.find("group")
+    """The column of groups, unless it only sorts the scenes into training and test ones."""
+    index = table.find("group", "groupid", "groupname", "groups")
     sides = set() if index is None else {split_named(cell) for cell in table.column(index) if cell}
     return None if len(sides) > 1 and None not in sides and table.find("split") is None else index
 
@@ -273,23 +302,18 @@ def group_column(table: Table) -> int | None:
 def read_groups(table: Table, index: int | None) -> list[str | None]:
     """Each row's group, from the column at `index`."""
     if index is None:
-        if (unused := table.find("groupid", "groups", "groupname")) is not None:
-            warn(
-                f"The column {table.header[unused]!r} of {table.source} is not used. "
-                "Name it group to keep each group on one side of the split."
-            )
         return [None] * len(table.rows)
     cells = [composed(cell) for cell in table.column(index)]
     marks = {cell for cell in set(cells) if letters_of(cell) in _NO_VALUE or _NULL_MARK.fullmatch(cell)}
     if marks - {""}:
         named = first_few(map(repr, sorted(marks - {""})))
-        warn(f"In {table.source}, the group {named} is read as no group.")
+        note(f"In {table.source}, the group {named} is read as no group.")
     spelling = merge_spellings((cell for cell in cells if cell not in marks), "group")
     groups = [spelling.get(cell) for cell in cells]
     # No list has every mark for "none": 0 and -1 may be one, or a group.
     for group, count in Counter(filter(None, groups)).most_common(1):
         if 2 * count > len(groups) > 4:
-            warn(
+            note(
                 f"The group {group!r} holds {count} of the {len(groups)} scenes in {table.source}, and stays "
                 "on one side of a split. Leave the cell empty for a scene that has no group."
             )

@@ -9,15 +9,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.errors import KerasRSError, first_few, note, warn
 from keras_rs.raster.archives import unpack
 from keras_rs.raster.sources import IMAGE_SUFFIXES, is_image
-from keras_rs.scenes.class_names import join_classes, merge_spellings, split_classes, warn_of_lookalikes
+from keras_rs.scenes.class_names import letters_of
 from keras_rs.scenes.discovery.band_scenes import (
     are_layers,
     are_named_bands,
     band_patterns,
-    warn_of_loose_bands,
+    check_loose_bands,
 )
 from keras_rs.scenes.discovery.listing import (
     Entry,
@@ -32,37 +32,49 @@ from keras_rs.scenes.discovery.listing import (
 from keras_rs.scenes.discovery.manifest import (
     MANIFEST_NAME,
     MANIFEST_SUFFIXES,
-    has_manifest_header,
+    FileFinder,
+    list_scenes,
+    names_any,
+    read_label_table,
     read_manifest,
 )
 
 _UNSUPPORTED_SUFFIXES = {".gif", ".heic", ".avif", ".ecw", ".sid", ".nc", ".hdf", ".npy", ".ppm", ".pgm"}
 _RESOLUTION_FOLDER = re.compile(r"R?\d+m", re.IGNORECASE)
+_TABLE_SUFFIXES = (".csv", ".tsv", ".jsonl")
+_YEAR = re.compile(r"(19|20)\d\d")
 _CHIP_GROUP = re.compile(r"g\d+")
 
 
 @contextmanager
 def discover(
-    source: Path, labelled: bool = True, *, multi_label: bool = False, images: Path | None = None
+    source: Path,
+    labelled: bool = True,
+    *,
+    multi_label: bool = False,
+    images: Path | None = None,
+    encoding: str | None = None,
 ) -> Iterator[Listing]:
     """Yields the scenes at `source`. An archive's files last until the context ends."""
     if not source.exists():
         raise KerasRSError(f"{source} does not exist. Check the path.")
     is_manifest = source.suffix.lower() in MANIFEST_SUFFIXES and not source.is_dir()
     if images is not None and not is_manifest:
-        raise KerasRSError(f"--images says where a manifest's images lie, but {source} is no CSV file.")
+        raise KerasRSError(f"`images` says where a manifest's images lie, but {source} is no CSV file.")
     if images is not None and not images.is_dir():
-        raise KerasRSError(f"{images} is not a folder. Give --images the folder that holds the images.")
+        raise KerasRSError(f"{images} is not a folder. Give `images` the folder that holds the images.")
 
     if is_manifest:
-        listing = read_manifest(source, source, labelled=labelled, multi_label=multi_label, images=images)
-        yield _with_one_spelling(listing, multi_label)
+        listing = read_manifest(
+            source, source, labelled=labelled, multi_label=multi_label, images=images, encoding=encoding
+        )
+        yield listing.with_one_spelling(multi_label)
     elif source.is_dir():
-        yield _list_folder(source, source, labelled, multi_label)
+        yield _list_folder(_FolderScan(source, source), labelled, multi_label, encoding)
     elif source.suffix.lower() == ".zip":
         with tempfile.TemporaryDirectory(prefix="keras-rs-") as folder:
-            unpack(source, Path(folder))
-            yield _list_folder(Path(folder), source, labelled, multi_label)
+            unpack(source, Path(folder), encoding)
+            yield _list_folder(_FolderScan(Path(folder), source), labelled, multi_label, encoding)
     elif labelled:
         raise KerasRSError(
             f"{source} is not a scene set. Give a folder of class folders, a CSV or a zip archive."
@@ -71,49 +83,72 @@ def discover(
         yield Listing([Entry(source, printable(str(source)))])
 
 
-def _list_folder(folder: Path, shown_as: Path, labelled: bool, multi_label: bool) -> Listing:
-    scan = _FolderScan(folder, shown_as)
+def _list_folder(scan: "_FolderScan", labelled: bool, multi_label: bool, encoding: str | None) -> Listing:
     if not labelled:
         return scan.unlabelled()
-    manifests = _manifests(scan) or scan.label_tables()
-    listing = _through_manifests(scan, manifests, multi_label) if manifests else scan.labelled()
-    return _with_one_spelling(listing, multi_label)
+    tables = _manifests(scan, multi_label, encoding) or _label_tables(scan, multi_label, encoding)
+    listing = _through_tables(scan, tables) if tables else scan.labelled()
+    return listing.with_one_spelling(multi_label)
 
 
-def _manifests(scan: "_FolderScan") -> list[Path]:
+def _manifests(scan: "_FolderScan", multi_label: bool, encoding: str | None) -> dict[Path, Listing]:
     """The outermost manifests in a tree. Inside a class folder, a file of that name may be something else."""
     folders = {path.parent for path in scan.manifests}
-    outermost = [path for path in scan.manifests if folders.isdisjoint(path.parent.parents)]
-    return [
-        path
-        for path in outermost
-        if path.parent == scan.root or has_manifest_header(path) or scan.lies_within(path.parent)
-    ]
+    return {
+        path: read_manifest(path, scan.shown(path), multi_label=multi_label, encoding=encoding)
+        for path in scan.manifests
+        if folders.isdisjoint(path.parent.parents)
+        and (scan.lies_within(path.parent) or read_label_table(path, scan.shown(path), encoding))
+    }
 
 
-def _through_manifests(scan: "_FolderScan", manifests: list[Path], multi_label: bool) -> Listing:
-    """One set of what the manifests in a tree list, as for the parent of several folders of chips."""
-    names = {scan.name(manifest) for manifest in manifests}
+def _label_tables(scan: "_FolderScan", multi_label: bool, encoding: str | None) -> dict[Path, Listing]:
+    """The tables, under any name, that label a tree's images. They come before its folders' names."""
+    images = [entry.file for entry in scan.everything()]
+    listings = {}
+    for path in scan.tables:
+        table = read_label_table(path, scan.shown(path), encoding)
+        if table is not None and names_any(table, images):
+            finder = FileFinder(scan.root, beside=path.parent)
+            listing = list_scenes(table, finder, True, multi_label, search=False)
+            listings[path] = listing.shown_below(scan.root, scan.shown_as)
+    entries = [entry for listing in listings.values() for entry in listing.entries]
+    listed = {entry.file.resolve() for entry in entries}
+    has_class_folders = scan.has_class_folders()
+    is_complete = all(not listed.isdisjoint(_lineage(image)) for image in images) if entries else False
+    if len(listed) == len(entries) and (is_complete or not has_class_folders):
+        return listings
+    if has_class_folders and all(
+        letters_of(entry.label) in map(letters_of, entry.file.parts) for entry in entries
+    ):
+        return {}
+    rivals = "each other" if len(listed) < len(entries) else "the folders' names"
+    raise KerasRSError(
+        f"The labels in {first_few(map(scan.name, listings))} compete with {rivals}. "
+        f"Give the right table itself, or move the others out of {scan.shown_as}."
+    )
+
+
+def _through_tables(scan: "_FolderScan", tables: dict[Path, Listing]) -> Listing:
+    """One set of what the tables in a tree list, as for the parent of several folders of chips."""
+    names = set(map(scan.name, tables))
     listing = Listing(skipped=[skipped for skipped in scan.listing.skipped if skipped[0] not in names])
     # Wrapper folders above them all say nothing about the scenes.
-    wrapper = os.path.commonpath([path.parent.absolute() for path in manifests])
-    for manifest in manifests:
-        part = read_manifest(
-            manifest, scan.shown_as / manifest.relative_to(scan.root), multi_label=multi_label
-        )
+    wrapper = os.path.commonpath([path.parent.absolute() for path in tables])
+    for path, part in tables.items():
         listing.empty_classes = sorted({*listing.empty_classes, *part.empty_classes})
-        folder = manifest.parent.absolute().relative_to(wrapper)
-        if len(manifests) > 1 and split_named(manifest.stem):
-            folder /= manifest.stem
-        listing.entries += (
-            [_within(entry, folder) for entry in part.entries] if folder.parts else part.entries
-        )
+        folder = path.parent.absolute().relative_to(wrapper)
+        if len(tables) > 1 and split_named(path.stem):
+            folder /= path.stem
+        listing.entries += [_within(entry, folder, scan.root) for entry in part.entries]
     listed = {entry.file.resolve() for entry in listing.entries}
     strays = [entry.name for entry in scan.everything() if listed.isdisjoint(_lineage(entry.file))]
-    tables = " or ".join(sorted({manifest.name for manifest in manifests}))
+    shown = first_few(sorted({path.name for path in tables}))
+    if any(path.name.casefold() != MANIFEST_NAME for path in tables):
+        note(f"The labels are read from {shown}.")
     if strays:
-        warn(f"Left out, because {tables} does not list them: {first_few(strays)}.")
-    listing.skipped += [(name, f"not in {tables}") for name in strays]
+        note(f"Left out, because {shown} does not list them: {first_few(strays)}.")
+    listing.skipped += [(name, f"not in {shown}") for name in strays]
     return listing
 
 
@@ -123,24 +158,14 @@ def _lineage(file: Path) -> list[Path]:
     return [real, *real.parents[:2]]
 
 
-def _within(entry: Entry, folder: Path) -> Entry:
-    """The entry with what its manifest's folder adds: a split, and a scope for the groups of `chips`."""
-    split = next(filter(None, map(split_named, folder.parts)), None)
-    is_counted = entry.group is not None and _CHIP_GROUP.fullmatch(entry.group)
+def _within(entry: Entry, folder: Path, root: Path) -> Entry:
+    """The entry with what its table's `folder` and its own add: a split, and a scope for chips' groups."""
+    above = entry.file.relative_to(root).parts[:-1] if entry.file.is_relative_to(root) else ()
+    names = [name for name in (*folder.parts, *above) if letters_of(name) != letters_of(entry.label)]
+    split = next(filter(None, map(split_named, names)), None)
+    is_counted = entry.group is not None and folder.parts and _CHIP_GROUP.fullmatch(entry.group)
     group = f"{folder.as_posix()}/{entry.group}" if is_counted else entry.group
     return replace(entry, split=entry.split or split, group=group)
-
-
-def _with_one_spelling(listing: Listing, multi_label: bool) -> Listing:
-    """The listing with one name for each class."""
-    classes = [split_classes(entry.label) if multi_label else [entry.label] for entry in listing.entries]
-    spelling = merge_spellings(name for names in classes for name in names)
-    warn_of_lookalikes(set(spelling.values()))
-    entries = [
-        replace(entry, label=join_classes(spelling[name] for name in names))
-        for entry, names in zip(listing.entries, classes, strict=True)
-    ]
-    return Listing(entries, listing.skipped, [name for name in listing.empty_classes if name not in spelling])
 
 
 class NoLabelsError(KerasRSError):
@@ -189,11 +214,11 @@ class _FolderScan:
         self.root, self.shown_as = root, shown_as
         self.listing = Listing()
         self.manifests: list[Path] = []
-        self._tables: list[Path] = []
+        self.tables: list[Path] = []
         self._unsupported: list[str] = []
         self._tree = self._walk(root, frozenset())
         if self._unsupported:
-            warn(f"Left out, for their unsupported format: {first_few(self._unsupported)}. Convert to TIFF.")
+            note(f"Left out, for their unsupported format: {first_few(self._unsupported)}. Convert to TIFF.")
 
     def everything(self) -> list[Entry]:
         """Every image, in or out of a class folder."""
@@ -203,16 +228,10 @@ class _FolderScan:
         """Whether `folder` holds every image."""
         return all(path.is_relative_to(folder) for path in self._tree.all_images())
 
-    def label_tables(self) -> list[Path]:
-        """The tables that label a tree without class folders: one in all, or one for each split."""
+    def has_class_folders(self) -> bool:
+        """Whether the images lie in several folders that are not the parts of a split."""
         folders = {path.parent for path in self._tree.all_images()}
-        if len(folders) > 1 and not all(split_named(folder.name) for folder in folders):
-            return []
-        tables = [table for table in self._tables if has_manifest_header(table)]
-        splits = [split_named(table.stem) or split_named(table.parent.name) for table in tables]
-        if len(tables) > 1 and (None in splits or len(set(splits)) < len(splits)):
-            return []
-        return tables
+        return len(folders) > 1 and not all(split_named(folder.name) for folder in folders)
 
     def unlabelled(self) -> Listing:
         """The listing of every image, without labels."""
@@ -225,9 +244,6 @@ class _FolderScan:
         """Every image in a class folder, with its class and any given split."""
         self._require_images()
         folder = self._unwrap(self._tree)
-        for table in self._tables:
-            if table.parent in (self.root, folder.path) and has_manifest_header(table):
-                warn(f"{self.name(table)} is not read. To take the labels from it, give that file.")
         if all(child.holds_named_bands for child in folder.children):
             raise NoLabelsError(
                 f"{self.shown_as} holds images but no class folders. Put each class in a folder of its own "
@@ -244,8 +260,8 @@ class _FolderScan:
             )
         strays = [name for name, reason in self.listing.skipped if reason == "not in a class folder"]
         if strays:
-            warn(f"Left out, because they are not in a class folder: {first_few(strays)}.")
-        warn_of_loose_bands(self.listing.entries)
+            note(f"Left out, because they are not in a class folder: {first_few(strays)}.")
+        check_loose_bands(self.listing.entries)
         return self.listing
 
     def _require_images(self) -> None:
@@ -254,9 +270,13 @@ class _FolderScan:
                 f"{self.shown_as} holds no images. They end in {', '.join(sorted(IMAGE_SUFFIXES))}."
             )
 
-    def name(self, path: Path) -> str:
+    def shown(self, path: Path) -> Path:
         """A path as users see it."""
-        return printable(str(self.shown_as / path.relative_to(self.root)))
+        return self.shown_as / path.relative_to(self.root)
+
+    def name(self, path: Path) -> str:
+        """Likewise, as text."""
+        return printable(str(self.shown(path)))
 
     def _skip(self, paths: Collection[Path], reason: str) -> None:
         self.listing.skipped += [(self.name(path), reason) for path in paths]
@@ -288,7 +308,8 @@ class _FolderScan:
                 self.manifests.append(entry)
             else:
                 self._skip([entry], "not an image")
-                self._tables += [entry] if entry.suffix.lower() in (".csv", ".tsv") else []
+                if entry.suffix.lower() in _TABLE_SUFFIXES and not _is_output(path):
+                    self.tables.append(entry)
         return folder
 
     def _unwrap(self, folder: _Folder, classes: Collection[str] = ()) -> _Folder:
@@ -315,9 +336,18 @@ class _FolderScan:
         self.listing.empty_classes += folder.empty
         for child in folder.children:
             label = _label(child.path)
-            self.listing.entries += [
-                Entry(path, self.name(path), label, split) for path in child.scenes(depth=1)
-            ]
+            sides = {inner.path: split_named(inner.path.name) for inner in child.children}
+            for path in child.scenes(depth=1):
+                # The split may lie below the class too: forest/train, forest/test.
+                side = next(
+                    (side for inner, side in sides.items() if side and path.is_relative_to(inner)), None
+                )
+                self.listing.entries.append(Entry(path, self.name(path), label, split or side))
+
+
+def _is_output(folder: Path) -> bool:
+    """Whether one of our commands wrote a folder, whose tables then only repeat the labels."""
+    return (folder / "metrics.json").exists() or (folder / "run.json").exists()
 
 
 def _split_folders(folder: _Folder) -> list[_Folder]:
@@ -336,13 +366,13 @@ def _split_folders(folder: _Folder) -> list[_Folder]:
 def _warn_of_two_levels(folder: _Folder, shown_as: Path) -> None:
     """In north/forest and south/forest the classes are the lower level; in forest/2023 they are not."""
     below = [{_label(inner.path) for inner in child.children} for child in folder.children]
-    shared = set.intersection(*below)
+    shared = {name for name in set.intersection(*below) if not (split_named(name) or _YEAR.match(name))}
     scenes = {_label(path) for path in folder.children[0].scenes(depth=1)} if shared else set()
     if len(below) > 1 and len(shared - scenes) > 1:
         classes = first_few(_label(child.path) for child in folder.children)
         warn(
             f"The classes of {shown_as} are read as {classes}, though each holds the folders "
-            f"{first_few(sorted(shared))}. If those are the classes or the split, move them up a level."
+            f"{first_few(sorted(shared))}. If those are the classes, move them up a level."
         )
 
 

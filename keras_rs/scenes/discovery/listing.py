@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
+
+from keras_rs.scenes.class_names import join_classes, merge_spellings, split_classes, warn_of_lookalikes
 
 Split = Literal["train", "validation", "test"]
 SPLIT_NAMES: dict[str, Split] = {
@@ -44,6 +46,27 @@ class Listing:
     entries: list[Entry] = field(default_factory=list)
     skipped: list[tuple[str, str]] = field(default_factory=list)
     empty_classes: list[str] = field(default_factory=list)
+
+    def shown_below(self, folder: Path, shown_as: Path) -> "Listing":
+        """The listing in which the files in `folder` are named as if they lay in `shown_as`."""
+
+        def renamed(entry: Entry) -> Entry:
+            if folder == shown_as or not entry.file.is_relative_to(folder):
+                return entry
+            return replace(entry, name=printable(str(shown_as / entry.file.relative_to(folder))))
+
+        return replace(self, entries=list(map(renamed, self.entries)))
+
+    def with_one_spelling(self, multi_label: bool) -> "Listing":
+        """The listing with one name for each class."""
+        classes = [split_classes(entry.label) if multi_label else [entry.label] for entry in self.entries]
+        spelling = merge_spellings(name for names in classes for name in names)
+        warn_of_lookalikes(set(spelling.values()))
+        entries = [
+            replace(entry, label=join_classes(spelling[name] for name in names))
+            for entry, names in zip(self.entries, classes, strict=True)
+        ]
+        return Listing(entries, self.skipped, [name for name in self.empty_classes if name not in spelling])
 
 
 def words_of(name: str) -> list[str]:

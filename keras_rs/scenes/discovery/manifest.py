@@ -10,26 +10,30 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath, PurePosixPath
+from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
-from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.raster.band_files import is_band_folder
 from keras_rs.raster.sources import IMAGE_SUFFIXES, is_image
 from keras_rs.scenes.class_names import join_classes, split_classes
 from keras_rs.scenes.discovery.columns import (
     LABEL_NAMES,
     group_column,
+    has_labels,
     read_groups,
     read_labels,
     read_splits,
     without_bookkeeping,
 )
 from keras_rs.scenes.discovery.listing import Entry, Listing, composed, is_junk, printable
-from keras_rs.tables import Table, column_key, has_header, read_table
+from keras_rs.tables import Table, column_key, first_words, read_table, table_of_records
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MANIFEST_NAME = "manifest.csv"
-_ROBOFLOW_NAME = "_classes.csv"  # It has a column for each class, and none named label.
-MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt")
+MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl")
 # The preferred name first.
 _PATH_NAMES = (
     *("path", "filepath", "imagepath", "filename", "file", "image", "imgpath", "imagefile", "imagename"),
@@ -146,23 +150,47 @@ def read_manifest(
     labelled: bool = True,
     multi_label: bool = False,
     images: Path | None = None,
+    encoding: str | None = None,
 ) -> Listing:
     """Lists the scenes of a manifest. Relative paths start at `images`, else at its folder."""
-    finder = FileFinder(images or path.parent)
-    table = read_table(path, _is_header, shown_as=shown_as, rate=lambda table: _count_files(table, finder))
+    table = read_table(path, _is_header, shown_as=shown_as, encoding=encoding)
+    listing = list_scenes(table, FileFinder(images or path.parent), labelled, multi_label, images is not None)
+    return listing if images else listing.shown_below(path.parent, shown_as.parent)
+
+
+def listing_of_frame(
+    frame: "pd.DataFrame", *, labelled: bool = True, multi_label: bool = False, images: Path | None = None
+) -> Listing:
+    """Lists the scenes of a DataFrame with a manifest's columns. Relative paths start at `images`."""
+    frame = frame.reset_index(drop=frame.index.name is None)
+    records = frame.astype(object).where(frame.notna(), None).to_dict("records")
+    table = table_of_records(records, Path("The DataFrame"))
+    listing = list_scenes(table, FileFinder(images or Path()), labelled, multi_label, images is not None)
+    return listing.with_one_spelling(multi_label) if labelled else listing
+
+
+def read_label_table(path: Path, shown_as: Path, encoding: str | None) -> Table | None:
+    """The table in a file, if it names images and labels them, as another kind of table would not."""
+    words = first_words(path)
+    if words.isdisjoint(_PATH_NAMES):
+        return None
+    try:
+        table = read_table(path, _is_header, shown_as=shown_as, encoding=encoding)
+    except KerasRSError:
+        if words.isdisjoint(LABEL_NAMES):
+            return None
+        raise
+    return table if has_labels(table) else None
+
+
+def list_scenes(table: Table, finder: FileFinder, labelled: bool, multi_label: bool, search: bool) -> Listing:
+    """The scenes in a table. With `search`, files are sought by name if they are not where it lists them."""
     table = without_bookkeeping(table)
     path_index = _path_column(table, finder)
     paths = table.column(path_index)
-    files = _files(table, paths, finder, search=images is not None)
-    is_archived = images is None and shown_as != path
-
-    def entry_of(file: Path) -> Entry:
-        if is_archived and file.is_relative_to(path.parent):
-            return Entry(file, printable(str(shown_as.parent / file.relative_to(path.parent))))
-        return Entry(file, printable(str(file)))
-
+    files = _files(table, paths, finder, search)
     if not labelled:
-        return Listing([entry_of(file) for file in dict.fromkeys(files)])
+        return Listing([Entry(file, printable(str(file))) for file in dict.fromkeys(files)])
     group_index = group_column(table)
     free = [index for index in range(len(table.header)) if index not in (path_index, group_index)]
     split_index, splits = read_splits(table, free)
@@ -170,22 +198,22 @@ def read_manifest(
     groups = read_groups(table, group_index)
     entries: dict[Path, Entry] = {}
     for row, file in enumerate(files):
-        entry = replace(entry_of(file), label=labels[row], split=splits[row], group=groups[row])
+        entry = Entry(file, printable(str(file)), labels[row], splits[row], groups[row])
         entries[file] = _combined(entries.get(file, entry), entry, multi_label, table.where(row))
     return Listing(list(entries.values()), empty_classes=empty_classes)
 
 
-def read_answers(path: Path, scenes: Path | None) -> dict[Path, str]:
+def read_answers(path: Path, scenes: Path | None, encoding: str | None = None) -> dict[Path, str]:
     """Each file's label in a table that may have gaps. Files that have moved are sought below `scenes`."""
     finder = FileFinder(path.parent)
-    table = without_bookkeeping(read_table(path, _is_header, rate=lambda table: _count_files(table, finder)))
+    table = without_bookkeeping(read_table(path, _is_header, encoding=encoding))
     if scenes is not None and scenes.is_dir():
         finder = FileFinder(scenes, beside=path.parent)
     path_index = _path_column(table, finder)
     if (label_index := table.find(*LABEL_NAMES)) is not None:
         table = table.with_rows([row for row, cells in enumerate(table.rows) if cells[label_index]])
     if not table.rows:
-        raise KerasRSError(f"{path} has no label yet. Fill some in, or leave out --labels.")
+        raise KerasRSError(f"{path} has no label yet. Fill some in, or leave out `labels`.")
     paths = table.column(path_index)
     free = [index for index in range(len(table.header)) if index != path_index]
     labels = read_labels(table, free, paths, multi_label=False)[0]
@@ -195,7 +223,7 @@ def read_answers(path: Path, scenes: Path | None) -> dict[Path, str]:
 def training_files(split_file: Path) -> set[Path]:
     """The resolved paths of the training scenes in a run's `split.csv`, however it was saved since."""
     finder = FileFinder(split_file.parent)
-    table = read_table(split_file, _is_header, rate=lambda table: _count_files(table, finder))
+    table = read_table(split_file, _is_header)
     path_index = _path_column(table, finder)
     split_index, splits = read_splits(table, [at for at in range(len(table.header)) if at != path_index])
     if split_index is None:
@@ -204,19 +232,15 @@ def training_files(split_file: Path) -> set[Path]:
     return {(finder.as_listed(text) or Path(text)).resolve() for text in texts}
 
 
-def has_manifest_header(path: Path) -> bool:
-    """Whether a file's header names a path and a label, as that of another kind of table would not."""
-    return path.name.casefold() == _ROBOFLOW_NAME or has_header(path, _is_header)
-
-
 def _is_header(keys: list[str]) -> bool:
     return any(key in _PATH_NAMES for key in keys) and any(key in LABEL_NAMES for key in keys)
 
 
-def _count_files(table: Table, finder: FileFinder) -> int:
-    """Under the right code page, the files that a manifest names exist."""
-    cells = {cell for row in table.rows for cell in row if not cell.isascii()}
-    return sum(finder.as_listed(cell) is not None for cell in cells)
+def names_any(table: Table, images: Iterable[Path]) -> bool:
+    """Whether a table has the name of one of these images in some cell."""
+    index = _by_name(images)
+    columns = [table.column(at) for name in _PATH_NAMES if (at := table.find(name)) is not None]
+    return any(_fold(PurePosixPath(_bare(cell)).name) in index for column in columns for cell in column)
 
 
 def _path_column(table: Table, finder: FileFinder) -> int:
@@ -249,7 +273,7 @@ def _path_column(table: Table, finder: FileFinder) -> int:
         return named[0]
     raise KerasRSError(
         f"{table.source} has no header with the columns path and label. Add that row at the top, "
-        "and pass --images if the images lie elsewhere."
+        "and pass `images` if the images lie elsewhere."
     )
 
 
@@ -272,11 +296,11 @@ def _files(table: Table, paths: Sequence[str], finder: FileFinder, search: bool)
     if not found and not search and not any(PurePath(text).suffix for text in paths):
         raise KerasRSError(
             f"There is no image named {paths[0]!r} below {finder.root}, nor any other in {table.source}. "
-            "Name their folder with --images."
+            "Name their folder with `images`."
         )
     if elsewhere and not search:
         text = min(elsewhere)
-        warn(
+        note(
             f"{len(elsewhere)} image(s) are not where {table.source} lists them, and were found by name, "
             f"such as {text} at {elsewhere[text]}."
         )
@@ -291,7 +315,7 @@ def _combined(earlier: Entry, entry: Entry, multi_label: bool, where: str) -> En
     if replace(earlier, label=entry.label) != entry:
         raise KerasRSError(f"{again}.")
     if not multi_label:
-        raise KerasRSError(f"{again}, or pass --multi-label (multi_label=True) to give it both labels.")
+        raise KerasRSError(f"{again}, or pass `multi_label=True` to give it both labels.")
     return replace(entry, label=join_classes(split_classes(earlier.label) + split_classes(entry.label)))
 
 
@@ -309,7 +333,7 @@ def _only(text: str, files: Sequence[Path]) -> Path | None:
     if len(files) > 1:
         raise KerasRSError(
             f"The listed image {text!r} could be any of {first_few(sorted(files))}. "
-            "Write its folder and suffix, or name the right folder with --images."
+            "Write its folder and suffix, or name the right folder with `images`."
         )
     return files[0] if files else None
 

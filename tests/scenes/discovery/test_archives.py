@@ -1,13 +1,14 @@
 """Zip archives as Windows programs write them."""
 
 import struct
+import sys
 import zipfile
 import zlib
 
 import pytest
 
-from keras_rs import KerasRSError, KerasRSWarning, load_scenes
-from tests.support import write_folder
+from keras_rs import KerasRSError, load_scenes
+from tests.support import noted, write_folder
 
 NAMES = ("forêt", "лес", "水域")
 
@@ -15,14 +16,14 @@ NAMES = ("forêt", "лес", "水域")
 class Member(zipfile.ZipInfo):
     """A name in a code page, perhaps with its Unicode Path field."""
 
-    def __init__(self, stored, unicode=None, checksum=None):
+    def __init__(self, stored, unicode=None):
         super().__init__(stored.decode("cp437"))
         if unicode is not None:
-            field = struct.pack("<BL", 1, checksum or zlib.crc32(stored)) + unicode.encode()
+            field = struct.pack("<BL", 1, zlib.crc32(stored)) + unicode.encode()
             self.extra = struct.pack("<HHB", 0x5455, 1, 0) + struct.pack("<HH", 0x7075, len(field)) + field
 
     def _encodeFilenameFlags(self):
-        return self.filename.encode("cp437"), self.flag_bits
+        return self.filename.encode("cp437"), self.flag_bits & ~0x800
 
 
 def zipped(folder, member, names=NAMES, folders=()):
@@ -42,19 +43,24 @@ def test_folder_entries_may_end_in_a_backslash_or_have_only_their_attribute(tmp_
     assert (scenes.class_names, len(scenes)) == (list(NAMES), 6)
 
 
-@pytest.mark.parametrize("page", ["cp850", "cp866", "gbk"])
-def test_the_unicode_path_field_gives_the_names(tmp_path, page, recwarn):
-    archive = zipped(tmp_path, lambda name: Member(name.encode(page, "replace"), name))
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("utf-8", NAMES),
+        ("cp866", ("водоём", "лес", "пашня")),
+        ("gbk", ("农田", "森林", "水域")),
+    ],
+)
+def test_names_in_an_unstated_encoding_are_read(tmp_path, page, names):
+    archive = zipped(tmp_path, lambda name: Member(name.replace("\\", "/").encode(page)), names)
+    with noted() as notes:
+        assert load_scenes(archive).class_names == list(names)
+    assert any("is read as" in note for note in notes) == (page != "utf-8")
+
+
+@pytest.mark.skipif(sys.version_info < (3, 12), reason="zipfile reads the Unicode Path field from 3.12 on")
+def test_the_unicode_path_field_gives_the_names_but_cannot_lead_outside(tmp_path):
+    archive = zipped(tmp_path, lambda name: Member(name.encode("cp850", "replace"), name))
     assert load_scenes(archive).class_names == list(NAMES)
-    assert not any(warning.category is KerasRSWarning for warning in recwarn)
-
-
-def test_a_stale_field_is_ignored_and_a_guessed_code_page_is_said(tmp_path):
-    archive = zipped(tmp_path, lambda name: Member(name.encode("cp437"), "old", 1), ("forêt", "lac", "pré"))
-    with pytest.warns(KerasRSWarning, match="not Unicode.*cp437"):
-        assert load_scenes(archive).class_names == ["forêt", "lac", "pré"]
-
-
-def test_the_field_cannot_lead_outside(tmp_path):
     with pytest.raises(KerasRSError, match="outside its folder"):
         load_scenes(zipped(tmp_path, lambda name: Member(name.encode(), f"..\\{name}")))

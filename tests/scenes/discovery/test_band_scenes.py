@@ -95,6 +95,16 @@ def test_one_band_scenes_of_different_places_stay_scenes(tmp_path):
     [
         ("{label}/{band}/s{at}.tif", ("B2", "B3", "B4"), False),
         ("{band}/{label}/s{at}.tif", ("VV", "VH"), True),
+    ],
+)
+def test_named_bands_that_lie_apart_are_refused(tmp_path, form, bands, is_placed):
+    with pytest.raises(KerasRSError, match="look like the bands of one scene"):
+        load_scenes(write(tmp_path, form, bands, is_placed))
+
+
+@pytest.mark.parametrize(
+    ("form", "bands", "is_placed"),
+    [
         ("{label}/s{at}_{band}.tif", ("10", "20", "30"), True),
         ("{label}/s{at}/{band}.tif", ("ndvi", "height", "slope"), False),
     ],

@@ -1,9 +1,12 @@
+import functools
 import hashlib
 import re
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
+import huggingface_hub
 import numpy as np
 import pytest
 
@@ -11,7 +14,7 @@ import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.outputs import STAGING_PREFIX
 from keras_rs.scenes.discovery import download
-from keras_rs.scenes.discovery.catalogue import CATALOGUE
+from keras_rs.scenes.discovery.catalogue import CATALOGUE, HubArchive
 from tests.support import arrays, cli, python, write_folder
 
 BUILD_AND_READ = """
@@ -27,27 +30,38 @@ for name in ("siri_whu", "aid"):
 """
 
 
+REVISION = "0" * 40
+ADDRESS = f"/datasets/someone/aid/resolve/{REVISION}/aid.zip"
+
+
 @pytest.fixture
 def served(tmp_path, server, monkeypatch):
-    """A miniature AID, at an address on loopback."""
+    """A miniature AID, on a Hub on loopback."""
     write_folder(tmp_path / "source" / "AID", 10)
     content = Path(shutil.make_archive(tmp_path / "aid", "zip", tmp_path / "source")).read_bytes()
-    server.files["/aid.zip"] = content
+    server.files[ADDRESS] = content
+    server.headers = {"ETag": '"1"', "X-Repo-Commit": REVISION}
     monkeypatch.setenv("KERAS_RS_DATA", str(tmp_path / "data"))
-    monkeypatch.setattr(download, "RETRY_SECONDS", (0, 0))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    checksum = f"md5:{hashlib.md5(content).hexdigest()}"
-    monkeypatch.setitem(
-        CATALOGUE, "aid", replace(CATALOGUE["aid"], url=f"{server.url}/aid.zip", checksum=checksum)
-    )
+    on_loopback = functools.partial(huggingface_hub.hf_hub_download, endpoint=server.url, token=False)
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", on_loopback)
+    archive = HubArchive("someone/aid", REVISION, "aid.zip", hashlib.md5(content).hexdigest())
+    monkeypatch.setitem(CATALOGUE, "aid", replace(CATALOGUE["aid"], archive=archive))
     return server
+
+
+def test_workers_may_fetch_at_once(served):
+    with ThreadPoolExecutor(3) as pool:
+        folders = set(pool.map(download.fetch, [CATALOGUE["aid"]] * 3))
+    assert len(list(folders.pop().rglob("*.tif"))) == 30
+    assert served.requests == [ADDRESS] * 2  # One asks for the size, and one for the file.
 
 
 def test_a_set_is_downloaded_once_split_by_its_protocol_and_flagged(served, tmp_path):
     with pytest.warns(KerasRSWarning, match="30 scenes, not 10000; 3 classes, not 30; 32 px, not 600"):
         assert [len(side) for side in keras_rs.load_scenes("aid").split()] == [6, 24]
         keras_rs.benchmark("aid", ["lbp"], 1, out=tmp_path / "out")
-    assert served.requests == ["/aid.zip"]
+    assert served.requests == [ADDRESS] * 2
     for name in ("results.csv", "results.md", "report.html"):
         assert "32 px, not 600" in (tmp_path / "out" / name).read_text()
     assert "26.26 (20% training" in (tmp_path / "out" / "results.md").read_text()
@@ -55,13 +69,11 @@ def test_a_set_is_downloaded_once_split_by_its_protocol_and_flagged(served, tmp_
 
 @pytest.mark.parametrize("fault", ["cut", "changed", "gone"])
 def test_a_faulty_download_leaves_nothing(served, tmp_path, fault):
-    served.cut = 5000 if fault == "cut" else None
-    served.files["/aid.zip"] = {"changed": served.files["/aid.zip"] + b"x", "gone": b""}.get(
-        fault, served.files["/aid.zip"]
-    )
+    content = served.files[ADDRESS]
+    served.files[ADDRESS] = {"cut": content[:5000], "changed": content + b"x", "gone": b""}[fault]
     with pytest.raises(KerasRSError, match=r"cut short or changed|Cannot download"):
         keras_rs.load_scenes("aid")
-    assert not (tmp_path / "data").exists()
+    assert not [path for path in (tmp_path / "data").iterdir() if path.suffix != ".lock"]
 
 
 def test_a_folder_of_leftovers_does_not_pass_for_the_set(served, tmp_path):
@@ -79,6 +91,7 @@ def test_a_set_without_an_address_says_where_to_put_it(tmp_path, monkeypatch):
         keras_rs.load_scenes("siri_whu")
 
 
+@pytest.mark.slow
 def test_our_tfds_builders_are_read_back(tmp_path):
     for name in ("siri_whu", "aid"):
         write_folder(tmp_path / "downloads" / "manual" / name / "wrapper", 1, CATALOGUE[name].classes[1:4])

@@ -1,10 +1,11 @@
 """Trees whose top folders may not be the classes."""
 
+import json
 import warnings
 
 import pytest
 
-from keras_rs import KerasRSWarning, load_scenes
+from keras_rs import KerasRSError, KerasRSWarning, load_scenes
 from tests.support import CLASSES, write_folder
 
 
@@ -26,18 +27,60 @@ def test_classes_with_such_words_stay_classes(tmp_path, names):
         assert load_scenes(write_folder(tmp_path, 1, names)).class_names == list(names)
 
 
-@pytest.mark.parametrize("inner", [CLASSES, ("train", "val", "test")])
-def test_a_lower_level_that_repeats_is_named(tmp_path, inner):
+def two_levels(folder, inner):
     for seed, name in enumerate(("north", "south")):
-        write_folder(tmp_path / name, 1, inner, seed)
-    with pytest.warns(KerasRSWarning, match=f"read as north, south, though each holds .*{inner[0]}"):
+        write_folder(folder / name, 1, inner, seed)
+    return sorted(folder.rglob("*.tif"))
+
+
+def test_a_lower_level_that_repeats_is_named(tmp_path):
+    two_levels(tmp_path, CLASSES)
+    with pytest.warns(KerasRSWarning, match=r"read as north, south, though each holds .*checks"):
         load_scenes(tmp_path)
 
 
-def test_a_manifest_under_another_name_is_pointed_out(tmp_path):
+@pytest.mark.filterwarnings("error::keras_rs.KerasRSWarning")
+def test_the_split_may_lie_below_the_classes(tmp_path):
+    files = two_levels(tmp_path, ("train", "val", "test"))
+    assert load_scenes(tmp_path).split()[1].paths == [str(f) for f in files if f.parent.name == "test"]
+
+
+@pytest.mark.parametrize("name", ["metadata.jsonl", "labels.csv", "lists/all.tsv"])
+def test_a_table_comes_before_folders_that_look_like_classes(tmp_path, name):
+    files = sorted(write_folder(tmp_path, 2, ("june", "july", "august")).rglob("*.tif"))
+    labels = ["forest", "water"] * 3
+    rows = [(file.relative_to(tmp_path).as_posix(), label) for file, label in zip(files, labels, strict=True)]
+    lines = ["file_name\tlabel", *map("\t".join, rows)]
+    if name.endswith("jsonl"):
+        lines = [json.dumps({"file_name": path, "label": label}) for path, label in rows]
+    (tmp_path / "lists").mkdir()
+    (tmp_path / name).write_text("\n".join(lines))
+    assert load_scenes(tmp_path).class_names == ["forest", "water"]
+    (tmp_path / name).write_text("\n".join(lines[:3]))
+    with pytest.raises(KerasRSError, match="compete with the folders' names"):
+        load_scenes(tmp_path)
+
+
+def test_each_folder_may_have_a_table_of_its_own(tmp_path):
+    write_folder(tmp_path / "Images", 2)
+    (tmp_path / "labels").mkdir()
+    for name, header in zip(CLASSES, ("boats,road", "road,boats", "road,boats"), strict=True):
+        rows = [f"{file.name},1,0" for file in (tmp_path / "Images" / name).iterdir()]
+        (tmp_path / "labels" / f"{name}.csv").write_text("\n".join([f"image,{header}", *rows]))
+    scenes = load_scenes(tmp_path, multi_label=True)
+    assert (scenes.class_names, scenes.targets.sum(axis=0).tolist()) == (["boats", "road"], [2, 4])
+
+
+def test_other_tables_leave_class_folders_alone(tmp_path):
     write_folder(tmp_path, 1)
-    (tmp_path / "labels.csv").write_text("Bild;image_id;Label;split\n", encoding="utf-16")
-    (tmp_path / "legend.csv").write_text("code,colour\n")
-    with pytest.warns(KerasRSWarning, match=r"labels\.csv is not read") as caught:
-        load_scenes(tmp_path)
-    assert not any("legend" in str(warning.message) for warning in caught)
+    tables = {
+        "legend.csv": "name,class\nchecks,1\n",
+        "places.csv": "file,x,y\nchecks/scene00.tif,3.5,7.25\n",
+        "checked.csv": "path,label\nchecks/scene00.tif,checks\n",
+        "to_label.csv": "path,label\nchecks/scene00.tif,\n",
+        "captions.jsonl": '{"file_name": "checks/scene00.tif", "text": "A town"}',
+    }
+    for name, text in tables.items():
+        (tmp_path / name).write_text(text)
+    scenes = load_scenes(tmp_path)
+    assert (scenes.class_names, len(scenes)) == (list(CLASSES), 3)

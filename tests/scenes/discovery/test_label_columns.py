@@ -9,7 +9,7 @@ import pytest
 
 from keras_rs import KerasRSError, KerasRSWarning, load_scenes
 from keras_rs.scenes.discovery.discover import discover
-from tests.support import cli, write_folder
+from tests.support import cli, noted, write_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
 NAMES = ["sand", "trees", "water"]
@@ -26,9 +26,6 @@ FORMS = {
     },
     "columns of truths": dict(zip(NAMES, TARGETS.T == 1, strict=True)) | {"cloud cover": np.arange(6) / 7},
     "columns of ticks": dict(zip(NAMES, np.where(TARGETS.T, "x", ""), strict=True)),
-}
-# These could be the names of single classes.
-DOUBTFUL = {
     "commas": {"label": [", ".join(names) for names in SHOWN]},
     "spaces": {"tags": [" ".join(names) for names in SHOWN]},
 }
@@ -44,14 +41,13 @@ def in_file_order(scenes):
     return scenes.targets[np.argsort(scenes.paths)]
 
 
-@pytest.mark.parametrize("form", FORMS | DOUBTFUL)
+@pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_targets_and_names_the_flag_without_it(tmp_path, form):
-    path = manifest(tmp_path, (FORMS | DOUBTFUL)[form])
+    path = manifest(tmp_path, FORMS[form])
     scenes = load_scenes(path, multi_label=True)
     assert scenes.multi_label and scenes.class_names == NAMES
     np.testing.assert_array_equal(in_file_order(scenes), TARGETS)
-    expected = (pytest.raises, KerasRSError) if form in FORMS else (pytest.warns, KerasRSWarning)
-    with expected[0](expected[1], match="--multi-label"):
+    with pytest.raises(KerasRSError, match="multi_label=True"):
         load_scenes(path)
 
 
@@ -59,13 +55,13 @@ def test_an_image_may_have_a_row_for_each_label(tmp_path):
     rows, columns = np.nonzero(TARGETS)
     path = manifest(tmp_path, {"label": np.array(NAMES)[columns]}, rows)
     np.testing.assert_array_equal(in_file_order(load_scenes(path, multi_label=True)), TARGETS)
-    with pytest.raises(KerasRSError, match=r"line 3 lists .* again.*--multi-label"):
+    with pytest.raises(KerasRSError, match=r"line 3 lists .* again.*multi_label"):
         load_scenes(path)
 
 
 def test_names_keep_their_spaces_and_commas_and_a_scene_may_have_none(tmp_path):
     labels = ["bare soil|Woodland, shrub", "Bare Soil", "bare soil|bare soil", "", "Woodland, shrub|", "10|9"]
-    with pytest.warns(KerasRSWarning, match=r"1 scene\(s\) have no label.*line 5"):
+    with noted(r"1 scene\(s\) have no label.*line 5"):
         scenes = load_scenes(manifest(tmp_path, {"label": labels}), multi_label=True)
     assert scenes.class_names == ["9", "10", "Woodland, shrub", "bare soil"]
     assert in_file_order(scenes).sum(axis=1).tolist() == [2, 1, 1, 0, 1, 2]
@@ -82,6 +78,25 @@ def test_single_labels_with_such_marks_stay_single(tmp_path):
     )
     with warnings.catch_warnings(action="error", category=KerasRSWarning):
         assert load_scenes(tmp_path / "split.csv").class_names == ["a", "a|b", "b"]
+
+
+@pytest.mark.parametrize(
+    "legend",
+    [
+        [f"{density} {cover}" for density in ("open", "closed") for cover in ("forest", "shrub", "grass")],
+        ["forest", "forest road", "road", "dense residential", "Developed, Open Space", "open water"],
+    ],
+)
+def test_a_legend_whose_names_share_words_stays_single(tmp_path, legend):
+    assert load_scenes(manifest(tmp_path, {"label": legend})).class_names == sorted(legend)
+
+
+def test_of_two_columns_that_could_be_the_class_none_is_guessed(tmp_path):
+    covers = ["forest", "forest", "water"] * 2
+    with pytest.raises(KerasRSError, match="'class' and 'landuse' could be"):
+        load_scenes(manifest(tmp_path, {"class": covers, "landuse": ["park", "farm"] * 3}))
+    for other in ({"class_id": [1, 1, 2] * 2}, {"label": covers, "landuse": ["park", "farm"] * 3}):
+        assert load_scenes(manifest(tmp_path, {"class": covers} | other)).class_names == ["forest", "water"]
 
 
 def test_one_hot_columns_are_single_labels(tmp_path):

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning, load_scenes
+from keras_rs import KerasRSError, load_scenes
 from keras_rs.scenes.scene_set import records
-from tests.support import write_raster
+from tests.support import noted, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
 SPLITS = {"train": "train", "valid": "validation", "test": "test"}
@@ -70,7 +70,7 @@ def test_of_two_tables_in_a_flat_folder_neither_is_guessed(tmp_path, rng):
     write_images(tmp_path, ["a.tif", "b.tif"], rng)
     for name in ("old.csv", "new.csv"):
         write_table(tmp_path / name, "path,label", [["a.tif", "forest"], ["b.tif", "water"]])
-    with pytest.raises(KerasRSError, match="no class folders"):
+    with pytest.raises(KerasRSError, match=r"new\.csv.*old\.csv compete with each other"):
         load_scenes(tmp_path)
 
 
@@ -99,7 +99,7 @@ def test_label_studio_s_addresses_lead_to_the_images_and_its_task_numbers_do_not
     expected = {"3.tif": "forest", "1.tif": "water", "Forêt (2).tif": "forest", "2.tif": "water"}
     write_images(tmp_path / "photos", [*expected, "skipped.tif"], rng)
     table = label_studio(tmp_path, map(address, [*expected, "skipped.tif"]), [*expected.values(), ""], column)
-    with pytest.warns(KerasRSWarning, match=r"no label: 1 task"):
+    with noted(r"no label: 1 task"):
         assert labels_of(load_scenes(table)) == expected
     assert labels_of(load_scenes(table, images=tmp_path / "photos")) == expected
 
@@ -110,7 +110,7 @@ def test_label_studio_s_own_store_and_several_choices(tmp_path, rng):
     choices = ['{"choices": ["water", "for\\u00eat"]}', "water"]
     table = label_studio(tmp_path, [f"/data/upload/3/{name}" for name in names], choices)
     assert labels_of(load_scenes(table, multi_label=True)) == {names[0]: "forêt|water", names[1]: "water"}
-    with pytest.raises(KerasRSError, match="--multi-label"):
+    with pytest.raises(KerasRSError, match="multi_label"):
         load_scenes(table)
 
 

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keras_rs import KerasRSError, KerasRSWarning, load_scenes
+from keras_rs import KerasRSError, load_scenes
 from keras_rs.scenes.discovery.manifest import read_manifest
 from keras_rs.tables import write_csv
-from tests.support import write_folder
+from tests.support import noted, write_folder
 
 ROWS = [
     ("scenes/forêt.tif", "01"),
@@ -26,10 +26,10 @@ def table(rows=ROWS, header=("path", "label"), delimiter=",", ending="\n"):
     return text.getvalue()
 
 
-def entries(folder, content):
+def entries(folder, content, **options):
     path = folder / "list.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return [(entry.name, entry.label) for entry in read_manifest(path, Path("list.csv")).entries]
+    return [(entry.name, entry.label) for entry in read_manifest(path, Path("list.csv"), **options).entries]
 
 
 VARIANTS = {
@@ -47,7 +47,6 @@ VARIANTS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*is not Unicode")
 @pytest.mark.parametrize("content", VARIANTS.values(), ids=VARIANTS)
 def test_spreadsheet_variants_give_the_same_scenes(tmp_path, content):
     (tmp_path / "scenes").mkdir()
@@ -56,8 +55,27 @@ def test_spreadsheet_variants_give_the_same_scenes(tmp_path, content):
 
 
 def test_a_guessed_code_page_is_said(tmp_path):
-    with pytest.warns(KerasRSWarning, match="read as cp1252.*forêt"):
+    with noted("read as cp1252.*forêt"):
         assert entries(tmp_path, table([("a.tif", "forêt")]).encode("cp1252")) == [("a.tif", "forêt")]
+
+
+@pytest.mark.parametrize(
+    ("page", "labels"),
+    [
+        ("cp1250", ["łąka", "zabudowa przemysłowa", "las iglasty"]),
+        ("cp1251", ["лес", "водоём", "пашня"]),
+        ("gbk", ["森林", "水域", "农田"]),
+        ("cp932", ["森林", "水田", "住宅地"]),
+    ],
+)
+def test_other_code_pages_are_detected_or_given(tmp_path, page, labels):
+    rows = [(f"{index}.tif", label) for index, label in enumerate(labels * 3)]
+    content = table(rows).encode(page)
+    assert entries(tmp_path, content) == rows
+    with noted() as notes:
+        assert entries(tmp_path, content, encoding=page) == rows
+        assert entries(tmp_path, content, encoding="latin-1") != rows
+    assert not notes
 
 
 @pytest.mark.parametrize(
@@ -65,10 +83,9 @@ def test_a_guessed_code_page_is_said(tmp_path):
     [
         ("a.tif,forest\n", "no header"),
         ("path,label\n", "no scenes"),
-        ("path,label\na.tif,forêt\n".encode() + b"b.tif,for\xeat\n", "UTF-8, but line 3 is not"),
         ("path,label\na.tif,\n", "line 2 has no label"),
         ("path,label\na.tif,dry, open\n", "line 2 has more cells"),
-        ("path,label\na.tif,x\na.tif,y\n", "line 3 lists a.tif again"),
+        ("path,label\na.tif,x\na.tif,y\n", "line 3 lists .*a.tif again"),
         ("path,label,split\na.tif,x,maybe\n", "split 'maybe'"),
         ('path,label\na.tif,"x\nb.tif,y\n', "quotation marks"),
         ("path,label,Label\na.tif,x,y\n", "two columns"),

@@ -4,14 +4,16 @@ import shutil
 import warnings
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning, load_scenes
 from keras_rs.scenes.discovery.discover import discover
-from keras_rs.scenes.discovery.manifest import training_files
+from keras_rs.scenes.discovery.manifest import listing_of_frame, training_files
 from keras_rs.scenes.scene_set import records
-from tests.support import write_folder
+from tests.support import noted, write_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
 
@@ -50,7 +52,7 @@ def test_columns_are_known_by_a_usual_name_or_by_their_values(files, header):
 
 
 def test_a_guessed_label_column_is_named_and_two_candidates_are_refused(files):
-    with pytest.warns(KerasRSWarning, match="'habitat' is taken for it"):
+    with noted("'habitat' is taken for it"):
         load_scenes(manifest(files, "path,habitat", lambda _, f: f"{f},{f.parent.name}"))
     with pytest.raises(KerasRSError, match=r"no column named label among 'path', 'habitat', 'year'"):
         load_scenes(manifest(files, "path,habitat,year", lambda _, f: f"{f},{f.parent.name},2024"))
@@ -102,7 +104,7 @@ def test_a_namesake_does_not_stand_in_for_a_missing_file(files, start):
 def test_a_name_that_fits_two_files_is_refused_until_the_folder_is_given(files, tmp_path):
     shutil.copytree(tmp_path / "images", tmp_path / "masks")
     path = manifest(files, "id,label", lambda _, f: f"{f.stem},{f.parent.name}")
-    with pytest.raises(KerasRSError, match=r"could be any of .*images.*masks.*--images"):
+    with pytest.raises(KerasRSError, match=r"could be any of .*images.*masks.*`images`"):
         load_scenes(path)
     assert found(load_scenes(path, images=tmp_path / "images"))[0] == (files[0], "checks")
     with pytest.raises(KerasRSError, match="is not a folder"):
@@ -123,7 +125,7 @@ def test_a_name_that_fits_two_files_is_refused_until_the_folder_is_given(files, 
     ],
 )
 def test_a_split_column_may_have_any_name(files, name, values):
-    with pytest.warns(KerasRSWarning, match=f"'{name}' .* is taken as the split"):
+    with noted(f"'{name}' .* is taken as the split"):
         scenes = load_scenes(with_column(files, name, values))
     assert scenes.split()[1].paths == [str(file) for file in files[3::4]]
 
@@ -138,7 +140,7 @@ def test_an_unclear_split_is_never_passed_over(files):
         ("data_split", ["tr", "te"]),
         ("use", ["fit", "final test"]),
     ):
-        with pytest.warns(KerasRSWarning, match=f"'{name}' .* is not used"):
+        with noted(f"'{name}' .* is not used"):
             load_scenes(with_column(files, name, values))
 
 
@@ -159,7 +161,7 @@ def test_a_missing_group_is_no_group(files, mark):
 
 @pytest.mark.parametrize("mark", ["0", "-9999"])
 def test_a_group_of_most_scenes_is_named(files, mark):
-    with pytest.warns(KerasRSWarning, match=f"The group '{mark}' holds 9 of the 12"):
+    with noted(f"The group '{mark}' holds 9 of the 12"):
         load_scenes(with_column(files, "group", [mark, mark, mark, "7"]))
 
 
@@ -172,6 +174,21 @@ def test_a_run_s_split_names_its_training_files_however_it_is_saved(files, tmp_p
     ]
     (tmp_path / "split.csv").write_text("\n".join(delimiter.join(map(str, row)) for row in rows), encoding)
     assert training_files(tmp_path / "split.csv") == set(files[:9])
+
+
+@pytest.mark.parametrize("name", ["group_id", "Group ID", "groups", "group_name"])
+def test_groups_go_by_their_usual_names(files, name):
+    scenes = load_scenes(with_column(files, name, ["a", "b", "c"]))
+    assert {scene.group for scene in records(scenes)} == {"a", "b", "c"}
+
+
+def test_a_data_frame_is_a_manifest(files):
+    labels = [["trees", "water"], np.array(["trees"])] * 6
+    frame = pd.DataFrame({"Path": files, "label": labels, "group": [1, np.nan, 2] * 4}).set_index("Path")
+    entries = listing_of_frame(frame, multi_label=True).entries
+    assert [entry.file for entry in entries] == files
+    assert [entry.label for entry in entries] == ["trees|water", "trees"] * 6
+    assert [entry.group is None for entry in entries] == [False, True, False] * 4
 
 
 def test_spellings_of_a_group_stay_together(files):
@@ -205,7 +222,7 @@ def test_chip_folders_named_train_and_test_are_the_split_and_strays_are_named(tm
     chip_folder(tmp_path / "train", 0)
     chip_folder(tmp_path / "test", 1)
     shutil.copy(next(tmp_path.rglob("*.tif")), tmp_path / "ortho.tif")
-    with pytest.warns(KerasRSWarning, match=r"does not list them: .*ortho\.tif") as caught:
+    with noted(r"does not list them: .*ortho\.tif") as caught:
         test = load_scenes(tmp_path).split()[1]
     assert len(caught) == 1
     assert (test.class_names[0], {Path(path).parts[-3] for path in test.paths}) == ("a/b", {"test"})

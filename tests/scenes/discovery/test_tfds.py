@@ -1,3 +1,5 @@
+import pytest
+
 from keras_rs.scenes.discovery.catalogue import CATALOGUE
 from tests.support import start, tiny_flags, write_folder
 from tests.training.test_distributed import cluster, finish
@@ -11,6 +13,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_two_workers_prepare_one_set_and_train_on_it(tmp_path, pytestconfig):
     write_folder(tmp_path / "downloads" / "manual" / "aid", 5, CATALOGUE["aid"].classes[:3])
     builder, flags = (
