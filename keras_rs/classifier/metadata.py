@@ -1,7 +1,7 @@
 """What a trained model records about itself."""
 
 import json
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 from keras_rs.classifier.novelty import FeatureSummary
@@ -20,6 +20,10 @@ class Metadata:
         cell_size: The model answers for each cell of so many pixels. None is one answer for a scene.
         edge_radius: Unless a stride is given, its map is refined to the raster's pixels, over so many cells.
         sites: The training raster's values on a sparse grid, by which another date's radiometry is noticed.
+        seen: Fingerprints of the ground that trained or validated it. None means that this is not known.
+        training_ground: Likewise for the shapes that trained a map's model.
+        held_out_accuracy: That of a map's model, on its labelled shapes.
+        label_kind: "text" if the classes were read as names, "index" if they are a data set's unnamed indexes.
     """
 
     architecture: str
@@ -36,6 +40,10 @@ class Metadata:
     cell_size: int | None = None
     edge_radius: int | None = None
     sites: dict[str, Any] | None = None
+    seen: dict[str, str] | None = field(default=None, repr=False)
+    training_ground: str | None = field(default=None, repr=False)
+    held_out_accuracy: float | None = None
+    label_kind: str | None = None
 
     def to_config(self) -> dict[str, Any]:
         """Plain JSON values."""
@@ -47,7 +55,7 @@ class Metadata:
         """The inverse of `to_config`."""
         novelty = config.get("novelty")
         parts: dict[str, Any] = {
-            "imagery": Imagery(**_with_tuples(config["imagery"])),
+            "imagery": Imagery.from_config(config["imagery"]),
             "novelty": novelty and FeatureSummary.from_config(novelty),
         }
         return cls(**_with_tuples(config) | parts)

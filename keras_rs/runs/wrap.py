@@ -142,5 +142,4 @@ def _imagery(
         raise KerasRSError(f"The network takes {count} bands, but the scenes have {measured.band_count}.")
     if measured is not None:
         return replace(measured, band_names=names)
-    zeros = (0.0,) * count
-    return Imagery(names, shape[:2] if shape[0] else _DEFAULT_TILE, "unknown", zeros, zeros, zeros, zeros)
+    return Imagery.of(names, shape[:2] if shape[0] else _DEFAULT_TILE)

@@ -93,7 +93,8 @@ def public_metadata(metadata: Metadata) -> Metadata:
     """The metadata without local paths, and without what only the Keras model can use."""
     recipe = {key: _without_folders(value, key == "weights") for key, value in metadata.recipe.items()}
     name = _without_folders(metadata.architecture)
-    return replace(metadata, architecture=name, recipe=recipe, novelty=None, history=(), sites=None)
+    private: dict[str, Any] = dict.fromkeys(("novelty", "sites", "seen", "training_ground"))
+    return replace(metadata, architecture=name, recipe=recipe, history=(), **private)
 
 
 def embedded_entries(model: "SceneClassifier") -> dict[str, str]:
