@@ -11,7 +11,7 @@ from keras import layers
 
 from keras_rs.backbones.backbone import stage_maps
 from keras_rs.backbones.builders import backbone, dinov2
-from keras_rs.backbones.recipes import CellProbeRecipe
+from keras_rs.backbones.cell_probe_recipes import CellProbeRecipe
 from keras_rs.classifier.building import Activation, InputShape, build_model, builder, image_input
 from keras_rs.classifier.structure import Stage, Structure, structure_of
 from keras_rs.errors import KerasRSError

@@ -8,8 +8,8 @@ import click
 
 import keras_rs
 from keras_rs.cli import options
+from keras_rs.cli.analysis import echo_assessment, label_options
 from keras_rs.cli.console import echo_table
-from keras_rs.cli.labels import echo_assessment, label_options
 from keras_rs.models.registry import find_model
 
 

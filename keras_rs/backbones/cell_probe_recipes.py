@@ -1,0 +1,55 @@
+"""The cell probe's settings, and its row of the zoo."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from keras_rs.backbones.hub import read_checkpoint
+from keras_rs.training.architecture import Architecture
+from keras_rs.training.recipes import Recipe
+from keras_rs.training.settings import AUTO, Auto, Count, Views
+
+
+@dataclass(frozen=True, kw_only=True)
+class CellProbeRecipe(Recipe):
+    """The settings of `train-map`'s default model, which classifies every cell of a tile in one pass.
+
+    Attributes:
+        weights: The backbone, such as "hf://OWNER/NAME" or "keras:NAME". None leaves only local statistics.
+        config: Without weights, the entries of a Hugging Face config for a DINOv2 with random ones.
+        rgb_bands: The red, green and blue bands, counted from 1.
+        views: How many turned or mirrored copies of the imagery it learns from.
+    """
+
+    ARCHITECTURE_FIELDS = ("weights", "config", "rgb_bands")
+    probe: ClassVar[str] = "ridge"
+    softmax_decay: ClassVar[None] = None
+
+    weights: str | None = "facebook/dinov2-small"
+    config: dict[str, Any] | None = None
+    rgb_bands: Auto[tuple[Count, ...]] = AUTO
+    views: Views = 4
+
+    @property
+    def has_backbone(self) -> bool:
+        """Whether a backbone is a part of the network."""
+        return bool(self.weights or self.config)
+
+    def size_step(self) -> int:
+        """The backbone sees the whole of an input whose side is a multiple of this."""
+        if self.weights is None:
+            return 14
+        return 32 if self.weights.startswith("keras:") else read_checkpoint(self.weights).size_step
+
+
+_TINY_DINOV2 = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2, "image_size": 56}
+
+CELL_PROBE = Architecture(
+    "cell_probe",
+    "A linear probe for each cell, on DINOv2 and local statistics; the default of train-map",
+    "Oquab et al. 2023, DINOv2: learning robust visual features without supervision",
+    "keras_rs.backbones.cell_probe:cell_probe",
+    "keras_rs.backbones.cell_probe:fit",
+    {"fast": CellProbeRecipe(), "best": CellProbeRecipe(views=8)},
+    {"weights": None, "config": _TINY_DINOV2, "views": 1},
+    for_cells="keras_rs.backbones.cell_probe:for_cells",
+)
