@@ -11,14 +11,13 @@ import pandas as pd
 
 from keras_rs.classifier.history import curves
 from keras_rs.errors import KerasRSError, KerasRSWarning
-from keras_rs.evaluation import plots
 from keras_rs.evaluation.label_errors import find_suspects
 from keras_rs.evaluation.metrics import Evaluation, MultiLabelEvaluation, indicators
-from keras_rs.evaluation.pages import data_uri, render_page
 from keras_rs.inference.explain import heat_map
 from keras_rs.inference.predictor import Predictor
+from keras_rs.pages.rendering import data_uri, render_page
 from keras_rs.raster.imagery import Imagery
-from keras_rs.scenes.display import thumbnail
+from keras_rs.raster.pictures import overlay, thumbnail
 from keras_rs.scenes.scene_set import SceneSet, records, with_bands
 
 _MOST_MISTAKES, _MOST_SUSPECTS, _SUSPECT_SIDE = 12, 24, 128
@@ -40,7 +39,7 @@ def render_report(
 
         filters, weights = filter_pictures(predictor.model.network), predictor.model.count_params()
     return render_page(
-        "report.html",
+        "evaluation/report.html",
         metadata=predictor.metadata,
         weights=weights,
         result=evaluation,
@@ -85,7 +84,7 @@ def _worst_mistakes(
         if names == list(predictor.class_names):  # A merged class has no heat map.
             with suppress(KerasRSError):  # Nor has an export, or a network without gradients.
                 heat = data_uri(
-                    plots.overlay(picture, heat_map(predictor, pixels, column, picture.shape[:2]))
+                    overlay(picture, heat_map(predictor, pixels, column, picture.shape[:2]))
                 )
         facts = {"class": names[column], "probability": probabilities[row, column], "heat": heat}
         cards.append(_card(scenes, index, picture) | facts | {"is_missed": truth[row, column]})

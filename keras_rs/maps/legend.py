@@ -16,7 +16,7 @@ import matplotlib.colors
 import numpy as np
 from rasterio.windows import Window
 
-from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.errors import KerasRSError, first_few, note, warn
 from keras_rs.outputs import PathLike
 from keras_rs.scenes.class_names import spelling_key
 from keras_rs.tables import read_table
@@ -24,47 +24,86 @@ from keras_rs.tables import read_table
 Colour = tuple[int, int, int]
 # Colours by class, the same as the text "water=blue,town=#cc4444", or a CSV file of them.
 Colours = Mapping[str, str] | PathLike
-# A map in which water is blue and forest green reads without its legend.
+# A map in which water is blue and forest green reads without its legend. The first row that fits counts.
 _NATURAL = {
-    "water|river|lake|sea|pond": (60, 130, 200),
-    "forests?|wood|woods|woodland|trees?": (35, 115, 60),
-    "fields?|farmland|crops?|cropland|agriculture|agricultural": (225, 200, 95),
-    "town|urban|city|built|developed|buildings?|residential": (205, 70, 65),
-    "meadow|grass|grassland|pasture|herbaceous": (150, 205, 110),
-    "beach|sand|desert|bare|barren|land|soil": (235, 215, 185),
+    "wet ?lands?|marsh|swamp|bog|mangroves?": (110, 185, 185),
+    "water(bod(y|ies))?|rivers?|lakes?|sea|ocean|ponds?|reservoir|flood(ed)?|wasser|eau|agua": (60, 130, 200),
+    "snow|ice|glaciers?|clouds?": (225, 235, 245),
+    "shrubs?|shrubland|scrub|heath|chaparral|savanna|cerrado": (165, 155, 75),
+    "(rain)?forests?|woods?|woodland|trees?|conifer(ous|s)?|deciduous|broadlea(f|ved)|wald|for[eê]t|bosque": (
+        35,
+        115,
+        60,
+    ),
+    "meadows?|grass|grassland|pasture|herbaceous|lawn": (150, 205, 110),
+    "fields?|farm(land)?|crops?|cropland|agricultur(e|al)|arable": (225, 200, 95),
+    "roads?|streets?|paved|pavement|highway|freeway|impervious": (120, 120, 125),
+    "town|village|urban|city|built(up)?|developed|buildings?|residential|industrial|settlements?": (
+        205,
+        70,
+        65,
+    ),
+    "beach|sand|desert|bare|barren|soil|sediment|rock": (235, 215, 185),
     "vegetation": (80, 160, 70),
-    "shrubs?|shrubland|scrub": (165, 155, 75),
-    "wetlands?|marsh": (110, 185, 185),
-    "roads?|streets?|paved|pavement": (120, 120, 125),
 }
+_NOT_A_KIND = re.compile(r"\b(non?|not|to|loss)\b")
+# Two colours whose red, green and blue differ by less, in sum, are hard to tell apart.
+_LEAST_DIFFERENCE = 80
 _COLOUR_COLUMNS = ("colour", "color", "hex")
 _LEAST_GREY = 0.3
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
-def class_colours(class_names: Sequence[str], wanted: Colours | None = None) -> list[Colour]:
-    """A different colour for each class, or the one that is `wanted` for it."""
-    chosen = _chosen_colours(class_names, wanted) if wanted else {}
-    natural: list[Colour | None] = []
+def class_colours(
+    class_names: Sequence[str], wanted: Colours | None = None, usual: Sequence[Colour] | None = None
+) -> list[Colour]:
+    """The colour that is `wanted` for each class; else its `usual` one, a natural one, or any other."""
+    colours = dict(zip(class_names, usual or (), strict=False))
+    if wanted:
+        colours |= _chosen_colours(class_names, wanted)
+
+    def give(name: str, choices: Sequence[Colour]) -> None:
+        taken = np.reshape(list(colours.values()), (-1, 1, 3))
+        differences = np.abs(taken - choices).sum(axis=-1).min(axis=0, initial=_LEAST_DIFFERENCE)
+        colours.setdefault(name, choices[differences.argmax()])
+
+    natural = {name: colour for name in class_names if (colour := _natural_colour(name))}
+    for name, colour in natural.items():
+        if colour in colours.values():
+            give(name, _shades(colour))
+        colours.setdefault(name, colour)
+    spare = [_bytes(colour) for colour in matplotlib.colormaps["tab20"]([*range(0, 20, 2), *range(1, 20, 2)])]
+    for step in range(2 * len(class_names)):
+        spare.append(
+            _bytes(colorsys.hsv_to_rgb(step * 0.618 % 1, 0.5 + step * 0.37 % 0.5, 0.35 + step * 0.29 % 0.6))
+        )
     for name in class_names:
-        fits = (colour for words, colour in _NATURAL.items() if re.fullmatch(words, name.casefold()))
-        natural.append(chosen.get(name) or next((colour for colour in fits if colour not in natural), None))
-    shades = [
-        *matplotlib.colormaps["tab20"](range(0, 20, 2)),
-        *matplotlib.colormaps["tab20"](range(1, 20, 2)),
+        if name not in colours:
+            give(name, spare)
+            spare.remove(colours[name])
+    return [colours[name] for name in class_names]
+
+
+def _natural_colour(name: str) -> Colour | None:
+    """The colour of a kind of ground that a name such as "Mixed forest" or "SeaLake" holds as a word."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W\d_]", " ", name).casefold()
+    if _NOT_A_KIND.search(words):
+        return None
+    return next((colour for kind, colour in _NATURAL.items() if re.search(rf"\b({kind})\b", words)), None)
+
+
+def _shades(colour: Colour) -> list[Colour]:
+    """Lighter and darker colours of nearly this hue, for further classes of one kind."""
+    hue, _, saturation = colorsys.rgb_to_hls(*np.divide(colour, 255))
+    return [
+        _bytes(colorsys.hls_to_rgb((hue + turn) % 1, lightness, saturation))
+        for turn in (0, -0.04, 0.04)
+        for lightness in (0.5, 0.35, 0.65, 0.2, 0.8)
     ]
-    shades += [
-        colorsys.hsv_to_rgb(step * 0.618 % 1, 0.5 + step * 0.37 % 0.5, 0.35 + step * 0.29 % 0.6)
-        for step in range(len(class_names))
-    ]
-    others = [(round(255 * shade[0]), round(255 * shade[1]), round(255 * shade[2])) for shade in shades]
-    taken = [colour for colour in natural if colour]
-    spare = (
-        colour
-        for colour in others
-        if all(sum(abs(a - b) for a, b in zip(colour, used, strict=True)) > 80 for used in taken)
-    )
-    return [colour or next(spare, None) or others[-1 - index] for index, colour in enumerate(natural)]
+
+
+def _bytes(colour: Sequence[float]) -> Colour:
+    return round(255 * colour[0]), round(255 * colour[1]), round(255 * colour[2])
 
 
 def _chosen_colours(class_names: Sequence[str], wanted: Colours) -> dict[str, Colour]:
@@ -74,17 +113,16 @@ def _chosen_colours(class_names: Sequence[str], wanted: Colours) -> dict[str, Co
         colour = re.sub("(?i)^(?=[0-9a-f]{6}$)", "#", str(text).strip())
         if not matplotlib.colors.is_color_like(colour):
             raise KerasRSError(f"The colour of {name!r} is {text!r}. Write one such as #1f78b4 or darkgreen.")
-        red, green, blue = (round(255 * part) for part in matplotlib.colors.to_rgb(colour))
         if (key := spelling_key(str(name))) in known:
-            chosen[known[key]] = red, green, blue
+            chosen[known[key]] = _bytes(matplotlib.colors.to_rgb(colour))
         else:
             unknown.append(repr(name))
     named = first_few(unknown) or "nothing"
-    message = f"--colours names {named}, but the classes are {first_few(class_names, 12)}."
+    message = f"`colours` names {named}, but the classes are {first_few(class_names, 12)}."
     if not chosen:
         raise KerasRSError(message)
     if unknown:  # One list of colours may serve many maps.
-        warn(message)
+        note(message)
     return chosen
 
 
@@ -94,7 +132,7 @@ def _colour_pairs(wanted: Colours) -> list[tuple[str, str]]:
     if not os.path.isfile(wanted):
         if pairs := re.findall(r"\s*(.+?)=([^,=]*)(?:,|$)", str(wanted)):
             return pairs
-        raise KerasRSError(f"--colours takes CLASS=COLOUR,... or a CSV file, but {wanted} is neither.")
+        raise KerasRSError(f"`colours` takes CLASS=COLOUR,... or a CSV file, but {wanted} is neither.")
     table = read_table(Path(wanted), lambda keys: not set(keys).isdisjoint(_COLOUR_COLUMNS))
     names, colours = table.find("class", "class_name", "label", "name"), table.find(*_COLOUR_COLUMNS)
     if names is None or colours is None:
@@ -127,12 +165,14 @@ class Legend:
         palette = tuple(class_colours(class_names, colours))
         if not isinstance(codes, bool):
             if not len(codes) == len(set(codes)) == len(class_names):
-                raise KerasRSError(f"codes needs a different number for each of {len(class_names)} classes.")
+                raise KerasRSError(
+                    f"`codes` needs a different number for each of {len(class_names)} classes."
+                )
             return cls(tuple(class_names), tuple(map(int, codes)), palette)
         values = class_codes(class_names) if codes else range(len(class_names))
         if values is None:
             raise KerasRSError(
-                "--codes needs classes that are named by different whole numbers, but the model's are "
+                "`codes=True` needs classes that are named by different whole numbers, but the model's are "
                 f"{first_few(class_names)}. Leave it out."
             )
         return cls(tuple(class_names), tuple(values), palette)

@@ -7,23 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from keras_rs.raster.imagery import Imagery
+from keras_rs.raster.pictures import thumbnail  # noqa: F401
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _GRID_COLUMNS, _PANEL_INCHES = 12, 1.1
-
-
-def thumbnail(pixels: np.ndarray, imagery: Imagery, side: int = 256) -> np.ndarray:
-    """An RGB picture, of at most `side` pixels, of a scene that has the bands of `imagery`."""
-    step = math.ceil(max(pixels.shape[:2]) / side)
-    bands = [band - 1 for band in imagery.rgb_bands]
-    picture = pixels[::step, ::step][..., bands]
-    low, high = min(imagery.low[band] for band in bands), max(imagery.high[band] for band in bands)
-    if low == high:  # A wrapped model may not know its imagery's range.
-        low, high = float(np.nan_to_num(picture).min()), float(np.nan_to_num(picture).max())
-    return np.nan_to_num((picture - low) / ((high - low) or 1), nan=0.5).clip(0, 1)
 
 
 def count_table(caption: str, columns: Mapping[str, Mapping[str, int]]) -> str:
@@ -40,7 +29,7 @@ def count_table(caption: str, columns: Mapping[str, Mapping[str, int]]) -> str:
 
 def scene_grid(shown: Mapping[str, Sequence[int]], picture: Callable[[int], np.ndarray]) -> "Figure":
     """The pictures of each class's scenes in a strip under its name, with a few strips to a row."""
-    from keras_rs.scenes.figures import Figure  # Matplotlib is slow to import.
+    from keras_rs.pages.figures import Figure  # Matplotlib is slow to import.
 
     length = max(map(len, shown.values()))
     across = min(len(shown), max(1, _GRID_COLUMNS // length))

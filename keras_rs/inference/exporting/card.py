@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 from keras_rs.classifier.metadata import Metadata
-from keras_rs.evaluation.pages import render_page
+from keras_rs.pages.rendering import render_page
 from keras_rs.inference.exporting.formats import FORMATS, Export, public_metadata
 from keras_rs.models.registry import MODELS
 from keras_rs.raster.imagery import Imagery
@@ -64,7 +64,7 @@ def write_card(
     headline = None if metrics is None else {key: metrics[key] for key in _HEADLINE if key in metrics}
     origin = model.pretrained_weights
     page = render_page(
-        "card.html",
+        "inference/exporting/card.html",
         metadata=metadata,
         weights=weights,
         resizes=model.preparation.resizes,

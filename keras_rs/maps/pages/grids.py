@@ -1,0 +1,92 @@
+"""Pictures lie on a north-up grid of square pixels, however their raster is turned or mirrored."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from affine import Affine
+from rasterio import warp
+from rasterio.windows import Window
+from scipy import ndimage
+
+from keras_rs.errors import KerasRSError
+from keras_rs.maps.labels.raster_labels import BLOCK, affine_of
+from keras_rs.raster.georeferencing import Georeferencing
+from keras_rs.raster.sources import GDAL_ERRORS
+
+# Positions change smoothly, so a lattice with this many a side stands for all.
+_LATTICE = 33
+# A position on a pixel's border falls to one side, whatever the rounding.
+_NUDGE = 1e-4
+
+
+def placed(grid: Georeferencing) -> Georeferencing:
+    """A grid, with the coordinates that a GIS gives it if it has none."""
+    return grid if grid.is_placed else replace(grid, transform=affine_of(grid))
+
+
+def pixels_in(
+    target: Georeferencing, grid: Georeferencing, columns: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """The columns and rows in `target` of positions on `grid`."""
+    xs, ys = placed(grid).to_world(columns, rows)
+    if (grid.crs is None) != (target.crs is None):
+        raise KerasRSError("Either the map or its imagery has no CRS. Assign it one.")
+    if grid.crs != target.crs:
+        try:
+            xs, ys = np.array(warp.transform(grid.crs, target.crs, xs, ys))
+        except GDAL_ERRORS:
+            raise KerasRSError(
+                "The imagery's CRS cannot show the map's ground. Give other `imagery`."
+            ) from None
+    return np.array(placed(target).to_pixels(xs, ys))
+
+
+def pixel_size(raster: Georeferencing, map: Georeferencing) -> np.ndarray:
+    """The width and height, in the map's coordinates, of a square of ground as large as a raster's pixel."""
+    columns = map.shape[1] / 2 + np.array([0, 1, 0])
+    rows = map.shape[0] / 2 + np.array([0, 0, 1])
+    corners = np.array(placed(map).to_world(columns, rows))
+    cell_area = abs(np.linalg.det(np.diff(corners)))
+    with np.errstate(invalid="ignore"):
+        pixels_per_cell = abs(np.linalg.det(np.diff(pixels_in(raster, map, columns, rows))))
+    if not pixels_per_cell > 0:
+        raise KerasRSError("The imagery's CRS cannot show the map's ground. Give other `imagery`.")
+    narrowing = math.cos(math.radians(corners[1, 0])) if map.crs and map.crs.is_geographic else 1
+    return np.sqrt(cell_area / pixels_per_cell * np.array([1 / narrowing, narrowing]))
+
+
+def north_up(
+    map: Georeferencing, centre: np.ndarray, size: np.ndarray, shape: tuple[int, int]
+) -> Georeferencing:
+    """A grid in the map's CRS around `centre`, whose pixels have this width and height."""
+    left = centre[0] - size[0] * shape[1] / 2
+    top = centre[1] + size[1] * shape[0] / 2
+    return Georeferencing(shape, map.crs, Affine(size[0], 0, left, 0, -size[1], top))
+
+
+def resampled(
+    read: Callable[[Window], np.ndarray], raster: Georeferencing, grid: Georeferencing, blank: np.ndarray
+) -> np.ndarray:
+    """A raster's nearest pixels on a grid, and `blank` beyond it. It is read a block at a time."""
+    lattice = np.meshgrid(*(np.linspace(0.5, side - 0.5, _LATTICE) for side in grid.shape[::-1]))
+    positions = np.nan_to_num(pixels_in(raster, grid, *np.reshape(lattice, (2, -1))), nan=-1, posinf=-1)
+    columns, rows = (
+        ndimage.zoom(axis, np.divide(grid.shape, _LATTICE), order=1, mode="nearest").ravel() + _NUDGE
+        for axis in positions.reshape(2, _LATTICE, _LATTICE)
+    )
+    inside = np.flatnonzero(
+        (rows >= 0) & (rows < raster.shape[0]) & (columns >= 0) & (columns < raster.shape[1])
+    )
+    rows = rows[inside].astype(int)
+    columns = columns[inside].astype(int)
+    values = np.full((math.prod(grid.shape), *blank.shape), blank)
+    blocks = pd.Series(rows // BLOCK * raster.shape[1] + columns // BLOCK)
+    for here in blocks.groupby(blocks).indices.values():
+        top, bottom = int(rows[here].min()), int(rows[here].max())
+        left, right = int(columns[here].min()), int(columns[here].max())
+        block = read(Window.from_slices((top, bottom + 1), (left, right + 1)))
+        values[inside[here]] = block[rows[here] - top, columns[here] - left]
+    return values.reshape(*grid.shape, *blank.shape)

@@ -1,0 +1,113 @@
+"""The page on which points are labelled, each in a close and a wide view of the imagery."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from rasterio import warp
+
+from keras_rs.errors import KerasRSError
+from keras_rs.maps.labels.raster_labels import RasterLabels
+from keras_rs.maps.legend import class_colours
+from keras_rs.maps.pages.backdrop import Backdrop, GivenImagery, open_backdrops
+from keras_rs.maps.pages.grids import north_up, pixel_size, placed
+from keras_rs.pages.labelling import Item, write_label_page
+from keras_rs.pages.rendering import data_uri
+from keras_rs.progress import progress
+from keras_rs.raster.georeferencing import WGS84, Georeferencing
+from keras_rs.raster.pictures import Stretch
+
+# The wide view reaches so many pixels from the point, and the close view is so many times nearer.
+_WIDE_REACH = 160
+_ZOOM = 6
+_STRETCH_POINTS = 50
+_AFTER_SAMPLE = "Then give that file to keras-rs assess, as the reference."
+_AFTER_SUGGESTIONS = "Then give that file to keras-rs train-map, after your other labels."
+
+
+def write_sample_page(
+    path: Path, points: pd.DataFrame, classified: RasterLabels, imagery: GivenImagery
+) -> None:
+    """Writes the page for an accuracy sample of a map, on imagery that may have any grid and CRS."""
+    with open_backdrops(classified, imagery) as backdrops:
+        write_point_page(path, points, classified, backdrops, "sample_labelled.csv")
+
+
+def write_point_page(
+    path: Path,
+    points: pd.DataFrame,
+    classified: RasterLabels,
+    backdrops: Sequence[Backdrop],
+    save_as: str,
+    guesses: Sequence[str] | None = None,
+    class_names: Sequence[str] | None = None,
+) -> None:
+    """Writes the page.
+
+    Args:
+        path, save_as: As in `write_label_page`.
+        points: `x` and `y` in the map's CRS. The other columns reach the saved table unseen.
+        classified: The map.
+        backdrops: The imagery, or that before and that after a change.
+        guesses: The model's class for each point. An accuracy sample has none: they would sway its labels.
+        class_names: The classes on offer, if there are more than the map holds.
+    """
+    cells = classified.place
+    names = class_names or classified.class_names
+    xs = points["x"].to_numpy(float)
+    ys = points["y"].to_numpy(float)
+    centres = np.column_stack(placed(cells).to_world(*cells.to_pixels(xs, ys)))
+    size = min((pixel_size(backdrop.place, cells) for backdrop in backdrops), key=np.prod)
+    wide = min(_WIDE_REACH, max(backdrops[0].place.shape) // 2)
+    close = min(max(wide // _ZOOM, 4), wide)
+    grids = [north_up(cells, centre, size, (2 * wide + 1, 2 * wide + 1)) for centre in centres]
+    resolution = grids[0].ground_resolution()
+
+    views = []
+    pictures: list[list[str]] = [[] for _ in grids]
+    middle = slice(wide - close, wide + close + 1)
+    for when, backdrop in zip(("Before: ", "After: ") if backdrops[1:] else ("",), backdrops, strict=True):
+        stretch = _common_stretch(backdrop, grids)
+        with progress("Cutting out the points' pictures", len(grids)) as advance:
+            for grid, shown in zip(grids, pictures, strict=True):
+                pixels = backdrop.on(grid)
+                shown.append(data_uri(stretch(pixels[middle, middle], hatch=True)))
+                shown.append(data_uri(stretch(pixels, hatch=True), "jpeg"))
+                advance()
+        for side, is_close in ((2 * close + 1, True), (2 * wide + 1, False)):
+            width = f"{side} px" if resolution is None else f"{side * resolution:,.0f} m"
+            views.append({"side": side, "caption": f"{when}{width} across", "isClose": is_close})
+
+    table = points.drop(columns="label", errors="ignore")
+    if cells.ground_resolution() is not None:
+        xs, ys = warp.transform(cells.crs, WGS84, xs, ys)
+        table = table.assign(x=xs, y=ys).rename(columns={"x": "longitude", "y": "latitude"})
+    rows = table.astype(object).where(table.notna(), None).to_numpy().tolist()
+    key = " / ".join(dict.fromkeys(backdrop.colours for backdrop in backdrops)) + " · stripes: no imagery"
+    items = [
+        Item(
+            row, f"x {xs[index]:.8g}, y {ys[index]:.8g} · {key}", pictures[index], guesses and guesses[index]
+        )
+        for index, row in enumerate(rows)
+    ]
+    palette = dict(zip(names, class_colours(names), strict=True))
+    palette.update(zip(classified.class_names, classified.colours or (), strict=False))
+    write_label_page(
+        path,
+        items,
+        list(table.columns),
+        names,
+        save_as=save_as,
+        next_step=_AFTER_SAMPLE if guesses is None else _AFTER_SUGGESTIONS,
+        views=views,
+        colours=[palette[name] for name in names],
+    )
+
+
+def _common_stretch(backdrop: Backdrop, grids: Sequence[Georeferencing]) -> Stretch:
+    """One stretch for all points, so that water stays dark and a roof bright."""
+    pixels = np.array([backdrop.on(grid)[::2, ::2] for grid in grids[:_STRETCH_POINTS]])
+    if np.isnan(pixels).all():
+        raise KerasRSError("No point lies on the imagery. Check that it shows the same place as the map.")
+    return Stretch.of(pixels)

@@ -1,0 +1,81 @@
+"""What `viewer.html` shows: a map over its imagery, with a legend, coordinates, a scale bar and north."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from rasterio import warp
+from rasterio.crs import CRS
+
+from keras_rs.errors import KerasRSError
+from keras_rs.maps.labels.raster_labels import RasterLabels
+from keras_rs.maps.legend import Colour
+from keras_rs.maps.pages.backdrop import Backdrop, classes_on
+from keras_rs.maps.pages.grids import north_up, pixel_size, pixels_in, placed
+from keras_rs.pages.rendering import data_uri
+from keras_rs.raster.georeferencing import WGS84, Georeferencing
+from keras_rs.raster.pictures import Stretch
+
+_LONGEST_SIDE = 2000
+
+
+class View:
+    """The pictures of a map and of its imagery, on one north-up grid.
+
+    Attributes:
+        legend: The name and the colour of each of the map's classes.
+        image, map: The pictures, as data URIs. There may be no image.
+    """
+
+    def __init__(self, classified: RasterLabels, legend: list[tuple[str, Colour]], backdrop: Backdrop | None):
+        self.legend = dict(legend)
+        self.backdrop = backdrop
+        self.grid = _frame(classified.place, backdrop)
+        palette = np.array([*((*colour, 255) for _, colour in legend), (0, 0, 0, 0)], np.uint8)
+        self.map = data_uri(palette[classes_on(classified, self.grid)])
+        self.image = None
+        if backdrop is not None:
+            pixels = backdrop.on(self.grid)
+            if np.isnan(pixels).all():
+                raise KerasRSError(f"{backdrop.name} shows none of the map's ground. Give other `imagery`.")
+            self.stretch = Stretch.of(pixels[::2, ::2])
+            self.image = data_uri(self.stretch(pixels), "jpeg")
+
+    def mark(self, grid: Georeferencing, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Where these pixels of a grid lie, in percent of the view's width and height."""
+        positions = pixels_in(self.grid, grid, np.add(columns, 0.5), np.add(rows, 0.5))
+        return (100 * positions.T / self.grid.shape[::-1]).round(3)
+
+    @property
+    def ground(self) -> Mapping[str, Any]:
+        """The coordinates of the edges and, with a CRS, the width in metres and the bearing of north."""
+        grid = self.grid
+        height, width = grid.shape
+        xs, ys = grid.to_world(np.array([0, width]), np.array([0, height]))
+        edges = {"xs": xs.tolist(), "ys": ys.tolist(), "inDegrees": bool(grid.crs and grid.crs.is_geographic)}
+        if grid.ground_resolution() is None:
+            return edges | {"metres": None, "north": None}
+        # A step right and a step up from the centre, in metres east and north.
+        xs, ys = grid.to_world(width / 2 + np.array([0, 1, 0]), height / 2 - np.array([0, 0, 1]))
+        longitudes, latitudes = warp.transform(grid.crs, WGS84, xs, ys)
+        local = CRS.from_dict(proj="aeqd", lon_0=longitudes[0], lat_0=latitudes[0], datum="WGS84")
+        steps = np.array(warp.transform(WGS84, local, longitudes, latitudes))[:, 1:]
+        north = math.degrees(math.atan2(*np.linalg.solve(steps, [0, 1])))
+        return edges | {"metres": width * math.hypot(*steps[:, 0]), "north": round(north, 1)}
+
+
+def _frame(cells: Georeferencing, backdrop: Backdrop | None) -> Georeferencing:
+    """The grid that covers a map, with its imagery's pixels or its own, unless those are too many."""
+    height, width = cells.shape
+    corners = np.array(
+        placed(cells).to_world(np.array([0, width, 0, width]), np.array([0, 0, height, height]))
+    )
+    extent = np.ptp(corners, axis=1)
+    size = pixel_size(cells, cells)
+    if backdrop is not None:
+        size = min(size, pixel_size(backdrop.place, cells), key=np.prod)
+    size *= max((extent / size).max() / _LONGEST_SIDE, 1)
+    counts = np.maximum((extent / size).round(), 1).astype(int)
+    centre = corners.min(axis=1) + extent / 2
+    return north_up(cells, centre, extent / counts, (int(counts[1]), int(counts[0])))
