@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint docs
+.PHONY: demo test test-all test-wheel lint docs
 
 demo: .venv/installed
 	$(BIN)/keras-rs demo --out demo --overwrite
@@ -11,6 +11,15 @@ test: .venv/installed-dev
 
 test-all: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadgroup
+
+# Installs the wheel into a clean environment of $(PYTHON), and runs the demo outside the checkout.
+test-wheel:
+	rm -rf build/lib
+	set -e; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; \
+	$(PYTHON) -m venv "$$work/venv"; \
+	"$$work/venv/bin/pip" wheel --quiet --no-deps --wheel-dir "$$work" .; \
+	"$$work/venv/bin/pip" install --quiet --no-compile "$$work"/*.whl; \
+	cd "$$work"; venv/bin/keras-rs demo
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

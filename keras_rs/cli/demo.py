@@ -35,7 +35,7 @@ def demo(ctx: click.Context, out: Path, overwrite: bool) -> None:
     """Train, evaluate, predict, export and map, on synthetic imagery."""
     check_writable(out)
     if not overwrite and any((out / name).exists() for name in _NAMES):
-        raise KerasRSError(f"{out} holds a demo already. Choose another --out, or pass --overwrite.")
+        raise KerasRSError(f"{out} holds a demo already. Choose another `out`, or pass `overwrite=True`.")
     from keras_rs.scenes import synthetic
 
     with staged(out) as stage:

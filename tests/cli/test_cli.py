@@ -1,4 +1,6 @@
+import ast
 import os
+import re
 import shutil
 from pathlib import Path
 from types import SimpleNamespace
@@ -8,7 +10,8 @@ import pytest
 
 import keras_rs
 from keras_rs import KerasRSWarning
-from keras_rs.cli.console import Commands
+from keras_rs.cli import main
+from keras_rs.cli.console import Commands, with_flags
 from keras_rs.errors import warn_of_name_clash
 from keras_rs.models.registry import MODELS
 from tests.support import cli, python, snapshot, write_folder
@@ -74,6 +77,34 @@ def test_a_mistake_gets_one_line_and_changes_nothing(command, cause, model_file,
     assert result.exit_code == 1
     assert len(result.stderr.splitlines()) == 1 and cause in result.stderr
     assert snapshot(tmp_path) == before
+
+
+@pytest.mark.parametrize(
+    ("message", "spelt"),
+    [
+        ("Pass `skip_unreadable=True`, or `bands`.", "Pass --skip-unreadable, or --bands."),
+        ('Pass `nodata="none"` or `weights=none`.', "Pass --nodata none or --set weights=none."),
+        ("The class `forest` stays.", "The class `forest` stays."),
+    ],
+)
+def test_a_command_spells_arguments_as_its_flags(message, spelt):
+    assert with_flags(message, main.commands["train"]) == spelt
+
+
+def test_no_message_of_the_library_names_a_flag():
+    flags = {flag for command in main.commands.values() for option in command.params for flag in option.opts}
+    named = []
+    for path in Path(keras_rs.__file__).parent.rglob("*.py"):
+        texts = [
+            node.value
+            for node in ast.walk(ast.parse(path.read_text("utf-8")))
+            if isinstance(node, ast.Constant)
+        ]
+        # A whole command to type, and a docstring, may have flags.
+        messages = [text for text in texts if isinstance(text, str) and not re.search(r"keras-rs |\n", text)]
+        if path.parent.name != "cli":
+            named += [(path.name, text) for text in messages if flags & set(re.findall(r"--[\w-]+", text))]
+    assert not named
 
 
 def test_keras_recommenders_beside_us_is_named(tmp_path, monkeypatch):

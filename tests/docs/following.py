@@ -1,10 +1,11 @@
 """Follows a page of the manual as a reader would."""
 
 import re
+import shlex
 import subprocess
 from pathlib import Path
 
-from tests.support import users_environment
+from tests.support import cli, users_environment
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -31,12 +32,28 @@ def follow(page, shorter=(), languages=("sh", "python")):
         elif language == "python" and language in languages:
             exec(code, names)
         elif language == "sh" and language in languages:
-            printed.append(shell(code))
+            printed.append("".join(map(run, commands(code))))
     return printed
 
 
-def shell(code):
-    """Runs commands, each in a process of its own, and returns what they print."""
-    result = subprocess.run(["bash", "-ec", code], env=users_environment(), capture_output=True, text=True)
-    assert result.returncode == 0 and "Traceback" not in result.stderr, code + result.stderr[-3000:]
-    return result.stdout
+def commands(code):
+    """A block's commands, one by one. A block with a loop or a here-document is one."""
+    if re.search(r"<<|^(for|if|while|cd|export) ", code, re.MULTILINE):
+        return [code]
+    return [line for line in code.replace("\\\n", " ").splitlines() if shlex.split(line, comments=True)]
+
+
+def run(command, cold=False):
+    """Runs a command, and returns what it prints. Only a `cold` one of ours pays for starting TensorFlow."""
+    if cold or not command.startswith("keras-rs ") or re.search(r"[|<>$*&]", command):
+        process = subprocess.run(
+            ["bash", "-ec", command], env=users_environment(), capture_output=True, text=True
+        )
+        status, output, messages = process.returncode, process.stdout, process.stderr
+    else:
+        result = cli(*shlex.split(command, comments=True)[1:])
+        status, output, messages = result.exit_code, result.stdout, result.stderr
+    assert status == 0 and not re.search("Traceback|^Warning:", messages, re.MULTILINE), (
+        command + messages[-3000:]
+    )
+    return output

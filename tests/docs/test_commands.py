@@ -1,6 +1,6 @@
-"""Runs the demo, and then the manual's commands on its files, each in a process of its own.
+"""Runs the demo, and then the manual's commands on its files.
 
-A test's process would lend a command its imports, its registered layers and its Dask client.
+A test's process lends a command its imports and its registered layers, so each command runs once in its own.
 """
 
 import json
@@ -11,10 +11,10 @@ from pathlib import Path
 import pytest
 
 from keras_rs.cli import main
-from tests.docs.following import DOCS, blocks, shell
+from tests.docs.following import DOCS, blocks, commands, run
 from tests.support import start
 
-pytestmark = pytest.mark.xdist_group("manual")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("manual")]
 # The tutorials have tests of their own in test_pages.py, and scaling.md in tests/inference/test_dask.py.
 PAGES = [page for page in (*sorted(DOCS.glob("*.md")), DOCS.parent / "README.md") if page.stem != "scaling"]
 # Other tests run these networks at their full size.
@@ -28,14 +28,16 @@ SHORTER = {
 
 
 def scripts():
-    """Each page's commands, without the blocks that an earlier page has too."""
-    seen = set()
+    """Each page's commands, without the blocks that an earlier page has too, and those to start cold."""
+    seen, started = set(), set()
     for page in PAGES:
         found = [code for language, _, code in blocks(page.read_text(encoding="utf-8")) if language == "sh"]
         new = [code for code in found if code not in seen and "keras-rs" in code]
         seen.update(new)
         if new:
-            yield pytest.param("".join(new), id=page.stem)
+            names = set(re.findall(r"keras-rs ([\w-]+)", "".join(new)))
+            yield pytest.param("".join(new), names - started, id=page.stem)
+            started |= names
 
 
 @pytest.fixture(scope="module")
@@ -49,8 +51,7 @@ def demo(tmp_path_factory):
 
 def test_the_demo_does_the_whole_job_quietly(demo):
     folder, output, messages = demo
-    # The share of its tiles that straddle two classes lies near the one at which a map warns.
-    assert [line for line in messages.splitlines() if "unfamiliar" not in line] == []
+    assert not re.search(r"(?i)warning|tensorflow|^[EIW]\d{4} ", messages, re.MULTILINE)
     assert "synthetic" in output
     assert "Training on the CPU" in output and "Chose local statistics" in output
     for name in ("run/report.html", "predictions.csv", "serving/saved_model.pb", "map.tif", "map.png"):
@@ -59,8 +60,8 @@ def test_the_demo_does_the_whole_job_quietly(demo):
         assert json.loads((folder / name / "metrics.json").read_text())["overall_accuracy"] >= 0.9
 
 
-@pytest.mark.parametrize("script", list(scripts()))
-def test_a_pages_commands_run(script, demo, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("script", "cold"), list(scripts()))
+def test_a_pages_commands_run(script, cold, demo, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(demo[0], "demo")
     for folder in Path("demo/scenes").iterdir():
@@ -68,7 +69,10 @@ def test_a_pages_commands_run(script, demo, tmp_path, monkeypatch):
             scene.unlink()
     for long, short in SHORTER.items():
         script = re.sub(long, short, script)
-    shell(script)
+    for command in commands(script):
+        names = set(re.findall(r"keras-rs ([\w-]+)", command))
+        run(command, cold=bool(names & cold))
+        cold = cold - names
     for written in re.findall(r"(?:--out |\s)(runs/\S+)", script):
         assert Path(written).exists()
 
@@ -76,5 +80,5 @@ def test_a_pages_commands_run(script, demo, tmp_path, monkeypatch):
 def test_every_command_stands_in_a_block_that_runs():
     pages = [*DOCS.rglob("*.md"), DOCS.parent / "README.md"]
     texts = [page.read_text(encoding="utf-8") for page in pages]
-    commands = "".join(code for text in texts for language, _, code in blocks(text) if language == "sh")
-    assert {"demo", *re.findall(r"keras-rs ([\w-]+)", commands)} == set(main.commands)
+    script = "".join(code for text in texts for language, _, code in blocks(text) if language == "sh")
+    assert {"demo", *re.findall(r"keras-rs ([\w-]+)", script)} == set(main.commands)

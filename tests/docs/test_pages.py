@@ -10,7 +10,7 @@ import pytest
 from keras_rs.scenes import synthetic
 from tests.docs.following import follow
 
-pytestmark = pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::keras_rs.KerasRSWarning")]
 
 
 @pytest.fixture
