@@ -15,13 +15,19 @@ from matplotlib.transforms import Bbox
 
 from keras_rs.training.settings import setting_text
 
-COLOUR, PUBLISHED_COLOUR, _ACCURACY = "#1f6f8b", "#d9822b", "overall accuracy (%)"
+COLOUR = "#1f6f8b"
+PUBLISHED_COLOUR = "#d9822b"
+_ACCURACY = "overall accuracy (%)"
+_BARS = "Bars: 95% interval of the difference from the first (dashed).\nA bar clears that line where p < 0.05."
 _LONGEST_TICK = 16
 _SIDES = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1))
 
 
 class Point(NamedTuple):
-    """A method's means over its splits. Accuracy, its deviation and the published one are in percent."""
+    """A method's means over its splits, in percent.
+
+    `margin` is half of the 95% interval of its difference from the first method, by the table's test.
+    """
 
     rank: int
     model: str
@@ -29,7 +35,7 @@ class Point(NamedTuple):
     settings: dict[str, Any]
     seconds: float
     accuracy: float
-    deviation: float
+    margin: float
     published: float | None = None
 
 
@@ -41,9 +47,10 @@ def time_chart(points: Sequence[Point], axis: str = _ACCURACY) -> Figure:
     axes.xaxis.set_major_formatter("{x:g}")
     places = [(max(point.seconds, 0.1), point.accuracy) for point in points]
     seconds, accuracies = zip(*places, strict=True)
-    margin = max((max(seconds) / min(seconds)) ** 0.15, 1.2)  # Also where all took the same time.
-    axes.set_xlim(min(seconds) / margin, max(seconds) * margin)
-    axes.errorbar(seconds, accuracies, [point.deviation for point in points], fmt="o", color=COLOUR)
+    room = max((max(seconds) / min(seconds)) ** 0.15, 1.2)  # Also where all took the same time.
+    axes.set_xlim(min(seconds) / room, max(seconds) * room)
+    axes.errorbar(seconds, accuracies, [point.margin for point in points], fmt="o", color=COLOUR)
+    _explain_bars(axes, points)
     figure.draw_without_rendering()
     taken = [Bbox.from_bounds(x - 4, y - 4, 8, 8) for x, y in axes.transData.transform(places)]
     for point, place in zip(points, places, strict=True):
@@ -52,6 +59,13 @@ def time_chart(points: Sequence[Point], axis: str = _ACCURACY) -> Figure:
         clearest = min(_SIDES, key=lambda side: _clashes(_moved(label, *side), axes.bbox, taken))
         taken.append(_moved(label, *clearest))
     return figure
+
+
+def _explain_bars(axes: Axes, points: Sequence[Point]) -> None:
+    if any(point.margin > 0 for point in points):
+        first = min(points, key=lambda point: point.rank)
+        axes.axhline(first.accuracy, color="grey", linestyle="--", linewidth=0.8)
+        axes.set_title(_BARS, loc="right", size=8, color="dimgrey")
 
 
 def _moved(label: Annotation, right: int, up: int) -> Bbox:
@@ -90,6 +104,7 @@ def curve_chart(curves: Sequence[Curve]) -> Figure:
         axes.set(xscale="log", xlabel="labelled scenes", ylabel=curve.axis)
         axes.set_title(curve.title if curve.title.isascii() else "", loc="left", parse_math=False)
         axes.spines[["top", "right"]].set_visible(False)
+        axes.set_title("Bars: 95% interval of the mean", loc="right", size=8, color="dimgrey")
         handles = []
         for points, marker in zip(curve.lines.values(), itertools.cycle("os^Dv<>")):
             labels, accuracy, low, high = np.array(sorted(points)).T
@@ -132,11 +147,12 @@ def draw_sweep(axes: Axes, key: str, points: Sequence[Point]) -> None:
     axes.errorbar(
         range(len(points)),
         [point.accuracy for point in points],
-        [point.deviation for point in points],
+        [point.margin for point in points],
         fmt=f"o{line}",
         color=COLOUR,
         label="measured",
     )
+    _explain_bars(axes, points)
     figures = [math.nan if point.published is None else point.published for point in points]
     # The same figure all along is the method's, and says nothing of this setting.
     if len({point.published for point in points}) > 1:

@@ -20,7 +20,9 @@ from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.pictures import overlay, thumbnail
 from keras_rs.scenes.scene_set import SceneSet, records, with_bands
 
-_MOST_MISTAKES, _MOST_SUSPECTS, _SUSPECT_SIDE = 12, 24, 128
+_MOST_MISTAKES = 12
+_MOST_SUSPECTS = 24
+_SUSPECT_SIDE = 128
 Card = dict[str, Any]
 
 
@@ -53,12 +55,7 @@ def render_report(
 
 def _card(scenes: SceneSet, index: int, picture: np.ndarray) -> Card:
     scene = records(scenes)[index]
-    return {
-        "path": scene.path,
-        "name": PurePath(scene.path).name,
-        "label": scene.label,
-        "picture": data_uri(picture),
-    }
+    return {"name": PurePath(scene.path).name, "label": scene.label, "picture": data_uri(picture, "jpeg")}
 
 
 def _worst_mistakes(

@@ -21,7 +21,7 @@ class Stretch(NamedTuple):
 
     @classmethod
     def of(cls, pixels: np.ndarray) -> Self:
-        """The stretch for these RGB pixels. A black for each band removes haze, and one span keeps the hues."""
+        """For these RGB pixels. A black for each band removes haze, and one span keeps the hues."""
         values = pixels[np.isfinite(pixels).all(axis=-1)]
         if not values.size:
             return cls(0.0, 1.0)

@@ -4,6 +4,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -60,19 +61,23 @@ def write_card(
     stage: Path, model: "SceneClassifier", export: Export, metrics: Mapping[str, Any] | None
 ) -> None:
     """Writes the files of the card into `stage`."""
-    metadata, weights = public_metadata(model.metadata), model.count_params()
-    headline = None if metrics is None else {key: metrics[key] for key in _HEADLINE if key in metrics}
+    metadata = public_metadata(model.metadata)
+    weights = model.count_params()
     origin = model.pretrained_weights
+    headline = None if metrics is None else {key: metrics[key] for key in _HEADLINE if key in metrics}
+    citation = MODELS[metadata.architecture].citation if metadata.architecture in MODELS else None
+    if metadata.cell_size and origin is None:  # Its recipe offered a backbone, which was not chosen.
+        metadata = replace(metadata, recipe=metadata.recipe | {"weights": None})
+        citation = None
     page = render_page(
         "inference/exporting/card.html",
         metadata=metadata,
         weights=weights,
         resizes=model.preparation.resizes,
-        units=metadata.imagery.physical_units,
         export=export,
         metrics=headline,
         origin=origin,
-        citation=MODELS[metadata.architecture].citation if metadata.architecture in MODELS else None,
+        citation=citation,
     )
     (stage / export.card.name).write_text(page, encoding="utf-8")
     entries = stac_item(metadata, weights, export, headline)
@@ -104,7 +109,8 @@ def stac_item(
     metadata: Metadata, weights: int, export: Export, metrics: Mapping[str, Any] | None
 ) -> dict[str, Any]:
     """The item for an export of a model with this metadata, and so many weights."""
-    imagery, format = metadata.imagery, FORMATS[export.format]
+    imagery = metadata.imagery
+    format = FORMATS[export.format]
     name = _ascii_name(metadata.architecture).strip("_-")
     name = name if re.fullmatch(r"[a-zA-Z].{2,}", name) else f"model_{name}".strip("_")
     href = {"savedmodel": "./", "hub": "./model.keras"}.get(export.format, f"./{quote(export.path.name)}")
@@ -119,11 +125,9 @@ def stac_item(
         "mlm:total_parameters": weights,
         **_training(metadata.recipe),
         "mlm:input": [_input(imagery, export.input_size)],
-        "mlm:output": [_output(metadata)],
+        "mlm:output": _outputs(metadata),
         "keras_rs:tile_size": imagery.tile_size,
         "keras_rs:source_bands": imagery.source_bands,
-        "keras_rs:scale": imagery.scale,
-        "keras_rs:offset": imagery.offset,
         "keras_rs:multi_label": metadata.multi_label,
         "keras_rs:thresholds": metadata.thresholds,
         "keras_rs:metrics": metrics,
@@ -149,16 +153,19 @@ def stac_item(
 
 
 def _tasks(metadata: Metadata) -> list[str]:
-    return ["classification" if metadata.multi_label else "scene-classification"]  # That means one label.
+    per_scene = "classification" if metadata.multi_label else "scene-classification"  # That means one label.
+    return [per_scene, "semantic-segmentation"] if metadata.cell_size else [per_scene]
 
 
 def _bands(imagery: Imagery) -> list[dict[str, Any]]:
-    bands: list[dict[str, Any]] = [
-        {"name": name} | ({"statistics": {"mean": mean, "stddev": std}} if any(imagery.std) else {})
-        for name, mean, std in zip(imagery.band_names, imagery.mean, imagery.std, strict=True)
-    ]
+    """Each band's statistics and units, of its stored values."""
+    bands: list[dict[str, Any]] = [{"name": name} for name in imagery.band_names]
+    for band, mean, std in zip(bands, imagery.mean, imagery.std, strict=True):
+        if imagery.is_measured:
+            stored_mean = (mean - imagery.offset) / imagery.scale
+            band["statistics"] = {"mean": stored_mean, "stddev": std / abs(imagery.scale)}
     for band, (scale, offset) in zip(bands, imagery.physical_units, strict=False):
-        band |= {"raster:scale": scale, "raster:offset": offset}
+        band |= {"raster:scale": scale * imagery.scale, "raster:offset": scale * imagery.offset + offset}
     return bands
 
 
@@ -175,35 +182,36 @@ def _training(recipe: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _input(imagery: Imagery, size: tuple[int, int] | None) -> dict[str, Any]:
-    expression = f"A * {imagery.scale!r} + {imagery.offset!r}"
-    scaling = {"type": "processing", "format": "gdal-calc", "expression": expression}
-    is_raw = (imagery.scale, imagery.offset) == (1, 0)
-    values = "Raw pixel values" if is_raw else "Pixel values after value_scaling"
     return {
         "name": "image",
-        "description": f"{values}, with NaN for missing ones. Any normalisation is in the model.",
+        "description": "Pixel values as stored, with NaN for missing ones. Any scaling is in the model.",
         "bands": list(imagery.band_names),
         "input": {
             "shape": [-1, *(size or (-1, -1)), imagery.band_count],
             "dim_order": ["batch", "height", "width", "bands"],
             "data_type": "float32",
         },
-        "value_scaling": None if is_raw else [scaling],
+        "value_scaling": None,
         "resize_type": "interpolation-linear" if size else None,
     }
 
 
-def _output(metadata: Metadata) -> dict[str, Any]:
+def _outputs(metadata: Metadata) -> list[dict[str, Any]]:
     names = metadata.class_names
-    return {
-        "name": "probabilities",
-        "tasks": _tasks(metadata),
-        "result": {"shape": [-1, len(names)], "dim_order": ["batch", "class"], "data_type": "float32"},
-        "classification:classes": [
-            {"value": index, "name": short, "description": name}
-            for index, (short, name) in enumerate(zip(_distinct_names(names), names, strict=True))
-        ],
-    }
+    classes = [
+        {"value": index, "name": short, "description": name}
+        for index, (short, name) in enumerate(zip(_distinct_names(names), names, strict=True))
+    ]
+
+    def output(name: str, tasks: list[str], *axes: str) -> dict[str, Any]:
+        shape = [-1] * len(axes) + [len(names)]
+        result = {"shape": shape, "dim_order": [*axes, "class"], "data_type": "float32"}
+        return {"name": name, "tasks": tasks, "result": result, "classification:classes": classes}
+
+    outputs = [output("probabilities", _tasks(metadata)[:1], "batch")]
+    if metadata.cell_size:
+        outputs.append(output("cell_probabilities", _tasks(metadata)[1:], "batch", "height", "width"))
+    return outputs
 
 
 def _distinct_names(names: Sequence[str]) -> list[str]:

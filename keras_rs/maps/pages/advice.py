@@ -33,14 +33,13 @@ _CLOSE_UP = (41, 201)
 
 @dataclass(frozen=True)
 class MapRecord:
-    """The names of a map's inputs, what was chosen, `map_raster`'s areas, and the assessments.
+    """The names of a map's labels, what was chosen, `map_raster`'s areas, and the assessments.
 
     Attributes:
         suggested, disputed: From `suggest_points` and `disputed_shapes`.
         title, colours, min_area: As `train_map` got them.
     """
 
-    raster_name: str
     labels_name: str
     reference_name: str | None
     reason: str
@@ -107,7 +106,7 @@ def write_map_report(folder: Path, record: MapRecord, backdrop: Backdrop, sample
         record.to_dict(),
         record.areas,
         record.assessment,
-        title=record.title or f"Map of {len(samples.class_names)} classes",
+        title=record.title or "Classification map",
         summary=summary,
         view=view,
         marks=[],

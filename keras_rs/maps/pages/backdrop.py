@@ -17,9 +17,9 @@ from keras_rs.maps.writing import source_of
 from keras_rs.outputs import PathLike
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.imagery import Imagery
+from keras_rs.raster.locations import Source, local_files, source_name
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.pictures import shown_bands
-from keras_rs.raster.writer import provenance
 
 GivenImagery = PathLike | Sequence[PathLike] | None
 
@@ -29,7 +29,7 @@ class Backdrop:
     """A raster to show.
 
     Attributes:
-        name: What a reader may know it by. It is no folder's.
+        name: What a reader may know it by. It is no folder's, and no pattern.
         read: Gives a window's bands, with NaN for what is missing or lies outside the area of interest.
         shown: The indexes of the bands that are red, green and blue.
         within: A map, outside whose classes nothing is shown.
@@ -44,9 +44,11 @@ class Backdrop:
 
     @classmethod
     def of(
-        cls, name: str, read: Read, place: Georeferencing, imagery: Imagery, rgb_bands: Sequence[int] | None
+        cls, source: Source, read: Read, place: Georeferencing, imagery: Imagery, rgb_bands: Sequence[int] | None
     ) -> Self:
-        return cls(name, read, place, imagery, shown_bands(imagery, rgb_bands))
+        """`rgb_bands` are the user's choice, counted from 1."""
+        names = [file.name for file in local_files(source)] or [source_name(source)]
+        return cls(first_few(names, 1), read, place, imagery, shown_bands(imagery, rgb_bands))
 
     def on(self, grid: Georeferencing) -> np.ndarray:
         """The red, green and blue values on a grid, with NaN where there are none."""
@@ -90,9 +92,8 @@ def open_backdrops(classified: RasterLabels, given: GivenImagery) -> Iterator[li
     options = ReadOptions(keep_clouds=True)
     with open_source(raster, options) as (image, choice):
         names = tuple(image.tags.names[index] for index in choice.indexes)
-        origin = provenance([(image.tags, choice)], options)
-        unmeasured = Imagery(names, image.shape, "unknown", (), (), (), (), **origin)
-        yield [Backdrop.of(raster.name, ground_reader(image, choice, options), image.place, unmeasured, None)]
+        unmeasured = Imagery.of(names, image.shape)
+        yield [Backdrop.of(raster, ground_reader(image, choice, options), image.place, unmeasured, None)]
 
 
 def _listed(texts: Iterable[str | None]) -> str:
