@@ -23,13 +23,6 @@ P = ParamSpec("P")
 _GLOBAL_POOLS = {"avg": keras.layers.GlobalAveragePooling2D, "max": keras.layers.GlobalMaxPooling2D}
 
 
-class Default(str):
-    """An argument's default, which can be told from the same text given by the caller."""
-
-
-MAX_BY_DEFAULT = Default("max")
-
-
 def builder(build: Callable[P, keras.Model]) -> Callable[P, keras.Model]:
     """Lets a builder take a preset as its `weights`, and keeps its bands last."""
     signature = inspect.signature(build)
@@ -40,6 +33,8 @@ def builder(build: Callable[P, keras.Model]) -> Callable[P, keras.Model]:
         weights = given.get("weights")
         with channels_last():
             if is_preset(weights):
+                if "include_preprocessing" in signature.parameters:  # A preset brings its own.
+                    given["include_preprocessing"] = False
                 return with_preset(build, given)
             if weights is not None and signature.parameters["weights"].default is None:  # It has no others.
                 presets = [name for name in preset_names() if name.startswith(build.__name__)]
@@ -70,6 +65,11 @@ def image_input(
     return ImageInput(shape=tuple(input_shape), name="image").output
 
 
+def standardised_pixels(image: keras.KerasTensor) -> keras.KerasTensor:
+    """Pixels from 0 to 255, brought to about -2 to 2: the range of the standardised bands of `train`."""
+    return keras.layers.Rescaling(1 / 64, -2.0, dtype="float32", name="rescaling")(image)
+
+
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Refuses a value that is not among the choices."""
     if value not in choices:
@@ -80,23 +80,28 @@ def build_model(
     image: keras.KerasTensor, x: keras.KerasTensor, activation: Activation, name: str, structure: Structure
 ) -> keras.Model:
     """The model with its record. It ends in `x`, after the `activation` if there is one."""
+    return with_structure(keras.Model(image, activated(x, activation), name=name), structure)
+
+
+def activated(logits: keras.KerasTensor, activation: Activation) -> keras.KerasTensor:
+    """The logits after a builder's `classifier_activation`."""
+    if activation is None:
+        return logits
     if activation == "softmax":
-        x = keras.layers.Softmax(dtype="float32", name="probabilities")(x)
-    elif activation is not None:
-        try:
-            x = keras.layers.Activation(activation, dtype="float32", name="probabilities")(x)
-        except ValueError:
-            raise KerasRSError(
-                f"classifier_activation must be None or an activation, such as softmax; got {activation!r}."
-            ) from None
-    return with_structure(keras.Model(image, x, name=name), structure)
+        return keras.layers.Softmax(dtype="float32", name="probabilities")(logits)
+    try:
+        return keras.layers.Activation(activation, dtype="float32", name="probabilities")(logits)
+    except ValueError:
+        raise KerasRSError(
+            f"classifier_activation must be None or an activation, such as softmax; got {activation!r}."
+        ) from None
 
 
 def without_top(
     image: keras.KerasTensor, maps: keras.KerasTensor, pooling: str | None, name: str, structure: Structure
 ) -> keras.Model:
     """The model that ends in its last feature maps, or in their global `pooling`."""
-    if pooling is not None and not isinstance(pooling, Default):
+    if pooling is not None:
         pooling = "avg" if pooling == "mean" else pooling
         check_choice("pooling", pooling, (None, *_GLOBAL_POOLS))
         maps = _GLOBAL_POOLS[pooling](name=f"{pooling}_pool")(maps)

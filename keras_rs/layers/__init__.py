@@ -7,10 +7,10 @@ _HOMES = {
     "AdaptiveAveragePooling2D": "layers.adaptive_pooling",
     "AdaptiveMaxPooling2D": "layers.adaptive_pooling",
     "ConvolutionalEncoder": "models.hcsae.layers",
-    "FilterBank": "models.gbrcn.trainer",
+    "FilterBank": "models.gbrcn.bank",
     "LargePatchSampling": "layers.patch_sampling",
     "SparseAutoEncoder": "models.hcsae.layers",
-    "SqueezeExcite": "models.pretrained.se_inception_v3",
+    "SqueezeExcite": "models.se_inception_v3.network",
     "ZCAWhitening": "models.hcsae.layers",
 }
 __all__ = list(_HOMES)

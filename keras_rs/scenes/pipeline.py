@@ -1,4 +1,4 @@
-"""Large patch sampling (Zhong, Fei and Zhang 2016), and the `tf.data` pipelines for users' `fit` and ours."""
+"""Large patch sampling (Zhong, Fei and Zhang 2016), and the `tf.data` pipeline of users' `fit` and ours."""
 
 import functools
 import math
@@ -13,6 +13,11 @@ import tensorflow as tf
 from keras_rs.errors import KerasRSError
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.resampling import for_model
+
+# From a scene's index and a view, its input arrays. Patches are cut from the first.
+Read = Callable[[int, int], tuple[np.ndarray, ...]]
+# TensorFlow takes over an array that starts at a multiple of so many bytes, and copies any other.
+_ALIGNMENT = 64
 
 
 def patch_ratios(ratio: float | Sequence[float]) -> tuple[float, ...]:
@@ -29,30 +34,84 @@ def patch_side(side: int, ratio: float) -> int:
     return (side * round(ratio * 1000) + 999) // 1000
 
 
-def sample_patches(images: tf.Tensor, ratios: Sequence[float], seed: tf.Tensor, first: Any = 0) -> tf.Tensor:
-    """Cuts one window from each image of a batch, each at a uniformly random place.
+def draw_patches(
+    count: Any, sides: Sequence[Any], ratios: Sequence[float], seed: tf.Tensor
+) -> tuple[tf.Tensor, list[Any]]:
+    """The top left corners of `count` uniformly placed patches, and the height and width that they share.
 
     Args:
-        images: Batch x height x width x bands.
-        ratios: The window's share of each side. One is drawn for the whole batch.
+        count: The number of scenes.
+        sides: Their height and width.
+        ratios: A patch's share of each side. One is drawn for all.
         seed: Two integers, which settle every draw.
-        first: The place of `images[0]` in a batch that is shared between devices.
     """
-    shape = tf.shape(images)
-    ratio_seed, place_seed = tf.unstack(tf.random.experimental.stateless_split(seed))
-    places = tf.random.stateless_uniform([first + shape[0], 2], place_seed)[first:]
-    pick = tf.random.stateless_uniform([], ratio_seed, 0, len(ratios), tf.int32)
-    for axis in (1, 2):
-        side = images.shape[axis] or shape[axis]
-        sizes = [patch_side(side, ratio) for ratio in ratios]
-        size = sizes[0] if len(sizes) == 1 else tf.gather(sizes, pick)
-        starts = tf.cast(places[:, axis - 1] * tf.cast(side - size + 1, tf.float32), tf.int32)
-        # A slice of a range, because XLA needs a bound on a size that is drawn.
-        offsets = tf.range(side)[:size]
-        images = tf.gather(
-            images, tf.minimum(starts, side - size)[:, None] + offsets, axis=axis, batch_dims=1
-        )
-    return images
+    ratio_seed, corner_seed = tf.unstack(tf.random.experimental.stateless_split(seed))
+    size = [patch_side(side, ratios[0]) for side in sides]
+    if len(ratios) > 1:
+        drawn = tf.random.stateless_uniform([], ratio_seed, 0, len(ratios), tf.int32)
+        size = [tf.gather([patch_side(side, ratio) for ratio in ratios], drawn) for side in sides]
+    room = tf.stack(sides) - tf.stack(size)
+    corners = tf.random.stateless_uniform([count, 2], corner_seed) * tf.cast(room + 1, tf.float32)
+    return tf.minimum(tf.cast(corners, tf.int32), room), size
+
+
+class Batch(NamedTuple):
+    """A batch, or one replica's part of it. `first` is the place of that part in the whole."""
+
+    inputs: tuple[tf.Tensor, ...]
+    targets: tf.Tensor
+    seed: tf.Tensor
+    first: tf.Tensor | int = 0
+    weights: tf.Tensor = None
+    gain: tf.Tensor = None
+    shift: tf.Tensor = None
+
+
+def _pipeline(
+    plans: tf.data.Dataset, read: Read, specs: Sequence[tf.TensorSpec], ratios: Sequence[float]
+) -> tf.data.Dataset:
+    """Loads batches in parallel. A plan is a `Batch` whose inputs are the scenes' indexes and views.
+
+    A patch is copied from the stored scene straight into its batch, so no other pixel is ever converted.
+    """
+    dtypes = [spec.dtype for spec in specs]
+
+    def gather(indexes: np.ndarray, views: np.ndarray, corners: np.ndarray, size: np.ndarray) -> list[Any]:
+        batches = []
+        for row, (top, left) in enumerate(corners.tolist()):
+            arrays = list(read(int(indexes[row]), int(views[row])))
+            if ratios:
+                arrays[0] = arrays[0][top : top + size[0], left : left + size[1]]
+            if not batches:
+                batches = [
+                    _empty((len(indexes), *x.shape), dtype) for x, dtype in zip(arrays, dtypes, strict=True)
+                ]
+            for batch, array in zip(batches, arrays, strict=True):
+                batch[row] = array
+        return batches
+
+    def load(plan: Batch) -> Batch:
+        indexes, views = plan.inputs
+        shapes = [spec.shape.as_list() for spec in specs]
+        corners = tf.zeros((tf.size(indexes), 2), tf.int32)
+        size = [0, 0]
+        if ratios:
+            corners, size = draw_patches(plan.first + tf.size(indexes), shapes[0][:2], ratios, plan.seed)
+            corners = corners[plan.first :]
+            shapes[0][:2] = size if len(ratios) == 1 else (None, None)
+        inputs = tf.nest.flatten(tf.numpy_function(gather, [indexes, views, corners, tf.stack(size)], dtypes))
+        for tensor, shape in zip(inputs, shapes, strict=True):
+            tensor.set_shape((*indexes.shape, *shape))
+        return plan._replace(inputs=tuple(inputs))
+
+    return plans.map(load, num_parallel_calls=tf.data.AUTOTUNE).prefetch(2)
+
+
+def _empty(shape: Sequence[int], dtype: tf.DType) -> np.ndarray:
+    size = math.prod(map(int, shape)) * dtype.size
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype.as_numpy_dtype).reshape(shape)
 
 
 def scene_dataset(
@@ -67,35 +126,35 @@ def scene_dataset(
     size: int | Sequence[int] | None,
     seed: int,
 ) -> tf.data.Dataset:
-    """The pipeline of `SceneSet.to_dataset`."""
+    """The batches of `SceneSet.to_dataset`. `read` gives a scene as integers, or as floats with NaN in gaps."""
     if batch_size < 1 or patches_per_scene < 1:
         raise KerasRSError(
             f"batch_size and patches_per_scene must be 1 or more; got {batch_size} and {patches_per_scene}."
         )
-    ratios = None if patch_ratio is None else patch_ratios(patch_ratio)
-    shape = imagery.tile_size if size is None else _checked_size(size)
+    ratios = () if patch_ratio is None else patch_ratios(patch_ratio)
+    shape = tuple(imagery.tile_size) if size is None else _checked_size(size)
     mean = np.array(imagery.mean, np.float32)
 
-    def filled(index: int) -> np.ndarray:
+    def whole_scene(index: int, view: int) -> tuple[np.ndarray]:
         pixels = read(index)
+        if pixels.shape[:2] == shape and (pixels.dtype.kind != "f" or not np.isnan(pixels.min())):
+            return (pixels,)
+        pixels = pixels.astype(np.float32)
         usable = for_model(pixels, shape)
         pixels = pixels if usable is None else usable
-        if np.isnan(pixels.sum()):  # A band with no value at all has nothing to mirror.
-            pixels = np.where(np.isnan(pixels), mean, pixels)
-        return pixels if pixels.shape[:2] == shape else tf.image.resize(pixels, shape).numpy()
+        pixels = np.where(np.isnan(pixels), mean, pixels)  # A band with no value has nothing to mirror.
+        return (tf.image.resize(pixels, shape).numpy(),)
 
-    def load(indexes: tf.Tensor, draw: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        images = tf.numpy_function(lambda batch: np.stack([filled(i) for i in batch]), [indexes], tf.float32)
-        images.set_shape([None, *shape, imagery.band_count])
-        if ratios is not None:
-            images = sample_patches(images, ratios, tf.stack([draw, seed]))
-        return images, tf.gather(labels, indexes)
+    def plan(indexes: tf.Tensor, draw: tf.Tensor) -> Batch:
+        return Batch((indexes, tf.zeros_like(indexes)), tf.gather(labels, indexes), tf.stack([draw, seed]))
 
     order = tf.data.Dataset.range(len(labels)).repeat(patches_per_scene)
     if shuffle:
         order = order.shuffle(len(labels) * patches_per_scene, seed=seed + 1)
     draws = tf.data.Dataset.random(seed + 1, rerandomize_each_iteration=True)
-    return tf.data.Dataset.zip(order.batch(batch_size), draws).map(load).prefetch(2)
+    plans = tf.data.Dataset.zip(order.batch(batch_size), draws).map(plan)
+    batches = _pipeline(plans, whole_scene, [tf.TensorSpec((*shape, len(mean)))], ratios)
+    return batches.map(lambda batch: (batch.inputs[0], batch.targets))
 
 
 def _checked_size(size: int | Sequence[int]) -> tuple[int, int]:
@@ -103,18 +162,6 @@ def _checked_size(size: int | Sequence[int]) -> tuple[int, int]:
     if sides.shape not in ((1,), (2,)) or sides.dtype.kind not in "iu" or sides.min() < 1:
         raise KerasRSError(f"size is a side in pixels, or a height and a width; got {size!r}.")
     return int(sides[0]), int(sides[-1])
-
-
-class Batch(NamedTuple):
-    """One replica's part of a step. `first` is its place in the global batch."""
-
-    inputs: tuple[tf.Tensor, ...]
-    targets: tf.Tensor
-    weights: tf.Tensor
-    gain: tf.Tensor
-    shift: tf.Tensor
-    seed: tf.Tensor
-    first: tf.Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +178,7 @@ class Batches:
         jitter: The greatest change of contrast (as a share) and brightness (in units of the input).
     """
 
-    read: Callable[[int, int], tuple[np.ndarray, ...]]
+    read: Read
     targets: np.ndarray
     weights: np.ndarray
     batch_size: int
@@ -146,60 +193,39 @@ class Batches:
         """An epoch's last batch is filled up, so that every step has one shape."""
         return math.ceil(len(self.targets) * self.repeats / self.batch_size)
 
-    def dataset(self, steps: range, replicas: range, replica_count: int, crop: bool) -> tf.data.Dataset:
-        """For each step, the part of each of this worker's `replicas`. `crop` cuts patches here."""
+    def dataset(self, steps: range, replicas: range = range(1), replica_count: int = 1) -> tf.data.Dataset:
+        """For each step, the part of each of this worker's `replicas`."""
         size = self.batch_size // replica_count
-        samples = self.read(0, 0)
         order = functools.lru_cache(1)(self._order)
 
-        def gather(number: np.ndarray) -> list[np.ndarray]:
+        def draw(number: int) -> Batch:
             step, local = divmod(int(number), len(replicas))
-            epoch, place = divmod(step, self.steps_per_epoch)
+            epoch, step_of_epoch = divmod(step, self.steps_per_epoch)
             first = replicas[local] * size
-            indexes = order(epoch)[place * self.batch_size :][first : first + size]
+            part = slice(first, first + size)
+            indexes = order(epoch)[step_of_epoch * self.batch_size :][part]
             random = np.random.default_rng([self.seed, 1, step])
             seed = random.integers(2**30, size=2, dtype=np.int32)
-            views = random.integers(self.views, size=self.batch_size)[first:]
-            noise = random.uniform(-1, 1, (2, self.batch_size, 1, 1, 1)).astype(np.float32)[
-                :, first : first + size
-            ]
-            scenes = [self.read(int(index), int(view)) for index, view in zip(indexes, views, strict=False)]
-            inputs = [np.stack(arrays) for arrays in zip(*scenes, strict=True)]
-            gain, shift = 1 + self.jitter[0] * noise[0], self.jitter[1] * noise[1]
-            return [
-                *inputs,
-                self.targets[indexes],
-                self.weights[indexes],
-                gain,
-                shift,
-                seed,
-                np.array(first, np.int32),
-            ]
+            views = random.integers(self.views, size=self.batch_size)[part]
+            noise = random.uniform(-1, 1, (2, self.batch_size, 1, 1, 1)).astype(np.float32)[:, part]
+            gain = 1 + self.jitter[0] * noise[0]
+            shift = self.jitter[1] * noise[1]
+            targets = self.targets[indexes]
+            return Batch((indexes, views), targets, seed, np.int32(first), self.weights[indexes], gain, shift)
 
-        specs = [
-            tf.TensorSpec((size, *array.shape), array.dtype)
-            for array in (*samples, self.targets[0], self.weights[0])
-        ]
-        specs += [tf.TensorSpec((size, 1, 1, 1))] * 2 + [
-            tf.TensorSpec((2,), tf.int32),
-            tf.TensorSpec((), tf.int32),
-        ]
+        def plan(number: tf.Tensor) -> Batch:
+            example = draw(0)
+            arrays = tf.nest.flatten(example)
+            tensors = tf.numpy_function(
+                lambda n: tf.nest.flatten(draw(n)), [number], [a.dtype for a in arrays]
+            )
+            for tensor, array in zip(tensors, arrays, strict=True):
+                tensor.set_shape(array.shape)
+            return tf.nest.pack_sequence_as(example, tensors)
 
-        def load(number: tf.Tensor) -> Batch:
-            arrays = tf.numpy_function(gather, [number], [spec.dtype for spec in specs])
-            tensors = [tf.ensure_shape(array, spec.shape) for array, spec in zip(arrays, specs, strict=True)]
-            batch = Batch(tuple(tensors[: len(samples)]), *tensors[len(samples) :])
-            if crop and self.ratios:
-                return batch._replace(
-                    inputs=(sample_patches(batch.inputs[0], self.ratios, batch.seed, batch.first),)
-                )
-            return batch
-
-        return (
-            tf.data.Dataset.range(steps.start * len(replicas), steps.stop * len(replicas))
-            .map(load)
-            .prefetch(2)
-        )
+        numbers = tf.data.Dataset.range(steps.start * len(replicas), steps.stop * len(replicas))
+        specs = [tf.TensorSpec(array.shape, array.dtype) for array in self.read(0, 0)]
+        return _pipeline(numbers.map(plan), self.read, specs, self.ratios)
 
     def _order(self, epoch: int) -> np.ndarray:
         visits = np.random.default_rng([self.seed, 0, epoch]).permutation(len(self.targets) * self.repeats)

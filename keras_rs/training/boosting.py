@@ -1,4 +1,4 @@
-"""Gradient boosting under the softmax loss, over any base learner."""
+"""Gradient boosting: its residuals and multipliers under any loss, and `boost`, over any base learner."""
 
 import copy
 import functools
@@ -11,11 +11,16 @@ import keras
 import numpy as np
 import scipy.optimize
 import scipy.special
+import tensorflow as tf
 
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.scenes.arrays import as_arrays
-from keras_rs.training.calibration import cross_entropy, loss_and_accuracy
+from keras_rs.training.calibration import loss_and_accuracy
 from keras_rs.training.own_networks import copied, share_layers
+
+# From targets and logits, one value per example.
+Loss = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
+MULTIPLIER_PENALTY = 3e-3
 
 
 @dataclass
@@ -61,7 +66,7 @@ def boost(
     rounds: int = 6,
     *,
     shrinkage: float | None = None,
-    multiplier_penalty: float = 3e-3,
+    multiplier_penalty: float = MULTIPLIER_PENALTY,
     scale_residuals: bool = True,
     sample_weight: np.ndarray | None = None,
     logits: np.ndarray | None = None,
@@ -115,33 +120,16 @@ def boost(
     ensemble = Ensemble(shrinkage or 1 / (rounds + 1), np.zeros_like(targets) if logits is None else logits)
     learners = _unshared(functools.partial(builder, targets.shape[1], np.shape(x[0])))
     for learner in itertools.islice(learners, rounds):
-        add_round(ensemble, learner, x, targets, weights, multiplier_penalty, scale_residuals, fit_options)
+        _fit(learner, x, learner_targets(targets, ensemble.logits, scale_residuals), fit_options)
+        outputs = _checked(_outputs(learner, x), targets.shape)
+        rho = fit_multipliers(targets, ensemble.logits, outputs, weights, multiplier_penalty)
+        ensemble.logits = ensemble.logits + ensemble.shrinkage * rho * outputs
+        ensemble.learners.append(learner)
+        ensemble.multipliers.append(rho)
+        ensemble.history.append(loss_and_accuracy(ensemble.logits, targets, False, weights))
         if callback is not None:
             callback(ensemble)
     return ensemble
-
-
-def add_round(
-    ensemble: Ensemble,
-    learner: Any,
-    x: Any,
-    targets: np.ndarray,
-    weights: np.ndarray,
-    multiplier_penalty: float,
-    scale_residuals: bool,
-    fit_options: dict[str, Any],
-) -> None:
-    """Fits this very learner to the ensemble's residuals, and adds it with its multipliers."""
-    wanted = residuals(targets, ensemble.logits)
-    if scale_residuals:  # They shrink from round to round.
-        wanted /= max(wanted.std(), 1e-12)
-    _fit(learner, x, wanted.astype(np.float32), fit_options)
-    outputs = _checked(_outputs(learner, x), targets.shape)
-    rho = fit_multipliers(targets, ensemble.logits, outputs, weights, multiplier_penalty)
-    ensemble.logits = ensemble.logits + ensemble.shrinkage * rho * outputs
-    ensemble.learners.append(learner)
-    ensemble.multipliers.append(rho)
-    ensemble.history.append(loss_and_accuracy(ensemble.logits, targets, False, weights))
 
 
 def _unshared(build: Callable[[], Any]) -> Iterator[Any]:
@@ -194,27 +182,66 @@ def _checked(outputs: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return outputs
 
 
-def residuals(targets: np.ndarray, logits: np.ndarray) -> np.ndarray:
-    """The negative gradient of the softmax loss with respect to the logits."""
-    return targets - scipy.special.softmax(logits, axis=1)
+def softmax_loss(targets: tf.Tensor, logits: tf.Tensor) -> tf.Tensor:
+    """The cross-entropy of each example."""
+    return -tf.reduce_sum(targets * tf.nn.log_softmax(logits), axis=-1)
+
+
+@tf.function(autograph=False, reduce_retracing=True)
+def residuals(targets: tf.Tensor, logits: tf.Tensor, loss: Loss = softmax_loss) -> tf.Tensor:
+    """The negative gradient of the loss by the logits. For the softmax loss, `targets - softmax(logits)`."""
+    with tf.GradientTape() as tape:
+        tape.watch(logits)
+        losses = loss(targets, logits)
+    return -tape.gradient(losses, logits)
+
+
+def learner_targets(targets: np.ndarray, logits: np.ndarray, scale: bool) -> np.ndarray:
+    """The residuals of the softmax loss. They shrink from round to round, which `scale` makes up for."""
+    wanted = residuals(targets.astype(logits.dtype), logits).numpy()
+    if scale:
+        wanted /= max(wanted.std(), 1e-12)
+    return wanted.astype(np.float32)
 
 
 def fit_multipliers(
-    targets: np.ndarray, logits: np.ndarray, outputs: np.ndarray, weights: np.ndarray, penalty: float
+    targets: np.ndarray,
+    logits: np.ndarray,
+    outputs: np.ndarray,
+    weights: np.ndarray,
+    penalty: float = MULTIPLIER_PENALTY,
+    loss: Loss = softmax_loss,
 ) -> np.ndarray:
     """One multiplier per class, at least 0, that minimises the loss of `logits + multipliers * outputs`.
 
     `penalty` weighs half their mean square. Without it they run away once every scene is classified rightly.
     """
-    count = targets.shape[1]
-    shares = weights / len(weights)
+    constants = [tf.constant(np.asarray(x, np.float64)) for x in (targets, logits, outputs, weights, penalty)]
 
     def objective(rho: np.ndarray) -> tuple[float, np.ndarray]:
-        summed = logits + rho * outputs
-        cost = shares @ cross_entropy(summed, targets, multi_label=False) + penalty * np.mean(rho**2) / 2
-        return cost, penalty * rho / count - shares @ (residuals(targets, summed) * outputs)
+        cost, gradient = _multipliers_objective(tf.constant(rho), *constants, loss)
+        return float(cost), gradient.numpy()
 
+    start = np.zeros(logits.shape[1])
+    bounds = scipy.optimize.Bounds(0, np.inf)
     options = {"ftol": 1e-13, "gtol": 1e-9}
     return scipy.optimize.minimize(
-        objective, np.zeros(count), jac=True, method="L-BFGS-B", bounds=[(0, None)] * count, options=options
+        objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     ).x
+
+
+@tf.function(autograph=False, reduce_retracing=True)
+def _multipliers_objective(
+    rho: tf.Tensor,
+    targets: tf.Tensor,
+    logits: tf.Tensor,
+    outputs: tf.Tensor,
+    weights: tf.Tensor,
+    penalty: tf.Tensor,
+    loss: Loss,
+) -> tuple[tf.Tensor, tf.Tensor]:
+    with tf.GradientTape() as tape:
+        tape.watch(rho)
+        losses = tf.cast(loss(targets, logits + rho * outputs), tf.float64)
+        cost = tf.reduce_mean(weights * losses) + penalty * tf.reduce_mean(rho**2) / 2
+    return cost, tape.gradient(cost, rho)

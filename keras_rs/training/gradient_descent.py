@@ -11,13 +11,12 @@ import numpy as np
 import tensorflow as tf
 
 from keras_rs.errors import DivergedError, KerasRSError
-from keras_rs.layers.patch_sampling import LargePatchSampling
 from keras_rs.layers.precision import all_layers, mixed_precision
 from keras_rs.progress import progress
 from keras_rs.scenes.pipeline import Batch, Batches
 from keras_rs.training.callbacks import following
 from keras_rs.training.convolutions import transposed_kernel_gradients, winograd_convolutions
-from keras_rs.training.devices import has_accelerator, has_slow_kernel_gradients, has_slow_products
+from keras_rs.training.devices import has_slow_kernel_gradients, has_slow_products
 from keras_rs.training.inputs import redrawn
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.optimizers import UserOptimizer, make_optimizer
@@ -87,7 +86,6 @@ class GradientDescent:
 
     Args:
         loss: From targets and outputs, one value per scene. By default a classifier's.
-        ratios: The batches' patch ratios. On an accelerator, the step cuts the patches.
         factor: From a layer, the factor on its learning rate.
     """
 
@@ -111,7 +109,6 @@ class GradientDescent:
         with strategy.scope():
             # A copy, so that the trained network keeps plain variables.
             self._model = network if self.replicas == 1 else keras.models.clone_model(network)
-            self._sampling = LargePatchSampling(ratios) if ratios and has_accelerator() else None
             factors = {
                 id(weight): factor(layer)
                 for layer in self._model.layers
@@ -194,7 +191,7 @@ class GradientDescent:
         def shard(context: tf.distribute.InputContext) -> tf.data.Dataset:
             local = self.replicas // context.num_input_pipelines
             mine = range(context.input_pipeline_id * local, (context.input_pipeline_id + 1) * local)
-            return batches.dataset(steps, mine, self.replicas, crop=self._sampling is None)
+            return batches.dataset(steps, mine, self.replicas)
 
         return iter(self.strategy.distribute_datasets_from_function(shard))
 
@@ -203,10 +200,7 @@ class GradientDescent:
 
     def _replica_step(self, batch: Batch, schedule: tf.Tensor) -> tf.Tensor:
         model, recipe = self._model, self.recipe
-        inputs = list(batch.inputs)
-        if self._sampling is not None:
-            inputs[0] = self._sampling(inputs[0], training=True, seed=batch.seed, first=batch.first)
-        inputs = [tf.cast(x, tf.float32) for x in inputs]
+        inputs = [tf.cast(x, tf.float32) for x in batch.inputs]
         if recipe.jitter:
             inputs[0] = inputs[0] * batch.gain + batch.shift
         reseed(model, batch.seed + tf.stack([0, 1024 * batch.first]))

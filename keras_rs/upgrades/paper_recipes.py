@@ -13,4 +13,5 @@ ADDED_SETTINGS: list[tuple[int, Sequence[str], Stored]] = [
     (2, ["hcsae"], {"largest_size": 128, "group_sizes": [192, 128], "probe": "logistic"}),
     (2, ["gbrcn"], {"filters": None, "pools": 2, "largest_size": 84, "visits": 28_000}),
     (3, ["lpcnn"], {"filters": None, "pools": None}),
+    (4, ["hcsae"], {"zooms": [1.0]}),
 ]

@@ -6,7 +6,7 @@ from typing import Literal, Self
 
 from keras_rs.raster.imagery import Imagery
 from keras_rs.training.recipes import GradientDescentRecipe, PatchRatios
-from keras_rs.training.settings import AUTO, Auto, Count, NonNegative, Positive, Share, Views
+from keras_rs.training.settings import AUTO, Auto, Count, Positive, Share, Views
 
 FILTERS = {
     "a": (96, 128),
@@ -19,7 +19,7 @@ FILTERS = {
 
 @dataclass(frozen=True, kw_only=True)
 class GBRCNRecipe(GradientDescentRecipe):
-    """GBRCN's settings. `epochs` counts per learner.
+    """GBRCN's settings. The defaults are its paper's. `epochs` counts per learner.
 
     Attributes:
         combine: "gbrcn" boosts with a filter bank, "gbcn" boosts without, and "average" does not boost.
@@ -46,26 +46,25 @@ class GBRCNRecipe(GradientDescentRecipe):
     ARCHITECTURE_FIELDS = ("learner", "filters", "pools", "width", "padding", "batch_norm")
 
     combine: Literal["gbrcn", "gbcn", "average"] = "gbrcn"
-    learners: Count = 8
-    learner: Literal["a", "b", "c", "d", "e"] = "d"
+    learners: Count = 12
+    learner: Literal["a", "b", "c", "d", "e"] = "c"
     filters: tuple[Count, ...] | None = None
     pools: Auto[Count] = 2
-    width: Positive = 0.5
+    width: Positive = 1.0
     bank_sizes: tuple[Count, ...] | None = None
-    padding: Literal["valid", "same"] = "valid"
-    batch_norm: bool = True
-    pooling: Literal["mean", "max"] = "mean"
-    pool_grid: Count = 1
-    size: Auto[Count] = AUTO
+    padding: Literal["valid", "same"] = "same"
+    batch_norm: bool = False
+    pooling: Literal["mean", "max"] = "max"
+    pool_grid: Count = 4
+    size: Auto[Count] = 128
     largest_size: Count = 84
-    patch_ratio: PatchRatios | None = (0.67,)
+    patch_ratio: PatchRatios | None = None
     visits: Count = 28_000
-    views: Views = 4
+    views: Views = 1
     shrinkage: Auto[Positive] = AUTO
-    scale_residuals: bool = True
+    scale_residuals: bool = False
     multiplier_penalty: Positive = 3e-3
     label_smoothing: Share = 0.0
-    weight_decay: NonNegative = 0.05
 
     @property
     def takes_callbacks(self) -> bool:
@@ -90,51 +89,34 @@ class GBRCNRecipe(GradientDescentRecipe):
         return 1
 
 
-RECIPES = {
-    "fast": GBRCNRecipe(
-        learners=3,
-        learner="e",
-        pools=AUTO,
-        padding="same",
-        largest_size=128,
-        patch_ratio=(0.625,),
-        visits=28_000,
-        optimizer="muon",
-        learning_rate=8e-3,
-        weight_decay=0.1,
-    ),
-    "best": GBRCNRecipe(
-        learners=4,
-        filters=(32, 64, 128, 192, 128),
-        pools=4,
-        width=1.0,
-        padding="same",
-        largest_size=128,
-        patch_ratio=(0.625,),
-        visits=45_000,
-        optimizer="muon",
-        learning_rate=8e-3,
-        weight_decay=0.1,
-    ),
-    "paper": GBRCNRecipe(
-        learners=12,
-        learner="c",
-        width=1.0,
-        padding="same",
-        batch_norm=False,
-        pooling="max",
-        pool_grid=4,
-        size=128,
-        patch_ratio=None,
-        views=1,
-        scale_residuals=False,
-        epochs=500,
-        batch_size=64,
-        optimizer="sgd",
-        learning_rate=0.01,
-        weight_decay=5e-4,
-        schedule="constant",
-        flips=False,
-        jitter=0.0,
-    ),
-}
+_PAPER = GBRCNRecipe(
+    epochs=500,
+    batch_size=64,
+    optimizer="sgd",
+    learning_rate=0.01,
+    weight_decay=5e-4,
+    schedule="constant",
+    flips=False,
+    jitter=0.0,
+)
+_FAST = GBRCNRecipe(
+    learners=3,
+    learner="e",
+    pools=AUTO,
+    width=0.5,
+    batch_norm=True,
+    pooling="mean",
+    pool_grid=1,
+    size=AUTO,
+    largest_size=128,
+    patch_ratio=(0.625,),
+    views=4,
+    scale_residuals=True,
+    optimizer="muon",
+    learning_rate=8e-3,
+    weight_decay=0.1,
+)
+_BEST = replace(
+    _FAST, learners=4, learner="d", filters=(32, 64, 128, 192, 128), pools=4, width=1.0, visits=45_000
+)
+RECIPES = {"fast": _FAST, "best": _BEST, "paper": _PAPER}

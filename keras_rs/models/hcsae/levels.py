@@ -14,7 +14,7 @@ from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.layout import standard_config
 from keras_rs.models.hcsae.layers import ConvolutionalEncoder, SparseAutoEncoder, ZCAWhitening
-from keras_rs.models.hcsae.recipes import HCSAERecipe
+from keras_rs.models.hcsae.recipes import RECIPES, HCSAERecipe
 from keras_rs.raster.options import ReadOptions
 from keras_rs.scenes.arrays import as_arrays
 from keras_rs.scenes.loading import load_files, load_scenes, local_path
@@ -47,7 +47,7 @@ def fit_levels(network: keras.Model, images: Any, *, seed: int = 0, **settings: 
     """Learns the filters of an `hcsae` network from images without labels, and freezes them.
 
     Each level's filters are those of a KL-sparse auto-encoder, which L-BFGS fits to whitened patches of the
-    level's input. Your own `fit` then trains the classifier alone.
+    level's input. The features are then standardised, and your own `fit` trains the classifier alone.
 
     Args:
         network: What `hcsae` returned. It is changed in place.
@@ -55,7 +55,9 @@ def fit_levels(network: keras.Model, images: Any, *, seed: int = 0, **settings: 
             network will get. Labels are not used. Leave out your test scenes.
         seed: For the patches, and the auto-encoders' initial weights.
         **settings: Of HCSAE's recipe, `patches`, `patches_per_scene`, `iterations`, `sparsity`,
-            `sparsity_weight`, `weight_decay`, `zca_epsilon`, `input_dropout` and `hidden_dropout`.
+            `sparsity_weight`, `weight_decay`, `zca_epsilon`, `input_dropout` and `hidden_dropout`. They
+            default to the paper's. Its dense code averages out in a mean, so with `pooling="mean"` they
+            default to those of `fast`.
 
     Returns:
         The history: each level's `loss` at each `step` of L-BFGS.
@@ -75,9 +77,10 @@ def fit_levels(network: keras.Model, images: Any, *, seed: int = 0, **settings: 
         raise KerasRSError("This network has no levels of its own. Give the model that hcsae returned.")
     if unknown := sorted(settings.keys() - _SETTINGS):
         raise KerasRSError(f"fit_levels has no setting {unknown[0]!r}. Choose from: {', '.join(_SETTINGS)}.")
-    recipe = HCSAERecipe(views=1).updated(settings)
-    per_level = {key: values for key, values in vars(recipe).items() if isinstance(values, tuple)}
-    recipe = recipe.updated({key: values + values[-1:] * 2 for key, values in per_level.items()})
+    recipe = RECIPES["fast" if encoders[0].activation else "paper"]
+    if "patches" in settings:
+        settings = {"patches_per_scene": None} | settings
+    recipe = recipe.updated(settings | {"levels": len(encoders), "views": 1}).with_a_value_per_level()
 
     if isinstance(images, str | os.PathLike):
         images = load_files(local_path(images), ReadOptions(), labelled=False)
@@ -90,15 +93,22 @@ def fit_levels(network: keras.Model, images: Any, *, seed: int = 0, **settings: 
         raise KerasRSError(f"The network takes {bands} bands, but the images have {imagery.band_count}.")
     size = [side or usual for side, usual in zip(size, imagery.tile_size, strict=True)]
     unchanged = ScenePreparation(size, 1, imagery.mean, [0] * bands, [1] * bands)
-    stores = [prepare(images, unchanged, imagery)]
-    # The settings are meant for values from 0 to 1.
-    scales = [(max(imagery.high) - min(imagery.low)) or 1.0, 1.0, 1.0]
+    store = prepare(images, unchanged, imagery)
     history = []
-    for level, encoder in enumerate(encoders):
-        with standard_config():
-            history += fit_level(network, level, stores, recipe, seed, scales[level])
-        encoder.trainable = False
+    with standard_config():
+        for level, encoder in enumerate(encoders):
+            history += fit_level(network, level, [store], recipe, seed)
+            encoder.trainable = False
+        _standardise_features(network, store)
     return pd.DataFrame(history)
+
+
+def _standardise_features(network: keras.Model, store: ArrayStore) -> None:
+    """Pooled activations vary by hundredths about their means, which gradient descent is slow to notice."""
+    for layer in network.layers:
+        if isinstance(layer, keras.layers.Normalization):
+            trunk = BatchPredictor(keras.Model(network.input, layer.input), store[0].shape, "float32")
+            layer.adapt(trunk(store, "Features"))
 
 
 def _sample_patches(
@@ -121,18 +131,15 @@ def _sample_patches(
         return dihedral(store[index], views[at])
 
     encoder = network.get_layer(f"encoder_{level + 1}")
-    shape = stores[0][0].shape
-    below = None
-    if level:
-        lower = keras.Model(network.input, encoder.input)
-        below = BatchPredictor(lower, shape, "float32")
-        shape = lower.compute_output_shape((None, *shape))[1:]
+    below = keras.Model(network.input, encoder.input)
+    predictor = BatchPredictor(below, stores[0][0].shape, "float32")
+    shape = below.compute_output_shape((None, *stores[0][0].shape))[1:]
     height, width, channels = shape
     side = encoder.patch_size
     encoder.compute_output_shape((None, *shape))  # It refuses an input that is too small.
     patches = np.empty((len(sources), each, side, side, channels), np.float32)
-    batches = chunks(read, len(sources), below.batch_size if below else 64, f"Level {level + 1} patches")
-    maps = (one for batch in (run_batches(below.function, batches) if below else batches) for one in batch)
+    batches = chunks(read, len(sources), predictor.batch_size, f"Level {level + 1} patches")
+    maps = (one for batch in run_batches(predictor.function, batches) for one in batch)
     for at, one in enumerate(maps):
         rows = random.integers(height - side + 1, size=(each, 1, 1)) + np.arange(side)[:, None]
         patches[at] = one[rows, random.integers(width - side + 1, size=(each, 1, 1)) + np.arange(side)]
@@ -158,18 +165,15 @@ def optimizer_for(autoencoder: SparseAutoEncoder, seed: int = 0) -> LBFGS:
 
 
 def fit_level(
-    network: keras.Model,
-    level: int,
-    stores: Sequence[ArrayStore],
-    recipe: HCSAERecipe,
-    seed: int,
-    scale: float = 1.0,
+    network: keras.Model, level: int, stores: Sequence[ArrayStore], recipe: HCSAERecipe, seed: int
 ) -> list[dict[str, Any]]:
-    """Learns one level's filters, from its input divided by `scale`. Returns the rows of the history."""
+    """Learns one level's filters. Returns the rows of the history."""
     encoder = network.get_layer(f"encoder_{level + 1}")
     patches = _sample_patches(network, level, stores, recipe, seed)
-    patches /= scale
     floor = normalise_patches(patches, encoder.contrast)
+    # Patches without a contrast of 1 are brought to about -1 to 1, so that one set of settings suits any level.
+    scale = 1.0 if encoder.contrast else max(float(patches.max()), -float(patches.min()), 1e-12)
+    patches /= scale
     whitening = ZCAWhitening(recipe.zca_epsilon[level], dtype="float32")
     whitening.adapt(patches)
     for start in range(0, len(patches), _CHUNK):
@@ -186,7 +190,6 @@ def fit_level(
     )
     optimizer = optimizer_for(autoencoder, seed + level)
     rows = optimizer.fit(patches, patches, recipe.iterations[level], title=f"Level {level + 1}")
-    encoder.fold(whitening, autoencoder, floor * scale**2)
-    if not encoder.contrast:  # Else it divides by each patch's own deviation.
-        encoder.kernel.assign(encoder.kernel / scale)
+    encoder.fold(whitening, autoencoder, floor)
+    encoder.kernel.assign(encoder.kernel / scale)
     return [{"stage": f"level {level + 1}", **row} for row in rows]

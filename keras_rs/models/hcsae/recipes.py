@@ -13,11 +13,14 @@ from keras_rs.training.settings import AUTO, Auto, Count, NonNegative, Positive,
 PerLevel = tuple[Count, ...]
 # The covariance features of all training scenes: 1 GB, of which the classifier's fit makes copies.
 _MOST_FEATURE_VALUES = 2**28
+# With more scenes, views and zooms gain little and take long.
+_MANY_SCENES = 10_000
+_ZOOMS = (1.0, 0.7, 1.4)
 
 
 @dataclass(frozen=True, kw_only=True)
 class HCSAERecipe(Recipe):
-    """HCSAE's settings. A tuple has a value per level; the last repeats.
+    """HCSAE's settings. The defaults are its paper's. Most tuples have a value per level; the last repeats.
 
     Attributes:
         levels: How many auto-encoders are stacked.
@@ -43,6 +46,8 @@ class HCSAERecipe(Recipe):
         group_sizes: The covariance is taken within groups of so many channels. They are halved until the
             training scenes' features fit in memory.
         views: How many turned or mirrored copies of a scene are averaged.
+        zooms: The features are averaged over copies of a scene at these multiples of `size`. By default
+            there are three, except for features="last" and for more than 10,000 scenes.
         probe: The classifier is fitted by "logistic" or by "ridge" regression.
         softmax_decay: Fit a logistic regression with this weight decay. None cross-validates.
         softmax_iterations: Of L-BFGS, for a logistic regression.
@@ -52,39 +57,44 @@ class HCSAERecipe(Recipe):
 
     precision: Literal["auto", "float32"] = "auto"
     levels: Annotated[int, Within(1, 3)] = 2
-    size: Auto[Count] = AUTO
+    size: Auto[Count] = 256
     largest_size: Count = 128
-    units: PerLevel = (192, 2400)
-    patch_sizes: PerLevel = (6, 2)
-    strides: Auto[PerLevel] = AUTO
-    grids: Auto[PerLevel] = AUTO
+    units: PerLevel = (1200, 2400)
+    patch_sizes: PerLevel = (10, 3, 2)
+    strides: Auto[PerLevel] = (1,)
+    grids: Auto[PerLevel] = (4, 2, 1)
     patches: PerLevel = (40_000, 12_000)
-    patches_per_scene: PerLevel | None = None
-    iterations: PerLevel = (80, 30)
-    sparsity: tuple[Annotated[float, Within(0, 1, "()")], ...] = (0.035, 0.015)
+    patches_per_scene: PerLevel | None = (1000, 4)
+    iterations: PerLevel = (400,)
+    sparsity: tuple[Annotated[float, Within(0, 1, "()")], ...] = (0.5, 0.7)
     sparsity_weight: NonNegative = 5.0
     weight_decay: NonNegative = 3e-3
-    zca_epsilon: tuple[Positive, ...] = (0.1, 6.0)
-    input_dropout: Share = 0.0
-    hidden_dropout: Share = 0.0
-    contrast: bool = True
-    pooling: Literal["mean", "max"] = "mean"
-    features: Literal["all", "last", "covariance"] = "all"
+    zca_epsilon: tuple[Positive, ...] = (0.1,)
+    input_dropout: Share = 0.2
+    hidden_dropout: Share = 0.5
+    contrast: bool = False
+    pooling: Literal["mean", "max"] = "max"
+    features: Literal["all", "last", "covariance"] = "last"
     group_sizes: PerLevel = (192, 128)
-    views: Auto[Views] = AUTO
+    views: Auto[Views] = 1
+    zooms: Auto[tuple[Annotated[float, Within(0.25, 4)], ...]] = (1.0,)
     probe: Literal["logistic", "ridge"] = "logistic"
-    softmax_decay: Positive | None = None
+    softmax_decay: Positive | None = 1e-4
     softmax_iterations: Count = 300
 
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         size = self.size or min(max(round(math.sqrt(math.prod(imagery.tile_size))), 32), self.largest_size)
         strides = self.strides or (2 if size > 48 else 1, 1)
-        grids = self.grids or self._default_grids(((size - self.patch_sizes[0]) // strides[0] + 1) // 4)
-        views = self.views or (1 if scene_count > 10_000 else 2 if self.features == "covariance" else 4)
+        positions = (size - self.patch_sizes[0]) // strides[0] + 1
+        grids = self.grids or self._default_grids(positions // 4)
+        is_large = scene_count > _MANY_SCENES
+        views = self.views or (1 if is_large else 2 if self.features == "covariance" else 4)
+        zooms = self.zooms or ((1.0,) if is_large or self.features == "last" else _ZOOMS)
         # A line search needs every digit.
-        recipe = replace(self, size=size, strides=strides, grids=grids, views=views, precision="float32")
-        per_level = {name: values for name, values in vars(recipe).items() if isinstance(values, tuple)}
-        recipe = recipe.updated({name: (v + v[-1:] * 2)[: self.levels] for name, v in per_level.items()})
+        recipe = replace(
+            self, size=size, strides=strides, grids=grids, views=views, zooms=zooms, precision="float32"
+        )
+        recipe = recipe.with_a_value_per_level()
         for level, (patch, side) in enumerate(
             zip(recipe.patch_sizes, (size, *recipe.grids), strict=False), 1
         ):
@@ -94,6 +104,11 @@ class HCSAERecipe(Recipe):
                     "Lower patch_sizes, or raise size or grids."
                 )
         return recipe._within_memory(scene_count) if self.features == "covariance" else recipe
+
+    def with_a_value_per_level(self) -> Self:
+        """This recipe with its tuples cut or repeated to `levels` values."""
+        tuples = {name: x for name, x in vars(self).items() if isinstance(x, tuple) and name != "zooms"}
+        return self.updated({name: (x + x[-1:] * 2)[: self.levels] for name, x in tuples.items()})
 
     def _default_grids(self, quarter: int) -> PerLevel:
         first = max(quarter, 4)
@@ -113,27 +128,26 @@ class HCSAERecipe(Recipe):
         return replace(self, group_sizes=sizes)
 
 
-_FAST = HCSAERecipe(units=(192, 768), features="covariance", group_sizes=(96, 64), probe="ridge")
-RECIPES = {
-    "fast": _FAST,
-    "best": replace(_FAST, group_sizes=(192, 128), views=8),
-    "paper": HCSAERecipe(
-        size=256,
-        units=(1200, 2400),
-        patch_sizes=(10, 3, 2),
-        strides=(1,),
-        grids=(4, 2, 1),
-        patches_per_scene=(1000, 4),
-        iterations=(400,),
-        sparsity=(0.5, 0.7),
-        zca_epsilon=(0.1,),
-        input_dropout=0.2,
-        hidden_dropout=0.5,
-        contrast=False,
-        pooling="max",
-        features="last",
-        views=1,
-        softmax_decay=1e-4,
-    ),
-}
+_FAST = HCSAERecipe(
+    size=AUTO,
+    units=(192, 768),
+    patch_sizes=(6, 2),
+    strides=AUTO,
+    grids=AUTO,
+    patches_per_scene=None,
+    iterations=(80, 30),
+    sparsity=(0.035, 0.015),
+    zca_epsilon=(0.1, 6.0),
+    input_dropout=0.0,
+    hidden_dropout=0.0,
+    contrast=True,
+    pooling="mean",
+    features="covariance",
+    group_sizes=(96, 64),
+    views=AUTO,
+    zooms=AUTO,
+    probe="ridge",
+    softmax_decay=None,
+)
+RECIPES = {"fast": _FAST, "best": replace(_FAST, group_sizes=(192, 128), views=8), "paper": HCSAERecipe()}
 PUBLISHED = {"siri_whu": {"size": 200, "units": (900, 2000), "sparsity": (0.7, 0.8)}}

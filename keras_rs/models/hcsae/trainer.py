@@ -3,6 +3,7 @@
 from keras_rs.models.hcsae.levels import fit_level
 from keras_rs.models.hcsae.network import hcsae
 from keras_rs.models.hcsae.recipes import HCSAERecipe
+from keras_rs.models.variants import build_for_training
 from keras_rs.training.inputs import min_max_normalisation, prepare
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.linear_probe import fit_probe
@@ -12,11 +13,10 @@ from keras_rs.training.warm_start import copy_features
 def fit(job: Job[HCSAERecipe]) -> Fitted:
     """Trains the job's network, with a checkpoint after each level."""
     recipe = job.recipe
-    preparation = min_max_normalisation(job.imagery, recipe.size, top=1)
-    shape = preparation.output_size
-    network = hcsae(
-        job.class_count, shape, classifier_activation=None, seed=job.seed, **recipe.arguments_of(hcsae)
-    )
+    largest = max(recipe.zooms)  # Scenes are prepared for it, so that zooming in shows real detail.
+    preparation = min_max_normalisation(job.imagery, round(recipe.size * largest), top=1)
+    zooms = [zoom / largest for zoom in recipe.zooms]
+    network = build_for_training(job, hcsae, preparation.output_size, zooms=zooms)
     if job.start is not None:
         copy_features(job.start, network)
     elif job.checkpoint.done:

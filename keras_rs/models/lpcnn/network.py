@@ -15,6 +15,7 @@ from keras_rs.classifier.building import (
     check_choice,
     image_input,
     seed_stream,
+    standardised_pixels,
     without_top,
 )
 from keras_rs.classifier.structure import Stage, Structure
@@ -84,6 +85,7 @@ def lpcnn(
     patch_ratio: float | Sequence[float] | None = None,
     weights: str | None = None,
     include_top: bool = True,
+    include_preprocessing: bool = True,
     pooling: str | None = None,
     classifier_activation: Activation = "softmax",
     name: str = "lpcnn",
@@ -110,6 +112,7 @@ def lpcnn(
         weights: None for random ones, or the name of a preset of this family. A preset brings its own shape,
             resizing and normalisation, so the model then takes pixels as they are stored.
         include_top: False ends the network at its last feature maps, without the classifier.
+        include_preprocessing: The network takes pixels from 0 to 255. With False, standardise them yourself.
         pooling: Without the top, "avg" or "max" pools those maps to one vector.
         classifier_activation: "softmax", "sigmoid" for several labels per scene, or None for logits.
         name: The model's name.
@@ -139,9 +142,12 @@ def lpcnn(
     check_choice(f"The depth of {variant}", depth, FILTERS if parts.pools is None else (3,))
     if pools is not None and pools < 1:
         raise KerasRSError(f"pools must be 1 or more; got {pools}.")
-    image, seeds = image_input(num_classes, input_shape, include_top), seed_stream(seed)
+    image = image_input(num_classes, input_shape, include_top)
+    seeds = seed_stream(seed)
 
     x = _patches(image, variant, patch_ratio, next(seeds))  # 180 x 180 x 3
+    if include_preprocessing:
+        x = standardised_pixels(x)
     counts = [*filters, *[filters[-1]] * depth][:depth] if filters else FILTERS[depth]
     kernels = parts.kernels or (3,) * depth
     pool_sizes = parts.pools or plain_pools(depth, pools)
@@ -170,7 +176,12 @@ def lpcnn(
             x = FusedBatchNormalization(momentum=0.9, name=f"norm_{number}")(x)
         x = layers.Activation(parts.activation, name=f"activation_{number}")(x)
         stages.append(Stage(f"activation_{number}", stride, sliding=is_sliding))
-    structure = Structure(stages, classifiers=["logits" if parts.dense else "class_maps"], head=["hidden"])
+    structure = Structure(
+        stages,
+        classifiers=["logits" if parts.dense else "class_maps"],
+        head=["hidden"],
+        pixels="0_to_255" if include_preprocessing else None,
+    )
     if not include_top:
         return without_top(image, x, pooling, name, structure)
 
@@ -187,7 +198,8 @@ def _patches(
     image: keras.KerasTensor, variant: str, ratio: float | Sequence[float] | None, seed: int | None
 ) -> keras.KerasTensor:
     """Large patch sampling. Outside training, a variant of fixed size reads the scene's centre."""
-    is_fixed, (height, width) = VARIANTS[variant].pools is not None, image.shape[1:3]
+    is_fixed = VARIANTS[variant].pools is not None
+    height, width = image.shape[1:3]
     if is_fixed and not (height and width):
         raise KerasRSError(
             f"The variant {variant} has a fixed input size. Give input_shape a height and a width."
@@ -195,7 +207,7 @@ def _patches(
     if ratio is None:
         return image
     sampling = LargePatchSampling(ratio, seed, name="sampling")
-    x = sampling(image)
+    x = sampling(image, training=False)  # `fit` overrides this, and a bare call of the model does not.
     return CentreCrop(*sampling.patch_size(height, width), name="centre")(x) if is_fixed else x
 
 

@@ -9,13 +9,14 @@ from keras_rs.raster.imagery import Imagery
 from keras_rs.training.recipes import GradientDescentRecipe, PatchRatios
 from keras_rs.training.settings import AUTO, Auto, Count, Positive, Share, Views, Within
 
-_WORKING_SIDE, _PATCH_SIDE = 128, 80
+_WORKING_SIDE = 128
+_PATCH_SIDE = 80
 SMALLEST_SIDE = 32
 
 
 @dataclass(frozen=True, kw_only=True)
 class LPCNNRecipe(GradientDescentRecipe):
-    """LPCNN's settings.
+    """LPCNN's settings. The defaults are its paper's.
 
     Attributes:
         variant: "rdsg" is LPCNN; the others are the networks of its paper's ablation.
@@ -41,26 +42,25 @@ class LPCNNRecipe(GradientDescentRecipe):
 
     variant: Literal["rdsg", "rdsf", "rdf", "rf3", "rf2", "rf1", "tf"] = "rdsg"
     layout: Literal["uc_merced", "siri_whu", "ikonos"] = "uc_merced"
-    depth: Auto[Annotated[int, Within(3, 6)]] = AUTO
+    depth: Auto[Annotated[int, Within(3, 6)]] = 3
     filters: tuple[Count, ...] | None = None
     pools: Count | None = None
-    width: Positive = 0.5
-    padding: Literal["valid", "same"] = "valid"
-    batch_norm: bool = True
+    width: Positive = 1.0
+    padding: Literal["valid", "same"] = "same"
+    batch_norm: bool = False
     pool_grid: Count | None = 2
-    dense_grid: Count | None = None
-    dropout: Share = 0.2
-    downscale: Auto[Count] = AUTO
-    patch_ratio: Auto[PatchRatios] = AUTO
-    patches_per_scene: Count = 1
+    dense_grid: Count | None = 1
+    dropout: Share = 0.5
+    downscale: Auto[Count] = 1
+    patch_ratio: Auto[PatchRatios] = (0.9,)
+    patches_per_scene: Count = 100
     visits: Count = 150_000
     views: Views = 1
 
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         height, width = working_size(imagery)
-        downscale = self.downscale or max(
-            1, min(round(math.sqrt(height * width) / _WORKING_SIDE), min(height, width) // SMALLEST_SIDE)
-        )
+        nearest = round(math.sqrt(height * width) / _WORKING_SIDE)
+        downscale = self.downscale or max(min(nearest, min(height, width) // SMALLEST_SIDE), 1)
         side = min(height, width) // downscale
         ratios = self.patch_ratio or (round(min(max(_PATCH_SIDE / max(side, 1), 0.625), 0.875), 3),)
         patch = math.ceil(side * min(ratios))
@@ -104,46 +104,48 @@ def working_size(imagery: Imagery) -> tuple[int, int]:
     return height * zoom, width * zoom
 
 
-RECIPES = {
-    "fast": LPCNNRecipe(
-        filters=(48, 96, 192, 384),
-        pools=3,
-        pool_grid=None,
-        dropout=0.1,
-        visits=120_000,
-        optimizer="muon",
-        learning_rate=0.016,
-        weight_decay=0.1,
-        jitter=0.3,
-    ),
-    "best": LPCNNRecipe(
-        depth=5,
-        padding="same",
-        visits=200_000,
-        views=8,
-        optimizer="muon",
-        learning_rate=8e-3,
-        weight_decay=0.1,
-    ),
-    "paper": LPCNNRecipe(
-        depth=3,
-        width=1.0,
-        padding="same",
-        batch_norm=False,
-        dense_grid=1,
-        dropout=0.5,
-        downscale=1,
-        patch_ratio=(0.9,),
-        patches_per_scene=100,
-        epochs=20,
-        batch_size=32,
-        optimizer="sgd",
-        learning_rate=1e-3,
-        weight_decay=0.0,
-        schedule="constant",
-        label_smoothing=0.0,
-        flips=False,
-        jitter=0.0,
-    ),
-}
+_PAPER = LPCNNRecipe(
+    epochs=20,
+    batch_size=32,
+    optimizer="sgd",
+    learning_rate=1e-3,
+    weight_decay=0.0,
+    schedule="constant",
+    label_smoothing=0.0,
+    flips=False,
+    jitter=0.0,
+)
+_FAST = LPCNNRecipe(
+    depth=AUTO,
+    filters=(48, 96, 192, 384),
+    pools=3,
+    width=0.5,
+    padding="valid",
+    batch_norm=True,
+    pool_grid=None,
+    dense_grid=None,
+    dropout=0.1,
+    downscale=AUTO,
+    patch_ratio=AUTO,
+    patches_per_scene=1,
+    visits=120_000,
+    optimizer="muon",
+    learning_rate=0.016,
+    weight_decay=0.1,
+    jitter=0.3,
+)
+_BEST = replace(
+    _FAST,
+    depth=5,
+    filters=None,
+    pools=None,
+    padding="same",
+    pool_grid=2,
+    dropout=0.2,
+    visits=200_000,
+    views=8,
+    learning_rate=8e-3,
+    jitter=0.2,
+)
+RECIPES = {"fast": _FAST, "best": _BEST, "paper": _PAPER}
 PUBLISHED = {"siri_whu": {"layout": "siri_whu", "patch_ratio": (0.8,)}}

@@ -4,6 +4,7 @@ import functools
 
 from keras_rs.models.lpcnn.network import VARIANTS, lpcnn
 from keras_rs.models.lpcnn.recipes import LPCNNRecipe, working_size
+from keras_rs.models.variants import build_for_training
 from keras_rs.scenes.pipeline import patch_side
 from keras_rs.training.gradient_descent import GradientDescent, fit_epochs
 from keras_rs.training.inputs import augmented_batches, prepare, validator, z_score_normalisation
@@ -16,13 +17,8 @@ def fit(job: Job[LPCNNRecipe]) -> Fitted:
     recipe = job.recipe
     preparation = z_score_normalisation(job.imagery, working_size(job.imagery), recipe.downscale)
     height, width, bands = preparation.output_size
-    arguments = recipe.arguments_of(lpcnn)
     patch_grid, scene_grid = recipe.pool_grids(min(height, width))
-    arguments["pool_grid"] = patch_grid
-    arguments["patch_ratio"] = None  # The batches hold patches already.
-    build = functools.partial(
-        job.builder, job.class_count, classifier_activation=None, seed=job.seed, **arguments
-    )
+    build = functools.partial(build_for_training, job, lpcnn, pool_grid=patch_grid, patch_ratio=None)
     ratios = recipe.patch_ratio
     if VARIANTS[recipe.variant].pools is None:
         network = on_patches = build((None, None, bands))
@@ -47,8 +43,6 @@ def fit(job: Job[LPCNNRecipe]) -> Fitted:
             network.set_weights(on_patches.get_weights())
         return score()
 
-    fit_epochs(
-        job, GradientDescent(on_patches, recipe, job.strategy, ratios=ratios), batches, validate, fitted
-    )
+    fit_epochs(job, GradientDescent(on_patches, recipe, job.strategy), batches, validate, fitted)
     network.set_weights(on_patches.get_weights())
     return fitted
