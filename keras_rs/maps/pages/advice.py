@@ -98,7 +98,7 @@ def write_map_report(folder: Path, record: MapRecord, backdrop: Backdrop, sample
             )
     if record.min_area:
         facts["Smallest patch"] = f"{record.min_area:,.10g} m²"
-    summary = f"Trained on {len(samples.shapes):,} labelled shapes of {record.labels_name}."
+    summary = f"Trained on {len(samples.shapes):,} shapes of {record.labels_name}."
     if record.reference:
         summary += f" Checked against {record.reference_name}."
     write_report(
