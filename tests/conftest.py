@@ -115,7 +115,7 @@ def server():
         site.shutdown()
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def browser():
     if not shutil.which("chromedriver"):
         pytest.skip("chromedriver is not on PATH")

@@ -15,6 +15,7 @@ from keras_rs.tables import decode
 MAX_UNPACKED_BYTES = 64 * 2**30
 MAX_MEMBERS = 2_000_000
 ARCHIVE_SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
+_ZIP_SUFFIXES = (".zip", ".kmz", ".shz")
 _UTF8_FLAG = 0x800
 _DOS_FOLDER = 0x10
 _FAULTS = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, RuntimeError, OSError)
@@ -24,7 +25,7 @@ def unpack(archive: Path, folder: Path, encoding: str | None = None) -> None:
     """Unpacks an archive's files into `folder`, but no links. `encoding` is that of a zip archive's names."""
     try:
         with writing_to(folder):
-            if archive.suffix.lower() == ".zip":
+            if archive.suffix.lower() in _ZIP_SUFFIXES:
                 with zipfile.ZipFile(archive) as zipped:
                     entries = _zip_entries(archive, zipped.infolist(), encoding)
                     _check(archive, [(entry.filename, entry.file_size) for entry in entries], folder)
