@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -24,7 +24,7 @@ def _constructor(name: str) -> Callable[..., keras.Model]:
 def load_application(name: str, weights: str | None) -> keras.Model:
     """Keras's network without its top. `weights` is "imagenet", a file, or None for random ones."""
     build = _constructor(name)
-    remedy = f"Pass --set weights=FILE, with a weights file of Keras's {name}(include_top=False)."
+    remedy = f"Pass `weights=FILE`, with a weights file of Keras's {name}(include_top=False)."
     source = None if weights is None else os.path.expanduser(weights)
     if source not in (None, "imagenet") and not os.path.isfile(str(source)):
         raise KerasRSError(f"The weights file {weights} does not exist. {remedy}")
@@ -42,13 +42,13 @@ def application_origin(name: str, weights: str | None) -> dict[str, str | None] 
     return {"source": f"keras:{name} ({os.path.basename(weights)})", "revision": None, "licence": None}
 
 
-def application_preprocessing(name: str) -> tuple[list[int], np.ndarray, np.ndarray]:
+def application_preprocessing(name: str) -> tuple[Sequence[int], Sequence[float], Sequence[float]]:
     """The order of red, green and blue, and their means and deviations, that `preprocess_input` applies."""
     preprocess = inspect.getmodule(_constructor(name)).preprocess_input  # type: ignore[union-attr]
     black, *primaries = np.asarray(preprocess(255 * np.eye(4, 3, -1)[None, None]))[0, 0]
     slopes = (primaries - black) / 255
     std = 1 / slopes.max(axis=0)
-    return slopes.argmax(axis=0).tolist(), -black * std, std
+    return slopes.argmax(axis=0).tolist(), (-black * std).tolist(), std.tolist()
 
 
 def application(x: keras.KerasTensor, name: str, weights: str | None) -> tuple[keras.KerasTensor, Structure]:
@@ -57,7 +57,7 @@ def application(x: keras.KerasTensor, name: str, weights: str | None) -> tuple[k
     try:
         x, structure = flattened(network, x, _for_small_trainings)
     except ValueError as error:
-        raise KerasRSError(f"{name} cannot take {x.shape[1]} x {x.shape[2]} px. Raise the size.") from error
+        raise KerasRSError(f"{name} cannot take {x.shape[1]} x {x.shape[2]} px. Raise `size`.") from error
     return x, structure._replace(pixels="0_to_255", origin=application_origin(name, weights))
 
 

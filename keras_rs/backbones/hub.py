@@ -4,8 +4,9 @@ import functools
 import json
 import math
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,9 +18,7 @@ from keras_rs.errors import KerasRSError, first_few, first_line
 Tensors = dict[str, Callable[[], np.ndarray]]
 _PYTORCH_SUFFIXES = (".pth", ".pt", ".bin", ".ckpt")
 _WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")
-_REMEDY = (
-    "Put config.json and model.safetensors in a folder, and give that as the model, or --set weights=FOLDER."
-)
+_REMEDY = "Put config.json and model.safetensors in a folder, and give that as `weights=FOLDER`."
 
 
 class Preprocessing(NamedTuple):
@@ -37,11 +36,19 @@ class Preprocessing(NamedTuple):
 
 
 IMAGENET = Preprocessing(224, (123.675, 116.28, 103.53), (58.395, 57.12, 57.375), pixels="0_to_255")
-ZOO_WEIGHTS = {"dinov2": "facebook/dinov2-small", "resnet50": "microsoft/resnet-50"}
-# The zoo's own checkpoints are pinned, so that a later upload cannot change an answer. Both take `IMAGENET`.
+# The zoo's backbones: their weights, and the type that is built without any.
+ZOO_WEIGHTS = {
+    "dinov2": "facebook/dinov2-small",
+    "resnet50": "microsoft/resnet-50",
+    "mobilenet_v3": "timm/mobilenetv3_large_100.ra_in1k",
+}
+_ZOO_TYPES = {"dinov2": "dinov2", "resnet50": "resnet", "mobilenet_v3": "mobilenetv3_large_100"}
+# The zoo's checkpoints are pinned, so that a later upload cannot change an answer.
+# Those in `ZOO_WEIGHTS` all take `IMAGENET`.
 _PINNED = {
     "facebook/dinov2-small": ("ed25f3a31f01632728cabb09d1542f84ab7b0056", "apache-2.0"),
     "timm/inception_v3.tv_in1k": ("393d84cc85c467d8fbc0dc81a65c04e87a32572c", "apache-2.0"),
+    "timm/mobilenetv3_large_100.ra_in1k": ("96f46a1c52932f27492dff66c72378eb99b443a7", "apache-2.0"),
     "microsoft/resnet-50": ("34c2154c194f829b11125337b98c8f5f9965ff19", "apache-2.0"),
 }
 
@@ -77,7 +84,7 @@ class PretrainedWeights:
         if mean is None and std is None:
             return
         if {np.size(mean), np.size(std)} - {1, self.band_count} or mean is None or std is None:
-            raise KerasRSError(f"Give both mean and std, each as one number or as {self.band_count}.")
+            raise KerasRSError(f"Give both `mean` and `std`, each as one number or as {self.band_count}.")
         mean, std = (tuple(np.broadcast_to(values, self.band_count).tolist()) for values in (mean, std))
         self.preprocessing = self.preprocessing._replace(mean=mean, std=std, pixels="stored")
 
@@ -85,11 +92,12 @@ class PretrainedWeights:
         if name not in self.tensors:
             raise KerasRSError(f"The weights {self.source} do not fit: they lack {name}. {_REMEDY}")
         self._read.add(name)
-        return self.tensors[name]().astype(np.float32)
+        return self.tensors[name]().astype(np.float32, copy=False)
 
     def kernel(self, name: str) -> np.ndarray:
-        """A convolution's kernel, in Keras's order of axes."""
-        return self[f"{name}.weight"].transpose(2, 3, 1, 0)
+        """A convolution's kernel, in Keras's order of axes. A matrix or a vector is one of 1 x 1."""
+        kernel = self[name if name in self.tensors else f"{name}.weight"]
+        return np.expand_dims(kernel, tuple(range(kernel.ndim, 4))).transpose(2, 3, 1, 0)
 
     def load_into(self, layer: Any, weights: list[np.ndarray]) -> None:
         """Sets a layer's weights, which must have its shapes."""
@@ -108,7 +116,7 @@ class PretrainedWeights:
         ]:
             raise KerasRSError(
                 f"The weights {self.source} do not fit: {first_few(left)} are left over. "
-                "Check the architecture."
+                "Check `architecture`."
             )
 
 
@@ -127,46 +135,60 @@ def model_name(source: str) -> str:
     return re.sub(r"[^\w.-]", "_", Path(source).resolve().name)
 
 
-def random_weights(model_type: str, config: Mapping[str, Any] | None) -> PretrainedWeights:
-    """The description of an untrained network, whose shape differs from the default by `config`."""
-    return PretrainedWeights("none", *find_layout({**(config or {}), "model_type": model_type}, "The config"))
+def find_weights(
+    name: str, weights: str | None, architecture: str | None, config: Mapping[str, Any] | None
+) -> PretrainedWeights:
+    """The checkpoint that these arguments of `backbone` mean. Without `weights`, it has no tensors."""
+    if config and (weights is not None or name not in _ZOO_TYPES):
+        raise KerasRSError("`config` shapes one of the zoo's backbones with `weights=none`. Leave it out.")
+    source = ZOO_WEIGHTS.get(name, name) if weights in (None, "pretrained") else str(weights)
+    if name not in _ZOO_TYPES:
+        checkpoint = read_checkpoint(source, architecture)
+        return replace(checkpoint, tensors={}, origin=None) if weights is None else checkpoint
+    layout, shape = find_layout(
+        {**(config or {}), "model_type": architecture or _ZOO_TYPES[name]}, "The config"
+    )
+    if weights is None:
+        return PretrainedWeights("none", layout, shape)
+    checkpoint = read_checkpoint(source, architecture)
+    if checkpoint.layout.architecture != layout.architecture:
+        raise KerasRSError(
+            f"The weights {weights} are of the model type {checkpoint.layout.example!r}, "
+            f"not {layout.example!r}. Give them as the model."
+        )
+    return checkpoint
 
 
 def read_checkpoint(source: str, architecture: str | None = None) -> PretrainedWeights:
     """Opens "hf://OWNER/NAME@REVISION", a folder or a file. timm's name `architecture` replaces a config."""
-    try:
-        files = _Files(source)
+    with _opened(source) as files:
         config = {"architecture": architecture} if architecture else files.config()
         layout, shape = find_layout(config, source)
         tensors = {name.removeprefix(layout.prefix): read for name, read in files.tensors().items()}
-        origin = {"source": files.name, "revision": files.revision, "licence": files.licence()}
-        checkpoint = PretrainedWeights(source, layout, shape, tensors=tensors, origin=origin)
+        checkpoint = PretrainedWeights(source, layout, shape, tensors=tensors, origin=files.origin())
         _measure(checkpoint)
         if not files.is_pinned:
             checkpoint.preprocessing = _preprocessing(config, files, checkpoint.band_count)
-    except KerasRSError:
-        raise
-    except Exception as error:  # The hub's client, its HTTP library and safetensors share no base class.
-        raise KerasRSError(f"Cannot get the weights {source}: {_cause(error)}. {_REMEDY}") from error
     return checkpoint
 
 
 def read_tensors(source: str) -> tuple[Tensors, dict[str, str | None]]:
     """The tensors of a checkpoint whose network the caller lays out, and their origin."""
+    with _opened(source) as files:
+        return files.tensors(), files.origin()
+
+
+@contextmanager
+def _opened(source: str) -> Iterator["_Files"]:
     try:
-        files = _Files(source)
-        tensors = files.tensors()
-        return tensors, {"source": files.name, "revision": files.revision, "licence": files.licence()}
-    except Exception as error:
-        raise KerasRSError(f"Cannot get the weights {source}: {_cause(error)}. {_REMEDY}") from error
-
-
-def _cause(error: BaseException) -> str:
-    """The Hub's own explanation, such as how to get into a gated repository, or else the error's."""
-    for link in (error, error.__cause__):
-        if explanation := getattr(link, "server_message", None):
-            return " ".join(explanation.split()).rstrip(".")
-    return first_line(error)
+        yield _Files(source)
+    except KerasRSError:
+        raise
+    except Exception as error:  # The hub's client, its HTTP library and safetensors share no base class.
+        # The Hub's own explanation says, for one, how to get into a gated repository.
+        explanations = [getattr(link, "server_message", None) for link in (error, error.__cause__)]
+        cause = " ".join(next(filter(None, explanations), first_line(error)).split()).rstrip(".")
+        raise KerasRSError(f"Cannot get the weights {source}: {cause}. {_REMEDY}") from error
 
 
 def _measure(checkpoint: PretrainedWeights) -> None:
@@ -246,12 +268,17 @@ class _Files:
         return path
 
     def find(self, name: str) -> Path | None:
-        """A file that need not be there."""
-        from huggingface_hub.errors import EntryNotFoundError
+        """A file that need not be there. A Hub that cannot be reached does not show that it is absent."""
+        if self._repository is None:
+            return self.path(name) if (self._folder / name).exists() else None
+        from huggingface_hub import errors, try_to_load_from_cache
 
+        cached = try_to_load_from_cache(self._repository, name, revision=self.revision)
+        if cached is not None and not isinstance(cached, str):  # The Hub has said before that it is absent.
+            return None
         try:
             return self.path(name)
-        except (FileNotFoundError, EntryNotFoundError):
+        except errors.RemoteEntryNotFoundError:
             return None
 
     def json(self, name: str) -> dict[str, Any]:
@@ -264,11 +291,15 @@ class _Files:
         if self._file and not self.find("config.json"):
             raise KerasRSError(
                 f"{self._file} has no config.json beside it. Name its network as timm does, such as "
-                "--set architecture=resnet50."
+                "`architecture=resnet50`."
             )
         return dict(json.loads(self.path("config.json").read_bytes()))
 
-    def licence(self) -> str | None:
+    def origin(self) -> dict[str, str | None]:
+        """Where the weights come from, for a trained model's record."""
+        return {"source": self.name, "revision": self.revision, "licence": self._licence()}
+
+    def _licence(self) -> str | None:
         """The licence that the model's card states."""
         if self.is_pinned:
             return _PINNED[str(self._repository)][1]

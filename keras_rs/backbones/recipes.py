@@ -1,103 +1,90 @@
-"""The recipes of the pretrained backbones."""
+"""The recipes of the pretrained backbones, with the bands and the units that each takes."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
-from keras_rs.backbones.hub import PretrainedWeights, read_checkpoint
-from keras_rs.errors import KerasRSError, warn
+from keras_rs.backbones.hub import IMAGENET, PretrainedWeights, read_checkpoint
+from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.presets import is_preset
+from keras_rs.raster.bands import RGB
 from keras_rs.raster.imagery import Imagery
-from keras_rs.raster.names import RGB
-from keras_rs.training.recipes import Freeze, GradientDescentRecipe, Recipe, TransferMethod, probe_features
-from keras_rs.training.settings import (
-    AUTO,
-    Auto,
-    Count,
-    NonNegative,
-    Positive,
-    Share,
-    Views,
-    Within,
-)
+from keras_rs.training.recipes import TransferRecipe
+from keras_rs.training.settings import AUTO, Auto, Count, NonNegative, Positive, Share
+
+# Checkpoints for Sentinel-2 and HLS count reflectance in ten-thousandths, with no offset.
+_COUNT = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
-class TransferRecipe(GradientDescentRecipe):
-    """A linear probe, or fine-tuning. The settings of gradient descent apply to fine-tuning alone.
+class PretrainedRecipe(TransferRecipe):
+    """A pretrained network for colour images.
 
     Attributes:
         weights: Where the pretrained weights come from. None gives random ones.
-        method: "probe" fits only the classifier; "finetune" trains the backbone too.
-        size: The side of the network's input.
-        rgb_bands: The red, green and blue bands, counted from 1.
-        views: How many turned or mirrored copies of a scene are averaged.
-        features: The classifier sees the "last" block, or "all" blocks. A probe may still prefer the last.
-        probe: The classifier is fitted by "logistic" or by "ridge" regression.
-        softmax_decay: Fit a logistic regression with this weight decay. None cross-validates.
-        freeze: A layer to freeze with all before it, or a number of convolutions and blocks.
-        cached_views: For how many orientations of each scene the frozen part's output is stored.
+        rgb_bands: The red, green and blue bands, counted from 1. By default the bands of those names.
         refit: After fine-tuning, fit the classifier again as a probe. "frozen" fits the probe to the frozen
             blocks alone, if `features` has any, and averages it with the fine-tuned classifier.
-        visits: Unless `epochs` is given, fine-tuning sees about so many scenes in all.
         dropout: The rate before the classifier.
         pretrained_rate: The factor on the learning rate for pretrained layers.
     """
 
-    weights: str | None = None
-    method: TransferMethod = "probe"
-    size: Auto[Count] = AUTO
+    FINE_TUNING_FIELDS = (*TransferRecipe.FINE_TUNING_FIELDS, "refit", "dropout", "pretrained_rate")
+
+    weights: str | None = "imagenet"
     rgb_bands: Auto[tuple[Count, ...]] = AUTO
-    views: Auto[Views] = AUTO
-    features: Auto[Literal["last", "all"]] = "last"
-    probe: Auto[Literal["logistic", "ridge"]] = "logistic"
-    softmax_decay: Positive | None = None
-    freeze: Freeze = None
-    cached_views: Annotated[int, Within(0, 8)] = 4
     refit: bool | Literal["frozen"] = False
-    visits: Count = 10_000
     dropout: Share = 0.2
+    pretrained_rate: Auto[Positive] = AUTO
+    visits: Count = 10_000
     learning_rate: Positive = 1e-3
-    pretrained_rate: Positive = 0.5
     weight_decay: NonNegative = 0.01
     jitter: Share = 0.0
 
     @property
-    def takes_callbacks(self) -> bool:
-        return self.method == "finetune"
+    def has_probe(self) -> bool:
+        return self.is_probe or bool(self.refit)
+
+    def unused(self) -> dict[str, str]:
+        unused = super().unused()
+        if not self.is_probe:
+            unused.pop("features", None)  # The builder's own classifier reads them.
+        if self.lora_rank:
+            unused["pretrained_rate"] = "`lora_rank` leaves the pretrained weights as they are"
+        return unused
 
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         if is_preset(self.weights):
-            raise KerasRSError(f"{self.weights} is a trained model. Give it as start, not as weights.")
-        # Pretrained filters expect objects at about 224 px, so small scenes are enlarged, up to twice.
+            raise KerasRSError(f"{self.weights} is a trained model. Give it as `start`, not as `weights`.")
         size = self.size
-        if not size:
+        if (
+            not size
+        ):  # Pretrained filters expect objects at about 224 px, so scenes are enlarged, up to twice.
             smallest, largest, step = self.sizes()
             side = math.sqrt(math.prod(imagery.tile_size))
             size = min(max(math.ceil(2 * side / step) * step, smallest), largest)
-        views = self.views or (2 if scene_count <= 5_000 else 1)
-        probe = self.probe or (
-            "ridge" if self.method == "probe" and self.softmax_decay is None else "logistic"
+        if not self.rgb_bands and imagery.named_rgb_bands is None and imagery.band_count > 3:
+            guessed = ",".join(map(str, imagery.rgb_bands))
+            note(f"The bands {guessed} are taken as red, green and blue. `rgb_bands=R,G,B` changes that.")
+        recipe = replace(
+            self,
+            size=size,
+            views=self.views or (2 if scene_count <= 5_000 else 1),
+            rgb_bands=self.rgb_bands or imagery.rgb_bands,
+            pretrained_rate=self.pretrained_rate or 0.2,
         )
-        rgb_bands = self.rgb_bands or _find_rgb(imagery)
-        has_ridge = probe == "ridge" and (self.method == "probe" or self.refit)
-        features = self.features or probe_features(bool(has_ridge), scene_count)
-        recipe = replace(self, size=size, views=views, probe=probe, features=features, rgb_bands=rgb_bands)
-        return recipe.with_length(scene_count, self.visits, fewest=3, most=max(self.visits // 500, 3))
+        return recipe.with_method_resolved(scene_count, fewest_epochs=3)
 
     def sizes(self) -> tuple[int, int, int]:
         """The smallest and largest default input size, and the step between sizes."""
         return 96, 224, 32
 
-    def weights_revision(self) -> str | None:
-        """The commit that the weights come from today, if their name leaves it open."""
-        return None
-
     def builder_arguments(self) -> dict[str, Any]:
-        """The builder's arguments that only this backbone has."""
-        return {}
+        """The builder's arguments that the settings give."""
+        names = ("weights", "freeze", "dropout", *self.ARCHITECTURE_FIELDS, "rgb_bands")
+        return {name: getattr(self, name) for name in names if name != "units"}
 
     def input_arguments(self, imagery: Imagery, centre: np.ndarray, spread: np.ndarray) -> dict[str, Any]:
         """The builder's arguments that depend on the scenes, which it gets as `(value - centre) / spread`."""
@@ -105,119 +92,184 @@ class TransferRecipe(GradientDescentRecipe):
 
     def own_imagery(self) -> Imagery:
         """The scenes that the backbone takes as it comes, with no training to adapt it to others."""
-        side = self.size or 224
-        return Imagery(RGB, (side, side), "uint8", (115.0,) * 3, (58.0,) * 3, (0.0,) * 3, (255.0,) * 3)
+        side = self.size or self.sizes()[1]
+        return Imagery.of(RGB, (side, side), "uint8", (115.0,) * 3, (58.0,) * 3, (0.0,) * 3, (255.0,) * 3)
 
 
 @dataclass(frozen=True, kw_only=True)
-class HubRecipe(TransferRecipe):
-    """A backbone whose shape comes from a Hugging Face config.
+class CheckpointRecipe(PretrainedRecipe):
+    """A backbone that is read from a checkpoint: on Hugging Face, in a folder or in a file.
 
     Attributes:
-        config: Without weights, the entries of that config that differ from the default model's.
+        architecture: For a file without a config, timm's name for its network, such as "resnet50".
+        config: For a backbone of the zoo without weights, the entries of a Hugging Face config to change.
+        blocks: Keep only so many first blocks of a transformer, a MobileNetV3 or an EfficientNet.
+        input_bands: A multispectral backbone's bands in its order, by name or counted from 1.
+        mean, std: The backbone gets `(value - mean) / std`, with one number for all bands or one for each.
+        units: What those values are: the "physical" ones that the files' scale and offset lead to, such as
+            reflectance; "counts" of 1/10,000 of those; or the "stored" ones. By default, `std` tells.
     """
 
-    ARCHITECTURE_FIELDS: ClassVar[tuple[str, ...]] = ("weights", "config", "rgb_bands")
+    ARCHITECTURE_FIELDS = (
+        "weights",
+        "architecture",
+        "config",
+        "blocks",
+        "rgb_bands",
+        "input_bands",
+        "mean",
+        "std",
+        "units",
+    )
 
+    architecture: str | None = None
     config: dict[str, Any] | None = None
-
-    def builder_arguments(self) -> dict[str, Any]:
-        return {"config": self.config}
-
-    def sizes(self) -> tuple[int, int, int]:
-        return sizes_of(read_checkpoint(self.weights)) if self.weights else super().sizes()
-
-
-@dataclass(frozen=True, kw_only=True)
-class DINOv2Recipe(HubRecipe):
-    """DINOv2's settings.
-
-    Attributes:
-        blocks: Keep only so many of the first transformer blocks. None keeps all.
-    """
-
-    ARCHITECTURE_FIELDS = (*HubRecipe.ARCHITECTURE_FIELDS, "blocks")
-
-    weights: str | None = "facebook/dinov2-small"
     blocks: Count | None = None
-    pretrained_rate: Positive = 0.02
-    views: Auto[Views] = 1
+    input_bands: Auto[tuple[Count | str, ...]] = AUTO
+    mean: Auto[tuple[float, ...]] = AUTO
+    std: Auto[tuple[Positive, ...]] = AUTO
+    units: Auto[Literal["stored", "physical", "counts"]] = AUTO
 
-    def builder_arguments(self) -> dict[str, Any]:
-        return super().builder_arguments() | {"blocks": self.blocks}
+    def unused(self) -> dict[str, str]:
+        unused = super().unused()
+        if self.input_bands:
+            unused["rgb_bands"] = "`input_bands` says which bands the backbone sees"
+        if self.weights is None:
+            return unused | dict.fromkeys(("input_bands", "mean", "std", "units"), "there are no `weights`")
+        return unused | {"config": "the weights give the network's shape. It needs `weights=none`"}
+
+    def resolved(self, imagery: Imagery, scene_count: int) -> Self:
+        if self.weights is None or is_preset(self.weights):
+            return super().resolved(imagery, scene_count)
+        checkpoint = self._checkpoint()
+        recipe = self
+        if checkpoint.layout.architecture == "vit":
+            recipe = replace(recipe, views=self.views or 1, pretrained_rate=self.pretrained_rate or 0.02)
+        said = checkpoint.preprocessing
+        if self.input_bands or said.bands or checkpoint.band_count != 3:
+            recipe = recipe._with_bands(checkpoint, imagery)
+        recipe = PretrainedRecipe.resolved(recipe, imagery, scene_count)
+        if said.pixels == "stored":
+            return replace(recipe, mean=said.mean, std=said.std)._with_units(imagery)
+        if self.units not in (None, "stored"):
+            raise KerasRSError(
+                f"{self.weights} does not say what `units` it takes. Give `mean` and `std` too."
+            )
+        if checkpoint.band_count == 3:
+            return recipe
+        note(
+            f"{self.weights} does not say what values it takes, so each band gets a mean of 0 and a "
+            "deviation of 1. `mean` and `std` give those of its pretraining."
+        )
+        bands = recipe._band_indexes(imagery)
+        mean = tuple(imagery.mean[band] for band in bands)
+        std = tuple(imagery.std[band] or 1.0 for band in bands)
+        return replace(recipe, mean=mean, std=std, units="stored")
 
     def sizes(self) -> tuple[int, int, int]:
-        return super().sizes() if self.weights else (112, 224, 14)
-
-
-def sizes_of(checkpoint: PretrainedWeights) -> tuple[int, int, int]:
-    """A checkpoint's smallest and largest default input size, and the step between sizes."""
-    patch = checkpoint.shape.get("patch_size") if checkpoint.layout.architecture == "vit" else None
-    largest = checkpoint.preprocessing.size or 224
-    return (8 * patch, largest, patch) if patch else (96, largest, 32)
-
-
-@dataclass(frozen=True, kw_only=True)
-class CellProbeRecipe(Recipe):
-    """The settings of `train-map`'s default model, which classifies every cell of a tile in one pass.
-
-    Attributes:
-        weights: The backbone, such as "hf://OWNER/NAME" or "keras:NAME". None leaves only local statistics.
-        config: Without weights, the entries of a Hugging Face config for a DINOv2 with random ones.
-        rgb_bands: The red, green and blue bands, counted from 1.
-        views: How many turned or mirrored copies of the imagery it learns from.
-    """
-
-    ARCHITECTURE_FIELDS = ("weights", "config", "rgb_bands")
-    probe: ClassVar[str] = "ridge"
-    softmax_decay: ClassVar[None] = None
-
-    weights: str | None = "facebook/dinov2-small"
-    config: dict[str, Any] | None = None
-    rgb_bands: Auto[tuple[Count, ...]] = AUTO
-    views: Views = 4
-
-    @property
-    def has_backbone(self) -> bool:
-        """Whether a backbone is a part of the network."""
-        return bool(self.weights or self.config)
-
-    def size_step(self) -> int:
-        """The backbone sees the whole of an input whose side is a multiple of this."""
         if self.weights is None:
-            return 14
-        return 32 if self.weights.startswith("keras:") else sizes_of(read_checkpoint(self.weights))[2]
+            return super().sizes()
+        checkpoint = self._checkpoint()
+        step = checkpoint.size_step
+        smallest = 8 * step if checkpoint.layout.architecture == "vit" else 96
+        return smallest, checkpoint.preprocessing.size or 224, step
 
+    def input_arguments(self, imagery: Imagery, centre: np.ndarray, spread: np.ndarray) -> dict[str, Any]:
+        bands = self._band_indexes(imagery)
+        arguments: dict[str, Any] = {"input_bands": [band + 1 for band in bands]}
+        if self.mean:
+            mean, std = self._as_stored(imagery)
+            arguments |= {"mean": (mean - centre[bands]) / spread[bands], "std": std / spread[bands]}
+        return arguments
 
-def _find_rgb(imagery: Imagery) -> tuple[int, ...]:
-    bands = imagery.rgb_bands
-    if imagery.named_rgb_bands is None and imagery.band_count > 3:
-        warn(
-            f"The bands are not named, so {','.join(map(str, bands))} are taken as red, green and blue. "
-            "--set rgb_bands=R,G,B changes that."
+    def weights_revision(self) -> str | None:
+        """The commit that the weights come from today, if their name leaves it open."""
+        is_named = str(self.weights).startswith("hf://")
+        return (self._checkpoint().origin or {})["revision"] if is_named else None
+
+    def own_imagery(self) -> Imagery:
+        imagery = super().own_imagery()
+        said = IMAGENET if self.weights is None else self._checkpoint().preprocessing
+        count = 3 if self.weights is None else self._checkpoint().band_count
+        if count != 3 and said.pixels != "stored":
+            raise KerasRSError(
+                f"{self.weights} does not say what values it takes. Give its `mean` and `std`."
+            )
+        names = (
+            self.input_bands or said.bands or (RGB if count == 3 else [f"band_{n + 1}" for n in range(count)])
         )
-    return bands
+        if len(names) != count or not all(isinstance(name, str) for name in names):
+            raise KerasRSError(f"`input_bands` must be {count} names. To pick bands by number, use `bands`.")
+        if said.pixels == "stored":
+            return Imagery.of(names, imagery.tile_size, "unknown", said.mean)
+        return Imagery.of(
+            names, imagery.tile_size, "uint8", imagery.mean, imagery.std, imagery.low, imagery.high
+        )
 
+    def _checkpoint(self) -> PretrainedWeights:
+        checkpoint = read_checkpoint(str(self.weights), self.architecture)
+        checkpoint.set_units(self.mean, self.std)
+        return checkpoint
 
-# These two backbones have no paper in this field. Their `paper` is the customary full fine-tuning.
-FULL_FINE_TUNING = {
-    "method": "finetune",
-    "size": 224,
-    "epochs": 30,
-    "batch_size": 32,
-    "views": 1,
-    "jitter": 0.1,
-}
-PROBE = {"probe": AUTO, "features": AUTO}
-_RESNET = HubRecipe(weights="microsoft/resnet-50", pretrained_rate=0.2)
-DINOV2_RECIPES = {
-    "fast": DINOv2Recipe().updated(PROBE),
-    "best": DINOv2Recipe(views=4).updated(PROBE),
-    "paper": DINOv2Recipe().updated(FULL_FINE_TUNING),
-}
-CELL_PROBE_RECIPES = {"fast": CellProbeRecipe(), "best": CellProbeRecipe(views=8)}
-RESNET_RECIPES = {
-    "fast": _RESNET.updated(PROBE),
-    "best": _RESNET.updated(PROBE | {"views": 8}),
-    "paper": _RESNET.updated(FULL_FINE_TUNING),
-}
+    def _with_bands(self, checkpoint: PretrainedWeights, imagery: Imagery) -> Self:
+        """This recipe with the bands of a backbone that does not just take red, green and blue."""
+        named = self.input_bands or checkpoint.preprocessing.bands
+        wanted = named or tuple(range(1, imagery.band_count + 1))
+        count = checkpoint.band_count
+        if len(wanted) != count:
+            raise KerasRSError(
+                f"{self.weights} takes {count} bands; got {len(wanted)}. Name them in its order as "
+                f"`input_bands`. The scenes have {first_few(imagery.band_names, 20)}."
+            )
+        if not named:
+            note(f"{self.weights} names no bands, so it gets the scenes' in their order. See `input_bands`.")
+        recipe = replace(self, input_bands=wanted)
+        bands = tuple(band + 1 for band in recipe._band_indexes(imagery))
+        return replace(recipe, rgb_bands=bands if count == 3 else imagery.rgb_bands)
+
+    def _band_indexes(self, imagery: Imagery) -> list[int]:
+        indexes = []
+        for band in self.input_bands or self.rgb_bands:
+            index = band - 1 if isinstance(band, int) else imagery.find_band(band)
+            if index is None or index >= imagery.band_count:
+                raise KerasRSError(
+                    f"{self.weights} takes the band {band}, and the scenes have "
+                    f"{first_few(imagery.band_names, 20)}. Give those that it gets, in its order, "
+                    "as `input_bands`."
+                )
+            indexes.append(index)
+        return indexes
+
+    def _with_units(self, imagery: Imagery) -> Self:
+        """This recipe with its units. Scenes that would arrive far too large or too small are refused."""
+        recipe = replace(self, units=self.units or "stored")
+        if self.units is None and imagery.physical_units:
+            scales, offsets = np.array(imagery.physical_units)[self._band_indexes(imagery)].T
+            if max(*self.mean, *self.std) <= 2:  # Only reflectance is so small.
+                recipe = replace(self, units="physical")
+            elif np.allclose(scales, _COUNT) or np.allclose(scales, 1):
+                recipe = replace(self, units="counts")
+            if recipe.units != "stored" and offsets.any():
+                note(f"The files' offset is taken off for {self.weights}. `units=stored` would keep it.")
+        std = recipe._as_stored(imagery)[1]
+        spread = float(np.max(np.array(imagery.std)[self._band_indexes(imagery)] / std))
+        if not 1e-3 < spread < 100:
+            raise KerasRSError(
+                f"The scenes are not in the units of {self.weights}: normalised, their deviation is "
+                f"{spread:.2g}, not about 1. Give `mean` and `std` in the scenes' units, or use `scale`."
+            )
+        return recipe
+
+    def _as_stored(self, imagery: Imagery) -> tuple[np.ndarray, np.ndarray]:
+        """`mean` and `std`, for the values as the scenes are read."""
+        mean = np.array(self.mean)
+        std = np.array(self.std)
+        if self.units == "stored":
+            return mean, std
+        if not imagery.physical_units:
+            raise KerasRSError(
+                "The scenes have no scale and offset. Use `units=stored`, `scale` and `offset`."
+            )
+        scales, offsets = np.array(imagery.physical_units)[self._band_indexes(imagery)].T
+        unit = _COUNT if self.units == "counts" else 1
+        return (mean * unit - offsets) / scales, std * unit / scales

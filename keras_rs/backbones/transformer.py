@@ -3,10 +3,13 @@
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape, size_of
+
+_KERNELS = ("qkv", "projection", "expansion", "contraction")
 
 
 @register
@@ -27,7 +30,8 @@ class PatchTokens(keras.Layer):
         self.antialias = antialias
 
     def build(self, input_shape: Shape) -> None:
-        width, small = input_shape[-1], keras.initializers.RandomNormal(stddev=0.02, seed=self.seed)
+        width = input_shape[-1]
+        small = keras.initializers.RandomNormal(stddev=0.02, seed=self.seed)
         self.class_token = self.add_weight((1, 1, width), small, name="class_token")
         self.positions = self.add_weight((1 + self.grid**2, width), small, autocast=False, name="positions")
         if self.registers:
@@ -100,7 +104,8 @@ def _layer_norm(x: tf.Tensor, weights: list[keras.Variable], epsilon: float, fus
 class TransformerBlock(keras.Layer):
     """Self-attention and a two-layer perceptron, each normalised before and added to its input.
 
-    If it is `scaled`, each has a learnt factor per channel.
+    If it is `scaled`, each has a learnt factor per channel. With a `rank`, those weights are frozen, and
+    each of the four kernels gets an update of that rank, which starts at zero.
     """
 
     def __init__(
@@ -110,11 +115,16 @@ class TransformerBlock(keras.Layer):
         epsilon: float = 1e-6,
         seed: int | None = None,
         scaled: bool = True,
+        rank: int = 0,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.scaled = scaled
-        self.heads, self.hidden, self.epsilon, self.seed = heads, hidden, epsilon, seed
+        self.heads = heads
+        self.hidden = hidden
+        self.epsilon = epsilon
+        self.seed = seed
+        self.rank = rank
 
     def build(self, input_shape: Shape) -> None:
         width = input_shape[-1]
@@ -124,48 +134,70 @@ class TransformerBlock(keras.Layer):
         self.norm_2 = self._norm("norm_2", width)
         self.expansion = self._dense("expansion", width, self.hidden)
         self.contraction = self._dense("contraction", self.hidden, width)
-        self.scale_1 = self.add_weight((width,), "ones", name="scale_1") if self.scaled else None
-        self.scale_2 = self.add_weight((width,), "ones", name="scale_2") if self.scaled else None
+        self.scale_1 = self._weight("scale_1", (width,), "ones") if self.scaled else None
+        self.scale_2 = self._weight("scale_2", (width,), "ones") if self.scaled else None
+        if self.rank:
+            self.updates = {name: self._update(name) for name in _KERNELS}
+
+    def _weight(self, name: str, shape: Shape, initializer: Any) -> keras.Variable:
+        return self.add_weight(shape, initializer, trainable=not self.rank, name=name)
+
+    def _normal(self, deviation: float) -> keras.Initializer:
+        seed = None if self.seed is None else self.seed + len(self.weights)
+        return keras.initializers.RandomNormal(stddev=deviation, seed=seed)
 
     def _norm(self, name: str, width: int) -> list[keras.Variable]:
         return [
-            self.add_weight((width,), "ones", name=f"{name}_gamma"),
-            self.add_weight((width,), "zeros", name=f"{name}_beta"),
+            self._weight(f"{name}_gamma", (width,), "ones"),
+            self._weight(f"{name}_beta", (width,), "zeros"),
         ]
 
     def _dense(self, name: str, inputs: int, outputs: int) -> list[keras.Variable]:
-        seed = None if self.seed is None else self.seed + len(self.weights)
-        kernel = self.add_weight(
-            (inputs, outputs), keras.initializers.RandomNormal(stddev=0.02, seed=seed), name=f"{name}_kernel"
-        )
-        return [kernel, self.add_weight((outputs,), "zeros", name=f"{name}_bias")]
+        kernel = self._weight(f"{name}_kernel", (inputs, outputs), self._normal(0.02))
+        return [kernel, self._weight(f"{name}_bias", (outputs,), "zeros")]
+
+    def _update(self, name: str) -> list[keras.Variable]:
+        inputs, outputs = getattr(self, name)[0].shape
+        down = self.add_weight((inputs, self.rank), self._normal((3 * inputs) ** -0.5), name=f"{name}_down")
+        return [down, self.add_weight((self.rank, outputs), "zeros", name=f"{name}_up")]
+
+    def merged_weights(self) -> list[np.ndarray]:
+        """The weights of a block without a rank that computes the same."""
+        values = {weight.name: weight.numpy() for weight in self.weights}
+        for name in _KERNELS if self.rank else ():
+            values[f"{name}_kernel"] += values.pop(f"{name}_down") @ values.pop(f"{name}_up")
+        return list(values.values())
 
     def call(self, tokens: tf.Tensor, training: bool = False) -> tf.Tensor:
-        def dense(
-            x: tf.Tensor, weights: list[keras.Variable], scale: keras.Variable | None = None
-        ) -> tf.Tensor:
+        def dense(x: tf.Tensor, name: str, scale: keras.Variable | None = None) -> tf.Tensor:
             # The weights are fewer than the outputs, and scaling them keeps the product fused with its sum.
-            kernel, bias = weights if scale is None else (weight * scale for weight in weights)
-            return tf.nn.bias_add(tf.matmul(x, kernel), bias)
+            kernel, bias = (weight if scale is None else weight * scale for weight in getattr(self, name))
+            outputs = tf.nn.bias_add(tf.matmul(x, kernel), bias)
+            if self.rank:
+                down, up = self.updates[name]
+                outputs += tf.matmul(tf.matmul(x, down), up if scale is None else up * scale)
+            return outputs
 
-        count, width = size_of(tokens, 1), tokens.shape[-1]
-        depth, fused = width // self.heads, tokens.dtype == tf.bfloat16 and not training
+        count = size_of(tokens, 1)
+        width = tokens.shape[-1]
+        depth = width // self.heads
+        fused = tokens.dtype == tf.bfloat16 and not training
         x = tf.reshape(tokens, [-1, width])  # As one matrix, so that TensorFlow fuses product, bias and GELU.
-        qkv = dense(_layer_norm(x, self.norm_1, self.epsilon, fused), self.qkv)
+        qkv = dense(_layer_norm(x, self.norm_1, self.epsilon, fused), "qkv")
         qkv = tf.transpose(tf.reshape(qkv, [-1, count, 3, self.heads, depth]), [2, 0, 3, 1, 4])
         query, key, value = tf.unstack(qkv)
         attention = tf.nn.softmax(tf.matmul(query * depth**-0.5, key, transpose_b=True))
         attended = tf.reshape(tf.transpose(tf.matmul(attention, value), [0, 2, 1, 3]), [-1, width])
-        x = dense(attended, self.projection, self.scale_1) + x
-        hidden = tf.nn.gelu(dense(_layer_norm(x, self.norm_2, self.epsilon, fused), self.expansion))
-        return tf.reshape(dense(hidden, self.contraction, self.scale_2) + x, [-1, count, width])
+        x = dense(attended, "projection", self.scale_1) + x
+        hidden = tf.nn.gelu(dense(_layer_norm(x, self.norm_2, self.epsilon, fused), "expansion"))
+        return tf.reshape(dense(hidden, "contraction", self.scale_2) + x, [-1, count, width])
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return input_shape
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {
-            name: getattr(self, name) for name in ("heads", "hidden", "epsilon", "seed", "scaled")
+            name: getattr(self, name) for name in ("heads", "hidden", "epsilon", "seed", "scaled", "rank")
         }
 
 

@@ -6,13 +6,13 @@ from keras import layers
 
 from keras_rs.backbones.hub import PretrainedWeights
 from keras_rs.backbones.transformer import PatchTokens, TransformerBlock
-from keras_rs.classifier.building import Seeds
+from keras_rs.classifier.building import Seeds, seed_stream
 from keras_rs.classifier.structure import Stage, Structure
 from keras_rs.errors import KerasRSError
 
 
 def vit(
-    x: keras.KerasTensor, checkpoint: PretrainedWeights, seeds: Seeds, blocks: int | None
+    x: keras.KerasTensor, checkpoint: PretrainedWeights, seeds: Seeds, blocks: int | None = None
 ) -> tuple[keras.KerasTensor, Structure]:
     """The last tokens of the normalised bands `x`, and the stages. The sizes below are DINOv2-small's."""
     shape = checkpoint.shape
@@ -24,10 +24,12 @@ def vit(
     hidden = shape.get("intermediate_size") or int(width * shape["mlp_ratio"])
     is_scaled = "scales" in checkpoint.layout.names
     if blocks is not None and not 1 <= blocks <= depth:
-        raise KerasRSError(f"blocks must be from 1 to {depth}; got {blocks}.")
+        raise KerasRSError(f"`blocks` must be from 1 to {depth}; got {blocks}.")
     if any(side is not None and side < patch for side in x.shape[1:3]):
         raise KerasRSError(f"This transformer needs an input of at least {patch} px; got {x.shape[1:3]}.")
 
+    if checkpoint.tensors:  # A seed in their configs would make equal layers look different.
+        seeds = seed_stream(None)
     lecun = keras.initializers.LecunNormal(next(seeds))
     patches = layers.Conv2D(width, patch, patch, kernel_initializer=lecun, name="patches")
     grid = shape["image_size"] // patch
@@ -50,10 +52,8 @@ def vit(
         )
         checkpoint.load_into(tokens, _token_weights(checkpoint, grid))
         checkpoint.load_into(norm, _pair(checkpoint, names["norm"]))
-        for index in range(depth):
-            weights = _block_weights(checkpoint, index)  # Those of dropped blocks must be there too.
-            if index < len(kept):
-                checkpoint.load_into(kept[index], weights)
+        for index, block in enumerate(kept):
+            checkpoint.load_into(block, _block_weights(checkpoint, index))
     stages = [Stage(block.name, patch, class_tokens=1 + registers) for block in kept]
     return x, Structure(stages, [stages[-1]._replace(name="norm")], norm="norm")
 

@@ -69,6 +69,7 @@ class Structure(NamedTuple):
         per_cell: The classifiers answer for each cell of the input, and the output is their mean.
         norm: A transformer's last normalisation, which the tokens of any stage pass before they are read.
         origin: The "source", "revision" and "licence" of its pretrained weights.
+        probed: The layers that a probe of all blocks reads, if they are more than the stages.
     """
 
     stages: Sequence[Stage] = ()
@@ -80,6 +81,7 @@ class Structure(NamedTuple):
     per_cell: bool = False
     norm: str | None = None
     origin: dict[str, str | None] | None = None
+    probed: Sequence[str] = ()
 
 
 @register
@@ -196,6 +198,9 @@ def _infer(network: keras.Model) -> Structure:
         pixels=_pixels(network, images.shape[1:]),
         norm=next((start + record.norm for start, record in ours.items() if record.norm), None),
         origin=next((record.origin for record in ours.values() if record.origin), None),
+        probed=[
+            start + name for start, record in ours.items() for name in record.probed if start + name in paths
+        ],
     )
 
 
@@ -231,7 +236,8 @@ def _pixels(network: keras.Model, shape: Sequence[int]) -> str | None:
     black, white = _first_kernel_inputs(network, shape)
     gain = (white - black) / 255
     if 0 < gain < 1 / 8:  # It brings large values to about 1.
-        return "0_to_255" if gain > 1 / 300 and black > -255 * gain else "stored"
+        is_for_8_bits = gain > 1 / 300 and black > -255 * gain
+        return "0_to_255" if is_for_8_bits else "stored"
     if math.isclose(gain, 1, rel_tol=0.01) and -160 < black < -80:  # It removes their mean, as in Caffe.
         return "0_to_255"
     return "0_to_1" if 1.5 < gain < 8 and black < 0 else None

@@ -22,7 +22,7 @@ def bare_backbone(name: str, settings: Mapping[str, Any]) -> "SceneClassifier":
     a scene's vector does not depend on the others.
     """
     entry = find_model(name)
-    recipe = entry.recipe("fast", settings)
+    recipe = entry.recipes["fast"].updated(settings)
     if not hasattr(recipe, "own_imagery"):
         known = [other.name for other in MODELS.values() if hasattr(other.recipes["fast"], "own_imagery")]
         raise KerasRSError(

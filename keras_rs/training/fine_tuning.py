@@ -1,6 +1,5 @@
 """Trains a network by gradient descent, and runs its frozen part only once where that pays."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import keras
@@ -8,6 +7,8 @@ import numpy as np
 import tensorflow as tf
 
 from keras_rs.classifier.batching import batch_size_for, never_alone, run_batches
+from keras_rs.classifier.structure import structure_of
+from keras_rs.errors import KerasRSError
 from keras_rs.layers.precision import mixed_precision
 from keras_rs.scenes.orientations import VIEW_ORDER, dihedral
 from keras_rs.scenes.pipeline import Batches
@@ -15,27 +16,32 @@ from keras_rs.scenes.store import ArrayStore
 from keras_rs.training.gradient_descent import GradientDescent, fit_epochs
 from keras_rs.training.inputs import augmented_batches, chunks, prepare, to_half, validator
 from keras_rs.training.job import Fitted, Job
+from keras_rs.training.own_networks import unbuilt_copy
 from keras_rs.training.stages import block_output
 
 _LARGEST_CACHE_BYTES = 16 * 2**30
 
 
-def fine_tune(
-    job: Job,
-    fitted: Fitted,
-    spread: float,
-    ratios: Sequence[float] | None = None,
-    factor: Callable[[keras.Layer], float] = lambda layer: 1.0,
-) -> None:
+def fine_tune(job: Job, fitted: Fitted, spread: float) -> None:
     """Trains `fitted.network`, whose layers are frozen as the recipe's `freeze` says.
 
-    Args:
-        spread: About two deviations of the prepared values, by which `jitter` shifts them at most.
-        ratios: Train on random patches with these shares of a scene's side.
-        factor: From a layer, the factor on its learning rate.
+    `spread` is about two deviations of the prepared values, by which `jitter` shifts them at most.
     """
+    if job.recipe.lora_rank is None:
+        _descend(job, fitted, spread, getattr(job.recipe, "pretrained_rate", 1.0))
+        return
+    adapted = _with_low_rank(fitted.network, job.recipe.lora_rank, job.seed)
+    _descend(job, replace(fitted, network=adapted), spread, 1.0)
+    for layer in fitted.network.layers:
+        trained = adapted.get_layer(layer.name)
+        layer.set_weights(trained.merged_weights() if _is_block(layer) else trained.get_weights())
+
+
+def _descend(job: Job, fitted: Fitted, spread: float, pretrained_rate: float) -> None:
     recipe = job.recipe
     network = fitted.network
+    structure = structure_of(network)
+    ratios = getattr(recipe, "patch_ratio", None)
     store = prepare(job.examples, fitted.preparation, job.imagery)
     batches = augmented_batches(job, store, job.targets(recipe.label_smoothing), job.seed, ratios)
     batches = replace(batches, jitter=(recipe.jitter, spread * recipe.jitter))
@@ -43,8 +49,45 @@ def fine_tune(
     if inputs_recur and (halves := _split_at_frozen(job, network, len(store))):
         trunk, network = halves
         batches = _cached(batches, trunk, store, min(recipe.cached_views, batches.views), recipe.precision)
+
+    def factor(layer: keras.Layer) -> float:
+        return 1.0 if layer.name in (*structure.added, *structure.classifiers) else pretrained_rate
+
     loop = GradientDescent(network, recipe, job.strategy, ratios=ratios, factor=factor)
     fit_epochs(job, loop, batches, validator(job, fitted), fitted)
+
+
+def _is_block(layer: keras.Layer) -> bool:
+    return hasattr(layer, "merged_weights")
+
+
+def _with_low_rank(network: keras.Model, rank: int, seed: int) -> keras.Model:
+    """A copy that trains only its head, and low-rank updates in its unfrozen blocks (Hu et al. 2022)."""
+    adapted = [layer for layer in network.layers if _is_block(layer) and layer.trainable]
+    if not adapted:
+        raise KerasRSError(
+            f"{network.name} has no transformer block of ours to train. Leave out `lora_rank`."
+        )
+    seeds = np.random.default_rng(seed)
+
+    def copy(layer: keras.Layer) -> keras.Layer:
+        if layer not in adapted:
+            return unbuilt_copy(layer)
+        return type(layer).from_config(
+            layer.get_config() | {"rank": rank, "seed": int(seeds.integers(2**30))}
+        )
+
+    clone = keras.models.clone_model(network, copy(network.layers[0]).output, copy)
+    structure = structure_of(network)
+    for layer in network.layers:
+        is_head = layer.name in (*structure.added, *structure.classifiers)
+        twin = clone.get_layer(layer.name)
+        copies = twin.non_trainable_weights if layer in adapted else twin.weights
+        for weight, copied in zip(layer.weights, copies, strict=True):
+            copied.assign(weight)
+        if layer.weights and not is_head and layer not in adapted:
+            twin.trainable = False
+    return clone
 
 
 def _split_at_frozen(
@@ -78,7 +121,12 @@ def _cached(batches: Batches, trunk: keras.Model, store: ArrayStore, views: int,
         return dihedral(store[at // views], VIEW_ORDER[at % views])
 
     caches = [ArrayStore() for _ in trunk.outputs]
-    images = chunks(read, len(store) * views, batch_size_for(trunk, store[0].shape), "Frozen trunk")
+    images = chunks(
+        read,
+        len(store) * views,
+        batch_size_for(trunk, store[0].shape),
+        "Describing the scenes, once for all epochs",
+    )
     for parts in run_batches(never_alone(run), images):
         for cache, outputs in zip(caches, parts, strict=True):
             for output in outputs:

@@ -69,7 +69,7 @@ def prepare(scenes: SceneSet | Examples, preparation: ScenePreparation, imagery:
         return function(tf.constant(for_model(scenes.pixels(index), imagery.tile_size))).numpy()
 
     store = ArrayStore()
-    with progress("Preparing", len(scenes)) as advance:
+    with progress("Preparing the scenes", len(scenes)) as advance:
         for prepared in map_ahead(prepared_scene, range(len(scenes))):
             store.append(prepared)
             advance()
@@ -180,4 +180,4 @@ def validator(job: Job, fitted: Fitted) -> Callable[[], dict[str, float]]:
         return dict
     store = prepare(job.validation, fitted.preparation, job.imagery)
     predict = BatchPredictor(fitted.network, fitted.preparation.output_size, job.recipe.precision)
-    return lambda: job.validation_scores(predict(store, "Validating"))
+    return lambda: job.validation_scores(predict(store, "Checking on validation scenes"))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 from sklearn.neighbors import kneighbors_graph
+from sklearn.preprocessing import normalize
 
 from keras_rs.training.linear_head import LinearHead, grouped_folds, standardisation
 from keras_rs.training.ridge import LabelledFeatures, fit_ridge, skipped_with_few_labels
@@ -71,8 +72,9 @@ def _root_sizes(targets: np.ndarray) -> np.ndarray:
 
 def neighbour_graph(features: np.ndarray) -> scipy.sparse.csr_array:
     """Links each row to its nearest by cosine, with the weights normalised as in Zhou et al. (2003)."""
-    links = kneighbors_graph(features, min(_NEIGHBOURS, len(features) - 1), mode="distance", metric="cosine")
-    links.data = (1 - links.data).clip(0) ** 3
+    # Between unit vectors, the Euclidean search finds the same rows, without a table of all distances.
+    links = kneighbors_graph(normalize(features), min(_NEIGHBOURS, len(features) - 1), mode="distance")
+    links.data = (1 - links.data**2 / 2).clip(0) ** 3
     links = scipy.sparse.csr_array(links + links.T)
     scaling = scipy.sparse.diags_array(links.sum(axis=1).clip(1e-12) ** -0.5)
     return scaling @ links @ scaling

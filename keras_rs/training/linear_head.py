@@ -1,19 +1,18 @@
 """Fits a linear classifier to fixed features, with its cross-validation. It needs no TensorFlow."""
 
-import functools
+import math
+import mmap
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import scipy.optimize
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import StratifiedGroupKFold
-from sklearn.utils.extmath import randomized_svd
 
-from keras_rs.progress import progress
-from keras_rs.threads import map_ahead, one_blas_thread
-from keras_rs.training.calibration import cross_entropy, loss_and_accuracy, probabilities
+from keras_rs.threads import one_blas_thread
+from keras_rs.training.calibration import cross_entropy, loss_and_accuracy
 from keras_rs.training.ridge import (
     LabelledFeatures,
     as_logits,
@@ -26,10 +25,14 @@ _DECAYS = (1.0, 0.1, 0.01, 1e-3, 1e-4)
 _FALLBACK_DECAY = 0.01
 _FOLDS = 4
 _MOST_GROUPS = 5000
-_STEEP_DIRECTIONS = 100
-# A usual second derivative of the loss by a logit.
-_CURVATURE = 0.03
-# Is told, for each iteration, the kernel, the bias and the row of the history.
+# The time of a ridge regression's cross-validation grows with the cube of its rows, so it takes a sample.
+_MOST_HELD_OUT = 2500
+# More features than this are fitted in parts, whose regressions are averaged (Zhang et al. 2015).
+_MOST_VALUES = 2**27
+_ABSENT_LOGIT = -20.0
+# Gives these rows, standardised.
+_Read = Callable[[np.ndarray], LabelledFeatures]
+# Is told, for each step, the kernel, the bias and the row of the history.
 _Log = Callable[[np.ndarray, np.ndarray, dict[str, float]], None]
 
 
@@ -48,22 +51,6 @@ class LinearHead:
         return features @ self.kernel + self.bias
 
 
-class _Preconditioner:
-    """Flattens the loss along the features' main components, so that L-BFGS needs far fewer iterations."""
-
-    def __init__(self, features: np.ndarray) -> None:
-        count = min(_STEEP_DIRECTIONS, *features.shape)
-        _, lengths, directions = randomized_svd(features, count, n_iter=1, random_state=0)
-        self._directions = directions.astype(np.float64)
-        self._curvatures = _CURVATURE * lengths**2 / len(features)
-
-    def __call__(self, matrix: np.ndarray, decay: float, power: float = 1.0) -> np.ndarray:
-        """`matrix` with its kernel shrunk along those components. A power of -1 undoes that."""
-        factors = ((self._curvatures[-1] + decay) / (self._curvatures + decay)) ** (power / 2)
-        change = self._directions.T @ ((factors - 1)[:, None] * (self._directions @ matrix[:-1]))
-        return np.vstack([matrix[:-1] + change, matrix[-1]])
-
-
 def fit_linear_head(
     features: np.ndarray,
     targets: np.ndarray,
@@ -75,36 +62,43 @@ def fit_linear_head(
     multi_label: bool = False,
     seed: int = 0,
     iterations: int = 300,
+    columns: np.ndarray | slice = slice(None),
     skippable: int = 0,
     validation: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> LinearHead:
     """Fits a kernel and a bias that take the features as they are given.
 
     Args:
+        features: Rows x features. A ridge regression reads them in parts, so they may be mapped from a file.
         targets: Rows x classes, as 0 and 1 or as probabilities.
         weights: Each row's weight in the loss.
         groups: Each row's group, by number. Cross-validation holds out whole groups.
         kind: "logistic" or "ridge" regression. Ridge needs enough groups to cross-validate.
         decay: Fit a logistic regression with this weight of half the squared weights. None cross-validates.
         iterations: The most that L-BFGS may take for a logistic regression.
+        columns: The features that the classifier reads. The others get a weight of 0.
         skippable: Ridge regression leaves out up to so many of the first features, if it does better without.
         validation: Features and targets to score in the history.
     """
-    mean, deviation = standardisation(features)
-    standardised = np.subtract(features, mean, dtype=np.float32)
-    standardised /= deviation
-    data = LabelledFeatures(
-        standardised,
-        targets.astype(np.float32),
-        np.ones(len(targets), np.float32) if weights is None else weights,
-        np.arange(len(targets)) if groups is None else np.unique(groups, return_inverse=True)[1],
-        multi_label,
-    )
+    count, width = features.shape
+    targets = targets.astype(np.float32)
+    weights = np.ones(count, np.float32) if weights is None else weights
+    groups = np.arange(count) if groups is None else np.unique(groups, return_inverse=True)[1]
+    order = np.random.default_rng(seed).permutation(count)
+    parts = [np.sort(part) for part in np.array_split(order, math.ceil(count * width / _MOST_VALUES))]
+    mean, deviation = standardisation(_copied(features, parts[0])[:, columns])
     history = []
 
+    def read(rows: np.ndarray) -> LabelledFeatures:
+        values = _copied(features, rows)[:, columns]
+        values -= mean
+        values /= deviation
+        return LabelledFeatures(values, targets[rows], weights[rows], groups[rows], multi_label)
+
     def unstandardised(kernel: np.ndarray, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        kernel = kernel / deviation[:, None]
-        return kernel.astype(np.float32), (bias - mean @ kernel).astype(np.float32)
+        whole = np.zeros((width, len(bias)), np.float32)
+        whole[columns] = kernel / deviation[:, None]
+        return whole, (bias - mean @ whole[columns]).astype(np.float32)
 
     def log(kernel: np.ndarray, bias: np.ndarray, row: dict[str, float]) -> None:
         if validation is not None:
@@ -114,13 +108,25 @@ def fit_linear_head(
 
     head = None
     # The folds of the logistic regression are stratified by class, which several labels do not allow.
-    if decay is None and (kind == "ridge" or multi_label):
-        head = _ridge_head(data, seed, skippable, log)
-        if head is None:
-            standardised[:, : skipped_with_few_labels(len(mean), skippable)] = 0
-    head = head or _logistic_head(data, seed, decay, iterations, log)
+    tries_ridge = decay is None and (kind == "ridge" or multi_label)
+    if tries_ridge:
+        head = _ridge_head(read, np.sort(order[:_MOST_HELD_OUT]), parts, skippable, log)
+    if head is None:
+        data = read(np.arange(count))
+        if tries_ridge:
+            data.features[:, : skipped_with_few_labels(len(mean), skippable)] = 0
+        with one_blas_thread():  # With more, SciPy's and NumPy's pools stall each other.
+            head = _logistic_head(data, seed, decay, iterations, log)
     kernel, bias = unstandardised(head.kernel, head.bias)
     return replace(head, kernel=kernel, bias=bias, history=tuple(history))
+
+
+def _copied(features: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """These rows in float32. A mapped file gives its pages back, which would else count as our memory."""
+    values = np.asarray(features[rows], np.float32)
+    if isinstance(features.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        features.base.madvise(mmap.MADV_DONTNEED)
+    return values
 
 
 def standardisation(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -149,107 +155,93 @@ def grouped_folds(labels: np.ndarray, groups: np.ndarray, seed: int) -> list[tup
     return folds
 
 
-def _ridge_head(data: LabelledFeatures, seed: int, skippable: int, log: _Log) -> LinearHead | None:
-    choice = choose_ridge(data, seed, skippable)
+def _ridge_head(
+    read: _Read, sample: np.ndarray, parts: Sequence[np.ndarray], skippable: int, log: _Log
+) -> LinearHead | None:
+    """A regression on the rows of all `parts`, chosen on those of the `sample`."""
+    choice = choose_ridge(read(sample), skippable)
     if choice is None:
         return None
-    kernel, bias = fit_ridge(data, choice.penalty, choice.skipped)
-    decay = choice.penalty / len(data.targets)
-    held_out = np.full_like(data.targets, np.nan)
-    for step in choice.steps:
-        held_out[choice.rows] = logits = as_logits(choice.scores, step)
-        row = loss_and_accuracy(
-            logits, data.targets[choice.rows], data.multi_label, data.weights[choice.rows]
-        )
-        head = LinearHead(step[0] * kernel, as_logits(bias, step), decay, held_out)
-        log(head.kernel, head.bias, row | {"decay": decay})
-    return head
+
+    def fit(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        data = read(rows)
+        return fit_ridge(data._replace(features=data.features[:, choice.skipped :]), choice.penalty)
+
+    kernels, biases = zip(*map(fit, parts), strict=True)
+    kernel = np.pad(np.mean(kernels, axis=0), ((choice.skipped, 0), (0, 0)))
+    bias = np.mean(biases, axis=0)
+    count = sum(map(len, parts))
+    decay = choice.penalty / count
+    held_out = np.full((count, len(bias)), np.nan, np.float32)
+    for step, row in zip(choice.steps, choice.history, strict=True):
+        log(step[0] * kernel, as_logits(bias, step), row | {"decay": decay})
+    held_out[sample[choice.rows]] = as_logits(choice.scores, step)
+    return LinearHead(step[0] * kernel, as_logits(bias, step), decay, held_out)
 
 
 def _logistic_head(
     data: LabelledFeatures, seed: int, decay: float | None, iterations: int, log: _Log
 ) -> LinearHead:
-    precondition = _Preconditioner(data.features)
-    is_searched = decay is None and not data.multi_label
-    folds = grouped_folds(data.targets.argmax(axis=1), data.groups, seed) if is_searched else []
-    with one_blas_thread():  # With more, SciPy's and NumPy's pools stall each other.
-        chosen, held_out = _choose_decay(data, folds, precondition)
-    chosen = decay or chosen
-
-    def record(matrix: np.ndarray, loss: float) -> None:
-        scores = loss_and_accuracy(_logits(data.features, matrix), data.targets, data.multi_label)
-        log(matrix[:-1], matrix[-1], scores | {"loss": loss, "decay": chosen})
-        advance(note=f"loss {loss:.4g}")
-
-    with progress("Softmax", iterations) as advance, one_blas_thread():
-        matrix = _minimise(data, chosen, precondition, None, record, maxiter=iterations, gtol=1e-7)
-    return LinearHead(matrix[:-1], matrix[-1], chosen, held_out)
+    held_out = np.full_like(data.targets, np.nan)
+    if decay is None and not data.multi_label:
+        decay, held_out = _choose_decay(data, grouped_folds(data.targets.argmax(axis=1), data.groups, seed))
+    decay = decay or _FALLBACK_DECAY
+    decays = [*(stronger for stronger in _DECAYS if stronger > decay), decay]
+    for step, (kernel, bias) in zip(decays, _logistic_path(data, decays, iterations, 1e-5), strict=True):
+        scores = loss_and_accuracy(data.features @ kernel + bias, data.targets, data.multi_label)
+        log(kernel, bias, scores | {"decay": step})
+    return LinearHead(kernel, bias, decay, held_out)
 
 
 def _choose_decay(
-    data: LabelledFeatures, folds: list[tuple[np.ndarray, np.ndarray]], precondition: _Preconditioner
-) -> tuple[float, np.ndarray]:
+    data: LabelledFeatures, folds: list[tuple[np.ndarray, np.ndarray]]
+) -> tuple[float | None, np.ndarray]:
     """The decay with the least cross-validated loss, and the held-out logits that it gives."""
-    best = _FALLBACK_DECAY, np.full_like(data.targets, np.nan)
-    matrices: dict[int, np.ndarray] = {}
-
-    def held_out_logits(decay: float, number: int) -> np.ndarray:
-        fit, held = folds[number]
-        start = matrices.get(number)
-        matrices[number] = _minimise(data.subset(fit), decay, precondition, start, maxiter=100, gtol=1e-4)
-        return _logits(data.features[held], matrices[number])
-
+    best = None
+    best_logits = np.full_like(data.targets, np.nan)
     least = np.inf
-    for decay in _DECAYS if folds else ():
+    paths = [_logistic_path(data.subset(fit), _DECAYS, 100, 1e-4) for fit, _ in folds]
+    for decay, fits in zip(_DECAYS, zip(*paths, strict=True), strict=False):
         logits = np.full_like(data.targets, np.nan)
-        found = map_ahead(functools.partial(held_out_logits, decay), range(len(folds)), threads=2)
-        for (_, held), rows in zip(folds, found, strict=True):
-            logits[held] = rows
+        for (_, held), (kernel, bias) in zip(folds, fits, strict=True):
+            logits[held] = data.features[held] @ kernel + bias
         loss = np.nansum(data.weights * cross_entropy(logits, data.targets, multi_label=False))
         if loss >= least:
             break
         least = loss
-        best = decay, logits
-    return best
+        best = decay
+        best_logits = logits
+    return best, best_logits
 
 
-def _minimise(
-    data: LabelledFeatures,
-    decay: float,
-    precondition: _Preconditioner,
-    start: np.ndarray | None,
-    record: Callable[[np.ndarray, float], None] | None = None,
-    **options: Any,
-) -> np.ndarray:
-    """A logistic regression by L-BFGS: the kernel, with the bias as a last row."""
-    shape = (data.features.shape[1] + 1, data.targets.shape[1])
-    shares = data.weights / data.weights.sum(dtype=np.float64)
-    # With a column after another in memory, NumPy sums over a few classes several times as fast.
-    targets = np.asfortranarray(data.targets)
-
-    def matrix_at(point: np.ndarray) -> np.ndarray:
-        return precondition(point.reshape(shape), decay)
-
-    def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
-        matrix = matrix_at(point)
-        kernel = matrix[:-1]
-        logits = np.asfortranarray(_logits(data.features, matrix), np.float64)
-        errors = shares[:, None] * (probabilities(logits, data.multi_label) - targets)
-        slopes = (errors.T.astype(np.float32) @ data.features).T + decay * kernel
-        gradient = precondition(np.vstack([slopes, errors.sum(axis=0)]), decay)
-        loss = shares @ cross_entropy(logits, targets, data.multi_label)
-        return loss + decay / 2 * np.vdot(kernel, kernel), gradient.ravel()
-
-    def callback(intermediate_result: scipy.optimize.OptimizeResult) -> None:
-        if record is not None:
-            record(matrix_at(intermediate_result.x), float(intermediate_result.fun))
-
-    first = np.zeros(shape) if start is None else precondition(start, decay, power=-1)
-    result = scipy.optimize.minimize(
-        cost, first.ravel(), method="L-BFGS-B", jac=True, callback=callback, options=options
-    )
-    return matrix_at(result.x)
-
-
-def _logits(features: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    return features @ matrix[:-1].astype(np.float32) + matrix[-1]
+def _logistic_path(
+    data: LabelledFeatures, decays: Sequence[float], iterations: int, tolerance: float
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each decay, the kernel and the bias of a logistic regression that starts from the one before."""
+    if data.multi_label:  # A label is a choice between two classes, each with half of its weights.
+        choices = [data._replace(targets=np.c_[1 - has, has], multi_label=False) for has in data.targets.T]
+        doubled = [2 * decay for decay in decays]
+        for fits in zip(
+            *(_logistic_path(each, doubled, iterations, tolerance) for each in choices), strict=True
+        ):
+            kernels, biases = zip(*fits, strict=True)
+            yield np.diff(kernels)[..., 0].T, np.diff(biases)[:, 0]
+        return
+    rows, labels = np.nonzero(data.targets)  # A soft target counts as each of its classes, by its share.
+    weights = data.weights[rows] * data.targets[rows, labels]
+    is_one_hot = np.array_equal(rows, np.arange(len(data.targets)))
+    features = data.features if is_one_hot else data.features[rows]
+    classes = np.unique(labels)
+    # For two classes, scikit-learn fits the difference of their logits.
+    halves = np.array([[-0.5], [0.5]], np.float32) if len(classes) == 2 else np.ones(1, np.float32)
+    model = LogisticRegression(tol=tolerance, max_iter=iterations, warm_start=True)
+    for decay in decays:
+        kernel = np.zeros((features.shape[1], data.targets.shape[1]), np.float32)
+        bias = np.full(data.targets.shape[1], _ABSENT_LOGIT, np.float32)
+        bias[classes] = 0
+        if len(classes) > 1:
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                model.set_params(C=len(halves) / (decay * weights.sum())).fit(features, labels, weights)
+            kernel[:, classes] = (halves * model.coef_).T
+            bias[classes] = halves.ravel() * model.intercept_
+        yield kernel, bias

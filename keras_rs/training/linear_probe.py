@@ -1,13 +1,16 @@
 """Fits a network's last dense layer to fixed features."""
 
+import tempfile
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, cast
+from pathlib import Path
+from typing import Any
 
 import keras
 import numpy as np
 
 from keras_rs.classifier.frozen import freeze
+from keras_rs.outputs import writing_to
 from keras_rs.raster.resampling import for_model
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.training.devices import has_accelerator
@@ -16,32 +19,28 @@ from keras_rs.training.label_propagation import with_unlabelled
 from keras_rs.training.linear_head import fit_linear_head
 from keras_rs.training.ridge import LabelledFeatures
 
+_MOST_BYTES = 2**28
 
-def fit_probe(
-    job: Job,
-    fitted: Fitted,
-    *,
-    is_frozen: bool = False,
-    columns: np.ndarray | slice = slice(None),
-    **options: Any,
-) -> Fitted:
+
+def fit_probe(job: Job, fitted: Fitted, *, is_frozen: bool = False, **options: Any) -> Fitted:
     """Fits the layer `logits` to the output of the layer `features`, as the recipe's `probe` says.
 
     Args:
+        job: The training.
+        fitted: Its network so far.
         is_frozen: The features do not depend on the training scenes, so they are kept in the cache.
-        columns: The features that the classifier reads. The others get a weight of 0.
         **options: For `fit_linear_head`.
     """
     extract = _extractor(job, fitted, is_frozen)
-    features = extract(job.examples)
+    examples = job.examples
+    features = extract(examples)
     if job.validation is not None:
-        held = extract(job.validation)
-        options["validation"] = held[:, columns], job.validation.targets
+        options["validation"] = extract(job.validation), job.validation.targets
     head = fit_linear_head(
-        features[:, columns],
-        job.examples.targets,
-        job.examples.weights,
-        job.examples.groups,
+        features,
+        examples.targets,
+        examples.weights,
+        examples.groups,
         kind=job.recipe.probe,
         decay=job.recipe.softmax_decay,
         multi_label=job.multi_label,
@@ -49,15 +48,12 @@ def fit_probe(
         **options,
     )
     if job.unlabelled is not None and job.recipe.is_probe:
-        examples = job.examples
         labelled = LabelledFeatures(features, examples.targets, examples.weights, examples.groups, False)
         unlabelled = extract(job.unlabelled)
         head = with_unlabelled(head, labelled, unlabelled, options.get("skippable", 0), job.seed)
     for step, row in enumerate(head.history, 1):
         job.log("softmax", step, **row)
-    kernel = np.zeros((features.shape[1], job.class_count), np.float32)
-    kernel[columns] = head.kernel
-    fitted.network.get_layer("logits").set_weights([kernel, head.bias])
+    fitted.network.get_layer("logits").set_weights([head.kernel, head.bias])
     return replace(fitted, features=features, held_out_logits=head.held_out_logits)
 
 
@@ -67,12 +63,25 @@ def _extractor(job: Job, fitted: Fitted, is_frozen: bool) -> Callable[[SceneSet 
     if len(features.shape) == 4:  # A vector for each cell.
         features = keras.layers.GlobalAveragePooling2D()(features)
     trunk = keras.Model(fitted.network.input, features)
-    # A CPU computes them as the trained model will, so that its evaluation shares the graph and the cache.
-    precision = job.recipe.precision if has_accelerator() else "float32"
+    # After training in 16 bits, a CPU computes them as the trained model will.
+    precision = job.recipe.precision if job.recipe.is_probe or has_accelerator() else "float32"
     frozen = freeze(trunk, fitted.preparation, views=fitted.views, precision=precision, keep=is_frozen)
 
     def extract(scenes: SceneSet | Examples) -> np.ndarray:
         images = (for_model(scenes.pixels(index), job.imagery.tile_size) for index in range(len(scenes)))
-        return frozen.stacked(cast(Iterable[np.ndarray], images), len(scenes), "Features")
+        outputs = frozen(images, len(scenes), "Describing the scenes")
+        return _table((output[0] for output in outputs), len(scenes), features.shape[-1])
 
     return extract
+
+
+def _table(rows: Iterable[np.ndarray], count: int, width: int) -> np.ndarray:
+    """The rows as one array. A large one is mapped from a temporary file, which dies with the array."""
+    if 4 * count * width <= _MOST_BYTES:
+        return np.stack(list(rows))
+    where = Path(tempfile.gettempdir()) / "(the features; TMPDIR moves them)"
+    with writing_to(where), tempfile.TemporaryFile(prefix="keras-rs-") as file:
+        for row in rows:
+            file.write(row.astype(np.float32).tobytes())
+        file.flush()
+        return np.memmap(file, np.float32, "r", shape=(count, width))

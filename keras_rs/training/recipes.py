@@ -23,7 +23,6 @@ from keras_rs.training.settings import (
 )
 
 PatchRatios = tuple[Annotated[float, Within(0.5, 1)], ...]
-TransferMethod = Literal["probe", "finetune"]
 Freeze = Annotated[int, Within(0)] | str | None
 Precision = Literal["auto", "float32", "bfloat16", "float16"]
 
@@ -56,7 +55,19 @@ class Recipe(Settings):
     @property
     def is_probe(self) -> bool:
         """Whether only a classifier is fitted, to a frozen network's features."""
-        return getattr(self, "method", None) == "probe"
+        return False
+
+    def unused(self) -> dict[str, str]:
+        """The settings that would have no effect beside the others' values, each with the reason."""
+        return {}
+
+    def with_settings(self, settings: Mapping[str, Any]) -> Self:
+        """This recipe with the settings that a user named. One that would have no effect is refused."""
+        recipe = self.updated(settings)
+        for key, reason in recipe.unused().items():
+            if key in settings and getattr(recipe, key) is not None:
+                raise KerasRSError(f"The setting {key} would have no effect: {reason}.")
+        return recipe
 
     def with_architecture_of(self, other: Mapping[str, Any]) -> Self:
         """This recipe, for a network that can take over the weights of one that `other` trained."""
@@ -99,6 +110,15 @@ class GradientDescentRecipe(Recipe):
     def takes_callbacks(self) -> bool:
         return True
 
+    def unused(self) -> dict[str, str]:
+        unused = super().unused()
+        if not isinstance(self.optimizer, str):
+            for key in ("learning_rate", "momentum", "schedule", "weight_decay"):
+                unused[key] = f"a Keras optimizer brings its own {key}"
+        if self.epochs:
+            unused["visits"] = "`epochs` gives the training's length"
+        return unused
+
     def with_length(self, scene_count: int, visits: float, fewest: int, most: int) -> Self:
         """Fills in the batch size, and the epochs that come to about `visits` scenes in all."""
         epochs = self.epochs or min(max(math.ceil(visits / scene_count), fewest), most)
@@ -106,57 +126,118 @@ class GradientDescentRecipe(Recipe):
 
 
 @dataclass(frozen=True, kw_only=True)
-class GeneralRecipe(GradientDescentRecipe):
-    """For any network.
+class TransferRecipe(GradientDescentRecipe):
+    """A linear probe, or fine-tuning. Naming a setting that only fine-tuning has chooses fine-tuning.
 
     Attributes:
-        size: The side of the network's input. By default the scenes' own, up to 128 px.
-        normalisation: What the network takes: each band with mean 0 and deviation 1, values in a range, or
-            the values as they are "stored". By default that is read from the network, else "z_score".
-        visits: Unless `epochs` is given, training sees about so many scenes in all.
-        method: "finetune" trains the network; "probe" fits only a linear classifier to its stages.
-        features: A probe sees the "last" stage, or "all" stages.
-        probe: Its classifier is fitted by "logistic" or by "ridge" regression.
-        softmax_decay: Fit a logistic regression with this weight decay. None cross-validates.
-        freeze: A stage or a layer to freeze with all before it, or a number of convolutions.
-        cached_views: For how many orientations of each scene the frozen part's output is stored.
+        method: "probe" fits only a linear classifier to the network's features; "finetune" trains it.
+        size: The side of the network's input. By default twice the scenes', up to a backbone's own, and for a
+            builder of your own the scenes', up to 128 px.
         views: How many turned or mirrored copies of a scene are averaged.
-        patch_ratio: Train on random patches with these shares of a scene's side. The builder then gets an
-            `input_shape` with no height and width.
+        features: The classifier sees the "last" block, or "all" blocks. A probe may still prefer the last.
+        probe: The probe is fitted by "ridge" or by "logistic" regression.
+        softmax_decay: Fit a logistic regression with this weight decay. None cross-validates.
+        visits: Unless `epochs` is given, fine-tuning sees about so many scenes in all.
+        freeze: A stage or a layer to freeze with all before it, or a number of convolutions and blocks.
+        cached_views: For how many orientations of each scene the frozen part's output is stored.
+        lora_rank: Fine-tune a transformer by updates of this rank, which are then merged into its weights.
     """
 
-    ARCHITECTURE_FIELDS = ("size", "normalisation")
+    FINE_TUNING_FIELDS: ClassVar[tuple[str, ...]] = (
+        *sorted(set(GradientDescentRecipe.names()) - set(Recipe.names())),
+        *("visits", "freeze", "cached_views", "lora_rank"),
+    )
 
+    method: Literal["probe", "finetune"] = "probe"
     size: Auto[Count] = AUTO
-    normalisation: Auto[Literal["z_score", "0_to_1", "-1_to_1", "0_to_255", "stored"]] = AUTO
-    visits: Count = 50_000
-    method: TransferMethod = "finetune"
+    views: Auto[Views] = AUTO
     features: Auto[Literal["last", "all"]] = AUTO
-    probe: Literal["logistic", "ridge"] = "ridge"
+    probe: Auto[Literal["logistic", "ridge"]] = AUTO
     softmax_decay: Positive | None = None
+    visits: Count = 50_000
     freeze: Freeze = None
     cached_views: Annotated[int, Within(0, 8)] = 4
-    views: Views = 1
-    patch_ratio: PatchRatios | None = None
+    lora_rank: Count | None = None
+
+    @property
+    def is_probe(self) -> bool:
+        return self.method == "probe"
+
+    @property
+    def has_probe(self) -> bool:
+        """Whether a probe is fitted, in place of fine-tuning or after it."""
+        return self.is_probe
 
     @property
     def takes_callbacks(self) -> bool:
         return not self.is_probe
 
+    def with_settings(self, settings: Mapping[str, Any]) -> Self:
+        given = self.updated(settings)
+        if any(getattr(given, key) is not None for key in settings if key in self.FINE_TUNING_FIELDS):
+            settings = {"method": "finetune", **settings}
+        return super().with_settings(settings)
+
+    def unused(self) -> dict[str, str]:
+        unused = super().unused()
+        if not isinstance(self.freeze, str) or self.jitter:
+            unused["cached_views"] = "outputs are stored only if `freeze` names a layer, and with `jitter=0`"
+        if self.softmax_decay is not None and self.probe == "ridge":
+            unused["probe"] = "`softmax_decay` is that of a logistic regression"
+        if not self.has_probe:
+            unused |= dict.fromkeys(("features", "probe", "softmax_decay"), "it needs `method=probe`")
+        if self.is_probe:
+            unused |= dict.fromkeys(self.FINE_TUNING_FIELDS, "`method=probe` does not fine-tune")
+        return unused
+
+    def with_method_resolved(self, scene_count: int, fewest_epochs: int) -> Self:
+        """Fills in the kind of probe, its features, and the length of fine-tuning."""
+        is_ridge = self.has_probe and self.softmax_decay is None and self.probe != "logistic"
+        recipe = self.with_length(
+            scene_count, self.visits, fewest_epochs, max(self.visits // 500, fewest_epochs)
+        )
+        recipe = replace(
+            recipe,
+            probe="ridge" if is_ridge else "logistic",
+            features=self.features or ("all" if is_ridge else "last"),
+        )
+        if not self.is_probe:
+            return recipe
+        # In float32, a probe shares its features with the trained model's evaluation.
+        return replace(
+            recipe, epochs=None, precision="float32" if self.precision == "auto" else self.precision
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class GeneralRecipe(TransferRecipe):
+    """For a builder of the user's own.
+
+    Attributes:
+        normalisation: What the network takes: each band with mean 0 and deviation 1, values in a range, or
+            the values as they are "stored". By default that is read from the network, else "z_score".
+        patch_ratio: Train on random patches with these shares of a scene's side. The builder then gets an
+            `input_shape` with no height and width.
+    """
+
+    ARCHITECTURE_FIELDS = ("size", "normalisation")
+    FINE_TUNING_FIELDS = (*TransferRecipe.FINE_TUNING_FIELDS, "patch_ratio")
+
+    method: Literal["probe", "finetune"] = "finetune"
+    views: Views = 1
+    normalisation: Auto[Literal["z_score", "0_to_1", "-1_to_1", "0_to_255", "stored"]] = AUTO
+    patch_ratio: PatchRatios | None = None
+
+    def unused(self) -> dict[str, str]:
+        patches = {"cached_views": "`patch_ratio` draws new patches in each epoch"}
+        return (patches if self.patch_ratio else {}) | super().unused()
+
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         recipe = replace(self, size=self.size or min(max(imagery.tile_size), 128))
-        if self.is_probe and not self.features:
-            has_ridge = self.probe == "ridge" and self.softmax_decay is None
-            recipe = replace(recipe, features=probe_features(has_ridge, scene_count))
-        return recipe.with_length(scene_count, self.visits, fewest=10, most=max(self.visits // 500, 10))
+        return recipe.with_method_resolved(scene_count, fewest_epochs=10)
 
 
 GENERAL_RECIPES: dict[str, Recipe] = {"fast": GeneralRecipe(), "best": GeneralRecipe(visits=150_000, views=4)}
-
-
-def probe_features(has_ridge: bool, scene_count: int) -> Literal["last", "all"]:
-    """The stages that a probe reads by default. For more scenes, all would need several gigabytes."""
-    return "all" if has_ridge and scene_count <= 10_000 else "last"
 
 
 def example_weights(
@@ -179,6 +260,6 @@ def _class_weights(
         if set(setting) <= set(keys) and weights.any():
             return weights
     raise KerasRSError(
-        f"class_weights must have the classes' names, or their indexes, and a weight above 0; got {setting}. "
+        f"`class_weights` must have the classes' names or indexes, and a weight above 0; got {setting}. "
         f"The classes are {first_few(names, 20)}."
     )

@@ -1,18 +1,18 @@
 """A linear classifier by ridge regression, whose cross-validation is exact and costs no further fits."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
+from sklearn.linear_model import Ridge
 
-from keras_rs.training.calibration import cross_entropy, probabilities, smoothed
+from keras_rs.training.calibration import cross_entropy, loss_and_accuracy, probabilities, smoothed
 
 # As shares of a scene's mean squared length, so that they suit any number of features.
 _DECAYS = (10.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003)
-# The cross-validation's time grows with the cube of its scenes, so it takes a sample of more.
-_MOST_SCENES = 2500
 
 
 class LabelledFeatures(NamedTuple):
@@ -34,7 +34,8 @@ class LabelledFeatures(NamedTuple):
 class RidgeChoice(NamedTuple):
     """A ridge regression, judged on held-out scenes. It leaves out the first `skipped` features.
 
-    `steps` are the iterations that fitted the scale and the biases which turn its scores into logits.
+    `steps` are the iterations that fitted the scale and the biases which turn its scores into logits, and
+    `history` has the held-out loss and accuracy after each.
     """
 
     loss: float
@@ -43,6 +44,7 @@ class RidgeChoice(NamedTuple):
     rows: np.ndarray
     scores: np.ndarray
     steps: list[np.ndarray]
+    history: Sequence[dict[str, float]] = ()
 
 
 def skipped_with_few_labels(width: int, skippable: int) -> int:
@@ -54,29 +56,33 @@ def skipped_with_few_labels(width: int, skippable: int) -> int:
     return max(skippable - 2 * (width - skippable), 0)
 
 
-def choose_ridge(data: LabelledFeatures, seed: int, skippable: int = 0) -> RidgeChoice | None:
+def choose_ridge(data: LabelledFeatures, skippable: int = 0) -> RidgeChoice | None:
     """The penalty, and how many of the `skippable` features to leave out, by leave-one-group-out loss.
 
     None if the groups are too few to tell.
     """
-    rows = np.sort(np.random.default_rng(seed).permutation(len(data.targets))[:_MOST_SCENES])
-    features, targets, weights, groups, multi_label = data.subset(rows)
+    features, targets, weights, groups, multi_label = data
+    rows = np.arange(len(targets))
     # A scene whose class lies in its own group alone says nothing about the penalty.
     is_shared = np.array([len(set(groups[column > 0.5])) > 1 for column in targets.T])
     judged = np.full(len(rows), len(set(groups)) > 1) if multi_label else is_shared[targets.argmax(axis=1)]
     if not judged.any() or (not multi_label and is_shared.sum() < 2):
         return None
     choices = []
-    for skipped in sorted(
-        {skippable, skipped_with_few_labels(features.shape[1], skippable), 0}, reverse=True
-    ):
-        gram = features[:, skipped:] @ features[:, skipped:].T
+    gram = np.zeros((len(rows), len(rows)), np.float32)
+    end = features.shape[1]
+    for skipped in sorted({skippable, skipped_with_few_labels(end, skippable), 0}, reverse=True):
+        gram += features[:, skipped:end] @ features[:, skipped:end].T
+        end = skipped
         length = max(float(gram.trace()) / len(rows), 1.0)
         found = held_out_scores(gram / length, targets, weights, groups, _DECAYS)
         for decay, scores in zip(_DECAYS, found, strict=True):
             loss, steps = _calibrate(scores[judged], targets[judged], weights[judged], multi_label)
             choices.append(RidgeChoice(loss, skipped, decay * length, rows[judged], scores[judged], steps))
-    return min(choices, key=lambda choice: choice.loss)
+    best = min(choices, key=lambda choice: choice.loss)
+    logits = [as_logits(best.scores, step) for step in best.steps]
+    history = [loss_and_accuracy(each, targets[judged], multi_label, weights[judged]) for each in logits]
+    return best._replace(history=history)
 
 
 def held_out_scores(
@@ -85,7 +91,8 @@ def held_out_scores(
     """Per penalty, each scene's scores from a ridge regression on the other groups' scenes."""
     roots = np.sqrt(weights)[:, None]
     values, basis = scipy.linalg.eigh((gram + 1) * roots * roots.T, driver="evd")  # The 1 is the bias.
-    projected, squares = basis.T @ (roots * targets), np.square(basis)
+    projected = basis.T @ (roots * targets)
+    squares = np.square(basis)
     shared = [np.flatnonzero(groups == group) for group in np.flatnonzero(np.bincount(groups) > 1)]
     found = []
     for penalty in penalties:
@@ -99,29 +106,12 @@ def held_out_scores(
     return found
 
 
-def fit_ridge(data: LabelledFeatures, penalty: float, skipped: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """The kernel and the bias of a regression without the first `skipped` features.
-
-    They give scores, not logits. It overwrites `data.features`, which may be too large to copy.
-    """
-    shares = (data.weights / data.weights.sum()).astype(np.float32)
-    roots = np.sqrt(data.weights, dtype=np.float32)[:, None]
-    features = data.features[:, skipped:]
-    centre = shares @ features
-    features -= centre
-    features *= roots
-    targets = roots * (data.targets - shares @ data.targets)
-    if len(features) < features.shape[1]:
-        kernel = features.T @ _solve(features @ features.T, penalty, targets)
-    else:
-        kernel = _solve(features.T @ features, penalty, features.T @ targets)
-    return np.pad(kernel, ((skipped, 0), (0, 0))), shares @ data.targets - centre @ kernel
-
-
-def _solve(gram: np.ndarray, penalty: float, right: np.ndarray) -> np.ndarray:
-    gram[np.diag_indices_from(gram)] += penalty
-    # Transposed, it is in the order that LAPACK factors in place.
-    return scipy.linalg.lu_solve(scipy.linalg.lu_factor(gram.T, overwrite_a=True), right)
+def fit_ridge(data: LabelledFeatures, penalty: float) -> tuple[np.ndarray, np.ndarray]:
+    """A kernel and a bias that give scores, not logits. It overwrites the features, to spare a copy."""
+    # LAPACK doubts float32 long before a ridge regression's scores suffer.
+    with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
+        ridge = Ridge(penalty, copy_X=False, solver="cholesky").fit(data.features, data.targets, data.weights)
+    return np.atleast_2d(ridge.coef_).T, ridge.intercept_
 
 
 def as_logits(scores: np.ndarray, step: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import keras
 import numpy as np
 from keras import layers
 
-from keras_rs.classifier.structure import Stage, Structure, structure_of
+from keras_rs.classifier.structure import Stage, Structure, structure_of, with_structure
 from keras_rs.classifier.tracing import layer_paths
 from keras_rs.errors import KerasRSError, first_few
 from keras_rs.layers.statistics import GlobalDeviationPooling, TokenPooling
@@ -96,6 +96,7 @@ def flattened(
         ],
         classifiers=[names[path] for path in structure.classifiers if path in names],
         norm=names.get(structure.norm or ""),
+        probed=[names[path] for path in structure.probed if path in names],
     )
 
 
@@ -114,7 +115,7 @@ def stage_outputs(model: keras.Model) -> list[keras.KerasTensor]:
 
 
 def pooled_stages(model: keras.Model, features: str) -> list[keras.KerasTensor]:
-    """The mean of the "last" stage. For "all", the other means and all deviations come before it."""
+    """The mean of the "last" stage. For "all", the other blocks' means and all deviations come before it."""
     outputs = stage_outputs(model)
 
     def mean(x: keras.KerasTensor, name: str) -> keras.KerasTensor:
@@ -123,11 +124,24 @@ def pooled_stages(model: keras.Model, features: str) -> list[keras.KerasTensor]:
     last = mean(outputs[-1], "pooled")
     if features == "last":
         return [last]
+    outputs = [model.get_layer(name).output for name in structure_of(model).probed] or outputs
     means = [mean(x, f"pooled_{number}") for number, x in enumerate(outputs[:-1], 1)]
     deviations = [
         GlobalDeviationPooling(name=f"deviation_{number}")(x) for number, x in enumerate(outputs, 1)
     ]
     return [joined(means + deviations, "extra"), last]
+
+
+def with_probe(network: keras.Model, features: str) -> keras.Model:
+    """The network's stages, and its branch for other bands, under a new linear classifier."""
+    branch = [layer.output for layer in network.layers if layer.name == "other_statistics"]
+    branch += [layer.output for layer in network.layers if layer.name == "other_pool"]
+    structure = structure_of(network)._replace(classifiers=["logits"], head=())
+    x = joined([*pooled_stages(network, features), *branch], "features")
+    logits = layers.Dense(
+        network.output_shape[-1], kernel_initializer="zeros", dtype="float32", name="logits"
+    )(x)
+    return with_structure(keras.Model(network.input, logits, name=network.name), structure)
 
 
 def extra_count(model: keras.Model) -> int:

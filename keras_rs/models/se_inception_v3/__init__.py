@@ -8,7 +8,7 @@ register(
     "ImageNet Inception-V3 with squeeze-and-excitation gates, fine-tuned",
     "Cai, Weng and Ye, Research on SE-Inception in high-resolution remote sensing image classification",
     "keras_rs.models.se_inception_v3.network:se_inception_v3",
-    "keras_rs.backbones.trainer:fit",
+    "keras_rs.training.transfer:fit",
     recipes.RECIPES,
     {
         "weights": None,
@@ -17,8 +17,6 @@ register(
         "freeze": None,
         "epochs": 8,
         "batch_size": 8,
-        "refit": True,
-        "softmax_decay": 0.01,
         "views": 1,
     },
 )

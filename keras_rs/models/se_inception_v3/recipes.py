@@ -2,21 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
-from keras_rs.backbones.recipes import TransferRecipe
+from keras_rs.backbones.recipes import PretrainedRecipe
 from keras_rs.raster.imagery import Imagery
-from keras_rs.training.recipes import Freeze, TransferMethod
-from keras_rs.training.settings import (
-    AUTO,
-    Auto,
-    Count,
-    Share,
-)
+from keras_rs.training.recipes import Freeze
+from keras_rs.training.settings import AUTO, Auto, Count, Positive, Share
 
 
 @dataclass(frozen=True, kw_only=True)
-class InceptionRecipe(TransferRecipe):
+class InceptionRecipe(PretrainedRecipe):
     """SE-Inception-V3's settings.
 
     Attributes:
@@ -29,9 +24,11 @@ class InceptionRecipe(TransferRecipe):
 
     ARCHITECTURE_FIELDS = ("gates", "identity_gates", "last_block", "rgb_bands")
 
-    weights: str | None = "imagenet"
-    method: TransferMethod = "finetune"
+    method: Literal["probe", "finetune"] = "finetune"
     freeze: Freeze = "mixed5"
+    refit: bool | Literal["frozen"] = "frozen"
+    visits: Count = 6_000
+    pretrained_rate: Positive = 0.5
     dropout: Auto[Share] = 0.2
     gates: tuple[str, ...] = ("all",)
     identity_gates: bool = True
@@ -41,6 +38,14 @@ class InceptionRecipe(TransferRecipe):
     def with_architecture_of(self, other: Mapping[str, Any]) -> Self:
         return replace(super().with_architecture_of(other), weights=None)  # They are about to be replaced.
 
+    def unused(self) -> dict[str, str]:
+        unused = super().unused() | {"lora_rank": "it adapts transformers"}
+        if self.size:
+            unused["largest_size"] = "`size` is given"
+        if set(self.gates) == {"none"}:
+            unused["identity_gates"] = "there are no `gates`"
+        return unused
+
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         # The paper adds its dropout together with its gates, so plain Inception-V3 has none.
         dropout = (0.0 if set(self.gates) == {"none"} else 0.5) if self.dropout is None else self.dropout
@@ -49,18 +54,15 @@ class InceptionRecipe(TransferRecipe):
     def sizes(self) -> tuple[int, int, int]:
         return 128, self.largest_size, 32
 
-    def builder_arguments(self) -> dict[str, Any]:
-        return {"gates": self.gates, "identity_gates": self.identity_gates, "last_block": self.last_block}
 
-
-_REFITTED = InceptionRecipe(refit="frozen", probe="ridge", features=AUTO)
 RECIPES = {
-    "fast": replace(_REFITTED, visits=6_000),
-    "best": replace(_REFITTED, largest_size=224),
+    "fast": InceptionRecipe(),
+    "best": InceptionRecipe(largest_size=224, visits=10_000),
     "paper": InceptionRecipe(
         size=299,
         freeze=3,
         refit=True,
+        probe="logistic",
         views=1,
         identity_gates=False,
         dropout=AUTO,

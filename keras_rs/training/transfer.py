@@ -1,0 +1,152 @@
+"""The one trainer of backbones and of users' builders: a linear probe, fine-tuning, or both."""
+
+from dataclasses import replace
+
+import keras
+import numpy as np
+
+from keras_rs.classifier.logits import last_activation, with_logits
+from keras_rs.classifier.preparation import ScenePreparation
+from keras_rs.classifier.structure import ImageInput, structure_of, with_structure
+from keras_rs.errors import KerasRSError, note, warn
+from keras_rs.raster.imagery import Imagery
+from keras_rs.training.fine_tuning import fine_tune
+from keras_rs.training.inputs import min_max_normalisation, square_size, z_score_normalisation
+from keras_rs.training.job import Fitted, Job
+from keras_rs.training.linear_probe import fit_probe
+from keras_rs.training.own_networks import fresh_network, is_pretrained
+from keras_rs.training.recipes import GeneralRecipe
+from keras_rs.training.stages import extra_count, flattened, freeze_layers, frozen_features, with_probe
+from keras_rs.training.warm_start import copy_features
+
+
+def fit(job: Job) -> Fitted:
+    """Trains the job's network. Fine-tuning saves a checkpoint after each epoch."""
+    is_own = isinstance(job.recipe, GeneralRecipe)
+    network, preparation, spread = _own_network(job) if is_own else _backbone(job)
+    recipe = job.recipe
+    if job.start is not None:
+        copy_features(job.start, network)
+    is_ready = not is_own and any(layer.name == "features" for layer in network.layers)
+    if not is_ready and (recipe.has_probe or recipe.freeze or recipe.lora_rank):
+        network = freeze_layers(_with_stages(network), recipe.freeze)
+    fitted = Fitted(preparation, network, recipe.views)
+    if recipe.is_probe:
+        if not is_ready:
+            fitted.network = with_probe(network, recipe.features)
+        return fit_probe(job, fitted, is_frozen=True, skippable=extra_count(fitted.network))
+    fine_tune(job, fitted, spread)
+    return _refitted(job, fitted) if recipe.has_probe else fitted
+
+
+def _backbone(job: Job) -> tuple[keras.Model, ScenePreparation, float]:
+    """The network of a recipe that gives its builder arguments, with what `_preparation` returns."""
+    recipe = job.recipe
+    rgb = [band - 1 for band in recipe.rgb_bands]
+    preparation = min_max_normalisation(job.imagery, recipe.size, top=255, together=rgb)
+    arguments = recipe.builder_arguments()
+    arguments |= recipe.input_arguments(job.imagery, preparation.centre, preparation.spread)
+    # A classifier that is to be fitted again leaves the earlier blocks until then, so that the frozen
+    # part's output can be cached.
+    arguments["features"] = "last" if recipe.refit and not recipe.is_probe else recipe.features
+    shape = (recipe.size, recipe.size, job.imagery.band_count)
+    network = job.builder(job.class_count, shape, classifier_activation=None, seed=job.seed, **arguments)
+    return network, preparation, 100.0
+
+
+def _own_network(job: Job[GeneralRecipe]) -> tuple[keras.Model, ScenePreparation, float]:
+    """The same for a user's builder, whose network says what values it takes."""
+    side = None if job.recipe.patch_ratio else job.recipe.size
+    shape = (side, side, job.imagery.band_count)
+    network = fresh_network(job.builder, job.checkpoint.identity["model"], job.class_count, shape, job.seed)
+    _settle_normalisation(job, network)
+    network = _without_activation(network, job.multi_label)
+    _warn_if_it_cannot_load(network)
+    return network, *_preparation(job.imagery, job.recipe)
+
+
+def _refitted(job: Job, tuned: Fitted) -> Fitted:
+    """The fine-tuned network under a probe."""
+    tuned_kernel, tuned_bias = tuned.network.get_layer("logits").get_weights()
+    fitted = replace(tuned, network=with_probe(tuned.network, job.recipe.features))
+    # The features have learnt from every scene, so none is truly held out. That is also why the
+    # cross-validation may not drop the earlier blocks here: it would always prefer the last.
+    if job.recipe.refit == "frozen" and len(columns := frozen_features(fitted.network)):
+        fitted = fit_probe(job, fitted, columns=columns)
+        classifier = fitted.network.get_layer("logits")
+        kernel, bias = classifier.get_weights()
+        kernel[-len(tuned_kernel) :] += tuned_kernel  # The fine-tuned classifier read the last features.
+        classifier.set_weights([kernel / 2, (bias + tuned_bias) / 2])
+    else:
+        fitted = fit_probe(job, fitted)
+    return replace(fitted, held_out_logits=None)
+
+
+def _with_stages(network: keras.Model) -> keras.Model:
+    """The same network, with its stages as layers of its own."""
+    image = ImageInput(shape=network.input_shape[1:], name="image").output
+    logits, structure = flattened(network, image)
+    if not structure.stages:
+        raise KerasRSError(
+            f"{network.name} has no stage to probe or to freeze. That needs a Sequential or Functional model "
+            "with convolutions."
+        )
+    return with_structure(keras.Model(image, logits, name=network.name), structure)
+
+
+def _settle_normalisation(job: Job[GeneralRecipe], network: keras.Model) -> None:
+    """Unless the user chose one, puts the range that the network takes into the job's recipe."""
+    if job.recipe.normalisation is not None:
+        return
+    pixels = structure_of(network).pixels
+    if pixels is None:
+        assumed = "so it gets z-scores. `normalisation` may also be 0_to_1, -1_to_1 or 0_to_255."
+        if is_pretrained(network):
+            warn(f"The network is pretrained on pixel values of an unknown range, {assumed}")
+        else:
+            note(f"The network asks for no range of pixel values, {assumed}")
+    job.recipe = job.recipe.updated({"normalisation": pixels or "z_score"})
+    job.checkpoint.identity["recipe"]["normalisation"] = job.recipe.normalisation
+
+
+def _preparation(imagery: Imagery, recipe: GeneralRecipe) -> tuple[ScenePreparation, float]:
+    """The preparation, and about two deviations of its values, by which `jitter` shifts them at most."""
+    size = square_size(imagery, recipe.size)
+    if recipe.normalisation == "z_score":
+        return z_score_normalisation(imagery, *size), 2.0
+    if recipe.normalisation == "stored":
+        count = imagery.band_count
+        return ScenePreparation(*size, imagery.mean, [0] * count, [1] * count), 2 * float(
+            np.mean(imagery.std)
+        )
+    if recipe.normalisation == "0_to_255":
+        return min_max_normalisation(imagery, recipe.size, 255), 100.0
+    unit = min_max_normalisation(imagery, recipe.size, 1)
+    if recipe.normalisation == "0_to_1":
+        return unit, 0.4
+    half = unit.spread / 2
+    return ScenePreparation(*size, imagery.mean, (unit.centre + half).tolist(), half.tolist()), 0.8
+
+
+def _without_activation(network: keras.Model, multi_label: bool) -> keras.Model:
+    last = network.layers[-1]
+    is_output = last.output is network.output
+    activation = getattr(last, "activation", None)
+    if is_output and isinstance(last, keras.layers.Softmax):
+        network = keras.Model(network.input, last.input, name=network.name)
+    elif is_output and activation in (keras.activations.softmax, keras.activations.sigmoid):
+        last.activation = keras.activations.linear
+    left = last_activation(network, [side or 128 for side in network.input_shape[1:]])
+    if multi_label and (left == "softmax" or network.output_shape[-1] == 1):
+        raise KerasRSError("A multi-label network must give a logit or a sigmoid per label.")
+    return with_logits(network, left)
+
+
+def _warn_if_it_cannot_load(network: keras.Model) -> None:
+    try:
+        keras.saving.deserialize_keras_object(keras.saving.serialize_keras_object(network), safe_mode=True)
+    except Exception:  # Keras raises many kinds.
+        warn(
+            "A file with this network will not load again. Replace Lambda layers, and give each class of "
+            "your own a get_config and @keras.saving.register_keras_serializable()."
+        )
