@@ -2,6 +2,7 @@
 from . import layers as layers
 from .backbones.builders import backbone as backbone
 from .backbones.builders import dinov2 as dinov2
+from .backbones.builders import mobilenet_v3 as mobilenet_v3
 from .backbones.builders import resnet50 as resnet50
 from .backbones.cell_probe import cell_probe as cell_probe
 from .benchmarking.runner import benchmark as benchmark

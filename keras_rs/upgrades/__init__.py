@@ -1,7 +1,7 @@
 """Brings what earlier releases stored up to today's format. No other module knows an earlier one."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any, Literal
 
 from keras_rs.errors import KerasRSError
@@ -49,11 +49,11 @@ def _add_settings(kind: Kind, stored: Stored) -> None:
     holder = stored["metadata"] if kind == "model" else stored
     if kind != "map run" and holder["recipe"]:  # A wrapped network has none.
         model = holder["architecture" if kind == "model" else "model"]
-        holder["recipe"] = added_settings(model, since=1) | holder["recipe"]
+        holder["recipe"] = added_settings(model, 1, holder["recipe"]) | holder["recipe"]
 
 
-def added_settings(model: str, since: int) -> Stored:
+def added_settings(model: str, since: int, recipe: Container[str] = ()) -> Stored:
     """The fields that a model's recipe has gained after a format, with their earlier behaviour."""
-    name = model if model in _NAMED else "own"
+    name = model if model in _NAMED else transfer_recipes.kind_of(model, recipe)
     rows = [settings for version, models, settings in _ADDED_SETTINGS if version > since and name in models]
     return {key: value for settings in rows for key, value in settings.items()}
