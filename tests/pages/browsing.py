@@ -55,12 +55,6 @@ class Page:
 
 
 class LabelPage(Page):
-    def __init__(self, browser, path):
-        self.downloads = Path(tempfile.mkdtemp(dir=path.absolute().parent))
-        behaviour = {"behavior": "allow", "downloadPath": str(self.downloads)}
-        browser.execute_cdp_cmd("Browser.setDownloadBehavior", behaviour)
-        super().__init__(browser, path)
-
     def press(self, *keys):
         ActionChains(self.browser, duration=0).send_keys(*keys).perform()
 
@@ -75,10 +69,12 @@ class LabelPage(Page):
 
     def save(self):
         """Clicks the button, and returns the file that the browser writes."""
-        before = set(self.downloads.iterdir())
+        folder = Path(tempfile.mkdtemp(dir=self.path.parent))
+        behaviour = {"behavior": "allow", "downloadPath": str(folder)}
+        self.browser.execute_cdp_cmd("Browser.setDownloadBehavior", behaviour)
         self.one("#save").click()
         deadline = time.monotonic() + 60
-        while not (new := {path for path in self.downloads.glob("*.csv") if path.stat().st_size} - before):
+        while not (new := [path for path in folder.glob("*.csv") if path.stat().st_size]):
             assert time.monotonic() < deadline
             time.sleep(0.05)
         assert not self.browser.get_log("browser")
