@@ -43,7 +43,7 @@ def plan_methods(
     for name, base in bases.items():
         recipes = {}
         for values in itertools.product(*choices[name].values()):
-            checked = base.updated(dict(zip(choices[name], values, strict=True)))
+            checked = base.with_settings(dict(zip(choices[name], values, strict=True)))
             recipes[_settings_text({key: getattr(checked, key) for key in choices[name]})] = checked
         for text, checked in recipes.items():
             followers = callbacks if getattr(checked, "takes_callbacks", False) else []

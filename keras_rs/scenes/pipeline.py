@@ -126,7 +126,7 @@ def scene_dataset(
     size: int | Sequence[int] | None,
     seed: int,
 ) -> tf.data.Dataset:
-    """The batches of `SceneSet.to_dataset`. `read` gives a scene as integers, or as floats with NaN in gaps."""
+    """The batches of `SceneSet.to_dataset`. `read` gives a scene as integers, or floats with NaN in gaps."""
     if batch_size < 1 or patches_per_scene < 1:
         raise KerasRSError(
             f"batch_size and patches_per_scene must be 1 or more; got {batch_size} and {patches_per_scene}."

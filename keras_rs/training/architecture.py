@@ -37,7 +37,7 @@ class Architecture:
     summary: str
     citation: str
     build: str | Function
-    fit: str | Function = "keras_rs.training.general:fit"
+    fit: str | Function = "keras_rs.training.transfer:fit"
     recipes: Mapping[str, Recipe] = field(default_factory=GENERAL_RECIPES.copy)
     tiny: Mapping[str, Any] = field(default_factory=dict)
     takes_unlabelled: bool = False
@@ -63,7 +63,7 @@ class Architecture:
         if name not in self.recipes:
             raise KerasRSError(f"{self.name} has no recipe {name!r}. Choose from: {', '.join(self.recipes)}.")
         published = self.published.get(data_set or "", {}) if name == "paper" else {}
-        return self.recipes[name].updated({**published, **settings})
+        return self.recipes[name].updated(published).with_settings(settings)
 
 
 def check_reference(reference: str) -> None:

@@ -66,7 +66,7 @@ class JobRounds(Rounds):
         )
         self.predictor = BatchPredictor(self.network, preparation.output_size, recipe.precision, recipe.views)
 
-        # For the training scenes, and for the validation scenes if there are any. An average sums probabilities.
+        # For the training scenes, and for any validation scenes. An average sums probabilities.
         parts = [scenes for scenes in (job.examples, job.validation) if scenes is not None]
         self.stores = [prepare(scenes, preparation, job.imagery) for scenes in parts]
         self.sums = [np.zeros((len(store), job.class_count)) for store in self.stores]
@@ -99,7 +99,8 @@ class JobRounds(Rounds):
         self.outputs = [self.predictor(store, title).astype(np.float64) for store in self.stores]
         if not np.abs(self.outputs[0]).max() < _LARGEST_OUTPUT:
             raise DivergedError(
-                f"{title} diverged: its outputs have run away. Lower learning_rate from {recipe.learning_rate:g}."
+                f"{title} diverged: its outputs have run away. "
+                f"Lower learning_rate from {recipe.learning_rate:g}."
             )
 
     def training_outputs(self, index: int) -> Sequence[np.ndarray]:

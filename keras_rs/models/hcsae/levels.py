@@ -56,8 +56,7 @@ def fit_levels(network: keras.Model, images: Any, *, seed: int = 0, **settings: 
         seed: For the patches, and the auto-encoders' initial weights.
         **settings: Of HCSAE's recipe, `patches`, `patches_per_scene`, `iterations`, `sparsity`,
             `sparsity_weight`, `weight_decay`, `zca_epsilon`, `input_dropout` and `hidden_dropout`. They
-            default to the paper's. Its dense code averages out in a mean, so with `pooling="mean"` they
-            default to those of `fast`.
+            default to the paper's. Mean pools, which it lacks, get the `sparsity` of `fast` and no dropout.
 
     Returns:
         The history: each level's `loss` at each `step` of L-BFGS.
@@ -77,7 +76,9 @@ def fit_levels(network: keras.Model, images: Any, *, seed: int = 0, **settings: 
         raise KerasRSError("This network has no levels of its own. Give the model that hcsae returned.")
     if unknown := sorted(settings.keys() - _SETTINGS):
         raise KerasRSError(f"fit_levels has no setting {unknown[0]!r}. Choose from: {', '.join(_SETTINGS)}.")
-    recipe = RECIPES["fast" if encoders[0].activation else "paper"]
+    recipe = HCSAERecipe()
+    if encoders[0].activation:  # Units that are active half of the time average out in a mean pool.
+        recipe = recipe.updated({"sparsity": RECIPES["fast"].sparsity, "input_dropout": 0, "hidden_dropout": 0})
     if "patches" in settings:
         settings = {"patches_per_scene": None} | settings
     recipe = recipe.updated(settings | {"levels": len(encoders), "views": 1}).with_a_value_per_level()
@@ -171,7 +172,7 @@ def fit_level(
     encoder = network.get_layer(f"encoder_{level + 1}")
     patches = _sample_patches(network, level, stores, recipe, seed)
     floor = normalise_patches(patches, encoder.contrast)
-    # Patches without a contrast of 1 are brought to about -1 to 1, so that one set of settings suits any level.
+    # Patches without a contrast of 1 are brought to about -1 to 1, so that the settings suit any level.
     scale = 1.0 if encoder.contrast else max(float(patches.max()), -float(patches.min()), 1e-12)
     patches /= scale
     whitening = ZCAWhitening(recipe.zca_epsilon[level], dtype="float32")
