@@ -21,7 +21,7 @@ import numpy as np
 from measuring import in_turns, median_ratio
 
 import keras_rs
-from keras_rs.inference.predictor import Predictor
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.presets import preset_record
 
 CLASSES = [str(number) for number in range(21)]
@@ -57,25 +57,25 @@ def rates(preset: str, folder: str, count: str) -> None:
     random = np.random.default_rng(0)
     test, train = (random.permutation(np.flatnonzero(part))[: int(count)] for part in (is_held, ~is_held))
     model, pixels = keras_rs.load_model(preset), [scenes.pixels(index) for index in test]
-    predictors = {"float32": Predictor(preset), "int8": Predictor(preset, "int8")}
+    models = {"float32": TrainedModel(preset), "int8": TrainedModel(preset, "int8")}
     with tempfile.TemporaryDirectory() as work:
         for index in train:
             Path(work, Path(scenes.paths[index]).name).symlink_to(Path(scenes.paths[index]).absolute())
         with tempfile.TemporaryDirectory() as out:
             for name in ("32.onnx", "8.onnx", "32.tflite", "8.tflite"):
-                predictors[name] = Predictor(
+                models[name] = TrainedModel(
                     keras_rs.export(model, Path(out, name), int8=work if name[0] == "8" else None).path
                 )
-            report(predictors, pixels, scenes.labels[test])
+            report(models, pixels, scenes.labels[test])
 
 
-def report(predictors: dict[str, Predictor], pixels: list[np.ndarray], labels: np.ndarray) -> None:
-    classes = {name: predictor(pixels).argmax(axis=1) for name, predictor in predictors.items()}
+def report(models: dict[str, TrainedModel], pixels: list[np.ndarray], labels: np.ndarray) -> None:
+    classes = {name: trained(pixels).argmax(axis=1) for name, trained in models.items()}
     timed = pixels[: max(len(pixels) // 4, TIMED_SCENES)]
-    work = {name: functools.partial(lambda run: len(run(timed)), run) for name, run in predictors.items()}
+    work = {name: functools.partial(lambda run: len(run(timed)), run) for name, run in models.items()}
     found = in_turns(work, TURNS)
     for name, values in found.items():
-        file = predictors[name].source.path if predictors[name].is_export else None
+        file = models[name].source.path if models[name].is_export else None
         print(
             f"{name:<16} {statistics.median(values):6.1f} scenes/s, "
             f"{median_ratio(values, found['float32']):.2f} x float32; accuracy "

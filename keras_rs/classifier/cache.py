@@ -3,6 +3,7 @@
 Nothing here is needed. A damaged entry is a missing one, and one that cannot be written is dropped.
 """
 
+import functools
 import hashlib
 import json
 import math
@@ -20,6 +21,8 @@ from keras_rs.errors import KerasRSError
 
 Kind = Literal["graphs", "features"]
 KINDS: tuple[Kind, ...] = ("graphs", "features")
+# In a Keras config, this shows code that may change while the config stays as it is.
+FOREIGN_CODE = re.compile(rb'"module": (?!"keras(_rs)?[."])|"class_name": "Lambda"')
 _DEFAULT_GIGABYTES = 5.0
 # Only files with such a name are ever removed, since the folder may be one that the user has other uses for.
 _ENTRY = re.compile(r"[0-9a-f]{64}\.npz(\.[0-9a-f]{8})?")
@@ -99,8 +102,10 @@ def write(kind: Kind, key: str, value: Any) -> None:
     path = folder() / kind / f"{key}.npz"
     partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("xb") as file:
+        # The features of a user's scenes, and the weights of their models, are for no one else to read.
+        folder().mkdir(0o700, parents=True, exist_ok=True)
+        path.parent.mkdir(0o700, exist_ok=True)
+        with open(partial, "xb", opener=functools.partial(os.open, mode=0o600)) as file:
             np.savez(file, **arrays)
             size = file.tell()
         partial.replace(path)
@@ -132,6 +137,9 @@ def _make_room(added: int) -> None:
     with _LOCK:
         total = _known_bytes.get(folder(), math.inf) + added
         if total > limit():  # The folder is listed only at first, and when it may be full.
+            for kind in KINDS:  # They may have been made open to others.
+                with suppress(OSError):
+                    (folder() / kind).chmod(0o700)
             oldest_first = sorted(entry for kind in KINDS for entry in entries(kind))
             total = sum(entry.size for entry in oldest_first)
             for entry in oldest_first:

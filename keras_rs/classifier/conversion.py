@@ -1,9 +1,10 @@
-"""Converts a traced function to ONNX, for the cache and for the export."""
+"""Converts a network's function to ONNX, for the cache and for the export."""
 
 import math
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -11,11 +12,12 @@ from typing import Any
 import numpy as np
 import onnx
 import tensorflow as tf
-from onnxruntime import quantization
-from tf2onnx import optimizer, tf_loader, tfonnx
+from onnxruntime import GraphOptimizationLevel, quantization
+from tf2onnx import tf_loader, tfonnx
 
-from keras_rs.classifier.functions import Trace
-from keras_rs.classifier.graphs import onnx_session, run_session
+from keras_rs.classifier.functions import NetworkFunction
+from keras_rs.classifier.runner import has_fixed_size, onnx_function, onnx_session
+from keras_rs.outputs import writing_to
 
 _OPSET = 17
 # The most that an output may differ from Keras's, as a share of its largest value.
@@ -27,27 +29,27 @@ _LAYER_NORM = ("AddV2", ("Mul", _CENTRED, ("Mul", "gamma", _SCALE)), "beta")
 _GELU = ("Mul", ("Mul", "half", "x"), ("Erfc", ("Mul", ("Neg", "x"), "root_of_half")))
 
 
-def to_onnx(concrete: Any, for_export: bool = False) -> onnx.ModelProto:
-    """The ONNX model. An export is also tidied, which for ONNX Runtime would only take time."""
-    inputs = [x.name for x in concrete.inputs if x.dtype != tf.resource]
-    outputs = [x.name for x in concrete.outputs]
-    names = None
-    if for_export:
-        names = dict(zip([inputs[0], *outputs], ["image", *sorted(concrete.structured_outputs)], strict=True))
+def to_onnx(function: NetworkFunction, names: Sequence[str] = ()) -> onnx.ModelProto:
+    """The ONNX model. `names` are for its inputs and then its outputs."""
+    traced, kernels = function.with_kernels_as_inputs
+    inputs = [x.name for x in traced.inputs]
+    outputs = [x.name for x in traced.outputs]
+    count = len(function.shapes)
+    definition = traced.graph.as_graph_def(add_shapes=True)
+    for node in [*definition.node, *(node for body in definition.library.function for node in body.node_def)]:
+        if "_lower_using_switch_merge" in node.attr:  # tf2onnx reads loops and conditions only as functions.
+            node.attr["_lower_using_switch_merge"].b = False
     with tf.device("/CPU:0"):
-        if len(inputs) < len(concrete.inputs):  # Variables must be frozen, which copies all the weights.
-            frozen = tf_loader.from_function(concrete, inputs, outputs)
-        else:
-            with tf.Graph().as_default():
-                frozen = tf_loader.tf_optimize(inputs, outputs, concrete.graph.as_graph_def(add_shapes=True))
+        with tf.Graph().as_default():
+            folded = tf_loader.tf_optimize(inputs, outputs, definition)
         with tf.Graph().as_default() as imported:
-            tf.import_graph_def(frozen, name="")
+            tf.import_graph_def(folded, name="")
             graph = tfonnx.process_tf_graph(
                 imported,
                 opset=_OPSET,
                 input_names=inputs,
                 output_names=outputs,
-                tensors_to_rename=names,
+                tensors_to_rename=dict(zip(inputs[:count] + outputs, names, strict=False)),
                 custom_op_handlers={
                     "SelectV2": (_select, []),
                     "Erfc": (_erfc, []),
@@ -55,45 +57,60 @@ def to_onnx(concrete: Any, for_export: bool = False) -> onnx.ModelProto:
                 },
                 custom_rewriter=[_fuse],
             )
-    if for_export:
-        _widen_scalars(graph)
-        graph = optimizer.optimize_graph(graph, catch_errors=False)  # To catch them, it copies all weights.
     graph.topological_sort(graph.get_nodes())
     model = graph.make_model("keras_rs")
-    # tf2onnx takes a captured constant, such as the mean of Keras's `Normalization`, for one more input.
-    captured = {inner.name: value for value, inner in concrete.graph.captures}
-    for given in [x for x in model.graph.input if x.name in captured]:
-        model.graph.initializer.append(onnx.numpy_helper.from_array(captured[given.name].numpy(), given.name))
+    # After the kernels come captured constants, such as the mean of Keras's `Normalization`.
+    values = dict(zip(inputs[count:], [*kernels, *traced.captured_inputs], strict=True))
+    for given in [x for x in model.graph.input if x.name in values]:
+        model.graph.initializer.append(
+            onnx.numpy_helper.from_array(np.asarray(values[given.name]), given.name)
+        )
         model.graph.input.remove(given)
     return model
 
 
-def checked_conversion(trace: Trace, example: Sequence[np.ndarray]) -> bytes:
+def checked_conversion(function: NetworkFunction, example: Sequence[np.ndarray]) -> bytes:
     """The ONNX model, or nothing if it cannot be made, or does not answer as Keras does."""
     random = np.random.default_rng(0)
     # The example may be blank, so a noisy copy goes with it.
     inputs = [np.stack([x, x + random.normal(0, x.std() + 0.1, x.shape)], dtype=np.float32) for x in example]
-    # A graph's first run in TensorFlow takes seconds. But only a graph takes sizes that its model does not.
-    expected = trace.eager(*map(tf.constant, inputs)) if trace.has_fixed_size else trace.run(inputs)
+    if has_fixed_size(function.shapes):
+        expected = function(inputs)
+    else:  # A graph's first run takes seconds, but only a graph takes sizes that its model does not.
+        traced, kernels = function.with_kernels_as_inputs
+        expected = traced(*tf.nest.map_structure(tf.constant, (inputs, kernels)))
     try:
         with warnings.catch_warnings(action="ignore"):
-            model = to_onnx(trace.concrete)
-            content = model.SerializeToString()
-            for found, right in zip(run_session(onnx_session(content), inputs), expected, strict=True):
-                np.testing.assert_allclose(found, right, rtol=0, atol=_TOLERANCE * np.abs(right).max())
-            if trace.precision == "int8":
-                return quantised(model, trace.calibration).SerializeToString()
-            return content
+            content = to_onnx(function).SerializeToString()
+            for output, right in zip(onnx_function(content)(inputs), expected, strict=True):
+                np.testing.assert_allclose(output, right, rtol=0, atol=_TOLERANCE * np.abs(right).max())
+    except MemoryError:  # That says nothing about the network, so it is not remembered.
+        raise
     except Exception:  # The converter's errors and ONNX Runtime's share no base class.
         return b""
+    if function.precision == "int8":
+        return quantised(tidied(content), function.calibration).SerializeToString()
+    return content
+
+
+def tidied(content: bytes) -> onnx.ModelProto:
+    """The model with its constants folded and its needless transposes removed, in standard operations."""
+    with _scratch_file() as path:
+        path.write_bytes(content)  # ONNX Runtime would not tell a full disk from any other fault.
+        level = GraphOptimizationLevel.ORT_ENABLE_BASIC
+        onnx_session(content, graph_optimization_level=level, optimized_model_filepath=str(path))
+        model = onnx.load(path)
+    used = {node.domain for node in model.graph.node}
+    for unused in [opset for opset in model.opset_import if opset.domain not in used]:
+        model.opset_import.remove(unused)
+    return model
 
 
 def quantised(model: onnx.ModelProto, calibration: Sequence[np.ndarray] | np.ndarray) -> onnx.ModelProto:
     """The model in 8 bits. Without inputs to calibrate on, that holds for its matrix products alone."""
     # Without VNNI, a CPU's sums of 8-bit products would saturate on weights of the full range.
     options = {"per_channel": True, "reduce_range": True}
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "model.onnx")
+    with _scratch_file() as path:
         if not len(calibration):
             quantization.quantize_dynamic(model, path, op_types_to_quantize=["MatMul"], **options)
         else:
@@ -109,14 +126,10 @@ def quantised(model: onnx.ModelProto, calibration: Sequence[np.ndarray] | np.nda
         return onnx.load(path)
 
 
-def _widen_scalars(graph: Any) -> None:
-    """tf2onnx's optimiser fails on a plain number that is added to a convolution, as in a hard sigmoid."""
-    for node in [node for node in graph.get_nodes() if node.type == "Add" and node.inputs[1].is_const()]:
-        value = node.inputs[1].get_tensor_value(as_list=False)
-        if graph.get_rank(node.input[0]) == 4 and not value.ndim:
-            graph.replace_input(
-                node, node.input[1], graph.make_const(f"{node.name}/term", value[None]).output[0], 1
-            )
+@contextmanager
+def _scratch_file() -> Iterator[Path]:
+    with writing_to(Path(tempfile.gettempdir())), tempfile.TemporaryDirectory() as folder:
+        yield Path(folder, "model.onnx")
 
 
 def _select(graph: Any, node: Any, *_: Any) -> None:

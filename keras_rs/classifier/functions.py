@@ -1,8 +1,10 @@
-"""Traces a function of a Keras model in TensorFlow, and names what it computes."""
+"""A function of a Keras network's present weights: its digest, and its graph in TensorFlow."""
 
 import functools
+import json
 import math
 import secrets
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,108 +12,159 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_rs.classifier.cache import key_of
-from keras_rs.classifier.graphs import Arrays, Graph
+from keras_rs.classifier.cache import FOREIGN_CODE, key_of
+from keras_rs.classifier.scene_classifier import mean_over_views
+from keras_rs.classifier.structure import structure_of
+from keras_rs.classifier.tracing import layer_paths
 from keras_rs.errors import KerasRSError
-from keras_rs.layers.precision import constant_weights, mixed_precision
+from keras_rs.layers.precision import mixed_precision
 from keras_rs.layers.shapes import Shape
 from keras_rs.version import __version__
 
 # The errors of made-up calibration add up. ResNet-50's features kept a cosine of only 0.7 to 0.96.
 _MOST_CONVOLUTIONS_IN_8_BITS = 8
-# TensorFlow's first run of so large a network takes nearly as long as its conversion, and is not kept.
-_WEIGHTS_THAT_PAY = 10**7
+# The entries of a config that change no output, once the weights are given.
+_IDLE_ENTRIES = ("trainable", "seed", "shared_object_id", "record", "digest")
 
 
-class Trace:
-    """`function`, which takes a batch for each of `shapes`, with the present weights of `model`.
+class NetworkFunction:
+    """`function` of a batch for each of `shapes`, with the weights that `network` has now.
 
-    They are constants, which TensorFlow folds into each other and packs once.
+    Args:
+        network: It holds the weights. Without a `function`, it is what is computed.
+        name: Tells `function` from the network's other functions.
+        views: The outputs are averaged over so many orientations of each image.
+        calibration: Inputs by which convolutions are brought to 8 bits.
     """
 
     def __init__(
-        self, model: keras.Layer, function: Callable[..., Any], shapes: Sequence[Shape], precision: str
+        self,
+        network: keras.Model,
+        shapes: Sequence[Shape],
+        function: Callable[..., Any] | None = None,
+        name: object = None,
+        views: int = 1,
+        precision: str = "float32",
+        calibration: Sequence[np.ndarray] = (),
     ) -> None:
-        def outputs(*inputs: tf.Tensor) -> list[tf.Tensor]:
-            return [tf.cast(x, tf.float32) for x in keras.tree.flatten(function(*inputs))]
-
-        def frozen(*inputs: tf.Tensor) -> list[tf.Tensor]:
-            floats = "float32" if precision == "int8" else precision
-            with mixed_precision(model, floats), constant_weights(model):
-                return outputs(*inputs)
-
-        signature = [tf.TensorSpec((None, *shape)) for shape in shapes]
-        self.concrete = tf.function(frozen, signature, autograph=False).get_concrete_function()
-        self.eager = outputs
+        self.network = network
+        self.shapes = [tuple(shape) for shape in shapes]
+        self.function = function or self._network_outputs
+        self.name = name if function else None
+        self.views = views
         self.precision = precision
-        self.calibration: Sequence[np.ndarray] = ()
-        self.has_fixed_size = all(None not in shape for shape in shapes)
+        self.weights = network.get_weights()
+        self.calibration = calibration if precision == "int8" and _needs_calibration(self.weights) else ()
         self.is_on_gpu = bool(tf.config.get_visible_devices("GPU"))
 
-    def run(self, inputs: Arrays) -> Arrays:
-        """The outputs, from TensorFlow."""
-        return [x.numpy() for x in self.concrete(*map(tf.constant, inputs))]
+    @functools.cached_property
+    def key(self) -> str:
+        """A digest of what it computes. Only a network with a user's code has to be traced for that."""
+        layers = _described(self.network)
+        if layers is None or FOREIGN_CODE.search(layers):
+            layers = _graph_digest(self.with_kernels_as_inputs[0]).encode()
+        settings = self.shapes, self.name, self.views, self.precision, self.is_on_gpu, __version__
+        return key_of(layers, settings, *self.weights, *self.calibration)
+
+    def __call__(self, inputs: Sequence[Any], weights: Sequence[Any] = ()) -> Any:
+        """The outputs in float32. Given `weights` take the place of its own."""
+        values = [tf.convert_to_tensor(weight) for weight in weights or self.weights]
+        floats = "float32" if self.precision == "int8" else self.precision
+        with (
+            mixed_precision(self.network, floats),
+            keras.StatelessScope(list(zip(self.network.weights, values, strict=True))),
+        ):
+            first, *others = map(tf.convert_to_tensor, inputs)
+            outputs = mean_over_views(lambda x, training: self.function(x, *others), first, self.views)
+        return [tf.cast(x, tf.float32) for x in keras.tree.flatten(outputs)]
+
+    def in_tensorflow(self) -> Callable[[Sequence[np.ndarray]], list[np.ndarray]]:
+        """Traces it with constant weights, which TensorFlow folds into each other and packs once."""
+        graph = tf.function(lambda inputs: self(inputs), autograph=False).get_concrete_function(
+            self._signature()
+        )
+        return lambda inputs: [x.numpy() for x in graph(list(map(tf.constant, inputs)))]
+
+    @functools.cached_property
+    def with_kernels_as_inputs(self) -> tuple[Any, list[np.ndarray]]:
+        """A graph that takes the inputs and then the kernels, and those kernels.
+
+        A converter copies its graph many times over, so the large weights stay outside.
+        """
+        kernels = [weight for weight in self.weights if weight.ndim > 1]
+
+        def outputs(inputs: list[tf.Tensor], given: list[tf.Tensor]) -> list[tf.Tensor]:
+            supply = iter(given)
+            return self(inputs, [next(supply) if weight.ndim > 1 else weight for weight in self.weights])
+
+        specs = [tf.TensorSpec(kernel.shape, kernel.dtype) for kernel in kernels]
+        return tf.function(outputs, autograph=False).get_concrete_function(self._signature(), specs), kernels
+
+    def _signature(self) -> list[tf.TensorSpec]:
+        return [tf.TensorSpec((None, *shape)) for shape in self.shapes]
+
+    def _network_outputs(self, *inputs: tf.Tensor) -> Any:
+        return self.network(list(inputs) if len(inputs) > 1 else inputs[0], training=False)
 
 
-def trace_graph(
-    model: keras.Layer,
-    function: Callable[..., Any],
-    shapes: Sequence[Shape],
-    precision: str,
-    calibration: Sequence[np.ndarray] = (),
-) -> Graph:
-    """The graph of a `Trace`. In 8 bits, a network mainly of convolutions needs inputs to calibrate on."""
-    kernels = [math.prod(weight.shape) for weight in model.weights if weight.ndim == 4]
-    is_convolutional = 2 * sum(kernels) > sum(math.prod(x.shape) for x in model.weights if x.ndim > 1)
-    if precision == "int8" and is_convolutional and len(kernels) > _MOST_CONVOLUTIONS_IN_8_BITS:
+def network_digest(network: keras.Model) -> str:
+    """A digest of a network's layers and weights. Names and seeds have no part in it."""
+    return key_of(_described(network), *network.get_weights())
+
+
+def _described(network: keras.Model) -> bytes | None:
+    """The network's config with numbers for its layers' names, or None if a user's layer has no config."""
+    parts = [*layer_paths(network).values(), *getattr(network, "operations", ())]
+    numbers = {part.name: number for number, part in enumerate(parts)}
+
+    def nameless(value: Any) -> Any:
+        match value:
+            case {"name": str(), **others} if others:  # A name alone is that of a precision.
+                return nameless(others)
+            case dict():
+                return {key: nameless(entry) for key, entry in value.items() if key not in _IDLE_ENTRIES}
+            case [str(layer), int(call), int(output)]:
+                return [numbers.get(layer, layer), call, output]
+            case list() | tuple():
+                return list(map(nameless, value))
+        return value
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Of a `Lambda`, which is not being saved.
+            return json.dumps(nameless(keras.saving.serialize_keras_object(network))).encode()
+    except Exception:  # It is the user's code.
+        return None
+
+
+def _graph_digest(graph: Any) -> str:
+    content = graph.graph.as_graph_def().SerializeToString(deterministic=True)
+    # Neither Python code nor a variable that Keras does not know can be told from another.
+    if b"PyFunc" in content or any(x.dtype == tf.resource for x in graph.captured_inputs):
+        return secrets.token_hex()
+    return key_of(content, *map(np.asarray, graph.captured_inputs))
+
+
+def _needs_calibration(weights: Sequence[np.ndarray]) -> bool:
+    """Whether a network is mainly convolutions. Refuses a deep one."""
+    kernels = [math.prod(weight.shape) for weight in weights if weight.ndim == 4]
+    is_convolutional = 2 * sum(kernels) > sum(weight.size for weight in weights if weight.ndim > 1)
+    if is_convolutional and len(kernels) > _MOST_CONVOLUTIONS_IN_8_BITS:
         raise KerasRSError(
             f"A network of {len(kernels)} convolutions loses too much in int8 without scenes to calibrate "
-            "on. Use float32, or an ONNX export with --int8 SCENES."
+            "on. Use float32, or export it to ONNX with scenes for int8."
         )
-    trace = Trace(model, function, shapes, precision)
-    if is_convolutional:
-        trace.calibration = calibration
-    key = key_of(_digest(trace.concrete), precision, *trace.calibration, __version__)
-    graph = Graph(key, trace.has_fixed_size, precision, trace)
-    graph.wanted |= sum(math.prod(weight.shape) for weight in model.weights) >= _WEIGHTS_THAT_PAY
-    return graph
+    return is_convolutional
 
 
-def _digest(concrete: Any) -> str:
-    """A digest of the operations and constants that lead to the outputs. Names have no part in it."""
-    graph = concrete.graph
-    given = len(concrete.inputs) - len(concrete.captured_inputs)
-    keys = {x.op.name: key_of(place, str(x.shape)) for place, x in enumerate(concrete.inputs[:given])}
-    for x, value in zip(concrete.inputs[given:], concrete.captured_inputs, strict=True):
-        # Neither a variable that Keras does not know nor Python code can be told from another.
-        keys[x.op.name] = secrets.token_hex() if value.dtype == tf.resource else key_of(np.asarray(value))
-
-    functions = functools.cache(lambda: {x.signature.name: x for x in graph.as_graph_def().library.function})
-
-    def tensor_keys(tensors: Sequence[tf.Tensor]) -> list[tuple[str, int]]:
-        return [(keys[x.op.name], x.value_index) for x in tensors]
-
-    for operation in graph.get_operations():
-        if operation.name in keys:
-            continue
-        if operation.type == "Identity" and not operation.inputs[0].value_index:
-            keys[operation.name] = keys[operation.inputs[0].op.name]
-            continue
-        attributes = sorted(operation.node_def.attr.items())
-        values = [_attribute(x, functions) for name, x in attributes if name[0] != "_"]
-        if "PyFunc" in operation.type:
-            values.append(secrets.token_bytes())
-        keys[operation.name] = key_of(operation.type, tensor_keys(operation.inputs), *values)
-    return key_of(tensor_keys(concrete.outputs))
-
-
-def _attribute(value: Any, functions: Callable[[], dict[str, Any]]) -> bytes:
-    """An attribute's content. That of an inner function, whose name differs each time, is its body."""
-    if not (value.HasField("func") or value.list.func):
-        return value.SerializeToString(deterministic=True)
-    if value.HasField("func"):
-        function = functions()[value.func.name]
-        body = repr([*function.node_def, *sorted(function.ret.items()), *function.signature.input_arg])
-        if "func {" not in body and "PyFunc" not in body:
-            return body.encode()
-    return secrets.token_bytes()
+def before_head(network: keras.Model) -> keras.Model | None:
+    """The network up to its features, if all that follows them is dropout and one linear layer."""
+    *earlier, head = network.layers
+    is_linear = type(head) is keras.layers.Dense and head.activation is keras.activations.linear
+    if not is_linear or head.quantization_mode or list(structure_of(network).classifiers) != [head.name]:
+        return None
+    if network.outputs[0] is not head.output or head.output.ndim != 2:
+        return None
+    features = head.input
+    if type(earlier[-1]) is keras.layers.Dropout and earlier[-1].output is features:
+        features = earlier[-1].input
+    return keras.Model(network.inputs[0], features)

@@ -11,7 +11,8 @@ import tensorflow as tf
 
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.preparation import ScenePreparation
-from keras_rs.classifier.structure import feature_model, structure_of
+from keras_rs.classifier.stored_pixels import StoredPixels
+from keras_rs.classifier.structure import structure_of
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
@@ -47,7 +48,8 @@ def mean_over_views(
 class SceneClassifier(keras.Model):
     """A trained model. It takes stored pixel values of any height and width, and returns probabilities.
 
-    It is a `keras.Model`. Get one from `train`, `wrap` or `load_model`. NaN marks a missing value.
+    It is a `keras.Model`. Get one from `train`, `wrap` or `load_model`. It applies the training's scale and
+    offset itself. NaN, or the training's nodata value, marks a missing value.
 
     Args:
         preparation: The layer that resizes and normalises scenes.
@@ -74,8 +76,12 @@ class SceneClassifier(keras.Model):
     ) -> None:
         name = metadata.architecture.rpartition("/")[2].replace(":", "_")  # Keras allows no slash.
         super().__init__(**{"name": name, "dtype": "float32"} | kwargs)
-        self.preparation, self.network, self.views = preparation, network, views
-        self._metadata, self._fit_history = _Untracked(metadata), _Untracked(None)
+        self.preparation = preparation
+        self.network = network
+        self.views = views
+        self.stored_pixels = StoredPixels(metadata.imagery, preparation.resizes)
+        self._metadata = _Untracked(metadata)
+        self._fit_history = _Untracked(None)
         self.build(self.input_shape)
 
     @property
@@ -165,29 +171,30 @@ class SceneClassifier(keras.Model):
         return (None, len(self.metadata.class_names))
 
     def build(self, input_shape: Shape) -> None:
+        self.stored_pixels.build(input_shape)
         self.preparation.build(input_shape)
 
     def call(self, image: tf.Tensor, training: bool = False) -> tf.Tensor:
-        return self.classify(self.preparation(image), training)
+        return self.classify(self.prepare(image), training)
+
+    def prepare(self, image: tf.Tensor) -> tf.Tensor:
+        """The network's input, from stored values."""
+        return self.preparation(self.stored_pixels(image))
 
     def classify(self, prepared: tf.Tensor, training: bool = False) -> tf.Tensor:
-        """Probabilities from the output of `preparation`."""
+        """Probabilities from the network's input."""
         return self.activate(mean_over_views(self.network, prepared, self.views, training))
 
-    def classify_with_features(self, prepared: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Probabilities and feature vectors from the output of `preparation`."""
-        logits, features = mean_over_views(feature_model(self.network), prepared, self.views)
-        return self.activate(logits), features
-
-    def exported(self, image: tf.Tensor) -> dict[str, tf.Tensor]:
+    def exported(self, prepared: tf.Tensor) -> dict[str, tf.Tensor]:
         """What an export gives: the `probabilities`, and `cell_probabilities` if it answers per cell."""
         if self.metadata.cell_size is None:
-            return {"probabilities": self(image)}
-        cells = keras.Model(
-            self.network.input, [self.network.output, self.network.get_layer("logits").output]
-        )
-        probabilities, cell_probabilities = map(self.activate, cells(self.preparation(image)))
-        return {"probabilities": probabilities, "cell_probabilities": cell_probabilities}
+            return {"probabilities": self.classify(prepared)}
+        outputs = [self.network.output, self.network.get_layer("logits").output]
+        scene_logits, cell_logits = keras.Model(self.network.input, outputs)(prepared)
+        return {
+            "probabilities": self.activate(scene_logits),
+            "cell_probabilities": self.activate(cell_logits),
+        }
 
     def activate(self, logits: tf.Tensor) -> tf.Tensor:
         """Calibrated probabilities from the network's logits."""

@@ -5,27 +5,32 @@ a global mean that is Grad-CAM (Selvaraju et al. 2017), and for a transformer it
 Where the head is linear or takes maxima, as LPCNN's does, the shares add up to the score exactly.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
+import cv2
+import keras
 import numpy as np
 import scipy.ndimage
 import tensorflow as tf
 
+from keras_rs.classifier.array_preparation import Preparation
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.classifier.structure import stage_grids
-from keras_rs.classifier.tracing import last_maps, recorded_calls
+from keras_rs.classifier.tracing import LayerCall, recorded_calls
 from keras_rs.errors import KerasRSError, first_line
-from keras_rs.layers.precision import constant_weights
+from keras_rs.raster.resampling import for_model
 from keras_rs.scenes.orientations import VIEW_ORDER, dihedral
 
 Size = tuple[int, int]
+_BATCH_PIXELS = 2**18
 # A coarser grid shows little, so the layer before it is taken.
 _FEWEST_CELLS = 3
 
 
 class Shares(NamedTuple):
-    """Each cell's part of a score, as views x rows x columns.
+    """Each cell's part of a score, as images x rows x columns.
 
     The cells lie about the input's centre, `step` pixels apart (down, across).
     """
@@ -34,72 +39,118 @@ class Shares(NamedTuple):
     step: np.ndarray
 
 
-Graph = Callable[[np.ndarray, np.ndarray], tuple[tf.Tensor, list[Shares]]]
+class ClassMap(NamedTuple):
+    """The evidence for a class, from 0 to 1 at the scene's size, and the probability of that class."""
+
+    heat: np.ndarray
+    class_index: int
+    probability: float
 
 
-class ClassMaps:
-    """A model's class activation maps. A graph is traced once for each size of input."""
+class _Task(NamedTuple):
+    views: list[np.ndarray]
+    class_index: int | None
+    size: Size
 
-    def __init__(self, model: SceneClassifier) -> None:
-        self.model = model
-        self._graphs: dict[tuple[tuple[int, ...], bool], Graph] = {}
 
-    def __call__(self, pixels: np.ndarray, class_index: int, shape: Size) -> np.ndarray:
-        """The evidence for a class in a scene, from 0 to 1, at the size `shape`."""
-        prepared = np.asarray(self.model.preparation(pixels[None])[0])
-        views = np.stack([dihedral(prepared, view) for view in VIEW_ORDER[: self.model.views]])
-        weights = np.eye(len(self.model.class_names), dtype=np.float32)[class_index]
-        if not self.model.multi_label:  # A softmax ignores what all classes gain alike.
-            weights -= weights.mean()
-        scores, parts = self.shares(views, weights)
-        evidence = _over_views(parts, prepared.shape[:2])
-        if not evidence.any():  # The head reads no place, as when it takes a class token alone.
-            scores, parts = self.shares(views, weights, by_pixel=True)
-            evidence = _over_views(parts, prepared.shape[:2])
-        if any(part.cells.shape[1:] == prepared.shape[:2] for part in parts):  # Single pixels are noisy.
-            evidence = scipy.ndimage.gaussian_filter(evidence, min(evidence.shape) / 32)
+def class_maps(model: SceneClassifier, scenes: Iterable[tuple[np.ndarray, int | None]]) -> Iterator[ClassMap]:
+    """The map of each scene, for the class that comes with it or else for its most probable one.
+
+    One eager pass gives both the class and its map. For a few scenes, tracing would take longer.
+    """
+    preparation = Preparation.from_config(model.preparation.get_config())
+
+    def task(pixels: np.ndarray, class_index: int | None) -> _Task:
+        tile_size = model.tile_size if preparation.resizes else pixels.shape[:2]
+        whole = for_model(pixels, tile_size)
+        prepared = preparation(pixels if whole is None else whole)
+        views = [dihedral(prepared, view) for view in VIEW_ORDER[: model.views]]
+        return _Task(views, class_index, pixels.shape[:2])
+
+    for shape, alike in itertools.groupby(itertools.starmap(task, scenes), lambda x: x.views[0].shape):
+        batch_size = min(max(_BATCH_PIXELS // (model.views * shape[0] * shape[1]), 1), 64)
+        while tasks := list(itertools.islice(alike, batch_size)):
+            yield from _batch_maps(model, tasks)
+
+
+def _batch_maps(model: SceneClassifier, tasks: list[_Task], by_pixel: bool = False) -> Iterator[ClassMap]:
+    if len(tasks) * model.views == 1:  # See `never_alone`.
+        yield next(_batch_maps(model, tasks * 2, by_pixel))
+        return
+    images = np.stack([view for task in tasks for view in task.views])
+    size = images.shape[1:3]
+    logits, shares_of = forward_pass(model.network, images, by_pixel)
+    logits = logits.reshape(len(tasks), model.views, -1).mean(axis=1)
+    best = logits.argmax(axis=1)
+    indexes = [best[row] if task.class_index is None else task.class_index for row, task in enumerate(tasks)]
+    weights = np.eye(logits.shape[1], dtype=np.float32)[indexes]
+    if not model.multi_label:  # A softmax ignores what all classes gain alike.
+        weights -= 1 / logits.shape[1]
+    shares = shares_of(weights.repeat(model.views, axis=0))
+    probabilities = model.activate(logits).numpy()
+    for row, (task, index) in enumerate(zip(tasks, indexes, strict=True)):
+        parts = [Shares(np.split(cells, len(tasks))[row], step) for cells, step in shares]
+        evidence = _over_views(parts, size)
+        if (
+            not evidence.any() and not by_pixel
+        ):  # The head reads no place, as when it takes a class token alone.
+            yield from _batch_maps(model, [task], by_pixel=True)
+            continue
+        if any(part.cells.shape[1:] == size for part in parts):  # Single pixels are noisy.
+            evidence = scipy.ndimage.gaussian_filter(evidence, min(size) / 32)
         # What no place accounts for, such as the bias, belongs to all alike.
-        evidence += np.mean(scores) - sum(np.sum(part.cells) for part in parts) / len(views)
-        heat = tf.image.resize(evidence.clip(0)[..., None], shape).numpy()[..., 0]
+        evidence += logits[row] @ weights[row] - sum(part.cells.sum() for part in parts) / model.views
+        heat = cv2.resize(evidence.clip(0), task.size[::-1])
         span = np.ptp(heat)
-        return (heat - heat.min()) / span if span > 1e-5 * heat.max() else (heat > 0).astype(np.float32)
+        heat = (heat - heat.min()) / span if span > 1e-5 * heat.max() else (heat > 0).astype(np.float32)
+        yield ClassMap(heat, int(index), float(probabilities[row, index]))
 
-    def shares(
-        self, prepared: np.ndarray, weights: np.ndarray, by_pixel: bool = False
-    ) -> tuple[tf.Tensor, list[Shares]]:
-        """Each scene's logits summed by `weights`, and the shares of that in each of the last layers."""
-        key = prepared.shape[1:], by_pixel
-        if key not in self._graphs:
-            self._graphs[key] = self._trace(key[0], by_pixel)
-        return self._graphs[key](prepared, weights)
 
-    def _trace(self, shape: Sequence[int], by_pixel: bool) -> Graph:
-        network = self.model.network
+def forward_pass(
+    network: keras.Model, prepared: np.ndarray, by_pixel: bool = False
+) -> tuple[np.ndarray, Callable[[np.ndarray], list[Shares]]]:
+    """The logits, and a function from weights on them to the shares of their sum in each of the last stages."""
+    images = tf.constant(prepared)
+    grids = stage_grids(network, images, [])
 
-        def run(images: tf.Tensor, weights: tf.Tensor) -> tuple[tf.Tensor, list[Shares]]:
-            with recorded_calls(network) as calls, constant_weights(network):
-                scores = tf.linalg.matvec(tf.cast(network(images, training=False), tf.float32), weights)
-            grids = stage_grids(network, images, [] if by_pixel else calls)
-            last = last_maps([scores], {key for key, grid in grids.items() if min(grid[:2]) >= _FEWEST_CELLS})
-            parts = []
-            for maps, gradient in zip(last, tf.gradients(scores, last, stop_gradients=last), strict=True):
-                if gradient is not None:
-                    rows, columns, stride, *_ = grids[maps.ref()]
-                    cells = tf.reshape(_cell_shares(maps, gradient, rows * columns), [-1, rows, columns])
-                    step = np.full(2, float(stride)) if stride else np.divide(shape[:2], (rows, columns))
-                    parts.append(Shares(cells, step))
-            return scores, parts
+    def cut_at_stages(call: LayerCall) -> Any:
+        """With no gradient through a stage, only those that reach the logits directly get one."""
+        if by_pixel or not tf.is_tensor(call.output):
+            return call.output
+        grid = stage_grids(network, images, [call]).get(call.output.ref())
+        if grid is None or min(grid.rows, grid.columns) < _FEWEST_CELLS:
+            return call.output
+        maps = tf.stop_gradient(call.output)
+        tape.watch(maps)
+        grids[maps.ref()] = grid
+        return maps
 
-        specs = tf.TensorSpec((None, *shape)), tf.TensorSpec((len(self.model.class_names),))
+    with tf.GradientTape(watch_accessed_variables=False) as tape, recorded_calls(network, cut_at_stages):
+        tape.watch(images)
+        logits = tf.cast(network(images, training=False), tf.float32)
+
+    def shares_of(weights: np.ndarray) -> list[Shares]:
+        stages = [reference.deref() for reference in grids]
         try:
-            function = tf.function(run, specs, autograph=False)
-            function.get_concrete_function()
+            gradients = tape.gradient(logits, stages, tf.constant(weights))
         except Exception as error:  # Users' layers can fail in any way.
             raise KerasRSError(
                 f"Cannot take gradients through this network: {first_line(error)[:200]}. "
                 "Heat maps need layers that have them."
             ) from error
-        return function
+        parts = []
+        for maps, gradient, (rows, columns, stride, *_) in zip(
+            stages, gradients, grids.values(), strict=True
+        ):
+            if gradient is not None:
+                cells = _cell_shares(maps, gradient, rows * columns).numpy().reshape(-1, rows, columns)
+                step = (
+                    np.full(2, float(stride)) if stride else np.divide(prepared.shape[1:3], (rows, columns))
+                )
+                parts.append(Shares(cells, step))
+        return parts
+
+    return logits.numpy(), shares_of
 
 
 def _cell_shares(maps: tf.Tensor, gradient: tf.Tensor, count: int) -> tf.Tensor:
@@ -118,8 +169,8 @@ def _over_views(parts: Sequence[Shares], size: Size) -> np.ndarray:
     """The evidence at each pixel of the input, as the mean over the views. Its mean is about the score."""
     total = np.zeros(size, np.float32)
     for cells, step in parts:
-        for view, grid in zip(VIEW_ORDER, np.asarray(cells), strict=False):
-            spread = _spread(grid * grid.size, np.asarray(step), size) / len(cells)
+        for view, grid in zip(VIEW_ORDER, cells, strict=False):
+            spread = _spread(grid * grid.size, step, size) / len(cells)
             spread = spread.T if view & 4 else spread
             total += np.flip(spread, tuple(axis - 1 for axis in (1, 2) if view & axis))
     return total

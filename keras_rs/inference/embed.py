@@ -15,8 +15,8 @@ from keras_rs.errors import KerasRSError
 from keras_rs.inference.backbones import bare_backbone
 from keras_rs.inference.inputs import Failures, Inputs, read_inputs
 from keras_rs.inference.loading import Trained
-from keras_rs.inference.predictor import Predictor, open_predictor
 from keras_rs.inference.saved import HUB, find_saved
+from keras_rs.inference.trained import TrainedModel, open_trained
 from keras_rs.models.registry import named_model
 from keras_rs.outputs import PathLike, check_file, staged_file
 from keras_rs.raster.options import ReadOptions
@@ -130,13 +130,13 @@ def find_similar(
     return pd.DataFrame(nearest, columns=["path", "similarity"])
 
 
-def open_embedder(model: Trained, precision: str, settings: Mapping[str, Any]) -> Predictor:
-    """A predictor that gives features, for a trained model or for a backbone's name."""
+def open_embedder(model: Trained, precision: str, settings: Mapping[str, Any]) -> TrainedModel:
+    """A trained that gives features, for a trained model or for a backbone's name."""
     if named_model(model) and not _is_trained(str(model)):
-        return open_predictor(bare_backbone(str(model), settings), precision, keep=True)
+        return open_trained(bare_backbone(str(model), settings), precision, keep=True)
     if settings:
         raise KerasRSError(f"{next(iter(settings))} goes with a backbone's name, not with a trained model.")
-    return open_predictor(model, precision, keep=True)
+    return open_trained(model, precision, keep=True)
 
 
 def _is_trained(name: str) -> bool:
@@ -149,7 +149,7 @@ def _is_trained(name: str) -> bool:
 
 
 def stream_embeddings(
-    embedder: Predictor, inputs: Inputs | SceneSet, options: ReadOptions, failed: Failures
+    embedder: TrainedModel, inputs: Inputs | SceneSet, options: ReadOptions, failed: Failures
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Yields each scene's name and vector, and adds the files that cannot be used to `failed`."""
     imagery = embedder.metadata.imagery
@@ -188,7 +188,7 @@ def _collect(
     return list(paths), vectors
 
 
-def _embed_query(embedder: Predictor, image: PathLike | np.ndarray, options: ReadOptions) -> np.ndarray:
+def _embed_query(embedder: TrainedModel, image: PathLike | np.ndarray, options: ReadOptions) -> np.ndarray:
     name = image if isinstance(image, str | os.PathLike) else "The array"
     with closing(read_inputs([image], embedder.metadata.imagery, options, [], "Reading")) as scenes:
         first, *more = itertools.islice(scenes, 2)

@@ -1,10 +1,10 @@
 """`explain`: where in a scene the model saw its class."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path, PurePath
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib.image
 import numpy as np
@@ -14,21 +14,17 @@ from keras_rs.errors import KerasRSError, first_few
 from keras_rs.evaluation import plots
 from keras_rs.inference.inputs import Failures, Inputs, ReadScene, read_inputs
 from keras_rs.inference.loading import Trained
-from keras_rs.inference.predictor import Predictor, open_predictor
+from keras_rs.inference.trained import TrainedModel, check_finite, open_trained
 from keras_rs.outputs import PathLike, check_file, check_folder, staged
 from keras_rs.raster.imagery import Imagery
-from keras_rs.raster.missing import valid_pixels
+from keras_rs.raster.missing import MIN_VALID_SHARE, valid_pixels
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.reader import open_raster
-from keras_rs.raster.resampling import for_model
 from keras_rs.raster.writer import geotiff
 from keras_rs.scenes.display import thumbnail
 from keras_rs.scenes.loading import report_unreadable
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.tables import write_csv
-
-if TYPE_CHECKING:
-    from keras_rs.inference.class_maps import ClassMaps
 
 INDEX = "heat_maps.csv"
 _LONGEST_STEM = 50  # In any script, so many characters fit into a file's name.
@@ -100,10 +96,10 @@ def explanations(
 ) -> Iterator[Explanation]:
     """`explain`, one scene at a time. The files appear in `out` after the last."""
     options = ReadOptions.of(**reading)
-    predictor = open_predictor(model)
+    trained = open_trained(model)
     failed: Failures = []
-    names, imagery = predictor.class_names, predictor.metadata.imagery
-    if predictor.is_export:
+    names, imagery = trained.class_names, trained.metadata.imagery
+    if trained.is_export:
         raise KerasRSError("An export has no gradients to make heat maps of. Give its .keras model.")
     if class_name is not None and str(class_name) not in names:
         raise KerasRSError(
@@ -113,10 +109,9 @@ def explanations(
         if out is not None:
             check_folder(Path(out), [INDEX], overwrite)
         writer = None if out is None else _Writer(stack.enter_context(staged(Path(out))), imagery, overwrite)
-        for scene in read_inputs(inputs, imagery, options, failed, "Explaining"):
-            explanation = _explain(
-                predictor, scene, None if class_name is None else names.index(str(class_name))
-            )
+        scenes = read_inputs(inputs, imagery, options, failed, "Explaining")
+        class_index = None if class_name is None else names.index(str(class_name))
+        for explanation in _explained(trained, scenes, class_index):
             if writer is not None:
                 writer.add(explanation)
             yield explanation
@@ -125,29 +120,40 @@ def explanations(
     report_unreadable(failed, options.skip_unreadable)
 
 
-def heat_map(predictor: Predictor, pixels: np.ndarray, class_index: int, shape: Sequence[int]) -> np.ndarray:
+def heat_maps(
+    trained: TrainedModel, scenes: Iterable[np.ndarray], classes: Iterable[int]
+) -> list[np.ndarray]:
+    """The evidence in each scene for the class of that index, at the scene's size."""
+    model = trained.model  # First, so that an export is refused before TensorFlow starts.
+    from keras_rs.inference.class_maps import class_maps
+
+    return [each.heat for each in class_maps(model, zip(scenes, classes, strict=True))]
+
+
+def heat_map(trained: TrainedModel, pixels: np.ndarray, class_index: int, shape: Sequence[int]) -> np.ndarray:
     """The evidence for a class, at the height and width `shape`."""
-    filled = for_model(pixels, predictor.metadata.imagery.tile_size)
-    return predictor.part(_class_maps)(
-        pixels if filled is None else filled, class_index, (shape[0], shape[1])
-    )
+    import cv2
+
+    return cv2.resize(heat_maps(trained, [pixels], [class_index])[0], (shape[1], shape[0]))
 
 
-def _class_maps(predictor: Predictor) -> "ClassMaps":
-    model = predictor.model  # First, so that an export is refused before TensorFlow starts.
-    from keras_rs.inference.class_maps import ClassMaps
+def _explained(
+    trained: TrainedModel, scenes: Iterator[ReadScene], class_index: int | None
+) -> Iterator[Explanation]:
+    first = next(scenes)  # A fault in the inputs shows before TensorFlow starts.
+    model = trained.model
+    from keras_rs.inference.class_maps import class_maps
 
-    return ClassMaps(model)
-
-
-def _explain(predictor: Predictor, scene: ReadScene, class_index: int | None) -> Explanation:
-    probabilities = predictor([scene.pixels])[0]
-    if np.isnan(probabilities[0]):
-        return Explanation(scene, np.full(scene.pixels.shape[:2], np.nan, np.float32))
-    index = int(probabilities.argmax()) if class_index is None else class_index
-    heat = heat_map(predictor, scene.pixels, index, scene.pixels.shape)
-    heat[~valid_pixels(scene.pixels)] = np.nan
-    return Explanation(scene, heat, predictor.class_names[index], float(probabilities[index]))
+    scenes, again = itertools.tee(itertools.chain([first], scenes))
+    maps = class_maps(model, ((scene.pixels, class_index) for scene in again))
+    for (heat, index, probability), scene in zip(maps, scenes, strict=True):
+        is_valid = valid_pixels(scene.pixels)
+        if is_valid.mean() < MIN_VALID_SHARE:
+            yield Explanation(scene, np.full_like(heat, np.nan))
+        else:
+            check_finite(np.array(probability))
+            heat[~is_valid] = np.nan
+            yield Explanation(scene, heat, trained.class_names[index], probability)
 
 
 class _Writer:

@@ -3,13 +3,16 @@
 TensorFlow is imported only once the file is known to hold a model.
 """
 
+import json
 import os
+import tempfile
+from pathlib import Path
 from typing import TYPE_CHECKING, Union
 
 from keras_rs.errors import KerasRSError, first_few, first_line
-from keras_rs.inference.saved import REMEDY, WRAP, Saved, find_saved, read_config
+from keras_rs.inference.saved import REMEDY, WRAP, Saved, find_saved
 from keras_rs.models.registry import MODELS
-from keras_rs.outputs import PathLike
+from keras_rs.outputs import PathLike, writing_to
 from keras_rs.presets import preset_record
 
 if TYPE_CHECKING:
@@ -66,12 +69,16 @@ def load_saved(saved: Saved) -> "SceneClassifier":
 
     if saved.format == "head":
         return load_preset(saved.path.stem, MODELS[preset_record(saved.path.stem)["model"]].builder)
-    try:
-        return keras.saving.load_model(saved.path.absolute(), compile=False, safe_mode=True)
-    except Exception as error:  # Keras, HDF5 and zipfile share no base class.
-        if missing := _unknown_objects(read_config(saved.path)):
-            raise KerasRSError(_how_to_import(saved, missing)) from error
-        raise KerasRSError(f"Cannot load {saved.path}: {first_line(error)[:200]}. {REMEDY}") from error
+    # Keras opens only files, and the user's may have been replaced since it was read.
+    with writing_to(Path(tempfile.gettempdir())), tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "model.keras")
+        copy.write_bytes(saved.content)
+        try:
+            return keras.saving.load_model(copy, compile=False, safe_mode=True)
+        except Exception as error:  # Keras, HDF5 and zipfile share no base class.
+            if missing := _unknown_objects(json.loads(saved.config)):
+                raise KerasRSError(_how_to_import(saved, missing)) from error
+            raise KerasRSError(f"Cannot load {saved.path}: {first_line(error)[:200]}. {REMEDY}") from error
 
 
 def _unknown_objects(config: object) -> dict[str, str]:

@@ -24,7 +24,7 @@ from keras_rs.inference.inputs import (
     read_scenes,
 )
 from keras_rs.inference.loading import Trained
-from keras_rs.inference.predictor import Predictor
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.inference.workers import connect, map_on_cluster
 from keras_rs.outputs import check_file, staged_file
 from keras_rs.progress import progress
@@ -85,9 +85,9 @@ def predict(
         >>> len(table)
         8
     """
-    predictor, options = Predictor(model, precision), ReadOptions.of(bands, scale, offset, nodata=nodata)
+    trained, options = TrainedModel(model, precision), ReadOptions.of(bands, scale, offset, nodata=nodata)
     failed: Failures = []
-    tables = _stream_tables(predictor, inputs, options, failed, scheduler, novelty)
+    tables = _stream_tables(trained, inputs, options, failed, scheduler, novelty)
     table = pd.concat(tables, ignore_index=True)
     if failed:
         warn(describe_failures(failed))
@@ -113,7 +113,7 @@ def write_predictions(
             check_file(out, overwrite)
             stage = stack.enter_context(staged_file(out))
             out = stack.enter_context(stage.open("w", encoding="utf-8", newline=""))
-        tables = _stream_tables(Predictor(model, precision), inputs, options, failed, scheduler, novelty)
+        tables = _stream_tables(TrainedModel(model, precision), inputs, options, failed, scheduler, novelty)
         for number, table in enumerate(tables):
             write_csv(table, out, header=number == 0)
     if failed and not options.skip_unreadable:
@@ -143,13 +143,13 @@ def prediction_table(
     return pd.DataFrame({"path": list(paths), "predicted": predicted, "confidence": confidence, **columns})
 
 
-def predict_scenes(predictor: Predictor, scenes: SceneSet) -> pd.DataFrame:
+def predict_scenes(trained: TrainedModel, scenes: SceneSet) -> pd.DataFrame:
     """The predictions for scenes that have the model's bands."""
-    return _table(predictor, scenes.paths, predictor(_pixels(predictor, scenes), len(scenes)))
+    return _table(trained, scenes.paths, trained(_pixels(trained, scenes), len(scenes)))
 
 
 def _stream_tables(
-    predictor: Predictor,
+    trained: TrainedModel,
     inputs: Inputs | SceneSet,
     options: ReadOptions,
     failed: Failures,
@@ -158,16 +158,16 @@ def _stream_tables(
 ) -> Iterator[pd.DataFrame]:
     """Yields the predictions a part at a time, and adds the files that cannot be used to `failed`."""
     if novelty:
-        predictor.require_novelty()
+        trained.require_novelty()
     if isinstance(inputs, SceneSet):
-        scenes = matched(as_scenes(inputs, options), predictor.metadata.imagery)
-        outputs = predictor.with_novelty(_pixels(predictor, scenes), len(scenes))
+        scenes = matched(as_scenes(inputs, options), trained.metadata.imagery)
+        outputs = trained.with_novelty(_pixels(trained, scenes), len(scenes))
         parts: Iterable[_Part] = [_Part(scenes.paths, *outputs)]
     else:
-        parts = _predict_items(predictor, inputs, options, failed, scheduler)
+        parts = _predict_items(trained, inputs, options, failed, scheduler)
     unfamiliar = classified = total = 0
     for part in parts:
-        table = _table(predictor, part.names, part.probabilities)
+        table = _table(trained, part.names, part.probabilities)
         unfamiliar += int((part.novelty > 1).sum())
         classified, total = classified + table["confidence"].count(), total + len(table)
         yield table.assign(novelty=part.novelty) if novelty else table
@@ -185,28 +185,28 @@ class _Part(NamedTuple):
     novelty: np.ndarray
 
 
-def _pixels(predictor: Predictor, scenes: SceneSet) -> Iterator[np.ndarray]:
-    return (scene.pixels for scene in read_scenes(scenes, predictor.metadata.imagery, "Predicting"))
+def _pixels(trained: TrainedModel, scenes: SceneSet) -> Iterator[np.ndarray]:
+    return (scene.pixels for scene in read_scenes(scenes, trained.metadata.imagery, "Predicting"))
 
 
-def _table(predictor: Predictor, names: Sequence[str], probabilities: np.ndarray) -> pd.DataFrame:
-    return prediction_table(names, probabilities, predictor.class_names, predictor.metadata.thresholds)
+def _table(trained: TrainedModel, names: Sequence[str], probabilities: np.ndarray) -> pd.DataFrame:
+    return prediction_table(names, probabilities, trained.class_names, trained.metadata.thresholds)
 
 
 def _predict_items(
-    predictor: Predictor, inputs: Inputs, options: ReadOptions, failed: Failures, scheduler: Any
+    trained: TrainedModel, inputs: Inputs, options: ReadOptions, failed: Failures, scheduler: Any
 ) -> Iterator[_Part]:
     with ExitStack() as stack:
         items = list_items(inputs, stack)
-        reader = Reader.of(items, predictor.metadata.imagery, options)
+        reader = Reader.of(items, trained.metadata.imagery, options)
         size = _CHUNK if scheduler is None else _CLUSTER_CHUNK
         chunks = (items[start : start + size] for start in range(0, len(items), size))
         advance = stack.enter_context(progress("Predicting", len(items)))
         if scheduler is None:
-            results = (_predict_chunk(predictor, chunk, reader, advance) for chunk in chunks)
+            results = (_predict_chunk(trained, chunk, reader, advance) for chunk in chunks)
         else:
             function = functools.partial(_predict_chunk, reader=reader)
-            results = map_on_cluster(connect(scheduler, stack), predictor, function, chunks)
+            results = map_on_cluster(connect(scheduler, stack), trained, function, chunks)
         stack.enter_context(closing(results))
         watch = InputWatch(reader, failed)
         for readings, part in results:
@@ -220,7 +220,7 @@ def _predict_items(
 
 
 def _predict_chunk(
-    predictor: Predictor, items: Sequence[Item], reader: Reader, advance: Callable[[], None] = lambda: None
+    trained: TrainedModel, items: Sequence[Item], reader: Reader, advance: Callable[[], None] = lambda: None
 ) -> tuple[list[Reading], _Part]:
     readings: list[Reading] = []
 
@@ -231,5 +231,5 @@ def _predict_chunk(
             if pixels is not None:
                 yield pixels
 
-    outputs = predictor.with_novelty(scenes(), len(items))
+    outputs = trained.with_novelty(scenes(), len(items))
     return readings, _Part([reading.name for reading in readings if reading.failure is None], *outputs)

@@ -1,16 +1,17 @@
 """Finds a trained model's file and reads its metadata, without TensorFlow."""
 
+import io
 import json
 import os
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from keras_rs.classifier.graphs import onnx_session
 from keras_rs.classifier.metadata import Metadata
+from keras_rs.classifier.runner import onnx_session
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.outputs import PathLike
 from keras_rs.presets import FOLDER, is_preset
@@ -22,7 +23,6 @@ HUB = "hf://"
 WRAP = "keras_rs.wrap(network, class_names)"
 # The record's key in an ONNX file's metadata, and its stem in the archive at the end of a LiteRT file.
 RECORD = "keras_rs"
-ExportFormat = Literal["onnx", "litert", "savedmodel"]
 SAVEDMODEL_RECORD = f"assets.extra/{RECORD}.json"
 
 
@@ -30,51 +30,43 @@ SAVEDMODEL_RECORD = f"assets.extra/{RECORD}.json"
 class Saved:
     """A trained model on disk. A "head" is a preset that ships only its classifier.
 
-    `resizes` is False for an export whose network takes scenes at their own size.
+    Attributes:
+        content: The file, read once. Everything is derived from these bytes, should the file be replaced.
+        resizes: False for an export whose network takes scenes at their own size.
+        takes_stored_values: False for an export that leaves the scale and the offset to its caller.
     """
 
     path: Path
     format: Literal["keras", "head", "onnx", "litert", "savedmodel"]
+    content: bytes = field(repr=False)
     metadata: Metadata
     resizes: bool = True
+    takes_stored_values: bool = True
 
     @property
     def is_export(self) -> bool:
         """Whether it runs without Keras."""
         return self.format not in ("keras", "head")
 
+    @property
+    def config(self) -> bytes:
+        """A `.keras` file's description of its layers, as JSON."""
+        return _archived(self.content).get("config.json", b"{}")
+
 
 def find_saved(source: PathLike) -> Saved:
     """The model in a `.keras` file, a run folder, a preset, an export, or a repository on the Hub."""
     path = _find_file(source)
-    if is_preset(source) and path.suffix == ".npz":
-        with np.load(path, allow_pickle=False) as head:
-            config = upgraded("model", json.loads(head["config"].tobytes()), str(path))
-        return Saved(path, "head", Metadata.from_config(config["metadata"]))
     try:
-        if format := export_format(path):
-            return Saved(path, format, *read_export(path, format))
-        return Saved(path, "keras", _read_metadata(path))
+        content = b"" if path.is_dir() else path.read_bytes()
+        format = "head" if is_preset(source) and path.suffix == ".npz" else _format(path, content)
+        record = upgraded("model", _record(path, format, content), str(path))
+        options = {name: record[name] for name in ("resizes", "takes_stored_values") if name in record}
+        return Saved(path, format, content, Metadata.from_config(record["metadata"]), **options)
     except KerasRSError:
         raise
     except (OSError, zipfile.BadZipFile, LookupError, ValueError, TypeError):
         raise KerasRSError(f"{path} is not a model, or is damaged. {REMEDY}") from None
-
-
-def read_config(path: Path) -> dict[str, Any]:
-    """What a `.keras` file says of its model."""
-    with zipfile.ZipFile(path) as archive:
-        return json.loads(archive.read("config.json"))
-
-
-def _read_metadata(path: Path) -> Metadata:
-    config = {} if path.suffix in (".h5", ".hdf5") else read_config(path)
-    if not str(config.get("registered_name")).endswith(">SceneClassifier"):
-        raise KerasRSError(
-            f"{path} is a plain Keras model, without class names. Load it with Keras, and save what "
-            f"{WRAP} returns. If the network does not take raw pixel values, put their rescaling before it."
-        )
-    return Metadata.from_config(upgraded("model", config["config"], str(path))["metadata"])
 
 
 def _find_file(source: PathLike) -> Path:
@@ -89,7 +81,7 @@ def _find_file(source: PathLike) -> Path:
     if path.is_dir():
         if not (path / "model.keras").exists():
             raise KerasRSError(
-                f"{path} holds no model.keras. {REMEDY} An unfinished run needs train --resume."
+                f"{path} holds no model.keras. {REMEDY} An unfinished run needs training with `resume=True`."
             )
         return path / "model.keras"
     if not path.exists():
@@ -113,35 +105,49 @@ def _download(source: str) -> Path:
         ) from error
 
 
-def export_format(path: Path) -> ExportFormat | None:
-    """The format that a file's first bytes show, if it is an export."""
+def _format(path: Path, content: bytes) -> Any:
+    """The format that a file's first bytes show."""
     if path.is_dir():
         return "savedmodel"
-    with path.open("rb") as file:
-        start = file.read(8)
-    return "litert" if start[4:] == b"TFL3" else "onnx" if start[:3:2] == b"\x08\x12" else None
+    if content[4:8] == b"TFL3":
+        return "litert"
+    return "onnx" if content[:3:2] == b"\x08\x12" else "keras"
 
 
-def read_export(path: Path, format: ExportFormat) -> tuple[Metadata, bool]:
-    """An export's metadata, and whether it resizes scenes."""
-    entries = _entries(path, format)
-    stored = json.loads(entries[RECORD]) if RECORD in entries else record_from_card(path, entries)
-    record = upgraded("model", stored, str(path))
-    return Metadata.from_config(record["metadata"]), record["resizes"]
-
-
-def _entries(path: Path, format: ExportFormat) -> dict[str, str]:
+def _record(path: Path, format: str, content: bytes) -> dict[str, Any]:
+    """What a file says of its model, in the version of its day."""
+    if format == "head":
+        return json.loads(np.load(io.BytesIO(content), allow_pickle=False)["config"].tobytes())
+    if format == "keras":
+        config = {} if path.suffix in (".h5", ".hdf5") else json.loads(_archived(content)["config.json"])
+        if not str(config.get("registered_name")).endswith(">SceneClassifier"):
+            raise KerasRSError(
+                f"{path} is a plain Keras model, without class names. Load it with Keras, and save what "
+                f"{WRAP} returns. If the network does not take raw pixel values, put their rescaling before it."
+            )
+        return config["config"]
     if format == "savedmodel":
         if not (path / SAVEDMODEL_RECORD).is_file():
             raise KerasRSError(f"{path} is a SavedModel that does not describe its imagery. Export it again.")
-        return {RECORD: (path / SAVEDMODEL_RECORD).read_text(encoding="utf-8")}
+        return json.loads((path / SAVEDMODEL_RECORD).read_bytes())
     if format == "litert":
-        if not zipfile.is_zipfile(path):
-            return {}
-        with zipfile.ZipFile(path) as archive:
-            names = {f"{RECORD}.json", "labels.txt"} & set(archive.namelist())
-            return {name.removesuffix(".json"): archive.read(name).decode() for name in names}
+        entries = {name.removesuffix(".json"): text.decode() for name, text in _archived(content).items()}
+    else:
+        entries = _onnx_entries(path, content)
+    return json.loads(entries[RECORD]) if RECORD in entries else record_from_card(path, entries)
+
+
+def _archived(content: bytes) -> dict[str, bytes]:
+    """The descriptions in the zip archive that a file is, or ends in."""
+    if not zipfile.is_zipfile(io.BytesIO(content)):
+        return {}
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        names = {"config.json", f"{RECORD}.json", "labels.txt"} & set(archive.namelist())
+        return {name: archive.read(name) for name in names}
+
+
+def _onnx_entries(path: Path, content: bytes) -> dict[str, str]:
     try:
-        return onnx_session(path.read_bytes(), optimise=False).get_modelmeta().custom_metadata_map
+        return onnx_session(content).get_modelmeta().custom_metadata_map
     except Exception as error:  # ONNX Runtime's errors share no base class.
         raise KerasRSError(f"Cannot load {path}: {first_line(error)[:200]}. Export it again.") from error

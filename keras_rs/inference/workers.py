@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeVar
 
 from keras_rs.errors import KerasRSError, first_few, first_line, import_extra
-from keras_rs.inference.predictor import Predictor
+from keras_rs.inference.trained import TrainedModel
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -42,12 +42,15 @@ def connect(scheduler: Any, stack: ExitStack) -> Any:
 
 
 def map_on_cluster(
-    client: Any, predictor: Predictor, function: Callable[[Predictor, Task], Result], tasks: Iterable[Task]
+    client: Any,
+    trained: TrainedModel,
+    function: Callable[[TrainedModel, Task], Result],
+    tasks: Iterable[Task],
 ) -> Generator[Result, None, None]:
-    """`function(predictor, task)` for each task, in order. A lost worker's tasks run again elsewhere."""
+    """`function(trained, task)` for each task, in order. A lost worker's tasks run again elsewhere."""
     from keras_rs.inference.plugin import ModelPlugin, run_task
 
-    name, plugin = f"keras-rs-{uuid.uuid4().hex}", ModelPlugin(predictor)
+    name, plugin = f"keras-rs-{uuid.uuid4().hex}", ModelPlugin(trained)
     pending: deque[Any] = deque()
     try:
         with cluster_failures(client):

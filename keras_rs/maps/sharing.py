@@ -15,12 +15,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from keras_rs.classifier.frozen import FrozenNetwork
-from keras_rs.inference.predictor import Predictor, check_finite
+from keras_rs.inference.trained import TrainedModel, check_finite
 from keras_rs.raster.missing import from_valid_pixels
 from keras_rs.raster.resampling import averaged_down
 from keras_rs.scenes.orientations import VIEW_ORDER, dihedral
-from keras_rs.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from keras_rs.classifier.tracing import Grid
@@ -101,14 +99,14 @@ class _Cut(NamedTuple):
 
 @dataclass(frozen=True)
 class Sharing:
-    """A way to share work between tiles of one size. `predictor.part` makes it a trunk."""
+    """A way to share work between tiles of one size. `trained.part` makes it a trunk."""
 
     kind: type["SharedTrunk"]
     tile: tuple[int, int]
 
-    def __call__(self, predictor: Predictor) -> "SharedTrunk":
-        """The trunk for this predictor."""
-        return self.kind(predictor, self.tile)
+    def __call__(self, trained: TrainedModel) -> "SharedTrunk":
+        """The trunk for this trained."""
+        return self.kind(trained, self.tile)
 
 
 class SharedTrunk(ABC):
@@ -116,27 +114,26 @@ class SharedTrunk(ABC):
 
     sliding: bool
 
-    def __init__(self, predictor: Predictor, tile: tuple[int, int]) -> None:
-        self.runtime = runtime = predictor.model_runtime
-        self.novelty = predictor.metadata.novelty
-        self.preparation = runtime.preparation
+    def __init__(self, trained: TrainedModel, tile: tuple[int, int]) -> None:
+        self.trained = trained
+        self.preparation = trained.preparation
         self.tile = np.array(tile)
-        self.cut = _cut(predictor, tile, self.sliding)
+        self.cut = _cut(trained, tile, self.sliding)
         # A tile's size after averaging down, and after the model's resizing.
-        self.coarsest = predictor.metadata.imagery.tile_size if self.preparation.resizes else tile
+        self.coarsest = trained.metadata.imagery.tile_size if self.preparation.resizes else tile
         self.resized = self.preparation.size if self.preparation.resizes else tile
         name = self.cut.shape, self.sliding
 
         def trunk(model: Any) -> Callable[..., Any]:
-            return predictor.part(_splitter)(*name).trunk
+            return trained.part(_splitter)(*name).trunk
 
         def head(model: Any) -> Callable[..., Any]:
-            split = predictor.part(_splitter)(*name)
-            return lambda *maps: split.head(maps)[: 2 if self.novelty else 1]
+            split = trained.part(_splitter)(*name)
+            return lambda *maps: split.head(maps)
 
         pieces = (None, None, self.cut.shape[2]) if self.sliding else self.cut.shape
-        self._trunk = FrozenNetwork(runtime.graph(("trunk", *name), trunk, [pieces]))
-        self._head = FrozenNetwork(runtime.graph(("head", *name), head, self.cut.shapes, takes_scenes=False))
+        self._trunk = trained.runner(("trunk", *name), trunk, [pieces])
+        self._head = trained.runner(("head", *name), head, self.cut.shapes, takes_scenes=False)
 
     @property
     @abstractmethod
@@ -155,12 +152,9 @@ class SharedTrunk(ABC):
         """The probabilities and novelty scores of the tiles that start at `corners` (row and column)."""
         first, last = corners.min(axis=0), corners.max(axis=0) + self.tile
         pieces, starts = self._pieces(window[first[0] : last[0], first[1] : last[1]])
-        logits, *features = self._outputs(pieces, starts, corners - first)
-        probabilities = check_finite(self.runtime.activate(logits))
-        if self.novelty is None:
-            return probabilities, np.full(len(corners), np.nan)
-        with one_blas_thread():
-            return probabilities, self.novelty.scores(features[0])
+        logits, features = self._outputs(pieces, starts, corners - first)
+        probabilities = check_finite(self.trained.activate(logits))
+        return probabilities, self.trained.novelty(probabilities, features)
 
     def _outputs(
         self, pieces: list[np.ndarray], starts: list[np.ndarray], corners: np.ndarray
@@ -174,7 +168,7 @@ class SharedTrunk(ABC):
             )
             for axis in (0, 1)
         ]
-        views = [self._one_view(pieces, spans, view) for view in VIEW_ORDER[: self.runtime.views]]
+        views = [self._one_view(pieces, spans, view) for view in VIEW_ORDER[: self.trained.views]]
         return [np.mean(outputs, axis=0) for outputs in zip(*views, strict=True)]
 
     def _with_extra_tiles(self, places: np.ndarray, piece_count: int) -> np.ndarray:
@@ -263,36 +257,36 @@ class SparseTrunk(SharedTrunk):
 
 
 def choose_sharing(
-    predictor: Predictor, tile: tuple[int, int], strides: tuple[int, int], approximate: bool
+    trained: TrainedModel, tile: tuple[int, int], strides: tuple[int, int], approximate: bool
 ) -> Sharing | None:
     """The best way to share work between these tiles, if there is one."""
-    preparation = predictor.model_runtime.preparation
-    sliding = _cut(predictor, tile, sliding=True)
+    preparation = trained.preparation
+    sliding = _cut(trained, tile, sliding=True)
     is_dense = approximate and (2 * np.array(strides) <= tile).all()
-    if is_dense and (kernels := _cut(predictor, tile, sliding=False).kernels):
+    if is_dense and (kernels := _cut(trained, tile, sliding=False).kernels):
         return Sharing(WindowTrunk if sliding.kernels == kernels else SparseTrunk, tile)
     is_resized = preparation.resizes and tuple(preparation.size) != tile
     is_aligned = not any(stride % _period(sliding, preparation.downscale) for stride in strides)
     return Sharing(ExactTrunk, tile) if sliding.kernels and is_aligned and not is_resized else None
 
 
-def _cut(predictor: Predictor, tile: tuple[int, int], sliding: bool) -> _Cut:
+def _cut(trained: TrainedModel, tile: tuple[int, int], sliding: bool) -> _Cut:
     """Where the network is cut in two for such tiles."""
-    preparation = predictor.model_runtime.preparation
+    preparation = trained.preparation
     shape = preparation.output_size if preparation.resizes else (*tile, preparation.output_size[2])
 
     def facts(model: Any) -> list[Any]:
-        split = predictor.part(_splitter)(shape, sliding)
+        split = trained.part(_splitter)(shape, sliding)
         return [[grid._asdict() for grid in split.grids], split.shapes, split.kernels, split.largest_in_trunk]
 
-    grids, shapes, *counts = predictor.model_runtime.fact(("cut", shape, sliding), facts)
+    grids, shapes, *counts = trained.fact(("cut", shape, sliding), facts)
     return _Cut(shape, [SimpleNamespace(**grid) for grid in grids], list(map(tuple, shapes)), *counts)
 
 
-def _splitter(predictor: Predictor) -> Callable[..., Any]:
+def _splitter(trained: TrainedModel) -> Callable[..., Any]:
     from keras_rs.maps.graph import Split  # It starts TensorFlow.
 
-    return functools.cache(functools.partial(Split, predictor.model.network))
+    return functools.cache(functools.partial(Split, trained.model.network))
 
 
 def _period(cut: _Cut, downscale: int) -> int:

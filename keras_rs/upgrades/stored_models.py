@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from keras_rs.errors import KerasRSError, warn
+from keras_rs.errors import KerasRSError, note
 
 Stored = dict[str, Any]
 
@@ -18,8 +18,16 @@ def _model_to_3(config: Stored) -> None:
         metadata["cell_size"] = metadata["recipe"]["stride"]
 
 
+def _export_to_4(config: Stored) -> None:
+    if "resizes" in config:  # An export's record.
+        config["takes_stored_values"] = False
+
+
 # What is stored, the format that a step leads to, and the step.
-STEPS: list[tuple[str, int, Callable[[Stored], None]]] = [("model", 3, _model_to_3)]
+STEPS: list[tuple[str, int, Callable[[Stored], None]]] = [
+    ("model", 3, _model_to_3),
+    ("model", 4, _export_to_4),
+]
 
 
 def record_from_card(path: Path, entries: Mapping[str, str]) -> Stored:
@@ -45,7 +53,9 @@ def record_from_card(path: Path, entries: Mapping[str, str]) -> Stored:
     [(scale, offset)] = re.findall(r"stored values by (\S+) and add (\S+), as in", page) or [(1, 0)]
     for picked in re.findall(r"Take the bands ([\d, ]+) of such", page):
         # The card does not say of how many bands, so the choice cannot be made for the user.
-        warn(f"{path} was trained with --bands {picked.replace(' ', '')}. Pass that for files like those.")
+        note(
+            f"{path.name} was trained with `bands={picked.replace(' ', '')}`. Pass that for files like those."
+        )
     imagery = {
         "band_names": [band["name"] for band in properties["bands"]],
         "tile_size": properties["keras_rs:tile_size"],

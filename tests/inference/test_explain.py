@@ -7,7 +7,7 @@ from matplotlib.image import imread
 
 import keras_rs
 from keras_rs import KerasRSError
-from keras_rs.inference.class_maps import ClassMaps
+from keras_rs.inference.class_maps import forward_pass
 from tests.evaluation.planted import COLOURS, one_square_each, planted_scene
 from tests.support import EACH_MODEL, UTM, arrays, cli, snapshot, train_tiny, write_raster
 
@@ -92,10 +92,9 @@ def test_a_wrapped_network_is_explained(build, rng):
 def test_lpcnns_shares_add_up_to_the_logit(model):
     prepared = model.preparation(arrays(1)[0]).numpy()
     logits, bias = model.network(prepared).numpy(), model.network.get_layer("class_maps").bias.numpy()
-    maps = ClassMaps(model)
     for index, weights in enumerate(np.eye(3, dtype=np.float32)):
-        ((cells, step),) = maps.shares(prepared, weights)[1]
-        assert step.numpy().tolist() == [4, 4]
+        ((cells, step),) = forward_pass(model.network, prepared)[1](np.tile(weights, (len(prepared), 1)))
+        assert step.tolist() == [4, 4]
         np.testing.assert_allclose(np.sum(cells, axis=(1, 2)) + bias[index], logits[:, index], atol=1e-4)
 
 

@@ -7,7 +7,7 @@ from keras import layers
 
 import keras_rs
 from keras_rs.backbones.transformer import PatchTokens
-from keras_rs.inference.predictor import Predictor
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.layers.statistics import TokenPooling
 from keras_rs.maps.sharing import ExactTrunk, SparseTrunk, WindowTrunk, choose_sharing
 from tests.maps.mosaic import MOSAIC, mapped
@@ -60,17 +60,17 @@ def wrapped(network, views=1):
 
 
 def choice(model, stride, approximate=False):
-    sharing = choose_sharing(Predictor(model), model.tile_size, (stride, stride), approximate)
+    sharing = choose_sharing(TrainedModel(model), model.tile_size, (stride, stride), approximate)
     return sharing and sharing.kind
 
 
 def both_ways(model, kind, stride, tile=(32, 32)):
     """The probabilities of a window's tiles, shared and alone."""
-    predictor = Predictor(model)
+    trained = TrainedModel(model)
     spans = (range(0, size - side + 1, stride) for size, side in zip((80, 104), tile, strict=True))
     corners = np.stack(np.meshgrid(*spans, indexing="ij"), axis=-1).reshape(-1, 2)
-    alone = predictor(PIXELS[top:, left:][: tile[0], : tile[1]] for top, left in corners)
-    return kind(predictor, tile)(PIXELS, corners)[0], alone
+    alone = trained(PIXELS[top:, left:][: tile[0], : tile[1]] for top, left in corners)
+    return kind(trained, tile)(PIXELS, corners)[0], alone
 
 
 @pytest.mark.parametrize(
@@ -118,10 +118,10 @@ def test_a_mosaic_of_maps_puts_each_cell_in_its_place(views):
 
 @pytest.mark.parametrize(("height", "width"), [(80, 104), (32, 80), (32, 32)])
 def test_a_tile_that_the_trunk_ran_on_keeps_its_own_answer(height, width):
-    predictor = Predictor(wrapped(sequential(convolution(9, padding="same")), views=8))
+    trained = TrainedModel(wrapped(sequential(convolution(9, padding="same")), views=8))
     corners = np.array([(y, x) for y in range(0, height - 31, 8) for x in range(0, width - 31, 8)])
-    shared = SparseTrunk(predictor, (32, 32))(PIXELS, corners)[0]
-    alone = predictor(PIXELS[top:, left:][:32, :32] for top, left in corners)
+    shared = SparseTrunk(trained, (32, 32))(PIXELS, corners)[0]
+    alone = trained(PIXELS[top:, left:][:32, :32] for top, left in corners)
     is_same = np.abs(shared - alone).max(axis=1) < 1e-5
     assert is_same.tolist() == (corners % 24 == 0).all(axis=1).tolist()
 

@@ -1,6 +1,7 @@
 """`export`: a trained model for serving, checked before it is put in place."""
 
 import json
+import math
 import os
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,9 +13,11 @@ import numpy as np
 from keras_rs.classifier.array_preparation import filled_and_resized, made_up_scenes
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.exporting.card import write_card
-from keras_rs.inference.exporting.formats import FORMATS, Export, Runner
-from keras_rs.inference.loading import Trained
-from keras_rs.inference.predictor import Predictor
+from keras_rs.inference.exporting.formats import FORMATS, Export
+from keras_rs.inference.exporting.opening import open_signature, stored_values
+from keras_rs.inference.loading import Trained, load_saved
+from keras_rs.inference.saved import Saved, find_saved
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.outputs import PathLike, check_folder, staged, staged_folder
 from keras_rs.presets import is_preset, preset_record
 from keras_rs.raster.imagery import Imagery
@@ -72,34 +75,39 @@ def export(
         >>> result.format, result.card.name, result.agreement
         ('savedmodel', 'card.html', 1.0)
     """
-    path, is_quantised = Path(out), int8 is not None
+    path = Path(out)
+    is_quantised = int8 is not None
     format = _choose_format(path, format, is_quantised)
     is_folder = bool(FORMATS[format].files)
-    folder, prefix = (path, "") if is_folder else (path.parent, f"{path.name}.")
-    card, item = folder / f"{prefix}card.html", folder / f"{prefix}stac.json"
-    check_folder(folder, [*(FORMATS[format].files or [path.name]), card.name, item.name], overwrite)
-    options, predictor = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata), Predictor(model)
-    imagery = predictor.metadata.imagery
+    folder = path if is_folder else path.parent
+    prefix = "" if is_folder else f"{path.name}."
+    card = folder / f"{prefix}card.html"
+    item = folder / f"{prefix}stac.json"
+    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
+    trained = TrainedModel(model)
+    names = [*(FORMATS[format].files or [path.name]), card.name, item.name]
+    check_folder(folder, names, overwrite, [trained.path, int8])
+    imagery = trained.metadata.imagery
     calibration, scenes = (
-        (None, check_scenes(imagery)) if int8 is None else given_scenes(int8, options, imagery)
+        (None, check_scenes(imagery)) if int8 is None else _given_scenes(int8, options, imagery)
     )
-    trained = predictor.model
+    classifier = trained.model
+    del trained  # With the bytes of its file.
     from keras_rs.inference.exporting import writers  # It starts TensorFlow.
 
     with (staged_folder if is_folder else staged)(folder) as stage:
-        write = getattr(writers, f"write_{format}")
-        run = write(trained, stage if is_folder else stage / path.name, calibration)
-        difference, agreement = compare(trained, run, scenes)
+        target = stage if is_folder else stage / path.name
+        getattr(writers, f"write_{format}")(classifier, target, calibration)
+        difference, agreement = compare(classifier, find_saved(target), scenes)
         if not difference <= (1 if is_quantised else FORMATS[format].tolerance):
             raise KerasRSError(
                 f"The {format} export differs from the Keras model by {difference:.2g}, so it is not kept. "
                 "Try another format."
             )
-        size = trained.tile_size if format == "litert" else None
-        result = Export(path, format, card, item, size, len(scenes), difference, agreement, is_quantised)
-        write_card(
-            stage, trained, result, _run_metrics(model) if evaluation is None else evaluation.to_dict()
-        )
+        checked = sum(map(len, scenes))
+        result = Export(path, format, card, item, None, checked, difference, agreement, is_quantised)
+        metrics = _run_metrics(model) if evaluation is None else evaluation.to_dict()
+        write_card(stage, classifier, result, metrics)
     return result
 
 
@@ -109,7 +117,7 @@ def _choose_format(path: Path, format: str | None, is_quantised: bool) -> str:
     if format not in FORMATS:
         raise KerasRSError(f"There is no format {format!r}. Choose one of: {', '.join(FORMATS)}.")
     if is_quantised and FORMATS[format].files:
-        raise KerasRSError(f"The format {format} has no 8-bit option. Pass --format onnx or --format litert.")
+        raise KerasRSError(f"The format {format} has no 8-bit option. Pass `format=onnx` or `format=litert`.")
     return format
 
 
@@ -125,35 +133,37 @@ def _run_metrics(model: Trained) -> dict[str, Any] | None:
     return None
 
 
-def compare(model: "SceneClassifier", run: Runner, scenes: np.ndarray) -> tuple[float, float]:
-    """The largest difference and the agreement, in a batch of one and then batches of three."""
+def compare(model: "SceneClassifier", saved: Saved, batches: Sequence[np.ndarray]) -> tuple[float, float]:
+    """The largest difference between the model and its export, and the share of equal answers."""
     import tensorflow as tf
 
     from keras_rs.classifier.batching import never_alone
 
-    batches = np.split(scenes, range(1, len(scenes), 3))
     with tf.device("/CPU:0"):  # A GPU multiplies in TF32, which is further off than an export may be.
-        expected, found = (
-            np.concatenate([side(batch) for batch in batches]) for side in (never_alone(model), run)
-        )
+        expected = np.concatenate([never_alone(model)(batch) for batch in batches])
+        if saved.is_export:
+            signature = open_signature(saved)
+            answers = np.concatenate([signature(batch)["probabilities"] for batch in batches])
+        else:
+            answers = np.concatenate(list(map(never_alone(load_saved(saved)), batches)))
     if (thresholds := model.thresholds) is None:
-        agrees = found.argmax(axis=1) == expected.argmax(axis=1)
+        agrees = answers.argmax(axis=1) == expected.argmax(axis=1)
     else:
-        agrees = ((found >= thresholds) == (expected >= thresholds)).all(axis=1)
-    return float(np.abs(found - expected).max()), float(agrees.mean())
+        agrees = ((answers >= thresholds) == (expected >= thresholds)).all(axis=1)
+    return float(np.abs(answers - expected).max()), float(agrees.mean())
 
 
-def check_scenes(imagery: Imagery) -> np.ndarray:
-    """Four made-up scenes, of which one has a gap."""
-    scenes = made_up_scenes(imagery)
-    scenes[-1, :4, :4] = np.nan
-    return scenes
+def check_scenes(imagery: Imagery) -> list[np.ndarray]:
+    """Batches of made-up scenes as they would be stored: two of the training size, one with a gap; a large one."""
+    scenes = stored_values(made_up_scenes(imagery, (1, 1, 1)), imagery)
+    scenes[1, :4, :4] = np.nan
+    return [scenes[:2], np.tile(scenes[2:], (1, 3, 3, 1))[:, 1:]]
 
 
-def given_scenes(
+def _given_scenes(
     source: SceneSet | PathLike, options: ReadOptions, imagery: Imagery
-) -> tuple[np.ndarray, np.ndarray]:
-    """Scenes to calibrate on, and others to check on, at the training size."""
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Scenes to calibrate on, and batches of others to check on, as stored at the training size."""
     scenes = load_unlabelled(source, options, imagery)
     indexes = np.linspace(0, len(scenes) - 1, min(len(scenes), 2 * _MOST_SCENES)).astype(int)
     usable = (for_model(scenes.pixels(index), imagery.tile_size) for index in indexes)
@@ -162,4 +172,5 @@ def given_scenes(
         raise KerasRSError(
             "An 8-bit export needs two scenes or more: some to calibrate on, and some to check."
         )
-    return np.stack(resized[::2]), np.stack(resized[1::2])
+    stored = stored_values(np.stack(resized), imagery)
+    return stored[::2], np.array_split(stored[1::2], math.ceil(len(stored) / 8))

@@ -2,13 +2,11 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any, NamedTuple
-
-import numpy as np
 
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.errors import KerasRSError, first_line
@@ -18,8 +16,6 @@ from keras_rs.upgrades import FORMAT_VERSION
 if TYPE_CHECKING:
     from keras_rs.classifier.scene_classifier import SceneClassifier
 
-# An export, loaded in its own runtime: from a float32 batch to its probabilities.
-Runner = Callable[[np.ndarray], np.ndarray]
 _HUB_NAME = re.compile(r"[\w-]+/[\w.@-]+(?<!\.h5)(?<!\.keras)(?<!\.safetensors)")
 
 
@@ -34,22 +30,10 @@ class Format(NamedTuple):
 
 
 FORMATS = {
-    "savedmodel": Format(
-        "",
-        1e-4,
-        "TensorFlow",
-        "tf.saved_model.save",
-        ("saved_model.pb",),
-    ),
+    "savedmodel": Format("", 1e-4, "TensorFlow", "tf.saved_model.save", ("saved_model.pb",)),
     "onnx": Format(".onnx", 1e-3, "ONNX", "onnx"),
     "litert": Format(".tflite", 1e-3, "LiteRT", "tf.lite.TFLiteConverter.convert"),
-    "hub": Format(
-        "",
-        1e-4,
-        "Keras",
-        "tf.keras.Model.save",
-        ("model.keras", "README.md"),
-    ),
+    "hub": Format("", 1e-4, "Keras", "tf.keras.Model.save", ("model.keras", "README.md")),
 }
 
 

@@ -16,6 +16,7 @@ import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.inference.exporting import writers
 from keras_rs.inference.exporting.export import check_scenes, compare
+from keras_rs.inference.saved import find_saved
 from tests.inference.support import with_metadata
 from tests.support import CLASSES, arrays, cli, probabilities, scene_set, snapshot, write_folder, write_raster
 
@@ -32,12 +33,10 @@ def test_onnx_carries_its_names_and_a_card(model, tmp_path):
     )
 
 
-def test_8_bit_litert_says_what_it_fixes_and_costs(model, model_file, tmp_path):
+def test_8_bit_litert_says_what_it_costs(model, model_file, tmp_path):
     path = tmp_path / "model.tflite"
     result = cli("export", model_file, path, "--int8", write_folder(tmp_path / "scenes", 8, seed=1))
-    assert "fixes the input size at 32 x 32" in result.stdout
     assert "100.0% of 12 check scenes" in result.stdout
-    assert "fixes the size at 32" in (tmp_path / "model.tflite.card.html").read_text()
     assert zipfile.ZipFile(path).read("labels.txt").decode().split() == list(CLASSES)
     interpreter, images = tf.lite.Interpreter(str(path)), arrays(1, seed=2)[0].astype(np.float32)
     images[0, :3] = np.nan
@@ -58,7 +57,7 @@ def test_8_bit_onnx_multiplies_in_8_bits(model, tmp_path):
         keras_rs.export(model, tmp_path / "serving", int8=scene_set(2))
 
 
-def test_the_reference_is_computed_on_the_cpu(model, monkeypatch):
+def test_the_reference_is_computed_on_the_cpu(model, model_file, monkeypatch):
     devices, seen, call = [None], set(), model.classify
 
     @contextlib.contextmanager
@@ -69,7 +68,7 @@ def test_the_reference_is_computed_on_the_cpu(model, monkeypatch):
 
     monkeypatch.setattr(tf, "device", device)
     monkeypatch.setattr(type(model), "classify", lambda _, *x: seen.add(devices[-1]) or call(*x))
-    compare(model, lambda batch: np.ones((len(batch), 3)), check_scenes(model.metadata.imagery))
+    compare(model, find_saved(model_file), check_scenes(model.metadata.imagery))
     assert seen == {"/CPU:0"}
 
 
@@ -114,9 +113,8 @@ def test_a_savedmodel_takes_bytes_and_serves_our_commands(model, tmp_path):
         keras_rs.predict(folder, files)
 
 
-@pytest.mark.parametrize("change", [{"dtype": "uint16"}, {"scale": 2.0}])
-def test_a_model_of_other_values_takes_no_jpeg(change, model):
-    other = with_metadata(model, imagery=replace(model.metadata.imagery, **change))
+def test_a_model_of_16_bits_takes_no_jpeg(model):
+    other = with_metadata(model, imagery=replace(model.metadata.imagery, dtype="uint16"))
     assert set(writers._signatures(other)) == {"serving_default", "serving_uint8"}
 
 
@@ -173,11 +171,8 @@ def test_a_wrapped_network_gives_its_own_answers_in_every_format(build, side, tm
 def test_a_failed_export_leaves_nothing_and_spoils_nothing(model, tmp_path, monkeypatch):
     keras_rs.export(model, tmp_path / "old")
     before, write = snapshot(tmp_path), writers.write_savedmodel
-    monkeypatch.setattr(
-        writers,
-        "write_savedmodel",
-        lambda *arguments: (lambda run: lambda x: run(x) + 0.01)(write(*arguments)),
-    )
+    other = with_metadata(model, temperature=50.0)
+    monkeypatch.setattr(writers, "write_savedmodel", lambda _, *arguments: write(other, *arguments))
     for name in ("old", "new/deep"):
         with pytest.raises(KerasRSError, match="differs from the Keras model"):
             keras_rs.export(model, tmp_path / name, overwrite=True)
