@@ -26,6 +26,7 @@ from .maps.chips import chips as chips
 from .maps.learning.train_map import train_map as train_map
 from .maps.map_raster import map_raster as map_raster
 from .maps.zones import zones as zones
+from .models.gbrcn.network import cnet as cnet
 from .models.gbrcn.network import gbrcn as gbrcn
 from .models.hcsae.levels import fit_levels as fit_levels
 from .models.hcsae.network import hcsae as hcsae
