@@ -18,7 +18,9 @@ from keras_rs.training.settings import setting_text
 COLOUR = "#1f6f8b"
 PUBLISHED_COLOUR = "#d9822b"
 _ACCURACY = "overall accuracy (%)"
-_BARS = "Bars: 95% interval of the difference from the first (dashed).\nA bar clears that line where p < 0.05."
+_BARS = (
+    "Bars: 95% interval of the difference from the first (dashed).\nA bar clears that line where p < 0.05."
+)
 _LONGEST_TICK = 16
 _SIDES = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1))
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from itertools import zip_longest
 from pathlib import PurePath
 from typing import Any
 
@@ -13,8 +14,9 @@ from keras_rs.classifier.history import curves
 from keras_rs.errors import KerasRSError, KerasRSWarning
 from keras_rs.evaluation.label_errors import find_suspects
 from keras_rs.evaluation.metrics import Evaluation, MultiLabelEvaluation, indicators
-from keras_rs.inference.explain import heat_map
-from keras_rs.inference.predictor import Predictor
+from keras_rs.inference.explain import heat_maps
+from keras_rs.inference.exporting.formats import public_metadata
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.pages.rendering import data_uri, render_page
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.pictures import overlay, thumbnail
@@ -27,7 +29,7 @@ Card = dict[str, Any]
 
 
 def render_report(
-    predictor: Predictor,
+    trained: TrainedModel,
     scenes: SceneSet,
     evaluation: Evaluation | MultiLabelEvaluation | None,
     history: pd.DataFrame | None,
@@ -35,21 +37,21 @@ def render_report(
     training: tuple[SceneSet, np.ndarray] | None = None,
 ) -> str:
     """The page for an evaluation, a run, or both. `training` has the training scenes and their features."""
-    filters, weights = [], None
-    if not predictor.is_export:
+    filters = []
+    if not trained.is_export:
         from keras_rs.evaluation.filters import filter_pictures  # It starts TensorFlow.
 
-        filters, weights = filter_pictures(predictor.model.network), predictor.model.count_params()
+        filters = filter_pictures(trained.model.network)
     return render_page(
         "evaluation/report.html",
-        metadata=predictor.metadata,
-        weights=weights,
+        metadata=public_metadata(trained.metadata),
+        weights=None if trained.is_export else trained.model.count_params(),
         result=evaluation,
         record=record,
         curves=None if history is None or history.empty else data_uri(curves(history)),
         filters=[data_uri(picture) for picture in filters],
-        mistakes=[] if evaluation is None else _worst_mistakes(predictor, scenes, evaluation),
-        suspects=None if training is None else _suspects(*training, predictor.metadata.imagery),
+        mistakes=[] if evaluation is None else _worst_mistakes(trained, scenes, evaluation),
+        suspects=None if training is None else _suspects(*training, trained.metadata.imagery),
     )
 
 
@@ -59,10 +61,10 @@ def _card(scenes: SceneSet, index: int, picture: np.ndarray) -> Card:
 
 
 def _worst_mistakes(
-    predictor: Predictor, scenes: SceneSet, evaluation: Evaluation | MultiLabelEvaluation
+    trained: TrainedModel, scenes: SceneSet, evaluation: Evaluation | MultiLabelEvaluation
 ) -> list[Card]:
     """Each with the class that the model was most wrong about, and where it saw that class."""
-    metadata = predictor.metadata
+    metadata = trained.metadata
     names = evaluation.class_names
     table = evaluation.predictions
     with warnings.catch_warnings():  # The evaluation has said which bands it takes.
@@ -73,18 +75,22 @@ def _worst_mistakes(
     is_wrong = truth != chosen if metadata.multi_label else chosen & ~truth
     errors = np.where(is_wrong, np.abs(probabilities - truth), -1)
     worst = np.argsort(-errors.max(axis=1), kind="stable")[: min(_MOST_MISTAKES, is_wrong.any(axis=1).sum())]
+    indexes = table.index[worst]
+    columns = errors[worst].argmax(axis=1).tolist()
+    heats: list[np.ndarray] = []
+    if names == list(trained.class_names):  # A merged class has no heat map.
+        with suppress(KerasRSError):  # Nor has an export, or a network without gradients.
+            heats = heat_maps(trained, map(scenes.pixels, indexes), columns)
     cards = []
-    for row in worst:
-        index, column = table.index[row], int(errors[row].argmax())
-        pixels = scenes.pixels(index)
-        picture, heat = thumbnail(pixels, metadata.imagery), None
-        if names == list(predictor.class_names):  # A merged class has no heat map.
-            with suppress(KerasRSError):  # Nor has an export, or a network without gradients.
-                heat = data_uri(
-                    overlay(picture, heat_map(predictor, pixels, column, picture.shape[:2]))
-                )
-        facts = {"class": names[column], "probability": probabilities[row, column], "heat": heat}
-        cards.append(_card(scenes, index, picture) | facts | {"is_missed": truth[row, column]})
+    for row, index, column, heat in zip_longest(worst, indexes, columns, heats):
+        picture = thumbnail(scenes.pixels(index), metadata.imagery)
+        facts = {
+            "class": names[column],
+            "probability": probabilities[row, column],
+            "is_missed": truth[row, column],
+            "heat": None if heat is None else data_uri(overlay(picture, heat), "jpeg"),
+        }
+        cards.append(_card(scenes, index, picture) | facts)
     return cards
 
 

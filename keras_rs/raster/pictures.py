@@ -61,8 +61,11 @@ def thumbnail(pixels: np.ndarray, imagery: Imagery, side: int = 256) -> np.ndarr
 
 
 def overlay(picture: np.ndarray, heat: np.ndarray) -> np.ndarray:
-    """A picture under a heat map of its size: dimmed where that is 0, and yellow where it is 1."""
+    """A picture under a heat map of its ground: dimmed where that is 0, and yellow where it is 1."""
     import matplotlib  # It is slow to import.
 
-    colours = matplotlib.colormaps["inferno"](np.nan_to_num(heat))[..., :3]
+    rows, columns = (
+        np.arange(picture.shape[axis]) * heat.shape[axis] // picture.shape[axis] for axis in (0, 1)
+    )
+    colours = matplotlib.colormaps["inferno"](np.nan_to_num(heat[np.ix_(rows, columns)]))[..., :3]
     return (0.45 * picture + 0.55 * colours).clip(0, 1)

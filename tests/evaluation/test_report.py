@@ -1,17 +1,16 @@
 """The report in a real browser, and class names that try to be code."""
 
 import csv
-import os
-import shutil
 from xml.etree import ElementTree
 
 import pytest
 import rasterio
-from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 import keras_rs
+from keras_rs.errors import keeping_warnings, warn
 from keras_rs.models.registry import MODELS
+from tests.pages.browsing import Page
 from tests.support import CLASSES, UTM, arrays, write_folder, write_raster
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "forêt & $水_$"]
@@ -32,20 +31,6 @@ def run(tmp_path_factory):
     return keras_rs.train_run("lpcnn", folder / "list.csv", folder / "run", **MODELS["lpcnn"].tiny)
 
 
-@pytest.fixture
-def browser():
-    if not shutil.which("chromedriver"):
-        pytest.skip("chromedriver is not on PATH")
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium") or ""
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update disable-sync"
-    for flag in flags.split() + ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
-        options.add_argument(f"--{flag}")
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
-        yield driver
-
-
 def test_the_report_and_the_card_show_everything_and_run_nothing(run, browser, tmp_path):
     browser.get((run.folder / "report.html").as_uri())
     assert browser.find_element(By.ID, "overall-accuracy").text == f"{run.evaluation.overall_accuracy:.1%}"
@@ -64,7 +49,6 @@ def test_the_report_and_the_card_show_everything_and_run_nothing(run, browser, t
     assert not browser.find_elements(By.TAG_NAME, "script")
 
 
-@pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
 def test_names_are_inert_in_tables_and_still_match(run):
     for name in ("predictions.csv", "split.csv"):
         with (run.folder / name).open(encoding="utf-8") as file:
@@ -82,3 +66,21 @@ def test_names_stay_text_in_a_map(run, tmp_path):
     ] == NAMES
     with rasterio.open(tmp_path / "map.tif") as dataset:
         assert [dataset.tags(1)[f"CLASS_{index}"] for index in range(3)] == NAMES
+
+
+def test_the_report_counts_the_scenes_that_the_model_has_seen_and_names_no_folder(run, browser, tmp_path):
+    scenes = run.folder.parent / "list.csv"
+    keras_rs.evaluate(run.folder, scenes, tmp_path / "honest")
+    page = Page(browser, tmp_path / "honest/report.html")
+    assert "60 more were left out" in page.text("#seen") and "Evaluated on 15 scenes" in page.text("body")
+    keras_rs.evaluate(run.folder, scenes, tmp_path / "all", include_seen=True)
+    assert "overstate" in Page(browser, tmp_path / "all/report.html").text("#seen")
+    for folder in (run.folder, tmp_path / "honest"):
+        assert run.folder.parent.name not in (folder / "report.html").read_text("utf-8")
+
+
+def test_a_warning_is_written_into_the_report(run, browser, tmp_path):
+    with keeping_warnings(), pytest.warns(keras_rs.KerasRSWarning):
+        warn("The <b>sky</b> is green.")
+        keras_rs.evaluate(run.folder, run.folder / "split.csv", tmp_path)
+    assert "The <b>sky</b> is green." in Page(browser, tmp_path / "report.html").text(".warning")

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 from keras_rs.classifier.metadata import Metadata
-from keras_rs.pages.rendering import render_page
 from keras_rs.inference.exporting.formats import FORMATS, Export, public_metadata
 from keras_rs.models.registry import MODELS
+from keras_rs.pages.rendering import render_page
 from keras_rs.raster.imagery import Imagery
 
 if TYPE_CHECKING:
@@ -124,7 +124,7 @@ def stac_item(
         "mlm:framework": format.framework,
         "mlm:total_parameters": weights,
         **_training(metadata.recipe),
-        "mlm:input": [_input(imagery, export.input_size)],
+        "mlm:input": [_input(imagery)],
         "mlm:output": _outputs(metadata),
         "keras_rs:tile_size": imagery.tile_size,
         "keras_rs:source_bands": imagery.source_bands,
@@ -181,18 +181,18 @@ def _training(recipe: Mapping[str, Any]) -> dict[str, Any]:
     return fields if settings else {}
 
 
-def _input(imagery: Imagery, size: tuple[int, int] | None) -> dict[str, Any]:
+def _input(imagery: Imagery) -> dict[str, Any]:
     return {
         "name": "image",
         "description": "Pixel values as stored, with NaN for missing ones. Any scaling is in the model.",
         "bands": list(imagery.band_names),
         "input": {
-            "shape": [-1, *(size or (-1, -1)), imagery.band_count],
+            "shape": [-1, -1, -1, imagery.band_count],
             "dim_order": ["batch", "height", "width", "bands"],
             "data_type": "float32",
         },
         "value_scaling": None,
-        "resize_type": "interpolation-linear" if size else None,
+        "resize_type": None,
     }
 
 

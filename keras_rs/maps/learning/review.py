@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from keras_rs.inference.predictor import Predictor
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.maps.assessment.estimator import Assessment, estimate
 from keras_rs.maps.labels.raster_labels import open_raster_labels
 from keras_rs.maps.labels.samples import Samples
@@ -79,7 +79,7 @@ def _judged(samples: Samples, logits: np.ndarray) -> pd.DataFrame:
     return samples.table[is_judged].assign(predicted=logits[is_judged].argmax(axis=1))
 
 
-def suggest_points(raster: LabelledRaster, predictor: Predictor, count: int) -> pd.DataFrame:
+def suggest_points(raster: LabelledRaster, trained: TrainedModel, count: int) -> pd.DataFrame:
     """Up to `count` points that the model is unsure of, and that differ from each other and from the labels.
 
     The columns are `row`, `column`, `reason`, `confidence`, `novelty`, and the model's `guess`.
@@ -87,18 +87,18 @@ def suggest_points(raster: LabelledRaster, predictor: Predictor, count: int) -> 
     columns = ["row", "column", "reason", "confidence", "novelty", "guess"]
     if not count:
         return pd.DataFrame(columns=columns)
-    if predictor.metadata.cell_size:
-        pool = random_cells(raster, predictor)
+    if trained.metadata.cell_size:
+        pool = random_cells(raster, trained)
     else:
-        layout = Layout.of(predictor, raster.image.shape, None, None)
+        layout = Layout.of(trained, raster.image.shape, None, None)
         pool = raster.random_pixels(layout, _TILES_PER_POINT * count, _TILES_PER_POINT * count)
     samples = raster.samples
     pool = pool[KDTree(samples.positions).query(pool)[0] > _NEAREST_TO_A_LABEL]
     known = np.argsort(samples.table.groupby("shape").cumcount().to_numpy(), kind="stable")[:_MOST_KNOWN]
     positions = np.vstack([pool, samples.positions[known]])
     labels = np.append(np.full(len(pool), -1), samples.labels[known])
-    probabilities, features = _answers(raster, predictor, positions)
-    summary = predictor.metadata.novelty
+    probabilities, features = _answers(raster, trained, positions)
+    summary = trained.metadata.novelty
     novelty = summary.scores(features) if summary else np.full(len(features), np.nan)
 
     def choose(is_candidate: np.ndarray, most: int) -> np.ndarray:
@@ -113,15 +113,15 @@ def suggest_points(raster: LabelledRaster, predictor: Predictor, count: int) -> 
     unsure = choose(labels < 0, count - len(unfamiliar))
     rows = np.append(unsure, unfamiliar)
     reasons = np.repeat(["least sure", "unfamiliar"], [len(unsure), len(unfamiliar)])
-    guesses = np.take(predictor.class_names, probabilities[rows].argmax(axis=1))
+    guesses = np.take(trained.class_names, probabilities[rows].argmax(axis=1))
     values = *positions[rows].T, reasons, probabilities[rows].max(axis=1), novelty[rows], guesses
     return pd.DataFrame(dict(zip(columns, values, strict=True)))
 
 
-def _answers(raster: LabelledRaster, predictor: Predictor, positions: np.ndarray) -> Sequence[np.ndarray]:
+def _answers(raster: LabelledRaster, trained: TrainedModel, positions: np.ndarray) -> Sequence[np.ndarray]:
     """The probabilities and the features at these rows and columns."""
-    if predictor.metadata.cell_size:
-        return cell_features(raster, predictor, positions)
-    side = predictor.metadata.imagery.tile_size[0]
+    if trained.metadata.cell_size:
+        return cell_features(raster, trained, positions)
+    side = trained.metadata.imagery.tile_size[0]
     tiles = (raster.tile(top, left, side) for top, left in raster.corners(positions, side))
-    return predictor.with_features(tiles, len(positions))
+    return trained.with_features(tiles, len(positions))

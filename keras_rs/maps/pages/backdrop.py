@@ -44,7 +44,12 @@ class Backdrop:
 
     @classmethod
     def of(
-        cls, source: Source, read: Read, place: Georeferencing, imagery: Imagery, rgb_bands: Sequence[int] | None
+        cls,
+        source: Source,
+        read: Read,
+        place: Georeferencing,
+        imagery: Imagery,
+        rgb_bands: Sequence[int] | None,
     ) -> Self:
         """`rgb_bands` are the user's choice, counted from 1."""
         names = [file.name for file in local_files(source)] or [source_name(source)]

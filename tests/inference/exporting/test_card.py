@@ -2,16 +2,24 @@ import json
 import re
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
+import keras_rs
 from keras_rs.inference.exporting.card import write_card
 from keras_rs.inference.exporting.formats import FORMATS, Export, embedded_entries
 from tests.inference.support import with_metadata
+from tests.maps.drawing import box, write_shapes
+from tests.pages.browsing import Page
+from tests.support import UTM, arrays, write_raster
 
 
 def card(model, folder, format="onnx", metrics=None):
     """The STAC item, and all the text that goes out with an export."""
-    export = Export(folder / "m", format, folder / "card.html", folder / "stac.json", None, 4, 0, 1, False)
+    files = folder / "card.html", folder / "stac.json"
+    export = Export(
+        folder / "m", format, *files, None, checked=4, largest_difference=0, agreement=1, is_quantised=False
+    )
     write_card(folder, model, export, metrics)
     item = export.stac_item.read_text(encoding="utf-8")
     return json.loads(item), item + export.card.read_text(encoding="utf-8") + str(embedded_entries(model))
@@ -74,15 +82,15 @@ def test_pretraining_is_named_without_a_local_path(settings, source, model, tmp_
     assert "anna" not in text and str(tmp_path) not in text
 
 
-def test_scale_and_offset_lead_from_stored_to_input_to_physical_values(model, tmp_path):
-    units = {"scale": 0.5, "offset": -10.0, "band_scales": (1e-4,) * 3, "band_offsets": (-0.1,) * 3}
-    properties = card(with_metadata(model, imagery=replace(model.metadata.imagery, **units)), tmp_path)[0][
-        "properties"
-    ]
-    assert properties["mlm:input"][0]["value_scaling"][0]["expression"] == "A * 0.5 + -10.0"
+def test_the_item_describes_stored_values_which_the_model_scales_itself(model, tmp_path):
+    imagery = model.metadata.imagery
+    bands = tuple(replace(band, scale=1e-4, offset=-0.1) for band in imagery.bands)
+    scaled = with_metadata(model, imagery=replace(imagery, bands=bands, scale=0.5, offset=-10.0))
+    properties = card(scaled, tmp_path)[0]["properties"]
+    assert properties["mlm:input"][0]["value_scaling"] is None
     band = properties["bands"][0]
-    assert (3000 * 0.5 - 10) * band["raster:scale"] + band["raster:offset"] == pytest.approx(0.2)
-    assert card(model, tmp_path)[0]["properties"]["mlm:input"][0]["value_scaling"] is None
+    assert 3000 * band["raster:scale"] + band["raster:offset"] == pytest.approx(0.2)
+    assert band["statistics"]["mean"] * 0.5 - 10 == pytest.approx(imagery.mean[0])
 
 
 def test_a_multi_label_card_has_its_own_metrics(model, tmp_path):
@@ -93,3 +101,39 @@ def test_a_multi_label_card_has_its_own_metrics(model, tmp_path):
     assert item["properties"]["keras_rs:metrics"] == metrics
     assert item["properties"]["keras_rs:thresholds"] == [0.5] * 3
     assert "mean average precision of 91.2" in text
+
+
+def run_the_cards_lines(browser, export, monkeypatch):
+    """The variables that they leave."""
+    page = Page(browser, export.card)
+    monkeypatch.chdir(export.card.parent)
+    variables = {}
+    exec(page.text("#use"), variables)
+    return page, variables
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_the_cards_lines_call_the_export(format, browser, trained, tmp_path, monkeypatch, capsys):
+    names = ("it's <b>", 'a "\\" b', "水")
+    model = with_metadata(trained("lpcnn"), class_names=names)  # Its scenes are 32 px high and 40 px wide.
+    export = keras_rs.export(model, tmp_path / f"anna's model{FORMATS[format].suffix}", format)
+    page, variables = run_the_cards_lines(browser, export, monkeypatch)
+    expected = np.asarray(model(variables["image"]))
+    assert variables["image"].shape == (1, 32, 40, 3)
+    np.testing.assert_allclose(variables["probabilities"], expected, atol=1e-3)
+    assert capsys.readouterr().out.splitlines()[-1] == names[expected.argmax()]
+    assert "32 px high and 40 px wide" in page.text("body")
+
+
+def test_a_map_models_card_gives_its_cells_and_credits_no_backbone_that_it_lacks(
+    browser, tmp_path, monkeypatch
+):
+    raster = write_raster(tmp_path / "in.tif", np.hstack(arrays(1, shape=(64, 32))[0]), **UTM)
+    labels = write_shapes(tmp_path / "a.geojson", [(box(8, 8, 24, 24), "a"), (box(8, 72, 24, 88), "b")])
+    run = keras_rs.train_map(raster, labels, tmp_path / "run", weights=None, suggest=0)
+    export = keras_rs.export(run.folder, tmp_path / "cells.onnx")
+    page, variables = run_the_cards_lines(browser, export, monkeypatch)
+    cells = variables["image"].shape[1] // run.stride
+    assert variables["cell_probabilities"].shape == (1, cells, cells, 2)
+    item = export.stac_item.read_text("utf-8")
+    assert "cell_probabilities" in item and "dino" not in (item + page.text("body")).casefold()
