@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from keras_rs.maps.assessment.estimator import Assessment
 
 _nodata = click.option("--nodata", type=float, metavar="VALUE", help="A value of a map that is no class.")
+_pairs = click.option(
+    "--pairs", metavar="CLASS=CLASS,...|codes|names", help="Which classes of the two are the same."
+)
 
 
 def label_options(command: options.Command) -> options.Command:
@@ -31,7 +34,7 @@ def label_options(command: options.Command) -> options.Command:
 
 
 @click.command()
-@click.argument("raster", type=options.PATH)
+@click.argument("raster", type=options.RASTER)
 @click.argument("labels", type=options.PATH)
 @options.out_folder
 @click.option("--tile", default=128, show_default=True, metavar="PX", help="The side of a chip.")
@@ -42,7 +45,7 @@ def label_options(command: options.Command) -> options.Command:
 )
 @options.raster_reading
 @options.overwrite
-def chips(raster: Path, labels: Path, out: Path, **arguments: Any) -> None:
+def chips(raster: str, labels: Path, out: Path, **arguments: Any) -> None:
     """Cut a scene set from RASTER, by polygons, points or a label raster."""
     groups = keras_rs.chips(raster, labels, out, **arguments).groupby("label")["group"]
     sizes, distinct = groups.size(), groups.nunique()
@@ -54,83 +57,96 @@ def chips(raster: Path, labels: Path, out: Path, **arguments: Any) -> None:
 
 
 @click.command()
-@click.argument("map", type=options.PATH)
-@click.argument("reference", type=options.PATH, required=False)
+@click.argument("map", type=options.RASTER)
+@click.argument("reference", type=options.RASTER, required=False)
 @options.out_folder
 @label_options
-@click.option("--nodata", type=float, metavar="VALUE", help="A value of the rasters that is no class.")
+@_nodata
+@_pairs
+@click.option("--include-seen", is_flag=True, help="Also score the ground that trained the map.")
+@click.option(
+    "--probability-sample",
+    type=bool,
+    is_flag=False,
+    flag_value=True,
+    help="Whether the points were drawn at random.",
+)
 @options.title
 @options.colours
 @click.option("--sample", type=int, metavar="N", help="Draw N random points to label, in place of REFERENCE.")
 @click.option(
     "--imagery",
-    type=options.PATH,
+    type=options.RASTER,
+    multiple=True,
     metavar="RASTER",
-    help="The image under the map or the sample.  [default: the map's own]",
+    help="The image to show; for change, before and then after.  [default: the map's own]",
 )
 @click.option("--seed", default=0, show_default=True, help="The seed of --sample.")
 @options.overwrite
 def assess(
-    map: Path,
-    reference: Path | None,
+    map: str,
+    reference: str | None,
     out: Path,
     sample: int | None,
-    imagery: Path | None,
+    imagery: tuple[str, ...],
     seed: int,
     **arguments: Any,
 ) -> None:
     """Score the class map MAP against REFERENCE: points, polygons or a label raster."""
+    shown = list(imagery) or None
     if reference is not None and sample is None:
-        echo_assessment(keras_rs.assess(map, reference, out, imagery=imagery, **arguments))
+        echo_assessment(keras_rs.assess(map, reference, out, imagery=shown, **arguments))
         click.echo(f"Wrote {out}")
     elif reference is None and sample is not None:
         points = keras_rs.draw_sample(
             map,
             sample,
             out,
-            imagery=imagery,
+            imagery=shown,
             seed=seed,
             nodata=arguments["nodata"],
             overwrite=arguments["overwrite"],
         )
         counts = points["map_class"].value_counts()
         echo_table(("class", "points"), [(name, counts[name]) for name in natural_order(counts.index)])
-        click.echo(f"Wrote the sample to {out}. Fill in each point's label, and give the file as REFERENCE.")
+        where = f"on {out / 'label.html'} or " if (out / "label.html").exists() else ""
+        click.echo(f"Wrote the sample to {out}. Label it {where}in your GIS, and give the file as REFERENCE.")
     else:
         raise KerasRSError("Give either a REFERENCE to score the map against, or --sample N to draw one.")
 
 
 def echo_assessment(result: "Assessment") -> None:
-    """Prints each class's accuracy and area, the overall accuracy, and when the margins hold."""
+    """Prints each class's accuracy and area, the overall accuracy, and what they stand for."""
     total = result.areas["mapped_m2"].sum(skipna=False)
     unit, factor = ("%", 100) if math.isnan(total) else ("ha", total / 1e4)
-    digits = 0 if factor >= 1e4 else 2
-    rows = [
-        (
+
+    def area(share: float) -> str:
+        return f"{factor * share:,.{0 if factor >= 1e4 else 2}f}"
+
+    header = ["class", "user's", "producer's", "IoU", f"mapped ({unit})"]
+    if result.has_estimates:
+        header += [f"estimated ({unit})", "95% interval"]
+    rows = []
+    for name, row in result.per_class.items():
+        accuracies = [row[key] for key in ("users_accuracy", "producers_accuracy", "iou")]
+        cells = [
             name,
-            *(
-                "n/a" if row[key] is None else f"{row[key]:.1%}"
-                for key in ("users_accuracy", "producers_accuracy", "iou")
-            ),
-            *(
-                f"{factor * row[key]:,.{digits}f}"
-                for key in ("mapped_share", "estimated_share", "share_margin")
-            ),
-        )
-        for name, row in result.per_class.items()
-    ]
-    areas = (f"{title} ({unit})" for title in ("mapped", "estimated", "margin"))
-    echo_table(("class", "user's", "producer's", "IoU", *areas), rows)
-    samples = "points" if result.reference_kind == "points" else "pixels"
-    click.echo(
-        f"Overall accuracy {result.overall_accuracy:.1%} (margin {result.overall_accuracy_margin:.1%}), "
-        f"mean IoU {result.mean_iou:.1%}, on {result.sample_count:,} {samples}."
-    )
-    click.echo(result.caveat)
+            *("n/a" if share is None else f"{share:.1%}" for share in accuracies),
+            area(row["mapped_share"]),
+        ]
+        if result.has_estimates:
+            cells += [area(row["estimated_share"]), " to ".join(map(area, row["share_interval"]))]
+        rows.append(cells)
+    echo_table(header, rows)
+    accuracy = f"Accuracy on the labelled shapes {result.overall_accuracy:.1%}"
+    if interval := result.overall_accuracy_interval:
+        accuracy = f"Overall accuracy {result.overall_accuracy:.1%} ({interval[0]:.1%} to {interval[1]:.1%})"
+    click.echo(f"{accuracy}, mean IoU {result.mean_iou:.1%}, on {result.sample_count:,} {result.unit}.")
+    click.echo(f"{result.limits}\n{result.next_step}".strip())
 
 
 @click.command()
-@click.argument("map", type=options.PATH)
+@click.argument("map", type=options.RASTER)
 @click.argument("polygons", type=options.PATH)
 @click.option("--out", required=True, type=options.PATH, metavar="FILE", help="A .gpkg, .geojson or .csv.")
 @click.option("--layer", metavar="NAME", help="The layer, in a file that has several.")
@@ -138,7 +154,7 @@ def echo_assessment(result: "Assessment") -> None:
 @click.option("--crs", metavar="EPSG:CODE", help="The polygons' CRS, if the file lacks it or is wrong.")
 @_nodata
 @options.overwrite
-def zones(map: Path, polygons: Path, out: Path, **arguments: Any) -> None:
+def zones(map: str, polygons: Path, out: Path, **arguments: Any) -> None:
     """Give each of POLYGONS its majority class in MAP, and each class's area."""
     table = keras_rs.zones(map, polygons, out, **arguments)
     echo_table(("majority", "polygons"), table["majority"].value_counts().items())
@@ -146,16 +162,20 @@ def zones(map: Path, polygons: Path, out: Path, **arguments: Any) -> None:
 
 
 @click.command()
-@click.argument("before", type=options.PATH)
-@click.argument("after", type=options.PATH)
+@click.argument("before", type=options.RASTER)
+@click.argument("after", type=options.RASTER)
 @options.out_folder
 @_nodata
+@_pairs
+@click.option("--accuracy", type=float, nargs=2, metavar="A B", help="The maps' accuracies, as fractions.")
 @options.overwrite
-def change(before: Path, after: Path, out: Path, **arguments: Any) -> None:
+def change(before: str, after: str, out: Path, **arguments: Any) -> None:
     """Map and add up what became what, between the maps BEFORE and AFTER."""
     table = keras_rs.change(before, after, out, **arguments)
     unit = "pixels" if "pixels" in table else "area (ha)"
     areas = table["pixels"] if "pixels" in table else (table["m2"] / 1e4).map("{:,.2f}".format)
     echo_table(("from", "to", unit), zip(table["from"], table["to"], areas, strict=True), numbers_from=2)
-    click.echo("An error in either map counts as change. `keras-rs assess` measures how much is real.")
+    click.echo(f"Changed: {table.attrs['changed_share']:.1%}.")
+    if table.attrs["error_share"] is not None:
+        click.echo(f"The maps' errors alone would give {table.attrs['error_share']:.1%}.")
     click.echo(f"Wrote {out}")

@@ -1,36 +1,42 @@
 """`change`: what became what between two maps."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import shapely
 from rasterio.windows import Window, subdivide
 
-from keras_rs.errors import KerasRSError, first_few, warn
-from keras_rs.maps.areas import window_areas
+from keras_rs.errors import KerasRSError, note
+from keras_rs.maps.assessment.comparison import Pairing, Pairs, pair_classes, tally
 from keras_rs.maps.labels.opening import open_map
 from keras_rs.maps.labels.raster_labels import BLOCK, RasterLabels, affine_of, finer_grid
+from keras_rs.maps.labels.seen_ground import fingerprint, seen_ground, seen_tags
 from keras_rs.maps.legend import Legend, class_colours
 from keras_rs.maps.source import small_cache
 from keras_rs.maps.writing import class_raster
 from keras_rs.outputs import PathLike, check_folder, staged_folder
 from keras_rs.progress import progress
-from keras_rs.scenes.class_names import natural_order, spelling_key, warn_of_lookalikes
+from keras_rs.raster.locations import RasterLike
 from keras_rs.tables import write_csv
 
+_ACCURACY_TAG = "OVERALL_ACCURACY"
+_EXAMPLE_ACCURACY = 0.9
 _FILES = ("change.tif", "changed.tif", "change.csv")
 _CHANGED = Legend(("unchanged", "changed"), (0, 1), ((225, 225, 225), (205, 50, 50)))
 
 
 def change(
-    before: PathLike,
-    after: PathLike,
+    before: RasterLike,
+    after: RasterLike,
     out: PathLike | None = None,
     *,
     nodata: float | None = None,
     overwrite: bool = False,
+    pairs: Pairs = None,
+    accuracy: Sequence[float] | None = None,
 ) -> pd.DataFrame:
     """Compares two maps of one place, on the finer of their grids. Ground that either lacks is left out.
 
@@ -41,13 +47,16 @@ def change(
             `changed.tif`, which has "changed" and "unchanged". Without it nothing is written.
         nodata: A value of the maps that is no class.
         overwrite: Replace the files of an earlier comparison.
+        pairs: The earlier map's class for classes of the later one that are named otherwise, as in `assess`.
+        accuracy: The two maps' overall accuracies, as fractions. By default those that our maps carry.
 
     Returns:
         A row per pair of classes that occurs, unchanged ones too, with `from`, `to` and `m2`. Maps without a
-        CRS have NaN there, and also `pixels`.
+        CRS have NaN there, and also `pixels`. Its `attrs` hold `changed_share`, and `error_share`: the change
+        that the maps' errors alone would give, or None if their accuracy is unknown.
 
     Raises:
-        KerasRSError: If a map cannot be read, or the two share no ground or no class.
+        KerasRSError: If a map cannot be read, the two share no ground, or their classes are unclear.
 
     Examples:
         >>> import keras_rs
@@ -57,85 +66,81 @@ def change(
         >>> list(table), list(table["from"]) == list(table["to"])
         (['from', 'to', 'm2'], True)
     """
-    paths = Path(before), Path(after)
+    if accuracy is not None and not (np.shape(accuracy) == (2,) and all(0 < each <= 1 for each in accuracy)):
+        raise KerasRSError(f"`accuracy` takes two fractions, such as 0.85 and 0.9; got {accuracy}.")
     if out is not None:
-        if {path.resolve() for path in paths} & {(Path(out) / name).resolve() for name in _FILES}:
-            raise KerasRSError(f"A map in {out} would be replaced by the result. Choose another --out.")
-        check_folder(Path(out), _FILES, overwrite)
-    with open_map(paths[0]) as first, open_map(paths[1]) as second:
+        check_folder(Path(out), _FILES, overwrite, inputs=[before, after])
+    with open_map(before, nodata=nodata) as first, open_map(after, nodata=nodata) as second:
         grid = finer_grid(first.place, second.place)
-    with small_cache(), open_map(paths[0], grid, nodata) as first, open_map(paths[1], grid, nodata) as second:
-        pairs = _Pairs(first, second)
-        pixels, square_metres = np.zeros((2, len(pairs.names) ** 2))
-        for window, numbers in pairs.strips("Comparing"):
-            both = numbers >= 0
-            pixels += np.bincount(numbers[both], minlength=len(pixels))
-            square_metres += np.bincount(numbers[both], window_areas(grid, window)[both], len(pixels))
-        occurring = np.flatnonzero(pixels)
-        if not len(occurring):
-            raise KerasRSError(f"{before} and {after} share no ground. Check that both show the same place.")
-        earlier, later = np.take(pairs.names, np.divmod(occurring, len(pairs.names)))
-        table = pd.DataFrame({"from": earlier, "to": later, "m2": square_metres[occurring]})
-        if table["m2"].isna().any():
-            table["pixels"] = pixels[occurring].astype(int)
+    with small_cache(), open_map(before, grid, nodata) as first, open_map(after, grid, nodata) as second:
+        met = tally(first, second, shapely.Polygon(), "Comparing the two maps")
+        if not met.counts.any():
+            raise KerasRSError(
+                f"{first.name} and {second.name} share no ground. Check that both show the same place."
+            )
+        pairing = pair_classes(first, second, met.counts[0], pairs)
+        pixels = pairing.paired(met.counts[0])
+        areas = pairing.paired(met.areas[0, :, :-1])
+        earlier, later = np.take(pairing.class_names, np.nonzero(pixels))
+        table = pd.DataFrame({"from": earlier, "to": later, "m2": areas[pixels > 0]})
+        if grid.ground_resolution() is None:
+            table = table.assign(m2=np.nan, pixels=pixels[pixels > 0])
+        if accuracy is None and all(_ACCURACY_TAG in one.tags for one in (first, second)):
+            accuracy = [float(one.tags[_ACCURACY_TAG]) for one in (first, second)]
+        table.attrs = _shares(areas, accuracy)
         if out is not None:
             with staged_folder(Path(out)) as stage:
                 write_csv(table, stage / "change.csv")
-                _write_rasters(stage, pairs, occurring, table)
+                _write_rasters(stage, first, second, pairing, pixels > 0)
     return table
 
 
-class _Pairs:
-    """Two maps on one grid. A pair's number is its earlier class times the count of names, plus its later."""
-
-    def __init__(self, first: RasterLabels, second: RasterLabels) -> None:
-        self.maps = first, second
-        given = [*second.legend.values(), *first.legend.values()]
-        by_key = {spelling_key(name): name for name in given}
-        spellings = {name: by_key[spelling_key(name)] for name in given}
-        earlier, later = ({spellings[name] for name in one.legend.values()} for one in self.maps)
-        if earlier and later and not earlier & later:
-            raise KerasRSError(
-                f"{first.path} has the classes {first_few(natural_order(earlier), 12)}, "
-                f"but {second.path} has {first_few(natural_order(later), 12)}. "
-                "Give both the same names, as a QGIS style beside a map does."
-            )
-        if earlier and later and earlier != later:
-            alone = first_few(natural_order(earlier ^ later), 12)
-            warn(f"Only one of the maps has {alone}, so all such ground counts as changed.")
-        warn_of_lookalikes(earlier | later)
-        self.names = natural_order(earlier | later)
-        self._indexes = [
-            np.array([*(self.names.index(spellings[name]) for name in one.class_names), -1])
-            for one in self.maps
-        ]
-
-    def strips(self, title: str) -> Iterator[tuple[Window, np.ndarray]]:
-        """Whole rows from top to bottom, with each pixel's pair, or -1."""
-        height, width = self.maps[0].size
-        windows = subdivide(Window(0, 0, width, height), max(BLOCK**2 // width, 1), width)
-        with progress(title, len(windows)) as advance:
-            for window in windows:
-                earlier = self._indexes[0][self.maps[0].classes(window)]
-                later = self._indexes[1][self.maps[1].classes(window)]
-                yield window, np.where((earlier >= 0) & (later >= 0), earlier * len(self.names) + later, -1)
-                advance()
+def _shares(areas: np.ndarray, accuracy: Sequence[float] | None) -> dict[str, float | None]:
+    """The share that changed, and the share that independent errors would change on the same ground."""
+    changed = float(1 - np.trace(areas) / areas.sum())
+    first, second = (_EXAMPLE_ACCURACY,) * 2 if accuracy is None else accuracy
+    # Two maps agree where both are right, or are wrong in the same way.
+    by_error = 1 - first * second - (1 - first) * (1 - second) / max(len(areas) - 1, 1)
+    if accuracy is None:
+        basis = f"Their accuracy is unknown (`accuracy` gives it), but at {first:.0%} each"
+    else:
+        basis = f"At their accuracies of {first:.0%} and {second:.0%}"
+    note(
+        f"The maps differ on {changed:.1%} of the ground. {basis}, independent errors alone would show "
+        f"{by_error:.1%} as change. For the real change, label a random sample of changed.tif or change.tif."
+    )
+    return {"changed_share": changed, "error_share": None if accuracy is None else by_error}
 
 
-def _write_rasters(folder: Path, pairs: _Pairs, occurring: np.ndarray, table: pd.DataFrame) -> None:
-    names = [f"{earlier} to {later}" for earlier, later in zip(table["from"], table["to"], strict=True)]
-    is_changed = (table["from"] != table["to"]).to_numpy()
+def _write_rasters(
+    folder: Path, first: RasterLabels, second: RasterLabels, pairing: Pairing, occurs: np.ndarray
+) -> None:
+    earlier, later = np.nonzero(occurs)
+    names = [
+        f"{pairing.class_names[a]} to {pairing.class_names[b]}" for a, b in zip(earlier, later, strict=True)
+    ]
+    is_changed = earlier != later
     # Unchanged ground is a pale shade of its class, so that change stands out.
-    pale = 191 + np.array(class_colours(pairs.names))[occurring // len(pairs.names)] // 4
-    pale[is_changed] = np.reshape(class_colours(np.compress(is_changed, names).tolist()), (-1, 3))
-    legend = Legend(tuple(names), tuple(range(len(names))), tuple(map(tuple, pale.tolist())))
-    grid = pairs.maps[0].place
-    place = grid if grid.is_placed else replace(grid, transform=affine_of(grid))
+    colours = 191 + np.array(class_colours(pairing.class_names))[earlier] // 4
+    colours[is_changed] = np.reshape(class_colours(np.compress(is_changed, names).tolist()), (-1, 3))
+    legend = Legend(tuple(names), tuple(range(len(names))), tuple(map(tuple, colours.tolist())))
+    # The index in `names` by the class in each map. The last row and column are for no class.
+    indexes = np.cumsum(occurs).reshape(occurs.shape) - 1
+    indexes = np.pad(indexes[np.ix_(pairing.first, pairing.second)], (0, 1), constant_values=-1)
+    grid = first.place if first.place.is_placed else replace(first.place, transform=affine_of(first.place))
+    seen = fingerprint(seen_ground(first.tags, grid) | seen_ground(second.tags, grid), grid)
+    height, width = grid.shape
+    strips = subdivide(Window(0, 0, width, height), max(BLOCK**2 // width, 1), width)
     with (
-        class_raster(folder / "change.tif", place, legend) as transitions,
-        class_raster(folder / "changed.tif", place, _CHANGED) as changed,
+        class_raster(folder / "change.tif", grid, legend) as transitions,
+        class_raster(folder / "changed.tif", grid, _CHANGED) as changed,
+        progress("Writing the maps of change", len(strips)) as advance,
     ):
-        for window, numbers in pairs.strips("Writing"):
-            indexes = np.where(numbers >= 0, np.searchsorted(occurring, numbers), -1)
-            transitions.write(window.row_off, legend.encode(indexes))
-            changed.write(window.row_off, _CHANGED.encode(np.append(is_changed, -1)[indexes]))
+        for name, raster in (("change.tif", transitions), ("changed.tif", changed)):
+            raster.dataset.update_tags(**seen_tags(seen, grid))
+            del name
+        for strip in strips:
+            pairs = indexes[first.classes(strip), second.classes(strip)]
+            transitions.write(strip.row_off, legend.encode(pairs))
+            changed.write(strip.row_off, _CHANGED.encode(np.append(is_changed, -1)[pairs]))
+            advance()

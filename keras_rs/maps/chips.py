@@ -12,16 +12,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from rasterio.windows import Window
-from scipy.sparse import coo_array, csgraph
+from scipy.spatial import KDTree
 
-from keras_rs.errors import KerasRSError, UnreadableError, first_few, warn
-from keras_rs.maps.labels.opening import Labels, check_exists, open_labels
+from keras_rs.errors import KerasRSError, UnreadableError, first_few, note
+from keras_rs.maps.labels.opening import Labels, LabelSource, label_sources, open_labels
 from keras_rs.maps.labels.raster_labels import BLOCK, RasterLabels
-from keras_rs.maps.labels.shape_labels import ShapeLabels
+from keras_rs.maps.labels.samples import close_groups, linked_groups
+from keras_rs.maps.labels.shape_labels import ShapeLabels, feature_list, note_left_out
+from keras_rs.maps.labels.vector import VectorSource
 from keras_rs.maps.source import check_sizes, open_source
 from keras_rs.outputs import PathLike, check_folder, remove_sidecars, staged_folder
 from keras_rs.progress import progress
-from keras_rs.raster.bands import BandChoice
+from keras_rs.raster.choice import BandChoice
+from keras_rs.raster.locations import RasterLike, as_source
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.reader import Raster
 from keras_rs.raster.writer import write_scene
@@ -43,8 +46,8 @@ class Chip(NamedTuple):
 
 
 def chips(
-    raster: PathLike,
-    labels: PathLike,
+    raster: RasterLike,
+    labels: LabelSource,
     out: PathLike,
     *,
     tile: int = 128,
@@ -57,12 +60,12 @@ def chips(
     scale: float = 1.0,
     offset: float = 0.0,
     skip_unreadable: bool = False,
-    nodata: float | None = None,
+    nodata: float | str | None = None,
     encoding: str | None = None,
     crs: str | None = None,
-    with_rasters: PathLike | Sequence[PathLike] = (),
-    aoi: PathLike | None = None,
-    mask: PathLike | None = None,
+    with_rasters: RasterLike | Sequence[RasterLike] = (),
+    aoi: VectorSource | None = None,
+    mask: LabelSource | None = None,
     keep_clouds: bool = False,
 ) -> pd.DataFrame:
     """Cuts labelled tiles, called chips, from a raster into a scene set.
@@ -71,9 +74,8 @@ def chips(
     chips therefore reads the raster in the same way when it maps it.
 
     Args:
-        raster: An image file, or a folder or pattern of band files or of adjoining sheets.
-        labels: Polygons or points in any CRS (GeoJSON, GeoPackage, Shapefile, KML, one of those zipped,
-            or a CSV of points), or a label raster.
+        raster: The imagery, as in `map_raster`.
+        labels: Polygons or points in any CRS, as a file or a GeoDataFrame; or a label raster.
         out: The folder for the class folders and `manifest.csv`.
         tile: The side of a chip, in pixels.
         stride: The step between chips, in pixels. By default the tile.
@@ -87,7 +89,7 @@ def chips(
         skip_unreadable: Leave out the chips that touch a damaged part of the raster.
         nodata: A value of the raster that stands for missing pixels.
         encoding: The encoding of the labels' text, if the file does not state it.
-        crs: The CRS of the shapes, such as "EPSG:32633", in place of the file's own.
+        crs: The CRS of the labels, such as "EPSG:32633", in place of the file's own.
         with_rasters, aoi, mask, keep_clouds: More bands, and the ground to use, as in `map_raster`.
 
     Returns:
@@ -103,44 +105,51 @@ def chips(
         ['checks', 'smooth', 'stripes']
     """
     folder = Path(out)
+    source = as_source(raster)
+    sources = label_sources(labels)
     options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
-    options = options.for_raster(with_rasters, aoi, mask, keep_clouds, [labels])
+    options = options.for_raster(
+        with_rasters, aoi, mask, keep_clouds, [path for path in sources if isinstance(path, Path)]
+    )
     check_sizes(tile=tile, stride=stride)
     if not 0 < min_cover <= 1:
-        raise KerasRSError(f"The least cover must be above 0 and at most 1; got {min_cover}.")
-    check_exists(Path(labels))
-    check_folder(folder, [MANIFEST_NAME], overwrite)
-    stride, earlier = stride or tile, _earlier_chips(folder)
+        raise KerasRSError(f"`min_cover` must be above 0 and at most 1; got {min_cover}.")
+    check_folder(folder, [MANIFEST_NAME], overwrite, inputs=sources)
+    stride = stride or tile
+    earlier = _earlier_chips(folder)
 
-    with open_source(Path(raster), options) as (image, choice):
+    with open_source(source, options) as (image, choice):
         if tile > min(image.shape):
             raise KerasRSError(
-                f"{raster} is {image.shape[1]} x {image.shape[0]} px, too small for tiles of {tile}. "
-                "Lower --tile."
+                f"{source} is {image.shape[1]} x {image.shape[0]} px, too small for tiles of {tile}. "
+                "Lower `tile`."
             )
-        with open_labels(Path(labels), image.place, field, layer, encoding, crs) as placed:
+        with open_labels(sources, image.place, field, layer, encoding, crs) as placed:
             planned = _plan_chips(placed, tile, stride, min_cover)
-        paths = chip_paths(planned)
-        check_folder(folder, paths.values(), overwrite)
+        paths = _chip_paths(planned)
+        check_folder(folder, paths.values(), overwrite, inputs=image.files)
         with staged_folder(folder) as stage:
-            kept = write_chips(stage, paths, image, tile, choice, options)
+            kept = _write_chips(stage, paths, image, tile, choice, options)
             if not kept:
                 raise KerasRSError(
-                    f"Every label lies on nodata in {raster}, or off the ground of interest. "
+                    f"Every label lies on nodata in {source}, or off the ground of interest. "
                     "Check that both show the same place."
                 )
             if len(kept) < len(paths):
                 damaged = " or damaged" if options.skip_unreadable else ""
-                warn(f"Left out {len(paths) - len(kept)} chip(s) that are mostly nodata{damaged}.")
-            table = _manifest(kept, paths, tile, stride)
+                note(f"Left out {len(paths) - len(kept)} chip(s) that are mostly nodata{damaged}.")
+            table = _manifest(kept, paths, _chip_groups(kept, placed, tile, stride))
             write_csv(table, stage / MANIFEST_NAME)
 
-    _remove(earlier - {folder / path for path in table["path"]})
-    _warn_of_thin_classes(table, {chip.label for chip in paths})
+    inputs = {path.resolve() for path in image.files}
+    _remove(
+        path for path in earlier - {folder / path for path in table["path"]} if path.resolve() not in inputs
+    )
+    _note_thin_classes(table, {chip.label for chip in paths})
     return table
 
 
-def chip_paths(planned: Sequence[Chip]) -> dict[Chip, str]:
+def _chip_paths(planned: Sequence[Chip]) -> dict[Chip, str]:
     """Each chip's file, in a folder of its class."""
     folders = _folder_names(chip.label for chip in planned)
     return {chip: f"{folders[chip.label]}/r{chip.top}_c{chip.left}.tif" for chip in sorted(planned)}
@@ -157,12 +166,13 @@ def _folder_names(labels: Iterable[str]) -> dict[str, str]:
     return names
 
 
-def write_chips(
+def _write_chips(
     folder: Path, paths: dict[Chip, str], image: Raster, tile: int, choice: BandChoice, options: ReadOptions
 ) -> list[Chip]:
     """Writes the chips that are at least half valid, and returns those."""
-    kept, bands = [], image.bands()
-    with progress("Cutting", len(paths)) as advance:
+    kept = []
+    bands = image.bands()
+    with progress("Cutting chips", len(paths)) as advance:
         for chip, path in paths.items():
             advance()
             window = Window(chip.left, chip.top, tile, tile)
@@ -182,19 +192,18 @@ def write_chips(
     return kept
 
 
-def _manifest(kept: Sequence[Chip], paths: dict[Chip, str], tile: int, stride: int) -> pd.DataFrame:
-    groups = _chip_groups(kept, tile, stride)
+def _manifest(kept: Sequence[Chip], paths: dict[Chip, str], groups: np.ndarray) -> pd.DataFrame:
     rows = [(paths[chip], chip.label, f"g{group + 1}") for chip, group in zip(kept, groups, strict=True)]
     table = pd.DataFrame(rows, columns=["path", "label", "group"]).drop_duplicates("path")
     return table.sort_values(["label", "path"], ignore_index=True)
 
 
-def _warn_of_thin_classes(table: pd.DataFrame, planned: set[str]) -> None:
+def _note_thin_classes(table: pd.DataFrame, planned: set[str]) -> None:
     groups = table.groupby("label")["group"].nunique()
     if lost := sorted(planned - set(groups.index)):
-        warn(f"These classes lie wholly on nodata, and have no chips: {first_few(lost)}.")
+        note(f"These classes lie wholly on nodata, and have no chips: {first_few(lost)}.")
     if (groups == 1).any():
-        warn(
+        note(
             "These classes have one group of chips, so none can be held out: "
             f"{first_few(groups.index[groups == 1])}. Label a second place for each."
         )
@@ -245,21 +254,17 @@ def _chips_in_shapes(labels: ShapeLabels, tile: int, stride: int, cover: float) 
             full += [Chip(*corner, shape.label, index) for corner in corners]
         elif usable:
             partial.append(Chip(*max(usable, key=usable.__getitem__), shape.label, index))
-            small += [] if shape.is_point else [shape.feature]
+            small += [] if shape.is_point else [shape]
         else:
-            crowded.append(shape.feature)
+            crowded.append(shape)
     if small:
-        warn(
+        note(
             f"Too small to cover {cover:.0%} of a tile, so each gives one with its surroundings: "
-            f"the features {first_few(dict.fromkeys(small))}."
+            f"{feature_list(small)}."
         )
-    if crowded:
-        warn(
-            f"Left out, because other classes take too much of each tile in them: "
-            f"the features {first_few(dict.fromkeys(crowded))}. A lower --tile may fit."
-        )
+    note_left_out(crowded, "other classes take too much of each tile in them, at this `tile`")
     if not (chips := _one_class_a_tile(labels, full, partial)):
-        raise KerasRSError(f"No tile of {tile} px has one class. Trim overlapping shapes, or lower --tile.")
+        raise KerasRSError(f"No tile of {tile} px has one class. Trim overlapping shapes, or lower `tile`.")
     return chips
 
 
@@ -267,7 +272,8 @@ def _shares(labels: ShapeLabels, index: int, tile: int, stride: int) -> dict[Cor
     """For each tile on a shape, the shares of it that the shape keeps and that it loses to other classes."""
 
     def kept_and_lost(window: Window) -> np.ndarray:
-        covered, is_own = labels.covered(index, window), labels.classes(window) == labels.shape_classes[index]
+        covered = labels.covered(index, window)
+        is_own = labels.classes(window) == labels.shape_classes[index]
         return np.stack([covered & is_own, covered & ~is_own])
 
     left, top, right, bottom = np.clip(labels.shapes[index].geometry.bounds, 0, labels.size[::-1] * 2)
@@ -289,10 +295,8 @@ def _one_class_a_tile(labels: ShapeLabels, full: list[Chip], partial: list[Chip]
     for chip in chips:
         claims[chip.top, chip.left].add(chip.label)
     if shared := {chip.shape for chip in chips if len(claims[chip.top, chip.left]) > 1}:
-        features = dict.fromkeys(
-            shape.feature for index, shape in enumerate(labels.shapes) if index in shared
-        )
-        warn(f"Left out the tiles that different classes share, of the features {first_few(features)}.")
+        features = feature_list(shape for index, shape in enumerate(labels.shapes) if index in shared)
+        note(f"Left out the tiles that different classes share, of {features}.")
     return [chip for chip in chips if len(claims[chip.top, chip.left]) == 1]
 
 
@@ -328,29 +332,25 @@ def _chips_in_label_raster(labels: RasterLabels, tile: int, stride: int, cover: 
     if not chips:
         raise KerasRSError(
             f"No tile of {tile} px is {cover:.0%} one class in {labels.path}. "
-            "Its labels may lie outside the raster; if not, lower --tile or --min-cover."
+            "Its labels may lie outside the raster; if not, lower `tile` or `min_cover`."
         )
     return chips
 
 
-def _chip_groups(chips: Sequence[Chip], tile: int, stride: int) -> np.ndarray:
-    """A group number for each chip. Chips of one shape, and chips that overlap, share one.
+def _chip_groups(chips: Sequence[Chip], labels: Labels, tile: int, stride: int) -> np.ndarray:
+    """A group number for each chip. Chips that overlap share one, as do those of shapes that lie together.
 
     A label raster has no shapes, so there neighbours of one class do.
     """
-    reach = max(tile, stride)
-    links: list[tuple[int, int]] = []
-    firsts: dict[int, int] = {}
-    squares: dict[tuple[int, ...], list[int]] = defaultdict(list)
-    for index, chip in enumerate(chips):
-        links.append((index, index if chip.shape is None else firsts.setdefault(chip.shape, index)))
-        row, column = chip.top // reach, chip.left // reach
-        for square in itertools.product(range(row - 1, row + 2), range(column - 1, column + 2)):
-            for other in squares[square]:
-                gaps = abs(chip.top - chips[other].top), abs(chip.left - chips[other].left)
-                is_neighbour = chip.shape is None and chip.label == chips[other].label and sum(gaps) <= reach
-                if max(gaps) < tile or is_neighbour:
-                    links.append((index, other))
-        squares[row, column].append(index)
-    graph = coo_array((np.ones(len(links)), tuple(np.transpose(links))), shape=(len(chips),) * 2)
-    return csgraph.connected_components(graph, directed=False)[1]
+    corners = np.array([(chip.top, chip.left) for chip in chips])
+    tree = KDTree(corners)
+    overlaps = tree.query_pairs(tile - 0.5, p=np.inf, output_type="ndarray")
+    if isinstance(labels, ShapeLabels):
+        groups = close_groups(labels.shapes)[[chip.shape for chip in chips]]
+        _, firsts, inverse = np.unique(groups, return_index=True, return_inverse=True)
+        links = np.column_stack([np.arange(len(chips)), firsts[inverse]])
+    else:
+        links = tree.query_pairs(max(tile, stride), p=1, output_type="ndarray")
+        names = np.array([chip.label for chip in chips])[links]
+        links = links[names[:, 0] == names[:, 1]]
+    return linked_groups(np.vstack([overlaps, links]).T, len(chips))

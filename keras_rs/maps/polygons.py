@@ -1,34 +1,31 @@
 """Traces the outlines of a map's patches, and writes them as GeoJSON or a GeoPackage."""
 
-import json
 import math
 import tempfile
-import warnings
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import rasterio
 import shapely
 from affine import Affine
-from rasterio import features, warp
-from rasterio.crs import CRS
+from rasterio import features
 from rasterio.io import DatasetReader, DatasetWriter
 from rasterio.windows import Window
 
-from keras_rs.errors import KerasRSError, first_line, import_extra
+from keras_rs.errors import KerasRSError
 from keras_rs.maps.areas import window_areas
 from keras_rs.maps.labels.raster_labels import blocks
+from keras_rs.maps.labels.vector import write_layer
 from keras_rs.maps.legend import Legend
-from keras_rs.outputs import plainly_named
-from keras_rs.raster.georeferencing import WGS84, Georeferencing
+from keras_rs.raster.georeferencing import Georeferencing
 
 VECTOR_SUFFIXES = (".gpkg", ".geojson")
 # A straight edge bends in other coordinates, so it gets a vertex after so many pixels, or metres if sooner.
-_VERTEX_PIXELS, _VERTEX_METRES = 32, 6400
+_VERTEX_PIXELS = 32
+_VERTEX_METRES = 6400
 _POLYGONS_AT_ONCE = 1000
 _BLOCK = 512
 # A patch's polygon, and its value in the map.
@@ -40,14 +37,12 @@ Gaps = tuple[Window, np.ndarray]
 def check_vector_output(path: Path, place: Georeferencing, simplify: float) -> None:
     """Refuses, before any work, polygons that could not be written."""
     if not 0 <= simplify < math.inf:
-        raise KerasRSError(f"--simplify takes metres, 0 or more; got {simplify}.")
+        raise KerasRSError(f"`simplify` takes metres, 0 or more; got {simplify}.")
     if simplify and path.suffix.lower() not in VECTOR_SUFFIXES:
         raise KerasRSError(
-            f"--simplify is for polygons, but {path.name} is a raster. Write a .gpkg or .geojson."
+            f"`simplify` is for polygons, but {path.name} is a raster. Write a .gpkg or .geojson."
         )
-    if path.suffix.lower() == ".gpkg":
-        import_extra("pyogrio", "vector")
-    elif path.suffix.lower() == ".geojson" and place.ground_resolution() is None:
+    if path.suffix.lower() == ".geojson" and place.ground_resolution() is None:
         raise KerasRSError(
             "GeoJSON is in longitude and latitude, but the raster has no CRS that places it on the Earth. "
             "Write a .gpkg or a .tif."
@@ -143,7 +138,7 @@ def write_polygons(
         "area_m2": areas.round(2),
         "confidence": confidences.round(4),
     }
-    write_features(path, shapely.orient_polygons(polygons), pd.DataFrame(table), place.crs)
+    write_layer(path, shapely.orient_polygons(polygons), pd.DataFrame(table), place.crs)
 
 
 def _measured(
@@ -182,75 +177,4 @@ def _with_shared_corners(polygons: np.ndarray) -> np.ndarray:
     return np.concatenate(batches)
 
 
-def write_features(
-    path: Path, geometries: Any, table: pd.DataFrame, crs: CRS | None, layer: str = "classes"
-) -> None:
-    """Writes shapely geometries that are in this CRS, and a row of attributes for each, as the name says."""
-    if path.suffix.lower() == ".gpkg":
-        _write_geopackage(path, np.array(geometries, object), table, crs, layer)
-    elif crs is None:
-        raise KerasRSError("GeoJSON is in longitude and latitude, but the shapes have no CRS. Pass --crs.")
-    else:
-        _write_geojson(path, np.array(geometries, object), table, crs)
-
-
-def _write_geojson(path: Path, geometries: np.ndarray, table: pd.DataFrame, crs: CRS) -> None:
-    with path.open("w", encoding="utf-8") as file:
-        file.write('{"type": "FeatureCollection", "features": [')
-        separator = "\n"
-        for start in range(0, len(table), _POLYGONS_AT_ONCE):
-            batch = slice(start, start + _POLYGONS_AT_ONCE)
-            placed = iter(warp.transform_geom(crs, WGS84, list(filter(None, geometries[batch]))))
-            rows = table.iloc[batch].astype(object).where(pd.notna, None).to_dict("records")
-            for geometry, values in zip(geometries[batch], rows, strict=True):
-                feature = {
-                    "type": "Feature",
-                    "properties": values,
-                    "geometry": next(placed) if geometry else None,
-                }
-                file.write(separator + json.dumps(feature, ensure_ascii=False, default=_plain_value))
-                separator = ",\n"
-        file.write("\n]}\n")
-
-
-def _plain_value(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
-
-
-def _write_geopackage(
-    path: Path, geometries: np.ndarray, table: pd.DataFrame, crs: CRS | None, layer: str
-) -> None:
-    pyogrio = import_extra("pyogrio", "vector")
-    columns = []
-    for _, cells in table.items():
-        if pd.api.types.infer_dtype(cells) == "date":
-            columns.append(cells.to_numpy("datetime64[D]"))
-        elif hasattr(cells.dtype, "numpy_dtype"):  # Numbers or truth values that may be missing.
-            columns.append(cells.to_numpy(cells.dtype.numpy_dtype, na_value=0))
-        else:
-            columns.append(cells.to_numpy())
-    kinds = {geometry.geom_type for geometry in filter(None, geometries)} or {"Polygon"}
-    is_mixed = kinds == {"Polygon", "MultiPolygon"}
-    # The layer's own two columns give way to attributes of those names.
-    own = {"FID": "fid", "GEOMETRY_NAME": "geom"}
-    taken = set(map(str.casefold, table))
-    try:
-        with warnings.catch_warnings(), plainly_named(path) as plain:
-            warnings.filterwarnings("ignore", "'crs' was not provided")
-            pyogrio.raw.write(
-                str(plain),
-                shapely.to_wkb(geometries),
-                columns,
-                list(table),
-                field_mask=list(table.isna().to_numpy().T),
-                layer=layer,
-                driver="GPKG",
-                geometry_type=min(kinds) if is_mixed or len(kinds) == 1 else "Unknown",
-                promote_to_multi=is_mixed,
-                crs=crs and crs.to_wkt(),
-                layer_options={key: f"{layer}_{name}" for key, name in own.items() if name in taken},
-            )
-    except RuntimeError as error:
-        raise KerasRSError(
-            f"Cannot write {path.name}: {first_line(error)[-120:]}. Check whether the disk is full."
-        ) from None
+write_features = write_layer

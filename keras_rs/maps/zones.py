@@ -1,7 +1,8 @@
 """`zones`: the area of each class of a map in each parcel or district."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,28 +10,28 @@ import pandas as pd
 import shapely
 from rasterio.windows import Window, intersect
 
-from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.maps.areas import window_areas
-from keras_rs.maps.labels.opening import check_exists, open_map
+from keras_rs.maps.labels.opening import open_map
 from keras_rs.maps.labels.raster_labels import RasterLabels
 from keras_rs.maps.labels.reprojection import given_crs
 from keras_rs.maps.labels.shape_labels import burn, extent_of, place_polygons
-from keras_rs.maps.labels.vector.files import is_vector_file, read_layer
-from keras_rs.maps.labels.vector.layer import VectorLayer
-from keras_rs.maps.polygons import write_features
+from keras_rs.maps.labels.vector import VectorSource, is_frame, keep_other_layers, read_layer, write_layer
 from keras_rs.maps.source import small_cache
 from keras_rs.outputs import PathLike, check_file, staged_file
 from keras_rs.progress import progress
+from keras_rs.raster.locations import RasterLike
 from keras_rs.tables import write_csv
 
 _SUFFIXES = (".gpkg", ".geojson", ".csv")
 # Pixels are divided until a zone is so many parts wide, but into no more parts along a window's side.
-_PARTS_ACROSS, _MOST_PARTS = 100, 2048
+_PARTS_ACROSS = 100
+_MOST_PARTS = 2048
 
 
 def zones(
-    map: PathLike,
-    polygons: PathLike,
+    map: RasterLike,
+    polygons: VectorSource,
     out: PathLike | None = None,
     *,
     layer: str | None = None,
@@ -45,17 +46,18 @@ def zones(
 
     Args:
         map: A raster with one band of class codes, from any program.
-        polygons: Parcels or districts, in any CRS and in any format that labels come in.
+        polygons: Parcels or districts, in any CRS: a file of shapes, or a GeoDataFrame.
         out: A `.gpkg`, `.geojson` or `.csv` for the result. Without it nothing is written.
         layer: The layer, in a file that has several.
         encoding: The encoding of the attributes, if the file does not state it.
         crs: The CRS of the polygons, such as "EPSG:32633", in place of the file's own.
         nodata: A value of the map that is no class.
-        overwrite: Replace `out` if it exists.
+        overwrite: Replace `out` if it exists. Of a GeoPackage, only our layer `zones` is replaced.
 
     Returns:
-        A row per feature, in the file's order: its attributes, `majority`, and `m2_CLASS` for each class
-        (`pixels_CLASS` for a map without a CRS). A feature on no mapped ground has no majority.
+        A row per feature, in the file's order: its attributes, `majority`, `majority_share` of its mapped
+        ground, and `m2_CLASS` for each class (`pixels_CLASS` for a map without a CRS). A feature on no mapped
+        ground has no majority. For a GeoDataFrame, it is a copy of that with these columns.
 
     Raises:
         KerasRSError: If a file cannot be read, or no polygon lies on the map.
@@ -63,48 +65,48 @@ def zones(
     Examples:
         >>> import keras_rs
         >>> _ = keras_rs.map_raster("model.keras", "ortho.tif", "zoned.tif")
-        >>> list(keras_rs.zones("zoned.tif", "labels.geojson"))[-4:]
-        ['majority', 'm2_checks', 'm2_smooth', 'm2_stripes']
+        >>> list(keras_rs.zones("zoned.tif", "labels.geojson"))[-5:]
+        ['majority', 'majority_share', 'm2_checks', 'm2_smooth', 'm2_stripes']
     """
-    path = Path(polygons)
-    check_exists(path)
-    if not is_vector_file(path):
-        raise KerasRSError(f"{path} is not a file of polygons. Give the map first, and then those.")
     if out is not None:
-        _check_output(Path(out), path, overwrite)
-    content = read_layer(path, str(path), layer, encoding)
-    if content.encoding_doubt and not all(str(values).isascii() for _, values in content.features):
-        warn(f"{path} {content.encoding_doubt}; if its text comes out wrong, pass --encoding.")
-    with small_cache(), open_map(Path(map), nodata=nodata) as classified:
+        if Path(out).suffix.lower() not in _SUFFIXES:
+            raise KerasRSError(f"Cannot write zones as {out}. End its name in {' or '.join(_SUFFIXES)}.")
+        check_file(Path(out), overwrite, inputs=[map, polygons])
+    with small_cache(), open_map(map, nodata=nodata) as classified:
+        content = read_layer(polygons, layer, encoding)
+        if crs:
+            content = replace(content, crs=given_crs(crs))
         unit = "pixels" if classified.place.ground_resolution() is None else "m2"
-        areas = _class_areas(classified, place_polygons(path, content, classified.place, crs), unit == "m2")
+        areas = _class_areas(classified, place_polygons(content, classified.place), unit == "m2")
         names = classified.class_names
 
     is_mapped = areas.any(axis=1)
     if not is_mapped.any():
-        raise KerasRSError(f"No polygon of {path} lies on the map. Check that both show the same place.")
+        raise KerasRSError(
+            f"No polygon of {content.name} lies on the map. Check that both show the same place."
+        )
     if not is_mapped.all():
-        features = first_few(np.flatnonzero(~is_mapped) + 1)
-        warn(f"No majority, because they cover no ground that has a class: the features {features}.")
-    found = pd.DataFrame(areas.round(2), columns=[f"{unit}_{name}" for name in names])
-    found.insert(0, "majority", pd.Series(np.take(names, areas.argmax(axis=1))).where(is_mapped))
-    table = _attributes(content, list(found)).join(found)
+        features = first_few(content.table.index[~is_mapped])
+        note(f"No majority, because they cover no ground that has a class: the features {features}.")
+    added = pd.DataFrame(areas.round(2), columns=[f"{unit}_{name}" for name in names])
+    added.insert(0, "majority", pd.Series(np.take(names, areas.argmax(axis=1))).where(is_mapped))
+    shares = areas.max(axis=1) / np.where(is_mapped, areas.sum(axis=1), np.nan)
+    added.insert(1, "majority_share", shares.round(4))
+    has_ids = content.table.index.name not in (None, *content.table)
+    table = content.table.reset_index(drop=not has_ids)
+    renamed = _free_names(table, added)
+    table = table.rename(columns=renamed).join(added)
     if out is not None:
         with staged_file(Path(out)) as staged:
             if staged.suffix.lower() == ".csv":
                 write_csv(table, staged)
             else:
-                geometries = [geometry for geometry, _ in content.features]
-                write_features(staged, geometries, table, given_crs(crs) if crs else content.crs, "zones")
-    return table
-
-
-def _check_output(out: Path, polygons: Path, overwrite: bool) -> None:
-    if out.suffix.lower() not in _SUFFIXES:
-        raise KerasRSError(f"Cannot write zones as {out.name}. End its name in {' or '.join(_SUFFIXES)}.")
-    if out.resolve() == polygons.resolve():
-        raise KerasRSError(f"{out} holds the polygons themselves. Give the result a name of its own.")
-    check_file(out, overwrite)
+                keep_other_layers(Path(out), staged)
+                write_layer(staged, content.geometries, table, content.crs, "zones")
+    if not is_frame(polygons):
+        return table
+    frame = polygons.to_frame("geometry") if isinstance(polygons, pd.Series) else polygons
+    return frame.rename(columns=renamed).assign(**{name: added[name].to_numpy() for name in added})
 
 
 def _class_areas(classified: RasterLabels, polygons: np.ndarray, in_metres: bool) -> np.ndarray:
@@ -113,7 +115,7 @@ def _class_areas(classified: RasterLabels, polygons: np.ndarray, in_metres: bool
     totals = np.zeros((len(polygons), count + 1))
     tree = shapely.STRtree(polygons)
     windows = classified.windows()
-    with progress("Measuring", len(windows)) as advance:
+    with progress("Measuring the zones", len(windows)) as advance:
         for window in windows:
             advance()
             (top, bottom), (left, right) = window.toranges()
@@ -140,18 +142,18 @@ def _cover(polygon: shapely.Geometry, window: Window) -> np.ndarray:
     return inside.reshape(window.height, parts, window.width, parts).mean(axis=(1, 3))
 
 
-def _attributes(content: VectorLayer, added: Sequence[str]) -> pd.DataFrame:
-    """The features' attributes. One with the name of an added column, as from an earlier map, is renamed."""
-    table = pd.DataFrame(index=range(len(content.features)))
-    taken = {name.casefold() for name in added}
-    fields = {field: [values.get(field) for _, values in content.features] for field in content.fields}
-    for field, values in (dict([content.ids] if content.ids else []) | fields).items():
+def _free_names(fields: Iterable[str], added: Iterable[str]) -> dict[str, str]:
+    """New names for the attributes that are called as an added column is, as after a run on another map."""
+    taken = set(map(str.casefold, added))
+    renamed = {}
+    for field in fields:
         name = field
         while name.casefold() in taken:
             name += "_old"
-        if name != field:
-            warn(f"The attribute {field!r} is kept as {name!r}, because another column has that name.")
         taken.add(name.casefold())
-        has_lists = any(isinstance(value, list | np.ndarray) for value in values)
-        table[name] = pd.Series(values, dtype=object) if has_lists else pd.array(values)
-    return table
+        if name != field:
+            renamed[field] = name
+    if renamed:
+        kept = first_few(f"{field!r} as {name!r}" for field, name in renamed.items())
+        note(f"Kept {kept}, because other columns have those names.")
+    return renamed

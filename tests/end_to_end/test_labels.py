@@ -12,9 +12,8 @@ from rasterio.warp import transform_geom
 
 import keras_rs
 from tests.maps.drawing import PIXELS, box, cut, point, write_shapes
-from tests.support import UTM, arrays, cli, train_tiny, write_raster
+from tests.support import UTM, arrays, cli, noted, train_tiny, write_raster
 
-pytestmark = pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
 IMAGES, LABELS = arrays(4, bands=4)
 STRIP = np.concatenate(IMAGES, axis=1) * np.array([1, 2, 3, 5], np.uint16)
 SQUARES = [box(0, 32 * at, 32, 32 * at + 32) for at in range(len(IMAGES))]
@@ -64,11 +63,11 @@ def test_a_round_lake_in_one_part_of_a_forest_is_a_lake(tmp_path, name):
         ("a.gpkg", shapely.MultiPoint([point(16, 16), point(16, 80), point(16, 144)])),
         (
             "a.shp",
-            shapely.MultiPolygon([box(32 * at, 32 * at, 32 * at + 32, 32 * at + 32) for at in range(3)]),
+            shapely.MultiPolygon([box(36 * at, 36 * at, 36 * at + 32, 36 * at + 32) for at in range(3)]),
         ),
         ("a.kml", shapely.MultiPolygon([box(0, 64 * at, 32, 64 * at + 32) for at in range(3)])),
     ],
-    ids=["points", "corner to corner", "MultiGeometry"],
+    ids=["points", "polygons", "MultiGeometry"],
 )
 def test_the_parts_of_a_dissolved_class_are_groups(tmp_path, name, parts):
     raster = write_raster(tmp_path / "in.tif", PIXELS, **UTM)
@@ -87,9 +86,9 @@ def test_codes_go_from_the_labels_to_the_map(tmp_path, name):
     model = train_tiny("lpcnn", keras_rs.load_scenes(tmp_path / "chips"), epochs=1)
     assert list(map(float, model.class_names)) == [5, 40, 300]
     model.save(file := tmp_path / "model.keras")
-    assert "--codes" in cli("map", file, raster, tmp_path / "a.tif").stderr
-    cli("map", file, raster, tmp_path / "b.tif", "--codes")
-    np.testing.assert_array_equal(read(tmp_path / "b.tif"), np.array([5, 40, 300])[read(tmp_path / "a.tif")])
+    cli("map", file, raster, tmp_path / "map.tif")
+    expected = np.asarray(model(np.array(np.split(STRIP, len(IMAGES), axis=1), np.float32))).argmax(axis=1)
+    np.testing.assert_array_equal(read(tmp_path / "map.tif")[0], np.array([5, 40, 300])[expected])
 
 
 @pytest.mark.parametrize("suffix", ["vrt", "png"])
@@ -112,7 +111,7 @@ def test_category_names_are_classes_in_any_format(tmp_path, suffix):
 def test_a_shapefile_in_an_unstated_encoding_is_named(tmp_path, label, encoding):
     path = write_shapes(tmp_path / "a.shp", [(box(0, 0, 32, 32), label)], encoding=encoding)
     path.with_suffix(".cpg").unlink()
-    with pytest.warns(keras_rs.KerasRSWarning, match="--encoding"):
+    with noted("`encoding`"):
         cut(path)
     assert list(cut(path, encoding=encoding)) == [label]
 

@@ -10,9 +10,14 @@ import shapely
 from rasterio.warp import transform_geom
 
 import keras_rs
+from keras_rs.raster.georeferencing import Georeferencing
 from tests.support import UTM, write_raster
 
 PIXELS = np.random.default_rng(0).integers(1, 60_000, (128, 192, 4), np.uint16)
+
+
+def grid(shape=(128, 192)):
+    return Georeferencing(shape, rasterio.CRS.from_user_input(UTM["crs"]), UTM["transform"])
 
 
 def box(top, left, bottom, right):

@@ -2,6 +2,7 @@
 
 import json
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pyogrio
@@ -12,9 +13,9 @@ from affine import Affine
 from rasterio.warp import transform_geom
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs import KerasRSError
 from tests.maps.drawing import box, point, write_map, write_shapes
-from tests.support import UTM, cli, snapshot
+from tests.support import UTM, cli, noted, snapshot
 
 NAMES = {1: "wood", 2: "=lake"}
 # Wood on the left, lake on the right, and nodata in the last 8 rows. It is wider than a window.
@@ -24,7 +25,7 @@ PARCELS = [
     (box(0, 1000, 10, 1030), {"name": "007", "fid": 5, "owners": 2, "geom": "a", "tags": ["x", "y"]}),
     (point(30, 1023).buffer(14), {"name": "étang", "fid": 5, "owners": None, "taxed": True}),
     (box(3.2, 1019.9, 3.7, 1020.6) | box(9.1, 1025, 9.2, 1026), {"name": "=tiny", "owners": 2**60 + 1}),
-    (box(0, 0, 40, 2000) - box(5, 5, 15, 15), {"name": "all", "rate": 1.0}),
+    (box(0, 0, 40, 2000).segmentize(50) - box(5, 5, 15, 15), {"name": "all", "rate": 1.0}),
     (box(100, 0, 110, 10), {"name": "far"}),
     (None, {"name": "nowhere"}),
 ]
@@ -45,7 +46,7 @@ def inputs(tmp_path):
 
 
 def test_zones_have_the_areas_of_their_intersections(inputs):
-    with pytest.warns(KerasRSWarning, match="No majority.*features 5, 6"):
+    with noted("No majority.*features 4, 5"):
         table = keras_rs.zones(*inputs)
     shapes = [shape for shape, _ in PARCELS[:5]]
     for column, ground in (("m2_wood", box(0, 0, 32, 1020)), ("m2_=lake", box(0, 1020, 32, 1100))):
@@ -70,10 +71,9 @@ def test_zones_keep_their_attributes(inputs, tmp_path, suffix):
     assert table["owners"][0] == 2 and np.isnan(table["owners"][1]) and list(table["fid"][:2]) == [5, 5]
     assert list(table["majority"]) == ["wood", "=lake", "=lake", "wood", None, None]
     given = shapely.from_wkb(pyogrio.raw.read(inputs[1])[2])
-    assert shapely.equals(shapely.from_wkb(geometries), given)[:5].all()
-    with pytest.warns(KerasRSWarning) as notes:
+    assert (shapely.hausdorff_distance(shapely.from_wkb(geometries), given)[:5] < 1e-8).all()
+    with noted("as 'majority_old'"):
         again = keras_rs.zones(inputs[0], out)
-    assert "kept as 'majority_old'" in str([note.message for note in notes])
     np.testing.assert_allclose(again["m2_wood"], again["m2_wood_old"].astype(float))
 
 
@@ -110,7 +110,8 @@ def test_zones_name_mistakes_and_write_nothing(inputs, tmp_path):
         ((path, points, "a.csv"), "no polygons"),
         ((path, far, "a.csv"), "same place"),
         ((path, parcels, "a.shp"), "End its name"),
-        ((path, parcels, parcels.name), "name of its own"),
+        ((path, parcels, parcels.name), "is an input"),
+        ((path, 3, "a.csv"), "GeoDataFrame"),
     ):
         with pytest.raises(KerasRSError, match=cause):
             keras_rs.zones(*arguments[:2], tmp_path / arguments[2], overwrite=True)
@@ -124,7 +125,7 @@ def test_change_matches_names_across_grids_and_can_be_assessed(tmp_path):
     values[:3, :10], values[:, -4:] = 1, 0
     second = write_map(tmp_path / "b.tif", values, {7: "Wood", 5: "=lake", 1: "town", 0: "Unclassified"})
     result = cli("change", first, second, "--out", tmp_path / "out")
-    assert result.exit_code == 0 and "Only one of the maps has town" in result.stderr
+    assert result.exit_code == 0 and "has no class 'town'" in result.stderr
     table = pd.read_csv(tmp_path / "out" / "change.csv")
     assert list(table) == ["from", "to", "m2"]
     pixels = {("'=lake", "'=lake"): 32 * 76, ("wood", "town"): 30, ("wood", "wood"): 32 * 1020 - 30}
@@ -135,8 +136,7 @@ def test_change_matches_names_across_grids_and_can_be_assessed(tmp_path):
         (point(2.5, 1.5), "wood to wood"),
         (point(9.5, 9.5), "wood to wood"),
     ]
-    with pytest.warns(KerasRSWarning, match="Fewer than two"):
-        scored = keras_rs.assess(tmp_path / "out" / "change.tif", write_shapes(tmp_path / "a.gpkg", points))
+    scored = keras_rs.assess(tmp_path / "out" / "change.tif", write_shapes(tmp_path / "a.gpkg", points))
     assert scored.per_class["wood to town"]["users_accuracy"] == 0.5
     np.testing.assert_allclose(scored.areas["mapped_m2"], table["m2"])
     with rasterio.open(tmp_path / "out" / "changed.tif") as changed:
@@ -149,7 +149,65 @@ def test_change_without_a_crs_or_common_ground_or_names(tmp_path):
     assert keras_rs.change(plain, plain, tmp_path / "plain")["pixels"].tolist() == [32 * 1020, 32 * 80]
     named = write_map(tmp_path / "named.tif", VALUES, NAMES, nodata=0, **UTM)
     far = write_map(tmp_path / "far.tif", VALUES, NAMES, nodata=0, **UTM | {"crs": "EPSG:32632"})
-    for other, cause in ((plain, "same names"), (far, "share no ground")):
+    for other, cause in (
+        (plain, "`pairs=codes`"),
+        (far, "share no ground"),
+    ):
         with pytest.raises(KerasRSError, match=cause):
             keras_rs.change(named, other, tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_zones_of_a_geodataframe_are_one_with_the_majoritys_share(inputs):
+    frame = geopandas.GeoDataFrame(
+        {"majority": ["a"]}, ["x7"], geometry=[PARCELS[0][0]], crs=UTM["crs"]
+    ).to_crs(3035)
+    result = keras_rs.zones(inputs[0], frame)
+    assert isinstance(result, geopandas.GeoDataFrame) and result.geometry.equals(frame.geometry)
+    row = result.loc["x7"]
+    assert (row["majority"], row["majority_old"], row["majority_share"]) == ("wood", "a", 0.6667)
+    assert list(frame) == ["majority", "geometry"]
+
+
+@pytest.mark.parametrize("name", ["project.gpkg", "v1!.gpkg"])
+def test_overwrite_replaces_only_our_layer_of_a_geopackage(inputs, tmp_path, name):
+    for layer in ("roads", "zones"):
+        write_shapes(tmp_path / "a.gpkg", layer=layer)
+    project = (tmp_path / "a.gpkg").rename(tmp_path / name)
+    for _ in range(2):
+        keras_rs.zones(*inputs, project, overwrite=True)
+    project = project.rename(tmp_path / "a.gpkg")
+    counts = {
+        layer: pyogrio.read_info(project, layer)["features"] for layer, _ in pyogrio.list_layers(project)
+    }
+    assert counts == {"roads": 4, "zones": 4, "zones_new": 6}
+
+
+def test_change_pairs_no_classes_by_guess(tmp_path):
+    def written(name):
+        return write_map(tmp_path / f"{name}.tif", VALUES, {1: "wood", 2: name}, nodata=0, **UTM)
+
+    first = written("bare_soil")
+    assert keras_rs.change(first, written("Bare soil")).attrs["changed_share"] == 0
+    with pytest.raises(KerasRSError, match='`pairs="sand=bare_soil"`'):
+        keras_rs.change(first, written("sand"))
+    for pairs, share in (("sand=bare_soil", 0), ("codes", 0), ("names", 80 / 1100)):
+        assert keras_rs.change(first, written("sand"), pairs=pairs).attrs["changed_share"] == pytest.approx(
+            share, abs=1e-6
+        )
+
+
+def test_change_says_how_much_the_maps_errors_would_give(tmp_path, rng):
+    truth = rng.integers(4, size=(200, 200), dtype=np.uint8)
+    paths = []
+    for accuracy in (0.9, 0.75):
+        errors = rng.integers(1, 4, truth.shape, np.uint8) * (rng.random(truth.shape) > accuracy)
+        paths.append(write_map(tmp_path / f"{accuracy}.tif", (truth + errors) % 4))
+    with noted("accuracy is unknown"):
+        assert keras_rs.change(*paths).attrs["error_share"] is None
+    shares = keras_rs.change(*paths, accuracy=(0.9, 0.75)).attrs
+    assert shares["error_share"] == pytest.approx(shares["changed_share"], abs=0.006)
+    for path in paths:
+        with rasterio.open(path, "r+") as dataset:
+            dataset.update_tags(OVERALL_ACCURACY=path.stem)
+    assert "errors alone would give 31.7%" in cli("change", *paths, "--out", tmp_path / "out").stdout

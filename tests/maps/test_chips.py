@@ -6,10 +6,10 @@ import rasterio
 from affine import Affine
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs import KerasRSError
 from keras_rs.scenes.scene_set import records
 from tests.maps.drawing import PIXELS, SHAPES, box, point, write_shapes
-from tests.support import UTM, cli, snapshot, write_raster
+from tests.support import UTM, cli, noted, snapshot, write_raster
 
 
 @pytest.fixture
@@ -42,14 +42,12 @@ def test_chips_keep_their_place_depth_and_label(raster, tmp_path, name, crs):
     assert {path.name for path in tmp_path.iterdir()} == {"in.tif", name, "chips"}
 
 
-@pytest.mark.filterwarnings("ignore:These classes have one group")
 def test_overlapping_chips_of_any_shape_share_a_group(raster, tmp_path):
     shapes = [(point(30, 30), "a"), (point(50, 50), "b"), (point(70, 70), "a"), (point(70, 102), "a")]
     table = keras_rs.chips(raster, write_shapes(tmp_path / "a.shp", shapes), tmp_path / "chips", tile=32)
     assert sorted(table.groupby("group").size()) == [1, 3]
 
 
-@pytest.mark.filterwarnings("ignore:These classes have one group")
 @pytest.mark.parametrize("step", [1, 4])
 def test_a_label_raster_gives_its_indexes_on_any_grid(raster, tmp_path, step):
     labels = np.zeros((128, 192), np.uint8)
@@ -93,7 +91,7 @@ def test_overwrite_replaces_earlier_chips_and_nothing_else(raster, tmp_path):
     out, labels = tmp_path / "chips", write_shapes(tmp_path / "a.geojson")
     keras_rs.chips(raster, labels, out, tile=16)
     (out / "forêt" / "notes.txt").write_text("mine")
-    with pytest.raises(KerasRSError, match="--overwrite"):
+    with pytest.raises(KerasRSError, match="overwrite"):
         keras_rs.chips(raster, labels, out, tile=32)
     table = keras_rs.chips(raster, labels, out, tile=32, overwrite=True)
     assert set(out.rglob("*.tif")) == {out / path for path in table["path"]}
@@ -116,12 +114,18 @@ def test_faulty_labels_are_named(raster, tmp_path, server):
         ("utm.geojson", "cover", "no field 'cover'.*it has: class"),
         ("bare.shp", None, "has no CRS"),
         ("metres.geojson", None, "not degrees"),
-        ("link.geojson", None, "not an EPSG code"),
+        ("link.geojson", None, "only links to its CRS"),
     ):
         with pytest.raises(KerasRSError, match=cause):
             keras_rs.chips(raster, tmp_path / name, tmp_path / "chips", tile=32, field=field)
     assert snapshot(tmp_path) == before and not server.requests
-    with pytest.warns(KerasRSWarning, match="outside the raster: the features 5"):
+    with noted("outside the raster.*: the features 4 of"):
         keras_rs.chips(
             raster, write_shapes(tmp_path / "some.geojson", SHAPES + far), tmp_path / "chips", tile=32
         )
+
+
+def test_the_chips_of_touching_shapes_share_a_group(raster, tmp_path):
+    shapes = [(box(0, left, 32, left + 32), "a") for left in (0, 32, 128)]
+    table = keras_rs.chips(raster, write_shapes(tmp_path / "a.gpkg", shapes), tmp_path / "chips", tile=16)
+    assert sorted(table.groupby("group").size()) == [4, 8]

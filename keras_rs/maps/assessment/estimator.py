@@ -1,39 +1,53 @@
-"""The stratified estimator of Stehman (2014).
+"""A map's accuracy and areas, from a random sample, from a full reference, or from chosen shapes.
 
-Where the strata are the map's own classes, it is that of Olofsson et al. (2014).
+A sample goes through the stratified estimator of Stehman (2014). Where the strata are the map's own classes,
+it is that of Olofsson et al. (2014).
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import betaincinv
 
 Kind = Literal["points", "polygons", "raster", "held-out shapes"]
+Design = Literal["sample", "census", "chosen"]
 _Z_95 = 1.96
+_TAIL = 0.025
 # The variance of a share that is estimated from one sample, at its worst.
 _LARGEST_VARIANCE = 0.25
+_ESTIMATES = (
+    *("users_accuracy_margin", "users_accuracy_interval", "producers_accuracy_margin"),
+    *("producers_accuracy_interval", "estimated_share", "share_margin", "share_interval"),
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
     """A map's accuracy and areas, as `assess` returns them.
 
-    Accuracies are fractions of the map's area. A margin is half of the 95% interval, and holds only for a
-    probability sample. A figure that the reference cannot give is None.
+    A margin is 1.96 standard errors. An interval is the 95% one, and unlike a margin it also holds for rare
+    classes. A figure that the reference cannot give is None, or NaN in `areas`.
 
     Attributes:
         class_names: The classes of the map and of the reference.
         confusion: Counts of points or pixels, with a row per map class and a column per reference class.
         reference_kind: "points", "polygons", "raster", or for `train_map`'s own labels "held-out shapes".
-        overall_accuracy: The share of the map that is right.
-        overall_accuracy_margin: Its margin.
-        per_class: For each class `users_accuracy` and `producers_accuracy`, each with a `_margin`; `iou`;
-            `mapped_share`, `estimated_share` and `share_margin`; and `map_samples` and `reference_samples`.
-        areas: A row per class with `class`, `mapped_m2`, `estimated_m2` and `margin_m2`. The numbers
-            are NaN for a map without a CRS.
+        overall_accuracy: The share of the map that is right. For chosen shapes, the share of those.
+        per_class: For each class `users_accuracy` and `producers_accuracy`, each with a `_margin` and an
+            `_interval`; `iou`; `mapped_share`, `estimated_share`, `share_margin` and `share_interval`; and
+            `map_samples` and `reference_samples`.
+        areas: A row per class with `class`, `mapped_m2`, `estimated_m2`, `margin_m2`, `low_m2` and
+            `high_m2`. The numbers are NaN for a map without a CRS.
+        design: "sample" for a probability sample, "census" for a reference that covers the whole map, and
+            "chosen" for any other, which gives no estimates.
+        basis: Why it has that design, in words.
+        overall_accuracy_margin, overall_accuracy_interval: Those of the overall accuracy.
         strata: For a sample that was drawn on another map, the number of points in each class of that map.
+        seen_count: How many points or pixels of the reference lie on ground that trained the map.
+        includes_seen: Whether those are scored.
 
     Examples:
         >>> import keras_rs
@@ -46,181 +60,265 @@ class Assessment:
     confusion: np.ndarray = field(repr=False)
     reference_kind: Kind
     overall_accuracy: float
-    overall_accuracy_margin: float
     per_class: dict[str, dict[str, Any]] = field(repr=False)
     areas: pd.DataFrame = field(repr=False)
+    design: Design = "chosen"
+    basis: str = field(default="The shapes were chosen, and not drawn at random.", repr=False)
+    overall_accuracy_margin: float | None = None
+    overall_accuracy_interval: list[float] | None = None
     strata: dict[str, int] | None = field(default=None, repr=False)
+    seen_count: int = 0
+    includes_seen: bool = False
 
     @property
     def sample_count(self) -> int:
-        """The number of points or pixels that were compared."""
+        """The number of points or pixels that were scored."""
         return int(self.confusion.sum())
 
     @property
-    def agreement(self) -> float:
-        """The share of those on which map and reference agree, with no weighting by area."""
-        return float(np.trace(self.confusion) / self.sample_count)
+    def unit(self) -> str:
+        """What `sample_count` and `seen_count` count."""
+        return "points" if self.reference_kind == "points" else "pixels"
 
     @property
     def mean_iou(self) -> float:
-        """The mean intersection over union of the classes that the sample met."""
+        """The mean intersection over union of the classes that the reference has."""
         return float(np.mean([row["iou"] for row in self.per_class.values() if row["iou"] is not None]))
 
     @property
-    def is_probability_sample(self) -> bool:
-        """Whether the reference can be one. Only points can, and only if they were drawn at random."""
-        return self.reference_kind == "points"
-
-    @property
-    def caveat(self) -> str:
-        """When the margins hold, and how to get valid ones, in words."""
-        if self.is_probability_sample:
-            return self.limits
-        return f"{self.limits} For valid margins, label the points that `keras-rs assess --sample N` draws."
+    def has_estimates(self) -> bool:
+        """Whether the figures hold for the whole map, and so come with estimated areas and intervals."""
+        return self.design != "chosen"
 
     @property
     def limits(self) -> str:
-        """When the margins hold, in words."""
-        if self.strata is not None:
-            return (
-                "The points were drawn at random within the classes of another map, and are weighted by "
-                "those. The margins hold only if the points had no part in making this map."
+        """What the figures stand for, in words."""
+        text = self.basis
+        if not self.has_estimates:
+            text += (
+                " The reference is therefore not a probability sample: the accuracy is that of the labelled "
+                "shapes alone, and the areas are as mapped, with the map's errors in them."
             )
-        if self.is_probability_sample:
-            return (
-                "The margins hold only if the points are a probability sample, drawn at random "
-                "over the map or within each of its classes."
-            )
-        if self.reference_kind == "held-out shapes":
-            return (
-                "Each shape counts as one sample in the margins. But shapes that someone chose are not "
-                "a probability sample: they are clearer than most ground, so the map is probably less "
-                "accurate, and the margins do not hold."
-            )
-        source = "Polygons are" if self.reference_kind == "polygons" else "A label raster is"
-        return (
-            f"{source} not a probability sample: neighbouring pixels are alike, so the margins are too "
-            "narrow, and the estimates are biased unless the labelled places are typical of the map."
-        )
+        if self.seen_count:
+            course = "included, which flatters it" if self.includes_seen else "left out"
+            text += f" {self.seen_count:,} {self.unit} on ground that trained the map are {course}."
+        return text
 
     @property
-    def thinly_sampled(self) -> list[str]:
-        """The strata that hold fewer than two samples, and so widen every margin."""
-        own = {name: row["map_samples"] for name, row in self.per_class.items() if row["mapped_share"]}
-        return [name for name, count in (self.strata or own).items() if count < 2]
+    def next_step(self) -> str:
+        """How to get estimates, if there are none."""
+        if self.has_estimates:
+            return ""
+        return (
+            "For the whole map's accuracy, and areas with intervals, label a random sample: "
+            "keras-rs assess MAP --sample 300 --out DIR"
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `metrics.json`."""
-        accuracy, margin = self.overall_accuracy, self.overall_accuracy_margin
-        return {
-            "overall_accuracy": accuracy,
-            "overall_accuracy_margin": margin,
-            "overall_accuracy_interval": [max(accuracy - margin, 0), min(accuracy + margin, 1)],
-            "mean_iou": self.mean_iou,
-            "agreement": self.agreement,
-            "sample_count": self.sample_count,
-            "reference_kind": self.reference_kind,
-            "caveat": self.caveat,
-            "strata": self.strata,
-            "class_names": self.class_names,
-            "confusion": self.confusion.tolist(),
-            "per_class": self.per_class,
-        }
+        names = (
+            *("overall_accuracy", "overall_accuracy_margin", "overall_accuracy_interval", "mean_iou"),
+            *("sample_count", "seen_count", "includes_seen", "reference_kind", "design", "limits"),
+            *("strata", "class_names", "per_class"),
+        )
+        return {name: getattr(self, name) for name in names} | {"confusion": self.confusion.tolist()}
 
 
 class Strata(NamedTuple):
-    """The strata that points were drawn in, with their areas.
+    """The parts of a map that points were drawn in.
 
-    `points` has a row per point: the indexes of its stratum, its map class and its reference class.
+    Attributes:
+        sizes: Their areas.
+        points: A row per point, with the indexes of its stratum, its map class and its reference class.
+        are_map_classes: Whether they are the classes of the map that is assessed.
     """
 
-    names: list[str]
     sizes: np.ndarray
     points: np.ndarray
+    are_map_classes: bool
+
+
+class _Total(NamedTuple):
+    """A share of the map, with its standard error and how far its interval reaches down and up."""
+
+    value: np.ndarray
+    error: np.ndarray
+    down: np.ndarray
+    up: np.ndarray
+
+    @property
+    def interval(self) -> np.ndarray:
+        return np.column_stack([self.value - self.down, self.value + self.up]).clip(0, 1)
 
 
 def estimate(
-    class_names: Sequence[str],
-    counts: np.ndarray,
-    mapped: np.ndarray,
-    kind: Kind,
-    in_metres: bool = True,
-    cluster_size: float = 1.0,
-    strata: Strata | None = None,
+    class_names: Sequence[str], counts: np.ndarray, mapped: np.ndarray, kind: Kind, in_metres: bool = True
 ) -> Assessment:
-    """Estimates from `counts` (map class x reference class) and each class's mapped area, in m² or pixels.
+    """What any reference gives: plain shares of its samples, and the mapped areas.
 
-    In the margins, `cluster_size` samples count as one. Without `strata`, those are the map's classes.
+    Args:
+        class_names: The classes.
+        counts: Samples by map class and reference class.
+        mapped: Each class's mapped area.
+        kind: What the reference is.
+        in_metres: Whether `mapped` is in square metres, and not in pixels.
     """
-    counts, mapped = np.asarray(counts), np.asarray(mapped, float)
-    # By stratum and class: the samples that have the class in the map, in the reference, and in both.
-    if strata is None:
-        sizes = mapped
-        in_map, in_reference, in_both = np.diag(counts.sum(axis=1)), counts, np.diag(np.diag(counts))
-        may_be_class: np.ndarray = np.eye(len(mapped), dtype=bool)
-        may_be_other = ~may_be_class
-    else:
-        sizes = strata.sizes
-        stratum, said, found = strata.points.T
-        in_map, in_reference, in_both = np.zeros((3, len(sizes), len(mapped)), np.int64)
-        np.add.at(in_map, (stratum, said), 1)
-        np.add.at(in_reference, (stratum, found), 1)
-        np.add.at(in_both, (stratum, said), said == found)
-        may_be_class = may_be_other = np.ones(in_map.shape, bool)
-    weights = sizes / sizes.sum()
-    samples = in_reference.sum(axis=1, keepdims=True)
-    p_map, p_reference, p_both = np.array([in_map, in_reference, in_both]) / np.maximum(samples, 1)
-
-    def margin(mean: np.ndarray, mean_square: np.ndarray, spread: Any = 1) -> np.ndarray:
-        """Of a weighted mean over the strata, of values that differ by `spread` at most."""
-        variances = (mean_square - mean**2) / np.maximum(samples / cluster_size - 1, 1)
-        variances = np.where(samples > 1, variances, _LARGEST_VARIANCE * spread**2)
-        return _Z_95 * np.sqrt(np.maximum(weights**2 @ variances, 0))
-
-    def ratio_margin(ratio: np.ndarray, p_whole: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """Of the `ratio` of the samples in both to those of a whole, by its residuals."""
-        mean_square = p_both * (1 - ratio) ** 2 + (p_whole - p_both) * ratio**2
-        residuals = margin(p_both - ratio * p_whole, mean_square, spread)
-        return np.where(np.isnan(ratio), np.nan, residuals / (weights @ p_whole))
-
-    hits = weights @ p_both
-    # Of a class of the map without samples nothing is known: its area stays as mapped.
-    unsampled = weights * (samples[:, 0] == 0) if strata is None else 0
-    with np.errstate(invalid="ignore", divide="ignore"):
-        users = hits / (weights @ p_map)
-        producers = hits / (weights @ p_reference)
-        producers_spread = may_be_class * (1 - producers) + may_be_other * producers
-        columns = {
-            "users_accuracy": users,
-            "users_accuracy_margin": ratio_margin(users, p_map, may_be_class),
-            "producers_accuracy": producers,
-            "producers_accuracy_margin": ratio_margin(producers, p_reference, producers_spread),
-            "iou": hits / (weights @ (p_map + p_reference - p_both)),
-            "mapped_share": mapped / mapped.sum(),
-            "estimated_share": weights @ p_reference + unsampled,
-            "share_margin": margin(p_reference, p_reference),
-            "map_samples": counts.sum(axis=1),
-            "reference_samples": counts.sum(axis=0),
-        }
-    total = mapped.sum() if in_metres else np.nan
-    areas = {
-        "class": list(class_names),
-        "mapped_m2": total * columns["mapped_share"],
-        "estimated_m2": total * columns["estimated_share"],
-        "margin_m2": total * columns["share_margin"],
+    areas = pd.DataFrame({"class": list(class_names), "mapped_m2": np.where(in_metres, mapped, np.nan)})
+    blank = Assessment(list(class_names), counts, kind, 0, {name: {} for name in class_names}, areas)
+    figures = {
+        "mapped_share": mapped / mapped.sum(),
+        "map_samples": counts.sum(axis=1),
+        "reference_samples": counts.sum(axis=0),
     }
+    return _with_figures(blank, counts, figures | dict.fromkeys(_ESTIMATES, np.full(len(mapped), np.nan)))
+
+
+def from_census(
+    result: Assessment, scored: np.ndarray, areas: np.ndarray, unlabelled: np.ndarray
+) -> Assessment:
+    """Adds what a reference of the whole map gives. Only its `unlabelled` rest leaves any doubt.
+
+    Args:
+        result: What `estimate` gave.
+        scored, areas: The ground that is scored, and all labelled ground, by map class and reference class.
+        unlabelled: The other ground of each map class, which is taken to be as mapped.
+    """
+    total = areas.sum() + unlabelled.sum()
+    least = areas.sum(axis=0) / total
+    doubt = unlabelled.sum() / total
+    figures = {
+        "estimated_share": least + unlabelled / total,
+        "share_margin": np.zeros(len(least)),
+        "share_interval": np.column_stack([least, least + doubt]).clip(0, 1),
+    }
+    result = _with_figures(result, scored, figures)
+    interval = [result.overall_accuracy * (1 - doubt), result.overall_accuracy * (1 - doubt) + doubt]
+    basis = "The reference covers the whole map, so nothing is left to chance."
+    return replace(
+        result, design="census", basis=basis, overall_accuracy_margin=0.0, overall_accuracy_interval=interval
+    )
+
+
+def from_sample(result: Assessment, scored: Strata, drawn: Strata) -> Assessment:
+    """Adds what a probability sample gives: accuracies from the points `scored`, areas from all `drawn`."""
+    classes = np.arange(len(result.class_names))
+    stratum, said, truth = scored.points.T
+    in_map = said[:, None] == classes
+    in_reference = truth[:, None] == classes
+    # In a class of the map, that class alone can be hit or be committed, and any other can be omitted.
+    is_own = np.eye(len(classes), dtype=bool) if scored.are_map_classes else None
+    hits = in_map & in_reference
+    shares = _total(drawn, drawn.points[:, 2:] == classes, unsampled=is_own)
+    accuracy = _total(scored, (said == truth)[:, None])
+    figures = {
+        "estimated_share": shares.value,
+        "share_margin": _Z_95 * shares.error,
+        "share_interval": shares.interval,
+    }
+    for name, misses, where in (
+        ("users_accuracy", in_map & ~hits, is_own),
+        ("producers_accuracy", in_reference & ~hits, None if is_own is None else ~is_own),
+    ):
+        figures[f"{name}_margin"], figures[f"{name}_interval"] = _ratio(scored, hits, misses, is_own, where)
+    weights = scored.sizes[stratum] / np.bincount(stratum)[stratum]
+    matrix = np.zeros(result.confusion.shape)
+    np.add.at(matrix, (said, truth), weights)
+    result = _with_figures(result, matrix, figures)
+    low, high = accuracy.interval[0].tolist()
+    margin = _Z_95 * accuracy.error.item()
+    return replace(
+        result, design="sample", overall_accuracy_margin=margin, overall_accuracy_interval=[low, high]
+    )
+
+
+def _total(
+    strata: Strata,
+    is_counted: np.ndarray,
+    is_possible: np.ndarray | None = None,
+    unsampled: np.ndarray | None = None,
+) -> _Total:
+    """The share of the map for each column of `is_counted`, which has a row per point.
+
+    Each stratum gets the exact interval of Clopper and Pearson, which is not empty if no point was counted.
+    Their reaches add in squares, as in Zou and Donner (2008), https://doi.org/10.1002/sim.3095.
+
+    Args:
+        strata, is_counted: The sample.
+        is_possible: By stratum and column, whether a point can count at all.
+        unsampled: The same for the share that a stratum without points is taken to have.
+    """
+    counts = np.zeros((len(strata.sizes), is_counted.shape[1]))
+    np.add.at(counts, strata.points[:, 0], is_counted)
+    n = np.bincount(strata.points[:, 0], minlength=len(counts))[:, None]
+    p = np.where(n > 0, counts / n.clip(1), 0 if unsampled is None else unsampled)
+    low = np.where(counts > 0, betaincinv(counts.clip(1), n - counts + 1, _TAIL), 0)
+    high = np.where(counts < n, betaincinv(counts + 1, (n - counts).clip(1), 1 - _TAIL), 1)
+    variances = np.where(n > 1, p * (1 - p) / (n - 1).clip(1), _LARGEST_VARIANCE)
+    weights = (strata.sizes / strata.sizes.sum())[:, None] * (1 if is_possible is None else is_possible)
+    spreads = (np.linalg.norm(weights * part, axis=0) for part in (np.sqrt(variances), p - low, high - p))
+    return _Total((weights * p).sum(axis=0), *spreads)
+
+
+def _ratio(
+    strata: Strata,
+    hits: np.ndarray,
+    misses: np.ndarray,
+    may_hit: np.ndarray | None,
+    may_miss: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The margin and the interval of r = a / (a + b), from those of (1 - r) a - r b, which is then 0."""
+    a = _total(strata, hits, may_hit)
+    b = _total(strata, misses, may_miss)
+    if may_hit is not None and may_miss is not may_hit:
+        opposition = np.zeros(len(a.value))  # They lie in different strata.
+    else:  # In one stratum, each hit is a miss less.
+        covariance = (_total(strata, hits | misses, may_hit).error ** 2 - a.error**2 - b.error**2) / 2
+        product = a.error * b.error
+        opposition = np.divide(-covariance, product, out=np.ones(len(product)), where=product > 0).clip(0, 1)
+
+    def least(a: _Total, b: _Total) -> np.ndarray:
+        """The r at which the interval ends at 0. That is a quadratic in r / (1 - r)."""
+        constant = np.maximum(a.value**2 - a.down**2, 0)
+        linear = a.value * b.value + opposition * a.down * b.up
+        root = np.sqrt(np.maximum(linear**2 - (b.value**2 - b.up**2) * constant, 0))
+        return np.divide(constant, constant + linear + root, out=np.zeros(len(root)), where=constant > 0)
+
+    whole = np.where(a.value + b.value > 0, a.value + b.value, np.nan)
+    of_hits = b.value / whole * a.error
+    of_misses = a.value / whole * b.error
+    error = np.sqrt(of_hits**2 + of_misses**2 + 2 * opposition * of_hits * of_misses) / whole
+    return _Z_95 * error, np.where(np.isnan(whole), np.nan, [least(a, b), 1 - least(b, a)]).T
+
+
+def _with_figures(result: Assessment, matrix: np.ndarray, figures: dict[str, np.ndarray]) -> Assessment:
+    """Sets the accuracies from amounts by map class and reference class, and these figures per class."""
+    hits = np.diag(matrix)
+    said = matrix.sum(axis=1)
+    truth = matrix.sum(axis=0)
+    # Of a class that chosen shapes lack, only the mistakes can be seen.
+    is_judged = (truth > 0) | (matrix is not result.confusion)
+    with np.errstate(invalid="ignore"):
+        figures = {
+            "users_accuracy": np.where(is_judged, hits / said, np.nan),
+            "producers_accuracy": hits / truth,
+            "iou": np.where(is_judged, hits / (said + truth - hits), np.nan),
+        } | figures
     per_class = {
-        name: {key: None if np.isnan(values[at]) else values[at].item() for key, values in columns.items()}
-        for at, name in enumerate(class_names)
+        name: row
+        | {
+            key: None if np.isnan(values[at]).any() else values[at].tolist()
+            for key, values in figures.items()
+        }
+        for at, (name, row) in enumerate(result.per_class.items())
     }
-    p_right = p_both.sum(axis=1, keepdims=True)
-    return Assessment(
-        list(class_names),
-        counts,
-        kind,
-        overall_accuracy=float(hits.sum() / (weights @ p_reference).sum()),
-        overall_accuracy_margin=margin(p_right, p_right).item(),
-        per_class=per_class,
-        areas=pd.DataFrame(areas),
-        strata=strata and dict(zip(strata.names, samples[:, 0].tolist(), strict=True)),
+    total = result.areas["mapped_m2"].sum(skipna=False)
+    low, high = np.broadcast_to(figures["share_interval"].T, (2, len(hits)))
+    areas = result.areas.assign(
+        estimated_m2=total * figures["estimated_share"],
+        margin_m2=total * figures["share_margin"],
+        low_m2=total * low,
+        high_m2=total * high,
+    )
+    return replace(
+        result, overall_accuracy=float(hits.sum() / matrix.sum()), per_class=per_class, areas=areas
     )

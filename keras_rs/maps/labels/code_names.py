@@ -1,26 +1,23 @@
 """Finds the names that a raster, or a file beside it, gives to its class codes."""
 
 import re
-import struct
-from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
-from xml.parsers import expat
 
+import pandas as pd
 import rasterio.shutil
 from rasterio.io import DatasetReader, MemoryFile
 
-from keras_rs.errors import warn
-from keras_rs.maps.labels.vector.kml import read_xml
+from keras_rs.errors import KerasRSError, note
+from keras_rs.maps.labels.vector import read_dbf
 from keras_rs.scenes.class_names import letters_of, merge_spellings
 from keras_rs.scenes.discovery.listing import composed
-from keras_rs.tables import column_key
+from keras_rs.tables import column_key, decode
 
 # GDAL marks the columns of names and of pixel values with these numbers. ArcGIS only names them.
 _COLUMN_OF_USAGE = {"2": "classname", "5": "value"}
 _NAME_COLUMNS = ("classname", "classnames", "class", "label", "name", "category", "landcover", "landuse")
-_DBF_ENTRY = 32
 _CODE = re.compile(r"(-?\d+)(\.0*)?")
 _COLOUR = re.compile("#([0-9a-f]{6})", re.IGNORECASE)
 # Not "unknown", "other" or "background", which people do map.
@@ -42,11 +39,14 @@ def is_no_class(name: str) -> bool:
     return _NO_CLASS.fullmatch(letters_of(name)) is not None
 
 
-def code_names(dataset: DatasetReader) -> dict[int, str]:
+def code_names(dataset: DatasetReader, path: Path | None) -> dict[int, str]:
     """Names from a style, an attribute table, category names and `CLASS_n` tags. The later ones win."""
     band = _described_band(dataset)
-    path = Path(dataset.name)
-    names = _table_beside(path) | _attribute_table(band, path)
+    names = _named_values(_attribute_table(band))
+    if (
+        path and not names and (table := path.with_name(f"{path.name}.vat.dbf")).is_file()
+    ):  # As ArcGIS keeps it.
+        names = _named_values(read_dbf(table).astype(str).fillna(""))
     for code, category in enumerate(band.iterfind("CategoryNames/Category")):
         if category.text:
             names[code] = category.text
@@ -54,7 +54,7 @@ def code_names(dataset: DatasetReader) -> dict[int, str]:
         if match := re.fullmatch(r"CLASS_(-?\d+)", key, re.IGNORECASE):
             names[int(match[1])] = name
     names = {code: composed(" ".join(name.split())) for code, name in names.items() if name.strip()}
-    for code, (label, _) in read_style(path).items():
+    for code, (label, _) in read_style(path).items() if path else ():
         if _is_word(label) and names.get(code, str(code)) == str(code):
             names[code] = label
     merged = merge_spellings(names.values())
@@ -67,11 +67,14 @@ def read_style(raster: Path) -> dict[int, StyleEntry]:
     path = next(filter(Path.is_file, map(raster.with_name, names)), None)
     if path is None:
         return {}
+    # Without prefixes, which differ by version and are often not declared.
+    text = re.sub(r"(</?|\sxsi)\w*:", r"\1", decode(path.read_bytes(), path.name, None))
     try:
-        root = read_xml(path)
-    except (expat.ExpatError, ValueError, LookupError):
-        warn(f"{path} is damaged, so the classes are not named by it.")
-        return {}
+        root = ElementTree.fromstring(text.strip())
+    except ElementTree.ParseError as error:
+        raise KerasRSError(
+            f"{path} names the classes, but is damaged ({error}). Repair or remove it."
+        ) from None
     entries = {}
     for tag in ("paletteEntry", "colorrampshader/item", "ColorMapEntry"):
         for entry in root.iterfind(f".//{tag}"):
@@ -93,55 +96,28 @@ def _described_band(dataset: DatasetReader) -> ElementTree.Element:
     """rasterio offers neither category names nor attribute tables, but a VRT copy spells both out."""
     with MemoryFile(ext="vrt") as memory:
         rasterio.shutil.copy(dataset, memory.name, driver="VRT")
-        text = _text(memory.read(), Path(dataset.name))
+        text = decode(memory.read(), "The raster's list of classes", None)
     return next(ElementTree.fromstring(text).iter("VRTRasterBand"))
 
 
-def _attribute_table(band: ElementTree.Element, source: Path) -> dict[int, str]:
+def _attribute_table(band: ElementTree.Element) -> pd.DataFrame:
     columns = [
         _COLUMN_OF_USAGE.get(field.findtext("Usage", "")) or field.findtext("Name", "")
         for field in band.iterfind("GDALRasterAttributeTable/FieldDefn")
     ]
     rows = band.iterfind("GDALRasterAttributeTable/Row")
-    return _named_values(columns, [[cell.text or "" for cell in row] for row in rows], source)
+    return pd.DataFrame([[cell.text or "" for cell in row] for row in rows], columns=columns)
 
 
-def _table_beside(raster: Path) -> dict[int, str]:
-    """The attribute table that ArcGIS keeps in a `.vat.dbf` file."""
-    path = raster.with_name(f"{raster.name}.vat.dbf")
-    if not path.is_file():
-        return {}
-    data = path.read_bytes()
-    try:
-        count, start, size = struct.unpack_from("<IHH", data, 4)
-        fields = list(struct.iter_unpack("11s5xB15x", data[_DBF_ENTRY : start - start % _DBF_ENTRY]))
-        layout = "x" + "".join(f"{width}s" for _, width in fields)
-        rows = [struct.unpack_from(layout, data, start + size * row) for row in range(count)]
-    except struct.error:
-        warn(f"{path} is damaged, so the classes are not named by it.")
-        return {}
-    columns = [name.partition(b"\0")[0].decode("ascii", "replace") for name, _ in fields]
-    return _named_values(columns, [[_text(cell.strip(b" \0"), path) for cell in row] for row in rows], path)
-
-
-def _named_values(columns: Sequence[str], rows: Sequence[Sequence[str]], source: Path) -> dict[int, str]:
+def _named_values(table: pd.DataFrame) -> dict[int, str]:
     """The names in a table's column of text. Without a column of values, a row's number is its value."""
-    cells = dict(zip(map(column_key, columns), zip(*rows, strict=False), strict=False))
-    texts = [key for key in cells if any(map(_is_word, cells[key]))]
+    columns = {column_key(name): cells for name, cells in table.items()}
+    texts = [key for key, cells in columns.items() if any(map(_is_word, cells))]
+    if not texts:
+        return {}
     chosen = next((key for key in _NAME_COLUMNS if key in texts), None)
-    if chosen is None and texts:
-        chosen = max(texts, key=lambda key: len(set(cells[key])))  # A legend's finest level.
-        if len(texts) > 1:
-            shown = dict(zip(map(column_key, columns), columns, strict=True))
-            warn(f"The classes in {source} are named by {shown[chosen]}, of several columns of text.")
-    names = cells.get(chosen or next((key for key in _NAME_COLUMNS if key in cells), ""), ())
-    codes = map(_CODE.fullmatch, cells.get("value") or map(str, range(len(rows))))
-    return {int(code[1]): name for code, name in zip(codes, names, strict=False) if code}
-
-
-def _text(data: bytes, source: Path) -> str:
-    try:
-        return data.decode("utf-8")
-    except UnicodeError:
-        warn(f"The class names of {source} are not UTF-8, and are read as cp1252. Check them.")
-        return data.decode("cp1252", "replace")
+    if chosen is None:
+        chosen = max(texts, key=lambda key: columns[key].nunique())  # A legend's finest level.
+        note(f"The raster's classes are named by the column {columns[chosen].name} of its attribute table.")
+    codes = map(_CODE.fullmatch, columns.get("value", map(str, table.index)))
+    return {int(code[1]): name for code, name in zip(codes, columns[chosen], strict=True) if code}

@@ -1,54 +1,85 @@
 """Opens labels of any kind on a raster's grid."""
 
+import os
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
 
 from keras_rs.errors import KerasRSError
 from keras_rs.maps.labels.raster_labels import RasterLabels, open_raster_labels
-from keras_rs.maps.labels.shape_labels import ShapeLabels, read_shapes
-from keras_rs.maps.labels.vector.files import is_vector_file
+from keras_rs.maps.labels.seen_ground import ALL_SEEN
+from keras_rs.maps.labels.shape_labels import ShapeLabels, burn, read_shapes
+from keras_rs.maps.labels.vector import VectorSource, check_exists, is_frame, is_vector, layer_name
 from keras_rs.raster.georeferencing import Georeferencing
+from keras_rs.raster.locations import RasterLike, as_source
 
 Labels = ShapeLabels | RasterLabels
+LabelSource = VectorSource | RasterLike
+
+
+def label_sources(labels: LabelSource | Sequence[LabelSource]) -> list[Any]:
+    """Checks one or several sources of labels, and lists them."""
+    sources = []
+    for given in labels if isinstance(labels, list | tuple) else [labels]:
+        try:
+            sources.append(given if is_frame(given) else as_source(given))
+        except KerasRSError as error:
+            raise KerasRSError(
+                f"Labels come as a file of shapes, a GeoDataFrame or a raster. {error}"
+            ) from None
+        if isinstance(sources[-1], Path):
+            check_exists(sources[-1])
+    if not sources:
+        raise KerasRSError("Give at least one file of labels.")
+    return sources
 
 
 @contextmanager
 def open_labels(
-    files: Path | Sequence[Path],
-    place: Georeferencing,
+    labels: LabelSource | Sequence[LabelSource],
+    grid: Georeferencing,
     field: str | None = None,
     layer: str | None = None,
     encoding: str | None = None,
     crs: str | None = None,
 ) -> Iterator[Labels]:
-    """Opens a label raster, or the shapes of one or more files. At the end it warns of overlapping shapes."""
-    paths = [files] if isinstance(files, Path) else list(files)
-    for path in paths:
-        check_exists(path)
-    if len(paths) == 1 and not is_vector_file(paths[0]):
-        with open_raster_labels(paths[0], place) as raster:
+    """Opens a label raster, or the shapes of one or more sources. At the end it notes overlapping shapes."""
+    sources = label_sources(labels)
+    if len(sources) == 1 and not is_vector(sources[0]):
+        with open_raster_labels(sources[0], grid, crs=crs) as raster:
             yield raster
         return
-    shapes = ShapeLabels(read_shapes(paths, place, field, layer, encoding, crs), place.shape)
+    shapes = ShapeLabels(read_shapes(sources, grid, field, layer, encoding, crs), grid.shape)
     try:
         yield shapes
     finally:
-        shapes.warn_of_overlaps()
+        shapes.note_overlaps()
 
 
+@contextmanager
 def open_map(
-    path: Path, place: Georeferencing | None = None, nodata: float | None = None
-) -> AbstractContextManager[RasterLabels]:
+    map: RasterLike, grid: Georeferencing | None = None, nodata: float | None = None
+) -> Iterator[RasterLabels]:
     """Opens the class raster that a user names as a map."""
-    check_exists(path)
-    if is_vector_file(path):
-        raise KerasRSError(f"{path} holds shapes, but the map must be a raster. Give its .tif.")
-    return open_raster_labels(path, place, nodata)
+    if isinstance(map, os.PathLike):
+        check_exists(Path(map))
+    if is_vector(map) and not layer_name(map).endswith(".json"):  # That may be a STAC item.
+        raise KerasRSError(
+            f"The map must be a raster, but {layer_name(map)} holds shapes. Give the map first."
+        )
+    with open_raster_labels(as_source(map), grid, nodata) as classified:
+        if grid is None and not classified.class_names:
+            raise KerasRSError(f"Every pixel of {classified.name} is nodata. Check the file, and `nodata`.")
+        yield classified
 
 
-def check_exists(path: Path) -> None:
-    """Refuses a path that is not a file."""
-    if not path.is_file():
-        problem = "is a folder. Name the file" if path.is_dir() else "does not exist. Check the path"
-        raise KerasRSError(f"{path} {problem}.")
+def check_unseen(reference: Labels, ground: shapely.Geometry) -> None:
+    """Refuses a reference that lies wholly on this training ground, which is in the pixels of its grid."""
+    for window in reference.windows():
+        if np.any((reference.classes(window) >= 0) & ~burn(ground, window)):
+            return
+    raise KerasRSError(ALL_SEEN)

@@ -15,11 +15,13 @@ from rasterio.io import DatasetReader
 from rasterio.vrt import WarpedVRT
 from rasterio.windows import Window, subdivide
 
-from keras_rs.errors import KerasRSError, UnreadableError, first_few, first_line, warn
+from keras_rs.errors import KerasRSError, UnreadableError, first_few, first_line, note
 from keras_rs.maps.labels.code_names import code_names, is_no_class, read_style
+from keras_rs.maps.labels.reprojection import given_crs, is_on_earth
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.imagery import LARGEST_VALUE
-from keras_rs.raster.reader import RasterFile, open_raster_file
+from keras_rs.raster.locations import Source, source_name
+from keras_rs.raster.reader import open_raster_file
 from keras_rs.raster.sources import GDAL_ERRORS
 from keras_rs.raster.writer import ungeoreferenced_is_fine
 from keras_rs.scenes.class_names import natural_order
@@ -40,13 +42,18 @@ class RasterLabels:
 
     def __init__(
         self,
-        path: Path,
+        path: Source,
         dataset: DatasetReader,
         place: Georeferencing,
         names: dict[int, str],
+        tags: dict[str, str],
         nodata: float | None,
     ) -> None:
-        self.path, self.place, self.size = path, place, place.shape
+        self.path = path
+        self.name = source_name(path)
+        self.place = place
+        self.size = place.shape
+        self.tags = tags
         self._dataset = dataset
         self._names = {code: name for code, name in names.items() if not is_no_class(name)}
         self._no_class = {code: name for code, name in names.items() if is_no_class(name)}
@@ -67,7 +74,7 @@ class RasterLabels:
                     f"{self.path} holds over {MAX_CLASSES} values, so they are not classes. Check the file."
                 )
         if left_out := [repr(self._no_class[code]) for code in sorted(found) if code in self._no_class]:
-            warn(f"{first_few(left_out)} in {self.path} is no class, so that ground is left out.")
+            note(f"{first_few(left_out)} in {self.name} is no class, so that ground is left out.")
         return {code: self._names.get(code, str(code)) for code in sorted(found - set(self._no_class))}
 
     @property
@@ -88,7 +95,8 @@ class RasterLabels:
     @property
     def colours(self) -> list[tuple[int, int, int]] | None:
         """Each class's colour, if a style beside the file or its palette has them all."""
-        palette = {code: entry.colour for code, entry in read_style(self.path).items()}
+        style = read_style(self.path) if isinstance(self.path, Path) else {}
+        palette = {code: entry.colour for code, entry in style.items()}
         with suppress(ValueError):
             palette = {code: colour[:3] for code, colour in self._dataset.colormap(1).items()} | palette
         codes = [self.codes[name] for name in self.class_names]
@@ -98,8 +106,8 @@ class RasterLabels:
         """The windows of a grid with this side."""
         return blocks(Window(0, 0, *self.size[::-1]), side)
 
-    def classes(self, window: Window) -> np.ndarray:
-        """Each pixel's index in `class_names`, or -1."""
+    def classes(self, window: Window, spots: bool = True) -> np.ndarray:
+        """Each pixel's index in `class_names`, or -1. A raster has no `spots`, which shapes can leave out."""
         values, is_labelled = self._read(window)
         is_labelled &= ~np.isin(values, list(self._no_class))
         indexes = np.array([*map(self.class_names.index, self.names.values()), -1], np.int32)
@@ -130,7 +138,7 @@ class RasterLabels:
 
 @contextmanager
 def open_raster_labels(
-    path: Path, place: Georeferencing | None = None, nodata: float | None = None
+    path: Source, place: Georeferencing | None = None, nodata: float | None = None, crs: str | None = None
 ) -> Iterator[RasterLabels]:
     """Opens a raster of class codes on the grid `place`, or on its own. A palette's indexes are codes."""
     with ExitStack() as stack:
@@ -142,39 +150,42 @@ def open_raster_labels(
                     "colours stand for classes, save it with an indexed palette, or make one band of "
                     "red * 65536 + green * 256 + blue in a raster calculator."
                 )
-            dataset, names = raster.dataset, code_names(raster.dataset)
-            if place is not None and not _is_aligned(raster.place, place):
-                dataset = stack.enter_context(_warped(path, raster, place))
+            dataset = raster.dataset
+            names = code_names(dataset, path if isinstance(path, Path) else None)
+            stated = replace(raster.place, crs=given_crs(crs)) if crs else raster.place
+            if place is not None and not _is_aligned(stated, place):
+                dataset = stack.enter_context(_warped(path, dataset, stated, place))
         except (UnreadableError, *GDAL_ERRORS) as error:
             raise KerasRSError(f"Cannot read {path}: {first_line(error)}.") from None
-        yield RasterLabels(path, dataset, place or raster.place, names, nodata)
+        yield RasterLabels(path, dataset, place or stated, names, raster.dataset.tags(), nodata)
 
 
-def _is_aligned(own: Georeferencing, place: Georeferencing) -> bool:
-    is_unplaced = not (own.is_placed and place.is_placed)
-    return own.shape == place.shape and (
-        is_unplaced or (own.transform, own.crs) == (place.transform, place.crs)
-    )
+def _is_aligned(stated: Georeferencing, grid: Georeferencing) -> bool:
+    if stated.shape != grid.shape or not (stated.is_placed and grid.is_placed):
+        return stated.shape == grid.shape
+    # On the very same grid, a CRS that is only a name can be no other.
+    is_local = stated.crs is not None and not (is_on_earth(stated.crs) and is_on_earth(grid.crs))
+    return stated.transform == grid.transform and (stated.crs == grid.crs or is_local)
 
 
-def _warped(path: Path, raster: RasterFile, place: Georeferencing) -> WarpedVRT:
-    own = raster.place
-    share_coordinates = (own.crs is None) == (place.crs is None) and (own.is_placed or place.is_placed)
-    if not share_coordinates or place.gcps or place.rpcs:
+def _warped(path: Source, dataset: DatasetReader, stated: Georeferencing, grid: Georeferencing) -> WarpedVRT:
+    is_placed = stated.is_placed or grid.is_placed
+    if is_on_earth(stated.crs) != is_on_earth(grid.crs) or not is_placed or grid.gcps or grid.rpcs:
         raise KerasRSError(
-            f"{path} is not on the other raster's grid, and one of them lacks a CRS or a transform. "
-            "Assign it."
+            f"{path} is not on the other raster's grid, and one of them lacks a transform or a CRS, or has "
+            "only a local one. Assign it; `crs` gives that of labels."
         )
-    source = {} if own.gcps or own.rpcs else {"src_crs": own.crs or _ANY_CRS, "src_transform": affine_of(own)}
+    source_crs, target_crs = (stated.crs, grid.crs) if is_on_earth(grid.crs) else (_ANY_CRS, _ANY_CRS)
+    source = {} if stated.gcps or stated.rpcs else {"src_crs": source_crs, "src_transform": affine_of(stated)}
     with ungeoreferenced_is_fine():
         return WarpedVRT(
-            raster.dataset,
+            dataset,
             **source,
-            crs=place.crs or _ANY_CRS,
-            transform=affine_of(place),
-            height=place.shape[0],
-            width=place.shape[1],
-            add_alpha=raster.dataset.nodata is None and raster.dataset.count == 1,
+            crs=target_crs,
+            transform=affine_of(grid),
+            height=grid.shape[0],
+            width=grid.shape[1],
+            add_alpha=dataset.nodata is None and dataset.count == 1,
         )
 
 

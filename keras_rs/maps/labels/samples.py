@@ -1,22 +1,33 @@
 """Draws labelled pixels from each shape, in memory that does not grow with the labelled ground."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+import shapely
 from rasterio.windows import Window
 from scipy import ndimage
+from scipy.sparse import coo_array, csgraph
 
-from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.maps.labels.opening import Labels
-from keras_rs.maps.labels.shape_labels import ShapeLabels
+from keras_rs.maps.labels.seen_ground import outlines
+from keras_rs.maps.labels.shape_labels import LabelledShape, ShapeLabels, note_left_out
 from keras_rs.progress import progress
 
 # A large shape's pixels come from a few blocks of this side, so that few tiles hold them all.
-_BLOCK, _PER_BLOCK, _BLOCKS = 64, 128, 400
-_SAMPLES, _WIDEST, _MOST_REGIONS = 5000, 128, 500
+_BLOCK = 64
+_PER_BLOCK = 128
+_BLOCKS = 400
+_SAMPLES = 5000
+_WIDEST = 128
+_MOST_REGIONS = 500
+# Shapes are close within this share of the gap that they would have if evenly spread. Random points then
+# form only small groups. The reach is at least a pixel's diagonal, and at most a small field.
+_CLOSE_SHARE = 0.75
+_REACH = (1.5, 16)
 
 
 @dataclass(frozen=True)
@@ -27,12 +38,14 @@ class Samples:
         table: `row`, `column`, `label` and `shape`. A shape gives pixels in proportion to its width, so one
             that is small gives the same pixel several times.
         shapes: By shape, its `label`; its `width`, which is the root of its pixels; whether it `is_point`;
-            and the `feature` by which the user knows it.
+            its `group`; the `feature` and `file` by which the user knows it; and its `geometry` in pixels.
+        ground: All labelled ground that has valid pixels, in pixels.
     """
 
     class_names: list[str]
     table: pd.DataFrame
     shapes: pd.DataFrame
+    ground: shapely.Geometry = field(default_factory=shapely.Polygon)
 
     @property
     def labels(self) -> np.ndarray:
@@ -47,31 +60,60 @@ class Samples:
     @property
     def weights(self) -> np.ndarray:
         """Each sample's weight. A polygon's add up to its width, and a point's to that of a usual polygon."""
-        widths, is_point = self.shapes["width"].clip(upper=_WIDEST), self.shapes["is_point"]
+        widths = self.shapes["width"].clip(upper=_WIDEST)
+        is_point = self.shapes["is_point"]
         if not is_point.all():
             widths = widths.mask(is_point, widths[~is_point].median())
-        weights = (widths / self.table["shape"].value_counts())[self.groups].to_numpy()
+        weights = (widths / self.table["shape"].value_counts())[self.table["shape"]].to_numpy()
         return weights / weights.mean()
 
     @property
     def groups(self) -> np.ndarray:
-        """Each sample's shape."""
-        return self.table["shape"].to_numpy()
+        """Each sample's group of shapes, which is held out as one. Its number is that of its first shape."""
+        return self.shapes["group"][self.table["shape"]].to_numpy()
 
     @property
     def lone_classes(self) -> list[str]:
-        """The classes that have one shape, which therefore cannot be held out."""
-        return [self.class_names[at] for at in np.flatnonzero(np.bincount(self.shapes["label"]) == 1)]
+        """The classes that have one group, which therefore cannot be held out."""
+        counts = self.shapes.groupby("label")["group"].nunique()
+        return [self.class_names[label] for label in counts.index[counts == 1]]
+
+
+def close_groups(shapes: Sequence[LabelledShape]) -> np.ndarray:
+    """A group number for each shape. Those of one class that lie close together share one.
+
+    A shape's own width counts against the reach, so points in one field share a group, and large polygons
+    only if they touch.
+    """
+    geometries = np.array([shape.geometry for shape in shapes])
+    labels = np.array([shape.label for shape in shapes])
+    left, top, right, bottom = shapely.total_bounds(geometries)
+    even_gap = math.sqrt((right - left) * (bottom - top) / len(shapes))
+    reach = min(_CLOSE_SHARE * even_gap, _REACH[1]) - np.sqrt(shapely.area(geometries))
+    links = shapely.STRtree(geometries).query(geometries, "dwithin", reach.clip(_REACH[0]))
+    return linked_groups(links[:, labels[links[0]] == labels[links[1]]], len(shapes))
+
+
+def linked_groups(links: np.ndarray, count: int) -> np.ndarray:
+    """A group number for each of `count` items, where each column of `links` joins two."""
+    graph = coo_array((np.ones(links.shape[1]), tuple(links)), shape=(count, count))
+    return csgraph.connected_components(graph, directed=False)[1]
 
 
 def draw_samples(labels: Labels, is_valid: Callable[[Window], np.ndarray], seed: int) -> Samples:
     """Samples of every shape that lies on valid pixels."""
-    random, windows = np.random.default_rng(seed), labels.windows()
+    random = np.random.default_rng(seed)
+    windows = labels.windows()
     most_blocks = max(_BLOCKS // len(labels.shapes), 2) if isinstance(labels, ShapeLabels) else 2
-    pixels, areas = pd.DataFrame(), pd.Series(dtype=float)
+    pixels = pd.DataFrame()
+    areas = pd.Series(dtype=float)
+    ground = []
     with progress("Reading labels", len(windows)) as advance:
         for number, window in enumerate(windows):
             found = _labelled_pixels(labels, window, number, is_valid)
+            is_labelled = np.zeros((window.height, window.width), bool)
+            is_labelled[found["row"] - window.row_off, found["column"] - window.col_off] = True
+            ground += outlines(is_labelled, window)
             areas = areas.add(found["shape"].value_counts(), fill_value=0)
             pixels = _thinned(pd.concat([pixels, _by_block(found, random)]), most_blocks)
             if not isinstance(labels, ShapeLabels):
@@ -82,15 +124,20 @@ def draw_samples(labels: Labels, is_valid: Callable[[Window], np.ndarray], seed:
     pixels["label"] = np.unique(pixels["label"], return_inverse=True)[1]
     shapes = pixels.groupby("shape")[["label"]].first().assign(width=np.sqrt(areas))
     if isinstance(labels, ShapeLabels):
-        shapes["is_point"] = [labels.shapes[at].is_point for at in shapes.index]
-        shapes["feature"] = [labels.shapes[at].feature for at in shapes.index]
+        used = [labels.shapes[index] for index in shapes.index]
+        for name in ("is_point", "feature", "file", "geometry"):
+            shapes[name] = [getattr(shape, name) for shape in used]
+        shapes["group"] = shapes.index.to_series().groupby(close_groups(used)).transform("min")
     else:
-        shapes = shapes.assign(is_point=False, feature=[str(n) for n in range(1, len(shapes) + 1)])
+        numbers = [str(number) for number in range(1, len(shapes) + 1)]
+        shapes = shapes.assign(
+            is_point=False, feature=numbers, file=labels.name, geometry=None, group=shapes.index
+        )
     shares = shapes["width"].clip(upper=_WIDEST)
     counts = np.ceil(shares * min(_SAMPLES / shares.sum(), 16)).astype(int)
     rows = [np.resize(rows, counts[shape]) for shape, rows in pixels.groupby("shape").indices.items()]
     table = pixels.iloc[np.concatenate(rows)][["row", "column", "label", "shape"]]
-    return Samples(class_names, table.reset_index(drop=True), shapes)
+    return Samples(class_names, table.reset_index(drop=True), shapes, shapely.union_all(ground))
 
 
 def _labelled_pixels(
@@ -137,15 +184,12 @@ def _present_classes(labels: Labels, pixels: pd.DataFrame) -> list[str]:
         found = f"only the class {present[0]!r} does" if present else "none does"
         raise KerasRSError(
             f"A map needs two classes or more that lie on valid pixels of the raster, and {found}. "
-            "Check --field, and that both files show the same place."
+            "Check `field`, and that both files show the same place."
         )
     if isinstance(labels, ShapeLabels):
         used = set(pixels["shape"])
-        if unused := [shape.feature for at, shape in enumerate(labels.shapes) if at not in used]:
-            warn(
-                "Left out, because they lie on nodata or under other shapes: "
-                f"the features {first_few(dict.fromkeys(unused))}."
-            )
+        unused = [shape for index, shape in enumerate(labels.shapes) if index not in used]
+        note_left_out(unused, "they lie on nodata or under other shapes")
     if lost := [name for name in labels.class_names if name not in present]:
-        warn(f"These classes have no valid pixel, and are not in the map: {first_few(lost)}.")
+        note(f"These classes have no valid pixel, and are not in the map: {first_few(lost)}.")
     return present

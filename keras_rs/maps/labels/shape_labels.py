@@ -2,24 +2,24 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import shapely
 from affine import Affine
 from rasterio import features
 from rasterio.windows import Window
 
-from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.maps.labels.code_names import is_no_class
 from keras_rs.maps.labels.raster_labels import BLOCK, blocks, open_raster_labels
-from keras_rs.maps.labels.reprojection import to_pixel_space
-from keras_rs.maps.labels.vector.files import is_vector_file, read_layer
-from keras_rs.maps.labels.vector.layer import VectorLayer
+from keras_rs.maps.labels.reprojection import given_crs, place_shapes, repaired
+from keras_rs.maps.labels.vector import VectorLayer, VectorSource, is_vector, read_layer
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.writer import ungeoreferenced_is_fine
 from keras_rs.scenes.class_names import merge_spellings, natural_order, warn_of_lookalikes
@@ -30,6 +30,9 @@ _USUAL_FIELDS = (
     *("label", "classname", "class", "category", "landuse", "landcover", "reference"),
     *("classid", "classvalue", "classcode", "code", "gridcode"),
 )
+_CLASS_WORDS = re.compile("label|class|categor|landuse|cover|lulc")
+# Beside `label`, the points that we write to be labelled have one of the first two, and may have the others.
+_OUR_FIELDS = ("mapclass", "reason", "id", "maparea", "confidence", "novelty")
 # A shape is inside another if this share of it is, which forgives an edge that was traced twice.
 _INSIDE_SHARE = 0.99
 
@@ -39,11 +42,12 @@ class LabelledShape:
     """One polygon or point, in columns and rows.
 
     Attributes:
-        feature: What messages call its feature: "3", or "3 of more.csv" in a file after the first.
-        values: That feature's attributes.
+        feature, file: Its feature's id as a GIS shows it, and the name of its file.
+        values: That feature's attributes, by their `column_key`.
     """
 
     feature: str
+    file: str
     label: str
     geometry: shapely.Geometry
     values: Mapping[str, Any]
@@ -54,146 +58,150 @@ class LabelledShape:
         return isinstance(self.geometry, shapely.Point)
 
 
+def feature_list(shapes: Iterable[LabelledShape]) -> str:
+    """Names features for a message: "the features 3, 8 of a.gpkg"."""
+    by_file: dict[str, dict[str, None]] = {}
+    for shape in shapes:
+        by_file.setdefault(shape.file, {})[shape.feature] = None
+    return "the features " + " and ".join(f"{first_few(ids)} of {file}" for file, ids in by_file.items())
+
+
+def note_left_out(shapes: Sequence[LabelledShape], reason: str) -> None:
+    """Says which features are not used, if there are any."""
+    if shapes:
+        note(f"Left out, because {reason}: {feature_list(shapes)}.")
+
+
 def read_shapes(
-    paths: Sequence[Path],
-    place: Georeferencing,
+    sources: Sequence[Any],
+    grid: Georeferencing,
     field: str | None,
     layer: str | None,
     encoding: str | None,
     crs: str | None,
 ) -> list[LabelledShape]:
-    """Each part of each labelled feature in vector files, and each region of a label raster.
+    """Each part of each labelled feature, and each region of a label raster.
 
-    A part that cannot be placed is empty. The options describe the first file. The others use `field` only
-    if they have it.
+    The options describe the first source. The others use `field` only if they have it.
     """
     shapes: list[LabelledShape] = []
-    for index, path in enumerate(paths):
-        suffix = f" of {path.name}" if index else ""
-        if not is_vector_file(path):
-            shapes += _regions(path, place, suffix)
-        elif not index:
-            shapes += _placed_shapes(
-                path, read_layer(path, str(path), layer, encoding), place, field, crs, suffix
+    for index, source in enumerate(sources):
+        if not is_vector(source):
+            shapes += _regions(source, grid, None if index else crs)
+            continue
+        content = read_layer(source) if index else read_layer(source, layer, encoding)
+        if content.table.index.empty:
+            raise KerasRSError(
+                f"{content.name} holds no features. Draw some polygons or points, and save them."
             )
+        keys = set(map(column_key, content.table))
+        has_field = column_key(field or "") in keys
+        if "label" in keys and {"mapclass", "reason"} & keys:  # Ours, whose `id` only counts the points.
+            is_added = has_field and column_key(field or "") not in _OUR_FIELDS[1:]
+            chosen = _choose_field(content, field if is_added else "label")
         else:
-            content = read_layer(path, str(path), None, None)
-            has_field = column_key(field or "") in map(column_key, content.fields)
-            shapes += _placed_shapes(path, content, place, field if has_field else None, None, suffix)
+            chosen = _choose_field(content, field if has_field or not index else None)
+        if crs and not index:
+            content = replace(content, crs=given_crs(crs))
+        shapes += _labelled_parts(content, chosen, grid)
     names = merge_spellings(shape.label for shape in shapes)
     warn_of_lookalikes(set(names.values()))
     return [replace(shape, label=names[shape.label]) for shape in shapes]
 
 
-def place_polygons(path: Path, content: VectorLayer, place: Georeferencing, crs: str | None) -> np.ndarray:
+def place_polygons(content: VectorLayer, grid: Georeferencing) -> np.ndarray:
     """Each feature's polygons as one valid geometry, in columns and rows. It is empty if there are none."""
     polygons = [
         shapely.MultiPolygon([part for part in _parts(geometry) if isinstance(part, shapely.Polygon)])
-        for geometry, _ in content.features
+        for geometry in content.geometries
     ]
     if shapely.is_empty(polygons).all():
-        raise KerasRSError(f"{path} holds no polygons. Draw some, or buffer its points or lines.")
-    return _repaired(to_pixel_space(path, content, polygons, place, crs))
+        raise KerasRSError(f"{content.name} holds no polygons. Draw some, or buffer its points or lines.")
+    return repaired(place_shapes(content, np.array(polygons), grid))
 
 
-def read_polygons(path: Path, place: Georeferencing) -> shapely.Geometry:
-    """The union of a file's polygons, in columns and rows."""
-    polygons = place_polygons(path, read_layer(path, str(path), None, None), place, None)
-    union = shapely.union_all(polygons)
+def read_polygons(source: VectorSource, grid: Georeferencing) -> shapely.Geometry:
+    """The union of a file's or a GeoDataFrame's polygons, in columns and rows."""
+    union = shapely.union_all(place_polygons(read_layer(source), grid))
     shapely.prepare(union)
     return union
 
 
-def _regions(path: Path, place: Georeferencing, suffix: str) -> list[LabelledShape]:
+def _regions(source: Any, grid: Georeferencing, crs: str | None) -> Iterator[LabelledShape]:
     """A label raster as polygons, which are cut at its windows' edges."""
-    shapes: list[LabelledShape] = []
-    with open_raster_labels(path, place) as raster, ungeoreferenced_is_fine():
+    numbers = map(str, itertools.count(1))
+    with open_raster_labels(source, grid, crs=crs) as raster, ungeoreferenced_is_fine():
         for window in raster.windows():
             classes = raster.classes(window)
-            grid = Affine.translation(window.col_off, window.row_off)
-            for polygon, index in features.shapes(classes, classes >= 0, transform=grid):
+            corner = Affine.translation(window.col_off, window.row_off)
+            for polygon, index in features.shapes(classes, classes >= 0, transform=corner):
                 label = raster.class_names[int(index)]
-                shapes.append(
-                    LabelledShape(f"{len(shapes) + 1}{suffix}", label, shapely.geometry.shape(polygon), {})
-                )
-    return shapes
+                yield LabelledShape(next(numbers), raster.name, label, shapely.geometry.shape(polygon), {})
 
 
-def _repaired(geometry: Any) -> Any:
-    return shapely.make_valid(geometry, method="structure", keep_collapsed=False)
-
-
-def _placed_shapes(
-    path: Path, content: VectorLayer, place: Georeferencing, field: str | None, crs: str | None, suffix: str
-) -> list[LabelledShape]:
-    if not content.features:
-        raise KerasRSError(f"{path} holds no features. Draw some polygons or points, and save them.")
-    shapes = _labelled_parts(path, content, _choose_field(path, content, field), suffix)
-    accented = [shape.label for shape in shapes if not shape.label.isascii()]
-    if accented and content.encoding_doubt:
-        warn(
-            f"{path} {content.encoding_doubt}, which gives the label {accented[0]!r}; "
-            "if that is wrong, pass --encoding."
-        )
-    placed = to_pixel_space(path, content, [shape.geometry for shape in shapes], place, crs)
-    return [replace(shape, geometry=geometry) for shape, geometry in zip(shapes, placed, strict=True)]
-
-
-def _choose_field(path: Path, content: VectorLayer, field: str | None) -> str:
-    fields = content.fields
-    if field in fields:
-        return str(field)
-    plain = {column_key(name): name for name in reversed(fields)}
-    for name in _USUAL_FIELDS if field is None else (column_key(field),):
-        if name in plain:
-            return plain[name]
-    others = [name for name in fields if column_key(name) not in ("id", "fid", "objectid")]
-    if field is None and (likely := others[0] if len(others) == 1 else content.likely_field):
-        if len(fields) > 1:
-            warn(
-                f"The classes in {path} are taken from {likely!r}. "
-                f"--field names another of: {first_few(fields, 30)}."
+def _choose_field(content: VectorLayer, field: str | None) -> str:
+    """The field that was named, or the one that is plainly the class."""
+    fields = list(content.table)
+    by_key = {column_key(name): name for name in reversed(fields)}
+    listed = first_few(fields, 30) or "none"
+    if field is not None:
+        if column_key(field) not in by_key:
+            raise KerasRSError(
+                f"{content.name} has no field {field!r}. Name one with `field`; it has: {listed}."
             )
-        return likely
-    lack = "no field that is plainly the class" if field is None else f"no field {field!r}"
-    raise KerasRSError(
-        f"{path} has {lack}. Name one with --field; it has: {first_few(fields, 30) or 'none'}."
-    )
+        return field if field in fields else by_key[column_key(field)]
+    usual = [by_key[key] for key in _USUAL_FIELDS if key in by_key]
+    others = [name for name in fields if column_key(name) not in ("id", "fid", "objectid", "gmlid")]
+    chosen = usual[0] if usual else others[0] if len(others) == 1 else content.likely_field
+    if chosen is None:
+        raise KerasRSError(
+            f"{content.name} has no field that is plainly the class. Name one with `field`; it has: {listed}."
+        )
+    rivals = [name for name in fields if name in usual or _CLASS_WORDS.search(column_key(name))]
+    texts = content.table[list(dict.fromkeys([chosen, *rivals]))].astype(object).map(label_text)
+    texts = texts.loc[:, (texts != "").any() | (texts.columns == chosen)]
+    # A code and its name sort the features alike, so either gives the same classes.
+    if len(texts.drop_duplicates()) > texts.nunique().min():
+        raise KerasRSError(
+            f"In {content.name}, {' or '.join(texts)} could be the class. Name one with `field`."
+        )
+    if texts.shape[1] > 1 or (not usual and len(fields) > 1):
+        note(f"The classes in {content.name} are taken from {chosen!r}. `field` names another of: {listed}.")
+    return chosen
 
 
-def _labelled_parts(path: Path, content: VectorLayer, field: str, suffix: str) -> list[LabelledShape]:
-    shapes, unused, unclassified = [], [], {}
-    for number, (geometry, values) in enumerate(content.features, 1):
-        feature = f"{number}{suffix}"
-        label = label_text(values.get(field))
+def _labelled_parts(content: VectorLayer, field: str, grid: Georeferencing) -> list[LabelledShape]:
+    shapes, unused, unclassified = [], [], []
+    keys = list(map(column_key, content.table))
+    labels = map(label_text, content.table[field].array)
+    rows = zip(content.table.index, labels, content.geometries, content.table.to_numpy(object), strict=True)
+    for number, label, geometry, cells in rows:
+        feature = LabelledShape(
+            str(number), content.name, label, geometry, dict(zip(keys, cells, strict=True))
+        )
         if is_no_class(label):
-            unclassified[feature] = label
+            unclassified.append(feature)
         elif label and (parts := list(_parts(geometry))):
-            shapes += [LabelledShape(feature, label, part, values) for part in parts]
+            shapes += [replace(feature, geometry=part) for part in parts]
         else:
             unused.append(feature)
-    if unclassified:
-        warn(
-            f"Left out, because {first_few(sorted(set(map(repr, unclassified.values()))))} is no class: "
-            f"the features {first_few(unclassified)}."
-        )
     if not shapes:
         raise KerasRSError(
-            f"No feature of {path} is a polygon or a point with a value in {field!r}. Check --field."
+            f"No feature of {content.name} is a polygon or a point with a value in {field!r}. Check `field`."
         )
-    if unused:
-        warn(
-            f"Left out, because they have no {field!r} or are not polygons or points: "
-            f"the features {first_few(unused)}."
-        )
-    return shapes
+    note_left_out(unclassified, f"{first_few({repr(shape.label) for shape in unclassified})} is no class")
+    note_left_out(unused, f"they have no {field!r} or are not polygons or points")
+    placed = place_shapes(content, np.array([shape.geometry for shape in shapes]), grid)
+    return [replace(shape, geometry=geometry) for shape, geometry in zip(shapes, placed, strict=True)]
 
 
 def label_text(value: Any) -> str:
     """An attribute's value as a class's name, which is empty if there is no value."""
+    if pd.isna(value) is True:
+        return ""
     if isinstance(value, float | np.floating):
-        return "" if np.isnan(value) else str(int(value) if value.is_integer() else value)
-    return "" if value is None else composed(" ".join(str(value).replace("\0", " ").split()))
+        return str(int(value) if value.is_integer() else value)
+    return composed(" ".join(str(value).replace("\0", " ").split()))
 
 
 def _parts(geometry: shapely.Geometry | None) -> Iterator[shapely.Geometry]:
@@ -225,6 +233,7 @@ class ShapeLabels:
     """
 
     def __init__(self, shapes: Sequence[LabelledShape], size: tuple[int, int]) -> None:
+        self.name = ", ".join(dict.fromkeys(shape.file for shape in shapes))
         self.size = size
         self.shapes: list[LabelledShape] = []
         self.outside: list[LabelledShape] = []
@@ -236,7 +245,7 @@ class ShapeLabels:
         )
         self._extents = [self._extent(index) for index in range(len(self.shapes))]
         self._tree = shapely.STRtree([_outline(extent, -0.25) for extent in self._extents])
-        self._disputes: set[tuple[int, ...]] = set()
+        self._disputes: set[int] = set()
         self._is_inside = cache(lambda inner, outer: _is_inside(self.shapes[inner], self.shapes[outer]))
 
     def windows(self, side: int = BLOCK) -> list[Window]:
@@ -273,27 +282,18 @@ class ShapeLabels:
         rows, columns = np.ogrid[window.toslices()]
         return (rows == self.spots[index][0]) & (columns == self.spots[index][1])
 
-    def warn_of_overlaps(self) -> None:
+    def note_overlaps(self) -> None:
         """Names the features whose classes were found to overlap."""
         if self._disputes:
-            named = dict.fromkeys(
-                " with ".join(self.shapes[index].feature for index in stack)
-                for stack in sorted(self._disputes)
-            )
-            warn(
-                f"Left out where different classes overlap and neither lies inside the other: "
-                f"the features {first_few(named)}. Trim them to use that ground."
-            )
+            disputed = feature_list(self.shapes[index] for index in sorted(self._disputes))
+            note(f"Left out where different classes overlap, and neither lies inside the other: {disputed}.")
 
     def _keep_those_on_the_raster(self, shapes: Sequence[LabelledShape]) -> None:
-        empty = []
         ground = shapely.box(0, 0, *self.size[::-1])
         for shape in shapes:
-            geometry = _repaired(shape.geometry)
+            geometry = repaired(shape.geometry)
             inside = geometry if ground.covers(geometry) else geometry & ground
-            if geometry.is_empty and not shape.geometry.is_empty:
-                empty.append(shape.feature)
-            elif inside.is_empty or not (shape.is_point or inside.area):
+            if inside.is_empty or not (shape.is_point or inside.area):
                 self.outside.append(shape)
             else:
                 column, row = np.floor(inside.point_on_surface().coords[0]).astype(int).tolist()
@@ -304,17 +304,11 @@ class ShapeLabels:
                     self.spots[len(self.shapes)] = min(row, self.size[0] - 1), min(column, self.size[1] - 1)
                 shapely.prepare(geometry)
                 self.shapes.append(replace(shape, geometry=geometry))
-        if empty:
-            warn(f"Left out, because they enclose no area: the features {first_few(dict.fromkeys(empty))}.")
         if not self.shapes:
             raise KerasRSError(
                 "Every label lies outside the raster. Check that both show the same place, and their CRS."
             )
-        if self.outside:
-            warn(
-                f"Left out, because they lie outside the raster: "
-                f"the features {first_few(dict.fromkeys(shape.feature for shape in self.outside))}."
-            )
+        note_left_out(self.outside, "they lie outside the raster or enclose no area")
 
     def _extent(self, index: int) -> Window:
         if index in self.spots:
@@ -333,7 +327,7 @@ class ShapeLabels:
             }
             stack = tuple(index for index in stack if index not in outer)
         if len({self.shape_classes[index] for index in stack}) > 1:
-            self._disputes.add(stack)
+            self._disputes.update(stack)
             return -1
         return min(stack, key=lambda index: self.shapes[index].geometry.area, default=-1)
 

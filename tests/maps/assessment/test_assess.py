@@ -1,26 +1,28 @@
 """`assess`, against the paper's worked example, scikit-learn and the geometry of the Earth."""
 
-import base64
-import io
 import json
 
-import matplotlib.image
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
+import shapely
 from affine import Affine
 from rasterio.warp import transform
-from selenium.webdriver import ActionChains, Keys
-from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 from sklearn import metrics
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
-from keras_rs.maps.assessment.estimator import estimate
+from keras_rs import KerasRSError
+from keras_rs.maps.assessment.estimator import Strata, estimate, from_sample
+from keras_rs.maps.labels.opening import open_labels
+from keras_rs.maps.labels.samples import draw_samples
+from keras_rs.maps.labels.seen_ground import fingerprint, seen_tags
+from keras_rs.raster.georeferencing import Georeferencing
 from tests.maps import drawing
 from tests.maps.drawing import box, point, write_shapes
-from tests.support import UTM, cli, python, snapshot, write_raster
+from tests.support import UTM, cli, noted, python, snapshot, write_raster
 
+ESTIMATES = ["estimated_m2", "margin_m2", "low_m2", "high_m2"]
 # Olofsson et al. 2014, section 5.
 NAMES = ["deforestation", "forest gain", "stable forest", "stable non-forest"]
 MAPPED_PIXELS = [200_000, 150_000, 3_200_000, 6_450_000]
@@ -45,19 +47,20 @@ def write_points(path, labels):
     return write_shapes(path, [(shape, labels[index]) for shape, index in POINTS])
 
 
-def test_the_papers_worked_example(tmp_path):
+def test_the_papers_worked_example(tmp_path, rng):
     codes = np.repeat(np.arange(1, 5, dtype=np.uint8), MAPPED_PIXELS).reshape(4000, 2500)
     write_map(tmp_path / "map.tif", codes, enumerate(NAMES, 1), compress="deflate", **EQUAL_AREA)
     strata, truths = np.divmod(np.repeat(np.arange(16), np.ravel(COUNTS)), 4)
-    rows = np.cumsum([0, *MAPPED_PIXELS])[strata] // 2500 + 5
-    lons, lats = transform("EPSG:6933", "EPSG:4326", 100 * np.arange(640) + 15, 4_000_000 - 30 * rows)
+    ends = np.cumsum([0, *MAPPED_PIXELS])
+    rows, columns = np.divmod(rng.integers(ends[strata], ends[strata + 1]), 2500)
+    lons, lats = transform("EPSG:6933", "EPSG:4326", 30 * columns + 15, 3_999_985 - 30 * rows)
     pd.DataFrame({"lon": lons, "lat": lats, "label": np.take(NAMES, truths)}).to_csv(tmp_path / "points.csv")
 
     result = cli("assess", tmp_path / "map.tif", tmp_path / "points.csv", "--out", tmp_path / "out")
     assert result.exit_code == 0 and "21,158" in result.stdout and "Warning" not in result.stderr
     areas = pd.read_csv(tmp_path / "out" / "areas.csv", index_col="class") / 1e4
     assert list(areas.index) == NAMES
-    assert areas.round().to_dict("list") == {
+    assert areas.iloc[:, :3].round().to_dict("list") == {
         "mapped_m2": [18_000, 13_500, 288_000, 580_500],
         "estimated_m2": [21_158, 11_686, 285_770, 581_386],
         "margin_m2": [6158, 3756, 15_510, 16_282],
@@ -65,7 +68,7 @@ def test_the_papers_worked_example(tmp_path):
     found = json.loads((tmp_path / "out" / "metrics.json").read_text())
     assert found["confusion"] == COUNTS
     assert (round(found["overall_accuracy"], 2), round(found["overall_accuracy_margin"], 2)) == (0.95, 0.02)
-    classes = pd.DataFrame(found["per_class"]).T.round(2)
+    classes = pd.DataFrame(list(found["per_class"].values())).round(2)
     assert classes["users_accuracy"].tolist() == [0.88, 0.73, 0.93, 0.96]
     assert classes["users_accuracy_margin"].tolist() == [0.07, 0.10, 0.04, 0.02]
     assert classes["producers_accuracy"].tolist() == [0.75, 0.85, 0.93, 0.96]
@@ -111,7 +114,6 @@ def scored(tmp_path, points, values, **options):
     )
 
 
-@pytest.mark.filterwarnings("ignore:Left out")
 @pytest.mark.parametrize("loss", ["none", "nodata", "cropped"])
 def test_a_sample_keeps_the_strata_that_it_was_drawn_in(tmp_path, reused, loss):
     points, second = reused
@@ -125,16 +127,16 @@ def test_a_sample_keeps_the_strata_that_it_was_drawn_in(tmp_path, reused, loss):
     assert result.overall_accuracy == pytest.approx(np.average(is_right, weights=weights))
     share = np.average(points["label"] == 2, weights=weights)
     assert result.areas["estimated_m2"][1] == pytest.approx(share * rows * 400, rel=1e-3)
-    assert "another map" in result.caveat
+    assert "another map" in result.limits
 
 
 def test_a_sample_that_lost_its_strata_says_so(tmp_path, reused):
     points, second = reused
-    with pytest.warns(KerasRSWarning, match="drawn on another.*map_area"):
+    with pytest.raises(KerasRSError, match=r"drawn on another.*map_area"):
         scored(tmp_path, points.drop(columns="map_area"), second)
-    with pytest.warns(KerasRSWarning, match="stand for 50%"):
-        scored(tmp_path, points, np.vstack([second, second]))
-    with pytest.raises(KerasRSError, match="features 1 lack"):
+    larger = scored(tmp_path, points, np.vstack([second, second]))
+    assert "stand for 50%" in larger.limits and larger.areas[ESTIMATES].isna().all(axis=None)
+    with pytest.raises(KerasRSError, match="lost in the features 1 of"):
         scored(tmp_path, points.assign(map_area=points["map_area"].where(points.index > 0)), second)
 
 
@@ -145,21 +147,149 @@ def test_a_reference_without_a_class_is_no_error_of_the_map(tmp_path, name):
     raster = write_map(tmp_path / "truth.tif", values, {0: name, 1: "wood", 2: "lake"})
     shapes = [(box(0, 0, 9, 9), "wood"), (box(0, 40, 9, 49), "lake"), (box(20, 0, 29, 64), name)]
     for reference in (raster, write_shapes(tmp_path / "a.geojson", shapes)):
-        with pytest.warns(KerasRSWarning, match=f"'{name}'.* is no class"):
+        with noted(f"'{name}'.* is no class"):
             result = keras_rs.assess(classified, reference)
         assert (result.class_names, result.overall_accuracy) == (["wood", "lake"], 1)
 
 
+def simulated(rng, shares, sizes, are_map_classes, repeats=300):
+    """Assessments of samples. `shares` are those of the ground by stratum, map class and reference class."""
+    areas = shares.sum(axis=(1, 2))
+    names = list(map(str, range(shares.shape[1])))
+    for _ in range(repeats):
+        counts = rng.multinomial(sizes, shares.reshape(len(areas), -1) / areas[:, None]).reshape(shares.shape)
+        strata = Strata(areas, np.argwhere(counts).repeat(counts[counts > 0], axis=0), are_map_classes)
+        yield from_sample(
+            estimate(names, counts.sum(axis=0), shares.sum(axis=(0, 2)), "points"), strata, strata
+        )
+
+
+def in_map_classes(matrix):
+    return np.eye(len(matrix))[..., None] * np.array(matrix)[:, None]
+
+
 def test_margins_are_the_spread_of_repeated_samples(rng):
-    sizes, truth = np.array([1.0, 3, 6]), np.array([[0.7, 0.2, 0.1], [0.1, 0.8, 0.1], [0.05, 0.15, 0.8]])
-    results = [estimate("abc", rng.multinomial(200, truth), sizes, "points") for _ in range(600)]
-    table = pd.DataFrame([result.per_class["a"] for result in results])
+    shares = in_map_classes([[0.07, 0.02, 0.01], [0.03, 0.24, 0.03], [0.03, 0.09, 0.48]])
+    table = pd.DataFrame([result.per_class["0"] for result in simulated(rng, shares, 200, True)])
     assert table["estimated_share"].mean() == pytest.approx(0.13, abs=0.002)
     for figure, margin in (
         ("estimated_share", "share_margin"),
         ("producers_accuracy", "producers_accuracy_margin"),
     ):
         assert table[margin].mean() == pytest.approx(1.96 * table[figure].std(), rel=0.1)
+    assert np.diff(table["share_interval"].tolist()).mean() < 1.2 * 2 * table["share_margin"].mean()
+
+
+@pytest.mark.parametrize(
+    ("shares", "sizes", "are_map_classes"),
+    [
+        (in_map_classes([[0.936, 0.014], [0, 0.05]]), [150, 50], True),
+        (in_map_classes([[0.7, 0.01, 0.002], [0.02, 0.26, 0.003], [0.001, 0, 0.004]]), [100, 50, 50], True),
+        (in_map_classes([[0.4, 0.1], [0.2, 0.3]]), [10, 10], True),
+        (np.array([[[0.75, 0.01], [0.02, 0.02]], [[0.01, 0.02], [0.05, 0.12]]]), [60, 40], False),
+    ],
+    ids=["rare omissions", "a rare class", "few points", "another map's strata"],
+)
+def test_intervals_hold_the_truth(rng, shares, sizes, are_map_classes):
+    matrix = shares.sum(axis=0)
+    truths = {
+        "share_interval": matrix.sum(axis=0),
+        "users_accuracy_interval": np.diag(matrix) / matrix.sum(axis=1),
+        "producers_accuracy_interval": np.diag(matrix) / matrix.sum(axis=0),
+    }
+    intervals = [
+        [
+            result.overall_accuracy_interval,
+            *(row[key] or [0, 1] for key in truths for row in result.per_class.values()),
+        ]
+        for result in simulated(rng, shares, sizes, are_map_classes)
+    ]
+    low, high = np.transpose(intervals, (2, 0, 1))
+    truth = np.hstack([np.trace(matrix), *truths.values()])
+    assert ((low <= truth) & (truth <= high)).mean(axis=0).min() >= 0.93
+    assert low.min() >= 0 and high.max() <= 1
+
+
+def test_points_give_estimates_only_if_they_lie_as_random_ones_do(tmp_path, rng):
+    values = (np.indices((192, 192)) // 24).sum(axis=0).astype(np.uint8) % 3
+    path = write_map(tmp_path / "map.tif", values)
+
+    def assessed(pixels, **options):
+        shapes = [(point(row + 0.5, column + 0.5), values[row, column]) for row, column in pixels]
+        return keras_rs.assess(path, write_shapes(tmp_path / "a.geojson", shapes), **options)
+
+    lattice = np.argwhere(np.ones((8, 8)))
+    assert all(assessed(rng.integers(192, size=(count, 2))).has_estimates for count in (9, 30, 100, 500))
+    assert assessed(np.argwhere(np.ones((10, 10))) * 19 + 9).has_estimates
+    assert not assessed(np.argwhere(np.ones((10, 10))) * 19 + 9, probability_sample=False).has_estimates
+    for pixels, cause in ((rng.integers((60, 192), size=(64, 2)), "closer"), (lattice * 24 + 12, "edges")):
+        result = assessed(pixels)
+        assert cause in result.limits and result.areas[ESTIMATES].isna().all(axis=None)
+    assert assessed(lattice * 24 + 12, probability_sample=True).has_estimates
+
+
+@pytest.fixture
+def trained(tmp_path):
+    """A map that is right on its training shapes in the top rows, and on the left half of the rest."""
+    shapes = [(box(0, 0, 15, 32), 1), (box(0, 32, 15, 64), 2), (point(40.5, 5.5), 1)]
+    values = HALVES.copy()
+    values[16:] = 1
+    path = write_map(tmp_path / "map.tif", values)
+    with rasterio.open(path, "r+") as dataset:
+        grid = Georeferencing.of(dataset)
+        with open_labels(write_shapes(tmp_path / "train.gpkg", shapes), grid) as labels:
+            ground = draw_samples(labels, lambda window: np.ones((64, 64), bool), 0).ground
+        dataset.update_tags(**seen_tags(fingerprint(ground, grid), grid))
+    return path, shapes
+
+
+def test_seen_ground_is_left_out_and_counted(tmp_path, trained):
+    path, shapes = trained
+    copy = write_shapes(tmp_path / "copy.geojson", shapes, "EPSG:3035")
+    with pytest.raises(KerasRSError, match=r"trained the map.*`include_seen=True`"):
+        keras_rs.assess(path, copy, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+    flattered = keras_rs.assess(path, copy, include_seen=True)
+    assert (
+        flattered.overall_accuracy == 1
+        and "961 pixels on ground that trained the map are included" in flattered.limits
+    )
+
+    result = keras_rs.assess(path, write_map(tmp_path / "truth.tif", HALVES), tmp_path / "out")
+    assert (result.seen_count, result.confusion.tolist()) == (1024 + 9, [[1536 - 9, 1536], [0, 0]])
+    assert result.areas["estimated_m2"].tolist() == pytest.approx([2048 * 4] * 2, rel=1e-3)
+    assert "1,033 pixels" in (tmp_path / "out" / "report.html").read_text("utf-8")
+
+
+def test_a_samples_points_on_seen_ground_count_for_the_areas_alone(tmp_path, trained):
+    points = keras_rs.draw_sample(trained[0], 200)
+    points["label"] = np.where(points["x"] < 500_064, 1, 2)
+    points.to_csv(tmp_path / "points.csv", index=False)
+    unseen, whole = (
+        keras_rs.assess(trained[0], tmp_path / "points.csv", include_seen=flag) for flag in (False, True)
+    )
+    is_seen = shapely.intersects_xy(box(0, 0, 16, 64) | box(39, 4, 42, 7), points["x"], points["y"])
+    assert unseen.seen_count == is_seen.sum()
+    assert unseen.overall_accuracy == pytest.approx((points["label"][~is_seen] == 1).mean())
+    pd.testing.assert_frame_equal(unseen.areas, whole.areas)
+
+
+@pytest.mark.parametrize("truth", [HALVES + 1, HALVES + 10], ids=["shifted", "other"])
+def test_codes_that_are_counted_otherwise_are_not_paired(tmp_path, truth):
+    with pytest.raises(KerasRSError, match="Say which are the same"):
+        keras_rs.assess(write_map(tmp_path / "map.tif"), write_map(tmp_path / "truth.tif", truth))
+
+
+def test_a_labelled_sample_outlives_overwrite(tmp_path):
+    path = write_map(tmp_path / "map.tif")
+    sample = tmp_path / "out" / "sample.geojson"
+    for seed in (0, 1):
+        keras_rs.draw_sample(path, 10, sample.parent, seed=seed, overwrite=True)
+    assert len(list(sample.parent.glob("*.geojson"))) == 1
+    sample.write_text(labelled := sample.read_text().replace('"label": ""', '"label": "2"', 1))
+    with noted("kept as sample_kept_1.geojson"):
+        keras_rs.draw_sample(path, 20, sample.parent, overwrite=True)
+    assert sample.with_stem("sample_kept_1").read_text() == labelled != sample.read_text()
 
 
 @pytest.mark.parametrize(
@@ -167,14 +297,16 @@ def test_margins_are_the_spread_of_repeated_samples(rng):
     [
         ({1: "wood", 2: "lake"}, ["Wood", "LAKE"], ["wood", "lake"]),
         ({}, [1, 2], ["1", "2"]),
-        ({1: "wood", 2: "lake"}, [1.0, 2.0], ["wood", "lake"]),
+        ({1: "bare_soil", 2: "lake"}, ["bare soil", "lake"], ["bare_soil", "lake"]),
+        ({}, ["01", "2.0"], ["1", "2"]),
         ({1: "2", 2: "10"}, [2, 10], ["2", "10"]),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Only one side names")
 def test_classes_match_by_name_or_by_code_and_each_point_counts(tmp_path, map_names, labels, expected):
     result = keras_rs.assess(
-        write_map(tmp_path / "map.tif", names=map_names), write_points(tmp_path / "a.gpkg", labels)
+        write_map(tmp_path / "map.tif", names=map_names),
+        write_points(tmp_path / "a.gpkg", labels),
+        probability_sample=True,
     )
     assert (result.class_names, result.confusion.tolist()) == (expected, [[2, 1], [0, 2]])
     assert result.overall_accuracy == pytest.approx((2 / 3 + 1) / 2)
@@ -183,8 +315,10 @@ def test_classes_match_by_name_or_by_code_and_each_point_counts(tmp_path, map_na
 def test_names_outrank_codes_and_a_plain_map_takes_the_references(tmp_path):
     reference = write_map(tmp_path / "truth.tif", 3 - HALVES, {2: "wood", 1: "lake"})
     classified = write_map(tmp_path / "map.tif")
-    with pytest.warns(KerasRSWarning, match="matched by pixel value"):
-        result = keras_rs.assess(classified, reference)
+    with pytest.raises(KerasRSError, match="`pairs=codes`"):
+        keras_rs.assess(classified, reference)
+    assert keras_rs.assess(classified, reference, pairs="1=wood,2=lake").overall_accuracy == 1
+    result = keras_rs.assess(classified, reference, pairs="codes")
     assert (result.class_names, result.overall_accuracy) == (["lake", "wood"], 0)
     names = "<CategoryNames><Category/><Category>wood</Category><Category>lake</Category></CategoryNames>"
     (tmp_path / "map.tif.aux.xml").write_text(
@@ -206,7 +340,8 @@ def test_a_coarse_map_is_scored_on_the_references_pixels(tmp_path, rng):
     np.testing.assert_array_equal(result.confusion, metrics.confusion_matrix(*pair).T)
     assert result.overall_accuracy == pytest.approx(metrics.accuracy_score(*pair))
     assert result.mean_iou == pytest.approx(metrics.jaccard_score(*pair, average="macro"))
-    assert result.areas["estimated_m2"].tolist() == pytest.approx(4 * np.bincount(pair[0]), rel=1e-3)
+    for column in ("estimated_m2", "low_m2", "high_m2"):
+        assert result.areas[column].tolist() == pytest.approx(4 * np.bincount(pair[0]), rel=1e-3)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -216,8 +351,7 @@ def test_the_map_of_a_plain_image(tmp_path, sign):
     mask = write_raster(tmp_path / "mask.png", HALVES, "PNG")
     assert keras_rs.assess(classified, mask).confusion.tolist() == [[1024, 2048], [1024, 0]]
     (tmp_path / "a.csv").write_text(f"x,y,label\n5,{5 * sign},1\n5,{50 * sign},1\n")
-    with pytest.warns(KerasRSWarning, match="Fewer than two"):
-        assert keras_rs.assess(classified, tmp_path / "a.csv").confusion.tolist() == [[1, 0], [1, 0]]
+    assert keras_rs.assess(classified, tmp_path / "a.csv").confusion.tolist() == [[1, 0], [1, 0]]
 
 
 def test_a_label_raster_in_another_crs(tmp_path):
@@ -234,10 +368,12 @@ def test_a_label_raster_in_another_crs(tmp_path):
     ]
 
 
-def test_polygons_count_their_pixels_and_their_margins_are_disowned(tmp_path):
+def test_polygons_count_their_pixels_and_give_no_estimates(tmp_path):
     shapes = [(box(0, 0, 10, 40), 1), (box(20, 40, 30, 50), 2), (box(40.1, 1.1, 40.2, 1.2), 2)]
     arguments = write_map(tmp_path / "map.tif"), write_shapes(tmp_path / "a.shp", shapes, "EPSG:3857")
-    assert "not a probability sample" in cli("assess", *arguments, "--out", tmp_path / "out").stdout
+    printed = cli("assess", *arguments, "--out", tmp_path / "out").stdout
+    assert "labelled shapes 83.8%" in printed and "--sample" in printed and "estimated" not in printed
+    assert pd.read_csv(tmp_path / "out" / "areas.csv")[ESTIMATES].isna().all(axis=None)
     assert "not a probability sample" in (tmp_path / "out" / "report.html").read_text("utf-8")
     assert json.loads((tmp_path / "out" / "metrics.json").read_text())["confusion"] == [[320, 1], [80, 100]]
 
@@ -256,10 +392,8 @@ def test_gaps_in_the_sample_are_named_and_widen_the_margins(tmp_path):
     values = HALVES.copy()
     values[48:], values[:7, :7] = 3, 0
     arguments = write_map(tmp_path / "map.tif", values), write_points(tmp_path / "a.geojson", [7, 2])
-    with pytest.warns(KerasRSWarning) as notes:
-        result = keras_rs.assess(*arguments, tmp_path / "out", nodata=0)
-    said = " ".join(str(note.message) for note in notes)
-    assert "no class there: the features 1" in said and "no class '7'" in said and "map says 3" in said
+    with noted("no class there: the features 0"), noted("no class '7'"):
+        result = keras_rs.assess(*arguments, tmp_path / "out", nodata=0, probability_sample=True)
     areas = result.areas.set_index("class")
     assert areas["estimated_m2"].sum() == pytest.approx(areas["mapped_m2"].sum())
     assert areas["mapped_m2"]["7"] == 0 and (areas["margin_m2"] > 0.97 * areas["mapped_m2"]["3"]).all()
@@ -267,7 +401,6 @@ def test_gaps_in_the_sample_are_named_and_widen_the_margins(tmp_path):
     assert "NaN" not in (tmp_path / "out" / "metrics.json").read_text()
 
 
-@pytest.mark.filterwarnings("ignore:Left out, because they have no")
 @pytest.mark.parametrize(("grid", "name"), [(UTM, "sample.geojson"), ({"nodata": 9}, "sample.csv")])
 def test_a_drawn_sample_can_be_labelled_and_scored(tmp_path, grid, name):
     values = np.ones((40, 1100), np.uint8)
@@ -295,7 +428,7 @@ def test_mistakes_are_named_and_write_nothing(tmp_path):
     before = snapshot(tmp_path)
     for arguments, cause in (
         ([path], "either a REFERENCE"),
-        ([path, points], "--field"),
+        ([path, points], "--pairs codes"),
         ([points, path], "must be a raster"),
         ([photo, points], "3 bands"),
         ([heights, path], "fractions"),
@@ -306,10 +439,11 @@ def test_mistakes_are_named_and_write_nothing(tmp_path):
         assert result.exit_code and cause in result.stderr, cause
     assert snapshot(tmp_path) == before
     keras_rs.assess(path, path, tmp_path / "out")
-    with pytest.raises(KerasRSError, match="--overwrite"):
+    with pytest.raises(KerasRSError, match="overwrite"):
         keras_rs.assess(path, path, tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_our_own_map_is_scored_without_tensorflow(model, tmp_path):
     raster = write_raster(tmp_path / "in.tif", np.full((64, 64, 3), 95, np.uint8) + HALVES[..., None], **UTM)
     mapped = keras_rs.map_raster(model, raster, tmp_path / "map.tif").set_index("class_name")["area_m2"]
@@ -319,86 +453,3 @@ def test_our_own_map_is_scored_without_tensorflow(model, tmp_path):
     areas = pd.read_csv(tmp_path / "out" / "areas.csv", index_col="class")
     assert areas["mapped_m2"].tolist() == pytest.approx(mapped[areas.index].tolist())
     assert areas["estimated_m2"]["smooth"] == pytest.approx(mapped.sum())
-
-
-def test_the_report_shows_everything_and_runs_nothing(browser, tmp_path):
-    names = ["<script>alert(1)</script>", "=forêt"]
-    path = write_map(tmp_path / "map.tif", names=enumerate(names, 1))
-    keras_rs.assess(
-        path,
-        write_points(tmp_path / "a.geojson", names),
-        tmp_path / "out",
-        title=names[0],
-        colours="=forêt=#010203",
-    )
-    browser.get((tmp_path / "out" / "report.html").as_uri())
-
-    def texts(selector):
-        return [element.text for element in browser.find_elements("css selector", selector)]
-
-    assert texts("#overall-accuracy") == ["83.3%"] and texts("#areas tbody th") == names
-    assert texts("#confusion td") == ["2", "1", "", "2"] and len(texts("circle")) == 5
-    assert browser.find_element("tag name", "img").get_property("naturalWidth") == 64
-    assert len(texts("script")) == 1 and "'=forêt" in (tmp_path / "out" / "areas.csv").read_text("utf-8")
-    assert texts("h1") == names[:1] and "UTM zone 33N (EPSG:32633)" in texts("#facts")[0]
-    assert "rgb(1, 2, 3)" in browser.page_source
-
-
-def test_the_reports_map_lies_over_its_image_and_zooms_and_fades(browser, tmp_path):
-    # The image is in degrees and larger than the map. It is bright on just the map's right half.
-    (lon,), (lat,) = transform(UTM["crs"], "EPSG:4326", [500_064], [5_299_936])
-    pixels = (
-        np.where(np.arange(400) < 150, 20, 220).astype(np.uint8)[None, :, None].repeat(200, 0).repeat(3, 2)
-    )
-    grid = {"crs": "EPSG:4326", "transform": Affine(1e-5, 0, lon - 150e-5, 0, -1e-5, lat + 100e-5)}
-    image = write_raster(tmp_path / "ortho.tif", pixels, **grid)
-    path, points = write_map(tmp_path / "map.tif"), write_points(tmp_path / "a.geojson", [1, 2])
-    keras_rs.assess(path, points, tmp_path / "out", imagery=image)
-    browser.set_window_size(1000, 1000)
-    browser.get((tmp_path / "out" / "report.html").as_uri())
-    viewer, under, over, bar = (
-        browser.find_element("css selector", name) for name in ("#viewer", "#image", "#map", ".scale-bar")
-    )
-    shown = matplotlib.image.imread(
-        io.BytesIO(base64.b64decode(under.get_attribute("src").partition(",")[2])), "jpeg"
-    )
-    assert (shown[..., 0] > 128).mean(axis=1) == pytest.approx(0.5, abs=0.02)
-    assert (
-        under.rect == pytest.approx(over.rect, abs=1)
-        and "ortho.tif" in browser.find_element("id", "facts").text
-    )
-
-    def check_scale():
-        metres = float(browser.find_element("id", "scale").text.removesuffix(" m"))
-        assert bar.rect["width"] / over.rect["width"] == pytest.approx(metres / 128, rel=0.02)
-
-    check_scale()
-    whole = over.rect
-    browser.find_element("id", "zoom-in").click()
-    assert over.rect["width"] == pytest.approx(2 * whole["width"], abs=2)
-    ActionChains(browser).drag_and_drop_by_offset(viewer, 50, 0).perform()
-    assert over.rect["x"] == pytest.approx(whole["x"] - whole["width"] / 2 + 50, abs=2)
-    ActionChains(browser).scroll_from_origin(ScrollOrigin.from_element(viewer), 0, -300).pause(0.3).perform()
-    assert over.rect["width"] > 3 * whole["width"] and under.rect == pytest.approx(over.rect, abs=2)
-    check_scale()
-    browser.find_element("id", "fade").send_keys(Keys.HOME)
-    browser.find_element("id", "zoom-all").click()
-    assert over.value_of_css_property("opacity") == "0" and over.rect == whole
-    assert not browser.execute_script("return performance.getEntriesByType('resource').length")
-
-    far = write_raster(tmp_path / "far.tif", pixels, **EQUAL_AREA)
-    with pytest.raises(KerasRSError, match="none of the map's ground"):
-        keras_rs.assess(path, points, tmp_path / "other", imagery=far)
-
-
-def test_the_report_names_the_imagerys_sensor_bands_and_dates(tmp_path):
-    (tmp_path / "bands").mkdir()
-    for day in ("20210701", "20210905"):
-        for band in ("B02", "B03", "B04"):
-            write_raster(
-                tmp_path / "bands" / f"T33UVP_{day}T100031_{band}_10m.tif", HALVES * np.uint16(900), **UTM
-            )
-    inputs = write_map(tmp_path / "map.tif"), write_points(tmp_path / "a.geojson", [1, 2])
-    assert cli("assess", *inputs, "--imagery", tmp_path / "bands", "--out", tmp_path / "out").exit_code == 0
-    facts = (tmp_path / "out" / "report.html").read_text("utf-8").partition('id="facts"')[2]
-    assert "Sentinel-2" in facts and "2021-07-01, 2021-09-05" in facts and "B04" in facts

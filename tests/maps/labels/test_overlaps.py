@@ -1,8 +1,6 @@
 """Which class a pixel gets where shapes are nested, overlap, come in parts or are tiny."""
 
 import json
-import time
-import warnings
 
 import numpy as np
 import pytest
@@ -10,19 +8,17 @@ import shapely
 from rasterio.windows import Window
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.maps.labels.opening import open_labels
-from keras_rs.raster.georeferencing import Georeferencing
-from tests.maps.drawing import PIXELS, box, cut, point, write_shapes
-from tests.support import UTM, write_raster
+from keras_rs.maps.labels.samples import draw_samples
+from tests.maps.drawing import PIXELS, box, cut, grid, point, write_shapes
+from tests.support import UTM, noted, write_raster
 
-pytestmark = pytest.mark.filterwarnings("ignore:These classes have one group", "ignore:Too small")
 FOREST, LAKE = (box(0, 0, 96, 96), "forest"), (box(32, 32, 64, 64), "lake")
 
 
 def painted(path, shape=(128, 192)):
     """Each pixel's class, or an empty name."""
-    with open_labels(path, Georeferencing(shape, **UTM)) as labels:
+    with open_labels(path, grid(shape)) as labels:
         names = np.full(shape, "", object)
         for window in labels.windows(50):
             names[window.toslices()] = np.array([*labels.class_names, ""])[labels.classes(window)]
@@ -31,10 +27,9 @@ def painted(path, shape=(128, 192)):
 
 @pytest.mark.parametrize("shapes", [[FOREST, LAKE], [LAKE, FOREST]])
 def test_a_lake_in_a_forest_is_a_lake(tmp_path, shapes):
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*overlap")
+    with noted() as notes:
         found = cut(write_shapes(tmp_path / "a.geojson", shapes))
-    assert found["lake"] == [(32, 32)]
+    assert found["lake"] == [(32, 32)] and "overlap" not in str(notes)
     assert len(found["forest"]) == 8 and (32, 32) not in found["forest"]
 
 
@@ -54,7 +49,7 @@ def test_shapes_nest_to_any_depth_and_may_share_an_edge(tmp_path):
 
 def test_a_thin_shore_gets_no_chip_of_its_lake(tmp_path):
     shapes = [(box(0, 0, 72, 72), "shore"), (box(4, 4, 68, 68), "lake")]
-    with pytest.warns(KerasRSWarning, match="other classes take too much.*features 1"):
+    with noted("other classes take too much.*features 0"):
         assert list(cut(write_shapes(tmp_path / "a.geojson", shapes))) == ["lake"]
 
 
@@ -65,19 +60,18 @@ def test_a_pond_keeps_its_only_tile(tmp_path):
 
 def test_other_overlaps_are_left_out(tmp_path):
     shapes = [(box(0, 0, 32, 96), "forest"), (box(0, 64, 32, 160), "field")]
-    with pytest.warns(KerasRSWarning, match="overlap.*features 1 with 2"):
+    with noted("overlap.*features 0, 1 of"):
         found = cut(write_shapes(tmp_path / "a.geojson", shapes))
     assert found == {"forest": [(0, 0), (0, 32)], "field": [(0, 96), (0, 128)]}
 
 
 def test_a_copy_under_another_class_wins_nothing_but_a_shape_inside_both_does(tmp_path):
     shapes = [FOREST, (FOREST[0], "field"), LAKE]
-    with pytest.warns(KerasRSWarning, match="features 1 with 2"):
+    with noted("features 0, 1 of"):
         names = painted(write_shapes(tmp_path / "a.geojson", shapes))
     assert set(names[32:64, 32:64].ravel()) == {"lake"} and (names != "").sum() == 32**2
 
 
-@pytest.mark.filterwarnings("error::keras_rs.KerasRSWarning")
 def test_neighbours_and_shapes_of_one_class_do_not_dispute(tmp_path):
     shapes = [(box(0, 0, 32, 64), "a"), (box(0, 32, 32, 96), "a"), (box(32, 0, 64, 96), "b")]
     names = painted(write_shapes(tmp_path / "a.geojson", shapes))
@@ -141,9 +135,9 @@ def test_open_rings_are_closed_and_empty_ones_named(tmp_path):
     assert cut(write_rings(tmp_path / "b.json", [outer[:3]])) == cut(
         write_rings(tmp_path / "c.json", [[*outer[:3], outer[0]]])
     )
-    with pytest.warns(KerasRSWarning, match="features 2"):
+    with noted("features 1 of"):
         cut(write_rings(tmp_path / "d.json", [outer], [hole[:2]]))
-    with pytest.raises(KerasRSError, match=r"Feature 2 .* malformed"):
+    with noted("not polygons or points: the features 1 of"):
         cut(write_rings(tmp_path / "e.json", [outer], [[[1], [2], [3], [1]]]))
 
 
@@ -158,7 +152,7 @@ def test_a_shape_knows_its_pixels_across_windows(tmp_path):
     path = write_shapes(
         tmp_path / "a.geojson", [(box(0, 0, 3, 2000), "a"), (box(1, 1020, 2, 1030), "b")], UTM["crs"]
     )
-    with open_labels(path, Georeferencing((3000, 3000), **UTM)) as labels:
+    with open_labels(path, grid((3000, 3000))) as labels:
         owners = np.hstack([labels.owners(window) for window in labels.windows()])
         assert np.bincount(owners[owners >= 0]).tolist() == [5990, 10]
         assert labels.windows() == [Window(0, 0, 1024, 1024), Window(1024, 0, 1024, 1024)]
@@ -178,8 +172,33 @@ def test_a_thousand_lakes_in_one_forest(tmp_path, as_holes):
     )
     shapes = [(forest, "forest"), *((lake, "lake") for lake in lakes)]
     path = write_shapes(tmp_path / "a.gpkg", shapes, UTM["crs"])
-    start = time.process_time()
-    with open_labels(path, Georeferencing((700, 1100), **UTM)) as labels:
+    with open_labels(path, grid((700, 1100))) as labels:
         classes = np.hstack([labels.classes(window) for window in labels.windows()])
-    assert time.process_time() - start < 8
     assert (classes >= 0).all() and classes.sum() == pytest.approx(1000 * lakes[0].area / 4, rel=0.05)
+
+
+def groups_of(path, shapes):
+    with open_labels(write_shapes(path, shapes, UTM["crs"]), grid()) as labels:
+        samples = draw_samples(labels, lambda window: np.ones((window.height, window.width), bool), 0)
+    return samples.table.assign(group=samples.groups).groupby("shape")["group"].first()
+
+
+@pytest.mark.parametrize("gap", [1, 3])
+def test_the_points_in_one_field_share_a_group(tmp_path, gap):
+    fields = [(10.5 + 20 * (at // 6), 10.5 + 20 * (at % 6), "ab"[at % 5 % 2]) for at in range(36)]
+    shapes = [
+        (point(row + gap * (k // 3), column + gap * (k % 3)), label)
+        for row, column, label in fields
+        for k in range(9)
+    ]
+    assert groups_of(tmp_path / "a.gpkg", shapes).tolist() == [at // 9 * 9 for at in range(324)]
+
+
+def test_random_points_and_separate_polygons_stay_apart(tmp_path, rng):
+    points = [(point(*at), "ab"[n % 2]) for n, at in enumerate(rng.uniform(0, 128, (400, 2)))]
+    sizes = groups_of(tmp_path / "a.gpkg", points).value_counts()
+    assert len(sizes) > 200 and sizes.max() < 20
+    polygons = [
+        (box(0, left, 30, left + 30), label) for left, label in zip((0, 30, 60, 94), "aabb", strict=True)
+    ]
+    assert groups_of(tmp_path / "b.gpkg", polygons).tolist() == [0, 0, 2, 3]

@@ -1,21 +1,20 @@
 """Reads points and shapes from the columns of a table."""
 
-import json
 import re
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
+import numpy as np
+import pandas as pd
 import shapely
+from rasterio.crs import CRS
 
 from keras_rs.errors import KerasRSError
-from keras_rs.maps.labels.vector.geojson import from_geojson
-from keras_rs.maps.labels.vector.layer import Feature, VectorLayer
 from keras_rs.raster.georeferencing import WGS84
 from keras_rs.tables import Table, column_key, read_table
 
-_DEGREES, _PLAIN = ("longitude|long?|lng", "latitude|lat"), ("x|easting|east", "y|northing|north")
+_DEGREES = ("longitude|long?|lng", "latitude|lat")
+_PLAIN = ("x|easting|east", "y|northing|north")
 # What may stand around those words, as in "center_lon" and "Easting (m)".
 _BEFORE = "decimal|point|coord|utm|gps|plot|cent(?:er|re|roid)"
 _AFTER = "dd|deg|degrees|wgs84|m|utm|coord|coordinate"
@@ -25,8 +24,8 @@ _HEMISPHERE = re.compile(r"(\d[\d.,]*)\s*°?\s*([NESW])")
 _NO_VALUE = ("", "na", "n/a", "nan", "null", "#n/a")
 
 
-def read_point_table(path: Path, encoding: str | None) -> VectorLayer:
-    """The points in columns of longitude and latitude or of x and y, or the shapes in one of geometries."""
+def read_point_table(path: Path, encoding: str | None) -> tuple[np.ndarray, pd.DataFrame, CRS | None]:
+    """A table's points, or the shapes in its column of geometries; its other columns; and their CRS."""
     table = read_table(path, _is_header, encoding=encoding)
     keys = [column_key(name) for name in table.header]
     for words in (_DEGREES, _PLAIN):
@@ -34,11 +33,10 @@ def read_point_table(path: Path, encoding: str | None) -> VectorLayer:
             pairs = [(row[pair[0]], row[pair[1]]) for row in table.rows]
             thousands = _thousands_mark(text for texts in pairs for text in texts)
             points = [_point(table, row, texts, thousands) for row, texts in enumerate(pairs)]
-            crs = WGS84 if words is _DEGREES else None
-            return VectorLayer(_table_features(table, points, pair), crs, may_lack_crs=True)
+            return np.array(points, object), _attributes(table, pair), WGS84 if words is _DEGREES else None
     if (column := table.find(*_GEOMETRY)) is not None:
         shapes = [_cell_geometry(table, row, cell) for row, cell in enumerate(table.column(column))]
-        return VectorLayer(_table_features(table, shapes, (column,)), None, may_lack_crs=True)
+        return np.array(shapes, object), _attributes(table, (column,)), None
     raise KerasRSError(
         f"{path} has no header with the columns longitude and latitude, or x and y. Add that row at the top."
     )
@@ -60,12 +58,11 @@ def _pair(keys: Sequence[str], words: tuple[str, str]) -> tuple[int, ...]:
     return ()
 
 
-def _table_features(table: Table, shapes: Sequence[Any], used: Sequence[int]) -> list[Feature]:
+def _attributes(table: Table, used: Sequence[int]) -> pd.DataFrame:
     fields = {name: at for at, name in enumerate(table.header) if name and table.find(name) not in used}
-    return [
-        Feature(shape, {name: cells[at] for name, at in fields.items()})
-        for shape, cells in zip(shapes, table.rows, strict=True)
-    ]
+    return pd.DataFrame(
+        {name: table.column(at) for name, at in fields.items()}, range(1, len(table.rows) + 1)
+    )
 
 
 def _point(table: Table, row: int, texts: Sequence[str], thousands: str) -> shapely.Geometry | None:
@@ -78,10 +75,8 @@ def _cell_geometry(table: Table, row: int, text: str) -> shapely.Geometry | None
     """From well-known text, or from GeoJSON as Earth Engine writes it."""
     if text.casefold() in _NO_VALUE:
         return None
-    if text.startswith("{"):
-        with suppress(json.JSONDecodeError, RecursionError):
-            return from_geojson(json.loads(text), table.where(row))
-    elif (shape := shapely.from_wkt(text, on_invalid="fix")) is not None:
+    parse = shapely.from_geojson if text.startswith("{") else shapely.from_wkt
+    if (shape := parse(text, on_invalid="ignore" if text.startswith("{") else "fix")) is not None:
         return shapely.force_2d(shape)
     raise KerasRSError(f"{table.where(row)} has a geometry that is neither WKT nor GeoJSON. Export it again.")
 

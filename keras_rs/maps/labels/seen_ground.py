@@ -1,0 +1,74 @@
+"""The fingerprint by which a map knows the ground that trained it: an outline, with no class and no name."""
+
+import base64
+import zlib
+from collections.abc import Mapping
+
+import numpy as np
+import shapely
+from affine import Affine
+from rasterio import features
+from rasterio.windows import Window
+from scipy import ndimage
+
+from keras_rs.errors import KerasRSError
+from keras_rs.maps.labels.reprojection import is_on_earth, repaired, to_longitudes, to_pixels
+from keras_rs.raster.georeferencing import WGS84, Georeferencing
+from keras_rs.raster.writer import ungeoreferenced_is_fine
+
+TAG = "TRAINING_GROUND"
+ALL_SEEN = (
+    "All of the reference lies on ground that trained the map, so it cannot tell the map's accuracy. "
+    "Label other places, or a random sample; `include_seen=True` gives the training accuracy."
+)
+
+
+def outlines(is_labelled: np.ndarray, window: Window) -> list[shapely.Geometry]:
+    """Polygons around the labelled pixels of a window and their neighbours, which are the same ground."""
+    if not is_labelled.any():
+        return []
+    mask = ndimage.maximum_filter(np.pad(is_labelled, 1), 3).astype(np.uint8)
+    grid = Affine.translation(window.col_off - 1, window.row_off - 1)
+    with ungeoreferenced_is_fine():
+        polygons = [shapely.geometry.shape(shape) for shape, _ in features.shapes(mask, mask, transform=grid)]
+    return list(repaired(shapely.simplify(polygons, 0.75)))
+
+
+def fingerprint(ground: shapely.Geometry, grid: Georeferencing) -> str:
+    """A geometry in a raster's pixels, as text that places it on any other raster."""
+    ground = ground & shapely.box(0, 0, *grid.shape[::-1])
+    if is_on_earth(grid.crs):
+        kind, placed = "degrees", to_longitudes(ground, grid)
+    else:
+        kind, placed = "plain", shapely.transform(ground, _plain(grid).to_world, interleaved=False)
+    return f"{kind}:{base64.b64encode(zlib.compress(placed.wkb)).decode()}"
+
+
+def seen_ground(tags: Mapping[str, str], grid: Georeferencing) -> shapely.Geometry:
+    """The ground in a map's tags, in the pixels of a grid. It is empty if there is none on it."""
+    kind, _, data = tags.get(TAG, "").partition(":")
+    if kind != ("degrees" if is_on_earth(grid.crs) else "plain"):
+        return shapely.Polygon()
+    try:
+        parts = shapely.get_parts(shapely.from_wkb(zlib.decompress(base64.b64decode(data))))
+    except (ValueError, zlib.error, shapely.errors.ShapelyError):
+        raise KerasRSError(f"The map's tag {TAG} is damaged. Make the map again.") from None
+    placed = repaired(to_pixels(parts, WGS84 if kind == "degrees" else None, _plain(grid)))
+    ground = shapely.union_all(placed[shapely.area(placed) > 0])
+    shapely.prepare(ground)
+    return ground
+
+
+def seen_tags(
+    text: str | None, grid: Georeferencing, within: shapely.Geometry | None = None
+) -> dict[str, str]:
+    """The tags for a map on this grid: the part of a fingerprint that lies on it, and `within` its pixels."""
+    ground = seen_ground({TAG: text or ""}, grid) & shapely.box(0, 0, *grid.shape[::-1])
+    if within is not None:
+        ground &= within
+    return {TAG: fingerprint(ground, grid)} if ground.area else {}
+
+
+def _plain(grid: Georeferencing) -> Georeferencing:
+    """A grid that has no place is where a GIS draws it, as its map is."""
+    return grid if grid.is_placed else Georeferencing(grid.shape, transform=Affine.scale(1, -1))
