@@ -1,19 +1,21 @@
 """From a map to a sample, through the labelling page, to the assessment."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 from affine import Affine
 from rasterio.warp import transform
 
 import keras_rs
 from keras_rs import KerasRSError
-from keras_rs.evaluation import label_page
-from tests.evaluation.labelling import LabelPage
 from tests.maps.drawing import write_map
+from tests.pages.browsing import LabelPage
 from tests.support import UTM, arrays, cli, write_raster
 
-pytestmark = pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
+pytestmark = pytest.mark.xdist_group("points")
 NAMES = [(1, "forest"), (2, "water")]
 
 
@@ -37,28 +39,73 @@ def test_the_saved_table_keeps_its_strata_on_imagery_in_another_crs(browser, tmp
     points = keras_rs.draw_sample(first, 12)
     points["label"] = [{"1": "forest", "2": "water"}.get(key) for key in keys]
     points.to_csv(tmp_path / "by_hand.csv", index=False)
-    points[["x", "y", "label"]].to_csv(tmp_path / "no_strata.csv", index=False)
-    tables = (page.save(), tmp_path / "by_hand.csv", tmp_path / "no_strata.csv")
-    saved, by_hand, no_strata = (keras_rs.assess(later, table).areas for table in tables)
-    pd.testing.assert_frame_equal(saved, by_hand)
-    assert not np.allclose(saved["estimated_m2"], no_strata["estimated_m2"])
+    saved, by_hand = (
+        keras_rs.assess(later, table, field="id") for table in (page.save(), tmp_path / "by_hand.csv")
+    )
+    pd.testing.assert_frame_equal(saved.areas, by_hand.areas)
+    assert saved.strata and saved.class_names == ["forest", "water"]
 
 
-def test_a_map_finds_its_imagery_after_both_have_moved(model_file, tmp_path, monkeypatch):
+@pytest.mark.parametrize("grid", [UTM, UTM | {"transform": Affine(2, 0, 500_000, 0, 2, 5_000_000)}, {}])
+def test_the_crosshair_is_on_the_point_and_no_imagery_is_striped(browser, tmp_path, grid):
+    classes = write_raster(tmp_path / "map.tif", two_classes(32), **grid)
+    points = keras_rs.draw_sample(classes, 4)
+    with rasterio.open(classes) as dataset:
+        rows, columns = rasterio.transform.rowcol(dataset.transform, points["x"], points["y"])
+    pixels = np.zeros((64, 64, 3), np.uint8)
+    pixels[20:, :, 2] = 200
+    pixels[np.abs(rows), columns, 0] = 200
+    keras_rs.draw_sample(
+        classes, 4, tmp_path / "out", imagery=write_raster(tmp_path / "a.tif", pixels, **grid)
+    )
+    page = LabelPage(browser, tmp_path / "out/label.html")
+    for _ in range(4):
+        for image, cross in zip(page.all("#views img"), page.all(".crosshair"), strict=True):
+            assert image.rect == pytest.approx(cross.rect, abs=0.5)
+        close, wide = page.pictures("#views img")
+        assert all(picture[len(picture) // 2, len(picture) // 2, 0] > 150 for picture in (close, wide))
+        beyond = wide[..., 1][wide[..., 1] > 100]  # The imagery has no green.
+        assert beyond.size and beyond.std() > 20
+        page.press(" ")
+    assert page.text("#summary") == "0 of 4 labelled"
+
+
+def test_the_work_outlasts_other_imagery_and_a_second_interpreter_starts_anew(browser, tmp_path, rng):
+    classes = write_map(tmp_path / "map.tif", two_classes(32), NAMES)
+    spring, autumn = (
+        write_raster(tmp_path / f"{name}.tif", rng.integers(0, 255, (64, 64, 3), np.uint8), **UTM)
+        for name in "ab"
+    )
+    keras_rs.draw_sample(classes, 6, tmp_path / "anna", imagery=spring)
+    LabelPage(browser, tmp_path / "anna/label.html").press("121")
+    keras_rs.draw_sample(classes, 6, tmp_path / "anna", imagery=autumn, overwrite=True)
+    page = LabelPage(browser, tmp_path / "anna/label.html")
+    assert page.text("#count") == "3 of 6 labelled"
+    saved = page.save()
+
+    keras_rs.draw_sample(classes, 6, tmp_path / "ben", imagery=autumn)
+    page = LabelPage(browser, tmp_path / "ben/label.html")
+    assert page.text("#count") == "0 of 6 labelled"
+    pd.read_csv(saved).round(9).to_csv(
+        tmp_path / "spreadsheet.csv", sep=";", decimal=",", encoding="utf-8-sig"
+    )
+    page.load(tmp_path / "spreadsheet.csv")
+    assert page.save().read_bytes() == saved.read_bytes()
+
+
+def test_a_change_maps_sample_shows_each_point_before_and_after(browser, model_file, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    write_raster(tmp_path / "job/in/ortho.tif", np.hstack(arrays(1)[0]))  # It has no georeferencing.
-    keras_rs.map_raster(model_file, "job/in/ortho.tif", "job/out/map.tif", stride=16)
-    (tmp_path / "job").rename("moved")
-    centres = []
-    around = label_page._around
-    monkeypatch.setattr(label_page, "_around", lambda *given: centres.append(given[2]) or around(*given))
-    points = keras_rs.draw_sample("moved/out/map.tif", 6, "with")
-    assert np.array_equal(centres[-6:], np.column_stack([-points["y"], points["x"]]))
-    assert (tmp_path / "with/label.html").exists()
-
-    (tmp_path / "moved/in/ortho.tif").unlink()
-    assert "--imagery" in cli("assess", "moved/out/map.tif", "--sample", 6, "--out", "without").stdout
-    assert [path.name for path in (tmp_path / "without").iterdir()] == ["sample.csv"]
+    for band, year in enumerate(("2000", "2003")):
+        pixels = np.hstack(arrays(1)[0]) // 2
+        pixels[::2, :, band] += 120
+        keras_rs.map_raster(
+            model_file, write_raster(Path(f"{year}.tif"), pixels, **UTM), f"map{year}.tif", match="none"
+        )
+    keras_rs.change("map2000.tif", "map2003.tif", "change")
+    keras_rs.draw_sample("change/change.tif", 8, "sample")
+    page = LabelPage(browser, Path("sample/label.html"))
+    assert [text.partition(":")[0] for text in page.texts("figcaption")] == ["Before"] * 2 + ["After"] * 2
+    assert [picture.mean(axis=(0, 1)).argmax() for picture in page.pictures("#views img")] == [0, 0, 1, 1]
 
 
 def test_imagery_of_another_place_is_refused(tmp_path):
