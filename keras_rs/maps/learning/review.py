@@ -1,11 +1,11 @@
 """What a fit says of its labels: the held-out accuracy, the disputed shapes, and where to label next."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import shapely
 from scipy.spatial import KDTree
 
 from keras_rs.inference.trained import TrainedModel
@@ -24,6 +24,8 @@ _MOST_KNOWN = 600
 # The share of the points that may go to unfamiliar ground, where a class may be missing.
 _UNFAMILIAR_SHARE = 0.1
 _NEAREST_TO_A_LABEL = 3
+# From this confidence on, the model is not called unsure.
+_SURE = 0.9
 
 
 def assess_held_out(samples: Samples, logits: np.ndarray, areas: pd.DataFrame) -> Assessment | None:
@@ -37,13 +39,7 @@ def assess_held_out(samples: Samples, logits: np.ndarray, areas: pd.DataFrame) -
     np.add.at(counts, (judged["predicted"], judged["label"]), 1)
     if not counts.sum(axis=1) @ mapped:
         return None
-    found = estimate(
-        names, counts, mapped, "held-out shapes", in_metres, len(judged) / judged["shape"].nunique()
-    )
-    # Of a class that was never held out only the mistakes are seen. They count against the other classes.
-    unknown = dict.fromkeys(["users_accuracy", "users_accuracy_margin", "iou"])
-    rows = {name: row if row["reference_samples"] else row | unknown for name, row in found.per_class.items()}
-    return replace(found, per_class=rows)
+    return estimate(names, counts, mapped, "held-out shapes", in_metres)
 
 
 def with_merged_errors(
@@ -59,19 +55,26 @@ def with_merged_errors(
 
 
 def disputed_shapes(samples: Samples, logits: np.ndarray) -> pd.DataFrame:
-    """The shapes to which a fit without them mostly gives one other class, the surest and widest first."""
+    """The shapes to which a fit without them mostly gives one other class, the surest and widest first.
+
+    The columns are the shape's `file`, `feature` and `geometry`; whether that feature `has_id` in its file;
+    its `label`; the class that is `predicted` for a `share` of its samples; and one's `row` and `column`.
+    """
     judged = _judged(samples, logits)
-    judged["share"] = judged.groupby(["shape", "predicted"]).transform("size") / judged.groupby(
-        "shape"
-    ).transform("size")
-    disputed = judged[(judged["predicted"] != judged["label"]) & (judged["share"] > 0.5)].drop_duplicates(
-        "shape"
-    )
-    disputed = disputed.join(samples.shapes[["feature", "width"]], on="shape")
-    disputed = disputed.assign(is_polygon=disputed["width"] > 1)
+    votes = judged.groupby(["shape", "predicted"]).transform("size")
+    judged["share"] = votes / judged.groupby("shape").transform("size")
+    is_disputed = (judged["predicted"] != judged["label"]) & (judged["share"] > 0.5)
+    disputed = judged[is_disputed].drop_duplicates("shape")
+    disputed = disputed.join(samples.shapes[["file", "feature", "geometry", "width"]], on="shape")
+    disputed["is_polygon"] = disputed["width"] > 1
     disputed = disputed.sort_values(["is_polygon", "share", "width"], ascending=False, ignore_index=True)
-    names = {key: np.take(samples.class_names, disputed[key]) for key in ("label", "predicted")}
-    return disputed.assign(**names)[["feature", "label", "predicted", "share", "row", "column"]]
+    # A label raster's region has no outline, so one of its pixels stands for it.
+    disputed["has_id"] = disputed["geometry"].notna()
+    pixels = shapely.points(disputed["column"] + 0.5, disputed["row"] + 0.5)
+    disputed["geometry"] = np.where(disputed["has_id"], disputed["geometry"], pixels)
+    for key in ("label", "predicted"):
+        disputed[key] = np.take(samples.class_names, disputed[key])
+    return disputed
 
 
 def _judged(samples: Samples, logits: np.ndarray) -> pd.DataFrame:
@@ -109,12 +112,14 @@ def suggest_points(raster: LabelledRaster, trained: TrainedModel, count: int) ->
         labels[rows[found]] = 0  # They count as labelled from here on.
         return rows[found]
 
+    confidence = probabilities.max(axis=1)
     unfamiliar = choose(novelty > 1, int(_UNFAMILIAR_SHARE * count))
-    unsure = choose(labels < 0, count - len(unfamiliar))
-    rows = np.append(unsure, unfamiliar)
-    reasons = np.repeat(["least sure", "unfamiliar"], [len(unsure), len(unfamiliar)])
+    unsure = choose(confidence < _SURE, count - len(unfamiliar))
+    varied = choose(labels < 0, count - len(unfamiliar) - len(unsure))
+    rows = np.concatenate([unsure, unfamiliar, varied])
+    reasons = ["least sure"] * len(unsure) + ["unfamiliar"] * len(unfamiliar) + ["for variety"] * len(varied)
     guesses = np.take(trained.class_names, probabilities[rows].argmax(axis=1))
-    values = *positions[rows].T, reasons, probabilities[rows].max(axis=1), novelty[rows], guesses
+    values = *positions[rows].T, reasons, confidence[rows], novelty[rows], guesses
     return pd.DataFrame(dict(zip(columns, values, strict=True)))
 
 

@@ -13,13 +13,13 @@ from keras_rs.maps.assessment.estimator import Assessment
 from keras_rs.maps.assessment.sampling import sample_name, write_sample
 from keras_rs.maps.labels.raster_labels import open_raster_labels
 from keras_rs.maps.labels.samples import Samples
+from keras_rs.maps.labels.vector import write_layer
 from keras_rs.maps.legend import Colours, class_colours
 from keras_rs.maps.pages.backdrop import Backdrop
 from keras_rs.maps.pages.grids import north_up, pixel_size, pixels_in, placed
 from keras_rs.maps.pages.map_report import map_facts, write_report
 from keras_rs.maps.pages.points import write_point_page
 from keras_rs.maps.pages.viewer import View
-from keras_rs.maps.polygons import write_features as write_layer
 from keras_rs.pages.labelling import PAGE_NAME
 from keras_rs.pages.rendering import data_uri, render_page
 from keras_rs.raster.georeferencing import Georeferencing

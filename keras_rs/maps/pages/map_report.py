@@ -63,7 +63,7 @@ def write_assessment(
         assessment.areas,
         assessment,
         title=title or "Accuracy and areas of the map",
-        summary=f"The map {classified.path.name} was checked against {reference_name}.",
+        summary=f"The map {classified.name} was checked against {reference_name}.",
         view=view,
         marks=marks,
         shares={name: row["mapped_share"] for name, row in assessment.per_class.items()},
