@@ -19,8 +19,8 @@ import numpy as np
 
 from keras_rs.errors import KerasRSError
 
-Kind = Literal["graphs", "features"]
-KINDS: tuple[Kind, ...] = ("graphs", "features")
+Kind = Literal["graphs", "features", "sources"]
+KINDS: tuple[Kind, ...] = ("graphs", "features", "sources")
 # In a Keras config, this shows code that may change while the config stays as it is.
 FOREIGN_CODE = re.compile(rb'"module": (?!"keras(_rs)?[."])|"class_name": "Lambda"')
 _DEFAULT_GIGABYTES = 5.0

@@ -19,11 +19,12 @@ class Metadata:
         history: The rows of `history.csv`.
         cell_size: The model answers for each cell of so many pixels. None is one answer for a scene.
         edge_radius: Unless a stride is given, its map is refined to the raster's pixels, over so many cells.
+        plain_spectra: A classifier of single pixels, for the classes that a pixel's own spectrum tells.
         sites: The training raster's values on a sparse grid, by which another date's radiometry is noticed.
         seen: Fingerprints of the ground that trained or validated it. None means that this is not known.
         training_ground: Likewise for the shapes that trained a map's model.
         held_out_accuracy: That of a map's model, on its labelled shapes.
-        label_kind: "text" if the classes were read as names, "index" if they are a data set's unnamed indexes.
+        label_kind: "text" if the classes were read as names, "index" for a data set's unnamed indexes.
     """
 
     architecture: str
@@ -44,6 +45,7 @@ class Metadata:
     training_ground: str | None = field(default=None, repr=False)
     held_out_accuracy: float | None = None
     label_kind: str | None = None
+    plain_spectra: dict[str, Any] | None = None
 
     def to_config(self) -> dict[str, Any]:
         """Plain JSON values."""

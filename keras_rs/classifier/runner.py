@@ -34,6 +34,7 @@ ONNX_PIXELS = 2**15
 TENSORFLOW_PIXELS = 2**17
 _GPU_PIXELS = 2**20
 _LARGEST_BATCH = 64
+_USUAL_BANDS = 4
 
 
 class Backend(NamedTuple):
@@ -147,14 +148,15 @@ class Runner:
                 pays = self._pixels_seen + max(count, 0) * pixels >= PIXELS_THAT_PAY
                 if self.backend is None or (pays and not self.backend.is_final):
                     self.backend = self._open(example, pays)
-                size = min(max(self.backend.batch_pixels // pixels, 1), _LARGEST_BATCH)
+                weight = pixels * max(example[0].shape[-1] // _USUAL_BANDS, 1)
+                size = min(max(self.backend.batch_pixels // weight, 1), _LARGEST_BATCH)
                 batch = [first, *itertools.islice(alike, size - 1)]  # noqa: B031
                 self._pixels_seen += len(batch) * pixels
                 count -= len(batch)
                 yield _Batch(batch, self.backend)
 
     def _open(self, example: Arrays, pays: bool) -> Backend:
-        """The one rule for where a function runs. No bytes in the cache stand for one that does not convert."""
+        """The one rule for where a function runs. An empty entry in the cache says it does not convert."""
         is_int8 = self.precision == "int8"
         converted = cache.read("graphs", self.key)
         if converted is not None and converted.size:
