@@ -69,7 +69,8 @@ class Structure(NamedTuple):
         per_cell: The classifiers answer for each cell of the input, and the output is their mean.
         norm: A transformer's last normalisation, which the tokens of any stage pass before they are read.
         origin: The "source", "revision" and "licence" of its pretrained weights.
-        probed: The layers that a probe of all blocks reads, if they are more than the stages.
+        probed: The layers that a probe of all blocks reads in place of the stages. It takes the roots of
+            their statistics.
     """
 
     stages: Sequence[Stage] = ()

@@ -4,17 +4,15 @@ from dataclasses import replace
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from keras_rs.classifier.batching import batch_size_for, never_alone, run_batches
+from keras_rs.classifier.runner import Runner
 from keras_rs.classifier.structure import structure_of
 from keras_rs.errors import KerasRSError
-from keras_rs.layers.precision import mixed_precision
 from keras_rs.scenes.orientations import VIEW_ORDER, dihedral
 from keras_rs.scenes.pipeline import Batches
 from keras_rs.scenes.store import ArrayStore
 from keras_rs.training.gradient_descent import GradientDescent, fit_epochs
-from keras_rs.training.inputs import augmented_batches, chunks, prepare, to_half, validator
+from keras_rs.training.inputs import FLOAT16_MAX, augmented_batches, prepare, validator
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.own_networks import unbuilt_copy
 from keras_rs.training.stages import block_output
@@ -112,25 +110,12 @@ def _split_at_frozen(
 
 
 def _cached(batches: Batches, trunk: keras.Model, store: ArrayStore, views: int, precision: str) -> Batches:
-    @tf.function(input_signature=[tf.TensorSpec((None, *store[0].shape), tf.float16)], autograph=False)
-    def run(images: tf.Tensor) -> list[tf.Tensor]:
-        with mixed_precision(trunk, precision):
-            return [to_half(output) for output in keras.tree.flatten(trunk(tf.cast(images, tf.float32)))]
-
-    def read(at: int) -> np.ndarray:
-        return dihedral(store[at // views], VIEW_ORDER[at % views])
-
+    turned = (dihedral(store[index], view) for index in range(len(store)) for view in VIEW_ORDER[:views])
+    runner = Runner.of(trunk, precision=precision)
     caches = [ArrayStore() for _ in trunk.outputs]
-    images = chunks(
-        read,
-        len(store) * views,
-        batch_size_for(trunk, store[0].shape),
-        "Describing the scenes, once for all epochs",
-    )
-    for parts in run_batches(never_alone(run), images):
-        for cache, outputs in zip(caches, parts, strict=True):
-            for output in outputs:
-                cache.append(output)
+    for outputs in runner(turned, len(store) * views, "Describing the scenes, once for all epochs"):
+        for cache, output in zip(caches, outputs, strict=True):
+            cache.append(output.clip(-FLOAT16_MAX, FLOAT16_MAX).astype(np.float16))
     return replace(
         batches, read=lambda index, view: tuple(cache[index * views + view] for cache in caches), views=views
     )

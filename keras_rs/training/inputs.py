@@ -26,7 +26,7 @@ from keras_rs.scenes.store import ArrayStore
 from keras_rs.threads import map_ahead
 from keras_rs.training.job import Examples, Fitted, Job
 
-_FLOAT16_MAX = float(np.finfo(np.float16).max)
+FLOAT16_MAX = float(np.finfo(np.float16).max)
 
 
 def z_score_normalisation(imagery: Imagery, size: Sequence[int], downscale: int = 1) -> ScenePreparation:
@@ -55,7 +55,7 @@ def min_max_normalisation(
 
 def to_half(values: tf.Tensor) -> tf.Tensor:
     """float16, for a cache: half the memory, and finer than bfloat16."""
-    return tf.cast(tf.clip_by_value(tf.cast(values, tf.float32), -_FLOAT16_MAX, _FLOAT16_MAX), tf.float16)
+    return tf.cast(tf.clip_by_value(tf.cast(values, tf.float32), -FLOAT16_MAX, FLOAT16_MAX), tf.float16)
 
 
 def prepare(scenes: SceneSet | Examples, preparation: ScenePreparation, imagery: Imagery) -> ArrayStore:

@@ -9,10 +9,11 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_rs.classifier.frozen import freeze
+from keras_rs.classifier.runner import Runner
 from keras_rs.outputs import writing_to
 from keras_rs.raster.resampling import for_model
 from keras_rs.scenes.scene_set import SceneSet
+from keras_rs.threads import map_ahead
 from keras_rs.training.devices import has_accelerator
 from keras_rs.training.job import Examples, Fitted, Job
 from keras_rs.training.label_propagation import with_unlabelled
@@ -65,11 +66,13 @@ def _extractor(job: Job, fitted: Fitted, is_frozen: bool) -> Callable[[SceneSet 
     trunk = keras.Model(fitted.network.input, features)
     # After training in 16 bits, a CPU computes them as the trained model will.
     precision = job.recipe.precision if job.recipe.is_probe or has_accelerator() else "float32"
-    frozen = freeze(trunk, fitted.preparation, views=fitted.views, precision=precision, keep=is_frozen)
+    runner = Runner.of(trunk, fitted.preparation, views=fitted.views, precision=precision, keep=is_frozen)
 
     def extract(scenes: SceneSet | Examples) -> np.ndarray:
-        images = (for_model(scenes.pixels(index), job.imagery.tile_size) for index in range(len(scenes)))
-        outputs = frozen(images, len(scenes), "Describing the scenes")
+        def read(index: int) -> np.ndarray:
+            return for_model(scenes.pixels(index), job.imagery.tile_size)
+
+        outputs = runner(map_ahead(read, range(len(scenes))), len(scenes), "Describing the scenes")
         return _table((output[0] for output in outputs), len(scenes), features.shape[-1])
 
     return extract

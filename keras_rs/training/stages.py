@@ -8,17 +8,32 @@ from typing import Any
 
 import keras
 import numpy as np
+import tensorflow as tf
 from keras import layers
 
 from keras_rs.classifier.structure import Stage, Structure, structure_of, with_structure
 from keras_rs.classifier.tracing import layer_paths
 from keras_rs.errors import KerasRSError, first_few
+from keras_rs.layers.precision import Float32Layer
+from keras_rs.layers.registration import register
+from keras_rs.layers.shapes import Shape
 from keras_rs.layers.statistics import GlobalDeviationPooling, TokenPooling
 from keras_rs.training.own_networks import unbuilt_copy
 
 Copy = Callable[[keras.Layer, str], tuple[keras.Layer, list[Any]]]
 # The layers that are put before and after a flattened network.
 _RESERVED_NAMES = re.compile(r"image|rgb|extra|pooled|features|logits|stage_\d+")
+
+
+@register
+class SignedRoot(Float32Layer):
+    """Each value's square root, with its sign. That keeps rare large values from ruling a probe."""
+
+    def call(self, values: tf.Tensor) -> tf.Tensor:
+        return values * tf.math.rsqrt(tf.abs(values) + 1e-2)  # Near 0, a plain root would magnify rounding.
+
+    def compute_output_shape(self, input_shape: Shape) -> Shape:
+        return input_shape
 
 
 def joined(parts: Sequence[keras.KerasTensor], name: str) -> keras.KerasTensor:
@@ -124,12 +139,14 @@ def pooled_stages(model: keras.Model, features: str) -> list[keras.KerasTensor]:
     last = mean(outputs[-1], "pooled")
     if features == "last":
         return [last]
-    outputs = [model.get_layer(name).output for name in structure_of(model).probed] or outputs
+    probed = structure_of(model).probed
+    outputs = [model.get_layer(name).output for name in probed] or outputs
     means = [mean(x, f"pooled_{number}") for number, x in enumerate(outputs[:-1], 1)]
     deviations = [
         GlobalDeviationPooling(name=f"deviation_{number}")(x) for number, x in enumerate(outputs, 1)
     ]
-    return [joined(means + deviations, "extra"), last]
+    extra = joined(means + deviations, "extra")
+    return [SignedRoot(name="extra_roots")(extra) if probed else extra, last]
 
 
 def with_probe(network: keras.Model, features: str) -> keras.Model:
