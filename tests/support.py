@@ -23,7 +23,7 @@ from keras_rs.models.registry import MODELS
 CLASSES = ("checks", "smooth", "stripes")
 UTM = {"crs": "EPSG:32633", "transform": Affine(2, 0, 500_000, 0, -2, 5_300_000)}
 # A worker trains a model once, for all the tests that need it.
-EACH_MODEL = [pytest.param(name, marks=pytest.mark.xdist_group("zoo")) for name in MODELS]
+EACH_MODEL = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in MODELS]
 
 
 def scene(label, random, shape=(32, 32), bands=3):
