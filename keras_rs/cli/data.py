@@ -46,7 +46,7 @@ def list_command(model: str | None) -> None:
     sets = [
         (
             s.name,
-            "here" if s.is_here else "downloads" if s.checksum else "by hand",
+            "here" if s.is_here else "downloads" if s.archive else "by hand",
             s.scene_count,
             len(s.classes),
             s.side,

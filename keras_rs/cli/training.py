@@ -21,6 +21,8 @@ from keras_rs.training.cluster import read_cluster
 @options.recipe
 @options.train_ratio
 @click.option("--shots", type=int, metavar="K", help="Keep K labelled training scenes of each class.")
+@click.option("--block", type=float, metavar="METRES", help="Split georeferenced scenes by squares.")
+@click.option("--include-seen", is_flag=True, help="Also score test scenes that training has seen.")
 @click.option("--seed", default=0, show_default=True, help="Settles the split and every random draw.")
 @options.settings
 @click.option("--resume", is_flag=True, help="Go on from the folder's checkpoint.")
@@ -71,7 +73,7 @@ def cut(trained: str, out: Path, learners: int, overwrite: bool) -> None:
     """Keep the first learners of a GBRCN, for speed. OUT is a .keras file."""
     if out.suffix != ".keras":
         raise keras_rs.KerasRSError(f"Cannot save a model as {out.name}. End its name in .keras.")
-    check_file(out, overwrite)
+    check_file(out, overwrite, inputs=[trained, Path(trained, "model.keras")])
     model = keras_rs.cut_ensemble(trained, learners)
     with staged_file(out) as stage:
         model.save(stage)

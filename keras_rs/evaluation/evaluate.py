@@ -1,8 +1,8 @@
 """`evaluate`: a trained model on labelled scenes."""
 
 import json
-import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from keras_rs.classifier.metadata import Metadata
-from keras_rs.errors import KerasRSError, first_few, warn
-from keras_rs.evaluation.leaks import warn_of_training_scenes
+from keras_rs.errors import KerasRSError, first_few, keeping_warnings, note
+from keras_rs.evaluation.leaks import seen_by
 from keras_rs.evaluation.metrics import Evaluation, MultiLabelEvaluation, measure, measure_labels
 from keras_rs.evaluation.renaming import ClassTable, merged, read_renames, renamed
 from keras_rs.evaluation.report import render_report
@@ -20,15 +20,16 @@ from keras_rs.inference.predict import predict_scenes
 from keras_rs.inference.predictor import Predictor, open_predictor
 from keras_rs.outputs import PathLike, check_folder, staged
 from keras_rs.raster.options import ReadOptions
-from keras_rs.scenes.class_names import join_classes, spelling_key
+from keras_rs.scenes.arrays import check_pairing
 from keras_rs.scenes.loading import SceneSource, as_scenes, matched
-from keras_rs.scenes.scene_set import SceneSet, has_given_split, scene_classes
+from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.tables import write_csv
 
 RESULT_FILES = ("metrics.json", "predictions.csv", "report.html")
 AnyEvaluation = Evaluation | MultiLabelEvaluation
 
 
+@keeping_warnings()
 def evaluate(
     model: Trained,
     scenes: SceneSource,
@@ -44,8 +45,11 @@ def evaluate(
     multi_label: bool = False,
     images: PathLike | None = None,
     classes: ClassTable | None = None,
+    include_seen: bool = False,
 ) -> AnyEvaluation:
     """Scores a model on labelled scenes, whose classes are matched by name.
+
+    Scenes whose ground trained or validated the model are left out, and counted.
 
     Args:
         model: A trained model, what `load_model` takes, or an ONNX or LiteRT export.
@@ -59,35 +63,43 @@ def evaluate(
         classes: New names for classes of the scenes or of the model, as a dictionary or as a CSV file with
             the columns `from` and `to`. Classes that get one name are merged. None leaves a class's
             scenes out.
+        include_seen: Score the scenes that the model has seen too, as for a training accuracy.
 
     Returns:
         An `Evaluation`, or a `MultiLabelEvaluation` for a multi-label model.
 
     Raises:
-        KerasRSError: The scenes cannot be read, or have classes or bands that the model lacks.
+        KerasRSError: The scenes cannot be read, have classes or bands that the model lacks, or were all seen.
 
     Examples:
         >>> import keras_rs
-        >>> result = keras_rs.evaluate("model.keras", "scenes")
+        >>> result = keras_rs.evaluate("model.keras", "scenes", include_seen=True)
         >>> result.scene_count, result.confusion.shape
         (24, (3, 3))
     """
     if out is not None:
-        check_folder(Path(out), RESULT_FILES, overwrite)
+        check_folder(Path(out), RESULT_FILES, overwrite, inputs=[model, scenes, classes])
     renames = None if classes is None else read_renames(classes)
     predictor = open_predictor(model, precision, keep=True)
     _check_kind(predictor.metadata, multi_label)
     options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
     held = as_scenes(scenes, options, multi_label=predictor.metadata.multi_label, images=images)
-    if has_given_split(held):
-        held = held.split()[1]
-        warn(f"The scenes come with a split, so only its {len(held)} held-out scenes are evaluated.")
+    if held.has_given_split:
+        held = held.split(include_seen=include_seen)[1]
+        note(f"The scenes come with a split, so only its {len(held)} held-out scenes are evaluated.")
     new_names = None
-    if renames is not None:
+    if renames is None:
+        check_pairing(held, predictor.class_names, predictor.metadata.label_kind)
+    else:
         held, new_names = renamed(held, predictor.metadata, renames)
-    if isinstance(model, str | os.PathLike):
-        warn_of_training_scenes(model, predictor.metadata, held)
-    evaluation = score(predictor, held, new_names=new_names)
+    held = _as_known(held, new_names or predictor.class_names)
+    seen = None if include_seen else seen_by(predictor.source)
+    if seen is not None:
+        held = held.unseen(seen)
+    evaluation = replace(score(predictor, held, new_names), include_seen=include_seen)
+    if seen is None and not include_seen:
+        note("This model does not record what it has seen, so its training scenes cannot be left out.")
+        evaluation = replace(evaluation, left_out=None)
     if out is not None:
         with staged(Path(out)) as stage:
             write_results(stage, predictor, held, evaluation)
@@ -95,25 +107,24 @@ def evaluate(
 
 
 def score(
-    model: Trained | Predictor,
-    scenes: SceneSet,
-    precision: str = "float32",
-    new_names: Sequence[str] | None = None,
+    model: Trained | Predictor, scenes: SceneSet, new_names: Sequence[str] | None = None
 ) -> AnyEvaluation:
     """The evaluation on exactly these scenes. `new_names` has a name for each of the model's classes."""
-    predictor = open_predictor(model, precision, keep=True)
+    predictor = open_predictor(model, keep=True)
     metadata = predictor.metadata
     if not len(scenes):
         raise KerasRSError("There are no scenes to evaluate. Hold some out, with a training ratio below 1.")
     _check_kind(metadata, scenes.multi_label)
     names = tuple(dict.fromkeys(new_names or metadata.class_names))
-    labels = _labels_as_known(scenes, names)
+    scenes = _as_known(scenes, names)
     table = predict_scenes(predictor, matched(scenes, metadata.imagery))
     if new_names and tuple(new_names) != metadata.class_names:
         table = merged(table, metadata.class_names, new_names)
-    table.insert(1, "label", labels)
+    table.insert(1, "label", [scene.label for scene in scenes.records])
     table = _with_predictions(table)
-    return (measure_labels if metadata.multi_label else measure)(table, names)
+    if metadata.multi_label:
+        return replace(measure_labels(table, names), left_out=scenes.left_out)
+    return replace(measure(table, names, scenes.ground_numbers()[table.index]), left_out=scenes.left_out)
 
 
 def write_results(
@@ -142,25 +153,21 @@ def _check_kind(metadata: Metadata, multi_label: bool) -> None:
     if multi_label and not metadata.multi_label:
         raise KerasRSError(
             "This model gives one class a scene, so it cannot be scored on several labels. "
-            "Leave out --multi-label, or train with it."
+            "Leave out `multi_label`, or train with it."
         )
 
 
-def _labels_as_known(scenes: SceneSet, class_names: Sequence[str]) -> list[str]:
-    """Each scene's label in the model's own spelling, which may differ in case or spaces, or as 1 and 1.0."""
-    classes, known = scene_classes(scenes), {}
-    for name in sorted({name for names in classes for name in names}):
-        alike = [own for own in class_names if spelling_key(own) == spelling_key(name)]
-        known[name] = name if name in alike else alike[0] if len(alike) == 1 else ""
-    if unknown := [name for name, own in known.items() if not own]:
+def _as_known(scenes: SceneSet, class_names: Sequence[str]) -> SceneSet:
+    """The scenes in the model's spelling of their classes."""
+    scenes = scenes.spelled_as(class_names)
+    if unknown := [
+        name for name, count in scenes.class_counts().items() if count and name not in class_names
+    ]:
         raise KerasRSError(
             f"The model lacks the classes {first_few(map(repr, unknown), 20)}. Rename or leave them out with "
-            f"--classes; "
-            f"it knows {first_few(map(repr, class_names), 50)}."
+            f"`classes`; it knows {first_few(map(repr, class_names), 50)}."
         )
-    if respelt := [f"{name!r} as {own!r}" for name, own in known.items() if name != own]:
-        warn(f"Read as the model's classes: {first_few(respelt)}.")
-    return [join_classes(known[name] for name in names) for names in classes]
+    return scenes
 
 
 def _with_predictions(table: pd.DataFrame) -> pd.DataFrame:
@@ -169,5 +176,5 @@ def _with_predictions(table: pd.DataFrame) -> pd.DataFrame:
     if is_empty.all():
         raise KerasRSError("No scene has enough valid pixels to be classified. Check the nodata value.")
     if is_empty.any():
-        warn(f"Not evaluated, for lack of valid pixels: {first_few(table['path'][is_empty])}.")
+        note(f"Not evaluated, for lack of valid pixels: {first_few(table['path'][is_empty])}.")
     return table[~is_empty]

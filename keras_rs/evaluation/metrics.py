@@ -20,14 +20,40 @@ if TYPE_CHECKING:
 CALIBRATION_BINS = 15
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Result(ABC):
-    """What the evaluations of single-label and of multi-label models do alike."""
+    """What the evaluations of single-label and of multi-label models share.
 
-    per_class: dict[str, dict[str, float | None]]
+    Attributes:
+        scene_count: The number of scenes that were scored.
+        class_names: The model's classes.
+        not_evaluated: The classes that no scene has.
+        per_class: `precision`, `recall`, `f1` and `support` by class, and with several labels also
+            `average_precision`. None stands where one is undefined.
+        predictions: The table of `predictions.csv`. A scene's labels are joined by `|`.
+        left_out: How many more scenes were not scored, because the model has seen their ground. None means
+            that the model does not record what it has seen.
+        include_seen: Whether seen scenes were scored too, which makes the figures too good.
+    """
+
+    scene_count: int
+    class_names: list[str] = field(repr=False)
+    not_evaluated: list[str] = field(repr=False)
+    per_class: dict[str, dict[str, float | None]] = field(repr=False)
+    predictions: pd.DataFrame = field(repr=False)
+    left_out: int | None = 0
+    include_seen: bool = False
 
     @abstractmethod
     def summary(self) -> str:
         """The main metrics, as lines of text."""
+
+    def _scored(self) -> str:
+        if self.include_seen:
+            return f"{self.scene_count} scenes, seen ones included"
+        return f"{self.scene_count} scenes" + f"; {self.left_out} seen ones are left out" * bool(
+            self.left_out
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `metrics.json`."""
@@ -54,22 +80,17 @@ class Evaluation(Result):
 
     Attributes:
         overall_accuracy: The share of scenes that got their own class.
-        overall_accuracy_interval: Wilson's 95% interval.
+        overall_accuracy_interval: Its 95% interval, which is wider where scenes are the same ground.
         average_accuracy: The mean recall of the classes that have scenes.
         kappa: Cohen's; None if truth and predictions hold only one class.
         macro_f1: Over the classes that occur in the truth or the predictions.
         loss: The mean cross-entropy.
         calibration_error: The mean gap between confidence and accuracy, in 15 equal bins.
-        scene_count: The number of scenes.
-        class_names: The model's classes.
-        not_evaluated: The classes that have no scenes.
-        per_class: `precision`, `recall`, `f1` and `support` by class; None where one is undefined.
         confusion: Counts, with the true class as the row, in the order of `class_names`.
-        predictions: The table of `predictions.csv`.
 
     Examples:
         >>> import keras_rs
-        >>> result = keras_rs.evaluate("model.keras", "scenes")
+        >>> result = keras_rs.evaluate("model.keras", "scenes", include_seen=True)
         >>> result.to_frame()["support"].to_dict()
         {'checks': 8, 'smooth': 8, 'stripes': 8}
         >>> result.plot_confusion().savefig("confusion.png")
@@ -82,12 +103,7 @@ class Evaluation(Result):
     macro_f1: float
     loss: float
     calibration_error: float
-    scene_count: int
-    class_names: list[str] = field(repr=False)
-    not_evaluated: list[str] = field(repr=False)
-    per_class: dict[str, dict[str, float | None]] = field(repr=False)
     confusion: np.ndarray = field(repr=False)
-    predictions: pd.DataFrame = field(repr=False)
 
     def summary(self) -> str:
         """The main metrics, as two lines of text."""
@@ -95,30 +111,31 @@ class Evaluation(Result):
         kappa = "n/a" if self.kappa is None else f"{self.kappa:.3f}"
         return (
             f"Overall accuracy {self.overall_accuracy:.2%} (95%: {low:.1%} to {high:.1%}) "
-            f"on {self.scene_count} scenes\n"
+            f"on {self._scored()}\n"
             f"Average accuracy {self.average_accuracy:.2%}, kappa {kappa}, macro F1 {self.macro_f1:.3f}"
         )
 
     def plot_confusion(self) -> "Figure":
         """The confusion matrix, as a Matplotlib figure."""
-        from keras_rs.evaluation.plots import confusion_matrix  # Matplotlib is slow to import.
+        from keras_rs.pages.figures import confusion_matrix  # Matplotlib is slow to import.
 
         return confusion_matrix(self.confusion, self.class_names)
 
 
-def measure(predictions: pd.DataFrame, class_names: Sequence[str]) -> Evaluation:
-    """Computes every figure from a table of labelled predictions."""
+def measure(
+    predictions: pd.DataFrame, class_names: Sequence[str], groups: np.ndarray | None = None
+) -> Evaluation:
+    """Computes every figure from a table of labelled predictions. `groups` has a number for each row."""
     indexes = {name: index for index, name in enumerate(class_names)}
     truth, guess = (predictions[column].map(indexes).to_numpy(int) for column in ("label", "predicted"))
     probabilities = predictions[[f"p_{name}" for name in class_names]].to_numpy(np.float64)
-    count, classes = len(truth), np.arange(len(class_names))
-    confusion = metrics.confusion_matrix(truth, guess, labels=classes)
-    per_class, hits = class_rates(truth, guess, class_names), confusion.trace()
+    count = len(truth)
+    confusion = metrics.confusion_matrix(truth, guess, labels=np.arange(len(class_names)))
+    per_class = class_rates(truth, guess, class_names)
     means = pd.DataFrame(per_class, dtype=float).mean(axis=1)
-    interval = scipy.stats.binomtest(int(hits), count).proportion_ci(method="wilson")
     return Evaluation(
-        overall_accuracy=float(hits / count),
-        overall_accuracy_interval=(float(interval.low), float(interval.high)),
+        overall_accuracy=float(np.mean(truth == guess)),
+        overall_accuracy_interval=accuracy_interval(truth == guess, groups),
         average_accuracy=float(means["recall"]),
         kappa=float(metrics.cohen_kappa_score(truth, guess)) if len({*truth, *guess}) > 1 else None,
         macro_f1=float(means["f1"]),
@@ -131,6 +148,26 @@ def measure(predictions: pd.DataFrame, class_names: Sequence[str]) -> Evaluation
         confusion=confusion,
         predictions=predictions,
     )
+
+
+def accuracy_interval(is_right: np.ndarray, groups: np.ndarray | None = None) -> tuple[float, float]:
+    """Wilson's 95% interval. The scenes of a group tend to be right or wrong together, and count for less.
+
+    The count is divided by the design effect (Korn and Graubard 1998). A few groups can hide how alike their
+    scenes are, so its estimate starts from two groups that are wholly right or wrong.
+    """
+    count = len(is_right)
+    accuracy = float(np.mean(is_right))
+    members = np.arange(count) if groups is None else np.unique(groups, return_inverse=True)[1]
+    sizes = np.bincount(members)
+    residuals = np.bincount(members, is_right - accuracy)
+    usual_size = sizes @ sizes / count
+    prior = 2 * usual_size
+    effect = (residuals @ residuals + prior * usual_size) / (count * accuracy * (1 - accuracy) + prior)
+    spread = scipy.stats.norm.ppf(0.975) ** 2 * max(effect, 1) / count
+    centre = (accuracy + spread / 2) / (1 + spread)
+    margin = np.sqrt(spread * accuracy * (1 - accuracy) + spread**2 / 4) / (1 + spread)
+    return float(np.clip(centre - margin, 0, accuracy)), float(np.clip(centre + margin, accuracy, 1))
 
 
 def class_rates(
@@ -175,16 +212,10 @@ class MultiLabelEvaluation(Result):
         macro_f1: The mean F1 of the labels that occur in the truth or the predictions.
         exact_match: The share of scenes whose every label is right.
         loss: The mean binary cross-entropy, per scene and label.
-        scene_count: The number of scenes.
-        class_names: The model's labels.
-        not_evaluated: The labels that no scene has.
-        per_class: `average_precision`, `precision`, `recall`, `f1` and `support` by label; None where one
-            is undefined.
-        predictions: The table of `predictions.csv`. A scene's labels are joined by `|`.
 
     Examples:
         >>> import keras_rs
-        >>> result = keras_rs.evaluate("model.keras", "scenes")
+        >>> result = keras_rs.evaluate("model.keras", "scenes", include_seen=True)
         >>> isinstance(result, keras_rs.MultiLabelEvaluation)  # This model gives one class a scene.
         False
     """
@@ -194,16 +225,11 @@ class MultiLabelEvaluation(Result):
     macro_f1: float
     exact_match: float
     loss: float
-    scene_count: int
-    class_names: list[str] = field(repr=False)
-    not_evaluated: list[str] = field(repr=False)
-    per_class: dict[str, dict[str, float | None]] = field(repr=False)
-    predictions: pd.DataFrame = field(repr=False)
 
     def summary(self) -> str:
         """The main metrics, as two lines of text."""
         return (
-            f"Mean average precision {self.mean_average_precision:.2%} on {self.scene_count} scenes\n"
+            f"Mean average precision {self.mean_average_precision:.2%} on {self._scored()}\n"
             f"Micro F1 {self.micro_f1:.3f}, macro F1 {self.macro_f1:.3f}, "
             f"every label right for {self.exact_match:.2%}"
         )

@@ -8,12 +8,11 @@ from typing import Any
 import pandas as pd
 
 from keras_rs.classifier.metadata import Metadata
-from keras_rs.errors import KerasRSError, first_few
+from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.inference.predict import prediction_table
 from keras_rs.outputs import PathLike
-from keras_rs.progress import status
 from keras_rs.scenes.class_names import join_classes, spelling_key
-from keras_rs.scenes.scene_set import SceneSet, relabelled, scene_classes
+from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.tables import read_table
 
 ClassTable = Mapping[Any, Any] | PathLike
@@ -65,9 +64,9 @@ def renamed(scenes: SceneSet, metadata: Metadata, renames: Mapping[str, str]) ->
     ]:
         if metadata.multi_label:
             raise KerasRSError("A multi-label model keeps its labels. Rename only those of the scenes.")
-        status(f"Of the model's classes, these count under a new name: {first_few(changes, 50)}.")
-    labels = [join_classes(new_names(names)) for names in scene_classes(scenes)]
-    scenes = relabelled(scenes, labels, new_names(scenes.class_names), scenes.multi_label)
+        note(f"Of the model's classes, these count under a new name: {first_few(changes, 50)}.")
+    labels = [join_classes(new_names(names)) for names in scenes.classes]
+    scenes = scenes.relabelled(labels, new_names(scenes.class_names))
     if not scenes.multi_label:
         scenes = scenes.subset(index for index, label in enumerate(labels) if label)
     return scenes, [model_name(name) for name in metadata.class_names]

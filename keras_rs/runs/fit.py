@@ -13,8 +13,6 @@ from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.layers.layout import standard_config
 from keras_rs.progress import status
-from keras_rs.scenes.scene_set import records
-from keras_rs.scenes.splits import group_numbers
 from keras_rs.training.calibration import calibrated
 from keras_rs.training.checkpoints import read_checkpoint
 from keras_rs.training.devices import check_agreement, describe_device
@@ -52,10 +50,10 @@ def _fit(job: Job) -> SceneClassifier:
             return SceneClassifier(fitted.preparation, fitted.network, _describe(job, fitted), fitted.views)
     except (tf.errors.UnavailableError, tf.errors.AbortedError, tf.errors.CancelledError) as error:
         raise KerasRSError(
-            "A worker of the cluster was lost. Start every worker again, with --resume."
+            "A worker of the cluster was lost. Start every worker again, with `resume=True`."
         ) from error
     except tf.errors.ResourceExhaustedError as error:
-        raise KerasRSError("Training ran out of memory. Lower batch_size, or the input's size.") from error
+        raise KerasRSError("Training ran out of memory. Lower `batch_size`, or the input's size.") from error
 
 
 def _describe(job: Job, fitted: Fitted) -> Metadata:
@@ -65,7 +63,9 @@ def _describe(job: Job, fitted: Fitted) -> Metadata:
         fitted.network, shape, job.recipe.precision, fitted.views, final=True, with_features=True
     )
     store = functools.cache(lambda: prepare(job.scenes, fitted.preparation, job.imagery))
-    features = predict(store(), "Summarising")[1] if fitted.features is None else fitted.features
+    features = fitted.features
+    if features is None:
+        features = predict(store(), "Recording what the training scenes look like")[1]
     job.features = features[: len(job.scenes)]
 
     logits = fitted.held_out_logits
@@ -79,7 +79,7 @@ def _describe(job: Job, fitted: Fitted) -> Metadata:
             chosen = np.sort(np.random.default_rng(job.seed).permutation(len(targets))[:_MOST_STAND_INS])
             held = zoomed_out(store(), chosen)
             targets = targets[chosen]
-        logits = predict(held, "Calibrating")[0]
+        logits = predict(held, "Calibrating the confidence")[0]
     weights = example_weights(job.recipe, job.scenes.class_names, job.scenes.targets.sum(axis=0), targets)
     features = job.features[:, : fitted.novelty_width]
-    return calibrated(job.metadata(), logits, targets, features, group_numbers(records(job.scenes)), weights)
+    return calibrated(job.metadata(), logits, targets, features, job.scenes.ground_numbers(), weights)

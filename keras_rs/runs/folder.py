@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -30,18 +30,31 @@ _LOCK_NAME = ".lock"
 _IDENTITY = "identity.json"
 
 
-def check_run_folder(folder: Path, resume: bool, overwrite: bool) -> None:
+def check_run_folder(folder: Path, resume: bool, overwrite: bool, inputs: Sequence[object] = ()) -> None:
     """Refuses a folder whose content a new run would replace unasked."""
     if resume and overwrite:
-        raise KerasRSError("--resume goes on with a run, and --overwrite replaces it. Pass one of them.")
+        raise KerasRSError("`resume` goes on with a run, and `overwrite` replaces it. Pass one of them.")
     is_unfinished = (folder / CHECKPOINT_NAME).exists() or any(folder.glob(f"{TEACHING}/*.np[yz]"))
     if is_unfinished and not (resume or overwrite):
         raise KerasRSError(
-            f"{folder} holds a run that is unfinished or still running. Pass --resume, or --overwrite."
+            f"{folder} holds a run that is unfinished or running. Pass `resume=True` or `overwrite=True`."
         )
-    check_folder(
-        folder, RUN_FILES, overwrite or (resume and (is_unfinished or (folder / "run.json").exists()))
-    )
+    is_resumed = resume and (is_unfinished or (folder / "run.json").exists())
+    check_folder(folder, RUN_FILES, overwrite or is_resumed, inputs)
+
+
+def stored_run(folder: Path) -> Path:
+    """The file from which the run in a folder goes on: its checkpoint or, if it is finished, `run.json`."""
+    checkpoint = folder / CHECKPOINT_NAME
+    return folder / "run.json" if not checkpoint.exists() and (folder / "run.json").exists() else checkpoint
+
+
+def links_exactly(folder: Path) -> bool:
+    """Whether the split of the run in a folder linked scenes only by equal pixels and by groups."""
+    if stored_run(folder).exists():
+        return read_checkpoint(stored_run(folder)).identity.get("links_exactly", False)
+    teaching = folder / TEACHING / _IDENTITY
+    return teaching.exists() and read_checkpoint(teaching, "map run").identity.get("links_exactly", False)
 
 
 @contextmanager
@@ -54,7 +67,7 @@ def locked(folder: Path) -> Iterator[None]:
                 lock.acquire()
         except filelock.Timeout:
             raise KerasRSError(
-                f"Another run is writing to {folder}. Wait for it, or choose another --out."
+                f"Another run is writing to {folder}. Wait for it, or choose another `out`."
             ) from None
         try:
             for leftover in folder.glob(f"{STAGING_PREFIX}*"):
@@ -66,13 +79,13 @@ def locked(folder: Path) -> Iterator[None]:
             lock.release()
 
 
-def check_same_run(earlier: Mapping[str, Any], now: Mapping[str, Any], place: Path) -> None:
+def check_same_run(earlier: Mapping[str, Any], now: Mapping[str, Any], folder: Path) -> None:
     """Refuses to resume another run, and names the first part of its identity that differs."""
     for key, value in now.items():
         if differences := "; ".join(_differences(key, earlier.get(key), value)):
             raise KerasRSError(
-                f"Cannot resume the run in {place}, which differs in its {key}: the {differences}. "
-                "Repeat its command, or start again with --overwrite."
+                f"Cannot resume the run in {folder}, which differs in its {key}: the {differences}. "
+                "Repeat its command, or start again with `overwrite=True`."
             )
 
 

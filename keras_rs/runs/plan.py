@@ -10,28 +10,18 @@ import numpy as np
 import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.errors import KerasRSError, first_few, warn
-from keras_rs.evaluation.leaks import warn_of_starting_point
+from keras_rs.errors import KerasRSError, first_few, note, warn
+from keras_rs.evaluation.leaks import seen_by
 from keras_rs.inference.loading import as_model
+from keras_rs.inference.saved import find_saved
+from keras_rs.presets import is_preset
 from keras_rs.raster.imagery import Imagery
 from keras_rs.runs.folder import check_same_run
 from keras_rs.runs.request import Request
-from keras_rs.scenes.copies import are_copies
+from keras_rs.scenes.arrays import check_pairing
+from keras_rs.scenes.ground import Ground
 from keras_rs.scenes.loading import load_unlabelled
-from keras_rs.scenes.scene_set import (
-    SceneSet,
-    catalogue_name,
-    class_counts,
-    describe,
-    fingerprint,
-    has_text_labels,
-    held_out_from,
-    left_out_by_shots,
-    read_options,
-    records,
-    set_aside,
-    with_bands,
-)
+from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.training.checkpoints import Checkpoint, read_checkpoint
 from keras_rs.training.devices import best_precision, choose_strategy
 from keras_rs.training.job import Examples, Job
@@ -54,25 +44,22 @@ def plan_job(
     from it, with the recipe stored there.
     """
     strategy = strategy or choose_strategy()
-    recipe = request.recipe(catalogue_name(scenes))
+    recipe = request.recipe(scenes.published.name if scenes.published else None)
     checkpoint = read_checkpoint(resume) if resume and resume.exists() else Checkpoint({})
     earlier = checkpoint.identity
     if earlier.get("model") == request.architecture.name:
         recipe = _stored_recipe(earlier, recipe, request)
-        names = class_order(earlier, scenes.class_names, has_text_labels(scenes))
-        scenes = replace(scenes, class_names=names)
+        names = class_order(earlier, scenes.class_names, scenes.label_kind == "text")
+        scenes = replace(scenes, class_names=names, links_exactly=earlier.get("links_exactly", False))
     if test:
         _check_classes_known(test, scenes, "test")
-        warn_of_starting_point(request.settings, test)
     if validation is None:
-        scenes, validation = set_aside(scenes, recipe.validation_ratio, request.seed)
-    elif test:
-        validation = _without_test_scenes(validation, test)
+        scenes, validation = scenes.set_aside(recipe.validation_ratio, request.seed)
     scenes = _with_present_classes(scenes)
-    imagery, unlabelled = describe(scenes), None
+    imagery = scenes.describe()
     if validation is not None:
-        _check_classes_known(validation, scenes, "validation")
-        validation = with_bands(replace(validation, class_names=scenes.class_names), imagery)
+        validation = _checked_validation(validation, scenes, test, imagery)
+    unlabelled = None
     if request.unlabelled is not None:
         unlabelled = _unlabelled(request, scenes, validation, imagery)
     start = None if request.start is None or recipe.start is None else as_model(request.start)
@@ -90,7 +77,8 @@ def plan_job(
     identity = {
         "model": request.architecture.name,
         "seed": int(request.seed),
-        "data": {k: {"scenes": len(v), "fingerprint": fingerprint(v)} for k, v in parts.items() if v},
+        "data": {k: {"scenes": len(v), "fingerprint": v.fingerprint()} for k, v in parts.items() if v},
+        "links_exactly": scenes.links_exactly,
         "classes": list(scenes.class_names),
         "teacher": request.teacher_identity(),
         "recipe_name": request.recipe_name,
@@ -99,6 +87,13 @@ def plan_job(
     if resume and earlier:
         check_same_run(identity | earlier, identity, resume.parent)
     checkpoint.identity = identity | {"settings": sorted(request.settings)}
+    seen = Ground.of(
+        [scene for part in (scenes, validation, unlabelled) if part for scene in part.records], to_keep=True
+    )
+    if start is not None:
+        seen = with_ground_of(seen, start if start is request.start else find_saved(request.start), scenes)
+    if is_preset(preset := getattr(recipe, "weights", None)):
+        seen = with_ground_of(seen, find_saved(str(preset)), scenes)
     targets = scenes.targets
     weights = example_weights(recipe, scenes.class_names, targets.sum(axis=0), targets)
     return Job(
@@ -113,9 +108,23 @@ def plan_job(
         int(request.seed),
         strategy,
         checkpoint,
+        seen,
         start=None if start is None else start.network,
         callbacks=request.callbacks,
     )
+
+
+def with_ground_of(seen: Ground, model: Any, scenes: SceneSet) -> Ground:
+    """Adds what another model has seen, from which the training on `scenes` learns."""
+    ground = seen_by(model)
+    if ground is not None:
+        return seen + ground
+    if any(scenes.held_out):
+        warn(
+            f"This training learns from a {model.metadata.architecture} that does not record what it has "
+            "seen. If that included the test scenes, the accuracy is too high."
+        )
+    return seen
 
 
 def _stored_recipe(earlier: dict[str, Any], requested: Recipe, request: Request) -> Recipe:
@@ -128,31 +137,42 @@ def _stored_recipe(earlier: dict[str, Any], requested: Recipe, request: Request)
         if value not in (None, "auto", getattr(stored, key))
     ]
     if changed and "recipe_name" not in earlier:  # With its name, another recipe is refused.
-        warn(f"The run goes on as it began, not with the recipe {request.recipe_name}: {first_few(changed)}.")
+        note(f"The run goes on as it began, not with the recipe {request.recipe_name}: {first_few(changed)}.")
     return stored
 
 
 def _check_classes_known(held: SceneSet, training: SceneSet, part: str) -> None:
     """Refuses held-out scenes of a class that has no training scene."""
-    known = class_counts(training)
-    if unknown := [name for name, count in class_counts(held).items() if count and not known.get(name)]:
+    known = training.class_counts()
+    if unknown := [name for name, count in held.class_counts().items() if count and not known.get(name)]:
         raise KerasRSError(
             f"The classes {first_few(map(repr, unknown))} have {part} scenes but none for training. "
             "Add some, or remove them."
         )
 
 
-def _without_test_scenes(validation: SceneSet, test: SceneSet) -> SceneSet | None:
-    """Validation scenes stop a training and calibrate it, so none may be a test scene."""
-    digests = {scene.digest for scene in records(test)}
-    kept = [index for index, scene in enumerate(records(validation)) if scene.digest not in digests]
-    if len(kept) < len(validation):
-        warn(f"Left out {len(validation) - len(kept)} validation scene(s), because they are test scenes.")
-    return validation.subset(kept) if kept else None
+def _checked_validation(
+    validation: SceneSet, scenes: SceneSet, test: SceneSet | None, imagery: Imagery
+) -> SceneSet | None:
+    """Validation scenes stop a training and calibrate it, so they share no ground with the other parts."""
+    check_pairing(validation, scenes.class_names, scenes.label_kind)
+    validation = validation.spelled_as(scenes.class_names)
+    _check_classes_known(validation, scenes, "validation")
+    tests = test.records if test else ()
+    if scenes.links_exactly:
+        digests = {scene.digest for scene in tests}
+        kept = validation.subset(
+            at for at, scene in enumerate(validation.records) if scene.digest not in digests
+        )
+    else:
+        kept = validation.without(Ground.of([*scenes.records, *tests]))
+    if count := len(validation) - len(kept):
+        note(f"Left out {count} validation scene(s) that are the same ground as training or test scenes.")
+    return replace(kept, class_names=scenes.class_names).with_bands(imagery) if kept else None
 
 
 def _with_present_classes(scenes: SceneSet) -> SceneSet:
-    counts = class_counts(scenes)
+    counts = scenes.class_counts()
     present = [name for name, count in counts.items() if count]
     if len(present) < 2:
         found = f"only the class {present[0]!r}" if present else "no scenes"
@@ -160,7 +180,7 @@ def _with_present_classes(scenes: SceneSet) -> SceneSet:
             f"Training needs two classes or more, and found {found}. Give each class a folder of its own."
         )
     if absent := first_few(repr(name) for name in counts if name not in present):
-        warn(f"Left out, because they have no training scenes: the classes {absent}.")
+        note(f"Left out, because they have no training scenes: the classes {absent}.")
     return replace(scenes, class_names=present)
 
 
@@ -176,7 +196,7 @@ def _with_architecture_of(
     if theirs.imagery.band_count != imagery.band_count:
         raise KerasRSError(
             f"{recipe.start} takes {theirs.imagery.band_count} bands, but the scenes have "
-            f"{imagery.band_count}. Use --bands."
+            f"{imagery.band_count}. Choose them with `bands`."
         )
     shaped = recipe.with_architecture_of(theirs.recipe)
     for key in request.settings:
@@ -198,17 +218,19 @@ def _unlabelled(
         )
     source = request.unlabelled
     if isinstance(source, str) and source == "rest":
-        source = left_out_by_shots(scenes)
+        source = scenes.rest
         if source is None and not Path("rest").exists():
-            raise KerasRSError("--unlabelled rest means the scenes that --shots leaves out. Add --shots.")
-    unlabelled = load_unlabelled("rest" if source is None else source, read_options(scenes), imagery)
-    is_left_out = are_copies(unlabelled, held_out_from(scenes))
+            raise KerasRSError("`unlabelled=rest` means the scenes that `shots` leaves out. Add `shots`.")
+    unlabelled = load_unlabelled("rest" if source is None else source, scenes.options, imagery)
+    is_left_out = Ground.of([scene for test in scenes.held_out for scene in test.records]).holds(
+        unlabelled.records
+    )
     if is_left_out.any():
-        warn(f"Left out {is_left_out.sum()} unlabelled scene(s) that are test scenes, or copies of them.")
+        note(f"Left out {is_left_out.sum()} unlabelled scene(s) that are the same ground as test scenes.")
     if not request.architecture.takes_unlabelled:  # They are about to get labels, and these have theirs.
-        known = {scene.digest for part in (scenes, validation) if part for scene in records(part)}
-        is_left_out |= [scene.digest in known for scene in records(unlabelled)]
+        known = {scene.digest for part in (scenes, validation) if part for scene in part.records}
+        is_left_out |= [scene.digest in known for scene in unlabelled.records]
     if is_left_out.all():
-        warn("No unlabelled scene is left that is not a labelled one too, so training goes on without any.")
+        note("No unlabelled scene is left that is not a labelled one too, so training goes on without any.")
         return None
     return unlabelled.subset(np.flatnonzero(~is_left_out).tolist())

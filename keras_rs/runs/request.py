@@ -87,7 +87,7 @@ class Request:
         if self.unlabelled is not None and not self.takes_unlabelled():
             raise KerasRSError(
                 f"With this recipe, {name} cannot learn from unlabelled scenes by itself. "
-                "Add --teacher dinov2, or train a probe such as dinov2."
+                "Add `teacher=dinov2`, or train a probe such as dinov2."
             )
         if self.teacher is not None and (recipe.is_probe or not isinstance(recipe, GradientDescentRecipe)):
             raise KerasRSError(

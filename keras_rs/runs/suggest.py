@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_rs.errors import KerasRSError, first_few, warn
-from keras_rs.evaluation.label_page import PAGE_NAME, Item, write_label_page
-from keras_rs.evaluation.pages import data_uri
+from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.inference.backbones import bare_backbone
 from keras_rs.inference.predictor import Predictor
 from keras_rs.outputs import PathLike, check_folder, staged_folder
-from keras_rs.progress import progress, status
+from keras_rs.pages.labelling import PAGE_NAME, Item, write_label_page
+from keras_rs.pages.rendering import data_uri
+from keras_rs.progress import progress
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.pictures import thumbnail
 from keras_rs.scenes.class_names import merge_spellings
 from keras_rs.scenes.discovery.manifest import read_answers
-from keras_rs.scenes.display import thumbnail
 from keras_rs.scenes.loading import as_scenes, load_files, local_path
-from keras_rs.scenes.scene_set import SceneSet, describe, records
+from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.tables import write_csv
 from keras_rs.training.active_learning import MOST_CANDIDATES, choose_to_label, guess_classes
 
@@ -95,11 +95,11 @@ def suggest(
     if not left:
         raise KerasRSError("Every scene has a label. Train on them, or add more scenes.")
     if left < count:
-        warn(f"Only {left} different scene(s) have no label, so all of them are chosen.")
+        note(f"Only {left} different scene(s) have no label, so all of them are chosen.")
 
     class_names = list(dict.fromkeys(filter(None, given)))
     indexes = np.array([class_names.index(label) if label else -1 for label in given])
-    imagery = describe(pool)
+    imagery = pool.describe()
     features = _features(pool, imagery, model, settings)
     probabilities = guess_classes(features, indexes, seed)
     chosen = choose_to_label(features, indexes, count, probabilities=probabilities, seed=seed)
@@ -126,7 +126,7 @@ def _read_labels(labels: Labels | None, scenes: PathLike | SceneSet, out: PathLi
         folder = None if isinstance(scenes, SceneSet) else local_path(scenes)
         for table in map(Path, [labels] if isinstance(labels, str | os.PathLike) else labels or ()):
             if out is not None and table.resolve() == Path(out, TABLE_NAME).resolve():
-                raise KerasRSError(f"{table} holds your labels, and would be replaced. Choose another --out.")
+                raise KerasRSError(f"{table} holds your labels, and would be replaced. Choose another `out`.")
             answers |= {_absolute(file): label for file, label in read_answers(table, folder).items()}
     spelling = merge_spellings(answers.values())
     return {path: spelling[label] for path, label in answers.items() if label}
@@ -148,7 +148,7 @@ def _labels_of(scenes: SceneSet, answers: Mapping[str, str]) -> list[str]:
     if others := sorted(by_file.keys() - files):
         if len(others) == len(by_file):
             raise KerasRSError(f"No labelled file is among the scenes: {first_few(others, 3)}. Check both.")
-        warn(f"Not used for this choice, because they are not among the scenes: {first_few(others)}.")
+        note(f"Not used for this choice, because they are not among the scenes: {first_few(others)}.")
     return [by_file.get(file, "") for file in files]
 
 
@@ -158,13 +158,13 @@ def _candidates(scenes: SceneSet, labels: Sequence[str], count: int) -> list[int
     They are ordered by their pixels' hash, so no name has a say, and each round has the same sample.
     """
     by_digest: dict[str, int] = {}
-    for row, scene in enumerate(records(scenes)):
+    for row, scene in enumerate(scenes.records):
         if labels[row] or scene.digest not in by_digest:
             by_digest[scene.digest] = row
     rows = [by_digest[digest] for digest in sorted(by_digest)]
     most = max(MOST_CANDIDATES, 2 * (count + sum(map(bool, labels))))
     if len(rows) > most:
-        status(f"Choosing among a random {most:,} of the {len(rows):,} scenes.")
+        note(f"Choosing among a random {most:,} of the {len(rows):,} scenes.")
     return [row for rank, row in enumerate(rows) if rank < most or labels[row]]
 
 
@@ -176,7 +176,7 @@ def _features(scenes: SceneSet, imagery: Imagery, model: str, settings: Mapping[
         low, high = 0, 255  # A scene's features then stay valid when others join the folder.
 
     def pictures() -> Iterator[np.ndarray]:
-        with progress("Features", len(scenes)) as advance:
+        with progress("Describing the scenes", len(scenes)) as advance:
             for index in range(len(scenes)):
                 yield ((scenes.pixels(index)[..., bands] - low) * (255 / ((high - low) or 1))).clip(0, 255)
                 advance()

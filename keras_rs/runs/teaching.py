@@ -2,7 +2,6 @@
 
 import tempfile
 import time
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,20 +10,19 @@ import numpy as np
 import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.errors import KerasRSError, first_few
 from keras_rs.evaluation.evaluate import AnyEvaluation, score
-from keras_rs.evaluation.leaks import warn_of_training_scenes
 from keras_rs.inference.predictor import Predictor
 from keras_rs.inference.saved import Saved
 from keras_rs.outputs import staged_file
-from keras_rs.presets import FOLDER
 from keras_rs.progress import progress, status
 from keras_rs.runs.fit import fit_job
 from keras_rs.runs.folder import Unfinished
-from keras_rs.runs.plan import plan_job
+from keras_rs.runs.plan import plan_job, with_ground_of
 from keras_rs.runs.request import Request
+from keras_rs.scenes.arrays import check_pairing
 from keras_rs.scenes.class_names import respellings
-from keras_rs.scenes.scene_set import SceneSet, held_out_from, with_bands
+from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.training.job import Examples, Job
 from keras_rs.training.recipes import example_weights
 
@@ -38,8 +36,7 @@ def teach(job: Job, teacher: Request | Predictor, steps: Unfinished | None = Non
     """
     if isinstance(teacher, Request):
         teacher = _trained(teacher, job, steps)
-    else:
-        _warn_of_test_scenes(teacher, job)
+    job.seen = with_ground_of(job.seen, teacher.source, job.scenes)
     sets = [job.scenes, *filter(None, [job.unlabelled])]
     columns = _columns(teacher, job.scenes)
 
@@ -76,29 +73,13 @@ def _trained(request: Request, job: Job, steps: Unfinished | None) -> Predictor:
     return Predictor(model, keep=True)  # A probe has just computed the features that it will be asked for.
 
 
-def _warn_of_test_scenes(teacher: Predictor, job: Job) -> None:
-    if teacher.metadata.imagery == job.imagery:  # The same statistics come from the same training scenes.
-        return
-    origin = teacher.source.path if isinstance(teacher.source, Saved) else None
-    is_preset = origin is not None and origin.parent == FOLDER
-    for test in filter(None, held_out_from(job.scenes)):
-        if origin is None or not (is_preset or origin.with_name("split.csv").exists()):
-            warn(
-                "Cannot tell whether the teacher has seen the test scenes, which would inflate the accuracy."
-            )
-            return
-        with warnings.catch_warnings(record=True, action="always") as leaks:
-            warn_of_training_scenes(origin.stem if is_preset else origin, teacher.metadata, test)
-        for leak in leaks:
-            warn(f"The teacher may have seen the test scenes. {leak.message}")
-
-
 def _columns(teacher: Predictor, scenes: SceneSet) -> list[int]:
     """For each of the scenes' classes, its place among the teacher's."""
     if teacher.metadata.multi_label != scenes.multi_label:
         raise KerasRSError(
             "Teacher and student must both be multi-label, or neither. Choose another teacher."
         )
+    check_pairing(scenes, teacher.class_names, teacher.metadata.label_kind)
     spelling = respellings(scenes.class_names, teacher.class_names)
     names = [spelling.get(name, name) for name in scenes.class_names]
     if unknown := [name for name in names if name not in teacher.class_names]:
@@ -110,7 +91,7 @@ def _columns(teacher: Predictor, scenes: SceneSet) -> list[int]:
 
 
 def _probabilities(teacher: Predictor, scenes: SceneSet) -> np.ndarray:
-    scenes = with_bands(scenes, teacher.metadata.imagery)
+    scenes = scenes.with_bands(teacher.metadata.imagery)
     with progress("Asking the teacher", len(scenes)) as advance:
 
         def read(index: int) -> np.ndarray:
@@ -147,7 +128,7 @@ def _size(predictor: Predictor) -> int:
 
 def _speed(predictor: Predictor, scenes: SceneSet) -> float:
     """Scenes a second, on pixels in memory, once the model is loaded and warm."""
-    scenes = with_bands(scenes.subset(range(len(scenes))[:_TIMED_SCENES]), predictor.metadata.imagery)
+    scenes = scenes.subset(range(len(scenes))[:_TIMED_SCENES]).with_bands(predictor.metadata.imagery)
     pixels = [scenes.pixels(index) for index in range(len(scenes))]
     predictor(pixels)
     started = time.perf_counter()

@@ -8,7 +8,7 @@ import keras
 import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.errors import warn
+from keras_rs.errors import note
 from keras_rs.inference.loading import Trained
 from keras_rs.outputs import PathLike
 from keras_rs.raster.options import ReadOptions
@@ -18,7 +18,7 @@ from keras_rs.runs.request import Request
 from keras_rs.runs.teaching import teach
 from keras_rs.scenes.arrays import from_memory, is_random
 from keras_rs.scenes.loading import READ_ONCE, SceneSource, as_scenes
-from keras_rs.scenes.scene_set import SceneSet, read_options, records
+from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.training.devices import choose_strategy
 
 
@@ -72,16 +72,16 @@ def train(
     request = Request.of(model, recipe, settings, seed, unlabelled, callbacks, teacher)
     strategy = strategy or choose_strategy()  # A cluster must be joined before TensorFlow reads a scene.
     training = as_scenes(scenes, ReadOptions(), multi_label=multi_label, redraws=True)
-    if {scene.split for scene in records(training)} > {"test"}:
-        warn("The scenes that the given split marks as test scenes are left out of training.")
-        training = training.split()[0]
+    if {scene.split for scene in training.records} > {"test"}:
+        note("The scenes that the given split marks as test scenes are left out of training.")
+        training = training.split(include_seen=True)[0]
     job = plan_job(request, training, load_validation(validation, training), strategy=strategy)
     if is_random(scenes, training):
         # A new pass cannot tell which of its images show the scenes that were set aside for validation.
         if job.recipe.takes_callbacks and len(job.scenes) == len(training) and request.teacher is None:
             job.redraw = lambda: from_memory(scenes, None, None, multi_label, ReadOptions())
         else:
-            warn(READ_ONCE)
+            note(READ_ONCE)
     if request.teacher is not None:
         teach(job, request.teacher)
     return fit_job(job)
@@ -91,7 +91,7 @@ def load_validation(source: "SceneSource | None", training: SceneSet) -> SceneSe
     """Validation scenes, read as the training scenes were."""
     if source is None:
         return None
-    options = ReadOptions() if isinstance(source, SceneSet) else read_options(training)
+    options = ReadOptions() if isinstance(source, SceneSet) else training.options
     return as_scenes(source, options, multi_label=training.multi_label)
 
 

@@ -3,18 +3,18 @@
 import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from keras_rs.errors import first_few, warn
+from keras_rs.errors import first_few, keeping_warnings, note
 from keras_rs.inference.loading import Trained, load_model
 from keras_rs.outputs import PathLike
 from keras_rs.raster.options import ReadOptions
-from keras_rs.runs.folder import TEACHING, Unfinished, check_run_folder, locked
+from keras_rs.runs.folder import TEACHING, Unfinished, check_run_folder, links_exactly, locked, stored_run
 from keras_rs.runs.request import Request
 from keras_rs.scenes.loading import SceneSource, as_scenes
-from keras_rs.scenes.scene_set import SceneSet, class_counts
+from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.training.checkpoints import CHECKPOINT_NAME
 from keras_rs.training.cluster import read_cluster
 
@@ -37,6 +37,7 @@ class Run:
     evaluation: "AnyEvaluation | None"
 
 
+@keeping_warnings()
 def train_run(
     model: "str | Callable[..., keras.Model]",
     data: SceneSource,
@@ -45,6 +46,8 @@ def train_run(
     *,
     train_ratio: float | None = None,
     shots: int | None = None,
+    block: float | None = None,
+    include_seen: bool = False,
     seed: int = 0,
     validation: "SceneSource | None" = None,
     unlabelled: SceneSet | PathLike | None = None,
@@ -72,6 +75,8 @@ def train_run(
         out: The run's folder.
         train_ratio: The share to train on. By default the data set's published one, else 0.8.
         shots: Keep only so many labelled training scenes of each class.
+        block: Split georeferenced scenes by squares of so many metres.
+        include_seen: Also score the test scenes whose ground the model, its teacher or its `start` has seen.
         resume: Go on from the folder's checkpoint.
         overwrite: Replace the folder's earlier run.
 
@@ -87,21 +92,29 @@ def train_run(
         >>> run.evaluation.scene_count
         12
     """
-    started, folder, cluster = time.monotonic(), Path(out), read_cluster()
+    started = time.monotonic()
+    folder = Path(out)
+    cluster = read_cluster()
     request = Request.of(model, recipe, settings, seed, unlabelled, callbacks, teacher)
     if cluster.is_chief:
-        check_run_folder(folder, resume, overwrite)
+        start = settings.get("start")
+        models = [
+            Path(source, "model.keras") for source in (start, teacher) if isinstance(source, str | Path)
+        ]
+        check_run_folder(folder, resume, overwrite, [data, validation, start, teacher, *models])
     if cluster.size > 1:  # A cluster must be joined before TensorFlow reads a scene, as it does for TFDS.
         from keras_rs.training.devices import choose_strategy
 
         strategy = strategy or choose_strategy()
     options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
     scenes = as_scenes(data, options, multi_label=multi_label, images=images)
-    training, test = scenes.split(train_ratio, seed, shots=shots)
+    scenes = replace(scenes, links_exactly=resume and links_exactly(folder))
+    training, test = scenes.split(train_ratio, seed, shots=shots, block=block, include_seen=include_seen)
     if train_ratio != 1:
-        _warn_of_small_classes(test)
+        _note_small_classes(test)
 
     from keras_rs.evaluation.evaluate import score
+    from keras_rs.evaluation.leaks import unseen
     from keras_rs.runs.fit import fit_job
     from keras_rs.runs.plan import plan_job
     from keras_rs.runs.teaching import compare, teach
@@ -111,35 +124,38 @@ def train_run(
     with locked(folder) if cluster.is_chief else nullcontext():
         if cluster.is_chief:  # Again, since another run may have ended while the scenes were read.
             check_run_folder(folder, resume, overwrite)
-        path = folder / CHECKPOINT_NAME
-        is_finished = resume and not path.exists() and (folder / "run.json").exists()
-        stored = folder / "run.json" if is_finished else path
-        held = load_validation(validation, training)
-        job = plan_job(request, training, held, test, strategy, stored if resume else None)
+        stored = stored_run(folder) if resume else None
+        job = plan_job(request, training, load_validation(validation, training), test, strategy, stored)
         job.started = started
-        if is_finished:
-            warn(f"The run in {folder} is finished already.")
-            trained = load_model(folder)
-            return Run(folder, trained, score(trained, test) if len(test) and cluster.is_chief else None)
-        if not cluster.is_chief:
-            if request.teacher is not None:
-                teach(job, request.teacher)
-            return Run(folder, fit_job(job), None)
-
+        is_finished = stored is not None and stored.name != CHECKPOINT_NAME
         taught_by = None
-        if request.teacher is not None:
+        if request.teacher is not None and not is_finished:
             identity = {key: job.checkpoint.identity[key] for key in ("seed", "data", "classes", "teacher")}
-            taught_by = teach(job, request.teacher, Unfinished(folder / TEACHING, identity, not resume))
-        trained = fit_job(job, path)
-        evaluation = score(trained, test) if len(test) else None
-        comparison = None if taught_by is None else compare(taught_by, trained, job, test, evaluation)
-        write_run(folder, job, trained, test, evaluation, comparison)
+            steps = Unfinished(folder / TEACHING, identity, not resume) if cluster.is_chief else None
+            taught_by = teach(job, request.teacher, steps)
+        if is_finished:
+            note(f"The run in {folder} is finished already.")
+            trained = load_model(folder)
+            test = test if include_seen else unseen(test, trained.metadata.seen)
+        else:
+            test = test if include_seen else test.unseen(job.seen)
+            trained = fit_job(job, folder / CHECKPOINT_NAME if cluster.is_chief else None)
+        if not cluster.is_chief:
+            return Run(folder, trained, None)
+
+        evaluation = replace(score(trained, test), include_seen=include_seen) if len(test) else None
+        if not is_finished:
+            comparison = None if taught_by is None else compare(taught_by, trained, job, test, evaluation)
+            write_run(folder, job, trained, test, evaluation, comparison)
     return Run(folder, trained, evaluation)
 
 
-def _warn_of_small_classes(test: SceneSet) -> None:
-    counts = class_counts(test)
+def _note_small_classes(test: SceneSet) -> None:
+    counts = test.class_counts()
     if absent := first_few((repr(name) for name, count in counts.items() if not count), 20):
-        warn(f"Not evaluated, for lack of test scenes (a class needs two images or groups): {absent}.")
+        note(
+            f"Not evaluated, for lack of test scenes: {absent}. A class needs two places or groups. "
+            "`block` splits chips that all overlap."
+        )
     if small := [f"{name!r} ({count})" for name, count in counts.items() if 0 < count < _FEWEST_TEST_SCENES]:
-        warn(f"Too small to evaluate well, with under {_FEWEST_TEST_SCENES} test scenes: {first_few(small)}.")
+        note(f"Too small to evaluate well, with under {_FEWEST_TEST_SCENES} test scenes: {first_few(small)}.")

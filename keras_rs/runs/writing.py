@@ -16,11 +16,11 @@ from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.evaluation.evaluate import AnyEvaluation, write_results
 from keras_rs.outputs import staged
 from keras_rs.runs.folder import RUN_FILES, TEACHING
-from keras_rs.scenes.scene_set import SceneSet, records
+from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.tables import write_csv
 from keras_rs.training.checkpoints import CHECKPOINT_NAME
 from keras_rs.training.devices import describe_hardware
-from keras_rs.training.job import Job
+from keras_rs.training.job import Job, without_folders
 from keras_rs.upgrades import FORMAT_VERSION
 from keras_rs.version import __version__
 
@@ -35,9 +35,7 @@ def write_run(
 ) -> None:
     """Writes the folder's files together, and removes its checkpoints."""
     parts = {"train": job.scenes, "validation": job.validation, "test": test}
-    rows = [
-        (scene.path, scene.label, name) for name, part in parts.items() if part for scene in records(part)
-    ]
+    rows = [(scene.path, scene.label, name) for name, part in parts.items() if part for scene in part.records]
     history = pd.DataFrame(job.checkpoint.history)
     history = history.reindex(columns=list(dict.fromkeys(["stage", "step", "loss", "accuracy", *history])))
     record = {
@@ -60,8 +58,16 @@ def write_run(
         write_csv(history, stage / "history.csv")
         (stage / "run.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
         training = None if job.features is None else (job.scenes, job.features)
-        write_results(stage, model, test, evaluation, history, record, training)
+        write_results(stage, model, test, evaluation, history, _without_folders(record), training)
         stale = [name for name in RUN_FILES if not (stage / name).exists()]
     for name in (*stale, CHECKPOINT_NAME):  # An overwritten run's metrics must not pass for this model's.
         (folder / name).unlink(missing_ok=True)
     shutil.rmtree(folder / TEACHING, ignore_errors=True)
+
+
+def _without_folders(record: dict[str, Any]) -> dict[str, Any]:
+    """The record for the report, which is passed on."""
+    teacher = record["teacher"]
+    if teacher and "settings" in teacher:
+        teacher = teacher | {"settings": without_folders(teacher["settings"])}
+    return record | {"recipe": without_folders(record["recipe"]), "teacher": teacher}

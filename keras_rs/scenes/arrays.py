@@ -20,18 +20,22 @@ from keras_rs.scenes.class_names import (
 )
 from keras_rs.scenes.decoding import decode_arrays
 from keras_rs.scenes.discovery.listing import composed
-from keras_rs.scenes.scene_set import SceneSet, read_options, records, relabelled
+from keras_rs.scenes.scene_set import SceneSet
 
 _COMPARED_IMAGES = 32
 Names = Sequence[str] | None
-_EXPECTED = "Give a path, (images, labels), or a tf.data.Dataset of (image, label)."
+_EXPECTED = (
+    "Give a path, a catalogue name, a pandas DataFrame, a Hugging Face data set, (images, labels) as arrays, "
+    "or a tf.data.Dataset of (image, label)."
+)
 
 
 def from_memory(
     source: Any, labels: Any, class_names: Names, multi_label: bool, options: ReadOptions
 ) -> SceneSet:
     """Decodes images and labels, given apart, as a pair, or as a data set."""
-    if is_dataset(source):
+    is_data_set = is_dataset(source)
+    if is_data_set:
         if labels is not None:
             raise KerasRSError("A tf.data.Dataset brings its own labels. Leave out `labels`.")
         labels = []
@@ -50,9 +54,27 @@ def from_memory(
         class_names = list(labels.columns)
     names = None if class_names is None else _checked_names(class_names, multi_label)
     rows = _rows(labels)
+    scenes = replace(scenes, multi_label=multi_label)
+    if names is not None:
+        scenes = replace(scenes, label_kind="given")
+    elif any(isinstance(value, str) for row in rows for value in row):
+        scenes = replace(scenes, label_kind="text")
+    elif is_data_set:
+        scenes = replace(scenes, label_kind="index")
     if _is_indicator_matrix(rows, multi_label):
-        return _with_indicators(scenes, np.array(rows), names, multi_label)
-    return _with_labels(scenes, rows, names, multi_label)
+        return _with_indicators(scenes, np.array(rows), names)
+    return _with_labels(scenes, rows, names)
+
+
+def check_pairing(scenes: SceneSet, class_names: Sequence[str], label_kind: str | None) -> None:
+    """Refuses to pair a data set's indexes with named classes, unless those are the same numbers in order."""
+    if {scenes.label_kind, label_kind} in ({"index", "text"}, {"index", "given"}):
+        names = sorted({*scenes.class_names, *class_names})  # As Keras numbers folders: 0, 1, 10, 2.
+        if names != [str(index) for index in range(len(names))]:
+            raise KerasRSError(
+                "One side's labels are the indexes of a tf.data.Dataset, and nothing tells which of the "
+                "other's classes they stand for. Read that data set with load_scenes and `class_names`."
+            )
 
 
 def is_random(source: Any, scenes: SceneSet) -> bool:
@@ -60,8 +82,8 @@ def is_random(source: Any, scenes: SceneSet) -> bool:
     if not is_dataset(source):
         return False
     images = itertools.islice(_dataset_images(source, []), _COMPARED_IMAGES)
-    again = decode_arrays(((image, "", None) for image in images), [], read_options(scenes))
-    return not {scene.digest for scene in records(again)} <= {scene.digest for scene in records(scenes)}
+    again = decode_arrays(((image, "", None) for image in images), [], scenes.options)
+    return not {scene.digest for scene in again.records} <= {scene.digest for scene in scenes.records}
 
 
 def as_arrays(x: Any, y: Any = None, rank: int | None = None) -> tuple[Any, Any]:
@@ -115,12 +137,17 @@ def is_dataset(source: object) -> bool:
 
 
 def _check_counts(images: Any, labels: Any) -> None:
-    if not hasattr(images, "__len__") or isinstance(images, Mapping) or hasattr(images, "columns"):
+    if (
+        not hasattr(images, "__len__")
+        or isinstance(images, Mapping | bytes | set)
+        or hasattr(images, "columns")
+    ):
         raise KerasRSError(f"Cannot read scenes from a {type(images).__name__}. {_EXPECTED}")
     count = sum(1 for _ in _by_scene(labels)) if np.iterable(labels) and not isinstance(labels, str) else 0
     if count != len(images):
         raise KerasRSError(
-            f"Give one label for each of the {len(images)} images, as (images, labels); got {count}."
+            f"Give one label for each of the {len(images)} images, as (images, labels); got {count}. "
+            f"{_EXPECTED}"
         )
 
 
@@ -188,47 +215,42 @@ def _is_indicator_matrix(rows: list[list[Any]], multi_label: bool) -> bool:
     if not multi_label and any(len(row) != 1 for row in rows):
         raise KerasRSError(
             "Give one label for each image: a name, an index or a one-hot row. "
-            "For several, pass multi_label=True to load_scenes."
+            "For several, pass `multi_label=True` to load_scenes."
         )
     if any(isinstance(value, float) and value % 1 for row in rows if multi_label for value in row):
         raise KerasRSError("The labels hold fractions. Give 0 or 1 for each class.")
     return False
 
 
-def _with_indicators(
-    scenes: SceneSet, matrix: np.ndarray, names: list[str] | None, multi_label: bool
-) -> SceneSet:
+def _with_indicators(scenes: SceneSet, matrix: np.ndarray, names: list[str] | None) -> SceneSet:
     names = [str(index) for index in range(matrix.shape[1])] if names is None else names
     if len(names) != matrix.shape[1]:
         raise KerasRSError(
             f"The labels have {matrix.shape[1]} columns, but there are {len(names)} class_names."
         )
     counts = matrix.sum(axis=1)
-    if not multi_label and (counts != 1).any():
+    if not scenes.multi_label and (counts != 1).any():
         index = np.argmax(counts != 1)
         raise KerasRSError(
             f"Image {index} has {counts[index]:g} labels. If scenes may have several or none, "
-            "pass multi_label=True to load_scenes."
+            "pass `multi_label=True` to load_scenes."
         )
     labels = [join_classes(names[index] for index in np.flatnonzero(row)) for row in matrix]
-    return relabelled(scenes, labels, names, multi_label)
+    return scenes.relabelled(labels, names)
 
 
-def _with_labels(
-    scenes: SceneSet, rows: list[list[Any]], names: list[str] | None, multi_label: bool
-) -> SceneSet:
+def _with_labels(scenes: SceneSet, rows: list[list[Any]], names: list[str] | None) -> SceneSet:
     texts = [[_name(value, names) for value in row] for row in rows]
-    if multi_label:
+    if scenes.multi_label:
         texts = [[name.strip() for text in row for name in split_classes(text)] for row in texts]
     found = [name for row in texts for name in row]
     if names is not None:
         if unknown := sorted(set(found) - set(names)):
-            raise KerasRSError(f"class_names has no entry for the labels {first_few(unknown)}. Add them.")
-        return relabelled(scenes, [join_classes(row) for row in texts], names, multi_label)
+            raise KerasRSError(f"`class_names` has no entry for the labels {first_few(unknown)}. Add them.")
+        return scenes.relabelled([join_classes(row) for row in texts], names)
     spelling = merge_spellings(found)
     labels = [join_classes(spelling[name] for name in row) for row in texts]
-    scenes = relabelled(scenes, labels, natural_order(set(spelling.values())), multi_label)
-    return replace(scenes, _has_text_labels=any(isinstance(value, str) for row in rows for value in row))
+    return scenes.relabelled(labels, natural_order(set(spelling.values())))
 
 
 def _name(value: Any, names: list[str] | None) -> str:

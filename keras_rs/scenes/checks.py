@@ -3,6 +3,7 @@
 import statistics
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from pathlib import PurePath
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from keras_rs.raster.names import contradict, meanings
 from keras_rs.raster.ranges import value_range
 from keras_rs.scenes.discovery.catalogue import DataSet
 from keras_rs.scenes.scene import Scene, band_names
-from keras_rs.scenes.scene_set import SceneSet, records
+from keras_rs.scenes.scene_set import SceneSet
 
 
 def grouped(scenes: Sequence[Scene], key: Callable[[Scene], Hashable]) -> list[list[Scene]]:
@@ -25,13 +26,13 @@ def grouped(scenes: Sequence[Scene], key: Callable[[Scene], Hashable]) -> list[l
 
 def duplicates(scenes: SceneSet) -> list[list[Scene]]:
     """The groups of scenes with identical pixels."""
-    return [group for group in grouped(records(scenes), lambda scene: scene.digest) if len(group) > 1]
+    return [group for group in grouped(scenes.records, lambda scene: scene.digest) if len(group) > 1]
 
 
 def sparse_scenes(scenes: SceneSet) -> dict[int, str]:
     """The scenes with too few valid pixels to classify: each one's index, and the reason."""
     found = {}
-    for index, scene in enumerate(records(scenes)):
+    for index, scene in enumerate(scenes.records):
         masks = (scene.missing_slot, scene.choice.transparency, scene.choice.nodata)
         if "float" in scene.dtype or any(mask is not None for mask in masks):
             share = valid_pixels(scenes.pixels(index)).mean()
@@ -46,7 +47,7 @@ def sparse_scenes(scenes: SceneSet) -> dict[int, str]:
 
 def deviations(scenes: SceneSet, published: DataSet) -> str:
     """How a copy of a catalogue set differs from the published one, or nothing."""
-    known = records(scenes)
+    known = scenes.records
     facts = {
         "scenes": (len(known), published.scene_count),
         "classes": (len(scenes.class_names), len(published.classes)),
@@ -59,13 +60,13 @@ def deviations(scenes: SceneSet, published: DataSet) -> str:
 
 
 def check_consistency(scenes: SceneSet) -> None:
-    """Refuses mixed band counts or partial splits, and warns of other mixtures."""
-    known = records(scenes)
+    """Refuses mixed band counts or value ranges, and partial splits."""
+    known = scenes.records
     by_count = grouped(known, lambda scene: len(scene.choice.indexes))
     if len(by_count) > 1:
         kinds = "; ".join(f"{len(g)} have {len(g[0].choice.indexes)}, such as {g[0].path}" for g in by_count)
         raise KerasRSError(
-            f"The scenes differ in their number of bands: {kinds}. Pick common ones with --bands."
+            f"The scenes differ in their number of bands: {kinds}. Pick common ones with `bands`."
         )
     unplaced = [scene.path for scene in known if scene.split is None]
     if 0 < len(unplaced) < len(known):
@@ -77,7 +78,8 @@ def check_consistency(scenes: SceneSet) -> None:
     _check_types(scenes)
     for group in duplicates(scenes):
         if len({scene.label for scene in group}) > 1:
-            warn(f"The same image has several labels: {first_few(f'{s.path} ({s.label})' for s in group)}.")
+            files = first_few(f"{PurePath(scene.path).name} ({scene.label})" for scene in group)
+            warn(f"The same image has several labels: {files}.")
 
 
 def _check_bands(known: Sequence[Scene]) -> None:
@@ -103,7 +105,7 @@ def _check_bands(known: Sequence[Scene]) -> None:
 
 def _check_types(scenes: SceneSet) -> None:
     by_type = defaultdict(list)
-    for index, scene in enumerate(records(scenes)):
+    for index, scene in enumerate(scenes.records):
         by_type[scene.dtype].append(index)
     if len(by_type) == 1:
         return
@@ -116,4 +118,4 @@ def _check_types(scenes: SceneSet) -> None:
         kinds = "; ".join(
             f"{dtype} up to {top:.4g}, such as {paths[by_type[dtype][0]]}" for dtype, top in tops.items()
         )
-        warn(f"The scenes mix value ranges: {kinds}. Convert them to one range.")
+        raise KerasRSError(f"The scenes mix value ranges: {kinds}. Convert them to one range.")

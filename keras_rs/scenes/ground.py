@@ -39,6 +39,7 @@ class Footprint(NamedTuple):
     crs: CRS | None
     xs: tuple[float, ...]
     ys: tuple[float, ...]
+    origin: tuple[float, float]
 
     @classmethod
     def of(cls, georeferencing: Georeferencing | None) -> Self | None:
@@ -51,7 +52,8 @@ class Footprint(NamedTuple):
         columns = np.array([margin, width - margin, width - margin, margin])
         rows = np.array([margin, margin, height - margin, height - margin])
         xs, ys = georeferencing.to_world(columns, rows)
-        return cls(georeferencing.crs, tuple(xs.tolist()), tuple(ys.tolist()))
+        origin = georeferencing.transform.c, georeferencing.transform.f
+        return cls(georeferencing.crs, tuple(xs.tolist()), tuple(ys.tolist()), origin)
 
     def block(self, metres: float) -> tuple[str, float, float]:
         """The square of this side that holds the centre, on the grid of the scene's CRS."""

@@ -1,22 +1,24 @@
 """`inspect`: what is in a scene set, without TensorFlow."""
 
+import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
-from keras_rs.errors import KerasRSError, warn
+from keras_rs.errors import KerasRSError, note
 from keras_rs.outputs import PathLike
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.sources import is_image
 from keras_rs.scenes.checks import check_consistency, duplicates, sparse_scenes
 from keras_rs.scenes.decoding import decode_files
-from keras_rs.scenes.discovery.discover import NoLabelsError, discover
+from keras_rs.scenes.discovery.discover import NoLabelsError
 from keras_rs.scenes.discovery.listing import Listing
-from keras_rs.scenes.loading import decode_tfds, is_tfds, local_path
+from keras_rs.scenes.loading import decode_tfds, is_tfds, list_files
 from keras_rs.scenes.scene import band_names
-from keras_rs.scenes.scene_set import SceneSet, class_counts, records, scene_classes
+from keras_rs.scenes.scene_set import SceneSet
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ def inspect(
     multi_label: bool = False,
     images: PathLike | None = None,
 ) -> Inspection:
-    """Describes a scene set, a flat folder or one image. What would stop training is a warning here.
+    """Describes a scene set, a flat folder or one image. What would stop training is a note here.
 
     Args:
         data: A path or a name, as `load_scenes` takes it. Only "tfds:NAME" starts TensorFlow.
@@ -81,29 +83,28 @@ def inspect(
     options = ReadOptions.of(bands, scale, offset, nodata=nodata)
     if is_tfds(data):
         return _summary(decode_tfds(str(data), options), Listing(), [], labelled=True)
-    source, folder = local_path(data), None if images is None else local_path(images)
 
     def read(labelled: bool) -> Inspection:
-        with discover(source, labelled, multi_label=multi_label, images=folder) as listing:
+        with list_files(data, options, labelled, multi_label, images) as listing:
             scenes, unreadable = decode_files(listing.entries, options, multi_label and labelled)
         return _summary(scenes, listing, unreadable, labelled)
 
     try:
-        return read(labelled=not is_image(source))
+        return read(labelled=not (isinstance(data, str | os.PathLike) and is_image(Path(data))))
     except NoLabelsError as error:
-        warn(str(error))
+        note(str(error))
         return read(labelled=False)
 
 
 def _summary(
     scenes: SceneSet, listing: Listing, unreadable: list[tuple[str, str]], labelled: bool
 ) -> Inspection:
-    known = records(scenes)
+    known = scenes.records
     try:
         if known:
             check_consistency(scenes)
     except KerasRSError as error:
-        warn(str(error))
+        note(str(error))
 
     ranges: dict[str, tuple[float, float]] = {}
     for index, scene in enumerate(known):
@@ -114,7 +115,7 @@ def _summary(
                 ranges[name] = min(least, low), max(greatest, high)
     return Inspection(
         scene_count=len(known),
-        classes=class_counts(scenes) | dict.fromkeys(listing.empty_classes, 0) if labelled else {},
+        classes=scenes.class_counts() | dict.fromkeys(listing.empty_classes, 0) if labelled else {},
         splits=dict(Counter(scene.split for scene in known if scene.split)),
         sizes=dict(Counter(scene.shape for scene in known).most_common()),
         bands=dict(Counter(band_names(scene) for scene in known).most_common()),
@@ -124,7 +125,7 @@ def _summary(
         skipped=listing.skipped
         + [(known[index].path, reason) for index, reason in sparse_scenes(scenes).items()],
         unreadable=unreadable,
-        labels_per_scene=dict(sorted(Counter(map(len, scene_classes(scenes))).items()))
+        labels_per_scene=dict(sorted(Counter(map(len, scenes.classes)).items()))
         if scenes.multi_label
         else {},
     )

@@ -1,39 +1,38 @@
 """`load_scenes`: from whatever users have to a scene set."""
 
 import os
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
-from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.outputs import PathLike
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.ranges import RangeWatch, value_range
-from keras_rs.scenes.arrays import from_memory, is_labelled, is_random
+from keras_rs.scenes.arrays import check_pairing, from_memory, is_labelled, is_random
 from keras_rs.scenes.checks import check_consistency, deviations, sparse_scenes
 from keras_rs.scenes.class_names import SEPARATOR, natural_order, spelling_key, split_classes
 from keras_rs.scenes.decoding import decode_arrays, decode_files
 from keras_rs.scenes.discovery.catalogue import catalogued
 from keras_rs.scenes.discovery.discover import discover
 from keras_rs.scenes.discovery.download import fetch
-from keras_rs.scenes.discovery.listing import split_named
-from keras_rs.scenes.scene_set import (
-    SceneSet,
-    class_counts,
-    read_options,
-    records,
-    with_bands,
-    with_given_split,
-)
+from keras_rs.scenes.discovery.listing import Listing, Split, split_named
+from keras_rs.scenes.frames import listed_rows, rows_of
+from keras_rs.scenes.scene import Scene
+from keras_rs.scenes.scene_set import SceneSet
+from keras_rs.scenes.store import ArrayStore
 
 if TYPE_CHECKING:
     import tensorflow as tf
 
-SceneSource: TypeAlias = "SceneSet | PathLike | tuple[Any, Any] | tf.data.Dataset"
+SceneSource: TypeAlias = "SceneSet | PathLike | pd.DataFrame | tuple[Any, Any] | tf.data.Dataset"
 READ_ONCE = (
     "The tf.data.Dataset gives other images in each pass, as with random crops, but is read once. Only train "
     "draws them anew, for a model that trains in epochs, and if validation scenes are given apart."
@@ -41,10 +40,11 @@ READ_ONCE = (
 
 
 def load_scenes(
-    source: "PathLike | np.ndarray | Sequence[Any] | tf.data.Dataset",
+    source: "PathLike | pd.DataFrame | np.ndarray | Sequence[Any] | tf.data.Dataset",
     labels: Sequence[Any] | np.ndarray | None = None,
     *,
     class_names: Sequence[str] | None = None,
+    groups: Sequence[Any] | np.ndarray | Callable[[str], Any] | None = None,
     bands: Sequence[int | str] | None = None,
     scale: float = 1.0,
     offset: float = 0.0,
@@ -56,23 +56,26 @@ def load_scenes(
     """Reads labelled scenes, and decodes each once.
 
     Args:
-        source: A folder of class folders, a CSV manifest, a zip archive, a catalogue name such as
-            "uc_merced", or "tfds:NAME". Or images with the bands last: arrays, `(images, labels)`,
-            or a `tf.data.Dataset` of `(image, label)`, batched or not.
+        source: A folder of class folders, a CSV manifest, a DataFrame with a manifest's columns, a zip
+            archive, a catalogue name such as "uc_merced", "tfds:NAME", or a Hugging Face data set or its
+            Parquet files. Or images with the bands last: arrays, `(images, labels)`, or a `tf.data.Dataset`
+            of `(image, label)`, batched or not.
         labels: For arrays, each one's class: a name, an index into `class_names`, or a one-hot row.
             With `multi_label`, a row of 0 and 1, or a list of names.
         class_names: For arrays and data sets, the classes in order. By default a data set's own
             `class_names`, else the sorted labels.
+        groups: Each array's group, such as its field or city, or a function from a file's path to its group.
+            A split keeps a group on one side.
         bands: The bands to take, counted from 1 or by name.
         scale: Each value becomes `value * scale + offset`.
         offset: See `scale`.
         nodata: A stored value that marks missing pixels, where the files do not say so.
-        skip_unreadable: Warn of unreadable files, where the default is to refuse the set.
+        skip_unreadable: Leave out unreadable files, where the default is to refuse the set.
         multi_label: A scene may have several labels, or none.
         images: For a manifest, the folder below which its images lie.
 
     Returns:
-        The scenes. Those with too few valid pixels to classify are left out, with a warning.
+        The scenes. Those with too few valid pixels to classify are left out, with a note.
 
     Raises:
         KerasRSError: If the source is no scene set, a file is unreadable, or the scenes do not fit together.
@@ -87,16 +90,17 @@ def load_scenes(
         [[1.0, 1.0], [1.0, 0.0]]
     """
     options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
-    if isinstance(source, str | os.PathLike):
-        if labels is not None or class_names is not None:
+    if _is_in_files(source):
+        if labels is not None or class_names is not None or not (groups is None or callable(groups)):
             raise KerasRSError(
-                "labels and class_names go with arrays. Files get theirs from folders or a manifest."
+                "`labels`, `class_names` and a list of `groups` go with arrays. Files get theirs from "
+                "folders or a manifest's columns."
             )
-        return _load_named(source, options, multi_label, images)
+        return _grouped(_load_named(source, options, multi_label, images), groups)
     _refuse_images(images)
-    scenes = _validated(from_memory(source, labels, class_names, multi_label, options))
+    scenes = _validated(_grouped(from_memory(source, labels, class_names, multi_label, options), groups))
     if is_random(source, scenes):
-        warn(READ_ONCE)
+        note(READ_ONCE)
     return scenes
 
 
@@ -114,22 +118,18 @@ def as_scenes(
     """
     if is_split_pair(data):
         pair: Any = data
-        joined = with_given_split(
-            *(as_scenes(part, options, multi_label=multi_label, images=images) for part in pair)
-        )
-        check_consistency(joined)
-        return joined
-    if isinstance(data, str | os.PathLike):
+        return _joined(*(as_scenes(part, options, multi_label=multi_label, images=images) for part in pair))
+    if _is_in_files(data):
         return _load_named(data, options, multi_label, images)
     _refuse_images(images)
     if not isinstance(data, SceneSet):
         scenes = _validated(from_memory(data, None, None, multi_label, options))
         if not redraws and is_random(data, scenes):
-            warn(READ_ONCE)
+            note(READ_ONCE)
         return scenes
     if options.bands is not None or options.rescales or options.nodata is not None:
         raise KerasRSError(
-            "These scenes are read already. Give bands, scale, offset and nodata to load_scenes."
+            "These scenes are read already. Give `bands`, `scale`, `offset` and `nodata` to load_scenes."
         )
     return _as_multi_label(data) if multi_label else data
 
@@ -160,24 +160,57 @@ def decode_tfds(source: str, options: ReadOptions) -> SceneSet:
     return decode_arrays(examples, names, options)
 
 
-def _load_named(
-    source: PathLike, options: ReadOptions, multi_label: bool, images: PathLike | None
-) -> SceneSet:
+def _is_in_files(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike | pd.DataFrame) or rows_of(source) is not None
+
+
+def _load_named(source: Any, options: ReadOptions, multi_label: bool, images: PathLike | None) -> SceneSet:
     if is_tfds(source):
         _refuse_images(images)
-        return as_scenes(
-            _validated(decode_tfds(str(source), options)), ReadOptions(), multi_label=multi_label
-        )
-    known = catalogued(source)
-    scenes = load_files(local_path(source), options, multi_label=multi_label, images=images)
-    if known is None:
+        return as_scenes(_validated(decode_tfds(source, options)), ReadOptions(), multi_label=multi_label)
+    scenes = load_files(source, options, multi_label=multi_label, images=images)
+    published = catalogued(source) if isinstance(source, str | os.PathLike) else None
+    if published and (differences := deviations(scenes, published)):
+        note(f"This copy of {published.title} has {differences}, so published results do not compare.")
+    return replace(scenes, published=published)
+
+
+def _grouped(scenes: SceneSet, groups: Any) -> SceneSet:
+    if groups is None:
         return scenes
-    if differences := deviations(scenes, known):
-        warn(
-            f"This copy of {known.title} has {differences}, so its results do not compare with "
-            "published ones."
+    names = list(map(groups, scenes.paths) if callable(groups) else groups)
+    if len(names) != len(scenes):
+        raise KerasRSError(f"`groups` needs one for each of the {len(scenes)} images; got {len(names)}.")
+    texts = [None if pd.isna(name) is True else str(name) for name in names]
+    records = [replace(scene, group=text) for scene, text in zip(scenes.records, texts, strict=True)]
+    return replace(scenes, records=records)
+
+
+def _joined(training: SceneSet, test: SceneSet) -> SceneSet:
+    """Both as one set, which keeps them apart as its given split."""
+    if (training.options, training.multi_label) != (test.options, test.multi_label):
+        raise KerasRSError(
+            "The training and the test scenes were read differently. Give both the same options."
         )
-    return replace(scenes, _published=known)
+    check_pairing(test, training.class_names, training.label_kind)
+    test = test.spelled_as(training.class_names)
+    store = training.store if training.store is test.store else ArrayStore()
+
+    def moved(scene: Scene, source: ArrayStore, split: Split) -> Scene:
+        if source is not store:
+            missing = None if scene.missing_slot is None else store.append(source[scene.missing_slot])
+            scene = replace(scene, values_slot=store.append(source[scene.values_slot]), missing_slot=missing)
+        return replace(scene, split=split)
+
+    records = [
+        moved(scene, training.store, "validation" if scene.split == "validation" else "train")
+        for scene in training.records
+    ]
+    records += [moved(scene, test.store, "test") for scene in test.records]
+    names = list(dict.fromkeys([*training.class_names, *test.class_names]))
+    joined = replace(training, records=records, class_names=names, store=store, held_out=(), rest=None)
+    check_consistency(joined)
+    return joined
 
 
 def local_path(source: PathLike) -> Path:
@@ -188,76 +221,105 @@ def local_path(source: PathLike) -> Path:
 
 def _refuse_images(images: PathLike | None) -> None:
     if images is not None:
-        raise KerasRSError("images names the folder of a manifest's files. Give arrays as (images, labels).")
+        raise KerasRSError(
+            "`images` names the folder of a manifest's files. Give arrays as (images, labels)."
+        )
 
 
 def _as_multi_label(scenes: SceneSet) -> SceneSet:
     if not scenes.multi_label and (joined := [name for name in scenes.class_names if SEPARATOR in name]):
         raise KerasRSError(
-            f"These scenes were read with {joined[0]!r} as one class. Give multi_label to load_scenes."
+            f"These scenes were read with {joined[0]!r} as one class. Give `multi_label=True` to load_scenes."
         )
     return replace(scenes, multi_label=True)
 
 
+def list_files(
+    source: Any, options: ReadOptions, labelled: bool, multi_label: bool, images: PathLike | None
+) -> AbstractContextManager[Listing]:
+    """The scenes at a path, of a catalogue's name or in a table. Their files last as long as the context."""
+    folder = None if images is None else local_path(images)
+    source = local_path(source) if isinstance(source, str | os.PathLike) else source
+    rows = rows_of(source)
+    if rows is None:
+        return discover(source, labelled, multi_label=multi_label, images=folder)
+    return listed_rows(rows, labelled, multi_label, folder)
+
+
 def load_files(
-    source: Path,
+    source: Any,
     options: ReadOptions,
     labelled: bool = True,
     *,
     multi_label: bool = False,
     images: PathLike | None = None,
 ) -> SceneSet:
-    """Reads the scenes at a path."""
-    folder = None if images is None else local_path(images)
-    with discover(source, labelled, multi_label=multi_label, images=folder) as listing:
+    """Reads the scenes that `list_files` finds."""
+    with list_files(source, options, labelled, multi_label, images) as listing:
         scenes, unreadable = decode_files(listing.entries, options, multi_label)
     report_unreadable(unreadable, options.skip_unreadable and len(scenes) > 0)
     scenes = _validated(scenes)
-    counts = class_counts(scenes)
+    counts = scenes.class_counts()
     labels = {entry.label for entry in listing.entries}
     listed = {name for label in labels for name in split_classes(label)} if multi_label else labels
     if empty := natural_order(name for name in {*listing.empty_classes, *listed} if not counts.get(name)):
-        warn(f"Left out, because they have no scenes: the classes {first_few(map(repr, empty), 20)}.")
-    return replace(scenes, class_names=[name for name, count in counts.items() if count])
+        note(f"Left out, because they have no scenes: the classes {first_few(map(repr, empty), 20)}.")
+    return replace(scenes, class_names=[name for name, count in counts.items() if count], label_kind="text")
 
 
 def load_unlabelled(source: SceneSource, options: ReadOptions, imagery: Imagery) -> SceneSet:
     """Reads scenes whose labels do not matter, with the bands of `imagery`."""
-    if isinstance(source, str | os.PathLike) and not is_tfds(source):
-        source = load_files(local_path(source), options, labelled=False)
+    if _is_in_files(source) and not is_tfds(source):
+        source = load_files(source, options, labelled=False)
     return matched(source if isinstance(source, SceneSet) else as_scenes(source, options), imagery)
 
 
 def matched(scenes: SceneSet, imagery: Imagery) -> SceneSet:
     """The scenes with the bands of `imagery`. Warns if their values are far from it."""
-    scenes = with_bands(scenes, imagery)
-    watch = RangeWatch(imagery, read_options(scenes))
-    for index, scene in enumerate(records(scenes)):
+    scenes = scenes.with_bands(imagery)
+    watch = RangeWatch(imagery, scenes.options)
+    for index, scene in enumerate(scenes.records):
         watch.see(scene.path, value_range(scenes.pixels(index)), scene.dtype)
     watch.report()
     return scenes
 
 
 def report_unreadable(unreadable: Sequence[tuple[str, str]], skip: bool) -> None:
-    """Names every unreadable file: in a warning if they may be skipped, else in an error."""
+    """Names every unreadable file: in a note if they may be skipped, else in an error."""
     lines = "".join(f"\n  {name}: {cause}" for name, cause in unreadable)
     if unreadable and skip:
-        warn(f"Skipped {len(unreadable)} unreadable file(s):{lines}")
+        note(f"Skipped {len(unreadable)} unreadable file(s):{lines}")
     elif unreadable:
         raise KerasRSError(
-            f"Cannot read {len(unreadable)} file(s). Mend them, or pass --skip-unreadable:{lines}"
+            f"Cannot read {len(unreadable)} file(s). Mend them, or pass `skip_unreadable=True`:{lines}"
         )
 
 
 def _validated(scenes: SceneSet) -> SceneSet:
-    sparse, paths = sparse_scenes(scenes), scenes.paths
+    sparse = sparse_scenes(scenes)
+    paths = scenes.paths
     if len(sparse) == len(scenes):
         raise KerasRSError(
             f"Every scene is mostly nodata: in {paths[0]}, {sparse[0]}. "
             "Check the files' nodata value and masks."
         )
     for reason in sorted(set(sparse.values())):
-        warn(f"Left out, because {reason}: {first_few(paths[at] for at in sparse if sparse[at] == reason)}.")
+        note(f"Left out, because {reason}: {first_few(paths[at] for at in sparse if sparse[at] == reason)}.")
     scenes = scenes.subset(index for index in range(len(scenes)) if index not in sparse)
     check_consistency(scenes)
-    return scenes
+    return _without_copied_footprints(scenes)
+
+
+def _without_copied_footprints(scenes: SceneSet) -> SceneSet:
+    """A script that cuts chips may give them all one transform, which says nothing of their ground."""
+    origins = [scene.footprint and scene.footprint.origin for scene in scenes.records]
+    origin, count = Counter(origins).most_common(1)[0]
+    labels = {scene.label for scene, at in zip(scenes.records, origins, strict=True) if at == origin}
+    if origin is None or 2 * count <= len(scenes) or len(labels) < 2:
+        return scenes
+    note(f"{count} scenes of several classes have the same coordinates, so those do not count for the split.")
+    records = [
+        replace(scene, footprint=None) if at == origin else scene
+        for scene, at in zip(scenes.records, origins, strict=True)
+    ]
+    return replace(scenes, records=records)

@@ -14,13 +14,17 @@ from keras_rs.raster.ranges import sample_pixels
 from keras_rs.raster.tags import Bands
 from keras_rs.raster.writer import provenance
 from keras_rs.scenes.discovery.listing import Split
+from keras_rs.scenes.ground import Footprint
 
 _STATISTICS_PIXELS = 2_000_000
 
 
 @dataclass(frozen=True)
 class Scene:
-    """What is known about one scene. `key` ranks it in a split, and `digest` identifies its pixels."""
+    """What is known about one scene. `key` ranks it in a split, and `digest` identifies its pixels.
+
+    `look`, `footprint` and `group` tell whether another scene is the same ground.
+    """
 
     path: str
     label: str
@@ -34,6 +38,8 @@ class Scene:
     ground_resolution: float | None
     values_slot: int
     missing_slot: int | None
+    look: bytes = b""
+    footprint: Footprint | None = None
     choice: BandChoice = BandChoice(())  # noqa: RUF009
 
 
@@ -52,7 +58,7 @@ def measure_imagery(
     share = max(16, _STATISTICS_PIXELS // len(known))
     sample = np.concatenate([sample_pixels(read(index), share) for index in range(len(known))])
     if not len(sample):
-        raise KerasRSError("No pixel has a value in every band. Leave out the empty bands with --bands.")
+        raise KerasRSError("No pixel has a value in every band. Leave out the empty bands with `bands`.")
     low, high = np.percentile(sample, [0.5, 99.5], axis=0)
     resolutions = [scene.ground_resolution for scene in known if scene.ground_resolution]
     return Imagery(

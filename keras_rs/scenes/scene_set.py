@@ -7,22 +7,25 @@ import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self, get_args
+from typing import TYPE_CHECKING, Literal, Self, get_args
 
 import numpy as np
 
-from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.raster.bands import BandChoice, choose_bands
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.pictures import thumbnail
 from keras_rs.raster.reader import Pixels
 from keras_rs.raster.tags import BandContext, Bands
 from keras_rs.scenes.class_names import checked_names, join_classes, respellings, split_classes
 from keras_rs.scenes.discovery.catalogue import DataSet
 from keras_rs.scenes.discovery.listing import Split, split_named
-from keras_rs.scenes.display import count_table, scene_grid, thumbnail
+from keras_rs.scenes.display import count_table, scene_grid
+from keras_rs.scenes.ground import Ground, ground_numbers, linked, sharing
+from keras_rs.scenes.looks import look_of
 from keras_rs.scenes.scene import Scene, band_names, measure_imagery
-from keras_rs.scenes.splits import choose_shots, hold_out, warn_of_leaks
+from keras_rs.scenes.splits import choose_shots, deal_folds, hold_out
 from keras_rs.scenes.store import ArrayStore
 
 if TYPE_CHECKING:
@@ -37,6 +40,7 @@ class SceneSet:
     Attributes:
         class_names: The classes, in the order of `labels` and `targets`.
         multi_label: Whether a scene may have several classes, or none.
+        left_out: How many test scenes were left out, because they are the same ground as training scenes.
 
     Examples:
         >>> import keras_rs
@@ -45,41 +49,70 @@ class SceneSet:
         ((32, 32, 3), 'checks')
     """
 
-    _scenes: Sequence[Scene]
+    records: Sequence[Scene]
     class_names: list[str]
-    _store: ArrayStore
-    _options: ReadOptions
-    _band_context: BandContext
-    _published: DataSet | None = None
+    store: ArrayStore
+    options: ReadOptions
+    band_context: BandContext
+    published: DataSet | None = None
     multi_label: bool = False
+    left_out: int = 0
     # What the splits that led to this set held out for testing, and what `shots` left out.
-    _held_out: tuple["SceneSet", ...] = ()
-    _rest: "SceneSet | None" = None
+    held_out: tuple["SceneSet", ...] = ()
+    rest: "SceneSet | None" = None
+    # The classes were found in text, given as a list, or are the indexes of a tf.data.Dataset.
+    label_kind: Literal["text", "given", "index"] | None = None
+    # A stored run goes on with its split, which may have linked scenes only by equal pixels and groups.
+    links_exactly: bool = False
     _has_text_labels: bool = False
 
     def __len__(self) -> int:
-        return len(self._scenes)
+        return len(self.records)
 
     def __repr__(self) -> str:
-        return f"<SceneSet: {len(self)} scenes in {len(self.class_names)} classes>"
+        return f"<SceneSet: {self._caption()}>"
+
+    def _caption(self) -> str:
+        caption = f"{len(self)} {'multi-label ' * self.multi_label}scenes in {len(self.class_names)} classes"
+        groups = set(self.groups) - {None}
+        return f"{caption} and {len(groups)} groups" if groups else caption
 
     def _repr_html_(self) -> str:
         """For a notebook: the scenes of each class, in all and in each part of a given split."""
-        given = {scene.split for scene in self._scenes} if has_given_split(self) else ()
-        parts = {split: _part(self, split) for split in get_args(Split) if split in given}
-        caption = f"{len(self)} {'multi-label ' * self.multi_label}scenes in {len(self.class_names)} classes"
-        if self._scenes:
-            height, width = statistics.mode(scene.shape for scene in self._scenes)
-            first = self._scenes[0]
+        parts = {"scenes": self}
+        if self.has_given_split:
+            parts |= {split: self._part(split) for split in self._given_splits()}
+        caption = self._caption()
+        if self.records:
+            height, width = statistics.mode(scene.shape for scene in self.records)
+            first = self.records[0]
             caption += f"; usually {width} x {height} px; {first.dtype}; {', '.join(band_names(first))}"
-        return count_table(
-            caption, {name: class_counts(part) for name, part in ({"scenes": self} | parts).items()}
-        )
+        return count_table(caption, {name: part.class_counts() for name, part in parts.items()})
 
     @property
     def paths(self) -> list[str]:
         """Each scene's file, or its index if it came from an array."""
-        return [scene.path for scene in self._scenes]
+        return [scene.path for scene in self.records]
+
+    @property
+    def groups(self) -> list[str | None]:
+        """The name of each scene's group, or None. A split keeps a group on one side."""
+        return [scene.group for scene in self.records]
+
+    @property
+    def classes(self) -> list[list[str]]:
+        """The names of each scene's classes: one, unless the set is multi-label."""
+        return [split_classes(scene.label) if self.multi_label else [scene.label] for scene in self.records]
+
+    @property
+    def has_given_split(self) -> bool:
+        """Whether folders or a manifest have split the scenes already."""
+        return len(self._given_splits()) > 1
+
+    @property
+    def default_ratio(self) -> float:
+        """The share of the scenes that `split` trains on unless told otherwise."""
+        return self.published.train_ratio if self.published else 0.8
 
     @property
     def labels(self) -> np.ndarray:
@@ -87,47 +120,55 @@ class SceneSet:
         if self.multi_label:
             raise KerasRSError("These scenes have several labels each, so no one index. Use `targets`.")
         indexes = {name: index for index, name in enumerate(self.class_names)}
-        return np.array([indexes[scene.label] for scene in self._scenes], np.int64)
+        return np.array([indexes[scene.label] for scene in self.records], np.int64)
 
     @property
     def targets(self) -> np.ndarray:
         """Scenes x classes as float32, with 1 where a scene has a class and 0 elsewhere."""
         indexes = {name: index for index, name in enumerate(self.class_names)}
         targets = np.zeros((len(self), len(indexes)), np.float32)
-        for row, names in zip(targets, scene_classes(self), strict=True):
+        for row, names in zip(targets, self.classes, strict=True):
             row[[indexes[name] for name in names]] = 1
         return targets
 
     def pixels(self, index: int) -> np.ndarray:
         """One scene as float32, height x width x bands, with NaN for missing values."""
-        scene = self._scenes[index]
-        missing = None if scene.missing_slot is None else self._store[scene.missing_slot]
-        return Pixels(self._store[scene.values_slot], missing).to_float(scene.choice, self._options)
+        scene = self.records[index]
+        missing = None if scene.missing_slot is None else self.store[scene.missing_slot]
+        return Pixels(self.store[scene.values_slot], missing).to_float(scene.choice, self.options)
 
     def subset(self, indexes: Iterable[int]) -> Self:
         """The scenes at `indexes`. They share this set's cache and class names."""
-        return replace(self, _scenes=[self._scenes[index] for index in indexes])
+        return replace(self, records=[self.records[index] for index in indexes])
 
     def split(
-        self, train_ratio: float | None = None, seed: int = 0, *, shots: int | None = None
+        self,
+        train_ratio: float | None = None,
+        seed: int = 0,
+        *,
+        shots: int | None = None,
+        block: float | None = None,
+        include_seen: bool = False,
     ) -> tuple[Self, Self]:
         """Splits into training and test scenes.
 
-        A split given by folders or a manifest comes first. Otherwise groups and identical images stay
-        on one side, and each class gives `train_ratio` of its scenes to training, as nearly as that
-        allows.
+        A split given by folders or a manifest comes first. Otherwise the same ground stays on one side, and
+        each class gives `train_ratio` of its scenes to training, as nearly as that allows.
 
         Args:
             train_ratio: The share to train on. By default the data set's published one, else 0.8.
             seed: Settles which scenes are held out.
             shots: Keep only so many training scenes of each class. The test scenes stay the same, and
                 `train` takes the other training scenes as `unlabelled="rest"`.
+            block: Keep georeferenced scenes together in squares of so many metres, in place of a given split.
+            include_seen: Keep the test scenes that are the same ground as a training scene, as those of a
+                given split or at the edge of a block may be.
 
         Returns:
             The training scenes and the test scenes.
 
         Raises:
-            KerasRSError: If the ratio is not above 0 and at most 1, or `shots` is below 1.
+            KerasRSError: If an argument is out of range, or all test scenes repeat training scenes.
 
         Examples:
             >>> import keras_rs
@@ -138,32 +179,137 @@ class SceneSet:
         """
         if train_ratio is not None and not 0 < train_ratio <= 1:
             raise KerasRSError(f"The training ratio must be above 0 and at most 1; got {train_ratio}.")
-        if shots is not None and not (isinstance(shots, numbers.Integral) and shots >= 1):
-            raise KerasRSError(f"shots must be a whole number, 1 or more; got {shots!r}.")
-        given = {scene.split for scene in self._scenes}
-        if given == {"train", "validation"}:
-            warn("The given split has no test scenes, so its validation scenes are held out as the test.")
-        if has_given_split(self):
-            if train_ratio is not None:
-                warn(f"The scenes come with a split of their own, so the ratio {train_ratio} is not used.")
-            side = "test" if "test" in given else "validation"
-            held = {index for index, scene in enumerate(self._scenes) if scene.split == side}
-            warn_of_leaks(self._scenes, held)
-        else:
-            held = hold_out(self._scenes, train_ratio or default_ratio(self), seed, self.multi_label)
+        if block is not None or not self.has_given_split:
+            scenes = self._without_given_split()
+            held = scenes._hold_out(train_ratio or self.default_ratio, seed, block)
+            return scenes._sides(held, seed, shots, may_leak=block is not None and not include_seen)
+        side = self._given_splits()[-1]
+        if side == "validation":
+            note("The given split has no test scenes, so its validation scenes are held out as the test.")
+        if train_ratio is not None:
+            note(f"The scenes come with a split of their own, so the ratio {train_ratio} is not used.")
+        held = {index for index, scene in enumerate(self.records) if scene.split == side}
+        return self._sides(held, seed, shots, may_leak=not include_seen)
+
+    def folds(
+        self, count: int, seed: int = 0, *, shots: int | None = None, block: float | None = None
+    ) -> list[tuple[Self, Self]]:
+        """Splits for cross-validation, which tests each scene once and keeps the same ground in one fold.
+
+        Args:
+            count: The number of folds. They take the place of a given split.
+            seed, shots, block: As in `split`.
+
+        Returns:
+            The training scenes and the test scenes of each fold.
+
+        Raises:
+            KerasRSError: If the scenes lie in fewer places than there are folds.
+
+        Examples:
+            >>> import keras_rs
+            >>> [len(test) for train, test in keras_rs.load_scenes("scenes").folds(4)]
+            [6, 6, 6, 6]
+        """
+        _check_count("folds", count, 2)
+        scenes = self._without_given_split()
+        folds = deal_folds(self.records, self.ground_numbers(block), count, seed, self.multi_label)
+        return [scenes._sides(held, seed, shots, may_leak=block is not None) for held in folds]
+
+    def set_aside(self, ratio: float, seed: int) -> tuple[Self, Self | None]:
+        """The scenes to fit, and those to validate on: a given split's, or else this share."""
+        held = {index for index, scene in enumerate(self.records) if scene.split == "validation"}
+        if not 0 < len(held) < len(self):
+            held = self._hold_out(1 - ratio, seed)
+        kept, validation = self._divided(held)
+        return kept, validation if held else None
+
+    def ground_numbers(self, block: float | None = None, exact: bool = False) -> np.ndarray:
+        """A number for each scene, which those of the same ground share, or of a block of so many metres.
+
+        `exact` links scenes only by equal pixels and by groups.
+        """
+        if exact or self.links_exactly:
+            return linked(
+                len(self), [sharing([scene.digest for scene in self.records]), sharing(self.groups)]
+            )
+        if block is None:
+            return ground_numbers(self.records)
+        if not block > 0:
+            raise KerasRSError(f"`block` is a length in metres, above 0; got {block}.")
+        if unplaced := [scene.path for scene in self.records if scene.footprint is None]:
+            raise KerasRSError(
+                f"`block` needs each scene's own georeferencing, which these lack: {first_few(unplaced, 3)}. "
+                "Give the scenes groups in its place."
+            )
+        blocks = [scene.footprint and scene.footprint.block(block) for scene in self.records]
+        return ground_numbers(self.records, blocks)
+
+    def without(self, ground: Ground) -> Self:
+        """The scenes that are not the same ground. The others are added to `left_out`."""
+        is_held = ground.holds(self.records)
+        kept = self.subset(np.flatnonzero(~is_held).tolist())
+        return replace(kept, left_out=self.left_out + int(is_held.sum()))
+
+    def unseen(self, ground: Ground) -> Self:
+        """The test scenes that may be scored, given the ground that a training has seen."""
+        kept = self.without(ground)
+        if len(self) and not len(kept):
+            raise KerasRSError(
+                f"All {len(self)} scenes to score were seen in training or validation: they are those scenes "
+                "or copies, overlap them, or share a group's name with them. Give other scenes, or pass "
+                "`include_seen=True` for a training accuracy."
+            )
+        if count := len(self) - len(kept):
+            note(f"Left out {count} of the {len(self)} scenes to score, because training has seen them.")
+        return kept
+
+    def _hold_out(self, ratio: float, seed: int, block: float | None = None) -> set[int]:
+        if ratio == 1:
+            return set()
+        return hold_out(self.records, self.ground_numbers(block), ratio, seed, self.multi_label)
+
+    def _sides(self, held: set[int], seed: int, shots: int | None, may_leak: bool) -> tuple[Self, Self]:
         training, test = self._divided(held)
-        training = replace(training, _held_out=(*self._held_out, test))
+        training = replace(training, held_out=(*self.held_out, test))
+        if may_leak and not self.links_exactly:
+            test = test.unseen(Ground.of(training.records))
         if shots is None:
             return training, test
+        _check_count("shots", shots, 1)
         # A given split's validation scenes would be more labels than were asked for.
-        free = [index for index, scene in enumerate(training._scenes) if scene.split != "validation"]
-        chosen = choose_shots(records(training.subset(free)), shots, seed, self.multi_label)
+        free = [index for index, scene in enumerate(training.records) if scene.split != "validation"]
+        chosen = choose_shots(training.subset(free).records, shots, seed, self.multi_label)
         rest, few = training._divided({free[index] for index in chosen})
-        return replace(few, _rest=rest), test
+        return replace(few, rest=rest), test
 
     def _divided(self, indexes: set[int]) -> tuple[Self, Self]:
         """The scenes that are not at `indexes`, and those that are."""
         return self.subset(i for i in range(len(self)) if i not in indexes), self.subset(sorted(indexes))
+
+    def _given_splits(self) -> list[Split]:
+        given = {scene.split for scene in self.records}
+        return [split for split in get_args(Split) if split in given]
+
+    def _without_given_split(self) -> Self:
+        if not self.has_given_split:
+            return self
+        note("The scenes are split anew, and the split that they came with is not used.")
+        return replace(self, records=[replace(scene, split=None) for scene in self.records])
+
+    def _part(self, split: str | None) -> Self:
+        """One part of a given split. Without a name it is all scenes, unless that mixes training and test."""
+        given = self._given_splits()
+        if split is None:
+            if "train" in given and "test" in given:
+                raise KerasRSError('These scenes came with a split. Choose a part, such as `split="train"`.')
+            return self
+        side = split_named(str(split))
+        if side not in given:
+            parts = ", ".join(map(repr, given))
+            remedy = f"Choose from {parts}" if parts else "Make a split with train, test = scenes.split()"
+            raise KerasRSError(f"These scenes came with no split {split!r}. {remedy}.")
+        return self.subset(index for index, scene in enumerate(self.records) if scene.split == side)
 
     def to_dataset(
         self,
@@ -207,13 +353,13 @@ class SceneSet:
         """
         from keras_rs.scenes.pipeline import scene_dataset
 
-        part = _part(self, split)
-        part = part if class_names is None else _numbered_by(part, class_names)
-        is_held_out = split is not None and records(part)[0].split != "train"
+        part = self._part(split)
+        part = part if class_names is None else part.numbered_by(class_names)
+        is_held_out = split is not None and part.records[0].split != "train"
         dataset = scene_dataset(
             part.pixels,
             part.targets if part.multi_label else part.labels,
-            describe(self),
+            self.describe(),
             batch_size,
             patch_ratio=patch_ratio,
             patches_per_scene=patches_per_scene,
@@ -239,9 +385,9 @@ class SceneSet:
             >>> len(keras_rs.load_scenes("scenes").plot(per_class=2).axes)
             6
         """
-        if per_class < 1:
-            raise KerasRSError(f"per_class must be 1 or more; got {per_class}.")
-        imagery, random = describe(self), np.random.default_rng(seed)
+        _check_count("per_class", per_class, 1)
+        imagery = self.describe()
+        random = np.random.default_rng(seed)
         shown = {
             name: sorted(random.permutation(np.flatnonzero(column))[:per_class])
             for name, column in zip(self.class_names, self.targets.T, strict=True)
@@ -249,166 +395,88 @@ class SceneSet:
         }
         return scene_grid(shown, lambda index: thumbnail(self.pixels(index), imagery))
 
+    def class_counts(self) -> dict[str, int]:
+        """The number of scenes in each class."""
+        counts = Counter(name for names in self.classes for name in names)
+        return {name: counts[name] for name in self.class_names}
 
-def _part(scenes: SceneSet, split: str | None) -> SceneSet:
-    """One part of a given split. Without a name it is all of them, which deserves a warning."""
-    given = Counter(scene.split for scene in records(scenes))
-    if split is None:
-        if "train" in given and "test" in given:
-            warn(
-                f"The {given['test']} test scenes of the given split are mixed with its training scenes. "
-                'Pass split="train" to keep them out of training.'
-            )
-        return scenes
-    side = split_named(str(split))
-    if side is None or side not in given:
-        parts = ", ".join(repr(name) for name in get_args(Split) if name in given)
-        remedy = f"Choose from {parts}" if parts else "Make a split with `train, test = scenes.split()`"
-        raise KerasRSError(f"These scenes came with no split {split!r}. {remedy}.")
-    return scenes.subset(index for index, scene in enumerate(records(scenes)) if scene.split == side)
+    def describe(self) -> Imagery:
+        """The usual bands and size of the scenes, and the statistics of an even sample of their pixels."""
+        return measure_imagery(self.records, self.pixels, self.options)
+
+    def fingerprint(self) -> str:
+        """A hash of the pixels, labels, groups and reading options. Paths have no part in it."""
+        options = self.options
+        facts = [(scene.label, scene.digest, scene.group, scene.choice.indexes) for scene in self.records]
+        # Runs store it, so an option counts only where it is used.
+        added = {"multi_label": self.multi_label or None, "nodata": options.nodata}
+        used = [item for item in added.items() if item[1] is not None]
+        return hashlib.sha256(json.dumps([facts, options.scale, options.offset, *used]).encode()).hexdigest()
+
+    def relabelled(self, labels: Sequence[str], class_names: list[str]) -> Self:
+        """The same scenes with other labels."""
+        records = [replace(scene, label=label) for scene, label in zip(self.records, labels, strict=True)]
+        return replace(self, records=records, class_names=class_names)
+
+    def spelled_as(self, known: Iterable[str]) -> Self:
+        """The scenes with their classes spelled as the `known` ones are, such as a model's. Others stay."""
+        new = respellings(self.class_names, known)
+        if not new:
+            return self
+        labels = [join_classes(new.get(name, name) for name in names) for names in self.classes]
+        return self.relabelled(labels, list(dict.fromkeys(new.get(name, name) for name in self.class_names)))
+
+    def numbered_by(self, class_names: Sequence[str]) -> Self:
+        """The scenes with these classes, in this order."""
+        names = checked_names(class_names)
+        scenes = self.spelled_as(names)
+        if unknown := [name for name, count in scenes.class_counts().items() if count and name not in names]:
+            raise KerasRSError(f"`class_names` has no entry for {first_few(map(repr, unknown))}. Add them.")
+        return replace(scenes, class_names=names)
+
+    def with_bands(self, imagery: Imagery | None = None) -> Self:
+        """The scenes with their bands chosen, for a model if its imagery is given."""
+        choices: dict[Bands, BandChoice] = {}
+        noted = defaultdict(list)
+        for scene in self.records:
+            if scene.bands not in choices:
+                try:
+                    choices[scene.bands] = choose_bands(scene.bands, self.band_context, self.options, imagery)
+                except KerasRSError as error:
+                    raise KerasRSError(f"{scene.path}: {error}.") from None
+            noted[choices[scene.bands].note].append(scene.path)
+        for message in sorted(filter(None, noted)):
+            note(f"{first_few(noted[message], 3)}: {message}")
+        return replace(self, records=[replace(scene, choice=choices[scene.bands]) for scene in self.records])
 
 
-def _numbered_by(scenes: SceneSet, class_names: Sequence[str]) -> SceneSet:
-    names = checked_names(class_names)
-    scenes = with_class_names(scenes, names)
-    if unknown := [name for name, count in class_counts(scenes).items() if count and name not in names]:
-        raise KerasRSError(
-            f"class_names has no entry for the labels {first_few(map(repr, unknown))}. Add them."
+def _check_count(name: str, value: int, least: int) -> None:
+    if not isinstance(value, numbers.Integral) or value < least:
+        raise KerasRSError(f"`{name}` must be a whole number, {least} or more; got {value!r}.")
+
+
+# Until all callers have moved to the methods.
+def records(scenes):
+    return scenes.records
+
+
+def with_bands(scenes, imagery=None):
+    def look(s):
+        return look_of(
+            scenes.store[s.values_slot], None if s.missing_slot is None else scenes.store[s.missing_slot]
         )
-    return replace(scenes, class_names=names)
+
+    return replace(
+        scenes, records=[s if s.look else replace(s, look=look(s)) for s in scenes.records]
+    ).with_bands(imagery)
 
 
-def records(scenes: SceneSet) -> Sequence[Scene]:
-    """What is known about each scene."""
-    return scenes._scenes
+describe = SceneSet.describe
+fingerprint = SceneSet.fingerprint
+set_aside = SceneSet.set_aside
+has_given_split = SceneSet.has_given_split.fget
+default_ratio = SceneSet.default_ratio.fget
 
 
-def scene_classes(scenes: SceneSet) -> list[list[str]]:
-    """The names of each scene's classes: one, unless the set is multi-label."""
-    return [split_classes(scene.label) if scenes.multi_label else [scene.label] for scene in records(scenes)]
-
-
-def relabelled(
-    scenes: SceneSet, labels: Sequence[str], class_names: list[str], multi_label: bool
-) -> SceneSet:
-    """The same scenes with other labels."""
-    known = [replace(scene, label=label) for scene, label in zip(records(scenes), labels, strict=True)]
-    return replace(scenes, _scenes=known, class_names=class_names, multi_label=multi_label)
-
-
-def with_class_names(scenes: SceneSet, known: Iterable[str]) -> SceneSet:
-    """The scenes with their classes spelled as the `known` ones are, such as a model's. Others stay."""
-    new = respellings(scenes.class_names, known)
-    if not new:
-        return scenes
-    labels = [join_classes(new.get(name, name) for name in names) for names in scene_classes(scenes)]
-    class_names = list(dict.fromkeys(new.get(name, name) for name in scenes.class_names))
-    return relabelled(scenes, labels, class_names, scenes.multi_label)
-
-
-def held_out_from(scenes: SceneSet) -> Sequence[SceneSet]:
-    """The test scenes of each split whose training side these scenes are on."""
-    return scenes._held_out
-
-
-def left_out_by_shots(scenes: SceneSet) -> SceneSet | None:
-    """The training scenes that `split` left out, if it had `shots`."""
-    return scenes._rest
-
-
-def set_aside(scenes: SceneSet, ratio: float, seed: int) -> tuple[SceneSet, SceneSet | None]:
-    """The scenes to fit, and those to validate on: a given split's, or else this share."""
-    held = {index for index, scene in enumerate(records(scenes)) if scene.split == "validation"}
-    if not 0 < len(held) < len(scenes):
-        held = hold_out(records(scenes), 1 - ratio, seed, scenes.multi_label)
-    kept, validation = scenes._divided(held)
-    return kept, validation if held else None
-
-
-def with_given_split(training: SceneSet, test: SceneSet) -> SceneSet:
-    """Both as one set, which keeps them apart as its given split."""
-    if (training._options, training.multi_label) != (test._options, test.multi_label):
-        raise KerasRSError(
-            "The training and the test scenes were read differently. Give both the same options."
-        )
-    test = with_class_names(test, training.class_names)
-    store = training._store if training._store is test._store else ArrayStore()
-
-    def moved(scene: Scene, source: ArrayStore, split: Split) -> Scene:
-        if source is not store:
-            missing = None if scene.missing_slot is None else store.append(source[scene.missing_slot])
-            scene = replace(scene, values_slot=store.append(source[scene.values_slot]), missing_slot=missing)
-        return replace(scene, split=split)
-
-    known = [
-        moved(scene, training._store, "validation" if scene.split == "validation" else "train")
-        for scene in records(training)
-    ]
-    known += [moved(scene, test._store, "test") for scene in records(test)]
-    names = list(dict.fromkeys([*training.class_names, *test.class_names]))
-    return replace(training, _scenes=known, class_names=names, _store=store, _held_out=(), _rest=None)
-
-
-def has_given_split(scenes: SceneSet) -> bool:
-    """Whether folders or a manifest have split the scenes already."""
-    return len({scene.split for scene in records(scenes)}) > 1
-
-
-def default_ratio(scenes: SceneSet) -> float:
-    """The share of the scenes that a split trains on unless told otherwise."""
-    return scenes._published.train_ratio if scenes._published else 0.8
-
-
-def has_text_labels(scenes: SceneSet) -> bool:
-    """Whether the classes were found from labels in text, and not from numbers or a given list."""
-    return scenes._has_text_labels
-
-
-def catalogue_name(scenes: SceneSet) -> str | None:
-    """The name under which the scenes were loaded from the catalogue, if they were."""
-    return scenes._published.name if scenes._published else None
-
-
-def read_options(scenes: SceneSet) -> ReadOptions:
-    """The options with which the scenes are read."""
-    return scenes._options
-
-
-def with_bands(scenes: SceneSet, imagery: Imagery | None = None) -> SceneSet:
-    """The scenes with their bands chosen, for a model if one is given."""
-    choices: dict[Bands, BandChoice] = {}
-    for scene in records(scenes):
-        if scene.bands not in choices:
-            try:
-                choices[scene.bands] = choose_bands(
-                    scene.bands, scenes._band_context, scenes._options, imagery
-                )
-            except KerasRSError as error:
-                raise KerasRSError(f"{scene.path}: {error}.") from None
-    noted = defaultdict(list)
-    for scene in records(scenes):
-        noted[choices[scene.bands].note].append(scene.path)
-    for note in sorted(filter(None, noted)):
-        warn(f"{first_few(noted[note], 3)}: {note}")
-    return replace(scenes, _scenes=[replace(scene, choice=choices[scene.bands]) for scene in records(scenes)])
-
-
-def describe(scenes: SceneSet) -> Imagery:
-    """Measures the scenes, on an even sample of their pixels."""
-    return measure_imagery(records(scenes), scenes.pixels, scenes._options)
-
-
-def fingerprint(scenes: SceneSet) -> str:
-    """A hash of the pixels, labels, groups and reading options. Paths have no part in it."""
-    options = scenes._options
-    facts = [(scene.label, scene.digest, scene.group, scene.choice.indexes) for scene in records(scenes)]
-    # Fingerprints are stored, so an option counts only where it is used.
-    added = {"multi_label": scenes.multi_label or None, "nodata": options.nodata}
-    used = [item for item in added.items() if item[1] is not None]
-    return hashlib.sha256(json.dumps([facts, options.scale, options.offset, *used]).encode()).hexdigest()
-
-
-def class_counts(scenes: SceneSet) -> dict[str, int]:
-    """The number of scenes in each class."""
-    counts = Counter(name for names in scene_classes(scenes) for name in names)
-    return {name: counts[name] for name in scenes.class_names}
+def left_out_by_shots(scenes):
+    return scenes.rest

@@ -1,15 +1,17 @@
-"""Reproducible, stratified splits that keep related scenes together."""
+"""Reproducible, stratified splits that keep the same ground on one side.
+
+Scenes are ranked by a hash of the seed, class and name. No random generator, listing order or library version
+can change the result. `numbers` are the scenes' `ground_numbers`.
+"""
 
 import hashlib
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Protocol
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
-from keras_rs.errors import first_few, warn
+from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.scenes.class_names import split_classes
 from keras_rs.scenes.scene import Scene
 
@@ -17,58 +19,44 @@ from keras_rs.scenes.scene import Scene
 Unit = tuple[list[int], Counter[str]]
 
 
-class Splittable(Protocol):
-    @property
-    def label(self) -> str: ...
-    @property
-    def key(self) -> str: ...
-    @property
-    def digest(self) -> str: ...
-    @property
-    def group(self) -> str | None: ...
-
-
-def related_groups(scenes: Sequence[Splittable]) -> list[list[int]]:
-    """Indexes of scenes that must stay together: those that share a group or their pixels."""
-    units = DisjointSet(range(len(scenes)))
-    first: dict[tuple[str, str], int] = {}
-    for index, scene in enumerate(scenes):
-        for kind, value in (("pixels", scene.digest), ("group", scene.group)):
-            if value is not None:
-                units.merge(index, first.setdefault((kind, value), index))
-    return sorted(map(sorted, units.subsets()))
-
-
-def group_numbers(scenes: Sequence[Splittable]) -> np.ndarray:
-    """Each scene's index into `related_groups`."""
-    numbers = np.empty(len(scenes), int)
-    for number, group in enumerate(related_groups(scenes)):
-        numbers[group] = number
-    return numbers
-
-
 def hold_out(
-    scenes: Sequence[Splittable], train_ratio: float, seed: int, multi_label: bool = False
+    scenes: Sequence[Scene], numbers: np.ndarray, train_ratio: float, seed: int, multi_label: bool = False
 ) -> set[int]:
-    """Indexes of the scenes to hold out. Every class keeps at least one scene for training.
-
-    Scenes are ranked by a hash of the seed, class and name. No random generator, listing order
-    or library version can change the result.
-    """
-    if train_ratio == 1:
-        return set()
-
-    classes = [_classes(scene, multi_label) for scene in scenes]
-    units = [
-        (unit, Counter(name for i in unit for name in classes[i]))
-        for unit in sorted(related_groups(scenes), key=lambda unit: min(_rank(scenes[i], seed) for i in unit))
-    ]
-    sizes = Counter(name for names in classes for name in names)
+    """Indexes of the scenes to hold out. Every class keeps at least one scene for training."""
+    units, sizes = _units(scenes, numbers, seed, multi_label)
     targets = {label: min(max(round(size * (1 - train_ratio)), 1), size - 1) for label, size in sizes.items()}
     return _rarest_first(units, sizes, targets) if multi_label else _stratified(units, sizes, targets)
 
 
-def choose_shots(scenes: Sequence[Splittable], shots: int, seed: int, multi_label: bool = False) -> set[int]:
+def deal_folds(
+    scenes: Sequence[Scene], numbers: np.ndarray, count: int, seed: int, multi_label: bool = False
+) -> list[set[int]]:
+    """The indexes in each fold. The largest units come first, each to the fold that most lacks its classes.
+
+    A class that lies in one unit could not be learnt without it, so that unit is in no fold.
+    """
+    units, sizes = _units(scenes, numbers, seed, multi_label)
+    folds: list[set[int]] = [set() for _ in range(count)]
+    taken: list[Counter[str]] = [Counter() for _ in range(count)]
+    for unit, counts in sorted(units, key=lambda unit: -len(unit[0])):
+        if whole := [name for name in counts if counts[name] == sizes[name]]:
+            note(f"Not evaluated, because each lies in one place: the classes {first_few(whole)}.")
+            continue
+        crowding = [
+            sum(Fraction(counts[name] * held[name], sizes[name]) for name in counts) for held in taken
+        ]
+        *_, fold = min(zip(crowding, map(len, folds), range(count), strict=True))
+        folds[fold].update(unit)
+        taken[fold].update(counts)
+    if not all(folds):
+        raise KerasRSError(
+            f"The scenes lie in {len(units)} separate place(s), too few for {count} folds. "
+            "Lower `folds`, or split by a smaller `block`."
+        )
+    return folds
+
+
+def choose_shots(scenes: Sequence[Scene], shots: int, seed: int, multi_label: bool = False) -> set[int]:
     """Indexes of `shots` different scenes of each class. With several labels, a class may get more."""
     order = sorted(range(len(scenes)), key=lambda index: _rank(scenes[index], seed), reverse=True)
     counts: Counter[str] = Counter()
@@ -79,15 +67,28 @@ def choose_shots(scenes: Sequence[Splittable], shots: int, seed: int, multi_labe
             chosen[scenes[index].digest] = index
             counts.update(names)
     if short := [f"{name!r} ({count})" for name, count in sorted(counts.items()) if name and count < shots]:
-        warn(f"These classes have fewer than {shots} training scenes: {first_few(short)}.")
+        note(f"Took all training scenes of the classes that have fewer than {shots}: {first_few(short)}.")
     return set(chosen.values())
 
 
-def _rank(scene: Splittable, seed: int) -> tuple[str, str]:
+def _units(
+    scenes: Sequence[Scene], numbers: np.ndarray, seed: int, multi_label: bool
+) -> tuple[list[Unit], Counter[str]]:
+    """The units in order of rank, and the size of each class."""
+    members = defaultdict(list)
+    for index, number in enumerate(numbers.tolist()):
+        members[number].append(index)
+    ranked = sorted(members.values(), key=lambda unit: min(_rank(scenes[index], seed) for index in unit))
+    classes = [_classes(scene, multi_label) for scene in scenes]
+    units = [(unit, Counter(name for index in unit for name in classes[index])) for unit in ranked]
+    return units, Counter(name for names in classes for name in names)
+
+
+def _rank(scene: Scene, seed: int) -> tuple[str, str]:
     return hashlib.sha256(f"{seed}/{scene.label}/{scene.key}".encode()).hexdigest(), scene.digest
 
 
-def _classes(scene: Splittable, multi_label: bool) -> list[str]:
+def _classes(scene: Scene, multi_label: bool) -> list[str]:
     """Scenes with no label at all count as one more class."""
     return (split_classes(scene.label) if multi_label else []) or [scene.label]
 
@@ -158,17 +159,3 @@ def _rarest_first(units: list[Unit], sizes: Counter[str], targets: dict[str, int
         for at in list(free[name]):
             place(at, shortfall(at) > 0)
     return held
-
-
-def warn_of_leaks(scenes: Sequence[Scene], held: set[int]) -> None:
-    """Names the held-out scenes of a given split that are related to others."""
-    kept = [scene for index, scene in enumerate(scenes) if index not in held]
-    digests, groups = {scene.digest for scene in kept}, {scene.group for scene in kept} - {None}
-    tests = [scenes[index] for index in sorted(held)]
-    for what, paths in (
-        ("are duplicates of", [scene.path for scene in tests if scene.digest in digests]),
-        ("share a group with", [scene.path for scene in tests if scene.group in groups]),
-    ):
-        if paths:
-            named = first_few(paths)
-            warn(f"These test scenes {what} training scenes, which inflates the accuracy: {named}.")

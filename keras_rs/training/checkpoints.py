@@ -52,5 +52,5 @@ def read_checkpoint(path: Path, kind: Kind = "run") -> Checkpoint:
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise KerasRSError(
             f"{path} is damaged, or is not the record of a run ({first_line(error)}). "
-            "Choose another --out, or start again with --overwrite."
+            "Choose another `out`, or start again with `overwrite=True`."
         ) from None

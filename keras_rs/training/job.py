@@ -1,8 +1,9 @@
 """What a trainer gets, and what it returns."""
 
 import json
+import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -14,8 +15,8 @@ import tensorflow as tf
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.raster.imagery import Imagery
-from keras_rs.scenes.scene_set import SceneSet, records
-from keras_rs.scenes.splits import group_numbers
+from keras_rs.scenes.ground import Ground, ground_numbers
+from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.training.calibration import loss_and_accuracy, smoothed
 from keras_rs.training.checkpoints import Checkpoint, write_checkpoint
 from keras_rs.training.recipes import Recipe
@@ -42,8 +43,8 @@ class Examples:
 
     @property
     def groups(self) -> np.ndarray:
-        """A number for each scene, which related scenes share."""
-        return group_numbers([scene for scenes in self.sets for scene in records(scenes)])
+        """A number for each scene, which those of the same ground share."""
+        return ground_numbers([scene for scenes in self.sets for scene in scenes.records])
 
     def pixels(self, index: int) -> np.ndarray:
         """One scene, as `SceneSet.pixels` gives it."""
@@ -79,7 +80,8 @@ class Job(Generic[R]):
     A trainer learns from `examples`, which begin with the labelled `scenes`. `checkpoint` is where to go on
     from, and collects the history. Without a `checkpoint_path`, nothing is saved. `start` is a trained
     network whose features to begin with. `redraw` gives the scenes as they are in one more epoch, if they
-    change. After the fit, `features` has a row per labelled scene.
+    change. `seen` is the ground that the model will have seen. After the fit,
+    `features` has a row per labelled scene.
     """
 
     builder: Callable[..., keras.Model]
@@ -93,6 +95,7 @@ class Job(Generic[R]):
     seed: int
     strategy: tf.distribute.Strategy
     checkpoint: Checkpoint
+    seen: Ground
     start: keras.Model | None = None
     checkpoint_path: Path | None = None
     started: float = field(default_factory=time.monotonic)
@@ -131,12 +134,14 @@ class Job(Generic[R]):
             identity["model"],
             tuple(self.scenes.class_names),
             self.imagery,
-            identity["recipe"],
+            without_folders(identity["recipe"]),
             self.seed,
             __version__,
             self.multi_label,
             thresholds=(0.5,) * self.class_count if self.multi_label else None,
             history=tuple(json.loads(json.dumps(self.checkpoint.history))),
+            seen=self.seen.to_config(),
+            label_kind=self.scenes.label_kind,
         )
 
     def log(self, stage: str, step: int, **metrics: Any) -> None:
@@ -149,3 +154,12 @@ class Job(Generic[R]):
             write_checkpoint(
                 self.checkpoint_path, replace(self.checkpoint, done=done, seconds=self.seconds, arrays=arrays)
             )
+
+
+def without_folders(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings that can be passed on. Of a local `start` or `weights`, at most a file's name is left."""
+    public = dict(settings)
+    for key, value in settings.items():
+        if key in ("start", "weights") and isinstance(value, str) and os.path.exists(value):
+            public[key] = Path(value).name if os.path.isfile(value) else "a local folder"
+    return public

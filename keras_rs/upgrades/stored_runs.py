@@ -11,8 +11,16 @@ def _run_to_3(identity: Stored) -> None:
     identity["settings"] = ["start"]  # Of the others, it is not known which the user named.
 
 
+def _run_to_4(identity: Stored) -> None:
+    identity["links_exactly"] = True  # Its split knew equal pixels and groups, but no copies or footprints.
+
+
 # What is stored, the format that a step leads to, and the step.
-STEPS: list[tuple[str, int, Callable[[Stored], None]]] = [("run", 3, _run_to_3)]
+STEPS: list[tuple[str, int, Callable[[Stored], None]]] = [
+    ("run", 3, _run_to_3),
+    ("run", 4, _run_to_4),
+    ("map run", 4, _run_to_4),
+]
 
 
 def class_order(identity: Mapping[str, Any], names: list[str], has_text_labels: bool) -> list[str]:

@@ -9,7 +9,6 @@ import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning, load_scenes
 from keras_rs.raster import archives
 from keras_rs.scenes import decoding, store
-from keras_rs.scenes.scene_set import describe, fingerprint
 from tests.support import CLASSES, arrays, same_weights, train_tiny, write_folder, write_raster
 
 ACCENTED = ("forêt dense", "río", "水域")
@@ -153,7 +152,7 @@ def test_statistics_leave_out_missing_pixels_and_empty_scenes():
     images = images.astype(np.float32)
     images[0], images[1, :10] = np.nan, np.inf
     with pytest.warns(KerasRSWarning, match="every pixel is nodata: 0"):
-        imagery = describe(load_scenes(images, labels))
+        imagery = load_scenes(images, labels).describe()
     valid = images[np.isfinite(images).all(axis=-1)].astype(float)
     np.testing.assert_allclose(
         [imagery.mean, imagery.std], [valid.mean(axis=0), valid.std(axis=0)], rtol=1e-5
@@ -166,7 +165,7 @@ def test_each_image_is_decoded_once_into_a_cache_that_moves_to_disk(tmp_path, mo
     monkeypatch.setattr(store, "MEMORY_BYTES", 10_000)
     on_disk = load_scenes(tmp_path)
     assert on_disk._store._file is not None
-    assert fingerprint(on_disk) == fingerprint(in_memory)
+    assert on_disk.fingerprint() == in_memory.fingerprint()
     assert same_weights(train_tiny("lpcnn", on_disk, epochs=2), train_tiny("lpcnn", in_memory, epochs=2))
     assert len(reads) == 18
 

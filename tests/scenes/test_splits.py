@@ -7,7 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keras_rs import KerasRSError, KerasRSWarning, load_scenes
-from keras_rs.scenes.scene_set import left_out_by_shots, records
 from keras_rs.scenes.splits import hold_out
 from tests.support import scene_set, write_folder
 
@@ -122,7 +121,7 @@ def test_shots_are_nested_and_leave_the_test_scenes_as_they_are():
     assert same.paths == test.paths
     assert np.bincount(three.labels).tolist() == [3, 3, 3]
     assert set(one.paths) < set(three.paths)
-    assert sorted(three.paths + left_out_by_shots(three).paths) == sorted(training.paths)
+    assert sorted(three.paths + three.rest.paths) == sorted(training.paths)
     assert three.paths != scenes.split(0.8, seed=4, shots=3)[0].paths
     with pytest.warns(KerasRSWarning, match="fewer than 9 training scenes"):
         assert scenes.split(0.8, seed=3, shots=9)[0].paths == training.paths
@@ -136,5 +135,5 @@ def test_shots_skip_copies_and_a_given_splits_validation_scenes(tmp_path):
     for path in list(tmp_path.glob("train/*/*.tif")):
         path.with_stem(f"copy_{path.stem}").write_bytes(path.read_bytes())
     few, _ = load_scenes(tmp_path).split(shots=2)
-    assert len({scene.digest for scene in records(few)}) == len(few) == 6
-    assert {scene.split for scene in records(few)} == {"train"}
+    assert len({scene.digest for scene in few.records}) == len(few) == 6
+    assert {scene.split for scene in few.records} == {"train"}
