@@ -58,7 +58,7 @@ def train(
     if cluster.is_chief:
         click.echo(f"Wrote {out / 'model.keras'} and {out / 'report.html'}")
     if cluster.is_chief and starts_tensorflow:  # The next command would have to as well.
-        from keras_rs.inference.predictor import keep_graph
+        from keras_rs.inference.trained import keep_graph
 
         ctx.meta["after_interrupt"] = "The run is finished."
         keep_graph(run.model, out / "model.keras")

@@ -17,7 +17,7 @@ from keras_rs.evaluation.renaming import ClassTable, merged, read_renames, renam
 from keras_rs.evaluation.report import render_report
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.predict import predict_scenes
-from keras_rs.inference.predictor import Predictor, open_predictor
+from keras_rs.inference.trained import TrainedModel, open_trained
 from keras_rs.outputs import PathLike, check_folder, staged
 from keras_rs.raster.options import ReadOptions
 from keras_rs.scenes.arrays import check_pairing
@@ -80,44 +80,44 @@ def evaluate(
     if out is not None:
         check_folder(Path(out), RESULT_FILES, overwrite, inputs=[model, scenes, classes])
     renames = None if classes is None else read_renames(classes)
-    predictor = open_predictor(model, precision, keep=True)
-    _check_kind(predictor.metadata, multi_label)
+    trained = open_trained(model, precision, keep=True)
+    _check_kind(trained.metadata, multi_label)
     options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
-    held = as_scenes(scenes, options, multi_label=predictor.metadata.multi_label, images=images)
+    held = as_scenes(scenes, options, multi_label=trained.metadata.multi_label, images=images)
     if held.has_given_split:
         held = held.split(include_seen=include_seen)[1]
         note(f"The scenes come with a split, so only its {len(held)} held-out scenes are evaluated.")
     new_names = None
     if renames is None:
-        check_pairing(held, predictor.class_names, predictor.metadata.label_kind)
+        check_pairing(held, trained.class_names, trained.metadata.label_kind)
     else:
-        held, new_names = renamed(held, predictor.metadata, renames)
-    held = _as_known(held, new_names or predictor.class_names)
-    seen = None if include_seen else seen_by(predictor.source)
+        held, new_names = renamed(held, trained.metadata, renames)
+    held = _as_known(held, new_names or trained.class_names)
+    seen = None if include_seen else seen_by(trained.source)
     if seen is not None:
         held = held.unseen(seen)
-    evaluation = replace(score(predictor, held, new_names), include_seen=include_seen)
+    evaluation = replace(score(trained, held, new_names), include_seen=include_seen)
     if seen is None and not include_seen:
         note("This model does not record what it has seen, so its training scenes cannot be left out.")
         evaluation = replace(evaluation, left_out=None)
     if out is not None:
         with staged(Path(out)) as stage:
-            write_results(stage, predictor, held, evaluation)
+            write_results(stage, trained, held, evaluation)
     return evaluation
 
 
 def score(
-    model: Trained | Predictor, scenes: SceneSet, new_names: Sequence[str] | None = None
+    model: Trained | TrainedModel, scenes: SceneSet, new_names: Sequence[str] | None = None
 ) -> AnyEvaluation:
     """The evaluation on exactly these scenes. `new_names` has a name for each of the model's classes."""
-    predictor = open_predictor(model, keep=True)
-    metadata = predictor.metadata
+    trained = open_trained(model, keep=True)
+    metadata = trained.metadata
     if not len(scenes):
         raise KerasRSError("There are no scenes to evaluate. Hold some out, with a training ratio below 1.")
     _check_kind(metadata, scenes.multi_label)
     names = tuple(dict.fromkeys(new_names or metadata.class_names))
     scenes = _as_known(scenes, names)
-    table = predict_scenes(predictor, matched(scenes, metadata.imagery))
+    table = predict_scenes(trained, matched(scenes, metadata.imagery))
     if new_names and tuple(new_names) != metadata.class_names:
         table = merged(table, metadata.class_names, new_names)
     table.insert(1, "label", [scene.label for scene in scenes.records])
@@ -129,7 +129,7 @@ def score(
 
 def write_results(
     folder: Path,
-    model: Trained | Predictor,
+    model: Trained | TrainedModel,
     scenes: SceneSet,
     evaluation: AnyEvaluation | None,
     history: pd.DataFrame | None = None,
@@ -145,7 +145,7 @@ def write_results(
             json.dumps(evaluation.to_dict(), indent=2) + "\n", encoding="utf-8"
         )
         write_csv(evaluation.predictions, folder / "predictions.csv")
-    page = render_report(open_predictor(model), scenes, evaluation, history, record, training)
+    page = render_report(open_trained(model), scenes, evaluation, history, record, training)
     (folder / "report.html").write_text(page, encoding="utf-8")
 
 

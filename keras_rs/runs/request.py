@@ -9,12 +9,11 @@ from typing import Any, Self
 
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.loading import Trained
-from keras_rs.inference.predictor import Predictor
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.models.registry import MODELS, Architecture, find_model
 from keras_rs.training.cluster import read_cluster
 from keras_rs.training.recipes import GradientDescentRecipe, Recipe
 
-_OPTIMIZER_FIELDS = ("learning_rate", "momentum", "schedule", "weight_decay")
 _TEACHERS = "teacher."
 
 
@@ -29,7 +28,7 @@ class Request:
     start: Trained | None
     unlabelled: Any
     callbacks: Sequence[Any]
-    teacher: "Request | Predictor | None" = None
+    teacher: "Request | TrainedModel | None" = None
 
     @classmethod
     def of(
@@ -104,26 +103,23 @@ class Request:
                 f"With this recipe, {name} does not train in one run of epochs, so callbacks cannot follow "
                 "it. Leave them out, and read the trained model's history."
             )
-        ignored = [key for key in _OPTIMIZER_FIELDS if key in self.settings]
-        if ignored and not isinstance(getattr(recipe, "optimizer", ""), str):
-            raise KerasRSError(f"A Keras optimizer brings its own {' and '.join(ignored)}. Set that there.")
 
 
-def _find_teacher(teacher: Any, settings: dict[str, Any], seed: int) -> Request | Predictor | None:
+def _find_teacher(teacher: Any, settings: dict[str, Any], seed: int) -> Request | TrainedModel | None:
     """A trained teacher, or the request that trains one."""
     is_text = isinstance(teacher, str | os.PathLike)
     if hasattr(teacher, "weights"):
-        teacher = Predictor(teacher)
+        teacher = TrainedModel(teacher)
     elif is_text and teacher not in MODELS:
         try:
-            teacher = Predictor(teacher)
+            teacher = TrainedModel(teacher)
         except KerasRSError as error:
             try:
                 find_model(os.fspath(teacher))
             except KerasRSError:
                 raise KerasRSError(f"{error} A teacher may also be a model's name, such as dinov2.") from None
             teacher = os.fspath(teacher)
-    if teacher is not None and not isinstance(teacher, Predictor):
+    if teacher is not None and not isinstance(teacher, TrainedModel):
         return Request.of(teacher, settings.pop("recipe", "fast"), settings, seed)
     if settings:
         raise KerasRSError(f"teacher.{min(settings)} needs a teacher that is yet to train. Leave it out.")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.inference.backbones import bare_backbone
-from keras_rs.inference.predictor import Predictor
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.outputs import PathLike, check_folder, staged_folder
 from keras_rs.pages.labelling import PAGE_NAME, Item, write_label_page
 from keras_rs.pages.rendering import data_uri
@@ -184,8 +184,8 @@ def _features(scenes: SceneSet, imagery: Imagery, model: str, settings: Mapping[
     return _backbone(model, settings).with_features(pictures(), len(scenes))[1]
 
 
-def _backbone(name: str, settings: Mapping[str, Any]) -> Predictor:
-    return Predictor(bare_backbone(name, settings), keep=True)
+def _backbone(name: str, settings: Mapping[str, Any]) -> TrainedModel:
+    return TrainedModel(bare_backbone(name, settings), keep=True)
 
 
 def _write(

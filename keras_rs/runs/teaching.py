@@ -12,8 +12,8 @@ import tensorflow as tf
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import KerasRSError, first_few
 from keras_rs.evaluation.evaluate import AnyEvaluation, score
-from keras_rs.inference.predictor import Predictor
 from keras_rs.inference.saved import Saved
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.outputs import staged_file
 from keras_rs.progress import progress, status
 from keras_rs.runs.fit import fit_job
@@ -29,7 +29,7 @@ from keras_rs.training.recipes import example_weights
 _TIMED_SCENES = 64
 
 
-def teach(job: Job, teacher: Request | Predictor, steps: Unfinished | None = None) -> Predictor:
+def teach(job: Job, teacher: Request | TrainedModel, steps: Unfinished | None = None) -> TrainedModel:
     """Gives the job the teacher's probabilities as targets, and returns the trained teacher.
 
     A request is first trained on the job's scenes. `steps` keeps that model and its probabilities.
@@ -58,9 +58,9 @@ def teach(job: Job, teacher: Request | Predictor, steps: Unfinished | None = Non
     return teacher
 
 
-def _trained(request: Request, job: Job, steps: Unfinished | None) -> Predictor:
+def _trained(request: Request, job: Job, steps: Unfinished | None) -> TrainedModel:
     if steps is not None and (steps.folder / "model.keras").exists():
-        return Predictor(steps.folder / "model.keras", keep=True)
+        return TrainedModel(steps.folder / "model.keras", keep=True)
     status(f"Training the teacher, {request.architecture.name}.")
     if request.takes_unlabelled(job.multi_label):
         request = replace(request, unlabelled=job.unlabelled)
@@ -70,10 +70,10 @@ def _trained(request: Request, job: Job, steps: Unfinished | None) -> Predictor:
     if steps is not None:
         with staged_file(steps.folder / "model.keras") as stage:
             model.save(stage)
-    return Predictor(model, keep=True)  # A probe has just computed the features that it will be asked for.
+    return TrainedModel(model, keep=True)  # A probe has just computed the features that it will be asked for.
 
 
-def _columns(teacher: Predictor, scenes: SceneSet) -> list[int]:
+def _columns(teacher: TrainedModel, scenes: SceneSet) -> list[int]:
     """For each of the scenes' classes, its place among the teacher's."""
     if teacher.metadata.multi_label != scenes.multi_label:
         raise KerasRSError(
@@ -90,7 +90,7 @@ def _columns(teacher: Predictor, scenes: SceneSet) -> list[int]:
     return [teacher.class_names.index(name) for name in names]
 
 
-def _probabilities(teacher: Predictor, scenes: SceneSet) -> np.ndarray:
+def _probabilities(teacher: TrainedModel, scenes: SceneSet) -> np.ndarray:
     scenes = scenes.with_bands(teacher.metadata.imagery)
     with progress("Asking the teacher", len(scenes)) as advance:
 
@@ -102,35 +102,39 @@ def _probabilities(teacher: Predictor, scenes: SceneSet) -> np.ndarray:
 
 
 def compare(
-    teacher: Predictor, student: SceneClassifier, job: Job, test: SceneSet, evaluation: AnyEvaluation | None
+    teacher: TrainedModel,
+    student: SceneClassifier,
+    job: Job,
+    test: SceneSet,
+    evaluation: AnyEvaluation | None,
 ) -> dict[str, dict[str, Any]]:
     """The accuracy, the size and the speed of each, for the run's record."""
     key = "mean_average_precision" if job.multi_label else "overall_accuracy"
     rows = {}
-    for role, predictor in (("teacher", teacher), ("student", Predictor(student))):
+    for role, trained in (("teacher", teacher), ("student", TrainedModel(student))):
         result = score(teacher, test) if evaluation is not None and role == "teacher" else evaluation
         rows[role] = {
-            "model": predictor.metadata.architecture,
+            "model": trained.metadata.architecture,
             key: getattr(result, key, None),
-            "size_bytes": _size(predictor),
-            "scenes_per_second": _speed(Predictor(predictor.source), test or job.scenes),
+            "size_bytes": _size(trained),
+            "scenes_per_second": _speed(TrainedModel(trained.source), test or job.scenes),
         }
     return rows
 
 
-def _size(predictor: Predictor) -> int:
-    if isinstance(predictor.source, Saved) and predictor.source.format != "head":
-        return predictor.source.path.stat().st_size
+def _size(trained: TrainedModel) -> int:
+    if isinstance(trained.source, Saved) and trained.source.format != "head":
+        return trained.source.path.stat().st_size
     with tempfile.TemporaryDirectory() as folder:
-        predictor.model.save(Path(folder, "model.keras"))
+        trained.model.save(Path(folder, "model.keras"))
         return Path(folder, "model.keras").stat().st_size
 
 
-def _speed(predictor: Predictor, scenes: SceneSet) -> float:
+def _speed(trained: TrainedModel, scenes: SceneSet) -> float:
     """Scenes a second, on pixels in memory, once the model is loaded and warm."""
-    scenes = scenes.subset(range(len(scenes))[:_TIMED_SCENES]).with_bands(predictor.metadata.imagery)
+    scenes = scenes.subset(range(len(scenes))[:_TIMED_SCENES]).with_bands(trained.metadata.imagery)
     pixels = [scenes.pixels(index) for index in range(len(scenes))]
-    predictor(pixels)
+    trained(pixels)
     started = time.perf_counter()
-    predictor(pixels)
+    trained(pixels)
     return round(len(pixels) / (time.perf_counter() - started), 1)
