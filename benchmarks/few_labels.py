@@ -21,7 +21,7 @@ from matplotlib.figure import Figure
 
 import keras_rs
 from keras_rs.inference.predictor import Predictor
-from keras_rs.scenes.scene_set import SceneSet, left_out_by_shots
+from keras_rs.scenes.scene_set import SceneSet
 
 SHOTS = (1, 2, 5, 10)
 UNEVEN_SHOTS = (1, 5)
@@ -72,7 +72,7 @@ def uneven(scenes: SceneSet, seed: int) -> Rows:
     rare = np.random.default_rng(seed).permutation(len(scenes.class_names))[::2]
     for shots in UNEVEN_SHOTS:
         few, test = scenes.split(seed=seed, shots=shots)
-        rest = left_out_by_shots(few)
+        rest = few.rest
         is_kept = ~np.isin(rest.labels, rare) | (np.arange(len(rest)) % 10 == 0)
         unlabelled = rest.subset(np.flatnonzero(is_kept).tolist())
         yield "per class, and unlabelled 10 to 1", len(few), probe(few, test, seed, unlabelled=unlabelled)

@@ -13,7 +13,6 @@ from sklearn.neighbors import NearestNeighbors
 
 import keras_rs
 from keras_rs.presets import is_preset, preset_record
-from keras_rs.scenes.scene_set import records
 
 COUNT = 10
 
@@ -36,7 +35,7 @@ def main() -> None:
         found = precisions(vectors, scenes.labels)
         if is_preset(model):
             held = preset_record(model)["test_scenes"].split()
-            found = found[np.isin([scene.key for scene in records(scenes)], held)]
+            found = found[np.isin([scene.key for scene in scenes.records], held)]
         print(f"{arguments.data},{model},{len(found)},{vectors.shape[1]},{found.mean():.4f}", flush=True)
 
 

@@ -13,7 +13,6 @@ from keras_rs.scenes.decoding import decode_files
 from keras_rs.scenes.discovery.catalogue import CATALOGUE
 from keras_rs.scenes.discovery.discover import discover
 from keras_rs.scenes.discovery.tfds import without_cloud as without_cloud
-from keras_rs.scenes.scene_set import records
 
 
 class CatalogueBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
@@ -43,7 +42,7 @@ class CatalogueBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):
             scenes, unreadable = decode_files(listing.entries, ReadOptions())
         if unreadable:
             raise KerasRSError("Cannot read {}: {}. Unpack the data set again.".format(*unreadable[0]))
-        for index, scene in enumerate(records(scenes)):
+        for index, scene in enumerate(scenes.records):
             name = Path(scene.path).relative_to(folder).as_posix()
             yield (
                 name,

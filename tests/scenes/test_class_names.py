@@ -4,7 +4,6 @@ import pytest
 
 from keras_rs import KerasRSWarning, load_scenes
 from keras_rs.scenes.class_names import natural_order
-from keras_rs.scenes.scene_set import fingerprint, records
 from tests.support import arrays, noted, write_folder
 
 
@@ -26,8 +25,8 @@ def test_numeric_classes_keep_the_first_release_s_scenes_split_and_fingerprint(t
     scenes = load_scenes(write_folder(tmp_path, 4, ("10", "2", "1")))
     assert scenes.class_names == ["1", "2", "10"]
     assert scenes.labels.tolist() == [0] * 4 + [2] * 4 + [1] * 4
-    assert [scene.key for scene in records(scenes.split()[1])] == ["scene10", "scene00", "scene05"]
-    assert fingerprint(scenes)[:16] == "ed6b60421a4d1c95"
+    assert [scene.key for scene in scenes.split()[1].records] == ["scene10", "scene00", "scene05"]
+    assert scenes.fingerprint()[:16] == "ed6b60421a4d1c95"
 
 
 def listed(folder, labels):

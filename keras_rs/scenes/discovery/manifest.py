@@ -221,14 +221,14 @@ def read_answers(path: Path, scenes: Path | None, encoding: str | None = None) -
 
 
 def training_files(split_file: Path) -> set[Path]:
-    """The resolved paths of the training scenes in a run's `split.csv`, however it was saved since."""
+    """The resolved paths of the scenes that a run's `split.csv` does not list for testing."""
     finder = FileFinder(split_file.parent)
     table = read_table(split_file, _is_header)
     path_index = _path_column(table, finder)
     split_index, splits = read_splits(table, [at for at in range(len(table.header)) if at != path_index])
     if split_index is None:
         raise KerasRSError(f"{split_file} has no column named split.")
-    texts = [text for text, split in zip(table.column(path_index), splits, strict=True) if split == "train"]
+    texts = [text for text, split in zip(table.column(path_index), splits, strict=True) if split != "test"]
     return {(finder.as_listed(text) or Path(text)).resolve() for text in texts}
 
 

@@ -10,7 +10,6 @@ import pytest
 
 import keras_rs
 from keras_rs import KerasRSError, load_scenes
-from keras_rs.scenes.scene_set import records
 from tests.support import noted, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
@@ -30,7 +29,7 @@ def write_table(path, header, rows):
 
 
 def labels_of(scenes):
-    return {Path(scene.path).name: scene.label for scene in records(scenes)}
+    return {Path(scene.path).name: scene.label for scene in scenes.records}
 
 
 @pytest.mark.parametrize(
@@ -52,7 +51,7 @@ def test_a_table_for_each_split(tmp_path, rng, images, table, header):
         lines = [[name, *cells.get(label, [label])] for name, label in rows.items()]
         write_table(root / table.format(folder), header, lines)
     for source in (root, shutil.make_archive(tmp_path / "export", "zip", root)):
-        scenes = records(load_scenes(source))
+        scenes = load_scenes(source).records
         assert {Path(scene.path).name: (scene.label, scene.split) for scene in scenes} == expected
     assert not keras_rs.inspect(root).skipped
 

@@ -12,7 +12,6 @@ import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning, load_scenes
 from keras_rs.scenes.discovery.discover import discover
 from keras_rs.scenes.discovery.manifest import listing_of_frame, training_files
-from keras_rs.scenes.scene_set import records
 from tests.support import noted, write_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
@@ -37,7 +36,7 @@ def with_column(files, name, values):
 
 
 def found(scenes):
-    return [(Path(scene.path).resolve(), scene.label) for scene in records(scenes)]
+    return [(Path(scene.path).resolve(), scene.label) for scene in scenes.records]
 
 
 @pytest.mark.parametrize(
@@ -155,7 +154,7 @@ def test_other_columns_with_such_words_are_no_split(files, values):
 )
 def test_a_missing_group_is_no_group(files, mark):
     scenes = load_scenes(with_column(files, "group", [mark]))
-    assert {scene.group for scene in records(scenes)} == {None}
+    assert {scene.group for scene in scenes.records} == {None}
     assert len(scenes.split(0.5)[1]) == 6
 
 
@@ -179,7 +178,7 @@ def test_a_run_s_split_names_its_training_files_however_it_is_saved(files, tmp_p
 @pytest.mark.parametrize("name", ["group_id", "Group ID", "groups", "group_name"])
 def test_groups_go_by_their_usual_names(files, name):
     scenes = load_scenes(with_column(files, name, ["a", "b", "c"]))
-    assert {scene.group for scene in records(scenes)} == {"a", "b", "c"}
+    assert {scene.group for scene in scenes.records} == {"a", "b", "c"}
 
 
 def test_a_data_frame_is_a_manifest(files):
@@ -193,7 +192,7 @@ def test_a_data_frame_is_a_manifest(files):
 
 def test_spellings_of_a_group_stay_together(files):
     scenes = load_scenes(with_column(files, "group", ["7", "7.0", "Plot A", "plot a"]))
-    assert {scene.group for scene in records(scenes)} == {"7", "Plot A"}
+    assert {scene.group for scene in scenes.records} == {"7", "Plot A"}
 
 
 def chip_folder(folder, seed, names=("a/b", "lake", "town")):
@@ -212,7 +211,7 @@ def test_the_parent_of_several_chip_folders_is_one_set(tmp_path, folders, zipped
         shutil.make_archive(tmp_path / "set", "zip", tmp_path, "all") if zipped else tmp_path / "all"
     )
     assert (scenes.class_names, len(scenes)) == (["a/b", "lake", "town"], 12)
-    assert {scene.group for scene in records(scenes)} == {
+    assert {scene.group for scene in scenes.records} == {
         f"{name}/g{n}" for name in folders for n in (1, 2, 3)
     }
     assert sorted(scenes.split()[1].labels) == [0, 0, 1, 1, 2, 2]
