@@ -83,11 +83,8 @@ def chips(
         layer: The layer, in a file that has several.
         min_cover: The least share of a chip that its polygon or class must cover.
         overwrite: Replace the chips that an earlier call wrote to `out`.
-        bands: The bands to take, by name or counted from 1.
-        scale: Multiplies every value.
-        offset: Is added to every value, after the scale.
+        bands, scale, offset, nodata: How to read the raster, as in `map_raster`.
         skip_unreadable: Leave out the chips that touch a damaged part of the raster.
-        nodata: A value of the raster that stands for missing pixels.
         encoding: The encoding of the labels' text, if the file does not state it.
         crs: The CRS of the labels, such as "EPSG:32633", in place of the file's own.
         with_rasters, aoi, mask, keep_clouds: More bands, and the ground to use, as in `map_raster`.
@@ -125,7 +122,10 @@ def chips(
                 "Lower `tile`."
             )
         with open_labels(sources, image.place, field, layer, encoding, crs) as placed:
-            planned = _plan_chips(placed, tile, stride, min_cover)
+            if isinstance(placed, RasterLabels):
+                planned = _chips_in_label_raster(placed, tile, stride, min_cover)
+            else:
+                planned = _chips_in_shapes(placed, tile, stride, min_cover)
         paths = _chip_paths(planned)
         check_folder(folder, paths.values(), overwrite, inputs=image.files)
         with staged_folder(folder) as stage:
@@ -150,20 +150,14 @@ def chips(
 
 
 def _chip_paths(planned: Sequence[Chip]) -> dict[Chip, str]:
-    """Each chip's file, in a folder of its class."""
-    folders = _folder_names(chip.label for chip in planned)
-    return {chip: f"{folders[chip.label]}/r{chip.top}_c{chip.left}.tif" for chip in sorted(planned)}
-
-
-def _folder_names(labels: Iterable[str]) -> dict[str, str]:
-    """A harmless folder name for each class. The manifest keeps the real one."""
-    names: dict[str, str] = {}
-    for label in sorted(set(labels)):
+    """Each chip's file, in a folder with a harmless name for its class. The manifest keeps the real one."""
+    folders: dict[str, str] = {}
+    for label in sorted({chip.label for chip in planned}):
         name = re.sub(r"[^\w -]", "_", label).strip(" -")[:60] or "_"
-        while name.casefold() in map(str.casefold, names.values()) or _RESERVED_NAMES.fullmatch(name):
+        while name.casefold() in map(str.casefold, folders.values()) or _RESERVED_NAMES.fullmatch(name):
             name += "_"
-        names[label] = name
-    return names
+        folders[label] = name
+    return {chip: f"{folders[chip.label]}/r{chip.top}_c{chip.left}.tif" for chip in sorted(planned)}
 
 
 def _write_chips(
@@ -230,14 +224,8 @@ def _remove(stale: Iterable[Path]) -> None:
             path.parent.rmdir()
 
 
-def _plan_chips(labels: Labels, tile: int, stride: int, cover: float) -> list[Chip]:
-    """The tiles of which one class has at least the share `cover`, and one for each smaller shape."""
-    if isinstance(labels, RasterLabels):
-        return _chips_in_label_raster(labels, tile, stride, cover)
-    return _chips_in_shapes(labels, tile, stride, cover)
-
-
 def _chips_in_shapes(labels: ShapeLabels, tile: int, stride: int, cover: float) -> list[Chip]:
+    """The tiles of which a shape has at least the share `cover`, and one for each smaller shape."""
     full: list[Chip] = []
     partial: list[Chip] = []
     small, crowded = [], []

@@ -138,7 +138,7 @@ def write_polygons(
         "area_m2": areas.round(2),
         "confidence": confidences.round(4),
     }
-    write_layer(path, shapely.orient_polygons(polygons), pd.DataFrame(table), place.crs)
+    write_layer(path, shapely.orient_polygons(polygons), pd.DataFrame(table), place.crs, "classes")
 
 
 def _measured(
@@ -175,6 +175,3 @@ def _with_shared_corners(polygons: np.ndarray) -> np.ndarray:
         rings = shapely.linearrings(steps[is_corner], indices=ring_of[is_corner])
         batches.append(shapely.polygons(rings, indices=owners))
     return np.concatenate(batches)
-
-
-write_features = write_layer

@@ -7,7 +7,6 @@ from affine import Affine
 
 import keras_rs
 from keras_rs import KerasRSError
-from keras_rs.scenes.scene_set import records
 from tests.maps.drawing import PIXELS, SHAPES, box, point, write_shapes
 from tests.support import UTM, cli, noted, snapshot, write_raster
 
@@ -27,7 +26,7 @@ def test_chips_keep_their_place_depth_and_label(raster, tmp_path, name, crs):
         == 0
     )
     scenes, found = keras_rs.load_scenes(out), {}
-    for index, scene in enumerate(records(scenes)):
+    for index, scene in enumerate(scenes.records):
         with rasterio.open(scene.path) as chip:
             left, top = round((chip.bounds.left - 500_000) / 2), round((5_300_000 - chip.bounds.top) / 2)
             assert (chip.dtypes[0], chip.crs, chip.descriptions[3]) == ("uint16", UTM["crs"], "nir")

@@ -10,18 +10,17 @@ import pandas as pd
 
 from keras_rs.errors import KerasRSError, keeping_warnings, note
 from keras_rs.maps.assessment.comparison import Pairing, Pairs, Tally, pair_classes, tally
-from keras_rs.maps.assessment.estimator import Assessment, Kind, Strata, estimate, from_census, from_sample
+from keras_rs.maps.assessment.estimator import Assessment, Kind, estimate, from_census, from_sample
 from keras_rs.maps.assessment.sampling import (
     WHOLE,
-    SampleDesign,
     draw_points,
     keep_labelled,
     sample_design,
     sample_name,
     write_sample,
 )
-from keras_rs.maps.labels.opening import LabelSource, label_sources, open_labels, open_map
-from keras_rs.maps.labels.raster_labels import finer_grid, open_raster_labels
+from keras_rs.maps.labels.opening import Labels, LabelSource, label_sources, open_labels, open_map
+from keras_rs.maps.labels.raster_labels import RasterLabels, finer_grid, open_raster_labels
 from keras_rs.maps.labels.seen_ground import ALL_SEEN, seen_ground
 from keras_rs.maps.labels.shape_labels import ShapeLabels
 from keras_rs.maps.labels.vector import is_vector
@@ -108,35 +107,24 @@ def assess(
                 compared = stack.enter_context(open_raster_labels(classified.path, grid, nodata))
         seen = seen_ground(classified.tags, compared.place)
         met = tally(compared, truth, seen, "Comparing the map with the reference")
-        unseen_counts, seen_counts = met.counts
         if not met.counts.any():
             raise KerasRSError(
                 f"{truth.name} has no label where {classified.name} has a class. "
                 "Check that both show the same place."
             )
-        if not (include_seen or unseen_counts.any()):
+        if not (include_seen or met.counts[0].any()):
             raise KerasRSError(ALL_SEEN)
-        pairing = pair_classes(compared, truth, unseen_counts + seen_counts, pairs)
-
-        kind: Kind = "raster"
-        design = None
-        if isinstance(truth, ShapeLabels):
-            kind = "points" if all(shape.is_point for shape in truth.shapes) else "polygons"
-            if kind == "points":
-                design = sample_design(
-                    classified, truth, met.spots, met.areas.sum(axis=(0, 2)), probability_sample
-                )
-        if probability_sample and design is None:
-            raise KerasRSError(f"`probability_sample` is for points, and {truth.name} holds other shapes.")
-        in_metres = compared.place.ground_resolution() is not None
-        result = _assessment(met, pairing, kind, design, in_metres, include_seen)
+        pairing = pair_classes(compared, truth, met.counts.sum(axis=0), pairs)
+        result = _assessment(compared, truth, met, pairing, include_seen, probability_sample)
 
         if out is not None:
-            spots = met.spots[include_seen | ~met.spots["is_seen"].astype(bool)]
+            spots = met.spots[include_seen | ~met.spots["is_seen"]]
             is_wrong = pairing.first[spots["said"]] != pairing.second[spots["truth"]]
-            names = dict(
-                zip(compared.class_names, np.take(pairing.class_names, pairing.first).tolist(), strict=True)
-            )
+            points = np.column_stack([spots["row"], spots["column"], is_wrong])
+            names = {
+                name: pairing.class_names[at]
+                for name, at in zip(compared.class_names, pairing.first, strict=True)
+            }
             with staged_folder(Path(out)) as stage:
                 write_assessment(
                     stage,
@@ -147,54 +135,43 @@ def assess(
                     imagery=imagery,
                     title=title,
                     colours=colours,
-                    points=np.column_stack([spots["row"], spots["column"], is_wrong]) if design else None,
+                    points=points if result.reference_kind == "points" else None,
                 )
     return result
 
 
 def _assessment(
-    met: Tally, pairing: Pairing, kind: Kind, design: SampleDesign | None, in_metres: bool, include_seen: bool
+    classified: RasterLabels,
+    truth: Labels,
+    met: Tally,
+    pairing: Pairing,
+    include_seen: bool,
+    claim: bool | None,
 ) -> Assessment:
     """Seen ground has no part in the accuracies. Its labels still say how large each class is."""
+    kind: Kind = "raster"
+    if isinstance(truth, ShapeLabels):
+        kind = "points" if all(shape.is_point for shape in truth.shapes) else "polygons"
     scored = slice(2 if include_seen else 1)
-    count = len(pairing.class_names)
-    mapped = np.bincount(pairing.first, met.areas.sum(axis=(0, 2)), count)
-    result = estimate(
-        pairing.class_names, pairing.paired(met.counts[scored].sum(axis=0)), mapped, kind, in_metres
-    )
+    counts = pairing.paired(met.counts[scored].sum(axis=0))
+    mapped = np.bincount(pairing.first, met.mapped, len(counts))
+    result = estimate(pairing.class_names, counts, mapped, kind, bool(classified.place.ground_resolution()))
     result = replace(result, seen_count=int(met.counts[1].sum()), includes_seen=include_seen)
-    if design is None:
-        labelled = met.areas[..., :-1]
-        if (share := labelled.sum() / mapped.sum()) < WHOLE:
-            return replace(
-                result, basis=f"The reference covers {100 * share:.2g}% of the map, in chosen places."
-            )
-        unlabelled = np.bincount(pairing.first, met.areas[..., -1].sum(axis=0), count)
-        matrices = (pairing.paired(part.sum(axis=0)) for part in (labelled[scored], labelled))
-        return from_census(result, *matrices, unlabelled)
-    result = replace(result, basis=design.basis)
-    if not design.is_random:
-        return result
-
-    said = pairing.first[met.spots["said"]]
-    if design.strata is None:
-        stratum = said
-        weights = mapped[said] / np.bincount(said)[said]
-        unsampled = mapped * (np.bincount(said, minlength=count) == 0)
-    else:
-        stratum, names = design.strata["stratum"].factorize(sort=True)
-        weights = design.strata["weight"].to_numpy()
-        unsampled = np.zeros(len(names))
-        result = replace(result, strata=dict(zip(names, np.bincount(stratum).tolist(), strict=True)))
-    points = np.column_stack([stratum, said, pairing.second[met.spots["truth"]]])
-
-    def strata(is_used: np.ndarray) -> Strata:
-        """A stratum counts by the share of its points that are used."""
-        sizes = unsampled + np.bincount(stratum[is_used], weights[is_used], len(unsampled))
-        return Strata(sizes, points[is_used], design.strata is None)
-
-    is_scored = include_seen | ~met.spots["is_seen"].to_numpy(bool)
-    return from_sample(result, strata(is_scored), strata(np.ones(len(points), bool)))
+    if isinstance(truth, ShapeLabels) and kind == "points":
+        design = sample_design(classified, truth, met, claim)
+        result = replace(result, basis=design.basis)
+        if not design.is_random:
+            return result
+        points = met.spots.assign(
+            said=pairing.first[met.spots["said"]], truth=pairing.second[met.spots["truth"]]
+        )
+        return from_sample(result, points if design.strata is None else points.join(design.strata))
+    if claim:
+        raise KerasRSError(f"`probability_sample` is for points, and {truth.name} holds other shapes.")
+    shares = met.areas[..., :-1] / mapped.sum()
+    if (share := shares.sum()) < WHOLE:
+        return replace(result, basis=f"The reference covers {100 * share:.2g}% of the map, in chosen places.")
+    return from_census(result, *(pairing.paired(part.sum(axis=0)) for part in (shares[scored], shares)))
 
 
 def draw_sample(

@@ -38,6 +38,11 @@ class Tally:
     spots: pd.DataFrame
 
     @property
+    def mapped(self) -> np.ndarray:
+        """The area of each class of the map."""
+        return self.areas.sum(axis=(0, 2))
+
+    @property
     def counts(self) -> np.ndarray:
         """The labelled pixels and the points together. Each point counts once, even if it shares a pixel."""
         counts = self.pixels[..., :-1].copy()
@@ -57,26 +62,20 @@ def tally(classified: RasterLabels, reference: Labels, seen: shapely.Geometry, t
             truth = reference.classes(window, spots=False) % shape[2]
             cells = ((burn(seen, window) * shape[1] + said) * shape[2] + truth)[said >= 0]
             pixels += np.bincount(cells, minlength=pixels.size).reshape(shape)
-            areas += np.bincount(
-                cells, window_areas(classified.place, window)[said >= 0], areas.size
-            ).reshape(shape)
+            sizes = window_areas(classified.place, window)[said >= 0]
+            areas += np.bincount(cells, sizes, areas.size).reshape(shape)
             advance()
     if not np.isfinite(areas).all():
         areas = pixels.astype(float)
-    if not isinstance(reference, ShapeLabels):
-        return Tally(
-            pixels, areas, pd.DataFrame(columns=["said", "truth", "row", "column", "is_seen"], dtype=int)
-        )
-    spots = pd.DataFrame(list(reference.spots.values()), list(reference.spots), ["row", "column"], int)
-    spots["said"] = classified.classes_at(spots.to_numpy())
-    spots["truth"] = reference.shape_classes[list(reference.spots)]
-    spots["is_seen"] = seen.intersects(
-        np.array([reference.shapes[index].geometry for index in spots.index], object)
-    )
-    note_left_out(
-        [reference.shapes[index] for index in spots.index[spots["said"] < 0]], "the map has no class there"
-    )
-    return Tally(pixels, areas, spots[spots["said"] >= 0])
+    spots = pd.DataFrame(columns=["row", "column", "said", "truth", "is_seen"], dtype=int)
+    if isinstance(reference, ShapeLabels):
+        shapes = np.take(reference.shapes, list(reference.spots))
+        spots = pd.DataFrame(list(reference.spots.values()), list(reference.spots), ["row", "column"], int)
+        spots["said"] = classified.classes_at(spots.to_numpy())
+        spots["truth"] = reference.shape_classes[list(reference.spots)]
+        spots["is_seen"] = [seen.intersects(shape.geometry) for shape in shapes]
+        note_left_out(list(shapes[spots["said"] < 0]), "the map has no class there")
+    return Tally(pixels, areas, spots[spots["said"] >= 0].astype({"is_seen": bool}))
 
 
 class Pairing(NamedTuple):
@@ -94,31 +93,17 @@ class Pairing(NamedTuple):
 
 
 def pair_classes(first: RasterLabels, second: Labels, counts: np.ndarray, pairs: Pairs) -> Pairing:
-    """Pairs classes by name, or as `pairs` says. It refuses where they may be the same under other names.
-
-    Args:
-        first, second: The two sides.
-        counts: How often each class of the first meets each of the second.
-        pairs: As in `assess`.
-    """
+    """Pairs classes by name, or as `pairs` says. It refuses if their `counts` suggest other pairs."""
     known = list(dict.fromkeys(name for _, name in sorted(first.legend.items())))
-    given = _given_pairs(first, second, pairs)
     spellings = {_key(name): name for name in reversed(known)} | {name: name for name in known}
-    partners = {
-        name: given.get(name) or spellings.get(name) or spellings.get(_key(name))
-        for name in second.class_names
-    }
-    if respelt := [
-        f"{name!r} as {partner!r}" for name, partner in partners.items() if partner not in (None, name)
-    ]:
-        note(f"In {second.name}, read {first_few(respelt, 12)}.")
+    partners = {name: spellings.get(name, spellings.get(_key(name))) for name in second.class_names}
+    partners |= _given_pairs(first, second, pairs)
+    respelt = {name: partner for name, partner in partners.items() if partner and partner != name}
+    if respelt:
+        note(f"In {second.name}, read {first_few(f'{name!r} as {respelt[name]!r}' for name in respelt)}.")
 
     # A bare code takes the name that the other side has for it.
-    shown = {
-        partner: name
-        for name, partner in partners.items()
-        if partner and _is_code(partner) and not _is_code(name)
-    }
+    shown = {code: name for name, code in respelt.items() if _is_code(code) and not _is_code(name)}
     firsts = [shown.get(name, name) for name in first.class_names]
     seconds = [shown.get(partner, partner) if partner else name for name, partner in partners.items()]
     in_order = [shown.get(name, name) for name in known] + natural_order(seconds)
@@ -127,13 +112,13 @@ def pair_classes(first: RasterLabels, second: Labels, counts: np.ndarray, pairs:
 
     strangers = [name for name, partner in partners.items() if partner is None]
     spare = [name for name in firsts if name not in seconds]
-    if not any(partners.values()) or (pairs is None and _may_be_renamed(pairing, counts, spare, strangers)):
+    is_unclear = pairs is None and _may_be_renamed(pairing, counts, spare, strangers)
+    if is_unclear or (pairs != "names" and not any(partners.values())):
         example = f"{strangers[0]}={(spare or known)[0]}"
         raise KerasRSError(
             f"{first.name} has the classes {first_few(known, 12)}, but {second.name} has "
-            f"{first_few(second.class_names, 12)}. Say which are the same, as in "
-            f'`pairs="{example}"`; or pass '
-            "`pairs=codes` if equal pixel values are, or `pairs=names` if only equal names are."
+            f"{first_few(second.class_names, 12)}. Say which are the same, as in `pairs={example}`; "
+            "or pass `pairs=codes` if equal pixel values are, or `pairs=names` if only equal names are."
         )
     if strangers:
         note(f"{first.name} has no class {first_few(map(repr, strangers))}, so the two differ there.")
@@ -167,14 +152,13 @@ def _given_pairs(first: RasterLabels, second: Labels, pairs: Pairs) -> dict[str,
     given = {}
     for item in items or [(pairs, "")]:
         left, right = (_key(str(name)) for name in item)
-        if left not in seconds and right in seconds and right not in firsts:
-            left, right = right, left
         if right not in firsts:
             raise KerasRSError(
                 f"`pairs` takes codes, names, or CLASS=CLASS with a class of {second.name} and then one of "
                 f"{first.name} ({first_few(firsts.values(), 12)}); got {item[0]}={item[1]}."
             )
-        given[seconds.get(left, left)] = firsts[right]
+        if left in seconds:
+            given[seconds[left]] = firsts[right]
     return given
 
 

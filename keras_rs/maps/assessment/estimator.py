@@ -124,20 +124,6 @@ class Assessment:
         return {name: getattr(self, name) for name in names} | {"confusion": self.confusion.tolist()}
 
 
-class Strata(NamedTuple):
-    """The parts of a map that points were drawn in.
-
-    Attributes:
-        sizes: Their areas.
-        points: A row per point, with the indexes of its stratum, its map class and its reference class.
-        are_map_classes: Whether they are the classes of the map that is assessed.
-    """
-
-    sizes: np.ndarray
-    points: np.ndarray
-    are_map_classes: bool
-
-
 class _Total(NamedTuple):
     """A share of the map, with its standard error and how far its interval reaches down and up."""
 
@@ -173,108 +159,114 @@ def estimate(
     return _with_figures(blank, counts, figures | dict.fromkeys(_ESTIMATES, np.full(len(mapped), np.nan)))
 
 
-def from_census(
-    result: Assessment, scored: np.ndarray, areas: np.ndarray, unlabelled: np.ndarray
-) -> Assessment:
-    """Adds what a reference of the whole map gives. Only its `unlabelled` rest leaves any doubt.
+def from_census(result: Assessment, scored: np.ndarray, labelled: np.ndarray) -> Assessment:
+    """Adds what a reference of the whole map gives. Its unlabelled rest is taken to be as mapped.
 
     Args:
         result: What `estimate` gave.
-        scored, areas: The ground that is scored, and all labelled ground, by map class and reference class.
-        unlabelled: The other ground of each map class, which is taken to be as mapped.
+        scored, labelled: Shares of the map, by map class and reference class: those to score, and all.
     """
-    total = areas.sum() + unlabelled.sum()
-    least = areas.sum(axis=0) / total
-    doubt = unlabelled.sum() / total
+    unlabelled = _mapped_shares(result) - labelled.sum(axis=1)
+    doubt = max(unlabelled.sum(), 0)
+    least = labelled.sum(axis=0)
     figures = {
-        "estimated_share": least + unlabelled / total,
+        "estimated_share": least + unlabelled.clip(0),
         "share_margin": np.zeros(len(least)),
         "share_interval": np.column_stack([least, least + doubt]).clip(0, 1),
     }
     result = _with_figures(result, scored, figures)
-    interval = [result.overall_accuracy * (1 - doubt), result.overall_accuracy * (1 - doubt) + doubt]
+    low = result.overall_accuracy * (1 - doubt)
     basis = "The reference covers the whole map, so nothing is left to chance."
-    return replace(
-        result, design="census", basis=basis, overall_accuracy_margin=0.0, overall_accuracy_interval=interval
-    )
+    return replace(result, design="census", basis=basis, overall_accuracy_interval=[low, low + doubt])
 
 
-def from_sample(result: Assessment, scored: Strata, drawn: Strata) -> Assessment:
-    """Adds what a probability sample gives: accuracies from the points `scored`, areas from all `drawn`."""
+def from_sample(result: Assessment, points: pd.DataFrame) -> Assessment:
+    """Adds what a probability sample gives.
+
+    Args:
+        result: What `estimate` gave.
+        points: Each one's classes `said` and `truth`, and whether it `is_seen`. If they were not drawn in
+            the map's classes, also its `stratum` and its `weight`, the area that it stands for.
+    """
     classes = np.arange(len(result.class_names))
-    stratum, said, truth = scored.points.T
+    said = points["said"].to_numpy()
+    truth = points["truth"].to_numpy()
+    if "stratum" in points:
+        strata, names = points["stratum"].factorize(sort=True)
+        result = replace(result, strata=dict(zip(names, np.bincount(strata).tolist(), strict=True)))
+        weights = points["weight"].to_numpy()
+        unsampled = np.zeros(len(names))
+        is_own = None
+    else:
+        strata = said
+        sizes = np.bincount(said, minlength=len(classes))
+        weights = _mapped_shares(result)[said] / sizes[said]
+        unsampled = _mapped_shares(result) * (sizes == 0)
+        # In a class of the map, only that class can be hit or committed, and only others can be omitted.
+        is_own = np.eye(len(classes), dtype=bool)
+
+    def total(
+        is_counted: np.ndarray, is_used: np.ndarray, is_possible: Any = None, prior: Any = None
+    ) -> _Total:
+        sizes = unsampled + np.bincount(strata[is_used], weights[is_used], len(unsampled))
+        shares = sizes[:, None] / sizes.sum() * (1 if is_possible is None else is_possible)
+        return _total(shares, strata[is_used], is_counted[is_used], 0 if prior is None else prior)
+
+    is_scored = result.includes_seen | ~points["is_seen"].to_numpy()
     in_map = said[:, None] == classes
     in_reference = truth[:, None] == classes
-    # In a class of the map, that class alone can be hit or be committed, and any other can be omitted.
-    is_own = np.eye(len(classes), dtype=bool) if scored.are_map_classes else None
-    hits = in_map & in_reference
-    shares = _total(drawn, drawn.points[:, 2:] == classes, unsampled=is_own)
-    accuracy = _total(scored, (said == truth)[:, None])
+    areas = total(in_reference, np.ones(len(said), bool), prior=is_own)
     figures = {
-        "estimated_share": shares.value,
-        "share_margin": _Z_95 * shares.error,
-        "share_interval": shares.interval,
+        "estimated_share": areas.value,
+        "share_margin": _Z_95 * areas.error,
+        "share_interval": areas.interval,
     }
-    for name, misses, where in (
-        ("users_accuracy", in_map & ~hits, is_own),
-        ("producers_accuracy", in_reference & ~hits, None if is_own is None else ~is_own),
+    hits = total(in_map & in_reference, is_scored, is_own)
+    committed = total(in_map & ~in_reference, is_scored, is_own)
+    omitted = total(in_reference & ~in_map, is_scored, None if is_own is None else ~is_own)
+    for name, misses, whole in (
+        ("users_accuracy", committed, total(in_map, is_scored, is_own)),
+        ("producers_accuracy", omitted, total(in_reference, is_scored)),
     ):
-        figures[f"{name}_margin"], figures[f"{name}_interval"] = _ratio(scored, hits, misses, is_own, where)
-    weights = scored.sizes[stratum] / np.bincount(stratum)[stratum]
+        figures[f"{name}_margin"], figures[f"{name}_interval"] = _ratio(hits, misses, whole)
     matrix = np.zeros(result.confusion.shape)
-    np.add.at(matrix, (said, truth), weights)
-    result = _with_figures(result, matrix, figures)
-    low, high = accuracy.interval[0].tolist()
-    margin = _Z_95 * accuracy.error.item()
+    np.add.at(matrix, (said, truth), weights * is_scored)
+    accuracy = total((said == truth)[:, None], is_scored)
     return replace(
-        result, design="sample", overall_accuracy_margin=margin, overall_accuracy_interval=[low, high]
+        _with_figures(result, matrix, figures),
+        design="sample",
+        overall_accuracy_margin=_Z_95 * accuracy.error.item(),
+        overall_accuracy_interval=accuracy.interval[0].tolist(),
     )
 
 
-def _total(
-    strata: Strata,
-    is_counted: np.ndarray,
-    is_possible: np.ndarray | None = None,
-    unsampled: np.ndarray | None = None,
-) -> _Total:
-    """The share of the map for each column of `is_counted`, which has a row per point.
+def _mapped_shares(result: Assessment) -> np.ndarray:
+    return np.array([row["mapped_share"] for row in result.per_class.values()])
+
+
+def _total(weights: np.ndarray, strata: np.ndarray, is_counted: np.ndarray, prior: Any) -> _Total:
+    """The share of the map for each column of `is_counted`. A stratum without points has the share `prior`.
 
     Each stratum gets the exact interval of Clopper and Pearson, which is not empty if no point was counted.
     Their reaches add in squares, as in Zou and Donner (2008), https://doi.org/10.1002/sim.3095.
-
-    Args:
-        strata, is_counted: The sample.
-        is_possible: By stratum and column, whether a point can count at all.
-        unsampled: The same for the share that a stratum without points is taken to have.
     """
-    counts = np.zeros((len(strata.sizes), is_counted.shape[1]))
-    np.add.at(counts, strata.points[:, 0], is_counted)
-    n = np.bincount(strata.points[:, 0], minlength=len(counts))[:, None]
-    p = np.where(n > 0, counts / n.clip(1), 0 if unsampled is None else unsampled)
+    counts = np.zeros((len(weights), is_counted.shape[1]))
+    np.add.at(counts, strata, is_counted)
+    n = np.bincount(strata, minlength=len(counts))[:, None]
+    p = np.where(n > 0, counts / n.clip(1), prior)
     low = np.where(counts > 0, betaincinv(counts.clip(1), n - counts + 1, _TAIL), 0)
     high = np.where(counts < n, betaincinv(counts + 1, (n - counts).clip(1), 1 - _TAIL), 1)
     variances = np.where(n > 1, p * (1 - p) / (n - 1).clip(1), _LARGEST_VARIANCE)
-    weights = (strata.sizes / strata.sizes.sum())[:, None] * (1 if is_possible is None else is_possible)
     spreads = (np.linalg.norm(weights * part, axis=0) for part in (np.sqrt(variances), p - low, high - p))
     return _Total((weights * p).sum(axis=0), *spreads)
 
 
-def _ratio(
-    strata: Strata,
-    hits: np.ndarray,
-    misses: np.ndarray,
-    may_hit: np.ndarray | None,
-    may_miss: np.ndarray | None,
-) -> tuple[np.ndarray, np.ndarray]:
+def _ratio(a: _Total, b: _Total, both: _Total) -> tuple[np.ndarray, np.ndarray]:
     """The margin and the interval of r = a / (a + b), from those of (1 - r) a - r b, which is then 0."""
-    a = _total(strata, hits, may_hit)
-    b = _total(strata, misses, may_miss)
-    if may_hit is not None and may_miss is not may_hit:
-        opposition = np.zeros(len(a.value))  # They lie in different strata.
-    else:  # In one stratum, each hit is a miss less.
-        covariance = (_total(strata, hits | misses, may_hit).error ** 2 - a.error**2 - b.error**2) / 2
-        product = a.error * b.error
-        opposition = np.divide(-covariance, product, out=np.ones(len(product)), where=product > 0).clip(0, 1)
+    # Minus the correlation: within a stratum, each hit is a miss less. Where it is unknown, the worst.
+    covariance = (both.error**2 - a.error**2 - b.error**2) / 2
+    product = a.error * b.error
+    opposition = np.divide(-covariance, product, out=np.ones(len(product)), where=product > 0).clip(0, 1)
 
     def least(a: _Total, b: _Total) -> np.ndarray:
         """The r at which the interval ends at 0. That is a quadratic in r / (1 - r)."""

@@ -1,20 +1,22 @@
 """Draws a stratified random sample of a map's pixels, and tells whether given points are such a sample."""
 
 import itertools
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import shapely
+from numpy.random import Generator
 from scipy.spatial import KDTree
 
-from keras_rs.errors import KerasRSError, first_few, note
+from keras_rs.errors import KerasRSError, note
 from keras_rs.maps.areas import window_areas
+from keras_rs.maps.assessment.comparison import Tally, tally
 from keras_rs.maps.labels.raster_labels import RasterLabels
-from keras_rs.maps.labels.shape_labels import ShapeLabels, feature_list, label_text
+from keras_rs.maps.labels.shape_labels import OUR_FIELDS, ShapeLabels, feature_list, label_text
 from keras_rs.maps.labels.vector import read_layer, write_layer
-from keras_rs.progress import progress
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.tables import column_key, write_csv
 
@@ -48,7 +50,9 @@ class SampleDesign(NamedTuple):
 
 def draw_points(classified: RasterLabels, total: int, seed: int) -> pd.DataFrame:
     """Points at pixel centres, in random order, as `draw_sample` returns them."""
-    pixels, sizes = _measure(classified)
+    measured = tally(classified, classified, shapely.Polygon(), "Measuring the map's areas")
+    pixels = measured.pixels.sum(axis=(0, 2))
+    sizes = measured.mapped
     least = int(np.minimum(pixels, 2).sum())
     if not (least <= total <= pixels.sum() and total == int(total)):
         raise KerasRSError(
@@ -75,25 +79,7 @@ def draw_points(classified: RasterLabels, total: int, seed: int) -> pd.DataFrame
     return pd.DataFrame(points)
 
 
-def _measure(classified: RasterLabels) -> tuple[np.ndarray, np.ndarray]:
-    """Each class's pixels, and its square metres if those are known, or else its pixels again."""
-    count = len(classified.class_names)
-    pixels = np.zeros(count, np.int64)
-    areas = np.zeros(count)
-    windows = classified.windows()
-    with progress("Measuring the map's areas", len(windows)) as advance:
-        for window in windows:
-            classes = classified.classes(window)
-            has_class = classes >= 0
-            pixels += np.bincount(classes[has_class], minlength=count)
-            areas += np.bincount(classes[has_class], window_areas(classified.place, window)[has_class], count)
-            advance()
-    return pixels, areas if np.isfinite(areas).all() else pixels
-
-
-def _draw_pixels(
-    classified: RasterLabels, counts: np.ndarray, random: np.random.Generator
-) -> list[np.ndarray]:
+def _draw_pixels(classified: RasterLabels, counts: np.ndarray, random: Generator) -> list[np.ndarray]:
     """The rows and columns of up to so many pixels of each class.
 
     Each pixel draws a waiting time, and the first of each class are taken. A larger pixel waits less.
@@ -101,9 +87,8 @@ def _draw_pixels(
     first = [np.empty((0, 3)) for _ in counts]  # Waiting time, row and column.
     for window in classified.windows():
         classes = classified.classes(window)
-        waits = random.exponential(size=classes.shape) / np.nan_to_num(
-            window_areas(classified.place, window), nan=1
-        )
+        areas = np.nan_to_num(window_areas(classified.place, window), nan=1)
+        waits = random.exponential(size=classes.shape) / areas
         for index in np.flatnonzero(np.bincount(classes[classes >= 0], minlength=len(counts)) * counts):
             limit = first[index][-1, 0] if len(first[index]) == counts[index] else np.inf
             rows, columns = np.nonzero((classes == index) & (waits < limit))
@@ -123,62 +108,46 @@ def write_sample(path: Path, points: pd.DataFrame, grid: Georeferencing) -> None
     if path.suffix == ".csv":
         write_csv(points, path)
     else:
-        write_layer(
-            path, shapely.points(points[["x", "y"]]), points.drop(columns=["x", "y"]), grid.crs, path.stem
-        )
+        positions = shapely.points(points[["x", "y"]])
+        write_layer(path, positions, points.drop(columns=["x", "y"]), grid.crs, path.stem)
 
 
 def keep_labelled(path: Path) -> None:
     """Renames a file of our points that is about to be replaced, if someone has worked on it."""
     if not path.is_file():
         return
-    ours = {"id", STRATUM, STRATUM_AREA, "reason", "confidence", "novelty"}
-    try:
-        is_untouched = not any(
-            map(label_text, read_layer(path).table.drop(columns=ours, errors="ignore").to_numpy().flat)
-        )
-    except KerasRSError:
-        is_untouched = False
-    if not is_untouched:
-        names = (path.with_stem(f"{path.stem}_kept_{number}") for number in itertools.count(1))
-        kept = path.rename(next(name for name in names if not name.exists()))
-        note(f"{path.name} holds someone's labels, and is kept as {kept.name}.")
+    with suppress(KerasRSError):
+        table = read_layer(path).table
+        entries = table[[field for field in table if column_key(field) not in OUR_FIELDS]].to_numpy()
+        if not any(map(label_text, entries.flat)):
+            return
+    names = (path.with_stem(f"{path.stem}_kept_{number}") for number in itertools.count(1))
+    kept = path.rename(next(name for name in names if not name.exists()))
+    note(f"{path.name} holds someone's labels, and is kept as {kept.name}.")
 
 
 def sample_design(
-    classified: RasterLabels,
-    shapes: ShapeLabels,
-    spots: pd.DataFrame,
-    mapped: np.ndarray,
-    is_random: bool | None,
+    classified: RasterLabels, shapes: ShapeLabels, met: Tally, claim: bool | None
 ) -> SampleDesign:
-    """Finds how points came about, from the fields that we wrote in them or from where they lie.
-
-    Args:
-        classified, shapes: The map, and the points on its grid.
-        spots: Those on a class of the map, as in a `Tally`.
-        mapped: The area of each class of the map.
-        is_random: What the user says of them, if anything.
-    """
+    """Finds how points came about: from the user's `claim`, from our fields, or from where they lie."""
     values = pd.DataFrame([shape.values for shape in (*shapes.shapes, *shapes.outside)], dtype=object)
-    if is_random is False:
+    if claim is False:
         return SampleDesign("The points were chosen, and not drawn at random.", False)
     if column_key(STRATUM) in values:
-        return _drawn_design(shapes, values, spots, mapped)
-    if not is_random and (objection := _objection(classified, values, spots)):
-        note(
-            "If the points were drawn at random over the whole map after all, pass `probability_sample=True`."
-        )
-        return SampleDesign(objection, False)
-    basis = "The points are taken to be drawn at random, over the map or within each of its classes."
-    if is_random is None:
+        return _drawn_design(shapes, values, met)
+    if claim is None:
+        if objection := _objection(classified, values, met.spots):
+            note("If the points are a random sample of the whole map, pass `probability_sample=True`.")
+            return SampleDesign(objection, False)
         note("The points lie as random ones would. If someone chose them, pass `probability_sample=False`.")
-    return SampleDesign(f"{basis} The estimates hold only if they were.", True)
+    return SampleDesign(
+        "The estimates hold if the points were drawn at random, as they are taken to be.", True
+    )
 
 
-def _drawn_design(
-    shapes: ShapeLabels, values: pd.DataFrame, spots: pd.DataFrame, mapped: np.ndarray
-) -> SampleDesign:
+def _drawn_design(shapes: ShapeLabels, values: pd.DataFrame, met: Tally) -> SampleDesign:
+    spots = met.spots
+    mapped = met.mapped
     strata = values[column_key(STRATUM)].map(label_text)
     pairs = set(zip(strata[spots.index], spots["said"], strict=True))
     is_same_partition = len(pairs) == strata[spots.index].nunique() == spots["said"].nunique()
@@ -190,9 +159,8 @@ def _drawn_design(
             f"The points' {STRATUM} differs from this map, so they were drawn on another. Add the field "
             f"{STRATUM_AREA}, with the area in m² that their class has on that map."
         )
-    areas = pd.to_numeric(
-        values[column_key(STRATUM_AREA)].map(label_text).str.replace(",", "."), errors="coerce"
-    )
+    texts = values[column_key(STRATUM_AREA)].map(label_text)
+    areas = pd.to_numeric(texts.str.replace(",", "."), errors="coerce")
     sizes = areas.groupby(strata).median()
     is_sound = (strata != "") & (areas > 0) & np.isclose(areas, sizes[strata], rtol=1e-3)
     if not is_sound.all():
@@ -205,9 +173,7 @@ def _drawn_design(
     if is_same_partition and all(np.isclose(sizes[name], mapped[said], rtol=1e-4) for name, said in pairs):
         return on_this_map
     if (share := sizes.sum() / mapped.sum()) < WHOLE:
-        return SampleDesign(
-            f"The labelled points ({first_few(sizes.index)}) stand for {share:.0%} of the map.", False
-        )
+        return SampleDesign(f"The labelled points stand for {share:.0%} of the map.", False)
     weights = sizes[strata].to_numpy() / strata.groupby(strata).transform("size")
     basis = "The points were drawn at random within the classes of another map, and are weighted by those."
     return SampleDesign(basis, True, pd.DataFrame({"stratum": strata, "weight": weights}).loc[spots.index])

@@ -1,6 +1,7 @@
 """Settles the coordinate reference system (CRS) of shapes, and turns their coordinates into pixels."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,20 +42,18 @@ def repaired(geometry: Any) -> Any:
 
 def place_shapes(content: VectorLayer, geometries: np.ndarray, grid: Georeferencing) -> np.ndarray:
     """Geometries of a layer as columns and rows. It refuses a CRS that cannot be theirs."""
-    name, crs = content.name, content.crs
+    name = content.name
+    crs = content.crs
     positions, owners = shapely.get_coordinates(geometries, return_index=True)
     if not np.isfinite(positions).all():
         raise KerasRSError(f"{name} has a coordinate that is not a number. Repair it in your GIS.")
     probes = positions[np.unique(owners, return_index=True)[1]][:_MOST_PROBES]
     are_degrees = bool((np.abs(positions) <= (360, 90.001)).all())
+    frame = shapely.box(0, 0, *grid.shape[::-1])
 
     def count_on_raster(points: np.ndarray, crs: CRS | None) -> int:
         with suppress(KerasRSError):
-            return int(
-                shapely.box(0, 0, *grid.shape[::-1])
-                .intersects(to_pixels(shapely.points(points), crs, grid))
-                .sum()
-            )
+            return frame.intersects(to_pixels(shapely.points(points), crs, grid)).sum()
         return 0
 
     if not is_on_earth(grid.crs):
@@ -78,9 +77,8 @@ def place_shapes(content: VectorLayer, geometries: np.ndarray, grid: Georeferenc
             f"{name} has no CRS, or only a local one. Assign one, as in a .prj file, or pass `crs`."
         )
     readings = (crs, WGS84) if content.crs is None else (crs,)
-    if not count_on_raster(probes, crs) and any(
-        count_on_raster(probes[:, ::-1], each) == len(probes) for each in readings
-    ):
+    swapped = (count_on_raster(probes[:, ::-1], reading) for reading in readings)
+    if not count_on_raster(probes, crs) and len(probes) in swapped:
         raise KerasRSError(
             f"The shapes in {name} lie outside the raster, but would lie on it with their two coordinates "
             "swapped. Longitude or easting is x, and comes first."
@@ -95,108 +93,66 @@ def place_shapes(content: VectorLayer, geometries: np.ndarray, grid: Georeferenc
 
 def to_pixels(geometries: np.ndarray, crs: CRS | None, grid: Georeferencing) -> np.ndarray:
     """Geometries in a CRS as columns and rows. Those that are reprojected end just beyond the raster."""
-    if crs is not None and (crs != grid.crs or crs.is_geographic):
-        geometries = _densified(_near_raster(geometries, crs, grid), crs, grid)
+    if crs is None or (crs == grid.crs and crs.is_projected):
+        return shapely.transform(geometries, grid.to_pixels, interleaved=False)
+    metres = max(_VERTEX_METRES, grid.ground_resolution() or 0)
+    step = metres / _METRES_PER_DEGREE if crs.is_geographic else metres
+    rows, columns = np.mgrid[0 : grid.shape[0] : 9j, 0 : grid.shape[1] : 9j]
+    lattice = np.array(grid.to_world(columns.ravel(), rows.ravel()))
+    geometries = repaired(_unwrapped(geometries) if crs.is_geographic else geometries)
+    with suppress(KerasRSError, *GDAL_ERRORS):  # A CRS that cannot show all of the raster needs no clipping.
+        geometries = _clipped(geometries, _frame(lattice, grid.crs, crs), crs.is_geographic)
 
     def convert(xs: np.ndarray, ys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if crs is not None:
-            xs, ys = _reprojected(crs, grid.crs, xs, ys)
-        if grid.crs is not None and grid.crs.is_geographic and crs is not None:
-            xs = xs - 360 * np.round((xs - _centre(grid)[0]) / 360.000001)
+        xs, ys = _reprojected(crs, grid.crs, xs, ys)
+        if grid.crs and grid.crs.is_geographic:
+            xs = xs - 360 * np.round((xs - lattice[0].mean()) / 360.000001)
         return grid.to_pixels(xs, ys)
 
-    return shapely.transform(geometries, convert, interleaved=False)
-
-
-def to_longitudes(geometry: shapely.Geometry, grid: Georeferencing) -> shapely.Geometry:
-    """A geometry in columns and rows as longitudes and latitudes, which run on past 180°."""
-    middle = _reprojected(grid.crs, WGS84, *_centre(grid))[0]
-
-    def convert(columns: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        xs, ys = _reprojected(grid.crs, WGS84, *grid.to_world(columns, rows))
-        return xs - 360 * np.round((xs - middle) / 360.000001), ys
-
-    step = max(_VERTEX_METRES / (grid.ground_resolution() or 1), 8)
-    return shapely.transform(shapely.segmentize(geometry, step), convert, interleaved=False)
-
-
-def _centre(grid: Georeferencing) -> tuple[np.ndarray, np.ndarray]:
-    return grid.to_world(np.array([grid.shape[1] / 2]), np.array([grid.shape[0] / 2]))
+    return shapely.transform(shapely.segmentize(geometries, step), convert, interleaved=False)
 
 
 def _reprojected(source: CRS | None, target: CRS | None, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
     with suppress(*GDAL_ERRORS):
-        points = np.array(
-            (xs, ys) if source == target or not len(xs) else warp.transform(source, target, xs, ys)
-        )
+        points = np.array((xs, ys) if source == target else warp.transform(source, target, xs, ys))
         if np.isfinite(points).all():
             return points
     raise KerasRSError("The shapes lie outside the raster, where its CRS cannot show them. Check their CRS.")
 
 
-def _densified(geometries: np.ndarray, crs: CRS, grid: Georeferencing) -> np.ndarray:
-    metres = max(_VERTEX_METRES, grid.ground_resolution() or 0)
-    return shapely.segmentize(geometries, metres / _METRES_PER_DEGREE if crs.is_geographic else metres)
+def _frame(lattice: np.ndarray, source: CRS | None, target: CRS) -> shapely.Polygon:
+    """A box in the target CRS around points that span a raster. Its longitudes run on past 180°."""
+    left, bottom, right, top = warp.transform_bounds(source, target, *lattice.min(1), *lattice.max(1))
+    ys = _reprojected(target, source, *_reprojected(source, target, *lattice))[1]
+    width = right - left + 360 * (right < left and target.is_geographic)
+    if not 0 < width < np.inf or np.abs(ys - lattice[1]).max() > _MARGIN * np.ptp(ys):
+        raise KerasRSError("The raster has no box in this CRS.")
+    across = _MARGIN * width
+    if target.is_geographic:
+        across = min(across, (360 - width) / 2)
+    down = _MARGIN * (top - bottom)
+    return shapely.box(left - across, bottom - down, left + width + across, top + down)
 
 
-def _near_raster(geometries: np.ndarray, crs: CRS, grid: Georeferencing) -> np.ndarray:
-    """What lies on and around the raster, whichever turn of the globe its longitudes are counted in."""
-    geometries = repaired(_unwrapped(geometries) if crs.is_geographic else geometries)
-    if (bounds := _bounds_in(crs, grid)) is None:
-        return geometries
-    left, bottom, right, top = bounds
+def _clipped(geometries: np.ndarray, frame: shapely.Polygon, wraps: bool) -> np.ndarray:
+    """What lies in a frame, whichever turn of the globe its longitudes are counted in."""
     near = np.full(len(geometries), shapely.Polygon())
-    for turn in (0, -360, 360) if crs.is_geographic else (0,):
-        frame = shapely.box(left + turn, bottom, right + turn, top)
-        shapely.prepare(frame)
-        parts = np.where(frame.covers(geometries), geometries, near)
-        is_cut = frame.intersects(geometries) & ~frame.covers(geometries)
-        parts[is_cut] = [_polygons_of(part) for part in frame.intersection(geometries[is_cut])]
-        is_new = frame.intersects(geometries)
-        parts = shapely.transform(parts[is_new], lambda points, turn=turn: points - (turn, 0))
-        near[is_new] = [old | new if old else new for old, new in zip(near[is_new], parts, strict=True)]
+    for turn in (0, -360, 360) if wraps else (0,):
+        parts = shapely.transform(geometries, partial(np.add, (turn, 0)))
+        is_cut = ~frame.covers(parts)
+        parts[is_cut] = shapely.buffer(frame.intersection(parts[is_cut]), 0)  # Without lines that only touch.
+        is_joined = (shapely.area(near) > 0) & (shapely.area(parts) > 0)
+        near[is_joined] = shapely.union(near[is_joined], parts[is_joined])
+        near = np.where(shapely.is_empty(near), parts, near)
     return near
-
-
-def _polygons_of(geometry: shapely.Geometry) -> shapely.Geometry:
-    return shapely.MultiPolygon([part for part in shapely.get_parts(geometry) if part.area])
 
 
 def _unwrapped(geometries: np.ndarray) -> np.ndarray:
     """A small polygon with corners on both sides of 180° lies across it, and not around the globe."""
     west, south, east, north = shapely.bounds(geometries).T
     geometries = geometries.copy()
-    for index in np.flatnonzero((west < -170) & (east > 170) & (north - south < 20)):
-        distances = np.abs(shapely.get_coordinates(geometries[index])[:, 0])
-        if 170 < distances.min() < 180:
-            geometries[index] = shapely.transform(
-                geometries[index], lambda xs, ys: (xs % 360, ys), interleaved=False
-            )
+    for at in np.flatnonzero((west < -170) & (east > 170) & (north - south < 20)):
+        xs, ys = shapely.get_coordinates(geometries[at]).T
+        if 170 < np.abs(xs).min() < 180:
+            geometries[at] = shapely.set_coordinates(geometries[at], np.column_stack([xs % 360, ys]))
     return geometries
-
-
-def _bounds_in(crs: CRS, grid: Georeferencing) -> tuple[float, float, float, float] | None:
-    """A box around the raster in another CRS, or None if that cannot show all of it."""
-    rows, columns = np.mgrid[0 : grid.shape[0] : 9j, 0 : grid.shape[1] : 9j]
-    xs, ys = grid.to_world(columns.ravel(), rows.ravel())
-    try:
-        left, bottom, right, top = warp.transform_bounds(
-            grid.crs, crs, xs.min(), ys.min(), xs.max(), ys.max()
-        )
-        back = _reprojected(crs, grid.crs, *_reprojected(grid.crs, crs, xs, ys))
-    except (KerasRSError, *GDAL_ERRORS):
-        return None
-    if (
-        not np.allclose(back[1], ys, rtol=0, atol=_MARGIN * np.ptp(ys))
-        or not np.isfinite([left, right]).all()
-    ):
-        return None
-    if right < left and not crs.is_geographic:
-        return None
-    width = right - left + 360 * (right < left)
-    across = _MARGIN * width
-    down = _MARGIN * (top - bottom)
-    if not crs.is_geographic:
-        return left - across, bottom - down, right + across, top + down
-    across = min(across, (360 - width) / 2)
-    return left - across, max(bottom - down, -90), left + width + across, min(top + down, 90)

@@ -8,12 +8,13 @@ import numpy as np
 import shapely
 from affine import Affine
 from rasterio import features
+from rasterio.crs import CRS
 from rasterio.windows import Window
 from scipy import ndimage
 
 from keras_rs.errors import KerasRSError
-from keras_rs.maps.labels.reprojection import is_on_earth, repaired, to_longitudes, to_pixels
-from keras_rs.raster.georeferencing import WGS84, Georeferencing
+from keras_rs.maps.labels.reprojection import is_on_earth, repaired, to_pixels
+from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.writer import ungeoreferenced_is_fine
 
 TAG = "TRAINING_GROUND"
@@ -36,25 +37,29 @@ def outlines(is_labelled: np.ndarray, window: Window) -> list[shapely.Geometry]:
 
 def fingerprint(ground: shapely.Geometry, grid: Georeferencing) -> str:
     """A geometry in a raster's pixels, as text that places it on any other raster."""
-    ground = ground & shapely.box(0, 0, *grid.shape[::-1])
-    if is_on_earth(grid.crs):
-        kind, placed = "degrees", to_longitudes(ground, grid)
-    else:
-        kind, placed = "plain", shapely.transform(ground, _plain(grid).to_world, interleaved=False)
-    return f"{kind}:{base64.b64encode(zlib.compress(placed.wkb)).decode()}"
+    ground &= shapely.box(0, 0, *grid.shape[::-1])
+    placed = shapely.transform(ground, _placed(grid).to_world, interleaved=False)
+    crs = grid.crs.to_wkt() if grid.crs and is_on_earth(grid.crs) else ""
+    return base64.b64encode(zlib.compress(crs.encode() + b"\0" + placed.wkb)).decode()
 
 
 def seen_ground(tags: Mapping[str, str], grid: Georeferencing) -> shapely.Geometry:
     """The ground in a map's tags, in the pixels of a grid. It is empty if there is none on it."""
-    kind, _, data = tags.get(TAG, "").partition(":")
-    if kind != ("degrees" if is_on_earth(grid.crs) else "plain"):
+    if not tags.get(TAG):
         return shapely.Polygon()
     try:
-        parts = shapely.get_parts(shapely.from_wkb(zlib.decompress(base64.b64decode(data))))
+        wkt, _, outline = zlib.decompress(base64.b64decode(tags[TAG])).partition(b"\0")
+        crs = CRS.from_wkt(wkt.decode()) if wkt else None
+        parts = shapely.get_parts(shapely.from_wkb(outline))
     except (ValueError, zlib.error, shapely.errors.ShapelyError):
         raise KerasRSError(f"The map's tag {TAG} is damaged. Make the map again.") from None
-    placed = repaired(to_pixels(parts, WGS84 if kind == "degrees" else None, _plain(grid)))
-    ground = shapely.union_all(placed[shapely.area(placed) > 0])
+    if is_on_earth(crs) != is_on_earth(grid.crs):
+        return shapely.Polygon()
+    try:
+        placed = repaired(to_pixels(parts, crs, _placed(grid)))
+    except KerasRSError:  # It lies where the grid's CRS cannot show it.
+        return shapely.Polygon()
+    ground = shapely.union_all([shapely.Polygon(), *placed[shapely.area(placed) > 0]])
     shapely.prepare(ground)
     return ground
 
@@ -69,6 +74,6 @@ def seen_tags(
     return {TAG: fingerprint(ground, grid)} if ground.area else {}
 
 
-def _plain(grid: Georeferencing) -> Georeferencing:
+def _placed(grid: Georeferencing) -> Georeferencing:
     """A grid that has no place is where a GIS draws it, as its map is."""
     return grid if grid.is_placed else Georeferencing(grid.shape, transform=Affine.scale(1, -1))

@@ -32,7 +32,7 @@ _USUAL_FIELDS = (
 )
 _CLASS_WORDS = re.compile("label|class|categor|landuse|cover|lulc")
 # Beside `label`, the points that we write to be labelled have one of the first two, and may have the others.
-_OUR_FIELDS = ("mapclass", "reason", "id", "maparea", "confidence", "novelty")
+OUR_FIELDS = ("mapclass", "reason", "id", "maparea", "confidence", "novelty")
 # A shape is inside another if this share of it is, which forgives an edge that was traced twice.
 _INSIDE_SHARE = 0.99
 
@@ -97,7 +97,7 @@ def read_shapes(
         keys = set(map(column_key, content.table))
         has_field = column_key(field or "") in keys
         if "label" in keys and {"mapclass", "reason"} & keys:  # Ours, whose `id` only counts the points.
-            is_added = has_field and column_key(field or "") not in _OUR_FIELDS[1:]
+            is_added = has_field and column_key(field or "") not in OUR_FIELDS[1:]
             chosen = _choose_field(content, field if is_added else "label")
         else:
             chosen = _choose_field(content, field if has_field or not index else None)

@@ -13,7 +13,7 @@ from sklearn import metrics
 
 import keras_rs
 from keras_rs import KerasRSError
-from keras_rs.maps.assessment.estimator import Strata, estimate, from_sample
+from keras_rs.maps.assessment.estimator import estimate, from_sample
 from keras_rs.maps.labels.opening import open_labels
 from keras_rs.maps.labels.samples import draw_samples
 from keras_rs.maps.labels.seen_ground import fingerprint, seen_tags
@@ -158,10 +158,11 @@ def simulated(rng, shares, sizes, are_map_classes, repeats=300):
     names = list(map(str, range(shares.shape[1])))
     for _ in range(repeats):
         counts = rng.multinomial(sizes, shares.reshape(len(areas), -1) / areas[:, None]).reshape(shares.shape)
-        strata = Strata(areas, np.argwhere(counts).repeat(counts[counts > 0], axis=0), are_map_classes)
-        yield from_sample(
-            estimate(names, counts.sum(axis=0), shares.sum(axis=(0, 2)), "points"), strata, strata
-        )
+        cells = np.argwhere(counts).repeat(counts[counts > 0], axis=0)
+        points = pd.DataFrame(cells, columns=["stratum", "said", "truth"]).assign(is_seen=False)
+        points["weight"] = (areas / sizes)[cells[:, 0]]
+        result = estimate(names, counts.sum(axis=0), shares.sum(axis=(0, 2)), "points")
+        yield from_sample(result, points.drop(columns="stratum") if are_map_classes else points)
 
 
 def in_map_classes(matrix):
@@ -317,7 +318,7 @@ def test_names_outrank_codes_and_a_plain_map_takes_the_references(tmp_path):
     classified = write_map(tmp_path / "map.tif")
     with pytest.raises(KerasRSError, match="`pairs=codes`"):
         keras_rs.assess(classified, reference)
-    assert keras_rs.assess(classified, reference, pairs="1=wood,2=lake").overall_accuracy == 1
+    assert keras_rs.assess(classified, reference, pairs="wood=1,lake=2").overall_accuracy == 1
     result = keras_rs.assess(classified, reference, pairs="codes")
     assert (result.class_names, result.overall_accuracy) == (["lake", "wood"], 0)
     names = "<CategoryNames><Category/><Category>wood</Category><Category>lake</Category></CategoryNames>"

@@ -168,6 +168,13 @@ def test_the_spellings_of_a_cpg(tmp_path, label, encoding, cpg):
     assert list(cut(path)) == [label]
 
 
+def test_utf_8_that_was_cut_off_within_a_letter(tmp_path):
+    path = write_shapes(tmp_path / "a.shp", POLYGONS, field="couvertabc")
+    table = path.with_suffix(".dbf")
+    table.write_bytes(table.read_bytes().replace(b"couvertabc", "couvertabé".encode()[:10]))
+    assert cut(path, field="couvertab") == IN_POLYGONS
+
+
 def test_the_encoding_can_be_given(tmp_path):
     raster, labels = (
         write_raster(tmp_path / "in.tif", PIXELS, **UTM),

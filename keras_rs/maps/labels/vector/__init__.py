@@ -1,6 +1,5 @@
 """Reads and writes layers of shapes, through pyogrio. No file makes it reach the network."""
 
-import codecs
 import json
 import os
 import re
@@ -40,46 +39,20 @@ _STARTS = {
     ".kml": _XML_ROOT + rb"(\w+:)?(kml|Document|Folder|Placemark)\b",
     ".gml": _XML_ROOT + rb"(\w+:)?\w*(Collection|Model)\b",
 }
-_ZIPPED = (*_STARTS, ".geojson")
 _OFFLINE = {
     "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",
     "GDAL_HTTP_PROXY": "offline://offline",
     "GML_DOWNLOAD_SCHEMA": "NO",
     "GML_DOWNLOAD_WFS_SCHEMA": "NO",
 }
-_KML_STYLING = [
-    "id",
-    "timestamp",
-    "begin",
-    "end",
-    "altitudeMode",
-    "tessellate",
-    "extrude",
-    "visibility",
-    "drawOrder",
-    "icon",
-]
-# A .dbf names its code page in this byte. Its usual values, "none" and "the system's", say nothing.
+_KML_STYLING = "(id|timestamp|begin|end|altitudeMode|tessellate|extrude|visibility|drawOrder|icon)$"
+# A .dbf names its code page in this byte. Most programs write "none" or "the system's" there.
 _CODE_PAGE_BYTE = 29
-_CODE_PAGES = {
-    **{
-        0x01: "cp437",
-        0x02: "cp850",
-        0x03: "cp1252",
-        0x13: "cp932",
-        0x4D: "gbk",
-        0x4E: "cp949",
-        0x4F: "cp950",
-    },
-    **{0x64: "cp852", 0x65: "cp866", 0xC8: "cp1250", 0xC9: "cp1251", 0xCA: "cp1254", 0xCB: "cp1253"},
-}
-# A .dbf cuts a field's name and long text off at these widths, even within a letter.
-_NAME_WIDTH = 10
-_TEXT_WIDTH = 50
+_NO_CODE_PAGE = (0, 0x57)
+# A .dbf cuts a name or a long text off at its field's width, even within a letter of UTF-8.
+_CUT_LETTER = re.compile("(?s)(?:(?<=^.{8})|(?<=^.{9})|(?<=.{48}))(?:[\xe0-\xef][\x80-\xbf]?|[\xc2-\xdf])$")
 # The layers that we write, each with a field that tells it from someone else's of that name.
 _OUR_LAYERS = {"zones": "majority", "classes": "class_id"}
-
-
 # A file, or a GeoDataFrame or GeoSeries, which is known by its interface.
 VectorSource = PathLike | pd.DataFrame | pd.Series
 
@@ -175,25 +148,33 @@ def _read_file(path: Path, name: str, layer: str | None, encoding: str | None, w
     if suffix in _TABLES:
         return VectorLayer(name, *read_point_table(path, encoding), may_lack_crs=True)
     if suffix in _ARCHIVES:
-        files = _unpack(path, work)
+        unpack(path, work)
+        files = [
+            file for file in sorted(work.rglob("[!.]*")) if file.suffix.lower() in (*_STARTS, ".geojson")
+        ]
         if len(files) == 1:
-            return _read_file(files.popitem()[1], name, layer, encoding, work)
-        return _read_file(files[_choose_layer(name, list(files), layer)], name, None, encoding, work)
+            return _read_file(files[0], name, layer, encoding, work)
+        layers = {file.stem: file for file in files}
+        if len(layers) < len(files):
+            layers = {file.relative_to(work).as_posix(): file for file in files}
+        return _read_file(layers[_choose_layer(name, list(layers), layer)], name, None, encoding, work)
     if suffix in _JSON:
-        (work / "shapes.json").write_text(_checked_json(path, name, encoding), "utf-8")
-        return _read_with_gdal(work / "shapes.json", name, None, DATE_AS_STRING="YES")
+        (work / ".shapes.json").write_text(_checked_json(path, name, encoding), "utf-8")
+        return _read_with_gdal(work / ".shapes.json", name, None, DATE_AS_STRING="YES")
     with path.open("rb") as file:
         if not re.match(_STARTS[suffix], file.read(4096)):
             raise KerasRSError(f"{name} is not what its name says, or not plain {suffix}. Export it again.")
     if suffix == ".kml":
         return _read_kml(path, name, layer, work)
     if suffix == ".gml":  # Alone, since GDAL follows the schemas beside it, and writes one there.
-        path = shutil.copyfile(path, work / "shapes.gml")
+        path = shutil.copyfile(path, work / ".shapes.gml")
     with plain_alias(path) as alias:
         if suffix == ".shp":
-            return _read_shapefile(alias, name, encoding)
-        layers = [layer for layer, kind in pyogrio.list_layers(alias) if kind]
-        return _read_with_gdal(alias, name, _choose_layer(name, layers, layer))
+            if missing := [part for part in (".shx", ".dbf") if _companion(alias, part) is None]:
+                raise KerasRSError(f"{name} lacks its {missing[0]}. Keep a Shapefile's files together.")
+            return _read_dbase(alias, name, encoding)
+        names = [layer for layer, kind in pyogrio.list_layers(alias) if kind]
+        return _read_with_gdal(alias, name, _choose_layer(name, names, layer))
 
 
 def _choose_layer(name: str, layers: Sequence[str], layer: str | None) -> str:
@@ -214,9 +195,9 @@ def _read_with_gdal(path: Path, name: str, layer: str | None, **options: Any) ->
             is_given = ~np.isnan(values)
             exact = values[is_given].astype(dtype)
             if (exact > 2**53).any():
-                exact = pyogrio.raw.read(path, columns=[field], where=f'"{field}" IS NOT NULL', **options)[3][
-                    0
-                ]
+                *_, (exact,) = pyogrio.raw.read(
+                    path, columns=[field], where=f'"{field}" IS NOT NULL', **options
+                )
             table[field] = pd.Series(pd.array(exact), ids[is_given])
         else:
             table[field] = values.astype(object) if dtype == "datetime64[D]" else values
@@ -248,20 +229,18 @@ def _read_kml(path: Path, name: str, layer: str | None, work: Path) -> VectorLay
     """The placemarks of all folders, with the fields `name`, `description` and `folder` beside their own."""
     # Data that a schema describes is lost if that lies in another document. As plain data it is not.
     text = re.sub(rb"(?s)<Schema\b.*?</Schema>|</?SchemaData\b[^>]*>", b"", path.read_bytes().lstrip())
-    text = re.sub(
-        rb"(?s)<SimpleData\b([^>]*)(?<!/)>(.*?)</SimpleData>", rb"<Data\1><value>\2</value></Data>", text
-    )
+    text = re.sub(rb"<SimpleData\b([^>]*)(?<!/)>", rb"<Data\1><value>", text)
+    text = text.replace(b"</SimpleData>", b"</value></Data>")
     if b"Placemark" not in text and b"NetworkLink" in text:
         raise KerasRSError(f"{name} only links to other documents, which are never fetched. Save them in it.")
     (plain := work / "placemarks.kml").write_bytes(text)
     folders = {title: re.sub(r" \(#\d+\)$", "", title) for title, _ in pyogrio.list_layers(plain)}
     if layer is not None or not folders:
         _choose_layer(name, list(dict.fromkeys(folders.values())), layer)
-    parts = {
-        title: _read_with_gdal(plain, name, title) for title in folders if layer in (None, folders[title])
-    }
+    chosen = [title for title in folders if layer in (None, folders[title])]
+    parts = {title: _read_with_gdal(plain, name, title) for title in chosen}
     table = pd.concat([part.table.assign(folder=folders[title]) for title, part in parts.items()])
-    table = table.drop(columns=_KML_STYLING, errors="ignore")
+    table = table.loc[:, ~table.columns.str.match(_KML_STYLING)]
     if "name" not in table:
         table = table.rename(columns={"Name": "name"})
     table.index = pd.RangeIndex(1, len(table) + 1)
@@ -272,70 +251,49 @@ def _read_kml(path: Path, name: str, layer: str | None, work: Path) -> VectorLay
     return VectorLayer(name, geometries, table, WGS84, likely_field="folder" if is_sorted else "name")
 
 
-def _read_shapefile(path: Path, name: str, encoding: str | None) -> VectorLayer:
-    parts = {file.suffix.lower(): file for file in path.parent.iterdir() if file.stem == path.stem}
-    if missing := [suffix for suffix in (".shx", ".dbf") if suffix not in parts]:
-        raise KerasRSError(f"{name} lacks its {' and '.join(missing)}. Keep a Shapefile's files together.")
-    content = _read_with_gdal(path, name, None, encoding="ISO-8859-1")
-    return replace(content, table=_decoded(content.table, parts[".dbf"], name, encoding))
-
-
 def read_dbf(path: Path) -> pd.DataFrame:
     """A table without shapes, such as the attribute table of a raster."""
-    with path.open("rb") as file:
-        if file.read(1) != b"\3":
-            raise KerasRSError(f"{path} is no dBASE table. Repair or remove it.")
-    try:
-        with _offline(), plain_alias(path) as alias:
-            meta, _, _, columns = pyogrio.raw.read(alias, encoding="ISO-8859-1")
-    except RuntimeError as error:
-        raise KerasRSError(f"Cannot read {path}: {first_line(error)}. Repair or remove it.") from None
-    return _decoded(pd.DataFrame(dict(zip(meta["fields"], columns, strict=True))), path, path.name, None)
+    with path.open("rb") as file, suppress(RuntimeError), _offline(), plain_alias(path) as alias:
+        if file.read(1) == b"\3":
+            return _read_dbase(alias, path.name, None).table
+    raise KerasRSError(f"{path} is damaged. Repair or remove it.")
 
 
-def _decoded(table: pd.DataFrame, dbf: Path, name: str, encoding: str | None) -> pd.DataFrame:
-    """Decodes a .dbf that was read byte for letter. UTF-8 goes before what it declares, which often lies."""
-    cells = [cell for cell in table.to_numpy(object).ravel() if isinstance(cell, str)]
-    widths = dict.fromkeys(cells, _TEXT_WIDTH) | dict.fromkeys(table, _NAME_WIDTH)
-    raw = {text: text.encode("latin-1") for text in widths if not text.isascii()}
-
-    def decoded(codec: str) -> list[str]:
-        decoder = codecs.getincrementaldecoder(codec)
-        return [decoder().decode(data, final=len(data) < widths[text]) for text, data in raw.items()]
-
-    for codec in filter(None, [encoding] if encoding else ["utf-8", _declared_encoding(dbf)]):
-        with suppress(UnicodeError, LookupError):
-            texts = decoded(codec)
-            break
-    else:
-        texts = decode(b"\n".join(data.replace(b"\n", b" ") for data in raw.values()), name, encoding).split(
-            "\n"
-        )
-    spelt = dict(zip(raw, texts, strict=False))
-    table = table.rename(columns=spelt)
+def _read_dbase(path: Path, name: str, encoding: str | None) -> VectorLayer:
+    """A Shapefile or its table. Valid UTF-8 is taken for that, since many such files declare otherwise."""
+    content = _read_with_gdal(path, name, None, encoding="ISO-8859-1")  # A letter for each byte.
+    cells = dict.fromkeys([*content.table, *content.table.to_numpy(object).flat])
+    texts = [cell for cell in cells if isinstance(cell, str) and not cell.isascii()]
+    if not texts:
+        return content
+    data = "\0".join(texts).encode("latin-1")
+    uncut = "\0".join(_CUT_LETTER.sub("", text) for text in texts).encode("latin-1")
+    cpg = _companion(path, ".cpg")
+    code_page = np.fromfile(_companion(path, ".dbf") or path, np.uint8, 1, offset=_CODE_PAGE_BYTE).item()
+    if encoding is None and not uncut.isascii() and _is_text(uncut, "utf-8"):
+        data = uncut
+        encoding = "utf-8"
+    elif encoding is None and cpg:  # It may say 1252, ANSI 1252, 88591 or UTF-8.
+        declared = re.sub(r"^\W*(ANSI |OEM )?", "", cpg.read_text("utf-8", "replace").strip())
+        declared = re.sub("^8859-?", "iso8859-", declared)
+        encoding = declared if _is_text(data, declared) else None
+    elif encoding is None and code_page not in _NO_CODE_PAGE:
+        return _read_with_gdal(path, name, None)
+    spelt = dict(zip(texts, decode(data, name, encoding).split("\0"), strict=True))
+    table = content.table.rename(columns=spelt)
     for field in table.select_dtypes(["object", "string"]):
         table[field] = table[field].map(lambda cell: spelt.get(cell, cell))
-    return table
+    return replace(content, table=table)
 
 
-def _declared_encoding(dbf: Path) -> str | None:
-    """That of the .cpg file, which programs spell as 1252, ANSI 1252 or 88591; or the table's own."""
-    for cpg in filter(Path.is_file, (dbf.with_suffix(".cpg"), dbf.with_suffix(".CPG"))):
-        spelt = re.sub(r"(?i)^(ANSI|OEM) +", "", cpg.read_text("utf-8-sig", "replace").strip())
-        return re.sub(r"^8859-?", "iso8859-", spelt)
-    with dbf.open("rb") as file:
-        return _CODE_PAGES.get(file.read(_CODE_PAGE_BYTE + 1)[-1])
+def _is_text(data: bytes, encoding: str) -> bool:
+    with suppress(ValueError, LookupError):
+        return bool(data.decode(encoding))
+    return False
 
 
-def _unpack(path: Path, work: Path) -> dict[str, Path]:
-    """The layers of an archive, by their stems if those differ."""
-    (folder := work / "archive").mkdir()
-    unpack(path, folder)
-    files = [file for file in sorted(folder.rglob("[!.]*")) if file.suffix.lower() in _ZIPPED]
-    stems = {file.stem: file for file in files}
-    return (
-        stems if len(stems) == len(files) else {file.relative_to(folder).as_posix(): file for file in files}
-    )
+def _companion(path: Path, suffix: str) -> Path | None:
+    return next(filter(Path.is_file, map(path.with_suffix, (suffix, suffix.upper()))), None)
 
 
 def keep_other_layers(path: Path, staged: Path) -> None:
@@ -349,18 +307,18 @@ def keep_other_layers(path: Path, staged: Path) -> None:
         raise KerasRSError(f"Cannot add a layer to {path}: {error}. Choose another name.") from None
 
 
-def write_layer(
-    path: Path, geometries: Any, table: pd.DataFrame, crs: CRS | None, layer: str = "classes"
-) -> None:
+def write_layer(path: Path, geometries: Any, table: pd.DataFrame, crs: CRS | None, layer: str) -> None:
     """Writes geometries that are in this CRS, and a row for each, as a .gpkg or a .geojson."""
     columns = []
     for _, cells in table.items():
         if pd.api.types.infer_dtype(cells) == "date":
             columns.append(cells.to_numpy("datetime64[D]"))
+        elif cells.dtype == object and any(isinstance(cell, np.ndarray) for cell in cells):
+            columns.append(cells.map(lambda cell: json.dumps(np.asarray(cell).tolist())).to_numpy())
         elif hasattr(cells.dtype, "numpy_dtype"):  # Numbers or truth values that may be missing.
             columns.append(cells.to_numpy(cells.dtype.numpy_dtype, na_value=0))
         else:
-            columns.append(cells.map(_plain_cell).to_numpy() if cells.dtype == object else cells.to_numpy())
+            columns.append(cells.to_numpy())
     kinds = {geometry.geom_type for geometry in filter(None, geometries)} or {"Polygon"}
     is_mixed = kinds == {"Polygon", "MultiPolygon"}
     if path.suffix.lower() == ".gpkg":
@@ -393,10 +351,6 @@ def write_layer(
         raise KerasRSError(
             f"Cannot write {path.name}: {first_line(error)[-120:]}. Check whether the disk is full."
         ) from None
-
-
-def _plain_cell(cell: Any) -> Any:
-    return json.dumps(cell.tolist(), ensure_ascii=False) if isinstance(cell, np.ndarray) else cell
 
 
 def _free_layer(path: Path, wanted: str) -> str:
