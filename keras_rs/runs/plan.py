@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
 
@@ -14,7 +15,7 @@ from keras_rs.errors import KerasRSError, first_few, note, warn
 from keras_rs.evaluation.leaks import seen_by
 from keras_rs.inference.loading import as_model
 from keras_rs.inference.saved import find_saved
-from keras_rs.presets import is_preset
+from keras_rs.models.registry import MODELS
 from keras_rs.raster.imagery import Imagery
 from keras_rs.runs.folder import check_same_run
 from keras_rs.runs.request import Request
@@ -25,6 +26,7 @@ from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.training.checkpoints import Checkpoint, read_checkpoint
 from keras_rs.training.devices import best_precision, choose_strategy
 from keras_rs.training.job import Examples, Job
+from keras_rs.training.own_networks import builder_digest
 from keras_rs.training.recipes import GradientDescentRecipe, Recipe, example_weights
 from keras_rs.training.settings import setting_text
 from keras_rs.upgrades.stored_runs import class_order
@@ -84,6 +86,8 @@ def plan_job(
         "recipe_name": request.recipe_name,
         "recipe": json.loads(json.dumps(asdict(recipe))),
     }
+    if test is not None and request.architecture.name not in MODELS and request.architecture.source is None:
+        identity["network"] = _network_identity(request, recipe, imagery, scenes, earlier)
     if resume and earlier:
         check_same_run(identity | earlier, identity, resume.parent)
     checkpoint.identity = identity | {"settings": sorted(request.settings)}
@@ -92,8 +96,6 @@ def plan_job(
     )
     if start is not None:
         seen = with_ground_of(seen, start if start is request.start else find_saved(request.start), scenes)
-    if is_preset(preset := getattr(recipe, "weights", None)):
-        seen = with_ground_of(seen, find_saved(str(preset)), scenes)
     targets = scenes.targets
     weights = example_weights(recipe, scenes.class_names, targets.sum(axis=0), targets)
     return Job(
@@ -125,6 +127,19 @@ def with_ground_of(seen: Ground, model: Any, scenes: SceneSet) -> Ground:
             "seen. If that included the test scenes, the accuracy is too high."
         )
     return seen
+
+
+def _network_identity(
+    request: Request, recipe: Recipe, imagery: Imagery, scenes: SceneSet, earlier: dict[str, Any]
+) -> dict[str, str]:
+    """What tells that a user's builder was edited. Other versions of the libraries trace other graphs."""
+    libraries = f"Keras {keras.__version__}, TensorFlow {tf.__version__}"
+    if "network" in earlier and earlier["network"]["libraries"] != libraries:
+        return earlier["network"]
+    digest = builder_digest(
+        request.architecture, recipe, imagery, len(scenes.class_names), with_weights=False
+    )
+    return {"libraries": libraries, "builder's hash": digest[:12]}
 
 
 def _stored_recipe(earlier: dict[str, Any], requested: Recipe, request: Request) -> Recipe:

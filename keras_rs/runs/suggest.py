@@ -27,7 +27,11 @@ from keras_rs.training.active_learning import MOST_CANDIDATES, choose_to_label, 
 
 TABLE_NAME = "to_label.csv"
 _PICTURE_SIDE = 768
-_NEXT_STEP = "Then give that file to keras-rs suggest --labels for another round, or to keras-rs train."
+_EARLIER_SIDE = 160
+_NEXT_STEP = (
+    "Then give that file to keras-rs suggest --labels for another round, or train on all your labels with "
+    "keras-rs train dinov2 labels.csv --train-ratio 1 --out run."
+)
 
 Labels = PathLike | Sequence[PathLike] | Mapping[str, str]
 

@@ -15,6 +15,9 @@ from keras_rs.classifier.logits import functional
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.layers.layout import standard_config
 from keras_rs.layers.precision import all_layers, has_16_bits
+from keras_rs.raster.imagery import Imagery
+from keras_rs.training.architecture import Architecture
+from keras_rs.training.recipes import Recipe
 
 Builder = Callable[..., keras.Model]
 
@@ -68,11 +71,13 @@ def is_pretrained(network: keras.Model) -> bool:
     return any(np.ptp(weight.numpy()) > 0 for weight in network.weights if len(weight.shape) == 1)
 
 
-def copied(network: keras.Model) -> keras.Model:
-    """A float32 model with the same layers and weights, which shares none of them."""
+def copied(network: keras.Layer, with_weights: bool = True) -> keras.Layer:
+    """A float32 model or layer with the same config, which shares nothing with this one."""
     try:
         with standard_config(), keras.saving.custom_object_scope(_own_objects(network)):
             copy = _copy_layer(network, {})
+            if not with_weights:
+                return copy
             if network.built and not copy.built:
                 copy.build_from_config(network.get_build_config())
         if share_layers(network, copy):
@@ -84,25 +89,35 @@ def copied(network: keras.Model) -> keras.Model:
             _check_same_answers(network, copy)
     except Exception as error:  # It is the user's code.
         raise KerasRSError(
-            f"The layers of {network.name} must be copied, but their configs do not rebuild them. Make all "
-            "its layers inside the builder, in float32, or give each class of your own a whole get_config."
+            f"{network.name} must be copied, but its config does not rebuild it. Make all its layers inside "
+            "the builder, in float32, or give each class of your own a whole get_config."
         ) from error
     return copy
 
 
 def unbuilt_copy(layer: keras.Layer) -> keras.Layer:
-    """A layer with the same config, and no weights yet."""
+    """Until its callers have moved."""
+    return copied(layer, with_weights=False)
+
+
+def builder_digest(
+    architecture: Architecture, recipe: Recipe, imagery: Imagery, class_count: int, with_weights: bool = True
+) -> str:
+    """A hash of what a user's network computes in training. Results and runs store it.
+
+    The network is traced, since no config shows an edit to a `call`. Names have no part in the hash.
+    """
+    side = getattr(recipe, "size", None) or max(imagery.tile_size)
+    shape = (side, side, imagery.band_count)
+    given = (None, None, imagery.band_count) if getattr(recipe, "patch_ratio", None) else shape
     try:
-        with keras.saving.custom_object_scope(_own_objects(layer)):
-            return _copy_layer(layer, {})
-    except Exception as error:  # It is the user's code.
-        raise KerasRSError(
-            f"Cannot copy the layer {layer.name}: {first_line(error)[:200]}. Give it a whole get_config."
-        ) from error
+        network = build_network(architecture.builder, architecture.name, class_count, given, 0)
+        return network_digest(network, shape, with_weights)
+    except Exception:  # It is the user's code, and its training will say what is wrong.
+        return ""
 
 
-def network_digest(network: keras.Model, shape: Sequence[int]) -> str:
-    """A hash of what the network computes in training, and of its weights. Names have no part in it."""
+def network_digest(network: keras.Model, shape: Sequence[int], with_weights: bool = True) -> str:
     function = tf.function(lambda images: [network(images, training=True), network.losses], autograph=False)
     operations = function.get_concrete_function(tf.TensorSpec((None, *shape))).graph.get_operations()
     numbers = {operation: number for number, operation in enumerate(operations)}
@@ -116,7 +131,8 @@ def network_digest(network: keras.Model, shape: Sequence[int]) -> str:
                 digest.update(value.SerializeToString(deterministic=True))
     for weight in network.weights:
         constraint = getattr(weight.constraint, "__dict__", None), type(weight.constraint).__name__
-        digest.update(repr([weight.trainable, constraint]).encode() + weight.numpy().tobytes())
+        digest.update(repr([weight.trainable, constraint]).encode())
+        digest.update(weight.numpy().tobytes() if with_weights else repr(weight.shape).encode())
     return digest.hexdigest()
 
 
