@@ -30,7 +30,7 @@ def main(source: str) -> None:
         job.scenes, z_score_normalisation(job.imagery, job.imagery.tile_size, recipe.downscale), job.imagery
     )
     batches = augmented_batches(job, store, job.targets(), 0, recipe.patch_ratio)
-    from_files = iter(batches.dataset(range(10**6), range(1), 1, crop=True))
+    from_files = iter(batches.dataset(range(10**6)))
     in_memory = itertools.cycle(list(itertools.islice(from_files, STEPS)))
     loop, schedule = GradientDescent(network, recipe, job.strategy), tf.constant([1e-3, 1.0])
 

@@ -68,7 +68,7 @@ def test_public_layers_survive_saving(kind, arguments, shape, dtype, tmp_path, r
     model.save(tmp_path / "layer.keras")
     loaded, x = keras.saving.load_model(tmp_path / "layer.keras"), rng.normal(size=(3, *shape))
     assert loaded.layers[0].get_config() == model.layers[0].get_config()
-    np.testing.assert_array_equal(loaded(x), model(x))
+    np.testing.assert_array_equal(loaded(x, training=False), model(x, training=False))
     assert tf.TensorShape(model.output_shape).is_compatible_with(model(x, training=True).shape)
 
 

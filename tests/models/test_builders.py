@@ -1,5 +1,9 @@
 """The builders take what those of `keras.applications` take."""
 
+import os
+import subprocess
+import sys
+
 import keras
 import numpy as np
 import pytest
@@ -8,11 +12,13 @@ from scipy.special import expit
 import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.models.registry import MODELS
+from tests.support import python
 
 SMALL = {
     "lpcnn": {"width": 0.1},
     "hcsae": {"units": (4, 6), "patch_sizes": (4, 2)},
     "gbrcn": {"learners": 2, "width": 0.05},
+    "cnet": {"width": 0.05},
     "dinov2": {"weights": None, "config": MODELS["dinov2"].tiny["config"]},
     "resnet50": {"weights": None, "config": MODELS["resnet50"].tiny["config"]},
     "se_inception_v3": {"weights": None, "last_block": "mixed0"},
@@ -41,6 +47,36 @@ def test_without_the_top_a_builder_gives_maps_or_their_pool(family, channels_fir
         pooled = build(family, include_top=False, pooling=pooling)(IMAGES)
         np.testing.assert_allclose(pooled, pool(maps, axis=(1, 2)), rtol=1e-4, atol=1e-4)
     assert keras.config.image_data_format() == "channels_first"
+
+
+@pytest.mark.parametrize(
+    ("family", "scaled"), [("lpcnn", IMAGES / 64 - 2), ("gbrcn", IMAGES / 64 - 2), ("hcsae", IMAGES / 255)]
+)
+def test_a_builder_rescales_its_pixels_unless_told_not_to(family, scaled):
+    bare = build(family, 3, include_preprocessing=False, classifier_activation=None)
+    np.testing.assert_allclose(build(family, 3, classifier_activation=None)(IMAGES), bare(scaled), atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "imports",
+    [
+        "import keras_rs, keras",
+        "import keras_rs, tensorflow, keras",
+        "from keras_rs.layers import FilterBank; import keras",
+    ],
+)
+def test_keras_opens_our_files_after_any_order_of_imports(imports, tmp_path):
+    build("hcsae", 3).save(tmp_path / "model.keras")
+    python(f"{imports}; keras.saving.load_model({str(tmp_path / 'model.keras')!r})")
+
+
+@pytest.mark.slow
+def test_tensorflow_starts_only_when_needed_and_in_silence():
+    code = "import sys, keras_rs; assert 'tensorflow' not in sys.modules; keras_rs.lpcnn(3, width=0.1)"
+    environment = {name: value for name, value in os.environ.items() if name != "TF_CPP_MIN_LOG_LEVEL"}
+    process = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
+    assert (process.returncode, process.stderr) == (0, "")
 
 
 def test_the_classifier_takes_any_activation():

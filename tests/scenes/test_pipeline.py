@@ -5,7 +5,7 @@ import tensorflow as tf
 from keras_rs import KerasRSError
 from keras_rs.layers import LargePatchSampling
 from keras_rs.scenes.orientations import dihedral
-from keras_rs.scenes.pipeline import Batches, sample_patches
+from keras_rs.scenes.pipeline import Batches
 from tests.support import scene_set
 
 # Each pixel holds its own row and column.
@@ -14,16 +14,16 @@ PLACES = np.tile(np.moveaxis(np.indices((20, 30), np.float32), 0, -1), (400, 1, 
 
 @pytest.mark.parametrize("compiled", [False, True])
 def test_patches_are_whole_windows_at_every_place(compiled):
-    sample = tf.function(lambda images, seed: sample_patches(images, (0.8,), seed), jit_compile=compiled)
-    patches = sample(PLACES, tf.constant([1, 2])).numpy()
+    sample = tf.function(LargePatchSampling(0.8, seed=0), jit_compile=compiled)
+    patches = sample(PLACES).numpy()
     np.testing.assert_array_equal(patches - patches[:, :1, :1], PLACES[:, :16, :24])
     assert {tuple(corner) for corner in patches[:, 0, 0]} == set(np.ndindex(5, 7))
 
 
 @pytest.mark.parametrize("compiled", [False, True])
 def test_one_of_several_ratios_is_drawn_per_batch(compiled):
-    sample = tf.function(lambda images, seed: sample_patches(images, (0.6, 0.9), seed), jit_compile=compiled)
-    assert {tuple(sample(PLACES[:2], tf.constant([seed, 0])).shape) for seed in range(12)} == {
+    sample = tf.function(LargePatchSampling((0.6, 0.9), seed=0), jit_compile=compiled)
+    assert {tuple(sample(PLACES[:2]).shape) for _ in range(12)} == {
         (2, 12, 18, 2),
         (2, 18, 27, 2),
     }
@@ -31,10 +31,25 @@ def test_one_of_several_ratios_is_drawn_per_batch(compiled):
 
 def test_the_layer_samples_anew_and_only_in_training():
     layer = LargePatchSampling(0.5, seed=1)
-    np.testing.assert_array_equal(layer(PLACES), PLACES)
+    np.testing.assert_array_equal(layer(PLACES, training=False), PLACES)
     assert not np.array_equal(layer(PLACES, training=True), layer(PLACES, training=True))
     with pytest.raises(KerasRSError, match="quarter of the area"):
         LargePatchSampling(0.4)
+
+
+def test_the_layer_samples_in_a_pipeline_from_one_image_or_a_batch():
+    layer, images = LargePatchSampling(0.5), tf.data.Dataset.from_tensor_slices(PLACES[:4])
+    assert next(iter(images.map(layer))).shape == (10, 15, 2)
+    assert next(iter(images.batch(3).map(layer))).shape == (3, 10, 15, 2)
+
+
+def test_the_pipeline_cuts_whole_windows_at_every_place():
+    batches = Batches(
+        lambda index, view: (PLACES[0],), np.ones((400, 1)), np.ones(400), 400, 0, ratios=(0.8,)
+    )
+    patches = next(iter(batches.dataset(range(1)))).inputs[0].numpy()
+    np.testing.assert_array_equal(patches - patches[:, :1, :1], PLACES[:, :16, :24])
+    assert {tuple(corner) for corner in patches[:, 0, 0]} == set(np.ndindex(5, 7))
 
 
 def test_to_dataset_shuffles_and_samples_anew_but_repeatably():
@@ -69,7 +84,7 @@ def test_a_batch_depends_on_the_step_alone_and_shards_add_up():
     )
 
     def inputs(steps, replicas=range(1), count=1):
-        return [batch.inputs[0].numpy() for batch in batches.dataset(steps, replicas, count, crop=True)]
+        return [batch.inputs[0].numpy() for batch in batches.dataset(steps, replicas, count)]
 
     whole = inputs(range(6))
     np.testing.assert_array_equal(inputs(range(4, 5))[0], whole[4])

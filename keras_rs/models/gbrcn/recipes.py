@@ -70,6 +70,19 @@ class GBRCNRecipe(GradientDescentRecipe):
     def takes_callbacks(self) -> bool:
         return False
 
+    def unused(self) -> dict[str, str]:
+        unused = super().unused()
+        if self.size:
+            unused["largest_size"] = "`size` is given"
+        if self.filters:
+            unused["learner"] = "it needs `filters=none`"
+        if self.combine != "gbrcn":
+            unused["bank_sizes"] = "only `combine=gbrcn` has a bank"
+        if self.combine == "average":
+            boosting = ("shrinkage", "scale_residuals", "multiplier_penalty")
+            unused |= dict.fromkeys(boosting, "`combine=average` does not boost")
+        return unused
+
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         size = self.size or min(max(round(math.sqrt(math.prod(imagery.tile_size))), 48), self.largest_size)
         patch = int(size * min(self.patch_ratio or (1,)))
@@ -110,6 +123,7 @@ _FAST = GBRCNRecipe(
     size=AUTO,
     largest_size=128,
     patch_ratio=(0.625,),
+    visits=42_000,
     views=4,
     scale_residuals=True,
     optimizer="muon",

@@ -78,7 +78,9 @@ def fit_levels(network: keras.Model, images: Any, *, seed: int = 0, **settings: 
         raise KerasRSError(f"fit_levels has no setting {unknown[0]!r}. Choose from: {', '.join(_SETTINGS)}.")
     recipe = HCSAERecipe()
     if encoders[0].activation:  # Units that are active half of the time average out in a mean pool.
-        recipe = recipe.updated({"sparsity": RECIPES["fast"].sparsity, "input_dropout": 0, "hidden_dropout": 0})
+        recipe = recipe.updated(
+            {"sparsity": RECIPES["fast"].sparsity, "input_dropout": 0, "hidden_dropout": 0}
+        )
     if "patches" in settings:
         settings = {"patches_per_scene": None} | settings
     recipe = recipe.updated(settings | {"levels": len(encoders), "views": 1}).with_a_value_per_level()
@@ -151,7 +153,7 @@ def normalise_patches(patches: np.ndarray, contrast: bool) -> float:
     """Removes each patch's mean and, if asked, its contrast, in place. Returns the floor on the variance."""
     patches -= patches.mean(axis=1, keepdims=True)
     variances = np.einsum("ij,ij->i", patches, patches) / patches.shape[1]
-    floor = max(_VARIANCE_FLOOR * float(variances.mean()), 1e-8)
+    floor = max(_VARIANCE_FLOOR * float(variances.mean()), 1e-16)
     if contrast:
         patches /= np.sqrt(variances + floor)[:, None]
         variances /= variances + floor

@@ -132,7 +132,7 @@ def hcsae(
     x = layers.Flatten(name="features")(x)  # 9600 in the paper
     if include_preprocessing:
         x = layers.Normalization(dtype="float32", name="standardised")(x)
-    initializer = keras.initializers.GlorotUniform(next(seeds))
+    initializer = keras.initializers.RandomNormal(stddev=0.01, seed=next(seeds))
     logits = layers.Dense(num_classes, kernel_initializer=initializer, dtype="float32", name="logits")(x)
     return build_model(image, logits, classifier_activation, name, structure)
 

@@ -82,6 +82,16 @@ class HCSAERecipe(Recipe):
     softmax_decay: Positive | None = 1e-4
     softmax_iterations: Count = 300
 
+    def unused(self) -> dict[str, str]:
+        unused = super().unused()
+        if self.size:
+            unused["largest_size"] = "`size` is given"
+        if self.patches_per_scene:
+            unused["patches"] = "it needs `patches_per_scene=none`"
+        if self.features != "covariance":
+            unused["group_sizes"] = "it needs `features=covariance`"
+        return unused
+
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         size = self.size or min(max(round(math.sqrt(math.prod(imagery.tile_size))), 32), self.largest_size)
         strides = self.strides or (2 if size > 48 else 1, 1)

@@ -57,6 +57,16 @@ class LPCNNRecipe(GradientDescentRecipe):
     visits: Count = 150_000
     views: Views = 1
 
+    def unused(self) -> dict[str, str]:
+        lacking = ["pools", "pool_grid"]
+        if self.variant in ("tf", "rf1", "rf2", "rf3"):
+            lacking.append("dropout")
+        elif self.variant == "rdsf":
+            lacking = ["layout"]
+        elif self.variant == "rdsg":
+            lacking = ["layout", "dense_grid"]
+        return super().unused() | dict.fromkeys(lacking, f"the variant {self.variant} has no such part")
+
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         height, width = working_size(imagery)
         nearest = round(math.sqrt(height * width) / _WORKING_SIDE)

@@ -1,5 +1,7 @@
+import itertools
 from dataclasses import replace
 
+import keras
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,10 +13,11 @@ import keras_rs
 from keras_rs import KerasRSError, SceneClassifier
 from keras_rs.layers import FilterBank
 from keras_rs.models.gbrcn.layers import AveragedSoftmax, LocalResponseNormalization
-from keras_rs.models.gbrcn.network import cnet, learners_of
+from keras_rs.models.gbrcn.network import cnet, gbrcn, learners_of
 from keras_rs.models.gbrcn.recipes import RECIPES
-from keras_rs.models.gbrcn.trainer import Rounds
+from keras_rs.models.gbrcn.trainer import JobRounds
 from keras_rs.models.registry import MODELS
+from keras_rs.models.variants import build_for_training
 from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request
 from keras_rs.training.boosting import fit_multipliers, residuals
@@ -56,8 +59,9 @@ def test_multipliers_match_another_optimiser_and_stay_bounded(rng):
 
 def test_rounds_share_filters_lower_the_loss_and_leave_the_past_alone(rng):
     job = tiny_job(scene_set(), learners=4, epochs=3)
-    rounds, probe = Rounds(job, z_score_normalisation(job.imagery, (32, 32))), rng.normal(size=(2, 32, 32, 3))
-    bank, learners, lent, outputs = rounds.learner.bank, learners_of(rounds.ensemble), [], []
+    ensemble, probe = build_for_training(job, gbrcn, (None, None, 3)), rng.normal(size=(2, 32, 32, 3))
+    rounds = JobRounds(job, ensemble, z_score_normalisation(job.imagery, (32, 32)))
+    bank, learners, lent, outputs = rounds.bank, learners_of(rounds.ensemble), [], []
     lend, banks = bank.lend, [[weights.copy() for weights in bank.weights]]
     bank.lend = lambda learner, drawn: lend(learner, drawn) or lent.append((drawn, learner.get_weights()[0]))
 
@@ -66,7 +70,7 @@ def test_rounds_share_filters_lower_the_loss_and_leave_the_past_alone(rng):
         outputs.append(learners[done - 1](probe).numpy())
 
     job.save = after_round
-    rounds.boost()
+    rounds.run()
     for ((first, second), _), before, after in zip(lent, banks[:-1], banks[1:], strict=True):
         kernels = [
             (old != new).any(axis=(0, 1)) for old, new in zip(before, after, strict=True) if old.ndim == 4
@@ -79,7 +83,48 @@ def test_rounds_share_filters_lower_the_loss_and_leave_the_past_alone(rng):
     assert len(shared) > 0
     np.testing.assert_array_equal(learners[0].get_weights()[0][..., in_first], lent[1][1][..., in_second])
     assert (np.diff([np.log(3), *(row["loss"] for row in job.checkpoint.history)]) <= 0).all()
-    assert rounds.learner.loop.step.experimental_get_tracing_count() == 1
+    assert rounds.loop.step.experimental_get_tracing_count() == 1
+
+
+def small_ensemble(loss="sparse_categorical_crossentropy", **arguments):
+    network = gbrcn(3, learners=2, learner="a", width=0.1, seed=0, **arguments)
+    network.compile(keras.optimizers.Adam(3e-3), loss, metrics=["accuracy"])
+    return network
+
+
+def test_fit_boosts_one_learner_after_another_and_the_model_is_saved_whole(tmp_path):
+    network, (images, _), test = small_ensemble(), arrays(3, seed=1), scene_set(3, seed=1)
+    seen = []
+    watch = keras.callbacks.LambdaCallback(
+        on_epoch_end=lambda _, logs: seen.append([x.get_weights()[-2] for x in learners_of(network)])
+    )
+    batches = scene_set().to_dataset(6, patch_ratio=0.8)
+    history = network.fit(batches, epochs=3, callbacks=[watch], shuffle=False, verbose=0).history
+    assert history["round"] == [1, 1, 1, 2, 2, 2] and len(history["accuracy"]) == 6
+    moved = [
+        [not np.array_equal(a, b) for a, b in zip(*pair, strict=True)] for pair in itertools.pairwise(seen)
+    ]
+    assert moved == [[True, False]] * 2 + [[False, True]] * 3
+    assert (network(images).numpy().argmax(axis=1) == test.labels).mean() > 0.85
+    network.save(tmp_path / "model.keras")
+    loaded = keras.saving.load_model(tmp_path / "model.keras")
+    np.testing.assert_array_equal(loaded(images), network(images))
+    assert (type(loaded), loaded.bank_sizes) == (type(network), network.bank_sizes)
+
+
+def test_a_learner_fits_the_negative_gradient_of_the_compiled_loss():
+    """Under the squared error of logits, the first residuals are proportional to the targets themselves."""
+    images, wanted = arrays(4)[0], np.tile(np.float32([3, -1.5, 0]), (12, 1))
+    network = small_ensemble(keras.losses.MeanSquaredError(), classifier_activation=None)
+    network.fit(images, wanted, batch_size=2, epochs=12, validation_split=0.1, verbose=0)
+    np.testing.assert_allclose(np.mean(learners_of(network)[0](images), axis=0), 2 / 3 * wanted[0], atol=0.3)
+
+
+def test_fit_trains_the_learners_of_an_average_on_the_labels():
+    network = small_ensemble(combine="average")
+    network.fit(scene_set().to_dataset(6), epochs=10, shuffle=False, verbose=0)
+    for learner in learners_of(network):
+        assert (learner(arrays(3, seed=1)[0]).numpy().argmax(axis=1) == scene_set(3).labels).mean() > 0.85
 
 
 def test_the_saved_logits_are_the_shrunk_weighted_sum_and_can_be_cut(tmp_path):
@@ -127,6 +172,7 @@ def test_learners_are_the_papers(name, filters):
     assert learner.get_layer("hidden").units == 420
 
 
+@pytest.mark.slow
 def test_the_paper_recipe_runs_with_the_published_settings():
     paper = RECIPES["paper"]
     assert (paper.epochs, paper.batch_size, paper.learning_rate, paper.weight_decay) == (500, 64, 0.01, 5e-4)

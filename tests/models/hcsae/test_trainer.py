@@ -101,6 +101,25 @@ def test_the_best_recipe_learns_and_is_saved_whole(tmp_path):
     assert keras_rs.evaluate(model, scene_set(4, seed=1)).overall_accuracy >= 0.9
 
 
+def test_features_are_the_mean_over_zoomed_and_mirrored_views(rng):
+    settings = {
+        "units": (4, 6),
+        "patch_sizes": (4, 2),
+        "pooling": "mean",
+        "features": "covariance",
+        "seed": 0,
+    }
+    images = rng.uniform(0, 255, (2, 35, 35, 3)).astype(np.float32)
+
+    def features(images, **arguments):
+        network = keras_rs.hcsae(3, images.shape[1:], **settings, **arguments)
+        return keras.Model(network.input, network.get_layer("features").output)(images)
+
+    halved = keras.ops.image.resize(images, (19, 19)).numpy().swapaxes(1, 2)
+    expected = (features(images, grids=(8, 7)) + features(halved, grids=(4, 3))) / 2
+    np.testing.assert_allclose(features(images, grids=(8, 7), zooms=(1, 19 / 35)), expected, atol=1e-3)
+
+
 def test_the_covariances_groups_shrink_for_many_scenes():
     imagery = Imagery(("a",), (64, 64), "uint8", (0,), (1,), (0,), (1,))
     few, many = (RECIPES["best"].resolved(imagery, count).group_sizes for count in (2000, 100_000))

@@ -57,8 +57,8 @@ def test_variants_are_the_ablations(variant, layers, has_dropout):
 @pytest.mark.parametrize("patch_ratio", [None, (0.7, 0.9)])
 def test_plain_compile_and_fit_learn(patch_ratio):
     model = lpcnn(num_classes=3, input_shape=(None, None, 3), width=0.25, patch_ratio=patch_ratio, seed=0)
-    model.compile(keras.optimizers.Adam(2e-3), "sparse_categorical_crossentropy", metrics=["accuracy"])
-    model.fit(scene_set().to_dataset(12, patches_per_scene=5), epochs=8, verbose=0)
+    model.compile(keras.optimizers.SGD(0.01, 0.9), "sparse_categorical_crossentropy", metrics=["accuracy"])
+    model.fit(scene_set().to_dataset(12, patches_per_scene=5), epochs=8, shuffle=False, verbose=0)
     assert model.evaluate(scene_set(seed=1).to_dataset(12), verbose=0)[1] >= 0.9
 
 
@@ -148,7 +148,8 @@ def test_siri_whu_has_its_own_networks_with_256_dense_inputs(variant, layers):
 
 
 def test_the_logits_are_the_mean_class_map_of_the_cells_maxima(rng):
-    model, images = lpcnn(3, width=0.1, classifier_activation=None, seed=0), rng.normal(size=(2, 16, 24, 3))
+    model = lpcnn(3, width=0.1, classifier_activation=None, seed=0)
+    images = rng.uniform(0, 255, (2, 16, 24, 3))
     maps = keras.Model(model.input, model.get_layer("conv_3").output)(images).numpy().clip(0)
     kernel, bias = model.get_layer("class_maps").get_weights()
     cells = maps.reshape(2, 2, 2, 2, 3, -1).max(axis=(2, 4))
