@@ -4,20 +4,27 @@ import keras_rs
 from keras_rs.presets import FOLDER, preset_names, preset_record
 from keras_rs.scenes.discovery.catalogue import CATALOGUE
 from keras_rs.upgrades import upgraded
-from tests.support import arrays, write_raster
+from keras_rs.evaluation.leaks import seen_by
+from keras_rs.inference.saved import find_saved
+from keras_rs.raster.options import ReadOptions
+from keras_rs.scenes.loading import load_files
 
 
 def test_presets_are_small_and_recorded():
     assert sum(path.stat().st_size for path in FOLDER.iterdir() if path.is_file()) < 10**7
     assert {"lpcnn_uc_merced", "lpcnn_eurosat", "dinov2_uc_merced"} <= set(preset_names())
     for name in preset_names():
-        model, record = keras_rs.load_model(name), preset_record(name)
-        assert model.class_names == sorted(CATALOGUE[record["data_set"]].classes)
-        stored = {"metadata": {"architecture": model.metadata.architecture, "recipe": record["recipe"]}}
-        assert model.recipe == upgraded("model", stored, name)["metadata"]["recipe"]
-        assert model.metadata.novelty is not None
+        metadata = find_saved(name).metadata
+        record = preset_record(name)
+        assert list(metadata.class_names) == sorted(CATALOGUE[record["data_set"]].classes)
+        stored = {"metadata": {"architecture": metadata.architecture, "recipe": record["recipe"]}}
+        assert metadata.recipe == upgraded("model", stored, name)["metadata"]["recipe"]
+        assert metadata.novelty is not None
+        scene_count = CATALOGUE[record["data_set"]].scene_count - record["metrics"]["scene_count"]
+        assert len(seen_by(find_saved(name))) == scene_count
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "step"),
     [
@@ -39,11 +46,10 @@ def test_a_preset_scores_what_its_record_says(name, step, real_data):
     assert accuracy == pytest.approx(record["metrics"]["overall_accuracy"], abs=0.003 * step)
 
 
-def test_scoring_a_preset_on_its_training_scenes_is_warned_of(tmp_path):
-    held = preset_record("lpcnn_eurosat")["test_scenes"].split()
-    forests = [f"Forest_{number}" for number in range(1, 100)]
-    tested, trained = (next(stem for stem in forests if (stem in held) == side) for side in (True, False))
-    for stem, image in zip((tested, trained, "mine_1"), arrays(1)[0], strict=True):
-        write_raster(tmp_path / "Forest" / f"{stem}.tif", image)
-    with pytest.warns(keras_rs.KerasRSWarning, match="1 of these 3 scenes are named like"):
-        keras_rs.evaluate("lpcnn_eurosat", tmp_path)
+@pytest.mark.parametrize("name", [name for name in preset_names() if "uc_merced" in name])
+def test_a_preset_knows_its_training_scenes_from_its_test_scenes(name, real_data):
+    scenes = load_files(real_data / "uc_merced_jpeg" / "harbor", ReadOptions(), labelled=False)
+    unseen = scenes.unseen(seen_by(find_saved(name)))
+    assert {scene.key for scene in unseen.records} == {
+        stem for stem in preset_record(name)["test_scenes"].split() if stem.startswith("harbor")
+    }

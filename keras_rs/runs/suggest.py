@@ -112,7 +112,7 @@ def suggest(
     if probabilities is not None:
         table["guess"] = [class_names[index] for index in probabilities[chosen].argmax(axis=1)]
     if out is not None:
-        _write(Path(out), table, pool.subset(chosen.tolist()), imagery, answers)
+        _write(Path(out), table, pool, imagery, answers)
     return table
 
 
@@ -192,21 +192,22 @@ def _backbone(name: str, settings: Mapping[str, Any]) -> TrainedModel:
     return TrainedModel(bare_backbone(name, settings), keep=True)
 
 
-def _write(
-    folder: Path, table: pd.DataFrame, chosen: SceneSet, imagery: Imagery, answers: Mapping[str, str]
-) -> None:
-    items = []
-    for index, (path, guess) in enumerate(zip(table["path"], table["guess"], strict=True)):
-        picture = data_uri(thumbnail(chosen.pixels(index), imagery, _PICTURE_SIDE), "jpeg")
-        items.append(Item([path], Path(path).name, [picture], guess or None))
+def _write(folder: Path, table: pd.DataFrame, pool: SceneSet, imagery: Imagery, answers: Mapping[str, str]) -> None:
+    rows = {os.path.realpath(path): row for row, path in enumerate(pool.paths)}
+
+    def item(path: str, side: int, guess: str | None = None, label: str = "") -> Item:
+        row = rows.get(os.path.realpath(path))
+        pictures = [] if row is None else [data_uri(thumbnail(pool.pixels(row), imagery, side), "jpeg")]
+        return Item([path], Path(path).name, pictures, guess, label)
+
     with staged_folder(folder) as stage:
         write_csv(table[["path", "label"]], stage / TABLE_NAME)
         write_label_page(
             stage / PAGE_NAME,
-            items,
+            [item(row.path, _PICTURE_SIDE, row.guess or None) for row in table.itertuples()],
             ["path"],
             list(dict.fromkeys(answers.values())),  # In order of first use, so that a class keeps its key.
             save_as="labels.csv",
             next_step=_NEXT_STEP,
-            earlier_rows=list(answers.items()),
+            earlier=[item(path, _EARLIER_SIDE, label=label) for path, label in answers.items()],
         )

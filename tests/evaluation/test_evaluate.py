@@ -8,8 +8,8 @@ from sklearn import metrics
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
-from keras_rs.evaluation.leaks import warn_of_training_scenes
 from keras_rs.evaluation.metrics import calibration_error, measure
+from tests.support import noted
 from tests.support import CLASSES, cli, probabilities, scene_set, tiny_flags, write_folder
 
 
@@ -43,45 +43,13 @@ def test_metrics_are_what_scikit_learn_computes_from_the_predictions(tmp_path):
             bound * (1 - bound) / len(table)
         ) == pytest.approx(1.96, abs=1e-3)
 
-    with pytest.warns(KerasRSWarning, match=f"only its {len(table)} held-out scenes"):
+    with noted(f"only its {len(table)} held-out scenes"):
         again = keras_rs.evaluate(run, run / "split.csv")
     np.testing.assert_allclose(probabilities(again.predictions), probabilities(table), atol=1e-6)
     np.testing.assert_allclose(
         probabilities(keras_rs.predict(run, table["path"])), probabilities(table), atol=1e-6
     )
-    with pytest.warns(KerasRSWarning, match="scenes trained this model"):
-        keras_rs.evaluate(run, data)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"sep": ";"},
-        {"sep": "\t", "encoding": "utf-16"},
-        {
-            "encoding": "utf-8-sig",
-            "columns": ["split", "label", "path"],
-            "header": ["Split", "Label", "Path"],
-        },
-        {"index": True, "lineterminator": "\r\n"},
-    ],
-)
-@pytest.mark.parametrize("name", ["", "copy.keras"])
-def test_training_scenes_are_noticed_however_the_split_was_saved(tmp_path, model, model_file, options, name):
-    data = write_folder(tmp_path / "scènes", 2)
-    for file in ("model.keras", "copy.keras"):
-        shutil.copy(model_file, tmp_path / file)
-    table = pd.DataFrame({"path": sorted(data.rglob("*.tif")), "label": "x", "split": ["train", "test"] * 3})
-    table.to_csv(tmp_path / "split.csv", **{"index": False} | options)
-    with pytest.warns(KerasRSWarning, match="3 of these 6 scenes trained this model"):
-        warn_of_training_scenes(tmp_path / name, model.metadata, keras_rs.load_scenes(data))
-
-
-def test_a_split_that_cannot_be_read_is_named(tmp_path, model_file):
-    shutil.copy(model_file, tmp_path)
-    (tmp_path / "split.csv").write_text("path,label\na.tif,x\n")
-    with pytest.warns(KerasRSWarning, match="Cannot tell whether.*has no column named split"):
-        keras_rs.evaluate(tmp_path, scene_set(1))
+    assert keras_rs.evaluate(run, data).confusion.tolist() == found["confusion"]
 
 
 def test_a_notebook_gets_a_table_and_a_figure():
@@ -99,8 +67,8 @@ def test_a_notebook_gets_a_table_and_a_figure():
 
 
 def test_another_spelling_of_a_class_is_that_class(tmp_path, model):
-    data = write_folder(tmp_path, 2, names=["Checks", "smooth", "STRIPES"])
-    with pytest.warns(KerasRSWarning, match="'Checks' as 'checks'"):
+    data = write_folder(tmp_path, 2, names=["Checks", "smooth", "STRIPES"], seed=1)
+    with noted("'Checks' as the class 'checks'"):
         assert keras_rs.evaluate(model, data).confusion.diagonal().tolist() == [2, 2, 2]
 
 

@@ -39,7 +39,7 @@ def run(data, tmp_path_factory):
 
 
 def test_metrics_are_what_scikit_learn_computes_from_the_predictions(run, data, tmp_path):
-    result = cli("evaluate", run, *data, "--out", tmp_path)
+    result = cli("evaluate", run, *data, "--out", tmp_path, "--include-seen")
     found, table = (
         json.loads((tmp_path / "metrics.json").read_text()),
         pd.read_csv(tmp_path / "predictions.csv"),
@@ -80,6 +80,7 @@ def test_a_single_label_model_is_not_scored_on_several(model, data):
         keras_rs.evaluate(model, data[0], multi_label=True, images=data[-1])
 
 
+@pytest.mark.slow
 def test_a_benchmark_gives_the_runs_figures_and_keeps_single_label_rows(run, data, tmp_path):
     keras_rs.benchmark(write_folder(tmp_path / "scenes"), ["lbp"], 1, out=tmp_path)
     before = pd.read_csv(tmp_path / "results.csv")

@@ -8,7 +8,7 @@ from tests.support import CLASSES, arrays, cli, probabilities, write_folder
 
 
 def test_a_table_renames_merges_and_leaves_out(model, model_file, tmp_path):
-    data = write_folder(tmp_path / "scenes", 2, names=("Textured", "plain", "clouds"))
+    data = write_folder(tmp_path / "scenes", 2, names=("Textured", "plain", "clouds"), seed=1)
     table = tmp_path / "classes.csv"
     table.write_text("from;to\nchecks;textured\nstripes;textured\nplain;smooth\nclouds;\n")
     result = keras_rs.evaluate(

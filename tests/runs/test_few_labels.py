@@ -13,9 +13,9 @@ from keras_rs.runs.folder import RUN_FILES
 from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request
 from keras_rs.training.job import Job
+from tests.support import noted
 from tests.support import arrays, cli, scene_set, tiny_flags, write_folder
 
-pytestmark = pytest.mark.filterwarnings("ignore:Too small to evaluate")
 
 
 def test_no_copy_of_a_test_scene_is_among_the_unlabelled(rng):
@@ -27,7 +27,7 @@ def test_no_copy_of_a_test_scene_is_among_the_unlabelled(rng):
     compressed = [cv2.imdecode(cv2.imencode(".jpg", image)[1], cv2.IMREAD_COLOR) for image in held]
     copies = [*compressed, *np.rot90(held, axes=(1, 2)), *(cv2.resize(image, (128, 128)) for image in held)]
     unlabelled = keras_rs.load_scenes([*images, *copies], ["any"] * 30)
-    with pytest.warns(KerasRSWarning, match="Left out 24 unlabelled"):
+    with noted("Left out 24 unlabelled"):
         job = plan_job(Request.of("dinov2", unlabelled=unlabelled), few)
     assert job.unlabelled.paths == plan_job(Request.of("dinov2", unlabelled="rest"), few).unlabelled.paths
     assert len(job.unlabelled) == 4
@@ -36,8 +36,8 @@ def test_no_copy_of_a_test_scene_is_among_the_unlabelled(rng):
 @pytest.mark.parametrize(
     ("model", "arguments", "cause"),
     [
-        ("dinov2", {"unlabelled": "rest"}, "Add --shots"),
-        ("lpcnn", {"unlabelled": "rest"}, "Add --teacher"),
+        ("dinov2", {"unlabelled": "rest"}, "Add `shots`"),
+        ("lpcnn", {"unlabelled": "rest"}, "Add `teacher"),
         ("dinov2", {"teacher": "lpcnn"}, "takes no teacher"),
         ("hcsae", {"teacher": "lpcnn"}, "takes no teacher"),
         ("lpcnn", {"teacher": "dino"}, "may also be a model's name"),
@@ -46,7 +46,6 @@ def test_no_copy_of_a_test_scene_is_among_the_unlabelled(rng):
         ("lpcnn", {"teacher": "lpcnn_eurosat"}, "lacks the classes 'checks'"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
 def test_what_cannot_work_is_refused(model, arguments, cause):
     with pytest.raises(KerasRSError, match=cause):
         keras_rs.train(model, scene_set(2), **arguments)
@@ -58,8 +57,7 @@ def test_the_targets_are_the_teachers_probabilities_for_the_students_classes(mod
     others = arrays(1, seed=3)
     request = Request.of("lpcnn", unlabelled=keras_rs.load_scenes(*others), teacher=model)
     job = plan_job(request, few)
-    with pytest.warns(KerasRSWarning, match="Cannot tell whether the teacher has seen the test scenes"):
-        teaching.teach(job, request.teacher)
+    teaching.teach(job, request.teacher)
     answers = model(others[0]).numpy()[:, [2, 1]]
     np.testing.assert_allclose(job.examples.targets[2:], answers / answers.sum(1, keepdims=True), atol=1e-3)
     assert (job.examples.targets[:2] * few.targets).sum(axis=1).min() > 0.5
@@ -67,6 +65,7 @@ def test_the_targets_are_the_teachers_probabilities_for_the_students_classes(mod
     assert checks < 0.5 * min(smooth, stripes)  # The student has no such class.
 
 
+@pytest.mark.slow
 def test_a_taught_run_resumes_without_its_teacher_running_again_and_reports_both(tmp_path, monkeypatch):
     data, run = write_folder(tmp_path / "scenes", 12), tmp_path / "run"
     teachers = [flag if flag == "--set" else f"teacher.{flag}" for flag in tiny_flags("resnet50")]
@@ -107,8 +106,3 @@ def test_a_taught_run_resumes_without_its_teacher_running_again_and_reports_both
     assert both["student"]["overall_accuracy"] == both["teacher"]["overall_accuracy"] == 1
     assert both["student"]["size_bytes"] == pytest.approx((run / "model.keras").stat().st_size, rel=0.01)
     assert f"{both['teacher']['scenes_per_second']:,.1f}" in (run / "report.html").read_text()
-
-    # That run has trained on scenes which another split holds out.
-    request = Request.of("lpcnn", teacher=run)
-    with pytest.warns(KerasRSWarning, match="teacher may have seen the test scenes"):
-        teaching.teach(plan_job(request, keras_rs.load_scenes(data).split(0.3, seed=1)[0]), request.teacher)

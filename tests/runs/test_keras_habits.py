@@ -18,9 +18,9 @@ from keras_rs.benchmarking.methods import plan_methods
 from keras_rs.classifier.structure import structure_of
 from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request
-from keras_rs.training import general
+from keras_rs.training import transfer
 from keras_rs.training.own_networks import fresh_network
-from tests.support import CLASSES, arrays, probabilities, same_weights, scene_set
+from tests.support import CLASSES, arrays, noted, probabilities, same_weights, scene_set
 
 SHAPE = (16, 16, 3)
 
@@ -89,9 +89,9 @@ def test_the_file_of_a_checkpoint_callback_is_a_trained_model(habits):
     np.testing.assert_array_equal(*logits)
 
 
-def test_random_crops_are_drawn_in_each_epoch_or_a_warning_says_otherwise(habits):
+def test_random_crops_are_drawn_in_each_epoch_or_a_note_says_otherwise(habits):
     assert len({batch.sum() for batch in habits.seen}) == 3
-    with pytest.warns(KerasRSWarning, match="read once"):
+    with noted("read once"):
         keras_rs.load_scenes(random_crops([]))
 
 
@@ -179,8 +179,8 @@ def test_an_unknown_range_is_named_and_minus_one_to_one_is_offered():
     network.set_weights([np.random.default_rng(0).random(weight.shape) for weight in network.weights])
     job = plan_job(Request.of(lambda classes, shape: network), scene_set(2))
     with pytest.warns(KerasRSWarning, match="unknown range, so it gets z-scores"):
-        general._settle_normalisation(job, network)
-    preparation, _ = general._preparation(job.imagery, job.recipe.updated({"normalisation": "-1_to_1"}))
+        transfer._settle_normalisation(job, network)
+    preparation, _ = transfer._preparation(job.imagery, job.recipe.updated({"normalisation": "-1_to_1"}))
     prepared = preparation(np.broadcast_to([0, 127.5, 255], (1, 32, 32, 3)))
     np.testing.assert_allclose(prepared[0, 0, 0], [-1, 0, 1], atol=1e-6)
 
@@ -205,12 +205,14 @@ def test_an_automatic_batch_size_fits_the_devices():
         assert job.recipe.batch_size == size
 
 
-def test_test_scenes_do_not_validate():
+def test_training_and_test_scenes_do_not_validate():
     training, test = scene_set(4).split(0.5)
-    validation = keras_rs.load_scenes(*arrays(4)).subset(range(0, 12, 2))
-    with pytest.warns(KerasRSWarning, match="validation scene.*test scenes"):
+    images, labels = arrays(4)
+    new, new_labels = arrays(1, seed=1)
+    validation = keras_rs.load_scenes([*new, *images[::2]], new_labels + labels[::2])
+    with noted("Left out 6 validation scene"):
         job = plan_job(Request.of("lpcnn"), training, validation, test)
-    assert set(job.validation.paths) == set(validation.paths) - set(test.paths)
+    assert job.validation.paths == ["0", "1", "2"]
 
 
 def test_boost_copies_a_learner_that_it_is_given_twice(rng):

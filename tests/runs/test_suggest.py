@@ -8,9 +8,10 @@ from selenium.webdriver import Keys
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
-from keras_rs.classifier.frozen import FrozenNetwork
+from keras_rs.classifier.runner import Runner
 from keras_rs.runs import suggest as library
 from tests.evaluation.labelling import LabelPage
+from tests.support import noted
 from tests.support import CLASSES, cli, write_folder, write_raster
 
 TINY = ["--set", "weights=none", "--set", "blocks=1", "--set", "size=28"]
@@ -49,7 +50,7 @@ def test_two_rounds_on_the_page_give_a_table_that_trains(photos, browser, monkey
     for index, label in enumerate(truth(first["path"]).values()):
         page.press("/" if index else "", label, Keys.ENTER)
 
-    monkeypatch.delattr(FrozenNetwork, "_computed")  # The second round must not run the backbone.
+    monkeypatch.delattr(Runner, "_computed")  # The second round must not run the backbone.
     assert not cli("suggest", photos, "--out", "two", "--count", 3, "--labels", page.save(), *TINY).exit_code
     second = pd.read_csv("two/to_label.csv")
     assert len(second) == 3 and not set(second["path"]) & set(first["path"])
@@ -71,7 +72,7 @@ def test_names_have_no_say_and_a_copy_is_not_offered(photos, plain_features):
         Path(p).read_bytes() for p in flat["path"]
     ]
     assert set(truth(nested["path"]).values()) == set(CLASSES) and not nested["guess"].any()
-    with pytest.warns(KerasRSWarning, match="Only 17"):
+    with noted("Only 17"):
         rest = keras_rs.suggest("flat", count=20, labels={"flat/0b.tif": "one"})
     assert len(rest) == 17 and not rest["path"].str.endswith("/0a.tif").any()
 
@@ -80,12 +81,12 @@ def test_tables_with_gaps_join_and_survive_a_move(photos, plain_features):
     files = sorted(photos.rglob("*.tif"))
     Path("a.csv").write_text(f"path;label\n{files[0].absolute()};Wrong\n{files[1]};\n{files[6]};two\n")
     Path("b.csv").write_text(f"path,label\n{files[0].relative_to(photos).as_posix()},one\n")
-    with pytest.warns(KerasRSWarning, match="Only 16"):
+    with noted("Only 16"):
         table = keras_rs.suggest(photos, count=99, labels=["a.csv", "b.csv"])
     assert set(table["guess"]) == {"one", "two"} and str(files[1].absolute()) in set(table["path"])
     photos.rename("moved")
     Path("a.csv").write_text(f"path,label\n{files[0].absolute()},one\n")
-    with pytest.warns(KerasRSWarning, match="found by name"):
+    with noted("found by name"):
         assert len(keras_rs.suggest("moved", count=17, labels="a.csv")) == 17
 
 
@@ -109,7 +110,7 @@ def test_mistakes_are_named(photos, plain_features):
     keras_rs.suggest(photos, "out", count=2)
     everything = truth(photos.rglob("*.tif"))
     for arguments, message in (
-        ({"out": "out"}, "--overwrite"),
+        ({"out": "out"}, "overwrite=True"),
         ({"out": "out", "labels": "out/to_label.csv", "overwrite": True}, "would be replaced"),
         ({"labels": "out/to_label.csv"}, "no label yet"),
         ({"labels": "absent.csv"}, r"Cannot read absent\.csv"),

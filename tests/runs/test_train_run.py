@@ -1,19 +1,23 @@
 import json
 import resource
 import signal
+import warnings
 
+import keras
 import numpy as np
 import pandas as pd
 import pytest
 
 import keras_rs
-from keras_rs import KerasRSWarning
+from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.models.registry import MODELS
 from keras_rs.runs.folder import RUN_FILES, locked
+from keras_rs.runs import train_run
 from tests.support import (
     arrays,
     cli,
     finished_steps,
+    noted,
     same_weights,
     snapshot,
     start,
@@ -36,6 +40,7 @@ def data(tmp_path_factory):
     return write_folder(tmp_path_factory.mktemp("scenes"), 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRAINERS)
 def test_a_killed_run_resumes_to_the_same_weights(name, data, tmp_path):
     command, killed, whole = (
@@ -55,6 +60,7 @@ def test_a_killed_run_resumes_to_the_same_weights(name, data, tmp_path):
     assert sorted(path.name for path in killed.iterdir()) == sorted(RUN_FILES)
 
 
+@pytest.mark.slow
 def test_a_run_holds_its_folder_and_refuses_to_become_another(data, tmp_path):
     run, flags = tmp_path / "run", tiny_flags("lpcnn", epochs=100_000)
     process = start(
@@ -92,6 +98,7 @@ def test_a_run_holds_its_folder_and_refuses_to_become_another(data, tmp_path):
     assert snapshot(run) == before
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_spoils_nothing(data, tmp_path):
     command = ["train", "lpcnn", data, "--out", tmp_path, *tiny_flags("lpcnn", epochs=1, optimizer="sgd")]
     assert cli(*command).exit_code == 0
@@ -110,7 +117,7 @@ def test_a_full_disk_is_named_and_spoils_nothing(data, tmp_path):
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-@pytest.mark.parametrize("name", ["lpcnn", "hcsae", "gbrcn", "dinov2"])
+@pytest.mark.parametrize("name", ["lpcnn", *(pytest.param(name, marks=pytest.mark.slow) for name in ("hcsae", "gbrcn", "dinov2"))])
 def test_test_scenes_change_no_weight(name, tmp_path):
     write_folder(tmp_path / "set" / "train", 4)
     models = []
@@ -145,9 +152,36 @@ def test_a_run_records_itself_and_overwrite_replaces_only_its_own_files(data, tm
 
 def test_a_class_of_one_image_trains_and_is_reported_as_not_evaluated(tmp_path):
     write_raster(write_folder(tmp_path / "set") / "rare" / "only.tif", np.flip(arrays(1, seed=4)[0][0]))
-    with pytest.warns(KerasRSWarning) as caught:
+    with noted("Not evaluated.*'rare'"), noted("Too small to evaluate"), warnings.catch_warnings(action="error", category=KerasRSWarning):
         run = keras_rs.train_run("lpcnn", tmp_path / "set", tmp_path / "run", epochs=1)
-    text = " ".join(str(warning.message) for warning in caught)
-    assert "Not evaluated" in text and "'rare'" in text and "Too small to evaluate" in text
     assert "rare" in run.model.class_names
     assert run.evaluation.not_evaluated == ["rare"]
+
+
+def test_an_edited_builder_cannot_resume(data, tmp_path):
+    def resume(units=2, activation="relu"):
+        def network(classes, shape):
+            middle = [keras.layers.Flatten(), keras.layers.Dense(units, activation)]
+            return keras.Sequential([keras.Input(shape), *middle, keras.layers.Dense(classes)])
+
+        return keras_rs.train_run(network, data, tmp_path, epochs=1, resume=True)
+
+    assert same_weights(resume().model, resume().model)
+    for edit in ({"units": 3}, {"activation": "tanh"}):
+        with pytest.raises(KerasRSError, match="differs in its network"):
+            resume(**edit)
+
+
+def test_a_stored_run_keeps_a_split_that_parted_copies_but_does_not_score_them(tmp_path, monkeypatch):
+    data = write_folder(tmp_path / "scenes", 6)
+    for index, (image, label) in enumerate(zip(*arrays(6), strict=True)):
+        write_raster(data / label / f"mirrored{index}.tif", image[::-1])
+    command = ("lpcnn", data, tmp_path / "run")
+    with monkeypatch.context() as patch:  # As format 3 split and scored.
+        patch.setattr(train_run, "links_exactly", lambda folder: True)
+        first = keras_rs.train_run(*command, train_ratio=0.5, epochs=1, resume=True, include_seen=True)
+    record = json.loads((first.folder / "run.json").read_text())
+    del record["links_exactly"]
+    (first.folder / "run.json").write_text(json.dumps(record | {"format_version": 3}))
+    again = keras_rs.train_run(*command, train_ratio=0.5, epochs=1, resume=True).evaluation
+    assert again.left_out > 0 and again.scene_count + again.left_out == first.evaluation.scene_count == 18

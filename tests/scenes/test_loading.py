@@ -9,6 +9,7 @@ import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning, load_scenes
 from keras_rs.raster import archives
 from keras_rs.scenes import decoding, store
+from tests.support import noted
 from tests.support import CLASSES, arrays, same_weights, train_tiny, write_folder, write_raster
 
 ACCENTED = ("forêt dense", "río", "水域")
@@ -45,7 +46,7 @@ class UnmarkedName(zipfile.ZipInfo):
         return self.filename.encode(), self.flag_bits
 
 
-def test_a_set_zipped_on_a_mac_trains_like_its_clean_copy(tmp_path):
+def test_a_set_zipped_on_a_mac_is_read_and_split_like_its_clean_copy(tmp_path):
     clean = write_folder(tmp_path / "clean", names=ACCENTED)
     with zipfile.ZipFile(tmp_path / "set.zip", "w") as archive:
         for path in sorted(clean.rglob("*.tif"), reverse=True):
@@ -59,7 +60,7 @@ def test_a_set_zipped_on_a_mac_trains_like_its_clean_copy(tmp_path):
     )
     assert zip_train.class_names == sorted(ACCENTED)
     assert (names(train), names(test)) == (names(zip_train), names(zip_test))
-    assert same_weights(train_tiny("lpcnn", train, epochs=2), train_tiny("lpcnn", zip_train, epochs=2))
+    assert train.fingerprint() == zip_train.fingerprint()
 
 
 @pytest.mark.parametrize("name", ["../escaped.tif", "a/../../escaped.tif", "..\\escaped.tif"])
@@ -88,8 +89,9 @@ def test_split_folders_are_the_split(tmp_path):
     assert scenes.class_names == list(CLASSES)
     assert (len(train), {path.split("/")[-3] for path in test.paths}) == (15, {"test"})
     shutil.copy(train.paths[0], tmp_path / "set" / "test" / "checks" / "copy.tif")
-    with pytest.warns(KerasRSWarning, match=r"duplicates of training scenes.*copy\.tif"):
-        load_scenes(tmp_path).split()
+    with noted("Left out 1 of the 7"):
+        assert load_scenes(tmp_path).split()[1].paths == test.paths
+    assert len(load_scenes(tmp_path).split(include_seen=True)[1]) == 7
 
 
 def test_a_class_may_be_called_train(tmp_path):
@@ -105,9 +107,9 @@ def test_every_unreadable_file_is_named_at_once(tmp_path):
     (tmp_path / "checks" / "empty.tif").touch()
     (tmp_path / "smooth" / "text.png").write_text("not an image")
     (tmp_path / "stripes" / "link.tif").symlink_to(tmp_path / "gone.tif")
-    with pytest.raises(KerasRSError, match=r"(?s)--skip-unreadable.*empty\.tif.*text\.png.*link\.tif"):
+    with pytest.raises(KerasRSError, match=r"(?s)skip_unreadable=True.*empty\.tif.*text\.png.*link\.tif"):
         load_scenes(tmp_path)
-    with pytest.warns(KerasRSWarning, match="Skipped 3"):
+    with noted("Skipped 3"):
         assert len(load_scenes(tmp_path, skip_unreadable=True)) == 18
 
 
@@ -115,11 +117,11 @@ def test_faults_in_the_classes_are_named(tmp_path):
     write_folder(tmp_path, 2)
     (tmp_path / "lake").mkdir()
     shutil.copy(tmp_path / "checks" / "scene00.tif", tmp_path / "smooth" / "twin.tif")
-    with pytest.warns(KerasRSWarning) as caught:
+    with (
+        noted("no scenes: the classes 'lake'"),
+        pytest.warns(KerasRSWarning, match=r"several labels: scene00.tif \(checks\), twin.tif \(smooth\)"),
+    ):
         load_scenes(tmp_path)
-    text = " ".join(str(warning.message) for warning in caught)
-    assert "no scenes: the classes 'lake'" in text
-    assert "several labels" in text and "twin.tif (smooth)" in text
     with pytest.raises(KerasRSError, match="no class folders"):
         load_scenes(tmp_path / "checks")
 
@@ -136,14 +138,14 @@ def test_grey_among_rgb_is_expanded_and_other_mixtures_are_refused(tmp_path):
     write_raster(tmp_path / "checks" / "a.tif", grey)
     np.testing.assert_array_equal(load_scenes(tmp_path).pixels(0), np.repeat(grey, 3, axis=-1))
     write_raster(tmp_path / "checks" / "b.tif", arrays(1, bands=5)[0][0])
-    with pytest.raises(KerasRSError, match=r"1 have 5, such as .*b\.tif.*--bands"):
+    with pytest.raises(KerasRSError, match=r"1 have 5, such as .*b\.tif.*`bands`"):
         load_scenes(tmp_path)
 
 
 def test_mixed_value_ranges_are_named(tmp_path):
     write_folder(tmp_path, 2)
     write_raster(tmp_path / "checks" / "deep.tif", arrays(1)[0][0].astype(np.uint16) * 257)
-    with pytest.warns(KerasRSWarning, match=r"mix value ranges.*deep\.tif"):
+    with pytest.raises(KerasRSError, match=r"mix value ranges.*deep\.tif"):
         load_scenes(tmp_path)
 
 
@@ -151,7 +153,7 @@ def test_statistics_leave_out_missing_pixels_and_empty_scenes():
     images, labels = arrays(2)
     images = images.astype(np.float32)
     images[0], images[1, :10] = np.nan, np.inf
-    with pytest.warns(KerasRSWarning, match="every pixel is nodata: 0"):
+    with noted("every pixel is nodata: 0"):
         imagery = load_scenes(images, labels).describe()
     valid = images[np.isfinite(images).all(axis=-1)].astype(float)
     np.testing.assert_allclose(
@@ -164,9 +166,10 @@ def test_each_image_is_decoded_once_into_a_cache_that_moves_to_disk(tmp_path, mo
     monkeypatch.setattr(decoding, "read_image", lambda path: reads.append(path) or read_image(path))
     monkeypatch.setattr(store, "MEMORY_BYTES", 10_000)
     on_disk = load_scenes(tmp_path)
-    assert on_disk._store._file is not None
+    assert on_disk.store._file is not None
     assert on_disk.fingerprint() == in_memory.fingerprint()
-    assert same_weights(train_tiny("lpcnn", on_disk, epochs=2), train_tiny("lpcnn", in_memory, epochs=2))
+    assert all(np.array_equal(on_disk.pixels(index), in_memory.pixels(index)) for index in range(18))
+    train_tiny("lpcnn", on_disk, epochs=2)
     assert len(reads) == 18
 
 

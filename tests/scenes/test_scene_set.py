@@ -7,6 +7,7 @@ import pytest
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning, load_scenes
+from tests.support import noted
 from tests.support import CLASSES, arrays, scene_set, write_folder, write_raster
 
 
@@ -22,7 +23,7 @@ def whole(dataset):
     return [np.concatenate(part) for part in zip(*dataset.as_numpy_iterator(), strict=True)]
 
 
-def test_to_dataset_takes_one_part_of_a_given_split_or_warns(given):
+def test_to_dataset_takes_one_part_of_a_given_split(given):
     with warnings.catch_warnings(action="error", category=KerasRSWarning):
         np.testing.assert_array_equal(whole(given.to_dataset(4, split="test"))[0], arrays(2, seed=2)[0])
         np.testing.assert_array_equal(whole(given.to_dataset(4, split="val"))[0], arrays(1, seed=1)[0])
@@ -31,8 +32,8 @@ def test_to_dataset_takes_one_part_of_a_given_split_or_warns(given):
         shuffled = whole(given.to_dataset(5, split="train"))[1].tolist()
         assert sorted(shuffled) == ordered[1].tolist() != shuffled
         given.split()[0].to_dataset(4)
-    with pytest.warns(KerasRSWarning, match='6 test scenes .* split="train"'):
-        assert len(whole(given.to_dataset(4))[1]) == 21
+    with pytest.raises(KerasRSError, match='split="train"'):
+        given.to_dataset(4)
     with pytest.raises(KerasRSError, match=r"no split 'test'.*scenes\.split\(\)"):
         scene_set(1).to_dataset(4, split="test")
 
@@ -63,7 +64,7 @@ def test_a_scene_is_filled_from_its_valid_pixels_or_left_out(tmp_path, kind):
         marks = {"tag": {"nodata": 0}, "mask": {"mask": image[..., 0] > 0}}.get(kind, {})
         write_raster(tmp_path / name / "a.tif", image, **marks)
     nodata = 0 if kind == "flag" else None
-    with pytest.warns(KerasRSWarning, match=r"under 25% of the pixels are valid: .*stripes|no scenes"):
+    with noted(r"under 25% of the pixels are valid: .*stripes|no scenes"):
         scenes = load_scenes(tmp_path, nodata=nodata)
     assert scenes.class_names == ["checks", "smooth"]
     assert "under 25%" in keras_rs.inspect(tmp_path, nodata=nodata).skipped[-1][1]

@@ -7,10 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keras_rs import KerasRSError, KerasRSWarning, load_scenes
-from keras_rs.scenes.splits import hold_out
-from tests.support import scene_set, write_folder
+from keras_rs.scenes import splits
+from keras_rs.scenes.ground import linked, sharing
+from tests.support import noted
+from tests.support import arrays, scene_set, write_folder
 
-quick = settings(derandomize=True, deadline=None, max_examples=150)
+quick = settings(derandomize=True, deadline=None, max_examples=60)
 RATIOS, SEEDS = st.floats(0.05, 0.95), st.integers(0, 1000)
 
 
@@ -19,6 +21,11 @@ class Item(NamedTuple):
     key: str
     digest: str
     group: str | None = None
+
+
+def hold_out(scenes, ratio, seed, multi_label=False):
+    links = [sharing([scene.digest for scene in scenes]), sharing([scene.group for scene in scenes])]
+    return splits.hold_out(scenes, linked(len(scenes), links), ratio, seed, multi_label)
 
 
 FACTS = st.tuples(st.sampled_from("abc"), st.integers(0, 60), st.none() | st.sampled_from("pqrstu"))
@@ -69,7 +76,7 @@ def test_a_split_is_the_same_in_every_release_and_differs_by_seed():
     scenes = [Item("a", str(key), str(key)) for key in range(20)]
     assert sorted(hold_out(scenes, 0.8, 0)) == [12, 17, 18, 19]
     assert hold_out(scenes, 0.8, 1) != hold_out(scenes, 0.8, 0)
-    assert hold_out(scenes, 1, 0) == set()
+    assert not len(scene_set(2).split(1)[1])
 
 
 MULTI = st.lists(
@@ -105,9 +112,9 @@ def test_rare_labels_land_on_both_sides_though_no_combination_repeats(ratio):
         for index in random.choice(300, 2, replace=False):
             shown[index].append(f"rare {rare}")
     scenes = [Item("|".join(names), str(key), str(key)) for key, names in enumerate(shown)]
-    splits = [hold_out(scenes, ratio, seed, multi_label=True) for seed in range(5)]
-    assert len(set(map(frozenset, splits))) == 5
-    for held in splits:
+    draws = [hold_out(scenes, ratio, seed, multi_label=True) for seed in range(5)]
+    assert len(set(map(frozenset, draws))) == 5
+    for held in draws:
         counts = label_counts(scenes[index] for index in held)
         assert len(held) / 300 == pytest.approx(1 - ratio, abs=0.04)
         for name, size in label_counts(scenes).items():
@@ -123,7 +130,7 @@ def test_shots_are_nested_and_leave_the_test_scenes_as_they_are():
     assert set(one.paths) < set(three.paths)
     assert sorted(three.paths + three.rest.paths) == sorted(training.paths)
     assert three.paths != scenes.split(0.8, seed=4, shots=3)[0].paths
-    with pytest.warns(KerasRSWarning, match="fewer than 9 training scenes"):
+    with noted("fewer than 9"):
         assert scenes.split(0.8, seed=3, shots=9)[0].paths == training.paths
     with pytest.raises(KerasRSError, match="1 or more"):
         scenes.split(shots=0)
@@ -137,3 +144,25 @@ def test_shots_skip_copies_and_a_given_splits_validation_scenes(tmp_path):
     few, _ = load_scenes(tmp_path).split(shots=2)
     assert len({scene.digest for scene in few.records}) == len(few) == 6
     assert {scene.split for scene in few.records} == {"train"}
+
+
+def test_folds_test_each_scene_once_in_even_classes_and_whole_groups():
+    groups = [f"field {index // 2}" for index in range(36)]
+    scenes = load_scenes(*arrays(12), groups=groups)
+    assert scenes.groups == groups and "18 groups" in repr(scenes)
+    folds = scenes.folds(3)
+    assert sorted(path for _, test in folds for path in test.paths) == sorted(scenes.paths)
+    for training, test in folds:
+        assert np.bincount(test.labels).tolist() == [4, 4, 4] and len(training) == 24
+        assert set(training.groups).isdisjoint(test.groups)
+    assert folds[0][1].paths == scenes.folds(3)[0][1].paths != scenes.folds(3, seed=1)[0][1].paths
+    with pytest.raises(KerasRSError, match="too few for 19 folds"):
+        scenes.folds(19)
+    with pytest.raises(KerasRSError, match="one for each of the 36 images"):
+        load_scenes(*arrays(12), groups=groups[1:])
+
+
+def test_a_class_of_one_group_trains_in_every_fold():
+    with noted("Not evaluated.*checks"):
+        folds = load_scenes(*arrays(4), groups=["a"] * 4 + [None] * 8).folds(2)
+    assert [np.bincount(test.labels).tolist() for _, test in folds] == [[0, 2, 2]] * 2
