@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import click
 
 from keras_rs.errors import KerasRSError
-from keras_rs.raster.options import parse_bands
+from keras_rs.raster.options import parse_bands, parse_nodata
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path, readable=False)
@@ -31,7 +31,10 @@ def reading(command: Command) -> Command:
     for option in (
         click.option("--skip-unreadable", is_flag=True, help="Go on without what cannot be read."),
         click.option(
-            "--nodata", type=float, metavar="VALUE", help="A value that is fill, though no tag says so."
+            "--nodata",
+            metavar="VALUE|none",
+            callback=lambda ctx, param, text: parse_nodata(text),
+            help="A value that is fill, though no tag says so; none takes all such values for ground.",
         ),
         click.option("--offset", default=0.0, help="Add this to every value, after the scale."),
         click.option("--scale", default=1.0, help="Multiply every value by this."),
@@ -48,13 +51,13 @@ def raster_reading(command: Command) -> Command:
     for option in (
         click.option("--keep-clouds", is_flag=True, help="Ignore the product's quality layer."),
         click.option(
-            "--mask", type=PATH, metavar="FILE", help="Polygons or a raster of ground to leave out."
+            "--mask", type=RASTER, metavar="FILE", help="Polygons or a raster of ground to leave out."
         ),
         click.option("--aoi", type=PATH, metavar="FILE", help="Polygons around the ground of interest."),
         click.option(
             "--with",
             "with_rasters",
-            type=PATH,
+            type=RASTER,
             metavar="RASTER",
             multiple=True,
             help="Add this raster's bands. May be repeated.",

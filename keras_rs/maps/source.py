@@ -1,8 +1,7 @@
 """Opens the one large raster of `map`, `chips` and `train-map`, within the ground of interest."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import replace
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -11,17 +10,18 @@ from rasterio.enums import Resampling
 from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.windows import Window
 
-from keras_rs.errors import KerasRSError, UnreadableError, first_few, warn
-from keras_rs.maps.labels.opening import check_exists
+from keras_rs.errors import KerasRSError, UnreadableError, first_few, note
 from keras_rs.maps.labels.shape_labels import burn, read_polygons
-from keras_rs.maps.labels.vector.files import is_vector_file
+from keras_rs.maps.labels.vector import is_vector
 from keras_rs.raster.assembly import on_grid
-from keras_rs.raster.choice import BandChoice, choose_bands
+from keras_rs.raster.choice import BandChoice, BandContext, choose_bands, fill_note
 from keras_rs.raster.imagery import Imagery
+from keras_rs.raster.locations import Address, RasterLike, Source, as_source, source_name
 from keras_rs.raster.options import ReadOptions
-from keras_rs.raster.reader import Pixels, Raster, RasterFile, notes_of, open_raster
+from keras_rs.raster.ranges import Misfit, UnitCheck, sample_pixels
+from keras_rs.raster.reader import Pixels, Raster, notes_of, open_raster, open_raster_file
 from keras_rs.raster.sources import is_image
-from keras_rs.raster.tags import BandContext, Bands
+from keras_rs.raster.tags import Bands
 from keras_rs.raster.views import View
 
 # GDAL's default is a twentieth of the machine's memory, which a large raster would fill.
@@ -40,10 +40,7 @@ def small_cache() -> Iterator[None]:
 
 
 class Restricted(View):
-    """A raster whose ground lies inside the polygons `aoi`, and which lacks the pixels under `mask`.
-
-    The pixels outside `aoi` can still be read, as the context of the tiles on its edge.
-    """
+    """A raster that lacks the pixels outside the polygons `aoi`, and those under `mask`."""
 
     def __init__(
         self, raster: Raster, aoi: shapely.Geometry | None, mask: shapely.Geometry | Raster | None
@@ -51,16 +48,50 @@ class Restricted(View):
         super().__init__(raster)
         self._aoi = aoi
         self._mask = mask
+        if aoi is not None:  # Samples are taken from its largest part, so that nothing else is fetched.
+            inside = aoi.intersection(_outline(self.clipped(None)))
+            self.extent = self._around(max(shapely.get_parts(inside), key=shapely.area), self.clipped(None))
+            for part in raster.walk():
+                is_placed = part.place.transform is not None
+                part.extent = part.place.window_of(self.extent, self.place) if is_placed else None
 
     def shows(self, window: Window) -> bool:
-        (top, bottom), (left, right) = window.toranges()
-        if self._aoi is not None and not self._aoi.intersects(shapely.box(left, top, right, bottom)):
+        if self._aoi is not None and not self._aoi.intersects(_outline(window)):
             return False
         return super().shows(window) and (self._mask is None or not self.masked(window).all())
 
     def read(self, window: Window | None = None) -> Pixels:
         window = self.clipped(window)
-        return self.parts[0].read(window).without(self.masked(window))
+        pixels = self.read_with_context(window, 0)
+        return pixels if self._aoi is None else pixels.without(~burn(self._aoi, window))
+
+    def read_with_context(self, window: Window, margin: int) -> Pixels:
+        window = self.clipped(window)
+        near = (
+            window
+            if self._aoi is None
+            else self._around(self._aoi.intersection(_outline(window, margin)), window, margin)
+        )
+        if near == window:
+            return self.parts[0].read(window).without(self.masked(window))
+        values = np.zeros((window.height, window.width, self.band_count), self.dtype)
+        missing = np.ones(values.shape, bool)
+        if near.width and near.height:
+            at = Window(near.col_off - window.col_off, near.row_off - window.row_off, near.width, near.height)
+            pixels = self.parts[0].read(near).without(self.masked(near))
+            values[at.toslices()] = pixels.values
+            missing[at.toslices()] = False if pixels.missing is None else pixels.missing
+        return Pixels(values, missing)
+
+    @staticmethod
+    def _around(shape: shapely.Geometry, window: Window, margin: int = 0) -> Window:
+        """The part of a window within a margin of a shape's bounds."""
+        if shape.is_empty:
+            return Window(0, 0, 0, 0)
+        limits = np.reshape(_outline(window).bounds, (2, 2))
+        first = np.clip(np.floor(shape.bounds[:2]) - margin, *limits).astype(int)
+        last = np.clip(np.ceil(shape.bounds[2:]) + margin, *limits).astype(int)
+        return Window(*first.tolist(), *(last - first).tolist())
 
     def ground(self, window: Window, pixels: np.ndarray) -> np.ndarray:
         valid = super().ground(window, pixels)
@@ -80,69 +111,91 @@ class Restricted(View):
         return is_set if pixels.missing is None else is_set & ~pixels.missing[..., 0]
 
 
+def _outline(window: Window, margin: int = 0) -> shapely.Geometry:
+    (top, bottom), (left, right) = window.toranges()
+    return shapely.box(left - margin, top - margin, right + margin, bottom + margin)
+
+
 @contextmanager
-def open_ground(path: Path, options: ReadOptions, imagery: Imagery | None = None) -> Iterator[Raster]:
+def open_ground(raster: RasterLike, options: ReadOptions, imagery: Imagery | None = None) -> Iterator[Raster]:
     """Opens a raster with all that the options add to it and take from it. A worker does the same."""
-    if options.nodata is None and imagery is not None:  # Dates fill each other's gaps as they are read.
-        options = replace(options, nodata=imagery.nodata)
-    with open_raster(path, options) as raster, ExitStack() as stack:
+    with open_raster(raster, options, imagery) as whole, ExitStack() as stack:
         if options.aoi is None and options.mask is None:
-            yield raster
+            yield whole
             return
-        aoi = None if options.aoi is None else _polygons(options.aoi, raster)
-        if aoi is not None and not aoi.intersects(shapely.box(0, 0, *raster.shape[::-1])):
-            raise KerasRSError(f"{options.aoi} lies outside {path}. Check the place and CRS of both.")
-        if options.mask is None or is_vector_file(options.mask):
-            mask = options.mask and _polygons(options.mask, raster)
-        else:
-            mask = stack.enter_context(closing(_mask_raster(options.mask, raster)))
-        restricted = Restricted(raster, aoi, mask)
-        restricted.files = [*raster.files, *filter(None, (options.aoi, options.mask))]
+        aoi = None
+        if options.aoi is not None:
+            if isinstance(options.aoi, Address) or (isinstance(options.aoi, Path) and is_image(options.aoi)):
+                raise KerasRSError(
+                    f"`aoi` takes polygons, and {options.aoi} is no file of those. `mask` takes a raster."
+                )
+            aoi = read_polygons(options.aoi, whole.place)
+            if not aoi.intersection(_outline(whole.clipped(None))).area:
+                raise KerasRSError(
+                    f"The `aoi` lies outside {as_source(raster)}. Check the place and CRS of both."
+                )
+        mask = None
+        if is_vector(options.mask):
+            mask = read_polygons(options.mask, whole.place)
+        elif options.mask is not None:
+            mask = _mask_raster(as_source(options.mask), whole, stack)
+        restricted = Restricted(whole, aoi, mask)
+        restricted.files = [
+            *whole.files,
+            *(one for one in (options.aoi, options.mask) if isinstance(one, Path)),
+        ]
         yield restricted
 
 
-def _polygons(path: Path, raster: Raster) -> shapely.Geometry:
-    check_exists(path)
-    if not is_vector_file(path):
-        raise KerasRSError(f"--aoi takes polygons, and {path} is no file of those. --mask takes a raster.")
-    return read_polygons(path, raster.place)
-
-
-def _mask_raster(path: Path, raster: Raster) -> Raster:
+def _mask_raster(source: Source, raster: Raster, stack: ExitStack) -> Raster:
     try:
-        with ExitStack() as stack:
-            mask = stack.enter_context(closing(RasterFile(path, keep_palette=True)))
-            if mask.band_count != 1:
-                raise UnreadableError(f"it has {mask.band_count} bands, but a mask has one")
-            placed = on_grid(mask, raster, path, Resampling.nearest)
-            stack.pop_all()
-            return placed
+        mask = stack.enter_context(open_raster_file(source, keep_palette=True))
+        if mask.band_count != 1:
+            raise UnreadableError(f"it has {mask.band_count} bands, but a mask has one")
+        return on_grid(mask, raster, source, Resampling.nearest)
     except UnreadableError as error:
-        raise UnreadableError(f"--mask {path}: {error}") from None
+        raise UnreadableError(f"`mask` {source}: {error}") from None
 
 
 @contextmanager
 def open_source(
-    path: Path, options: ReadOptions, imagery: Imagery | None = None
+    raster: RasterLike, options: ReadOptions, imagery: Imagery | None = None
 ) -> Iterator[tuple[Raster, BandChoice]]:
-    """Yields the raster and its chosen bands. A fault in reading it, now or later, names the file."""
+    """Yields the raster and its chosen bands. A fault in reading it, now or later, names the source."""
+    source = as_source(raster)
     try:
-        with small_cache(), open_ground(path, options, imagery) as raster:
-            bands = raster.bands()
+        with small_cache(), open_ground(source, options, imagery) as ground:
+            bands = ground.bands()
             try:
                 choice = choose_bands(bands, BandContext(), options, imagery)
             except KerasRSError as error:
-                raise KerasRSError(f"{path}: {error}.") from None
-            notes = [*notes_of(raster), _sub_folder_note(path, raster), _mask_note(raster, options)]
-            for note in filter(None, (*notes, choice.note, _placing_note(raster))):
-                warn(f"{path}: {note}")
-            yield raster, choice
+                raise KerasRSError(f"{source}: {error}.") from None
+            name = source_name(source)
+            notes = [*notes_of(ground), _sub_folder_note(source, ground), _mask_note(ground, options)]
+            for text in filter(None, (*notes, choice.note, _placing_note(ground))):
+                note(f"{name}: {text}")
+            yield ground, choice
+            if later := {value for part in ground.walk() for value in part.fill} - {
+                *bands.fill,
+                choice.nodata,
+            }:
+                note(f"{name}: {fill_note(sorted(later))}")
     except UnreadableError as error:
-        raise KerasRSError(f"Cannot read {path}: {error}.") from None
+        raise KerasRSError(f"Cannot read {source}: {error}.") from None
 
 
-def _sub_folder_note(path: Path, raster: Raster) -> str | None:
-    if not path.is_dir() or any(file.parent != path for file in raster.files):
+def unit_misfit(raster: Raster, choice: BandChoice, options: ReadOptions, imagery: Imagery) -> Misfit | None:
+    """Whether a sample of the raster, read by this choice, is in other units than a model's training."""
+    windows = filter(raster.shows, raster.spread_windows())
+    samples = [sample_pixels(pixels.to_float(choice, options), 1024) for pixels in raster.samples(windows)]
+    check = UnitCheck(imagery, options)
+    if samples:
+        check.see("The raster", np.concatenate(samples), raster.dtype.name, choice)
+    return check.misfit()
+
+
+def _sub_folder_note(path: Source, raster: Raster) -> str | None:
+    if not (isinstance(path, Path) and path.is_dir()) or any(file.parent != path for file in raster.files):
         return None
     folders = [folder for folder in sorted(path.glob("[!.]*/")) if any(map(is_image, folder.glob("[!.]*")))]
     if not folders:
@@ -157,7 +210,7 @@ def _mask_note(raster: Raster, options: ReadOptions) -> str | None:
     if options.mask is None or not isinstance(raster, Restricted):
         return None
     share = np.concatenate([raster.masked(window).ravel() for window in raster.spread_windows()]).mean()
-    which = "inside its polygons" if is_vector_file(options.mask) else "where it is not 0"
+    which = "inside its polygons" if is_vector(options.mask) else "where it is not 0"
     return f"The mask leaves out about {share:.1%} of the pixels: those {which}."
 
 

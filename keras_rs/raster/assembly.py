@@ -1,10 +1,12 @@
-"""Works out how the files of a folder, a pattern or an archive make one raster."""
+"""Works out how files, dates and sheets make one raster."""
 
 import datetime
 import functools
 import itertools
+import math
 import os
 import re
+import statistics
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
@@ -12,26 +14,29 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from rasterio import warp
 from rasterio.enums import Resampling
 
 from keras_rs.errors import UnreadableError, first_few
 from keras_rs.raster import band_files
-from keras_rs.raster.combined import Mosaic, Stack, ground_shown
-from keras_rs.raster.names import find_same, identify, is_named, meanings, name_key, numbered
+from keras_rs.raster.bands import Band, identified, numbered
+from keras_rs.raster.combined import PATTERN_REMEDY, Interpolated, Mosaic, Stack, ground_shown
+from keras_rs.raster.locations import Address, Source, source_name
 from keras_rs.raster.options import ReadOptions
-from keras_rs.raster.products import QualityFinder, quality_named
+from keras_rs.raster.products import QualityFinder, looks_like_quality, quality_named
+from keras_rs.raster.providers import Quality
 from keras_rs.raster.raster import Raster, RasterFile
 from keras_rs.raster.sources import is_cube, open_dataset, variables_of
-from keras_rs.raster.views import OpenFiles, Part, Screened, Warped, read_onto
+from keras_rs.raster.tags import sensors_of
+from keras_rs.raster.views import OpenFiles, Part, Screened, Unfilled, Warped, read_onto
 
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
 # Files that share this much of their ground are layers of one scene, not neighbouring sheets.
 _SAME_GROUND = 0.9
-_REMEDY = "name the ones that belong with a pattern in quotes, such as 'folder/*_B*.tif'"
 _REMEDIES = (
     "if they are dates, put those in their names, as in 2021-07-01; "
-    f"if they are sources, add one to the other by --with; else {_REMEDY}"
+    f"if they are sources, add one to the other by `with_rasters`; else {PATTERN_REMEDY}"
 )
 
 
@@ -40,178 +45,291 @@ class _RepeatedError(UnreadableError):
 
 
 class Assembly:
-    """Puts the files of one RASTER together."""
+    """Puts a raster together: files and variables make scenes, and scenes make a mosaic or a series."""
 
-    def __init__(self, files: Sequence[Path], is_chosen: bool, options: ReadOptions, open_files: OpenFiles):
-        """Unless a pattern has chosen the files, those not named like the other bands are left out."""
-        self._files = files
-        self._is_chosen = is_chosen
-        self._options = options
+    def __init__(self, options: ReadOptions, open_files: OpenFiles) -> None:
+        self.options = options
         self._open_files = open_files
-        self._find_quality = QualityFinder()
 
-    def raster(self) -> Raster:
-        """Bands of one ground are stacked, sheets side by side are a mosaic, and dates follow each other."""
-        if len(self._files) == 1 and not is_cube(self._files[0]):
-            return self._screened(RasterFile(self._files[0]))
-        images = _preferring(lambda path: not band_files.is_auxiliary(path), self._files)
-        parts = _preferring(lambda part: not part.is_map, [p for path in images for p in self._parts(path)])
-        used = _preferring(lambda part: part.place.is_placed, parts)
-        _check_grids(used)
-        grounds = [self._scenes(layers) for layers in _by_ground(used)]
-        scenes = [self._screened(scene) for ground in grounds for scene in ground]
-        pairs = (pair for ground in grounds for pair in itertools.combinations(ground, 2))
-        if any(self._date(one) != self._date(other) and _overlap(one, other) for one, other in pairs):
-            raster = self._series(scenes)
-        else:
-            raster = scenes[0] if len(scenes) == 1 else _mosaic(scenes)
+    def of_files(self, locations: Sequence[Path | Address], is_chosen: bool) -> Raster:
+        """Unless a pattern has chosen the files, those not named like the other bands are left out."""
+        by_path = {one.path if isinstance(one, Address) else one: one for one in locations}
+        files = list(by_path)
+        find_quality = QualityFinder(files)
 
-        unused = {part.files[0] for part in parts}
-        if len(grounds) > 1:  # A sheet may be named like a quality layer by chance.
-            unused |= set(self._files).difference(images)
+        def cleaned(scene: Raster) -> Raster:
+            layers = [] if self.options.keep_clouds else find_quality(scene.files[0])
+            barred = self.options.not_inputs
+            return self.cleaned(scene, [(by_path.get(f, f), kind) for f, kind in layers if f not in barred])
+
+        if len(files) == 1 and not is_cube(files[0]):
+            return self.of_scenes([cleaned(self._paged(RasterFile(locations[0])))])
+        images = _preferring(lambda path: not band_files.is_auxiliary(path), files)
+        parts = _preferring(
+            lambda part: not part.is_map, [p for path in images for p in self._parts(by_path[path])]
+        )
+        root = os.path.commonpath([os.path.abspath(file.parent) for file in files])
+        for part in parts:  # Else a day, month or year in what tells the paths apart.
+            if not part.tags.dates and (
+                date := band_files.date_in(os.path.relpath(part.files[0], root), True)
+            ):
+                part.tags = part.tags.with_all(date=date)
+        grounds = []
+        for layers in _grouped(
+            _preferring(lambda part: part.place.is_placed, parts), lambda p: p.place.crs
+        ).values():
+            _check_grids(layers)
+            grounds += _by_ground(layers)
+        scenes = [cleaned(scene) for layers in grounds for scene in self._scenes(layers, is_chosen)]
+        raster = self.of_scenes(scenes)
+
         read = set(map(os.path.abspath, raster.files))
-        if left_out := sorted(path.name for path in unused if os.path.abspath(path) not in read):
+        unread = [path for path in files if os.path.abspath(path) not in read]
+        if not (self.options.keep_clouds or any(isinstance(part, Screened) for part in raster.walk())):
+            _refuse_quality([path for path in unread if looks_like_quality(path.stem)])
+        # Among sheets, one may be named like a quality layer by chance.
+        if left_out := sorted(path.name for path in unread if path in images or len(grounds) > 1):
             raster.notes = [
                 *raster.notes,
                 f"Left out, as neither band nor sheet: {first_few(left_out)}. "
-                "A pattern can choose the files, and --with adds a layer.",
+                "A pattern can choose the files, and `with_rasters` adds a layer.",
             ]
         return raster
 
-    def _part(self, path: Path, **arguments: Any) -> Part:
-        try:
-            return Part(functools.partial(RasterFile, path, **arguments), self._open_files)
-        except UnreadableError as error:
-            raise UnreadableError(f"{path.name}: {error}") from None
+    def of_variables(self, layers: Sequence[Raster]) -> Raster:
+        """The variables of one date as a scene. One of them may be its quality layer."""
+        bands = _preferring(lambda part: part.band_count > 1 or not quality_named(part.tags[0].name), layers)
+        stack = Stack(bands, finest(bands), identified([band for part in bands for band in part.tags]))
+        flags = [
+            (part, 0, kind)
+            for part in layers
+            if part not in bands and (kind := quality_named(part.tags[0].name))
+        ]
+        scene = self.cleaned(stack)
+        return Screened(scene, flags) if flags and not self.options.keep_clouds else scene
 
-    def _parts(self, path: Path) -> list[Raster]:
+    def of_scenes(self, scenes: Sequence[Raster]) -> Raster:
+        """Scenes of one ground on several dates are a series, and any others a mosaic."""
+        raster = scenes[0]
+        if len(scenes) > 1:
+            _restore_tags(scenes)
+            scenes = _in_one_crs(scenes)
+            pairs = (pair for ground in _by_ground(scenes) for pair in itertools.combinations(ground, 2))
+            is_series = any(_date(one) != _date(other) and _overlap(one, other) for one, other in pairs)
+            raster = self._series(scenes) if is_series else _mosaic(scenes)
+        return Interpolated(raster, self.options.nodata_value) if len(raster.tags.dates) > 1 else raster
+
+    def cleaned(self, scene: Raster, files: Sequence[tuple[Path | Address, Quality | None]] = ()) -> Raster:
+        """The scene without undeclared fill, and under its quality layers: these files, or its own bands."""
+        if isinstance(scene, Screened | Unfilled):
+            return scene
+        layers = [
+            (scene, at, kind) for at, name in enumerate(scene.tags.names) if (kind := quality_named(name))
+        ]
+        if not (self.options.keeps_fill or scene.tags.origin):
+            scene = Unfilled(scene)
+        if self.options.keep_clouds:
+            return scene
+        for location, kind in files:
+            if kind is not None:
+                part = self.part(location, keep_palette=True)
+                if part.band_count != kind.band_count or _misfit(part, scene):
+                    raise UnreadableError(
+                        f"{location.name} is named like the quality layer of {scene.name}, but has other bands "
+                        "or another grid; rename it, or pass `keep_clouds=True`"
+                    )
+                layers.append((part, 0, kind))
+        if not layers:
+            _refuse_quality([location for location, _ in files])
+        return Screened(scene, layers) if layers else scene
+
+    def part(self, location: Path | Address, **arguments: Any) -> Part:
+        """A file that is opened when it is read."""
+        try:
+            return Part(functools.partial(RasterFile, location, **arguments), self._open_files)
+        except UnreadableError as error:
+            raise UnreadableError(f"{location.name}: {error}") from None
+
+    def _paged(self, file: Raster) -> Raster:
+        """A TIFF with the bands of all its pages."""
+        if len(file.pages) < 2:
+            return file
+        file.close()
+        pages = [self.part(file.files[0], variable=page) for page in file.pages]
+        for page in pages:
+            page.place = file.place
+        bands = [band for page in pages for band in page.tags]
+        return Stack(
+            pages,
+            file,
+            [band if band.key else replace(band, name=numbered(at)) for at, band in enumerate(bands)],
+        )
+
+    def _parts(self, location: Path | Address) -> list[Raster]:
         """An image; or, of a NetCDF or HDF5 file, the variables of each date."""
-        if not is_cube(path):
-            return [self._part(path)]
+        if isinstance(location, Address) or not is_cube(location):
+            return [self._paged(self.part(location))]
         dated = defaultdict(list)
-        for variable in variables_of(path):
-            dates = _dates_of(path, variable)
+        for variable in variables_of(location):
+            dates = _dates_of(location, variable)
             for date, bands in _grouped(range(len(dates)), dates.__getitem__).items():
-                part = self._part(path, variable=variable, bands=bands)
+                part = self.part(location, variable=variable, bands=bands)
                 dated[date].append(_renamed(part, variable.rpartition("/")[2], date=date))
         if len(dated) > 1:  # What has no date belongs to none.
             dated.pop(None, None)
-        return [self._variables(layers) for layers in dated.values()]
+        return [self.of_variables(layers) for layers in dated.values()]
 
-    def _variables(self, layers: Sequence[Raster]) -> Raster:
-        bands = _preferring(lambda part: not quality_named(part.tags.names[0]), layers)
-        names = [name for part in bands for name in part.tags.names]
-        identities = identify(names, [identity for part in bands for identity in part.tags.identities])
-        stack = Stack(bands, _finest(bands), names, identities)
-        flags = [(part, 0, kind) for part in layers if (kind := quality_named(part.tags.names[0]))]
-        return Screened(stack, flags) if flags and not self._options.keep_clouds else stack
-
-    def _scenes(self, layers: Sequence[Raster], is_dated: bool = False) -> list[Raster]:
+    def _scenes(self, layers: Sequence[Raster], is_chosen: bool, is_dated: bool = False) -> list[Raster]:
         """The scenes among files of one ground: one, unless they repeat each other's bands."""
         try:
-            return [self._scene(layers, is_dated)]
+            return [self._scene(layers, is_chosen, is_dated)]
         except _RepeatedError:
-            by_date = _grouped(layers, self._date)
+            by_date = _grouped(layers, _date)
             by_date.pop(None, None)
             if not layers[0].place.is_placed and not is_cube(layers[0].files[0]):
                 raise
             if len(by_date) > 1:
-                return [scene for group in by_date.values() for scene in self._scenes(group, True)]
-            scenes = [self._scene(group, is_dated) for group in _grouped(layers, _scene_name).values()]
+                return [scene for group in by_date.values() for scene in self._scenes(group, is_chosen, True)]
+            scenes = [
+                self._scene(group, is_chosen, is_dated) for group in _grouped(layers, _scene_name).values()
+            ]
             for one, other in itertools.combinations(scenes, 2):
-                is_one_pass = one.tags.sensors and one.tags.identities == other.tags.identities
-                if not (is_one_pass and one.tags.dates) and _overlap(one, other):
+                is_one_pass = sensors_of(one.tags) and one.tags.dates and one.tags.each == other.tags.each
+                if not is_one_pass and _overlap(one, other):
                     raise
             return scenes
 
-    def _scene(self, layers: Sequence[Raster], is_dated: bool) -> Raster:
+    def _scene(self, layers: Sequence[Raster], is_chosen: bool, is_dated: bool) -> Raster:
         """One file as it is, or band files as a stack."""
-        if len(layers) == 1:
+        if len(layers) == 1 and not (is_dated and _product(layers[0])):
             return layers[0]
-        bands = [part for part in layers if part.band_count == 1]
+        parts = [part for part in layers if part.band_count == 1]
         # A composite may lie beside its bands; an orthophoto beside unrelated layers is unclear.
-        kinds = {_product(part) or band_files.series_of(part.files[0]) for part in bands}
-        is_unclear = self._is_chosen or len(bands) < 2 or len(kinds) > len(bands) / 2
-        if len(bands) < len(layers) and is_unclear:
+        kinds = {_product(part) or band_files.series_of(part.files[0]) for part in parts}
+        is_unclear = is_chosen or len(parts) < 2 or len(kinds) > len(parts) / 2
+        if len(parts) < len(layers) and is_unclear:
             why = "cover the same ground" if layers[0].place.is_placed else "have no georeferencing"
             raise _RepeatedError(
                 f"{first_few((part.name for part in layers), 12)} {why}, and are not one band each; "
                 f"give one file; {_REMEDIES}"
             )
-        bands = _named_bands(bands, self._is_chosen or is_dated)
-        names = [_band_name(part, index, bands) for index, part in enumerate(bands)]
-        identities = identify(names, [part.tags.identities[0] for part in bands])
-        gridded = _preferring(lambda part: not band_files.is_panchromatic(part.files[0]), bands)
-        undated = [band_files.without_date(part.files[0].stem) for part in bands]
-        # Among the bands of one date, `--nodata` is judged later, by all of them together.
-        nodata = self._options.nodata if len(set(undated)) < len(undated) else None
-        self._open_files.reserve(2 * len(bands))
-        return Stack(bands, _finest(gridded), names, identities, undated, nodata)
-
-    def _screened(self, scene: Raster) -> Raster:
-        """The scene under its quality layers, which are files beside it or bands of its own."""
-        if self._options.keep_clouds:
-            return scene
-        layers = [
-            (scene, at, kind) for at, name in enumerate(scene.tags.names) if (kind := quality_named(name))
+        parts = _named_bands(parts, is_chosen or is_dated)
+        bands = [
+            replace(part.tags[0], name=name) for part, name in zip(parts, _band_names(parts), strict=True)
         ]
-        for path, kind in self._find_quality(scene.files[0]):
-            part = self._part(path, keep_palette=True)
-            if part.band_count != kind.band_count or _misfit(part, scene):
-                raise UnreadableError(
-                    f"{path.name} is named like the quality layer of {scene.name}, but has other bands or "
-                    "another grid; rename it, or pass --keep-clouds"
-                )
-            layers.append((part, 0, kind))
-        return Screened(scene, layers) if layers else scene
-
-    def _date(self, raster: Raster) -> str | None:
-        """The date that its product gives, else a day, month or year in what tells the paths apart."""
-        own = os.path.relpath(raster.files[0], self._root)
-        return raster.tags.identities[0].date or band_files.date_in(own, loose=True)
-
-    @functools.cached_property
-    def _root(self) -> str:
-        return os.path.commonpath([os.path.abspath(file.parent) for file in self._files])
+        are_distinct = (
+            len({band.key for band in bands} - {""}) == len(bands) and len({band.date for band in bands}) > 1
+        )
+        if not is_dated:  # The years of a map and of a model of elevation make no series.
+            bands = [
+                replace(b, date=None) if are_distinct or len(b.date or "") < len("2021-07-01") else b
+                for b in bands
+            ]
+        gridded = _preferring(lambda part: not band_files.is_panchromatic(part.files[0]), parts)
+        self._open_files.reserve(2 * len(parts))
+        return Stack(parts, finest(gridded), identified(bands))
 
     def _series(self, scenes: Sequence[Raster]) -> Raster:
-        by_date = _grouped(scenes, self._date)
+        by_date = _grouped(scenes, _date)
         dates = sorted(filter(None, by_date))
         mosaics = [_mosaic(by_date[date]) for date in dates]
-        names = [name for mosaic in mosaics for name in mosaic.tags.names]
-        identities = [
-            identity._replace(date=date)
+        bands = [
+            band
             for date, mosaic in zip(dates, mosaics, strict=True)
-            for identity in mosaic.tags.identities
+            for band in mosaic.tags.with_all(date=date)
         ]
-        kinds = [name_key(name) for mosaic in mosaics for name in meanings(mosaic.tags)]
-        self._open_files.reserve(len(names) + len(dates))
-        stack = Stack(mosaics, _finest(mosaics), names, identities, kinds, self._options.nodata)
-        stack.notes = [
-            f"Reading {len(dates)} dates, from {dates[0]} to {dates[-1]}, as {len(names)} bands. "
-            "What one date lacks is interpolated from the others."
-        ]
-        return stack
+        self._open_files.reserve(len(bands) + len(dates))
+        return Stack(mosaics, finest(mosaics), bands)
 
 
-def joined(first: Raster, others: Sequence[tuple[Path, Raster]], nodata: float | None) -> Stack:
+def _date(raster: Raster) -> str | None:
+    return raster.tags[0].date
+
+
+def _refuse_quality(files: Sequence[Path | Address]) -> None:
+    if files:
+        raise UnreadableError(
+            f"{first_few((file.name for file in files), 3)} looks like a quality layer, but its codes or its "
+            "scene are not known; give the clouds as a `mask`, or pass `keep_clouds=True`"
+        )
+
+
+def _restore_tags(scenes: Sequence[Raster]) -> None:
+    """Gives a scene without scale tags those of the others, unless its values are physical ones."""
+    tagged: dict[tuple[str, int], list[tuple[Band, Raster]]] = defaultdict(list)
+    for scene in scenes:
+        for index, band in enumerate(scene.tags):
+            if not band.scaling.is_identity:
+                tagged[band.kind, 0 if band.kind else index].append((band, scene))
+    level = functools.cache(lambda scene: scene.bands().level or 1)
+    for scene in scenes if tagged else ():
+        bands = list(scene.tags)
+        for index, band in enumerate(bands):
+            others = tagged.get((band.kind, 0 if band.kind else index))
+            if not others or not band.scaling.is_identity:
+                continue
+            alike = [other.scaling for other, _ in others if other.sensor == band.sensor or not band.sensor]
+            if scene.dtype.kind == "f":
+                ratio = level(scene) / level(others[0][1])
+                if abs(math.log(ratio / abs(others[0][0].scale))) < abs(math.log(ratio)):
+                    continue
+            if not alike:
+                raise UnreadableError(
+                    f"{others[0][1].name} says its units, and {scene.name} of another sensor does not; "
+                    "put its product's metadata beside it"
+                )
+            bands[index] = band.scaled(statistics.mode(alike))
+        scene.tags = replace(scene.tags, each=tuple(bands))
+
+
+def _in_one_crs(scenes: Sequence[Raster]) -> list[Raster]:
+    """The scenes, with those of another CRS than the commonest resampled onto the grid of that one."""
+    crs = statistics.mode(scene.place.crs for scene in scenes)
+    first = finest([scene for scene in scenes if scene.place.crs == crs])
+    placed = []
+    for scene in scenes:
+        if scene.place.crs != crs:
+            if not all(place.crs and place.transform for place in (scene.place, first.place)):
+                _check_grids([first, scene])
+            height, width = scene.shape
+            outline = np.array([(x, y) for x in np.linspace(0, width, 9) for y in np.linspace(0, height, 9)])
+            world = warp.transform(scene.place.crs, crs, *scene.place.to_world(*outline.T))
+            points = np.array(first.place.to_pixels(*np.array(world)))[::-1]
+            corner = np.floor(points.min(axis=1)).astype(int)
+            shape = np.ceil(points.max(axis=1)).astype(int) - corner
+            grid = first.place.regrid(tuple(shape.tolist()), tuple(corner.tolist()))
+            scene = Warped(_mosaic([scene]), grid, Resampling.nearest)
+            scene.notes = ["Sheets in another CRS are resampled to the commonest one, by the nearest pixel."]
+        placed.append(scene)
+    _check_grids(placed)
+    for ground in _by_ground(placed):
+        for one, other in itertools.combinations(ground, 2):
+            is_one_scene = _date(one) == _date(other) and not (sensors_of(one.tags) and _date(one))
+            if is_one_scene and isinstance(one, Warped) != isinstance(other, Warped):
+                raise UnreadableError(
+                    f"{one.name} and {other.name} show one place in two coordinate systems; {_REMEDIES}"
+                )
+    return placed
+
+
+def joined(first: Raster, others: Sequence[tuple[Source, Raster]], nodata: float | None) -> Stack:
     """A raster with the bands of others, which are resampled onto its grid."""
     parts: list[Raster] = [_mosaic([first])]
-    names = list(parts[0].tags.names)
-    identities = list(parts[0].tags.identities)
-    for path, other in others:
-        part = on_grid(_mosaic([other]), first, path, Resampling.bilinear)
+    bands = list(parts[0].tags)
+    for location, other in others:
+        part = on_grid(_mosaic([other]), first, location, Resampling.bilinear)
+        source = source_name(location)
+        stem = Path(source).stem
+        if any(band.source == source for band in bands):
+            source = f"{source} ({len(parts)})"
+        for number, band in enumerate(part.tags, 1):
+            name = stem if part.band_count == 1 else f"{stem} {number}"
+            bands.append(replace(band, name=band.name if band.key else name, source=source))
         parts.append(part)
-        for number, name in enumerate(part.tags.names, 1):
-            own = path.stem if part.band_count == 1 else f"{path.stem} {number}"
-            names.append(name if is_named(name) else own)
-        taken = {identity.source for identity in identities}
-        source = str(path) if path.name in taken else path.name
-        identities += [identity._replace(source=source) for identity in part.tags.identities]
-    return Stack(parts, parts[0], names, identities, nodata=nodata)
+    return Stack(parts, parts[0], bands, nodata)
 
 
-def on_grid(raster: Raster, grid: Raster, path: Path, resampling: Resampling) -> Raster:
+def on_grid(raster: Raster, grid: Raster, path: Source, resampling: Resampling) -> Raster:
     """The raster at `path` on another's grid."""
     own = raster.place
     if (own.shape, own.crs, own.transform) == (grid.shape, grid.place.crs, grid.place.transform):
@@ -258,8 +376,10 @@ def _renamed(part: Raster, variable: str, date: str | None) -> Raster:
     names = [f"{variable} {number + 1}" for number in range(part.band_count)]
     if part.band_count == 1:
         names = [variable]
-    identities = [identity._replace(date=date or identity.date) for identity in part.tags.identities]
-    part.tags = replace(part.tags, names=tuple(names), identities=tuple(identities))
+    bands = (
+        replace(band, name=name, date=date or band.date) for band, name in zip(part.tags, names, strict=True)
+    )
+    part.tags = replace(part.tags, each=tuple(bands))
     return part
 
 
@@ -267,8 +387,8 @@ def _check_grids(parts: Sequence[Raster]) -> None:
     for part in parts[1:]:
         if fault := _misfit(part, parts[0]):
             raise UnreadableError(
-                f"{parts[0].name} and {part.name} {fault}; add one to the other by --with, "
-                f"warp them to one grid, or {_REMEDY}"
+                f"{parts[0].name} and {part.name} {fault}; add one to the other by `with_rasters`, "
+                f"warp them to one grid, or {PATTERN_REMEDY}"
             )
 
 
@@ -312,10 +432,10 @@ def _by_ground(parts: Sequence[Raster]) -> list[list[Raster]]:
 
 def _overlap(one: Raster, other: Raster) -> bool:
     """Whether two scenes with one bounding box show the same ground, and not each its own part of it."""
-    if one.files == other.files:  # The dates of one cube.
+    if one.files == other.files or one.is_remote:  # The dates of one cube, or of a search.
         return True
-    # One band of a stack will do.
-    pair = [_mosaic([scene.parts[0] if isinstance(scene, Stack) else scene]) for scene in (one, other)]
+    # One band will do, with its clouds.
+    pair = [_mosaic([s if isinstance(s, Warped) else next(s.walk())]) for s in (one, other)]
     counts = np.zeros(3, int)
     for window in one.spread_windows(4):
         shown = np.zeros((2, window.height, window.width), bool)
@@ -360,49 +480,40 @@ def _named_bands(parts: Sequence[Raster], is_chosen: bool) -> list[Raster]:
     return bands
 
 
-def _band_name(part: Raster, index: int, parts: Sequence[Raster]) -> str:
-    """By the file's name, else by its band's description, else by what sets the file's name apart."""
-    own = part.tags.names[0]
-    if band := band_files.band_in(part.files[0]):
-        return band
-    if is_named(own) and [other.tags.names[0] for other in parts].count(own) == 1:
-        return own
-    shared = set.intersection(*(set(other.files[0].stem.split("_")) for other in parts))
-    rest = "_".join(word for word in part.files[0].stem.split("_") if word not in shared)
-    return rest if rest.replace("_", "").isalpha() else numbered(index)
+def _band_names(parts: Sequence[Raster]) -> list[str]:
+    """By each file's name, else by its band's description, else by what sets the file's name apart."""
+    descriptions = [part.tags[0].name for part in parts]
+    words = [band_files.without_date(part.files[0].stem).split("_") for part in parts]
+    shared = set.intersection(*map(set, words))
+    names = []
+    for index, part in enumerate(parts):
+        rest = "_".join(word for word in words[index] if word not in shared)
+        name = rest if rest.replace("_", "").isalpha() else numbered(index)
+        if part.tags[0].key and descriptions.count(descriptions[index]) == 1:
+            name = descriptions[index]
+        names.append(band_files.band_in(part.files[0]) or name)
+    return names
 
 
 def _mosaic(sheets: Sequence[Raster]) -> Mosaic:
     """The sheets as one. Of a single sheet, this takes off any transparency."""
-    finest = _finest(sheets)
-    least = finest.place.pixel_area
+    grid = finest(sheets)
+    least = grid.place.pixel_area
     sheets = sorted(sheets, key=lambda sheet: round(sheet.place.pixel_area / least, 1))
-    mosaic = Mosaic(sheets, finest, _has_transparency(sheets))
-    first = sheets[0]
-    wanted = sorted(map(name_key, filter(is_named, mosaic.tags.names)))
-    for sheet, choice in zip(sheets, mosaic.choices, strict=True):
-        own = sorted(map(name_key, filter(is_named, sheet.tags.names[: mosaic.band_count])))
-        is_other = len(own) == len(wanted) and own != wanted
-        if first.tags.sensors and sheet.tags.sensors and first.tags.sensors != sheet.tags.sensors:
-            is_other = not find_same(mosaic.tags, sheet.tags)
-        if len(choice.indexes) != mosaic.band_count or is_other:
-            raise UnreadableError(
-                f"{first.name} ({first_few(first.tags.names, 13)}) and {sheet.name} "
-                f"({first_few(sheet.tags.names, 13)}) are neither sheets with the same bands nor bands of "
-                f"the same ground; {_REMEDY}"
-            )
+    mosaic = Mosaic(sheets, grid, _has_transparency(sheets))
     if coarser := [sheet.name for sheet in sheets if sheet.place.pixel_area > 1.1 * least]:
         mosaic.notes = [*mosaic.notes, f"Enlarged to the finest sheet's resolution: {first_few(coarser)}."]
     return mosaic
 
 
-def _finest(parts: Sequence[Raster]) -> Raster:
+def finest(parts: Sequence[Raster]) -> Raster:
+    """The first of those with the smallest pixels."""
     least = min(part.place.pixel_area for part in parts)
     return next(part for part in parts if part.place.pixel_area < least * 1.001)
 
 
 def _has_transparency(sheets: Sequence[Raster]) -> bool:
     """Whether the sheets' alpha bands are masks, by the vote of a few."""
-    tagged = [sheet for sheet in sheets if sheet.tags.colours[-1] == "alpha"]
+    tagged = [sheet for sheet in sheets if sheet.tags[-1].colour == "alpha"]
     votes = [sheet.alpha() for sheet in tagged[:: 1 + len(tagged) // 5]]
     return votes.count("transparency") >= votes.count("data")

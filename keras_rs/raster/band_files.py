@@ -1,6 +1,7 @@
 """Reads the names of files that hold one band each, as Landsat and Sentinel-2 products have them."""
 
 import datetime
+import functools
 import re
 from collections import Counter
 from collections.abc import Iterable
@@ -17,7 +18,8 @@ _BAND = re.compile(
 )
 _AUXILIARY = re.compile(
     r"(?<![a-z0-9])(?:b?qa\d*|msk|f?mask|scl|aot|wvp|tci|pvi|(?:cld|snw)(?:prb)?|[sv][az]a|udm\d?|ql"
-    r"|st_(?:atran|cdist|[dtu]rad|emis|emsd)|atmos_opacity|thumb(?:nail)?|preview|browse|quicklook)(?![a-z0-9])",
+    r"|st_(?:atran|cdist|[dtu]rad|emis|emsd)|atmos_opacity|thumb(?:nail)?|preview|browse|quicklook|cloud_?mask"
+    r"|sur_refl_(?:state|qc|day_of_year|raz|[sv]zen)|pixel_reliability|vi_quality)(?![a-z0-9])",
     re.IGNORECASE,
 )
 _RESOLUTION = re.compile(r"[_-]\d+m$", re.IGNORECASE)
@@ -26,7 +28,7 @@ _DAYS = (
     rf"(?:(?<!\d)|(?<=L\d{{7}}_\d{{3}})|(?<=L\d{{8}}_\d{{3}})){_YEAR}([-_./\\]?)(?P<month>\d\d)\2(?P<day>\d\d)"
     r"(?=\D|$|\d{6}(?!\d))",
     # The day of the year, as MODIS and the older Landsat products give it.
-    rf"(?:(?<=L[A-Z]\d{{7}})|(?<=\.A)|(?<=doy)|(?<=\.T\w{{5}}\.)){_YEAR}(?P<count>[0-3]\d\d)(?!\d)",
+    rf"(?:(?<=L[A-Z]\d{{7}})|(?<=\.A)|(?<=doy)|(?<=\.T\w{{5}}\.)){_YEAR}(?P<count>[0-3]\d\d)(?=\D|$|\d{6}(?!\d))",
 )
 _PERIODS = (rf"(?<!\d){_YEAR}[-_]?(?P<month>\d\d)(?![\dm])", rf"(?<!\d){_YEAR}(?![\dm])")
 _GAP_MASK = re.compile(r"_GM_B\d", re.IGNORECASE)
@@ -61,6 +63,7 @@ def date_in(name: str, loose: bool = False) -> str | None:
     return None
 
 
+@functools.lru_cache(maxsize=4096)
 def without_date(name: str) -> str:
     """What the names of one band on several days share."""
     return re.sub(_DAYS[1], "", re.sub(_DAYS[0], "", name))

@@ -1,36 +1,23 @@
-"""Decides which of a file's bands are data, and which of them a model or a set of scenes takes."""
+"""Decides which of a file's bands a model or a set of scenes takes, and what brings them to its units."""
 
+import itertools
 import math
+import statistics
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
 
 from keras_rs.errors import KerasRSError, first_few
+from keras_rs.raster.bands import RGB, Band, Match, Scaling, layers_of, match_bands, named
 from keras_rs.raster.imagery import Imagery
-from keras_rs.raster.names import (
-    RGB,
-    Identity,
-    common_name,
-    contradict,
-    find_band,
-    find_bands,
-    find_common,
-    find_one,
-    find_same,
-    identify,
-    is_named,
-    is_series,
-    layers_of,
-    matched_order,
-    meanings,
-    name_key,
-    numbered,
-)
 from keras_rs.raster.options import ReadOptions
-from keras_rs.raster.tags import BandContext, Bands, Scaling
-from keras_rs.raster.units import level_note, units_of_model, units_of_set
+from keras_rs.raster.tags import Bands, Origin, sensors_of
 
-Indexes = tuple[int, ...]
-Layers = Iterable[tuple[str | None, str | None]]
+# Values overrule the likelier reading only if the other lies this many times nearer to the target's.
+_DOUBT = math.log(16)
+_MOST_REFLECTANCE = 2
 
 
 @dataclass(frozen=True)
@@ -43,322 +30,457 @@ class BandChoice:
         note: What to tell the user.
         scalings: Per band taken, what brings it to the right units, before the user's own scale and offset.
         nodata: A stored value that is missing, though no tag says so.
+        blends: For a band between two dates: its position, the later date's band, what brings that to the
+            earlier one's units, and its weight.
+        has_known_units: Whether tags or metadata give the units, both of the file and of the model.
     """
 
-    indexes: Indexes
+    indexes: tuple[int, ...]
     transparency: int | None = None
     note: str | None = None
     scalings: tuple[Scaling, ...] = ()
     nodata: float | None = None
+    blends: tuple[tuple[int, int, Scaling, float], ...] = ()
+    has_known_units: bool = False
+
+    def names(self, file: Bands) -> tuple[str, ...]:
+        """The names of the bands that it takes of a file."""
+        return RGB if self.indexes == (0, 0, 0) else tuple(file[index].name for index in self.indexes)
+
+    def bands(self, file: Bands, options: ReadOptions) -> tuple[Band, ...]:
+        """The bands that it takes of a file, in their new units and with their numbers if they were picked."""
+        bands = []
+        for index, scaling in itertools.zip_longest(self.indexes, self.scalings):
+            band = file[index]
+            if options.bands and not band.number:
+                band = replace(band, number=index + 1)
+            bands.append(band.scaled(scaling.inverse().then(band.scaling)) if scaling else band)
+        return tuple(bands)
+
+    def origin(self, file: Bands, options: ReadOptions) -> Origin:
+        """Where those bands come from. For a chip, that is the raster from which it was cut."""
+        origin = file.origin or Origin(len(file), file.dtype or "")
+        nodata = origin.nodata if self.nodata is None else self.nodata
+        return replace(origin, nodata=nodata, keeps_fill=origin.keeps_fill or options.keeps_fill)
+
+
+@dataclass(frozen=True)
+class BandContext:
+    """What the rest of a set says, where one file is ambiguous. The others are read like its `usual` file."""
+
+    alpha_is_data: bool = False
+    has_rgb: bool = False
+    usual: Bands | None = None
+
+    @classmethod
+    def of(cls, files: Iterable[Bands]) -> Self:
+        """Takes the vote of a set's files."""
+        files = list(files)
+        if not files:
+            return cls()
+        counts = {len(file) for file in files if file.alpha != "none"}
+        votes = [
+            file.alpha != "transparency" for file in files if len(file) in counts and file.alpha != "blank"
+        ]
+        has_rgb = any(len(file) - (file.alpha == "transparency") == 3 for file in files)
+        # The least of equally common kinds, so that the order of the files has no part in it.
+        kinds = [
+            (file.names, tuple(band.scaling for band in file), tuple(sensors_of(file))) for file in files
+        ]
+        usual = min(statistics.multimode(kinds))
+        alike = [file for file, kind in zip(files, kinds, strict=True) if kind == usual]
+        alike.sort(key=lambda file: (file.level or 0, file.dates))
+        return cls(2 * sum(votes) > len(votes), has_rgb, alike[len(alike) // 2])
+
+
+def described(
+    scenes: Sequence[tuple[Bands, BandChoice]],
+    options: ReadOptions,
+    tile_size: tuple[int, int],
+    dtype: str = "unknown",
+    ground_resolution: float | None = None,
+) -> Imagery:
+    """What lets other files be read as most of these were. `Imagery.measured` adds the statistics."""
+
+    def remembered(file: Bands, choice: BandChoice) -> tuple[Band, ...]:
+        bands = named(RGB) if choice.indexes == (0, 0, 0) else choice.bands(file, options)
+        is_series = len(layers_of(bands)) > len({band.source for band in bands})
+        return tuple(replace(b, colour=None, nodata=None, date=b.date if is_series else None) for b in bands)
+
+    kinds = {scene: remembered(*scene) for scene in set(scenes)}
+    bands = statistics.mode(kinds[scene] for scene in scenes)
+    origin = statistics.mode(choice.origin(file, options) for file, choice in scenes)
+    return Imagery(
+        bands,
+        tile_size,
+        dtype,
+        ground_resolution,
+        source_band_count=origin.band_count if bands[0].number else None,
+        scale=options.scale,
+        offset=options.offset,
+        nodata=origin.nodata,
+        source_dtype=origin.dtype or None,
+        keeps_fill=origin.keeps_fill,
+        units_from="products",
+    )
 
 
 def choose_bands(
     file: Bands, context: BandContext, options: ReadOptions, imagery: Imagery | None = None
 ) -> BandChoice:
     """Chooses a file's bands, for a model if one is given. Raises if they cannot be made to fit."""
-    count, picked = len(file.names), _picked(file, options, imagery)
-    transparency = count - 1 if count - 1 not in picked and _is_transparent(file, context, imagery) else None
-    data = tuple(range(count if transparency is None else count - 1))
+    picked = _picked(file, options.bands or ())
+    is_masked = len(file) - 1 not in picked and _is_transparent(file, context, imagery)
+    data = file[: len(file) - is_masked]
+    usual = context.usual or file
+    notes: list[str] = []
     if picked:
-        indexes, band_note = picked, None
+        matches = _fit_picked(file, picked, imagery)
     elif len(data) == 1 and context.has_rgb and (imagery is None or imagery.band_count == 3):
-        indexes, band_note = (0, 0, 0), None
+        matches = [Match(0)] * 3
     elif imagery is None:
-        indexes, band_note = _fit_to_set(file, data, context.usual or file)
+        matches = _fit_to_set(data, usual[: len(usual) - _is_transparent(usual, context, None)], notes)
     else:
-        indexes, band_note = _fit_to_model(file, data, imagery)
-        band_note = _sentences(_sensor_note(file, indexes, imagery), band_note)
+        matches = _fit_to_model(file, data, imagery, notes)
+    taken = [file[match.index] for match in matches]
 
     if imagery is None:
-        scalings, unit_note = units_of_set(file, indexes, context.usual or file)
+        scalings = _units_of_set(taken, file, usual, notes)
     else:
-        scalings, unit_note = units_of_model(file, indexes, options, imagery)
-        unit_note = _sentences(unit_note, level_note(file, indexes, imagery))
-    nodata, nodata_note = _nodata(file, options, imagery)
-    note = _sentences(band_note, unit_note, nodata_note, _lacking_note(file, indexes))
-    return BandChoice(indexes, transparency, note, scalings, nodata)
+        scalings = _units_of_model(taken, file, options, imagery, notes)
+    nodata = options.nodata_value
+    is_declared = file.origin is not None or any(band.nodata is not None for band in file)
+    is_like_training = imagery is not None and file.dtype == imagery.source_dtype and not is_declared
+    if options.nodata is None and imagery and imagery.nodata is not None and is_like_training:
+        nodata = imagery.nodata
+        notes.append(f"Taking {nodata:g} as nodata, as in training.")
+    if fill := [value for value in file.fill if value != nodata]:
+        notes.append(fill_note(fill))
+    indexes = tuple(match.index for match in matches)
+    lacking = [file[index].name for index in sorted(file.lacking.intersection(indexes))]
+    if 0 < len(lacking) < len(set(indexes)):
+        notes.append(f"In places, there are no values in {first_few(lacking)}; the other bands decide there.")
+    blends = tuple(
+        (position, later, file[later].scaling.into(file[index].scaling), weight)
+        for position, (index, later, weight) in enumerate(matches)
+        if weight
+    )
+    is_known = (
+        imagery is not None and _is_tagged(taken) and _is_tagged(imagery.bands) and not options.rescales
+    )
+    transparency = len(file) - 1 if is_masked else None
+    return BandChoice(indexes, transparency, " ".join(notes) or None, scalings, nodata, blends, is_known)
 
 
-def _sentences(*notes: str | None) -> str | None:
-    return " ".join(filter(None, notes)) or None
+def fill_note(values: Sequence[float]) -> str:
+    """Says that values which no tag declares are taken for fill."""
+    listed = " or ".join(f"{value:g}" for value in values)
+    return f"Pixels of the value {listed} are untagged fill, and count as missing; `nodata=none` keeps them."
 
 
-def _picked(file: Bands, options: ReadOptions, imagery: Imagery | None) -> Indexes:
-    """The bands that the user asks for, if any. A name picks its band on every date."""
+def _picked(file: Bands, asked: Sequence[int | str]) -> list[int]:
+    """The bands that the user asks for. A name picks its band on every date."""
     layers = list(layers_of(file).values())
     picked: list[int] = []
-    is_repeated = False
-    for band in options.bands or ():
-        found = (
-            [band - 1] if isinstance(band, int) else [i for own in layers for i in _called(band, file, own)]
-        )
+    for name in asked:
+        if isinstance(name, int):
+            if name > len(file):
+                raise KerasRSError(f"`bands` asks for band {name}, but it has only {len(file)}")
+            picked.append(name - 1)
+            continue
+        found = []
+        for layer in layers:
+            bands = [file[index] for index in layer]
+            (match,) = match_bands(named([name]), bands)
+            match = match or match_bands(named([name]), _by_colour(bands))[0]
+            found += [layer[match.index]] if match else [at for at in layer if file[at].name == name]
         if not found:
             raise KerasRSError(
-                f"--bands asks for {band!r}, but its bands are {first_few(dict.fromkeys(file.names), 20)}; "
+                f"`bands` asks for {name!r}, but its bands are {first_few(dict.fromkeys(file.names), 20)}; "
                 "name one of those, or give its number"
             )
-        if found[0] >= len(file.names):
-            raise KerasRSError(f"--bands asks for band {band}, but it has only {len(file.names)}")
         picked += found
-        is_repeated |= len(found) > 1
-    if is_repeated:
-        picked = [index for layer in layers for index in picked if index in layer]
-    if picked and imagery is not None and len(picked) != imagery.band_count:
-        raise KerasRSError(f"--bands picks {len(picked)}, but the model takes {imagery.band_count} bands")
-    return tuple(picked)
+    if len(picked) > len(asked):
+        return [index for layer in layers for index in picked if index in layer]
+    return picked
 
 
-def _called(name: str, file: Bands, among: Sequence[int]) -> list[int]:
-    """The one of some bands that has this name, common name or colour tag, if any has."""
-    if found := find_common(common_name(name), file.identities, among):
-        among = found
-    for labels in (file.names, file.colours):
-        if (index := find_band(name, [labels[index] for index in among])) is not None:
-            return [among[index]]
-    return found[:1]
+def _by_colour(bands: Sequence[Band]) -> tuple[Band, ...]:
+    """The bands as their colour tags name them. Programs often set those by default, so they come last."""
+    return named(band.colour or band.name for band in bands)
 
 
 def _is_transparent(file: Bands, context: BandContext, imagery: Imagery | None) -> bool:
-    count = len(file.names)
     if file.alpha in ("none", "data"):
         return False
     if imagery is None:
         return not context.alpha_is_data
-    is_needed = imagery.band_count == count or (
-        imagery.source_band_count == count and count in (imagery.source_bands or ())
-    )
+    was_picked = imagery.source_band_count == len(file) and len(file) in (imagery.source_bands or ())
+    is_needed = imagery.band_count == len(file) or was_picked
     if file.alpha == "blank":
         return not (context.alpha_is_data or is_needed)
     return not (context.alpha_is_data and is_needed)
 
 
-def _fit_to_set(file: Bands, data: Indexes, usual: Bands) -> tuple[Indexes, str | None]:
-    if file.sensors and usual.sensors and file.sensors != usual.sensors:
-        sensors = f"Some scenes are of {first_few(file.sensors)}, and others of {first_few(usual.sensors)}."
-        if found := find_same(usual, file):
-            return found, f"{sensors} Their bands are matched by their common names."
-        return (
-            data,
-            f"{sensors} Their bands differ; pick common ones by name, as with --bands red,green,blue.",
+def _complete(matches: Sequence[Match | None]) -> list[Match]:
+    """The matches, or none unless every band has one."""
+    return [match for match in matches if match is not None] if None not in matches else []
+
+
+def _in_order(bands: Sequence[Band]) -> list[Match]:
+    return [Match(index) for index in range(len(bands))]
+
+
+def _fit_picked(file: Bands, picked: list[int], imagery: Imagery | None) -> list[Match]:
+    """The user's word says which band is which, but not that a date is another."""
+    taken = [file[index] for index in picked]
+    if imagery is not None and _is_series(imagery.bands) and _is_series(taken):
+        wanted, given = (
+            [Band("", date=b.date, source=b.source) for b in own] for own in (imagery.bands, taken)
         )
-    if file.names == usual.names:
-        return data, None
-    wanted = usual.names[: len(data)]
-    order = matched_order(wanted, file.names[: len(data)]) if len(wanted) == len(data) else None
-    if order is None or order == data:
-        return data, None
-    return order, f"Some scenes store their bands in another order. All are read as {', '.join(wanted)}."
+        matches = match_bands(wanted, given, by_order=True)
+        if not _complete(matches):
+            raise KerasRSError(_misfit(taken, imagery.bands, matches))
+        return [Match(picked[index], picked[later], weight) for index, later, weight in _complete(matches)]
+    if imagery is not None and len(picked) != imagery.band_count:
+        raise KerasRSError(f"`bands` picks {len(picked)}, but the model takes {imagery.band_count} bands")
+    return [Match(index) for index in picked]
 
 
-def _fit_to_model(file: Bands, data: Indexes, imagery: Imagery) -> tuple[Indexes, str | None]:
-    """By what the bands are, where that is known on both sides; else by their names, or their order."""
-    if len(layers_of(imagery)) > 1 or (is_series(file) and len(data) != imagery.band_count):
-        layered = _fit_layers(file, data, imagery)
-        return layered, _dates_note(file, layered, imagery)
-    same = find_same(imagery, file)
-    if same and max(same) >= len(data):
-        same = None
-    if same and imagery.band_common_names:
-        return same, None if same == data else _taking(same, imagery.band_names, data)
-    if any(imagery.band_sensors or ()) and file.sensors and not is_series(file):
-        raise _lacking_error(file, data, imagery, range(imagery.band_count))
-
-    names = file.names[: len(data)]
-    wanted = imagery.band_names
-    if names == wanted:
-        return data, None
-    if len(names) == len(wanted) and (order := matched_order(wanted, names)):
-        return order, None if order == data else _taking(order, wanted, data)
-    if all(map(is_named, wanted)) and (found := find_bands(wanted, names)):
-        return found, _taking(found, wanted, data)
-    if same and imagery.source_band_count != len(file.names):
-        return same, None if same == data else _taking(same, wanted, data)
-
-    picked = tuple(band - 1 for band in imagery.source_bands or ())
-    if picked and imagery.source_band_count == len(file.names) and max(picked) < len(data):
-        note = None if picked == data else f"Taking bands {_numbers(picked)}, as in training."
-    elif len(names) == len(wanted):
-        picked, note = data, None
-    elif len(names) > len(wanted):
-        return _pick_among_more(file, data, imagery)
-    else:
-        raise KerasRSError(_too_few(file, data, imagery))
-    taken = [names[index] for index in picked]
-    if not any(map(is_named, taken)) and imagery.band_common_names:  # Their wavelengths may differ.
-        wanted = tuple(meanings(imagery))
-        taken = [meanings(file)[index] for index in picked]
-    if contradict(wanted, taken):
-        note = (
-            f"The model was trained on the bands {', '.join(wanted)}, and gets {', '.join(taken)}. "
-            "If those are other bands, pick the right ones with --bands."
+def _fit_to_set(data: Sequence[Band], usual: Sequence[Band], notes: list[str]) -> list[Match]:
+    """Scenes of another count of bands are left as they are, for the set as a whole to refuse."""
+    is_other_sensor = bool(sensors_of(data) and sensors_of(usual)) and sensors_of(data) != sensors_of(usual)
+    if not is_other_sensor and (len(data) != len(usual) or _labels(data) == _labels(usual)):
+        return _in_order(data)
+    matches = _complete(match_bands(usual, data, by_order=True))
+    are_picked_alike = [band.number for band in data] == [band.number for band in usual]
+    if not matches or (data[0].number and not are_picked_alike and not all(band.key for band in data)):
+        raise KerasRSError(
+            f"it has the bands {_listed(data)}, and the others have {_listed(usual)}; "
+            "pick common ones with `bands`"
         )
-    elif file.is_stacked and any(map(is_named, taken)) and not any(map(is_named, wanted)):
-        note = (
-            f"The model's bands have no names, and it gets {', '.join(taken)}. "
-            "If training had another order, give it with --bands."
-        )
-    return picked, note
+    if is_other_sensor:
+        notes.append(f"The bands of {first_few(sensors_of(data))} are matched by their common names.")
+    elif matches != _in_order(data):
+        notes.append(f"The bands are stored in another order, and read as {_listed(usual)}.")
+    return matches
 
 
-def _fit_layers(file: Bands, data: Indexes, imagery: Imagery) -> Indexes:
-    """Matches sources and dates, by their names or else in their order, and then the bands within each."""
-    if file.names == imagery.band_names and meanings(file) == meanings(imagery):
-        return data
-    wanted = layers_of(imagery)
-    given = layers_of(file)
-    sources = [source for source, _ in wanted]
-    if wanted.keys() <= given.keys():
-        given = {key: given[key] for key in wanted}
-    elif {source for source, _ in given} == set(sources):
-        given = {key: given[key] for key in sorted(given, key=lambda key: sources.index(key[0]))}
-    if len(given) != len(wanted) or [not s for s, _ in given] != [not s for s, _ in wanted]:
-        names = file.names[: len(data)]
-        is_stacked_by_hand = names == imagery.band_names or not any(map(is_named, names))
-        if len(given) == 1 and len(data) == imagery.band_count and is_stacked_by_hand:
-            return data
-        raise _layers_error(given, wanted)
-    indexes = [0] * imagery.band_count
-    for bands, among in zip(wanted.values(), given.values(), strict=True):
-        found = [index for band in bands if (index := find_one(imagery, band, file, among)) is not None]
-        if len(found) < len(bands):
-            is_known = imagery.identities[bands[0]].common_name and file.identities[among[0]].common_name
-            if len(among) != len(bands) or is_known:
-                raise _lacking_error(file, among, imagery, bands)
-            found = among
-        for band, index in zip(bands, found, strict=True):
-            indexes[band] = index
-    return tuple(indexes)
-
-
-def _layers_error(given: Layers, wanted: Layers) -> KerasRSError:
-    own, trained = (sum(not source for source, _ in layers) for layers in (given, wanted))
-    if own != trained:
-        return KerasRSError(
-            f"it has {own} date(s), but the model takes {trained}; choose as many by a folder or a pattern"
-        )
-    sources = dict.fromkeys(source for source, _ in wanted if source)
-    flags = " ".join(f"--with {source}" for source in sources)
-    if not flags:
-        return KerasRSError("the model was trained without added rasters; leave out --with")
-    return KerasRSError(f"the model was trained with {flags}; add the same for this ground, and no more")
-
-
-def _lacking_error(file: Bands, among: Sequence[int], imagery: Imagery, bands: Iterable[int]) -> KerasRSError:
-    lacking = [band for band in bands if find_one(imagery, band, file, among) is None]
-    names = first_few(_described(imagery.band_names[band], imagery.identities[band]) for band in lacking)
-    sensor = f"is of {first_few(file.sensors)}, and " if file.sensors else ""
-    return KerasRSError(
-        f"it {sensor}lacks what the model takes: {names}; train on the bands that both have, "
-        "which --bands picks by their common names"
-    )
-
-
-def _described(name: str, identity: Identity) -> str:
-    if identity.sensor:
-        return f"{identity.common_name or 'a band'} ({name} of {identity.sensor})"
-    return name
-
-
-def _dates_note(file: Bands, indexes: Indexes, imagery: Imagery) -> str | None:
-    own = sorted({date for index in indexes if (date := file.identities[index].date)})
-    trained = sorted(set(filter(None, imagery.band_dates or ())))
-    if len(trained) < 2 or not own or own == trained:
-        return None
-    return (
-        f"Taking the dates {first_few(own, 3)} for those of training, {first_few(trained, 3)}. "
-        "They should fall in the same seasons."
-    )
-
-
-def _sensor_note(file: Bands, indexes: Indexes, imagery: Imagery) -> str | None:
-    """Names both sensors if they differ. If one is unknown, says that a number may mean another band."""
-    taken = [file.identities[index] for index in indexes]
-    own = first_few(dict.fromkeys(identity.sensor for identity in taken if identity.sensor))
-    trained = first_few(dict.fromkeys(filter(None, imagery.band_sensors or ())))
-    if own and trained:
-        return None if own == trained else f"The model was trained on {trained}, and this is {own}."
-    by_number = [
-        (theirs, identity)
-        for name, index, theirs, identity in zip(
-            imagery.band_names, indexes, identify(imagery.band_names, imagery.identities), taken, strict=True
-        )
-        if name_key(name) == name_key(file.names[index]) and is_named(name) and not common_name(name)
-        if theirs.common_name != identity.common_name and (theirs.sensor or identity.sensor)
+def _fit_to_model(file: Bands, data: Sequence[Band], imagery: Imagery, notes: list[str]) -> list[Match]:
+    """By what the bands are; else by the numbers picked in training, by their order, or by colour tags."""
+    wanted = imagery.bands
+    if _labels(data) == _labels(wanted) and not file.absent:
+        return _in_order(data)
+    is_stacked_by_hand = len(layers_of(data)) == 1 < len(layers_of(wanted))
+    if len(data) == len(wanted) and (
+        is_stacked_by_hand or len(layers_of(wanted)) == 1 < len(layers_of(data))
+    ):
+        # One side does not tell its dates or sources.
+        wanted, data = ([replace(band, date=None, source=None) for band in own] for own in (wanted, data))
+        pairs = list(zip(wanted, data, strict=True))
+        if all(one.name == other.name or not (one.key and other.key) for one, other in pairs):
+            return _in_order(data)
+    present = [index for index in range(len(data)) if index not in file.absent]
+    given = [data[index] for index in present]
+    matches = _complete(match_bands(wanted, given))
+    if (
+        not matches
+        and imagery.source_band_count == len(file)
+        and max(imagery.source_bands or [0]) <= len(data)
+    ):
+        present = [number - 1 for number in imagery.source_bands or ()]
+        given = [data[index] for index in present]
+    attempt = match_bands(wanted, given, by_order=True)
+    matches = matches or _complete(attempt)
+    if not matches and len(data) > len(wanted):
+        is_plain_rgb = (len(wanted), len(data)) == (3, 4) and not any(band.key for band in wanted)
+        colours = named(RGB) if is_plain_rgb else wanted
+        matches = _complete(match_bands(colours, given)) or _complete(match_bands(colours, _by_colour(given)))
+    if not matches:
+        raise KerasRSError(_misfit(given, wanted, attempt))
+    matches = [
+        Match(present[index], present[later] if weight else 0, weight) for index, later, weight in matches
     ]
-    if not (by_number and (own or trained)):
-        return None
-    if own:
-        known = f"The model does not record its sensor. On {own}"
-        names = [identity.common_name for _, identity in by_number]
-    else:
-        known = f"This does not name its sensor. On the model's {trained}"
-        names = [theirs.common_name for theirs, _ in by_number]
-    return (
-        f"{known}, the bands of these numbers are {first_few(names, 13)}. "
-        "If the other sensor numbers them otherwise, pick the right ones with --bands."
-    )
+    taken = [data[match.index] for match in matches]
+    _check_sensors(taken, data, wanted, notes)
+    if _is_series(wanted) and _dates(data) != _dates(wanted):
+        notes.append(f"Its {len(_dates(data))} dates are interpolated to the model's days of the year.")
+    elif matches != _in_order(data) and not _is_series(wanted):
+        numbers = first_few((match.index + 1 for match in matches), 13)
+        notes.append(f"Taking bands {numbers} of {len(data)} as the model's {_listed(wanted)}.")
+    elif any(band.key for band in taken) and not any(band.key for band in wanted):
+        notes.append(f"The model's bands have no names, and it gets {_listed(taken)}; `bands` changes that.")
+    return matches
 
 
-def _pick_among_more(file: Bands, data: Indexes, imagery: Imagery) -> tuple[Indexes, str]:
-    wanted = imagery.band_names
-    is_unnamed = wanted == tuple(map(numbered, range(len(wanted))))
-    if is_unnamed and (len(wanted), len(data)) == (3, 4):
-        wanted, is_unnamed = RGB, False
-    # A number tells a band only in files like those that it was picked from.
-    is_told = all(map(is_named, wanted)) or imagery.source_band_count is None or wanted == RGB
-    for labels in (file.names, file.colours) if is_told and not is_unnamed else ():
-        if found := find_bands(wanted, labels[: len(data)]):
-            return found, _taking(found, wanted, data)
-    raise KerasRSError(
-        f"it has {len(data)} bands, but the model takes {len(wanted)} ({', '.join(imagery.band_names)}); "
-        "pick them with --bands"
-    )
-
-
-def _too_few(file: Bands, data: Indexes, imagery: Imagery) -> str:
-    besides = " besides transparency" if len(data) < len(file.names) else ""
-    remedy = "use a model trained on these bands, or name them with --bands"
-    if (len(data), imagery.band_count) == (1, 3):
-        remedy = "pass --bands 1,1,1 to repeat it"
-    return f"it has {len(data)} band(s){besides}, but the model takes {imagery.band_count}; {remedy}"
-
-
-def _nodata(file: Bands, options: ReadOptions, imagery: Imagery | None) -> tuple[float | None, str | None]:
-    """The user's value, else the one given in training, for a file of that kind that declares none."""
-    if options.nodata is not None:
-        nodata, note = options.nodata if math.isfinite(options.nodata) else None, None
-    elif imagery is not None and imagery.nodata is not None and _takes_nodata(file, imagery):
-        nodata, note = imagery.nodata, f"Taking {imagery.nodata:g} as nodata, as in training."
-    else:
-        nodata, note = None, None
-    is_named_data = options.nodata is not None and nodata is None
-    if file.collar is not None and file.collar != nodata and not is_named_data:
-        shade = {0: "black ", 255: "white ", 65535: "white "}.get(int(file.collar), "")
-        note = (
-            f"The imagery has a {shade}collar of the value {file.collar:g} that no tag declares, so it is "
-            f"taken for ground. If it is fill, pass --nodata {file.collar:g}."
+def _check_sensors(
+    taken: Sequence[Band], data: Sequence[Band], wanted: Sequence[Band], notes: list[str]
+) -> None:
+    """Refuses to pick by number where only one side tells its sensor: B4 is red on one, and NIR on another."""
+    own = first_few(sensors_of(taken))
+    trained = first_few(sensors_of(wanted))
+    if own and trained and own != trained:
+        notes.append(f"The model was trained on {trained}, and this is {own}.")
+    pairs = zip(taken, wanted, strict=True)
+    by_number = [one.name for one, other in pairs if one.key == other.key and one.kind != other.kind]
+    if (
+        by_number
+        and bool(own) != bool(trained)
+        and {band.key for band in data} != {band.key for band in wanted}
+    ):
+        known = f"it is of {own}" if own else f"the model was trained on {trained}"
+        raise KerasRSError(
+            f"{known}, the other sensor is unknown, and {first_few(by_number, 13)} mean other bands on "
+            f"other sensors; say with `bands` which are the model's {_listed(wanted)}"
         )
-    return nodata, note
 
 
-def _takes_nodata(file: Bands, imagery: Imagery) -> bool:
-    is_declared = file.origin is not None or any(value is not None for value in file.nodata)
-    return file.dtype == imagery.source_dtype and not is_declared
-
-
-def _lacking_note(file: Bands, indexes: Indexes) -> str | None:
-    lacking = [file.names[index] for index in sorted(file.lacking.intersection(indexes))]
-    if not 0 < len(lacking) < len(set(indexes)):
-        return None
+def _misfit(given: Sequence[Band], wanted: Sequence[Band], matches: Sequence[Match | None]) -> str:
+    """Why some bands have no match, and what would settle it."""
+    lacking = [band for band, match in zip(wanted, matches, strict=True) if match is None]
+    sources = list(dict.fromkeys(band.source for band in wanted if band.source))
+    if len(sources) > len({band.source for band in given if band.source}):
+        return f"the model also takes {first_few(sources)}; add the same for this ground by `with_rasters`"
+    if _is_series(wanted) or _is_series(given):
+        dates = _dates(given)
+        held = (
+            f"it has {len(dates)} dates, from {dates[0]} to {dates[-1]}" if dates[1:] else "it has one date"
+        )
+        if not _is_series(wanted):
+            return f"{held}, but the model takes one; choose it by a folder or a pattern"
+        undated = [[Band(band.name, band.common_name) for band in own] for own in (lacking, given)]
+        if not all(band.key for band in lacking) or _complete(match_bands(*undated)):
+            return f"{held}, {_gaps(_dates(wanted), _dates(lacking))}"
+    count = len(next(iter(layers_of(wanted).values())))
+    if (len(given), len(wanted)) == (1, 3):
+        return "it has 1 band, but the model takes 3; pass `bands=1,1,1` to repeat it"
+    if len(given) > count and not sensors_of(given):
+        return f"it has {len(given)} bands, but the model takes {count} ({_listed(wanted)}); pick them with `bands`"
     return (
-        f"In places, there are no values in {first_few(lacking)}, and the class rests on the other bands. "
-        "A model trained without, by --bands, may do better there."
+        f"it has {len(given)} bands ({first_few(dict.fromkeys(band.kind or band.name for band in given), 13)}), "
+        f"but the model takes {len(wanted)}, and it lacks {_listed(lacking)}; "
+        "train on the bands that both have, or say with `bands` which ones to take"
     )
 
 
-def _taking(indexes: Indexes, wanted: Sequence[str], data: Indexes) -> str:
-    return f"Taking bands {_numbers(indexes)} ({', '.join(wanted)}) of {len(data)} for the model."
+def _gaps(dates: Sequence[str], uncovered: Sequence[str]) -> str:
+    """Names the runs of a model's dates that a series does not cover."""
+    if len(uncovered) == len(dates):
+        return f"and the model takes one season like {dates[0]} to {dates[-1]}; give such dates, and no more"
+    runs = [list(run) for is_gap, run in itertools.groupby(dates, uncovered.__contains__) if is_gap]
+    gaps = first_few(" to ".join(dict.fromkeys((run[0], run[-1]))) for run in runs)
+    return f"which leave a gap at the time of year of the model's {gaps}; add dates there"
 
 
-def _numbers(indexes: Iterable[int]) -> str:
-    return ",".join(str(index + 1) for index in indexes)
+def _is_series(bands: Sequence[Band]) -> bool:
+    return len(layers_of(bands)) > len({band.source for band in bands})
+
+
+def _dates(bands: Sequence[Band]) -> list[str]:
+    return sorted({band.date for band in bands if band.date})
+
+
+def _labels(bands: Sequence[Band]) -> list[tuple[str | None, ...]]:
+    """All that says which band is which."""
+    is_series = _is_series(bands)
+    return [(band.name, band.common_name, band.source, band.date if is_series else None) for band in bands]
+
+
+def _listed(bands: Sequence[Band]) -> str:
+    names = (
+        f"{b.common_name} ({b.name} of {b.sensor})" if b.sensor and b.common_name else b.name for b in bands
+    )
+    return first_few(dict.fromkeys(names), 13)
+
+
+def _is_tagged(bands: Sequence[Band]) -> bool:
+    return not all(band.scaling.is_identity for band in bands)
+
+
+def _units_of_set(taken: Sequence[Band], file: Bands, usual: Bands, notes: list[str]) -> tuple[Scaling, ...]:
+    """What brings each band to the units of the `usual` scenes."""
+    if not (_is_tagged(file) or _is_tagged(usual)) or file.each == usual.each:
+        return ()
+    theirs = [usual[match.index] for match in _complete(match_bands(taken, usual, by_order=True))]
+    if not theirs and len(file) == len(usual):
+        theirs = [usual[file.each.index(band)] for band in taken]
+    if not theirs:
+        return ()
+    scalings = _conversion(taken, file.level, theirs, usual.level, Scaling(), Scaling())
+    if all(scaling.is_identity for scaling in scalings):
+        return ()
+    notes.append("The scale and offset tags differ, and the values are brought to the commonest units.")
+    return tuple(scalings)
+
+
+def _units_of_model(
+    taken: Sequence[Band], file: Bands, options: ReadOptions, imagery: Imagery, notes: list[str]
+) -> tuple[Scaling, ...]:
+    """What brings each band to the units of a model's training."""
+    for band, theirs in zip(taken, imagery.bands, strict=True):
+        if band.unit and theirs.unit and band.unit != theirs.unit and not options.rescales:
+            raise KerasRSError(
+                f"it holds {band.unit}, and the model was trained on {theirs.unit}; use a product of that "
+                "processing level, or convert the values with `scale` and `offset`"
+            )
+    has_taken_over = options.rescales and options.scaling != imagery.scaling
+    if imagery.units_from == "nothing" or file.dtype is None or has_taken_over:
+        return ()
+    if not _takes_product_units(imagery):
+        taken = [band.scaled(Scaling()) if band.unit else band for band in taken]
+    scalings = [Scaling()] * imagery.band_count
+    # Source by source, since the size of an elevation says nothing about the units of a reflectance.
+    for source in {band.source for band in imagery.bands}:
+        positions = [at for at, band in enumerate(imagery.bands) if band.source == source]
+        own = [taken[at] for at in positions]
+        theirs = [imagery.bands[at] for at in positions]
+        level = max(max(abs(band.low), abs(band.high)) for band in theirs)
+        found = _conversion(
+            own, None if source else file.level, theirs, level, options.scaling, imagery.scaling
+        )
+        for at, scaling in zip(positions, found, strict=True):
+            scalings[at] = scaling
+    if all(scaling.is_identity for scaling in scalings):
+        return ()
+    how = f"as with {scalings[0].arguments}" if len(set(scalings)) == 1 else "by each band's scale and offset"
+    notes.append(f"Bringing the values to the units of the training scenes, {how}.")
+    return tuple(scalings)
+
+
+def _takes_product_units(imagery: Imagery) -> bool:
+    """Whether a model's tags lead to what a product's metadata lead to, and not to its stored values."""
+    if imagery.units_from != "products":
+        return False
+    units = [imagery.scaling.inverse().then(band.scaling) for band in imagery.bands]
+    highs = [high * scale + offset for high, (scale, offset) in zip(imagery.high, units, strict=True)]
+    return any(band.unit for band in imagery.bands) or bool(np.median(highs) < _MOST_REFLECTANCE)
+
+
+def _conversion(
+    bands: Sequence[Band],
+    level: float | None,
+    target: Sequence[Band],
+    target_level: float | None,
+    given: Scaling,
+    trained: Scaling,
+) -> list[Scaling]:
+    """Per band, what brings values of the size `level` to the target's, before `given` is applied.
+
+    The target's files were read with `trained`, after which their values had the size `target_level`.
+    Tags on both sides settle the matter. A file without tags may hold physical values, or may have lost
+    its tags; the first is assumed unless the size of its values says otherwise.
+    """
+    by_tags = [band.scaling.into(other.scaling) for band, other in zip(bands, target, strict=True)]
+    left_out = trained if given.is_identity else Scaling()
+    if _is_tagged(bands) and _is_tagged(target):
+        return [scaling.then(left_out) for scaling in by_tags]
+    readings = []
+    for doubt, scalings in ((0.0, by_tags), (_DOUBT, [Scaling()] * len(bands))):
+        for more, last in ((0.0, Scaling()), (_DOUBT, left_out)):
+            reading = [scaling.then(last) for scaling in scalings]
+            misfit = doubt + more
+            if level and target_level:
+                gain = max(abs(scaling.scale * given.scale) for scaling in reading)
+                misfit += abs(math.log(level * gain / target_level))
+            readings.append((misfit, reading))
+    return min(readings, key=lambda pair: pair[0])[1]

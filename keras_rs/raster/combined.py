@@ -1,20 +1,23 @@
 """Several rasters read as one, window by window and with no copy."""
 
-from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from rasterio.windows import Window
 
-from keras_rs.raster.choice import BandChoice, choose_bands
+from keras_rs.errors import KerasRSError, UnreadableError, first_few
+from keras_rs.raster.bands import Band, day_number, layers_of
+from keras_rs.raster.choice import BandChoice, BandContext, choose_bands
 from keras_rs.raster.georeferencing import GRID_TOLERANCE
-from keras_rs.raster.names import Identity
+from keras_rs.raster.imagery import LARGEST_VALUE
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.raster import Pixels, Raster, nodata_mask
 from keras_rs.raster.survey import FILL_VALUES
-from keras_rs.raster.tags import BandContext, Bands
-from keras_rs.raster.views import lying_under, read_onto, window_around
+from keras_rs.raster.tags import Bands
+from keras_rs.raster.views import View, lying_under, read_onto, window_around
+
+PATTERN_REMEDY = "name the ones that belong with a pattern in quotes, such as 'folder/*_B*.tif'"
 
 
 class _Combined(Raster):
@@ -31,6 +34,7 @@ class _Combined(Raster):
         self.place = finest.place.regrid(self.shape, (top, left))
         self.files = list(dict.fromkeys(file for part in parts for file in part.files))
         self.is_striped = any(part.is_striped for part in parts)
+        self.is_remote = any(part.is_remote for part in parts)
         self.parts = parts
         self._bounds = bounds - np.tile(first, 2)
 
@@ -52,39 +56,18 @@ class _Combined(Raster):
 
 
 class Stack(_Combined):
-    """The bands of several parts, in a type that holds them all.
-
-    Bands of one of the `kinds` show the same thing on different dates, and fill each other's gaps.
-    `nodata` is a value of the first source that no tag declares.
-    """
+    """The `bands` of several parts, in a type that holds them all. `nodata` is a value of the first part."""
 
     def __init__(
-        self,
-        parts: Sequence[Raster],
-        finest: Raster,
-        names: Sequence[str],
-        identities: Sequence[Identity],
-        kinds: Sequence[Hashable] = (),
-        nodata: float | None = None,
+        self, parts: Sequence[Raster], finest: Raster, bands: Sequence[Band], nodata: float | None = None
     ) -> None:
         super().__init__(parts, finest)
         self.dtype = np.result_type(*(part.dtype for part in parts))
-        self.tags = Bands(
-            tuple(names),
-            ("undefined",) * len(names),
-            dtype=self.dtype.name,
-            scalings=tuple(scaling for part in parts for scaling in part.tags.scalings),
-            nodata=tuple(value for part in parts for value in part.tags.nodata),
-            is_stacked=True,
-            identities=tuple(identities),
-        )
+        self.tags = Bands(tuple(bands), self.dtype.name, absent=parts[0].tags.absent)
+        if len(parts) > 1:
+            self.tags = self.tags.with_all(colour=None)
         self._starts = np.cumsum([0, *(part.band_count for part in parts)])
         self._nodata = nodata
-        dated: defaultdict[Hashable, dict[str, int]] = defaultdict(dict)
-        for index, kind in enumerate(kinds):
-            if date := identities[index].date:
-                dated[kind][date] = index
-        self._series = [dict(sorted(series.items())) for series in dated.values() if len(series) > 1]
 
     def read(self, window: Window | None = None) -> Pixels:
         window = self.clipped(window)
@@ -95,19 +78,69 @@ class Stack(_Combined):
                 bands = slice(*self._starts[index : index + 2])
                 values[*where, bands] = pixels.values
                 missing[*where, bands] = False if pixels.missing is None else pixels.missing
-                if self._nodata is not None and not self.tags.identities[bands.start].source:
-                    missing[*where, bands] |= nodata_mask(pixels.values, [self._nodata])
+        if self.tags[-1].source:  # An elevation model alone must not give a cloud a class.
+            first = values[..., : self._starts[1]]
+            is_gap = missing[..., : self._starts[1]] | np.isnan(first) | nodata_mask(first, [self._nodata])
+            missing |= is_gap.all(axis=-1, keepdims=True)
+        return Pixels(values, missing if missing.any() else None)
+
+
+class Interpolated(View):
+    """A series whose dates fill each other's gaps. A band that most dates have, and one lacks, is such a gap."""
+
+    def __init__(self, raster: Raster, nodata: float | None) -> None:
+        super().__init__(raster)
+        self._nodata = nodata
+        self._layers = list(layers_of(raster.tags).values())
+        bands = list(raster.tags)
+        dated: dict[tuple[str, int], dict[str, int]] = {}
+        for layer in self._layers:
+            kinds = [bands[index].kind for index in layer]
+            for position, index in enumerate(layer):
+                if date := bands[index].date:
+                    dated.setdefault((kinds[position], kinds[:position].count(kinds[position])), {})[date] = (
+                        index
+                    )
+        dates = raster.tags.dates
+        for series in dated.values():
+            if 2 * len(series) > len(dates):
+                for date in sorted(set(dates) - set(series)):
+                    bands.append(replace(bands[next(iter(series.values()))], date=date))
+                    series[date] = len(bands) - 1
+        self._order = list(range(len(bands)))
+        self._series = [dict(sorted(series.items())) for series in dated.values() if len(series) > 1]
+        self._scalings = np.array([band.scaling for band in bands])
+        if added := bands[raster.band_count :]:
+            self._order = [series[date] for date in dates for series in dated.values() if date in series]
+            absent = frozenset(at for at, index in enumerate(self._order) if index >= raster.band_count)
+            self.tags = replace(raster.tags, each=tuple(bands[index] for index in self._order), absent=absent)
+        self.notes = [
+            f"Reading {len(dates)} dates, from {dates[0]} to {dates[-1]}, as {self.band_count} bands. "
+            "What one date lacks is interpolated from the others."
+        ]
+        if added:
+            self.notes.append(f"No file holds {first_few(f'{band.name} of {band.date}' for band in added)}.")
+
+    def read(self, window: Window | None = None) -> Pixels:
+        pixels = self.parts[0].read(window)
+        count = pixels.values.shape[-1]
+        values = np.zeros((*pixels.values.shape[:2], len(self._scalings)), self.dtype)
+        missing = np.ones(values.shape, bool)
+        values[..., :count] = pixels.values
+        missing[..., :count] = False if pixels.missing is None else pixels.missing
+        for layer in self._layers if self._nodata is not None else ():
+            missing[..., layer] |= nodata_mask(values[..., layer], [self._nodata])
         for series in self._series:
             self._interpolate(values, missing, series)
-        if self.tags.identities[-1].source:  # An elevation model alone must not give a cloud a class.
-            first = slice(self._starts[1])
-            missing |= (missing[..., first] | np.isnan(values[..., first])).all(axis=-1, keepdims=True)
+        if self.tags.absent:
+            values = values[..., self._order]
+            missing = missing[..., self._order]
         return Pixels(values, missing if missing.any() else None)
 
     def _interpolate(self, values: np.ndarray, missing: np.ndarray, series: dict[str, int]) -> None:
         """Fills a band's gaps from its nearest dates before and after, linearly and in physical units."""
         bands = list(series.values())
-        gaps = missing[..., bands] | ~np.isfinite(values[..., bands])
+        gaps = missing[..., bands] | ~(np.abs(values[..., bands]) < LARGEST_VALUE)
         rows, columns = np.nonzero(gaps.any(axis=-1) & ~gaps.all(axis=-1))
         if not len(rows):
             return
@@ -119,9 +152,9 @@ class Stack(_Combined):
         before = np.where(before < 0, after, before)[pixel, step]
         after = np.where(after[pixel, step] == len(bands), before, after[pixel, step])
 
-        days = np.array([np.datetime64(date, "D") for date in series]).astype(int)
+        days = np.array([day_number(date) for date in series])
         weight = ((days[step] - days[before]) / np.maximum(days[after] - days[before], 1)).clip(0, 1)
-        scales, offsets = np.array(self.tags.scalings)[bands].T
+        scales, offsets = self._scalings[bands].T
         at = rows[pixel], columns[pixel]
         earlier, later = (
             values[*at, np.take(bands, side)] * scales[side] + offsets[side] for side in (before, after)
@@ -140,31 +173,36 @@ class Mosaic(_Combined):
         super().__init__(parts, finest)
         sheets = [
             replace(part.tags, alpha="transparency")
-            if has_transparency and part.tags.colours[-1] == "alpha"
+            if has_transparency and part.tags[-1].colour == "alpha"
             else part.tags
             for part in parts
         ]
         first = sheets[0]
-        self.choices = [choose_bands(sheet, BandContext(usual=first), ReadOptions()) for sheet in sheets]
-        notes = {choice.note for choice in self.choices if choice.note}
-        self.notes = sorted(note.replace("scenes", "sheets") for note in notes)
-        self.dtype = np.result_type(
-            *(sheet.dtype for sheet in sheets), *("float32" for choice in self.choices if choice.scalings)
+        count = len(first) - (first.alpha == "transparency")
+        self.choices = []
+        for part, sheet in zip(parts, sheets, strict=True):
+            try:
+                choice = choose_bands(sheet, BandContext(usual=first), ReadOptions())
+            except KerasRSError:
+                choice = BandChoice(())
+            if len(choice.indexes) != count:
+                raise UnreadableError(
+                    f"{parts[0].name} ({first_few(first.names, 13)}) and {part.name} "
+                    f"({first_few(sheet.names, 13)}) are neither sheets with the same bands nor bands of "
+                    f"the same ground; {PATTERN_REMEDY}"
+                )
+            self.choices.append(choice)
+        self.notes = sorted({f"In some sheets: {choice.note}" for choice in self.choices if choice.note})
+        converted = ("float32" for choice in self.choices if choice.scalings)
+        self.dtype = np.result_type(*(part.dtype for part in parts), *converted)
+        bands = tuple(
+            replace(band, colour=None) if band.colour == "alpha" else band for band in first[:count]
         )
-        data = slice(len(self.choices[0].indexes))
-        identities = first.identities[data]
-        if any(sheet.dates != first.dates for sheet in sheets):
-            identities = tuple(identity._replace(date=None) for identity in identities)
-        is_alike = all(sheet.nodata[data] == first.nodata[data] for sheet in sheets)
-        self.tags = Bands(
-            first.names[data],
-            tuple("undefined" if colour == "alpha" else colour for colour in first.colours[data]),
-            dtype=self.dtype.name,
-            scalings=first.scalings[data],
-            is_stacked=first.is_stacked,
-            nodata=first.nodata[data] if is_alike else (None,) * data.stop,
-            identities=identities,
-        )
+        self.tags = Bands(bands, self.dtype.name, absent=first.absent)
+        if len(first.dates) == 1 and any(sheet.dates != first.dates for sheet in sheets):
+            self.tags = self.tags.with_all(date=None)
+        if len({tuple(band.nodata for band in sheet[:count]) for sheet in sheets}) > 1:
+            self.tags = self.tags.with_all(nodata=None)
 
     def read(self, window: Window | None = None) -> Pixels:
         window = self.clipped(window)

@@ -15,8 +15,9 @@ from rasterio.errors import CRSError
 from rasterio.io import DatasetReader
 from rasterio.rpc import RPC
 from rasterio.transform import GCPTransformer, RPCTransformer
+from rasterio.windows import Window
 
-from keras_rs.errors import warn
+from keras_rs.errors import note
 from keras_rs.raster.sources import GDAL_ERRORS
 
 WGS84 = CRS.from_epsg(4326)
@@ -68,6 +69,22 @@ class Georeferencing:
         """The top, left, bottom and right, in the pixels of such a grid."""
         columns, rows = _apply(self.onto(grid), np.array([0, self.shape[1]]), np.array([0, self.shape[0]]))
         return np.array([rows.min(), columns.min(), rows.max(), columns.max()])
+
+    def window_of(self, window: Window, grid: "Georeferencing", margin: float = 0) -> Window | None:
+        """The pixels of this grid around another grid's window, in any CRS, if it has any there."""
+        (top, bottom), (left, right) = window.toranges()
+        columns, rows = np.meshgrid(np.linspace(left, right, 9), np.linspace(top, bottom, 9))
+        world = grid.to_world(columns.ravel(), rows.ravel())
+        try:
+            world = world if grid.crs == self.crs else np.array(warp.transform(grid.crs, self.crs, *world))
+        except GDAL_ERRORS:  # Beyond what this CRS can hold.
+            return None
+        points = np.array(self.to_pixels(*world))
+        if not np.isfinite(points).all():
+            return None
+        first = np.maximum(points.min(axis=1) - margin, 0).astype(int)
+        last = np.minimum(np.ceil(points.max(axis=1) + margin), self.shape[::-1]).astype(int)
+        return Window(*first.tolist(), *(last - first).tolist()) if (first < last).all() else None
 
     def is_parallel(self, grid: "Georeferencing") -> bool:
         """Whether the rows and columns run like those of such a grid."""
@@ -168,7 +185,7 @@ def _crs_beside(path: Path) -> CRS | None:
                     return CRS.from_epsg(int(code[1]))
                 return CRS.from_proj4(text) if text.startswith("+proj=") else CRS.from_wkt(text)
             except CRSError:
-                warn(f"{file} holds no CRS that can be read, so {path.name} has none. Save it as WKT.")
+                note(f"{file.name} holds no CRS that can be read, so {path.name} has none. Save it as WKT.")
     return None
 
 

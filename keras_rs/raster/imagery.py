@@ -1,13 +1,15 @@
 """What a model remembers about the imagery that trained it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
 
-from keras_rs.raster.names import RGB, Identity, common_name, find_common, name_key
+import numpy as np
+
+from keras_rs.raster.bands import RGB, Band, Scaling, identified, match_bands, named
 
 # Larger values are fill, such as an undeclared -3.4e38.
 LARGEST_VALUE = 1e30
-# Red, green and blue on Sentinel-2 and on Landsat 8 and 9, which are the likeliest of unknown sensors.
-_RGB_NUMBERS = ("b4", "b3", "b2")
 
 
 @dataclass(frozen=True)
@@ -15,108 +17,155 @@ class Imagery:
     """The bands, size, resolution and values of a scene set. Part of the saved format.
 
     Attributes:
-        band_names: One name per band.
+        bands: What each band is, with its statistics.
         tile_size: The median height and width, in pixels.
-        dtype: The type in which most scenes are stored.
-        mean, std: Per band, without missing pixels.
-        low, high: The 0.5th and 99.5th percentile per band.
+        dtype: The type in which most scenes are stored, or "unknown" if none were measured.
         ground_resolution: The median side of a pixel in metres, if the scenes are georeferenced.
-        source_bands, source_band_count: The bands that were picked (counted from 1), and of how many.
+        source_band_count: If the bands were picked, of how many.
         scale, offset: What was applied to the stored values.
-        band_scales, band_offsets: Per band, the tags that lead from stored to physical values, if known.
         nodata, source_dtype: The value that was given as nodata, and the type of the files that held it.
-        band_sensors, band_common_names, band_units, band_dates, band_sources: Per band, the fields of its
-            `Identity`. Formats 1 and 2 have none.
+        keeps_fill: Whether what looks like undeclared fill was declared to be ground.
+        units_from: What the bands' scales and offsets take into account.
     """
 
-    band_names: tuple[str, ...]
+    bands: tuple[Band, ...]
     tile_size: tuple[int, int]
-    dtype: str
-    mean: tuple[float, ...]
-    std: tuple[float, ...]
-    low: tuple[float, ...]
-    high: tuple[float, ...]
+    dtype: str = "unknown"
     ground_resolution: float | None = None
-    source_bands: tuple[int, ...] | None = None
     source_band_count: int | None = None
     scale: float = 1.0
     offset: float = 0.0
-    band_scales: tuple[float, ...] | None = None
-    band_offsets: tuple[float, ...] | None = None
     nodata: float | None = None
     source_dtype: str | None = None
-    band_sensors: tuple[str | None, ...] | None = None
-    band_common_names: tuple[str | None, ...] | None = None
-    band_units: tuple[str | None, ...] | None = None
-    band_dates: tuple[str | None, ...] | None = None
-    band_sources: tuple[str | None, ...] | None = None
+    keeps_fill: bool = False
+    units_from: Literal["nothing", "tags", "products"] = "nothing"
 
     @classmethod
-    def of(cls, names, tile_size, dtype="unknown", mean=None, std=None, low=None, high=None, **fields):
-        zeros = (0.0,) * len(names)
-        statistics = (zeros if values is None else tuple(values) for values in (mean, std, low, high))
-        return cls(tuple(names), tile_size, dtype, *statistics, **fields)
+    def of(
+        cls,
+        names: Sequence[str] | Sequence[Band],
+        tile_size: tuple[int, int],
+        dtype: str = "unknown",
+        mean: Sequence[float] = (),
+        std: Sequence[float] = (),
+        low: Sequence[float] = (),
+        high: Sequence[float] = (),
+        **fields: Any,
+    ) -> Self:
+        """Imagery that comes from no files: its bands or their names, and any statistics per band."""
+        bands = identified([name if isinstance(name, Band) else Band(name) for name in names])
+        if not all(band.scaling.is_identity for band in bands):
+            fields["units_from"] = "products"
+        return cls(bands, tile_size, dtype, **fields)._with(mean=mean, std=std, low=low, high=high)
 
     @classmethod
-    def from_config(cls, config):
-        return cls(**{key: tuple(v) if isinstance(v, list) else v for key, v in config.items()})
+    def from_config(cls, config: Mapping[str, Any]) -> Self:
+        """The inverse of `dataclasses.asdict`, after a trip through JSON."""
+        bands = tuple(Band(**band) for band in config["bands"])
+        is_picked = any(band.number for band in bands)  # Such a choice may look like another sensor's bands.
+        bands = tuple(identified([band])[0] for band in bands) if is_picked else identified(bands)
+        return cls(**{**config, "bands": bands, "tile_size": tuple(config["tile_size"])})
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The names of the bands, under the name that a file's have."""
-        return self.band_names
+    def measured(self, sample: np.ndarray) -> Self:
+        """This imagery with the statistics of a sample of its pixels (pixels x bands)."""
+        low, high = np.percentile(sample, [0.5, 99.5], axis=0)
+        mean = sample.mean(axis=0, dtype=np.float64)
+        return self._with(mean=mean, std=sample.std(axis=0, dtype=np.float64), low=low, high=high)
 
-    @property
-    def identities(self) -> tuple[Identity, ...]:
-        """What each band is. Where that was not recorded, only what its own name says."""
-        fields = (
-            self.band_sensors,
-            self.band_common_names,
-            self.band_units,
-            self.band_dates,
-            self.band_sources,
-        )
-        unknown = (None,) * self.band_count
-        return tuple(
-            Identity(sensor, common or (None if sensor else common_name(name)), *rest)
-            for name, sensor, common, *rest in zip(
-                self.band_names, *(f or unknown for f in fields), strict=True
-            )
-        )
-
-    def find_band(self, name: str) -> int | None:
-        """The index of the first band with this common name, or with one that stands in for it."""
-        return next(iter(find_common(name, self.identities, range(self.band_count))), None)
+    def _with(self, **statistics: Any) -> Self:
+        bands = []
+        for index, band in enumerate(self.bands):
+            own: Any = {name: float(values[index]) for name, values in statistics.items() if len(values)}
+            bands.append(replace(band, **own))
+        return replace(self, bands=tuple(bands))
 
     @property
     def band_count(self) -> int:
         """The number of bands."""
-        return len(self.band_names)
+        return len(self.bands)
 
     @property
-    def physical_units(self) -> list[tuple[float, float]]:
-        """Per band, the scale and offset from the model's input to physical values, if the files gave any."""
-        tags = list(zip(self.band_scales or (), self.band_offsets or (), strict=True))
-        if all(tag == (1, 0) for tag in tags):
+    def band_names(self) -> tuple[str, ...]:
+        """Each band's name."""
+        return tuple(band.name for band in self.bands)
+
+    @property
+    def mean(self) -> tuple[float, ...]:
+        """Each band's mean."""
+        return tuple(band.mean for band in self.bands)
+
+    @property
+    def std(self) -> tuple[float, ...]:
+        """Each band's standard deviation."""
+        return tuple(band.std for band in self.bands)
+
+    @property
+    def low(self) -> tuple[float, ...]:
+        """Each band's 0.5th percentile."""
+        return tuple(band.low for band in self.bands)
+
+    @property
+    def high(self) -> tuple[float, ...]:
+        """Each band's 99.5th percentile."""
+        return tuple(band.high for band in self.bands)
+
+    @property
+    def source_bands(self) -> tuple[int, ...] | None:
+        """The bands that were picked, counted from 1, if any were."""
+        return tuple(band.number for band in self.bands if band.number) or None
+
+    @property
+    def scaling(self) -> Scaling:
+        """The scale and the offset."""
+        return Scaling(self.scale, self.offset)
+
+    @property
+    def physical_units(self) -> list[Scaling]:
+        """Per band, what leads from the model's input to physical values, if the files gave any."""
+        if all(band.scaling.is_identity for band in self.bands):
             return []
-        return [(scale / self.scale, offset - scale * self.offset / self.scale) for scale, offset in tags]
+        return [self.scaling.inverse().then(band.scaling) for band in self.bands]
 
     @property
     def is_measured(self) -> bool:
         """Whether the statistics come from scenes. A wrapped network has none."""
         return self.dtype != "unknown"
 
+    def find_band(self, name: str) -> int | None:
+        """The index of the first band with this name or common name, or with one that stands in for it."""
+        (match,) = match_bands(named([name]), [Band(band.name, band.common_name) for band in self.bands])
+        return None if match is None else match.index
+
     @property
     def named_rgb_bands(self) -> tuple[int, ...] | None:
         """The red, green and blue bands (counted from 1), if their names tell."""
-        found = [index for colour in RGB if (index := self.find_band(colour)) is not None]
-        keys = [name_key(name) for name in self.band_names]
-        if len(found) < len(RGB) and not any(self.band_sensors or ()):
-            found = [keys.index(key) for key in _RGB_NUMBERS if key in keys]
-        return tuple(index + 1 for index in found) if len(found) == len(RGB) else None
+        numbers = tuple(index + 1 for colour in RGB if (index := self.find_band(colour)) is not None)
+        return numbers if len(numbers) == len(RGB) else None
 
     @property
     def rgb_bands(self) -> tuple[int, ...]:
         """The named ones, else a guess from the number of bands: 12 or 13 are Sentinel-2's."""
-        guess = (1, 1, 1) if self.band_count < 3 else (4, 3, 2) if self.band_count in (12, 13) else (1, 2, 3)
-        return self.named_rgb_bands or guess
+        if numbers := self.named_rgb_bands:
+            return numbers
+        if self.band_count < len(RGB):
+            return 1, 1, 1
+        is_sentinel = self.band_count in (12, 13) and not any(band.date or band.sensor for band in self.bands)
+        return (4, 3, 2) if is_sentinel else (1, 2, 3)
+
+
+# UNTIL CALLERS MOVE
+_init = Imagery.__init__
+
+
+def _old_init(self, *given, **fields):
+    if "band_names" in fields or (given and isinstance(given[0][0], str)):
+        fields |= zip(("band_names", "tile_size", "dtype", "mean", "std", "low", "high"), given, strict=False)
+        names = fields.pop("band_names")
+        base = fields.pop("described", None) or Imagery.of(names, (1, 1))
+        base = base._with(**{key: fields.pop(key) for key in ("mean", "std", "low", "high") if key in fields})
+        given, fields = (), vars(base) | fields
+    _init(self, *given, **fields)
+
+
+Imagery.__init__ = _old_init
+Imagery.identities = property(lambda self: self.bands)

@@ -1,21 +1,221 @@
-"""Where a raster lies: in files, at an address, or in an object."""
+"""Where a raster lies: in files, at an address, or in an object. Each is a way into the one reader."""
 
+import os
+import re
+import threading
+import urllib.request
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote, urlsplit
 
+import rasterio
+from rasterio.io import DatasetReader, DatasetReaderBase
+
+from keras_rs.errors import KerasRSError, UnreadableError, first_few
+from keras_rs.raster.sources import GDAL_ERRORS, raster_files
+
+# A path, an address, an open dataset, an xarray object, a STAC item, or several paths, addresses or items.
 RasterLike = Any
-Source = Path
+_TYPES = (
+    "a path, an address, an open rasterio dataset, an xarray DataArray or Dataset, a STAC item, "
+    "or a list of paths, addresses or items"
+)
+_FILE_SYSTEMS = {"http": "/vsicurl/http://", "https": "/vsicurl/https://", "s3": "/vsis3/", "gs": "/vsigs/"}
+# `Path` turns two slashes into one.
+_SCHEME = re.compile(rf"({'|'.join(_FILE_SYSTEMS)}):/+", re.IGNORECASE)
+_FETCHED = re.compile(r"/vsi(?!zip|tar|gzip|mem).*?(?=(?<=\.zip)/|(?<=\.tar)/|$)")
+# The user's environment overrules these. A transfer that stands still for the low-speed time has failed.
+PATIENCE = {
+    "GDAL_HTTP_MAX_RETRY": "3",
+    "GDAL_HTTP_RETRY_DELAY": "0.5",
+    "GDAL_HTTP_CONNECTTIMEOUT": "10",
+    "GDAL_HTTP_LOW_SPEED_LIMIT": "100",
+    "GDAL_HTTP_LOW_SPEED_TIME": "10",
+}
+_AWS_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_PROFILE", "AWS_WEB_IDENTITY_TOKEN_FILE")
+_HELD = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Address:
+    """A file that GDAL or HTTP fetches. Only `url` holds its token: no text of it does."""
+
+    url: str = field(repr=False)
+
+    def __str__(self) -> str:
+        return re.sub(r"(?<=//)[^/]*@", "", re.split(r"[?#]", self.url)[0])
+
+    @property
+    def path(self) -> Path:
+        """Stands for it where the names of files and folders are read."""
+        return Path("/vsi", unquote(str(self)).replace(":", "").lstrip("/"))
+
+    @property
+    def name(self) -> str:
+        """The name of the file."""
+        return self.path.name
+
+    @property
+    def gdal_name(self) -> str:
+        """As GDAL opens it."""
+        scheme = _SCHEME.match(self.url)
+        return _FILE_SYSTEMS[scheme[1].lower()] + self.url[scheme.end() :] if scheme else self.url
+
+    @contextmanager
+    def access(self, serialises: bool = True) -> Iterator[None]:
+        """Opens the network to this one file. A failure is no damage to map around, so it stops the job."""
+        settings = {key: os.environ.get(key, value) for key, value in PATIENCE.items()}
+        proxy = urllib.request.getproxies().get(urlsplit(self.url).scheme.replace("s3", "https"), "")
+        fetched = _FETCHED.search(self.gdal_name)
+        has_keys = any(map(os.environ.get, _AWS_VARIABLES)) or Path("~/.aws").expanduser().is_dir()
+        try:
+            with rasterio.Env(
+                GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR",
+                CPL_VSIL_CURL_ALLOWED_FILENAME=fetched[0] if fetched else "none",
+                GDAL_HTTP_PROXY=os.environ.get("GDAL_HTTP_PROXY", proxy),
+                AWS_NO_SIGN_REQUEST=os.environ.get("AWS_NO_SIGN_REQUEST", "NO" if has_keys else "YES"),
+                **settings,
+            ):
+                yield
+        except GDAL_ERRORS as error:
+            failure = self.failure(f"{error} {error.__cause__}")
+        else:
+            return
+        raise failure  # Outside the handler, so that GDAL's text, which quotes the token, is not chained.
+
+    def failure(self, cause: str) -> KerasRSError:
+        """What to raise, from another library's text, of which nothing is quoted."""
+        status = re.search(r"(?:response code|HTTP Error):? ([45]\d\d)", cause)
+        reason = "the server stalled, failed or sent a damaged file, also on retries. Try again later"
+        if status and status[1] in ("401", "403"):
+            reason = f"the server refuses it ({status[1]}). If the address is signed, sign it again"
+        elif status:
+            reason = f"the server answers {status[1]}. Check the address, or try again later"
+        elif re.search("not recognized|does not exist|No such file", cause):
+            reason = "no GeoTIFF or other image was found there. Check the address, and any signature"
+        return KerasRSError(f"Cannot read {self}: {reason}.")
+
+
+@dataclass(frozen=True)
+class Held:
+    """A rasterio dataset that only its owner can open and close, such as one in memory or a warped one."""
+
+    dataset: Any = field(repr=False)
+    name = "the open dataset"
+    path = Path("/vsi/dataset")
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __reduce__(self) -> Any:
+        raise KerasRSError("An open dataset cannot be sent to a cluster. Give its file or its address.")
+
+    @contextmanager
+    def access(self, serialises: bool = True) -> Iterator[None]:
+        """One thread at a time may read a dataset."""
+        if self.dataset.closed:
+            raise KerasRSError("The dataset is closed. Pass it inside its `with` block.")
+        inner = _one_source(getattr(self.dataset, "src_dataset", self.dataset).name)
+        with (
+            _HELD if serialises else nullcontext(),
+            inner.access() if isinstance(inner, Address) else nullcontext(),
+        ):
+            yield
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """An xarray `DataArray` or `Dataset`."""
+
+    data: Any = field(repr=False)
+    name = "the xarray object"
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@dataclass(frozen=True, eq=False)
+class Several:
+    """Files, addresses or STAC documents that make one raster."""
+
+    members: tuple[Path | Address | Mapping[str, Any], ...] = field(repr=False)
+
+    def __str__(self) -> str:
+        return self.name
+
+    @property
+    def name(self) -> str:
+        """The names of the first few."""
+        return first_few(
+            (m.get("id", "STAC items") if isinstance(m, Mapping) else m.name for m in self.members), 2
+        )
+
+
+Source = Path | Address | Held | Labelled | Several
 
 
 def as_source(raster: RasterLike) -> Source:
-    return Path(raster)
+    """What a user gives as a raster or a map, by the interface that it has."""
+    source = _one_source(raster)
+    if isinstance(source, Mapping):
+        return Several((source,))
+    if source is not None:
+        return source
+    if (
+        isinstance(raster, Iterable)
+        and not hasattr(raster, "shape")
+        and not isinstance(raster, Mapping | bytes)
+    ):
+        members = tuple(map(_one_source, raster))
+        if not members:
+            raise KerasRSError(
+                f"The raster is an empty {type(raster).__name__}. Did the search find nothing?"
+            )
+        if all(isinstance(member, Path | Address | Mapping) for member in members):
+            return Several(members)
+    raise KerasRSError(f"A raster must be {_TYPES}; got {type(raster).__name__}.")
+
+
+def _one_source(raster: RasterLike) -> Any:
+    if isinstance(raster, str | os.PathLike):
+        text = os.fsdecode(raster)
+        if _SCHEME.match(text) or text.startswith("/vsi"):
+            return Address(_SCHEME.sub(r"\1://", text, count=1) if "://" not in text else text)
+        return Path(text)
+    if isinstance(raster, Address | Held | Labelled | Several):
+        return raster
+    if isinstance(raster, DatasetReaderBase):
+        # Opened anew, a file comes with its product's metadata, and serves threads and workers.
+        source = _one_source(raster.name)
+        is_plain = type(raster) is DatasetReader and not raster.options and "/vsimem" not in raster.name
+        return source if is_plain and (isinstance(source, Address) or source.is_file()) else Held(raster)
+    if hasattr(raster, "dims") and hasattr(raster, "coords"):
+        return Labelled(raster)
+    if hasattr(raster, "assets") and hasattr(raster, "get_self_href"):
+        return raster.to_dict(transform_hrefs=False)
+    if isinstance(raster, Mapping) and ("assets" in raster or "features" in raster):
+        return raster
+    return None
 
 
 def source_name(raster: RasterLike) -> str:
-    return Path(raster).name
+    """What may be passed on of a raster's name: no folder above it, and no token."""
+    source = as_source(raster)
+    return Path(os.path.abspath(source)).name if isinstance(source, Path) else source.name
 
 
 def local_files(raster: RasterLike) -> list[Path]:
-    from keras_rs.raster.sources import raster_files
-
-    return raster_files(Path(raster))
+    """The files on this machine that a raster names, which no output may replace."""
+    source = as_source(raster)
+    if isinstance(source, Held):
+        return [Path(name) for name in source.dataset.files]
+    if isinstance(source, Labelled):
+        return [Path(name) for name in [source.data.encoding.get("source")] if name]
+    paths = [m for m in (source.members if isinstance(source, Several) else [source]) if isinstance(m, Path)]
+    try:
+        return [file for path in paths for file in ([path] if path.is_file() else raster_files(path))]
+    except UnreadableError:  # It is reported when the raster is opened.
+        return paths

@@ -12,10 +12,10 @@ import numpy as np
 from keras_rs.errors import UnreadableError
 from keras_rs.raster import providers
 from keras_rs.raster.band_files import band_in, date_in
-from keras_rs.raster.names import Identity, identify, name_key
+from keras_rs.raster.bands import Band, Scaling, named
 from keras_rs.raster.providers import Quality, Sensor
 from keras_rs.raster.sources import is_image
-from keras_rs.raster.tags import Bands, Scaling
+from keras_rs.raster.tags import Bands
 
 # Each band's scaling and unit, by the key of its name.
 BandUnits = Mapping[str, tuple[Scaling, str]]
@@ -29,42 +29,35 @@ _PRODUCTS = [
 ]
 
 
-def described(tags: Bands, path: Path) -> Bands:
+def product_bands(tags: Bands, path: Path) -> Bands:
     """A file's bands, with what its name and its product's metadata add to its tags."""
     path = Path(os.path.abspath(path))
-    sensor, product = _product_of(path)
+    product = next(filter(sensor_in, path.parts[: -_DEPTH - 2 : -1]), "")
+    sensor = sensor_in(product)
     date = date_in(path.name) or date_in(product)
-    names = list(tags.names)
-    identities = list(tags.identities)
-    if len(names) == 1 and (band := band_in(path)):
-        names = [band]
-        identities = [identities[0] if identities[0].common_name else identify(names)[0]]
-    scalings = list(tags.scalings)
-    nodata = list(tags.nodata)
-    if sensor is not None:
-        order = sensor.orders.get(len(names)) if product == path.name else None
-        dtype = np.dtype(tags.dtype)
-        for index, key in enumerate(map(name_key, names)):
-            if not order and key not in sensor.bands:
-                continue
-            identities[index] = Identity(sensor.name, order[index] if order else sensor.bands[key])
-            if dtype.kind == "u" and nodata[index] is None:
-                nodata[index] = providers.FILL
-            units = _units(sensor, path, f"b{index + 1}" if order else key, dtype)
-            if units and scalings[index].is_identity:
-                scalings[index] = units[0]
-                identities[index] = identities[index]._replace(unit=units[1])
-    dated = tuple(identity._replace(date=date) for identity in identities)
-    return replace(tags, identities=dated, scalings=tuple(scalings), nodata=tuple(nodata))
+    order = sensor.orders.get(len(tags)) if sensor and product == path.name else None
+    dtype = np.dtype(tags.dtype)
+    bands = []
+    for index, band in enumerate(tags):
+        (told,) = named([name]) if len(tags) == 1 and (name := band_in(path)) else [band]
+        band = replace(band, common_name=band.common_name or told.common_name, date=band.date or date)
+        if sensor and (order or told.key in sensor.bands):
+            band = replace(
+                band, sensor=sensor.name, common_name=order[index] if order else sensor.bands[told.key]
+            )
+            if dtype.kind == "u" and band.nodata is None:
+                band = replace(band, nodata=providers.FILL)
+            units = _units(sensor, path, f"b{index + 1}" if order else told.key, dtype)
+            if units and band.scaling.is_identity:
+                band = replace(band.scaled(units[0]), unit=units[1])
+        bands.append(band)
+    return replace(tags, each=tuple(bands))
 
 
-def _product_of(path: Path) -> tuple[Sensor | None, str]:
-    """The sensor, and the name of the file or folder that tells it."""
-    for name in path.parts[: -_DEPTH - 2 : -1]:
-        for sensor, pattern in _PRODUCTS:
-            if pattern.search(name):
-                return sensor, name
-    return None, ""
+@functools.lru_cache(maxsize=256)
+def sensor_in(name: str) -> Sensor | None:
+    """The sensor that the name of a file, a folder or an item tells."""
+    return next((sensor for sensor, pattern in _PRODUCTS if pattern.search(name)), None)
 
 
 def _units(sensor: Sensor, path: Path, key: str, dtype: np.dtype) -> tuple[Scaling, str] | None:
@@ -129,7 +122,7 @@ def _parse_mtl(text: str) -> BandUnits:
         for (quantity, term, band), scale in terms.items():
             if (quantity, term) == (wanted, "MULT") and scale:
                 scaling = Scaling(scale, terms.get((quantity, "ADD", band), 0.0))
-                units.setdefault(name_key(f"B{band}"), (scaling, unit))
+                units.setdefault(Band(f"B{band}").key, (scaling, unit))
     return units
 
 
@@ -152,16 +145,16 @@ _METADATA = {
 }
 
 
-def by_wavelength(identities: Sequence[Identity], band_tags: Sequence[Mapping[str, str]]) -> list[Identity]:
+def by_wavelength(tags: Bands, band_tags: Sequence[Mapping[str, str]]) -> Bands:
     """Gives each common name that no band has to the band whose tagged wavelength is nearest to it."""
-    named = list(identities)
-    centres = {index: centre for index, tags in enumerate(band_tags) if (centre := _micrometres(tags))}
+    bands = list(tags)
+    centres = {index: centre for index, own in enumerate(band_tags) if (centre := _micrometres(own))}
     for name, (low, high) in providers.WAVELENGTHS.items() if centres else ():
-        inside = [at for at, centre in centres.items() if low <= centre < high and not named[at].common_name]
-        if inside and all(identity.common_name != name for identity in named):
+        inside = [at for at, centre in centres.items() if low <= centre < high and not bands[at].common_name]
+        if inside and all(band.common_name != name for band in bands):
             nearest = min(inside, key=lambda index: abs(centres[index] - (low + high) / 2))
-            named[nearest] = named[nearest]._replace(common_name=name)
-    return named
+            bands[nearest] = replace(bands[nearest], common_name=name)
+    return replace(tags, each=tuple(bands))
 
 
 def _micrometres(tags: Mapping[str, str]) -> float | None:
@@ -174,39 +167,53 @@ def _micrometres(tags: Mapping[str, str]) -> float | None:
 
 
 def quality_named(name: str) -> Quality | None:
-    """The quality layer that a band or a variable of this name is."""
-    layers = (layer for layer in providers.QUALITY_LAYERS if layer.band_count == 1)
-    return next((layer for layer in layers if re.fullmatch(layer.name, name, re.IGNORECASE)), None)
+    """The quality layer that a band, a variable or an asset of this name is."""
+    return next(
+        (one for one in providers.QUALITY_LAYERS if re.fullmatch(one.name, name, re.IGNORECASE)), None
+    )
+
+
+def looks_like_quality(name: str) -> re.Match[str] | None:
+    """Where a name promises a cloud mask, whether or not its codes are known."""
+    names = "|".join([*(layer.name for layer in providers.QUALITY_LAYERS), providers.OTHER_QUALITY])
+    return re.search(rf"(?<![a-z0-9])({names})(?![a-z0-9])", name, re.IGNORECASE)
 
 
 class QualityFinder:
-    """Finds the quality layers of band files. It lists each folder once."""
+    """Finds the quality layers of band files, in their folders or among `listed` ones. It lists each once."""
 
-    def __init__(self) -> None:
-        self._in_folder = functools.cache(_quality_files)
+    def __init__(self, listed: Sequence[Path]) -> None:
+        self._listed = listed
+        self._in_folder = functools.cache(self._candidates)
 
-    def __call__(self, path: Path) -> list[tuple[Path, Quality]]:
-        """The layers whose names start like this file's, each at its finest resolution."""
-        found: dict[tuple[str, str], tuple[Path, Quality]] = {}
+    def __call__(self, path: Path) -> list[tuple[Path, Quality | None]]:
+        """The layers that are named like this file, each at its finest resolution, with any known codes."""
+        layers: dict[tuple[str, str], tuple[Path, Quality | None]] = {}
         for name in providers.QUALITY_FOLDERS:
-            for file, quality, match in self._in_folder(Path(os.path.abspath(path.parent / name))):
+            for file, match in self._in_folder(Path(os.path.abspath(path.parent / name))):
                 start = file.stem[: match.start()].rstrip("_.-")
                 is_own = re.match(rf"{re.escape(start)}($|[_.-])", path.stem) if start else band_in(path)
+                # Tools add words to the names. Those with a number, but for a resolution, tell scenes apart.
+                marks = re.findall(
+                    r"[a-z]*\d[a-z\d]*",
+                    re.sub(r"\d+m\b", "", file.stem[match.end() :].lower().replace("_", " ")),
+                )
+                is_marked_alike = all(mark in path.stem.lower() for mark in marks)
                 is_dated_alike = date_in(file.stem, loose=True) in (None, date_in(path.stem, loose=True))
-                if is_own and is_dated_alike and file.name != path.name:
-                    found.setdefault((start, match["name"]), (file, quality))
-        return list(found.values())
+                if is_own and is_marked_alike and is_dated_alike and file.name != path.name:
+                    layers.setdefault((start, match[0]), (file, _quality_of(file, match[0])))
+        return list(layers.values())
+
+    def _candidates(self, folder: Path) -> list[tuple[Path, re.Match[str]]]:
+        try:
+            files = sorted(folder.iterdir())
+        except OSError:
+            files = [file for file in self._listed if file.parent == folder]
+        matches = ((file, looks_like_quality(file.stem)) for file in files if not file.name.startswith("."))
+        # Before a band, such a word is part of a place's name.
+        return [(f, m) for f, m in matches if m and is_image(f) and not band_in(Path(f.stem[m.end() :]))]
 
 
-def _quality_files(folder: Path) -> list[tuple[Path, Quality, re.Match[str]]]:
-    try:
-        files = sorted(folder.iterdir())
-    except OSError:
-        return []
-    found = []
-    for quality in providers.QUALITY_LAYERS:
-        pattern = re.compile(rf"(?<![a-z0-9])(?P<name>{quality.name})([_.-](\d+m?|clip))*$", re.IGNORECASE)
-        for file in files:
-            if (match := pattern.search(file.stem)) and not file.name.startswith(".") and is_image(file):
-                found.append((file, quality, match))
-    return found
+def _quality_of(file: Path, name: str) -> Quality | None:
+    quality = quality_named(name)
+    return quality if quality and re.search(quality.product, file.name) else None

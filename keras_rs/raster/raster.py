@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,24 +14,17 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from keras_rs.errors import UnreadableError, first_line
+from keras_rs.raster.bands import RGB, Scaling
 from keras_rs.raster.choice import BandChoice
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.imagery import LARGEST_VALUE
+from keras_rs.raster.locations import Address, Held
 from keras_rs.raster.missing import valid_pixels
-from keras_rs.raster.names import RGB
 from keras_rs.raster.options import ReadOptions
-from keras_rs.raster.products import by_wavelength, described
-from keras_rs.raster.sources import GDAL_ERRORS, open_dataset
-from keras_rs.raster.survey import (
-    EDGE_POINTS,
-    Alpha,
-    collar_at,
-    judge_alpha,
-    lacking_bands,
-    level_of,
-    pixel_at,
-)
-from keras_rs.raster.tags import Bands, Origin, Scaling, tagged_identities
+from keras_rs.raster.products import by_wavelength, product_bands
+from keras_rs.raster.sources import GDAL_ERRORS, open_address, open_dataset
+from keras_rs.raster.survey import EDGE_POINTS, Alpha, judge_alpha, lacking_bands, level_of
+from keras_rs.raster.tags import Bands, as_chip
 
 _WINDOW_SIDE = 512
 _SAMPLE_SIDE = 128
@@ -45,28 +39,36 @@ class Pixels:
     missing: np.ndarray | None = None
 
     def without(self, hidden: np.ndarray) -> "Pixels":
-        """These pixels, with every band missing where `hidden` (height x width) is set."""
+        """These pixels, missing where `hidden` is set: in one band or, if it has no bands, in all."""
         if not hidden.any():
             return self
-        missing = hidden[..., None] if self.missing is None else self.missing | hidden[..., None]
+        missing = np.atleast_3d(hidden) if self.missing is None else self.missing | np.atleast_3d(hidden)
         return Pixels(self.values, np.broadcast_to(missing, self.values.shape))
 
     def to_float(self, choice: BandChoice, options: ReadOptions) -> np.ndarray:
         """The chosen bands as float32, scaled and offset, with NaN for what is missing."""
-        all_bands = choice.indexes == tuple(range(self.values.shape[-1]))
-        bands = slice(None) if all_bands else list(choice.indexes)
-        with np.errstate(over="ignore", invalid="ignore"):
-            pixels = _interleaved(self.values, choice.indexes)
-            if (
-                self.values.dtype.kind == "f"
-                and not -LARGEST_VALUE < pixels.min() <= pixels.max() < LARGEST_VALUE
-            ):
-                pixels[~(np.abs(pixels) < LARGEST_VALUE)] = np.nan
+        pixels = self._floats(choice.indexes, choice)
+        if choice.blends:
+            positions, indexes, scalings, weights = map(list, zip(*choice.blends, strict=True))
+            scales, offsets = np.array(scalings, np.float32).T
+            later = self._floats(indexes, choice) * scales + offsets
+            pixels[..., positions] += np.array(weights, np.float32) * (later - pixels[..., positions])
         if choice.scalings:
             scales, offsets = np.array(choice.scalings, np.float32).T
             pixels = pixels * scales + offsets
         if options.rescales:
             pixels = pixels * np.float32(options.scale) + np.float32(options.offset)
+        return pixels
+
+    def _floats(self, indexes: Sequence[int], choice: BandChoice) -> np.ndarray:
+        bands = slice(None) if tuple(indexes) == tuple(range(self.values.shape[-1])) else list(indexes)
+        with np.errstate(over="ignore", invalid="ignore"):
+            pixels = _interleaved(self.values, indexes)
+            if (
+                self.values.dtype.kind == "f"
+                and not -LARGEST_VALUE < pixels.min() <= pixels.max() < LARGEST_VALUE
+            ):
+                pixels[~(np.abs(pixels) < LARGEST_VALUE)] = np.nan
         if self.missing is not None:
             pixels[self.missing[..., bands]] = np.nan
         if choice.nodata is not None:
@@ -104,7 +106,11 @@ class Raster(ABC):
         tags: What the tags alone say about the bands.
         is_striped: Whether a window's rows have to be decoded over the raster's whole width.
         is_map: Whether it is one of our own outputs, and so no band or sheet.
+        is_remote: Whether each window has to be fetched.
+        extent: The part from which samples are taken, if not all of it.
+        fill: The values that have been taken for fill so far, though no tag declares them.
         files: The files that hold it.
+        pages: The numbers of a TIFF's pages, if it has several.
         notes: What to tell the user about how it was put together.
         parts: The rasters that it is made of.
     """
@@ -113,9 +119,13 @@ class Raster(ABC):
     dtype: np.dtype
     place: Georeferencing
     tags: Bands
-    is_striped: bool
     files: Sequence[Path]
+    is_striped: bool = False
+    is_remote: bool = False
+    extent: Window | None = None
+    fill: frozenset[float] = frozenset()
     is_map: bool = False
+    pages: Sequence[str] = ()
     notes: Sequence[str] = ()
     parts: Sequence["Raster"] = ()
 
@@ -158,145 +168,167 @@ class Raster(ABC):
 
     def spread_windows(self, count: int = 8) -> Iterator[Window]:
         """A sample: about `count` x `count` small windows, which cover a small raster whole."""
-        height, width = self.shape
-        for top in range(0, height, max(_SAMPLE_SIDE, height // count)):
-            for left in range(0, width, max(_SAMPLE_SIDE, width // count)):
-                yield Window(left, top, min(_SAMPLE_SIDE, width - left), min(_SAMPLE_SIDE, height - top))
+        (top, bottom), (left, right) = self.clipped(self.extent).toranges()
+        for row in range(top, bottom, max(_SAMPLE_SIDE, (bottom - top) // count)):
+            for column in range(left, right, max(_SAMPLE_SIDE, (right - left) // count)):
+                yield Window(column, row, min(_SAMPLE_SIDE, right - column), min(_SAMPLE_SIDE, bottom - row))
 
     @property
     def band_count(self) -> int:
         """The number of bands that `read` returns."""
-        return len(self.tags.names)
+        return len(self.tags)
 
     def bands(self, whole: Pixels | None = None) -> Bands:
         """What the tags and the values say about the bands. Without `whole`, a few windows are read."""
-        alpha, collars, samples = (
-            self.alpha(whole),
-            [],
-            [whole] if whole else self._sample(self._window((1, 1))),
+        alpha = self.alpha(whole)
+        windows = dict.fromkeys(
+            window_at(self.clipped(self.extent), point) for point in ((1, 1), *EDGE_POINTS[:4])
         )
         data = slice(None) if alpha == "none" else slice(-1)
-        for point, pixels in self._edges(whole):
-            at = pixel_at(pixels.values.shape, point)
-            is_missing = pixels.missing is not None and pixels.missing[at].any()
-            if not is_missing and (alpha in ("none", "data") or pixels.values[at][-1]):
-                collars.append(collar_at(pixels.values[..., data], point))
-            if not whole and 1 not in point:
-                samples.append(pixels)
-        parts = [(p.values[..., data], None if p.missing is None else p.missing[..., data]) for p in samples]
-        return replace(
-            self.tags,
-            alpha=alpha,
-            level=max(filter(None, (level_of(*part) for part in parts)), default=None),
-            collar=next((collar for collar in collars if collar is not None), None),
-            lacking=frozenset().union(*(lacking_bands(*part) for part in parts)),
-        )
+        levels = []
+        lacking: set[int] = set()
+        for pixels in [whole] if whole else self.samples(windows):
+            missing = None if pixels.missing is None else pixels.missing[..., data]
+            levels.append(level_of(pixels.values[..., data], missing))
+            lacking |= lacking_bands(pixels.values[..., data], missing)
+        level = max(filter(None, levels), default=None)
+        fill = tuple(sorted({value for part in self.walk() for value in part.fill}))
+        return replace(self.tags, alpha=alpha, level=level, fill=fill, lacking=frozenset(lacking))
 
     def alpha(self, whole: Pixels | None = None) -> Alpha:
         """What a last band that is tagged as alpha holds."""
-        if self.tags.colours[-1] != "alpha" or self.band_count == 1:
+        if self.tags[-1].colour != "alpha" or self.band_count == 1:
             return "none"
-        windows = self.spread_windows()
-        samples = [whole] if whole else [pixels for window in windows for pixels in self._sample(window)]
+        samples = [whole] if whole else self.samples(self.spread_windows())
         return judge_alpha(np.concatenate([[], *(pixels.values[..., -1].ravel() for pixels in samples)]))
 
-    def _edges(self, whole: Pixels | None) -> Iterator[tuple[tuple[int, int], Pixels]]:
-        for point in EDGE_POINTS:
-            for pixels in [whole] if whole else self._sample(self._window(point)):
-                yield point, pixels
+    def samples(self, windows: Iterable[Window]) -> Iterator[Pixels]:
+        """The windows, but for damaged ones: those are reported when their pixels are needed."""
+        for window in windows:
+            with suppress(UnreadableError):
+                yield self.read(window)
 
-    def _window(self, point: tuple[int, int]) -> Window:
-        """The window around a point that is given in halves of the height and width."""
-        height, width = (min(side, _WINDOW_SIDE) for side in self.shape)
-        top, left = (self.shape[0] - height) * point[0] // 2, (self.shape[1] - width) * point[1] // 2
-        return Window(left, top, width, height)
 
-    def _sample(self, window: Window) -> list[Pixels]:
-        """The window, unless it is damaged: that is reported when its pixels are needed."""
-        try:
-            return [self.read(window)]
-        except UnreadableError:
-            return []
+def window_at(extent: Window, point: tuple[int, int], side: int = _WINDOW_SIDE) -> Window:
+    """The window around a point that is given in halves of an extent's height and width."""
+    height = min(extent.height, side)
+    width = min(extent.width, side)
+    top = extent.row_off + (extent.height - height) * point[0] // 2
+    return Window(extent.col_off + (extent.width - width) * point[1] // 2, top, width, height)
 
 
 class RasterFile(Raster):
-    """An open file, or some `bands` (counted from 0) of one `variable` in it.
+    """An open file, or some `bands` (counted from 0) of one `variable` or page in it.
 
-    A palette is expanded to RGB, unless `keep_palette`. Raises `UnreadableError` with the cause.
+    A palette is expanded to RGB, and greys are those that a viewer shows, unless `keep_palette`.
+    Raises `UnreadableError` with the cause.
     """
 
     def __init__(
-        self, path: Path, variable: str | None = None, bands: Sequence[int] = (), keep_palette: bool = False
+        self,
+        location: Path | Address | Held,
+        variable: str | None = None,
+        bands: Sequence[int] = (),
+        keep_palette: bool = False,
     ) -> None:
-        self.dataset = dataset = open_dataset(path, variable)
-        self._bands = list(bands or range(dataset.count))
-        self.files = [path]
-        try:
-            if dataset.count == 0:
-                raise UnreadableError("it has no bands")
-            if any("complex" in dtype for dtype in dataset.dtypes):
-                raise UnreadableError("its values are complex; convert them to amplitudes")
-            colours = [colour.name for colour in self._own(dataset.colorinterp)]
-            self.palette = None if keep_palette else _palette(dataset, colours)
-            self._nodata = tuple(map(_as_stored, self._own(dataset.nodatavals), dataset.dtypes))
-            if self.palette is None:
-                self.dtype = np.result_type(*dataset.dtypes)
-                self.tags = self._tags(colours)
-                self._nodata = self.tags.nodata
+        self._is_owned = not isinstance(location, Held)
+        self._access: Any = nullcontext if isinstance(location, Path) else location.access
+        self.files = [location if isinstance(location, Path) else location.path]
+        self.is_remote = isinstance(location, Address)
+        with self._access():
+            if isinstance(location, Held):
+                self.dataset = location.dataset
+            elif isinstance(location, Address):
+                self.dataset = open_address(location.gdal_name)
             else:
-                self.dtype = self.palette.dtype
-                scalings = (Scaling(),) * 3
-                self.tags = Bands(RGB, RGB, dtype=self.dtype.name, scalings=scalings, nodata=(None,) * 3)
-        except UnreadableError:
-            dataset.close()
-            raise
+                self.dataset = open_dataset(location, variable)
+            try:
+                self._describe(list(bands or range(self.dataset.count)), keep_palette)
+            except UnreadableError:
+                self.close()
+                raise
+            self.place = Georeferencing.of(self.dataset)
+
+    def _describe(self, bands: list[int], keep_palette: bool) -> None:
+        dataset = self.dataset
+        if dataset.count == 0:
+            raise UnreadableError("it has no bands")
+        if any("complex" in dtype for dtype in dataset.dtypes):
+            raise UnreadableError("its values are complex; convert them to amplitudes")
+        self._bands = bands
         self.shape = dataset.shape
-        self.place = Georeferencing.of(dataset)
         self.is_striped = dataset.block_shapes[0][1] >= dataset.width
         self.is_map = dataset.descriptions in _MAP_BANDS
+        if dataset.driver == "GTiff" and self._access is nullcontext:  # Smaller pages are previews.
+            size = f"({dataset.width}P x {dataset.height}L"
+            self.pages = [text.split()[1] for text in dataset.tags(ns="SUBDATASETS").values() if size in text]
+        colours = [colour.name for colour in self._chosen(dataset.colorinterp)]
+        self.palette = None if keep_palette else _palette(dataset, colours)
+        self._nodata = tuple(map(_as_stored, self._chosen(dataset.nodatavals), dataset.dtypes))
+        self._white = None
+        if self.palette is not None:
+            self.dtype = self.palette.dtype
+            self.tags = replace(Bands.tagged(RGB, RGB), dtype=self.dtype.name)
+            return
+        self.dtype = np.result_type(*dataset.dtypes)
+        self.tags = self._tags(colours)
+        self._nodata = tuple(band.nodata for band in self.tags)
+        if (
+            not keep_palette
+            and self.dtype.kind == "u"
+            and dataset.get_tag_item("MINISWHITE", "IMAGE_STRUCTURE")
+        ):
+            bits = dataset.get_tag_item("NBITS", "IMAGE_STRUCTURE", bidx=1) or 8 * self.dtype.itemsize
+            self._white = 2 ** int(bits) - 1
+            self.tags = self.tags.with_all(nodata=None)
 
-    def _own(self, per_band: Sequence[Any]) -> list[Any]:
+    def _chosen(self, per_band: Sequence[Any]) -> list[Any]:
         return [per_band[index] for index in self._bands]
 
     def _tags(self, colours: Sequence[str]) -> Bands:
         dataset = self.dataset
-        own = dataset.tags() if dataset.driver == "GTiff" else {}
-        tags = replace(
-            Bands.tagged(self._own(dataset.descriptions), colours),
-            dtype=self.dtype.name,
-            scalings=tuple(map(_scaling, self._own(dataset.scales), self._own(dataset.offsets))),
-            nodata=self._nodata,
-            origin=Origin.from_tags(own, dataset.count),
+        plain = Bands.tagged(self._chosen(dataset.descriptions), colours)
+        scalings = map(_scaling, self._chosen(dataset.scales), self._chosen(dataset.offsets))
+        each = zip(plain, scalings, self._nodata, strict=True)
+        tags = Bands(
+            tuple(replace(band.scaled(tag), nodata=nodata) for band, tag, nodata in each), self.dtype.name
         )
-        if tags.origin:  # A chip says all, wherever it lies.
-            return replace(tags, identities=tagged_identities(own, dataset.count))
-        tags = described(tags, self.files[0])
-        if all(identity.common_name for identity in tags.identities):
+        if chip := as_chip(tags, dataset.tags() if dataset.driver == "GTiff" else {}):
+            return chip
+        tags = product_bands(tags, self.files[0])
+        if all(band.common_name for band in tags):
             return tags
-        band_tags = [dataset.tags(index + 1) | dataset.tags(index + 1, "IMAGERY") for index in self._bands]
-        return replace(tags, identities=tuple(by_wavelength(tags.identities, band_tags)))
+        return by_wavelength(
+            tags, [dataset.tags(at + 1) | dataset.tags(at + 1, "IMAGERY") for at in self._bands]
+        )
 
     def read(self, window: Window | None = None) -> Pixels:
         try:
-            values = self._planes(window).transpose(1, 2, 0)
-            missing = self._missing(values, window)
+            with self._access():
+                values = self._planes(window).transpose(1, 2, 0)
+                missing = self._missing(values, window)
         except GDAL_ERRORS as error:
             raise UnreadableError(f"it is truncated or damaged ({first_line(error)})") from None
         if self.palette is not None:
             colours = self.palette[values[..., 0].astype(np.intp).clip(0, len(self.palette) - 1)]
             is_clear = (colours[..., 3:] == 0) | (values[..., 1:] == 0).any(axis=-1, keepdims=True)
-            values, missing = colours[..., :3], missing[..., :1] | is_clear
+            values = colours[..., :3]
+            missing = missing[..., :1] | is_clear
+        if self._white is not None:
+            greys = [at for at, band in enumerate(self.tags) if band.colour != "alpha"]
+            values[..., greys] = self._white - values[..., greys]
         return Pixels(values, np.broadcast_to(missing, values.shape) if missing.any() else None)
 
     def close(self) -> None:
-        self.dataset.close()
+        if self._is_owned:
+            self.dataset.close()
 
     def _planes(self, window: Window | None) -> np.ndarray:
         dataset = self.dataset
         if window is None and dataset.driver == "JPEG":  # Its decoder's own layout saves two reorderings.
             return dataset.read(out=np.empty((*self.shape, dataset.count), self.dtype).transpose(2, 0, 1))
         if len(set(dataset.dtypes)) == 1:
-            return dataset.read(self._own(dataset.indexes), window=window)
+            return dataset.read(self._chosen(dataset.indexes), window=window)
         return np.stack([dataset.read(band, window=window) for band in dataset.indexes])
 
     def _missing(self, values: np.ndarray, window: Window | None) -> np.ndarray:
@@ -304,8 +336,8 @@ class RasterFile(Raster):
         if any(nodata is not None for nodata in self._nodata):
             count = None if self.palette is None else 1
             missing = nodata_mask(values[..., :count], self._nodata[:count])
-        flags = self._own(self.dataset.mask_flag_enums)
-        # GDAL also offers any band tagged as alpha as a mask; `bands.py` decides about those.
+        flags = self._chosen(self.dataset.mask_flag_enums)
+        # GDAL also offers any band tagged as alpha as a mask; `choice.py` decides about those.
         if MaskFlags.per_dataset in flags[0] and MaskFlags.alpha not in flags[0]:
             return missing | (self.dataset.read_masks(1, window=window) == 0)[..., None]
         if own := [index for index, band_flags in enumerate(flags) if not band_flags]:

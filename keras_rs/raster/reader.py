@@ -1,16 +1,24 @@
 """The one reader: every pixel comes in through this module."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, nullcontext
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
+
+import numpy as np
+from rasterio.io import MemoryFile
 
 from keras_rs.errors import UnreadableError, first_few
 from keras_rs.raster.assembly import Assembly, joined
+from keras_rs.raster.bands import Band, named
+from keras_rs.raster.georeferencing import Georeferencing
+from keras_rs.raster.imagery import Imagery
+from keras_rs.raster.labelled import labelled_raster
+from keras_rs.raster.locations import Address, Held, Labelled, RasterLike, Several, Source, as_source
 from keras_rs.raster.options import ReadOptions
-from keras_rs.raster.plain import open_plain
 from keras_rs.raster.raster import Pixels, Raster, RasterFile
-from keras_rs.raster.sources import files_behind, gdal_settings, raster_files
+from keras_rs.raster.sources import files_behind, gdal_settings, has_no_sidecars, raster_files
+from keras_rs.raster.stac import is_document, stac_raster
 from keras_rs.raster.tags import Bands
 from keras_rs.raster.views import OpenFiles, Screened
 
@@ -27,42 +35,69 @@ class Image:
     pixels: Pixels
     bands: Bands
     ground_resolution: float | None = None
+    georeferencing: Georeferencing | None = None
 
 
 @contextmanager
-def open_raster(path: Path, options: ReadOptions = _AS_A_SCENE) -> Iterator[Raster]:
-    """Opens a file, or a folder, pattern or archive of band files, sheets or dates, with the added rasters.
+def open_raster(
+    raster: RasterLike, options: ReadOptions = _AS_A_SCENE, imagery: Imagery | None = None
+) -> Iterator[Raster]:
+    """Opens any source with the added rasters, for a model if one is given.
 
     Raises `UnreadableError` with the cause.
     """
-    with gdal_settings(), ExitStack() as stack:
-        open_files = OpenFiles()
-        raster = stack.enter_context(closing(_assembled(path, options, open_files)))
+    source = as_source(raster)
+    wanted: Sequence[Band] = imagery.bands if imagery else ()
+    if options.bands:
+        wanted = named(name if isinstance(name, str) else "" for name in options.bands)
+    if imagery is not None and options.nodata is None:  # Dates fill each other's gaps as they are read.
+        options = replace(options, nodata="none" if imagery.keeps_fill else imagery.nodata)
+    is_alone = isinstance(source, Path) and not options.with_rasters and has_no_sidecars(source)
+    with gdal_settings(looks_for_sidecars=not is_alone), ExitStack() as stack:
+        assembly = Assembly(options, OpenFiles())
+        first = stack.enter_context(
+            closing(_assembled(source, assembly, [b for b in wanted if not b.source]))
+        )
         others = []
         for other in options.with_rasters:
             try:
-                others.append((other, stack.enter_context(closing(_assembled(other, options, open_files)))))
+                others.append((other, stack.enter_context(closing(_assembled(other, assembly, ())))))
             except UnreadableError as error:
-                raise UnreadableError(f"--with {other}: {error}") from None
-        yield joined(raster, others, options.nodata) if others else raster
+                raise UnreadableError(f"`with_rasters` {other}: {error}") from None
+        yield joined(first, others, options.nodata_value) if others else first
 
 
-def _assembled(path: Path, options: ReadOptions, open_files: OpenFiles) -> Raster:
-    found = raster_files(path)
-    if not found:
-        if path.exists():
-            raise UnreadableError(f"the {'folder' if path.is_dir() else 'archive'} holds no image")
-        is_pattern = any(mark in str(path) for mark in "*?")
-        raise UnreadableError("no image matches" if is_pattern else "no such file")
-    barred = {key for file in options.not_inputs for key in files_behind(file)}
-    files = [file for file in found if not (barred and barred & files_behind(file))]
+def _assembled(source: Source, assembly: Assembly, wanted: Sequence[Band]) -> Raster:
+    if isinstance(source, Labelled):
+        return labelled_raster(source.data, assembly)
+    if isinstance(source, Held):
+        return assembly.of_scenes([assembly.cleaned(RasterFile(source))])
+    members = source.members if isinstance(source, Several) else (source,)
+    if any(map(is_document, members)):
+        return stac_raster(members, assembly, wanted)
+    barred = {key for file in assembly.options.not_inputs for key in files_behind(file)}
+    files: list[Path | Address] = []
+    left_out = []
+    for member in members:
+        assert not isinstance(member, Mapping)
+        for file in [member] if isinstance(member, Address) else _files_of(member):
+            is_barred = barred and isinstance(file, Path) and barred & files_behind(file)
+            (left_out if is_barred else files).append(file)
     if not files:
         raise UnreadableError("it holds the labels, the reference or the mask, so it cannot be imagery too")
-    raster = Assembly(files, not path.exists(), options, open_files).raster()
-    if len(files) < len(found):
-        names = first_few(file.name for file in found if file not in files)
+    raster = assembly.of_files(files, is_chosen=not (isinstance(source, Path) and source.exists()))
+    if left_out:
+        names = first_few(file.name for file in left_out)
         raster.notes = [*raster.notes, f"Left out, as labels, reference or mask: {names}."]
     return raster
+
+
+def _files_of(path: Path) -> list[Path]:
+    if files := raster_files(path):
+        return files
+    if path.exists():
+        raise UnreadableError(f"the {'folder' if path.is_dir() else 'archive'} holds no image")
+    raise UnreadableError("no image matches" if any(mark in str(path) for mark in "*?") else "no such file")
 
 
 def notes_of(raster: Raster) -> list[str]:
@@ -74,7 +109,7 @@ def notes_of(raster: Raster) -> list[str]:
         besides = f", and {fill / seen:.1%} fill" if fill else ""
         notes.append(
             f"Its quality layer calls about {cloud / seen:.1%} of the pixels cloud or shadow{besides}. "
-            "They count as missing; --keep-clouds keeps them."
+            "They count as missing; `keep_clouds=True` keeps them."
         )
     elif fill:
         notes.append(f"Its quality layer calls about {fill / seen:.1%} of the pixels fill, which is missing.")
@@ -82,20 +117,42 @@ def notes_of(raster: Raster) -> list[str]:
 
 
 @contextmanager
-def open_raster_file(path: Path) -> Iterator[RasterFile]:
-    """Opens one file, with access to its dataset. Raises `UnreadableError` with the cause."""
-    with gdal_settings(), closing(RasterFile(path)) as raster:
-        yield raster
+def open_raster_file(raster: RasterLike, keep_palette: bool = False) -> Iterator[RasterFile]:
+    """Opens a map, a mask or any one file as it is stored, with access to its dataset.
+
+    What is no file is copied into a compressed one in memory. Raises `UnreadableError` with the cause.
+    """
+    source = as_source(raster)
+    with gdal_settings(), ExitStack() as stack:
+        if isinstance(source, Labelled | Several) or (not isinstance(source, Held) and is_document(source)):
+            source = _copied(source, stack.enter_context(MemoryFile()))
+        if not isinstance(source, Path):
+            stack.enter_context(source.access(serialises=False))
+        yield stack.enter_context(closing(RasterFile(source, keep_palette=keep_palette)))
 
 
-def read_image(path: Path, options: ReadOptions = _AS_A_SCENE, imagery: object = None) -> Image:
+def _copied(source: Source, memory: MemoryFile) -> Address:
+    with open_raster(source, ReadOptions(nodata="none", keep_clouds=True)) as raster:
+        layout = {"count": raster.band_count, "dtype": raster.dtype, "tiled": True, "compress": "deflate"}
+        with memory.open("GTiff", nodata=raster.tags[0].nodata, **layout, **raster.place.profile()) as copy:
+            copy.descriptions = raster.tags.names
+            if isinstance(source, Labelled):  # A map's class names.
+                copy.update_tags(
+                    **{key: text for key, text in source.data.attrs.items() if isinstance(text, str)}
+                )
+            for _, window in copy.block_windows():
+                copy.write(np.moveaxis(raster.read(window).values, -1, 0), window=window)
+    return Address(memory.name)
+
+
+def read_image(path: Path, options: ReadOptions = _AS_A_SCENE, imagery: Imagery | None = None) -> Image:
     """Reads one scene: a file, or a folder of band files. Raises `UnreadableError` with the cause."""
-    with nullcontext(plain) if (plain := open_plain(path)) else open_raster(path) as raster:
-        (height, width), count = raster.shape, raster.band_count
-        if height * width > MAX_SCENE_PIXELS or height * width * count > MAX_SCENE_VALUES:
+    with open_raster(path, replace(_AS_A_SCENE, nodata=options.nodata), imagery) as raster:
+        height, width = raster.shape
+        if height * width > MAX_SCENE_PIXELS or height * width * raster.band_count > MAX_SCENE_VALUES:
             raise UnreadableError(
-                f"{width} x {height} pixels in {count} bands is over the limit for one scene "
+                f"{width} x {height} pixels in {raster.band_count} bands is over the limit for one scene "
                 "(4096 x 4096 pixels in 16 bands); use `keras-rs map` for a whole orthophoto"
             )
         pixels = raster.read()
-        return Image(pixels, raster.bands(pixels), raster.place.ground_resolution())
+        return Image(pixels, raster.bands(pixels), raster.place.ground_resolution(), raster.place)

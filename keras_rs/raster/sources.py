@@ -6,6 +6,7 @@ import re
 import statistics
 import tempfile
 import threading
+import time
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -17,7 +18,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.io import DatasetReader
 
 from keras_rs.errors import UnreadableError, first_line
-from keras_rs.raster.archives import ARCHIVE_SUFFIXES, unpack_any
+from keras_rs.raster.archives import ARCHIVE_SUFFIXES, unpack
 from keras_rs.raster.band_files import is_auxiliary
 
 # rasterio raises GDAL's own errors, and has no public name for them.
@@ -31,6 +32,7 @@ _COMPANION_SUFFIXES = frozenset(
     | {".xml", ".txt", ".csv", ".json", ".geojson", ".md", ".shp", ".shx", ".dbf", ".cpg", ".gpkg", ".zip"}
     | {".bak", ".tmp", ".part"}
 )
+_SELF_CONTAINED = (".tif", ".tiff", ".jpg", ".jpeg", ".png")
 _CUBE_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5")
 _CUBE_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _ARCHIVE_SUFFIXES = (".zip", ".tar", ".gz", ".tgz", ".7z")
@@ -44,11 +46,11 @@ _COORDINATES = re.compile(r"lat(itude)?|lon(gitude)?|.*_(bnds|bounds)", re.IGNOR
 _OPENING = threading.Lock()
 
 
-def gdal_settings() -> rasterio.Env:
+def gdal_settings(looks_for_sidecars: bool = True) -> rasterio.Env:
     """The settings under which every raster is read."""
     return rasterio.Env(
         # Listing a folder of 100,000 scenes at each open would take quadratic time.
-        GDAL_DISABLE_READDIR_ON_OPEN="TRUE",
+        GDAL_DISABLE_READDIR_ON_OPEN="TRUE" if looks_for_sidecars else "EMPTY_DIR",
         # The shortcut for whole PNG files does not notice that one is truncated.
         GDAL_PNG_WHOLE_IMAGE_OPTIM="NO",
         GDAL_VRT_ENABLE_PYTHON="NO",
@@ -58,6 +60,26 @@ def gdal_settings() -> rasterio.Env:
         CPL_VSIL_CURL_ALLOWED_FILENAME="none",
         GDAL_HTTP_PROXY="offline://offline",
     )
+
+
+def has_no_sidecars(path: Path) -> bool:
+    """Whether a file lies among images alone. Looking for its sidecars takes longer than decoding a scene."""
+    try:
+        modified = os.stat(path.parent).st_mtime
+        # A folder's time is too coarse to tell a change that follows another at once.
+        is_settled = time.time() - modified > 2
+        return (
+            is_settled
+            and path.suffix.lower() in _SELF_CONTAINED
+            and _holds_only_images(path.parent.absolute(), modified)
+        )
+    except OSError:
+        return False
+
+
+@functools.lru_cache(maxsize=1024)
+def _holds_only_images(folder: Path, modified: float) -> bool:
+    return all(name.lower().endswith(_SELF_CONTAINED) or name.startswith(".") for name in os.listdir(folder))
 
 
 def is_image(path: Path) -> bool:
@@ -121,7 +143,7 @@ def _unpacked(archive: Path, modified: int) -> Path:
     """A folder of the archive's name with its files, which lasts as long as the process."""
     folder = Path(_scratch().name, f"n{_unpacked.cache_info().misses}", archive.name)
     folder.mkdir(parents=True)
-    unpack_any(archive, folder)
+    unpack(archive, folder)
     return folder
 
 
@@ -177,18 +199,30 @@ def variables_of(path: Path) -> list[str]:
 
 
 def open_dataset(path: Path, variable: str | None = None) -> DatasetReader:
-    """Opens an image, a cube or one of its variables, or a VRT of local images. Raises `UnreadableError`."""
+    """Opens an image, a VRT of local images, a cube, or one `variable` of a cube or page of a TIFF.
+
+    Raises `UnreadableError`.
+    """
     if path.suffix.lower() == ".hdr":
         path = next(filter(Path.is_file, (path.with_name(path.stem + end) for end in _RAW_SUFFIXES)), path)
     try:
         if is_cube(path):
             return _open_cube(path.absolute(), variable)
-        return _open(path.absolute(), seen=set())
+        dataset = _open(path.absolute(), seen=set())
+        if variable is None:
+            return dataset
+        dataset.close()
+        return _checked(path, f"GTIFF_DIR:{variable}:{path.absolute()}", ["GTiff"])
     except (OSError, UnicodeError, *GDAL_ERRORS) as error:
         cause = first_line(error)
         if path.suffix.lower() in _ARCHIVE_SUFFIXES and "not recognized" in cause:
             raise UnreadableError("it is an archive; unpack it, and give the folder") from None
         raise UnreadableError(f"it is not {_FORMATS}" if "not recognized" in cause else cause) from None
+
+
+def open_address(name: str) -> DatasetReader:
+    """Opens what GDAL fetches, in the formats that name no other file."""
+    return _checked(Path(), name, [driver for driver in _DRIVERS if driver not in _RAW_DRIVERS])
 
 
 def _open(path: Path, seen: set[Path]) -> DatasetReader:

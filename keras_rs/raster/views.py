@@ -1,4 +1,4 @@
-"""One raster seen another way: opened on demand, without its clouds, or on another grid."""
+"""One raster seen another way: opened on demand, without its fill or its clouds, or on another grid."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -8,12 +8,13 @@ from rasterio import warp
 from rasterio.windows import Window
 
 from keras_rs.errors import UnreadableError
+from keras_rs.raster.bands import layers_of
 from keras_rs.raster.choice import BandChoice
 from keras_rs.raster.georeferencing import GRID_TOLERANCE, Georeferencing
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.providers import Quality
-from keras_rs.raster.raster import Pixels, Raster
-from keras_rs.raster.sources import GDAL_ERRORS
+from keras_rs.raster.raster import Pixels, Raster, nodata_mask, window_at
+from keras_rs.raster.survey import EDGE_POINTS, collar_at, far_values, sentinels_in
 
 # A raster may have more files than a process may open. A stack gets more, as each window needs them all.
 _OPEN_SHEETS = 48
@@ -32,6 +33,7 @@ class View(Raster):
         self.tags = raster.tags
         self.files = raster.files
         self.is_striped = raster.is_striped
+        self.is_remote = raster.is_remote
         self.is_map = raster.is_map
         self.parts = [raster]
 
@@ -78,17 +80,84 @@ class Part(View):
         raster.close()
         super().__init__(raster)
         self.parts = []
+        self.pages = raster.pages
         self.open = opener
         self._open_files = open_files
+        self._tagged = [band.nodata for band in raster.tags]
 
     def read(self, window: Window | None = None) -> Pixels:
         try:
-            return self._open_files.get(self).read(window)
+            pixels = self._open_files.get(self).read(window)
         except UnreadableError as error:
             raise UnreadableError(f"{self.name}: {error}") from None
+        nodata = [band.nodata for band in self.tags]  # A catalogue may know what the file's tags do not.
+        return pixels if nodata == self._tagged else pixels.without(nodata_mask(pixels.values, nodata))
 
     def close(self) -> None:
         self._open_files.close(self)
+
+
+class Unfilled(View):
+    """A scene without the fill that no tag declares: a flat collar, and holes of a value such as -9999."""
+
+    def __init__(self, raster: Raster) -> None:
+        super().__init__(raster)
+        self._collars: list[tuple[list[int], float]] | None = None
+        self._far: set[float] = set()
+
+    def read(self, window: Window | None = None) -> Pixels:
+        pixels = self.parts[0].read(window)
+        values = pixels.values
+        if self._collars is None:
+            self._collars = self._survey(pixels if values.shape[:2] == self.shape else None)
+        holes = list(sentinels_in(values).items())
+        holes += [(value, values == value) for value in self._far]
+        for bands, value in self._collars:
+            is_collar = np.zeros(values.shape, bool)
+            is_collar[..., bands] = (values[..., bands] == value).all(axis=-1, keepdims=True)
+            holes.append((value, is_collar))
+        for value, is_hole in holes:
+            if (is_hole if pixels.missing is None else is_hole & ~pixels.missing).any():
+                self.fill |= {value}
+                pixels = pixels.without(is_hole)
+        return pixels
+
+    def _survey(self, whole: Pixels | None) -> list[tuple[list[int], float]]:
+        """Each date's bands with the value of their collar. Any raster of the same file gives the same."""
+        raster = self.parts[0]
+        if self.is_remote and self.tags[0].nodata is not None:
+            return []
+        extent = self.clipped(self.extent if self.is_remote else None)
+
+        def around(point: tuple[int, int], **side: int) -> list[Pixels]:
+            window = window_at(extent, point, **side)
+            if whole is None:
+                return list(raster.samples([window]))
+            at = window.toslices()
+            return [Pixels(whole.values[at], None if whole.missing is None else whole.missing[at])]
+
+        if self.dtype.itemsize > 1:
+            self._far = {value for pixels in around((1, 1)) for value in far_values(pixels.values[::2, ::2])}
+        alpha = raster.alpha(whole)
+        layers = [
+            [at for at in layer if alpha in ("none", "data") or at < self.band_count - 1]
+            for layer in layers_of(self.tags).values()
+        ]
+        collars = {}
+        for point in EDGE_POINTS:
+            for corner in around(point, side=1):
+                (shade,) = corner.values[0]
+                is_declared = corner.missing is not None and corner.missing.all()
+                if is_declared or (alpha in ("transparency", "blank") and not shade[-1]):
+                    continue
+                for number, layer in enumerate(layers):
+                    if number not in collars and (shade[layer] == shade[layer[0]]).all():
+                        for pixels in around(point):
+                            is_whole = pixels.values.shape[:2] == (extent.height, extent.width)
+                            if (value := collar_at(pixels.values[..., layer], point, is_whole)) is not None:
+                                collars[number] = layer, value
+        self.fill |= {value for _, value in collars.values()}
+        return list(collars.values())
 
 
 class Screened(View):
@@ -139,9 +208,10 @@ class Warped(View):
         self._resampling = resampling
         self.shape = place.shape
         self.place = place
-        self.dtype = np.dtype(np.float32)
         self.is_striped = False
-        self.tags = replace(raster.tags, dtype="float32", nodata=(None,) * raster.band_count)
+        if resampling != warp.Resampling.nearest:
+            self.dtype = np.dtype(np.float32)
+            self.tags = replace(raster.tags.with_all(nodata=None), dtype="float32")
         # Fixed here, or GDAL would guess it anew for each window, and the windows would not fit together.
         resolutions = raster.place.ground_resolution() or 1, place.ground_resolution() or 1
         self._scale = min(resolutions[0] / resolutions[1], 1)
@@ -152,6 +222,8 @@ class Warped(View):
     def read(self, window: Window | None = None) -> Pixels:
         values = self._resampled(self.clipped(window)).transpose(1, 2, 0)
         missing = np.isnan(values)
+        if self.dtype.kind != "f":
+            values = np.nan_to_num(values).astype(self.dtype)
         return Pixels(values, missing if missing.any() else None)
 
     def _resampled(self, window: Window) -> np.ndarray:
@@ -188,22 +260,7 @@ class Warped(View):
 
     def _under(self, window: Window) -> Window | None:
         """The source's pixels that a window needs, if it has any there."""
-        source = self.parts[0]
-        (top, bottom), (left, right) = window.toranges()
-        columns, rows = np.meshgrid(np.linspace(left, right, 9), np.linspace(top, bottom, 9))
-        try:
-            world = warp.transform(
-                self.place.crs, source.place.crs, *self.place.to_world(columns.ravel(), rows.ravel())
-            )
-        except GDAL_ERRORS:  # Beyond what the source's CRS can hold.
-            return None
-        points = np.array(source.place.to_pixels(*np.array(world)))
-        if not np.isfinite(points).all():
-            return None
-        margin = 2 + 1 / self._scale
-        first = np.maximum(points.min(axis=1) - margin, 0).astype(int)
-        last = np.minimum(points.max(axis=1) + margin, source.shape[::-1]).astype(int)
-        return Window(*first.tolist(), *(last - first).tolist()) if (first < last).all() else None
+        return self.parts[0].place.window_of(window, self.place, margin=2 + 1 / self._scale)
 
 
 def read_onto(

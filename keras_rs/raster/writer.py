@@ -1,10 +1,9 @@
 """Writes rasters and chips, and records how they were read, so that other files can be read alike."""
 
 import functools
-import statistics
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,12 +15,12 @@ from rasterio.crs import CRS
 from rasterio.enums import ColorInterp
 from rasterio.io import DatasetWriter, MemoryFile
 
+from keras_rs.raster.bands import RGB
 from keras_rs.raster.choice import BandChoice
 from keras_rs.raster.georeferencing import Georeferencing
-from keras_rs.raster.names import RGB, Identity, layers_of
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.raster import Pixels, nodata_mask
-from keras_rs.raster.tags import Bands, Origin, Scaling, identity_tags
+from keras_rs.raster.tags import Bands, chip_tags
 
 
 @contextmanager
@@ -57,14 +56,15 @@ def write_scene(
     values, nodata = floats, None
     if not (options.rescales or choice.scalings):
         values, nodata = _stored(pixels.values[..., list(choice.indexes)], floats, bands, choice)
-    tags = [options.scaling.inverse().then(tag) for tag in tags_of(bands, choice)]
+    chosen = choice.bands(bands, options)
+    tags = [options.scaling.inverse().then(band.scaling) for band in chosen]
     # Without `minisblack`, GDAL would tag a fourth band as alpha.
     with geotiff(path, values, place, nodata=nodata, photometric="minisblack") as dataset:
-        colours = [bands.colours[index] for index in choice.indexes]
-        dataset.colorinterp = [ColorInterp[colour if colour in RGB else "undefined"] for colour in colours]
-        dataset.descriptions = [bands.names[index] for index in choice.indexes]
-        dataset.update_tags(**origin_of(bands, choice, options).to_tags())
-        dataset.update_tags(**identity_tags([bands.identities[index] for index in choice.indexes]))
+        dataset.colorinterp = [
+            ColorInterp[band.colour if band.colour in RGB else "undefined"] for band in chosen
+        ]
+        dataset.descriptions = [band.name for band in chosen]
+        dataset.update_tags(**chip_tags(chosen, choice.origin(bands, options)))
         if not all(tag.is_identity for tag in tags):
             dataset.scales, dataset.offsets = zip(*tags, strict=True)
         if (is_empty := missing.all(axis=-1)).any():
@@ -77,8 +77,8 @@ def _stored(
     """The values in their own type, with the one nodata value of a GeoTIFF, unless that would lose a gap."""
     missing = np.isnan(floats)
     is_empty = missing.all(axis=-1, keepdims=True)
-    declared = [bands.nodata[index] for index in choice.indexes] if bands.nodata else []
-    for nodata in (*(value for value in (*declared, choice.nodata) if value is not None), None):
+    declared = [bands[index].nodata for index in choice.indexes]
+    for nodata in (*(value for value in (*declared, choice.nodata, *bands.fill) if value is not None), None):
         if nodata is None or rasterio.dtypes.in_dtype_range(nodata, values.dtype):
             marked = values if nodata is None else np.where(missing, values.dtype.type(nodata), values)
             if np.array_equal(nodata_mask(marked, [nodata] * values.shape[-1]) | is_empty, missing):
@@ -110,56 +110,8 @@ def _sidecar_crs(wkt: str) -> ElementTree.Element | None:
         return ElementTree.parse(sidecar).getroot().find("SRS") if sidecar.exists() else None
 
 
-def provenance(scenes: Sequence[tuple[Bands, BandChoice]], options: ReadOptions) -> dict[str, Any]:
-    """The fields of `Imagery` that let other files be read as most of these were."""
-    origin = statistics.mode(origin_of(file, choice, options) for file, choice in scenes)
-    tags = statistics.mode(tags_of(file, choice) for file, choice in scenes)
-    identities = _usual_identities(scenes)
-    return {
-        "source_bands": origin.bands,
-        "source_band_count": origin.band_count if origin.bands else None,
-        "source_dtype": origin.dtype or None,
-        "nodata": origin.nodata,
-        "scale": options.scale,
-        "offset": options.offset,
-        "band_scales": tuple(tag.scale for tag in tags),
-        "band_offsets": tuple(tag.offset for tag in tags),
-        "band_sensors": tuple(identity.sensor for identity in identities),
-        "band_common_names": tuple(identity.common_name for identity in identities),
-        "band_units": tuple(identity.unit for identity in identities),
-        "band_dates": tuple(identity.date for identity in identities),
-        "band_sources": tuple(identity.source for identity in identities),
-    }
+# UNTIL CALLERS MOVE
+def provenance(scenes, options):
+    from keras_rs.raster.choice import described
 
-
-def _usual_identities(scenes: Sequence[tuple[Bands, BandChoice]]) -> tuple[Identity, ...]:
-    """Those of most scenes that have the usual names. A date is kept only where it tells bands apart."""
-    names = [tuple(file.names[index] for index in choice.indexes) for file, choice in scenes]
-    usual = statistics.mode(names)
-    found = []
-    for own, (file, choice) in zip(names, scenes, strict=True):
-        if own == usual:
-            identities = tuple(file.identities[index] for index in choice.indexes)
-            if len(layers_of(file)) == 1:
-                identities = tuple(identity._replace(date=None) for identity in identities)
-            found.append(identities)
-    return statistics.mode(found)
-
-
-def origin_of(file: Bands, choice: BandChoice, options: ReadOptions) -> Origin:
-    """Where the chosen bands come from. For a chip, that is the raster from which it was cut."""
-    source = file.origin or Origin(None, len(file.names), file.dtype or "", None)
-    bands = source.bands
-    if options.bands:
-        bands = tuple(bands[index] if bands else index + 1 for index in choice.indexes)
-    return Origin(
-        bands, source.band_count, source.dtype, source.nodata if choice.nodata is None else choice.nodata
-    )
-
-
-def tags_of(file: Bands, choice: BandChoice) -> tuple[Scaling, ...]:
-    """What leads from the chosen bands, in their new units, to physical values."""
-    tags = file.units(choice.indexes).tags
-    if not choice.scalings:
-        return tuple(tags)
-    return tuple(scaling.inverse().then(tag) for scaling, tag in zip(choice.scalings, tags, strict=True))
+    return {"described": described(scenes, options, (1, 1))}

@@ -9,10 +9,9 @@ import numpy as np
 
 from keras_rs.errors import KerasRSError, first_few, warn
 from keras_rs.raster.missing import MIN_VALID_SHARE, valid_pixels
-from keras_rs.raster.names import contradict, meanings
-from keras_rs.raster.ranges import value_range
+from keras_rs.raster.ranges import sample_pixels
 from keras_rs.scenes.discovery.catalogue import DataSet
-from keras_rs.scenes.scene import Scene, band_names
+from keras_rs.scenes.scene import Scene
 from keras_rs.scenes.scene_set import SceneSet
 
 
@@ -74,33 +73,11 @@ def check_consistency(scenes: SceneSet) -> None:
             f"Some scenes have a split, but not {first_few(unplaced)}. Give one to all or to none."
         )
 
-    _check_bands(known)
     _check_types(scenes)
     for group in duplicates(scenes):
         if len({scene.label for scene in group}) > 1:
             files = first_few(f"{PurePath(scene.path).name} ({scene.label})" for scene in group)
             warn(f"The same image has several labels: {files}.")
-
-
-def _check_bands(known: Sequence[Scene]) -> None:
-    """Warns of scenes whose bands are different ones, by their names or by how `chips` picked them."""
-
-    def picked(scene: Scene) -> tuple[int, ...] | None:
-        bands = scene.bands.origin.bands if scene.bands.origin else None
-        return bands and tuple(bands[index] for index in scene.choice.indexes)
-
-    def common(scene: Scene) -> tuple[str, ...]:
-        return tuple(meanings(scene.bands)[index] for index in scene.choice.indexes)
-
-    usual, *others = (group[0] for group in grouped(known, lambda scene: (band_names(scene), picked(scene))))
-    for other in others:
-        names = band_names(usual), band_names(other)
-        if usual.bands.sensors and other.bands.sensors:
-            names = common(usual), common(other)
-        if contradict(*names) or (names[0] != names[1] and picked(usual) != picked(other)):
-            kinds = "; ".join(f"{', '.join(band_names(scene))} in {scene.path}" for scene in (usual, other))
-            warn(f"The scenes hold different bands, and are read as stored: {kinds}. Give all the same ones.")
-            break
 
 
 def _check_types(scenes: SceneSet) -> None:
@@ -111,8 +88,8 @@ def _check_types(scenes: SceneSet) -> None:
         return
     tops = {}
     for dtype, indexes in by_type.items():
-        bounds = [value_range(scenes.pixels(index)) for index in indexes[:: 1 + len(indexes) // 50]]
-        tops[dtype] = max((float(np.abs(found).max()) for found in bounds if found is not None), default=0.0)
+        samples = [sample_pixels(scenes.pixels(index), 256) for index in indexes[:: 1 + len(indexes) // 50]]
+        tops[dtype] = max((np.percentile(np.abs(one), 99) for one in samples if len(one)), default=0.0)
     if max(tops.values()) > 3 * min(tops.values()):
         paths = scenes.paths
         kinds = "; ".join(

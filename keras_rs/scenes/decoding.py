@@ -7,34 +7,43 @@ from pathlib import Path, PurePath
 
 import numpy as np
 
-from keras_rs.errors import KerasRSError, UnreadableError, warn
+from keras_rs.errors import KerasRSError, UnreadableError
 from keras_rs.progress import progress
-from keras_rs.raster.choice import BandChoice
+from keras_rs.raster.bands import Band
+from keras_rs.raster.choice import BandChoice, BandContext
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.reader import Image, Pixels, read_image
-from keras_rs.raster.tags import BandContext, Bands
+from keras_rs.raster.survey import sentinels_in
+from keras_rs.raster.tags import Bands
 from keras_rs.scenes.class_names import natural_order, split_classes
 from keras_rs.scenes.discovery.listing import Entry, Split, composed
+from keras_rs.scenes.ground import Footprint
+from keras_rs.scenes.looks import look_of
 from keras_rs.scenes.scene import Scene
-from keras_rs.scenes.scene_set import SceneSet, with_bands
+from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.scenes.store import ArrayStore
 from keras_rs.threads import map_ahead
 
 
 def decode_files(
-    entries: Sequence[Entry], options: ReadOptions, multi_label: bool = False
+    entries: Sequence[Entry], options: ReadOptions, multi_label: bool = False, bands: Sequence[Band] = ()
 ) -> tuple[SceneSet, list[tuple[str, str]]]:
-    """Returns the readable scenes, and the name of each other file with the cause."""
+    """Returns the readable scenes, and the name of each other file with the cause.
 
-    def attempt(entry: Entry) -> tuple[Image, str] | str:
+    `bands` says what the bands are, for a data set whose files do not.
+    """
+
+    def attempt(entry: Entry) -> tuple[Image, str, bytes] | str:
         try:
-            image = read_image(entry.file)
+            image = read_image(entry.file, options)
         except UnreadableError as error:
             return str(error)
-        return image, _digest(image)
+        if len(bands) == len(image.bands) and not any(band.key for band in image.bands):
+            image = replace(image, bands=replace(image.bands, each=tuple(bands)))
+        return image, *_fingerprints(image)
 
     store, scenes, unreadable = ArrayStore(), [], []
-    with progress("Reading", len(entries)) as advance:
+    with progress("Reading the scenes", len(entries)) as advance:
         for entry, result in zip(entries, map_ahead(attempt, entries), strict=True):
             if isinstance(result, str):
                 unreadable.append((entry.name, result))
@@ -47,7 +56,7 @@ def decode_files(
     labels = {scene.label for scene in scenes}
     names = {name for label in labels for name in split_classes(label)} if multi_label else labels
     found = _scene_set(scenes, natural_order(names), store, options)
-    return replace(found, multi_label=multi_label, _has_text_labels=True), unreadable
+    return replace(found, multi_label=multi_label), unreadable
 
 
 def decode_arrays(
@@ -56,9 +65,9 @@ def decode_arrays(
     """Makes a scene set of arrays (height x width, with or without bands), their labels and splits."""
     store, scenes = ArrayStore(), []
     for index, (array, label, split) in enumerate(labelled):
-        image = array_image(array, index)
-        digest = _digest(image)
-        scenes.append(_keep(Entry(Path(), str(index), label, split), digest, image, digest, store))
+        image = array_image(array, index, options.keeps_fill)
+        digest, look = _fingerprints(image)
+        scenes.append(_keep(Entry(Path(), str(index), label, split), digest, image, digest, look, store))
     return _scene_set(scenes, list(class_names), store, options)
 
 
@@ -67,12 +76,12 @@ def decode_images(
 ) -> SceneSet:
     """Makes a scene set of images that are read already, in the given order."""
     store = ArrayStore()
-    scenes = [_keep(entry, entry.name, image, _digest(image), store) for entry, image in images]
+    scenes = [_keep(entry, entry.name, image, *_fingerprints(image), store) for entry, image in images]
     return _scene_set(scenes, list(class_names), store, options)
 
 
-def array_image(array: np.ndarray, index: int) -> Image:
-    """An array as an image. Masked values are missing."""
+def array_image(array: np.ndarray, index: int, keeps_fill: bool = False) -> Image:
+    """An array as an image. Masked values are missing, as are those like -9999 unless `keeps_fill`."""
     values = np.asarray(array)
     if values.ndim not in (2, 3) or values.dtype.kind not in "uif" or not values.size:
         raise KerasRSError(
@@ -81,21 +90,24 @@ def array_image(array: np.ndarray, index: int) -> Image:
         )
     values = np.atleast_3d(values)
     height, width, count = values.shape
-    if height <= 4 and min(width, count) > 16:
+    if (height <= 4 and min(width, count) > 16) or height < width == count > 16:
         raise KerasRSError(f"Image {index} has shape {values.shape}. Put the bands last, with np.moveaxis.")
-    if index == 0 and height < width == count > 16:
-        warn(f"Image 0 has shape {values.shape}, so {count} bands. If they come first, use np.moveaxis.")
-    missing = np.ma.getmaskarray(array).reshape(values.shape) if np.ma.is_masked(array) else None
-    return Image(Pixels(values, missing), Bands.tagged([None] * count, ["undefined"] * count))
+    pixels = Pixels(values).without(np.ma.getmaskarray(array).reshape(values.shape))
+    holes = {} if keeps_fill else sentinels_in(values)
+    for is_hole in holes.values():
+        pixels = pixels.without(is_hole)
+    return Image(pixels, replace(Bands.tagged([None] * count, [None] * count), fill=tuple(holes)))
 
 
-def _digest(image: Image) -> str:
-    count = len(image.bands.names) - (image.bands.alpha == "transparency")
+def _fingerprints(image: Image) -> tuple[str, bytes]:
+    """What identifies its pixels, and what a copy of them shares."""
+    count = len(image.bands) - (image.bands.alpha == "transparency")
     pixels = Pixels(image.pixels.values).to_float(BandChoice(tuple(range(count))), ReadOptions())
-    return hashlib.sha256(repr(pixels.shape).encode() + pixels.tobytes()).hexdigest()
+    digest = hashlib.sha256(repr(pixels.shape).encode() + pixels.tobytes()).hexdigest()
+    return digest, look_of(image.pixels.values, image.pixels.missing)
 
 
-def _keep(entry: Entry, key: str, image: Image, digest: str, store: ArrayStore) -> Scene:
+def _keep(entry: Entry, key: str, image: Image, digest: str, look: bytes, store: ArrayStore) -> Scene:
     values, missing = image.pixels.values, image.pixels.missing
     return Scene(
         path=entry.name,
@@ -110,12 +122,14 @@ def _keep(entry: Entry, key: str, image: Image, digest: str, store: ArrayStore) 
         ground_resolution=image.ground_resolution,
         values_slot=store.append(values),
         missing_slot=None if missing is None else store.append(missing),
+        look=look,
+        footprint=Footprint.of(image.georeferencing),
     )
 
 
 def _scene_set(
     scenes: list[Scene], class_names: list[str], store: ArrayStore, options: ReadOptions
 ) -> SceneSet:
-    return with_bands(
-        SceneSet(scenes, class_names, store, options, BandContext.of(scene.bands for scene in scenes))
-    )
+    return SceneSet(
+        scenes, class_names, store, options, BandContext.of(scene.bands for scene in scenes)
+    ).with_bands()

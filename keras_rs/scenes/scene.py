@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from keras_rs.errors import KerasRSError
-from keras_rs.raster.bands import RGB, BandChoice
+from keras_rs.raster.choice import BandChoice, described
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.ranges import sample_pixels
 from keras_rs.raster.tags import Bands
-from keras_rs.raster.writer import provenance
 from keras_rs.scenes.discovery.listing import Split
 from keras_rs.scenes.ground import Footprint
 
@@ -45,8 +44,7 @@ class Scene:
 
 def band_names(scene: Scene) -> tuple[str, ...]:
     """The names of a scene's chosen bands."""
-    indexes = scene.choice.indexes
-    return RGB if indexes == (0, 0, 0) else tuple(scene.bands.names[index] for index in indexes)
+    return scene.choice.names(scene.bands)
 
 
 def measure_imagery(
@@ -59,19 +57,10 @@ def measure_imagery(
     sample = np.concatenate([sample_pixels(read(index), share) for index in range(len(known))])
     if not len(sample):
         raise KerasRSError("No pixel has a value in every band. Leave out the empty bands with `bands`.")
-    low, high = np.percentile(sample, [0.5, 99.5], axis=0)
     resolutions = [scene.ground_resolution for scene in known if scene.ground_resolution]
-    return Imagery(
-        band_names=statistics.mode(band_names(scene) for scene in known),
-        tile_size=(
-            statistics.median_high(scene.shape[0] for scene in known),
-            statistics.median_high(scene.shape[1] for scene in known),
-        ),
-        dtype=statistics.mode(scene.dtype for scene in known),
-        mean=tuple(sample.mean(axis=0, dtype=np.float64).tolist()),
-        std=tuple(sample.std(axis=0, dtype=np.float64).tolist()),
-        low=tuple(low.tolist()),
-        high=tuple(high.tolist()),
-        ground_resolution=statistics.median(resolutions) if resolutions else None,
-        **provenance([(scene.bands, scene.choice) for scene in known], options),
-    )
+    height = statistics.median_high(scene.shape[0] for scene in known)
+    width = statistics.median_high(scene.shape[1] for scene in known)
+    dtype = statistics.mode(scene.dtype for scene in known)
+    resolution = statistics.median(resolutions) if resolutions else None
+    chosen = [(scene.bands, scene.choice) for scene in known]
+    return described(chosen, options, (height, width), dtype, resolution).measured(sample)

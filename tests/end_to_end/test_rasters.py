@@ -13,9 +13,8 @@ from affine import Affine
 from rasterio.rpc import RPC
 
 import keras_rs
-from tests.support import CLASSES, UTM, arrays, cli, probabilities, train_tiny, write_raster
+from tests.support import CLASSES, UTM, arrays, cli, noted, probabilities, train_tiny, write_raster
 
-pytestmark = pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
 needs_gdal = pytest.mark.skipif(not shutil.which("gdal_translate"), reason="GDAL's tools are not on PATH")
 IMAGES = arrays(2, seed=5)[0]
 GROUND = np.vstack([np.hstack(list(IMAGES[::2])), np.hstack(list(IMAGES[::-2]))])
@@ -135,7 +134,7 @@ def test_scale_tags_of_other_formats_are_applied(sensor_model, tmp_path, name, s
     driver = ["-of", "ENVI"] if name == "a.dat" else []
     stored = write_raster(tmp_path / "counts.tif", counts, **UTM)
     gdal("gdal_translate", *driver, "-a_scale", scale, "-a_offset", offset, stored, tmp_path / name)
-    with pytest.warns(keras_rs.KerasRSWarning, match="units of the training"):
+    with noted("units of the training"):
         found = confidence(sensor_model, tmp_path / name, tmp_path)
     np.testing.assert_allclose(found, clean_confidence(sensor_model), atol=1e-4)
 
@@ -196,7 +195,7 @@ def test_rpcs_in_a_sidecar_place_the_map_at_their_height(model, tmp_path, sideca
     rows, columns = (one, -latitude + 0.4 * up, 31.5, 32), (one, longitude - 0.3 * up, 47.5, 48)
     rpcs = RPC(height, 400, -33, 0.001, *rows, 151, 0.002, *columns)
     raster = write_raster(tmp_path / "in.tif", GROUND, rpcs=rpcs, profile="BASELINE", **{sidecar: "YES"})
-    with pytest.warns(keras_rs.KerasRSWarning, match="approximate"):
+    with noted("approximate"):
         keras_rs.map_raster(model, raster, tmp_path / "map.geojson")
     bounds = shapely.total_bounds(polygons(tmp_path / "map.geojson"))
     np.testing.assert_allclose(bounds, (150.998, -33.001, 151.002, -32.999), atol=5e-6)

@@ -1,15 +1,12 @@
 """Reads a file, a folder or a pattern as the commands do."""
 
-import warnings
-
 import numpy as np
 import rasterio
 
 import keras_rs
 from keras_rs.maps.source import open_source
 from keras_rs.raster.options import ReadOptions
-from keras_rs.scenes.scene_set import describe
-from tests.support import CLASSES, arrays, write_raster
+from tests.support import CLASSES, arrays, noted, write_raster
 
 
 def options_of(with_rasters=(), aoi=None, mask=None, keep_clouds=False, not_inputs=(), **given):
@@ -20,11 +17,9 @@ def options_of(with_rasters=(), aoi=None, mask=None, keep_clouds=False, not_inpu
 def read(path, imagery=None, window=None, **options):
     """The pixels that a model of `imagery` would get, and the notes as one text."""
     options = options_of(**options)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        with open_source(path, options, imagery) as (raster, choice):
-            pixels = raster.read(window).to_float(choice, options)
-    return pixels, " ".join(str(note.message) for note in caught if note.category is keras_rs.KerasRSWarning)
+    with noted() as notes, open_source(path, options, imagery) as (raster, choice):
+        pixels = raster.read(window).to_float(choice, options)
+    return pixels, " ".join(notes)
 
 
 def write_tagged(path, pixels, tags=None, **profile):
@@ -40,7 +35,7 @@ def imagery_of(folder, images, reading=None, **profile):
     """What a model would remember of these scenes, stored in this way."""
     for label, image in zip(CLASSES, images, strict=True):
         write_tagged(folder / "training" / label / "a.tif", image, **profile)
-    return describe(keras_rs.load_scenes(folder / "training", **reading or {}))
+    return keras_rs.load_scenes(folder / "training", **reading or {}).describe()
 
 
 def ground(bands=3, shape=(64, 96)):

@@ -7,13 +7,12 @@ import pytest
 from rasterio.windows import Window
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs import KerasRSError
 from keras_rs.maps.source import open_source
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.writer import write_scene
-from keras_rs.scenes.scene_set import describe
 from tests.raster.reading import ground, imagery_of, mapped, read, write_tagged
-from tests.support import UTM, arrays, cli, probabilities, train_tiny, write_raster
+from tests.support import UTM, arrays, cli, noted, probabilities, train_tiny, write_raster
 
 FOUR = arrays(1, bands=4)[0]
 NAMES = ["B02", "B04", "B8A", "B11"]
@@ -79,7 +78,7 @@ def test_a_set_is_read_in_one_order_and_one_unit(tmp_path):
     for label in "ab":
         write_tagged(tmp_path / label / "a.tif", COUNTS[0], (1e-4, 0), names=names)
     write_tagged(tmp_path / "c" / "a.tif", COUNTS[0][..., ::-1] + 1000, (1e-4, -0.1), names=names[::-1])
-    with pytest.warns(KerasRSWarning, match="another order.*scale and offset tags"):
+    with noted("another order.*scale and offset tags"):
         scenes = keras_rs.load_scenes(tmp_path)
     np.testing.assert_allclose(scenes.pixels(2), COUNTS[0], atol=1e-2)
 
@@ -147,7 +146,7 @@ def test_a_model_reads_a_raster_and_its_chips_as_they_were_cut(tmp_path, chosen,
     chip.parent.mkdir(parents=True)
     with open_source(raster, options) as (image, choice):
         write_scene(chip, image.read(window), image.place.regrid((32, 32)), image.bands(), choice, options)
-    imagery = describe(keras_rs.load_scenes(chip.parent.parent))
+    imagery = keras_rs.load_scenes(chip.parent.parent).describe()
     expected = read(raster, window=window, **chosen)[0]
     for path, given in ((raster, {}), (raster, chosen), (chip, {})):
         np.testing.assert_allclose(read(path, imagery, window, **given)[0], expected, atol=1e-6)
@@ -161,6 +160,6 @@ def test_predict_and_map_use_the_names_and_units_that_a_model_file_keeps(tmp_pat
         tmp_path / "a.tif", COUNTS[0][..., ::-1] + 1000, (1e-4, -0.1), names=["B4", "B3", "B2"]
     )
     expected = np.asarray(model(COUNTS[:1]))
-    with pytest.warns(KerasRSWarning, match="Taking bands 3,2,1.*--scale 1 --offset -1000"):
+    with noted("Taking bands 3,2,1.*--scale 1 --offset -1000"):
         np.testing.assert_allclose(probabilities(keras_rs.predict(model, other)), expected, atol=1e-5)
         assert mapped(model, other, tmp_path)[1][0][0] == pytest.approx(expected.max(), abs=1e-4)

@@ -191,7 +191,7 @@ def test_few_of_many_sheets_are_open_at_once(tmp_path):
         (("a.tif", RGB, {}), ("b.tif", RGB, {}), "have no georeferencing"),
         (("a.tif", RGB[..., 0], {}), ("b.tif", RGB[:40, :, 0], {}), "differ in shape"),
         (("june_B4.tif", RGB[..., 0], UTM), ("may_B4.tif", RGB[..., 0], UTM), "the same band"),
-        (("a.tif", RGB, UTM), ("b.tif", RGB, placed(64) | {"crs": "EPSG:32632"}), "coordinate systems"),
+        (("a.tif", RGB, UTM), ("b.tif", RGB, placed(64) | {"crs": None}), "coordinate systems"),
         (("a.tif", RGB, UTM), ("b.tif", RGB[..., 0], placed(64)), "neither sheets"),
         (("a.tif", RGB, UTM), ("b.tif", RGB, UTM | {"transform": Affine(2, 1, 0, 1, -2, 0)}), "rotated"),
     ],

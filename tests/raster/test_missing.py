@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs import KerasRSError
 from keras_rs.raster.missing import from_valid_pixels
 from keras_rs.raster.reader import read_image
 from keras_rs.raster.resampling import averaged_down
 from tests.raster.reading import ground, imagery_of, mapped, read
-from tests.support import UTM, arrays, probabilities, write_raster
+from tests.support import UTM, arrays, noted, probabilities, write_raster
 
 IMAGES = arrays(1)[0]
 SCENE = IMAGES[0].astype(np.float32)
@@ -152,7 +152,7 @@ def test_every_way_in_names_a_collar_and_takes_nodata(tmp_path, model):
         lambda: keras_rs.load_scenes(tmp_path / "scenes"),
         lambda: mapped(model, path, tmp_path / "silent"),
     ):
-        with pytest.warns(KerasRSWarning, match=r"a\.tif.*black collar.*--nodata 0"):
+        with noted(r"a\.tif.*black collar.*--nodata 0"):
             call()
     declared = write_raster(tmp_path / "declared.tif", pixels, nodata=0, **UTM)
     assert mapped(model, path, tmp_path / "given", nodata=0) == mapped(model, declared, tmp_path / "tagged")

@@ -17,16 +17,15 @@ from rasterio.windows import Window
 from scipy.io import netcdf_file
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs import KerasRSError
 from keras_rs.maps.source import open_source
 from keras_rs.raster import views
 from keras_rs.raster.band_files import date_in
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.reader import open_raster
 from keras_rs.raster.writer import write_scene
-from keras_rs.scenes.scene_set import describe
 from tests.raster.reading import options_of, read
-from tests.support import UTM, write_raster
+from tests.support import UTM, noted, write_raster
 
 SHAPE = 24, 32
 ROWS, COLUMNS = np.indices(SHAPE)
@@ -92,7 +91,7 @@ def trained_on(tmp_path_factory):
         options = options_of(**given)
         with open_source(raster, options) as (image, choice):
             write_scene(chip, image.read(), image.place, image.bands(), choice, options)
-        return describe(keras_rs.load_scenes(chip.parent.parent))
+        return keras_rs.load_scenes(chip.parent.parent).describe()
 
     return imagery
 
@@ -106,9 +105,6 @@ def as_released(imagery, scale=1):
         band_offsets=(0.0,) * imagery.band_count,
         **new,
     )
-
-
-pytestmark = pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
 
 
 def test_a_model_finds_its_bands_on_another_sensor(tmp_path, trained_on):
@@ -186,7 +182,7 @@ def test_a_stored_model_goes_by_numbers_and_stored_values_with_a_warning(tmp_pat
 def test_scenes_and_sheets_of_two_sensors_are_read_alike(tmp_path):
     for label, product, bands in (("a", L5, TM), ("b", L5, TM), ("c", L8, OLI)):
         landsat(tmp_path / label, product, bands)
-    with pytest.warns(KerasRSWarning, match="matched by their common names") as caught:
+    with noted("matched by their common names") as caught:
         scenes = keras_rs.load_scenes(tmp_path)
     np.testing.assert_array_equal(scenes.pixels(2), scenes.pixels(0))
     assert not [note for note in caught if "read as stored" in str(note.message)]

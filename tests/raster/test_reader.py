@@ -5,10 +5,9 @@ import rasterio
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.errors import UnreadableError
-from keras_rs.raster.bands import choose_bands
+from keras_rs.raster.choice import BandContext, choose_bands
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.reader import read_image
-from keras_rs.raster.tags import BandContext
 from tests.support import UTM, arrays, cli, probabilities, write_raster
 
 RGB = arrays(1)[0][0]
