@@ -41,9 +41,6 @@ def unpack(archive: Path, folder: Path, encoding: str | None = None) -> None:
         ) from None
 
 
-unpack_any = unpack
-
-
 def _zip_entries(
     archive: Path, entries: list[zipfile.ZipInfo], encoding: str | None
 ) -> list[zipfile.ZipInfo]:

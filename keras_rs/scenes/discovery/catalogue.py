@@ -33,10 +33,6 @@ class DataSet:
     band_names: tuple[str, ...] | None = None
 
     @property
-    def checksum(self) -> bool:
-        return self.archive is not None
-
-    @property
     def folder(self) -> Path:
         """Where it lies on this machine."""
         home = Path(os.environ.get("KERAS_HOME", "~/.keras"), "datasets", "keras_rs")
