@@ -23,7 +23,7 @@ from keras_rs.errors import KerasRSError, warn
 from keras_rs.inference.predict import prediction_table
 from keras_rs.progress import progress
 from keras_rs.raster.resampling import for_model
-from keras_rs.scenes.scene_set import SceneSet, describe
+from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.scenes.store import ArrayStore
 from keras_rs.threads import map_ahead
 from keras_rs.training.settings import Count, Positive, Settings
@@ -135,7 +135,7 @@ class Baseline:
     """A classical method, fitted to `scenes`."""
 
     def __init__(self, name: str, settings: BaselineSettings, scenes: SceneSet, seed: int) -> None:
-        self.imagery = describe(scenes)
+        self.imagery = scenes.describe()
         self.descriptor = name if name in DESCRIPTORS else settings.descriptor
         grids, labels = self._describe(scenes), scenes.targets if scenes.multi_label else scenes.labels
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

@@ -11,7 +11,7 @@ from typing import Any
 from keras_rs.benchmarking.methods import ComparedMethod, Model, is_ours, recipe_of, revision
 from keras_rs.errors import KerasRSError
 from keras_rs.models.registry import find_model
-from keras_rs.scenes.scene_set import SceneSet, describe
+from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.training.recipes import GeneralRecipe
 from keras_rs.upgrades.stored_results import source_revision
 
@@ -57,7 +57,7 @@ def _identify_builder(model: Model, settings: GeneralRecipe, scenes: SceneSet) -
     from keras_rs.training.own_networks import build_network, is_pretrained, network_digest
 
     architecture = find_model(model)
-    imagery = describe(scenes)
+    imagery = scenes.describe()
     side = settings.resolved(imagery, len(scenes)).size
     shape = (side, side, imagery.band_count)
     given = (None, None, imagery.band_count) if settings.patch_ratio else shape

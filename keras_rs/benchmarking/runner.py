@@ -31,7 +31,7 @@ from keras_rs.raster.options import ReadOptions
 from keras_rs.scenes.checks import deviations
 from keras_rs.scenes.discovery.catalogue import CATALOGUE, catalogued
 from keras_rs.scenes.loading import SceneSource, as_scenes, is_split_pair, is_tfds
-from keras_rs.scenes.scene_set import SceneSet, default_ratio, has_given_split
+from keras_rs.scenes.scene_set import SceneSet
 
 Outcomes = Iterator[tuple[Trial, Figures]]
 
@@ -181,11 +181,11 @@ def _trials(
 ) -> Iterator[tuple[Trial, ComparedMethod, str | None]]:
     """Each trial with its method, and the revision under which a release would have stored it."""
     identity = split_fingerprint(scenes)
-    if has_given_split(scenes):
+    if scenes.has_given_split:
         ratios = [round(len(scenes.split(ratios[0])[0]) / len(scenes), 3)]
     revisions = [identify(method, recipe, name, scenes) for method in methods]
     for seed, ratio, shots in itertools.product(range(repeats), ratios, shot_counts):
-        ratio = float(ratio or default_ratio(scenes))
+        ratio = float(ratio or scenes.default_ratio)
         for method, (own, earlier) in zip(methods, revisions, strict=True):
             yield (
                 Trial(

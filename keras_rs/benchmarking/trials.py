@@ -25,7 +25,7 @@ from keras_rs.evaluation.metrics import indicators, measure, measure_labels
 from keras_rs.inference.predict import predict_scenes
 from keras_rs.inference.predictor import Predictor
 from keras_rs.scenes.loading import matched
-from keras_rs.scenes.scene_set import SceneSet, fingerprint, has_given_split, records, set_aside
+from keras_rs.scenes.scene_set import SceneSet
 
 UNFINISHED = "unfinished"
 _VALIDATION_RATIO = 0.2
@@ -72,8 +72,8 @@ class Trial:
 
 def split_fingerprint(scenes: SceneSet) -> str:
     """A hash of the scenes and of all that settles their splits: renamed files are split differently."""
-    places = [(scene.key, scene.split) for scene in records(scenes)]
-    facts = [fingerprint(scenes), places, *["multi-label"] * scenes.multi_label]
+    places = [(scene.key, scene.split) for scene in scenes.records]
+    facts = [scenes.fingerprint(), places, *["multi-label"] * scenes.multi_label]
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16]
 
 
@@ -93,7 +93,7 @@ def run_validation(trial: Trial, method: ComparedMethod, scenes: SceneSet, out: 
     """Likewise on validation scenes, which are set aside from the training scenes. No test scene is read."""
     try:
         with warnings.catch_warnings(action="ignore", category=KerasRSWarning):  # The trial has given them.
-            training, validation = set_aside(_split(trial, scenes)[0], _VALIDATION_RATIO, trial.seed)
+            training, validation = _split(trial, scenes)[0].set_aside(_VALIDATION_RATIO, trial.seed)
         if validation is None:
             raise KerasRSError("There are too few training scenes to set some aside.")
         return _run(trial.validation, method, training, validation, out)
@@ -123,7 +123,7 @@ def run_on_worker(
 
 
 def _split(trial: Trial, scenes: SceneSet) -> tuple[SceneSet, SceneSet]:
-    ratio = None if has_given_split(scenes) else trial.train_ratio
+    ratio = None if scenes.has_given_split else trial.train_ratio
     return scenes.split(ratio, trial.seed, shots=trial.shots or None)
 
 
@@ -175,7 +175,7 @@ def _score(classify: Classify, test: SceneSet) -> Figures:
     seconds = time.monotonic() - started + reused.saved_seconds
     # A class without training scenes is never predicted.
     table = table.assign(**{f"p_{name}": 0.0 for name in test.class_names if f"p_{name}" not in table})
-    table["label"] = [scene.label for scene in records(test)]
+    table["label"] = [scene.label for scene in test.records]
     figures = (measure_labels if test.multi_label else measure)(table, test.class_names).to_dict()
     hits = (indicators(table["predicted"], test.class_names, test.multi_label) == test.targets).all(axis=1)
     return figures | {

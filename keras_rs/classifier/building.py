@@ -26,6 +26,7 @@ _GLOBAL_POOLS = {"avg": keras.layers.GlobalAveragePooling2D, "max": keras.layers
 def builder(build: Callable[P, keras.Model]) -> Callable[P, keras.Model]:
     """Lets a builder take a preset as its `weights`, and keeps its bands last."""
     signature = inspect.signature(build)
+    is_pretrained = getattr(signature.parameters.get("weights"), "default", None) is not None
 
     @functools.wraps(build)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> keras.Model:
@@ -33,10 +34,10 @@ def builder(build: Callable[P, keras.Model]) -> Callable[P, keras.Model]:
         weights = given.get("weights")
         with channels_last():
             if is_preset(weights):
-                if "include_preprocessing" in signature.parameters:  # A preset brings its own.
+                if not is_pretrained:  # The preset's preparation takes the place of its rescaling.
                     given["include_preprocessing"] = False
                 return with_preset(build, given)
-            if weights is not None and signature.parameters["weights"].default is None:  # It has no others.
+            if weights is not None and not is_pretrained:  # It has no others.
                 presets = [name for name in preset_names() if name.startswith(build.__name__)]
                 check_choice(f"The weights of {build.__name__}", weights, (None, *presets))
             return build(*args, **kwargs)

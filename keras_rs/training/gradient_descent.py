@@ -20,6 +20,7 @@ from keras_rs.training.devices import has_slow_kernel_gradients, has_slow_produc
 from keras_rs.training.inputs import redrawn
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.optimizers import UserOptimizer, make_optimizer
+from keras_rs.training.own_networks import copied
 from keras_rs.training.recipes import GradientDescentRecipe
 
 _WARM_UP = 0.05
@@ -108,7 +109,7 @@ class GradientDescent:
             )
         with strategy.scope():
             # A copy, so that the trained network keeps plain variables.
-            self._model = network if self.replicas == 1 else keras.models.clone_model(network)
+            self._model = network if self.replicas == 1 else copied(network, with_weights=False)
             factors = {
                 id(weight): factor(layer)
                 for layer in self._model.layers

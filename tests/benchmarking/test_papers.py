@@ -16,7 +16,6 @@ from keras_rs.benchmarking.methods import plan_methods
 from keras_rs.benchmarking.results import COLUMNS, read_results, results_table
 from keras_rs.benchmarking.summary import sections
 from keras_rs.benchmarking.writing import latex
-from keras_rs.scenes.scene_set import records
 from tests.support import arrays, cli, scene_set, write_folder
 
 
@@ -35,7 +34,7 @@ def runs(monkeypatch):
     found, run = [], trials._run
 
     def recording(trial, method, *rest):
-        found.append([{scene.digest for scene in records(part)} for part in rest[:2]])
+        found.append([{scene.digest for scene in part.records} for part in rest[:2]])
         return run(trial, method, *rest)
 
     monkeypatch.setattr(trials, "_run", recording)
@@ -79,7 +78,7 @@ def test_a_pair_is_that_split(runs, tmp_path):
         runs.clear()
         assert len(keras_rs.benchmark(pair, ["lbp"], 1)) == 1
         parts = [part if isinstance(part, keras_rs.SceneSet) else keras_rs.load_scenes(part) for part in pair]
-        assert runs == [[{scene.digest for scene in records(part)} for part in parts]]
+        assert runs == [[{scene.digest for scene in part.records} for part in parts]]
     assert len(keras_rs.benchmark([train, test], ["lbp"], 1)) == 2
 
 

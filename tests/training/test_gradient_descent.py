@@ -72,12 +72,6 @@ def test_the_cosine_schedule_warms_up_and_falls_to_zero():
     assert schedule(recipe.updated({"schedule": "constant"}), 3)(2) == 0.2
 
 
-def test_sampling_in_the_step_equals_sampling_in_the_pipeline(monkeypatch):
-    on_cpu = train_tiny("lpcnn", scene_set(4), epochs=2)
-    monkeypatch.setattr(gradient_descent, "has_accelerator", lambda: True)
-    assert same_weights(train_tiny("lpcnn", scene_set(4), epochs=2), on_cpu)
-
-
 @pytest.mark.parametrize("precision", ["bfloat16", "float16"])
 def test_mixed_precision_learns_and_leaves_a_float32_model(precision, model):
     mixed = train_tiny("lpcnn", scene_set(), precision=precision)

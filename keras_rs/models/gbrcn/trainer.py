@@ -24,6 +24,7 @@ from keras_rs.training.inputs import (
     z_score_normalisation,
 )
 from keras_rs.training.job import Fitted, Job
+from keras_rs.training.own_networks import copied
 from keras_rs.training.warm_start import copy_features
 
 # No sound learner strays this far from targets of about 1.
@@ -60,7 +61,7 @@ class JobRounds(Rounds):
         self.targets = job.targets(recipe.label_smoothing)
 
         # This one network trains in every round, so that its step is traced once.
-        self.network = keras.models.clone_model(self.learners[0])
+        self.network = copied(self.learners[0], with_weights=False)
         self.loop = GradientDescent(
             self.network, recipe, job.strategy, squared_error if self.is_boosted else None
         )

@@ -19,7 +19,7 @@ from keras_rs.raster.options import ReadOptions
 from keras_rs.scenes.arrays import as_arrays
 from keras_rs.scenes.loading import load_files, load_scenes, local_path
 from keras_rs.scenes.orientations import dihedral
-from keras_rs.scenes.scene_set import SceneSet, describe
+from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.scenes.store import ArrayStore
 from keras_rs.training.gradient_descent import squared_error
 from keras_rs.training.inputs import BatchPredictor, chunks, prepare
@@ -90,7 +90,7 @@ def fit_levels(network: keras.Model, images: Any, *, seed: int = 0, **settings: 
     elif not isinstance(images, SceneSet):
         arrays = as_arrays(images, rank=4)[0]
         images = load_scenes(arrays, ["unlabelled"] * len(arrays))
-    imagery = describe(images)
+    imagery = images.describe()
     *size, bands = network.input_shape[1:]
     if bands != imagery.band_count:
         raise KerasRSError(f"The network takes {bands} bands, but the images have {imagery.band_count}.")

@@ -153,11 +153,10 @@ _FAST = HCSAERecipe(
     contrast=True,
     pooling="mean",
     features="covariance",
-    group_sizes=(96, 64),
     views=AUTO,
     zooms=AUTO,
     probe="ridge",
     softmax_decay=None,
 )
-RECIPES = {"fast": _FAST, "best": replace(_FAST, group_sizes=(192, 128), views=8), "paper": HCSAERecipe()}
+RECIPES = {"fast": _FAST, "best": replace(_FAST, views=4), "paper": HCSAERecipe()}
 PUBLISHED = {"siri_whu": {"size": 200, "units": (900, 2000), "sparsity": (0.7, 0.8)}}

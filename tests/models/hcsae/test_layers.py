@@ -116,7 +116,17 @@ def test_patches_are_normalised_and_clipped_at_three_deviations(contrast, rng):
 
 @pytest.mark.parametrize("pooling", ["max", "mean"])
 def test_a_level_pools_its_sigmoid_codes(pooling, rng):
-    model = hcsae(2, (6, 6, 3), levels=1, units=[5], patch_sizes=[3], grids=[2], pooling=pooling, include_preprocessing=False, seed=0)
+    model = hcsae(
+        2,
+        (6, 6, 3),
+        levels=1,
+        units=[5],
+        patch_sizes=[3],
+        grids=[2],
+        pooling=pooling,
+        include_preprocessing=False,
+        seed=0,
+    )
     images = rng.random((2, 6, 6, 3), np.float32)
     kernel, bias, _ = model.get_layer("encoder_1").get_weights()
     patches = sliding_window_view(images, (3, 3, 3), axis=(1, 2, 3)).reshape(-1, 27)
