@@ -243,7 +243,7 @@ class _Files:
         self._file = path if path.is_file() else None
         self._folder = path.parent if self._file else path
         self._repository = None
-        self.name = path.resolve().name
+        self.name = path.name if self._file else "a local folder"  # A model holds no folder's name.
         self.revision: str | None = None
         self.is_pinned = False
         # A folder hides the repository of the same name only if it holds a checkpoint.

@@ -1,15 +1,16 @@
 """The recipes of the pretrained backbones, with the bands and the units that each takes."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 import numpy as np
 
-from keras_rs.backbones.hub import IMAGENET, PretrainedWeights, read_checkpoint
+from keras_rs.backbones.hub import PretrainedWeights, read_checkpoint
 from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.presets import is_preset
-from keras_rs.raster.bands import RGB
+from keras_rs.raster.bands import RGB, named
 from keras_rs.raster.imagery import Imagery
 from keras_rs.training.recipes import TransferRecipe
 from keras_rs.training.settings import AUTO, Auto, Count, NonNegative, Positive, Share
@@ -138,6 +139,10 @@ class CheckpointRecipe(PretrainedRecipe):
             return unused | dict.fromkeys(("input_bands", "mean", "std", "units"), "there are no `weights`")
         return unused | {"config": "the weights give the network's shape. It needs `weights=none`"}
 
+    def with_architecture_of(self, other: Mapping[str, Any]) -> Self:
+        is_local = other["weights"] is not None and "/" not in other["weights"]  # Its folder was not kept.
+        return super().with_architecture_of({**other, "weights": self.weights} if is_local else other)
+
     def resolved(self, imagery: Imagery, scene_count: int) -> Self:
         if self.weights is None or is_preset(self.weights):
             return super().resolved(imagery, scene_count)
@@ -188,22 +193,26 @@ class CheckpointRecipe(PretrainedRecipe):
         return (self._checkpoint().origin or {})["revision"] if is_named else None
 
     def own_imagery(self) -> Imagery:
-        imagery = super().own_imagery()
-        said = IMAGENET if self.weights is None else self._checkpoint().preprocessing
-        count = 3 if self.weights is None else self._checkpoint().band_count
-        if count != 3 and said.pixels != "stored":
-            raise KerasRSError(
-                f"{self.weights} does not say what values it takes. Give its `mean` and `std`."
-            )
-        names = (
-            self.input_bands or said.bands or (RGB if count == 3 else [f"band_{n + 1}" for n in range(count)])
-        )
-        if len(names) != count or not all(isinstance(name, str) for name in names):
+        colours = super().own_imagery()
+        if self.weights is None:
+            return colours
+        checkpoint = self._checkpoint()
+        said = checkpoint.preprocessing
+        count = checkpoint.band_count
+        unnamed = RGB if count == 3 else [f"band_{number}" for number in range(1, count + 1)]
+        names = [name for name in self.input_bands or said.bands or unnamed if isinstance(name, str)]
+        if len(names) != count:
             raise KerasRSError(f"`input_bands` must be {count} names. To pick bands by number, use `bands`.")
-        if said.pixels == "stored":
-            return Imagery.of(names, imagery.tile_size, "unknown", said.mean)
+        if said.mean and said.std and said.pixels == "stored":
+            is_counted = self.units == "counts" or (
+                self.units is None and not _is_reflectance(said.mean, said.std)
+            )
+            bands = named(names, _COUNT if is_counted else 1)
+            return Imagery.of(bands, colours.tile_size, "unknown", said.mean)
+        if count != 3:
+            raise KerasRSError(f"{self.weights} does not say what values it takes. Give `mean` and `std`.")
         return Imagery.of(
-            names, imagery.tile_size, "uint8", imagery.mean, imagery.std, imagery.low, imagery.high
+            names, colours.tile_size, "uint8", colours.mean, colours.std, colours.low, colours.high
         )
 
     def _checkpoint(self) -> PretrainedWeights:
@@ -213,15 +222,15 @@ class CheckpointRecipe(PretrainedRecipe):
 
     def _with_bands(self, checkpoint: PretrainedWeights, imagery: Imagery) -> Self:
         """This recipe with the bands of a backbone that does not just take red, green and blue."""
-        named = self.input_bands or checkpoint.preprocessing.bands
-        wanted = named or tuple(range(1, imagery.band_count + 1))
+        names = self.input_bands or checkpoint.preprocessing.bands
+        wanted = names or tuple(range(1, imagery.band_count + 1))
         count = checkpoint.band_count
         if len(wanted) != count:
             raise KerasRSError(
                 f"{self.weights} takes {count} bands; got {len(wanted)}. Name them in its order as "
                 f"`input_bands`. The scenes have {first_few(imagery.band_names, 20)}."
             )
-        if not named:
+        if not names:
             note(f"{self.weights} names no bands, so it gets the scenes' in their order. See `input_bands`.")
         recipe = replace(self, input_bands=wanted)
         bands = tuple(band + 1 for band in recipe._band_indexes(imagery))
@@ -245,7 +254,7 @@ class CheckpointRecipe(PretrainedRecipe):
         recipe = replace(self, units=self.units or "stored")
         if self.units is None and imagery.physical_units:
             scales, offsets = np.array(imagery.physical_units)[self._band_indexes(imagery)].T
-            if max(*self.mean, *self.std) <= 2:  # Only reflectance is so small.
+            if _is_reflectance(self.mean, self.std):
                 recipe = replace(self, units="physical")
             elif np.allclose(scales, _COUNT) or np.allclose(scales, 1):
                 recipe = replace(self, units="counts")
@@ -264,7 +273,7 @@ class CheckpointRecipe(PretrainedRecipe):
         """`mean` and `std`, for the values as the scenes are read."""
         mean = np.array(self.mean)
         std = np.array(self.std)
-        if self.units == "stored":
+        if self.units == "stored" or (self.units == "counts" and not imagery.physical_units):
             return mean, std
         if not imagery.physical_units:
             raise KerasRSError(
@@ -273,3 +282,8 @@ class CheckpointRecipe(PretrainedRecipe):
         scales, offsets = np.array(imagery.physical_units)[self._band_indexes(imagery)].T
         unit = _COUNT if self.units == "counts" else 1
         return (mean * unit - offsets) / scales, std * unit / scales
+
+
+def _is_reflectance(mean: Sequence[float], std: Sequence[float]) -> bool:
+    """Whether a backbone takes values from 0 to 1, and not counts of some fraction of that."""
+    return max(*mean, *std) <= 2

@@ -14,7 +14,7 @@ from keras_rs.scenes.store import ArrayStore
 from keras_rs.training.gradient_descent import GradientDescent, fit_epochs
 from keras_rs.training.inputs import FLOAT16_MAX, augmented_batches, prepare, validator
 from keras_rs.training.job import Fitted, Job
-from keras_rs.training.own_networks import unbuilt_copy
+from keras_rs.training.own_networks import copied
 from keras_rs.training.stages import block_output
 
 _LARGEST_CACHE_BYTES = 16 * 2**30
@@ -70,7 +70,7 @@ def _with_low_rank(network: keras.Model, rank: int, seed: int) -> keras.Model:
 
     def copy(layer: keras.Layer) -> keras.Layer:
         if layer not in adapted:
-            return unbuilt_copy(layer)
+            return copied(layer, with_weights=False)
         return type(layer).from_config(
             layer.get_config() | {"rank": rank, "seed": int(seeds.integers(2**30))}
         )
@@ -81,8 +81,8 @@ def _with_low_rank(network: keras.Model, rank: int, seed: int) -> keras.Model:
         is_head = layer.name in (*structure.added, *structure.classifiers)
         twin = clone.get_layer(layer.name)
         copies = twin.non_trainable_weights if layer in adapted else twin.weights
-        for weight, copied in zip(layer.weights, copies, strict=True):
-            copied.assign(weight)
+        for weight, target in zip(layer.weights, copies, strict=True):
+            target.assign(weight)
         if layer.weights and not is_head and layer not in adapted:
             twin.trainable = False
     return clone

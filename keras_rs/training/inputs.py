@@ -21,7 +21,7 @@ from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.resampling import for_model
 from keras_rs.scenes.orientations import dihedral
 from keras_rs.scenes.pipeline import Batches
-from keras_rs.scenes.scene_set import SceneSet, records
+from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.scenes.store import ArrayStore
 from keras_rs.threads import map_ahead
 from keras_rs.training.job import Examples, Fitted, Job
@@ -115,12 +115,12 @@ def redrawn(job: Job, preparation: ScenePreparation, batches: Batches) -> Batche
     scenes = job.redraw()
     store = prepare(scenes, preparation, job.imagery)
     by_label = defaultdict(list)
-    for index, scene in enumerate(records(scenes)):
+    for index, scene in enumerate(scenes.records):
         by_label[scene.label].append(index)
     supplies = {label: itertools.cycle(indexes) for label, indexes in by_label.items()}
     new = {
         at: next(supplies[scene.label])
-        for at, scene in enumerate(records(job.scenes))
+        for at, scene in enumerate(job.scenes.records)
         if scene.label in supplies
     }
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from keras_rs.classifier.runner import Runner
 from keras_rs.outputs import writing_to
+from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.resampling import for_model
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.threads import map_ahead
@@ -32,7 +33,9 @@ def fit_probe(job: Job, fitted: Fitted, *, is_frozen: bool = False, **options: A
         is_frozen: The features do not depend on the training scenes, so they are kept in the cache.
         **options: For `fit_linear_head`.
     """
-    extract = _extractor(job, fitted, is_frozen)
+    # After training in 16 bits, a CPU computes the features as the trained model will.
+    precision = job.recipe.precision if job.recipe.is_probe or has_accelerator() else "float32"
+    extract = feature_extractor(fitted, job.imagery, precision, keep=is_frozen)
     examples = job.examples
     features = extract(examples)
     if job.validation is not None:
@@ -58,19 +61,19 @@ def fit_probe(job: Job, fitted: Fitted, *, is_frozen: bool = False, **options: A
     return replace(fitted, features=features, held_out_logits=head.held_out_logits)
 
 
-def _extractor(job: Job, fitted: Fitted, is_frozen: bool) -> Callable[[SceneSet | Examples], np.ndarray]:
-    """A function from scenes to their features."""
+def feature_extractor(
+    fitted: Fitted, imagery: Imagery, precision: str, keep: bool
+) -> Callable[[SceneSet | Examples], np.ndarray]:
+    """A function from scenes to the output of the layer `features`, which the cache may `keep`."""
     features = fitted.network.get_layer("features").output
     if len(features.shape) == 4:  # A vector for each cell.
         features = keras.layers.GlobalAveragePooling2D()(features)
     trunk = keras.Model(fitted.network.input, features)
-    # After training in 16 bits, a CPU computes them as the trained model will.
-    precision = job.recipe.precision if job.recipe.is_probe or has_accelerator() else "float32"
-    runner = Runner.of(trunk, fitted.preparation, views=fitted.views, precision=precision, keep=is_frozen)
+    runner = Runner.of(trunk, fitted.preparation, views=fitted.views, precision=precision, keep=keep)
 
     def extract(scenes: SceneSet | Examples) -> np.ndarray:
         def read(index: int) -> np.ndarray:
-            return for_model(scenes.pixels(index), job.imagery.tile_size)
+            return for_model(scenes.pixels(index), imagery.tile_size)
 
         outputs = runner(map_ahead(read, range(len(scenes))), len(scenes), "Describing the scenes")
         return _table((output[0] for output in outputs), len(scenes), features.shape[-1])

@@ -18,7 +18,7 @@ from keras_rs.layers.precision import Float32Layer
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
 from keras_rs.layers.statistics import GlobalDeviationPooling, TokenPooling
-from keras_rs.training.own_networks import unbuilt_copy
+from keras_rs.training.own_networks import copied
 
 Copy = Callable[[keras.Layer, str], tuple[keras.Layer, list[Any]]]
 # The layers that are put before and after a flattened network.
@@ -45,7 +45,7 @@ def joined(parts: Sequence[keras.KerasTensor], name: str) -> keras.KerasTensor:
 
 def copy_of(layer: keras.Layer, name: str) -> tuple[keras.Layer, list[Any]]:
     """A layer like this one under another name, and the weights to give it once it is built."""
-    copy = unbuilt_copy(layer)
+    copy = copied(layer, with_weights=False)
     copy.name = name
     return copy, layer.get_weights()
 

@@ -1,6 +1,7 @@
 """The one trainer of backbones and of users' builders: a linear probe, fine-tuning, or both."""
 
 from dataclasses import replace
+from typing import Any
 
 import keras
 import numpy as np
@@ -10,20 +11,28 @@ from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.classifier.structure import ImageInput, structure_of, with_structure
 from keras_rs.errors import KerasRSError, note, warn
 from keras_rs.raster.imagery import Imagery
+from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.training.fine_tuning import fine_tune
 from keras_rs.training.inputs import min_max_normalisation, square_size, z_score_normalisation
 from keras_rs.training.job import Fitted, Job
-from keras_rs.training.linear_probe import fit_probe
-from keras_rs.training.own_networks import fresh_network, is_pretrained
+from keras_rs.training.linear_probe import feature_extractor, fit_probe
+from keras_rs.training.own_networks import Builder, fresh_network, is_pretrained
 from keras_rs.training.recipes import GeneralRecipe
 from keras_rs.training.stages import extra_count, flattened, freeze_layers, frozen_features, with_probe
 from keras_rs.training.warm_start import copy_features
+
+_SPREAD_OF_8_BITS = 100.0
 
 
 def fit(job: Job) -> Fitted:
     """Trains the job's network. Fine-tuning saves a checkpoint after each epoch."""
     is_own = isinstance(job.recipe, GeneralRecipe)
-    network, preparation, spread = _own_network(job) if is_own else _backbone(job)
+    if is_own:
+        network = _own_network(job)
+        preparation, spread = _preparation(job.imagery, job.recipe)
+    else:
+        network, preparation = _backbone(job.builder, job.recipe, job.imagery, job.class_count, job.seed)
+        spread = _SPREAD_OF_8_BITS
     recipe = job.recipe
     if job.start is not None:
         copy_features(job.start, network)
@@ -39,30 +48,40 @@ def fit(job: Job) -> Fitted:
     return _refitted(job, fitted) if recipe.has_probe else fitted
 
 
-def _backbone(job: Job) -> tuple[keras.Model, ScenePreparation, float]:
-    """The network of a recipe that gives its builder arguments, with what `_preparation` returns."""
-    recipe = job.recipe
+def probe_features(builder: Builder, recipe: Any, scenes: SceneSet, imagery: Imagery) -> np.ndarray:
+    """The last block's features under a backbone's resolved recipe. They share the cache with its probe."""
+    network, preparation = _backbone(builder, recipe, imagery, class_count=2, seed=0)
+    extract = feature_extractor(
+        Fitted(preparation, network, recipe.views), imagery, recipe.precision, keep=True
+    )
+    return np.array(extract(scenes)[:, extra_count(network) :])
+
+
+def _backbone(
+    builder: Builder, recipe: Any, imagery: Imagery, class_count: int, seed: int
+) -> tuple[keras.Model, ScenePreparation]:
+    """The network of a recipe that gives its builder arguments, and what brings scenes to 0 to 255."""
     rgb = [band - 1 for band in recipe.rgb_bands]
-    preparation = min_max_normalisation(job.imagery, recipe.size, top=255, together=rgb)
+    preparation = min_max_normalisation(imagery, recipe.size, top=255, together=rgb)
     arguments = recipe.builder_arguments()
-    arguments |= recipe.input_arguments(job.imagery, preparation.centre, preparation.spread)
+    arguments |= recipe.input_arguments(imagery, preparation.centre, preparation.spread)
     # A classifier that is to be fitted again leaves the earlier blocks until then, so that the frozen
     # part's output can be cached.
     arguments["features"] = "last" if recipe.refit and not recipe.is_probe else recipe.features
-    shape = (recipe.size, recipe.size, job.imagery.band_count)
-    network = job.builder(job.class_count, shape, classifier_activation=None, seed=job.seed, **arguments)
-    return network, preparation, 100.0
+    shape = (recipe.size, recipe.size, imagery.band_count)
+    network = builder(class_count, shape, classifier_activation=None, seed=seed, **arguments)
+    return network, preparation
 
 
-def _own_network(job: Job[GeneralRecipe]) -> tuple[keras.Model, ScenePreparation, float]:
-    """The same for a user's builder, whose network says what values it takes."""
+def _own_network(job: Job[GeneralRecipe]) -> keras.Model:
+    """The network of a user's builder, without its last activation."""
     side = None if job.recipe.patch_ratio else job.recipe.size
     shape = (side, side, job.imagery.band_count)
     network = fresh_network(job.builder, job.checkpoint.identity["model"], job.class_count, shape, job.seed)
     _settle_normalisation(job, network)
     network = _without_activation(network, job.multi_label)
     _warn_if_it_cannot_load(network)
-    return network, *_preparation(job.imagery, job.recipe)
+    return network
 
 
 def _refitted(job: Job, tuned: Fitted) -> Fitted:
@@ -120,7 +139,7 @@ def _preparation(imagery: Imagery, recipe: GeneralRecipe) -> tuple[ScenePreparat
             np.mean(imagery.std)
         )
     if recipe.normalisation == "0_to_255":
-        return min_max_normalisation(imagery, recipe.size, 255), 100.0
+        return min_max_normalisation(imagery, recipe.size, 255), _SPREAD_OF_8_BITS
     unit = min_max_normalisation(imagery, recipe.size, 1)
     if recipe.normalisation == "0_to_1":
         return unit, 0.4
