@@ -8,23 +8,25 @@ from keras_rs.training.architecture import Architecture
 from keras_rs.training.recipes import Recipe
 from keras_rs.training.settings import AUTO, Auto, Count, Views
 
+DEFAULT_WEIGHTS = "hf://timm/mobilenetv3_large_100.ra_in1k"
+
 
 @dataclass(frozen=True, kw_only=True)
 class CellProbeRecipe(Recipe):
     """The settings of `train-map`'s default model, which classifies every cell of a tile in one pass.
 
     Attributes:
-        weights: The backbone, such as "hf://OWNER/NAME" or "keras:NAME". None leaves only local statistics.
+        weights: The backbone, such as "hf://facebook/dinov2-small". None leaves only local statistics.
         config: Without weights, the entries of a Hugging Face config for a DINOv2 with random ones.
         rgb_bands: The red, green and blue bands, counted from 1.
-        views: How many turned or mirrored copies of the imagery it learns from.
+        views: How many turned or mirrored copies of the imagery the backbone sees in training.
     """
 
     ARCHITECTURE_FIELDS = ("weights", "config", "rgb_bands")
     probe: ClassVar[str] = "ridge"
     softmax_decay: ClassVar[None] = None
 
-    weights: str | None = "facebook/dinov2-small"
+    weights: str | None = DEFAULT_WEIGHTS
     config: dict[str, Any] | None = None
     rgb_bands: Auto[tuple[Count, ...]] = AUTO
     views: Views = 4
@@ -33,6 +35,11 @@ class CellProbeRecipe(Recipe):
     def has_backbone(self) -> bool:
         """Whether a backbone is a part of the network."""
         return bool(self.weights or self.config)
+
+    def unused(self) -> dict[str, str]:
+        if self.weights:
+            return super().unused() | {"config": "it only shapes a network with `weights=none`"}
+        return super().unused() | ({} if self.config else {"views": "local statistics have no direction"})
 
     def size_step(self) -> int:
         """The backbone sees the whole of an input whose side is a multiple of this."""
@@ -45,8 +52,8 @@ _TINY_DINOV2 = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads"
 
 CELL_PROBE = Architecture(
     "cell_probe",
-    "A linear probe for each cell, on DINOv2 and local statistics; the default of train-map",
-    "Oquab et al. 2023, DINOv2: learning robust visual features without supervision",
+    "A linear probe for each cell, on MobileNetV3 and local statistics; the default of train-map",
+    "Howard et al. 2019, Searching for MobileNetV3",
     "keras_rs.backbones.cell_probe:cell_probe",
     "keras_rs.backbones.cell_probe:fit",
     {"fast": CellProbeRecipe(), "best": CellProbeRecipe(views=8)},

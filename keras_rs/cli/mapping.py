@@ -1,6 +1,7 @@
 """The commands `map` and `train-map`."""
 
 import math
+import shlex
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,9 @@ from keras_rs.models.registry import find_model
 
 @click.command("map")
 @click.argument("trained")
-@click.argument("raster", type=options.PATH)
+@click.argument("raster", type=options.RASTER)
 @click.argument("out", type=options.PATH)
-@click.option("--tile", type=int, metavar="PX", help="The side of a tile.  [default: the training scenes']")
+@click.option("--tile", type=int, metavar="PX", help="The side of a tile.  [default: a training scene's ground]")
 @click.option("--stride", type=int, metavar="PX", help="The side of a map cell.  [default: the tile]")
 @click.option(
     "--confidence", type=options.PATH, metavar="FILE.tif", help="Also write each cell's confidence."
@@ -29,11 +30,10 @@ from keras_rs.models.registry import find_model
 @click.option("--preview", type=options.PATH, metavar="FILE.png", help="Also draw the map, with a legend.")
 @click.option(
     "--match",
-    type=options.PATH,
-    metavar="RASTER",
-    help="First bring the values to those of this raster: the same ground on the date of training.",
+    metavar="RASTER|none",
+    help="Bring the values to those of this raster of the same ground.  [default: train-map's own]",
 )
-@click.option("--codes", is_flag=True, help="For classes named by numbers, write those numbers.")
+@click.option("--codes/--no-codes", default=None, help="Write classes that are numbers as those.  [default: yes]")
 @click.option("--novelty", is_flag=True, help="Also write how unfamiliar each cell is, as OUT_novelty.tif.")
 @click.option(
     "--share-compute",
@@ -44,7 +44,7 @@ from keras_rs.models.registry import find_model
 @options.precision
 @options.scheduler
 @options.overwrite
-def map_command(trained: str, raster: Path, out: Path, share_compute: bool, **arguments: Any) -> None:
+def map_command(trained: str, raster: Any, out: Path, share_compute: bool, **arguments: Any) -> None:
     """Map RASTER with the model TRAINED. OUT is a .tif, .gpkg or .geojson.
 
     RASTER is a file, or a folder, pattern or archive of band files, sheets or dates.
@@ -68,7 +68,7 @@ def map_command(trained: str, raster: Path, out: Path, share_compute: bool, **ar
 
 
 @click.command("train-map")
-@click.argument("raster", type=options.PATH)
+@click.argument("raster", type=options.RASTER)
 @click.argument("labels", type=options.PATH, nargs=-1, required=True)
 @options.out_folder
 @click.option(
@@ -90,13 +90,12 @@ def map_command(trained: str, raster: Path, out: Path, share_compute: bool, **ar
 @options.title
 @options.colours
 @click.option("--seed", default=0, show_default=True, help="Settles every random draw.")
-@click.option("--resume", is_flag=True, help="Go on with an unfinished run, as the same command does anyway.")
 @options.raster_reading
 @options.overwrite
 @click.pass_context
 def train_map(
     ctx: click.Context,
-    raster: Path,
+    raster: Any,
     labels: list[Path],
     out: Path,
     settings: dict[str, Any],
@@ -119,3 +118,6 @@ def train_map(
     click.echo(f"Wrote {out / 'map.tif'}, {out / 'report.html'} and {out / 'advice.html'}")
     if (out / "label.html").exists():
         click.echo(f"For a better map, label the points in {out / 'label.html'}, and add its file to LABELS.")
+    if assessment is None or not assessment.has_estimates:
+        command = shlex.join(["keras-rs", "assess", str(out / "map.tif"), "--sample", "300", "--out", str(out / "sample")])
+        click.echo(f"For the map's accuracy and true areas, draw a random sample to label: {command}")

@@ -1,26 +1,22 @@
 """Brings a raster to the radiometry of another date, by the ground that did not change."""
 
-import itertools
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from rasterio import warp
 from rasterio.windows import Window
 
-from keras_rs.errors import KerasRSError, warn
-from keras_rs.inference.predictor import Predictor
-from keras_rs.maps.source import open_source
-from keras_rs.maps.windows import Cells, Read, WindowTask, classify_window, reader
-from keras_rs.raster.bands import BandChoice
+from keras_rs.classifier.metadata import Metadata
+from keras_rs.errors import KerasRSError, note
+from keras_rs.maps.source import open_source, unit_misfit
+from keras_rs.maps.windows import Read, RasterReader, squares
+from keras_rs.raster.bands import Scaling
+from keras_rs.raster.choice import BandChoice
 from keras_rs.raster.georeferencing import Georeferencing
-from keras_rs.raster.imagery import Imagery
-from keras_rs.raster.options import ReadOptions
-from keras_rs.raster.reader import Raster
+from keras_rs.raster.locations import RasterLike, as_source
 from keras_rs.raster.sources import GDAL_ERRORS
-from keras_rs.raster.tags import Scaling
 
 # `crs`, `xs`, `ys` and each site's `values` per band, as JSON values.
 Sites = dict[str, Any]
@@ -28,82 +24,115 @@ _SITES_ACROSS = 28
 _FEWEST_SITES = 30
 # Each site is the mean of so many pixels across, which forgives noise and a slight misalignment.
 _SITE_SIDE = 3
-_BLOCK = 128
+_STARTS = 200
 _ROUNDS = 20
-# A shift is tried on so many tiles each way, and named if it moves this share of their cells.
-_TRIAL_TILES = 4
-_MOVED_SHARE = 0.03
+# A site has changed if its squared error is this many times the median one.
+_CHANGED = 3
+# A sound fit explains the unchanged ground, and has gains like those of haze, sun and calibration.
+_LEAST_CORRELATION = 0.7
+_MOST_GAIN_RATIO = 3
+# If more of the ground has kept its values, and the fit would spoil them, then the rest has really changed.
+_MOST_SPOILT = 0.1
+# In standard deviations. A smaller correction is not worth making.
+_LEAST_SHIFT = 0.05
 
 
-def matched(
-    other: Path,
-    image: Raster,
-    choice: BandChoice,
-    options: ReadOptions,
-    imagery: Imagery,
-    outputs: Iterable[Path],
-) -> BandChoice:
-    """How to read `image` so that it has the radiometry of `other`, which is read as in training."""
-    as_trained = replace(options, bands=None, scale=imagery.scale, offset=imagery.offset, nodata=None)
-    with open_source(other, as_trained, imagery) as (reference, reference_choice):
-        if {path.resolve() for path in reference.files} & {path.resolve() for path in outputs}:
-            raise KerasRSError(f"{other} is an input, and would be replaced. Give the map another name.")
-        rasters = [
-            (reader(image, choice, options), image.place),
-            (reader(reference, reference_choice, as_trained), reference.place),
-        ]
-        # The sites spread over the smaller raster, so that most of them lie on both.
-        areas = [np.prod(place.shape) * (place.ground_resolution() or 1) ** 2 for _, place in rasters]
-        is_smaller = areas[0] < areas[1]
-        small, large = rasters if is_smaller else rasters[::-1]
-        scalings = match_sites(*large, sample_sites(*small))
-    if scalings is None:
-        raise KerasRSError(
-            f"{other} shares too little ground with the raster to match them. Give one of the same place."
-        )
-    return _rescaled(choice, options, [x.inverse() for x in scalings] if is_smaller else scalings)
+class Fit(NamedTuple):
+    """Per band, the line from one date's values to another's; and how far it moves them, in deviations."""
+
+    scalings: list[Scaling]
+    shift: float
+    is_sound: bool
 
 
-def warn_of_shift(predictor: Predictor, image: Raster, task: WindowTask) -> None:
-    """Warns if a raster shows the training raster's ground in a radiometry that moves many cells."""
-    sites = predictor.metadata.sites
-    if not (sites and sites["crs"]):
-        return
-    scalings = match_sites(reader(image, task.choice, task.options), image.place, sites)
-    if scalings is None or all(scaling.is_identity for scaling in scalings):
-        return
-    counts = len(task.layout.down.origins), len(task.layout.across.origins)
-    picks = (np.unique(((np.arange(_TRIAL_TILES) + 0.5) * n / _TRIAL_TILES).astype(int)) for n in counts)
-    tiles = [
-        replace(task, rows=range(y, y + 1), columns=range(x, x + 1)) for y, x in itertools.product(*picks)
-    ]
+def choice_for_model(reader: RasterReader, metadata: Metadata, match: RasterLike | None) -> BandChoice:
+    """How to read a raster so that a model gets values like those of its training. Refuses other units.
 
-    def classes(choice: BandChoice) -> np.ndarray:
-        windows = (classify_window(predictor, x, *replace(x, choice=choice).read(image)) for x in tiles)
-        cells = [Cells.from_sums(0, window.sums) for window in windows]
-        return np.concatenate([x.probabilities[x.valid_share > 0].argmax(axis=-1) for x in cells])
+    `match` is a raster in the training's radiometry, "none", or None for the sites that the model keeps.
+    """
+    name = reader.source
+    misfit = unit_misfit(reader.image, reader.choice, reader.options, metadata.imagery)
+    if misfit and misfit.scaling is None:  # No line leads from power to decibels.
+        raise KerasRSError(misfit.message)
+    fit = None
+    if match is None and metadata.sites and metadata.sites["crs"]:
+        fit = _fit_to_sites(reader, metadata.sites, metadata.imagery.ground_resolution)
+    elif match is not None and not is_off(match):
+        fit = _fit_to_raster(reader, match, metadata)
 
-    is_moved = classes(task.choice) != classes(_rescaled(task.choice, task.options, scalings))
-    if is_moved.sum() > _MOVED_SHARE * len(is_moved):
-        warn(
-            f"{task.path.name} shows the ground that trained the model, but in other values, as on "
-            f"another date. That changes the class of about {is_moved.mean():.0%} of the cells. "
-            "To correct it, pass --match with the raster of training."
-        )
+    if fit and fit.is_sound and fit.shift > _LEAST_SHIFT:
+        note(f"{name} is matched to the training's date, by the unchanged ground. `match=none` prevents that.")
+        return _rescaled(reader, fit.scalings)
+    if misfit and not (fit and fit.is_sound):
+        raise KerasRSError(misfit.message)
+    if fit and not fit.is_sound:
+        note(f"{name} is not matched to the training's date, since too much of the ground has changed.")
+    return reader.choice
 
 
-def sample_sites(read: Read, place: Georeferencing) -> Sites:
-    """A raster's values on an even grid of sites, without those that lack a band."""
+def is_off(match: RasterLike | None) -> bool:
+    """Whether the argument `match` turns matching off."""
+    return isinstance(match, str) and match.casefold() == "none"
+
+
+def sample_sites(read: Read, place: Georeferencing, extent: Window) -> Sites:
+    """A raster's values on an even grid of sites in a window, without those that lack a band."""
     shares = (np.arange(_SITES_ACROSS) + 0.5) / _SITES_ACROSS
-    rows, columns = np.meshgrid(*(np.floor(shares * side) + 0.5 for side in place.shape), indexing="ij")
-    values = _values_at(read, place, columns.ravel(), rows.ravel())
-    sites = dict(zip(("xs", "ys"), place.to_world(columns.ravel(), rows.ravel()), strict=True), values=values)
+    axes = (np.unique(np.floor(start + shares * (stop - start))) + 0.5 for start, stop in extent.toranges())
+    rows, columns = (grid.ravel() for grid in np.meshgrid(*axes, indexing="ij"))
+    values = _values_at(read, place, columns, rows, _SITE_SIDE)
     is_whole = np.isfinite(values).all(axis=1)
-    return {"crs": place.crs and place.crs.to_wkt()} | {key: x[is_whole].tolist() for key, x in sites.items()}
+    xs, ys = place.to_world(columns[is_whole], rows[is_whole])
+    crs = place.crs and place.crs.to_wkt()
+    return {"crs": crs, "xs": xs.tolist(), "ys": ys.tolist(), "values": values[is_whole].tolist()}
 
 
-def match_sites(read: Read, place: Georeferencing, sites: Sites) -> list[Scaling] | None:
-    """Per band, what brings a raster's values to those of `sites`. None if it shows too few of them."""
+def fit_unchanged(values: np.ndarray, wanted: np.ndarray) -> Fit:
+    """The lines from `values` to `wanted` (sites x bands), fitted to the sites that did not change.
+
+    It starts from the few sites whose lines have the least median error. Then the fit and the choice of the
+    unchanged sites take turns. A site's change is the Mahalanobis length of its errors.
+    """
+    spread = np.where(np.ptp(wanted, axis=0), wanted.std(axis=0), 1)
+
+    def lines(sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        own, theirs = (x[sites].std(axis=0) for x in (values, wanted))
+        scales = np.divide(theirs, own, np.ones(len(own)), where=own * theirs > 0)
+        return scales, wanted[sites].mean(axis=0) - scales * values[sites].mean(axis=0)
+
+    def errors(scales: Any, offsets: Any) -> np.ndarray:
+        return (values * scales + offsets - wanted) / spread
+
+    starts = np.random.default_rng(0).integers(len(values), size=(_STARTS, 6))
+    change = min((np.square(errors(*lines(sites))).sum(axis=1) for sites in starts), key=np.median)
+    is_kept = change <= np.median(change)
+    for _ in range(_ROUNDS):
+        scales, offsets = lines(is_kept)
+        left = errors(scales, offsets)
+        precision = np.linalg.inv(left[is_kept].T @ left[is_kept] / is_kept.sum() + 1e-4 * np.eye(len(spread)))
+        change = np.sum(left @ precision * left, axis=1)
+        most_change = _CHANGED * np.median(change) + 1e-6
+        is_kept = change <= most_change
+
+    as_they_are = errors(1, 0)
+    is_spoilt = (np.sum(as_they_are @ precision * as_they_are, axis=1) <= most_change) & ~is_kept
+    varies = np.ptp(wanted[is_kept], axis=0) > 0
+    # The lines give both dates one deviation, so the errors' variance is twice (1 - r) times its square.
+    deviations = (wanted / spread)[is_kept][:, varies].std(axis=0)
+    correlations = 1 - np.square(left[is_kept][:, varies].std(axis=0) / deviations) / 2
+    is_sound = bool(
+        varies.any()
+        and correlations.mean() >= _LEAST_CORRELATION
+        and scales[varies].max() <= _MOST_GAIN_RATIO * scales[varies].min()
+        and is_spoilt.mean() <= _MOST_SPOILT
+    )
+    shift = float(np.sqrt(np.square(left - as_they_are)[is_kept].mean(axis=0)).max())
+    return Fit(list(map(Scaling, scales.tolist(), offsets.tolist())), shift, is_sound)
+
+
+def _fit_to_sites(reader: RasterReader, sites: Sites, resolution: float | None) -> Fit | None:
+    """None if the raster shows too few of the sites, which were taken at this resolution."""
+    place = reader.image.place
     xs, ys = sites["xs"], sites["ys"]
     if len(xs) < _FEWEST_SITES or bool(sites["crs"]) != bool(place.crs):
         return None
@@ -112,53 +141,53 @@ def match_sites(read: Read, place: Georeferencing, sites: Sites) -> list[Scaling
             xs, ys = warp.transform(sites["crs"], place.crs, xs, ys)
     except GDAL_ERRORS:  # The sites lie beyond the reach of this CRS.
         return None
-    values = _values_at(read, place, *place.to_pixels(np.array(xs), np.array(ys)))
+    own_resolution = place.ground_resolution()
+    zoom = resolution / own_resolution if resolution and own_resolution else 1
+    # Sites outside an area of interest make a better fit, but are not worth a download.
+    margin = max(place.shape) if isinstance(reader.source, Path) else 0
+    columns, rows = place.to_pixels(np.array(xs), np.array(ys))
+    side = max(round(_SITE_SIDE * zoom), 1)
+    values = _values_at(lambda window: reader.read(window, margin), place, columns, rows, side)
     is_shared = np.isfinite(values).all(axis=1)
     if is_shared.sum() < _FEWEST_SITES:
         return None
     return fit_unchanged(values[is_shared], np.array(sites["values"])[is_shared])
 
 
-def fit_unchanged(values: np.ndarray, wanted: np.ndarray) -> list[Scaling]:
-    """Per band, the line from `values` to `wanted` (sites x bands), fitted to the half that changed least.
-
-    The fit and the choice of that half take turns. A site's change is the Mahalanobis length of its errors.
-    """
-    kept = np.arange(len(values))
-    for _ in range(_ROUNDS):
-        spread = values[kept].std(axis=0)
-        wanted_spread = wanted[kept].std(axis=0)
-        scales = np.divide(wanted_spread, spread, np.ones(len(spread)), where=spread * wanted_spread > 0)
-        offsets = wanted[kept].mean(axis=0) - scales * values[kept].mean(axis=0)
-        errors = values * scales + offsets - wanted
-        precision = np.linalg.pinv(errors[kept].T @ errors[kept], hermitian=True)
-        change = np.sum(errors @ precision * errors, axis=1)
-        kept = np.flatnonzero(change <= np.median(change))
-    return [Scaling(*pair) for pair in zip(scales.tolist(), offsets.tolist(), strict=True)]
-
-
-def _rescaled(choice: BandChoice, options: ReadOptions, scalings: list[Scaling]) -> BandChoice:
-    """A choice of bands whose values, as read with `options`, also pass through `scalings`."""
-    earlier = choice.scalings or [Scaling()] * len(scalings)
-    steps = zip(earlier, scalings, strict=True)
-    own = options.scaling
-    return replace(choice, scalings=tuple(a.then(own).then(b).then(own.inverse()) for a, b in steps))
+def _fit_to_raster(reader: RasterReader, match: RasterLike, metadata: Metadata) -> Fit:
+    """A sound fit to a raster that is read as in training."""
+    imagery = metadata.imagery
+    source = as_source(match)
+    options = replace(reader.options, bands=None, scale=imagery.scale, offset=imagery.offset, nodata=None)
+    with open_source(source, options, imagery) as (image, choice):
+        other = RasterReader(source, image, choice, options)
+        # The sites spread over the smaller raster, so that most of them lie on both.
+        small, large = sorted((other, reader), key=_area)
+        sites = sample_sites(small.read, small.image.place, small.extent)
+        fit = _fit_to_sites(large, sites, small.image.place.ground_resolution())
+    if fit is None:
+        raise KerasRSError(f"{source} shares too little ground with the raster. Give one of the same place.")
+    if not fit.is_sound:
+        raise KerasRSError(f"Too much of the ground differs from {source} to match them. Pass `match=none`.")
+    return fit._replace(scalings=[x.inverse() for x in fit.scalings]) if small is reader else fit
 
 
-def _values_at(read: Read, place: Georeferencing, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _area(reader: RasterReader) -> float:
+    return reader.extent.height * reader.extent.width * (reader.image.place.ground_resolution() or 1) ** 2
+
+
+def _rescaled(reader: RasterReader, scalings: list[Scaling]) -> BandChoice:
+    """A choice of bands whose values, as the reader gives them, also pass through `scalings`."""
+    given = reader.options.scaling
+    steps = zip(reader.choice.scalings or [Scaling()] * len(scalings), scalings, strict=True)
+    return replace(reader.choice, scalings=tuple(a.then(given).then(b).then(given.inverse()) for a, b in steps))
+
+
+def _values_at(read: Read, place: Georeferencing, columns: np.ndarray, rows: np.ndarray, side: int) -> np.ndarray:
     """Sites x bands, with NaN for a site off the raster."""
-    height, width = place.shape
-    values = np.full((len(rows), read(Window(0, 0, 1, 1)).shape[-1]), np.nan)
-    inside = np.flatnonzero((rows >= 0) & (rows < height) & (columns >= 0) & (columns < width))
-    pixels = np.column_stack([rows, columns])[inside].astype(int)
-    starts = (pixels - _SITE_SIDE // 2).clip(0)
-    stops = np.minimum(pixels + _SITE_SIDE // 2 + 1, place.shape)
-    for block in np.unique(pixels // _BLOCK, axis=0):  # Sites that lie close together are read at once.
-        near = (pixels // _BLOCK == block).all(axis=1)
-        corner = starts[near].min(axis=0)
-        ground = read(
-            Window.from_slices(*zip(corner.tolist(), stops[near].max(axis=0).tolist(), strict=True))
-        )
-        for site, start, stop in zip(inside[near], starts[near] - corner, stops[near] - corner, strict=True):
-            values[site] = ground[start[0] : stop[0], start[1] : stop[1]].mean(axis=(0, 1), dtype=float)
-    return values
+    positions = np.column_stack([rows, columns])
+    inside = np.flatnonzero(((positions >= 0) & (positions < place.shape)).all(axis=1))
+    corners = np.round(positions[inside] - side / 2).astype(int)
+    means = {inside[at]: x.mean(axis=(0, 1), dtype=float) for at, x in squares(read, place.shape, corners, side)}
+    blank = np.full(len(next(iter(means.values()), [0])), np.nan)
+    return np.array([means.get(site, blank) for site in range(len(rows))])

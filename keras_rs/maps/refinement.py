@@ -2,18 +2,20 @@
 
 It is a guided filter (He, Sun and Tang 2013) in its fast form. Around each cell, the probabilities are fitted
 as a linear function of the image's colours, and each pixel gets that function of its own colour.
+What is too thin for a cell, such as a narrow river, comes back where the pixel's own spectrum tells its class.
 """
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from rasterio.windows import Window
-from scipy import ndimage
+from scipy import ndimage, special
 
+from keras_rs.classifier.metadata import Metadata
 from keras_rs.maps.tiling import Layout
 from keras_rs.maps.windows import Cells, Read
-from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.missing import valid_pixels
 
 # Contrasts with a smaller variance than this, in units of each band's own, are smoothed over.
@@ -22,6 +24,8 @@ _MOST_GUIDES = 4
 # The probabilities in the rows that are refined at once, and the pixels across a block of those rows.
 _ROW_VALUES = 2**22
 _BLOCK_WIDTH = 1024
+# A pixel with a plain spectrum is a speck, unless so many of the 5 x 5 around it have that spectrum.
+_LEAST_ALIKE = 3
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Refinement:
 
     read: Read
     layout: Layout
-    imagery: Imagery
+    metadata: Metadata
     radius: int
 
     @property
@@ -44,11 +48,9 @@ class Refinement:
         done = 0
         held: Cells | None = None
         for cells in rows:
-            held = (
-                cells
-                if held is None
-                else Cells(held.top, *map(np.vstack, zip(held[1:], cells[1:], strict=True)))
-            )
+            if held is not None:
+                cells = Cells(held.top, *map(np.vstack, zip(held[1:], cells[1:], strict=True)))
+            held = cells
             end = held.top + len(held.novelty)
             ready = end if end == down.cells else end - self.reach
             row_values = down.stride * across.size * held.probabilities.shape[-1]
@@ -86,6 +88,8 @@ class Refinement:
         pixels = self.read(window)
         guide = self._guide(pixels)
         probabilities = guided_filter(held.probabilities[near], guide, self.layout.strides, self.radius)
+        if self.metadata.plain_spectra:
+            _restore_plain_pixels(probabilities, pixels, self.metadata.plain_spectra)
         novelty = held.novelty[near].repeat(down.stride, 0).repeat(across.stride, 1)
         novelty = np.where(valid_pixels(pixels), novelty[: len(pixels), : pixels.shape[1]], np.nan)
         probabilities[np.isnan(novelty)] = np.nan
@@ -97,13 +101,31 @@ class Refinement:
 
     def _guide(self, pixels: np.ndarray) -> np.ndarray:
         """The standardised bands, averaged in a few groups if they are many. A missing pixel stays NaN."""
-        deviation = np.where(self.imagery.std, self.imagery.std, 1)
-        mean = np.array(self.imagery.mean, np.float32)
+        deviation = np.where(self.metadata.imagery.std, self.metadata.imagery.std, 1)
+        mean = np.array(self.metadata.imagery.mean, np.float32)
         bands = np.nan_to_num((pixels - mean) / deviation.astype(np.float32))
         groups = np.array_split(bands, min(bands.shape[-1], _MOST_GUIDES), axis=-1)
         guide = np.stack([group.mean(axis=-1) for group in groups], axis=-1)
         guide[~valid_pixels(pixels)] = np.nan
         return guide
+
+
+def spectral_features(pixels: np.ndarray, spectra: dict[str, Any]) -> np.ndarray:
+    """Each band and its square, where the labelled pixels' values run from -1 to 1."""
+    bands = (pixels - np.float32(spectra["centre"])) / np.float32(spectra["spread"])
+    return np.concatenate([bands, np.square(bands)], axis=-1)
+
+
+def _restore_plain_pixels(probabilities: np.ndarray, pixels: np.ndarray, spectra: dict[str, Any]) -> None:
+    """Gives a pixel the answer of its own spectrum, if that is one of the classes that a spectrum tells."""
+    features = spectral_features(pixels, spectra)
+    own = special.softmax(features @ np.float32(spectra["kernel"]) + np.float32(spectra["bias"]), axis=-1)
+    is_known = (np.abs(features) < 1.5).all(axis=-1)  # The classifier is not trusted far from its samples.
+    for label in spectra["classes"]:
+        is_plain = is_known & (own[..., label] > 0.5)
+        is_plain &= ndimage.uniform_filter(np.float32(25) * is_plain, 5, mode="constant") > _LEAST_ALIKE - 0.5
+        is_lost = is_plain & (probabilities[..., label] <= 0.5)
+        probabilities[is_lost] = own[is_lost]
 
 
 def guided_filter(cells: np.ndarray, guide: np.ndarray, strides: tuple[int, int], radius: int) -> np.ndarray:

@@ -29,9 +29,9 @@ _FIRST_MARGIN = 64
 def check_min_area(min_area: float, place: Georeferencing) -> None:
     """Refuses a least area that is none, or that cannot be measured on this raster."""
     if not 0 <= min_area < math.inf:
-        raise KerasRSError(f"--min-area takes square metres, 0 or more; got {min_area}.")
+        raise KerasRSError(f"`min_area` takes square metres, 0 or more; got {min_area}.")
     if min_area and place.ground_resolution() is None:
-        raise KerasRSError("--min-area is in square metres, but the raster has no CRS. Assign it one.")
+        raise KerasRSError("`min_area` is in square metres, but the raster has no CRS. Assign it one.")
 
 
 def least_cells(min_area: float, cells: Georeferencing) -> int:

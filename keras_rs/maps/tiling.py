@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 
-from keras_rs.errors import KerasRSError, warn
-from keras_rs.inference.predictor import Predictor
+from keras_rs.errors import KerasRSError, note
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.maps.source import CACHE_BYTES
 from keras_rs.raster.reader import Raster
 
@@ -21,6 +21,8 @@ WINDOW_SIDE = 2048
 _ROW_VALUES = 2**24
 # The distance between the tiles of a model that classifies each cell, as a share of their side.
 _CELL_SPACING = 0.875
+# Pixels whose sides differ by less than this factor count as equal.
+_SAME_SIZE = 1.1
 
 
 @dataclass(frozen=True)
@@ -113,19 +115,27 @@ class Layout:
     sharing: "Sharing | None" = None
 
     @classmethod
-    def of(cls, predictor: Predictor, shape: tuple[int, int], tile: int | None, stride: int | None) -> Self:
-        """The layout for a raster of this shape. It needs no TensorFlow."""
-        tiles = (int(tile), int(tile)) if tile else predictor.metadata.imagery.tile_size
-        if stride and stride > min(tiles):
-            raise KerasRSError(
-                f"A stride of {stride} px would skip pixels between tiles of {min(tiles)} px. Lower it."
+    def of(cls, trained: TrainedModel, shape: tuple[int, int], tile: int | None, stride: int | None, resolution: float | None = None) -> Self:
+        """The layout for a raster. At its `resolution`, a default tile covers a training scene's ground."""
+        imagery = trained.metadata.imagery
+        tiles = (int(tile), int(tile)) if tile else imagery.tile_size
+        zoom = imagery.ground_resolution / resolution if imagery.ground_resolution and resolution else 1
+        if not tile and not 1 / _SAME_SIZE < zoom < _SAME_SIZE:
+            tiles = max(round(tiles[0] * zoom), 1), max(round(tiles[1] * zoom), 1)
+            note(
+                f"The pixels measure {resolution:.3g} m, and those of training {imagery.ground_resolution:.3g} m. "
+                f"Tiles of {max(tiles)} px cover the same ground."
             )
-        cell_size = predictor.metadata.cell_size
+        if stride and stride > min(tiles):
+            raise KerasRSError(f"A `stride` of {stride} px would skip pixels between tiles of {min(tiles)} px.")
+        cell_size = trained.metadata.cell_size
         axes = []
-        for size, side in zip(shape, tiles, strict=True):
-            step = int(stride or min(cell_size or side, side))
-            spacing = max(int(_CELL_SPACING * side / step), 1) if cell_size else 1
-            axes.append(Axis(size, side, step, spacing))
+        for size, side, trained_side in zip(shape, tiles, imagery.tile_size, strict=True):
+            if cell_size:
+                step = int(stride or max(cell_size * side // trained_side, 1))
+                axes.append(Axis(size, side, step, spacing=max(int(_CELL_SPACING * side / step), 1)))
+            else:
+                axes.append(Axis(size, side, int(stride or side)))
         return cls(axes[0], axes[1])
 
     @property
@@ -138,33 +148,38 @@ class Layout:
         """The height and width of a cell, in pixels."""
         return self.down.stride, self.across.stride
 
+    def nearest_corners(self, positions: np.ndarray) -> np.ndarray:
+        """For each row and column, the corner of the tile whose centre is nearest."""
+        rows, columns = positions.T
+        return np.column_stack([self.down.nearest_origins(rows), self.across.nearest_origins(columns)])
+
     def by_pixel(self) -> Self:
         """This layout with cells of one pixel, as a refined map has."""
         return replace(self, down=replace(self.down, stride=1), across=replace(self.across, stride=1))
 
-    def shared(self, predictor: Predictor, share_compute: ShareCompute) -> Self:
+    def shared(self, trained: TrainedModel, share_compute: ShareCompute) -> Self:
         """This layout, with the best way to share work that `share_compute` allows."""
         overlap = all(axis.stride < axis.tile <= axis.size for axis in (self.down, self.across))
-        if not share_compute or not overlap or predictor.metadata.cell_size:
+        if not share_compute or not overlap or trained.metadata.cell_size:
             return self
-        if predictor.is_export:
+        if trained.is_export:
             if share_compute == "approximate":
-                warn("An export cannot share work between tiles. Map with the .keras model for that.")
+                note("An export cannot share work between tiles. Map with the .keras model for that.")
             return self
         from keras_rs.maps.sharing import choose_sharing
 
-        sharing = choose_sharing(predictor, self.tile, self.strides, share_compute == "approximate")
+        sharing = choose_sharing(trained, self.tile, self.strides, share_compute == "approximate")
         return replace(self, sharing=sharing)
 
-    def runs(self, image: Raster, predictor: Predictor) -> tuple[list[range], list[range]]:
+    def runs(self, image: Raster, trained: TrainedModel) -> tuple[list[range], list[range]]:
         """The rows and columns of windows. Their size, and so the memory, does not grow with the raster."""
-        bands = max(image.band_count, predictor.metadata.imagery.band_count)
+        bands = max(image.band_count, trained.metadata.imagery.band_count)
         side = int(WINDOW_SIDE * min(math.sqrt(4 / bands), 1))
         if self.sharing is not None:
-            side = min(side, predictor.part(self.sharing).window_side)
-        height = min(side, self.down.stride * _ROW_VALUES // (self.across.cells * len(predictor.class_names)))
+            side = min(side, trained.part(self.sharing).window_side)
+        height = min(side, self.down.stride * _ROW_VALUES // (self.across.cells * len(trained.class_names)))
         if image.is_striped:  # Strips must stay in the cache while windows cross them.
             row_bytes = self.across.size * image.band_count * image.dtype.itemsize
             height = min(height, int(0.8 * CACHE_BYTES) // row_bytes)
-        most = 64 if self.sharing or predictor.metadata.cell_size else 16
+        most = 64 if self.sharing or trained.metadata.cell_size else 16
         return self.down.runs(height, most), self.across.runs(side, most)

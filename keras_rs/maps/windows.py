@@ -1,41 +1,98 @@
 """Classifies a raster one window at a time, and puts the windows together again."""
 
+import functools
 import itertools
 import math
-from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 from rasterio.windows import Window
-from scipy import sparse
+from scipy import ndimage, sparse
 
-from keras_rs.classifier.novelty import ALARMS_IN_A_MAP, warn_of_novelty
-from keras_rs.errors import UnreadableError, warn
-from keras_rs.inference.predictor import Predictor
+from keras_rs.classifier.novelty import warn_of_novelty
+from keras_rs.errors import UnreadableError, note
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.inference.workers import map_on_cluster
+from keras_rs.maps.cells import classify_cells
+from keras_rs.maps.labels.shape_labels import read_polygons
 from keras_rs.maps.source import open_ground
 from keras_rs.maps.tiling import Axis, Layout
 from keras_rs.progress import progress
-from keras_rs.raster.bands import BandChoice
+from keras_rs.raster.choice import BandChoice
+from keras_rs.raster.locations import Source
 from keras_rs.raster.options import ReadOptions
-from keras_rs.raster.ranges import RangeWatch, value_range
 from keras_rs.raster.reader import Raster
 from keras_rs.raster.sources import gdal_settings
-from keras_rs.raster.survey import FILL_VALUES
 from keras_rs.threads import map_ahead
 
 Read = Callable[[Window], np.ndarray]
-# Fewer blank tiles than this share may be glare or shadow.
-_LEAST_FILL_SHARE = 0.01
-# Fewer pixels than this share that lack a band are specks.
-_LEAST_INCOMPLETE_SHARE = 0.005
+# Squares that start in one block of this side are read at once.
+_BLOCK = 128
+# The share of a familiar raster's tiles that may be unfamiliar: it shows more than any labels do.
+_USUAL_ALARMS = 0.2
+# How many cells of a model that answers per cell a border between classes bears on.
+_BORDER_CELLS = 4
 # What is summed over a cell's tiles, before the probabilities. Dividing by the weight gives the means.
 _WEIGHT, _VALID_SHARE, _NOVELTY = range(3)
 _EXTRA_SUMS = 3
+
+
+@dataclass(frozen=True)
+class RasterReader:
+    """An open raster and how it is read. Its pixels are float32, with NaN for what is missing."""
+
+    source: Source
+    image: Raster
+    choice: BandChoice
+    options: ReadOptions
+
+    def read(self, window: Window, margin: int = 0) -> np.ndarray:
+        """A window's pixels. They are missing from `margin` pixels outside the area of interest on."""
+        pixels = self.read_undamaged(window, margin)
+        if pixels is None:
+            return np.full((window.height, window.width, len(self.choice.indexes)), np.nan, np.float32)
+        return pixels
+
+    def read_undamaged(self, window: Window, margin: int) -> np.ndarray | None:
+        """Likewise, but None if a damaged part was skipped."""
+        try:
+            with gdal_settings():  # They are per thread.
+                pixels = self.image.read_with_context(window, margin) if margin else self.image.read(window)
+        except UnreadableError:
+            if self.options.skip_unreadable:
+                return None
+            raise
+        return pixels.to_float(self.choice, self.options)
+
+    @functools.cached_property
+    def aoi(self) -> shapely.Geometry | None:
+        """The area of interest, in pixels."""
+        return None if self.options.aoi is None else read_polygons(self.options.aoi, self.image.place)
+
+    @property
+    def extent(self) -> Window:
+        """The window around the area of interest, or else the whole raster."""
+        if self.aoi is None:
+            return self.image.clipped(None)
+        left, top, right, bottom = self.aoi.bounds
+        return self.image.clipped(Window(int(left), int(top), int(right - left) + 2, int(bottom - top) + 2))
+
+
+def squares(read: Read, shape: tuple[int, int], corners: np.ndarray, side: int) -> Iterator[tuple[int, Any]]:
+    """The index and the values of a square at each corner (row and column), cut off at the raster's edges."""
+    starts = corners.clip(0)
+    stops = np.minimum(corners + side, shape)
+    blocks = np.unique(starts // _BLOCK, axis=0, return_inverse=True)[1]
+    for block in np.unique(blocks):
+        near = np.flatnonzero(blocks == block)
+        first = starts[near].min(axis=0)
+        values = read(Window.from_slices(*zip(first.tolist(), stops[near].max(axis=0).tolist(), strict=True)))
+        for index, (top, left), (bottom, right) in zip(near, starts[near] - first, stops[near] - first, strict=True):
+            yield index, values[top:bottom, left:right].copy()
 
 
 class WindowProbabilities(NamedTuple):
@@ -43,20 +100,15 @@ class WindowProbabilities(NamedTuple):
 
     Attributes:
         classified, unfamiliar: How many tiles got a class, and how many of those are unlike the training's.
-        fills: The value of each tile that holds nothing but a usual fill value.
-        incomplete: How many pixels of ground lack some of the bands.
     """
 
     top: int
     left: int
     sums: np.ndarray
-    value_range: np.ndarray | None
-    is_damaged: bool
-    has_gaps: bool = False
+    is_damaged: bool = False
+    has_gaps: bool = True
     classified: int = 0
-    unfamiliar: int = 0
-    fills: tuple[float, ...] = ()
-    incomplete: int = 0
+    unfamiliar: float = 0
 
 
 class Cells(NamedTuple):
@@ -81,7 +133,7 @@ class Cells(NamedTuple):
 class WindowTask:
     """The tiles `rows` x `columns` of a raster. It holds all that a worker needs."""
 
-    path: Path
+    source: Source
     choice: BandChoice
     options: ReadOptions
     layout: Layout
@@ -102,51 +154,27 @@ class WindowTask:
         lefts = self.layout.across.origins[self.columns]
         return np.stack(np.meshgrid(tops - tops[0], lefts - lefts[0], indexing="ij"), axis=-1).reshape(-1, 2)
 
-    def read(self, raster: Raster) -> tuple[np.ndarray, bool, np.ndarray]:
-        """`read_window` for this task, and which of the pixels are ground to map."""
-        pixels, is_damaged = read_window(raster, self.window, self.choice, self.options)
-        return pixels, is_damaged, raster.ground(self.window, pixels)
+    def read(self, image: Raster) -> tuple[np.ndarray, np.ndarray] | None:
+        """The pixels, and which of them are ground to map. None if a damaged part was skipped."""
+        reader = RasterReader(self.source, image, self.choice, self.options)
+        pixels = reader.read_undamaged(self.window, margin=max(self.layout.tile))
+        return None if pixels is None else (pixels, image.ground(self.window, pixels))
 
     def without_ground(self, class_count: int, is_damaged: bool = False) -> WindowProbabilities:
         """The result where there is nothing to classify."""
         top = self.layout.down.covered(self.rows).start
         left = self.layout.across.covered(self.columns).start
         sums = np.zeros((0, 0, _EXTRA_SUMS + class_count), np.float32)
-        return WindowProbabilities(top, left, sums, None, is_damaged, has_gaps=True)
+        return WindowProbabilities(top, left, sums, is_damaged)
 
     def tile(self, pixels: np.ndarray, corner: np.ndarray) -> np.ndarray:
         """One tile of the window's pixels."""
         return padded(pixels[corner[0] :, corner[1] :], self.layout.tile)
 
 
-def read_window(
-    raster: Raster, window: Window, choice: BandChoice, options: ReadOptions
-) -> tuple[np.ndarray, bool]:
-    """A window's pixels, and whether they are all missing because a damaged part was skipped."""
-    try:
-        with gdal_settings():  # They are per thread.
-            pixels = raster.read(window)
-    except UnreadableError:
-        if not options.skip_unreadable:
-            raise
-        return np.full((window.height, window.width, len(choice.indexes)), np.nan, np.float32), True
-    return pixels.to_float(choice, options), False
-
-
-def reader(raster: Raster, choice: BandChoice, options: ReadOptions) -> Read:
-    """A function from a window to its pixels, with NaN where they are missing."""
-    return lambda window: read_window(raster, window, choice, options)[0]
-
-
 def ground_reader(raster: Raster, choice: BandChoice, options: ReadOptions) -> Read:
-    """Likewise, with NaN also outside the ground of interest."""
-
-    def read(window: Window) -> np.ndarray:
-        pixels = read_window(raster, window, choice, options)[0]
-        pixels[~raster.ground(window, pixels)] = np.nan
-        return pixels
-
-    return read
+    """A function from a window to its pixels, with NaN for what is missing or of no interest."""
+    return RasterReader(raster.name, raster, choice, options).read
 
 
 def padded(pixels: np.ndarray, size: tuple[int, int]) -> np.ndarray:
@@ -156,77 +184,91 @@ def padded(pixels: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     return np.pad(tile, lacking, "symmetric") if np.any(lacking) else tile
 
 
-def read_and_classify(predictor: Predictor, task: WindowTask) -> WindowProbabilities:
+def read_and_classify(trained: TrainedModel, task: WindowTask) -> WindowProbabilities:
     """One task, on a worker that opens the raster itself."""
-    with open_ground(task.path, task.options, predictor.metadata.imagery) as raster:
-        window = task.read(raster)
-    return classify_window(predictor, task, *window)
+    with open_ground(task.source, task.options, trained.metadata.imagery) as image:
+        content = task.read(image)
+    return classify_window(trained, task, content)
 
 
 def classify_window(
-    predictor: Predictor, task: WindowTask, pixels: np.ndarray, is_damaged: bool, ground: np.ndarray
+    trained: TrainedModel, task: WindowTask, content: tuple[np.ndarray, np.ndarray] | None
 ) -> WindowProbabilities:
-    """Classifies the task's tiles. Empty ones cost no inference, and empty cells get no probabilities."""
-    down, across = task.layout.down, task.layout.across
-    top, left = down.covered(task.rows).start, across.covered(task.columns).start
-    has_gaps = bool(np.isnan(pixels.min()))
-    is_whole = bool(ground.all())
-    valid_share = _valid_shares(None if is_whole else ground, task)
+    """Classifies what the task has read. Empty tiles cost no inference, and empty cells get no answer."""
+    if content is None:
+        return task.without_ground(len(trained.class_names), is_damaged=True)
+    pixels, ground = content
+    down = task.layout.down
+    across = task.layout.across
+    has_gaps = not ground.all()
+    valid_share = _valid_shares(ground if has_gaps else None, task)
     is_needed = (down.coverage(task.rows).T @ valid_share @ across.coverage(task.columns)).ravel() > 0
     if not is_needed.any():
-        return task.without_ground(len(predictor.class_names), is_damaged)
+        return task.without_ground(len(trained.class_names))
 
-    probabilities, scores = _classify_tiles(predictor, task, pixels, task.corners[is_needed], has_gaps)
+    probabilities, scores = _classify_tiles(trained, task, pixels, task.corners[is_needed])
+    _, rows, columns, classes = probabilities.shape
     has_class = ~np.isnan(probabilities[:, 0, 0, 0])
-    values = np.zeros((len(is_needed), *probabilities.shape[1:3], _EXTRA_SUMS + probabilities.shape[3]), "f")
     tiles = np.flatnonzero(is_needed)[has_class]
+    values = np.zeros((len(is_needed), rows, columns, _EXTRA_SUMS + classes), np.float32)
     values[tiles, ..., _WEIGHT] = 1
     values[tiles, ..., _NOVELTY] = np.nan_to_num(scores[has_class])
     values[tiles, ..., _EXTRA_SUMS:] = probabilities[has_class]
-    sums = _spread(values, task) * (valid_share > 0)[..., None]
+    # The tiles' answers side by side, as the tiles lie.
+    values = values.reshape(len(task.rows), len(task.columns), rows, columns, -1).swapaxes(1, 2)
+    values = values.reshape(len(task.rows) * rows, len(task.columns) * columns, -1)
+    reach = _BORDER_CELLS if trained.metadata.cell_size else math.ceil(down.tile / down.stride)
+    unfamiliar = _unfamiliar(values, reach) / (rows * columns)
+    sums = _spread(values, down.weights(task.rows, rows), across.weights(task.columns, columns))
+    sums = sums * (valid_share > 0)[..., None]
     sums[..., _VALID_SHARE] = sums[..., _WEIGHT] * valid_share
-    noticed = len(tiles), round((scores > 1).mean(axis=(1, 2)).sum()), _fills(pixels, task)
-    incomplete = np.count_nonzero(np.isnan(pixels).any(axis=-1) & ground) if has_gaps else 0
-    bounds = value_range(pixels)
-    return WindowProbabilities(top, left, sums, bounds, is_damaged, not is_whole, *noticed, int(incomplete))
+    top = down.covered(task.rows).start
+    left = across.covered(task.columns).start
+    return WindowProbabilities(top, left, sums, False, has_gaps, len(tiles), unfamiliar)
 
 
-def _fills(pixels: np.ndarray, task: WindowTask) -> tuple[float, ...]:
-    corners = task.corners
-    firsts = pixels[corners[:, 0], corners[:, 1], 0]
-    suspects = np.flatnonzero(np.isin(firsts, list(FILL_VALUES)))
-    return tuple(float(firsts[at]) for at in suspects if (task.tile(pixels, corners[at]) == firsts[at]).all())
+def _unfamiliar(values: np.ndarray, reach: int) -> int:
+    """How many answers are unfamiliar, except on a border between classes with familiar ground in reach.
+
+    A tile that straddles two classes is unlike the training scenes of either, and no cause for alarm.
+    """
+    is_unfamiliar = values[..., _NOVELTY] > 1
+    has_class = values[..., _WEIGHT] > 0
+    classes = values[..., _EXTRA_SUMS:].argmax(axis=-1)
+    side = 2 * reach + 1
+    highest = ndimage.maximum_filter(np.where(has_class, classes, -1), side)
+    lowest = ndimage.minimum_filter(np.where(has_class, classes, values.shape[-1]), side)
+    is_excused = (lowest < highest) & ndimage.maximum_filter(has_class & ~is_unfamiliar, side)
+    return int(np.count_nonzero(is_unfamiliar & ~is_excused))
 
 
 def _classify_tiles(
-    predictor: Predictor, task: WindowTask, pixels: np.ndarray, corners: np.ndarray, has_gaps: bool
+    trained: TrainedModel, task: WindowTask, pixels: np.ndarray, corners: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A grid of probabilities for each tile, which for a scene classifier is 1 x 1; and one of novelty."""
-    if predictor.metadata.cell_size:
-        return predictor.cells(task.tile(pixels, corner) for corner in corners)
-    probabilities = np.empty((len(corners), len(predictor.class_names)), np.float32)
-    scores, is_shared = np.empty(len(corners), np.float32), np.zeros(len(corners), bool)
+    if trained.metadata.cell_size:
+        probabilities, scores = classify_cells(trained, (task.tile(pixels, x) for x in corners), len(corners))
+        return probabilities, scores
+    probabilities = np.empty((len(corners), len(trained.class_names)), np.float32)
+    scores = np.empty(len(corners), np.float32)
+    is_shared = np.zeros(len(corners), bool)
     if task.layout.sharing is not None:
-        trunk = predictor.part(task.layout.sharing)
+        trunk = trained.part(task.layout.sharing)
         is_shared = trunk.takes(corners)
-        if has_gaps:  # Each tile fills its gaps from its own valid pixels.
+        if np.isnan(pixels.min()):  # Each tile fills its gaps from its own valid pixels.
             gaps = np.isnan(pixels).any(axis=-1, keepdims=True)
             is_shared &= [not task.tile(gaps, corner).any() for corner in corners]
         if is_shared.any():
             probabilities[is_shared], scores[is_shared] = trunk(pixels, corners[is_shared])
     if not is_shared.all():
         tiles = (task.tile(pixels, corner) for corner in corners[~is_shared])
-        probabilities[~is_shared], scores[~is_shared] = predictor.with_novelty(tiles)
+        probabilities[~is_shared], scores[~is_shared] = trained.with_novelty(tiles)
     return probabilities[:, None, None], scores[:, None, None]
 
 
-def _spread(values: np.ndarray, task: WindowTask) -> np.ndarray:
-    """For each cell, the weighted sum of the values (tiles x rows x columns x kinds) that lie on it."""
-    _, rows, columns, kinds = values.shape
-    values = values.reshape(len(task.rows), len(task.columns), rows, columns, kinds).swapaxes(1, 2)
-    values = values.reshape(len(task.rows) * rows, len(task.columns) * columns, kinds)
-    layout = task.layout
-    for weights in (layout.down.weights(task.rows, rows), layout.across.weights(task.columns, columns)):
+def _spread(values: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """For each cell, the sum of the values that lie on it, with these weights of their rows and columns."""
+    for weights in (down, across):
         sums = sparse.csr_array(weights) @ values.reshape(len(values), math.prod(values.shape[1:]))
         values = sums.reshape(len(weights), *values.shape[1:]).swapaxes(0, 1)
     return values
@@ -266,13 +308,13 @@ def finished_rows(
 class WindowStream:
     """The windows of one raster. Reading, inference and the caller's writing overlap."""
 
-    def __init__(self, predictor: Predictor, image: Raster, tasks: list[WindowTask]) -> None:
-        self.predictor, self.image, self.tasks = predictor, image, tasks
-        self.watch = RangeWatch(predictor.metadata.imagery, tasks[0].options)
-        self.damaged = self.classified = self.unfamiliar = 0
-        self.incomplete = 0
-        self.pixels_read = 0
-        self.fills: Counter[float] = Counter()
+    def __init__(self, trained: TrainedModel, image: Raster, tasks: list[WindowTask]) -> None:
+        self.trained = trained
+        self.image = image
+        self.tasks = tasks
+        self.damaged = 0
+        self.classified = 0
+        self.unfamiliar = 0.0
         self.with_gaps: list[WindowTask] = []
 
     def classify(
@@ -280,11 +322,12 @@ class WindowStream:
     ) -> Generator[WindowProbabilities, None, None]:
         """Each window's probabilities, from the Dask `client` if there is one."""
 
-        def read(task: WindowTask) -> tuple[WindowTask, np.ndarray, bool, np.ndarray]:
-            pixels, is_damaged, ground = task.read(self.image)
-            if see_pixels is not None:
-                see_pixels(task.window, pixels)
-            return task, pixels, is_damaged, ground
+        def read(task: WindowTask) -> tuple[WindowTask, Any]:
+            content = task.read(self.image)
+            if see_pixels is not None and content is not None:
+                pixels, ground = content
+                see_pixels(task.window, np.where(ground[..., None], pixels, np.nan))
+            return task, content
 
         is_shown = [self.image.shows(task.window) for task in self.tasks]
         shown = list(itertools.compress(self.tasks, is_shown))
@@ -292,55 +335,38 @@ class WindowStream:
             if client is None:
                 windows = stack.enter_context(closing(map_ahead(read, shown, threads=1, ahead=1)))
                 results = map_ahead(
-                    lambda window: classify_window(self.predictor, *window), windows, threads=1, ahead=1
+                    lambda window: classify_window(self.trained, *window), windows, threads=1, ahead=1
                 )
             else:
-                results = map_on_cluster(client, self.predictor, read_and_classify, shown)
+                results = map_on_cluster(client, self.trained, read_and_classify, shown)
             stack.enter_context(closing(results))
             advance = stack.enter_context(progress("Mapping", len(shown)))
             for task, has_ground in zip(self.tasks, is_shown, strict=True):
                 if not has_ground:
-                    yield task.without_ground(len(self.predictor.class_names))
+                    yield task.without_ground(len(self.trained.class_names))
                     continue
                 window = next(results)
                 if client is not None and see_pixels is not None:
                     read(task)
-                self._note(task, window)
+                self._count(task, window)
                 advance()
                 yield window
 
     def gaps(self) -> Iterator[tuple[Window, np.ndarray]]:
         """Reads again the windows that had missing pixels, and says where those are valid."""
         for task in self.with_gaps:
-            yield task.window, task.read(self.image)[2]
+            if content := task.read(self.image):
+                yield task.window, content[1]
 
-    def report(self, name: str) -> None:
-        """Warns of values, fill and imagery that the model was not trained on, and of damage."""
-        self.watch.report(count=False)
-        warn_of_novelty(self.unfamiliar, self.classified, f"tiles of {name}", ALARMS_IN_A_MAP)
-        is_said = "--nodata" in (self.tasks[0].choice.note or "")
-        for fill, count in self.fills.most_common(1):
-            if count >= _LEAST_FILL_SHARE * self.classified and not is_said:
-                warn(
-                    f"{count} of {self.classified} tiles of {name} hold nothing but the value {fill:g}, and "
-                    f"got a class. If that is fill, pass --nodata {fill:g}."
-                )
-        share = self.incomplete / max(self.pixels_read, 1)
-        if share >= _LEAST_INCOMPLETE_SHARE and "no values" not in (self.tasks[0].choice.note or ""):
-            warn(
-                f"About {share:.1%} of {name} has no values in some bands, and its class rests on the others "
-                "and on the pixels around. A model trained without those, by --bands, may do better there."
-            )
+    def report(self) -> None:
+        """Warns of imagery that the model was not trained on, and says what was skipped."""
+        warn_of_novelty(round(self.unfamiliar), self.classified, "map's tiles", _USUAL_ALARMS)
         if self.damaged:
-            warn(f"{self.damaged} of {len(self.tasks)} windows of {name} are damaged, and have no class.")
+            note(f"{self.damaged} of the raster's {len(self.tasks)} windows are damaged, and have no class.")
 
-    def _note(self, task: WindowTask, window: WindowProbabilities) -> None:
-        self.watch.see(task.path.name, window.value_range, self.image.dtype.name)
+    def _count(self, task: WindowTask, window: WindowProbabilities) -> None:
         self.damaged += window.is_damaged
-        self.incomplete += window.incomplete
-        self.pixels_read += task.window.width * task.window.height
         self.classified += window.classified
         self.unfamiliar += window.unfamiliar
-        self.fills.update(window.fills)
-        if window.has_gaps and window.classified and not window.is_damaged:
+        if window.has_gaps and window.classified:
             self.with_gaps.append(task)

@@ -5,7 +5,7 @@ import os
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -19,7 +19,10 @@ from rasterio.windows import Window
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.maps.areas import Areas
-from keras_rs.maps.legend import Legend, Preview
+from keras_rs.maps.labels.vector import keep_other_layers
+from keras_rs.maps.legend import Legend
+from keras_rs.maps.pages.preview import Preview
+from keras_rs.maps.provenance import imagery_of
 from keras_rs.maps.polygons import VECTOR_SUFFIXES, Gaps, check_vector_output, trace, write_polygons
 from keras_rs.maps.sieve import check_min_area, least_cells, sieved
 from keras_rs.maps.tiling import Layout
@@ -34,7 +37,6 @@ from keras_rs.scenes.discovery.listing import printable
 SCORE_NODATA = -1.0
 _VALUES_AT_ONCE = 2**22
 _BLOCK_WIDTH = 1024
-_SOURCE_TAG = "SOURCE_RASTER"
 _TIFF = (".tif", ".tiff")
 _SUFFIXES = {"map": _TIFF + VECTOR_SUFFIXES, "confidence": _TIFF, "novelty": _TIFF, "preview": (".png",)}
 # Where QGIS draws an image that has no georeferencing: right of and below the origin, a unit per pixel.
@@ -43,15 +45,7 @@ _PLAIN_IMAGE = Affine(1, 0, 0, 0, -1, 0)
 
 def source_of(map: Path) -> Path:
     """The raster that one of our maps was made from."""
-    with open_raster_file(map) as raster:
-        way = raster.dataset.tags().get(_SOURCE_TAG)
-    # We write only relative paths. An absolute one could name a network share.
-    if not way or PureWindowsPath(way).anchor:
-        raise KerasRSError(f"{map} does not name its imagery. Give that with --imagery.")
-    source = Path(os.path.normpath(map.parent.resolve() / way))
-    if not raster_files(source):
-        raise KerasRSError(f"The map's imagery is no longer at {source}. Give it with --imagery.")
-    return source
+    return imagery_of(map)[0].raster
 
 
 def is_vector(path: Path) -> bool:
@@ -59,22 +53,30 @@ def is_vector(path: Path) -> bool:
     return path.suffix.lower() in VECTOR_SUFFIXES
 
 
-def check_outputs(outputs: Mapping[str, Path], inputs: Iterable[Path], overwrite: bool) -> None:
+def check_outputs(outputs: Mapping[str, Path], inputs: Sequence[object], overwrite: bool) -> None:
     """Refuses outputs of an unknown format, and those that would replace an input or each other."""
-    taken = {path.resolve() for path in inputs}
+    taken = set()
     for name, path in outputs.items():
         if path.suffix.lower() not in _SUFFIXES[name]:
             raise KerasRSError(
                 f"Cannot write the {name} as {path.name}. End its name in {' or '.join(_SUFFIXES[name])}."
             )
         if path.resolve() in taken:
-            raise KerasRSError(
-                f"{path} is the raster itself, or another output. Give the {name} a name of its own."
-            )
+            raise KerasRSError(f"{path} is another output too. Give the {name} a name of its own.")
         taken.add(path.resolve())
-        check_file(path, overwrite)
+        check_file(path, overwrite, inputs)
     if not is_vector(path := outputs["map"]):
         check_file(path.with_name(f"{path.name}.aux.xml"), overwrite)
+
+
+@dataclass(frozen=True)
+class MapStyle:
+    """A map's legend, and the arguments of `map_raster` that leave out, merge and smooth."""
+
+    legend: Legend
+    min_confidence: float = 0.0
+    min_area: float = 0.0
+    simplify: float = 0.0
 
 
 class MapWriter:
@@ -85,46 +87,33 @@ class MapWriter:
     """
 
     def __init__(
-        self,
-        outputs: Mapping[str, Path],
-        place: Georeferencing,
-        layout: Layout,
-        metadata: Metadata,
-        legend: Legend,
-        min_confidence: float,
-        min_area: float,
-        simplify: float,
+        self, outputs: Mapping[str, Path], place: Georeferencing, layout: Layout, metadata: Metadata, style: MapStyle
     ) -> None:
         self.layout = layout
         self.metadata = metadata
-        self.legend = legend
-        self.min_confidence = min_confidence
-        self.min_area = min_area
-        self.simplify = simplify
-        check_min_area(min_area, place)
-        check_vector_output(outputs["map"], place, simplify)
+        self.style = style
+        self.legend = legend = style.legend
+        check_min_area(style.min_area, place)
+        check_vector_output(outputs["map"], place, style.simplify)
         self.place = place if place.is_placed else replace(place, transform=_PLAIN_IMAGE)
         self.areas = Areas(place, layout.down, layout.across, legend.names)
-        self.picture = (
-            Preview(place.shape, layout.strides, metadata.imagery.rgb_bands) if "preview" in outputs else None
-        )
+        self.picture = None
+        if "preview" in outputs:
+            self.picture = Preview(place.shape, layout.strides, metadata.imagery.rgb_bands)
 
-    def write_rows(self, paths: Mapping[str, Path], rows: Iterable[Cells], source: Path) -> None:
+    def write_rows(self, paths: Mapping[str, Path], rows: Iterable[Cells], tags: Mapping[str, str]) -> None:
         """Writes the rasters and the preview. For polygons, the raster that they are traced from."""
-        layout, names = self.layout, self.legend.names
-        shape = layout.down.cells, layout.across.cells
-        place = self.place.regrid(shape, step=layout.strides)
+        shape = self.layout.down.cells, self.layout.across.cells
+        place = self.place.regrid(shape, step=self.layout.strides)
         with ExitStack() as stack:
             if self.metadata.multi_label:
-                opening = score_raster(paths["map"], place, names)
+                opening = score_raster(paths["map"], place, self.legend.names)
             elif is_vector(paths["map"]):
                 opening = class_raster(_untraced(paths["map"], "classes"), Georeferencing(shape), self.legend)
             else:
                 opening = class_raster(paths["map"], place, self.legend)
             grid = stack.enter_context(opening)
-            with suppress(ValueError):  # On Windows, no relative path leads to another drive.
-                way = os.path.relpath(source.resolve(), unstaged(paths["map"]).parent.resolve())
-                grid.dataset.update_tags(**{_SOURCE_TAG: printable(Path(way).as_posix())})
+            grid.dataset.update_tags(**tags)
             scores = {
                 name: stack.enter_context(score_raster(paths[name], place, [name]))
                 for name in ("confidence", "novelty")
@@ -136,19 +125,15 @@ class MapWriter:
                 )
                 scores["of polygons"] = stack.enter_context(opening)
             classified: Iterable[tuple[np.ndarray, Cells]] = ((self._classes(cells), cells) for cells in rows)
-            if (least := least_cells(self.min_area, place)) > 1:
+            if (least := least_cells(self.style.min_area, place)) > 1:
                 classified = stack.enter_context(
                     closing(sieved(classified, shape, least, paths["map"].parent))
                 )
             for classes, cells in classified:
-                grid.write(
-                    cells.top,
-                    self._labels(cells) if self.metadata.multi_label else self._values(classes, cells),
-                )
+                values = self._labels(cells) if self.metadata.multi_label else self._values(classes, cells)
+                grid.write(cells.top, values)
                 for name, score in scores.items():
-                    score.write(
-                        cells.top, cells.novelty if name == "novelty" else _confidence(classes, cells)
-                    )
+                    score.write(cells.top, cells.novelty if name == "novelty" else _confidence(classes, cells))
         if self.picture is not None:
             self.picture.write(paths["preview"], self.legend, np.flatnonzero(self.areas.cells).tolist())
 
@@ -157,8 +142,9 @@ class MapWriter:
         grid, confidence = _untraced(path, "classes"), _untraced(path, "confidence")
         strides = self.layout.strides
         outlines = trace(grid, self.place.shape, strides, gaps)
+        keep_other_layers(unstaged(path), path)
         with gdal_writing(path), ungeoreferenced_is_fine(), closing(outlines):
-            write_polygons(path, outlines, self.place, self.legend, confidence, strides, self.simplify)
+            write_polygons(path, outlines, self.place, self.legend, confidence, strides, self.style.simplify)
         for raster in (grid, confidence):
             raster.unlink()
             remove_sidecars(raster)
@@ -167,7 +153,7 @@ class MapWriter:
         classes = np.full(cells.novelty.shape, -1)
         for span in _answered(cells):
             probabilities = cells.probabilities[span]
-            is_sure = probabilities.max(axis=-1) >= self.min_confidence  # False for NaN.
+            is_sure = probabilities.max(axis=-1) >= self.style.min_confidence  # False for NaN.
             classes[span] = np.where(is_sure, probabilities.argmax(axis=-1), -1)
         return classes
 
@@ -214,7 +200,8 @@ class RowWriter:
     """A raster that is written from top to bottom."""
 
     def __init__(self, dataset: DatasetWriter) -> None:
-        self.dataset, self.checksum = dataset, 0
+        self.dataset = dataset
+        self.checksum = 0
 
     def write(self, top: int, rows: np.ndarray) -> None:
         """Writes the next rows, with bands last if there are several. NaN becomes nodata."""

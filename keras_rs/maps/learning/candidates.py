@@ -10,10 +10,15 @@ import pandas as pd
 from keras_rs.maps.labels.samples import Samples
 from keras_rs.training.calibration import cross_entropy, fit_temperature
 
-_STATISTICS_TILES, _BACKBONE_TILES = (4, 8, 16, 32, 64), (112, 224, 448)
-# DINOv2 cuts a tile into 16 x 16 tokens of 7 px or more. With under 4 x 4, it has little to attend to.
-_TOKENS, _TOKEN_SIDE, _LEAST_BACKBONE_TILE = 16, 7, 28
+_STATISTICS_TILES = (4, 8, 16, 32, 64)
+_BACKBONE_TILES = (224, 448, 896)
+# A backbone's middle maps have 32 x 32 positions on a tile, each of 7 px or more.
+_POSITIONS = 32
+_POSITION_SIDE = 7
+_LEAST_BACKBONE_TILE = 28
 _COARSE_METRES = 5
+# Losses that differ by less are equal. A finer model's thin features are worth more than that.
+_SAME_LOSS = 0.01
 # The least tile that the zoo's networks can make use of.
 _LEAST_NETWORK_TILE = 8
 
@@ -43,22 +48,27 @@ def probe_candidates(
     # A point has no width, but may lie at an edge, which shows too much blur for what it is.
     reach = side / 4 if usual == 1 else 2 * usual
     plain = [tile] if tile else _up_to(_STATISTICS_TILES, reach, stride)
-    deep = [tile] if tile else _up_to(_BACKBONE_TILES, min(_TOKENS * reach / 8, side), stride)
-    found = [Candidate(x, stride or _power_of_two(narrowest / 4, x / 16, x / 4)) for x in plain]
+    deep = [tile] if tile else _up_to(_BACKBONE_TILES, min(_POSITIONS * reach / 8, side), stride)
+    candidates = [Candidate(x, stride or _power_of_two(narrowest / 4, x / 16, x / 4)) for x in plain]
     for x in deep if backbone else ():
         if x >= _LEAST_BACKBONE_TILE:
-            token = max(x / _TOKENS, _TOKEN_SIDE)
-            cell = stride or _power_of_two(narrowest / 2, token / 1.75, token / 0.875)
-            found.append(Candidate(x, cell, has_backbone=True))
-    return found
+            position = max(x / _POSITIONS, _POSITION_SIDE)
+            cell = stride or _power_of_two(narrowest / 2, position / 1.75, position / 0.875)
+            candidates.append(Candidate(x, cell, has_backbone=True))
+    return candidates
+
+
+def is_coarse(resolution: float | None) -> bool:
+    """Whether the pixels are a satellite's, too large to show cars, shadows and roofs."""
+    return (resolution or 0) > _COARSE_METRES
 
 
 def suits_backbone(samples: Samples, resolution: float | None) -> bool:
-    """False for small shapes on satellite imagery.
+    """False for points and small shapes on satellite imagery.
 
-    A token would mix several fields there, and shapes that are drawn inside the fields do not show the harm.
+    A backbone would mix several fields there, and shapes that lie inside the fields do not show the harm.
     """
-    return not (resolution and resolution > _COARSE_METRES and 1 < shape_widths(samples)[1] < 2 * _TOKEN_SIDE)
+    return not is_coarse(resolution) or shape_widths(samples)[1] >= 2 * _POSITION_SIDE
 
 
 def network_candidates(samples: Samples, side: int, tile: int | None, stride: int | None) -> list[Candidate]:
@@ -82,26 +92,28 @@ def compare(
     candidates: Sequence[Candidate],
     held_out: Sequence[np.ndarray],
     samples: Samples,
-    backbone: str = "DINOv2",
+    backbone: str = "MobileNetV3",
 ) -> pd.DataFrame:
     """A row per candidate, from its held-out logits. `chosen` is the first that is as good as the best.
 
-    As good means that its loss is within one standard error of the least, taken over the shapes.
+    As good means that its loss is within one standard error of the least, taken over the groups of shapes.
     """
     judged = np.isfinite(held_out[0]).all(axis=1)
     rows = [(f"{backbone} and " * x.has_backbone + "local statistics", x.tile, x.stride) for x in candidates]
     table = pd.DataFrame(rows, columns=["features", "tile", "stride"])
     if not judged.any():
         return table.assign(accuracy=None, loss=None, chosen=table.index == 0)
-    truth, shapes = samples.labels[judged], np.unique(samples.table["shape"][judged], return_inverse=True)[1]
+    truth = samples.labels[judged]
+    shapes = np.unique(samples.groups[judged], return_inverse=True)[1]
     weights = samples.weights[judged] / samples.weights[judged].sum()
-    targets, losses = np.eye(len(samples.class_names))[truth], []
+    targets = np.eye(len(samples.class_names))[truth]
+    losses = []
     for logits in (x[judged] for x in held_out):
         calibrated = logits / fit_temperature(logits, targets, False, weights)
         losses.append(np.bincount(shapes, weights * cross_entropy(calibrated, targets, False)))
     by_shape = np.array(losses)
     excess = by_shape - by_shape[by_shape.sum(axis=1).argmin()]
-    is_as_good = excess.sum(axis=1) <= excess.std(axis=1) * math.sqrt(excess.shape[1])
+    is_as_good = excess.sum(axis=1) <= np.maximum(excess.std(axis=1) * math.sqrt(excess.shape[1]), _SAME_LOSS)
     accuracies = [weights @ (logits[judged].argmax(axis=1) == truth) for logits in held_out]
     return table.assign(
         accuracy=accuracies, loss=by_shape.sum(axis=1), chosen=table.index == is_as_good.argmax()
