@@ -18,7 +18,9 @@ from keras_rs.models.registry import find_model
 @click.argument("trained")
 @click.argument("raster", type=options.RASTER)
 @click.argument("out", type=options.PATH)
-@click.option("--tile", type=int, metavar="PX", help="The side of a tile.  [default: a training scene's ground]")
+@click.option(
+    "--tile", type=int, metavar="PX", help="The side of a tile.  [default: a training scene's ground]"
+)
 @click.option("--stride", type=int, metavar="PX", help="The side of a map cell.  [default: the tile]")
 @click.option(
     "--confidence", type=options.PATH, metavar="FILE.tif", help="Also write each cell's confidence."
@@ -33,7 +35,9 @@ from keras_rs.models.registry import find_model
     metavar="RASTER|none",
     help="Bring the values to those of this raster of the same ground.  [default: train-map's own]",
 )
-@click.option("--codes/--no-codes", default=None, help="Write classes that are numbers as those.  [default: yes]")
+@click.option(
+    "--codes/--no-codes", default=None, help="Write classes that are numbers as those.  [default: yes]"
+)
 @click.option("--novelty", is_flag=True, help="Also write how unfamiliar each cell is, as OUT_novelty.tif.")
 @click.option(
     "--share-compute",
@@ -119,5 +123,7 @@ def train_map(
     if (out / "label.html").exists():
         click.echo(f"For a better map, label the points in {out / 'label.html'}, and add its file to LABELS.")
     if assessment is None or not assessment.has_estimates:
-        command = shlex.join(["keras-rs", "assess", str(out / "map.tif"), "--sample", "300", "--out", str(out / "sample")])
+        command = shlex.join(
+            ["keras-rs", "assess", str(out / "map.tif"), "--sample", "300", "--out", str(out / "sample")]
+        )
         click.echo(f"For the map's accuracy and true areas, draw a random sample to label: {command}")

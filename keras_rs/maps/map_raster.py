@@ -127,7 +127,9 @@ def map_raster(
     if novelty:
         trained.require_novelty()
     if metadata.multi_label:
-        _check_multi_label(outputs, codes=codes, min_confidence=min_confidence, min_area=min_area, colours=colours)
+        _check_multi_label(
+            outputs, codes=codes, min_confidence=min_confidence, min_area=min_area, colours=colours
+        )
     if codes is None:
         codes = class_codes(metadata.class_names) is not None
     style = MapStyle(Legend.of(metadata.class_names, codes, colours), min_confidence, min_area, simplify)

@@ -93,7 +93,9 @@ def imagery_of(map: RasterLike, given: Sequence[RasterLike] = ()) -> list[MapIma
         with open_ground(source, options) as image:
             is_alike = image.band_count == record.get("band_count")
         if is_alike:
-            reading = ReadOptions.of(record["bands"], record["scale"], record["offset"], False, record["nodata"])
+            reading = ReadOptions.of(
+                record["bands"], record["scale"], record["offset"], False, record["nodata"]
+            )
             options = reading.for_raster(*files)
         imagery.append(MapImagery(source, options, record["rgb_bands"] if is_alike else None))
     return imagery

@@ -11,7 +11,7 @@ from rasterio.windows import Window
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.errors import KerasRSError, note
 from keras_rs.maps.source import open_source, unit_misfit
-from keras_rs.maps.windows import Read, RasterReader, squares
+from keras_rs.maps.windows import RasterReader, Read, squares
 from keras_rs.raster.bands import Scaling
 from keras_rs.raster.choice import BandChoice
 from keras_rs.raster.georeferencing import Georeferencing
@@ -61,7 +61,9 @@ def choice_for_model(reader: RasterReader, metadata: Metadata, match: RasterLike
         fit = _fit_to_raster(reader, match, metadata)
 
     if fit and fit.is_sound and fit.shift > _LEAST_SHIFT:
-        note(f"{name} is matched to the training's date, by the unchanged ground. `match=none` prevents that.")
+        note(
+            f"{name} is matched to the training's date, by the unchanged ground. `match=none` prevents that."
+        )
         return _rescaled(reader, fit.scalings)
     if misfit and not (fit and fit.is_sound):
         raise KerasRSError(misfit.message)
@@ -109,7 +111,9 @@ def fit_unchanged(values: np.ndarray, wanted: np.ndarray) -> Fit:
     for _ in range(_ROUNDS):
         scales, offsets = lines(is_kept)
         left = errors(scales, offsets)
-        precision = np.linalg.inv(left[is_kept].T @ left[is_kept] / is_kept.sum() + 1e-4 * np.eye(len(spread)))
+        precision = np.linalg.inv(
+            left[is_kept].T @ left[is_kept] / is_kept.sum() + 1e-4 * np.eye(len(spread))
+        )
         change = np.sum(left @ precision * left, axis=1)
         most_change = _CHANGED * np.median(change) + 1e-6
         is_kept = change <= most_change
@@ -180,14 +184,20 @@ def _rescaled(reader: RasterReader, scalings: list[Scaling]) -> BandChoice:
     """A choice of bands whose values, as the reader gives them, also pass through `scalings`."""
     given = reader.options.scaling
     steps = zip(reader.choice.scalings or [Scaling()] * len(scalings), scalings, strict=True)
-    return replace(reader.choice, scalings=tuple(a.then(given).then(b).then(given.inverse()) for a, b in steps))
+    return replace(
+        reader.choice, scalings=tuple(a.then(given).then(b).then(given.inverse()) for a, b in steps)
+    )
 
 
-def _values_at(read: Read, place: Georeferencing, columns: np.ndarray, rows: np.ndarray, side: int) -> np.ndarray:
+def _values_at(
+    read: Read, place: Georeferencing, columns: np.ndarray, rows: np.ndarray, side: int
+) -> np.ndarray:
     """Sites x bands, with NaN for a site off the raster."""
     positions = np.column_stack([rows, columns])
     inside = np.flatnonzero(((positions >= 0) & (positions < place.shape)).all(axis=1))
     corners = np.round(positions[inside] - side / 2).astype(int)
-    means = {inside[at]: x.mean(axis=(0, 1), dtype=float) for at, x in squares(read, place.shape, corners, side)}
+    means = {
+        inside[at]: x.mean(axis=(0, 1), dtype=float) for at, x in squares(read, place.shape, corners, side)
+    }
     blank = np.full(len(next(iter(means.values()), [0])), np.nan)
     return np.array([means.get(site, blank) for site in range(len(rows))])

@@ -115,7 +115,14 @@ class Layout:
     sharing: "Sharing | None" = None
 
     @classmethod
-    def of(cls, trained: TrainedModel, shape: tuple[int, int], tile: int | None, stride: int | None, resolution: float | None = None) -> Self:
+    def of(
+        cls,
+        trained: TrainedModel,
+        shape: tuple[int, int],
+        tile: int | None,
+        stride: int | None,
+        resolution: float | None = None,
+    ) -> Self:
         """The layout for a raster. At its `resolution`, a default tile covers a training scene's ground."""
         imagery = trained.metadata.imagery
         tiles = (int(tile), int(tile)) if tile else imagery.tile_size
@@ -127,7 +134,9 @@ class Layout:
                 f"Tiles of {max(tiles)} px cover the same ground."
             )
         if stride and stride > min(tiles):
-            raise KerasRSError(f"A `stride` of {stride} px would skip pixels between tiles of {min(tiles)} px.")
+            raise KerasRSError(
+                f"A `stride` of {stride} px would skip pixels between tiles of {min(tiles)} px."
+            )
         cell_size = trained.metadata.cell_size
         axes = []
         for size, side, trained_side in zip(shape, tiles, imagery.tile_size, strict=True):

@@ -91,7 +91,9 @@ def squares(read: Read, shape: tuple[int, int], corners: np.ndarray, side: int) 
         near = np.flatnonzero(blocks == block)
         first = starts[near].min(axis=0)
         values = read(Window.from_slices(*zip(first.tolist(), stops[near].max(axis=0).tolist(), strict=True)))
-        for index, (top, left), (bottom, right) in zip(near, starts[near] - first, stops[near] - first, strict=True):
+        for index, (top, left), (bottom, right) in zip(
+            near, starts[near] - first, stops[near] - first, strict=True
+        ):
             yield index, values[top:bottom, left:right].copy()
 
 

@@ -4,9 +4,9 @@ import errno
 import os
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,17 +22,15 @@ from keras_rs.maps.areas import Areas
 from keras_rs.maps.labels.vector import keep_other_layers
 from keras_rs.maps.legend import Legend
 from keras_rs.maps.pages.preview import Preview
-from keras_rs.maps.provenance import imagery_of
 from keras_rs.maps.polygons import VECTOR_SUFFIXES, Gaps, check_vector_output, trace, write_polygons
+from keras_rs.maps.provenance import imagery_of
 from keras_rs.maps.sieve import check_min_area, least_cells, sieved
 from keras_rs.maps.tiling import Layout
 from keras_rs.maps.windows import Cells
 from keras_rs.outputs import check_file, remove_sidecars, unstaged
 from keras_rs.raster.georeferencing import Georeferencing
-from keras_rs.raster.reader import open_raster_file
-from keras_rs.raster.sources import GDAL_ERRORS, raster_files
+from keras_rs.raster.sources import GDAL_ERRORS
 from keras_rs.raster.writer import keep_crs, ungeoreferenced_is_fine
-from keras_rs.scenes.discovery.listing import printable
 
 SCORE_NODATA = -1.0
 _VALUES_AT_ONCE = 2**22
@@ -87,7 +85,12 @@ class MapWriter:
     """
 
     def __init__(
-        self, outputs: Mapping[str, Path], place: Georeferencing, layout: Layout, metadata: Metadata, style: MapStyle
+        self,
+        outputs: Mapping[str, Path],
+        place: Georeferencing,
+        layout: Layout,
+        metadata: Metadata,
+        style: MapStyle,
     ) -> None:
         self.layout = layout
         self.metadata = metadata
@@ -133,7 +136,9 @@ class MapWriter:
                 values = self._labels(cells) if self.metadata.multi_label else self._values(classes, cells)
                 grid.write(cells.top, values)
                 for name, score in scores.items():
-                    score.write(cells.top, cells.novelty if name == "novelty" else _confidence(classes, cells))
+                    score.write(
+                        cells.top, cells.novelty if name == "novelty" else _confidence(classes, cells)
+                    )
         if self.picture is not None:
             self.picture.write(paths["preview"], self.legend, np.flatnonzero(self.areas.cells).tolist())
 

@@ -93,7 +93,9 @@ def choose_and_fit(
 
     def fit() -> np.ndarray:
         nonlocal saved
-        model, logits = probe(chosen).fit() if per_cell else _fit_on_chips(raster, chosen, request, unfinished)
+        model, logits = (
+            probe(chosen).fit() if per_cell else _fit_on_chips(raster, chosen, request, unfinished)
+        )
         metadata = _with_ground(model.metadata, raster, _best_sharing(logits, samples)[0])
         if per_cell and stride is None:
             metadata = _with_refinement(metadata, raster, chosen, logits)

@@ -133,7 +133,12 @@ class LabelledRaster:
         like = self._as_chip(Window(left, top, tile, tile))
         stored = like.pixels.values.dtype
         images = (
-            (entry, Image(Pixels(np.nan_to_num(x).astype(stored), np.isnan(x)), like.bands, like.ground_resolution))
+            (
+                entry,
+                Image(
+                    Pixels(np.nan_to_num(x).astype(stored), np.isnan(x)), like.bands, like.ground_resolution
+                ),
+            )
             for entry, _, x in chips
         )
         scenes = decode_images(images, self.samples.class_names, ReadOptions())
@@ -142,7 +147,9 @@ class LabelledRaster:
     def _chips(self, side: int, count: int) -> list[tuple[Entry, int, np.ndarray]]:
         """Of about `count` squares around the samples, those that are half valid, each with its sample."""
         samples = self.samples
-        rows = np.flatnonzero(samples.table.groupby("shape").cumcount() % max(len(samples.table) // count, 1) == 0)
+        rows = np.flatnonzero(
+            samples.table.groupby("shape").cumcount() % max(len(samples.table) // count, 1) == 0
+        )
         corners, firsts = np.unique(self.corners(samples.positions[rows], side), axis=0, return_index=True)
         labels = np.take(samples.class_names, samples.labels).tolist()
         groups = samples.groups
@@ -158,7 +165,9 @@ class LabelledRaster:
         """Describes the ground of interest, from an even grid of squares on it."""
         reader = self.reader
         side = _MEASURED_SIDE
-        axes = (np.linspace(a, max(b - side, a), _MEASURED_ACROSS, dtype=int) for a, b in reader.extent.toranges())
+        axes = (
+            np.linspace(a, max(b - side, a), _MEASURED_ACROSS, dtype=int) for a, b in reader.extent.toranges()
+        )
         corners = np.array(list(itertools.product(*map(np.unique, axes))))
         spread = [sample_pixels(x, 64) for _, x in squares(reader.read, self.image.shape, corners, side)]
         if sum(map(len, spread)) < 64 * _MEASURED_ACROSS:  # The grid has missed what little ground there is.
@@ -197,5 +206,7 @@ class LabelledRaster:
         place = image.place.regrid((window.height, window.width), (window.row_off, window.col_off))
         with tempfile.TemporaryDirectory(prefix="keras-rs-") as folder:
             path = Path(folder, "chip.tif")
-            write_scene(path, image.read(window), place, image.bands(), self.reader.choice, self.reader.options)
+            write_scene(
+                path, image.read(window), place, image.bands(), self.reader.choice, self.reader.options
+            )
             return read_image(path)

@@ -25,6 +25,7 @@ from keras_rs.progress import progress
 from keras_rs.raster.missing import without_gaps
 from keras_rs.scenes.orientations import VIEW_ORDER, dihedral
 from keras_rs.training.calibration import calibrated, fit_temperature
+from keras_rs.training.job import without_folders
 from keras_rs.training.linear_head import LinearHead, fit_linear_head
 from keras_rs.version import __version__
 
@@ -46,7 +47,9 @@ _PLAIN_COST = 0.002
 class CellProbe:
     """One candidate's network, and the classifier of the features that it gives the raster."""
 
-    def __init__(self, raster: LabelledRaster, entry: Architecture, recipe: Any, candidate: Candidate) -> None:
+    def __init__(
+        self, raster: LabelledRaster, entry: Architecture, recipe: Any, candidate: Candidate
+    ) -> None:
         if not candidate.has_backbone:  # Local statistics are the same in every view.
             recipe = replace(recipe, weights=None, config=None, views=1)
         names = tuple(raster.samples.class_names)
@@ -54,11 +57,16 @@ class CellProbe:
         limits = _usual_values(raster) if raster.is_series else None
         with standard_config():
             fitted, piece = build(
-                len(names), raster.imagery, recipe, raster.seed, candidate.tile, candidate.stride, limits=limits
+                len(names),
+                raster.imagery,
+                recipe,
+                raster.seed,
+                candidate.tile,
+                candidate.stride,
+                limits=limits,
             )
         imagery = replace(raster.imagery, tile_size=(piece, piece))
-        record = asdict(recipe) | candidate._asdict()
-        record["weights"] = recipe.weights and without_folders(recipe.weights)
+        record = without_folders(asdict(recipe)) | candidate._asdict()
         metadata = Metadata(entry.name, names, imagery, record, raster.seed, __version__)
         self.raster = raster
         self.candidate = candidate
@@ -166,7 +174,10 @@ def plain_spectra(raster: LabelledRaster, held_out_logits: np.ndarray) -> dict[s
     """A classifier of single pixels, with the classes that it tells well enough to overrule the cells."""
     samples = raster.samples
     low, high = np.nanmin(raster.pixels, axis=0), np.nanmax(raster.pixels, axis=0)
-    spectra = {"centre": ((low + high) / 2).tolist(), "spread": np.where(high > low, (high - low) / 2, 1).tolist()}
+    spectra = {
+        "centre": ((low + high) / 2).tolist(),
+        "spread": np.where(high > low, (high - low) / 2, 1).tolist(),
+    }
     features = np.nan_to_num(spectral_features(raster.pixels, spectra))
     targets = np.eye(len(samples.class_names))[samples.labels]
     head = fit_linear_head(features, targets, samples.weights, samples.groups, seed=raster.seed)
@@ -223,7 +234,11 @@ def random_cells(raster: LabelledRaster, trained: TrainedModel) -> np.ndarray:
 
 
 def _features(
-    trained: TrainedModel, pieces: Iterable[np.ndarray], count: int, piece_of: np.ndarray, positions: np.ndarray
+    trained: TrainedModel,
+    pieces: Iterable[np.ndarray],
+    count: int,
+    piece_of: np.ndarray,
+    positions: np.ndarray,
 ) -> np.ndarray:
     """The features at pixels of `count` pieces. `piece_of` says which piece each pixel lies in."""
     side = trained.metadata.imagery.tile_size[0]

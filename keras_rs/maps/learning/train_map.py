@@ -144,7 +144,9 @@ def train_map(
     request = Request.of(model or "cell_probe", recipe, settings, seed)
     per_cell = request.architecture.for_cells is not None
     if per_cell and (unused := [key for key in _FOR_SCENES if key in settings]):
-        raise KerasRSError(f"`{unused[0]}` is a setting for training on scenes. Leave it out, or name a `model`.")
+        raise KerasRSError(
+            f"`{unused[0]}` is a setting for training on scenes. Leave it out, or name a `model`."
+        )
     folder = Path(out)
     steps = folder / "train-map.unfinished"
     shapes = label_sources(labels)
@@ -192,7 +194,9 @@ def train_map(
         if fit.model is not None:
             trained.model = fit.model
         metadata = trained.metadata
-        legend = Legend.of(trained.class_names, [codes[x] for x in trained.class_names if codes] or False, colours)
+        legend = Legend.of(
+            trained.class_names, [codes[x] for x in trained.class_names if codes] or False, colours
+        )
         with staged(folder) as stage:
             shutil.copyfile(saved, stage / "model.keras")
             names = ("map", "confidence", "novelty") if metadata.novelty else ("map", "confidence")
@@ -215,7 +219,9 @@ def train_map(
                 fit.candidates,
                 areas,
                 held_out=review.assess_held_out(samples, logits, areas),
-                reference=None if reference is None else assess(stage / "map.tif", reference, field=reference_field),
+                reference=None
+                if reference is None
+                else assess(stage / "map.tif", reference, field=reference_field),
                 suggested=review.suggest_points(labelled, trained, suggest),
                 disputed=review.disputed_shapes(samples, fit.held_out_logits),
                 title=title,
