@@ -1,7 +1,6 @@
 """The commands `map` and `train-map`."""
 
 import math
-import shlex
 from pathlib import Path
 from typing import Any
 
@@ -116,14 +115,10 @@ def train_map(
     run = keras_rs.train_map(raster, labels, out, **arguments, **settings)
     if (assessment := run.reference or run.held_out) is None:
         click.echo("No shape could be held out, so the map's accuracy is unknown.")
+        click.echo("To measure it, label a random sample: keras-rs assess MAP --sample 300 --out DIR")
     else:
         click.echo(f"\n{'Against the reference' if run.reference else 'On held-out shapes'}:")
         echo_assessment(assessment)
     click.echo(f"Wrote {out / 'map.tif'}, {out / 'report.html'} and {out / 'advice.html'}")
     if (out / "label.html").exists():
         click.echo(f"For a better map, label the points in {out / 'label.html'}, and add its file to LABELS.")
-    if assessment is None or not assessment.has_estimates:
-        command = shlex.join(
-            ["keras-rs", "assess", str(out / "map.tif"), "--sample", "300", "--out", str(out / "sample")]
-        )
-        click.echo(f"For the map's accuracy and true areas, draw a random sample to label: {command}")

@@ -7,14 +7,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import shapely
 
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.errors import KerasRSError, note
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.trained import TrainedModel, open_trained
 from keras_rs.inference.workers import connect
-from keras_rs.maps.labels.seen_ground import seen_tags
+from keras_rs.maps.labels.reprojection import is_on_earth, repaired, to_pixels
+from keras_rs.maps.labels.seen_ground import fingerprint, seen_tags
 from keras_rs.maps.legend import Colours, Legend, class_codes
 from keras_rs.maps.provenance import MapImagery, imagery_tags
 from keras_rs.maps.radiometry import choice_for_model, is_off
@@ -24,9 +27,11 @@ from keras_rs.maps.tiling import Layout, ShareCompute
 from keras_rs.maps.windows import Cells, RasterReader, WindowStream, WindowTask, finished_rows
 from keras_rs.maps.writing import MapStyle, MapWriter, check_outputs, is_vector
 from keras_rs.outputs import PathLike, staged_together
+from keras_rs.raster.georeferencing import WGS84
 from keras_rs.raster.locations import RasterLike, as_source, local_files
 from keras_rs.raster.missing import MIN_VALID_SHARE
 from keras_rs.raster.options import ReadOptions
+from keras_rs.scenes.ground import Ground
 
 
 def map_raster(
@@ -88,7 +93,7 @@ def map_raster(
             writes it beside the map, as `NAME_novelty.tif`.
         nodata: The value of missing pixels, where no tag declares it. "none" keeps what looks like fill.
         match: A raster of the same ground in the training's radiometry, to which each band is brought. By
-            default, a model of `train_map` uses the values that it keeps of its own raster. "none" turns it off.
+            default, a model of `train_map` uses values that it keeps of its raster. "none" turns it off.
         min_area: Patches of fewer square metres take the class of their largest neighbour.
         simplify: For polygons, about the size in metres of the steps to remove from their outlines.
         colours: Colours by class, such as {"water": "blue"}; the same as the text "water=blue,town=#c44";
@@ -202,7 +207,13 @@ def _tags(map: Path, reader: RasterReader, metadata: Metadata) -> dict[str, str]
     tags = imagery_tags(map, imagery, reader.image, reader.choice)
     if metadata.held_out_accuracy is not None:
         tags["OVERALL_ACCURACY"] = f"{metadata.held_out_accuracy:.4f}"
-    return tags | seen_tags(metadata.training_ground, reader.image.place, within=reader.aoi)
+    place = reader.image.place
+    ground = metadata.training_ground
+    if ground is None and metadata.seen and is_on_earth(place.crs):  # The footprints of its scenes.
+        corners = Ground.from_config(metadata.seen).corners
+        footprints = to_pixels(shapely.polygons(corners[np.isfinite(corners).all(axis=(1, 2))]), WGS84, place)
+        ground = fingerprint(shapely.union_all(repaired(footprints)), place) if len(footprints) else None
+    return tags | seen_tags(ground, place, within=reader.aoi)
 
 
 def _check_multi_label(outputs: dict[str, Path], **arguments: Any) -> None:

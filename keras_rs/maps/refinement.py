@@ -2,7 +2,7 @@
 
 It is a guided filter (He, Sun and Tang 2013) in its fast form. Around each cell, the probabilities are fitted
 as a linear function of the image's colours, and each pixel gets that function of its own colour.
-What is too thin for a cell, such as a narrow river, comes back where the pixel's own spectrum tells its class.
+What is too thin for a cell, such as a narrow river, comes back where its own spectrum tells its class.
 """
 
 from collections.abc import Iterable, Iterator

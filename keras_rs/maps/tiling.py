@@ -130,7 +130,7 @@ class Layout:
         if not tile and not 1 / _SAME_SIZE < zoom < _SAME_SIZE:
             tiles = max(round(tiles[0] * zoom), 1), max(round(tiles[1] * zoom), 1)
             note(
-                f"The pixels measure {resolution:.3g} m, and those of training {imagery.ground_resolution:.3g} m. "
+                f"The pixels measure {resolution:.3g} m, for {imagery.ground_resolution:.3g} m in training. "
                 f"Tiles of {max(tiles)} px cover the same ground."
             )
         if stride and stride > min(tiles):

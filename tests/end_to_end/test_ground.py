@@ -7,13 +7,13 @@ import shapely
 from affine import Affine
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
-from keras_rs.inference.predictor import Predictor
+from keras_rs import KerasRSError
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.maps import tiling, windows, writing
 from keras_rs.raster.raster import RasterFile
 from tests.maps.drawing import box, corners, write_shapes
 from tests.raster.reading import ground
-from tests.support import UTM, cli, write_raster
+from tests.support import UTM, cli, noted, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
 PIXELS = ground(shape=(96, 96))
@@ -57,7 +57,7 @@ def test_the_mask_leaves_ground_out(tmp_path, raster, model, kind):
     else:
         place = UTM | {"transform": Affine(32, 0, 500_000, 0, -32, 5_300_000)}
         mask = write_raster(tmp_path / "mask.tif", np.ones((3, 6), np.uint8), **place)
-    with pytest.warns(KerasRSWarning, match="mask leaves out about 50.0%"):
+    with noted("mask leaves out about 50.0%"):
         areas = keras_rs.map_raster(model, raster, tmp_path / "map.tif", mask=mask)
     assert areas["pixels"].sum() == 48 * 96
     assert (classes(tmp_path / "map.tif") >= 0).all(axis=1).tolist() == [False, True, True]
@@ -67,8 +67,8 @@ def test_the_mask_leaves_ground_out(tmp_path, raster, model, kind):
 def test_windows_without_ground_are_not_read(tmp_path, raster, model, kind, monkeypatch):
     monkeypatch.setattr(tiling, "WINDOW_SIDE", 32)
     seen = []
-    read = windows.read_window
-    monkeypatch.setattr(windows, "read_window", lambda *given: seen.append(given[1]) or read(*given))
+    read = windows.WindowTask.read
+    monkeypatch.setattr(windows.WindowTask, "read", lambda *given: seen.append(given[0]) or read(*given))
     corner, rest = box(1, 1, 31, 31), box(0, 0, 96, 96) - box(1, 1, 31, 31)
     options = {}
     if kind == "mosaic":
@@ -93,13 +93,13 @@ def test_ground_that_cannot_be_meant_is_refused(tmp_path, raster, model_file):
         assert cause in cli("map", model_file, raster, tmp_path / "map.tif", flag, path).stderr
 
 
-def test_a_gap_in_one_band_is_named_wherever_it_lies(tmp_path, model):
+def test_a_gap_in_one_band_leaves_the_class_to_the_others(tmp_path, model):
     wide = np.tile(PIXELS[:32] | 1, (1, 24, 1))
     wide[:, 600:640, 1] = 0
     for band, name in enumerate(("red", "green", "blue")):
         write_raster(tmp_path / "bands" / f"{name}.tif", wide[..., band], nodata=0, **UTM)
-    with pytest.warns(KerasRSWarning, match=r"1\.7% of .* no values in some bands"):
-        keras_rs.map_raster(model, tmp_path / "bands", tmp_path / "map.tif")
+    keras_rs.map_raster(model, tmp_path / "bands", tmp_path / "map.tif")
+    assert (classes(tmp_path / "map.tif") >= 0).all()
 
 
 def test_chips_take_the_options_and_never_the_labels(tmp_path):
@@ -128,6 +128,7 @@ def test_chips_take_the_options_and_never_the_labels(tmp_path):
             keras_rs.chips(raster, labels, tmp_path / "more", tile=32, with_rasters=added)
 
 
+@pytest.mark.slow
 def test_train_map_and_a_worker_read_the_same_ground(tmp_path, rng):
     folder = tmp_path / "layers"
     for name in ("x_1", "x_2"):
@@ -142,7 +143,7 @@ def test_train_map_and_a_worker_read_the_same_ground(tmp_path, rng):
     )
     assert done.exit_code == 0, done.output
     model = tmp_path / "run" / "model.keras"
-    assert Predictor(model).metadata.imagery.band_names == ("band 1", "band 2", "height")
+    assert TrainedModel(model).metadata.imagery.band_names == ("band 1", "band 2", "height")
     mapped = classes(tmp_path / "run" / "map.tif")
     step = 96 // len(mapped)
     assert (mapped == np.where(ROWS < 64, CODES.astype(int), -1)[::step, ::step]).mean() > 0.95

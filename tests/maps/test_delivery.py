@@ -9,11 +9,11 @@ from rasterio import features
 from scipy import ndimage
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs import KerasRSError
 from keras_rs.maps.legend import class_colours
 from keras_rs.maps.sieve import sieved
 from tests.maps.mosaic import LAYOUT, MOSAIC, mapped
-from tests.support import CLASSES, UTM, cli, write_raster
+from tests.support import CLASSES, UTM, cli, noted, write_raster
 
 
 def sieve(classes, least, folder, height=7):
@@ -123,7 +123,7 @@ def test_the_spellings_of_colours(tmp_path):
     (tmp_path / "a.csv").write_text("Color;Class\n#F00;roads, rails\n000080;1.0\n;forêt\n", "utf-16")
     for wanted in ("roads, rails=#ff0000, 1=navy", tmp_path / "a.csv", {"Roads, rails": "red", 1: "#000080"}):
         assert class_colours(names, wanted)[:2] == [(255, 0, 0), (0, 0, 128)]
-    with pytest.warns(KerasRSWarning, match="names 'lake'"):
+    with noted("names 'lake'"):
         class_colours(names, "1=red,lake=blue")
     for wanted, cause in (
         ("lake=blue", "classes are"),

@@ -1,6 +1,7 @@
 import json
 import shutil
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,13 +11,13 @@ from affine import Affine
 from rasterio.control import GroundControlPoint
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs import KerasRSError
 from keras_rs.inference.predictor import Predictor
 from keras_rs.maps import sharing, tiling
 from keras_rs.maps.areas import Areas
 from keras_rs.raster.georeferencing import Georeferencing
 from tests.maps.mosaic import LAYOUT, MOSAIC, mapped, polygons_of
-from tests.support import CLASSES, UTM, arrays, cli, probabilities, snapshot, train_tiny, write_raster
+from tests.support import CLASSES, UTM, cli, noted, probabilities, snapshot, write_raster
 
 # A tile that straddles two scenes is rightly unfamiliar.
 pytestmark = pytest.mark.filterwarnings("ignore:.*are unfamiliar")
@@ -176,12 +177,15 @@ def test_polygons_cover_the_raster_exactly(model, tmp_path, name):
     assert {path.name for path in tmp_path.iterdir()} == {"in.tif", name}
 
 
-def test_another_ground_resolution_is_said(tmp_path):
-    for index, (image, label) in enumerate(zip(*arrays(1), strict=True)):
-        write_raster(tmp_path / "scenes" / label / f"{index}.tif", image, **UTM)
-    model = train_tiny("lpcnn", tmp_path / "scenes", epochs=1)
-    with pytest.warns(KerasRSWarning, match=r"0\.5 m pixels.*had 2 m.*128 px"):
-        mapped(model, tmp_path, profile=UTM | {"transform": Affine(0.5, 0, 500_000, 0, -0.5, 5_300_000)})
+def test_a_tile_covers_the_ground_of_a_training_scene(model, tmp_path):
+    measured = altered(model, imagery=replace(model.metadata.imagery, ground_resolution=2.0))
+    fine = UTM | {"transform": Affine(0.5, 0, 500_000, 0, -0.5, 5_300_000)}
+    pixels = MOSAIC.repeat(4, 0).repeat(4, 1)
+    with noted(r"0\.5 m, for 2 m.*128 px"):
+        np.testing.assert_array_equal(mapped(measured, tmp_path, pixels, profile=fine)[0], LAYOUT)
+    assert mapped(measured, tmp_path, pixels, profile=fine, tile=64)[0].size == 4 * LAYOUT.size
+    nearly = UTM | {"transform": Affine(2.1, 0, 500_000, 0, -2.1, 5_300_000)}
+    np.testing.assert_array_equal(mapped(measured, tmp_path, profile=nearly)[0], LAYOUT)
 
 
 def test_faults_are_named_and_leave_nothing(model, tmp_path, monkeypatch):
@@ -197,7 +201,7 @@ def test_faults_are_named_and_leave_nothing(model, tmp_path, monkeypatch):
         (two_bands, out, {}, r"2 band.*takes 3"),
         (good, out, {"stride": 33}, "would skip pixels"),
         (good, two_bands, {}, "exists already"),
-        (good, good, {"overwrite": True}, "the raster itself"),
+        (good, good, {"overwrite": True}, "is an input"),
         (good, tmp_path / "map.jpg", {}, r"End its name in \.tif"),
         (tmp_path / "gone.tif", out, {}, "no such file"),
     ):
@@ -209,5 +213,5 @@ def test_faults_are_named_and_leave_nothing(model, tmp_path, monkeypatch):
         patch.setattr(Areas, "add", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         keras_rs.map_raster(model, good, out)
     assert snapshot(tmp_path) == before
-    with pytest.warns(KerasRSWarning, match="4 of 12 windows"):
+    with noted("4 of the raster's 12 windows"):
         assert keras_rs.map_raster(model, broken, out, skip_unreadable=True)["cells"].sum() == 8

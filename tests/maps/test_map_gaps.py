@@ -9,7 +9,7 @@ import shapely
 from affine import Affine
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs import KerasRSError
 from keras_rs.maps import tiling
 from tests.maps.mosaic import LAYOUT, MOSAIC, mapped, polygons_of
 from tests.support import UTM, cli, write_raster
@@ -74,19 +74,17 @@ def test_areas_and_polygons_stop_at_valid_ground(model, tmp_path, monkeypatch, g
     [(COLUMNS < 32, 0), (ROWS >= 64, 255), ((ROWS // 32 == 1) & (COLUMNS // 32 == 2), 0)],
     ids=["black collar", "white collar", "blank sheet inside"],
 )
-def test_an_undeclared_fill_is_named_and_nodata_removes_it(model_file, tmp_path, missing, fill):
+def test_an_undeclared_collar_gets_no_class(model_file, tmp_path, missing, fill):
     raster = write_raster(tmp_path / "in.tif", without(missing, fill), **UTM)
-    assert cli("map", model_file, raster, tmp_path / "a.tif").stderr.count(f"--nodata {fill}") == 1
-    assert "--nodata" not in cli("map", model_file, raster, tmp_path / "b.tif", "--nodata", fill).stderr
+    assert "--nodata none" in cli("map", model_file, raster, tmp_path / "b.tif").output
     with rasterio.open(tmp_path / "b.tif") as result:
         np.testing.assert_array_equal(result.read(1), np.where(missing[::32, ::32], 255, LAYOUT))
 
 
-def test_a_real_collar_is_named(model, real_data, tmp_path):
+def test_a_real_collar_is_left_out(model, real_data, tmp_path):
     raster = real_data / "rasters" / "s2_TCI.jp2"
-    with pytest.warns(KerasRSWarning, match="--nodata 0"):
-        whole = keras_rs.map_raster(model, raster, tmp_path / "a.tif")
-    valid = keras_rs.map_raster(model, raster, tmp_path / "b.tif", nodata=0)
+    whole = keras_rs.map_raster(model, raster, tmp_path / "a.tif", nodata="none")
+    valid = keras_rs.map_raster(model, raster, tmp_path / "b.tif")
     assert valid["pixels"].sum() < 0.8 * whole["pixels"].sum()
 
 

@@ -1,6 +1,7 @@
 """What a map's files hold, where they lie, and what they leave alone."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from rasterio.rpc import RPC
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from tests.maps.mosaic import LAYOUT, MOSAIC, altered, mapped, polygons_of
-from tests.support import CLASSES, UTM, cli, probabilities, snapshot, write_raster
+from tests.support import CLASSES, UTM, cli, noted, probabilities, scene, snapshot, write_raster
 
 TILES = MOSAIC.reshape(3, 32, 4, 32, 3).swapaxes(1, 2).reshape(12, 32, 32, 3)
 
@@ -28,14 +29,13 @@ def names_in(folder):
 def test_codes_are_written_as_they_are(model, tmp_path, codes, dtype):
     coded, pixels = altered(model, class_names=tuple(map(str, codes))), MOSAIC.astype(np.float32)
     pixels[:32, :32] = np.nan
-    with pytest.warns(KerasRSWarning, match=f"0 for class {codes[0]}.*--codes"):
-        np.testing.assert_array_equal(mapped(coded, tmp_path)[0], LAYOUT)
-    values = mapped(coded, tmp_path, pixels, codes=True)[0]
+    np.testing.assert_array_equal(mapped(coded, tmp_path, codes=False)[0], LAYOUT)
+    values = mapped(coded, tmp_path, pixels)[0]
     with rasterio.open(tmp_path / "map.tif") as result:
         assert result.dtypes == (dtype,) and values[0, 0] == result.nodata not in codes
         assert result.tags(1) == {f"CLASS_{code}": str(code) for code in codes}
     np.testing.assert_array_equal(values.ravel()[1:], np.array(codes)[LAYOUT].ravel()[1:])
-    keras_rs.map_raster(coded, tmp_path / "in.tif", tmp_path / "map.gpkg", codes=True)
+    keras_rs.map_raster(coded, tmp_path / "in.tif", tmp_path / "map.gpkg")
     _, ids, names = polygons_of(tmp_path / "map.gpkg")
     assert set(ids) == set(codes) and list(map(str, ids)) == names
 
@@ -48,7 +48,7 @@ def test_codes_may_be_given(model, tmp_path):
 
 @pytest.mark.parametrize("names", [CLASSES, ("1", "01", "2"), ("1", "2", "2.5")])
 def test_codes_need_different_whole_numbers(model, tmp_path, names):
-    with pytest.raises(KerasRSError, match="--codes needs"):
+    with pytest.raises(KerasRSError, match="`codes=True` needs"):
         mapped(altered(model, class_names=names), tmp_path, codes=True)
 
 
@@ -135,7 +135,7 @@ def test_rpcs_place_the_map_at_their_mean_height(model, tmp_path, height, lean):
         *(terms(one=1), terms(longitude=1, height=lean), 63.5, 64),
     )
     raster = write_raster(tmp_path / "in.tif", MOSAIC, rpcs=rpcs)
-    with pytest.warns(KerasRSWarning, match="RPCs.*approximate"):
+    with noted("RPCs.*approximate"):
         keras_rs.map_raster(model, raster, tmp_path / "map.geojson")
     bounds = shapely.total_bounds(polygons_of(tmp_path / "map.geojson", crs=None)[0])
     np.testing.assert_allclose(bounds, (14.998, 46.999, 15.002, 47.001), atol=5e-6)
@@ -179,6 +179,19 @@ def test_unfamiliar_tiles_are_counted_and_mapped(model_file, tmp_path, rng, stri
         scores = novelty.read(1)
     assert "b_novelty.tif" in result.stdout
     assert (scores[:, -1] > 1).all() and np.median(scores[:, 0]) < scores[:, -1].min() / 2
+
+
+def test_tiles_that_straddle_two_classes_raise_no_alarm(model, tmp_path):
+    # Fields of 64 px, shifted by half a tile, so that three tiles in four show two classes or more.
+    random = np.random.default_rng(3)
+    fields = [
+        [scene(CLASSES[(row + column) % 3], random, (64, 64)) for column in range(7)] for row in range(7)
+    ]
+    raster = write_raster(tmp_path / "in.tif", np.vstack(list(map(np.hstack, fields)))[16:-16, 16:-16], **UTM)
+    with warnings.catch_warnings(action="error", category=KerasRSWarning):
+        keras_rs.map_raster(model, raster, tmp_path / "map.tif", novelty=True)
+    with rasterio.open(tmp_path / "map_novelty.tif") as novelty:
+        assert np.mean(novelty.read(1) > 1) > 0.3
 
 
 def test_shared_work_gives_the_same_novelty(model, tmp_path):

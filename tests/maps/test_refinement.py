@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from keras_rs.classifier.metadata import Metadata
 from keras_rs.maps import refinement
 from keras_rs.maps.tiling import Axis, Layout
 from keras_rs.maps.windows import Cells
@@ -11,9 +12,8 @@ from keras_rs.raster.imagery import Imagery
 
 def refined(pixels, cells, stride, rows_at_once=1000, radius=2):
     bands = pixels.shape[-1]
-    imagery = Imagery(
-        ("b",) * bands, (8, 8), "float32", *[(value,) * bands for value in (0.0, 1.0, 0.0, 1.0)]
-    )
+    imagery = Imagery.of(["b"] * bands, (8, 8), "float32", [0] * bands, [1] * bands)
+    metadata = Metadata("cell_probe", (), imagery, {}, 0, "")
     layout = Layout(*(Axis(size, 8, stride) for size in pixels.shape[:2]))
     known = np.where(np.isnan(cells[..., 0]), np.nan, 1)
     stream = (
@@ -21,7 +21,7 @@ def refined(pixels, cells, stride, rows_at_once=1000, radius=2):
         for top in range(0, len(cells), rows_at_once)
     )
     parts = list(
-        refinement.Refinement(lambda window: pixels[window.toslices()], layout, imagery, radius)(stream)
+        refinement.Refinement(lambda window: pixels[window.toslices()], layout, metadata, radius)(stream)
     )
     assert [part.top for part in parts] == np.cumsum([0, *(len(x.novelty) for x in parts)])[:-1].tolist()
     return np.vstack([part.probabilities for part in parts])

@@ -76,6 +76,8 @@ def choose_and_fit(
         except KerasRSError as error:
             if is_named or not candidate.has_backbone:
                 raise
+            if not any(unfinished.folder.glob("*.npy")):  # Or the remedy would count as another run.
+                unfinished.remove()
             raise KerasRSError(
                 f"{error} Without the backbone, `weights=none` gives a map that is worse on aerial imagery."
             ) from error

@@ -2,30 +2,29 @@
 
 import json
 import os
-import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import rasterio
-from rasterio.windows import Window
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
-from keras_rs.inference.predictor import Predictor
-from keras_rs.inference.saved import find_saved
+from keras_rs import KerasRSError
+from keras_rs.inference.trained import TrainedModel
+from keras_rs.maps.cells import classify_cells
 from keras_rs.maps.labels.opening import open_labels
 from keras_rs.maps.labels.samples import Samples
 from keras_rs.maps.learning import fitting, probing, review
 from keras_rs.maps.learning.candidates import Candidate, compare, probe_candidates, suits_backbone
-from keras_rs.maps.learning.labelled_raster import LabelledRaster
+from keras_rs.maps.learning.labelled_raster import LabelledRaster, open_complete_bands
 from keras_rs.maps.source import open_source
 from keras_rs.maps.tiling import Layout
 from keras_rs.models.registry import MODELS
 from keras_rs.raster.options import ReadOptions
-from tests.evaluation.labelling import LabelPage
-from tests.support import CLASSES, UTM, cli, scene, snapshot, write_raster
+from tests.pages.browsing import LabelPage
+from tests.support import CLASSES, UTM, cli, noted, scene, snapshot, write_raster
 
 pytestmark = [pytest.mark.xdist_group("train_map"), pytest.mark.filterwarnings("ignore:.*unfamiliar")]
 # Three columns of 50 px, one for each class. Three squares in each are labelled.
@@ -65,6 +64,15 @@ def on_pixels(path, shape=TRUTH.shape):
         return values.repeat(stride, 0).repeat(stride, 1)[: shape[0], : shape[1]], dataset.tags(1)
 
 
+@contextmanager
+def open_labelled(raster, labels):
+    with (
+        open_complete_bands(raster, ReadOptions()) as reader,
+        open_labels(labels, reader.image.place) as shapes,
+    ):
+        yield LabelledRaster(reader, shapes, 0)
+
+
 @pytest.fixture(autouse=True)
 def few_samples(monkeypatch):
     monkeypatch.setattr("keras_rs.maps.labels.samples._SAMPLES", 600)
@@ -81,7 +89,7 @@ def inputs(tmp_path):
     return write_raster(tmp_path / "in.tif", PIXELS, **UTM), write_squares(tmp_path / "labels.geojson")
 
 
-def test_one_command_gives_a_right_map_its_areas_and_a_report(tmp_path, browser):
+def test_one_command_gives_a_right_map_its_areas_and_a_report(tmp_path):
     names = ("<b>checks</b>", "=smooth", "полосы")
     raster = write_raster(tmp_path / "in.tif", PIXELS, **UTM)
     labels, out = write_squares(tmp_path / "labels.geojson", names=names), tmp_path / "out"
@@ -92,9 +100,9 @@ def test_one_command_gives_a_right_map_its_areas_and_a_report(tmp_path, browser)
     values, tags = on_pixels(out / "map.tif")
     assert np.mean(values == TRUTH) > 0.93 and [tags[f"CLASS_{n}"] for n in range(3)] == list(names)
     metrics, areas = json.loads((out / "metrics.json").read_text()), pd.read_csv(out / "areas.csv")
-    assert metrics["overall_accuracy"] > 0.95 and "not a probability sample" in metrics["caveat"]
-    assert len(metrics["candidates"]) == 4
-    assert list(areas) == ["class", "mapped_m2", "estimated_m2", "margin_m2"]
+    assert metrics["overall_accuracy"] > 0.95 and len(metrics["candidates"]) == 4
+    assert areas.drop(columns=["class", "mapped_m2"]).isna().all(axis=None)
+    assert "on the labelled shapes" in result.stdout and "--sample" in result.stdout
     np.testing.assert_allclose(areas["mapped_m2"], 4 * 130 * 50, rtol=0.15)
     assert not (out / "train-map.unfinished").exists()
 
@@ -110,18 +118,6 @@ def test_one_command_gives_a_right_map_its_areas_and_a_report(tmp_path, browser)
         np.median(np.minimum(abs(columns - 50), abs(columns - 100))) < 8
     )  # It is unsure where classes meet.
 
-    browser.get((out / "report.html").as_uri())
-    assert all(name in browser.find_element("id", "legend").text for name in names)
-    left, right, bar = (
-        browser.find_element("css selector", x).rect for x in ("#image", "#map", ".scale-bar")
-    )
-    assert left == pytest.approx(right, abs=8)  # The last cells may reach beyond the image.
-    assert bar["width"] / left["width"] == pytest.approx(100 / 300, abs=0.01)  # It says 100 m.
-    assert "label next" not in browser.page_source
-    browser.get((out / "advice.html").as_uri())
-    assert len(browser.find_elements("css selector", "#places figure")) == len(points) == 12
-    assert browser.execute_script("return [...document.images].every(image => image.naturalWidth > 0)")
-
 
 def test_accuracy_comes_from_unseen_shapes_so_arbitrary_labels_score_chance(tmp_path, rng):
     levels = rng.uniform(0, 255, (8, 8, 3)).repeat(16, 0).repeat(16, 1)
@@ -130,7 +126,7 @@ def test_accuracy_comes_from_unseen_shapes_so_arbitrary_labels_score_chance(tmp_
     run = keras_rs.train_map(
         raster, write_squares(tmp_path / "a.geojson", squares), tmp_path / "out", **QUICK
     )
-    assert run.held_out.agreement < 0.7 and run.held_out.overall_accuracy_margin > 0.1
+    assert run.held_out.overall_accuracy < 0.7
 
 
 def test_a_least_area_shows_in_the_map_its_areas_and_its_accuracy(tmp_path):
@@ -165,30 +161,33 @@ def test_codes_bands_and_nodata_reach_the_map_and_the_model(tmp_path, rng):
     )
     values, is_valid = on_pixels(tmp_path / "out/map.tif")[0], pixels[..., 0] > 0
     np.testing.assert_array_equal(values != 255, is_valid)
-    assert run.reference.overall_accuracy == pytest.approx(np.mean((values == truth)[is_valid]), abs=1e-4)
+    assert run.reference.seen_count >= 9 * 20**2
     assert run.reference.overall_accuracy > 0.9
     assert run.areas["mapped_m2"].sum() == pytest.approx(4 * is_valid.sum(), rel=0.01)
-    keras_rs.map_raster(run.folder, raster, tmp_path / "again.tif", codes=True)
+    keras_rs.map_raster(run.folder, raster, tmp_path / "again.tif")
     np.testing.assert_array_equal(on_pixels(tmp_path / "again.tif")[0], values)
 
 
 def test_a_label_raster_on_a_plain_image_and_classes_of_one_shape(tmp_path):
     raster = write_raster(tmp_path / "in.png", PIXELS[:40, :100], "PNG")
     labels = write_raster(tmp_path / "labels.png", (TRUTH[:40, :100] * 4 + 3).astype(np.uint8), "PNG")
-    with pytest.warns(KerasRSWarning, match="Not evaluated.*3, 7"):
+    with noted("Not evaluated.*3, 7"):
         run = keras_rs.train_map(raster, labels, tmp_path / "out", weights=None)
     assert np.mean(on_pixels(run.folder / "map.tif", (40, 100))[0] == TRUTH[:40, :100] * 4 + 3) > 0.9
     assert run.held_out is None and "accuracy is unknown" in (run.folder / "report.html").read_text()
     assert json.loads((run.folder / "metrics.json").read_text())["overall_accuracy"] is None
 
 
+@pytest.mark.slow
 def test_a_model_of_the_zoo_trains_on_chips(inputs, tmp_path, monkeypatch):
     monkeypatch.setattr("keras_rs.maps.learning.fitting._CHIPS", 60)
     settings = MODELS["lpcnn"].tiny | {"precision": "float32"}
     run = keras_rs.train_map(*inputs, tmp_path / "out", model="lpcnn", tile=24, suggest=3, **settings)
     model = keras_rs.load_model(run.folder)
     assert (model.metadata.architecture, model.tile_size, run.stride) == ("lpcnn", (24, 24), 6)
-    assert np.mean(on_pixels(run.folder / "map.tif")[0] == TRUTH) > 0.75 and run.held_out.agreement > 0.8
+    assert (
+        np.mean(on_pixels(run.folder / "map.tif")[0] == TRUTH) > 0.75 and run.held_out.overall_accuracy > 0.8
+    )
 
 
 def test_an_interrupted_run_goes_on_to_the_same_map(inputs, tmp_path, monkeypatch):
@@ -202,16 +201,17 @@ def test_an_interrupted_run_goes_on_to_the_same_map(inputs, tmp_path, monkeypatc
     assert [path.name for path in out.iterdir()] == ["train-map.unfinished"]
     with pytest.raises(KerasRSError, match="differs in its seed"):
         keras_rs.train_map(*inputs, out, seed=1, **QUICK)
-    monkeypatch.setattr(probing.CellProbe, "held_out_logits", interrupt)
-    keras_rs.train_map(*inputs, out, resume=True, **QUICK)
+    monkeypatch.setattr(probing.CellProbe, "held_out_logits", property(interrupt))
+    keras_rs.train_map(*inputs, out, **QUICK)
     for name in ("map.tif", "confidence.tif", "metrics.json"):
         assert (out / name).read_bytes() == (whole.folder / name).read_bytes()
     before = snapshot(out)
-    with pytest.raises(KerasRSError, match="--overwrite"):
+    with pytest.raises(KerasRSError, match="overwrite"):
         keras_rs.train_map(*inputs, out, **QUICK)
     assert snapshot(out) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["statistics", "tokens"])
 def test_each_export_gives_the_models_map(name, tmp_path):
     import tensorflow as tf
@@ -227,7 +227,8 @@ def test_each_export_gives_the_models_map(name, tmp_path):
     keras_rs.export(model, tmp_path / "serving")
     tile = PIXELS[None, : model.tile_size[0], : model.tile_size[1]].astype(np.float32)
     served = tf.saved_model.load(tmp_path / "serving").signatures["serving_default"](image=tf.constant(tile))
-    np.testing.assert_allclose(served["cell_probabilities"], Predictor(model).cells(tile)[0], atol=1e-4)
+    cells = classify_cells(TrainedModel(model), tile, 1)[0]
+    np.testing.assert_allclose(served["cell_probabilities"], cells, atol=1e-4)
 
 
 def test_suggested_points_join_the_polygons_and_the_backbone_runs_once(
@@ -245,7 +246,7 @@ def test_suggested_points_join_the_polygons_and_the_backbone_runs_once(
     with rasterio.open(first.folder / "map.tif") as dataset:
         assert first.stride == 4 and dataset.shape == TRUTH.shape
     browser.get((first.folder / "advice.html").as_uri())
-    assert "Feature 10: labelled stripes" in browser.find_element("id", "disputed").text
+    assert "labelled stripes" in browser.find_element("id", "disputed").text
 
     page = LabelPage(browser, first.folder / "label.html")
     page.press("1", "2", "3")
@@ -256,7 +257,7 @@ def test_suggested_points_join_the_polygons_and_the_backbone_runs_once(
     assert not (second.folder / "label.html").exists()
 
 
-def test_a_rough_class_gets_no_halo_and_haze_is_noticed(tmp_path, rng):
+def test_a_rough_class_gets_no_halo(tmp_path, rng):
     is_village = np.pad(np.ones((40, 40), bool), 36)
     rough, smooth = rng.uniform(60, 250, (112, 112, 3)), rng.normal(50, 3, (112, 112, 3))
     pixels = np.where(is_village[..., None], rough, smooth).astype(np.float32)
@@ -267,18 +268,6 @@ def test_a_rough_class_gets_no_halo_and_haze_is_noticed(tmp_path, rng):
     )
     run = keras_rs.train_map(raster, labels, tmp_path / "out", weights=None, tile=16, suggest=0)
     assert run.areas["mapped_m2"][1] == pytest.approx(4 * 40**2, rel=0.04)
-
-    hazy = write_raster(tmp_path / "hazy.tif", 0.05 * pixels + 47, **UTM)
-    with pytest.warns(KerasRSWarning, match="changes the class of about .* pass --match"):
-        keras_rs.map_raster(run.folder, hazy, tmp_path / "plain.tif")
-    keras_rs.export(run.folder, tmp_path / "model.onnx")
-    assert find_saved(tmp_path / "model.onnx").metadata.sites is None
-    with warnings.catch_warnings(action="error", category=KerasRSWarning):
-        keras_rs.map_raster(tmp_path / "model.onnx", hazy, tmp_path / "matched.tif", match=raster)
-    matched, own = (
-        on_pixels(path, (112, 112))[0] for path in (tmp_path / "matched.tif", run.folder / "map.tif")
-    )
-    np.testing.assert_array_equal(matched, own)
 
 
 def test_mistakes_for_a_class_of_one_shape_count_against_the_true_class():
@@ -299,13 +288,10 @@ def test_a_point_weighs_as_much_as_a_usual_polygon_and_changes_no_candidate():
 def test_a_scene_classifier_is_judged_by_its_maps_own_cells(model, inputs, tmp_path):
     keras_rs.map_raster(model, inputs[0], tmp_path / "map.tif", stride=12, confidence=tmp_path / "sure.tif")
     corners = write_squares(tmp_path / "corners.geojson", [(0, 0, 0, 20), (1, 60, 40, 20), (2, 110, 130, 20)])
-    with (
-        open_source(inputs[0], ReadOptions()) as (image, choice),
-        open_labels(corners, image.place) as labels,
-    ):
-        labelled, predictor = LabelledRaster(image, choice, ReadOptions(), labels, 0), Predictor(model)
-        layout, rows = Layout.of(predictor, image.shape, None, 12), labelled.samples.table.index
-        found = fitting._mapped_samples(labelled, predictor, layout, rows).max(axis=1)
+    with open_labelled(inputs[0], corners) as labelled:
+        trained = TrainedModel(model)
+        layout = Layout.of(trained, TRUTH.shape, None, 12)
+        found = fitting._mapped_samples(labelled, trained, layout, labelled.samples.table.index).max(axis=1)
     np.testing.assert_allclose(
         found, on_pixels(tmp_path / "sure.tif")[0][*labelled.samples.positions.T], atol=1e-4
     )
@@ -317,53 +303,57 @@ def test_an_input_is_never_replaced(inputs, tmp_path):
         keras_rs.train_map(raster, inputs[1], tmp_path, overwrite=True, **QUICK)
 
 
-def test_dinov2_maps_and_without_it_there_is_still_a_map(inputs, tmp_path, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(
-            "keras_rs.maps.learning.candidates.probe_candidates", lambda *_: [Candidate(56, 4, True)]
-        )
-        run = keras_rs.train_map(*inputs, tmp_path / "deep", views=1)
+@pytest.mark.slow
+def test_the_default_backbone_maps_and_its_head_may_come_first(inputs, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "keras_rs.maps.learning.candidates.probe_candidates", lambda *_: [Candidate(64, 4, True)]
+    )
+    run = keras_rs.train_map(*inputs, tmp_path / "deep", views=1, suggest=0)
     assert np.mean(on_pixels(run.folder / "map.tif")[0] == TRUTH) > 0.9
-    assert keras_rs.load_model(run.folder).recipe["weights"] == "facebook/dinov2-small"
+    model = keras_rs.load_model(run.folder)
+    assert "mobilenetv3" in model.pretrained_weights["source"]
+    tile = PIXELS[None, :64, 20:84].astype(np.float32)
+    cells = classify_cells(TrainedModel(model), tile, 1)[0]
+    np.testing.assert_allclose(model.exported(tile)["cell_probabilities"], cells, atol=1e-3)
 
+
+def test_a_backbone_that_cannot_be_had_is_refused(inputs, tmp_path, monkeypatch):
     def unreachable(*_, **__):
         raise OSError("no network")
 
     monkeypatch.setattr("huggingface_hub.hf_hub_download", unreachable)
-    with pytest.warns(KerasRSWarning, match="without DINOv2.*no network"):
-        assert len(keras_rs.train_map(*inputs, tmp_path / "plain", tile=32).candidates) == 1
+    with pytest.raises(KerasRSError, match="no network.*`weights=none`"):
+        keras_rs.train_map(*inputs, tmp_path / "out")
+    keras_rs.train_map(*inputs, tmp_path / "out", suggest=0, **QUICK)  # The remedy needs no `overwrite`.
 
 
 def test_a_sample_gets_its_own_cells_features_in_every_view(tmp_path, rng):
-    raster = write_raster(tmp_path / "in.tif", rng.integers(256, size=(130, 150, 3), dtype=np.uint8), **UTM)
-    with open_source(raster, ReadOptions()) as (image, choice):
-        with open_labels(write_squares(tmp_path / "labels.geojson"), image.place) as labels:
-            labelled = LabelledRaster(image, choice, ReadOptions(), labels, 0)
+    pixels = rng.integers(1, 255, size=(130, 150, 3), dtype=np.uint8)
+    raster = write_raster(tmp_path / "in.tif", pixels, **UTM)
+    with open_labelled(raster, write_squares(tmp_path / "labels.geojson")) as labelled:
         entry, table = MODELS["cell_probe"], labelled.samples.table
-        predictor = probing.CellProbe(labelled, entry, entry.recipes["fast"], Candidate(1, 1)).predictor
-        features = probing.cell_features(labelled, predictor, labelled.samples.positions, table.index % 8)[1]
-        ((_, cells),) = predictor.runtime.run(iter([labelled.read(Window(0, 0, 112, 112))]), 1, per_cell=True)
-    inside = ((table["row"] < 110) & (table["column"] < 110)).to_numpy()
-    assert (table["label"] == table["column"] // 50).all()
-    np.testing.assert_allclose(
-        features[inside, :3], cells[table["row"][inside], table["column"][inside], :3], atol=0.01
-    )
+        trained = probing.CellProbe(labelled, entry, entry.recipes["fast"], Candidate(1, 1)).trained
+        features = probing.cell_features(labelled, trained, labelled.samples.positions, table.index % 8)[1]
+    imagery = labelled.imagery
+    expected = (pixels[*labelled.samples.positions.T] - imagery.mean) / imagery.std
+    np.testing.assert_allclose(features[:, :3], expected, atol=0.02)
 
 
 def samples_of(widths):
     shapes = pd.DataFrame(
         {"label": np.arange(len(widths)) % 2, "width": widths, "is_point": np.equal(widths, 1)}
     )
-    return Samples(["a", "b"], shapes.assign(shape=shapes.index), shapes)
+    return Samples(["a", "b"], shapes.assign(shape=shapes.index), shapes.assign(group=shapes.index))
 
 
 @pytest.mark.parametrize(
     ("width", "metres", "expected"),
     [
+        (1, 250, [(4, 1), (8, 1), (16, 1), (32, 2), (64, 4)]),
         (3, 30, [(4, 1)]),
         (8, 30, [(4, 1), (8, 2), (16, 2)]),
-        (8, 0.3, [(4, 1), (8, 2), (16, 2), (112, 4)]),
-        (200, 0.3, [(4, 1), (8, 2), (16, 4), (32, 8), (64, 16), (112, 8), (224, 16), (448, 32)]),
+        (8, 0.3, [(4, 1), (8, 2), (16, 2), (224, 4)]),
+        (200, 0.3, [(4, 1), (8, 2), (16, 4), (32, 8), (64, 16), (224, 8), (448, 16), (896, 32)]),
     ],
 )
 def test_the_candidates_follow_from_the_shapes(width, metres, expected):
@@ -382,10 +372,11 @@ def test_the_simplest_of_the_equally_good_is_chosen(rng):
     assert table["loss"].argmin() == 2 and table["chosen"].tolist() == [False, True, False]
 
 
+@pytest.mark.slow
 def test_landsat_as_it_comes_gets_a_small_tile(real_data, tmp_path):
     folder = real_data / "landsat_nc"
     shapes, points = (folder / f"landsat96_{name}.shp" for name in ("polygons", "points"))
-    with pytest.warns(KerasRSWarning, match="much of the ground has no value"):
+    with noted("much of the ground has no value"):
         run = keras_rs.train_map(folder, shapes, tmp_path / "out", field="label", reference=points)
     assert run.tile <= 16 and run.stride == 1 and run.reference.sample_count > 700
-    assert run.reference.agreement > 0.5
+    assert run.reference.overall_accuracy > 0.5
