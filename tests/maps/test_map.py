@@ -16,7 +16,7 @@ from keras_rs.inference.predictor import Predictor
 from keras_rs.maps import sharing, tiling
 from keras_rs.maps.areas import Areas
 from keras_rs.raster.georeferencing import Georeferencing
-from tests.maps.mosaic import LAYOUT, MOSAIC, mapped, polygons_of
+from tests.maps.mosaic import LAYOUT, MOSAIC, altered, mapped, polygons_of
 from tests.support import CLASSES, UTM, cli, noted, probabilities, snapshot, write_raster
 
 # A tile that straddles two scenes is rightly unfamiliar.

@@ -322,7 +322,7 @@ def test_a_backbone_that_cannot_be_had_is_refused(inputs, tmp_path, monkeypatch)
         raise OSError("no network")
 
     monkeypatch.setattr("huggingface_hub.hf_hub_download", unreachable)
-    with pytest.raises(KerasRSError, match="no network.*`weights=none`"):
+    with pytest.raises(KerasRSError, match=r"no network.*`weights=none`"):
         keras_rs.train_map(*inputs, tmp_path / "out")
     keras_rs.train_map(*inputs, tmp_path / "out", suggest=0, **QUICK)  # The remedy needs no `overwrite`.
 
