@@ -2,16 +2,17 @@
 
     python benchmarks/train_map.py DATA OUT [SITE...]
 
-DATA holds `dubai/`, `landsat_nc/`, `taizhou/`, `mato_grosso/` and `mato_grosso_points.csv`. All maps are scored
-on the same pixels: the points, or every third row and column of the reference raster. Those within 4 px of
-another class are also scored by themselves.
+DATA holds `dubai/`, `landsat_nc/`, `taizhou/`, `mato_grosso/` and `mato_grosso_points.csv`. All maps are
+scored on the same pixels: the points, or every third row and column of the reference raster. Those within 4
+px of another class are also scored by themselves.
 
 Where the reference is a raster, it then answers two rounds of 50 suggested points. It covers only a part of
 the ground, so each round asks for more and takes the first 50 that it covers. Those pixels are not scored.
 
-Taizhou has no land-cover labels, so four clusters of 2000's pixels stand in for classes. Its score is the share
-of the unchanged ground that keeps its class in 2003. In Mato Grosso, the western half of each class's points
-trains, and the eastern half scores: as the series is, and with a made cloud on two dates that no mask declares.
+Taizhou has no land-cover labels, so four clusters of 2000's pixels stand in for classes. Its score is the
+share of the unchanged ground that keeps its class in 2003. In Mato Grosso, the western half of each class's
+points trains, and the eastern half scores: as the series is, and with a made cloud on two dates that no mask
+declares.
 
 It prints a CSV, and leaves our maps and reports in OUT. The first run of a site has an empty cache.
 """
