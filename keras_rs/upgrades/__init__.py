@@ -54,6 +54,7 @@ def _add_settings(kind: Kind, stored: Stored) -> None:
 
 def added_settings(model: str, since: int, recipe: Container[str] = ()) -> Stored:
     """The fields that a model's recipe has gained after a format, with their earlier behaviour."""
+    model = model.partition("+")[0]  # A variant has its model's recipe.
     name = model if model in _NAMED else transfer_recipes.kind_of(model, recipe)
     rows = [settings for version, models, settings in _ADDED_SETTINGS if version > since and name in models]
     return {key: value for settings in rows for key, value in settings.items()}
