@@ -6,7 +6,7 @@ from tests.support import CLASSES, write_folder
 
 CELL = """
 import keras_rs
-from keras_rs.evaluation.plots import confusion_matrix
+from keras_rs.pages.figures import confusion_matrix
 import numpy as np
 scenes = keras_rs.load_scenes("scenes")
 display(scenes.plot(1), confusion_matrix(np.eye(3, dtype=int), scenes.class_names))

@@ -22,7 +22,7 @@ SQUARES = [
 
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):
-    """Unnamed bands of blue, green and red after a spoilt one. Outside the area of interest, all is magenta."""
+    """Unnamed bands of blue, green and red after a spoilt one. Outside the aoi, all is magenta."""
     folder = tmp_path_factory.mktemp("ACME")
     pixels = np.random.default_rng(0).normal(300, 20, (96, 128, 4))
     pixels[:, :50, 2] += 600

@@ -52,7 +52,7 @@ def test_the_crosshair_is_on_the_point_and_no_imagery_is_striped(browser, tmp_pa
     points = keras_rs.draw_sample(classes, 4)
     with rasterio.open(classes) as dataset:
         rows, columns = rasterio.transform.rowcol(dataset.transform, points["x"], points["y"])
-    pixels = np.zeros((64, 64, 3), np.uint8)
+    pixels = np.random.default_rng(0).integers(1, 9, (64, 64, 3), np.uint8)
     pixels[20:, :, 2] = 200
     pixels[np.abs(rows), columns, 0] = 200
     keras_rs.draw_sample(
