@@ -192,7 +192,9 @@ def _backbone(name: str, settings: Mapping[str, Any]) -> TrainedModel:
     return TrainedModel(bare_backbone(name, settings), keep=True)
 
 
-def _write(folder: Path, table: pd.DataFrame, pool: SceneSet, imagery: Imagery, answers: Mapping[str, str]) -> None:
+def _write(
+    folder: Path, table: pd.DataFrame, pool: SceneSet, imagery: Imagery, answers: Mapping[str, str]
+) -> None:
     rows = {os.path.realpath(path): row for row, path in enumerate(pool.paths)}
 
     def item(path: str, side: int, guess: str | None = None, label: str = "") -> Item:

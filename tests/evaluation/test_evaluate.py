@@ -7,10 +7,9 @@ import pytest
 from sklearn import metrics
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs import KerasRSError
 from keras_rs.evaluation.metrics import calibration_error, measure
-from tests.support import noted
-from tests.support import CLASSES, cli, probabilities, scene_set, tiny_flags, write_folder
+from tests.support import CLASSES, cli, noted, probabilities, tiny_flags, write_folder
 
 
 def test_metrics_are_what_scikit_learn_computes_from_the_predictions(tmp_path):

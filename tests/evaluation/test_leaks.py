@@ -39,7 +39,7 @@ def test_seen_scenes_are_left_out_and_counted_also_by_a_copy_of_the_model(model,
 
 
 def test_scoring_only_seen_scenes_is_refused_unless_it_is_asked_for(model, tmp_path):
-    with pytest.raises(KerasRSError, match="All 36 scenes.*`include_seen=True`"):
+    with pytest.raises(KerasRSError, match=r"All 36 scenes.*`include_seen=True`"):
         keras_rs.evaluate(model, scene_set(), tmp_path / "out")
     assert not (tmp_path / "out").exists()
     result = keras_rs.evaluate(model, scene_set(), include_seen=True)

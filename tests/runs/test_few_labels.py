@@ -7,15 +7,13 @@ import numpy as np
 import pytest
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs import KerasRSError
 from keras_rs.runs import teaching
 from keras_rs.runs.folder import RUN_FILES
 from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request
 from keras_rs.training.job import Job
-from tests.support import noted
-from tests.support import arrays, cli, scene_set, tiny_flags, write_folder
-
+from tests.support import arrays, cli, noted, scene_set, tiny_flags, write_folder
 
 
 def test_no_copy_of_a_test_scene_is_among_the_unlabelled(rng):

@@ -7,12 +7,11 @@ import pytest
 from selenium.webdriver import Keys
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs import KerasRSError
 from keras_rs.classifier.runner import Runner
 from keras_rs.runs import suggest as library
 from tests.evaluation.labelling import LabelPage
-from tests.support import noted
-from tests.support import CLASSES, cli, write_folder, write_raster
+from tests.support import CLASSES, cli, noted, write_folder, write_raster
 
 TINY = ["--set", "weights=none", "--set", "blocks=1", "--set", "size=28"]
 

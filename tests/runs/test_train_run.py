@@ -11,8 +11,8 @@ import pytest
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.models.registry import MODELS
-from keras_rs.runs.folder import RUN_FILES, locked
 from keras_rs.runs import train_run
+from keras_rs.runs.folder import RUN_FILES, locked
 from tests.support import (
     arrays,
     cli,
@@ -117,7 +117,9 @@ def test_a_full_disk_is_named_and_spoils_nothing(data, tmp_path):
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-@pytest.mark.parametrize("name", ["lpcnn", *(pytest.param(name, marks=pytest.mark.slow) for name in ("hcsae", "gbrcn", "dinov2"))])
+@pytest.mark.parametrize(
+    "name", ["lpcnn", *(pytest.param(name, marks=pytest.mark.slow) for name in ("hcsae", "gbrcn", "dinov2"))]
+)
 def test_test_scenes_change_no_weight(name, tmp_path):
     write_folder(tmp_path / "set" / "train", 4)
     models = []
@@ -152,7 +154,11 @@ def test_a_run_records_itself_and_overwrite_replaces_only_its_own_files(data, tm
 
 def test_a_class_of_one_image_trains_and_is_reported_as_not_evaluated(tmp_path):
     write_raster(write_folder(tmp_path / "set") / "rare" / "only.tif", np.flip(arrays(1, seed=4)[0][0]))
-    with noted("Not evaluated.*'rare'"), noted("Too small to evaluate"), warnings.catch_warnings(action="error", category=KerasRSWarning):
+    with (
+        noted("Not evaluated.*'rare'"),
+        noted("Too small to evaluate"),
+        warnings.catch_warnings(action="error", category=KerasRSWarning),
+    ):
         run = keras_rs.train_run("lpcnn", tmp_path / "set", tmp_path / "run", epochs=1)
     assert "rare" in run.model.class_names
     assert run.evaluation.not_evaluated == ["rare"]

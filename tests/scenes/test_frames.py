@@ -31,7 +31,9 @@ def encoded(files):
 
 def write_parquet(path, rows):
     features = {"image": {"_type": "Image"}, "label": {"names": NAMES, "_type": "ClassLabel"}}
-    table = pyarrow.Table.from_pylist(rows, metadata={"huggingface": json.dumps({"info": {"features": features}})})
+    table = pyarrow.Table.from_pylist(
+        rows, metadata={"huggingface": json.dumps({"info": {"features": features}})}
+    )
     path.parent.mkdir(parents=True, exist_ok=True)
     pyarrow.parquet.write_table(table, path)
     return path

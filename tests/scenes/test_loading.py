@@ -9,8 +9,7 @@ import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning, load_scenes
 from keras_rs.raster import archives
 from keras_rs.scenes import decoding, store
-from tests.support import noted
-from tests.support import CLASSES, arrays, same_weights, train_tiny, write_folder, write_raster
+from tests.support import CLASSES, arrays, noted, train_tiny, write_folder, write_raster
 
 ACCENTED = ("forêt dense", "río", "水域")
 JUNK = (

@@ -7,8 +7,7 @@ import pytest
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning, load_scenes
-from tests.support import noted
-from tests.support import CLASSES, arrays, scene_set, write_folder, write_raster
+from tests.support import CLASSES, arrays, noted, scene_set, write_folder, write_raster
 
 
 @pytest.fixture(scope="module")

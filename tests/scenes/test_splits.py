@@ -6,11 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keras_rs import KerasRSError, KerasRSWarning, load_scenes
+from keras_rs import KerasRSError, load_scenes
 from keras_rs.scenes import splits
 from keras_rs.scenes.ground import linked, sharing
-from tests.support import noted
-from tests.support import arrays, scene_set, write_folder
+from tests.support import arrays, noted, scene_set, write_folder
 
 quick = settings(derandomize=True, deadline=None, max_examples=60)
 RATIOS, SEEDS = st.floats(0.05, 0.95), st.integers(0, 1000)
