@@ -3,7 +3,7 @@
 import math
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
@@ -27,6 +27,7 @@ _CENTRED = ("Sub", "x", ("Mean", "x", "axis"))
 _SCALE = ("Rsqrt", ("AddV2", ("Mean", ("Square", _CENTRED), "same_axis"), "epsilon"))
 _LAYER_NORM = ("AddV2", ("Mul", _CENTRED, ("Mul", "gamma", _SCALE)), "beta")
 _GELU = ("Mul", ("Mul", "half", "x"), ("Erfc", ("Mul", ("Neg", "x"), "root_of_half")))
+_HARD_SIGMOID = ("Mul", ("Relu6", ("AddV2", "x", "three")), "sixth")
 
 
 def to_onnx(function: NetworkFunction, names: Sequence[str] = ()) -> onnx.ModelProto:
@@ -155,7 +156,7 @@ def _sigmoid(graph: Any, node: Any, *_: Any) -> None:
 
 def _fuse(graph: Any, nodes: list[Any]) -> list[Any]:
     for node in list(nodes):
-        for pattern, rewrite in ((_LAYER_NORM, _layer_norm), (_GELU, _gelu)):
+        for pattern, rewrite in _REWRITES:
             tensors: dict[str, str] = {}
             if node.output and _matches(graph, pattern, node.output[0], tensors):
                 x = tensors.pop("x")
@@ -193,6 +194,30 @@ def _gelu(graph: Any, node: Any, x: str, half: np.ndarray, root_of_half: np.ndar
         y = graph.make_node("Add", [*y.output, _constant(graph, node, "one", 1)])
         y = graph.make_node("Mul", [x, *y.output])
         _replace(graph, node, "Mul", [*y.output, _constant(graph, node, "half", 0.5)])
+
+
+def _hard_sigmoid(graph: Any, node: Any, x: str, three: np.ndarray, sixth: np.ndarray) -> None:
+    if np.allclose(three, 3) and np.allclose(sixth, 1 / 6):
+        _replace(graph, node, "HardSigmoid", [x], alpha=1 / 6, beta=0.5)
+
+
+def _global_mean(graph: Any, node: Any, x: str, axes: np.ndarray) -> None:
+    """As a pool, a mean over maps leaves them in the blocked layout of the convolutions around it."""
+    if graph.get_rank(x) == 4 and axes.tolist() == [1, 2]:
+        channels_first = graph.make_node("Transpose", [x], {"perm": [0, 3, 1, 2]})
+        means = graph.make_node("GlobalAveragePool", channels_first.output).output
+        if node.get_attr_value("keep_dims"):
+            _replace(graph, node, "Transpose", means, perm=[0, 2, 3, 1])
+        else:
+            _replace(graph, node, "Flatten", means)
+
+
+_REWRITES: list[tuple[Any, Callable[..., None]]] = [
+    (_LAYER_NORM, _layer_norm),
+    (_GELU, _gelu),
+    (_HARD_SIGMOID, _hard_sigmoid),
+    (("Mean", "x", "axes"), _global_mean),
+]
 
 
 def _constant(graph: Any, node: Any, name: str, value: Any) -> str:

@@ -107,11 +107,6 @@ class NetworkFunction:
         return self.network(list(inputs) if len(inputs) > 1 else inputs[0], training=False)
 
 
-def network_digest(network: keras.Model) -> str:
-    """A digest of a network's layers and weights. Names and seeds have no part in it."""
-    return key_of(_described(network), *network.get_weights())
-
-
 def _described(network: keras.Model) -> bytes | None:
     """The network's config with numbers for its layers' names, or None if a user's layer has no config."""
     parts = [*layer_paths(network).values(), *getattr(network, "operations", ())]

@@ -5,7 +5,7 @@ import math
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from keras_rs.scenes.figures import Figure
+from keras_rs.pages.figures import Figure
 
 _COLOURS = {"": "#1f6f8b", "val_": "#d9822b"}
 _AXIS_NAMES = {"epoch": "epoch", "round": "boosting round"}

@@ -110,5 +110,5 @@ def warn_of_novelty(
     if unfamiliar > expected + 2 * math.sqrt(expected * (1 - usual)):
         warn(
             f"{unfamiliar / total:.0%} of the {what} ({unfamiliar} of {total}) are unfamiliar: unlike the "
-            "imagery that trained the model, so their classes may be wrong. --novelty shows which."
+            "imagery that trained the model, so their classes may be wrong. `novelty=True` shows which."
         )

@@ -22,7 +22,7 @@ def standardised(images: tf.Tensor, centre: np.ndarray, spread: np.ndarray) -> t
 
 @register
 class ScenePreparation(keras.Layer):
-    """Fills missing values, resizes and normalises. The one definition of each.
+    """Fills missing values, resizes and normalises scenes that are in the units of training.
 
     Resizing is bilinear to `size`, then an average over blocks of `downscale` pixels. That converts to
     every export format, and scenes of the training size are never interpolated.
@@ -45,10 +45,11 @@ class ScenePreparation(keras.Layer):
         **kwargs: Any,
     ) -> None:
         super().__init__(**{"name": "preparation", "dtype": "float32"} | kwargs)
-        self.size, self.downscale = tuple(size), downscale
-        self.fill, self.centre, self.spread = (
-            np.array(values, np.float32) for values in (fill, centre, spread)
-        )
+        self.size = tuple(size)
+        self.downscale = downscale
+        self.fill = np.array(fill, np.float32)
+        self.centre = np.array(centre, np.float32)
+        self.spread = np.array(spread, np.float32)
         self.input_spec = keras.InputSpec(ndim=4, axes={-1: len(self.fill)})
 
     @property
@@ -63,17 +64,11 @@ class ScenePreparation(keras.Layer):
         return height, width, len(self.fill)
 
     def call(self, images: tf.Tensor) -> tf.Tensor:
-        images = self.filled(tf.cast(images, tf.float32))
+        images = tf.cast(images, tf.float32)
+        # A comparison finds NaN as well, and every export format has one.
+        images = tf.where(tf.abs(images) < LARGEST_VALUE, images, self.fill)
         if self.resizes and tuple(images.shape[1:3]) != self.size:
             images = tf.image.resize(images, self.size)
-        return self.normalised(images)
-
-    def filled(self, images: tf.Tensor) -> tf.Tensor:
-        """The first step. A comparison finds NaN as well, and every export format has one."""
-        return tf.where(tf.abs(images) < LARGEST_VALUE, images, self.fill)
-
-    def normalised(self, images: tf.Tensor) -> tf.Tensor:
-        """The steps after the interpolation. They are local, so they apply to a window of any size."""
         if self.downscale > 1:
             images = tf.nn.avg_pool2d(images, self.downscale, self.downscale, "VALID")
         return standardised(images, self.centre, self.spread)

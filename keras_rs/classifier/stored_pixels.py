@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import keras
-import numpy as np
 import tensorflow as tf
 
 from keras_rs.layers.shapes import Shape
@@ -12,11 +11,10 @@ from keras_rs.raster.imagery import LARGEST_VALUE, Imagery
 # It stands for a missing value. Unlike NaN, it compares alike in every runtime.
 _GAP = 10 * LARGEST_VALUE
 _REFLECTIONS = 5
-_FAR = 2**60
 
 
 class StoredPixels(keras.Layer):
-    """Applies the training's nodata value, scale and offset, mirrors valid pixels into gaps, and averages down.
+    """Applies the training's nodata, scale and offset, mirrors valid pixels into gaps, and averages down.
 
     It equals `raster.resampling.for_model`, in operations that every export format has. It follows from the
     model's metadata, so it is not saved.
@@ -55,7 +53,7 @@ class StoredPixels(keras.Layer):
 
 
 def _without_gaps(images: tf.Tensor) -> tf.Tensor:
-    """Mirrors each missing value through its nearest valid pixel, until none is left. The last step copies."""
+    """Mirrors each missing value through its nearest valid pixel, again and again. The last step copies."""
 
     def has_gaps(step: tf.Tensor, images: tf.Tensor) -> tf.Tensor:
         return (step <= _REFLECTIONS) & (tf.reduce_max(images) > LARGEST_VALUE)
@@ -81,25 +79,28 @@ def _without_gaps(images: tf.Tensor) -> tf.Tensor:
 def _nearest_valid(missing: tf.Tensor) -> tf.Tensor:
     """Each pixel's nearest valid one, as `column * height + row`. Of several, the least.
 
-    Each pixel holds its best `distance ** 2 * area + index`. Since k ** 2 = 1 + 3 + ... + (2k - 1), taking the
-    neighbours' values at these rising costs gives the exact Euclidean distance.
+    Each pixel holds its best `distance ** 2 * area + index`. Since k ** 2 = 1 + 3 + ... + (2k - 1), taking
+    the neighbours' values at these rising costs gives the exact Euclidean distance.
     """
     _, height, width, _ = tf.unstack(tf.shape(missing))
     area = tf.cast(height * width, tf.int64)
     indexes = tf.cast(_along(2, width) * height + _along(1, height), tf.int64)
 
+    def cost(squared_distance: tf.Tensor) -> tf.Tensor:
+        return tf.cast(squared_distance, tf.int64) * area
+
     def may_be_nearer(reach: tf.Tensor, best: tf.Tensor) -> tf.Tensor:
-        return reach * reach * area <= tf.reduce_max(best)
+        return cost(reach * reach) <= tf.reduce_max(best)
 
     def widen(reach: tf.Tensor, best: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         for axis, side in ((1, height), (2, width)):
             before = tf.gather(best, tf.maximum(tf.range(side) - 1, 0), axis=axis)
             after = tf.gather(best, tf.minimum(tf.range(side) + 1, side - 1), axis=axis)
-            best = tf.minimum(best, tf.minimum(before, after) + (2 * reach - 1) * area)
+            best = tf.minimum(best, tf.minimum(before, after) + cost(2 * reach - 1))
         return reach + 1, tf.ensure_shape(best, missing.shape)
 
-    start = tf.ensure_shape(indexes + tf.cast(missing, tf.int64) * _FAR, missing.shape)
-    _, best = tf.while_loop(may_be_nearer, widen, (np.int64(1), start))
+    start = indexes + cost(tf.cast(missing, tf.int32) * (height * height + width * width))
+    _, best = tf.while_loop(may_be_nearer, widen, (1, tf.ensure_shape(start, missing.shape)))
     return tf.cast(best % area, tf.int32)
 
 

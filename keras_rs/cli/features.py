@@ -21,6 +21,7 @@ _inputs = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, 
 @click.option("--count", type=click.IntRange(1), default=10, show_default=True, help="How many to list.")
 @options.pairs("--set", "settings", "For a backbone's name: its weights or size. May be repeated.")
 @options.reading
+@options.encoding
 @options.precision
 @options.overwrite
 def embed(
@@ -52,10 +53,16 @@ def embed(
     "--class", "class_name", metavar="NAME", help="The class to look for.  [default: the predicted one]"
 )
 @options.reading
+@options.encoding
 @options.overwrite
-def explain(trained: str, inputs: tuple[Path, ...], out: Path, **arguments: Any) -> None:
+def explain(
+    trained: str, inputs: tuple[Path, ...], out: Path, class_name: str | None, overwrite: bool, **reading: Any
+) -> None:
     """Draw a heat map of where the model saw each scene's class."""
     from keras_rs.inference.explain import INDEX, explanations
+    from keras_rs.raster.options import ReadOptions
 
-    count = sum(1 for _ in explanations(trained, inputs, out, **arguments))
+    count = sum(
+        1 for _ in explanations(trained, inputs, out, class_name, overwrite, ReadOptions.of(**reading))
+    )
     click.echo(f"Wrote {count} heat map(s), which {out / INDEX} lists")

@@ -21,6 +21,7 @@ from keras_rs.cli.console import echo_evaluation, echo_table, plain
     metavar="FILE.csv",
     help="A table with the columns from and to, which renames, merges or leaves out classes.",
 )
+@click.option("--include-seen", is_flag=True, help="Also score the scenes that the model has seen.")
 @options.labelled
 @options.reading
 @options.precision
@@ -36,6 +37,7 @@ def evaluate(trained: str, data: str, out: Path, **arguments: Any) -> None:
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=options.PATH)
 @click.option("--out", type=options.PATH, metavar="FILE.csv", help="Write here, not to standard output.")
 @options.reading
+@options.encoding
 @click.option("--novelty", is_flag=True, help="Add a column: above 1, a scene is unlike those of training.")
 @options.precision
 @options.scheduler
@@ -57,13 +59,12 @@ def predict(trained: str, inputs: tuple[Path, ...], out: Path | None, **argument
 )
 @click.option("--int8", type=options.PATH, metavar="SCENES", help="Compute in 8 bits, calibrated on these.")
 @options.reading
+@options.encoding
 @options.overwrite
 def export(trained: str, out: Path, **arguments: Any) -> None:
     """Export the model TRAINED for serving, with a model card."""
     result = keras_rs.export(trained, out, **arguments)
     click.echo(f"Wrote {result.path} and its card, {result.card}")
-    if result.input_size is not None:
-        click.echo(f"This format fixes the input size at {result.input_size[1]} x {result.input_size[0]} px.")
     if result.is_quantised:
         click.echo(
             f"In 8 bits it gives the Keras model's answer for {result.agreement:.1%} of {result.checked} "

@@ -109,7 +109,7 @@ def _batch_maps(model: SceneClassifier, tasks: list[_Task], by_pixel: bool = Fal
 def forward_pass(
     network: keras.Model, prepared: np.ndarray, by_pixel: bool = False
 ) -> tuple[np.ndarray, Callable[[np.ndarray], list[Shares]]]:
-    """The logits, and a function from weights on them to the shares of their sum in each of the last stages."""
+    """The logits, and a function from weights on them to their sum's shares in each of the last stages."""
     images = tf.constant(prepared)
     grids = stage_grids(network, images, [])
 

@@ -1,19 +1,19 @@
 """`embed` and `find_similar`: each scene's feature vector, and the scenes nearest to an image."""
 
 import heapq
-import itertools
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
+from keras_rs.classifier.array_preparation import made_up_scenes
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.backbones import bare_backbone
-from keras_rs.inference.inputs import Failures, Inputs, read_inputs
+from keras_rs.inference.inputs import Images, Inputs, in_chunks
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.saved import HUB, find_saved
 from keras_rs.inference.trained import TrainedModel, open_trained
@@ -21,7 +21,6 @@ from keras_rs.models.registry import named_model
 from keras_rs.outputs import PathLike, check_file, staged_file
 from keras_rs.raster.options import ReadOptions
 from keras_rs.scenes.loading import report_unreadable
-from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.tables import write_csv
 
 _CHUNK = 256
@@ -29,15 +28,16 @@ _CHUNK = 256
 
 def embed(
     model: Trained,
-    inputs: Inputs | SceneSet,
+    inputs: Inputs,
     out: PathLike | IO[str] | None = None,
     *,
     overwrite: bool = False,
     bands: Sequence[int | str] | None = None,
     scale: float = 1.0,
     offset: float = 0.0,
-    nodata: float | None = None,
+    nodata: float | str | None = None,
     skip_unreadable: bool = False,
+    encoding: str | None = None,
     precision: str = "float32",
     **settings: Any,
 ) -> np.ndarray:
@@ -49,7 +49,7 @@ def embed(
         inputs: Images, folders, zip archives, manifests, arrays or a scene set.
         out: A file to write, with the arrays `paths` and `embeddings`. A `.csv` or a stream gets a table.
         overwrite: Replace that file.
-        bands, scale, offset, nodata, skip_unreadable: As in `load_scenes`.
+        bands, scale, offset, nodata, skip_unreadable, encoding: As in `load_scenes`.
         precision: "int8" or "bfloat16" trades the last digits for speed.
         **settings: For a backbone's name: `weights`, the input's `size`, and others that shape it.
 
@@ -66,20 +66,21 @@ def embed(
         >>> len(vectors), vectors.dtype.name
         (24, 'float32')
     """
-    if isinstance(out, str | os.PathLike):
-        check_file(Path(out), overwrite)
-    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
-    failed: Failures = []
-    embedder = open_embedder(model, precision, settings)
-    _, vectors = _collect(stream_embeddings(embedder, inputs, options, failed), out)
-    report_unreadable(failed, skip_unreadable)
+    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding)
+    embedder = _open_embedder(model, precision, settings)
+    with ExitStack() as stack:
+        images = Images(inputs, embedder.metadata.imagery, options, stack)
+        if isinstance(out, str | os.PathLike):
+            check_file(Path(out), overwrite, [embedder.path, *images.files])
+        _, vectors = _collect(_embeddings(embedder, images), out)
+    report_unreadable(images.failed, skip_unreadable)
     return vectors
 
 
 def find_similar(
     model: Trained,
     image: PathLike | np.ndarray,
-    inputs: Inputs | SceneSet,
+    inputs: Inputs,
     count: int = 10,
     *,
     out: PathLike | None = None,
@@ -87,8 +88,9 @@ def find_similar(
     bands: Sequence[int | str] | None = None,
     scale: float = 1.0,
     offset: float = 0.0,
-    nodata: float | None = None,
+    nodata: float | str | None = None,
     skip_unreadable: bool = False,
+    encoding: str | None = None,
     precision: str = "float32",
     **settings: Any,
 ) -> pd.DataFrame:
@@ -98,7 +100,8 @@ def find_similar(
         model, inputs: As in `embed`.
         image: A file or an array.
         count: How many scenes to list.
-        out, overwrite, bands, scale, offset, nodata, skip_unreadable, precision, **settings: As in `embed`.
+        out, overwrite, precision, **settings: As in `embed`.
+        bands, scale, offset, nodata, skip_unreadable, encoding: As in `load_scenes`.
 
     Returns:
         The columns `path` and `similarity`, the nearest first. Similarity is the cosine of the two vectors.
@@ -115,23 +118,29 @@ def find_similar(
     """
     if count < 1:
         raise KerasRSError(f"The number of scenes to list must be 1 or more; got {count}.")
-    if out is not None:
-        check_file(Path(out), overwrite)
-    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
-    failed: Failures = []
-    embedder = open_embedder(model, precision, settings)
-    query = _embed_query(embedder, image, options)
-    rows: Iterable[tuple[str, np.ndarray]] = stream_embeddings(embedder, inputs, options, failed)
-    if out is not None:
-        rows = zip(*_collect(rows, out), strict=True)
-    cosines = ((path, _cosine(vector, query)) for path, vector in rows if not np.isnan(vector[0]))
-    nearest = heapq.nlargest(count, cosines, key=lambda pair: pair[1])
-    report_unreadable(failed, skip_unreadable)
+    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding)
+    embedder = _open_embedder(model, precision, settings)
+    name = image if isinstance(image, str | os.PathLike) else "The array"
+    with ExitStack() as stack:
+        example, images = (Images(x, embedder.metadata.imagery, options, stack) for x in ([image], inputs))
+        if len(example) > 1:
+            raise KerasRSError(f"{name} holds several images. Give one to compare with.")
+        if out is not None:
+            check_file(Path(out), overwrite, [embedder.path, *example.files, *images.files])
+        [(_, query)] = _embeddings(embedder, example)
+        if np.isnan(query[0]):
+            raise KerasRSError(f"{name} has too few valid pixels to compare with. Give another image.")
+        rows: Iterable[tuple[str, np.ndarray]] = _embeddings(embedder, images)
+        if out is not None:
+            rows = zip(*_collect(rows, out), strict=True)
+        cosines = ((path, _cosine(vector, query)) for path, vector in rows if not np.isnan(vector[0]))
+        nearest = heapq.nlargest(count, cosines, key=lambda pair: pair[1])
+    report_unreadable(images.failed, skip_unreadable)
     return pd.DataFrame(nearest, columns=["path", "similarity"])
 
 
-def open_embedder(model: Trained, precision: str, settings: Mapping[str, Any]) -> TrainedModel:
-    """A trained that gives features, for a trained model or for a backbone's name."""
+def _open_embedder(model: Trained, precision: str, settings: Mapping[str, Any]) -> TrainedModel:
+    """A trained model, or a backbone by its name, whose features are kept."""
     if named_model(model) and not _is_trained(str(model)):
         return open_trained(bare_backbone(str(model), settings), precision, keep=True)
     if settings:
@@ -148,23 +157,13 @@ def _is_trained(name: str) -> bool:
     return False
 
 
-def stream_embeddings(
-    embedder: TrainedModel, inputs: Inputs | SceneSet, options: ReadOptions, failed: Failures
-) -> Iterator[tuple[str, np.ndarray]]:
-    """Yields each scene's name and vector, and adds the files that cannot be used to `failed`."""
-    imagery = embedder.metadata.imagery
-    scenes = read_inputs(inputs, imagery, options, failed, "Embedding")
-
-    def pixels(paths: list[str]) -> Iterator[np.ndarray]:
-        for scene in itertools.islice(scenes, _CHUNK):
-            paths.append(scene.name)
-            yield scene.pixels
-
-    paths: list[str]
-    while len(vectors := embedder.with_features(pixels(paths := []))[1]):
+def _embeddings(embedder: TrainedModel, images: Images) -> Iterator[tuple[str, np.ndarray]]:
+    """Each usable scene's name and vector."""
+    readings = images.read("Computing embeddings")
+    for paths, (_, vectors) in in_chunks(readings, _CHUNK, lambda x: embedder.with_features(x, len(images))):
         if not vectors.shape[1]:  # Every scene was empty, so only a made-up one can tell the length.
-            blank = np.broadcast_to(imagery.mean, (*imagery.tile_size, imagery.band_count))
-            vectors = embedder.with_features([blank])[1].repeat(len(paths), axis=0) * np.nan
+            _, example = embedder.with_features(made_up_scenes(embedder.metadata.imagery, [1]))
+            vectors = np.full((len(paths), example.shape[1]), np.nan, np.float32)
         yield from zip(paths, vectors, strict=True)
 
 
@@ -172,8 +171,8 @@ def _collect(
     rows: Iterable[tuple[str, np.ndarray]], out: PathLike | IO[str] | None
 ) -> tuple[list[str], np.ndarray]:
     """The names, and the vectors as one array. Both are written to `out`, if it is given."""
-    paths, found = zip(*rows, strict=True)
-    vectors = np.stack(found)
+    paths, each = zip(*rows, strict=True)
+    vectors = np.stack(each)
     table = pd.DataFrame(vectors, copy=False).rename(columns=lambda column: f"e_{column + 1}")
     table.insert(0, "path", paths)
     if isinstance(out, str | os.PathLike):
@@ -186,18 +185,6 @@ def _collect(
     elif out is not None:
         write_csv(table, out)
     return list(paths), vectors
-
-
-def _embed_query(embedder: TrainedModel, image: PathLike | np.ndarray, options: ReadOptions) -> np.ndarray:
-    name = image if isinstance(image, str | os.PathLike) else "The array"
-    with closing(read_inputs([image], embedder.metadata.imagery, options, [], "Reading")) as scenes:
-        first, *more = itertools.islice(scenes, 2)
-    if more:
-        raise KerasRSError(f"{name} holds several images. Give one to compare with.")
-    probabilities, vectors = embedder.with_features([first.pixels])
-    if np.isnan(probabilities).any():
-        raise KerasRSError(f"{name} has too few valid pixels to compare with. Give another image.")
-    return vectors[0]
 
 
 def _cosine(first: np.ndarray, second: np.ndarray) -> np.floating:

@@ -4,26 +4,23 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path, PurePath
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import matplotlib.image
 import numpy as np
 import pandas as pd
 
 from keras_rs.errors import KerasRSError, first_few
-from keras_rs.evaluation import plots
-from keras_rs.inference.inputs import Failures, Inputs, ReadScene, read_inputs
+from keras_rs.inference.inputs import Images, Inputs, Reading
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.trained import TrainedModel, check_finite, open_trained
 from keras_rs.outputs import PathLike, check_file, check_folder, staged
-from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.missing import MIN_VALID_SHARE, valid_pixels
 from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.pictures import overlay, thumbnail
 from keras_rs.raster.reader import open_raster
 from keras_rs.raster.writer import geotiff
-from keras_rs.scenes.display import thumbnail
 from keras_rs.scenes.loading import report_unreadable
-from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.tables import write_csv
 
 INDEX = "heat_maps.csv"
@@ -33,7 +30,7 @@ _LONGEST_STEM = 50  # In any script, so many characters fit into a file's name.
 class Explanation(NamedTuple):
     """A scene's heat map for one class. A scene with too few valid pixels has no class."""
 
-    scene: ReadScene
+    scene: Reading
     heat: np.ndarray
     class_name: str | None = None
     probability: float = np.nan
@@ -41,7 +38,7 @@ class Explanation(NamedTuple):
 
 def explain(
     model: Trained,
-    inputs: Inputs | SceneSet,
+    inputs: Inputs,
     out: PathLike | None = None,
     *,
     class_name: str | None = None,
@@ -49,8 +46,9 @@ def explain(
     bands: Sequence[int | str] | None = None,
     scale: float = 1.0,
     offset: float = 0.0,
-    nodata: float | None = None,
+    nodata: float | str | None = None,
     skip_unreadable: bool = False,
+    encoding: str | None = None,
 ) -> list[np.ndarray]:
     """Shows where in each scene the model saw its class, as a class activation map.
 
@@ -64,7 +62,7 @@ def explain(
             georeferenced file, and for `heat_maps.csv`, which lists them.
         class_name: The class to look for. By default each scene's most probable one.
         overwrite: Replace those files.
-        bands, scale, offset, nodata, skip_unreadable: As in `load_scenes`.
+        bands, scale, offset, nodata, skip_unreadable, encoding: As in `load_scenes`.
 
     Returns:
         For each scene, in order, a float32 array of its height and width. It runs from 0 to 1, where the
@@ -79,45 +77,39 @@ def explain(
         >>> len(heat), heat[0].shape
         (8, (32, 32))
     """
-    reading = {"bands": bands, "scale": scale, "offset": offset, "nodata": nodata}
-    found = explanations(
-        model, inputs, out, class_name, overwrite, skip_unreadable=skip_unreadable, **reading
-    )
-    return [explanation.heat for explanation in found]
+    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding)
+    return [each.heat for each in explanations(model, inputs, out, class_name, overwrite, options)]
 
 
 def explanations(
     model: Trained,
-    inputs: Inputs | SceneSet,
+    inputs: Inputs,
     out: PathLike | None,
     class_name: str | None,
     overwrite: bool,
-    **reading: Any,
+    options: ReadOptions,
 ) -> Iterator[Explanation]:
     """`explain`, one scene at a time. The files appear in `out` after the last."""
-    options = ReadOptions.of(**reading)
     trained = open_trained(model)
-    failed: Failures = []
-    names, imagery = trained.class_names, trained.metadata.imagery
+    names = trained.class_names
     if trained.is_export:
         raise KerasRSError("An export has no gradients to make heat maps of. Give its .keras model.")
     if class_name is not None and str(class_name) not in names:
         raise KerasRSError(
             f"The model has no class {class_name!r}. It knows {first_few(map(repr, names), 50)}."
         )
+    class_index = None if class_name is None else names.index(str(class_name))
     with ExitStack() as stack:
-        if out is not None:
-            check_folder(Path(out), [INDEX], overwrite)
-        writer = None if out is None else _Writer(stack.enter_context(staged(Path(out))), imagery, overwrite)
-        scenes = read_inputs(inputs, imagery, options, failed, "Explaining")
-        class_index = None if class_name is None else names.index(str(class_name))
-        for explanation in _explained(trained, scenes, class_index):
-            if writer is not None:
-                writer.add(explanation)
-            yield explanation
-        if writer is not None:
-            writer.finish()
-    report_unreadable(failed, options.skip_unreadable)
+        images = Images(inputs, trained.metadata.imagery, options, stack)
+        explained = _explained(trained, images.read("Drawing heat maps"), class_index)
+        if out is None:
+            yield from explained
+        else:
+            check_folder(Path(out), [INDEX], overwrite, images.files)
+            writer = _Writer(stack.enter_context(staged(Path(out))), images, overwrite)
+            yield from map(writer.add, explained)
+            write_csv(pd.DataFrame(writer.rows), writer.stage / INDEX)
+    report_unreadable(images.failed, options.skip_unreadable)
 
 
 def heat_maps(
@@ -138,7 +130,7 @@ def heat_map(trained: TrainedModel, pixels: np.ndarray, class_index: int, shape:
 
 
 def _explained(
-    trained: TrainedModel, scenes: Iterator[ReadScene], class_index: int | None
+    trained: TrainedModel, scenes: Iterator[Reading], class_index: int | None
 ) -> Iterator[Explanation]:
     first = next(scenes)  # A fault in the inputs shows before TensorFlow starts.
     model = trained.model
@@ -159,21 +151,23 @@ def _explained(
 class _Writer:
     """Writes each explanation into `stage`, whose files are to move into its parent."""
 
-    def __init__(self, stage: Path, imagery: Imagery, overwrite: bool) -> None:
-        self.stage, self.imagery, self.overwrite = stage, imagery, overwrite
+    def __init__(self, stage: Path, images: Images, overwrite: bool) -> None:
+        self.stage = stage
+        self.imagery = images.imagery
+        self.overwrite = overwrite
+        folder = stage.parent.resolve()
+        self.inputs = [file for file in images.files if file.resolve().parent == folder]
         self.rows: list[dict[str, object]] = []
         self.stems: set[str] = set()
 
-    def add(self, explanation: Explanation) -> None:
+    def add(self, explanation: Explanation) -> Explanation:
         scene, heat, class_name, probability = explanation
         stem = self._free_stem(scene.name)
-        picture = plots.overlay(thumbnail(scene.pixels, self.imagery, max(heat.shape)), heat)
+        picture = overlay(thumbnail(scene.pixels, self.imagery, max(heat.shape)), heat)
         matplotlib.image.imsave(self._path(f"{stem}.png"), picture, metadata={"Software": "keras_rs"})
         row = {"path": scene.name, "class": class_name, "probability": probability, "picture": f"{stem}.png"}
         self.rows.append(row | {"geotiff": self._write_geotiff(explanation, f"{stem}.tif")})
-
-    def finish(self) -> None:
-        write_csv(pd.DataFrame(self.rows), self.stage / INDEX)
+        return explanation
 
     def _free_stem(self, name: str) -> str:
         """Scenes of several folders may share a name, and some file systems ignore case."""
@@ -186,7 +180,7 @@ class _Writer:
         return stem
 
     def _path(self, name: str) -> Path:
-        check_file(self.stage.parent / name, self.overwrite)
+        check_file(self.stage.parent / name, self.overwrite, self.inputs)
         return self.stage / name
 
     def _write_geotiff(self, explanation: Explanation, name: str) -> str:

@@ -1,193 +1,215 @@
-"""Reads unlabelled images for a model: files, folders, archives and arrays."""
+"""Reads the images that a model is to classify: files, folders, archives, arrays or a scene set."""
 
+import functools
+import itertools
 import os
 from collections import defaultdict
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, NamedTuple, Self
+from pathlib import Path, PurePath
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from keras_rs.errors import KerasRSError, UnreadableError, first_few, warn
+from keras_rs.errors import KerasRSError, first_few, note, warn
 from keras_rs.outputs import PathLike
 from keras_rs.progress import progress
-from keras_rs.raster.bands import choose_bands
+from keras_rs.raster.choice import BandChoice, BandContext, choose_bands
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.options import ReadOptions
-from keras_rs.raster.ranges import RangeWatch, check_resolution, value_range
+from keras_rs.raster.ranges import UnitCheck, sample_pixels
 from keras_rs.raster.reader import Image, read_image
-from keras_rs.raster.tags import BandContext
 from keras_rs.scenes.decoding import array_image
 from keras_rs.scenes.discovery.discover import discover
 from keras_rs.scenes.loading import as_scenes, matched
-from keras_rs.scenes.scene_set import SceneSet, records
+from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.threads import map_ahead
 
-Inputs = PathLike | np.ndarray | Iterable[PathLike | np.ndarray]
-Failures = list[tuple[str, str]]
-_CONTEXT_SAMPLE = 32
+Inputs = PathLike | np.ndarray | Iterable[PathLike | np.ndarray] | SceneSet
+Outputs = TypeVar("Outputs")
+_SAMPLED_IMAGES = 32
+_SAMPLED_PIXELS = 256
 _LARGE = (
     "An image many times the size of the training scenes still gets one class. "
     "`keras-rs map` classifies it tile by tile."
 )
 
 
-class Item(NamedTuple):
-    """An image to read, and its name in the results."""
-
-    name: str
-    source: Path | np.ndarray
-
-    def read(self) -> Image:
-        """The image as it is stored."""
-        return (
-            read_image(self.source)
-            if isinstance(self.source, Path)
-            else array_image(self.source, int(self.name))
-        )
-
-
 class Reading(NamedTuple):
-    """What was seen of an image, or with `failure`, why it cannot be used."""
+    """A scene in the model's bands and units, with NaN for what is missing; or why it cannot be used.
+
+    Attributes:
+        extent: The metres along its longer side, if it is georeferenced.
+        sample, dtype, choice: What its units are judged by.
+    """
 
     name: str
-    failure: str | None = None
-    shape: tuple[int, ...] = ()
+    pixels: np.ndarray = np.empty((0, 0, 0))
+    file: Path | None = None
+    extent: float | None = None
+    sample: np.ndarray | None = None
     dtype: str = ""
-    value_range: np.ndarray | None = None
-    ground_resolution: float | None = None
-    note: str | None = None
-
-
-class ReadScene(NamedTuple):
-    """A scene in the model's bands and units, at its stored size, with NaN for what is missing."""
-
-    name: str
-    pixels: np.ndarray
-    file: Path | None
+    choice: BandChoice | None = None
+    notes: Sequence[str] = ()
+    failure: str | None = None
 
 
 @dataclass(frozen=True)
-class Reader:
-    """Reads images for a model. It can be sent to a worker."""
+class _Reader:
+    """It can be sent to a worker."""
 
     imagery: Imagery
     options: ReadOptions
-    context: BandContext
+    context: BandContext | None = None
 
-    @classmethod
-    def of(cls, items: Sequence[Item], imagery: Imagery, options: ReadOptions) -> Self:
-        """A reader that settles doubtful bands by a sample of the items."""
-        return cls(imagery, options, BandContext.of(image.bands for image in sample_images(items)))
+    def image(self, name: str, source: Path | np.ndarray) -> Image:
+        if isinstance(source, Path):
+            return read_image(source, self.options, self.imagery)
+        return array_image(source, int(name), self.options.keeps_fill or self.imagery.keeps_fill)
 
-    def __call__(self, item: Item) -> tuple[Reading, np.ndarray | None]:
+    def __call__(self, name: str, source: Path | np.ndarray) -> Reading:
+        assert self.context is not None
         try:
-            image = item.read()
+            image = self.image(name, source)
             choice = choose_bands(image.bands, self.context, self.options, self.imagery)
         except KerasRSError as error:
-            return Reading(item.name, str(error)), None
-        pixels, dtype = image.pixels.to_float(choice, self.options), image.pixels.values.dtype.name
-        facts = pixels.shape[:2], dtype, value_range(pixels), image.ground_resolution, choice.note
-        return Reading(item.name, None, *facts), pixels
+            return Reading(name, failure=str(error))
+        pixels = image.pixels.to_float(choice, self.options)
+        is_large = (np.array(pixels.shape[:2]) >= 3 * np.array(self.imagery.tile_size)).all()
+        return Reading(
+            name,
+            pixels,
+            file=source if isinstance(source, Path) else None,
+            extent=image.ground_resolution and image.ground_resolution * max(pixels.shape[:2]),
+            sample=sample_pixels(pixels, _SAMPLED_PIXELS),
+            dtype=image.pixels.values.dtype.name,
+            choice=choice,
+            notes=list(filter(None, [choice.note, _LARGE * bool(is_large)])),
+        )
 
 
-class InputWatch:
-    """Gathers what the user should know of the images, and says each thing once, at the end."""
+class Images:
+    """The images in `inputs`. An archive stays unpacked until `stack` closes.
 
-    def __init__(self, reader: Reader, failed: Failures) -> None:
-        self.imagery, self.failed = reader.imagery, failed
-        self.ranges = RangeWatch(reader.imagery, reader.options)
-        self.notes: defaultdict[str, list[str]] = defaultdict(list)
-        self.placed: Reading | None = None
-        self.count = 0
+    Values in other units than the model's are refused: at once if a sample of the images shows it.
+
+    Attributes:
+        readers: For each image, a function that gives its `Reading`.
+        files: The files that are read, which no output may replace.
+        failed: The name of each image that could not be used, with the cause.
+    """
+
+    def __init__(self, inputs: Inputs, imagery: Imagery, options: ReadOptions, stack: ExitStack) -> None:
+        self.imagery = imagery
+        self.files: list[Path] = []
+        self.failed: list[tuple[str, str]] = []
+        self.units = UnitCheck(imagery, options)
+        self._notes: defaultdict[str, list[str]] = defaultdict(list)
+        self._first_on_ground: Reading | None = None
+        if isinstance(inputs, SceneSet):
+            scenes = matched(as_scenes(inputs, options), imagery)
+            self.files = [Path(path) for path in scenes.paths]
+            self.readers = [functools.partial(_read_scene, scenes, index) for index in range(len(scenes))]
+            return
+        sources = self._list(inputs, options, stack)
+        sample = sources[:: 1 + len(sources) // _SAMPLED_IMAGES]
+        bands = []
+        for name, source in sample:
+            with suppress(KerasRSError):  # It is named when its turn comes.
+                bands.append(_Reader(imagery, options).image(name, source).bands)
+        reader = _Reader(imagery, options, BandContext.of(bands))
+        self.readers = [functools.partial(reader, *source) for source in sources]
+        for reading in itertools.starmap(reader, sample):
+            self._judge(reading)
+        self.units.refuse()
+
+    def __len__(self) -> int:
+        return len(self.readers)
+
+    def read(self, title: str) -> Iterator[Reading]:
+        """The usable scenes in order, read ahead in threads, with a progress bar."""
+        with progress(title, len(self)) as advance:
+            for reading in map_ahead(lambda read: read(), self.readers):
+                self.see(reading)
+                if reading.failure is None:
+                    yield reading
+                advance()
+        self.finish()
 
     def see(self, reading: Reading) -> None:
-        """Takes note of one image."""
+        """Takes note of an image that was read, here or on a worker."""
         if reading.failure is not None:
             self.failed.append((reading.name, reading.failure))
-            return
-        self.count += 1
-        self.ranges.see(reading.name, reading.value_range, reading.dtype)
-        if reading.note:
-            self.notes[reading.note].append(reading.name)
-        if self.placed is None and reading.ground_resolution:
-            self.placed = reading
-        if all(side >= 3 * tile for side, tile in zip(reading.shape, self.imagery.tile_size, strict=True)):
-            self.notes[_LARGE].append(reading.name)
+        self._judge(reading)
+        for text in reading.notes:
+            self._notes[text].append(reading.name)
+        if self._first_on_ground is None and reading.extent:
+            self._first_on_ground = reading
 
-    def report(self) -> None:
-        """Warns of what was seen. Raises if no image could be used."""
-        if not self.count:
-            raise KerasRSError(describe_failures(self.failed))
-        for note, names in self.notes.items():
-            warn(f"{first_few(names, 3)}: {note}")
-        self.ranges.report()
-        if first := self.placed:
-            _check_resolution(first.name, first.ground_resolution, first.shape, self.imagery)
+    def finish(self) -> None:
+        """Says once what was seen of the images. Raises if none could be used, or if their units misfit."""
+        if len(self.failed) == len(self):
+            raise KerasRSError(self.failures())
+        self.units.refuse()
+        for text, names in self._notes.items():
+            note(f"{first_few(names, 3)}: {text}")
+        first = self._first_on_ground
+        trained = (self.imagery.ground_resolution or 0) * max(self.imagery.tile_size)
+        if first and first.extent and trained and not 2 / 3 < first.extent / trained < 3 / 2:
+            warn(
+                f"{PurePath(first.name).name} covers {first.extent:,.0f} m of ground, and the training scenes "
+                f"covered {trained:,.0f} m. Classes that depend on the size of things may be wrong."
+            )
 
+    def failures(self) -> str:
+        """Names each file that could not be used, with the cause."""
+        if len(self.failed) == 1:
+            return "Cannot classify {}: {}.".format(*self.failed[0])
+        lines = [f"\n  {name}: {cause}" for name, cause in self.failed]
+        return f"Cannot classify {len(lines)} files:{''.join(lines)}"
 
-def list_items(inputs: Inputs, stack: ExitStack) -> list[Item]:
-    """The images in `inputs`. An archive stays unpacked until `stack` closes."""
-    is_one = isinstance(inputs, str | os.PathLike) or (
-        isinstance(inputs, np.ndarray) and inputs.ndim in (2, 3)
-    )
-    sources: Any = [inputs] if is_one else inputs
-    items: list[Item] = []
-    for index, source in enumerate(sources):
-        if isinstance(source, str | os.PathLike):
-            listing = stack.enter_context(discover(Path(source), labelled=False))
-            items += [Item(entry.name, entry.file.absolute()) for entry in listing.entries]
-        else:
-            items.append(Item(str(index), source))
-    if not items:
-        raise KerasRSError("There is nothing to classify. Give at least one image.")
-    return items
+    def _judge(self, reading: Reading) -> None:
+        if reading.sample is not None:
+            name = reading.name if reading.file else f"Image {reading.name}"
+            self.units.see(name, reading.sample, reading.dtype, reading.choice)
 
-
-def sample_images(items: Sequence[Item]) -> Iterator[Image]:
-    """The readable ones of a few evenly spread items."""
-    for item in items[:: 1 + len(items) // _CONTEXT_SAMPLE]:
-        with suppress(UnreadableError):
-            yield item.read()
-
-
-def read_inputs(
-    inputs: Inputs | SceneSet, imagery: Imagery, options: ReadOptions, failed: Failures, title: str
-) -> Generator[ReadScene, None, None]:
-    """Yields the scenes in order, with a progress bar. Images that cannot be used are added to `failed`."""
-    if isinstance(inputs, SceneSet):
-        yield from read_scenes(matched(as_scenes(inputs, options), imagery), imagery, title)
-        return
-    with ExitStack() as stack:
-        items = list_items(inputs, stack)
-        reader = Reader.of(items, imagery, options)
-        watch, advance = InputWatch(reader, failed), stack.enter_context(progress(title, len(items)))
-        for item, (reading, pixels) in zip(items, map_ahead(reader, items), strict=True):
-            watch.see(reading)
-            if pixels is not None:
-                yield ReadScene(item.name, pixels, item.source if isinstance(item.source, Path) else None)
-            advance()
-    watch.report()
+    def _list(
+        self, inputs: Inputs, options: ReadOptions, stack: ExitStack
+    ) -> list[tuple[str, Path | np.ndarray]]:
+        is_one = isinstance(inputs, str | os.PathLike) or getattr(inputs, "ndim", 4) < 4
+        sources: list[tuple[str, Path | np.ndarray]] = []
+        for index, source in enumerate([inputs] if is_one else inputs):  # type: ignore[arg-type]
+            if isinstance(source, str | os.PathLike):
+                listing = stack.enter_context(
+                    discover(Path(source), labelled=False, encoding=options.encoding)
+                )
+                sources += [(entry.name, entry.file.absolute()) for entry in listing.entries]
+                self.files += [Path(source), *(entry.file for entry in listing.entries)]
+            else:
+                sources.append((str(index), source))
+        if not sources:
+            raise KerasRSError("There is nothing to classify. Give at least one image.")
+        return sources
 
 
-def read_scenes(scenes: SceneSet, imagery: Imagery, title: str) -> Iterator[ReadScene]:
-    """Likewise for a set that has the model's bands."""
-    first = records(scenes)[0]
-    _check_resolution(first.path, first.ground_resolution, first.shape, imagery)
-    with progress(title, len(scenes)) as advance:
-        for index, path in enumerate(scenes.paths):
-            yield ReadScene(path, scenes.pixels(index), Path(path) if os.path.isfile(path) else None)
-            advance()
+def _read_scene(scenes: SceneSet, index: int) -> Reading:
+    scene = scenes.records[index]
+    file = Path(scene.path) if os.path.isfile(scene.path) else None
+    extent = scene.ground_resolution and scene.ground_resolution * max(scene.shape)
+    return Reading(scene.path, scenes.pixels(index), file, extent)
 
 
-def describe_failures(failed: Sequence[tuple[str, str]]) -> str:
-    """Names each file that could not be used, with the cause."""
-    if len(failed) == 1:
-        return "Cannot classify {}: {}.".format(*failed[0])
-    return f"Cannot classify {len(failed)} files:" + "".join(f"\n  {name}: {cause}" for name, cause in failed)
+def in_chunks(
+    readings: Iterator[Reading], size: int, compute: Callable[[Iterator[np.ndarray]], Outputs]
+) -> Iterator[tuple[list[str], Outputs]]:
+    """The names of `size` scenes at a time, and what `compute` makes of their pixels as they come."""
 
+    def pixels(first: Reading, names: list[str]) -> Iterator[np.ndarray]:
+        for reading in itertools.chain([first], itertools.islice(readings, size - 1)):
+            names.append(reading.name)
+            yield reading.pixels
 
-def _check_resolution(name: str, resolution: float | None, shape: Sequence[int], imagery: Imagery) -> None:
-    check_resolution(name, resolution, imagery, max(shape) / max(imagery.tile_size))
+    for first in readings:
+        names: list[str] = []
+        yield names, compute(pixels(first, names))

@@ -1,28 +1,17 @@
 """`predict`: class probabilities for files, as a table."""
 
-import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from keras_rs.classifier.novelty import warn_of_novelty
-from keras_rs.errors import KerasRSError, warn
-from keras_rs.inference.inputs import (
-    Failures,
-    Inputs,
-    InputWatch,
-    Item,
-    Reader,
-    Reading,
-    describe_failures,
-    list_items,
-    read_scenes,
-)
+from keras_rs.errors import KerasRSError, note, warn
+from keras_rs.inference.inputs import Images, Inputs, Reading, in_chunks
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.trained import TrainedModel
 from keras_rs.inference.workers import connect, map_on_cluster
@@ -31,24 +20,27 @@ from keras_rs.progress import progress
 from keras_rs.raster.missing import MIN_VALID_SHARE
 from keras_rs.raster.options import ReadOptions
 from keras_rs.scenes.class_names import join_classes
-from keras_rs.scenes.loading import as_scenes, matched
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.tables import write_csv
 from keras_rs.threads import map_ahead
 
+# Some scenes' names, and their probabilities and novelty.
+_Part = tuple[list[str], tuple[np.ndarray, np.ndarray]]
 # The files in a part of the table. A core idles at the end of each, but a cluster needs many to share.
-_CHUNK = 1024
+_CHUNK = 512
 _CLUSTER_CHUNK = 128
 
 
 def predict(
     model: Trained,
-    inputs: Inputs | SceneSet,
+    inputs: Inputs,
     *,
     bands: Sequence[int | str] | None = None,
     scale: float = 1.0,
     offset: float = 0.0,
-    nodata: float | None = None,
+    nodata: float | str | None = None,
+    skip_unreadable: bool = False,
+    encoding: str | None = None,
     precision: str = "float32",
     scheduler: Any = None,
     novelty: bool = False,
@@ -60,10 +52,9 @@ def predict(
     Args:
         model: A trained model, what `load_model` takes, or an export.
         inputs: Images, folders, zip archives, manifests, arrays or a scene set.
-        bands: The bands to take, by their numbers from 1 or by their names.
-        scale: Multiplies every value.
-        offset: Is added to every value, after the scale.
-        nodata: A value that marks missing pixels, where no tag declares it.
+        bands, nodata, encoding: As in `load_scenes`.
+        scale, offset: Each value becomes `value * scale + offset`. By default the training's apply.
+        skip_unreadable: Name the files that cannot be used in a note, and not in a warning.
         precision: "int8" trades the last digits for speed, as does "bfloat16" on hardware that has it.
         scheduler: A Dask scheduler's address, or a `Client`, to spread the files over.
         novelty: Add the column `novelty`. Above 1, a scene is unlike the training scenes.
@@ -75,7 +66,8 @@ def predict(
         table's `attrs["failed"]`.
 
     Raises:
-        KerasRSError: If the model cannot be opened, or no input can be used.
+        KerasRSError: If the model cannot be opened, no input can be used, or the values are in other
+            units than those of training.
 
     Examples:
         >>> import keras_rs
@@ -85,13 +77,15 @@ def predict(
         >>> len(table)
         8
     """
-    trained, options = TrainedModel(model, precision), ReadOptions.of(bands, scale, offset, nodata=nodata)
-    failed: Failures = []
-    tables = _stream_tables(trained, inputs, options, failed, scheduler, novelty)
-    table = pd.concat(tables, ignore_index=True)
-    if failed:
-        warn(describe_failures(failed))
-    table.attrs["failed"] = failed
+    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding)
+    trained = TrainedModel(model, precision)
+    with ExitStack() as stack:
+        images = Images(inputs, trained.metadata.imagery, options, stack)
+        scheduler = None if isinstance(inputs, SceneSet) else scheduler  # Its pixels are in this process.
+        table = pd.concat(_tables(trained, images, scheduler, novelty), ignore_index=True)
+    if images.failed:
+        (note if skip_unreadable else warn)(images.failures())
+    table.attrs["failed"] = images.failed
     return table
 
 
@@ -107,19 +101,19 @@ def write_predictions(
 ) -> None:
     """Writes `predict`'s table as CSV, a part at a time. Files that cannot be used are named at the end."""
     options = ReadOptions.of(**reading)
-    failed: Failures = []
+    trained = TrainedModel(model, precision)
     with ExitStack() as stack:
+        images = Images(inputs, trained.metadata.imagery, options, stack)
         if isinstance(out, Path):
-            check_file(out, overwrite)
+            check_file(out, overwrite, [trained.path, *images.files])
             stage = stack.enter_context(staged_file(out))
             out = stack.enter_context(stage.open("w", encoding="utf-8", newline=""))
-        tables = _stream_tables(TrainedModel(model, precision), inputs, options, failed, scheduler, novelty)
-        for number, table in enumerate(tables):
+        for number, table in enumerate(_tables(trained, images, scheduler, novelty)):
             write_csv(table, out, header=number == 0)
-    if failed and not options.skip_unreadable:
-        raise KerasRSError(describe_failures(failed))
-    if failed:
-        warn(describe_failures(failed))
+    if images.failed and not options.skip_unreadable:
+        raise KerasRSError(images.failures())
+    if images.failed:
+        note(images.failures())
 
 
 def prediction_table(
@@ -130,106 +124,74 @@ def prediction_table(
 ) -> pd.DataFrame:
     """The table of predictions, which with `thresholds` are multi-label. A row of NaN gets no class."""
     if thresholds is None:
-        found, confidence = (
-            [class_names[at] for at in probabilities.argmax(axis=1)],
-            probabilities.max(axis=1),
-        )
+        names = [class_names[index] for index in probabilities.argmax(axis=1)]
+        confidence = probabilities.max(axis=1)
     else:
         present = probabilities >= np.array(thresholds)
-        found = [join_classes(itertools.compress(class_names, row)) for row in present]
+        names = [join_classes(itertools.compress(class_names, row)) for row in present]
         confidence = np.where(present, probabilities, 1 - probabilities).min(axis=1)
-    predicted = [None if np.isnan(value) else name for name, value in zip(found, confidence, strict=True)]
+    predicted = [None if np.isnan(value) else name for name, value in zip(names, confidence, strict=True)]
     columns = {f"p_{name}": probabilities[:, index] for index, name in enumerate(class_names)}
     return pd.DataFrame({"path": list(paths), "predicted": predicted, "confidence": confidence, **columns})
 
 
 def predict_scenes(trained: TrainedModel, scenes: SceneSet) -> pd.DataFrame:
-    """The predictions for scenes that have the model's bands."""
-    return _table(trained, scenes.paths, trained(_pixels(trained, scenes), len(scenes)))
+    """The predictions for a scene set. Its bands are matched to the model's, and other units are refused."""
+    with ExitStack() as stack:
+        images = Images(scenes, trained.metadata.imagery, ReadOptions(), stack)
+        probabilities = trained((scene.pixels for scene in images.read("Predicting")), len(scenes))
+    return prediction_table(scenes.paths, probabilities, trained.class_names, trained.metadata.thresholds)
 
 
-def _stream_tables(
-    trained: TrainedModel,
-    inputs: Inputs | SceneSet,
-    options: ReadOptions,
-    failed: Failures,
-    scheduler: Any = None,
-    novelty: bool = False,
-) -> Iterator[pd.DataFrame]:
-    """Yields the predictions a part at a time, and adds the files that cannot be used to `failed`."""
+def _tables(trained: TrainedModel, images: Images, scheduler: Any, novelty: bool) -> Iterator[pd.DataFrame]:
+    """The predictions, a part at a time."""
     if novelty:
         trained.require_novelty()
-    if isinstance(inputs, SceneSet):
-        scenes = matched(as_scenes(inputs, options), trained.metadata.imagery)
-        outputs = trained.with_novelty(_pixels(trained, scenes), len(scenes))
-        parts: Iterable[_Part] = [_Part(scenes.paths, *outputs)]
+    if scheduler is None:
+        parts = in_chunks(images.read("Predicting"), _CHUNK, lambda x: trained.with_novelty(x, len(images)))
     else:
-        parts = _predict_items(trained, inputs, options, failed, scheduler)
+        parts = _parts_from_cluster(trained, images, scheduler)
     unfamiliar = classified = total = 0
-    for part in parts:
-        table = _table(trained, part.names, part.probabilities)
-        unfamiliar += int((part.novelty > 1).sum())
-        classified, total = classified + table["confidence"].count(), total + len(table)
-        yield table.assign(novelty=part.novelty) if novelty else table
+    for names, (probabilities, scores) in parts:
+        images.units.refuse()
+        table = prediction_table(names, probabilities, trained.class_names, trained.metadata.thresholds)
+        unfamiliar += int((scores > 1).sum())
+        classified += table["confidence"].count()
+        total += len(table)
+        yield table.assign(novelty=scores) if novelty else table
     if classified < total:
-        warn(
+        note(
             f"{total - classified} of {total} scenes have no class, because under {MIN_VALID_SHARE:.0%} of "
             "their pixels are valid."
         )
     warn_of_novelty(unfamiliar, classified, "scenes")
 
 
-class _Part(NamedTuple):
-    names: Sequence[str]
-    probabilities: np.ndarray
-    novelty: np.ndarray
-
-
-def _pixels(trained: TrainedModel, scenes: SceneSet) -> Iterator[np.ndarray]:
-    return (scene.pixels for scene in read_scenes(scenes, trained.metadata.imagery, "Predicting"))
-
-
-def _table(trained: TrainedModel, names: Sequence[str], probabilities: np.ndarray) -> pd.DataFrame:
-    return prediction_table(names, probabilities, trained.class_names, trained.metadata.thresholds)
-
-
-def _predict_items(
-    trained: TrainedModel, inputs: Inputs, options: ReadOptions, failed: Failures, scheduler: Any
-) -> Iterator[_Part]:
+def _parts_from_cluster(trained: TrainedModel, images: Images, scheduler: Any) -> Iterator[_Part]:
+    chunks = (
+        images.readers[start : start + _CLUSTER_CHUNK] for start in range(0, len(images), _CLUSTER_CHUNK)
+    )
     with ExitStack() as stack:
-        items = list_items(inputs, stack)
-        reader = Reader.of(items, trained.metadata.imagery, options)
-        size = _CHUNK if scheduler is None else _CLUSTER_CHUNK
-        chunks = (items[start : start + size] for start in range(0, len(items), size))
-        advance = stack.enter_context(progress("Predicting", len(items)))
-        if scheduler is None:
-            results = (_predict_chunk(trained, chunk, reader, advance) for chunk in chunks)
-        else:
-            function = functools.partial(_predict_chunk, reader=reader)
-            results = map_on_cluster(connect(scheduler, stack), trained, function, chunks)
-        stack.enter_context(closing(results))
-        watch = InputWatch(reader, failed)
-        for readings, part in results:
+        advance = stack.enter_context(progress("Predicting", len(images)))
+        results = map_on_cluster(connect(scheduler, stack), trained, _predict_on_worker, chunks)
+        for readings, outputs in stack.enter_context(closing(results)):
             for reading in readings:
-                watch.see(reading)
-            if part.names:
-                yield part
-            if scheduler is not None:
-                advance(len(readings))
-    watch.report()
+                images.see(reading)
+            if names := [reading.name for reading in readings if reading.failure is None]:
+                yield names, outputs
+            advance(len(readings))
+    images.finish()
 
 
-def _predict_chunk(
-    trained: TrainedModel, items: Sequence[Item], reader: Reader, advance: Callable[[], None] = lambda: None
-) -> tuple[list[Reading], _Part]:
-    readings: list[Reading] = []
+def _predict_on_worker(
+    trained: TrainedModel, readers: Sequence[Callable[[], Reading]]
+) -> tuple[list[Reading], tuple[np.ndarray, np.ndarray]]:
+    readings = []
 
-    def scenes() -> Iterator[np.ndarray]:
-        for reading, pixels in map_ahead(reader, items):
-            readings.append(reading)
-            advance()
-            if pixels is not None:
-                yield pixels
+    def pixels() -> Iterator[np.ndarray]:
+        for reading in map_ahead(lambda read: read(), readers):
+            readings.append(reading._replace(pixels=np.empty(0)))  # They need not travel back.
+            if reading.failure is None:
+                yield reading.pixels
 
-    outputs = trained.with_novelty(scenes(), len(items))
-    return readings, _Part([reading.name for reading in readings if reading.failure is None], *outputs)
+    return readings, trained.with_novelty(pixels(), len(readers))

@@ -123,7 +123,7 @@ def _record(path: Path, format: str, content: bytes) -> dict[str, Any]:
         if not str(config.get("registered_name")).endswith(">SceneClassifier"):
             raise KerasRSError(
                 f"{path} is a plain Keras model, without class names. Load it with Keras, and save what "
-                f"{WRAP} returns. If the network does not take raw pixel values, put their rescaling before it."
+                f"{WRAP} returns. If the network does not take raw pixel values, put a rescaling before it."
             )
         return config["config"]
     if format == "savedmodel":

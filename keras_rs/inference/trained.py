@@ -177,8 +177,8 @@ class TrainedModel:
 
         Args:
             name: Says which part it is.
-            function_of: Gives the part, as a function or as a Keras model. The latter's conversion and outputs
-                serve every model that has the same layers and weights there.
+            function_of: Gives the part, as a function or as a Keras model. The latter's conversion and
+                outputs serve every model that has the same layers and weights there.
             shapes: Those of one image's inputs.
             takes_scenes: Whether its input is a prepared scene. Only such a part computes in 8 bits.
             views, keep: As in `Runner`.
@@ -266,7 +266,7 @@ def _export(trained: TrainedModel) -> Callable[..., Iterator[Arrays]]:
 
 
 def _scene_outputs(trained: TrainedModel) -> Callable[..., Iterator[Arrays]]:
-    """Scenes' probabilities and features. A linear head stays outside, so that a backbone's features serve any."""
+    """Probabilities and features. A linear head stays outside, so that a backbone's features serve any."""
 
     def function_of(model: "SceneClassifier") -> Any:
         from keras_rs.classifier.functions import before_head

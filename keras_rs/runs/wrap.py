@@ -13,11 +13,10 @@ from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import KerasRSError, first_few
 from keras_rs.layers.layout import standard_config
 from keras_rs.layers.precision import has_16_bits
-from keras_rs.raster.bands import RGB
+from keras_rs.raster.bands import RGB, named
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.options import ReadOptions
 from keras_rs.scenes.loading import as_scenes
-from keras_rs.scenes.scene_set import describe
 from keras_rs.training.own_networks import copied
 from keras_rs.version import __version__
 
@@ -71,7 +70,7 @@ def wrap(
     if not network.built:
         raise KerasRSError("The network has no weights yet. Fit it first, or give its builder to train.")
     names = _checked_names(class_names)
-    measured = None if scenes is None else describe(as_scenes(scenes, ReadOptions()))
+    measured = None if scenes is None else as_scenes(scenes, ReadOptions()).describe()
     band_names = band_names or (measured.band_names if measured else None)
     shape = _input_shape(network, tile_size, band_names)
     imagery = _imagery(measured, shape, band_names)
@@ -87,21 +86,18 @@ def wrap(
         activation = "sigmoid" if multi_label or is_binary else "softmax"
     multi_label = activation == "sigmoid" and not is_binary if multi_label is None else multi_label
     if activation != "linear" and multi_label != (activation == "sigmoid" and not is_binary):
-        raise KerasRSError(f"The network ends in a {activation}, so multi_label cannot be {multi_label}.")
+        raise KerasRSError(f"The network ends in a {activation}, so `multi_label` cannot be {multi_label}.")
 
-    zeros, ones = [0.0] * shape[2], [1.0] * shape[2]
-    metadata = Metadata("wrapped", names, imagery, {}, 0, __version__, multi_label)
-    return SceneClassifier(
-        ScenePreparation(shape[:2], 1, imagery.mean, zeros, ones),
-        with_logits(graph, activation),
-        replace(metadata, thresholds=(0.5,) * len(names) if multi_label else None),
-    )
+    thresholds = (0.5,) * len(names) if multi_label else None
+    metadata = Metadata("wrapped", names, imagery, {}, 0, __version__, multi_label, thresholds)
+    preparation = ScenePreparation(shape[:2], 1, imagery.mean, [0] * shape[2], [1] * shape[2])
+    return SceneClassifier(preparation, with_logits(graph, activation), metadata)
 
 
 def _checked_names(class_names: Sequence[Any]) -> tuple[str, ...]:
     names = () if isinstance(class_names, str) else tuple(map(str, class_names))
     if len(names) < 2 or len(set(names)) < len(names):
-        raise KerasRSError(f"class_names must list two or more different names; got {class_names!r}.")
+        raise KerasRSError(f"`class_names` must list two or more different names; got {class_names!r}.")
     return names
 
 
@@ -138,8 +134,13 @@ def _imagery(
 ) -> Imagery:
     count = shape[2]
     names = tuple(band_names or (RGB if count == 3 else (f"band {n}" for n in range(1, count + 1))))
-    if measured is not None and measured.band_count != count:
+    if measured is None:
+        return Imagery.of(names, shape[:2] if shape[0] else _DEFAULT_TILE)
+    if measured.band_count != count:
         raise KerasRSError(f"The network takes {count} bands, but the scenes have {measured.band_count}.")
-    if measured is not None:
-        return replace(measured, band_names=names)
-    return Imagery.of(names, shape[:2] if shape[0] else _DEFAULT_TILE)
+    if names == measured.band_names:
+        return measured
+    pairs = zip(measured.bands, named(names), strict=True)
+    return replace(
+        measured, bands=tuple(replace(x, name=y.name, common_name=y.common_name) for x, y in pairs)
+    )

@@ -18,10 +18,12 @@ from distributed import Client, LocalCluster
 import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.inference import predict, workers
-from keras_rs.inference.predictor import Predictor
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.maps import tiling, windows
 from tests.docs.following import DOCS
 from tests.support import CLASSES, UTM, arrays, cli, write_folder, write_raster
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -145,4 +147,4 @@ def test_a_lost_cluster_is_named(lost, cause, threaded, model):
         yield from range(9)
 
     with pytest.raises(KerasRSError, match=cause):
-        list(workers.map_on_cluster(threaded, Predictor(model), lambda _, task: task, tasks()))
+        list(workers.map_on_cluster(threaded, TrainedModel(model), lambda _, task: task, tasks()))

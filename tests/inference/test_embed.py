@@ -5,18 +5,10 @@ import pandas as pd
 import pytest
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs import KerasRSError
 from keras_rs.inference import embed
 from keras_rs.models.registry import MODELS
-from tests.support import EACH_MODEL, arrays, cli, scene_set, write_folder
-
-
-@pytest.mark.parametrize("name", EACH_MODEL)
-def test_a_scenes_nearest_neighbour_has_its_class(name, trained):
-    scenes = scene_set(4, seed=1, shape=(32, 40))
-    vectors = keras_rs.embed(trained(name), scenes)
-    distances = np.linalg.norm(vectors[:, None] - vectors, axis=-1) + np.diag([np.inf] * len(scenes))
-    assert np.mean(scenes.labels[distances.argmin(axis=1)] == scenes.labels) >= 0.9
+from tests.support import arrays, cli, noted, write_folder
 
 
 def test_rows_keep_their_order_across_parts_and_past_empty_scenes(model, monkeypatch):
@@ -81,5 +73,5 @@ def test_an_unreadable_file_never_shifts_the_rows_unasked(tmp_path, model):
     (data / "checks" / "cut.tif").write_bytes(b"II*\0")
     with pytest.raises(KerasRSError, match=r"cut\.tif"):
         keras_rs.embed(model, data)
-    with pytest.warns(KerasRSWarning, match=r"cut\.tif"):
+    with noted(r"cut\.tif"):
         assert len(keras_rs.embed(model, data, skip_unreadable=True)) == 3

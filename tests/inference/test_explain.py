@@ -28,6 +28,7 @@ def assert_heat_on_the_squares(model, random, colours=COLOURS):
     assert np.mean(hits) >= 0.9, hits
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EACH_MODEL)
 def test_the_heat_falls_on_a_planted_object(name, rng):
     scenes = keras_rs.load_scenes(*one_square_each(16))

@@ -7,7 +7,7 @@ import pytest
 import rasterio
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs import KerasRSError
 from tests.support import UTM, arrays, probabilities, python, write_folder, write_raster
 
 # Written by release 0.1.0, of a model that was trained with `scale=2, offset=5`.
@@ -25,6 +25,7 @@ assert not {"tensorflow", "keras"} & set(sys.modules)
 """
 
 
+@pytest.mark.slow
 def test_exports_predict_evaluate_and_map_without_tensorflow(model, tmp_path):
     scenes = write_folder(tmp_path / "scenes", 2, seed=1, shape=(37, 30))
     raster = write_raster(tmp_path / "in.tif", np.hstack(arrays(1, shape=(64, 64))[0]), **UTM)
@@ -46,8 +47,7 @@ def test_a_released_export_is_read_with_its_card(name, tmp_path):
     images = arrays(1, seed=1)[0]
     table = keras_rs.predict(RELEASED / name, images, scale=2, offset=5)
     np.testing.assert_allclose(probabilities(table), np.loadtxt(RELEASED / "expected.txt"), atol=1e-4)
-    with pytest.warns(KerasRSWarning, match="--scale 2 --offset 5"):
-        keras_rs.predict(RELEASED / name, images)
+    pd.testing.assert_frame_equal(keras_rs.predict(RELEASED / name, images), table)
     with pytest.raises(KerasRSError, match=f"needs {name}.stac.json and .* export the model again"):
         keras_rs.predict(shutil.copy(RELEASED / name, tmp_path), images)
 
@@ -57,7 +57,7 @@ def test_what_an_export_cannot_do_is_named(tmp_path):
     (tmp_path / "cut.onnx").write_bytes(path.read_bytes()[:500])
     for use, cause in (
         (lambda: keras_rs.predict(path, images, novelty=True), "Use the .keras model"),
-        (lambda: keras_rs.predict(path, images, precision="bfloat16"), "Leave out --precision"),
+        (lambda: keras_rs.predict(path, images, precision="bfloat16"), "Leave out `precision`"),
         (lambda: keras_rs.load_model(path), "is an export"),
         (lambda: keras_rs.export(path, tmp_path / "again"), "is an export"),
         (lambda: keras_rs.predict(tmp_path / "cut.onnx", images), "Cannot load .* Export it again"),

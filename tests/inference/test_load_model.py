@@ -49,7 +49,7 @@ def test_a_missing_layer_is_named_and_its_module_is_not_run(kind, model_file, tm
 
     remedy = "import my_layers" if kind == "layer" else "run the code that defines it"
     with pytest.raises(KerasRSError, match=f"needs Gate, .*{remedy}.*register_keras_serializable"):
-        keras_rs.predict(rewritten(model_file, tmp_path / "own.keras", change), np.ones((32, 32, 3)))
+        keras_rs.predict(rewritten(model_file, tmp_path / "own.keras", change), np.ones((32, 32, 3), "B"))
     assert "my_layers" not in sys.modules
 
 

@@ -1,4 +1,5 @@
 import io
+import shutil
 import warnings
 from dataclasses import replace
 
@@ -8,8 +9,20 @@ import pytest
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs.raster.bands import RGB
 from tests.inference.support import with_metadata
-from tests.support import CLASSES, arrays, cli, probabilities, train_tiny, write_folder, write_raster
+from tests.support import (
+    CLASSES,
+    UTM,
+    arrays,
+    cli,
+    noted,
+    probabilities,
+    snapshot,
+    train_tiny,
+    write_folder,
+    write_raster,
+)
 
 IMAGES, LABELS = arrays(2, seed=1)
 
@@ -43,13 +56,12 @@ def test_a_scene_is_classified_from_its_valid_pixels(rows, tmp_path, model):
 def test_a_scene_with_too_few_valid_pixels_gets_no_class(model):
     images = IMAGES.astype(np.float32)
     images[1, :, 7:] = np.nan
-    with pytest.warns(KerasRSWarning, match="1 of 6 scenes have no class.*25%"):
+    with noted("1 of 6 scenes have no class.*25%"):
         table = keras_rs.predict(model, images)
     assert table.iloc[1, 1:].isna().all()
     np.testing.assert_allclose(probabilities(table)[2:], model(images[2:]), atol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:.*many times the size")
 def test_a_finer_scene_is_averaged_down(model, rng):
     detail = rng.normal(0, 60, (6, 32, 5, 32, 5, 3))
     finer = IMAGES[:, :, None, :, None] + detail - detail.mean(axis=(2, 4), keepdims=True)
@@ -58,9 +70,13 @@ def test_a_finer_scene_is_averaged_down(model, rng):
 
 
 def test_bands_are_matched_and_picked_by_name(tmp_path, model):
-    model = with_metadata(model, imagery=replace(model.metadata.imagery, band_names=("red", "green", "blue")))
+    imagery = model.metadata.imagery
+    bands = tuple(
+        replace(band, name=name, common_name=name) for band, name in zip(imagery.bands, RGB, strict=True)
+    )
+    model = with_metadata(model, imagery=replace(imagery, bands=bands))
     turned = write_raster(tmp_path / "a.tif", IMAGES[0, ..., ::-1], names=["Blue", "Green", "Red"])
-    with pytest.warns(KerasRSWarning, match=r"a\.tif: .*3,2,1"):
+    with noted(r"a\.tif: .*3, 2, 1"):
         np.testing.assert_allclose(
             probabilities(keras_rs.predict(model, turned)), model(IMAGES[:1]), atol=1e-6
         )
@@ -99,11 +115,11 @@ def test_more_bands_are_settled_by_tags_or_refused(tmp_path, model):
     more, expected = np.dstack([IMAGES[0], IMAGES[5, ..., 0]]), model(IMAGES[:1]).numpy()
     tagged = write_raster(tmp_path / "a.tif", more, colours=["red", "green", "blue", "alpha"])
     named = write_raster(tmp_path / "b.tif", more[..., ::-1], names=["NIR", "Blue", "Green", "Red"])
-    for path, bands in ((tagged, "1,2,3"), (named, "4,3,2")):
-        with pytest.warns(KerasRSWarning, match=f"Taking bands {bands}"):
+    for path, bands in ((tagged, "1, 2, 3"), (named, "4, 3, 2")):
+        with noted(f"Taking bands {bands}"):
             np.testing.assert_allclose(probabilities(keras_rs.predict(model, path)), expected, atol=1e-6)
     bare = write_raster(tmp_path / "c.tif", more, photometric="minisblack")
-    with pytest.raises(KerasRSError, match=r"4 bands, but the model takes 3.*--bands"):
+    with pytest.raises(KerasRSError, match=r"4 bands, but the model takes 3.*`bands"):
         keras_rs.predict(model, bare)
     np.testing.assert_allclose(
         probabilities(keras_rs.predict(model, bare, bands=[1, 2, 3])), expected, atol=1e-6
@@ -115,7 +131,7 @@ def test_more_bands_are_settled_by_tags_or_refused(tmp_path, model):
 def test_the_bands_picked_in_training_are_picked_again(tmp_path):
     data = write_folder(tmp_path, 2, bands=6)
     model = train_tiny("lpcnn", keras_rs.load_scenes(data, bands=[5, 2]), epochs=1)
-    with pytest.warns(KerasRSWarning, match="Taking bands 5,2, as in training"):
+    with noted("Taking bands 5, ?2"):
         np.testing.assert_allclose(
             probabilities(keras_rs.predict(model, data)), model(arrays(2, bands=6)[0][..., [4, 1]]), atol=1e-6
         )
@@ -124,15 +140,17 @@ def test_the_bands_picked_in_training_are_picked_again(tmp_path):
 @pytest.mark.parametrize(
     ("images", "scale"), [(IMAGES.astype(np.uint16) * 257, 1 / 257), (IMAGES / 255, 255)]
 )
-def test_values_far_from_training_are_never_silent(model, images, scale, tmp_path):
+def test_values_far_from_training_are_refused(model, images, scale, tmp_path):
     raster = write_raster(tmp_path / "a.tif", images[0])
     for use in (
         lambda: keras_rs.predict(model, images),
         lambda: keras_rs.evaluate(model, keras_rs.load_scenes(images, LABELS)),
-        lambda: keras_rs.map_raster(model, raster, tmp_path / "map.tif"),
+        lambda: keras_rs.embed(model, raster, tmp_path / "vectors.npz"),
+        lambda: keras_rs.explain(model, raster, tmp_path / "heat"),
     ):
-        with pytest.warns(KerasRSWarning, match=r"has values from .* trained on 40 to 22\d.*--scale"):
+        with pytest.raises(KerasRSError, match=r"has values from .* trained on 40 to 22\d.*`scale="):
             use()
+    assert list(tmp_path.iterdir()) == [raster]
     with warnings.catch_warnings():
         warnings.simplefilter("error", KerasRSWarning)
         np.testing.assert_allclose(
@@ -140,15 +158,50 @@ def test_values_far_from_training_are_never_silent(model, images, scale, tmp_pat
         )
 
 
-@pytest.mark.parametrize(("trained_with", "given_with"), [(0, 1000), (1000, 0)])
-def test_sentinel_2s_offset_is_noticed(trained_with, given_with):
-    reflectance = (IMAGES.astype(np.uint16) - 35) * 15
-    model = train_tiny("lpcnn", keras_rs.load_scenes(reflectance + trained_with, LABELS), epochs=1)
-    with pytest.warns(KerasRSWarning, match="--offset"):
-        keras_rs.predict(model, reflectance + given_with)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", KerasRSWarning)
-        keras_rs.predict(model, reflectance + given_with, offset=trained_with - given_with)
+def test_one_file_in_other_units_among_many_is_refused_before_its_row(model_file, tmp_path):
+    for number in range(40):
+        write_raster(tmp_path / f"{number:02}.tif", IMAGES[0] / np.float32(255) if number == 7 else IMAGES[0])
+    result = cli("predict", model_file, tmp_path)
+    assert result.exit_code == 1 and "07.tif has values from" in result.stderr and not result.stdout
+
+
+def test_the_trainings_scale_and_nodata_apply_unasked_and_only_once(model):
+    stored = {"scale": 0.1, "nodata": -9999.0, "dtype": "int16", "source_dtype": "int16"}
+    scaled = with_metadata(model, imagery=replace(model.metadata.imagery, **stored))
+    images = IMAGES.astype(np.int16) * 10
+    images[:, :5] = -9999
+    expected = model(np.where(images < 0, np.nan, IMAGES))
+    np.testing.assert_allclose(scaled(images), expected, atol=1e-5)
+    for given, options in ((images, {}), (images, {"scale": 0.1}), (images.astype(np.float32), {})):
+        np.testing.assert_allclose(
+            probabilities(keras_rs.predict(scaled, given, **options)), expected, atol=1e-5
+        )
+
+
+def test_a_scene_of_much_more_ground_is_doubted(model, tmp_path):
+    model = with_metadata(model, imagery=replace(model.metadata.imagery, ground_resolution=0.5))
+    with pytest.warns(KerasRSWarning, match=r"^a\.tif covers 64 m of ground, .* covered 16 m"):
+        keras_rs.predict(model, write_raster(tmp_path / "a.tif", IMAGES[0], **UTM))
+
+
+def test_overwrite_never_replaces_an_input(model_file, tmp_path):
+    model = shutil.copy(model_file, tmp_path / "model.keras")
+    scene = write_raster(tmp_path / "in" / "a.png", IMAGES[0], "PNG")
+    write_raster(tmp_path / "in" / "a_heat.png", IMAGES[1], "PNG")
+    (manifest := tmp_path / "list.csv").write_text("path\nin/a.png\n")
+    before = snapshot(tmp_path)
+    for command in (
+        ["predict", model, scene.parent, "--out", scene],
+        ["predict", model, manifest, "--out", manifest],
+        ["predict", model, scene, "--out", model],
+        ["embed", model, scene, "--out", scene],
+        ["embed", model, manifest, "--like", scene, "--out", manifest],
+        ["explain", model, scene.parent, "--out", scene.parent],
+        ["export", tmp_path, tmp_path, "--format", "hub"],
+        ["export", model, model, "--format", "onnx"],
+    ):
+        assert "is an input" in cli(*command, "--overwrite").stderr
+    assert snapshot(tmp_path) == before
 
 
 def test_bfloat16_changes_only_the_last_digits(model):

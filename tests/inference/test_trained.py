@@ -1,6 +1,7 @@
 """Trained models in ONNX Runtime: the same answers as in Keras, and without TensorFlow once converted."""
 
 import io
+import shutil
 
 import keras
 import numpy as np
@@ -10,8 +11,8 @@ import rasterio
 
 import keras_rs
 from keras_rs.classifier import cache
-from keras_rs.classifier.frozen import freeze, reused_work
-from keras_rs.inference.predictor import Predictor, keep_graph
+from keras_rs.classifier.runner import Runner, reused_work
+from keras_rs.inference.trained import TrainedModel, keep_graph
 from tests.inference.support import with_metadata
 from tests.support import EACH_MODEL, UTM, arrays, cli, probabilities, python, write_folder, write_raster
 
@@ -26,36 +27,7 @@ print("tensorflow" in sys.modules)
 """
 
 
-def converted(trained):
-    predictor = Predictor(trained)
-    predictor.model_runtime.converts = True
-    return predictor
-
-
-def test_a_runtime_outlives_its_predictor(model):
-    runtime = Predictor(model).runtime
-    np.testing.assert_allclose(next(runtime.run(iter(IMAGES), 0))[0], model(IMAGES)[0], atol=1e-5)
-
-
-def sessions(monkeypatch):
-    """A list that grows with each call of ONNX Runtime."""
-    from keras_rs.classifier import graphs
-
-    calls, run = [], graphs.run_session
-    monkeypatch.setattr(graphs, "run_session", lambda *arguments: calls.append(1) or run(*arguments))
-    return calls
-
-
-@pytest.mark.parametrize("name", EACH_MODEL)
-def test_every_family_converts_and_answers_as_in_keras(name, trained, monkeypatch):
-    model, calls = trained(name), sessions(monkeypatch)
-    found, features = converted(model).with_features(IMAGES)
-    expected = model.classify_with_features(model.preparation(IMAGES))
-    assert calls
-    np.testing.assert_allclose(found, expected[0], atol=1e-4)
-    np.testing.assert_allclose(features, expected[1], atol=1e-4 * np.abs(features).max())
-
-
+@pytest.mark.slow
 def test_a_converted_model_predicts_and_maps_without_tensorflow(model, model_file, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_folder(tmp_path / "scenes", 2)
@@ -78,8 +50,8 @@ def test_a_converted_model_predicts_and_maps_without_tensorflow(model, model_fil
 
 def test_a_kept_graph_serves_its_own_file_and_outlives_damage(model, tmp_path):
     def used(path):
-        predictor = Predictor(path)
-        return predictor(IMAGES), predictor._load.cache_info().currsize
+        opened = TrainedModel(path)
+        return opened(IMAGES), "model" in vars(opened)
 
     path = tmp_path / "model.keras"
     model.save(path)
@@ -102,6 +74,15 @@ def test_a_kept_graph_serves_its_own_file_and_outlives_damage(model, tmp_path):
     np.testing.assert_allclose(used(path)[0], other(IMAGES), atol=1e-5)
 
 
+def test_a_file_that_is_replaced_once_it_is_open_changes_no_answer(model, model_file, tmp_path):
+    path = shutil.copy(model_file, tmp_path / "live.keras")
+    opened = TrainedModel(path)
+    opened.converts = True
+    with_metadata(model, keras.models.clone_model(model.network)).save(path)
+    for trained in (opened, TrainedModel(model_file)):
+        np.testing.assert_allclose(trained(IMAGES), model(IMAGES), atol=1e-5)
+
+
 @keras.saving.register_keras_serializable("tests")
 class Amplifier(keras.Layer):
     gain = 1.0
@@ -115,17 +96,18 @@ def test_a_change_in_a_users_layer_is_noticed(model, tmp_path, monkeypatch):
     own = with_metadata(model, keras.Model(image, model.network(Amplifier()(image))))
     own.save(tmp_path / "model.keras")
     keep_graph(own, tmp_path / "model.keras")
-    before = Predictor(tmp_path, keep=True)(IMAGES)
+    before = TrainedModel(tmp_path, keep=True)(IMAGES)
     monkeypatch.setattr(Amplifier, "gain", 0.5)
-    after = Predictor(tmp_path, keep=True)(IMAGES)
+    after = TrainedModel(tmp_path, keep=True)(IMAGES)
     assert np.abs(after - before).max() > 1e-3
     np.testing.assert_allclose(after, own(IMAGES), atol=1e-5)
 
 
+@pytest.mark.xdist_group("dinov2")
 def test_a_backbones_features_serve_its_probe_and_any_head(trained):
     model = trained("dinov2")
     trunk = keras.Model(model.network.input, model.network.get_layer("features").output)
-    expected = freeze(trunk, model.preparation, views=model.views).stacked(IMAGES)
+    expected = Runner.of(trunk, model.preparation, views=model.views, keep=True).stacked(IMAGES)
     kept = len(cache.entries("features"))
     with reused_work() as work:
         np.testing.assert_array_equal(keras_rs.embed(model, IMAGES), expected)

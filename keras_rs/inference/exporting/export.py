@@ -4,17 +4,18 @@ import json
 import math
 import os
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from keras_rs.classifier.array_preparation import filled_and_resized, made_up_scenes
-from keras_rs.errors import KerasRSError
+from keras_rs.errors import KerasRSError, keeping_warnings
 from keras_rs.inference.exporting.card import write_card
 from keras_rs.inference.exporting.formats import FORMATS, Export
 from keras_rs.inference.exporting.opening import open_signature, stored_values
+from keras_rs.inference.inputs import Images
 from keras_rs.inference.loading import Trained, load_saved
 from keras_rs.inference.saved import Saved, find_saved
 from keras_rs.inference.trained import TrainedModel
@@ -23,29 +24,30 @@ from keras_rs.presets import is_preset, preset_record
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.resampling import for_model
-from keras_rs.scenes.loading import load_unlabelled
+from keras_rs.scenes.loading import report_unreadable
 from keras_rs.scenes.scene_set import SceneSet
 
 if TYPE_CHECKING:
     from keras_rs.classifier.scene_classifier import SceneClassifier
-    from keras_rs.evaluation.metrics import Evaluation
 
 _MOST_SCENES = 200
 
 
+@keeping_warnings()
 def export(
     model: Trained,
     out: PathLike,
     format: str | None = None,
     *,
     int8: SceneSet | PathLike | None = None,
-    evaluation: "Evaluation | None" = None,
+    evaluation: Any = None,
     overwrite: bool = False,
     bands: Sequence[int | str] | None = None,
     scale: float = 1.0,
     offset: float = 0.0,
-    nodata: float | None = None,
+    nodata: float | str | None = None,
     skip_unreadable: bool = False,
+    encoding: str | None = None,
 ) -> Export:
     """Exports a model with its preprocessing, class names and model card.
 
@@ -55,13 +57,9 @@ def export(
         format: "savedmodel", "onnx", "litert", or "hub" for a folder to upload to the Hugging Face Hub. By
             default `out`'s suffix says (`.onnx`, `.tflite`).
         int8: Scenes on which to calibrate an 8-bit ONNX or LiteRT model. Half of them measure its agreement.
-        evaluation: The metrics for the card. A run folder or a preset brings its own.
+        evaluation: What `evaluate` returned, for the card. A run folder or a preset brings its own.
         overwrite: Replace an earlier export.
-        bands: As in `load_scenes`, for the scenes of `int8`.
-        scale: Likewise.
-        offset: Likewise.
-        nodata: Likewise.
-        skip_unreadable: Likewise.
+        bands, scale, offset, nodata, skip_unreadable, encoding: As in `load_scenes`, for `int8`.
 
     Returns:
         The files, and how closely the export follows the Keras model.
@@ -83,7 +81,7 @@ def export(
     prefix = "" if is_folder else f"{path.name}."
     card = folder / f"{prefix}card.html"
     item = folder / f"{prefix}stac.json"
-    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
+    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding)
     trained = TrainedModel(model)
     names = [*(FORMATS[format].files or [path.name]), card.name, item.name]
     check_folder(folder, names, overwrite, [trained.path, int8])
@@ -105,7 +103,7 @@ def export(
                 "Try another format."
             )
         checked = sum(map(len, scenes))
-        result = Export(path, format, card, item, None, checked, difference, agreement, is_quantised)
+        result = Export(path, format, card, item, checked, difference, agreement, is_quantised)
         metrics = _run_metrics(model) if evaluation is None else evaluation.to_dict()
         write_card(stage, classifier, result, metrics)
     return result
@@ -154,7 +152,7 @@ def compare(model: "SceneClassifier", saved: Saved, batches: Sequence[np.ndarray
 
 
 def check_scenes(imagery: Imagery) -> list[np.ndarray]:
-    """Batches of made-up scenes as they would be stored: two of the training size, one with a gap; a large one."""
+    """Batches of made-up stored values: two scenes of the training size, one with a gap, and a large one."""
     scenes = stored_values(made_up_scenes(imagery, (1, 1, 1)), imagery)
     scenes[1, :4, :4] = np.nan
     return [scenes[:2], np.tile(scenes[2:], (1, 3, 3, 1))[:, 1:]]
@@ -164,10 +162,13 @@ def _given_scenes(
     source: SceneSet | PathLike, options: ReadOptions, imagery: Imagery
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Scenes to calibrate on, and batches of others to check on, as stored at the training size."""
-    scenes = load_unlabelled(source, options, imagery)
-    indexes = np.linspace(0, len(scenes) - 1, min(len(scenes), 2 * _MOST_SCENES)).astype(int)
-    usable = (for_model(scenes.pixels(index), imagery.tile_size) for index in indexes)
-    resized = [filled_and_resized(x, imagery.mean, imagery.tile_size) for x in usable if x is not None]
+    with ExitStack() as stack:
+        images = Images(source, imagery, options, stack)
+        rows = np.linspace(0, len(images) - 1, min(len(images), 2 * _MOST_SCENES)).astype(int)
+        images.readers = [images.readers[row] for row in rows]
+        usable = (for_model(scene.pixels, imagery.tile_size) for scene in images.read("Reading the scenes"))
+        resized = [filled_and_resized(x, imagery.mean, imagery.tile_size) for x in usable if x is not None]
+    report_unreadable(images.failed, options.skip_unreadable)
     if len(resized) < 2:
         raise KerasRSError(
             "An 8-bit export needs two scenes or more: some to calibrate on, and some to check."

@@ -56,7 +56,6 @@ class Export:
 
     Attributes:
         card, stac_item: The model card's two files.
-        input_size: The height and width that the format fixes, or None if it takes any.
         largest_difference: In any probability, on the `checked` scenes.
         agreement: The share of those scenes that get the same class, or the same labels.
         is_quantised: Whether it computes in 8 bits.
@@ -66,7 +65,6 @@ class Export:
     format: str
     card: Path
     stac_item: Path
-    input_size: tuple[int, int] | None
     checked: int
     largest_difference: float
     agreement: float

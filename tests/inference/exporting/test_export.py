@@ -1,5 +1,7 @@
 import contextlib
 import json
+import os
+import signal
 import zipfile
 from dataclasses import replace
 
@@ -18,7 +20,18 @@ from keras_rs.inference.exporting import writers
 from keras_rs.inference.exporting.export import check_scenes, compare
 from keras_rs.inference.saved import find_saved
 from tests.inference.support import with_metadata
-from tests.support import CLASSES, arrays, cli, probabilities, scene_set, snapshot, write_folder, write_raster
+from tests.support import (
+    CLASSES,
+    arrays,
+    cli,
+    probabilities,
+    scene_set,
+    snapshot,
+    start,
+    wait_for,
+    write_folder,
+    write_raster,
+)
 
 
 def test_onnx_carries_its_names_and_a_card(model, tmp_path):
@@ -33,6 +46,7 @@ def test_onnx_carries_its_names_and_a_card(model, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_8_bit_litert_says_what_it_costs(model, model_file, tmp_path):
     path = tmp_path / "model.tflite"
     result = cli("export", model_file, path, "--int8", write_folder(tmp_path / "scenes", 8, seed=1))
@@ -72,6 +86,7 @@ def test_the_reference_is_computed_on_the_cpu(model, model_file, monkeypatch):
     assert seen == {"/CPU:0"}
 
 
+@pytest.mark.slow
 def test_a_multi_label_model_keeps_its_sigmoids_and_thresholds(model, tmp_path):
     thresholds, images = (0.01, 0.6, 0.3), arrays(1, seed=2)[0].astype(np.float32)
     multi = with_metadata(model, multi_label=True, thresholds=thresholds)
@@ -86,6 +101,7 @@ def test_a_multi_label_model_keeps_its_sigmoids_and_thresholds(model, tmp_path):
     np.testing.assert_array_equal(served["present"], probabilities(expected) >= thresholds)
 
 
+@pytest.mark.slow
 def test_a_savedmodel_takes_bytes_and_serves_our_commands(model, tmp_path):
     folder = keras_rs.export(model, tmp_path / "serving").path
     signatures = tf.saved_model.load(folder).signatures
@@ -154,6 +170,7 @@ def sequential():
     return keras.Sequential([keras.Input((32, 32, 3)), *parts, keras.layers.Dense(3, "softmax")])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("build", "side"), [(sequential, 32), (Subclassed, 300)])
 def test_a_wrapped_network_gives_its_own_answers_in_every_format(build, side, tmp_path):
     network, images = build(), arrays(1, shape=(side, side))[0].astype(np.float32)
@@ -169,14 +186,35 @@ def test_a_wrapped_network_gives_its_own_answers_in_every_format(build, side, tm
 
 
 def test_a_failed_export_leaves_nothing_and_spoils_nothing(model, tmp_path, monkeypatch):
-    keras_rs.export(model, tmp_path / "old")
-    before, write = snapshot(tmp_path), writers.write_savedmodel
+    keras_rs.export(model, tmp_path / "old", "hub")
+    before = snapshot(tmp_path)
+    write = writers.write_hub
     other = with_metadata(model, temperature=50.0)
-    monkeypatch.setattr(writers, "write_savedmodel", lambda _, *arguments: write(other, *arguments))
+    monkeypatch.setattr(writers, "write_hub", lambda _, *arguments: write(other, *arguments))
     for name in ("old", "new/deep"):
         with pytest.raises(KerasRSError, match="differs from the Keras model"):
-            keras_rs.export(model, tmp_path / name, overwrite=True)
+            keras_rs.export(model, tmp_path / name, "hub", overwrite=True)
     monkeypatch.setattr(writers, "to_onnx", lambda *_, **__: 1 / 0)
     with pytest.raises(KerasRSError, match="ONNX cannot hold this model"):
         keras_rs.export(model, tmp_path / "model.onnx")
     assert snapshot(tmp_path) == before
+
+
+def test_no_export_carries_fingerprints(model, tmp_path):
+    marked = with_metadata(model, seen={"scenes": "FINGERPRINT"}, training_ground="FINGERPRINT")
+    keras_rs.export(marked, tmp_path / "model.onnx")
+    keras_rs.export(marked, tmp_path / "upload", "hub")
+    assert not [path for path, content in snapshot(tmp_path).items() if content and b"FINGERPRINT" in content]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="It sends signals")
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
+def test_a_killed_export_leaves_no_hidden_folder(name, model, model_file, tmp_path):
+    process = start("export", model_file, tmp_path / "serving")
+    wait_for(lambda: any(tmp_path.iterdir()), process)
+    process.send_signal(getattr(signal, name))
+    process.communicate()
+    if name == "SIGKILL":  # Nothing can clean up after that but the next job there.
+        keras_rs.export(model, tmp_path / "upload", "hub")
+    assert not list(tmp_path.glob(".*"))
