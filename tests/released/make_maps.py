@@ -85,7 +85,7 @@ def write_maps(folder):
             keras_rs.train_map(*copies, "run", **{"weights": "tiny_dinov2"} | settings)
             for file in ("model.keras", "map.tif", "confidence.tif"):
                 (target / file).write_bytes(Path("run", file).read_bytes())
-    interruption = mock.patch("keras_rs.maps.learning.train_map.map_raster", side_effect=KeyboardInterrupt)
+    interruption = mock.patch("keras_rs.maps.learning.train_map.write_map", side_effect=KeyboardInterrupt)
     with interruption, contextlib.suppress(KeyboardInterrupt):
         keras_rs.train_map(*inputs, unfinished, **MAP_RUNS["statistics"])
 
