@@ -1,6 +1,5 @@
 """The self-contained HTML report."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import zip_longest
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from keras_rs.classifier.history import curves
-from keras_rs.errors import KerasRSError, KerasRSWarning
+from keras_rs.errors import KerasRSError
 from keras_rs.evaluation.label_errors import find_suspects
 from keras_rs.evaluation.metrics import Evaluation, MultiLabelEvaluation, indicators
 from keras_rs.inference.explain import heat_maps
@@ -20,7 +19,7 @@ from keras_rs.inference.trained import TrainedModel
 from keras_rs.pages.rendering import data_uri, render_page
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.pictures import overlay, thumbnail
-from keras_rs.scenes.scene_set import SceneSet, records, with_bands
+from keras_rs.scenes.scene_set import SceneSet
 
 _MOST_MISTAKES = 12
 _MOST_SUSPECTS = 24
@@ -56,7 +55,7 @@ def render_report(
 
 
 def _card(scenes: SceneSet, index: int, picture: np.ndarray) -> Card:
-    scene = records(scenes)[index]
+    scene = scenes.records[index]
     return {"name": PurePath(scene.path).name, "label": scene.label, "picture": data_uri(picture, "jpeg")}
 
 
@@ -67,9 +66,7 @@ def _worst_mistakes(
     metadata = trained.metadata
     names = evaluation.class_names
     table = evaluation.predictions
-    with warnings.catch_warnings():  # The evaluation has said which bands it takes.
-        warnings.simplefilter("ignore", KerasRSWarning)
-        scenes = with_bands(scenes, metadata.imagery)
+    scenes = scenes.with_bands(metadata.imagery)
     truth, chosen = (indicators(table[key], names, metadata.multi_label) for key in ("label", "predicted"))
     probabilities = table[[f"p_{name}" for name in names]].to_numpy()
     is_wrong = truth != chosen if metadata.multi_label else chosen & ~truth

@@ -1,12 +1,10 @@
-"""The values, colours and names with which a GIS shows a map, and a picture of it beside its image."""
+"""The values, colours and names with which a GIS shows a map."""
 
 import colorsys
-import math
 import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Self
 from xml.etree import ElementTree
@@ -14,9 +12,8 @@ from xml.etree import ElementTree
 import matplotlib
 import matplotlib.colors
 import numpy as np
-from rasterio.windows import Window
 
-from keras_rs.errors import KerasRSError, first_few, note, warn
+from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.outputs import PathLike
 from keras_rs.scenes.class_names import spelling_key
 from keras_rs.tables import read_table
@@ -108,7 +105,8 @@ def _bytes(colour: Sequence[float]) -> Colour:
 
 def _chosen_colours(class_names: Sequence[str], wanted: Colours) -> dict[str, Colour]:
     known = {spelling_key(name): name for name in class_names}
-    chosen, unknown = {}, []
+    chosen = {}
+    unknown = []
     for name, text in _colour_pairs(wanted):
         colour = re.sub("(?i)^(?=[0-9a-f]{6}$)", "#", str(text).strip())
         if not matplotlib.colors.is_color_like(colour):
@@ -197,88 +195,13 @@ class Legend:
         """The values for class indexes, where -1 is no class."""
         return np.array([*self.values, self.nodata], self.dtype)[classes]
 
-    def mention_codes(self) -> None:
-        """Warns if the classes are numbers, and the map holds other numbers for them."""
-        codes = class_codes(self.names)
-        if codes is not None and tuple(codes) != self.values:
-            pairs = (f"{value} for class {name}" for value, name in zip(self.values, self.names, strict=True))
-            warn(f"The map holds {first_few(pairs, 3)}. Pass --codes to write the classes' own numbers.")
-
     def write_sidecar(self, path: Path) -> None:
         """Writes the `.aux.xml` from which GDAL and QGIS take the names. A TIFF has no tag for them."""
-        root, names = ElementTree.Element("PAMDataset"), dict(zip(self.values, self.names, strict=True))
+        root = ElementTree.Element("PAMDataset")
+        names = dict(zip(self.values, self.names, strict=True))
         band = ElementTree.SubElement(root, "PAMRasterBand", band="1")
         categories = ElementTree.SubElement(band, "CategoryNames")
         for value in range(max(self.values) + 1):
             ElementTree.SubElement(categories, "Category").text = _NOT_XML.sub(" ", names.get(value, ""))
         ElementTree.indent(root)
         path.write_text(ElementTree.tostring(root, encoding="unicode") + "\n", encoding="utf-8")
-
-
-class Preview:
-    """Collects small copies of the image and of the map, as they pass."""
-
-    def __init__(
-        self, shape: tuple[int, int], strides: tuple[int, int], rgb_bands: Sequence[int], side: int = 900
-    ) -> None:
-        self.shape = shape
-        self.step = math.ceil(max(shape) / side)
-        self.bands = [band - 1 for band in rgb_bands]
-        self.cell_rows, self.cell_columns = (
-            np.arange(0, size, self.step) // stride for size, stride in zip(shape, strides, strict=True)
-        )
-        self.classes = np.full((len(self.cell_rows), len(self.cell_columns)), -1)
-        self.image = np.full((*self.classes.shape, 3), np.nan, np.float32)
-
-    def see_pixels(self, window: Window, pixels: np.ndarray) -> None:
-        """Keeps a window's share of the image."""
-        top, left, step = window.row_off, window.col_off, self.step
-        part = pixels[-top % step :: step, -left % step :: step][..., self.bands]
-        self.image[math.ceil(top / step) :, math.ceil(left / step) :][: part.shape[0], : part.shape[1]] = part
-
-    def see_classes(self, top: int, classes: np.ndarray) -> None:
-        """Keeps these rows' share of the map. They hold class indexes, and -1 for none."""
-        is_here = (top <= self.cell_rows) & (self.cell_rows < top + len(classes))
-        self.classes[is_here] = classes[np.ix_(self.cell_rows[is_here] - top, self.cell_columns)]
-
-    def stretched(self, pixels: np.ndarray) -> np.ndarray:
-        """RGB values from 0 to 1, by the range of the whole image. Missing ones are white."""
-        low, high, gamma = self._stretch
-        return np.nan_to_num((pixels - low) / (high - low), nan=1).clip(0, 1) ** gamma
-
-    @cached_property
-    def _stretch(self) -> tuple[float, float, float]:
-        """The values of black and white, and a power that lifts dark ground beside a few bright roofs."""
-        values = self.image[np.isfinite(self.image)]
-        low, middle, high = np.percentile(values, [1, 50, 99]).tolist() if values.size else (0, 0, 0)
-        if high == low:
-            return low, low + 1, 1
-        grey = np.clip((middle - low) / (high - low), _LEAST_GREY**2, _LEAST_GREY)
-        return low, high, math.log(_LEAST_GREY) / math.log(grey)
-
-    def write(self, path: Path, legend: Legend, present: Sequence[int]) -> None:
-        """Draws the image, and the map over it. The legend has the classes that are `present`."""
-        from matplotlib.figure import Figure  # It is slow to import.
-        from matplotlib.patches import Patch
-
-        colours = np.array(legend.colours) / 255
-        image = self.stretched(self.image)
-        tinted = 0.7 * colours[self.classes] + 0.3 * image.mean(axis=-1, keepdims=True)
-        has_class = (self.classes >= 0) & np.isfinite(self.image).any(axis=-1)
-        mapped = np.where(has_class[..., None], tinted, image)
-
-        figure = Figure(
-            figsize=(12, min(max(5 * self.shape[0] / self.shape[1], 0.23 * len(present), 1.5), 10)),
-            layout="constrained",
-        )
-        for axes, picture in zip(figure.subplots(1, 2), (image, mapped), strict=True):
-            axes.imshow(picture)
-            axes.set_axis_off()
-        if present:
-            handles = [Patch(color=colours[index]) for index in present]
-            key = figure.legend(
-                handles, [legend.names[index] for index in present], loc="outside right center", frameon=False
-            )
-            for text in key.get_texts():
-                text.set_parse_math(False)
-        figure.savefig(path, format="png", dpi=100, metadata={"Software": None})

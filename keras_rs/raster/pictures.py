@@ -45,7 +45,10 @@ class Stretch(NamedTuple):
 
 def shown_bands(imagery: Imagery, wanted: Sequence[int] | None = None) -> list[int]:
     """The indexes of the bands to show as red, green and blue. `wanted` counts from 1."""
-    return [band - 1 for band in wanted or imagery.rgb_bands]
+    numbers = wanted or imagery.rgb_bands
+    if not (wanted or imagery.named_rgb_bands) and imagery.band_count > 4 and numbers[0] == 1:
+        numbers = 3, 2, 1  # A multispectral sensor's bands start with blue.
+    return [number - 1 for number in numbers]
 
 
 def thumbnail(pixels: np.ndarray, imagery: Imagery, side: int = 256) -> np.ndarray:

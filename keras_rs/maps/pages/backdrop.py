@@ -1,9 +1,8 @@
 """The imagery that a page shows with a map."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -11,17 +10,16 @@ import numpy as np
 from keras_rs.errors import first_few
 from keras_rs.maps.labels.raster_labels import RasterLabels
 from keras_rs.maps.pages.grids import resampled
+from keras_rs.maps.provenance import has_aoi, imagery_of
 from keras_rs.maps.source import open_source
-from keras_rs.maps.windows import Read, ground_reader
-from keras_rs.maps.writing import source_of
-from keras_rs.outputs import PathLike
+from keras_rs.maps.windows import RasterReader, Read
+from keras_rs.raster.choice import described
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.imagery import Imagery
-from keras_rs.raster.locations import Source, local_files, source_name
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.locations import RasterLike, Source, local_files, source_name
 from keras_rs.raster.pictures import shown_bands
 
-GivenImagery = PathLike | Sequence[PathLike] | None
+GivenImagery = RasterLike | list[RasterLike] | None
 
 
 @dataclass(frozen=True)
@@ -76,7 +74,7 @@ class Backdrop:
     @property
     def facts(self) -> dict[str, str]:
         """The sensors, bands and dates, in words."""
-        bands = self.imagery.identities
+        bands = self.imagery.bands
         sensors = _listed(band.sensor for band in bands)
         return {
             "Imagery": f"{self.name} ({sensors})" if sensors else self.name,
@@ -93,12 +91,19 @@ def classes_on(classified: RasterLabels, grid: Georeferencing) -> np.ndarray:
 @contextmanager
 def open_backdrops(classified: RasterLabels, given: GivenImagery) -> Iterator[list[Backdrop]]:
     """A map's imagery, read as it was for the map but with its clouds. A change map has two."""
-    raster = Path(given or source_of(classified.path))
-    options = ReadOptions(keep_clouds=True)
-    with open_source(raster, options) as (image, choice):
-        names = tuple(image.tags.names[index] for index in choice.indexes)
-        unmeasured = Imagery.of(names, image.shape)
-        yield [Backdrop.of(raster, ground_reader(image, choice, options), image.place, unmeasured, None)]
+    rasters = given if isinstance(given, list) else [] if given is None else [given]
+    within = classified if has_aoi(classified.path) else None
+    backdrops = []
+    with ExitStack() as stack:
+        for source, options, rgb_bands in imagery_of(classified.path, rasters):
+            options = replace(options, keep_clouds=True)
+            image, choice = stack.enter_context(open_source(source, options))
+            imagery = described([(image.tags, choice)], options, image.shape)
+            read = RasterReader(source, image, choice, options).read
+            backdrops.append(
+                replace(Backdrop.of(source, read, image.place, imagery, rgb_bands), within=within)
+            )
+        yield backdrops
 
 
 def _listed(texts: Iterable[str | None]) -> str:

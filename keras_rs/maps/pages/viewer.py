@@ -31,7 +31,7 @@ class View:
     def __init__(self, classified: RasterLabels, legend: list[tuple[str, Colour]], backdrop: Backdrop | None):
         self.legend = dict(legend)
         self.backdrop = backdrop
-        self.grid = _frame(classified.place, backdrop)
+        self.grid = _frame(classified, backdrop)
         palette = np.array([*((*colour, 255) for _, colour in legend), (0, 0, 0, 0)], np.uint8)
         self.map = data_uri(palette[classes_on(classified, self.grid)])
         self.image = None
@@ -65,12 +65,17 @@ class View:
         return edges | {"metres": width * math.hypot(*steps[:, 0]), "north": round(north, 1)}
 
 
-def _frame(cells: Georeferencing, backdrop: Backdrop | None) -> Georeferencing:
-    """The grid that covers a map, with its imagery's pixels or its own, unless those are too many."""
-    height, width = cells.shape
-    corners = np.array(
-        placed(cells).to_world(np.array([0, width, 0, width]), np.array([0, 0, height, height]))
-    )
+def _frame(classified: RasterLabels, backdrop: Backdrop | None) -> Georeferencing:
+    """The grid that covers a map's classes, with its imagery's pixels or its own, unless those are too many."""
+    cells = classified.place
+    has_row, has_column = (np.zeros(side, bool) for side in cells.shape)
+    for window in classified.windows():
+        has_class = classified.classes(window) >= 0
+        rows, columns = window.toslices()
+        has_row[rows] |= has_class.any(axis=1)
+        has_column[columns] |= has_class.any(axis=0)
+    ends = [(has.argmax(), len(has) - has[::-1].argmax()) for has in (has_column, has_row)]
+    corners = np.array(placed(cells).to_world(*np.reshape(np.meshgrid(*ends), (2, -1))))
     extent = np.ptp(corners, axis=1)
     size = pixel_size(cells, cells)
     if backdrop is not None:
