@@ -25,7 +25,7 @@ def label_options(command: options.Command) -> options.Command:
     """The options of every command that reads polygons or points."""
     for option in (
         click.option("--crs", metavar="EPSG:CODE", help="The shapes' CRS, if the file lacks it or is wrong."),
-        click.option("--encoding", metavar="NAME", help="The encoding of their text, such as cp1250."),
+        options.encoding,
         click.option("--layer", metavar="NAME", help="The layer, in a file that has several."),
         click.option("--field", metavar="NAME", help="The attribute that holds the class."),
     ):
@@ -150,7 +150,7 @@ def echo_assessment(result: "Assessment") -> None:
 @click.argument("polygons", type=options.PATH)
 @click.option("--out", required=True, type=options.PATH, metavar="FILE", help="A .gpkg, .geojson or .csv.")
 @click.option("--layer", metavar="NAME", help="The layer, in a file that has several.")
-@click.option("--encoding", metavar="NAME", help="The encoding of the attributes, such as cp1250.")
+@options.encoding
 @click.option("--crs", metavar="EPSG:CODE", help="The polygons' CRS, if the file lacks it or is wrong.")
 @_nodata
 @options.overwrite

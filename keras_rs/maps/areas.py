@@ -9,7 +9,8 @@ from rasterio.windows import Window
 from keras_rs.maps.tiling import Axis
 from keras_rs.raster.georeferencing import Georeferencing
 
-_SAMPLES_PER_ROW = 16
+_LATTICE_METRES = 10_000
+_LATTICE_COLUMNS = 16
 
 
 class Areas:
@@ -58,12 +59,19 @@ class Areas:
 
 def pixel_area_grid(place: Georeferencing, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
     """Square metres of ground in the pixel at each of `rows` x `columns`, or None if that is unknown."""
-    # The area of a pixel changes smoothly, so a few columns stand for all.
-    sampled = np.linspace(columns[0], columns[-1], min(len(columns), _SAMPLES_PER_ROW))
-    areas = place.pixel_areas(np.tile(sampled, len(rows)), np.repeat(rows, len(sampled)))
+    # The area of a pixel changes smoothly, so a lattice stands for all.
+    step = _LATTICE_METRES / (place.ground_resolution() or 1)
+    down = np.linspace(rows[0], rows[-1], min(len(rows), int(np.ptp(rows) / step) + 3))
+    across = np.linspace(columns[0], columns[-1], min(len(columns), _LATTICE_COLUMNS))
+    areas = place.pixel_areas(np.tile(across, len(down)), np.repeat(down, len(across)))
     if areas is None:
         return None
-    return np.stack([np.interp(columns, sampled, row) for row in areas.reshape(len(rows), -1)])
+    return _blend(rows, down).T @ areas.reshape(len(down), -1) @ _blend(columns, across)
+
+
+def _blend(positions: np.ndarray, sampled: np.ndarray) -> np.ndarray:
+    """The weight of each sampled position in the linear interpolation at each of the others."""
+    return np.array([np.interp(positions, sampled, unit) for unit in np.eye(len(sampled))])
 
 
 def window_areas(place: Georeferencing, window: Window) -> np.ndarray:

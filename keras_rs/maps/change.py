@@ -80,7 +80,7 @@ def change(
             )
         pairing = pair_classes(first, second, met.counts[0], pairs)
         pixels = pairing.paired(met.counts[0])
-        areas = pairing.paired(met.areas[0, :, :-1])
+        areas = pairing.paired(met.areas[0, :, 1:])
         earlier, later = np.take(pairing.class_names, np.nonzero(pixels))
         table = pd.DataFrame({"from": earlier, "to": later, "m2": areas[pixels > 0]})
         if grid.ground_resolution() is None:

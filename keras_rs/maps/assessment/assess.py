@@ -76,7 +76,7 @@ def assess(
             "names" if only equal names are.
         include_seen: Also score the ground that trained the map, which flatters it.
         probability_sample: Whether the points were drawn at random, over the map or within its classes. By
-            default our samples are, and other points if they lie as random ones would.
+            default our samples are, and 100 or more other points if they lie as random ones would.
 
     Returns:
         The confusion matrix, the accuracies and the areas.
@@ -168,7 +168,7 @@ def _assessment(
         return from_sample(result, points if design.strata is None else points.join(design.strata))
     if claim:
         raise KerasRSError(f"`probability_sample` is for points, and {truth.name} holds other shapes.")
-    shares = met.areas[..., :-1] / mapped.sum()
+    shares = met.areas[..., 1:] / mapped.sum()
     if (share := shares.sum()) < WHOLE:
         return replace(result, basis=f"The reference covers {100 * share:.2g}% of the map, in chosen places.")
     return from_census(result, *(pairing.paired(part.sum(axis=0)) for part in (shares[scored], shares)))

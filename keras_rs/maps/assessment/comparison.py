@@ -28,7 +28,7 @@ class Tally:
     """Where a map and a reference meet.
 
     Attributes:
-        pixels, areas: By whether the ground is seen, by map class, and by reference class, of which the last
+        pixels, areas: By whether the ground is seen, by map class, and by reference class, of which the first
             stands for none. Areas are in square metres, or in pixels if those are unknown.
         spots: Each point, by its index among the shapes: `said`, `truth`, `row`, `column` and `is_seen`.
     """
@@ -45,27 +45,29 @@ class Tally:
     @property
     def counts(self) -> np.ndarray:
         """The labelled pixels and the points together. Each point counts once, even if it shares a pixel."""
-        counts = self.pixels[..., :-1].copy()
+        counts = self.pixels[..., 1:].copy()
         np.add.at(counts, tuple(self.spots[["is_seen", "said", "truth"]].to_numpy(int).T), 1)
         return counts
 
 
 def tally(classified: RasterLabels, reference: Labels, seen: shapely.Geometry, title: str) -> Tally:
     """Compares a map with labels on its grid. `seen` is the ground that trained it, in pixels."""
-    shape = 2, len(classified.class_names), len(reference.class_names) + 1
+    shape = 2, len(classified.class_names) + 1, len(reference.class_names) + 1
     pixels = np.zeros(shape, np.int64)
     areas = np.zeros(shape)
     windows = classified.windows()
     with progress(title, len(windows)) as advance:
         for window in windows:
             said = classified.classes(window)
-            truth = reference.classes(window, spots=False) % shape[2]
-            cells = ((burn(seen, window) * shape[1] + said) * shape[2] + truth)[said >= 0]
+            truth = reference.classes(window, spots=False)
+            # Shifted by one, since -1 is no class.
+            cells = np.ravel((burn(seen, window) * np.int32(shape[1]) + said + 1) * shape[2] + truth + 1)
             pixels += np.bincount(cells, minlength=pixels.size).reshape(shape)
-            sizes = window_areas(classified.place, window)[said >= 0]
-            areas += np.bincount(cells, sizes, areas.size).reshape(shape)
+            areas += np.bincount(cells, window_areas(classified.place, window).ravel(), areas.size).reshape(
+                shape
+            )
             advance()
-    if not np.isfinite(areas).all():
+    if not np.isfinite(areas[:, 1:]).all():
         areas = pixels.astype(float)
     spots = pd.DataFrame(columns=["row", "column", "said", "truth", "is_seen"], dtype=int)
     if isinstance(reference, ShapeLabels):
@@ -75,7 +77,7 @@ def tally(classified: RasterLabels, reference: Labels, seen: shapely.Geometry, t
         spots["truth"] = reference.shape_classes[list(reference.spots)]
         spots["is_seen"] = [seen.intersects(shape.geometry) for shape in shapes]
         note_left_out(list(shapes[spots["said"] < 0]), "the map has no class there")
-    return Tally(pixels, areas, spots[spots["said"] >= 0].astype({"is_seen": bool}))
+    return Tally(pixels[:, 1:], areas[:, 1:], spots[spots["said"] >= 0].astype({"is_seen": bool}))
 
 
 class Pairing(NamedTuple):

@@ -96,7 +96,7 @@ class Assessment:
         text = self.basis
         if not self.has_estimates:
             text += (
-                " The reference is therefore not a probability sample: the accuracy is that of the labelled "
+                " As the reference is not a probability sample, the accuracy is that of the labelled "
                 "shapes alone, and the areas are as mapped, with the map's errors in them."
             )
         if self.seen_count:

@@ -29,6 +29,7 @@ _RARE_CLASS_POINTS = 50
 WHOLE = 0.99
 # Points are not random if they lie so many standard deviations from what so many random samples give.
 _DEVIATIONS = 4
+_LEAST_TESTED = 100
 _TRIALS = 60
 _PROBES = 1000
 _DEPTHS = (1, 2, 4, 8, 16)
@@ -85,16 +86,17 @@ def _draw_pixels(classified: RasterLabels, counts: np.ndarray, random: Generator
     Each pixel draws a waiting time, and the first of each class are taken. A larger pixel waits less.
     """
     first = [np.empty((0, 3)) for _ in counts]  # Waiting time, row and column.
+    limits = np.append(np.where(counts > 0, np.inf, 0), 0)  # The last is for no class.
     for window in classified.windows():
         classes = classified.classes(window)
         areas = np.nan_to_num(window_areas(classified.place, window), nan=1)
         waits = random.exponential(size=classes.shape) / areas
-        for index in np.flatnonzero(np.bincount(classes[classes >= 0], minlength=len(counts)) * counts):
-            limit = first[index][-1, 0] if len(first[index]) == counts[index] else np.inf
-            rows, columns = np.nonzero((classes == index) & (waits < limit))
-            new = np.column_stack([waits[rows, columns], rows + window.row_off, columns + window.col_off])
-            both = np.vstack([first[index], new])
+        rows, columns = np.nonzero(waits < limits[classes])
+        new = np.column_stack([waits[rows, columns], rows + window.row_off, columns + window.col_off])
+        for index in np.unique(classes[rows, columns]):
+            both = np.vstack([first[index], new[classes[rows, columns] == index]])
             first[index] = both[both[:, 0].argsort()[: counts[index]]]
+            limits[index] = first[index][-1, 0] if len(first[index]) == counts[index] else np.inf
     return [drawn[:, 1:].astype(int) for drawn in first]
 
 
@@ -183,6 +185,8 @@ def _objection(classified: RasterLabels, values: pd.DataFrame, spots: pd.DataFra
     """Compares points with as many random ones in each class. Chosen ones bunch, or avoid the edges."""
     if "reason" in values and "confidence" in values:
         return "The points were suggested for training, where the model was least sure."
+    if len(spots) < _LEAST_TESTED:
+        return "The points are too few to show whether they were drawn at random."
     random = np.random.default_rng(0)
     counts = np.bincount(spots["said"], minlength=len(classified.class_names))
     pools = _draw_pixels(classified, (_PROBES + 10 * counts) * (counts > 0), random)

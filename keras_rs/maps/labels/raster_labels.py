@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from affine import Affine
 from rasterio.crs import CRS
 from rasterio.enums import ColorInterp
@@ -65,7 +66,7 @@ class RasterLabels:
         found: set[int] = set()
         for window in self.windows():
             values, is_labelled = self._read(window)
-            codes = np.unique(values[is_labelled])
+            codes = pd.unique(values[is_labelled])
             if (codes % 1).any():
                 raise KerasRSError(f"{self.path} holds fractions, but classes are whole numbers.")
             found.update(map(int, codes))
@@ -109,9 +110,12 @@ class RasterLabels:
     def classes(self, window: Window, spots: bool = True) -> np.ndarray:
         """Each pixel's index in `class_names`, or -1. A raster has no `spots`, which shapes can leave out."""
         values, is_labelled = self._read(window)
-        is_labelled &= ~np.isin(values, list(self._no_class))
         indexes = np.array([*map(self.class_names.index, self.names.values()), -1], np.int32)
-        return indexes[np.where(is_labelled, np.searchsorted(list(self.names), values), -1)]
+        codes = pd.Index(list(self.names))
+        if values.dtype in (np.uint8, np.uint16):  # A table of all values is much faster.
+            table = indexes[codes.get_indexer(np.arange(np.iinfo(values.dtype).max + 1))]
+            return np.where(is_labelled, table[values], -1)
+        return np.where(is_labelled, indexes[codes.get_indexer(values.ravel())].reshape(values.shape), -1)
 
     def classes_at(self, pixels: np.ndarray) -> np.ndarray:
         """The same for single pixels, each given as a row and a column."""

@@ -219,14 +219,19 @@ def test_points_give_estimates_only_if_they_lie_as_random_ones_do(tmp_path, rng)
         shapes = [(point(row + 0.5, column + 0.5), values[row, column]) for row, column in pixels]
         return keras_rs.assess(path, write_shapes(tmp_path / "a.geojson", shapes), **options)
 
-    lattice = np.argwhere(np.ones((8, 8)))
-    assert all(assessed(rng.integers(192, size=(count, 2))).has_estimates for count in (9, 30, 100, 500))
+    centres = np.argwhere(np.ones((8, 8))) * 24 + 11
+    centres = np.vstack([centres, centres + 2])
+    assert all(assessed(rng.integers(192, size=(count, 2))).has_estimates for count in (100, 200, 500))
     assert assessed(np.argwhere(np.ones((10, 10))) * 19 + 9).has_estimates
     assert not assessed(np.argwhere(np.ones((10, 10))) * 19 + 9, probability_sample=False).has_estimates
-    for pixels, cause in ((rng.integers((60, 192), size=(64, 2)), "closer"), (lattice * 24 + 12, "edges")):
+    for pixels, cause in (
+        (rng.integers((60, 192), size=(128, 2)), "closer"),
+        (centres, "edges"),
+        (rng.integers(192, size=(99, 2)), "too few"),
+    ):
         result = assessed(pixels)
         assert cause in result.limits and result.areas[ESTIMATES].isna().all(axis=None)
-    assert assessed(lattice * 24 + 12, probability_sample=True).has_estimates
+    assert assessed(centres, probability_sample=True).has_estimates
 
 
 @pytest.fixture
