@@ -60,6 +60,7 @@ def list_command(model: str | None) -> None:
 @click.command()
 @click.argument("data")
 @options.reading
+@options.encoding
 @options.labelled
 def inspect(data: str, skip_unreadable: bool, **arguments: Any) -> None:
     """Describe DATA: classes, sizes, bands, duplicates and skipped files."""
@@ -107,6 +108,7 @@ def inspect(data: str, skip_unreadable: bool, **arguments: Any) -> None:
 @click.option("--seed", type=click.IntRange(0), default=0, help="The same seed gives the same choice.")
 @options.pairs("--set", "settings", "The backbone's weights or size. May be repeated.")
 @options.reading
+@options.encoding
 @options.overwrite
 def suggest(scenes: str, out: Path, settings: dict[str, Any], **arguments: Any) -> None:
     """Choose the SCENES whose labels would teach the most, and write a page to label them on."""

@@ -33,6 +33,7 @@ from keras_rs.training.cluster import read_cluster
 @click.option("--validation", metavar="DATA", help="Scenes to score during training.")
 @options.labelled
 @options.reading
+@options.encoding
 @options.overwrite
 @click.pass_context
 def train(

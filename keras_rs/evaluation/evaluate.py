@@ -21,7 +21,7 @@ from keras_rs.inference.trained import TrainedModel, open_trained
 from keras_rs.outputs import PathLike, check_folder, staged
 from keras_rs.raster.options import ReadOptions
 from keras_rs.scenes.arrays import check_pairing
-from keras_rs.scenes.loading import SceneSource, as_scenes, matched
+from keras_rs.scenes.loading import SceneSource, as_scenes
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.tables import write_csv
 
@@ -41,7 +41,8 @@ def evaluate(
     offset: float = 0.0,
     skip_unreadable: bool = False,
     precision: str = "float32",
-    nodata: float | None = None,
+    nodata: float | str | None = None,
+    encoding: str | None = None,
     multi_label: bool = False,
     images: PathLike | None = None,
     classes: ClassTable | None = None,
@@ -57,7 +58,7 @@ def evaluate(
             count.
         out: A folder for `metrics.json`, `predictions.csv` and `report.html`.
         overwrite: Replace those files.
-        bands, scale, offset, skip_unreadable, nodata, images: As in `load_scenes`.
+        bands, scale, offset, skip_unreadable, nodata, images, encoding: As in `load_scenes`.
         precision: "bfloat16" trades the last digits for speed.
         multi_label: As in `load_scenes`. A multi-label model implies it.
         classes: New names for classes of the scenes or of the model, as a dictionary or as a CSV file with
@@ -79,10 +80,10 @@ def evaluate(
     """
     if out is not None:
         check_folder(Path(out), RESULT_FILES, overwrite, inputs=[model, scenes, classes])
-    renames = None if classes is None else read_renames(classes)
+    renames = None if classes is None else read_renames(classes, encoding)
     trained = open_trained(model, precision, keep=True)
     _check_kind(trained.metadata, multi_label)
-    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
+    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding=encoding)
     held = as_scenes(scenes, options, multi_label=trained.metadata.multi_label, images=images)
     if held.has_given_split:
         held = held.split(include_seen=include_seen)[1]
@@ -117,7 +118,7 @@ def score(
     _check_kind(metadata, scenes.multi_label)
     names = tuple(dict.fromkeys(new_names or metadata.class_names))
     scenes = _as_known(scenes, names)
-    table = predict_scenes(trained, matched(scenes, metadata.imagery))
+    table = predict_scenes(trained, scenes)
     if new_names and tuple(new_names) != metadata.class_names:
         table = merged(table, metadata.class_names, new_names)
     table.insert(1, "label", [scene.label for scene in scenes.records])

@@ -151,23 +151,28 @@ def measure(
 
 
 def accuracy_interval(is_right: np.ndarray, groups: np.ndarray | None = None) -> tuple[float, float]:
-    """Wilson's 95% interval. The scenes of a group tend to be right or wrong together, and count for less.
+    """The 95% interval: Wilson's, or for scenes in groups that of Korn and Graubard (1998).
 
-    The count is divided by the design effect (Korn and Graubard 1998). A few groups can hide how alike their
-    scenes are, so its estimate starts from two groups that are wholly right or wrong.
+    A group's scenes tend to be right or wrong together, so their count is divided by the design effect. A few
+    groups can hide how alike their scenes are, so its estimate starts from groups that are all alike.
     """
     count = len(is_right)
-    accuracy = float(np.mean(is_right))
     members = np.arange(count) if groups is None else np.unique(groups, return_inverse=True)[1]
     sizes = np.bincount(members)
+    if len(sizes) == count:
+        interval = scipy.stats.binomtest(int(np.sum(is_right)), count).proportion_ci(method="wilson")
+        return float(interval.low), float(interval.high)
+    accuracy = np.mean(is_right)
     residuals = np.bincount(members, is_right - accuracy)
     usual_size = sizes @ sizes / count
-    prior = 2 * usual_size
-    effect = (residuals @ residuals + prior * usual_size) / (count * accuracy * (1 - accuracy) + prior)
-    spread = scipy.stats.norm.ppf(0.975) ** 2 * max(effect, 1) / count
-    centre = (accuracy + spread / 2) / (1 + spread)
-    margin = np.sqrt(spread * accuracy * (1 - accuracy) + spread**2 / 4) / (1 + spread)
-    return float(np.clip(centre - margin, 0, accuracy)), float(np.clip(centre + margin, accuracy, 1))
+    effect = (residuals @ residuals + usual_size**2) / (count * accuracy * (1 - accuracy) + usual_size)
+    uncertainty = scipy.stats.t.ppf(0.975, count / usual_size + 2) / scipy.stats.norm.ppf(0.975)
+    effective_count = count / max(effect, 1) / uncertainty**2
+    right = effective_count * accuracy
+    wrong = effective_count - right
+    low = scipy.stats.beta.ppf(0.025, right, wrong + 1) if right else 0.0
+    high = scipy.stats.beta.ppf(0.975, right + 1, wrong) if wrong else 1.0
+    return float(low), float(high)
 
 
 def class_rates(

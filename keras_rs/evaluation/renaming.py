@@ -18,10 +18,10 @@ from keras_rs.tables import read_table
 ClassTable = Mapping[Any, Any] | PathLike
 
 
-def read_renames(table: ClassTable) -> dict[str, str]:
+def read_renames(table: ClassTable, encoding: str | None = None) -> dict[str, str]:
     """Each class's new name, by the `spelling_key` of its old one. An empty name leaves it out."""
     if isinstance(table, str | os.PathLike):
-        cells = read_table(Path(table), lambda keys: {"from", "to"} <= set(keys))
+        cells = read_table(Path(table), lambda keys: {"from", "to"} <= set(keys), encoding=encoding)
         old, new = cells.find("from"), cells.find("to")
         if old is None or new is None:
             raise KerasRSError(f"{table} needs the columns from and to. An empty `to` leaves a class out.")

@@ -1,20 +1,19 @@
 """`suggest`: the scenes to label next, and the page to label them on."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from keras_rs.backbones.recipes import PretrainedRecipe
 from keras_rs.errors import KerasRSError, first_few, note
-from keras_rs.inference.backbones import bare_backbone
-from keras_rs.inference.trained import TrainedModel
+from keras_rs.models.registry import find_model
 from keras_rs.outputs import PathLike, check_folder, staged_folder
 from keras_rs.pages.labelling import PAGE_NAME, Item, write_label_page
 from keras_rs.pages.rendering import data_uri
-from keras_rs.progress import progress
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.pictures import thumbnail
@@ -24,6 +23,8 @@ from keras_rs.scenes.loading import as_scenes, load_files, local_path
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.tables import write_csv
 from keras_rs.training.active_learning import MOST_CANDIDATES, choose_to_label, guess_classes
+from keras_rs.training.architecture import Architecture
+from keras_rs.training.recipes import Recipe
 
 TABLE_NAME = "to_label.csv"
 _PICTURE_SIDE = 768
@@ -48,7 +49,8 @@ def suggest(
     bands: Sequence[int | str] | None = None,
     scale: float = 1.0,
     offset: float = 0.0,
-    nodata: float | None = None,
+    nodata: float | str | None = None,
+    encoding: str | None = None,
     skip_unreadable: bool = False,
     **settings: Any,
 ) -> pd.DataFrame:
@@ -56,7 +58,7 @@ def suggest(
 
     Without labels, they are typical scenes of different kinds. With some, they are scenes that a classifier
     is unsure of, unlike each other and unlike the labelled ones. The backbone's features are kept on disk,
-    so a second round does not compute them again.
+    so neither a second round nor a probe on these scenes computes them again.
 
     Args:
         scenes: A folder of images, a table of them, or a scene set. Labels that they come with, such as
@@ -67,7 +69,7 @@ def suggest(
         model: The pretrained backbone whose features describe the scenes.
         seed: The same seed gives the same choice.
         overwrite: Replace the files of an earlier round.
-        bands, scale, offset, nodata, skip_unreadable: As in `load_scenes`.
+        bands, scale, offset, nodata, skip_unreadable, encoding: As in `load_scenes`.
         **settings: The backbone's `weights`, its input's `size`, and others that shape it.
 
     Returns:
@@ -87,10 +89,16 @@ def suggest(
         raise KerasRSError(f"The number of scenes to choose must be 1 or more; got {count}.")
     if seed < 0:
         raise KerasRSError(f"The seed must be 0 or more; got {seed}.")
+    architecture = find_model(model)
+    recipe = architecture.recipe("fast", settings)
+    if not isinstance(recipe, PretrainedRecipe):
+        raise KerasRSError(f"{model} is no pretrained backbone. Give one, such as `model=mobilenet_v3`.")
+    if not recipe.is_probe:
+        raise KerasRSError(f"Nothing is fine-tuned here. Of {first_few(settings)}, leave out what trains.")
     if out is not None:
         check_folder(Path(out), [TABLE_NAME, PAGE_NAME], overwrite)
-    answers = _read_labels(labels, scenes, out)
-    pool = _load(scenes, ReadOptions.of(bands, scale, offset, skip_unreadable, nodata))
+    answers = _read_labels(labels, scenes, out, encoding)
+    pool = _load(scenes, ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding=encoding))
     given = _labels_of(pool, answers)
     rows = _candidates(pool, given, count)
     pool = pool.subset(rows)
@@ -104,7 +112,7 @@ def suggest(
     class_names = list(dict.fromkeys(filter(None, given)))
     indexes = np.array([class_names.index(label) if label else -1 for label in given])
     imagery = pool.describe()
-    features = _features(pool, imagery, model, settings)
+    features = _features(pool, imagery, architecture, recipe)
     probabilities = guess_classes(features, indexes, seed)
     chosen = choose_to_label(features, indexes, count, probabilities=probabilities, seed=seed)
 
@@ -121,7 +129,9 @@ def _absolute(path: PathLike) -> str:
     return os.path.abspath(path)
 
 
-def _read_labels(labels: Labels | None, scenes: PathLike | SceneSet, out: PathLike | None) -> dict[str, str]:
+def _read_labels(
+    labels: Labels | None, scenes: PathLike | SceneSet, out: PathLike | None, encoding: str | None
+) -> dict[str, str]:
     """Each label by its absolute path. A later table corrects an earlier one."""
     if isinstance(labels, Mapping):
         answers = {_absolute(path): str(label) for path, label in labels.items() if not pd.isna(label)}
@@ -131,7 +141,9 @@ def _read_labels(labels: Labels | None, scenes: PathLike | SceneSet, out: PathLi
         for table in map(Path, [labels] if isinstance(labels, str | os.PathLike) else labels or ()):
             if out is not None and table.resolve() == Path(out, TABLE_NAME).resolve():
                 raise KerasRSError(f"{table} holds your labels, and would be replaced. Choose another `out`.")
-            answers |= {_absolute(file): label for file, label in read_answers(table, folder).items()}
+            answers |= {
+                _absolute(file): label for file, label in read_answers(table, folder, encoding).items()
+            }
     spelling = merge_spellings(answers.values())
     return {path: spelling[label] for path, label in answers.items() if label}
 
@@ -172,24 +184,11 @@ def _candidates(scenes: SceneSet, labels: Sequence[str], count: int) -> list[int
     return [row for rank, row in enumerate(rows) if rank < most or labels[row]]
 
 
-def _features(scenes: SceneSet, imagery: Imagery, model: str, settings: Mapping[str, Any]) -> np.ndarray:
-    bands = np.subtract(imagery.rgb_bands, 1)
-    low = np.take(imagery.low, bands).min()
-    high = np.take(imagery.high, bands).max()
-    if imagery.dtype == "uint8" and imagery.scale == 1 and imagery.offset == 0:
-        low, high = 0, 255  # A scene's features then stay valid when others join the folder.
+def _features(scenes: SceneSet, imagery: Imagery, model: Architecture, recipe: Recipe) -> np.ndarray:
+    """Those that a probe reads, so that `suggest` and `train` find each other's in the cache."""
+    from keras_rs.training.transfer import probe_features  # It starts TensorFlow.
 
-    def pictures() -> Iterator[np.ndarray]:
-        with progress("Describing the scenes", len(scenes)) as advance:
-            for index in range(len(scenes)):
-                yield ((scenes.pixels(index)[..., bands] - low) * (255 / ((high - low) or 1))).clip(0, 255)
-                advance()
-
-    return _backbone(model, settings).with_features(pictures(), len(scenes))[1]
-
-
-def _backbone(name: str, settings: Mapping[str, Any]) -> TrainedModel:
-    return TrainedModel(bare_backbone(name, settings), keep=True)
+    return probe_features(model.builder, recipe.resolved(imagery, len(scenes)), scenes, imagery)
 
 
 def _write(

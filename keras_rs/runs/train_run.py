@@ -58,7 +58,8 @@ def train_run(
     bands: Sequence[int | str] | None = None,
     scale: float = 1.0,
     offset: float = 0.0,
-    nodata: float | None = None,
+    nodata: float | str | None = None,
+    encoding: str | None = None,
     skip_unreadable: bool = False,
     multi_label: bool = False,
     images: PathLike | None = None,
@@ -106,7 +107,7 @@ def train_run(
         from keras_rs.training.devices import choose_strategy
 
         strategy = strategy or choose_strategy()
-    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
+    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding=encoding)
     scenes = as_scenes(data, options, multi_label=multi_label, images=images)
     scenes = replace(scenes, links_exactly=resume and links_exactly(folder))
     training, test = scenes.split(train_ratio, seed, shots=shots, block=block, include_seen=include_seen)

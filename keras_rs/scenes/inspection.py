@@ -16,7 +16,7 @@ from keras_rs.scenes.checks import check_consistency, duplicates, sparse_scenes
 from keras_rs.scenes.decoding import decode_files
 from keras_rs.scenes.discovery.discover import NoLabelsError
 from keras_rs.scenes.discovery.listing import Listing
-from keras_rs.scenes.loading import decode_tfds, is_tfds, list_files
+from keras_rs.scenes.loading import decode_tfds, is_tfds, list_files, published_bands
 from keras_rs.scenes.scene import band_names
 from keras_rs.scenes.scene_set import SceneSet
 
@@ -54,7 +54,8 @@ def inspect(
     bands: Sequence[int | str] | None = None,
     scale: float = 1.0,
     offset: float = 0.0,
-    nodata: float | None = None,
+    nodata: float | str | None = None,
+    encoding: str | None = None,
     multi_label: bool = False,
     images: PathLike | None = None,
 ) -> Inspection:
@@ -62,12 +63,7 @@ def inspect(
 
     Args:
         data: A path or a name, as `load_scenes` takes it. Only "tfds:NAME" starts TensorFlow.
-        bands: The bands to take, counted from 1 or by name.
-        scale: Each value becomes `value * scale + offset`.
-        offset: See `scale`.
-        nodata: A stored value that marks missing pixels, where the files do not say so.
-        multi_label: A scene may have several labels, or none.
-        images: For a manifest, the folder below which its images lie.
+        bands, scale, offset, nodata, encoding, multi_label, images: As in `load_scenes`.
 
     Returns:
         The counts of classes, sizes and bands, the duplicates, and the files that are left out.
@@ -80,13 +76,15 @@ def inspect(
         >>> keras_rs.inspect("scenes").classes
         {'checks': 8, 'smooth': 8, 'stripes': 8}
     """
-    options = ReadOptions.of(bands, scale, offset, nodata=nodata)
+    options = ReadOptions.of(bands, scale, offset, nodata=nodata, encoding=encoding)
     if is_tfds(data):
         return _summary(decode_tfds(str(data), options), Listing(), [], labelled=True)
 
     def read(labelled: bool) -> Inspection:
         with list_files(data, options, labelled, multi_label, images) as listing:
-            scenes, unreadable = decode_files(listing.entries, options, multi_label and labelled)
+            scenes, unreadable = decode_files(
+                listing.entries, options, multi_label and labelled, published_bands(data)
+            )
         return _summary(scenes, listing, unreadable, labelled)
 
     try:

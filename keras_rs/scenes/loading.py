@@ -13,9 +13,10 @@ import pandas as pd
 
 from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.outputs import PathLike
+from keras_rs.raster.bands import Band, named
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.options import ReadOptions
-from keras_rs.raster.ranges import RangeWatch, value_range
+from keras_rs.raster.ranges import UnitCheck, sample_pixels
 from keras_rs.scenes.arrays import check_pairing, from_memory, is_labelled, is_random
 from keras_rs.scenes.checks import check_consistency, deviations, sparse_scenes
 from keras_rs.scenes.class_names import SEPARATOR, natural_order, spelling_key, split_classes
@@ -48,10 +49,11 @@ def load_scenes(
     bands: Sequence[int | str] | None = None,
     scale: float = 1.0,
     offset: float = 0.0,
-    nodata: float | None = None,
+    nodata: float | str | None = None,
     skip_unreadable: bool = False,
     multi_label: bool = False,
     images: PathLike | None = None,
+    encoding: str | None = None,
 ) -> SceneSet:
     """Reads labelled scenes, and decodes each once.
 
@@ -73,6 +75,7 @@ def load_scenes(
         skip_unreadable: Leave out unreadable files, where the default is to refuse the set.
         multi_label: A scene may have several labels, or none.
         images: For a manifest, the folder below which its images lie.
+        encoding: A manifest's encoding, such as "cp1252". By default it is detected.
 
     Returns:
         The scenes. Those with too few valid pixels to classify are left out, with a note.
@@ -89,7 +92,7 @@ def load_scenes(
         >>> keras_rs.load_scenes(pixels, [["trees", "water"], ["trees"]], multi_label=True).targets.tolist()
         [[1.0, 1.0], [1.0, 0.0]]
     """
-    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
+    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding=encoding)
     if _is_in_files(source):
         if labels is not None or class_names is not None or not (groups is None or callable(groups)):
             raise KerasRSError(
@@ -219,6 +222,12 @@ def local_path(source: PathLike) -> Path:
     return fetch(known) if known else Path(source)
 
 
+def published_bands(source: Any) -> Sequence[Band]:
+    """The bands of a catalogue's set whose files do not name them. They hold reflectance x 10,000."""
+    published = catalogued(source) if isinstance(source, str | os.PathLike) else None
+    return named(published.band_names, scale=1e-4) if published and published.band_names else ()
+
+
 def _refuse_images(images: PathLike | None) -> None:
     if images is not None:
         raise KerasRSError(
@@ -242,7 +251,7 @@ def list_files(
     source = local_path(source) if isinstance(source, str | os.PathLike) else source
     rows = rows_of(source)
     if rows is None:
-        return discover(source, labelled, multi_label=multi_label, images=folder)
+        return discover(source, labelled, multi_label=multi_label, images=folder, encoding=options.encoding)
     return listed_rows(rows, labelled, multi_label, folder)
 
 
@@ -256,7 +265,7 @@ def load_files(
 ) -> SceneSet:
     """Reads the scenes that `list_files` finds."""
     with list_files(source, options, labelled, multi_label, images) as listing:
-        scenes, unreadable = decode_files(listing.entries, options, multi_label)
+        scenes, unreadable = decode_files(listing.entries, options, multi_label, published_bands(source))
     report_unreadable(unreadable, options.skip_unreadable and len(scenes) > 0)
     scenes = _validated(scenes)
     counts = scenes.class_counts()
@@ -275,12 +284,12 @@ def load_unlabelled(source: SceneSource, options: ReadOptions, imagery: Imagery)
 
 
 def matched(scenes: SceneSet, imagery: Imagery) -> SceneSet:
-    """The scenes with the bands of `imagery`. Warns if their values are far from it."""
+    """The scenes with the bands of `imagery`. Refuses values that are far from it."""
     scenes = scenes.with_bands(imagery)
-    watch = RangeWatch(imagery, scenes.options)
+    check = UnitCheck(imagery, scenes.options)
     for index, scene in enumerate(scenes.records):
-        watch.see(scene.path, value_range(scenes.pixels(index)), scene.dtype)
-    watch.report()
+        check.see(scene.path, sample_pixels(scenes.pixels(index), 256), scene.dtype, scene.choice)
+    check.refuse()
     return scenes
 
 

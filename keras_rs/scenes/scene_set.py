@@ -12,18 +12,17 @@ from typing import TYPE_CHECKING, Literal, Self, get_args
 import numpy as np
 
 from keras_rs.errors import KerasRSError, first_few, note
-from keras_rs.raster.bands import BandChoice, choose_bands
+from keras_rs.raster.choice import BandChoice, BandContext, choose_bands
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.pictures import thumbnail
 from keras_rs.raster.reader import Pixels
-from keras_rs.raster.tags import BandContext, Bands
+from keras_rs.raster.tags import Bands
 from keras_rs.scenes.class_names import checked_names, join_classes, respellings, split_classes
 from keras_rs.scenes.discovery.catalogue import DataSet
 from keras_rs.scenes.discovery.listing import Split, split_named
 from keras_rs.scenes.display import count_table, scene_grid
 from keras_rs.scenes.ground import Ground, ground_numbers, linked, sharing
-from keras_rs.scenes.looks import look_of
 from keras_rs.scenes.scene import Scene, band_names, measure_imagery
 from keras_rs.scenes.splits import choose_shots, deal_folds, hold_out
 from keras_rs.scenes.store import ArrayStore
@@ -64,7 +63,6 @@ class SceneSet:
     label_kind: Literal["text", "given", "index"] | None = None
     # A stored run goes on with its split, which may have linked scenes only by equal pixels and groups.
     links_exactly: bool = False
-    _has_text_labels: bool = False
 
     def __len__(self) -> int:
         return len(self.records)
@@ -431,7 +429,7 @@ class SceneSet:
         names = checked_names(class_names)
         scenes = self.spelled_as(names)
         if unknown := [name for name, count in scenes.class_counts().items() if count and name not in names]:
-            raise KerasRSError(f"`class_names` has no entry for {first_few(map(repr, unknown))}. Add them.")
+            raise KerasRSError(f"`class_names` has no entry for the labels {first_few(map(repr, unknown))}.")
         return replace(scenes, class_names=names)
 
     def with_bands(self, imagery: Imagery | None = None) -> Self:
@@ -460,17 +458,7 @@ def records(scenes):
     return scenes.records
 
 
-def with_bands(scenes, imagery=None):
-    def look(s):
-        return look_of(
-            scenes.store[s.values_slot], None if s.missing_slot is None else scenes.store[s.missing_slot]
-        )
-
-    return replace(
-        scenes, records=[s if s.look else replace(s, look=look(s)) for s in scenes.records]
-    ).with_bands(imagery)
-
-
+with_bands = SceneSet.with_bands
 describe = SceneSet.describe
 fingerprint = SceneSet.fingerprint
 set_aside = SceneSet.set_aside

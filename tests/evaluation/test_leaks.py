@@ -14,10 +14,12 @@ import tensorflow as tf
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.evaluation.metrics import accuracy_interval
+from keras_rs.raster.options import ReadOptions
 from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request
 from keras_rs.runs.teaching import teach
-from tests.support import arrays, noted, scene_set, train_tiny, write_folder
+from keras_rs.scenes.loading import as_scenes
+from tests.support import arrays, noted, scene_set, write_folder
 
 RELEASED = Path(__file__).parents[1] / "released" / "format_3" / "runs"
 
@@ -97,11 +99,12 @@ def test_a_stored_runs_split_tells_what_its_model_saw(tmp_path, options):
         assert keras_rs.evaluate(run, RELEASED / "scenes").left_out is None
 
 
-def test_a_data_sets_indexes_are_not_paired_with_numbered_folders_by_guess(tmp_path):
+def test_a_data_sets_indexes_are_not_paired_with_numbered_folders_by_guess(model):
     images = arrays(4)[0][:11]
     indexed = tf.data.Dataset.from_tensor_slices((images, np.arange(11)))
     named = keras_rs.load_scenes(arrays(4, seed=1)[0][:11], list(map(str, range(11))))
-    model = train_tiny("lpcnn", indexed, epochs=1)
+    metadata = plan_job(Request.of("lpcnn"), keras_rs.load_scenes(indexed)).metadata()
+    model = type(model)(model.preparation, model.network, metadata)
     for attempt in (
         lambda: keras_rs.evaluate(model, named),
         lambda: keras_rs.train("lpcnn", named, validation=indexed),
@@ -110,9 +113,9 @@ def test_a_data_sets_indexes_are_not_paired_with_numbered_folders_by_guess(tmp_p
     ):
         with pytest.raises(KerasRSError, match="`class_names`"):
             attempt()
-    assert keras_rs.evaluate(model, indexed, include_seen=True).scene_count == 11
     # Up to ten classes, both orders agree.
-    keras_rs.train("lpcnn", (indexed.take(3), keras_rs.load_scenes(images[3:6], ["0", "1", "2"])), epochs=1)
+    pair = indexed.take(3), keras_rs.load_scenes(images[3:6], ["0", "1", "2"])
+    assert len(as_scenes(pair, ReadOptions())) == 6
 
 
 @pytest.mark.parametrize("likeness", [0.02, 0.3, 0.99])

@@ -9,9 +9,10 @@ from selenium.webdriver import Keys
 import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.classifier.runner import Runner
+from keras_rs.models.registry import MODELS
 from keras_rs.runs import suggest as library
 from tests.evaluation.labelling import LabelPage
-from tests.support import CLASSES, cli, noted, write_folder, write_raster
+from tests.support import CLASSES, cli, noted, write_folder
 
 TINY = ["--set", "weights=none", "--set", "blocks=1", "--set", "size=28"]
 
@@ -27,12 +28,11 @@ def plain_features(monkeypatch):
     """Each band's mean and deviation in place of a backbone. It lists the pictures that it is given."""
     seen = []
 
-    class Embedder:
-        def with_features(self, pictures, count):
-            seen[:] = pictures
-            return None, np.array([[*each.mean(axis=(0, 1)), *each.std(axis=(0, 1))] for each in seen])
+    def features(scenes, *_):
+        seen[:] = map(scenes.pixels, range(len(scenes)))
+        return np.array([[*each.mean(axis=(0, 1)), *each.std(axis=(0, 1))] for each in seen])
 
-    monkeypatch.setattr(library, "_backbone", lambda *_: Embedder())
+    monkeypatch.setattr(library, "_features", features)
     return seen
 
 
@@ -89,12 +89,11 @@ def test_tables_with_gaps_join_and_survive_a_move(photos, plain_features):
         assert len(keras_rs.suggest("moved", count=17, labels="a.csv")) == 17
 
 
-def test_the_backbone_sees_red_green_and_blue_from_0_to_255(tmp_path, rng, plain_features):
-    for number in range(4):
-        pixels = np.add(rng.integers(0, 300, (16, 16, 4)), [1000, 2000, 3000, 9000]).astype(np.uint16)
-        write_raster(tmp_path / f"{number}.tif", pixels, names=["blue", "green", "red", "nir"])
-    keras_rs.suggest(tmp_path, count=2)
-    np.testing.assert_allclose(np.mean(plain_features, axis=(0, 1, 2)), [238, 127, 17], atol=3)
+@pytest.mark.slow
+def test_the_features_of_a_training_serve_to_suggest(photos, empty_cache, monkeypatch):
+    keras_rs.train("dinov2", photos, **MODELS["dinov2"].tiny)
+    monkeypatch.delattr(Runner, "_computed")
+    assert len(keras_rs.suggest(photos, count=2, **MODELS["dinov2"].tiny)) == 2
 
 
 def test_of_very_many_scenes_each_round_looks_at_the_same_sample(photos, plain_features, monkeypatch):
@@ -115,6 +114,8 @@ def test_mistakes_are_named(photos, plain_features):
         ({"labels": "absent.csv"}, r"Cannot read absent\.csv"),
         ({"labels": {"other.tif": "a"}}, "No labelled file is among"),
         ({"labels": everything}, "Every scene has a label"),
+        ({"model": "lpcnn"}, "no pretrained backbone"),
+        ({"epochs": 3}, "Nothing is fine-tuned"),
         ({"count": 0}, "1 or more"),
     ):
         with pytest.raises(KerasRSError, match=message):

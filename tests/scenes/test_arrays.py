@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 import tensorflow as tf
 
-from keras_rs import KerasRSError, KerasRSWarning, load_scenes
+from keras_rs import KerasRSError, load_scenes
 from keras_rs.raster.options import ReadOptions
 from keras_rs.scenes.loading import as_scenes
 from tests.support import CLASSES, arrays, write_raster
@@ -99,5 +99,5 @@ def test_what_is_no_scene_set_is_refused(source, cause):
 
 
 def test_many_bands_that_come_first_are_noticed():
-    with pytest.warns(KerasRSWarning, match="so 20 bands.*moveaxis"):
+    with pytest.raises(KerasRSError, match="moveaxis"):
         load_scenes(np.random.default_rng(0).random((6, 13, 20, 20)), NAMES)

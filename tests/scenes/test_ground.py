@@ -89,7 +89,7 @@ def test_the_comparisons_grow_with_the_scenes_and_not_with_their_square(rng):
 
 
 def test_a_look_is_the_same_in_every_release():
-    image = (np.arange(32 * 32 * 3).reshape(32, 32, 3) ** 3 % 251).astype(np.uint8)
+    image = (np.arange(32 * 32 * 3).reshape(32, 32, 3) ** 3 % 10007 % 256).astype(np.uint8)
     assert looks.look_of(image).hex() == "PIN"
 
 

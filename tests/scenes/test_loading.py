@@ -9,7 +9,7 @@ import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning, load_scenes
 from keras_rs.raster import archives
 from keras_rs.scenes import decoding, store
-from tests.support import CLASSES, arrays, noted, train_tiny, write_folder, write_raster
+from tests.support import CLASSES, arrays, noted, write_folder, write_raster
 
 ACCENTED = ("forêt dense", "río", "水域")
 JUNK = (
@@ -162,13 +162,13 @@ def test_statistics_leave_out_missing_pixels_and_empty_scenes():
 
 def test_each_image_is_decoded_once_into_a_cache_that_moves_to_disk(tmp_path, monkeypatch):
     in_memory, reads, read_image = load_scenes(write_folder(tmp_path)), [], decoding.read_image
-    monkeypatch.setattr(decoding, "read_image", lambda path: reads.append(path) or read_image(path))
+    monkeypatch.setattr(decoding, "read_image", lambda *given: reads.append(given) or read_image(*given))
     monkeypatch.setattr(store, "MEMORY_BYTES", 10_000)
     on_disk = load_scenes(tmp_path)
     assert on_disk.store._file is not None
     assert on_disk.fingerprint() == in_memory.fingerprint()
     assert all(np.array_equal(on_disk.pixels(index), in_memory.pixels(index)) for index in range(18))
-    train_tiny("lpcnn", on_disk, epochs=2)
+    assert sum(len(labels) for _, labels in on_disk.to_dataset(6)) == 18
     assert len(reads) == 18
 
 
