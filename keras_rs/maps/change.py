@@ -15,11 +15,12 @@ from keras_rs.maps.labels.opening import open_map
 from keras_rs.maps.labels.raster_labels import BLOCK, RasterLabels, affine_of, finer_grid
 from keras_rs.maps.labels.seen_ground import fingerprint, seen_ground, seen_tags
 from keras_rs.maps.legend import Legend, class_colours
+from keras_rs.maps.provenance import inherit_imagery
 from keras_rs.maps.source import small_cache
 from keras_rs.maps.writing import class_raster
 from keras_rs.outputs import PathLike, check_folder, staged_folder
 from keras_rs.progress import progress
-from keras_rs.raster.locations import RasterLike
+from keras_rs.raster.locations import RasterLike, local_files
 from keras_rs.tables import write_csv
 
 _ACCURACY_TAG = "OVERALL_ACCURACY"
@@ -69,7 +70,7 @@ def change(
     if accuracy is not None and not (np.shape(accuracy) == (2,) and all(0 < each <= 1 for each in accuracy)):
         raise KerasRSError(f"`accuracy` takes two fractions, such as 0.85 and 0.9; got {accuracy}.")
     if out is not None:
-        check_folder(Path(out), _FILES, overwrite, inputs=[before, after])
+        check_folder(Path(out), _FILES, overwrite, inputs=[*local_files(before), *local_files(after)])
     with open_map(before, nodata=nodata) as first, open_map(after, nodata=nodata) as second:
         grid = finer_grid(first.place, second.place)
     with small_cache(), open_map(before, grid, nodata) as first, open_map(after, grid, nodata) as second:
@@ -138,7 +139,7 @@ def _write_rasters(
     ):
         for name, raster in (("change.tif", transitions), ("changed.tif", changed)):
             raster.dataset.update_tags(**seen_tags(seen, grid))
-            del name
+            inherit_imagery(raster.dataset, folder / name, [first.path, second.path])
         for strip in strips:
             pairs = indexes[first.classes(strip), second.classes(strip)]
             transitions.write(strip.row_off, legend.encode(pairs))

@@ -105,9 +105,7 @@ def chips(
     source = as_source(raster)
     sources = label_sources(labels)
     options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
-    options = options.for_raster(
-        with_rasters, aoi, mask, keep_clouds, [path for path in sources if isinstance(path, Path)]
-    )
+    options = options.for_raster(with_rasters, aoi, mask, keep_clouds, sources)
     check_sizes(tile=tile, stride=stride)
     if not 0 < min_cover <= 1:
         raise KerasRSError(f"`min_cover` must be above 0 and at most 1; got {min_cover}.")

@@ -20,7 +20,7 @@ from keras_rs.maps.labels.vector import VectorSource, is_frame, keep_other_layer
 from keras_rs.maps.source import small_cache
 from keras_rs.outputs import PathLike, check_file, staged_file
 from keras_rs.progress import progress
-from keras_rs.raster.locations import RasterLike
+from keras_rs.raster.locations import RasterLike, local_files
 from keras_rs.tables import write_csv
 
 _SUFFIXES = (".gpkg", ".geojson", ".csv")
@@ -71,7 +71,7 @@ def zones(
     if out is not None:
         if Path(out).suffix.lower() not in _SUFFIXES:
             raise KerasRSError(f"Cannot write zones as {out}. End its name in {' or '.join(_SUFFIXES)}.")
-        check_file(Path(out), overwrite, inputs=[map, polygons])
+        check_file(Path(out), overwrite, inputs=[*local_files(map), polygons])
     with small_cache(), open_map(map, nodata=nodata) as classified:
         content = read_layer(polygons, layer, encoding)
         if crs:

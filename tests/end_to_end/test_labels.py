@@ -33,6 +33,7 @@ def read(path):
         return dataset.read(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "is_zipped"),
     [(["--bands", "3,2,1"], True), (["--bands", "swir,red", "--scale", 0.5, "--offset", -40], False)],
@@ -75,6 +76,7 @@ def test_the_parts_of_a_dissolved_class_are_groups(tmp_path, name, parts):
     assert table["group"].nunique() == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["codes.tif", "codes.csv"])
 def test_codes_go_from_the_labels_to_the_map(tmp_path, name):
     raster, codes = write_raster(tmp_path / "in.tif", STRIP, **UTM), np.repeat([300, 5, 40], 4)
@@ -168,3 +170,37 @@ def test_rough_polygons_give_their_chips(tmp_path, kind):
         json.dumps({"type": "FeatureCollection", "crs": crs, "features": features})
     )
     assert cut(tmp_path / "a.json") == {"a": corners}
+
+
+@pytest.mark.slow
+def test_a_map_of_change_knows_both_dates_and_their_training_ground(tmp_path):
+    labels = write_labels(
+        tmp_path / "a.gpkg",
+        [(square.buffer(-16), label) for square, label in zip(SQUARES, LABELS, strict=True)],
+    )
+    for name, pixels in (
+        ("before", STRIP),
+        ("after", np.concatenate([STRIP[:, :-32], STRIP[:, :32]], axis=1)),
+    ):
+        write_raster(tmp_path / f"{name}.tif", pixels, **UTM)
+    run = keras_rs.train_map(
+        tmp_path / "before.tif", labels, tmp_path / "run", tile=4, weights=None, suggest=0
+    )
+    keras_rs.map_raster(run.folder, tmp_path / "after.tif", tmp_path / "later.tif")
+    table = keras_rs.change(run.folder / "map.tif", tmp_path / "later.tif", tmp_path / "change")
+    assert table.attrs["error_share"] < table.attrs["changed_share"]
+    changed = tmp_path / "change" / "changed.tif"
+    for path in (run.folder / "map.tif", tmp_path / "later.tif", changed):
+        with pytest.raises(keras_rs.KerasRSError, match="trained the map"):
+            keras_rs.assess(path, labels)
+
+    points = keras_rs.draw_sample(changed, 60, tmp_path / "sample")
+    page = (tmp_path / "sample" / "label.html").read_text("utf-8")
+    assert "Before" in page and "After" in page
+    points.assign(label=np.where(points["x"] > 500_704, "changed", "unchanged")).to_csv(tmp_path / "b.csv")
+    row = (
+        keras_rs.assess(changed, tmp_path / "b.csv", tmp_path / "report")
+        .areas.set_index("class")
+        .loc["changed"]
+    )
+    assert row["low_m2"] < 32 * 32 * 4 < row["high_m2"]

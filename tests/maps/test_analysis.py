@@ -8,6 +8,7 @@ import pandas as pd
 import pyogrio
 import pytest
 import rasterio
+import rioxarray
 import shapely
 from affine import Affine
 from rasterio.warp import transform_geom
@@ -211,3 +212,17 @@ def test_change_says_how_much_the_maps_errors_would_give(tmp_path, rng):
         with rasterio.open(path, "r+") as dataset:
             dataset.update_tags(OVERALL_ACCURACY=path.stem)
     assert "errors alone would give 31.7%" in cli("change", *paths, "--out", tmp_path / "out").stdout
+
+
+def test_a_map_may_be_an_open_dataset_an_array_or_an_address(inputs, tmp_path, server):
+    path, parcels = inputs
+    expected = keras_rs.zones(path, parcels)
+    server.files["/a.tif"] = server.files["/b.tif"] = path.read_bytes()
+    addresses = [f"{server.url}/{name}.tif" for name in "ab"]
+    with rasterio.MemoryFile(path.read_bytes()) as memory, memory.open() as dataset:
+        for source in (dataset, rioxarray.open_rasterio(path), addresses[0]):
+            pd.testing.assert_frame_equal(keras_rs.zones(source, parcels), expected)
+            assert keras_rs.assess(source, path).overall_accuracy == 1
+    assert keras_rs.change(*addresses, tmp_path / "out").attrs["changed_share"] == 0
+    with pytest.raises(KerasRSError, match="an open rasterio dataset"):
+        keras_rs.zones(VALUES, parcels)

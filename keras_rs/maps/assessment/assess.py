@@ -30,7 +30,7 @@ from keras_rs.maps.pages.points import write_sample_page
 from keras_rs.maps.source import small_cache
 from keras_rs.outputs import PathLike, check_file, check_folder, staged_folder
 from keras_rs.pages.labelling import PAGE_NAME
-from keras_rs.raster.locations import RasterLike
+from keras_rs.raster.locations import RasterLike, local_files
 
 
 @keeping_warnings()
@@ -93,7 +93,7 @@ def assess(
     """
     sources = label_sources(reference)
     if out is not None:
-        check_folder(Path(out), FILE_NAMES, overwrite, inputs=[map, *sources])
+        check_folder(Path(out), FILE_NAMES, overwrite, inputs=[*local_files(map), *sources])
 
     with small_cache(), open_map(map, nodata=nodata) as classified, ExitStack() as stack:
         compared = classified
@@ -216,7 +216,12 @@ def draw_sample(
     with small_cache(), open_map(map, nodata=nodata) as classified:
         name = sample_name(classified.place)
         if out is not None:
-            check_folder(Path(out), [name] if imagery is None else [name, PAGE_NAME], overwrite, inputs=[map])
+            check_folder(
+                Path(out),
+                [name] if imagery is None else [name, PAGE_NAME],
+                overwrite,
+                inputs=local_files(map),
+            )
         points = draw_points(classified, size, seed)
         if out is None:
             return points

@@ -210,21 +210,3 @@ def _objection(classified: RasterLabels, values: pd.DataFrame, spots: pd.DataFra
     if is_bunched:
         return "The points lie closer together than random ones would."
     return "The points lie further from the classes' edges than random ones would." if is_deep else None
-
-
-# Until the old report is gone.
-OVERVIEW_SIDE = 2000
-
-
-class Survey(NamedTuple):
-    """A reduced map."""
-
-    overview: np.ndarray
-    step: int
-
-
-def survey_map(classified: RasterLabels) -> Survey:
-    """Reduces a map."""
-    from rasterio.windows import Window
-
-    return Survey(classified.classes(Window(0, 0, *classified.size[::-1])), 1)

@@ -1,6 +1,5 @@
 """Opens labels of any kind on a raster's grid."""
 
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -65,8 +64,6 @@ def open_map(
     map: RasterLike, grid: Georeferencing | None = None, nodata: float | None = None
 ) -> Iterator[RasterLabels]:
     """Opens the class raster that a user names as a map."""
-    if isinstance(map, os.PathLike):
-        check_exists(Path(map))
     if is_vector(map) and not layer_name(map).endswith(".json"):  # That may be a STAC item.
         raise KerasRSError(
             f"The map must be a raster, but {layer_name(map)} holds shapes. Give the map first."

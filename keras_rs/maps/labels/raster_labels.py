@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -21,7 +21,7 @@ from keras_rs.maps.labels.code_names import code_names, is_no_class, read_style
 from keras_rs.maps.labels.reprojection import given_crs, is_on_earth
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.imagery import LARGEST_VALUE
-from keras_rs.raster.locations import Source, source_name
+from keras_rs.raster.locations import Address, Held, Source, source_name
 from keras_rs.raster.reader import open_raster_file
 from keras_rs.raster.sources import GDAL_ERRORS
 from keras_rs.raster.writer import ungeoreferenced_is_fine
@@ -128,13 +128,11 @@ class RasterLabels:
 
     def _read(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         dataset = self._dataset
-        try:
+        with _reading(self.path):
             values = dataset.read(1, window=window)
             is_labelled = dataset.read_masks(1, window=window) > 0
             if dataset.count == 2:  # GDAL takes only some types of alpha for a mask.
                 is_labelled &= dataset.read(2, window=window) > 0
-        except GDAL_ERRORS as error:
-            raise KerasRSError(f"Cannot read {self.path}: {first_line(error)}.") from None
         if values.dtype.kind == "f":
             is_labelled &= np.abs(values) < LARGEST_VALUE
         return values, is_labelled if self._nodata is None else is_labelled & (values != self._nodata)
@@ -146,8 +144,9 @@ def open_raster_labels(
 ) -> Iterator[RasterLabels]:
     """Opens a raster of class codes on the grid `place`, or on its own. A palette's indexes are codes."""
     with ExitStack() as stack:
-        try:
+        with _reading(path, is_open=False):
             raster = stack.enter_context(open_raster_file(path))
+        with _reading(path):
             if raster.dataset.count != 1 and raster.dataset.colorinterp[1:] != (ColorInterp.alpha,):
                 raise KerasRSError(
                     f"{path} has {raster.dataset.count} bands, but a raster of class numbers has one. If its "
@@ -159,9 +158,17 @@ def open_raster_labels(
             stated = replace(raster.place, crs=given_crs(crs)) if crs else raster.place
             if place is not None and not _is_aligned(stated, place):
                 dataset = stack.enter_context(_warped(path, dataset, stated, place))
-        except (UnreadableError, *GDAL_ERRORS) as error:
-            raise KerasRSError(f"Cannot read {path}: {first_line(error)}.") from None
         yield RasterLabels(path, dataset, place or stated, names, raster.dataset.tags(), nodata)
+
+
+@contextmanager
+def _reading(source: Source, is_open: bool = True) -> Iterator[None]:
+    """Names the raster if it cannot be read. An address is let through anew, since two may be open."""
+    try:
+        with source.access() if is_open and isinstance(source, Address | Held) else nullcontext():
+            yield
+    except (UnreadableError, *GDAL_ERRORS) as error:
+        raise KerasRSError(f"Cannot read {source}: {first_line(error)}.") from None
 
 
 def _is_aligned(stated: Georeferencing, grid: Georeferencing) -> bool:
