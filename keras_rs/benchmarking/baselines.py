@@ -19,7 +19,7 @@ from sklearn.preprocessing import FunctionTransformer, normalize
 from sklearn.svm import SVC, LinearSVC
 
 from keras_rs.benchmarking.descriptors import DESCRIPTORS, WINDOW, Codebook, FisherKernel
-from keras_rs.errors import KerasRSError, warn
+from keras_rs.errors import KerasRSError, note
 from keras_rs.inference.predict import prediction_table
 from keras_rs.progress import progress
 from keras_rs.raster.resampling import for_model
@@ -56,7 +56,7 @@ class SupportVectorMachine:
         self, features: np.ndarray, labels: np.ndarray, kernel: str, cost: float | None, seed: int
     ) -> None:
         if kernel == "intersection" and len(features) > MOST_KERNEL_SCENES:
-            warn(f"The intersection kernel is too slow past {MOST_KERNEL_SCENES} scenes, so it is linear.")
+            note(f"The intersection kernel is too slow past {MOST_KERNEL_SCENES} scenes, so it is linear.")
             kernel = "linear"
         self.histograms = normalize(features, "l1") if kernel == "intersection" else None
         if self.histograms is None:

@@ -1,10 +1,12 @@
 """What a method is known by, so that the rows of one never pass for those of another."""
 
+import functools
 import hashlib
 import inspect
 import json
 import os
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,6 @@ from keras_rs.errors import KerasRSError
 from keras_rs.models.registry import find_model
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.training.recipes import GeneralRecipe
-from keras_rs.upgrades.stored_results import source_revision
 
 _FILE_SETTINGS = ("weights", "start", "teacher")
 _STOPPING = ("monitor", "mode", "patience", "baseline", "restore_best_weights", "start_from_epoch")
@@ -22,29 +23,26 @@ _SLOWING = ("factor", "cooldown", "min_lr")
 _PLAIN = "plain"
 
 
-def identify(method: ComparedMethod, recipe: str, dataset: str, scenes: SceneSet) -> tuple[str, str | None]:
-    """The method's revision, and perhaps another under which a release stored the same method.
+def identify(method: ComparedMethod, dataset: str, scenes: SceneSet) -> str:
+    """The method's revision.
 
     The recipe's revision is followed by a hash of all else that settles the results: the files that the
-    settings name, the commit of a backbone on the Hub, the callbacks that steer the training, and the network
-    that a user's builder makes.
+    settings name, the commit of a backbone on the Hub, the callbacks that steer the training, the network
+    that a user's builder makes, and the model behind a name that the user gave.
     """
-    own = revision(method.model, recipe, dataset)
-    settings = recipe_of(method.model, recipe, dataset).updated(json.loads(method.settings or "{}"))
+    of_recipe = revision(method.model, method.recipe, dataset)
+    settings = recipe_of(method.model, method.recipe, dataset).updated(method.used_settings)
     paths = [getattr(settings, key, None) for key in _FILE_SETTINGS]
-    steering = list(filter(None, map(_steering, method.callbacks)))
-    contents = [_file_digest(Path(path)) for path in paths if path and os.path.exists(path)] + steering
+    contents = [_file_digest(Path(path)) for path in paths if path and os.path.exists(path)]
+    contents += filter(None, map(_steering, method.callbacks))
     if hasattr(settings, "weights_revision"):
         with suppress(KerasRSError):  # Its trial will say why the weights cannot be had.
             contents += filter(None, [settings.weights_revision()])
-    earlier: str | None = own
-    if isinstance(settings, GeneralRecipe) and not is_ours(method.model):
-        digest, by_source = _identify_builder(method.model, settings, scenes)
-        contents.append(digest)
-        earlier = by_source if recipe == "fast" else None
-    if not contents:
-        return own, None
-    return f"{own or _PLAIN}.{_hash(contents)}", None if steering else earlier
+    if is_ours(method.model):
+        contents += [method.model] * (method.model != method.name)
+    elif isinstance(settings, GeneralRecipe) or find_model(method.model).original:
+        contents.append(_network_digest(method.model, settings, scenes))
+    return f"{of_recipe or _PLAIN}.{_hash(contents)}" if contents else of_recipe
 
 
 def recipe_part(found: str) -> str:
@@ -52,23 +50,20 @@ def recipe_part(found: str) -> str:
     return found.partition(".")[0].removeprefix(_PLAIN)
 
 
-def _identify_builder(model: Model, settings: GeneralRecipe, scenes: SceneSet) -> tuple[str, str | None]:
-    from keras_rs.classifier.structure import structure_of  # These start TensorFlow.
-    from keras_rs.training.own_networks import build_network, is_pretrained, network_digest
+def _network_digest(model: Model, recipe: Any, scenes: SceneSet) -> str:
+    from keras_rs.training.own_networks import builder_digest  # It starts TensorFlow.
 
     architecture = find_model(model)
     imagery = scenes.describe()
-    side = settings.resolved(imagery, len(scenes)).size
-    shape = (side, side, imagery.band_count)
-    given = (None, None, imagery.band_count) if settings.patch_ratio else shape
-    try:
-        network = build_network(architecture.builder, architecture.name, len(scenes.class_names), given, 0)
-        digest = network_digest(network, shape)
-    except Exception:  # It is the user's code, and its trial will say what is wrong.
-        return "", None
-    by_source = source_revision(architecture.builder)
-    is_as_released = by_source and not is_pretrained(network) and not structure_of(network).pixels
-    return digest, by_source if is_as_released else None
+    with suppress(KerasRSError):  # Its trial will say why the recipe does not suit the scenes.
+        recipe = recipe.resolved(imagery, len(scenes))
+    if architecture.original:
+        arguments = recipe.arguments_of(architecture.original.builder)
+        builder = functools.partial(
+            architecture.builder, **{k: v for k, v in arguments.items() if v is not None}
+        )
+        architecture = replace(architecture, build=builder, original=None)
+    return builder_digest(architecture, recipe, imagery, len(scenes.class_names))
 
 
 def _file_digest(path: Path) -> str:

@@ -2,16 +2,14 @@
 
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 
-from keras_rs.benchmarking.identity import recipe_part
 from keras_rs.benchmarking.results import has_value, new_row, read_results, results_table, trial_of
 from keras_rs.benchmarking.trials import UNFINISHED, Figures, Trial
 from keras_rs.benchmarking.writing import CURVE_FILES, SUMMARY_FILES, write_summary
-from keras_rs.errors import warn
+from keras_rs.errors import note, warn
 from keras_rs.outputs import PathLike, check_folder, staged, staged_file
 from keras_rs.runs.folder import locked
 from keras_rs.tables import write_csv
@@ -35,34 +33,20 @@ class Ledger:
         """Whether the trial has ended well."""
         return trial in self.rows and not self.rows[trial]["error"]
 
-    def recognised(self, trial: Trial, earlier: str | None) -> Trial:
-        """The trial under its `earlier` revision, if a release has stored it so."""
-        stored = trial if earlier is None else replace(trial, revision=earlier)
-        if self.has(trial) or not self.has(stored):
-            return trial
-        if recipe_part(trial.revision) == earlier:
-            warn(
-                f"The rows of {trial.model} in {self.folder} do not say what the files in its settings held. "
-                "If those have changed since, choose another --out."
-            )
-        return stored
-
     def lacks_validation(self, trial: Trial) -> bool:
         """Whether the trial has ended well, but has no score on validation scenes."""
         return self.has(trial) and not has_value(self.rows[trial], "validation_score")
 
-    def add(self, trial: Trial, figures: Figures, caveat: str) -> None:
+    def add(self, trial: Trial, figures: Figures) -> None:
         """Records what `run_trial` gave."""
         history = figures.pop("history_table", None)
-        row = self.rows[trial] = new_row(trial, figures, caveat)
+        row = self.rows[trial] = new_row(trial, figures)
         if self.folder is not None and history is not None:
             name = re.sub(r"[^A-Za-z0-9]+", "_", trial.model)[:40]
             row["history"] = f"{_HISTORIES}/{name}_seed{trial.seed}_{trial.digest}.csv"
             with staged_file(self.folder / row["history"]) as stage:
                 write_csv(history, stage)
         self._save(trial)
-        if figures.get("warning"):
-            warn(figures["warning"])
         if figures["error"]:
             warn(f"{trial.model} failed on {trial.dataset}, seed {trial.seed}: {figures['error']}")
 
@@ -73,7 +57,7 @@ class Ledger:
         )
         self._save(trial.validation)
         if figures["error"]:
-            warn(f"The settings of {trial.model} cannot be ranked on {trial.dataset}: {figures['error']}")
+            note(f"The settings of {trial.model} cannot be ranked on {trial.dataset}: {figures['error']}")
 
     def write(self, with_summary: bool) -> None:
         """Replaces the folder's table, and perhaps all that is made from it."""
@@ -94,14 +78,14 @@ class Ledger:
 
 
 @contextmanager
-def open_ledger(out: PathLike | None, overwrite: bool) -> Iterator[Ledger]:
+def open_ledger(out: PathLike | None, overwrite: bool, inputs: Sequence[object] = ()) -> Iterator[Ledger]:
     """Locks the folder, and yields the rows that it keeps. The summary is written however that ends."""
     if out is None:
         yield Ledger(None)
         return
     folder = Path(out)
     results = folder / _RESULTS
-    check_folder(folder, (_RESULTS, *SUMMARY_FILES, *CURVE_FILES), overwrite or results.exists())
+    check_folder(folder, (_RESULTS, *SUMMARY_FILES, *CURVE_FILES), overwrite or results.exists(), inputs)
     with locked(folder):
         ledger = Ledger(folder.absolute())
         earlier = []

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 from keras_rs.benchmarking.baseline_names import BASELINES
 from keras_rs.benchmarking.baselines import baseline_settings
-from keras_rs.errors import KerasRSError, warn
-from keras_rs.models.registry import MODELS, find_model, named_model
+from keras_rs.errors import KerasRSError
+from keras_rs.models.registry import MODELS, Architecture, find_model, named_model
+from keras_rs.training.recipes import Recipe
 from keras_rs.training.settings import Settings
 from keras_rs.upgrades.stored_results import recipe_revision
 
-Model = str | Callable[..., Any]
+Model = str | Callable[..., Any] | Architecture
 Models = Model | Sequence[Model] | Mapping[str, Model]
 
 
@@ -22,9 +23,31 @@ class ComparedMethod(NamedTuple):
 
     name: str
     model: Model
+    recipe: str
     settings: str
     callbacks: Sequence[Any] = ()
     is_swept: bool = False
+
+    @property
+    def is_baseline(self) -> bool:
+        """Whether it is a classical method."""
+        return isinstance(self.model, str) and self.model in BASELINES
+
+    @property
+    def used_settings(self) -> dict[str, Any]:
+        """Its settings, without those that only its rivals have a use for."""
+        settings = json.loads(self.settings or "{}")
+        base = recipe_of(self.model, self.recipe)
+        return {key: value for key, value in settings.items() if key not in _unused(base, settings)}
+
+
+def _unused(base: Settings, settings: Mapping[str, Any]) -> Mapping[str, str]:
+    if not isinstance(base, Recipe):
+        return {}
+    recipe = base.updated(settings)
+    if any(settings.get(key) is not None for key in getattr(base, "FINE_TUNING_FIELDS", ())):
+        recipe = recipe.updated({"method": settings.get("method", "finetune")})
+    return {key: why for key, why in recipe.unused().items() if settings.get(key) is not None}
 
 
 def plan_methods(
@@ -41,15 +64,25 @@ def plan_methods(
     choices = _choices(bases, [*_entries(settings, bases, False), *_entries(sweep, bases, True)])
     methods = []
     for name, base in bases.items():
-        recipes = {}
-        for values in itertools.product(*choices[name].values()):
-            checked = base.with_settings(dict(zip(choices[name], values, strict=True)))
-            recipes[_settings_text({key: getattr(checked, key) for key in choices[name]})] = checked
-        for text, checked in recipes.items():
-            followers = callbacks if getattr(checked, "takes_callbacks", False) else []
-            methods.append(ComparedMethod(name, named[name], text, followers, len(recipes) > 1))
+        combinations = itertools.product(*choices[name].values())
+        texts = [
+            settings_text(base, dict(zip(choices[name], values, strict=True))) for values in combinations
+        ]
+        for text in dict.fromkeys(texts):
+            method = ComparedMethod(name, named[name], recipe, text, is_swept=len(set(texts)) > 1)
+            is_followed = (
+                isinstance(base, Recipe) and base.with_settings(method.used_settings).takes_callbacks
+            )
+            methods.append(method._replace(callbacks=callbacks if is_followed else []))
+    used = {key for method in methods for key in method.used_settings}
+    for method in methods:
+        settings = json.loads(method.settings or "{}")
+        for key in settings.keys() - used:
+            raise KerasRSError(
+                f"The setting {key} would have no effect: {_unused(bases[method.name], settings)[key]}."
+            )
     if callbacks and not any(method.callbacks for method in methods):
-        warn("None of these models trains in one run of epochs, so the callbacks are not used.")
+        raise KerasRSError("None of these models trains in one run of epochs. Leave out `callbacks`.")
     return methods
 
 
@@ -89,13 +122,20 @@ def _choices(bases: Mapping[str, Settings], entries: list[_Entry]) -> dict[str, 
     return choices
 
 
-def _settings_text(settings: Mapping[str, Any]) -> str:
+def settings_text(base: Settings, settings: Mapping[str, Any]) -> str:
+    """The settings as `results.csv` holds them: checked, and spelt in one way."""
+    checked = base.updated(settings)
+
     def refuse(value: object) -> None:
         raise KerasRSError(
             f"results.csv cannot record a {type(value).__name__}. Give settings as text or numbers."
         )
 
-    return json.dumps(settings, sort_keys=True, default=refuse) if settings else ""
+    return (
+        json.dumps({key: getattr(checked, key) for key in settings}, sort_keys=True, default=refuse)
+        if settings
+        else ""
+    )
 
 
 def is_ours(model: Model) -> bool:
@@ -107,10 +147,10 @@ def recipe_of(model: Model, recipe: str, dataset: str | None = None) -> Settings
     """A model's named recipe for a data set, or a baseline's settings."""
     if isinstance(model, str) and model in BASELINES:
         return baseline_settings(model)
-    if isinstance(model, str) and not named_model(model) and ":" not in model:
+    if isinstance(model, str) and not named_model(model) and ":" not in model and "+" not in model:
         raise KerasRSError(
             f"There is no model {model!r}. Choose from: {', '.join([*MODELS, *BASELINES])}; "
-            "or give a backbone, as hf://OWNER/NAME, or your own, as FILE.py:BUILDER."
+            "or give a backbone, as hf://OWNER/NAME, or your own, as [MODEL+]FILE.py:BUILDER."
         )
     return find_model(model).recipe(recipe, {}, dataset)
 
@@ -118,14 +158,14 @@ def recipe_of(model: Model, recipe: str, dataset: str | None = None) -> Settings
 def revision(model: Model, recipe: str, dataset: str) -> str:
     """What tells a method's rows from those that it gave before its recipe was changed."""
     name = "baseline" if isinstance(model, str) and model in BASELINES else find_model(model).name
-    return recipe_revision(name, asdict(recipe_of(model, recipe, dataset)))
+    return recipe_revision(name.partition("+")[0], asdict(recipe_of(model, recipe, dataset)))
 
 
 def _named(models: Models) -> dict[str, Model]:
     if isinstance(models, Mapping):
         if taken := [name for name, model in models.items() if not name or (is_ours(name) and model != name)]:
             raise KerasRSError(f"The name {taken[0]!r} is not free for another model. Choose another.")
-        return {str(name): model for name, model in models.items()}
+        return {str(name): _name(model) if is_ours(_name(model)) else model for name, model in models.items()}
     named: dict[str, Model] = {}
     for model in [models] if isinstance(models, str) or not isinstance(models, Sequence) else models:
         name = _name(model)

@@ -22,14 +22,26 @@ _COMMON = ["macro_f1", "train_seconds", "predict_seconds", *_COUNTS]
 _DETAILS = ["recipe", "settings", "train_ratio", "caveat", "error", "version", "fingerprint", "hits"]
 COLUMNS = ["dataset", "model", "seed", *_SINGLE_LABEL, *_COMMON, *_DETAILS]
 # A table has each of these groups only if one of its rows needs it.
-_OPTIONAL = [[*_MULTI_LABEL, "per_class"], ["shots"], ["validation_score"], ["history"], ["warning"]]
-_NUMBERS = [*_SINGLE_LABEL, *_MULTI_LABEL, *_COMMON, "shots", "validation_score"]
+_OPTIONAL = [
+    [*_MULTI_LABEL, "per_class"],
+    *(["shots"], ["validation_score"], ["history"], ["warning"], ["folds", "fold"], ["block"]),
+    *(["given_split"], ["left_out"], ["alias_of"], ["training"]),
+]
+_PROTOCOL = {"shots": int, "folds": int, "fold": int, "block": float}
+_WHOLE = [*_COUNTS, "shots", "folds", "fold", "given_split", "left_out"]
+_NUMBERS = {*_SINGLE_LABEL, *_MULTI_LABEL, *_COMMON, *_WHOLE, "validation_score", "block"}
 
 
-def new_row(trial: Trial, figures: dict[str, Any], caveat: str) -> dict[str, Any]:
+def new_row(trial: Trial, figures: dict[str, Any]) -> dict[str, Any]:
     """A trial's row. Its revision follows the version, as in 0.2.0+1a2b3c4d."""
     version = "+".join(filter(None, (__version__, trial.revision)))
-    return asdict(trial) | figures | {"caveat": caveat, "version": version, "shots": trial.shots or None}
+    protocol = {key: getattr(trial, key) or None for key in _PROTOCOL}
+    return asdict(trial) | figures | protocol | {"version": version}
+
+
+def has_flag(runs: pd.DataFrame, column: str) -> bool:
+    """Whether an optional column of numbers is there, and filled in one of these runs."""
+    return column in runs and bool(runs[column].fillna(0).any())
 
 
 def has_value(row: dict[str, Any], column: str) -> bool:
@@ -45,7 +57,7 @@ def revision_of(version: str) -> str:
 def trial_of(row: dict[str, Any]) -> Trial:
     """The trial that gave a row."""
     values: dict[str, Any] = row | {"revision": revision_of(row["version"])}
-    values["shots"] = int(row["shots"]) if has_value(row, "shots") else 0
+    values |= {key: kind(row[key] if has_value(row, key) else 0) for key, kind in _PROTOCOL.items()}
     return Trial(**{field.name: values[field.name] for field in fields(Trial)})
 
 
@@ -56,7 +68,7 @@ def results_table(rows: list[dict[str, Any]]) -> pd.DataFrame:
     texts = [column for column in columns if column not in _NUMBERS]
     table[texts] = table[texts].fillna("")
     table = table.astype({column: float for column in columns if column in _NUMBERS})
-    return table.astype({column: "Int64" for column in (*_COUNTS, "shots") if column in columns})
+    return table.astype({column: "Int64" for column in _WHOLE if column in columns})
 
 
 def _columns(is_needed: Callable[[str], bool]) -> list[str]:
@@ -80,14 +92,14 @@ def read_results(path: Path) -> list[dict[str, Any]]:
     except ValueError as error:
         raise KerasRSError(
             f"{path} is not as keras-rs benchmark wrote it ({first_line(error)}). "
-            "Choose another --out, or pass --overwrite."
+            "Choose another `out`, or pass `overwrite=True`."
         ) from None
 
 
 def _is_whole(row: dict[str, Any]) -> bool:
     """A row that a spreadsheet changed must not pass for a finished run, or for another one."""
     is_named = row["model"] and re.fullmatch("[0-9a-f]{16}", row["fingerprint"])
-    objects = [json.loads(row.get(column) or "{}") for column in ("settings", "per_class")]
+    objects = [json.loads(row.get(column) or "{}") for column in ("settings", "per_class", "training")]
     is_counted = not has_value(row, "shots") or (row["shots"] >= 1 and row["shots"].is_integer())
     if not is_named or not is_counted or not all(isinstance(value, dict) for value in objects):
         return False

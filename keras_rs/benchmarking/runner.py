@@ -4,15 +4,16 @@ import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
 from keras_rs.benchmarking.identity import identify
-from keras_rs.benchmarking.ledger import open_ledger
-from keras_rs.benchmarking.methods import ComparedMethod, Models, is_ours, plan_methods
+from keras_rs.benchmarking.ledger import Ledger, open_ledger
+from keras_rs.benchmarking.methods import ComparedMethod, Model, Models, is_ours, plan_methods
 from keras_rs.benchmarking.results import results_table
 from keras_rs.benchmarking.trials import (
     Figures,
@@ -22,10 +23,12 @@ from keras_rs.benchmarking.trials import (
     run_on_worker,
     run_trial,
     run_validation,
+    split,
     split_fingerprint,
 )
-from keras_rs.errors import KerasRSError
+from keras_rs.errors import KerasRSError, keeping_warnings
 from keras_rs.inference.workers import cluster_failures, connect, wait_for_any
+from keras_rs.models.registry import find_model
 from keras_rs.outputs import PathLike
 from keras_rs.raster.options import ReadOptions
 from keras_rs.scenes.checks import deviations
@@ -36,15 +39,49 @@ from keras_rs.scenes.scene_set import SceneSet
 Outcomes = Iterator[tuple[Trial, Figures]]
 
 
+class Protocol(NamedTuple):
+    """How the scenes are split, and how often."""
+
+    repeats: int
+    ratios: Sequence[float | None]
+    shots: Sequence[int | None]
+    folds: int
+    block: float
+
+    @classmethod
+    def of(
+        cls, repeats: int | None, train_ratio: Any, shots: Any = None, folds: Any = None, block: Any = None
+    ) -> Self:
+        """Checks these arguments of `benchmark`."""
+        if repeats is None:
+            repeats = 1 if folds else 3
+        ratios = _listed(train_ratio)
+        if repeats < 1 or not all(ratio is None or 0 < ratio < 1 for ratio in ratios):
+            raise KerasRSError(
+                f"A benchmark needs 1 repeat or more, and a ratio between 0 and 1; "
+                f"got {repeats} and {train_ratio}."
+            )
+        if not all(count is None or (count >= 1 and count % 1 == 0) for count in _listed(shots)):
+            raise KerasRSError(f"`shots` must be whole numbers from 1; got {shots}.")
+        if folds is not None and (folds < 2 or folds % 1 or train_ratio is not None):
+            raise KerasRSError(f"`folds` is a whole number from 2, in place of `train_ratio`; got {folds}.")
+        if block is not None and not block > 0:
+            raise KerasRSError(f"`block` is a length in metres, above 0; got {block}.")
+        return cls(repeats, ratios, _listed(shots), int(folds or 0), float(block or 0))
+
+
+@keeping_warnings()
 def benchmark(
     data: "SceneSource | Sequence[PathLike]",
     models: Models | None = None,
-    repeats: int = 3,
+    repeats: int | None = None,
     recipe: str = "fast",
     *,
     out: PathLike | None = None,
     train_ratio: float | Sequence[float] | None = None,
     shots: int | Sequence[int] | None = None,
+    folds: int | None = None,
+    block: float | None = None,
     sweep: Mapping[str, Sequence[Any]] | None = None,
     callbacks: Sequence[Any] | None = None,
     scheduler: Any = None,
@@ -53,7 +90,7 @@ def benchmark(
     scale: float = 1.0,
     offset: float = 0.0,
     skip_unreadable: bool = False,
-    nodata: float | None = None,
+    nodata: float | str | None = None,
     multi_label: bool = False,
     images: PathLike | None = None,
     **settings: Any,
@@ -64,14 +101,17 @@ def benchmark(
         data: One scene set or a list of them, as `load_scenes` takes them. A pair `(train, test)` is one set
             with that split.
         models: Names of the zoo's models and of classical baselines, and your own builders, as functions
-            or as "file.py:builder". A dictionary gives them names of your choice. By default the whole zoo.
-        repeats: The number of splits. Their seeds count from 0.
+            or as "file.py:builder", or a `variant`. A dictionary gives them names of your choice. By default
+            the whole zoo.
+        repeats: The number of splits: 3, or 1 round of `folds`. Their seeds count from 0.
         recipe: "fast", "best" or "paper".
         out: A folder for `results.csv`, the tables, the charts and each run's history. Runs that it holds
             are not repeated unless they failed, and an interrupted one goes on from its checkpoint.
         train_ratio: The share of the scenes to train on. By default the published one, else 0.8. Several
             give a curve.
         shots: Train on only so many scenes of each class. Several give a curve.
+        folds: Cross-validate: test on each of so many parts in turn, and train on the others.
+        block: Keep georeferenced scenes together in squares of so many metres.
         sweep: For some settings, the values to try in turn. They are ranked on validation scenes, which
             takes a second training for each.
         callbacks: Keras callbacks, for the models that train in epochs. Each gets the attribute `trial`,
@@ -94,48 +134,58 @@ def benchmark(
         >>> results[["model", "seed", "test_scenes"]].values.tolist()
         [['lbp', 0, 6], ['color_histogram', 0, 6], ['lbp', 1, 6], ['color_histogram', 1, 6]]
     """
-    ratios, shot_counts = _listed(train_ratio), _listed(shots)
-    if repeats < 1 or not all(ratio is None or 0 < ratio < 1 for ratio in ratios):
-        raise KerasRSError(
-            "A benchmark needs 1 repeat or more, and a ratio between 0 and 1; "
-            f"got {repeats} and {train_ratio}."
-        )
-    if not all(count is None or (count >= 1 and count % 1 == 0) for count in shot_counts):
-        raise KerasRSError(f"shots must be whole numbers from 1; got {shots}.")
+    protocol = Protocol.of(repeats, train_ratio, shots, folds, block)
     options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
     read = partial(as_scenes, options=options, multi_label=multi_label, images=_absolute(images))
-    items = _data_sets(data, scheduler)
+    items = data_sets(data, scheduler)
     methods = plan_methods(models, recipe, settings, sweep or {}, callbacks)
     wanted: list[Trial] = []
     with ExitStack() as stack:
-        ledger = stack.enter_context(open_ledger(out, overwrite))
+        ledger = stack.enter_context(open_ledger(out, overwrite, items))
         client = None if scheduler is None else connect(scheduler, stack)
         for item in items:
-            scenes = read(item)
-            name = _name(item)
-            trials = {}
-            for trial, method, earlier in _trials(
-                name, scenes, methods, recipe, ratios, shot_counts, repeats
-            ):
-                trials[ledger.recognised(trial, earlier)] = method
-            wanted += trials
-            if client is None:
-                run = partial(_run_here, scenes, ledger.folder)
-            else:
-                run = partial(_run_on, client, partial(read, _absolute(item)), ledger.folder)
-            # By name, as the published figures are: a user's own folder `aid` gets both.
-            caveat = deviations(scenes, CATALOGUE[name]) if name in CATALOGUE else ""
-            missing = {trial: method for trial, method in trials.items() if not ledger.has(trial)}
-            for trial, figures in run(run_trial, missing):
-                ledger.add(trial, figures, caveat)
-            unranked = {
-                trial: method
-                for trial, method in trials.items()
-                if method.is_swept and ledger.lacks_validation(trial)
-            }
-            for trial, figures in run(run_validation, unranked):
-                ledger.add_validation(trial, figures)
+            elsewhere = client and partial(_run_on, client, partial(read, _absolute(item)), ledger.folder)
+            wanted += run_methods(ledger, item, read(item), methods, protocol, elsewhere)
     return results_table([ledger.rows[trial] for trial in wanted])
+
+
+def run_methods(
+    ledger: Ledger,
+    data: Any,
+    scenes: SceneSet,
+    methods: Sequence[ComparedMethod],
+    protocol: Protocol,
+    run: Callable[[Runner, dict[Trial, ComparedMethod]], Outcomes] | None = None,
+) -> list[Trial]:
+    """Runs the trials that the ledger lacks, here unless `run` says otherwise. Returns all the trials."""
+    run = run or partial(_run_here, scenes, ledger.folder)
+    name = name_of(data)
+    is_given = scenes.has_given_split and not (protocol.folds or protocol.block)
+    trials = dict(_trials(name, scenes, methods, protocol, is_given))
+    if protocol.folds or protocol.block:  # Scenes that cannot be split so are refused once, not in each row.
+        split(next(iter(trials)), scenes)
+    # By name, as the published figures are: a user's own folder `aid` gets both.
+    catalogue_set = CATALOGUE.get(name.removeprefix("tfds:"))
+    caveat = deviations(scenes, catalogue_set) if catalogue_set else ""
+
+    def details(method: ComparedMethod) -> Figures:
+        is_renamed = is_ours(method.model) and method.model != method.name
+        return {
+            "caveat": caveat,
+            "given_split": int(is_given) or None,
+            "alias_of": method.model if is_renamed else "",
+        }
+
+    for trial in filter(ledger.has, trials):
+        ledger.rows[trial] |= details(trials[trial])
+    missing = {trial: method for trial, method in trials.items() if not ledger.has(trial)}
+    for trial, figures in run(run_trial, missing):
+        ledger.add(trial, figures | details(trials[trial]))
+    swept = {trial: method for trial, method in trials.items() if method.is_swept}
+    unranked = {trial: method for trial, method in swept.items() if ledger.lacks_validation(trial)}
+    for trial, figures in run(run_validation, unranked):
+        ledger.add_validation(trial, figures)
+    return list(trials)
 
 
 def _listed(value: Any) -> list[Any]:
@@ -147,7 +197,8 @@ def _is_named(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
 
 
-def _name(data: Any) -> str:
+def name_of(data: Any) -> str:
+    """What the tables call a data set."""
     if _is_named(data):
         return Path(os.path.abspath(data)).name
     if is_split_pair(data) and _is_named(data[0]):
@@ -155,7 +206,7 @@ def _name(data: Any) -> str:
     return "scenes"
 
 
-def _data_sets(data: Any, scheduler: Any) -> list[Any]:
+def data_sets(data: Any, scheduler: Any = None) -> list[Any]:
     """The data sets that `data` lists, each checked, so that a slip in the last does not show hours later."""
     is_list = isinstance(data, list | tuple) and not is_split_pair(data)
     is_list = is_list and all(_is_named(x) or isinstance(x, SceneSet) or is_split_pair(x) for x in data)
@@ -171,29 +222,22 @@ def _data_sets(data: Any, scheduler: Any) -> list[Any]:
 
 
 def _trials(
-    name: str,
-    scenes: SceneSet,
-    methods: list[ComparedMethod],
-    recipe: str,
-    ratios: Sequence[float | None],
-    shot_counts: Sequence[int | None],
-    repeats: int,
-) -> Iterator[tuple[Trial, ComparedMethod, str | None]]:
-    """Each trial with its method, and the revision under which a release would have stored it."""
-    identity = split_fingerprint(scenes)
-    if scenes.has_given_split:
+    name: str, scenes: SceneSet, methods: Sequence[ComparedMethod], protocol: Protocol, is_given: bool
+) -> Iterator[tuple[Trial, ComparedMethod]]:
+    fingerprint = split_fingerprint(scenes)
+    ratios = protocol.ratios
+    if protocol.folds:
+        ratios = [round(1 - 1 / protocol.folds, 3)]
+    elif is_given:
         ratios = [round(len(scenes.split(ratios[0])[0]) / len(scenes), 3)]
-    revisions = [identify(method, recipe, name, scenes) for method in methods]
-    for seed, ratio, shots in itertools.product(range(repeats), ratios, shot_counts):
+    revisions = [identify(method, name.removeprefix("tfds:"), scenes) for method in methods]
+    folds = range(1, protocol.folds + 1) or [0]
+    for seed, fold, ratio, shots in itertools.product(range(protocol.repeats), folds, ratios, protocol.shots):
         ratio = float(ratio or scenes.default_ratio)
-        for method, (own, earlier) in zip(methods, revisions, strict=True):
-            yield (
-                Trial(
-                    name, method.name, seed, recipe, method.settings, ratio, identity, own, int(shots or 0)
-                ),
-                method,
-                earlier,
-            )
+        splitting = (int(shots or 0), protocol.folds, fold, protocol.block)
+        for method, revision in zip(methods, revisions, strict=True):
+            identity = (name, method.name, seed, method.recipe, method.settings, ratio, fingerprint, revision)
+            yield Trial(*identity, *splitting), method
 
 
 def _run_here(
@@ -211,6 +255,14 @@ def _absolute(path: Any) -> Any:
     return os.path.abspath(path) if is_file else path
 
 
+def _for_workers(model: Model) -> Model:
+    if is_ours(model):
+        return model
+    if (entry := find_model(model)).original:
+        return replace(entry, build=_absolute(entry.build))
+    return _absolute(model)
+
+
 def _run_on(
     client: Any,
     read: Callable[[], SceneSet],
@@ -221,8 +273,7 @@ def _run_on(
     running = {}
     with cluster_failures(client):
         for trial, method in trials.items():
-            if not is_ours(method.model):
-                method = method._replace(model=_absolute(method.model))
+            method = method._replace(model=_for_workers(method.model))
             running[client.submit(run_on_worker, run, trial, method, read, out, pure=False)] = trial
         while running:
             future = wait_for_any(client, running)[0]

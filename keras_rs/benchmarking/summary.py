@@ -5,26 +5,26 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
-import scipy.stats
 
 from keras_rs.benchmarking.charts import Curve, CurvePoint, Point
 from keras_rs.benchmarking.identity import recipe_part
 from keras_rs.benchmarking.methods import is_ours, revision
 from keras_rs.benchmarking.published import Published, published
-from keras_rs.benchmarking.results import revision_of
+from keras_rs.benchmarking.results import has_flag, revision_of
+from keras_rs.benchmarking.significance import compare, interval
 from keras_rs.errors import KerasRSError
 from keras_rs.training.settings import setting_text
 
-Table = list[tuple[str, ...]]
+Cells = list[tuple[str, ...]]
+TRAINING_TITLE = "differences in training"
 _CHOICE_NOTE = (
     "A sweep's settings are ranked on validation scenes, set aside from each split's training scenes. "
     "Report the test figure of the row 'chosen on validation', not the highest among the settings."
 )
 _UNRANKED_NOTE = (
     "The settings of {} were not ranked on validation scenes, so the highest of their test figures is too "
-    "high to report alone. --sweep ranks them, given two training scenes a class or more."
+    "high to report alone. A sweep ranks them, given two training scenes a class or more."
 )
 
 
@@ -55,12 +55,13 @@ class Section(NamedTuple):
     dataset: str
     amount: str
     notes: list[str]
-    tables: list[Table]
+    tables: list[Cells]
     metrics: _Metrics
     runs: dict[str, pd.DataFrame]
     points: list[Point]
     failed: list[str]
     curve: Curve | None = None
+    repetition: str = "splits"
 
     @property
     def title(self) -> str:
@@ -72,9 +73,17 @@ def sections(results: pd.DataFrame) -> list[Section]:
     """A section for each data set and amount of labels. With several amounts, their curve comes first."""
     found: list[Section] = []
     copies = results.groupby("dataset")["fingerprint"].nunique()
-    results = results.assign(shots=results["shots"].fillna(0) if "shots" in results else 0)
-    for (dataset, fingerprint), runs in results.groupby(["dataset", "fingerprint"], sort=False):
+    optional = ("shots", "folds", "fold", "block", "given_split")
+    results = results.assign(**{key: results[key].fillna(0) if key in results else 0 for key in optional})
+    # A method that the user has renamed is still the model that its figures were published for.
+    aliases = results.get("alias_of", "")
+    results = results.assign(alias_of=aliases).assign(
+        kind=lambda x: x["alias_of"].where(x["alias_of"] != "", x["model"])
+    )
+    protocols = results.groupby(["dataset", "fingerprint", "folds", "block"], sort=False)
+    for (dataset, fingerprint, folds, block), runs in protocols:
         name = dataset if copies[dataset] == 1 else f"{dataset} (fingerprint {fingerprint})"
+        name += f", {folds} folds" * bool(folds) + f", blocks of {block:g} m" * bool(block)
         runs = runs.assign(method=_method_names(runs))
         parts = []
         for (ratio, shots), part in runs.groupby(["train_ratio", "shots"], sort=False):
@@ -128,7 +137,7 @@ def _section(dataset: str, amount: str, runs: pd.DataFrame) -> Section:
     for sweep in _validated_sweeps(done):
         settings = _ranked({name: methods.pop(name) for name in sweep["method"].unique()}, "validation_score")
         # Each split chooses for itself, since one split's validation scenes are another's test scenes.
-        chosen = sweep.loc[sweep.sort_values("method").groupby("seed")["validation_score"].idxmax()]
+        chosen = sweep.loc[sweep.sort_values("method").groupby(["seed", "fold"])["validation_score"].idxmax()]
         methods[_choice_name(sweep)] = chosen
         sweep_tables.append(_sweep_table(settings, chosen, metrics))
         ranks |= {name: rank for rank, name in enumerate(settings, 1)}
@@ -136,18 +145,48 @@ def _section(dataset: str, amount: str, runs: pd.DataFrame) -> Section:
     ranks |= {name: rank for rank, name in enumerate(methods, 1)}
 
     unranked = _unranked_models(methods)
-    first = [part["model"].iloc[0] for part in methods.values()][:1]
+    leaders = [part["model"].iloc[0] for part in methods.values()][:1]
+    repetition = _repetition(runs)
     tables = [
-        _table(methods, metrics, "best" if set(first).isdisjoint(unranked) else "highest"),
+        _table(methods, metrics, "best" if set(leaders).isdisjoint(unranked) else "highest", repetition),
         *sweep_tables,
     ]
     if is_multi_label:
         tables.append(_label_table(methods))
     notes = [_CHOICE_NOTE] if sweep_tables else []
     notes += [_UNRANKED_NOTE.format(model) for model in unranked]
-    points = [_point(ranks[name], part, metrics) for name, part in every.items()]
+    if differences := _training_table(every):
+        tables.append(differences)
+    first = min(every, key=ranks.__getitem__, default="")
+    points = [_point(ranks[name], part, every[first], metrics) for name, part in every.items()]
     failed = [f"{run.method}, seed {run.seed}: {run.error}" for run in runs.itertuples() if run.error]
-    return Section(dataset, amount, _caveats(runs) + notes, tables, metrics, methods, points, failed)
+    notes = _caveats(runs) + notes
+    return Section(dataset, amount, notes, tables, metrics, methods, points, failed, repetition=repetition)
+
+
+def _repetition(runs: pd.DataFrame) -> str:
+    """What differs from one of a method's runs to the next."""
+    if has_flag(runs, "given_split"):
+        return "seeds"
+    return "folds" if has_flag(runs, "folds") else "splits"
+
+
+def _training_table(methods: dict[str, pd.DataFrame]) -> Cells | None:
+    """For each network, the settings in which its training differed. One model's rows say so by name."""
+    recipes = {
+        name: json.loads(runs["training"].iloc[0])
+        for name, runs in methods.items()
+        if "training" in runs and runs["training"].iloc[0]
+    }
+    if len({(methods[name]["model"].iloc[0], methods[name]["recipe"].iloc[0]) for name in recipes}) < 2:
+        return None
+    table: Cells = [("method", TRAINING_TITLE)]
+    for name, recipe in recipes.items():
+        differing = [
+            key for key, value in recipe.items() if any(x.get(key) != value for x in recipes.values())
+        ]
+        table.append((name, ", ".join(f"{key}={setting_text(recipe[key])}" for key in differing) or "none"))
+    return table
 
 
 def _unranked_models(methods: dict[str, pd.DataFrame]) -> list[str]:
@@ -163,6 +202,10 @@ def _caveats(runs: pd.DataFrame) -> list[str]:
     notes = []
     if caveat := runs["caveat"].iloc[0]:
         notes.append(f"Not comparable with published figures: this copy has {caveat}.")
+    if has_flag(runs, "left_out"):
+        counts = runs.groupby("method", sort=False)["left_out"].max().dropna()
+        listed = ", ".join(f"{name} {count}" for name, count in counts.items())
+        notes.append(f"Test scenes that training had seen are left out. The most in one run: {listed}.")
     if "warning" in runs:
         for text, part in runs[runs["warning"] != ""].groupby("warning", sort=False):
             notes.append(f"{', '.join(part['method'].unique())}: {text}")
@@ -193,8 +236,8 @@ def _choice_name(sweep: pd.DataFrame) -> str:
     return f"{run['model']} ({', '.join([*parts, swept])} chosen on validation)"
 
 
-def _table(methods: dict[str, pd.DataFrame], metrics: _Metrics, first: str) -> Table:
-    header = ("method", "splits", metrics.title, *metrics.others.values(), "training (s)", "size (MB)")
+def _table(methods: dict[str, pd.DataFrame], metrics: _Metrics, first: str, repetition: str) -> Cells:
+    header = ("method", repetition, metrics.title, *metrics.others.values(), "training (s)", "size (MB)")
     table = [(*header, f"p against {first}", "published (%)")]
     for rank, (name, runs) in enumerate(methods.items(), 1):
         is_one_network = runs["method"].nunique() == 1
@@ -202,23 +245,23 @@ def _table(methods: dict[str, pd.DataFrame], metrics: _Metrics, first: str) -> T
             (
                 f"{rank}. {name}",
                 str(len(runs)),
-                _mean_text(runs[metrics.main]),
+                mean_text(runs[metrics.main]),
                 *(f"{runs[column].mean():.3f}" for column in metrics.others),
                 f"{runs['train_seconds'].mean():.0f}",
                 f"{runs['size_bytes'].mean() / 1e6:.1f}",
-                first if rank == 1 else _p_text(next(iter(methods.values())), runs, metrics),
+                first if rank == 1 else compare(next(iter(methods.values())), runs, metrics.main).p_text,
                 str(_published(runs, metrics) or "") if is_one_network else "",
             )
         )
     return table
 
 
-def _sweep_table(settings: dict[str, pd.DataFrame], chosen: pd.DataFrame, metrics: _Metrics) -> Table:
-    table: Table = [
+def _sweep_table(settings: dict[str, pd.DataFrame], chosen: pd.DataFrame, metrics: _Metrics) -> Cells:
+    table: Cells = [
         (
             "setting",
             "validation (%)",
-            "chosen in splits",
+            "chosen in",
             f"test {metrics.title}",
             "p against first",
             "published (%)",
@@ -228,10 +271,10 @@ def _sweep_table(settings: dict[str, pd.DataFrame], chosen: pd.DataFrame, metric
         table.append(
             (
                 f"{rank}. {name}",
-                _mean_text(runs["validation_score"]),
+                mean_text(runs["validation_score"]),
                 f"{(chosen['method'] == name).sum()} of {len(runs)}",
-                _mean_text(runs[metrics.main]),
-                "first" if rank == 1 else _p_text(next(iter(settings.values())), runs, metrics),
+                mean_text(runs[metrics.main]),
+                "first" if rank == 1 else compare(next(iter(settings.values())), runs, metrics.main).p_text,
                 str(_published(runs, metrics) or ""),
             )
         )
@@ -241,10 +284,10 @@ def _sweep_table(settings: dict[str, pd.DataFrame], chosen: pd.DataFrame, metric
 def _curve_section(parts: list[Section]) -> Section:
     parts = sorted(parts, key=lambda part: max(runs["train_scenes"].mean() for runs in part.runs.values()))
     dataset, metrics = parts[0].dataset, parts[0].metrics
-    table: Table = [("method", *(part.amount for part in parts))]
+    table: Cells = [("method", *(part.amount for part in parts))]
     lines = {}
     for name in dict.fromkeys(name for part in reversed(parts) for name in part.runs):
-        cells = [_mean_text(part.runs[name][metrics.main]) if name in part.runs else "" for part in parts]
+        cells = [mean_text(part.runs[name][metrics.main]) if name in part.runs else "" for part in parts]
         table.append((name, *cells))
         lines[name] = [_curve_point(part.runs[name], metrics.main) for part in parts if name in part.runs]
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
@@ -258,37 +301,39 @@ def _curve_point(runs: pd.DataFrame, metric: str) -> CurvePoint:
     return CurvePoint(runs["train_scenes"].mean(), 100 * mean, 100 * min(low, mean), 100 * max(high, mean))
 
 
-def _mean_text(scores: pd.Series) -> str:
+def mean_text(scores: pd.Series) -> str:
+    """The mean in percent, and the standard deviation if there is one."""
     return f"{(100 * scores).mean():.2f}" + (f" ± {(100 * scores).std():.2f}" if len(scores) > 1 else "")
-
-
-def _p_text(first: pd.DataFrame, runs: pd.DataFrame, metrics: _Metrics) -> str:
-    p = paired_p(first, runs, metrics.main)
-    return "n/a" if p is None else f"{p:.2g}"
 
 
 def _published(runs: pd.DataFrame, metrics: _Metrics) -> Published | None:
     run = runs.iloc[0]
     if metrics is _MULTI_LABEL:
         return None
-    return published(run["dataset"], run["model"], json.loads(run["settings"] or "{}"), run["recipe"])
+    is_plain = not any(run[key] for key in ("shots", "folds", "block", "given_split", "caveat"))
+    settings = json.loads(run["settings"] or "{}")
+    return published(
+        run["dataset"], run["kind"], settings, run["recipe"], run["train_ratio"] if is_plain else None
+    )
 
 
-def _point(rank: int, runs: pd.DataFrame, metrics: _Metrics) -> Point:
-    run, percent, figure = runs.iloc[0], 100 * runs[metrics.main], _published(runs, metrics)
+def _point(rank: int, runs: pd.DataFrame, first: pd.DataFrame, metrics: _Metrics) -> Point:
+    run = runs.iloc[0]
+    figure = _published(runs, metrics)
+    margin = compare(first, runs, metrics.main).margin
     return Point(
         rank,
         run["model"],
         f"{run['recipe']} {recipe_part(revision_of(run['version']))}",
         json.loads(run["settings"] or "{}"),
         runs["train_seconds"].mean(),
-        percent.mean(),
-        percent.std() if len(runs) > 1 else 0.0,
+        100 * runs[metrics.main].mean(),
+        0.0 if pd.isna(margin) else 100 * margin,
         None if figure is None else figure.accuracy,
     )
 
 
-def _label_table(methods: dict[str, pd.DataFrame]) -> Table:
+def _label_table(methods: dict[str, pd.DataFrame]) -> Cells:
     """Each label's average precision under each method, as the mean over the splits that test it."""
     columns = {}
     for name, runs in methods.items():
@@ -296,38 +341,3 @@ def _label_table(methods: dict[str, pd.DataFrame]) -> Table:
         columns[name] = 100 * pd.DataFrame(splits).astype(float).mean()
     cells = pd.DataFrame(columns).map(lambda value: "n/a" if pd.isna(value) else f"{value:.2f}")
     return [("average precision (%) of the label", *columns), *cells.itertuples(name=None)]
-
-
-def interval(runs: pd.DataFrame, metric: str) -> tuple[float, float]:
-    """The 95% interval of a method's mean: Student's over several splits, Wilson's for one accuracy."""
-    scores = runs[metric]
-    if len(runs) > 1:
-        margin = scipy.stats.t.ppf(0.975, len(runs) - 1) * scores.sem()
-        return max(scores.mean() - margin, 0), min(scores.mean() + margin, 1)
-    if metric != "overall_accuracy":
-        return np.nan, np.nan
-    count = int(runs["test_scenes"].iloc[0])
-    return scipy.stats.binomtest(round(scores.mean() * count), count).proportion_ci(method="wilson")
-
-
-def paired_p(first: pd.DataFrame, second: pd.DataFrame, metric: str = "overall_accuracy") -> float | None:
-    """The chance of so large a difference between two equal methods, on the splits that both ran."""
-    pairs = first.merge(second, on="seed")
-    if len(pairs) == 1:  # Only accuracy is a count of scenes.
-        return _mcnemar(*pairs[["hits_x", "hits_y"]].iloc[0]) if metric == "overall_accuracy" else None
-    gaps = (pairs[f"{metric}_x"] - pairs[f"{metric}_y"]).to_numpy()
-    if not len(gaps) or gaps.std() < 1e-12:
-        return 1.0 if len(gaps) and not gaps.any() else None
-    # Splits share their scenes, so the plain t-test would be too sure (Nadeau and Bengio 2003).
-    overlap = (pairs["test_scenes_x"] / pairs["train_scenes_x"]).mean()
-    if "shots_x" in pairs and pairs["shots_x"].any():  # The few were drawn from the whole training side.
-        overlap = (1 / pairs["train_ratio_x"] - 1).mean()
-    t = gaps.mean() / np.sqrt(gaps.var(ddof=1) * (1 / len(gaps) + overlap))
-    return float(2 * scipy.stats.t.sf(abs(t), len(gaps) - 1))
-
-
-def _mcnemar(*hits: str) -> float:
-    a, b = (np.unpackbits(np.frombuffer(bytes.fromhex(text[1:]), np.uint8)) for text in hits)
-    if (a == b).all():
-        return 1.0
-    return float(scipy.stats.binomtest(int((a > b).sum()), int((a != b).sum())).pvalue)

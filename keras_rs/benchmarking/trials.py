@@ -6,7 +6,6 @@ import pickle
 import tempfile
 import threading
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import asdict, astuple, dataclass, replace
 from pathlib import Path
@@ -15,15 +14,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_rs.benchmarking.baseline_names import BASELINES
 from keras_rs.benchmarking.baselines import Baseline, baseline_settings
-from keras_rs.benchmarking.methods import ComparedMethod
-from keras_rs.classifier.frozen import reused_work
-from keras_rs.errors import KerasRSError, KerasRSWarning, first_line
-from keras_rs.evaluation.leaks import warn_of_starting_point
+from keras_rs.benchmarking.methods import ComparedMethod, recipe_of
+from keras_rs.classifier.runner import reused_work
+from keras_rs.errors import KerasRSError, first_line
+from keras_rs.evaluation.leaks import unseen
 from keras_rs.evaluation.metrics import indicators, measure, measure_labels
 from keras_rs.inference.predict import predict_scenes
-from keras_rs.inference.predictor import Predictor
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.scenes.loading import matched
 from keras_rs.scenes.scene_set import SceneSet
 
@@ -41,7 +39,8 @@ _WORKER_SCENES: dict[str, SceneSet] = {}
 class Trial:
     """What identifies a row of the results. `methods.py` explains `settings` and `revision`.
 
-    `shots` limits the training scenes of each class. 0 takes all.
+    `shots` limits the training scenes of each class, `fold` counts from 1 up to `folds`, and `block` is in
+    metres. Each is 0 where it does not apply.
     """
 
     dataset: str
@@ -53,11 +52,16 @@ class Trial:
     fingerprint: str
     revision: str = ""
     shots: int = 0
+    folds: int = 0
+    fold: int = 0
+    block: float = 0.0
 
     @property
     def digest(self) -> str:
         """What names the trial's files."""
-        values = astuple(self) if self.shots else astuple(self)[:-1]
+        values = list(astuple(self))
+        while values[-1] == 0:  # Stored names have no part of the fields that do not apply.
+            values.pop()
         return hashlib.sha256(json.dumps(values).encode()).hexdigest()[:16]
 
     def checkpoint(self, out: Path | None) -> Path | None:
@@ -74,17 +78,16 @@ def split_fingerprint(scenes: SceneSet) -> str:
     """A hash of the scenes and of all that settles their splits: renamed files are split differently."""
     places = [(scene.key, scene.split) for scene in scenes.records]
     facts = [scenes.fingerprint(), places, *["multi-label"] * scenes.multi_label]
+    ground = scenes.ground_numbers().tolist()
+    if ground != scenes.ground_numbers(exact=True).tolist():
+        facts.append(ground)
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16]
 
 
 def run_trial(trial: Trial, method: ComparedMethod, scenes: SceneSet, out: Path | None) -> Figures:
     """The figures on the test scenes, or the `error`: one failure must not end a benchmark."""
     try:
-        with warnings.catch_warnings(record=True, action="always", category=KerasRSWarning) as leaks:
-            training, test = _split(trial, scenes)
-            warn_of_starting_point(json.loads(trial.settings or "{}"), test)
-        doubts = [str(leak.message) for leak in leaks if leak.category is KerasRSWarning]
-        return _run(trial, method, training, test, out) | {"warning": " ".join(doubts)}
+        return _run(trial, method, *split(trial, scenes), out)
     except Exception as error:
         return {"error": describe_failure(error)}
 
@@ -92,8 +95,7 @@ def run_trial(trial: Trial, method: ComparedMethod, scenes: SceneSet, out: Path 
 def run_validation(trial: Trial, method: ComparedMethod, scenes: SceneSet, out: Path | None) -> Figures:
     """Likewise on validation scenes, which are set aside from the training scenes. No test scene is read."""
     try:
-        with warnings.catch_warnings(action="ignore", category=KerasRSWarning):  # The trial has given them.
-            training, validation = _split(trial, scenes)[0].set_aside(_VALIDATION_RATIO, trial.seed)
+        training, validation = split(trial, scenes)[0].set_aside(_VALIDATION_RATIO, trial.seed)
         if validation is None:
             raise KerasRSError("There are too few training scenes to set some aside.")
         return _run(trial.validation, method, training, validation, out)
@@ -122,25 +124,32 @@ def run_on_worker(
         return run(trial, method, _WORKER_SCENES[trial.fingerprint], out if out and out.is_dir() else None)
 
 
-def _split(trial: Trial, scenes: SceneSet) -> tuple[SceneSet, SceneSet]:
-    ratio = None if scenes.has_given_split else trial.train_ratio
-    return scenes.split(ratio, trial.seed, shots=trial.shots or None)
+def split(trial: Trial, scenes: SceneSet) -> tuple[SceneSet, SceneSet]:
+    """The trial's training scenes and test scenes."""
+    options: dict[str, Any] = {"shots": trial.shots or None, "block": trial.block or None}
+    if trial.folds:
+        return scenes.folds(trial.folds, trial.seed, **options)[trial.fold - 1]
+    is_given = scenes.has_given_split and not trial.block
+    return scenes.split(None if is_given else trial.train_ratio, trial.seed, **options)
 
 
 def _run(
     trial: Trial, method: ComparedMethod, training: SceneSet, test: SceneSet, out: Path | None
 ) -> Figures:
-    if isinstance(method.model, str) and method.model in BASELINES:
-        classify, costs = _fit_baseline(trial, training)
+    if method.is_baseline:
+        classify, costs = _fit_baseline(trial, method, training)
     else:
-        classify, costs = _fit_model(trial, method, training, trial.checkpoint(out))
-    return _score(classify, test) | costs | {"train_scenes": len(training), "error": ""}
+        classify, costs, seen = _fit_model(trial, method, training, trial.checkpoint(out))
+        test = unseen(test, seen)  # The model in `start` may know some.
+    counts = {"train_scenes": len(training), "left_out": test.left_out or None}
+    return _score(classify, test) | costs | counts | {"error": ""}
 
 
-def _fit_baseline(trial: Trial, training: SceneSet) -> tuple[Classify, Figures]:
-    settings = baseline_settings(trial.model).updated(json.loads(trial.settings or "{}"))
+def _fit_baseline(trial: Trial, method: ComparedMethod, training: SceneSet) -> tuple[Classify, Figures]:
+    name = str(method.model)
+    settings = baseline_settings(name).updated(method.used_settings)
     started = time.monotonic()
-    baseline = Baseline(trial.model, settings, training, trial.seed)
+    baseline = Baseline(name, settings, training, trial.seed)
     seconds = time.monotonic() - started
     size = len(pickle.dumps(baseline))  # Only to be measured; never loaded.
     return baseline.predict, {"train_seconds": round(seconds, 1), "size_bytes": size}
@@ -148,10 +157,10 @@ def _fit_baseline(trial: Trial, training: SceneSet) -> tuple[Classify, Figures]:
 
 def _fit_model(
     trial: Trial, method: ComparedMethod, training: SceneSet, checkpoint: Path | None
-) -> tuple[Classify, Figures]:
+) -> tuple[Classify, Figures, Any]:
     from keras_rs.runs.train import train_resumably  # It starts TensorFlow.
 
-    settings = json.loads(trial.settings or "{}")
+    settings = method.used_settings
     for callback in method.callbacks:
         callback.trial = asdict(trial)
     with tempfile.TemporaryDirectory() as folder, reused_work() as reused:
@@ -163,9 +172,16 @@ def _fit_model(
         trained.save(Path(folder, "model.keras"))
         size = Path(folder, "model.keras").stat().st_size
     costs = {"train_seconds": round(seconds, 1), "size_bytes": size, "history_table": trained.history}
+    recipe = recipe_of(method.model, trial.recipe).updated(trained.recipe)
+    unused = recipe.unused()  # type: ignore[attr-defined]
+    costs["training"] = json.dumps({key: value for key, value in trained.recipe.items() if key not in unused})
     # Only a probe's features serve another trial.
-    predictor = Predictor(trained, keep=trained.recipe.get("method") == "probe")
-    return lambda test: predict_scenes(predictor, matched(test, trained.metadata.imagery)), costs
+    predictor = TrainedModel(trained, keep=trained.recipe.get("method") == "probe")
+    return (
+        lambda test: predict_scenes(predictor, matched(test, trained.metadata.imagery)),
+        costs,
+        trained.metadata.seen,
+    )
 
 
 def _score(classify: Classify, test: SceneSet) -> Figures:

@@ -1,4 +1,4 @@
-"""The command `benchmark`."""
+"""The commands `benchmark` and `reproduce`."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -18,14 +18,23 @@ def _numbers(kind: click.ParamType) -> Callable[[click.Context, click.Parameter,
     )
 
 
+def _begin(ctx: click.Context, settings: dict[str, Any]) -> None:
+    if clashes := sorted(set(settings) & {*ctx.params}):
+        raise keras_rs.KerasRSError(
+            f"{clashes[0]} is not a setting of a recipe. It has an option of its own."
+        )
+    ctx.meta["after_interrupt"] = "To go on, run the same command (without --overwrite)."
+
+
 @click.command(
     epilog="Besides the zoo's models, --models takes your own builder, as FILE.py:BUILDER or MODULE:BUILDER, "
+    "one that is trained as a model of the zoo, as lpcnn+FILE.py:BUILDER, "
     f"and the baselines {', '.join(BASELINES)}. A KEY written as MODEL.KEY goes to that model alone."
 )
 @click.argument("data", nargs=-1, required=True)
 @options.out_folder
 @click.option("--models", metavar="A,B", help="The methods to compare.  [default: the whole zoo]")
-@click.option("--repeats", default=3, show_default=True, help="The number of splits.")
+@click.option("--repeats", type=int, help="The number of splits.  [default: 3, or 1 with --folds]")
 @options.recipe
 @click.option(
     "--train-ratio",
@@ -35,6 +44,10 @@ def _numbers(kind: click.ParamType) -> Callable[[click.Context, click.Parameter,
 )
 @click.option(
     "--shots", metavar="1,5,10", callback=_numbers(click.INT), help="Train on so many scenes of each class."
+)
+@click.option("--folds", type=int, metavar="K", help="Cross-validate in so many folds.")
+@click.option(
+    "--block", type=float, metavar="METRES", help="Split georeferenced scenes by squares of this side."
 )
 @options.settings
 @options.pairs("--sweep", "sweep", "Try each of a field's values, as in depth=3,4,5. May be repeated.")
@@ -53,12 +66,8 @@ def benchmark(
     **arguments: Any,
 ) -> None:
     """Compare methods on the same splits of each DATA."""
-    if clashes := sorted(set(settings) & {*ctx.params}):
-        raise keras_rs.KerasRSError(
-            f"{clashes[0]} is not a setting of a recipe. It has an option of its own."
-        )
-    ctx.meta["after_interrupt"] = "To go on, run the same command (without --overwrite)."
-    from keras_rs.benchmarking.summary import headlines, sections
+    _begin(ctx, settings)
+    from keras_rs.benchmarking.summary import TRAINING_TITLE, headlines, sections
 
     names = models and [name.strip() for name in models.split(",")]
     # Semicolons separate values that hold commas themselves.
@@ -68,10 +77,49 @@ def benchmark(
     for section in shown:
         click.echo(plain(" ".join([f"{section.title}.", *section.notes])))
         for header, *rows in section.tables:
-            echo_table(header, rows)
+            echo_table(header, rows, numbers_from=2 if TRAINING_TITLE in header else 1)
     curve = ", curve.png" * any(section.curve is not None for section in shown)
     click.echo(f"Wrote results.csv, results.md, results.tex{curve} and report.html in {out}")
     if failures := (results["error"] != "").sum():
         raise keras_rs.KerasRSError(
             f"{failures} of {len(results)} runs failed. The same command tries them again."
         )
+
+
+@click.command(
+    epilog="The recipe fast shortens the trainings to minutes, best trains them for longer, and paper has "
+    "the published settings."
+)
+@click.argument("paper")
+@options.out_folder
+@click.option(
+    "--data", metavar="DATA", multiple=True, help="Scenes to run on.  [default: the paper's data sets]"
+)
+@options.recipe
+@click.option("--repeats", type=int, help="The number of splits.  [default: 1, or 3 where gaps are small]")
+@options.settings
+@options.overwrite
+@click.pass_context
+def reproduce(
+    ctx: click.Context,
+    paper: str,
+    out: Path,
+    data: tuple[str, ...],
+    recipe: str,
+    repeats: int | None,
+    settings: dict[str, Any],
+    overwrite: bool,
+) -> None:
+    """Run the tables of a model's PAPER, and judge its claims."""
+    _begin(ctx, settings)
+    from keras_rs.benchmarking.reproduce import CLAIMS, run_paper
+
+    outcomes = run_paper(paper, out, data or None, recipe, repeats, overwrite, settings)
+    for outcome in outcomes:
+        click.echo(plain(" ".join([f"\n{outcome.title}.", *outcome.notes])))
+        echo_table(outcome.figures[0], outcome.figures[1:])
+        for claim, verdict, evidence in outcome.verdicts[1:]:
+            click.echo(f"{verdict.upper()}: {claim} {evidence}")
+    click.echo(f"\nWrote {CLAIMS}, results.csv and report.html in {out}")
+    if any(outcome.has_failed for outcome in outcomes):
+        raise keras_rs.KerasRSError("Some runs failed. The same command tries them again.")

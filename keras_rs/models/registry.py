@@ -1,6 +1,7 @@
 """The zoo's one list of models. The command line, the benchmark and the contract tests derive from it."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,48 @@ def named_model(name: object) -> Architecture | None:
     return MODELS.get(str(name)) or backbone_entry(str(name), MODELS)
 
 
-def find_model(model: str | Function) -> Architecture:
+def variant(model: str, builder: str | Function) -> Architecture:
+    """A network of your own that `train` and `benchmark` train exactly as a model of the zoo.
+
+    It gets that model's recipes, preparation of the scenes and training loop. On the command line, it is
+    `lpcnn+my_file.py:my_builder`.
+
+    Args:
+        model: The model's name.
+        builder: `builder(num_classes, input_shape, **arguments)`, or its place as "my_file.py:my_builder".
+            The arguments are those that the model's own builder would get. For "hcsae" and "gbrcn", whose
+            training goes part by part, it returns a network with the parts of theirs.
+
+    Returns:
+        What `train` and `benchmark` take in place of a model's name.
+
+    Raises:
+        KerasRSError: The zoo has no such model, or the builder is none.
+
+    Examples:
+        >>> import keras_rs
+        >>> def wide(num_classes, input_shape, **arguments):
+        ...     return keras_rs.lpcnn(num_classes, input_shape, **arguments | {"width": 2})
+        >>> keras_rs.variant("lpcnn", wide).name
+        'lpcnn+wide'
+    """
+    if model not in MODELS:
+        raise KerasRSError(
+            f"There is no model {model!r} to make a variant of. Choose from: {', '.join(MODELS)}."
+        )
+    mine = find_model(builder)
+    original = MODELS[model]
+    return replace(
+        original, name=f"{model}+{mine.name}", build=mine.build, source=mine.source, original=original
+    )
+
+
+def find_model(model: str | Function | Architecture) -> Architecture:
     """The entry for a name. A user's builder, or "file.py:builder", gets one like it."""
+    if isinstance(model, Architecture):
+        return model
+    if isinstance(model, str) and model.partition("+")[0] in MODELS and "+" in model:
+        return variant(*model.split("+", 1))
     if entry := named_model(model):
         return entry
     if hasattr(model, "weights"):

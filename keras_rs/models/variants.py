@@ -1,6 +1,5 @@
 """Builds the network of a training: the family's own, or a user's variant of it."""
 
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,9 +23,6 @@ def build_for_training(
     if job.builder is original:
         return original(job.class_count, shape, **arguments)
 
-    parameters = inspect.signature(job.builder).parameters
-    if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in parameters.values()):
-        arguments = {name: value for name, value in arguments.items() if name in parameters}
     name = job.checkpoint.identity["model"]
     network = fresh_network(
         lambda *given: job.builder(*given, **arguments), name, job.class_count, shape, job.seed

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.loading import Trained
-from keras_rs.inference.predictor import open_predictor
+from keras_rs.inference.trained import open_trained
 from keras_rs.models.registry import MODELS
 
 if TYPE_CHECKING:
@@ -34,12 +34,12 @@ def cut_ensemble(model: Trained, learners: int) -> "SceneClassifier":
         >>> keras_rs.cut_ensemble(model, 1).recipe["learners"]
         1
     """
-    predictor = open_predictor(model)
-    metadata = predictor.metadata
-    entry = MODELS.get(metadata.architecture)
+    trained = open_trained(model)
+    metadata = trained.metadata
+    entry = MODELS.get(metadata.architecture.partition("+")[0])
     if entry is None or entry.cut is None:
         raise KerasRSError(f"This model is {metadata.architecture}, which has no learners. Give a gbrcn.")
-    whole = predictor.model
+    whole = trained.model
     network = pkgutil.resolve_name(entry.cut)(whole.network, learners)
     if learners != metadata.recipe["learners"]:  # These describe the whole ensemble.
         metadata = replace(metadata, temperature=1.0, novelty=None, history=metadata.history[:learners])

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import importlib.util
+import inspect
 import pkgutil
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -31,6 +32,7 @@ class Architecture:
         for_cells: For a model that can answer per cell, what builds it for `train_map`, likewise by name.
         cut: For an ensemble, the function that keeps a network's first learners, likewise.
         source: For a backbone that was named by its weights, that name. `build` takes it first.
+        original: For a user's variant, the entry whose builder `build` stands in for.
     """
 
     name: str
@@ -46,11 +48,14 @@ class Architecture:
     for_cells: str | None = None
     cut: str | None = None
     source: str | None = None
+    original: "Architecture | None" = None
 
     @property
     def builder(self) -> Function:
         """The function that builds the untrained network."""
         build = import_builder(self.build) if isinstance(self.build, str) else self.build
+        if self.original is not None:
+            return functools.partial(_call_variant, build, self.original.builder)
         return build if self.source is None else functools.partial(build, self.source)
 
     @property
@@ -64,6 +69,16 @@ class Architecture:
             raise KerasRSError(f"{self.name} has no recipe {name!r}. Choose from: {', '.join(self.recipes)}.")
         published = self.published.get(data_set or "", {}) if name == "paper" else {}
         return self.recipes[name].updated(published).with_settings(settings)
+
+
+def _call_variant(build: Function, original: Function, *shape: Any, **arguments: Any) -> Any:
+    """A variant gets those of the original's arguments that it takes, with their defaults."""
+    parameters = inspect.signature(original).parameters.values()
+    arguments = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY} | arguments
+    taken = inspect.signature(build).parameters
+    if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in taken.values()):
+        arguments = {name: value for name, value in arguments.items() if name in taken}
+    return build(*shape, **arguments)
 
 
 def check_reference(reference: str) -> None:

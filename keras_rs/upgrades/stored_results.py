@@ -1,13 +1,8 @@
 """How earlier releases told a benchmark's rows apart."""
 
-import functools
 import hashlib
-import inspect
 import json
-import os
-import re
-import types
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from keras_rs.upgrades import added_settings
@@ -29,41 +24,3 @@ def recipe_revision(model: str, recipe: Mapping[str, Any]) -> str:
     fields = dict(item for item in json.loads(json.dumps(recipe)).items() if item not in added)
     digest = hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()[:8]
     return _RELEASED_REVISIONS.get(digest, digest)
-
-
-def source_revision(builder: Callable[..., Any]) -> str | None:
-    """The revision that format 2 gave a user's builder, if that told all about it.
-
-    It hashed the source and the plain values, and so missed lists, networks and the user's other functions.
-    """
-    definition = _definition(builder)
-    return hashlib.sha256(json.dumps([{}, definition]).encode()).hexdigest()[:8] if definition else None
-
-
-def _definition(builder: Callable[..., Any]) -> list[Any] | None:
-    if isinstance(builder, functools.partial):
-        inner, values = _definition(builder.func), [*builder.args, *builder.keywords.items()]
-        return [inner, list(map(repr, values))] if inner and all(map(_is_plain, values)) else None
-    try:
-        source, outer = inspect.getsource(builder), inspect.getclosurevars(builder)
-    except (OSError, TypeError):
-        return None
-    values = [builder.__defaults__, *outer.nonlocals.items(), *sorted(outer.globals.items())]
-    hashed = [value for value in values if _is_plain(value)]
-    reached = builder.__globals__ | dict(outer.nonlocals)
-    for name in set(re.findall(r"\w+", source)) & reached.keys() - {builder.__name__}:
-        value = reached[name]
-        module = value.__name__ if isinstance(value, types.ModuleType) else getattr(value, "__module__", "")
-        is_keras = str(module).split(".")[0] in ("keras", "tensorflow") and not hasattr(value, "built")
-        if not is_keras and not (_is_plain(value) and (name, value) in hashed):
-            return None
-    is_whole = _is_plain(builder.__defaults__) and not re.search(
-        r"\bimport (?!keras|tensorflow|layers)", source
-    )
-    return [source, *map(repr, hashed)] if is_whole else None
-
-
-def _is_plain(value: Any) -> bool:
-    if isinstance(value, tuple):
-        return all(map(_is_plain, value))
-    return isinstance(value, str | int | float | os.PathLike | None)

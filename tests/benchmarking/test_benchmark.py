@@ -1,3 +1,4 @@
+import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
@@ -7,7 +8,7 @@ from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.benchmarking import runner
 from keras_rs.benchmarking.charts import Point, sweep_chart, sweeps, time_chart
 from keras_rs.benchmarking.published import published
-from keras_rs.benchmarking.summary import paired_p
+from keras_rs.benchmarking.significance import compare
 from tests.support import cli, write_folder
 
 
@@ -79,6 +80,8 @@ def test_a_folder_with_a_catalogue_name_is_flagged_beside_the_published_figure(t
         ("uc_merced", "lpcnn", {"variant": "tf"}, 78.98),
         ("siri_whu", "hcsae", {"levels": 1}, 66.13),
         ("uc_merced", "hcsae", {"levels": 3}, None),
+        ("uc_merced", "hcsae", {"units": [8, 8]}, None),
+        ("tfds:aid", "lbp", {}, 26.26),
         ("uc_merced", "lpcnn", {"depth": 5}, None),
         ("uc_merced", "gbrcn", {"combine": "average", "learner": "c", "learners": 12}, 92.39),
         ("uc_merced", "gbrcn", {"combine": "average", "learner": "a", "learners": 1}, 87.62),
@@ -98,10 +101,20 @@ def test_each_network_stands_beside_its_own_published_figure(dataset, model, set
     assert (figure and figure.accuracy) == accuracy
 
 
-def test_a_recipe_with_a_network_of_its_own_names_the_published_one():
-    assert str(published("uc_merced", "gbrcn", {}, "paper")) == "94.53 (80% training; Zhang et al. 2016)"
-    assert published("uc_merced", "gbrcn", {"learners": 9}, "paper").accuracy == 94.05
-    assert "with learner=c, learners=12" in str(published("uc_merced", "gbrcn", {"epochs": 2}))
+def test_a_figure_stands_bare_only_beside_the_published_network_and_protocol():
+    assert str(published("uc_merced", "gbrcn", {}, "paper", 0.8)) == "94.53 (Zhang et al. 2016)"
+    assert str(published("uc_merced", "gbrcn", {"learners": 9}, "paper", 0.8)) == "94.05 (Zhang et al. 2016)"
+    for settings, recipe in (({}, "fast"), ({"epochs": 2}, "paper")):
+        assert "only with the paper's network" in str(published("uc_merced", "gbrcn", settings, recipe, 0.8))
+    for ratio in (0.5, None):
+        assert "80% for training" in str(published("uc_merced", "gbrcn", {}, "paper", ratio))
+
+
+def test_a_renamed_method_runs_and_keeps_its_published_figure(tmp_path):
+    data, out = write_folder(tmp_path / "aid", 10), tmp_path / "out"
+    assert keras_rs.benchmark(data, {"Texture": "lbp"}, 1, out=out)["overall_accuracy"].tolist() == [1]
+    assert "26.26" in (out / "results.md").read_text()
+    assert keras_rs.benchmark(data, {"Texture": "gist"}, 1, out=out)["alias_of"].tolist() == ["gist"]
 
 
 def test_a_sweep_is_charted_beside_the_papers_curve():
@@ -166,13 +179,27 @@ def test_paired_tests():
                 "overall_accuracy": accuracies,
                 "hits": hits,
                 "train_scenes": 80,
-                "test_scenes": 20,
+                "test_scenes": 20 if len(accuracies) > 1 else 8,
             }
         )
 
-    assert paired_p(runs([1], "xff"), runs([0], "x03")) == pytest.approx(2 * 0.5**6)
+    assert compare(runs([1], "xff"), runs([0], "x03")).p == pytest.approx(2 * 0.5**6)
     first, second = [0.9, 0.95, 0.85], [0.8, 0.9, 0.83]
     corrected = scipy.stats.ttest_rel(first, second).statistic / (1 + 3 * 20 / 80) ** 0.5
-    assert paired_p(runs(first), runs(second)) == pytest.approx(2 * scipy.stats.t.sf(corrected, 2))
+    assert compare(runs(first), runs(second)).p == pytest.approx(2 * scipy.stats.t.sf(corrected, 2))
     few = [runs(scores).assign(shots=1, train_scenes=3, train_ratio=0.8) for scores in (first, second)]
-    assert paired_p(*few) == pytest.approx(2 * scipy.stats.t.sf(corrected, 2))
+    assert compare(*few).p == pytest.approx(2 * scipy.stats.t.sf(corrected, 2))
+
+
+@pytest.mark.parametrize("given_split", [0, 1])
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_a_gaps_interval_agrees_with_its_test(repeats, given_split, rng):
+    def runs(share):
+        hits = rng.random((repeats, 80)) < share
+        texts = ["x" + np.packbits(row).tobytes().hex() for row in hits]
+        columns = {"seed": range(repeats), "overall_accuracy": hits.mean(axis=1), "hits": texts}
+        return pd.DataFrame(columns).assign(train_scenes=320, test_scenes=80, given_split=given_split)
+
+    gaps = [compare(runs(0.8), runs(share)) for share in np.linspace(0.4, 1, 25)]
+    assert {gap.p < 0.05 for gap in gaps} == {True, False}
+    assert all((gap.p < 0.05) == (abs(gap.mean) > gap.margin) for gap in gaps)

@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass
 
 import keras
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -12,10 +13,8 @@ from keras_rs import KerasRSError, upgrades
 from keras_rs.benchmarking import baselines
 from keras_rs.benchmarking.identity import identify
 from keras_rs.benchmarking.methods import plan_methods, revision
-from keras_rs.benchmarking.results import COLUMNS
 from keras_rs.models.registry import MODELS
 from keras_rs.training.job import Job
-from keras_rs.upgrades import stored_results
 from tests.support import arrays, cli, scene_set, write_folder
 
 BUILDER = """
@@ -25,7 +24,6 @@ def mine(num_classes, input_shape):
     layers = [keras.layers.Conv2D(4, 3), keras.layers.GlobalAveragePooling2D()]
     return keras.Sequential([keras.Input(input_shape), *layers, keras.layers.Dense(num_classes)])
 """
-RELEASED_REVISION = "6e15ce58"  # What format 2 gave that builder.
 
 
 def test_a_builder_in_a_file_is_compared_and_not_repeated(tmp_path):
@@ -42,7 +40,7 @@ def test_a_builder_in_a_file_is_compared_and_not_repeated(tmp_path):
 
 def known_as(model, callbacks=(), **settings):
     (method,) = plan_methods([model], "fast", settings, {}, callbacks)
-    return identify(method, "fast", "scenes", scene_set(1))[0]
+    return identify(method, "scenes", scene_set(1))
 
 
 def net(num_classes, input_shape, filters=(2,), rate=0.1, **options):
@@ -81,16 +79,38 @@ def test_a_method_is_known_by_its_files_and_by_the_callbacks_that_steer_it(tmp_p
     assert known_as("lpcnn", keras.callbacks.CSVLogger(tmp_path / "log.csv")) == known_as("lpcnn")
 
 
-def test_a_released_row_of_a_builder_stands_only_if_its_source_told_all(tmp_path):
-    (tmp_path / "own.py").write_text(BUILDER)
-    row = "scenes,mine,0,1.0,1.0,1.0,1.0,1.0,0.1,9,9,3,fast,,0.8,,,"
-    row += f"0.1.0+{RELEASED_REVISION},42a8ec4eb79edc1d,xe0"
-    (tmp_path / "results.csv").write_text(",".join(COLUMNS) + f"\n{row}\n")
-    table = keras_rs.benchmark(scene_set(4), f"{tmp_path}/own.py:mine", 1, out=tmp_path)
-    assert table["size_bytes"].tolist() == [9]
-    assert (tmp_path / "results.csv").read_text().splitlines()[1:] == [row]
-    for builder in (functools.partial(net, filters=[2]), lambda *arguments: net(*arguments)):
-        assert stored_results.source_revision(builder) is None
+def test_a_copy_of_a_model_ties_with_it_and_a_builders_other_training_is_stated(tmp_path):
+    def copy(num_classes, input_shape, **arguments):
+        return keras_rs.lpcnn(num_classes, input_shape, **arguments)
+
+    models = {"lpcnn": "lpcnn", "copy": keras_rs.variant("lpcnn", copy), "net": net}
+    rows = keras_rs.benchmark(scene_set(5), models, 1, out=tmp_path, epochs=2, width=0.1)
+    first, second, _ = (pd.read_csv(tmp_path / name) for name in rows["history"])
+    pd.testing.assert_frame_equal(first, second)
+    differences = (tmp_path / "results.md").read_text().partition("differences in training")[2].splitlines()
+    assert ["optimizer=muon" in line for line in differences[2:]] == [True, True, False]
+    assert "optimizer=adam" in differences[-1]
+
+
+def test_a_variant_in_a_file_may_end_in_a_softmax_but_may_not_rescale_again(tmp_path):
+    (tmp_path / "own.py").write_text(BUILDER.replace("(num_classes)", "(num_classes, 'softmax')"))
+    model = keras_rs.train(f"lpcnn+{tmp_path}/own.py:mine", scene_set(), epochs=15)
+    model.save(tmp_path / "model.keras")
+    loaded = keras_rs.load_model(tmp_path / "model.keras")
+    assert loaded.recipe == model.recipe and model.recipe["optimizer"] == "muon"
+    assert model.network(np.ones((1, 32, 32, 3))).numpy().max() < 0  # The logarithm of its probabilities.
+    with pytest.raises(KerasRSError, match="rescales its input"):
+        keras_rs.train(keras_rs.variant("lpcnn", lambda n, shape: keras_rs.lpcnn(n, shape)), scene_set(2))
+
+
+def test_a_variant_is_known_by_the_network_that_it_makes():
+    def deeper(extra):
+        def build(num_classes, input_shape, **arguments):
+            return net(num_classes, input_shape, filters=[2] * (arguments["depth"] + extra))
+
+        return keras_rs.variant("lpcnn", build)
+
+    assert known_as(deeper(0)) == known_as(deeper(0)) != known_as(deeper(1))
 
 
 def test_builders_need_names_of_their_own():

@@ -3,20 +3,22 @@
 import json
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import scipy.stats
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs import KerasRSError
 from keras_rs.benchmarking import trials
 from keras_rs.benchmarking.methods import plan_methods
 from keras_rs.benchmarking.results import COLUMNS, read_results, results_table
 from keras_rs.benchmarking.summary import sections
 from keras_rs.benchmarking.writing import latex
-from tests.support import arrays, cli, scene_set, write_folder
+from tests.support import arrays, cli, scene_set, write_folder, write_raster
 
 
 def table_of(*runs):
@@ -82,10 +84,52 @@ def test_a_pair_is_that_split(runs, tmp_path):
     assert len(keras_rs.benchmark([train, test], ["lbp"], 1)) == 2
 
 
-def test_test_scenes_that_are_training_scenes_too_are_named_beside_the_figure():
-    with pytest.warns(KerasRSWarning, match="duplicates of training scenes"):
-        table = keras_rs.benchmark((arrays(3), arrays(1)), ["lbp"], 1)
-    assert "inflates the accuracy" in sections(table)[0].notes[0]
+def test_test_scenes_that_are_training_scenes_too_are_left_out_and_seeds_are_not_called_splits():
+    new, known = arrays(2, seed=1), arrays(3)
+    test = np.concatenate([new[0], known[0][:2]]), [*new[1], *known[1][:2]]
+    table = keras_rs.benchmark((known, test), ["lbp"], 2)
+    assert table[["test_scenes", "left_out"]].values.tolist() == [[6, 2]] * 2
+    (section,) = sections(table)
+    assert "left out" in section.notes[0] and section.tables[0][0][1] == "seeds"
+
+
+def test_folds_test_each_scene_once_and_make_one_table(runs, tmp_path):
+    scenes = scene_set(5)
+    for _ in range(2):
+        table = keras_rs.benchmark(scenes, ["lbp", "gist"], out=tmp_path, folds=4)
+    tested = [digest for _, test in runs[::2] for digest in test]
+    assert len(runs) == 8 and sorted(tested) == sorted(scene.digest for scene in scenes.records)
+    (section,) = sections(table)
+    assert [row[1] for row in section.tables[0]] == ["folds", "4", "4"]
+    with pytest.raises(KerasRSError, match="in place of `train_ratio`"):
+        keras_rs.benchmark(scenes, ["lbp"], folds=4, train_ratio=0.5)
+
+
+def test_blocks_stay_on_one_side(runs, tmp_path):
+    blocks = {}
+    for index, (image, label) in enumerate(zip(*arrays(6), strict=True)):
+        (tmp_path / label).mkdir(exist_ok=True)
+        transform = rasterio.Affine(1, 0, 500_100 + 1000 * (index % 6) + 100 * (index // 6), 0, -1, 4_000_500)
+        write_raster(tmp_path / label / f"{index}.tif", image, crs="EPSG:32633", transform=transform)
+    scenes = keras_rs.load_scenes(tmp_path)
+    blocks = {scene.digest: int(Path(scene.path).stem) % 6 for scene in scenes.records}
+    table = keras_rs.benchmark(scenes, ["lbp"], 2, block=1000)
+    assert len(runs) == 2 and "blocks of 1000 m" in sections(table)[0].title
+    for training, test in runs:
+        assert {blocks[digest] for digest in training}.isdisjoint(blocks[digest] for digest in test)
+    with pytest.raises(KerasRSError, match="georeferencing"):
+        keras_rs.benchmark(scene_set(3), ["lbp"], block=1000)
+
+
+def test_the_latex_table_has_methods_by_data_sets_with_the_best_in_bold():
+    low, high = (table_of(({}, 0, None, score)) for score in (0.5, 0.75))
+    parts = [low, high.assign(model="gist"), high.assign(dataset="other")]
+    text = latex(sections(pd.concat(parts, ignore_index=True)))
+    assert [line for line in text.splitlines() if "&" in line] == [
+        r"Method & mine & other \\",
+        r"gist & \textbf{75.00} & -- \\",
+        r"lbp & 50.00 & \textbf{75.00} \\",
+    ]
 
 
 def test_settings_go_to_one_model():
@@ -102,6 +146,13 @@ def test_settings_go_to_one_model():
     for key, cause in (("hcsae.levels", "names none of these models"), ("lbp.epochs", "no setting 'epochs'")):
         with pytest.raises(KerasRSError, match=cause):
             planned({key: 1})
+
+
+def test_a_setting_is_refused_only_if_no_method_has_a_use_for_it():
+    methods = plan_methods(["lpcnn"], "fast", {"dropout": 0.5}, {"variant": ["tf", "rdsg"]})
+    assert ["dropout" in method.used_settings for method in methods] == [False, True]
+    with pytest.raises(KerasRSError, match="dropout would have no effect"):
+        plan_methods(["lpcnn"], "fast", {"dropout": 0.5, "variant": "tf"}, {})
 
 
 def test_several_amounts_of_labels_give_one_table_and_one_chart(runs, tmp_path):
