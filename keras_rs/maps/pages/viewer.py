@@ -66,7 +66,7 @@ class View:
 
 
 def _frame(classified: RasterLabels, backdrop: Backdrop | None) -> Georeferencing:
-    """The grid that covers a map's classes, with its imagery's pixels or its own, unless those are too many."""
+    """The grid around a map's classes, with the imagery's pixels or its own, unless those are too many."""
     cells = classified.place
     has_row, has_column = (np.zeros(side, bool) for side in cells.shape)
     for window in classified.windows():

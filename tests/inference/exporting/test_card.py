@@ -16,10 +16,7 @@ from tests.support import UTM, arrays, write_raster
 
 def card(model, folder, format="onnx", metrics=None):
     """The STAC item, and all the text that goes out with an export."""
-    files = folder / "card.html", folder / "stac.json"
-    export = Export(
-        folder / "m", format, *files, None, checked=4, largest_difference=0, agreement=1, is_quantised=False
-    )
+    export = Export(folder / "m", format, folder / "card.html", folder / "stac.json", 4, 0, 1, False)
     write_card(folder, model, export, metrics)
     item = export.stac_item.read_text(encoding="utf-8")
     return json.loads(item), item + export.card.read_text(encoding="utf-8") + str(embedded_entries(model))

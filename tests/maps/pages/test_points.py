@@ -93,6 +93,7 @@ def test_the_work_outlasts_other_imagery_and_a_second_interpreter_starts_anew(br
     assert page.save().read_bytes() == saved.read_bytes()
 
 
+@pytest.mark.filterwarnings("ignore:.*unfamiliar")
 def test_a_change_maps_sample_shows_each_point_before_and_after(browser, model_file, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for band, year in enumerate(("2000", "2003")):
