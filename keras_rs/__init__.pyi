@@ -5,6 +5,7 @@ from .backbones.builders import dinov2 as dinov2
 from .backbones.builders import mobilenet_v3 as mobilenet_v3
 from .backbones.builders import resnet50 as resnet50
 from .backbones.cell_probe import cell_probe as cell_probe
+from .benchmarking.reproduce import reproduce as reproduce
 from .benchmarking.runner import benchmark as benchmark
 from .classifier.scene_classifier import SceneClassifier as SceneClassifier
 from .errors import KerasRSError as KerasRSError
@@ -31,6 +32,7 @@ from .models.gbrcn.network import gbrcn as gbrcn
 from .models.hcsae.levels import fit_levels as fit_levels
 from .models.hcsae.network import hcsae as hcsae
 from .models.lpcnn.network import lpcnn as lpcnn
+from .models.registry import variant as variant
 from .models.se_inception_v3.network import se_inception_v3 as se_inception_v3
 from .runs.cut_ensemble import cut_ensemble as cut_ensemble
 from .runs.suggest import suggest as suggest

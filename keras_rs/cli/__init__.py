@@ -31,6 +31,7 @@ for _command in (
     analysis.change,
     inference.export,
     benchmarking.benchmark,
+    benchmarking.reproduce,
     training.cut,
     inference.cache,
 ):

@@ -59,6 +59,8 @@ MISTAKES = {
     "benchmark missing --out new": "does not exist",
     "benchmark scenes --out new --models vgg": "vgg",
     "benchmark scenes --out new --set epoch=1": "epoch",
+    "reproduce vgg --out new": "lpcnn",
+    "reproduce lpcnn --data missing --out new": "does not exist",
     "cache --empty": "No such option",
     "cut missing new.keras --learners 1": "does not exist",
     "cut run new.keras --learners 1": "has no learners",
