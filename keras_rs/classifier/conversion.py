@@ -58,6 +58,7 @@ def to_onnx(function: NetworkFunction, names: Sequence[str] = ()) -> onnx.ModelP
                 },
                 custom_rewriter=[_fuse],
             )
+    _round_scales_up(graph)
     graph.topological_sort(graph.get_nodes())
     model = graph.make_model("keras_rs")
     # After the kernels come captured constants, such as the mean of Keras's `Normalization`.
@@ -131,6 +132,14 @@ def quantised(model: onnx.ModelProto, calibration: Sequence[np.ndarray] | np.nda
 def _scratch_file() -> Iterator[Path]:
     with writing_to(Path(tempfile.gettempdir())), tempfile.TemporaryDirectory() as folder:
         yield Path(folder, "model.onnx")
+
+
+def _round_scales_up(graph: Any) -> None:
+    """A resized side is rounded down, and 40 pixels times a float32 of 2.1 would be 83."""
+    for node in graph.get_nodes():
+        if node.type == "Resize" and len(node.input) == 3 and node.inputs[2].is_const():
+            scales = node.inputs[2].get_tensor_value(as_list=False)
+            node.inputs[2].set_tensor_value(np.nextafter(scales, np.ceil(scales)))
 
 
 def _select(graph: Any, node: Any, *_: Any) -> None:

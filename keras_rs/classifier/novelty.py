@@ -12,10 +12,12 @@ import numpy as np
 from keras_rs.errors import warn
 
 # The share of familiar scenes that the threshold is set to flag, and the most that we promise.
-_FALSE_ALARMS, _PROMISED_ALARMS = 0.05, 0.1
-# A map of familiar ground has more, since a tile that straddles two classes is unlike the scenes of either.
-ALARMS_IN_A_MAP = 0.2
-_DIMENSIONS, _CENTRES, _FOLDS, _MOST_SCENES = 128, 64, 5, 5000
+_FALSE_ALARMS = 0.05
+_PROMISED_ALARMS = 0.1
+_DIMENSIONS = 128
+_CENTRES = 64
+_FOLDS = 5
+_MOST_SCENES = 5000
 
 
 @dataclass(frozen=True, eq=False)

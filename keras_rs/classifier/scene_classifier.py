@@ -2,6 +2,7 @@
 
 import functools
 import json
+import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
@@ -74,7 +75,7 @@ class SceneClassifier(keras.Model):
         views: int = 1,
         **kwargs: Any,
     ) -> None:
-        name = metadata.architecture.rpartition("/")[2].replace(":", "_")  # Keras allows no slash.
+        name = re.sub(r"[^\w.-]", "_", metadata.architecture.rpartition("/")[2], flags=re.ASCII)
         super().__init__(**{"name": name, "dtype": "float32"} | kwargs)
         self.preparation = preparation
         self.network = network

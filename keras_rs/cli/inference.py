@@ -24,6 +24,7 @@ from keras_rs.cli.console import echo_evaluation, echo_table, plain
 @click.option("--include-seen", is_flag=True, help="Also score the scenes that the model has seen.")
 @options.labelled
 @options.reading
+@options.encoding
 @options.precision
 @options.overwrite
 def evaluate(trained: str, data: str, out: Path, **arguments: Any) -> None:

@@ -122,13 +122,6 @@ def heat_maps(
     return [each.heat for each in class_maps(model, zip(scenes, classes, strict=True))]
 
 
-def heat_map(trained: TrainedModel, pixels: np.ndarray, class_index: int, shape: Sequence[int]) -> np.ndarray:
-    """The evidence for a class, at the height and width `shape`."""
-    import cv2
-
-    return cv2.resize(heat_maps(trained, [pixels], [class_index])[0], (shape[1], shape[0]))
-
-
 def _explained(
     trained: TrainedModel, scenes: Iterator[Reading], class_index: int | None
 ) -> Iterator[Explanation]:

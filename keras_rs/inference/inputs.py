@@ -158,8 +158,8 @@ class Images:
         trained = (self.imagery.ground_resolution or 0) * max(self.imagery.tile_size)
         if first and first.extent and trained and not 2 / 3 < first.extent / trained < 3 / 2:
             warn(
-                f"{PurePath(first.name).name} covers {first.extent:,.0f} m of ground, and the training scenes "
-                f"covered {trained:,.0f} m. Classes that depend on the size of things may be wrong."
+                f"{PurePath(first.name).name} covers {first.extent:,.0f} m of ground, and the training "
+                f"scenes covered {trained:,.0f} m. Classes that depend on the size of things may be wrong."
             )
 
     def failures(self) -> str:

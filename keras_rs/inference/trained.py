@@ -20,7 +20,7 @@ from keras_rs.inference.exporting.opening import export_outputs
 from keras_rs.inference.loading import Trained, as_model, load_saved
 from keras_rs.inference.saved import Saved, find_saved
 from keras_rs.outputs import PathLike
-from keras_rs.raster.missing import from_valid_pixels, without_gaps
+from keras_rs.raster.missing import from_valid_pixels
 from keras_rs.raster.resampling import averaged_down
 from keras_rs.threads import one_blas_thread
 from keras_rs.version import __version__
@@ -99,27 +99,9 @@ class TrainedModel:
         outputs = self._classify(scenes, count, wanted=2 if self.metadata.novelty else 1)
         return outputs[0], self.novelty(*outputs)
 
-    def cells(self, tiles: Iterable[np.ndarray], count: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """The probabilities and the novelty of each tile's cells. One valid pixel is enough for a tile."""
-        whole = (averaged_down(without_gaps(tile), self.metadata.imagery.tile_size) for tile in tiles)
-        with one_blas_thread():
-            answers = [(check_finite(x[0]), self.novelty(*x)) for x in self.cell_outputs(whole, count)]
-        probabilities, scores = zip(*answers, strict=True)
-        return np.stack(probabilities), np.stack(scores)
-
     def cell_outputs(self, tiles: Iterable[np.ndarray], count: int = 0) -> Iterator[Arrays]:
-        """Each tile's probabilities per cell and, except from an export, features. Tiles have no gaps."""
-        if self.is_export:
-            yield from self.part(_export)(tiles, count, "cell_probabilities")
-            return
-        kernel, bias = self.fact("cell head", lambda model: model.network.get_layer("logits").get_weights())
-        backbone, rest = self.part(_cell_runners)
-        inputs: Iterator[Any] = map(self.preparation, tiles)
-        if backbone is not None:
-            images, again = itertools.tee(inputs)
-            inputs = ((image, *tokens) for tokens, image in zip(backbone(images, count), again, strict=True))
-        for (features,) in rest(inputs, count):
-            yield [self.activate(features @ kernel + bias), features]
+        """An export's probabilities for each cell of tiles without gaps."""
+        return self.part(_export)(tiles, count, "cell_probabilities")
 
     def activate(self, logits: np.ndarray) -> np.ndarray:
         """Calibrated probabilities."""
@@ -247,8 +229,7 @@ def keep_graph(model: "SceneClassifier", file: PathLike) -> None:
     trained = TrainedModel(file)
     trained.model = model
     trained.converts = True
-    classify = trained if model.metadata.cell_size is None else trained.cells
-    classify(made_up_scenes(model.metadata.imagery, [1]))
+    trained(made_up_scenes(model.metadata.imagery, [1]))
 
 
 def check_finite(outputs: np.ndarray) -> np.ndarray:
@@ -294,27 +275,3 @@ def _linear_head(model: "SceneClassifier") -> list[Any]:
         return []
     head = model.network.layers[-1]
     return [np.asarray(head.kernel), np.asarray(head.bias) if head.use_bias else 0]
-
-
-def _cell_runners(trained: TrainedModel) -> tuple[Runner | None, Runner]:
-    """The backbone, if any, whose conversion and tokens serve every cell probe; and the other features."""
-
-    def token_shapes(model: "SceneClassifier") -> list[Any]:
-        return [layer.output.shape[1:] for layer in model.network.layers if layer.name == "token_maps"]
-
-    def tokens(model: "SceneClassifier") -> Any:
-        import keras
-
-        return keras.Model(model.network.input, model.network.get_layer("token_maps").output)
-
-    def features(model: "SceneClassifier") -> Callable[..., Any]:
-        import keras
-
-        network = model.network
-        inputs = [network.input, *(layer.output for layer in network.layers if layer.name == "token_maps")]
-        sliced = keras.Function(inputs, network.get_layer("features").output)  # A Model would rewire it.
-        return lambda *tensors: sliced(list(tensors))
-
-    shapes = [trained.preparation.output_size, *trained.fact("token shapes", token_shapes)]
-    backbone = trained.runner("tokens", tokens, shapes[:1], keep=trained.keep) if shapes[1:] else None
-    return backbone, trained.runner("cells", features, shapes, takes_scenes=False)

@@ -81,6 +81,15 @@ def test_a_transformers_normalisation_and_activation_are_fused():
     assert kinds.count("LayerNormalization") == 2 and "Neg" not in kinds
 
 
+def test_a_mobile_block_converts_to_what_onnx_runtime_fuses_and_a_resizing_keeps_its_size():
+    parts = layers.Resizing(40, 40), layers.Resizing(84, 84), layers.Activation("hard_silu")
+    model = keras.Sequential([keras.Input((8, 8, 3)), *parts, layers.GlobalAveragePooling2D()])
+    converted = conversion.to_onnx(NetworkFunction(model, [(8, 8, 3)]))
+    assert "GlobalAveragePool" in {node.op_type for node in converted.graph.node}
+    (means,) = runner.onnx_function(converted.SerializeToString())([4 * IMAGES])
+    np.testing.assert_allclose(means, model(4 * IMAGES), atol=1e-5)
+
+
 def test_features_are_known_by_what_is_computed_and_not_by_names():
     def reuses(model, images=IMAGES, **options):
         with reused_work() as work:
