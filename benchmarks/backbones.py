@@ -4,7 +4,7 @@
 
 That Python needs torch, timm and transformers. The raster has 13 bands. The libraries write the checkpoints
 that cannot be downloaded, from random weights. Each side normalises the pixels by its own reading of the
-checkpoint. The last feature maps, and a transformer's class token, must agree to 1e-3 of their largest value.
+checkpoint. The last feature maps, and a transformer's class token, must agree to 1e-4 of their largest value.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-TOLERANCE = 1e-3
+TOLERANCE = 1e-4
 REFLECTANCE = {"mean": 0, "std": 10_000}
 NARROW = {"embed_dim": 48, "depth": 2, "num_heads": 3}
 SMALL = {"hidden_size": 48, "num_hidden_layers": 2, "num_attention_heads": 3}
@@ -34,8 +34,27 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "timm/resnet18.a1_in1k": Case("timm", "hf-hub:timm/resnet18.a1_in1k"),
-    "timm/resnet50.a1_in1k": Case("timm", "hf-hub:timm/resnet50.a1_in1k"),
+    **{
+        f"timm/{name}": Case("timm", f"hf-hub:timm/{name}")
+        for name in (
+            "resnet18.a1_in1k",
+            "resnet50.a1_in1k",
+            "mobilenetv3_large_100.ra_in1k",
+            "efficientnet_b0.ra_in1k",
+            "convnext_tiny.fb_in22k",
+        )
+    },
+    **{
+        name: Case("timm", name, {}, side=97)
+        for name in (
+            "mobilenetv3_small_050",
+            "mobilenetv3_large_075",
+            "tf_mobilenetv3_small_075",
+            "efficientnet_b2",
+            "tf_efficientnet_b3",
+            "convnext_atto",
+        )
+    },
     **{
         name: Case("transformers", name)
         for name in (
@@ -79,7 +98,7 @@ def run_timm(case: Case, pixels: np.ndarray, folder: Path) -> np.ndarray:
     from timm.models._hub import save_for_hf
 
     arguments = dict(case.arguments or {})
-    if "resnet" not in case.name:
+    if "_patch" in case.name:
         arguments["dynamic_img_size"] = True
     model = timm.create_model(case.name, pretrained=case.arguments is None, **arguments).eval()
     if case.arguments is not None:

@@ -204,11 +204,11 @@ class CheckpointRecipe(PretrainedRecipe):
         if len(names) != count:
             raise KerasRSError(f"`input_bands` must be {count} names. To pick bands by number, use `bands`.")
         if said.mean and said.std and said.pixels == "stored":
-            is_counted = self.units == "counts" or (
-                self.units is None and not _is_reflectance(said.mean, said.std)
-            )
+            is_counted = self.units == "counts" or not (self.units or _is_reflectance(said.mean, said.std))
             bands = named(names, _COUNT if is_counted else 1)
-            return Imagery.of(bands, colours.tile_size, "unknown", said.mean)
+            high = np.add(said.mean, said.std).tolist()  # It tells the units of files that have no tags.
+            units_from = "nothing" if self.units == "stored" else "products"
+            return Imagery.of(bands, colours.tile_size, mean=said.mean, high=high, units_from=units_from)
         if count != 3:
             raise KerasRSError(f"{self.weights} does not say what values it takes. Give `mean` and `std`.")
         return Imagery.of(

@@ -119,11 +119,16 @@ def _digest(network: keras.Model) -> int:
 _INFERRED: weakref.WeakKeyDictionary[keras.Model, Structure] = weakref.WeakKeyDictionary()
 
 
+def has_record(network: keras.Model) -> bool:
+    """Whether a builder of ours made the network, and no layer with weights was added or taken since."""
+    first = network.layers[0]
+    return isinstance(first, ImageInput) and first.digest == _digest(network)
+
+
 def structure_of(network: keras.Model) -> Structure:
     """The builder's record. It is inferred if there is none, or if the network was cut or extended since."""
-    first = network.layers[0]
-    if isinstance(first, ImageInput) and first.digest == _digest(network):
-        return first.structure
+    if has_record(network):
+        return network.layers[0].structure
     if network not in _INFERRED:
         _INFERRED[network] = _infer(network)
     return _INFERRED[network]

@@ -28,7 +28,7 @@ def bare_backbone(name: str, settings: Mapping[str, Any]) -> "SceneClassifier":
         raise KerasRSError(
             f"{name} has no pretrained weights. Give a trained one, or one of: {', '.join(known)}."
         )
-    arguments = {key: getattr(recipe, key) for key in settings if key not in ("size", "input_bands")}
+    arguments = {key: getattr(recipe, key) for key in settings if key not in ("size", "input_bands", "units")}
     if unused := sorted(set(arguments) - set(inspect.signature(entry.builder).parameters)):
         raise KerasRSError(f"{unused[0]} is a setting for training, and changes no backbone. Leave it out.")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from keras_rs.classifier.logits import last_activation, with_logits
 from keras_rs.classifier.preparation import ScenePreparation
-from keras_rs.classifier.structure import ImageInput, structure_of, with_structure
+from keras_rs.classifier.structure import ImageInput, has_record, structure_of, with_structure
 from keras_rs.errors import KerasRSError, note, warn
 from keras_rs.raster.imagery import Imagery
 from keras_rs.scenes.scene_set import SceneSet
@@ -34,10 +34,15 @@ def fit(job: Job) -> Fitted:
         network, preparation = _backbone(job.builder, job.recipe, job.imagery, job.class_count, job.seed)
         spread = _SPREAD_OF_8_BITS
     recipe = job.recipe
+    is_ready = not is_own and has_record(network)
+    if not is_ready:
+        network = _without_activation(network, job.multi_label)
+        _warn_if_it_cannot_load(network)
+        if recipe.has_probe and not recipe.is_probe:
+            raise KerasRSError(f"A refit would replace the head of {network.name}. Set `refit=false`.")
     if job.start is not None:
         copy_features(job.start, network)
-    is_ready = not is_own and any(layer.name == "features" for layer in network.layers)
-    if not is_ready and (recipe.has_probe or recipe.freeze or recipe.lora_rank):
+    if not is_ready and (recipe.is_probe or recipe.freeze or recipe.lora_rank):
         network = freeze_layers(_with_stages(network), recipe.freeze)
     fitted = Fitted(preparation, network, recipe.views)
     if recipe.is_probe:
@@ -74,13 +79,13 @@ def _backbone(
 
 
 def _own_network(job: Job[GeneralRecipe]) -> keras.Model:
-    """The network of a user's builder, without its last activation."""
+    """A user's network. Unless the user chose one, the range that it takes goes into the job's recipe."""
     side = None if job.recipe.patch_ratio else job.recipe.size
     shape = (side, side, job.imagery.band_count)
     network = fresh_network(job.builder, job.checkpoint.identity["model"], job.class_count, shape, job.seed)
-    _settle_normalisation(job, network)
-    network = _without_activation(network, job.multi_label)
-    _warn_if_it_cannot_load(network)
+    if job.recipe.normalisation is None:
+        job.recipe = job.recipe.updated({"normalisation": _range_of(network)})
+        job.checkpoint.identity["recipe"]["normalisation"] = job.recipe.normalisation
     return network
 
 
@@ -113,19 +118,15 @@ def _with_stages(network: keras.Model) -> keras.Model:
     return with_structure(keras.Model(image, logits, name=network.name), structure)
 
 
-def _settle_normalisation(job: Job[GeneralRecipe], network: keras.Model) -> None:
-    """Unless the user chose one, puts the range that the network takes into the job's recipe."""
-    if job.recipe.normalisation is not None:
-        return
-    pixels = structure_of(network).pixels
-    if pixels is None:
-        assumed = "so it gets z-scores. `normalisation` may also be 0_to_1, -1_to_1 or 0_to_255."
-        if is_pretrained(network):
-            warn(f"The network is pretrained on pixel values of an unknown range, {assumed}")
-        else:
-            note(f"The network asks for no range of pixel values, {assumed}")
-    job.recipe = job.recipe.updated({"normalisation": pixels or "z_score"})
-    job.checkpoint.identity["recipe"]["normalisation"] = job.recipe.normalisation
+def _range_of(network: keras.Model) -> str:
+    if pixels := structure_of(network).pixels:
+        return pixels
+    assumed = "so it gets z-scores. `normalisation` may also be 0_to_1, -1_to_1 or 0_to_255."
+    if is_pretrained(network):
+        warn(f"The network is pretrained on pixel values of an unknown range, {assumed}")
+    else:
+        note(f"The network asks for no range of pixel values, {assumed}")
+    return "z_score"
 
 
 def _preparation(imagery: Imagery, recipe: GeneralRecipe) -> tuple[ScenePreparation, float]:

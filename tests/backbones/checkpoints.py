@@ -79,6 +79,20 @@ def resnet_tensors(is_timm, bands=3, widths=(16, 32), depth=1):
     return tensors
 
 
+def convnext_tensors(widths=(8, 16)):
+    tensors = {"head.norm.weight": np.ones(widths[-1])}
+    layers = {"stem.0": (widths[0], 3, 4, 4), "stem.1": widths[:1]}
+    layers |= {"stages.1.downsample.0": widths[:1], "stages.1.downsample.1": (*widths[::-1], 2, 2)}
+    for stage, width in enumerate(widths):
+        block = f"stages.{stage}.blocks.0"
+        tensors[f"{block}.gamma"] = 1 + numbers(block, width)
+        layers |= {f"{block}.conv_dw": (width, 1, 7, 7), f"{block}.norm": (width,)}
+        layers |= {f"{block}.mlp.fc1": (4 * width, width), f"{block}.mlp.fc2": (width, 4 * width)}
+    for name, shape in layers.items():
+        tensors |= affine(name, name, *shape)
+    return tensors
+
+
 def transformer_tensors(kind, is_timm, bands):
     is_scaled, second = TRANSFORMERS[kind]
     class_token, register = numbers("class", 1, 1, WIDTH), numbers("register", 1, 1, WIDTH)
@@ -128,8 +142,10 @@ def save(tensors, path, dtype=np.float32):
 def write_checkpoint(folder, kind, bands=3, **said):
     """`said` replaces what the checkpoint says of its input. Returns the folder."""
     folder.mkdir(exist_ok=True)
-    is_timm = kind == "resnet18" or "patch" in kind
-    if kind.startswith("resnet"):
+    is_timm = kind in ("resnet18", "convnext_atto") or "patch" in kind
+    if kind == "convnext_atto":
+        tensors, config = convnext_tensors(), {"model_args": {"dims": [8, 16], "depths": [1, 1]}}
+    elif kind.startswith("resnet"):
         tensors, config = resnet_tensors(is_timm, bands), RESNET | {"layer_type": "basic"}
     else:
         tensors = transformer_tensors(kind, is_timm, bands)

@@ -9,10 +9,11 @@ import keras
 import ml_dtypes
 import numpy as np
 import pytest
+import rasterio
 import safetensors.numpy
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs import KerasRSError
 from keras_rs.backbones.hub import read_checkpoint
 from keras_rs.backbones.layouts import LAYOUTS
 from keras_rs.classifier.batching import never_alone
@@ -21,11 +22,12 @@ from keras_rs.models.registry import find_model
 from keras_rs.raster.imagery import Imagery
 from tests.backbones import checkpoints
 from tests.backbones.checkpoints import KINDS, MEAN, STD, TRANSFORMERS, save, write_checkpoint
-from tests.support import arrays, cli, probabilities, scene_set, write_folder, write_raster
+from tests.backbones.make_reference_values import KEPT, PATH, TIMM, TIMM_SIZE, formula_image
+from tests.support import arrays, cli, noted, probabilities, scene_set, write_folder, write_raster
 
 IMAGES = arrays(1)[0].astype(np.float32)
 SENTINEL = ("B02", "B03", "B04", "B08", "B11")
-IMAGERY = Imagery(SENTINEL, (32, 32), "uint16", (2000.0,) * 5, (500.0,) * 5, (1000.0,) * 5, (4000.0,) * 5)
+IMAGERY = Imagery.of(SENTINEL, (32, 32), "uint16", (2000.0,) * 5, (500.0,) * 5, (1000.0,) * 5, (4000.0,) * 5)
 
 
 def features(source, images=IMAGES, **options):
@@ -38,7 +40,7 @@ def resolved(source, imagery=IMAGERY, **settings):
 
 
 def test_all_layouts_of_an_architecture_give_the_same_features(tmp_path):
-    assert {layout.example for layout in LAYOUTS} == set(KINDS)
+    assert {layout.example for layout in LAYOUTS if layout.architecture in ("resnet", "vit")} == set(KINDS)
     found = {kind: features(write_checkpoint(tmp_path / kind, kind)) for kind in KINDS}
     np.testing.assert_array_equal(found["resnet18"], found["resnet"])
     for kind, (_, register) in TRANSFORMERS.items():
@@ -46,11 +48,16 @@ def test_all_layouts_of_an_architecture_give_the_same_features(tmp_path):
     assert np.abs(found["deit"] - found["vit"]).max() > 0.01
 
 
-def test_timms_resnet_gives_timms_features():
-    from tests.backbones.test_backbones import KEPT, REFERENCE, formula_image
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TIMM)
+def test_timms_checkpoints_give_timms_features(name):
+    expected = json.loads(PATH.read_text())[name]
+    model = keras_rs.backbone(f"hf://{name}", include_top=False, pooling="avg")
+    np.testing.assert_allclose(model(formula_image(*TIMM_SIZE)[None]).numpy()[0, KEPT], expected, atol=1e-4)
 
-    found = features("hf://timm/resnet18.a1_in1k", formula_image(97, 130)[None])
-    np.testing.assert_allclose(found[0, KEPT], REFERENCE["timm/resnet18.a1_in1k"], atol=1e-3)
+
+@pytest.mark.slow
+def test_the_origin_of_a_repository_is_its_commit_and_licence():
     origin = read_checkpoint("hf://timm/resnet18.a1_in1k@main").origin
     assert (origin["source"], len(origin["revision"]), origin["licence"]) == (
         "hf://timm/resnet18.a1_in1k",
@@ -63,10 +70,14 @@ def test_a_checkpoint_brings_its_own_preprocessing(tmp_path):
     own = write_checkpoint(tmp_path / "own", "resnet")
     none = write_checkpoint(tmp_path / "none", "resnet", do_normalize=False, do_rescale=False)
     np.testing.assert_allclose(features(own), features(none, (IMAGES / 255 - MEAN) / STD), atol=1e-4)
+    normalised = (IMAGES / 255 - MEAN) / STD
+    np.testing.assert_allclose(
+        features(own), features(own, normalised, include_preprocessing=False), atol=1e-4
+    )
     cropped = write_checkpoint(tmp_path / "vit", "vit", size={"shortest_edge": 80}, crop_size=72)
     assert resolved(cropped, replace(IMAGERY, tile_size=(256, 256))).size == 72
     (own / "preprocessor_config.json").unlink()
-    with pytest.warns(KerasRSWarning, match="ImageNet's mean and std are assumed"):
+    with noted("ImageNet's `mean` and `std`"):
         keras_rs.backbone(str(own), 2)
 
 
@@ -133,11 +144,8 @@ def test_a_gated_repository_gets_the_hubs_explanation(monkeypatch):
 
 def test_what_a_multispectral_checkpoint_does_not_say_is_said_or_refused(tmp_path):
     folder = write_checkpoint(tmp_path, "resnet18", bands=5)
-    with pytest.warns(KerasRSWarning) as caught:
+    with noted("in their order"), noted("mean of 0"):
         recipe = resolved(folder)
-    assert [
-        word in str(each.message) for word, each in zip(("their order", "mean of 0"), caught, strict=True)
-    ] == [True] * 2
     assert (recipe.input_bands, recipe.mean, recipe.std) == ((1, 2, 3, 4, 5), IMAGERY.mean, IMAGERY.std)
     for settings, cause in (
         ({"input_bands": "B02,B03,B04,B08,B12"}, "takes the band B12"),
@@ -149,10 +157,64 @@ def test_what_a_multispectral_checkpoint_does_not_say_is_said_or_refused(tmp_pat
         with pytest.raises(KerasRSError, match=cause):
             resolved(folder, **{"input_bands": SENTINEL} | settings)
 
-    tagged = replace(IMAGERY, band_scales=(1e-4,) * 5, band_offsets=(-0.1,) * 5)
-    recipe = resolved(folder, tagged, input_bands=SENTINEL, mean=0, std=1, units="physical")
+
+@pytest.mark.parametrize(
+    ("settings", "offset", "expected"),
+    [
+        ({"mean": 0, "std": 1}, -0.1, (1000, 10_000)),
+        ({"mean": 0, "std": 10_000}, -0.1, (1000, 10_000)),
+        ({"mean": 1200, "std": 800}, -0.1, (2200, 800)),
+        ({"mean": 1200, "std": 800}, 0, (1200, 800)),
+        ({"mean": 1200, "std": 800, "units": "stored"}, -0.1, (1200, 800)),
+    ],
+)
+def test_sentinel_2s_offset_is_taken_off_with_no_setting(tmp_path, settings, offset, expected):
+    tagged = replace(IMAGERY, bands=tuple(replace(band, scale=1e-4, offset=offset) for band in IMAGERY.bands))
+    recipe = resolved(
+        write_checkpoint(tmp_path, "resnet18", bands=5), tagged, input_bands=SENTINEL, **settings
+    )
     arguments = recipe.input_arguments(tagged, np.zeros(5), np.ones(5))
-    np.testing.assert_allclose([arguments["mean"], arguments["std"]], [[1000] * 5, [10_000] * 5])
+    np.testing.assert_allclose([arguments["mean"], arguments["std"]], np.tile(expected, (5, 1)).T)
+
+
+@pytest.mark.parametrize("std", [1, 10_000])
+def test_a_bare_backbone_gets_the_same_values_with_and_without_the_offset(tmp_path, std):
+    said = {"band_names": SENTINEL, "mean": [0] * 5, "std": [std] * 5}
+    folder = write_checkpoint(tmp_path / "s2", "resnet18", bands=5, **said)
+    counts = arrays(1, bands=5)[0][0].astype(np.uint16) * 20
+    for name, added in (("earlier.tif", 0), ("later.tif", 1000)):
+        with rasterio.open(
+            write_raster(tmp_path / "scenes" / name, counts + added, names=SENTINEL), "r+"
+        ) as file:
+            file.scales = [1e-4] * 5
+            file.offsets = [-1e-4 * added] * 5
+    expected = features(folder, counts[None] * np.float32(std / 10_000))
+    np.testing.assert_allclose(keras_rs.embed(str(folder), tmp_path / "scenes"), expected[[0, 0]], atol=1e-4)
+
+
+def test_a_whole_mae_checkpoint_loads(tmp_path):
+    folder = write_checkpoint(tmp_path, "vit_small_patch16_224")
+    expected = features(folder)
+    decoder = dict.fromkeys(("decoder_pos_embed", "decoder_blocks.0.norm1.bias", "mask_token"), np.zeros(2))
+    save(safetensors.numpy.load_file(folder / "model.safetensors") | decoder, folder / "model.safetensors")
+    np.testing.assert_array_equal(features(folder), expected)
+
+
+def test_a_hub_that_is_not_reached_is_not_taken_for_an_absent_file(tmp_path, monkeypatch):
+    repository = tmp_path / "models--owner--name"
+    commit = "a" * 40
+    (repository / "snapshots").mkdir(parents=True)
+    folder = write_checkpoint(repository / "snapshots" / commit, "resnet")
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    assert read_checkpoint(f"hf://owner/name@{commit}").preprocessing.size == 32
+    (folder / "preprocessor_config.json").unlink()
+    with pytest.raises(KerasRSError, match="Cannot get the weights"):
+        read_checkpoint(f"hf://owner/name@{commit}")
+    absent = repository / ".no_exist" / commit  # Where the client keeps the Hub's answer that there is none.
+    absent.mkdir(parents=True)
+    (absent / "preprocessor_config.json").touch()
+    assert read_checkpoint(f"hf://owner/name@{commit}").preprocessing.mean is None
 
 
 def test_a_multispectral_backbone_gets_its_bands_by_name_and_in_its_units(tmp_path):
@@ -185,6 +247,7 @@ def test_the_preprocessing_of_keras_is_measured(name):
     np.testing.assert_allclose((IMAGES[..., order] - mean) / std, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_network_of_keras_keeps_its_answers_and_gets_stages(tmp_path, rng):
     plain = keras.applications.MobileNet(include_top=False, weights=None, pooling="avg")
     for kernel in (weight for weight in plain.weights if weight.ndim == 4):  # Else its outputs fade to 0.
@@ -209,31 +272,35 @@ def test_a_run_and_a_card_name_the_weights_and_their_licence(tmp_path):
     )
     assert result.exit_code == 0, result.stderr
     record = json.loads((tmp_path / "run" / "run.json").read_text())
-    assert record["pretrained"] == {"source": "tiny", "revision": None, "licence": "cc-by-4.0"}
+    assert record["pretrained"] == {"source": "a local folder", "revision": None, "licence": "cc-by-4.0"}
     export = keras_rs.export(tmp_path / "run", tmp_path / "model.onnx", "onnx")
     assert "cc-by-4.0" in export.card.read_text() and str(tmp_path) not in export.card.read_text()
 
 
 FINE_TUNING = {"method": "finetune", "epochs": 12, "learning_rate": 0.01, "cached_views": 1}
 ALL = [(kind, {}) for kind in KINDS] + [
+    ("hf://timm/efficientnet_b0.ra_in1k", {"blocks": 4, "size": 32}),
+    ("hf://timm/convnext_tiny.fb_in22k", {"size": 32}),
+    ("convnext_atto", {}),
     ("resnet18", FINE_TUNING | {"freeze": "stage_1"}),
     ("deit", FINE_TUNING | {"freeze": "block_1"}),
     ("keras:MobileNetV3Small", {"weights": None, "size": 64}),
     ("keras:ConvNeXtTiny", {"weights": None, "size": 64}),
 ]
-# The layouts give the same networks, as shown above. These two differ most from the zoo's own.
-USUAL = [("vit_small_patch14_reg4_dinov2", {}), ALL[-4]]
+# The layouts give the same networks, as shown above. These differ most from the zoo's own.
+USUAL = [("vit_small_patch14_reg4_dinov2", {}), ALL[-4], ALL[-5], ALL[-7]]
 ON_REQUEST = pytest.mark.skipif(
     "KERAS_RS_TEST_BACKBONES" not in os.environ, reason="set KERAS_RS_TEST_BACKBONES"
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "settings"),
     [pytest.param(*case, marks=[] if case in USUAL else ON_REQUEST, id=case[0]) for case in ALL],
 )
 def test_the_contract_holds(kind, settings, tmp_path):
-    name = kind if kind.startswith("keras:") else write_checkpoint(tmp_path / kind, kind)
+    name = kind if kind.startswith(("keras:", "hf://")) else write_checkpoint(tmp_path / kind, kind)
     model = keras_rs.train(
         name, scene_set(24 if "method" in settings else 8), precision="float32", **settings
     )

@@ -6,17 +6,15 @@ import keras
 import numpy as np
 import pytest
 import safetensors.numpy
-from scipy.special import expit
 
 import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.backbones.backbone import BandStatistics
 from keras_rs.backbones.hub import read_checkpoint
 from keras_rs.classifier.batching import never_alone
-from keras_rs.layers import SqueezeExcite
 from keras_rs.models.registry import MODELS
 from keras_rs.training.stages import extra_count
-from tests.backbones.make_reference_values import CASES, KEPT, formula_image
+from tests.backbones.make_reference_values import CASES, KEPT, TIMM_SIZE, formula_image
 from tests.support import cli, write_folder
 
 REFERENCE = json.loads(Path(__file__).with_name("reference_values.json").read_text())
@@ -27,6 +25,7 @@ def features(model, image):
     return never_alone(trunk)(image[None]).numpy()[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_features_match_the_reference_implementation(name):
     model = getattr(keras_rs, name)(5)
@@ -36,7 +35,7 @@ def test_features_match_the_reference_implementation(name):
         )
 
 
-@pytest.mark.filterwarnings("ignore:.*does not say how to normalise")
+@pytest.mark.slow
 def test_a_local_checkpoint_gives_the_shape_and_must_be_whole(tmp_path):
     small = read_checkpoint("facebook/dinov2-small")
     kept = {key: read() for key, read in small.tensors.items() if "encoder" not in key or ".layer.0." in key}
@@ -57,20 +56,13 @@ def test_a_local_checkpoint_gives_the_shape_and_must_be_whole(tmp_path):
         keras_rs.dinov2(2, weights=tmp_path)
 
 
-def test_se_inception_starts_as_inception_v3(real_data):
-    weights, image = str(real_data / "inception_v3_notop_test.weights.h5"), formula_image(107, 139)
-    plain = keras.applications.InceptionV3(include_top=False, weights=weights, pooling="avg")
-    model = keras_rs.se_inception_v3(5, weights=weights)
-    expected = never_alone(plain)(image[None] / 127.5 - 1)[0]
-    np.testing.assert_allclose(features(model, image), expected, atol=1e-3)
-    gates = [layer for layer in model.layers if isinstance(layer, SqueezeExcite)]
-    assert (len(gates), sum(gate.count_params() for gate in gates)) == (11, 1_661_620)
-    frozen = [layer.name for layer in model.layers if layer.weights and not layer.trainable]
-    assert frozen == [f"{kind}_{number}" for number in (1, 2, 3) for kind in ("conv2d", "batchnormalization")]
-    freed = keras_rs.se_inception_v3(5, weights=weights, last_block="mixed0", freeze=None)
-    assert all(layer.trainable for layer in freed.layers)
+@pytest.mark.slow
+def test_the_light_backbone_is_timms():
+    found = features(keras_rs.mobilenet_v3(5), formula_image(*TIMM_SIZE))
+    np.testing.assert_allclose(found[KEPT], REFERENCE["timm/mobilenetv3_large_100.ra_in1k"], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_weights_that_cannot_be_had_stop_the_run(tmp_path, monkeypatch):
     def offline(*_, **__):
         raise Exception("URL fetch failure")
@@ -80,7 +72,8 @@ def test_weights_that_cannot_be_had_stop_the_run(tmp_path, monkeypatch):
     keras.Sequential([keras.Input((2,)), keras.layers.Dense(2)]).save_weights(tmp_path / "other.weights.h5")
     data = write_folder(tmp_path / "scenes", 2)
     for name, flags, cause in (
-        ("se_inception_v3", [], "cannot be downloaded"),
+        ("se_inception_v3", [], "Cannot get the weights"),
+        ("keras:MobileNet", [], "cannot be downloaded"),
         ("se_inception_v3", ["--set", f"weights={tmp_path / 'other.weights.h5'}"], "do not fit"),
         ("se_inception_v3", ["--set", "weights=missing.h5"], "does not exist"),
         ("dinov2", [], "Cannot get the weights"),
@@ -110,7 +103,7 @@ def test_all_blocks_give_their_class_token_mean_and_deviation():
     expected = [a[0], a[1:].mean(axis=0), a[1:].std(axis=0), b[1:].std(axis=0), b[0], b[1:].mean(axis=0)]
     np.testing.assert_allclose(features(model, image), np.concatenate(expected), atol=1e-4)
     assert extra_count(model) == 4 * 8
-    with pytest.raises(KerasRSError, match="blocks must be from 1 to 3; got 4"):
+    with pytest.raises(KerasRSError, match="`blocks` must be from 1 to 3; got 4"):
         keras_rs.dinov2(2, weights=None, config=config, blocks=4)
 
 
@@ -125,16 +118,19 @@ def test_all_stages_give_their_mean_and_deviation():
     np.testing.assert_allclose(features(model, image), np.concatenate(expected), atol=1e-3)
 
 
-@pytest.mark.parametrize(("identity", "factor"), [(True, 2), (False, 1)])
-def test_a_gate_equals_its_definition(identity, factor, rng):
-    maps, gate = rng.normal(size=(2, 3, 4, 8)).astype(np.float32), SqueezeExcite(2, identity)
-    gate.build(maps.shape)
-    gate.set_weights([rng.normal(size=weight.shape) for weight in gate.weights])
-    squeeze, squeeze_bias, excite, excite_bias = gate.get_weights()
-    gates = expit(np.maximum(maps.mean(axis=(1, 2)) @ squeeze + squeeze_bias, 0) @ excite + excite_bias)
-    np.testing.assert_allclose(gate(maps), factor * maps * gates[:, None, None], atol=1e-5)
+def test_a_mobile_network_gives_the_roots_of_its_blocks_and_wide_activations():
+    model = keras_rs.mobilenet_v3(2, weights=None, blocks=2, features="all", seed=0)
+    image = formula_image(24, 40)
+    names = ("block_1_wide", "block_1", "block_2_wide", "block_2")
+    maps = keras.Model(model.input, [model.get_layer(name).output for name in names])(image[None])
+    means, deviations = ([statistic(x[0], axis=(0, 1)) for x in maps] for statistic in (np.mean, np.std))
+    extra = np.concatenate([*means[:-1], *deviations])
+    expected = np.concatenate([extra / np.sqrt(np.abs(extra) + 0.01), means[-1]])
+    np.testing.assert_allclose(features(model, image), expected, atol=2e-3)
+    assert extra_count(model) == len(extra) == 2 * (16 + 16 + 64) + 24
 
 
+@pytest.mark.slow
 def test_the_default_models_are_pinned_and_no_folder_hides_them(tmp_path, monkeypatch):
     asked, download = [], huggingface_hub.hf_hub_download
     monkeypatch.setattr(

@@ -44,11 +44,7 @@ def test_a_probe_of_our_backbone_in_a_builder_is_the_zoos():
 
     own = train(builder, method="probe", size=tiny["size"], views=2)
     zoos = train_tiny("dinov2", scene_set(4), views=2)
-    np.testing.assert_allclose(
-        own.classify_with_features(own.preparation(IMAGES))[1],
-        zoos.classify_with_features(zoos.preparation(IMAGES))[1],
-        atol=1e-4,
-    )
+    np.testing.assert_allclose(keras_rs.embed(own, IMAGES), keras_rs.embed(zoos, IMAGES), atol=1e-4)
     np.testing.assert_allclose(own(IMAGES), zoos(IMAGES), atol=1e-3)
 
 
@@ -93,3 +89,21 @@ def test_a_network_without_stages_is_refused():
 
     with pytest.raises(KerasRSError, match="no stage to probe"):
         train(flat, method="probe")
+
+
+def test_a_variant_of_a_backbone_is_trained_as_the_backbone_is():
+    def copy(num_classes, input_shape, **arguments):
+        return keras_rs.resnet50(num_classes, input_shape, **arguments)
+
+    def with_a_head(num_classes, input_shape, **arguments):
+        network = copy(num_classes, input_shape, **arguments)
+        hidden = layers.Dense(8, "relu", name="hidden")(network.get_layer("features").output)
+        return keras.Model(network.input, layers.Dense(num_classes, "softmax")(hidden))
+
+    tiny = MODELS["resnet50"].tiny
+    same = train(keras_rs.variant("resnet50", copy), **tiny)
+    np.testing.assert_allclose(same(IMAGES), train("resnet50", **tiny)(IMAGES), atol=1e-6)
+    changed = keras_rs.variant("resnet50", with_a_head)
+    assert train(changed, **tiny, epochs=1).network.get_layer("hidden").trainable
+    with pytest.raises(KerasRSError, match="would replace the head"):
+        train(changed, **tiny, refit=True)

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -43,3 +45,14 @@ def test_a_cluster_that_no_label_reaches_has_no_weight(rng):
     targets, weights = propagate(neighbour_graph(features), seeds)
     assert (targets.argmax(axis=1) == labels)[labels < 2].all()
     assert weights[labels < 2].min() > 0.5 and not weights[labels == 2].any()
+
+
+def test_the_graph_needs_no_table_of_all_distances(rng):
+    features = rng.normal(size=(6000, 32)).astype(np.float32)
+    tracemalloc.start()
+    graph = neighbour_graph(features)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 6000**2 / 4
+    cosines = features[1:] @ features[0] / np.linalg.norm(features[1:], axis=1)
+    assert graph[[0], 1 + np.argsort(cosines)[-10:]].all()

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy.special import softmax
@@ -5,11 +7,13 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 import keras_rs
 from keras_rs.classifier import cache
-from keras_rs.classifier.frozen import reused_work
+from keras_rs.classifier.runner import reused_work
 from keras_rs.models.registry import MODELS
 from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request
+from keras_rs.training.calibration import probabilities
 from keras_rs.training.linear_head import fit_linear_head
+from keras_rs.training.linear_probe import _table
 from keras_rs.training.ridge import held_out_scores
 from tests.support import arrays, scene_set, train_tiny
 
@@ -45,6 +49,33 @@ def test_the_ridge_head_is_scikit_learns(rng, width):
     expected = Ridge(90 * head.decay).fit(scaled, TARGETS, weights).predict(scaled)
     for found, column in zip(head.logits(features).T, expected.T, strict=True):
         assert np.corrcoef(found, column)[0, 1] > 1 - 1e-6
+
+
+def test_a_large_set_is_fitted_in_parts_from_a_file(rng, monkeypatch):
+    monkeypatch.setattr("keras_rs.training.linear_head._MOST_VALUES", 2**17)
+    monkeypatch.setattr("keras_rs.training.linear_head._MOST_HELD_OUT", 100)
+    monkeypatch.setattr("keras_rs.training.linear_probe._MOST_BYTES", 0)
+    labels = np.arange(12_000) // 4000
+    features = _table(iter(np.eye(300)[labels] + rng.normal(0, 0.3, (12_000, 300))), 12_000, 300)
+    tracemalloc.start()
+    head = fit_linear_head(features, np.eye(3)[labels], kind="ridge")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < features.nbytes / 3
+    test = np.eye(300)[labels] + rng.normal(0, 0.3, (12_000, 300))
+    best = np.mean(test[:, :3].argmax(axis=1) == labels)
+    assert np.mean(head.logits(test).argmax(axis=1) == labels) > best - 0.02
+
+
+@pytest.mark.parametrize("multi_label", [False, True])
+def test_with_two_choices_the_logistic_regression_has_no_slope_left(rng, multi_label):
+    features = rng.normal(size=(60, 4))
+    features = (features - features.mean(0)) / features.std(0)
+    targets = (features[:, :2] > 0.5) * 1.0 if multi_label else np.eye(2)[(features[:, 0] > 0.5) * 1]
+    head = fit_linear_head(features, targets, decay=0.02, multi_label=multi_label)
+    errors = probabilities(head.logits(features), multi_label) - targets
+    np.testing.assert_allclose(features.T @ errors / 60 + 0.02 * head.kernel, 0, atol=1e-3)
+    np.testing.assert_allclose(errors.mean(axis=0), 0, atol=1e-3)
 
 
 def test_a_soft_target_counts_as_its_classes_with_their_shares_as_weights(rng):
