@@ -51,7 +51,7 @@ def _descend(job: Job, fitted: Fitted, spread: float, pretrained_rate: float) ->
     def factor(layer: keras.Layer) -> float:
         return 1.0 if layer.name in (*structure.added, *structure.classifiers) else pretrained_rate
 
-    loop = GradientDescent(network, recipe, job.strategy, ratios=ratios, factor=factor)
+    loop = GradientDescent(network, recipe, job.strategy, factor=factor)
     fit_epochs(job, loop, batches, validator(job, fitted), fitted)
 
 
