@@ -93,9 +93,7 @@ def write_map_report(folder: Path, record: MapRecord, backdrop: Backdrop, sample
             points = _as_points(record.suggested, place)
             write_sample(folder / points_name, points, place)
             guesses = list(record.suggested["guess"])
-            write_point_page(
-                folder / PAGE_NAME, points, classified, [backdrop], "points.csv", guesses, samples.class_names
-            )
+            write_point_page(folder / PAGE_NAME, points, classified, [backdrop], "points.csv", guesses)
     if record.min_area:
         facts["Smallest patch"] = f"{record.min_area:,.10g} m²"
     summary = f"Trained on {len(samples.shapes):,} shapes of {record.labels_name}."

@@ -9,7 +9,6 @@ import pandas as pd
 from affine import Affine
 from rasterio import warp
 from rasterio.windows import Window
-from scipy import ndimage
 
 from keras_rs.errors import KerasRSError
 from keras_rs.maps.labels.raster_labels import BLOCK, affine_of
@@ -73,10 +72,12 @@ def resampled(
     """A raster's nearest pixels on a grid, and `blank` beyond it. It is read a block at a time."""
     lattice = np.meshgrid(*(np.linspace(0.5, side - 0.5, _LATTICE) for side in grid.shape[::-1]))
     positions = np.nan_to_num(pixels_in(raster, grid, *np.reshape(lattice, (2, -1))), nan=-1, posinf=-1)
-    columns, rows = (
-        ndimage.zoom(axis, np.divide(grid.shape, _LATTICE), order=1, mode="nearest").ravel() + _NUDGE
-        for axis in positions.reshape(2, _LATTICE, _LATTICE)
+    # Each pixel's weights for the lattice's rows and columns.
+    down, across = (
+        (1 - np.abs(np.linspace(0, _LATTICE - 1, side)[:, None] - np.arange(_LATTICE))).clip(0)
+        for side in grid.shape
     )
+    columns, rows = (down @ positions.reshape(2, _LATTICE, _LATTICE) @ across.T + _NUDGE).reshape(2, -1)
     inside = np.flatnonzero(
         (rows >= 0) & (rows < raster.shape[0]) & (columns >= 0) & (columns < raster.shape[1])
     )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from rasterio.crs import CRS
 
 from keras_rs.errors import KerasRSError, note
 from keras_rs.maps.assessment.estimator import Assessment
@@ -63,7 +64,7 @@ def write_assessment(
         assessment.areas,
         assessment,
         title=title or "Accuracy and areas of the map",
-        summary=f"The map {classified.name} was checked against {reference_name}.",
+        summary=f"{classified.name} was checked against {reference_name}.",
         view=view,
         marks=marks,
         shares={name: row["mapped_share"] for name, row in assessment.per_class.items()},
@@ -89,7 +90,8 @@ def map_facts(cells: Georeferencing) -> dict[str, str]:
         size += f" of {float(f'{side:.3g}'):g} m"
     if cells.crs is None:
         return {"Coordinate system": "none", "Map": size}
-    name = re.findall(r'"(.*?)"', cells.crs.to_wkt())[0]
     authority = cells.crs.to_authority()
+    crs = CRS.from_authority(*authority) if authority else cells.crs
+    name = re.findall(r'"(.*?)"', crs.to_wkt())[0]
     code = ":".join(authority) if authority else cells.crs.to_proj4()
     return {"Coordinate system": f"{name} ({code})", "Map": size}

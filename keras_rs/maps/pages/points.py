@@ -1,5 +1,6 @@
 """The page on which points are labelled, each in a close and a wide view of the imagery."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -21,7 +22,7 @@ from keras_rs.raster.pictures import Stretch
 # The wide view reaches so many pixels from the point, and the close view is so many times nearer.
 _WIDE_REACH = 160
 _ZOOM = 6
-_STRETCH_POINTS = 50
+_STRETCH_POINTS = 24
 _AFTER_SAMPLE = "Then give that file to keras-rs assess, as the reference."
 _AFTER_SUGGESTIONS = "Then give that file to keras-rs train-map, after your other labels."
 
@@ -41,7 +42,6 @@ def write_point_page(
     backdrops: Sequence[Backdrop],
     save_as: str,
     guesses: Sequence[str] | None = None,
-    class_names: Sequence[str] | None = None,
 ) -> None:
     """Writes the page.
 
@@ -51,10 +51,8 @@ def write_point_page(
         classified: The map.
         backdrops: The imagery, or that before and that after a change.
         guesses: The model's class for each point. An accuracy sample has none: they would sway its labels.
-        class_names: The classes on offer, if there are more than the map holds.
     """
     cells = classified.place
-    names = class_names or classified.class_names
     xs = points["x"].to_numpy(float)
     ys = points["y"].to_numpy(float)
     centres = np.column_stack(placed(cells).to_world(*cells.to_pixels(xs, ys)))
@@ -91,8 +89,8 @@ def write_point_page(
         )
         for index, row in enumerate(rows)
     ]
-    palette = dict(zip(names, class_colours(names), strict=True))
-    palette.update(zip(classified.class_names, classified.colours or (), strict=False))
+    # A class that the map names, but found nowhere, may still be on the ground.
+    names = list(dict.fromkeys([*classified.class_names, *classified.legend.values()]))
     write_label_page(
         path,
         items,
@@ -101,13 +99,15 @@ def write_point_page(
         save_as=save_as,
         next_step=_AFTER_SAMPLE if guesses is None else _AFTER_SUGGESTIONS,
         views=views,
-        colours=[palette[name] for name in names],
+        colours=class_colours(names, usual=classified.colours),
     )
 
 
 def _common_stretch(backdrop: Backdrop, grids: Sequence[Georeferencing]) -> Stretch:
     """One stretch for all points, so that water stays dark and a roof bright."""
-    pixels = np.array([backdrop.on(grid)[::2, ::2] for grid in grids[:_STRETCH_POINTS]])
+    pixels = np.array(
+        [backdrop.on(grid)[::2, ::2] for grid in grids[:: math.ceil(len(grids) / _STRETCH_POINTS)]]
+    )
     if np.isnan(pixels).all():
         raise KerasRSError("No point lies on the imagery. Check that it shows the same place as the map.")
     return Stretch.of(pixels)
