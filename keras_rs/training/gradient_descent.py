@@ -96,7 +96,6 @@ class GradientDescent:
         recipe: GradientDescentRecipe,
         strategy: tf.distribute.Strategy,
         loss: Loss | None = None,
-        ratios: Sequence[float] | None = None,
         factor: Callable[[keras.Layer], float] = lambda layer: 1.0,
     ) -> None:
         self.network, self.recipe, self.strategy, self.loss = network, recipe, strategy, loss

@@ -152,7 +152,7 @@ def test_a_changed_recipe_gets_rows_of_its_own_and_a_new_field_does_not(tmp_path
 
 
 def test_released_recipes_keep_the_revisions_of_their_rows():
-    assert revision("resnet50", "paper", "uc_merced") == ""
+    assert revision("lbp", "fast", "uc_merced") == ""
     assert revision("lpcnn", "paper", "siri_whu") == "3911b444"
     assert revision("spm", "fast", "uc_merced") == "d390b3fd"
 
