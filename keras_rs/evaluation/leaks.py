@@ -42,7 +42,3 @@ def _seen_by_run(folder: Path, metadata: Metadata) -> Ground | None:
     entries = [Entry(file, file.name) for file in training_files(folder / "split.csv")]
     scenes, unreadable = decode_files(entries, ReadOptions())
     return None if unreadable else Ground.of(scenes.records, to_keep=True)
-
-
-def warn_of_starting_point(*_: Any) -> None:
-    """Until the benchmark has moved to `unseen`."""

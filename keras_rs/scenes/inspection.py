@@ -1,5 +1,6 @@
 """`inspect`: what is in a scene set, without TensorFlow."""
 
+import math
 import os
 from collections import Counter
 from collections.abc import Sequence
@@ -104,13 +105,6 @@ def _summary(
     except KerasRSError as error:
         note(str(error))
 
-    ranges: dict[str, tuple[float, float]] = {}
-    for index, scene in enumerate(known):
-        for name, plane in zip(band_names(scene), np.moveaxis(scenes.pixels(index), -1, 0), strict=True):
-            low, high = float(np.fmin.reduce(plane, axis=None)), float(np.fmax.reduce(plane, axis=None))
-            if not np.isnan(low):
-                least, greatest = ranges.get(name, (low, high))
-                ranges[name] = min(least, low), max(greatest, high)
     return Inspection(
         scene_count=len(known),
         classes=scenes.class_counts() | dict.fromkeys(listing.empty_classes, 0) if labelled else {},
@@ -118,7 +112,7 @@ def _summary(
         sizes=dict(Counter(scene.shape for scene in known).most_common()),
         bands=dict(Counter(band_names(scene) for scene in known).most_common()),
         dtypes=dict(Counter(scene.dtype for scene in known).most_common()),
-        value_ranges=ranges,
+        value_ranges=_value_ranges(scenes),
         duplicates=[[scene.path for scene in group] for group in duplicates(scenes)],
         skipped=listing.skipped
         + [(known[index].path, reason) for index, reason in sparse_scenes(scenes).items()],
@@ -127,3 +121,16 @@ def _summary(
         if scenes.multi_label
         else {},
     )
+
+
+def _value_ranges(scenes: SceneSet) -> dict[str, tuple[float, float]]:
+    ranges: dict[str, tuple[float, float]] = {}
+    for index, scene in enumerate(scenes.records):
+        values = scenes.stored(index)
+        # An axis at a time, which NumPy does on whole rows at once.
+        lows, highs = (extreme.reduce(extreme.reduce(values)).tolist() for extreme in (np.fmin, np.fmax))
+        for name, low, high in zip(band_names(scene), lows, highs, strict=True):
+            if not math.isnan(low):
+                least, greatest = ranges.get(name, (low, high))
+                ranges[name] = float(min(least, low)), float(max(greatest, high))
+    return ranges

@@ -21,7 +21,7 @@ from keras_rs.scenes.arrays import check_pairing, from_memory, is_labelled, is_r
 from keras_rs.scenes.checks import check_consistency, deviations, sparse_scenes
 from keras_rs.scenes.class_names import SEPARATOR, natural_order, spelling_key, split_classes
 from keras_rs.scenes.decoding import decode_arrays, decode_files
-from keras_rs.scenes.discovery.catalogue import catalogued
+from keras_rs.scenes.discovery.catalogue import CATALOGUE, DataSet, catalogued
 from keras_rs.scenes.discovery.discover import discover
 from keras_rs.scenes.discovery.download import fetch
 from keras_rs.scenes.discovery.listing import Listing, Split, split_named
@@ -170,9 +170,10 @@ def _is_in_files(source: Any) -> bool:
 def _load_named(source: Any, options: ReadOptions, multi_label: bool, images: PathLike | None) -> SceneSet:
     if is_tfds(source):
         _refuse_images(images)
-        return as_scenes(_validated(decode_tfds(source, options)), ReadOptions(), multi_label=multi_label)
-    scenes = load_files(source, options, multi_label=multi_label, images=images)
-    published = catalogued(source) if isinstance(source, str | os.PathLike) else None
+        scenes = as_scenes(_validated(decode_tfds(source, options)), ReadOptions(), multi_label=multi_label)
+    else:
+        scenes = load_files(source, options, multi_label=multi_label, images=images)
+    published = _published(source)
     if published and (differences := deviations(scenes, published)):
         note(f"This copy of {published.title} has {differences}, so published results do not compare.")
     return replace(scenes, published=published)
@@ -222,9 +223,15 @@ def local_path(source: PathLike) -> Path:
     return fetch(known) if known else Path(source)
 
 
+def _published(source: Any) -> DataSet | None:
+    if is_tfds(source):
+        return CATALOGUE.get(source.removeprefix("tfds:"))
+    return catalogued(source) if isinstance(source, str | os.PathLike) else None
+
+
 def published_bands(source: Any) -> Sequence[Band]:
     """The bands of a catalogue's set whose files do not name them. They hold reflectance x 10,000."""
-    published = catalogued(source) if isinstance(source, str | os.PathLike) else None
+    published = _published(source)
     return named(published.band_names, scale=1e-4) if published and published.band_names else ()
 
 

@@ -135,6 +135,16 @@ class SceneSet:
         missing = None if scene.missing_slot is None else self.store[scene.missing_slot]
         return Pixels(self.store[scene.values_slot], missing).to_float(scene.choice, self.options)
 
+    def stored(self, index: int) -> np.ndarray:
+        """The values of `pixels`, but in their stored type and without a copy, if they need no other change."""
+        scene = self.records[index]
+        is_plain = replace(scene.choice, note=BandChoice(()).note) == BandChoice(
+            tuple(range(len(scene.bands)))
+        )
+        if is_plain and "int" in scene.dtype and scene.missing_slot is None and not self.options.rescales:
+            return self.store[scene.values_slot]
+        return self.pixels(index)
+
     def subset(self, indexes: Iterable[int]) -> Self:
         """The scenes at `indexes`. They share this set's cache and class names."""
         return replace(self, records=[self.records[index] for index in indexes])
@@ -355,7 +365,7 @@ class SceneSet:
         part = part if class_names is None else part.numbered_by(class_names)
         is_held_out = split is not None and part.records[0].split != "train"
         dataset = scene_dataset(
-            part.pixels,
+            part.stored,
             part.targets if part.multi_label else part.labels,
             self.describe(),
             batch_size,

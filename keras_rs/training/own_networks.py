@@ -95,11 +95,6 @@ def copied(network: keras.Layer, with_weights: bool = True) -> keras.Layer:
     return copy
 
 
-def unbuilt_copy(layer: keras.Layer) -> keras.Layer:
-    """Until its callers have moved."""
-    return copied(layer, with_weights=False)
-
-
 def builder_digest(
     architecture: Architecture, recipe: Recipe, imagery: Imagery, class_count: int, with_weights: bool = True
 ) -> str:
@@ -112,12 +107,12 @@ def builder_digest(
     given = (None, None, imagery.band_count) if getattr(recipe, "patch_ratio", None) else shape
     try:
         network = build_network(architecture.builder, architecture.name, class_count, given, 0)
-        return network_digest(network, shape, with_weights)
+        return _traced_digest(network, shape, with_weights)
     except Exception:  # It is the user's code, and its training will say what is wrong.
         return ""
 
 
-def network_digest(network: keras.Model, shape: Sequence[int], with_weights: bool = True) -> str:
+def _traced_digest(network: keras.Model, shape: Sequence[int], with_weights: bool = True) -> str:
     function = tf.function(lambda images: [network(images, training=True), network.losses], autograph=False)
     operations = function.get_concrete_function(tf.TensorSpec((None, *shape))).graph.get_operations()
     numbers = {operation: number for number, operation in enumerate(operations)}

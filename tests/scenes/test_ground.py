@@ -90,7 +90,7 @@ def test_the_comparisons_grow_with_the_scenes_and_not_with_their_square(rng):
 
 def test_a_look_is_the_same_in_every_release():
     image = (np.arange(32 * 32 * 3).reshape(32, 32, 3) ** 3 % 10007 % 256).astype(np.uint8)
-    assert looks.look_of(image).hex() == "PIN"
+    assert looks.look_of(image).hex() == "b6e84a9c836394f2728f08041a0dc5743517fbe8e9f1b723ffffffffffffffff"
 
 
 def test_chips_that_overlap_stay_on_one_side_and_neighbours_are_free(tmp_path, rng):

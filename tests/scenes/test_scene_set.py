@@ -87,3 +87,10 @@ def test_the_grid_shows_each_class_s_own_scenes():
     assert [axes.get_title("left") for axes in figure.axes] == ["$a_$", "", "b", "", ""]
     assert [axes.images[0].get_array().mean() for axes in figure.axes] == [0, 0.25, 0.5, 0.75, 1]
     figure.savefig(io.BytesIO())
+
+
+@pytest.mark.parametrize("options", [{}, {"scale": 2}, {"bands": [3, 2, 1]}, {"nodata": 50}])
+def test_stored_values_are_the_pixels_and_stay_integers_if_nothing_changes_them(options):
+    scenes = load_scenes(*arrays(1), **options)
+    np.testing.assert_array_equal(scenes.stored(0), scenes.pixels(0))
+    assert scenes.stored(0).dtype == (np.float32 if options else np.uint8)
