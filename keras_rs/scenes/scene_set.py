@@ -136,11 +136,10 @@ class SceneSet:
         return Pixels(self.store[scene.values_slot], missing).to_float(scene.choice, self.options)
 
     def stored(self, index: int) -> np.ndarray:
-        """The values of `pixels`, but in their stored type and without a copy, if they need no other change."""
+        """The values of `pixels`, in their stored type and without a copy if they need no other change."""
         scene = self.records[index]
-        is_plain = replace(scene.choice, note=BandChoice(()).note) == BandChoice(
-            tuple(range(len(scene.bands)))
-        )
+        as_they_are = BandChoice(tuple(range(len(scene.bands))))
+        is_plain = replace(scene.choice, note=None, has_known_units=False) == as_they_are
         if is_plain and "int" in scene.dtype and scene.missing_slot is None and not self.options.rescales:
             return self.store[scene.values_slot]
         return self.pixels(index)
@@ -461,20 +460,3 @@ class SceneSet:
 def _check_count(name: str, value: int, least: int) -> None:
     if not isinstance(value, numbers.Integral) or value < least:
         raise KerasRSError(f"`{name}` must be a whole number, {least} or more; got {value!r}.")
-
-
-# Until all callers have moved to the methods.
-def records(scenes):
-    return scenes.records
-
-
-with_bands = SceneSet.with_bands
-describe = SceneSet.describe
-fingerprint = SceneSet.fingerprint
-set_aside = SceneSet.set_aside
-has_given_split = SceneSet.has_given_split.fget
-default_ratio = SceneSet.default_ratio.fget
-
-
-def left_out_by_shots(scenes):
-    return scenes.rest
