@@ -89,13 +89,14 @@ def test_only_valid_ground_is_counted_and_outlined(model, tmp_path, kind):
 @pytest.mark.parametrize(
     ("name", "driver", "dtype", "fill"), [("a.png", "PNG", "uint8", 255), ("a.img", "HFA", "int16", -32768)]
 )
-def test_a_collar_is_named_and_can_be_declared(model_file, tmp_path, name, driver, dtype, fill):
+def test_a_collar_is_left_out_and_can_be_declared(model_file, tmp_path, name, driver, dtype, fill):
     collar = (ROWS < 32) & (COLUMNS >= 32)
     raster = write_raster(tmp_path / name, np.where(collar[..., None], fill, GROUND.astype(dtype)), driver)
-    assert f"--nodata {fill}" in cli("map", model_file, raster, tmp_path / "b.tif").stderr
-    assert cli("map", model_file, raster, tmp_path / "c.tif", "--nodata", fill).exit_code == 0
-    with rasterio.open(tmp_path / "c.tif") as result:
-        np.testing.assert_array_equal(result.read_masks(1) == 0, collar[::32, ::32])
+    for flags in ([], ["--nodata", fill]):
+        result = cli("map", model_file, raster, tmp_path / "b.tif", "--overwrite", *flags)
+        assert ("--nodata none" in result.stderr) == (not flags)
+        with rasterio.open(tmp_path / "b.tif") as classes:
+            np.testing.assert_array_equal(classes.read_masks(1) == 0, collar[::32, ::32])
 
 
 def test_every_command_that_picks_bands_takes_nodata():

@@ -9,6 +9,7 @@ from rasterio.windows import Window
 import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.maps.source import open_source
+from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.writer import write_scene
 from tests.raster.reading import ground, imagery_of, mapped, read, write_tagged
@@ -49,14 +50,31 @@ def test_names_come_before_the_numbers_picked_in_training(tmp_path):
     np.testing.assert_array_equal(read(path, imagery)[0], FOUR[0][..., 2:])
 
 
-def test_other_names_are_read_as_stored_with_a_note(tmp_path):
+def test_other_bands_are_refused_and_unnamed_ones_taken_in_order(tmp_path):
     imagery = imagery_of(tmp_path, FOUR, names=NAMES)
-    pixels, notes = read(
-        write_raster(tmp_path / "a.tif", FOUR[0], names=["B02", "B03", "B04", "B08"]), imagery
-    )
-    np.testing.assert_array_equal(pixels, FOUR[0])
-    assert "trained on the bands B02, B04, B8A, B11, and gets B02, B03, B04, B08" in notes
+    other = write_raster(tmp_path / "a.tif", FOUR[0], names=["B02", "B03", "B04", "B08"])
+    with pytest.raises(KerasRSError, match=r"lacks swir16 \(B11 of Sentinel-2\).*`bands`"):
+        read(other, imagery)
+    np.testing.assert_array_equal(read(other, imagery, bands=[1, 2, 3, 4])[0], FOUR[0])
     assert not read(write_raster(tmp_path / "b.tif", FOUR[0], photometric="minisblack"), imagery)[1]
+
+
+def test_numbers_are_no_colours_without_a_sensor(tmp_path):
+    rgb = imagery_of(tmp_path, FOUR[..., :3])
+    with pytest.raises(KerasRSError, match="lacks red, green, blue"):
+        read(write_raster(tmp_path / "a.tif", COUNTS[0], names=["B02", "B03", "B04"]), rgb)
+    counted = write_raster(tmp_path / "b.tif", COUNTS[0], names=["b1", "b2", "b3"])
+    np.testing.assert_array_equal(read(counted, rgb)[0], COUNTS[0])
+    assert Imagery.of([f"B{number}" for number in range(1, 8)], (8, 8)).named_rgb_bands is None
+    assert Imagery.of([f"sur_refl_b0{number}" for number in range(1, 8)], (8, 8)).rgb_bands == (1, 4, 3)
+
+
+def test_scenes_of_other_bands_are_refused(tmp_path):
+    for label, names in (("a", NAMES), ("b", NAMES), ("c", ["B02", "B03", "B04", "B08"])):
+        write_raster(tmp_path / label / "a.tif", FOUR[0], names=names)
+    with pytest.raises(KerasRSError, match=r"c.a\.tif: it has the bands .*, and the others have"):
+        keras_rs.load_scenes(tmp_path)
+    assert keras_rs.load_scenes(tmp_path, bands=["red", "blue"]).pixels(2).shape[-1] == 2
 
 
 def test_bands_are_chosen_by_name(tmp_path, model, model_file):
@@ -116,14 +134,14 @@ def test_the_scale_of_training_is_applied_again_where_the_values_need_it(tmp_pat
     ):
         found, notes = read(write_raster(tmp_path / f"{name}.tif", pixels), imagery, **options)
         np.testing.assert_allclose(found, reflectance, 1e-6)
-        assert ("--scale 0.0001" in notes) == (not options)
+        assert ("`scale=0.0001`" in notes) == (not options)
 
 
 def test_a_model_that_knows_no_tags_keeps_its_answers(tmp_path):
-    imagery = replace(imagery_of(tmp_path, COUNTS), band_scales=None, band_offsets=None)
+    imagery = replace(imagery_of(tmp_path, COUNTS), units_from="nothing")
     pixels, notes = read(write_tagged(tmp_path / "a.tif", COUNTS[0], (0.5, 3)), imagery)
     np.testing.assert_array_equal(pixels, COUNTS[0])
-    assert "(0.5, 3) are not applied" in notes
+    assert not notes
 
 
 @pytest.mark.parametrize("tags", [None, (1e-4, -0.1)])
@@ -160,6 +178,6 @@ def test_predict_and_map_use_the_names_and_units_that_a_model_file_keeps(tmp_pat
         tmp_path / "a.tif", COUNTS[0][..., ::-1] + 1000, (1e-4, -0.1), names=["B4", "B3", "B2"]
     )
     expected = np.asarray(model(COUNTS[:1]))
-    with noted("Taking bands 3,2,1.*--scale 1 --offset -1000"):
+    with noted("Taking bands 3, 2, 1.*`offset=-1000`"):
         np.testing.assert_allclose(probabilities(keras_rs.predict(model, other)), expected, atol=1e-5)
         assert mapped(model, other, tmp_path)[1][0][0] == pytest.approx(expected.max(), abs=1e-4)

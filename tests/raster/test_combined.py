@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import rasterio
 from affine import Affine
+from rasterio import warp
 from rasterio.windows import Window
 
 from keras_rs import KerasRSError
@@ -65,7 +66,7 @@ def test_landsat_bands_keep_their_own_types_nodata_and_units(tmp_path):
     assert not notes
     np.testing.assert_array_equal(read(tmp_path / "*_SR_B?.TIF")[0], expected[..., :2])
     bands = read_image(tmp_path).bands
-    assert (bands.names, [tag.scale for tag in bands.scalings]) == (("B2", "B4", "B10"), [1, 2, 3])
+    assert (bands.names, [tag.scale for tag in bands]) == (("B2", "B4", "B10"), [1, 2, 3])
 
 
 def test_landsats_panchromatic_band_does_not_set_the_grid(tmp_path):
@@ -141,7 +142,7 @@ def test_a_model_without_band_names_is_told_the_order_of_a_stack(tmp_path):
     imagery = imagery_of(tmp_path, [RGB, RGB + 1, RGB + 2], photometric="minisblack")
     for index, name in enumerate(("B09", "B8A", "B08")):
         write_raster(tmp_path / "scene" / f"{name}.tif", RGB[..., index], **UTM)
-    assert "it gets B08, B8A, B09" in read(tmp_path / "scene", imagery)[1]
+    assert "it gets nir (B08 of Sentinel-2), nir08 (B8A" in read(tmp_path / "scene", imagery)[1]
     pixels, notes = read(tmp_path / "scene", imagery, bands=["B9", "B8A", "B8"])
     np.testing.assert_array_equal(pixels, RGB)
     assert not notes
@@ -201,6 +202,40 @@ def test_files_that_do_not_belong_together_are_listed(tmp_path, first, second, c
         write_raster(tmp_path / name, pixels, **place)
     with pytest.raises(KerasRSError, match=f"{first[0]}.*{second[0]}.*{cause}.*pattern"):
         read(tmp_path)
+
+
+def test_sheets_in_two_utm_zones_are_one_raster(tmp_path):
+    points = []
+    for code, longitude, pixels in ((32633, 17.9975, RGB), (32634, 18.0, RGB[::-1])):
+        (x,), (y,) = warp.transform(4326, code, [longitude], [45])
+        write_raster(tmp_path / f"{code}.tif", pixels, crs=code, transform=Affine(2, 0, x, 0, -2, y))
+        points.append((code, x + 2 * 48, y - 2 * 32, pixels[30:34, 46:50].reshape(-1, 3)))
+    with open_raster(tmp_path) as raster:
+        pixels = raster.read()
+        for code, x, y, near in points:
+            world = np.array(warp.transform(code, raster.place.crs, [x], [y]))
+            (column,), (row,) = np.array(raster.place.to_pixels(*world), int)
+            assert (near == pixels.values[row, column]).all(axis=1).any()
+    assert pixels.values.dtype == np.uint8
+    assert np.count_nonzero(~pixels.missing[..., 0]) == pytest.approx(2 * 64 * 96, rel=0.03)
+
+
+@pytest.mark.parametrize("names", [("north", "south"), ("a_20210701", "a_20210711")])
+@pytest.mark.parametrize("dtype", ["uint16", "float32"])
+def test_a_granule_without_scale_tags_has_the_units_of_the_others(tmp_path, names, dtype):
+    counts = RGB.astype(np.uint16) * 20
+    is_series = "2021" in names[0]
+    write_tagged(tmp_path / f"{names[0]}.tif", counts.astype(dtype), **UTM)
+    gappy = np.where(np.indices(counts.shape)[0] < 9 * is_series, 0, counts)
+    write_tagged(tmp_path / f"{names[1]}.tif", gappy, (1e-4, 0), nodata=0, **placed(0 if is_series else 64))
+    np.testing.assert_array_equal(read(tmp_path)[0], np.concatenate([counts] * 2, axis=2 * is_series))
+
+
+def test_a_sheet_of_reflectances_is_brought_to_the_counts_of_its_neighbour(tmp_path):
+    counts = RGB.astype(np.uint16) * 20
+    write_tagged(tmp_path / "a.tif", counts, (1e-4, 0), **UTM)
+    write_raster(tmp_path / "b.tif", np.float32(counts / 1e4), **placed(64))
+    np.testing.assert_allclose(read(tmp_path)[0], np.vstack([counts] * 2), atol=0.01)
 
 
 def test_a_damaged_sheet_and_an_empty_source_are_named(tmp_path):

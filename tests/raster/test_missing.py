@@ -97,14 +97,14 @@ def test_predict_and_map_average_a_finer_raster(tmp_path, model):
 
 @pytest.mark.parametrize("shape", COLLARS)
 @pytest.mark.parametrize(("dtype", "fill"), [("uint8", 0), ("uint8", 255), ("uint16", 0), ("float32", -9999)])
-def test_a_collar_is_named_until_it_is_declared(tmp_path, shape, dtype, fill):
+def test_a_collar_is_missing_unless_it_is_ground(tmp_path, shape, dtype, fill):
     collar = COLLARS[shape][..., None]
-    path = write_raster(tmp_path / "a.tif", np.where(collar, fill, ground().astype(dtype)))
-    assert f"--nodata {fill}" in read(path)[1]
-    pixels, notes = read(path, nodata=fill)
-    np.testing.assert_array_equal(pixels, np.where(collar, np.nan, ground()))
-    assert not notes
-    assert not read(path, nodata=np.nan)[1]
+    stored = np.where(collar, fill, ground().astype(dtype))
+    path = write_raster(tmp_path / "a.tif", stored)
+    for nodata, expected in ((None, np.nan), (fill, np.nan), ("none", fill), (np.nan, fill)):
+        pixels, notes = read(path, nodata=nodata)
+        np.testing.assert_array_equal(pixels, np.where(collar, expected, ground()))
+        assert (f"value {fill} are untagged fill" in notes) == bool(notes) == (nodata is None)
 
 
 @pytest.mark.parametrize(
@@ -116,16 +116,16 @@ def test_a_collar_is_named_until_it_is_declared(tmp_path, shape, dtype, fill):
         ("uint8", 0, abs(COLUMNS - 48) + ROWS < 30),
     ],
 )
-def test_a_collar_of_any_value_and_a_notch_in_an_edge_are_named(tmp_path, dtype, fill, gap):
+def test_a_collar_of_any_value_and_a_notch_in_an_edge_are_missing(tmp_path, dtype, fill, gap):
     path = write_raster(tmp_path / "a.tif", np.where(gap[..., None], fill, ground().astype(dtype)))
-    assert f"--nodata {fill}." in read(path)[1]
-    assert read_image(path).bands.collar == fill
+    np.testing.assert_array_equal(np.isnan(read(path)[0]).all(axis=-1), gap)
+    assert read_image(path).bands.fill == (fill,)
 
 
 def test_a_collar_is_found_through_jpeg_ripples_and_in_a_far_corner(tmp_path):
     large = np.tile(ground(), (12, 8, 1))
     large[np.add(*np.indices(large.shape[:2])) > 1200] = 0
-    assert "black collar" in read(write_raster(tmp_path / "a.jpg", large, "JPEG"))[1]
+    assert "value 0 are untagged fill" in read(write_raster(tmp_path / "a.jpg", large, "JPEG"))[1]
 
 
 def test_dark_and_saturated_scenes_have_no_collar(tmp_path, rng):
@@ -138,42 +138,92 @@ def test_dark_and_saturated_scenes_have_no_collar(tmp_path, rng):
         "glare": arrays(1, shape=(64, 96))[0][2] * 1.6,
         "dusk": arrays(1, shape=(64, 96))[0][0] - 70.0,
     }
+    inside = (abs(ROWS - 32) < 12) & (abs(COLUMNS - 40) < 20)
+    corner = (ROWS < 20) & (COLUMNS < 30)
+    scenes |= {
+        "lake": np.where(inside[..., None], 0, ground()),
+        "roof": np.where(corner[..., None], 255, ground()),
+        "black": np.zeros((64, 96, 3)),
+        "classes": (COLUMNS // 24 + ROWS // 40 * 4)[..., None],
+        "many classes": (COLUMNS // 12 * (ROWS // 8))[..., None],
+    }
     for name, scene in scenes.items():
         assert not read(write_raster(tmp_path / f"{name}.tif", scene.clip(0, 255).astype(np.uint8)))[1], name
 
 
-def test_every_way_in_names_a_collar_and_takes_nodata(tmp_path, model):
+@pytest.mark.parametrize(
+    ("dtype", "scale", "fill"),
+    [
+        ("float32", 1e-3, -9999),
+        ("int16", 40, -9999),
+        ("uint16", 40, 65535),
+        ("float32", 1e-3, -77),
+        ("int16", 1, -999),
+    ],
+)
+def test_holes_of_a_far_value_are_missing(tmp_path, dtype, scale, fill):
+    stored = ground().astype(dtype) * np.dtype(dtype).type(scale)
+    stored[20:25, 30:35] = stored[40:44, 60:66, 1] = fill
+    path = write_raster(tmp_path / "a.tif", stored)
+    pixels, notes = read(path)
+    np.testing.assert_array_equal(pixels, np.where(stored == fill, np.nan, stored))
+    assert f"value {fill} are untagged fill" in notes
+    np.testing.assert_array_equal(read(path, nodata="none")[0], stored)
+
+
+def test_values_that_others_come_near_are_no_holes(tmp_path):
+    depths = np.int16(-9960 - COLUMNS)
+    glare = np.where(
+        (abs(ROWS - 32) < 5)[..., None] & (abs(COLUMNS - 48) < 5)[..., None], 10_000, ground() * np.uint16(4)
+    )
+    stretched = (ground() * 400.0).clip(0, 65535).astype(np.uint16)
+    for name, stored in {"depths": depths, "glare": np.uint16(glare), "stretched": stretched}.items():
+        np.testing.assert_array_equal(
+            read(write_raster(tmp_path / f"{name}.tif", stored))[0], np.atleast_3d(stored)
+        )
+
+
+def test_the_collar_of_one_date_is_filled_from_the_others(tmp_path):
+    whole = ground().astype(np.uint16)
+    write_raster(tmp_path / "20210701.tif", whole * ~COLLARS["slanted"][..., None], **UTM)
+    write_raster(tmp_path / "20210711.tif", whole, **UTM)
+    np.testing.assert_array_equal(read(tmp_path)[0], np.dstack([whole, whole]))
+
+
+def test_a_model_remembers_that_black_is_ground(tmp_path):
+    pixels = ground() * ~COLLARS["strip"][..., None]
+    imagery = imagery_of(tmp_path, IMAGES, {"nodata": "none"})
+    np.testing.assert_array_equal(read(write_raster(tmp_path / "a.tif", pixels), imagery)[0], pixels)
+
+
+def test_every_way_in_leaves_out_a_collar(tmp_path, model):
     pixels = ground()
     pixels[:, :40] = 0
     path = write_raster(tmp_path / "scenes" / "a" / "a.tif", pixels, **UTM)
     write_raster(tmp_path / "scenes" / "b" / "b.tif", ground())
-    for call in (
-        lambda: keras_rs.predict(model, path),
-        lambda: keras_rs.load_scenes(tmp_path / "scenes"),
-        lambda: mapped(model, path, tmp_path / "silent"),
-    ):
-        with noted(r"a\.tif.*black collar.*--nodata 0"):
-            call()
     declared = write_raster(tmp_path / "declared.tif", pixels, nodata=0, **UTM)
-    assert mapped(model, path, tmp_path / "given", nodata=0) == mapped(model, declared, tmp_path / "tagged")
+    with noted(r"a\.tif.*value 0 are untagged fill"):
+        assert mapped(model, path, tmp_path / "given") == mapped(model, declared, tmp_path / "tagged")
     np.testing.assert_array_equal(
-        probabilities(keras_rs.predict(model, path, nodata=0)),
+        probabilities(keras_rs.predict(model, path)),
         probabilities(keras_rs.predict(model, declared)),
     )
-    assert np.isnan(keras_rs.load_scenes(tmp_path / "scenes", nodata=0).pixels(0)[:, :40]).all()
+    assert np.isnan(keras_rs.load_scenes(tmp_path / "scenes").pixels(0)[:, :40]).all()
+    assert not keras_rs.load_scenes(tmp_path / "scenes", nodata="none").pixels(0)[:, :40].any()
     with pytest.raises(KerasRSError, match="one number"):
         keras_rs.predict(model, path, nodata="black")
 
 
 def test_the_real_collar(real_data):
-    assert "--nodata 0" in read(real_data / "rasters" / "s2_TCI.jp2")[1]
+    assert "value 0 are untagged fill" in read(real_data / "rasters" / "s2_TCI.jp2")[1]
 
 
 def test_nodata_travels_to_files_of_the_same_kind(tmp_path):
     imagery = imagery_of(tmp_path, IMAGES, {"nodata": 255})
-    pixels = np.where(COLLARS["strip"][..., None], np.uint8(255), ground())
+    is_hole = np.hypot(ROWS - 32, COLUMNS - 48) < 9
+    pixels = np.where(is_hole[..., None], np.uint8(255), ground())
     found, notes = read(write_raster(tmp_path / "a.tif", pixels), imagery)
-    np.testing.assert_array_equal(np.isnan(found[..., 0]), COLLARS["strip"])
+    np.testing.assert_array_equal(np.isnan(found[..., 0]), is_hole)
     assert "255 as nodata, as in training" in notes
     for other in (
         write_raster(tmp_path / "deep.tif", pixels.astype(np.uint16)),

@@ -21,6 +21,7 @@ from keras_rs import KerasRSError
 from keras_rs.maps.source import open_source
 from keras_rs.raster import views
 from keras_rs.raster.band_files import date_in
+from keras_rs.raster.bands import Band
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.reader import open_raster
 from keras_rs.raster.writer import write_scene
@@ -98,13 +99,8 @@ def trained_on(tmp_path_factory):
 
 def as_released(imagery, scale=1):
     """As a model of format 2 remembers the same training."""
-    new = dict.fromkeys(("band_sensors", "band_common_names", "band_units", "band_dates", "band_sources"))
-    return replace(
-        imagery,
-        band_scales=(1 / scale,) * imagery.band_count,
-        band_offsets=(0.0,) * imagery.band_count,
-        **new,
-    )
+    bands = (Band(b.name, scale=1 / scale, low=b.low, high=b.high) for b in imagery.bands)
+    return replace(imagery, bands=tuple(bands), units_from="tags")
 
 
 def test_a_model_finds_its_bands_on_another_sensor(tmp_path, trained_on):
@@ -124,7 +120,7 @@ def test_bands_and_units_carry_from_sentinel_to_landsat_and_planet(tmp_path, tra
 
 def test_a_band_that_the_sensor_lacks_is_not_taken_by_its_number(tmp_path, trained_on):
     same_numbers = {band: OLI[band] for band in TM}
-    with pytest.raises(KerasRSError, match=r"Landsat 5, and lacks .* coastal \(B1 of Landsat 8\)"):
+    with pytest.raises(KerasRSError, match=r"lacks coastal \(B1 of Landsat 8\)"):
         read(landsat(tmp_path, L5, TM), trained_on(landsat(tmp_path, L8, same_numbers)))
 
 
@@ -167,12 +163,11 @@ def test_wavelengths_name_the_bands(tmp_path, trained_on, tag, unit):
     np.testing.assert_array_equal(read(path, trained_on(sentinel(tmp_path)))[0], counts(*MSI.values()))
 
 
-def test_a_stored_model_goes_by_numbers_and_stored_values_with_a_warning(tmp_path, trained_on):
-    old, new = landsat(tmp_path, L5, TM), landsat(tmp_path, L8, OLI)
+def test_a_model_without_a_sensor_takes_stored_values_and_no_other_sensors_numbers(tmp_path, trained_on):
+    old = landsat(tmp_path, L5, TM)
     imagery = as_released(trained_on(old))
-    pixels, notes = read(new, imagery)
-    np.testing.assert_array_equal(pixels, read(new, bands=list(TM))[0])
-    assert "does not record its sensor. On Landsat 8, the bands of these numbers are coastal, blue" in notes
+    with pytest.raises(KerasRSError, match="of Landsat 8, the other sensor is unknown.*`bands`"):
+        read(landsat(tmp_path, L8, OLI), imagery)
     assert not read(old, imagery)[1]
     product = sentinel(tmp_path, offset=1000)
     scaled = as_released(trained_on(product, scale=1e-4), 1e-4)
@@ -182,10 +177,9 @@ def test_a_stored_model_goes_by_numbers_and_stored_values_with_a_warning(tmp_pat
 def test_scenes_and_sheets_of_two_sensors_are_read_alike(tmp_path):
     for label, product, bands in (("a", L5, TM), ("b", L5, TM), ("c", L8, OLI)):
         landsat(tmp_path / label, product, bands)
-    with noted("matched by their common names") as caught:
+    with noted("matched by their common names"):
         scenes = keras_rs.load_scenes(tmp_path)
     np.testing.assert_array_equal(scenes.pixels(2), scenes.pixels(0))
-    assert not [note for note in caught if "read as stored" in str(note.message)]
 
 
 @pytest.mark.parametrize("level", ["2A", "1C"])
@@ -193,7 +187,7 @@ def test_sentinels_offset_is_read_from_its_metadata(tmp_path, trained_on, level)
     newer = sentinel(tmp_path, "20230701", 1000, level=level)
     pixels, notes = read(newer, trained_on(sentinel(tmp_path, level=level)))
     np.testing.assert_allclose(pixels, counts(*MSI.values()), atol=1e-2)
-    assert "--offset -1000" in notes
+    assert "`offset=-1000`" in notes
 
 
 @pytest.mark.parametrize(("factor", "scale"), [(1, 1), (1, 1e-4), (1e-4, 1)])
@@ -203,9 +197,9 @@ def test_a_product_is_read_for_a_model_of_files_without_metadata(tmp_path, train
     np.testing.assert_allclose(pixels, read(export, scale=scale)[0], 1e-5)
 
 
-def test_another_processing_level_is_named(tmp_path, trained_on):
-    notes = read(sentinel(tmp_path, level="1C"), trained_on(sentinel(tmp_path)))[1]
-    assert "trained on surface reflectance, and this holds top-of-atmosphere" in notes
+def test_another_processing_level_is_refused(tmp_path, trained_on):
+    with pytest.raises(KerasRSError, match="holds top-of-atmosphere.*trained on surface reflectance"):
+        read(sentinel(tmp_path, level="1C"), trained_on(sentinel(tmp_path)))
 
 
 @pytest.mark.parametrize("kind", ["txt", "xml", "json"])
@@ -272,6 +266,57 @@ def test_a_quality_layer_screens_only_its_own_scene(tmp_path):
     clouded(tmp_path, "udm2")
     other = write(tmp_path / "20210702_101559_12_2413_3B_AnalyticMS_SR_clip.tif", counts(*MSI.values()))
     assert not np.isnan(read(other)[0]).any()
+
+
+@pytest.mark.parametrize(
+    ("band", "layer", "clear", "cloud"),
+    [
+        ("HLSL30.020_B0{}_doy2021182_aid0001_33N", "HLSL30.020_Fmask_doy2021182_aid0001_33N", 64, 66),
+        ("HLSS30.020_B0{}_20210701T000000_aid0001", "HLSS30.020_Fmask_20210701T000000_aid0001", 64, 72),
+        (
+            "L08.002_SR_B{}_CU_doy2021182000000_aid0001",
+            "L08.002_QA_PIXEL_CU_doy2021182000000_aid0001",
+            21824,
+            22280,
+        ),
+        (
+            "MOD09A1.061_sur_refl_b0{}_doy2021185_aid0001",
+            "MOD09A1.061_sur_refl_state_500m_doy2021185_aid0001",
+            11,
+            9,
+        ),
+        ("T33TWK_20210701T101559_B0{}_10m_crop", "T33TWK_20210701T101559_SCL_20m_crop", 4, 9),
+    ],
+)
+def test_quality_layers_are_found_under_the_names_that_tools_give(tmp_path, band, layer, clear, cloud):
+    for number in (2, 3, 4):
+        write(tmp_path / f"{band.format(number)}.tif", counts("red"))
+    write(tmp_path / f"{layer}.tif", np.uint16(np.where(TOP, cloud, clear)))
+    np.testing.assert_array_equal(np.isnan(read(tmp_path)[0]), np.dstack([TOP] * 3))
+
+
+def test_planets_mask_is_found_under_a_longer_name(tmp_path):
+    clouded(tmp_path, "udm2")
+    for path in list(tmp_path.iterdir()):
+        path.rename(path.with_stem(f"{path.stem}_reproject_file_format"))
+    np.testing.assert_array_equal(np.isnan(read(tmp_path)[0]), np.dstack([TOP] * 4))
+
+
+@pytest.mark.parametrize("layer", ["scene_Fmask", "scene_cloud_mask", "other_udm2"])
+def test_a_quality_layer_that_cannot_be_used_is_refused(tmp_path, layer):
+    for band in ("B2", "B3"):
+        write(tmp_path / f"scene_{band}.tif", counts("red"))
+    mask = write(tmp_path / f"{layer}.tif", np.uint8(TOP))
+    with pytest.raises(KerasRSError, match=f"{layer}.tif looks like a quality layer.*`mask`.*keep_clouds"):
+        read(tmp_path)
+    assert not np.isnan(read(tmp_path, keep_clouds=True)[0]).any()
+    np.testing.assert_array_equal(np.isnan(read(tmp_path, mask=mask)[0][..., 0]), TOP)
+
+
+def test_hls_has_its_units_without_tags(tmp_path, trained_on):
+    product = landsat(tmp_path, "HLS.L30.T33TWK.2021182T095000.v2.0", OLI, "{}.{}.tif", lambda values: values)
+    imagery = trained_on(sentinel(tmp_path, offset=1000))
+    np.testing.assert_allclose(read(product, imagery)[0], counts(*MSI.values()) + 1000, atol=0.01)
 
 
 def test_undeclared_fill_of_a_product_is_missing(tmp_path):
@@ -354,8 +399,8 @@ def test_a_model_takes_as_many_dates_of_another_year_and_sensor(tmp_path, traine
     imagery = trained_on(tmp_path / "then")
     pixels, notes = read(tmp_path / "now", imagery)
     np.testing.assert_array_equal(pixels, read(tmp_path / "then")[0])
-    assert "Taking the dates 2020-04-01, 2020-08-01 for those of training, 2000-04-01" in notes
-    with pytest.raises(KerasRSError, match=r"it has 1 date.*takes 2;"):
+    assert "2 dates are interpolated" in notes
+    with pytest.raises(KerasRSError, match="one date, which leave a gap .* 2000-08-01"):
         read(tmp_path / "now" / L8.replace("0701", "0401"), imagery)
 
 
@@ -416,7 +461,7 @@ def test_a_model_remembers_its_added_rasters(tmp_path, trained_on):
     assert imagery.band_names[6:] == ("dem", "vv", "vh")
     for added in ([radar, dem], [shutil.copy(dem, tmp_path / "srtm.tif"), radar]):
         np.testing.assert_array_equal(read(new, imagery, with_rasters=added)[0], expected)
-    with pytest.raises(KerasRSError, match=r"--with dem\.tif --with radar"):
+    with pytest.raises(KerasRSError, match=r"also takes dem\.tif, radar.*`with_rasters`"):
         read(new, imagery)
 
 
@@ -424,7 +469,7 @@ def test_an_added_raster_of_another_place_is_refused(tmp_path):
     far = write(tmp_path / "far.tif", np.float32(ROWS), left=900)
     for added, cause in (
         (far, "covers none"),
-        (tmp_path / "absent.tif", "--with .*absent.tif: no such file"),
+        (tmp_path / "absent.tif", "`with_rasters` .*absent.tif: no such file"),
     ):
         with pytest.raises(KerasRSError, match=cause):
             read(sentinel(tmp_path), with_rasters=added)

@@ -1,6 +1,9 @@
+import os
+
 import numpy as np
 import pytest
 import rasterio
+from PIL import Image
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
@@ -65,6 +68,33 @@ def test_thirteen_bands_keep_their_depth(tmp_path, dtype, top):
 def test_bands_scale_and_offset(tmp_path):
     found = read(write_raster(tmp_path / "a.tif", RGB), bands=(3, 1), scale=0.5, offset=-10)
     np.testing.assert_array_equal(found, RGB[..., [2, 0]] * 0.5 - 10)
+
+
+def test_each_page_is_a_band_but_a_preview_is_not(tmp_path):
+    pages = [Image.fromarray(RGB[..., band].astype(np.uint16)) for band in range(3)]
+    for name in ("alone/a.tif", "dates/20200101.tif", "dates/20200202.tif"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        pages[0].save(tmp_path / name, save_all=True, append_images=[*pages[1:], pages[0].crop((0, 0, 8, 8))])
+        (tmp_path / name).with_suffix(".tfw").write_text("2\n0\n0\n-2\n100\n900\n")
+    np.testing.assert_array_equal(read(tmp_path / "alone" / "a.tif"), RGB)
+    np.testing.assert_array_equal(read(tmp_path / "dates"), np.dstack([RGB, RGB]))
+
+
+@pytest.mark.parametrize(("dtype", "bits"), [("uint8", 8), ("uint16", 16), ("uint16", 12)])
+def test_white_is_zero_gives_the_greys_that_a_viewer_shows(tmp_path, dtype, bits):
+    grey = RGB[..., :1].astype(dtype)
+    path = write_raster(tmp_path / "a.tif", 2**bits - 1 - grey, photometric="miniswhite", nbits=bits)
+    np.testing.assert_array_equal(read(path), grey)
+
+
+def test_a_sidecar_is_found_in_a_folder_that_had_none(tmp_path):
+    path = write_raster(tmp_path / "a.png", RGB, "PNG")
+    os.utime(tmp_path, (0, 0))
+    assert not read_image(path).georeferencing.is_placed
+    path.with_suffix(".pgw").write_text("2\n0\n0\n-2\n100\n900\n")
+    assert read_image(path).georeferencing.is_placed
+    os.utime(tmp_path, (9, 9))
+    assert read_image(path).georeferencing.is_placed
 
 
 def test_a_palette_is_expanded(tmp_path):
@@ -173,7 +203,7 @@ def test_a_local_file_never_reaches_the_network(tmp_path, server, route):
         ("derived_rgbn_uint16.tif", 4, True),
         ("derived_s2_13band_planar.tif", 13, False),
         ("derived_palette.png", 3, False),
-        ("s2_TCI.jp2", 3, False),
+        ("s2_TCI.jp2", 3, True),
         ("white-gemini-iv.vrt", 3, False),
     ],
 )
