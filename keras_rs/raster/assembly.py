@@ -135,8 +135,8 @@ class Assembly:
                 part = self.part(location, keep_palette=True)
                 if part.band_count != kind.band_count or _misfit(part, scene):
                     raise UnreadableError(
-                        f"{location.name} is named like the quality layer of {scene.name}, but has other bands "
-                        "or another grid; rename it, or pass `keep_clouds=True`"
+                        f"{location.name} is named like the quality layer of {scene.name}, but has other "
+                        "bands or another grid; rename it, or pass `keep_clouds=True`"
                     )
                 layers.append((part, 0, kind))
         if not layers:

@@ -50,7 +50,7 @@ class Scaling(NamedTuple):
         """As a message names it."""
         terms = [f"`scale={self.scale:g}`"] if not math.isclose(self.scale, 1, rel_tol=1e-6) else []
         terms += [f"`offset={self.offset:g}`"] if abs(self.offset) >= 1e-9 else []
-        return " and ".join(terms) or "no `scale` and no `offset`"
+        return " and ".join(terms)
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ class BandChoice:
         return RGB if self.indexes == (0, 0, 0) else tuple(file[index].name for index in self.indexes)
 
     def bands(self, file: Bands, options: ReadOptions) -> tuple[Band, ...]:
-        """The bands that it takes of a file, in their new units and with their numbers if they were picked."""
+        """The bands that it takes of a file, in their new units, and numbered if they were picked."""
         bands = []
         for index, scaling in itertools.zip_longest(self.indexes, self.scalings):
             band = file[index]
@@ -110,6 +110,9 @@ def described(
     kinds = {scene: remembered(*scene) for scene in set(scenes)}
     bands = statistics.mode(kinds[scene] for scene in scenes)
     origin = statistics.mode(choice.origin(file, options) for file, choice in scenes)
+    # An export is served stored values, without the tag that the training's files had.
+    declared = {file[index].nodata for file, choice in kinds for index in choice.indexes}
+    is_shared = len(declared) == 1 and not any(choice.scalings for _, choice in kinds)
     return Imagery(
         bands,
         tile_size,
@@ -118,7 +121,7 @@ def described(
         source_band_count=origin.band_count if bands[0].number else None,
         scale=options.scale,
         offset=options.offset,
-        nodata=origin.nodata,
+        nodata=declared.pop() if origin.nodata is None and is_shared else origin.nodata,
         source_dtype=origin.dtype or None,
         keeps_fill=origin.keeps_fill,
         units_from="products",
@@ -150,7 +153,7 @@ def choose_bands(
         scalings = _units_of_model(taken, file, options, imagery, notes)
     nodata = options.nodata_value
     is_declared = file.origin is not None or any(band.nodata is not None for band in file)
-    is_like_training = imagery is not None and file.dtype == imagery.source_dtype and not is_declared
+    is_like_training = imagery is not None and file.dtype in (None, imagery.source_dtype) and not is_declared
     if options.nodata is None and imagery and imagery.nodata is not None and is_like_training:
         nodata = imagery.nodata
         notes.append(f"Taking {nodata:g} as nodata, as in training.")
@@ -292,7 +295,7 @@ def _fit_to_model(file: Bands, data: Sequence[Band], imagery: Imagery, notes: li
         given = [data[index] for index in present]
     attempt = match_bands(wanted, given, by_order=True)
     matches = matches or _complete(attempt)
-    if not matches and len(data) > len(wanted):
+    if not matches and len(data) > len(wanted) and len(layers_of(data)) == 1:
         is_plain_rgb = (len(wanted), len(data)) == (3, 4) and not any(band.key for band in wanted)
         colours = named(RGB) if is_plain_rgb else wanted
         matches = _complete(match_bands(colours, given)) or _complete(match_bands(colours, _by_colour(given)))
@@ -316,7 +319,7 @@ def _fit_to_model(file: Bands, data: Sequence[Band], imagery: Imagery, notes: li
 def _check_sensors(
     taken: Sequence[Band], data: Sequence[Band], wanted: Sequence[Band], notes: list[str]
 ) -> None:
-    """Refuses to pick by number where only one side tells its sensor: B4 is red on one, and NIR on another."""
+    """Refuses to pick by number where one sensor is unknown: B4 is red on one, and NIR on another."""
     own = first_few(sensors_of(taken))
     trained = first_few(sensors_of(wanted))
     if own and trained and own != trained:
@@ -352,13 +355,13 @@ def _misfit(given: Sequence[Band], wanted: Sequence[Band], matches: Sequence[Mat
         if not all(band.key for band in lacking) or _complete(match_bands(*undated)):
             return f"{held}, {_gaps(_dates(wanted), _dates(lacking))}"
     count = len(next(iter(layers_of(wanted).values())))
+    has = f"it has {len(given)} bands ({first_few(dict.fromkeys(b.kind or b.name for b in given), 13)})"
     if (len(given), len(wanted)) == (1, 3):
         return "it has 1 band, but the model takes 3; pass `bands=1,1,1` to repeat it"
     if len(given) > count and not sensors_of(given):
-        return f"it has {len(given)} bands, but the model takes {count} ({_listed(wanted)}); pick them with `bands`"
+        return f"{has}, but the model takes {count} ({_listed(wanted)}); pick them with `bands`"
     return (
-        f"it has {len(given)} bands ({first_few(dict.fromkeys(band.kind or band.name for band in given), 13)}), "
-        f"but the model takes {len(wanted)}, and it lacks {_listed(lacking)}; "
+        f"{has}, but the model takes {len(wanted)}, and it lacks {_listed(lacking)}; "
         "train on the bands that both have, or say with `bands` which ones to take"
     )
 
@@ -424,16 +427,19 @@ def _units_of_model(
                 "processing level, or convert the values with `scale` and `offset`"
             )
     has_taken_over = options.rescales and options.scaling != imagery.scaling
-    if imagery.units_from == "nothing" or file.dtype is None or has_taken_over:
+    if has_taken_over:
         return ()
-    if not _takes_product_units(imagery):
+    trained = imagery.bands
+    if imagery.units_from == "nothing" or file.dtype is None:
+        taken, trained = (tuple(band.scaled(Scaling()) for band in bands) for bands in (taken, trained))
+    elif not _takes_product_units(imagery):
         taken = [band.scaled(Scaling()) if band.unit else band for band in taken]
     scalings = [Scaling()] * imagery.band_count
     # Source by source, since the size of an elevation says nothing about the units of a reflectance.
     for source in {band.source for band in imagery.bands}:
         positions = [at for at, band in enumerate(imagery.bands) if band.source == source]
         own = [taken[at] for at in positions]
-        theirs = [imagery.bands[at] for at in positions]
+        theirs = [trained[at] for at in positions]
         level = max(max(abs(band.low), abs(band.high)) for band in theirs)
         found = _conversion(
             own, None if source else file.level, theirs, level, options.scaling, imagery.scaling
@@ -468,7 +474,7 @@ def _conversion(
 
     The target's files were read with `trained`, after which their values had the size `target_level`.
     Tags on both sides settle the matter. A file without tags may hold physical values, or may have lost
-    its tags; the first is assumed unless the size of its values says otherwise.
+    its tags; the first is assumed, and that it needs `trained`, unless the size of its values says otherwise.
     """
     by_tags = [band.scaling.into(other.scaling) for band, other in zip(bands, target, strict=True)]
     left_out = trained if given.is_identity else Scaling()
@@ -476,7 +482,7 @@ def _conversion(
         return [scaling.then(left_out) for scaling in by_tags]
     readings = []
     for doubt, scalings in ((0.0, by_tags), (_DOUBT, [Scaling()] * len(bands))):
-        for more, last in ((0.0, Scaling()), (_DOUBT, left_out)):
+        for more, last in ((0.0, left_out), (_DOUBT, Scaling())):
             reading = [scaling.then(last) for scaling in scalings]
             misfit = doubt + more
             if level and target_level:

@@ -86,7 +86,7 @@ class Stack(_Combined):
 
 
 class Interpolated(View):
-    """A series whose dates fill each other's gaps. A band that most dates have, and one lacks, is such a gap."""
+    """A series whose dates fill each other's gaps. A band file that one date lacks is a gap too."""
 
     def __init__(self, raster: Raster, nodata: float | None) -> None:
         super().__init__(raster)

@@ -23,7 +23,7 @@ class Imagery:
         ground_resolution: The median side of a pixel in metres, if the scenes are georeferenced.
         source_band_count: If the bands were picked, of how many.
         scale, offset: What was applied to the stored values.
-        nodata, source_dtype: The value that was given as nodata, and the type of the files that held it.
+        nodata, source_dtype: The value that was given or tagged as nodata, and the type of its files.
         keeps_fill: Whether what looks like undeclared fill was declared to be ground.
         units_from: What the bands' scales and offsets take into account.
     """

@@ -42,9 +42,8 @@ class ArrayRaster(Raster):
         self.files = [Path("/vsi", str(array.name or "array"))]
         self.is_remote = array.chunks is not None
         is_photo = self.dtype == np.uint8 and count in (3, 4)  # As GDAL would tag it.
-        tags = Bands.tagged(
-            _names(array, others, count, is_variable), (*RGB, "alpha")[:count] if is_photo else [None] * count
-        )
+        colours = (*RGB, "alpha")[:count] if is_photo else (None,) * count
+        tags = Bands.tagged(_names(array, others, count, is_variable), colours)
         attrs = array.attrs
         nodata = attrs.get("_FillValue", attrs.get("nodata"))
         tags = tags.with_all(nodata=float(nodata) if nodata is not None and np.isfinite(nodata) else None)
@@ -99,7 +98,7 @@ def labelled_raster(data: Any, assembly: Assembly) -> Raster:
 
 
 def _names(array: Any, others: list[str], count: int, is_variable: bool) -> list[str | None]:
-    """From the bands' coordinate, else from rioxarray's copy of their descriptions, else from the variable."""
+    """From the bands' coordinate, the variable's name, or rioxarray's copy of their descriptions."""
     labels = array[others[0]].values.tolist() if others else [None]
     if all(isinstance(label, str) for label in labels):
         return labels
@@ -135,7 +134,7 @@ def _placed(data: Any, axes: list[str]) -> Georeferencing:
     shape = data.sizes[axes[0]], data.sizes[axes[1]]
     if declared and (declared.b or declared.d or min(shape) == 1 or axes[0] not in data.coords):
         return Georeferencing(shape, crs, declared)
-    # The declared transform goes stale when the array is cut, so it only says where coordinates lie in a pixel.
+    # Cutting an array leaves its transform stale, so that only tells where in a pixel the coordinates lie.
     terms = []
     for axis, origin in zip(axes, (declared.f, declared.c) if declared else (None, None), strict=True):
         coordinates = np.asarray(data[axis].values, float)

@@ -81,10 +81,7 @@ class Address:
             ):
                 yield
         except GDAL_ERRORS as error:
-            failure = self.failure(f"{error} {error.__cause__}")
-        else:
-            return
-        raise failure  # Outside the handler, so that GDAL's text, which quotes the token, is not chained.
+            raise self.failure(f"{error} {error.__cause__}") from None  # GDAL quotes the token.
 
     def failure(self, cause: str) -> KerasRSError:
         """What to raise, from another library's text, of which nothing is quoted."""

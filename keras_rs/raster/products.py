@@ -35,6 +35,8 @@ def product_bands(tags: Bands, path: Path) -> Bands:
     product = next(filter(sensor_in, path.parts[: -_DEPTH - 2 : -1]), "")
     sensor = sensor_in(product)
     date = date_in(path.name) or date_in(product)
+    if not (sensor or date or len(tags) == 1):
+        return tags
     order = sensor.orders.get(len(tags)) if sensor and product == path.name else None
     dtype = np.dtype(tags.dtype)
     bands = []
@@ -166,6 +168,7 @@ def _micrometres(tags: Mapping[str, str]) -> float | None:
     return None
 
 
+@functools.lru_cache(maxsize=256)
 def quality_named(name: str) -> Quality | None:
     """The quality layer that a band, a variable or an asset of this name is."""
     return next(

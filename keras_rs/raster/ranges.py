@@ -1,5 +1,6 @@
 """Tells imagery in other units than a model's training scenes from imagery of other land cover."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,12 +14,13 @@ from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.options import ReadOptions
 
 # The usual ways to store one image, each with what leads to values from 0 to 1.
+_ADDED = 0.1  # By newer Sentinel-2 products.
 _ENCODINGS = (
-    *(Scaling(1 / top) for top in (1, 100, 255, 2047, 4095, 10_000, 65_535)),
+    *(Scaling(1 / top) for top in (1, 255, 10_000, 65_535)),
+    Scaling(1, -_ADDED),
+    Scaling(1e-4, -_ADDED),
     Scaling(2.75e-5, -0.2),  # Landsat Collection 2.
 )
-# What newer Sentinel-2 products add, as a reflectance.
-_ADDED = 0.1
 _MOST_VALUES = 2**21
 # The shares of the values that lie in the training's range, from which they fit and up to which they do not.
 _FITS = 0.9
@@ -62,7 +64,10 @@ class UnitCheck:
     def see(self, name: str, sample: np.ndarray, dtype: str, choice: BandChoice | None = None) -> None:
         """Takes in the `sample_pixels` of one scene, which is stored as `dtype` and was read by `choice`."""
         imagery = self._imagery
-        is_converted = self._options.scaling != imagery.scaling or bool(choice and choice.scalings)
+        applied = (choice.scalings[0] if choice and choice.scalings else Scaling()).then(
+            self._options.scaling
+        )
+        is_converted = not applied.into(imagery.scaling).is_identity
         is_as_trained = dtype == imagery.dtype and not is_converted
         sample = sample[sample.any(axis=1)]  # Black says nothing about the units.
         if self._far or not (imagery.is_measured and len(sample)) or (is_as_trained and dtype == "uint8"):
@@ -113,6 +118,8 @@ class UnitCheck:
         # What the user gives replaces all that was applied.
         applied = choice.scalings[0] if choice and choice.scalings else Scaling()
         scaling = applied.then(self._options.scaling).then(scaling or trained.best_scaling(values))
+        if scaling.is_identity:  # To give nothing is to ask for the training's scale and offset.
+            scaling = Scaling(1, 1e-6)
         return Misfit(f"{trained.compared(name, values)}. They would fit with {scaling.arguments}.", scaling)
 
 
@@ -192,10 +199,10 @@ class _Range:
     def best_scaling(self, values: np.ndarray) -> Scaling:
         """A usual one if that fits, else the one between the two ranges."""
         scaling = self._nearest_encoding(values)
-        if self._fits(values, scaling):
+        ratio = self.size / max(np.abs(_bounds(values)).max(), 1e-30)
+        if self._fits(values, scaling) or 1 / 2 < scaling.scale / ratio < 2:
             return scaling
-        _, high = _bounds(values)
-        return Scaling(float(f"{self.size / max(np.abs(high).max(), 1e-30):.3g}"))
+        return Scaling(float(f"{ratio:.3g}"))
 
     def _fits(self, values: np.ndarray, scaling: Scaling) -> bool:
         return self.share_inside(values * scaling.scale + scaling.offset) >= 0.75
@@ -205,11 +212,17 @@ class _Range:
             means = values.mean(axis=0) * scaling.scale + scaling.offset
             return float(np.mean(np.abs(means - self.mean) / np.maximum(self.std, 1e-9)))
 
-        # The training's own encoding is the smallest that holds it, or reflectance in counts.
-        holding = [own for own in _ENCODINGS if self.size * own.scale + own.offset < 1.6]
-        targets = {*holding[:1], *(own for own in holding if 1 / own.scale in (255, 10_000))}
-        targets = {own for own in targets if self.size * own.scale > 0.05} or {Scaling()}
-        return min((own.into(target) for own in _ENCODINGS for target in sorted(targets)), key=distance)
+        pairs = itertools.product(_encodings(*_bounds(values)), _encodings(self.low, self.high))
+        return min((own.into(trained) for own, trained in pairs), key=distance, default=Scaling())
+
+
+def _encodings(low: np.ndarray, high: np.ndarray) -> list[Scaling]:
+    """Those under which such values could be reflectances."""
+    return [
+        Scaling(scale, offset)
+        for scale, offset in _ENCODINGS
+        if low.min() * scale + offset > -0.03 and 0.03 < high.max() * scale + offset < 1.6
+    ]
 
 
 def _bounds(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """An open raster and its pixels: what every kind has in common, and the kind that is one file."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
@@ -262,7 +263,7 @@ class RasterFile(Raster):
         if dataset.driver == "GTiff" and self._access is nullcontext:  # Smaller pages are previews.
             size = f"({dataset.width}P x {dataset.height}L"
             self.pages = [text.split()[1] for text in dataset.tags(ns="SUBDATASETS").values() if size in text]
-        colours = [colour.name for colour in self._chosen(dataset.colorinterp)]
+        colours = tuple(colour.name for colour in self._chosen(dataset.colorinterp))
         self.palette = None if keep_palette else _palette(dataset, colours)
         self._nodata = tuple(map(_as_stored, self._chosen(dataset.nodatavals), dataset.dtypes))
         self._white = None
@@ -282,17 +283,13 @@ class RasterFile(Raster):
             self._white = 2 ** int(bits) - 1
             self.tags = self.tags.with_all(nodata=None)
 
-    def _chosen(self, per_band: Sequence[Any]) -> list[Any]:
-        return [per_band[index] for index in self._bands]
+    def _chosen(self, per_band: Sequence[Any]) -> tuple[Any, ...]:
+        return tuple(per_band[index] for index in self._bands)
 
-    def _tags(self, colours: Sequence[str]) -> Bands:
+    def _tags(self, colours: tuple[str, ...]) -> Bands:
         dataset = self.dataset
-        plain = Bands.tagged(self._chosen(dataset.descriptions), colours)
-        scalings = map(_scaling, self._chosen(dataset.scales), self._chosen(dataset.offsets))
-        each = zip(plain, scalings, self._nodata, strict=True)
-        tags = Bands(
-            tuple(replace(band.scaled(tag), nodata=nodata) for band, tag, nodata in each), self.dtype.name
-        )
+        scalings = tuple(map(_scaling, self._chosen(dataset.scales), self._chosen(dataset.offsets)))
+        tags = _tagged(self._chosen(dataset.descriptions), colours, scalings, self._nodata, self.dtype)
         if chip := as_chip(tags, dataset.tags() if dataset.driver == "GTiff" else {}):
             return chip
         tags = product_bands(tags, self.files[0])
@@ -347,6 +344,18 @@ class RasterFile(Raster):
         return missing
 
 
+@functools.lru_cache(maxsize=64)  # The scenes of a set share their tags.
+def _tagged(
+    descriptions: tuple[str | None, ...],
+    colours: tuple[str, ...],
+    scalings: tuple[Scaling, ...],
+    nodata: tuple[float | None, ...],
+    dtype: np.dtype,
+) -> Bands:
+    each = zip(Bands.tagged(descriptions, colours), scalings, nodata, strict=True)
+    return Bands(tuple(replace(band.scaled(tag), nodata=value) for band, tag, value in each), dtype.name)
+
+
 def _as_stored(nodata: float | None, dtype: str) -> float | None:
     """A nodata tag at its band's precision. NaN and infinity are missing whether declared or not."""
     if nodata is not None and dtype == "float32":
@@ -359,9 +368,9 @@ def _scaling(scale: float, offset: float) -> Scaling:
     return Scaling(scale, offset) if scale and math.isfinite(scale + offset) else Scaling()
 
 
-def _palette(dataset: DatasetReader, colours: list[str]) -> np.ndarray | None:
+def _palette(dataset: DatasetReader, colours: tuple[str, ...]) -> np.ndarray | None:
     # A TIFF may leave the band after the indexes untagged; nothing but alpha makes sense there.
-    if colours not in (["palette"], ["palette", "alpha"], ["palette", "undefined"]):
+    if colours not in (("palette",), ("palette", "alpha"), ("palette", "undefined")):
         return None
     try:
         table = dataset.colormap(1)

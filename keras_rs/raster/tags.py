@@ -29,7 +29,7 @@ class Bands(Sequence[Band]):
     """A file's bands, with what holds for them all.
 
     Attributes:
-        dtype: The stored type. An array has none, nor any of what follows.
+        dtype: The stored type. An array has none.
         alpha: What a last band that is tagged as alpha holds.
         origin: For a chip, the raster that it was cut from.
         level: The rough size of the values.

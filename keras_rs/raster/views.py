@@ -1,5 +1,6 @@
 """One raster seen another way: opened on demand, without its fill or its clouds, or on another grid."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -14,7 +15,7 @@ from keras_rs.raster.georeferencing import GRID_TOLERANCE, Georeferencing
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.providers import Quality
 from keras_rs.raster.raster import Pixels, Raster, nodata_mask, window_at
-from keras_rs.raster.survey import EDGE_POINTS, collar_at, far_values, sentinels_in
+from keras_rs.raster.survey import EDGE_POINTS, collar_at, far_values, pixel_at, sentinels_in
 
 # A raster may have more files than a process may open. A stack gets more, as each window needs them all.
 _OPEN_SHEETS = 48
@@ -109,7 +110,9 @@ class Unfilled(View):
         pixels = self.parts[0].read(window)
         values = pixels.values
         if self._collars is None:
-            self._collars = self._survey(pixels if values.shape[:2] == self.shape else None)
+            self._collars = self._survey(
+                pixels if values.shape[:2] == self.shape and not self.is_remote else None
+            )
         holes = list(sentinels_in(values).items())
         holes += [(value, values == value) for value in self._far]
         for bands, value in self._collars:
@@ -139,23 +142,25 @@ class Unfilled(View):
         if self.dtype.itemsize > 1:
             self._far = {value for pixels in around((1, 1)) for value in far_values(pixels.values[::2, ::2])}
         alpha = raster.alpha(whole)
-        layers = [
-            [at for at in layer if alpha in ("none", "data") or at < self.band_count - 1]
-            for layer in layers_of(self.tags).values()
-        ]
+        is_masked = alpha in ("transparency", "blank")
+        layers = layers_of(self.tags[: self.band_count - is_masked]).values()
         collars = {}
         for point in EDGE_POINTS:
-            for corner in around(point, side=1):
-                (shade,) = corner.values[0]
-                is_declared = corner.missing is not None and corner.missing.all()
-                if is_declared or (alpha in ("transparency", "blank") and not shade[-1]):
+            # Most pixels differ between their bands, which spares a look at their surroundings.
+            shades = (
+                [whole.values[pixel_at(self.shape, point)]]
+                if whole
+                else [one.values[0, 0] for one in around(point, side=1)]
+            )
+            for shade, (number, layer) in itertools.product(shades, enumerate(layers)):
+                if number in collars or len(set(shade[layer].tolist())) > 1 or (is_masked and not shade[-1]):
                     continue
-                for number, layer in enumerate(layers):
-                    if number not in collars and (shade[layer] == shade[layer[0]]).all():
-                        for pixels in around(point):
-                            is_whole = pixels.values.shape[:2] == (extent.height, extent.width)
-                            if (value := collar_at(pixels.values[..., layer], point, is_whole)) is not None:
-                                collars[number] = layer, value
+                for pixels in around(point):
+                    at = pixel_at(pixels.values.shape, point)
+                    if pixels.missing is None or not pixels.missing[at][layer].all():
+                        is_whole = pixels.values.shape[:2] == (extent.height, extent.width)
+                        if (value := collar_at(pixels.values[..., layer], point, is_whole)) is not None:
+                            collars[number] = layer, value
         self.fill |= {value for _, value in collars.values()}
         return list(collars.values())
 

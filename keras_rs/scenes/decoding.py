@@ -13,7 +13,7 @@ from keras_rs.raster.bands import Band
 from keras_rs.raster.choice import BandChoice, BandContext
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.reader import Image, Pixels, read_image
-from keras_rs.raster.survey import sentinels_in
+from keras_rs.raster.survey import level_of, sentinels_in
 from keras_rs.raster.tags import Bands
 from keras_rs.scenes.class_names import natural_order, split_classes
 from keras_rs.scenes.discovery.listing import Entry, Split, composed
@@ -96,7 +96,8 @@ def array_image(array: np.ndarray, index: int, keeps_fill: bool = False) -> Imag
     holes = {} if keeps_fill else sentinels_in(values)
     for is_hole in holes.values():
         pixels = pixels.without(is_hole)
-    return Image(pixels, replace(Bands.tagged([None] * count, [None] * count), fill=tuple(holes)))
+    unnamed = Bands.tagged((None,) * count, (None,) * count)
+    return Image(pixels, replace(unnamed, level=level_of(values, pixels.missing), fill=tuple(holes)))
 
 
 def _fingerprints(image: Image) -> tuple[str, bytes]:

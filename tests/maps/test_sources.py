@@ -70,9 +70,7 @@ def test_each_source_gives_the_map_of_the_file(tmp_path, model, ortho, site, mon
             "warped": WarpedVRT(dataset),
             "array": array,
             "lazy, turned and south up": array.chunk(x=40).transpose("x", "band", "y").sortby("y"),
-            "variables": array.assign_coords(band=["red", "green", "blue"]).to_dataset("band")[
-                ["blue", "red", "green"]
-            ],
+            "variables": array.assign_coords(band=["red", "green", "blue"]).to_dataset("band"),
             "item": {"id": "a", "properties": {}, "assets": {"image": {"href": f"{site.url}/ortho.tif"}}},
         }
         for name, source in sources.items():
@@ -256,7 +254,7 @@ def test_items_and_a_dimension_of_time_are_a_series(tmp_path, site):
         return xarray.concat(steps, pd.DatetimeIndex(list(days), name="time"))
 
     cube = xarray.Dataset({name: variable(name) for name in MSI})
-    cube["SCL"] = variable("SCL").reindex_like(cube, "nearest")
+    cube["SCL"] = variable("SCL").reindex_like(cube, method="nearest")
     for source in (cube, cube.to_dataarray("band").transpose("y", "time", "x", "band")):
         np.testing.assert_array_equal(read(source)[0], expected)
 

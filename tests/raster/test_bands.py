@@ -134,7 +134,7 @@ def test_the_scale_of_training_is_applied_again_where_the_values_need_it(tmp_pat
     ):
         found, notes = read(write_raster(tmp_path / f"{name}.tif", pixels), imagery, **options)
         np.testing.assert_allclose(found, reflectance, 1e-6)
-        assert ("`scale=0.0001`" in notes) == (not options)
+        assert ("`scale=0.0001`" in notes) == (name == "a")
 
 
 def test_a_model_that_knows_no_tags_keeps_its_answers(tmp_path):

@@ -103,7 +103,7 @@ def test_a_collar_is_missing_unless_it_is_ground(tmp_path, shape, dtype, fill):
     path = write_raster(tmp_path / "a.tif", stored)
     for nodata, expected in ((None, np.nan), (fill, np.nan), ("none", fill), (np.nan, fill)):
         pixels, notes = read(path, nodata=nodata)
-        np.testing.assert_array_equal(pixels, np.where(collar, expected, ground()))
+        np.testing.assert_array_equal(pixels, np.where(collar, float(expected), ground()))
         assert (f"value {fill} are untagged fill" in notes) == bool(notes) == (nodata is None)
 
 

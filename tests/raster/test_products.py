@@ -166,7 +166,7 @@ def test_wavelengths_name_the_bands(tmp_path, trained_on, tag, unit):
 def test_a_model_without_a_sensor_takes_stored_values_and_no_other_sensors_numbers(tmp_path, trained_on):
     old = landsat(tmp_path, L5, TM)
     imagery = as_released(trained_on(old))
-    with pytest.raises(KerasRSError, match="of Landsat 8, the other sensor is unknown.*`bands`"):
+    with pytest.raises(KerasRSError, match=r"of Landsat 8, the other sensor is unknown.*`bands`"):
         read(landsat(tmp_path, L8, OLI), imagery)
     assert not read(old, imagery)[1]
     product = sentinel(tmp_path, offset=1000)
@@ -198,7 +198,7 @@ def test_a_product_is_read_for_a_model_of_files_without_metadata(tmp_path, train
 
 
 def test_another_processing_level_is_refused(tmp_path, trained_on):
-    with pytest.raises(KerasRSError, match="holds top-of-atmosphere.*trained on surface reflectance"):
+    with pytest.raises(KerasRSError, match=r"holds top-of-atmosphere.*trained on surface reflectance"):
         read(sentinel(tmp_path, level="1C"), trained_on(sentinel(tmp_path)))
 
 
@@ -400,7 +400,7 @@ def test_a_model_takes_as_many_dates_of_another_year_and_sensor(tmp_path, traine
     pixels, notes = read(tmp_path / "now", imagery)
     np.testing.assert_array_equal(pixels, read(tmp_path / "then")[0])
     assert "2 dates are interpolated" in notes
-    with pytest.raises(KerasRSError, match="one date, which leave a gap .* 2000-08-01"):
+    with pytest.raises(KerasRSError, match=r"one date, which leave a gap .* 2000-08-01"):
         read(tmp_path / "now" / L8.replace("0701", "0401"), imagery)
 
 

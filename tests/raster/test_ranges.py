@@ -83,7 +83,7 @@ def test_predict_and_map_refuse_before_they_write(tmp_path, model, factor, dtype
 
 
 def test_no_part_of_real_imagery_is_refused(real_data):
-    for name in ("sentinel2_village/*B*.tif", "landsat_nc", "taizhou/2000.tif", "mato_grosso"):
+    for name in ("sentinel2_village/sentinel2.tif", "landsat_nc", "taizhou/2000.tif", "mato_grosso"):
         pixels = read(real_data / name)[0]
         rows = pixels.reshape(-1, pixels.shape[-1])
         rows = rows[~np.isnan(rows).any(axis=1)][::7]

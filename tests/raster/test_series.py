@@ -97,7 +97,7 @@ def test_the_descriptions_of_one_file_give_its_dates(tmp_path):
 
 def test_a_model_of_one_date_is_given_no_series(tmp_path):
     imagery, _ = trained_on(series(tmp_path / "then", TRAINED[:1]))
-    with pytest.raises(KerasRSError, match="12 dates.*the model takes one"):
+    with pytest.raises(KerasRSError, match=r"12 dates.*the model takes one"):
         read(series(tmp_path / "now", TRAINED), imagery)
 
 
