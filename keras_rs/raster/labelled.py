@@ -16,7 +16,7 @@ from keras_rs.raster import band_files
 from keras_rs.raster.assembly import Assembly
 from keras_rs.raster.bands import RGB, Scaling
 from keras_rs.raster.georeferencing import GRID_TOLERANCE, Georeferencing
-from keras_rs.raster.products import product_bands
+from keras_rs.raster.products import product_bands, quality_named
 from keras_rs.raster.raster import Pixels, Raster, nodata_mask
 from keras_rs.raster.tags import Bands
 
@@ -79,7 +79,7 @@ def labelled_raster(data: Any, assembly: Assembly) -> Raster:
         if hasattr(step, "data_vars"):
             arrays = [array for array in step.data_vars.values() if set(axes) <= set(array.dims)]
         else:
-            arrays = [step]
+            arrays = _without_quality(step, axes)
         if not arrays:
             raise UnreadableError("it has no variable with rows and columns")
         layers: list[Raster] = [
@@ -95,6 +95,15 @@ def labelled_raster(data: Any, assembly: Assembly) -> Raster:
                 layer.tags = layer.tags.with_all(date=date)
         scenes.append(assembly.of_variables(layers))
     return assembly.of_scenes(scenes)
+
+
+def _without_quality(array: Any, axes: list[str]) -> list[Any]:
+    """The bands, and then each quality layer that lies among them."""
+    for dimension in set(array.dims) - set(axes):
+        is_quality = np.array([bool(quality_named(str(label))) for label in array[dimension].values])
+        if is_quality.any() and not is_quality.all():
+            return [array.isel({dimension: at}) for at in (~is_quality, *np.argwhere(is_quality))]
+    return [array]
 
 
 def _names(array: Any, others: list[str], count: int, is_variable: bool) -> list[str | None]:

@@ -92,11 +92,13 @@ def array_image(array: np.ndarray, index: int, keeps_fill: bool = False) -> Imag
     height, width, count = values.shape
     if (height <= 4 and min(width, count) > 16) or height < width == count > 16:
         raise KerasRSError(f"Image {index} has shape {values.shape}. Put the bands last, with np.moveaxis.")
-    pixels = Pixels(values).without(np.ma.getmaskarray(array).reshape(values.shape))
+    pixels = Pixels(values)
+    if np.ma.is_masked(array):
+        pixels = pixels.without(np.ma.getmaskarray(array).reshape(values.shape))
     holes = {} if keeps_fill else sentinels_in(values)
     for is_hole in holes.values():
         pixels = pixels.without(is_hole)
-    unnamed = Bands.tagged((None,) * count, (None,) * count)
+    unnamed = Bands.tagged([None] * count, [None] * count)
     return Image(pixels, replace(unnamed, level=level_of(values, pixels.missing), fill=tuple(holes)))
 
 
