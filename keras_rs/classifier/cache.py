@@ -5,12 +5,14 @@ Nothing here is needed. A damaged entry is a missing one, and one that cannot be
 
 import functools
 import hashlib
+import io
 import json
 import math
 import os
 import re
 import secrets
 import threading
+import zlib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -25,7 +27,8 @@ KINDS: tuple[Kind, ...] = ("graphs", "features", "sources")
 FOREIGN_CODE = re.compile(rb'"module": (?!"keras(_rs)?[."])|"class_name": "Lambda"')
 _DEFAULT_GIGABYTES = 5.0
 # Only files with such a name are ever removed, since the folder may be one that the user has other uses for.
-_ENTRY = re.compile(r"[0-9a-f]{64}\.npz(\.[0-9a-f]{8})?")
+_ENTRY = re.compile(r"[0-9a-f]{64}(\.npz)?(\.[0-9a-f]{8})?")
+_ARRAY = {"array": True}
 # What is left of the limit after old entries are removed, so that this is not needed at every write.
 _TRIMMED_SHARE = 0.9
 _LOCK = threading.Lock()
@@ -71,47 +74,48 @@ def key_of(*parts: object) -> str:
 
 def read(kind: Kind, key: str) -> Any:
     """What `write` kept under this key, or None."""
-    if not limit():
-        return None
-    path = folder() / kind / f"{key}.npz"
+    path = folder() / kind / key
     try:
-        # An archive has a checksum for each array, which reading compares.
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            text = arrays[key].tobytes()
-            value = json.loads(text, object_hook=lambda x: arrays[x["array"]] if "array" in x else x)
-    except Exception:  # A damaged archive raises errors of many kinds.
+        content = path.read_bytes() if limit() else b""
+    except OSError:
+        return None
+    if content[:4] != _checksum(key, memoryview(content)[4:]):
         return None
     with suppress(OSError):
-        path.touch()
-    return value
+        os.utime(path)
+    file = io.BytesIO(content)
+    file.seek(4)
+    # The arrays follow the text, in the order in which it names them.
+    return json.loads(file.readline(), object_hook=lambda x: np.load(file) if x == _ARRAY else x)
 
 
 def write(kind: Kind, key: str, value: Any) -> None:
     """Keeps JSON values, which may hold arrays. The entries that were used longest ago make room."""
-    arrays: dict[str, Any] = {}
+    arrays = io.BytesIO()
 
-    def set_aside(array: np.ndarray) -> dict[str, str]:
-        name = str(len(arrays))
-        arrays[name] = array
-        return {"array": name}
+    def set_aside(array: np.ndarray) -> dict[str, bool]:
+        np.save(arrays, array, allow_pickle=False)
+        return _ARRAY
 
-    text = json.dumps(value, default=set_aside)
-    arrays[key] = np.frombuffer(text.encode(), np.uint8)
-    if sum(array.nbytes for array in arrays.values()) > _TRIMMED_SHARE * limit():
+    content = json.dumps(value, default=set_aside).encode() + b"\n" + arrays.getbuffer()
+    if len(content) > _TRIMMED_SHARE * limit():
         return
-    path = folder() / kind / f"{key}.npz"
-    partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}")
+    path = folder() / kind / key
+    partial = path.with_name(f"{key}.{secrets.token_hex(4)}")
     try:
         # The features of a user's scenes, and the weights of their models, are for no one else to read.
-        folder().mkdir(0o700, parents=True, exist_ok=True)
+        path.parents[1].mkdir(0o700, parents=True, exist_ok=True)
         path.parent.mkdir(0o700, exist_ok=True)
         with open(partial, "xb", opener=functools.partial(os.open, mode=0o600)) as file:
-            np.savez(file, **arrays)
-            size = file.tell()
+            file.writelines([_checksum(key, content), content])
         partial.replace(path)
-        _make_room(size)
+        _make_room(path.parents[1], len(content))
     except OSError:
         _remove(partial)
+
+
+def _checksum(key: str, content: bytes | memoryview) -> bytes:
+    return zlib.crc32(content, zlib.crc32(key.encode())).to_bytes(4)
 
 
 def entries(kind: Kind) -> list[Entry]:
@@ -133,13 +137,13 @@ def clear() -> None:
             entry.path.unlink(missing_ok=True)
 
 
-def _make_room(added: int) -> None:
+def _make_room(root: Path, added: int) -> None:
     with _LOCK:
-        total = _known_bytes.get(folder(), math.inf) + added
+        total = _known_bytes.get(root, math.inf) + added
         if total > limit():  # The folder is listed only at first, and when it may be full.
             for kind in KINDS:  # They may have been made open to others.
                 with suppress(OSError):
-                    (folder() / kind).chmod(0o700)
+                    (root / kind).chmod(0o700)
             oldest_first = sorted(entry for kind in KINDS for entry in entries(kind))
             total = sum(entry.size for entry in oldest_first)
             for entry in oldest_first:
@@ -147,7 +151,7 @@ def _make_room(added: int) -> None:
                     break
                 _remove(entry.path)
                 total -= entry.size
-        _known_bytes[folder()] = total
+        _known_bytes[root] = total
 
 
 def _remove(path: Path) -> None:

@@ -43,22 +43,26 @@ class FeatureSummary:
         numbers, groups = np.unique(groups, return_inverse=True)
         folds = random.permutation(len(numbers)).argsort()[groups] % _FOLDS
         rows = random.permutation(len(features))[:_MOST_SCENES]
-        features, folds = features[rows].astype(np.float32), folds[rows]
-        if len(features) - np.bincount(folds).max() < 2 or not features.std(axis=0).any():
+        features = features[rows].astype(np.float32, copy=False)
+        folds = folds[rows]
+        deviation = features.std(axis=0)
+        if len(features) - np.bincount(folds).max() < 2 or not deviation.any():
             return None
-        held = [cls._fit(features[folds != k], seed).scores(features[folds == k]) for k in np.unique(folds)]
+        deviation = np.maximum(deviation, 0.1 * deviation.mean() + 1e-6)
+        points = _directions(features / deviation)
+        held = [
+            cls._fit(deviation, points[folds != fold], seed)._distances(points[folds == fold])
+            for fold in np.unique(folds)
+        ]
         threshold = max(float(np.quantile(np.concatenate(held), 1 - _FALSE_ALARMS, method="higher")), 1e-6)
-        whole = cls._fit(features, seed)
+        whole = cls._fit(deviation, points, seed)
         return replace(whole, whitening=whole.whitening / np.float32(threshold))
 
     @classmethod
-    def _fit(cls, features: np.ndarray, seed: int) -> Self:
+    def _fit(cls, deviation: np.ndarray, points: np.ndarray, seed: int) -> Self:
         from sklearn.cluster import KMeans  # Slow to import, and a loaded model does not need it.
         from sklearn.covariance import ledoit_wolf
 
-        deviation = features.std(axis=0)
-        deviation = np.maximum(deviation, 0.1 * deviation.mean() + 1e-6)
-        points = _directions(features / deviation)
         with warnings.catch_warnings(action="ignore"):  # Of equal points, which do no harm.
             clusters = KMeans(min(_CENTRES, math.ceil(len(points) / 8)), n_init=1, random_state=seed)
             centres = clusters.fit(points).cluster_centers_
@@ -69,9 +73,11 @@ class FeatureSummary:
 
     def scores(self, features: np.ndarray) -> np.ndarray:
         """Each row's novelty. Above 1, it is unfamiliar. Features after the summarised ones do not count."""
-        features = features[:, : len(self.deviation)]
+        return self._distances(_directions(features[:, : len(self.deviation)] / self.deviation))
+
+    def _distances(self, points: np.ndarray) -> np.ndarray:
         origin = self.centres.mean(axis=0)  # Far from it, the squares below would lose their digits.
-        points = (_directions(features / self.deviation) - origin) @ self.whitening
+        points = (points - origin) @ self.whitening
         centres = (self.centres - origin) @ self.whitening
         squares = (points**2).sum(axis=1)[:, None] - 2 * points @ centres.T + (centres**2).sum(axis=1)
         return np.sqrt(np.maximum(squares.min(axis=1), 0)).astype(np.float32)

@@ -166,7 +166,7 @@ def test_the_entries_that_were_used_longest_ago_make_room(monkeypatch):
     keys = [cache.key_of(number) for number in range(5)]
     for age, key in enumerate(keys[:3]):
         cache.write("features", key, np.zeros(10_000, np.uint8))
-        os.utime(cache.folder() / "features" / f"{key}.npz", (age, age))
+        os.utime(cache.folder() / "features" / key, (age, age))
     cache.read("features", keys[0])
     cache.write("features", keys[3], np.zeros(10_000, np.uint8))
     cache.write("features", keys[4], np.zeros(50_000, np.uint8))
