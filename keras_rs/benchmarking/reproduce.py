@@ -163,7 +163,7 @@ def _outcome(
     first = next(iter(rows.values()))
     notes = [
         training,
-        f"{len(first)} split(s), with {first['train_ratio'][0]:.0%} of the scenes for training.",
+        f"Runs for each row: {len(first)}, with {first['train_ratio'][0]:.0%} of the scenes for training.",
     ]
     if caveat := first["caveat"][0]:
         notes.append(f"This copy has {caveat}.")

@@ -54,7 +54,8 @@ PAPER = Paper(
             {variant: Row({"variant": variant}) for variant in _VARIANTS},
             [
                 Claim("ReLU beats tanh.", "rf1", "beats", ["tf"]),
-                Claim("Small kernels beat large ones.", "rf3", "beats", ["rf1"]),
+                Claim("Small kernels beat large ones, with large early pools.", "rf2", "beats", ["rf1"]),
+                Claim("Small kernels beat large ones, with a large last pool.", "rf3", "beats", ["rf1"]),
                 Claim("Dropout helps.", "rdf", "beats", ["rf3"]),
                 Claim("Adaptive pooling costs no accuracy.", "rdsf", "matches", ["rdf"]),
                 Claim("Global average pooling beats the dense head.", "rdsg", "beats", ["rdsf"]),
@@ -73,10 +74,10 @@ PAPER = Paper(
             rows_of("patch_ratio", 0.6, 0.7, 0.8, 0.9),
             [
                 Claim(
-                    "Larger patches are better.",
+                    "The largest patches are best.",
                     "patch_ratio=0.9",
                     "beats",
-                    ["patch_ratio=0.6", "patch_ratio=0.7"],
+                    ["patch_ratio=0.6", "patch_ratio=0.7", "patch_ratio=0.8"],
                 )
             ],
             _SWEPT,
