@@ -95,7 +95,7 @@ def cell_probe(
             trunk = dinov2(None, shape, weights=None, config=config, **options)
         origin = structure_of(trunk).origin
         enlarged = layers.Resizing(backbone_side, backbone_side, name="enlarged")(pixels)
-        for number, x in enumerate(_backbone_maps(trunk, enlarged), 1):  # 56, 56, 28 and 14 px
+        for number, x in enumerate(_backbone_maps(trunk, enlarged), 1):
             parts.append(layers.Resizing(cells, cells, name=f"token_cells_{number}")(x))
     x = layers.ReLU(max_value=255, name="clipped")(pixels) if clip else pixels
     x = layers.Normalization(mean=mean, variance=variance, name="z_scores")(x)
@@ -168,13 +168,17 @@ def for_cells(
 
 
 def _backbone_maps(trunk: keras.Model, pixels: keras.KerasTensor) -> list[keras.KerasTensor]:
-    """Three blocks of a transformer, or the last four stages of a convolutional network."""
+    """Three blocks of a transformer, or else the last maps of each shape from stride 4 on."""
     if structure_of(trunk).pixels != "0_to_255":
         raise KerasRSError(f"{trunk.name} is multispectral. Give it as `model`, and not as `weights`.")
     stages = stage_maps(trunk)
     if stages[0].shape == stages[-1].shape:
         stages = [stages[number - 1] for number in sorted({math.ceil(x * len(stages)) for x in _DEPTHS})]
-    maps = keras.tree.flatten(keras.Model(trunk.input, stages[-4:], name="backbone")(pixels))
+    else:
+        blocks = [trunk.get_layer(name).output for name in structure_of(trunk).probed if "wide" not in name]
+        last = {x.shape: x for x in blocks or stages if 4 * x.shape[1] <= pixels.shape[1]}
+        stages = list(last.values())
+    maps = keras.tree.flatten(keras.Model(trunk.input, stages, name="backbone")(pixels))
     if 8 * maps[0].shape[1] > 1.5 * pixels.shape[1]:  # Finer than any cell.
         maps[0] = layers.AveragePooling2D(2, name="first_maps")(maps[0])
     return maps

@@ -174,11 +174,6 @@ class WindowTask:
         return padded(pixels[corner[0] :, corner[1] :], self.layout.tile)
 
 
-def ground_reader(raster: Raster, choice: BandChoice, options: ReadOptions) -> Read:
-    """A function from a window to its pixels, with NaN for what is missing or of no interest."""
-    return RasterReader(raster.name, raster, choice, options).read
-
-
 def padded(pixels: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     """The first rows and columns. Too few are mirrored, since stretching would change the resolution."""
     tile = pixels[: size[0], : size[1]]

@@ -23,7 +23,6 @@ from keras_rs.maps.labels.vector import keep_other_layers
 from keras_rs.maps.legend import Legend
 from keras_rs.maps.pages.preview import Preview
 from keras_rs.maps.polygons import VECTOR_SUFFIXES, Gaps, check_vector_output, trace, write_polygons
-from keras_rs.maps.provenance import imagery_of
 from keras_rs.maps.sieve import check_min_area, least_cells, sieved
 from keras_rs.maps.tiling import Layout
 from keras_rs.maps.windows import Cells
@@ -39,11 +38,6 @@ _TIFF = (".tif", ".tiff")
 _SUFFIXES = {"map": _TIFF + VECTOR_SUFFIXES, "confidence": _TIFF, "novelty": _TIFF, "preview": (".png",)}
 # Where QGIS draws an image that has no georeferencing: right of and below the origin, a unit per pixel.
 _PLAIN_IMAGE = Affine(1, 0, 0, 0, -1, 0)
-
-
-def source_of(map: Path) -> Path:
-    """The raster that one of our maps was made from."""
-    return imagery_of(map)[0].raster
 
 
 def is_vector(path: Path) -> bool:

@@ -29,6 +29,7 @@ from keras_rs.runs.train import train_resumably
 from keras_rs.training.linear_head import grouped_folds
 
 _CHIPS = 1000
+_ENOUGH_SITES = 100
 # The cells over which a map is refined. A backbone's answers are noisier, and its cells small for its tile.
 _EDGE_RADIUS = 3
 _BACKBONE_EDGE_RADIUS = 6
@@ -66,6 +67,10 @@ def choose_and_fit(
     if per_cell:
         suits = candidates.suits_backbone(samples, raster.imagery.ground_resolution) and not raster.is_series
         tried = candidates.probe_candidates(*sizes, recipe.has_backbone and (suits or is_named))
+        if tried[-1].has_backbone and not candidates.is_coarse(raster.imagery.ground_resolution):
+            # On aerial imagery, statistics alone win only on the plainest ground, so one tile will do.
+            statistics = [x for x in tried if not x.has_backbone]
+            tried = [statistics[len(statistics) // 2], *tried[len(statistics) :]]
     else:
         tried = candidates.network_candidates(*sizes)
 
@@ -133,6 +138,8 @@ def _with_ground(metadata: Metadata, raster: LabelledRaster, logits: np.ndarray)
     place = raster.image.place
     # A series' values follow the season's growth, which is what tells its classes.
     sites = None if raster.is_series else sample_sites(reader.read, place, reader.extent)
+    if sites and len(sites["xs"]) < _ENOUGH_SITES and raster.image.extent:  # The largest of scattered areas.
+        sites = sample_sites(reader.read, place, raster.image.extent)
     ground = fingerprint(raster.samples.ground, place)
     accuracy = _accuracy(logits, raster.samples)
     return replace(metadata, sites=sites, training_ground=ground, held_out_accuracy=accuracy)

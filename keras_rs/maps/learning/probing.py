@@ -6,7 +6,7 @@ import pkgutil
 from collections.abc import Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -26,7 +26,7 @@ from keras_rs.raster.missing import without_gaps
 from keras_rs.scenes.orientations import VIEW_ORDER, dihedral
 from keras_rs.training.calibration import calibrated, fit_temperature
 from keras_rs.training.job import without_folders
-from keras_rs.training.linear_head import LinearHead, fit_linear_head
+from keras_rs.training.linear_head import LinearHead, fit_linear_head, grouped_folds
 from keras_rs.version import __version__
 
 # The examples that are drawn on made edges. Together they weigh half as much as the shapes.
@@ -34,14 +34,26 @@ _EDGE_EXAMPLES = 1800
 _EDGE_SHARE = 0.5
 # The share of them that lie on made lines, if the cells are single pixels.
 _LINE_SHARE = 1 / 3
+# A backbone's map is about as good with a third of this or thrice as much, so none is searched for.
+_BACKBONE_DECAY = 0.1
 # The pixels that stand for the whole raster, and the cells of the pieces that they are drawn from.
 _POOL = 4000
 _POOL_CELLS = 2**17
-_FEWEST_POOL_PIECES = 48
+_FEWEST_POOL_PIECES = 64
 # A spectrum tells a class if it finds half of the held-out pixels with this precision, and if following it
 # costs at most this much of the held-out accuracy.
 _PLAIN_PRECISION = 0.9
 _PLAIN_COST = 0.002
+
+
+class _Examples(NamedTuple):
+    """What a classifier is fitted to, and which of the examples each sample is."""
+
+    features: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+    groups: np.ndarray
+    of_sample: np.ndarray
 
 
 class CellProbe:
@@ -78,15 +90,17 @@ class CellProbe:
     @property
     def held_out_logits(self) -> np.ndarray:
         """Each sample's logits from a fit without its group, or NaN."""
-        return self._head[0].held_out_logits
+        return self._cross_validated[1][self._examples.of_sample]
 
     def fit(self) -> tuple[SceneClassifier, np.ndarray]:
         """The model that all shapes train, and the held-out logits of the same recipe."""
         samples = self.raster.samples
-        head, features = self._head
+        examples = self._examples
+        head = self._fit_head(slice(None), self._cross_validated[0])
+        features = examples.features[examples.of_sample]
         targets = np.eye(len(samples.class_names))[samples.labels]
         metadata = calibrated(
-            self.model.metadata, head.held_out_logits, targets, features, samples.groups, samples.weights
+            self.model.metadata, self.held_out_logits, targets, features, samples.groups, samples.weights
         )
 
         # People draw as many shapes for a rare class as for a common one. So the shapes' shares give way to
@@ -101,11 +115,30 @@ class CellProbe:
             shift[:] = strength * metadata.temperature * np.log(mapped / drawn)
         self.model.network.get_layer("logits").set_weights([head.kernel, head.bias + shift])
         model = SceneClassifier(self.model.preparation, self.model.network, metadata)
-        return model, head.held_out_logits + shift
+        return model, self.held_out_logits + shift
 
     @functools.cached_property
-    def _head(self) -> tuple[LinearHead, np.ndarray]:
-        """The classifier with the samples' held-out logits, and the samples' features."""
+    def _cross_validated(self) -> tuple[float, np.ndarray]:
+        """The decay, and the examples' held-out logits with it."""
+        features, targets, weights, groups, _ = self._examples
+        seed = self.raster.seed
+        if not self.candidate.has_backbone:  # Only the chosen candidate needs a full fit to all examples.
+            head = fit_linear_head(features, targets, weights, groups, seed=seed, iterations=1)
+            return head.decay, head.held_out_logits
+        logits = np.full_like(targets, np.nan)
+        for fit, held in grouped_folds(targets.argmax(axis=1), groups, seed):
+            logits[held] = self._fit_head(fit, _BACKBONE_DECAY).logits(features[held])
+        return _BACKBONE_DECAY, logits
+
+    def _fit_head(self, rows: Any, decay: float) -> LinearHead:
+        features, targets, weights, *_ = self._examples
+        iterations = 30 if self.candidate.has_backbone else 100
+        return fit_linear_head(
+            features[rows], targets[rows], weights[rows], decay=decay, iterations=iterations
+        )
+
+    @functools.cached_property
+    def _examples(self) -> _Examples:
         samples = self.raster.samples
         views = samples.table.groupby("shape").cumcount().to_numpy() % self.model.recipe["views"]
         # Samples that share a cell and a view are one example.
@@ -120,8 +153,7 @@ class CellProbe:
             rows = np.append(rows, origins)
             weights = np.append(weights, np.full(len(origins), _EDGE_SHARE * weights.sum() / len(origins)))
         targets = np.eye(len(samples.class_names))[samples.labels[rows]]
-        head = fit_linear_head(features, targets, weights, samples.groups[rows], seed=self.raster.seed)
-        return replace(head, held_out_logits=head.held_out_logits[example_of]), features[example_of]
+        return _Examples(features, targets, weights, samples.groups[rows], example_of)
 
     def _made_edges(self) -> tuple[np.ndarray, np.ndarray]:
         """The features of cells in patchworks of the shapes, and the sample whose patch each lies on.
