@@ -40,8 +40,8 @@ _NATURAL = {
         70,
         65,
     ),
-    "beach|sand|desert|bare|barren|soil|sediment|rock": (235, 215, 185),
     "vegetation": (80, 160, 70),
+    "beach|sand|desert|bare|barren|soil|sediment|rock|land": (235, 215, 185),
 }
 _NOT_A_KIND = re.compile(r"\b(non?|not|to|loss)\b")
 # Two colours whose red, green and blue differ by less, in sum, are hard to tell apart.

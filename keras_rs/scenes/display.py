@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from keras_rs.raster.pictures import thumbnail  # noqa: F401
-
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 

@@ -28,6 +28,7 @@ _HEADLINE = (
     "micro_f1",
     "macro_f1",
     "scene_count",
+    "include_seen",
 )
 _HUB_CARD = """---
 library_name: keras

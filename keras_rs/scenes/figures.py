@@ -1,1 +1,0 @@
-from keras_rs.pages.figures import Figure  # noqa: F401
