@@ -134,12 +134,13 @@ def train_run(
             identity = {key: job.checkpoint.identity[key] for key in ("seed", "data", "classes", "teacher")}
             steps = Unfinished(folder / TEACHING, identity, not resume) if cluster.is_chief else None
             taught_by = teach(job, request.teacher, steps)
+        if not include_seen:
+            test = test.unseen(job.seen)
         if is_finished:
             note(f"The run in {folder} is finished already.")
             trained = load_model(folder)
-            test = test if include_seen else unseen(test, trained.metadata.seen)
+            test = test if include_seen else unseen(test, trained.metadata.seen)  # Its teacher's too.
         else:
-            test = test if include_seen else test.unseen(job.seen)
             trained = fit_job(job, folder / CHECKPOINT_NAME if cluster.is_chief else None)
         if not cluster.is_chief:
             return Run(folder, trained, None)

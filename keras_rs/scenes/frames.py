@@ -49,9 +49,9 @@ def listed_rows(
         names = {}
         manifest = []
         for index, row in enumerate(rows):
-            if column := next((key for key, value in row.items() if _is_image(value)), None):
+            if pictures := [row.pop(column) for column in list(row) if _is_image(row[column])]:
                 file = Path(folder, str(index))
-                names[file.name] = _write(row.pop(column), file) or str(index)
+                names[file.name] = _write(pictures[0], file) or str(index)
                 row["path"] = str(file)
             manifest.append(row)
         if not manifest:

@@ -52,19 +52,23 @@ def draw_cover(name: str, shape: tuple[int, int], random: np.random.Generator) -
     return picture.clip(0, 255).astype(np.uint8)
 
 
-def _write(path: Path, pixels: np.ndarray) -> Georeferencing:
-    place = Georeferencing((pixels.shape[0], pixels.shape[1]), _CRS, Affine(1, 0, 500_000, 0, -1, 5_300_000))
-    with geotiff(path, pixels, place):
-        return place
+def _write(path: Path, pixels: np.ndarray, east: int = 0, south: int = 0) -> Georeferencing:
+    transform = Affine(1, 0, 500_000 + east, 0, -1, 5_300_000 - south)
+    georeferencing = Georeferencing((pixels.shape[0], pixels.shape[1]), _CRS, transform)
+    with geotiff(path, pixels, georeferencing):
+        return georeferencing
 
 
 def draw_scenes(folder: Path, per_class: int, seed: int = 0) -> None:
-    """Writes a class folder of scenes for each kind of land."""
+    """Writes a class folder of scenes for each kind of land. Each seed has a region of its own."""
     random = np.random.default_rng(seed)
-    for name in CLASSES:
+    for row, name in enumerate(CLASSES):
         (folder / name).mkdir(parents=True)
         for number in range(per_class):
-            _write(folder / name / f"{name}_{number:02}.tif", draw_cover(name, (TILE, TILE), random))
+            pixels = draw_cover(name, (TILE, TILE), random)
+            _write(
+                folder / name / f"{name}_{number:02}.tif", pixels, 500 * number, 2000 * (seed + 1) + 500 * row
+            )
 
 
 def draw_orthophoto(raster: Path, labels: Path, seed: int = 1) -> None:
@@ -75,16 +79,13 @@ def draw_orthophoto(raster: Path, labels: Path, seed: int = 1) -> None:
         for index, side in zip(np.indices(_SHAPE), _SHAPE, strict=True)
     )
     covers = [draw_cover(name, _SHAPE, random) for name in CLASSES]
-    place = _write(raster, np.choose(np.array(_LAYOUT)[rows, columns][..., None], covers))
+    georeferencing = _write(raster, np.choose(np.array(_LAYOUT)[rows, columns][..., None], covers))
     features = []
     for (row, column), index in np.ndenumerate(np.array(_LAYOUT)):
         if (row + column) % 2 == 0:
-            square = (
-                np.array([(0, 0), (0, 1), (1, 1), (1, 0), (0, 0)]) * 2 * TILE
-                + TILE
-                + (column * _PARCEL, row * _PARCEL)
-            )
-            ring = np.transpose(warp.transform(_CRS, WGS84, *place.to_world(*square.T))).tolist()
+            corner = np.array([column, row]) * _PARCEL + TILE
+            square = corner + np.array([(0, 0), (0, 1), (1, 1), (1, 0), (0, 0)]) * 2 * TILE
+            ring = np.transpose(warp.transform(_CRS, WGS84, *georeferencing.to_world(*square.T))).tolist()
             geometry = {"type": "Polygon", "coordinates": [ring]}
             features.append(
                 {"type": "Feature", "properties": {"class": CLASSES[index]}, "geometry": geometry}
