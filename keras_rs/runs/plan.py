@@ -89,7 +89,8 @@ def plan_job(
     if test is not None and request.architecture.name not in MODELS and request.architecture.source is None:
         identity["network"] = _network_identity(request, recipe, imagery, scenes, earlier)
     if resume and earlier:
-        check_same_run(identity | earlier, identity, resume.parent)
+        idle = {key: identity["recipe"].get(key) for key in recipe.unused()}
+        check_same_run(identity | earlier | {"recipe": earlier["recipe"] | idle}, identity, resume.parent)
     checkpoint.identity = identity | {"settings": sorted(request.settings)}
     seen = Ground.of(
         [scene for part in (scenes, validation, unlabelled) if part for scene in part.records], to_keep=True

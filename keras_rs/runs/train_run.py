@@ -111,8 +111,6 @@ def train_run(
     scenes = as_scenes(data, options, multi_label=multi_label, images=images)
     scenes = replace(scenes, links_exactly=resume and links_exactly(folder))
     training, test = scenes.split(train_ratio, seed, shots=shots, block=block, include_seen=include_seen)
-    if train_ratio != 1:
-        _note_small_classes(test)
 
     from keras_rs.evaluation.evaluate import score
     from keras_rs.evaluation.leaks import unseen
@@ -141,6 +139,8 @@ def train_run(
             trained = load_model(folder)
             test = test if include_seen else unseen(test, trained.metadata.seen)  # Its teacher's too.
         else:
+            if train_ratio != 1:
+                _note_small_classes(test)
             trained = fit_job(job, folder / CHECKPOINT_NAME if cluster.is_chief else None)
         if not cluster.is_chief:
             return Run(folder, trained, None)

@@ -26,11 +26,16 @@ from keras_rs.threads import map_ahead
 
 
 def decode_files(
-    entries: Sequence[Entry], options: ReadOptions, multi_label: bool = False, bands: Sequence[Band] = ()
+    entries: Sequence[Entry],
+    options: ReadOptions,
+    multi_label: bool = False,
+    bands: Sequence[Band] = (),
+    is_quick: bool = False,
 ) -> tuple[SceneSet, list[tuple[str, str]]]:
     """Returns the readable scenes, and the name of each other file with the cause.
 
-    `bands` says what the bands are, for a data set whose files do not.
+    `bands` says what the bands are, for a data set whose files do not. With `is_quick`, the scenes show
+    their duplicates, but are not to be split or scored.
     """
 
     def attempt(entry: Entry) -> tuple[Image, str, bytes] | str:
@@ -40,6 +45,9 @@ def decode_files(
             return str(error)
         if len(bands) == len(image.bands) and not any(band.key for band in image.bands):
             image = replace(image, bands=replace(image.bands, each=tuple(bands)))
+        if is_quick:
+            values = np.ascontiguousarray(_opaque_bands(image))
+            return image, f"{values.shape} {hashlib.sha1(values, usedforsecurity=False).hexdigest()}", b""
         return image, *_fingerprints(image)
 
     store, scenes, unreadable = ArrayStore(), [], []
@@ -102,12 +110,17 @@ def array_image(array: np.ndarray, index: int, keeps_fill: bool = False) -> Imag
     return Image(pixels, replace(unnamed, level=level_of(values, pixels.missing), fill=tuple(holes)))
 
 
+def _opaque_bands(image: Image) -> np.ndarray:
+    return image.pixels.values[..., : -1 if image.bands.alpha == "transparency" else None]
+
+
 def _fingerprints(image: Image) -> tuple[str, bytes]:
     """What identifies its pixels, and what a copy of them shares."""
-    count = len(image.bands) - (image.bands.alpha == "transparency")
-    pixels = Pixels(image.pixels.values).to_float(BandChoice(tuple(range(count))), ReadOptions())
-    digest = hashlib.sha256(repr(pixels.shape).encode() + pixels.tobytes()).hexdigest()
-    return digest, look_of(image.pixels.values, image.pixels.missing)
+    values = _opaque_bands(image)
+    pixels = Pixels(values).to_float(BandChoice(tuple(range(values.shape[2]))), ReadOptions())
+    digest = hashlib.sha256(repr(pixels.shape).encode())
+    digest.update(np.ascontiguousarray(pixels))
+    return digest.hexdigest(), look_of(image.pixels.values, image.pixels.missing)
 
 
 def _keep(entry: Entry, key: str, image: Image, digest: str, look: bytes, store: ArrayStore) -> Scene:

@@ -84,7 +84,7 @@ def inspect(
     def read(labelled: bool) -> Inspection:
         with list_files(data, options, labelled, multi_label, images) as listing:
             scenes, unreadable = decode_files(
-                listing.entries, options, multi_label and labelled, published_bands(data)
+                listing.entries, options, multi_label and labelled, published_bands(data), is_quick=True
             )
         return _summary(scenes, listing, unreadable, labelled)
 

@@ -37,8 +37,8 @@ class Scene:
     ground_resolution: float | None
     values_slot: int
     missing_slot: int | None
-    look: bytes = b""
-    footprint: Footprint | None = None
+    look: bytes
+    footprint: Footprint | None
     choice: BandChoice = BandChoice(())  # noqa: RUF009
 
 

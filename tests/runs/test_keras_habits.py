@@ -215,6 +215,7 @@ def test_training_and_test_scenes_do_not_validate():
     assert job.validation.paths == ["0", "1", "2"]
 
 
+@pytest.mark.slow
 def test_boost_copies_a_learner_that_it_is_given_twice(rng):
     x, y = rng.normal(size=(30, 4)).astype(np.float32), np.arange(30) % 3
     one = Ridge()

@@ -11,7 +11,7 @@ from keras_rs import KerasRSError
 from keras_rs.classifier.runner import Runner
 from keras_rs.models.registry import MODELS
 from keras_rs.runs import suggest as library
-from tests.evaluation.labelling import LabelPage
+from tests.pages.browsing import LabelPage
 from tests.support import CLASSES, cli, noted, write_folder
 
 TINY = ["--set", "weights=none", "--set", "blocks=1", "--set", "size=28"]
@@ -106,6 +106,7 @@ def test_of_very_many_scenes_each_round_looks_at_the_same_sample(photos, plain_f
 
 def test_mistakes_are_named(photos, plain_features):
     keras_rs.suggest(photos, "out", count=2)
+    assert "--train-ratio 1" in Path("out/label.html").read_text()  # The few labels all train.
     everything = truth(photos.rglob("*.tif"))
     for arguments, message in (
         ({"out": "out"}, "overwrite=True"),

@@ -178,6 +178,7 @@ def test_an_edited_builder_cannot_resume(data, tmp_path):
             resume(**edit)
 
 
+@pytest.mark.slow
 def test_a_stored_run_keeps_a_split_that_parted_copies_but_does_not_score_them(tmp_path, monkeypatch):
     data = write_folder(tmp_path / "scenes", 6)
     for index, (image, label) in enumerate(zip(*arrays(6), strict=True)):
@@ -191,3 +192,13 @@ def test_a_stored_run_keeps_a_split_that_parted_copies_but_does_not_score_them(t
     (first.folder / "run.json").write_text(json.dumps(record | {"format_version": 3}))
     again = keras_rs.train_run(*command, train_ratio=0.5, epochs=1, resume=True).evaluation
     assert again.left_out > 0 and again.scene_count + again.left_out == first.evaluation.scene_count == 18
+
+
+@pytest.mark.slow
+def test_a_stored_probe_resumes_whatever_it_recorded_for_fine_tuning(data, tmp_path):
+    first = keras_rs.train_run("resnet50", data, tmp_path, **MODELS["resnet50"].tiny)
+    record = json.loads((tmp_path / "run.json").read_text())
+    record["recipe"]["epochs"] = 20
+    (tmp_path / "run.json").write_text(json.dumps(record))
+    again = keras_rs.train_run("resnet50", data, tmp_path, resume=True, **MODELS["resnet50"].tiny)
+    assert same_weights(first.model, again.model)
