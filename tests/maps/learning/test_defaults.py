@@ -56,7 +56,7 @@ def test_next_years_series_may_have_other_dates_and_clouds(tmp_path):
     first = write_series(tmp_path / "2021", pd.date_range("2021-03-10", periods=12, freq="20D"))
     run = keras_rs.train_map(first, write_fields(tmp_path / "a.gpkg"), tmp_path / "out", tile=4, suggest=0)
     dates = pd.date_range("2022-03-04", periods=16, freq="15D")
-    keras_rs.map_raster(run.folder, write_series(tmp_path / "2022", dates, (6, 7), 1), tmp_path / "map.tif")
+    keras_rs.map_raster(run.folder, write_series(tmp_path / "2022", dates, (4, 10), 1), tmp_path / "map.tif")
     assert np.mean(cover_of(tmp_path / "map.tif") == COVER) > 0.97
     with pytest.raises(KerasRSError, match="gap"):
         keras_rs.map_raster(run.folder, write_series(tmp_path / "autumn", dates[9:]), tmp_path / "late.tif")
@@ -119,12 +119,13 @@ def test_no_map_of_a_model_is_assessed_on_its_training_shapes(clients, tmp_path)
         keras_rs.train_map(raster, shapes, tmp_path / "out", reference=shapes, **QUICK)
 
 
+@pytest.mark.filterwarnings("ignore:.*unfamiliar")
 def test_a_map_of_a_scene_classifier_knows_its_scenes_footprints(tmp_path):
     raster = write_raster(tmp_path / "in.tif", seen(), **UTM)
     shapes = write_fields(tmp_path / "a.gpkg")
     keras_rs.chips(raster, shapes, tmp_path / "chips", tile=14)
     model = keras_rs.train("cell_probe", tmp_path / "chips", weights=None)
-    keras_rs.map_raster(model, raster, tmp_path / "map.tif", tile=12)
+    keras_rs.map_raster(model, raster, tmp_path / "map.tif")
     centres = [(point(row, column), COVER[row, column] + 1) for row in (12, 36) for column in (12, 36)]
     with pytest.raises(KerasRSError, match="trained the map"):
         keras_rs.assess(tmp_path / "map.tif", write_shapes(tmp_path / "b.gpkg", centres))

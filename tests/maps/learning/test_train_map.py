@@ -110,7 +110,9 @@ def test_one_command_gives_a_right_map_its_areas_and_a_report(tmp_path):
     np.testing.assert_array_equal(on_pixels(tmp_path / "again.tif")[0], values)
     with open_source(raster, ReadOptions()) as (image, _):
         points = json.loads((out / "label_next.geojson").read_text())["features"]
-        degrees = np.transpose([point["geometry"]["coordinates"] for point in points])
+        degrees = np.transpose(
+            [point["geometry"]["coordinates"] for point in points if "sure" in point["properties"]["reason"]]
+        )
         columns = image.place.to_pixels(
             *np.array(rasterio.warp.transform("EPSG:4326", UTM["crs"], *degrees))
         )[0]
@@ -196,12 +198,12 @@ def test_an_interrupted_run_goes_on_to_the_same_map(inputs, tmp_path, monkeypatc
 
     whole, out = keras_rs.train_map(*inputs, tmp_path / "whole", **QUICK), tmp_path / "out"
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(fitting, "staged_file", interrupt)
+        patch.setattr("keras_rs.maps.learning.train_map.write_map", interrupt)
         keras_rs.train_map(*inputs, out, **QUICK)
     assert [path.name for path in out.iterdir()] == ["train-map.unfinished"]
     with pytest.raises(KerasRSError, match="differs in its seed"):
         keras_rs.train_map(*inputs, out, seed=1, **QUICK)
-    monkeypatch.setattr(probing.CellProbe, "held_out_logits", property(interrupt))
+    monkeypatch.setattr(fitting, "CellProbe", None)  # Nothing is fitted again.
     keras_rs.train_map(*inputs, out, **QUICK)
     for name in ("map.tif", "confidence.tif", "metrics.json"):
         assert (out / name).read_bytes() == (whole.folder / name).read_bytes()
