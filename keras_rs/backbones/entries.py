@@ -16,6 +16,7 @@ _TINY_RESNET = {"embedding_size": 16, "hidden_sizes": [32, 64], "depths": [1, 1]
 def _recipes(fast: PretrainedRecipe, best_views: int = 4) -> dict[str, PretrainedRecipe]:
     # These backbones have no paper in this field. Their `paper` is the customary full fine-tuning.
     paper = replace(fast, method="finetune", size=224, epochs=30, batch_size=32, views=1, jitter=0.1)
+    paper = replace(paper, features="last", probe="logistic")
     return {"fast": fast, "best": replace(fast, views=best_views), "paper": paper}
 
 
@@ -44,7 +45,7 @@ BACKBONES = (
         "He, Zhang, Ren and Sun 2016, Deep residual learning for image recognition",
         "keras_rs.backbones.builders:resnet50",
         _TRAINER,
-        _recipes(CheckpointRecipe(weights=ZOO_WEIGHTS["resnet50"]), best_views=8),
+        _recipes(CheckpointRecipe(weights=ZOO_WEIGHTS["resnet50"], pretrained_rate=0.2), best_views=8),
         {"weights": None, "config": _TINY_RESNET, "size": 32},
     ),
     CELL_PROBE,

@@ -29,7 +29,8 @@ class PretrainedRecipe(TransferRecipe):
         refit: After fine-tuning, fit the classifier again as a probe. "frozen" fits the probe to the frozen
             blocks alone, if `features` has any, and averages it with the fine-tuned classifier.
         dropout: The rate before the classifier.
-        pretrained_rate: The factor on the learning rate for pretrained layers.
+        pretrained_rate: The factor on the learning rate for pretrained layers. By default 0.2, and 0.02
+            for a transformer.
     """
 
     FINE_TUNING_FIELDS = (*TransferRecipe.FINE_TUNING_FIELDS, "refit", "dropout", "pretrained_rate")
@@ -38,7 +39,7 @@ class PretrainedRecipe(TransferRecipe):
     rgb_bands: Auto[tuple[Count, ...]] = AUTO
     refit: bool | Literal["frozen"] = False
     dropout: Share = 0.2
-    pretrained_rate: Auto[Positive] = AUTO
+    pretrained_rate: Auto[Positive] = 0.2
     visits: Count = 10_000
     learning_rate: Positive = 1e-3
     weight_decay: NonNegative = 0.01
@@ -130,6 +131,7 @@ class CheckpointRecipe(PretrainedRecipe):
     mean: Auto[tuple[float, ...]] = AUTO
     std: Auto[tuple[Positive, ...]] = AUTO
     units: Auto[Literal["stored", "physical", "counts"]] = AUTO
+    pretrained_rate: Auto[Positive] = AUTO
 
     def unused(self) -> dict[str, str]:
         unused = super().unused()

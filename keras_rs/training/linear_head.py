@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import StratifiedGroupKFold
 
@@ -18,6 +17,7 @@ from keras_rs.training.ridge import (
     as_logits,
     choose_ridge,
     fit_ridge,
+    fit_ridge_in_parts,
     skipped_with_few_labels,
 )
 
@@ -27,8 +27,9 @@ _FOLDS = 4
 _MOST_GROUPS = 5000
 # The time of a ridge regression's cross-validation grows with the cube of its rows, so it takes a sample.
 _MOST_HELD_OUT = 2500
-# More features than this are fitted in parts, whose regressions are averaged (Zhang et al. 2015).
-_MOST_VALUES = 2**27
+# A ridge regression reads more features than this in parts.
+_MOST_VALUES = 2**26
+_PART_VALUES = 2**21
 _ABSENT_LOGIT = -20.0
 # Gives these rows, standardised.
 _Read = Callable[[np.ndarray], LabelledFeatures]
@@ -84,9 +85,12 @@ def fit_linear_head(
     targets = targets.astype(np.float32)
     weights = np.ones(count, np.float32) if weights is None else weights
     groups = np.arange(count) if groups is None else np.unique(groups, return_inverse=True)[1]
-    order = np.random.default_rng(seed).permutation(count)
-    parts = [np.sort(part) for part in np.array_split(order, math.ceil(count * width / _MOST_VALUES))]
-    mean, deviation = standardisation(_copied(features, parts[0])[:, columns])
+    sample = np.sort(np.random.default_rng(seed).permutation(count)[:_MOST_HELD_OUT])
+    is_large = count * width > _MOST_VALUES
+    parts = np.array_split(
+        np.arange(count), min(math.ceil(count * width / _PART_VALUES), count) if is_large else 1
+    )
+    mean, deviation = standardisation(_copied(features, sample if is_large else parts[0])[:, columns])
     history = []
 
     def read(rows: np.ndarray) -> LabelledFeatures:
@@ -110,7 +114,7 @@ def fit_linear_head(
     # The folds of the logistic regression are stratified by class, which several labels do not allow.
     tries_ridge = decay is None and (kind == "ridge" or multi_label)
     if tries_ridge:
-        head = _ridge_head(read, np.sort(order[:_MOST_HELD_OUT]), parts, skippable, log)
+        head = _ridge_head(read, sample, parts, skippable, log)
     if head is None:
         data = read(np.arange(count))
         if tries_ridge:
@@ -163,13 +167,15 @@ def _ridge_head(
     if choice is None:
         return None
 
-    def fit(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def read_chosen(rows: np.ndarray) -> LabelledFeatures:
         data = read(rows)
-        return fit_ridge(data._replace(features=data.features[:, choice.skipped :]), choice.penalty)
+        return data._replace(features=data.features[:, choice.skipped :])
 
-    kernels, biases = zip(*map(fit, parts), strict=True)
-    kernel = np.pad(np.mean(kernels, axis=0), ((choice.skipped, 0), (0, 0)))
-    bias = np.mean(biases, axis=0)
+    if len(parts) == 1:
+        kernel, bias = fit_ridge(read_chosen(parts[0]), choice.penalty)
+    else:
+        kernel, bias = fit_ridge_in_parts(read_chosen, parts, choice.penalty)
+    kernel = np.pad(kernel, ((choice.skipped, 0), (0, 0)))
     count = sum(map(len, parts))
     decay = choice.penalty / count
     held_out = np.full((count, len(bias)), np.nan, np.float32)
@@ -240,7 +246,8 @@ def _logistic_path(
         bias = np.full(data.targets.shape[1], _ABSENT_LOGIT, np.float32)
         bias[classes] = 0
         if len(classes) > 1:
-            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            # It warns of few scenes to a class, and of a fit that `iterations` ends.
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
                 model.set_params(C=len(halves) / (decay * weights.sum())).fit(features, labels, weights)
             kernel[:, classes] = (halves * model.coef_).T
             bias[classes] = halves.ravel() * model.intercept_

@@ -225,6 +225,7 @@ class GeneralRecipe(TransferRecipe):
 
     method: Literal["probe", "finetune"] = "finetune"
     views: Views = 1
+    probe: Auto[Literal["logistic", "ridge"]] = "ridge"
     normalisation: Auto[Literal["z_score", "0_to_1", "-1_to_1", "0_to_255", "stored"]] = AUTO
     patch_ratio: PatchRatios | None = None
 

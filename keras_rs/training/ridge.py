@@ -1,18 +1,22 @@
 """A linear classifier by ridge regression, whose cross-validation is exact and costs no further fits."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
+from scipy.sparse.linalg import LinearOperator, cg
 from sklearn.linear_model import Ridge
 
+from keras_rs.progress import progress
+from keras_rs.threads import map_ahead, one_blas_thread
 from keras_rs.training.calibration import cross_entropy, loss_and_accuracy, probabilities, smoothed
 
 # As shares of a scene's mean squared length, so that they suit any number of features.
 _DECAYS = (10.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003)
+_MOST_PASSES = 100
 
 
 class LabelledFeatures(NamedTuple):
@@ -112,6 +116,37 @@ def fit_ridge(data: LabelledFeatures, penalty: float) -> tuple[np.ndarray, np.nd
     with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
         ridge = Ridge(penalty, copy_X=False, solver="cholesky").fit(data.features, data.targets, data.weights)
     return np.atleast_2d(ridge.coef_).T, ridge.intercept_
+
+
+def fit_ridge_in_parts(
+    read: Callable[[np.ndarray], LabelledFeatures], parts: Sequence[np.ndarray], penalty: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same for rows that do not fit in memory: by conjugate gradients, which `read` them part by part."""
+    first = read(parts[0])
+    shape = (first.features.shape[1] + 1, first.targets.shape[1])  # The bias is the last row.
+
+    def summed(values: Callable[[LabelledFeatures], np.ndarray]) -> np.ndarray:
+        """The transposed features times each row's weighted `values`."""
+
+        def product(rows: np.ndarray) -> np.ndarray:
+            data = read(rows)
+            weighted = np.multiply(data.weights[:, None], values(data), dtype=np.float32)
+            return np.vstack([(weighted.T @ data.features).T, weighted.sum(axis=0)])
+
+        return sum(map_ahead(product, parts), np.zeros(shape))
+
+    def normal_product(vector: np.ndarray) -> np.ndarray:
+        matrix = vector.reshape(shape).astype(np.float32)
+        product = summed(lambda data: data.features @ matrix[:-1] + matrix[-1])
+        product[:-1] += penalty * matrix[:-1]
+        advance()
+        return product.ravel()
+
+    with progress("Fitting the classifier", _MOST_PASSES) as advance, one_blas_thread():
+        right = summed(lambda data: data.targets).ravel()
+        operator = LinearOperator((len(right), len(right)), normal_product, dtype=np.float64)
+        matrix = cg(operator, right, rtol=2e-3, maxiter=_MOST_PASSES)[0].reshape(shape)
+    return matrix[:-1], matrix[-1]
 
 
 def as_logits(scores: np.ndarray, step: np.ndarray) -> np.ndarray:

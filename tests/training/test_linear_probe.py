@@ -52,19 +52,21 @@ def test_the_ridge_head_is_scikit_learns(rng, width):
 
 
 def test_a_large_set_is_fitted_in_parts_from_a_file(rng, monkeypatch):
-    monkeypatch.setattr("keras_rs.training.linear_head._MOST_VALUES", 2**17)
+    monkeypatch.setattr("keras_rs.training.linear_head._PART_VALUES", 2**15)
     monkeypatch.setattr("keras_rs.training.linear_head._MOST_HELD_OUT", 100)
     monkeypatch.setattr("keras_rs.training.linear_probe._MOST_BYTES", 0)
     labels = np.arange(12_000) // 4000
     features = _table(iter(np.eye(300)[labels] + rng.normal(0, 0.3, (12_000, 300))), 12_000, 300)
+    weights = rng.uniform(0.5, 1.5, 12_000)
+    whole = fit_linear_head(features, np.eye(3)[labels], weights, kind="ridge")
+    monkeypatch.setattr("keras_rs.training.linear_head._MOST_VALUES", 0)
     tracemalloc.start()
-    head = fit_linear_head(features, np.eye(3)[labels], kind="ridge")
+    head = fit_linear_head(features, np.eye(3)[labels], weights, kind="ridge")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < features.nbytes / 3
-    test = np.eye(300)[labels] + rng.normal(0, 0.3, (12_000, 300))
-    best = np.mean(test[:, :3].argmax(axis=1) == labels)
-    assert np.mean(head.logits(test).argmax(axis=1) == labels) > best - 0.02
+    found, expected = (each.logits(features).ravel() for each in (head, whole))
+    assert np.corrcoef(found, expected)[0, 1] > 0.995  # They standardise by a sample, and by all rows.
 
 
 @pytest.mark.parametrize("multi_label", [False, True])

@@ -27,6 +27,7 @@ class InceptionRecipe(PretrainedRecipe):
     method: Literal["probe", "finetune"] = "finetune"
     freeze: Freeze = "mixed5"
     refit: bool | Literal["frozen"] = "frozen"
+    probe: Auto[Literal["logistic", "ridge"]] = "ridge"
     visits: Count = 6_000
     pretrained_rate: Positive = 0.5
     dropout: Auto[Share] = 0.2
@@ -63,6 +64,7 @@ RECIPES = {
         freeze=3,
         refit=True,
         probe="logistic",
+        features="last",
         views=1,
         identity_gates=False,
         dropout=AUTO,
