@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Annotation
+from matplotlib.ticker import LogLocator
 from matplotlib.transforms import Bbox
 
 from keras_rs.training.settings import setting_text
@@ -45,29 +46,36 @@ def time_chart(points: Sequence[Point], axis: str = _ACCURACY) -> Figure:
     """Accuracy against training time."""
     figure = Figure(figsize=(9, 4.5), layout="constrained")
     axes = figure.add_subplot(xscale="log", xlabel="training time (s)", ylabel=axis, ymargin=0.1)
-    axes.spines[["top", "right"]].set_visible(False)
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
     places = [(max(point.seconds, 0.1), point.accuracy) for point in points]
-    seconds, accuracies = zip(*places, strict=True)
-    room = max((max(seconds) / min(seconds)) ** 0.15, 1.2)  # Also where all took the same time.
+    seconds = [place[0] for place in places]
+    room = max((max(seconds) / min(seconds)) ** 0.15, 1.6)  # Also where all took the same time.
     axes.set_xlim(min(seconds) / room, max(seconds) * room)
-    axes.errorbar(seconds, accuracies, [point.margin for point in points], fmt="o", color=COLOUR)
-    _explain_bars(axes, points)
+    _draw_points(axes, seconds, points)
     figure.draw_without_rendering()
     taken = [Bbox.from_bounds(x - 4, y - 4, 8, 8) for x, y in axes.transData.transform(places)]
     for point, place in zip(points, places, strict=True):
         name = f"{point.rank}. {point.model if point.model.isascii() else ''}"  # The font may lack a script.
         label = axes.annotate(name, place, (0, 0), textcoords="offset points", size=9, parse_math=False)
+        label.set_bbox({"color": "white", "pad": 0})
         clearest = min(_SIDES, key=lambda side: _clashes(_moved(label, *side), axes.bbox, taken))
         taken.append(_moved(label, *clearest))
     return figure
 
 
-def _explain_bars(axes: Axes, points: Sequence[Point]) -> None:
-    if any(point.margin > 0 for point in points):
-        first = min(points, key=lambda point: point.rank)
+def _draw_points(axes: Axes, xs: Sequence[float], points: Sequence[Point], line: str = "") -> None:
+    """The accuracies, with bars if the method that those refer to is among them."""
+    accuracies = [point.accuracy for point in points]
+    margins = [point.margin for point in points]
+    first = min(points, key=lambda point: point.rank)
+    axes.plot(xs, accuracies, f"o{line}", color=COLOUR, label="measured")
+    axes.spines[["top", "right"]].set_visible(False)
+    if any(margins) and not first.margin:
+        axes.errorbar(xs, accuracies, margins, fmt="none", color=COLOUR)
         axes.axhline(first.accuracy, color="grey", linestyle="--", linewidth=0.8)
-        axes.set_title(_BARS, loc="right", size=8, color="dimgrey")
+        axes.set_title(_BARS, loc="right", size=9, color="dimgrey")
 
 
 def _moved(label: Annotation, right: int, up: int) -> Bbox:
@@ -106,7 +114,7 @@ def curve_chart(curves: Sequence[Curve]) -> Figure:
         axes.set(xscale="log", xlabel="labelled scenes", ylabel=curve.axis)
         axes.set_title(curve.title if curve.title.isascii() else "", loc="left", parse_math=False)
         axes.spines[["top", "right"]].set_visible(False)
-        axes.set_title("Bars: 95% interval of the mean", loc="right", size=8, color="dimgrey")
+        axes.set_title("Bars: 95% interval of the mean", loc="right", size=9, color="dimgrey")
         handles = []
         for points, marker in zip(curve.lines.values(), itertools.cycle("os^Dv<>")):
             labels, accuracy, low, high = np.array(sorted(points)).T
@@ -145,16 +153,7 @@ def draw_sweep(axes: Axes, key: str, points: Sequence[Point]) -> None:
     """Accuracy against the value of one setting, beside the paper's curve if it has one."""
     axes.set_xlabel(f"{key} of {points[0].model}", parse_math=False)
     line = "-" if all(_numbers(point.settings[key]) for point in points) else ""
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.errorbar(
-        range(len(points)),
-        [point.accuracy for point in points],
-        [point.margin for point in points],
-        fmt=f"o{line}",
-        color=COLOUR,
-        label="measured",
-    )
-    _explain_bars(axes, points)
+    _draw_points(axes, range(len(points)), points, line)
     figures = [math.nan if point.published is None else point.published for point in points]
     # The same figure all along is the method's, and says nothing of this setting.
     if len({point.published for point in points}) > 1:

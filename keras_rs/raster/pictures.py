@@ -10,26 +10,29 @@ from keras_rs.raster.imagery import Imagery
 
 # Ground is lifted until its median is this bright, so that a few roofs or clouds do not leave it dark.
 _LEAST_GREY = 0.35
+# A band's span is at least this share of the widest, so that ground of one hue keeps it.
+_LEAST_SPAN = 0.6
 
 
 class Stretch(NamedTuple):
-    """Each band's black, the distance from there to white, and a power that lifts dark ground."""
+    """Each band's black, its distance from there to white, and a power that lifts dark ground."""
 
     black: np.ndarray | float
-    span: float
+    span: np.ndarray | float
     gamma: float = 1.0
 
     @classmethod
     def of(cls, pixels: np.ndarray) -> Self:
-        """For these RGB pixels. A black for each band removes haze, and one span keeps the hues."""
+        """The stretch for these RGB pixels, which removes haze and evens out the bands' gains."""
         values = pixels[np.isfinite(pixels).all(axis=-1)]
         if not values.size:
             return cls(0.0, 1.0)
-        black = np.percentile(values, 0.5, axis=0).astype(np.float32)
-        middle, span = np.percentile(values - black, [50, 99.5]).tolist()
-        if not span:  # One flat colour.
+        black, middle, white = np.percentile(values, [0.5, 50, 99.5], axis=0).astype(np.float32)
+        span = white - black
+        if not span.any():  # One flat colour.
             return cls(min(black.min(), 0), np.abs(black).max() or 1)
-        grey = np.clip(middle / span, _LEAST_GREY**1.7, _LEAST_GREY)
+        span = span.clip(_LEAST_SPAN * span.max())
+        grey = np.mean((middle - black) / span).clip(_LEAST_GREY**1.7, _LEAST_GREY)
         return cls(black, span, math.log(_LEAST_GREY) / math.log(grey))
 
     def __call__(self, pixels: np.ndarray, hatch: bool = False) -> np.ndarray:
