@@ -14,7 +14,7 @@ from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import KerasRSError, first_few, note, warn
 from keras_rs.evaluation.leaks import seen_by
 from keras_rs.inference.loading import as_model
-from keras_rs.inference.saved import find_saved
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.models.registry import MODELS
 from keras_rs.raster.imagery import Imagery
 from keras_rs.runs.folder import check_same_run
@@ -92,11 +92,10 @@ def plan_job(
         idle = {key: identity["recipe"].get(key) for key in recipe.unused()}
         check_same_run(identity | earlier | {"recipe": earlier["recipe"] | idle}, identity, resume.parent)
     checkpoint.identity = identity | {"settings": sorted(request.settings)}
-    seen = Ground.of(
-        [scene for part in (scenes, validation, unlabelled) if part for scene in part.records], to_keep=True
-    )
-    if start is not None:
-        seen = with_ground_of(seen, start if start is request.start else find_saved(request.start), scenes)
+    learnt_from = [scene for part in (scenes, validation, unlabelled) if part for scene in part.records]
+    seen = Ground.of(learnt_from, to_keep=True)
+    if start is not None and request.start is not None:
+        seen = with_ground_of(seen, TrainedModel(request.start), scenes)
     targets = scenes.targets
     weights = example_weights(recipe, scenes.class_names, targets.sum(axis=0), targets)
     return Job(
@@ -117,9 +116,9 @@ def plan_job(
     )
 
 
-def with_ground_of(seen: Ground, model: Any, scenes: SceneSet) -> Ground:
+def with_ground_of(seen: Ground, model: TrainedModel, scenes: SceneSet) -> Ground:
     """Adds what another model has seen, from which the training on `scenes` learns."""
-    ground = seen_by(model)
+    ground = seen_by(model.source)
     if ground is not None:
         return seen + ground
     if any(scenes.held_out):

@@ -36,7 +36,7 @@ def teach(job: Job, teacher: Request | TrainedModel, steps: Unfinished | None = 
     """
     if isinstance(teacher, Request):
         teacher = _trained(teacher, job, steps)
-    job.seen = with_ground_of(job.seen, teacher.source, job.scenes)
+    job.seen = with_ground_of(job.seen, teacher, job.scenes)
     sets = [job.scenes, *filter(None, [job.unlabelled])]
     columns = _columns(teacher, job.scenes)
 

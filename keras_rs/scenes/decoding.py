@@ -47,7 +47,11 @@ def decode_files(
             image = replace(image, bands=replace(image.bands, each=tuple(bands)))
         if is_quick:
             values = np.ascontiguousarray(_opaque_bands(image))
-            return image, f"{values.shape} {hashlib.sha1(values, usedforsecurity=False).hexdigest()}", b""
+            return (
+                image,
+                f"{values.shape} {hashlib.sha1(values.data, usedforsecurity=False).hexdigest()}",
+                b"",
+            )
         return image, *_fingerprints(image)
 
     store, scenes, unreadable = ArrayStore(), [], []
@@ -119,7 +123,7 @@ def _fingerprints(image: Image) -> tuple[str, bytes]:
     values = _opaque_bands(image)
     pixels = Pixels(values).to_float(BandChoice(tuple(range(values.shape[2]))), ReadOptions())
     digest = hashlib.sha256(repr(pixels.shape).encode())
-    digest.update(np.ascontiguousarray(pixels))
+    digest.update(np.ascontiguousarray(pixels).data)
     return digest.hexdigest(), look_of(image.pixels.values, image.pixels.missing)
 
 

@@ -8,22 +8,23 @@ import base64
 import hashlib
 import io
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import shapely
 from rasterio import warp
 from rasterio.crs import CRS
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from keras_rs.errors import KerasRSError
 from keras_rs.raster.georeferencing import WGS84, Georeferencing
 from keras_rs.raster.sources import GDAL_ERRORS
 from keras_rs.scenes.looks import LOOK_BYTES, copies, first_equal
+
+if TYPE_CHECKING:
+    from keras_rs.scenes.scene import Scene
 
 _METRES_PER_DEGREE = 111_320
 # A name such as 7 or g7 only counts the groups of one set.
@@ -69,17 +70,6 @@ class Footprint(NamedTuple):
         return self.crs.wkt, x // side, y // side
 
 
-class Sample(Protocol):
-    """What a fingerprint is made from."""
-
-    @property
-    def look(self) -> bytes: ...
-    @property
-    def footprint(self) -> Footprint | None: ...
-    @property
-    def group(self) -> str | None: ...
-
-
 @dataclass(frozen=True, eq=False)
 class Ground:
     """The fingerprints of some scenes, a row each.
@@ -95,10 +85,10 @@ class Ground:
     groups: np.ndarray
 
     @classmethod
-    def of(cls, scenes: Sequence[Sample], to_keep: bool = False) -> Self:
+    def of(cls, scenes: Sequence["Scene"], to_keep: bool = False) -> Self:
         """The scenes' fingerprints. Those `to_keep` will meet other sets, which count their own groups."""
 
-        def group_hash(scene: Sample) -> int:
+        def group_hash(scene: "Scene") -> int:
             if scene.group is None or (to_keep and scene.footprint and _COUNTER.fullmatch(scene.group)):
                 return 0
             return int.from_bytes(hashlib.sha256(scene.group.encode()).digest()[:8])
@@ -127,7 +117,7 @@ class Ground:
         with np.load(io.BytesIO(base64.b64decode(config["fingerprints"])), allow_pickle=False) as arrays:
             return cls(**arrays)
 
-    def holds(self, scenes: Sequence[Sample]) -> np.ndarray:
+    def holds(self, scenes: Sequence["Scene"]) -> np.ndarray:
         """For each scene, whether it is the same ground as one of these."""
         is_held = np.zeros(len(scenes), bool)
         for rows, _ in same_ground(Ground.of(scenes), self):
@@ -156,7 +146,7 @@ def same_ground(first: Ground, second: Ground) -> Iterator[Pairs]:
         yield chunk[asked], others[is_placed][found]
 
 
-def ground_numbers(scenes: Sequence[Sample], blocks: Sequence[object] | None = None) -> np.ndarray:
+def ground_numbers(scenes: Sequence["Scene"], blocks: Sequence[object] | None = None) -> np.ndarray:
     """A number for each scene, which all that are linked by the same ground share.
 
     `blocks` take the place of footprints, whose overlaps could link a whole region.
@@ -175,13 +165,15 @@ def sharing(values: Sequence[object]) -> Pairs:
     return np.array(rows, int), np.array([first.setdefault(values[row], row) for row in rows], int)
 
 
-def linked(count: int, pairs: Iterator[Pairs] | list[Pairs]) -> np.ndarray:
+def linked(count: int, pairs: Iterable[Pairs]) -> np.ndarray:
     """Numbers the sets of rows that the pairs link, in the order of their first rows."""
+    from scipy.sparse import coo_array, csgraph  # It is slow to import.
+
     numbers = np.arange(count)
     for rows, others in pairs:
         if len(rows):
             links = coo_array((np.ones(len(rows)), (numbers[rows], numbers[others])), (count, count))
-            numbers = connected_components(links, directed=False)[1][numbers]
+            numbers = csgraph.connected_components(links, directed=False)[1][numbers]
     return pd.factorize(numbers)[0]
 
 

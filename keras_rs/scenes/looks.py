@@ -108,6 +108,6 @@ def _in_all_orientations(looks: np.ndarray) -> np.ndarray:
             cosines = cosines[:, _TRANSPOSED]
             details = details.swapaxes(2, 3)
         cosines = cosines ^ ((down * _DOWN + across * _ACROSS) % 2).astype(np.uint8)
-        details = details[..., :: 1 - 2 * down, :: 1 - 2 * across].reshape(-1, 2, 64)
-        views.append(np.packbits(np.hstack([cosines, details[:, 0] ^ down ^ across, details[:, 1]]), axis=1))
+        signs, has_sign = details[..., :: 1 - 2 * down, :: 1 - 2 * across].reshape(-1, 2, 64).swapaxes(0, 1)
+        views.append(np.packbits(np.hstack([cosines, signs ^ down ^ across, has_sign]), axis=1))
     return np.stack(views, axis=1).reshape(-1, LOOK_BYTES)
