@@ -332,7 +332,7 @@ def _chip_groups(chips: Sequence[Chip], labels: Labels, tile: int, stride: int) 
     tree = KDTree(corners)
     overlaps = tree.query_pairs(tile - 0.5, p=np.inf, output_type="ndarray")
     if isinstance(labels, ShapeLabels):
-        groups = close_groups(labels.shapes)[[chip.shape for chip in chips]]
+        groups = close_groups(labels.shapes)[np.array([chip.shape for chip in chips])]
         _, firsts, inverse = np.unique(groups, return_index=True, return_inverse=True)
         links = np.column_stack([np.arange(len(chips)), firsts[inverse]])
     else:

@@ -190,7 +190,7 @@ def test_change_pairs_no_classes_by_guess(tmp_path):
 
     first = written("bare_soil")
     assert keras_rs.change(first, written("Bare soil")).attrs["changed_share"] == 0
-    with pytest.raises(KerasRSError, match="`pairs=sand=bare_soil`"):
+    with pytest.raises(KerasRSError, match="`pairs=sand=bare_soil,"):
         keras_rs.change(first, written("sand"))
     for pairs, share in (("sand=bare_soil", 0), ("codes", 0), ("names", 80 / 1100)):
         assert keras_rs.change(first, written("sand"), pairs=pairs).attrs["changed_share"] == pytest.approx(

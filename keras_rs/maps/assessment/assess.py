@@ -73,7 +73,7 @@ def assess(
             map was made from, if the map names it.
         pairs: Which classes are the same, where their names differ: the map's class for classes of the
             reference, as in `{1: "water"}` or "1=water,town=urban"; "codes" if equal pixel values are; or
-            "names" if only equal names are.
+            "names" if only equal names are. "7=7" says that the map lacks the class 7.
         include_seen: Also score the ground that trained the map, which flatters it.
         probability_sample: Whether the points were drawn at random, over the map or within its classes. By
             default our samples are, and 100 or more other points if they lie as random ones would.

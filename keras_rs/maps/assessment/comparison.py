@@ -71,7 +71,7 @@ def tally(classified: RasterLabels, reference: Labels, seen: shapely.Geometry, t
         areas = pixels.astype(float)
     spots = pd.DataFrame(columns=["row", "column", "said", "truth", "is_seen"], dtype=int)
     if isinstance(reference, ShapeLabels):
-        shapes = np.take(reference.shapes, list(reference.spots))
+        shapes = np.array(reference.shapes)[list(reference.spots)]
         spots = pd.DataFrame(list(reference.spots.values()), list(reference.spots), ["row", "column"], int)
         spots["said"] = classified.classes_at(spots.to_numpy())
         spots["truth"] = reference.shape_classes[list(reference.spots)]
@@ -114,12 +114,13 @@ def pair_classes(first: RasterLabels, second: Labels, counts: np.ndarray, pairs:
 
     strangers = [name for name, partner in partners.items() if partner is None]
     spare = [name for name in firsts if name not in seconds]
-    is_unclear = pairs is None and _may_be_renamed(pairing, counts, spare, strangers)
+    is_unclear = pairs not in ("names", "codes") and _may_be_renamed(pairing, counts, spare, strangers)
     if is_unclear or (pairs != "names" and not any(partners.values())):
-        example = f"{strangers[0]}={(spare or known)[0]}"
+        likeliest = first.class_names[counts[:, second.class_names.index(strangers[0])].argmax()]
         raise KerasRSError(
             f"{first.name} has the classes {first_few(known, 12)}, but {second.name} has "
-            f"{first_few(second.class_names, 12)}. Say which are the same, as in `pairs={example}`; "
+            f"{first_few(second.class_names, 12)}. Say which are the same, as in "
+            f"`pairs={strangers[0]}={likeliest},...`; "
             "or pass `pairs=codes` if equal pixel values are, or `pairs=names` if only equal names are."
         )
     if strangers:
@@ -154,13 +155,13 @@ def _given_pairs(first: RasterLabels, second: Labels, pairs: Pairs) -> dict[str,
     given = {}
     for item in items or [(pairs, "")]:
         left, right = (_key(str(name)) for name in item)
-        if right not in firsts:
+        if right not in firsts and right != left:
             raise KerasRSError(
                 f"`pairs` takes codes, names, or CLASS=CLASS with a class of {second.name} and then one of "
                 f"{first.name} ({first_few(firsts.values(), 12)}); got {item[0]}={item[1]}."
             )
         if left in seconds:
-            given[seconds[left]] = firsts[right]
+            given[seconds[left]] = firsts.get(right, seconds[left])
     return given
 
 

@@ -167,7 +167,7 @@ def from_census(result: Assessment, scored: np.ndarray, labelled: np.ndarray) ->
         scored, labelled: Shares of the map, by map class and reference class: those to score, and all.
     """
     unlabelled = _mapped_shares(result) - labelled.sum(axis=1)
-    doubt = max(unlabelled.sum(), 0)
+    doubt = round(max(float(unlabelled.sum()), 0), 9)
     least = labelled.sum(axis=0)
     figures = {
         "estimated_share": least + unlabelled.clip(0),

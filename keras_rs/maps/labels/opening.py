@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import shapely
@@ -17,7 +17,7 @@ from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.locations import RasterLike, as_source
 
 Labels = ShapeLabels | RasterLabels
-LabelSource = VectorSource | RasterLike
+LabelSource: TypeAlias = VectorSource | RasterLike
 
 
 def label_sources(labels: LabelSource | Sequence[LabelSource]) -> list[Any]:

@@ -37,6 +37,8 @@ def given_crs(text: str) -> CRS:
 
 def repaired(geometry: Any) -> Any:
     """Valid geometries that enclose the same ground."""
+    if np.all(shapely.is_valid(geometry)):  # Repair is slow on thousands of holes.
+        return geometry
     return shapely.make_valid(geometry, method="structure", keep_collapsed=False)
 
 

@@ -13,7 +13,7 @@ from scipy.sparse import coo_array, csgraph
 
 from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.maps.labels.opening import Labels
-from keras_rs.maps.labels.seen_ground import outlines
+from keras_rs.maps.labels.seen_ground import outline_of
 from keras_rs.maps.labels.shape_labels import LabelledShape, ShapeLabels, note_left_out
 from keras_rs.progress import progress
 
@@ -113,7 +113,7 @@ def draw_samples(labels: Labels, is_valid: Callable[[Window], np.ndarray], seed:
             found = _labelled_pixels(labels, window, number, is_valid)
             is_labelled = np.zeros((window.height, window.width), bool)
             is_labelled[found["row"] - window.row_off, found["column"] - window.col_off] = True
-            ground += outlines(is_labelled, window)
+            ground.append(outline_of(is_labelled, window))
             areas = areas.add(found["shape"].value_counts(), fill_value=0)
             pixels = _thinned(pd.concat([pixels, _by_block(found, random)]), most_blocks)
             if not isinstance(labels, ShapeLabels):
@@ -137,7 +137,13 @@ def draw_samples(labels: Labels, is_valid: Callable[[Window], np.ndarray], seed:
     counts = np.ceil(shares * min(_SAMPLES / shares.sum(), 16)).astype(int)
     rows = [np.resize(rows, counts[shape]) for shape, rows in pixels.groupby("shape").indices.items()]
     table = pixels.iloc[np.concatenate(rows)][["row", "column", "label", "shape"]]
-    return Samples(class_names, table.reset_index(drop=True), shapes, shapely.union_all(ground))
+    return Samples(class_names, table.reset_index(drop=True), shapes, _joined(ground))
+
+
+def _joined(geometries: Sequence[shapely.Geometry]) -> shapely.Geometry:
+    """Their union, by halves. `union_all` joins each part on its own, which is slow for thousands."""
+    half = len(geometries) // 2
+    return _joined(geometries[:half]) | _joined(geometries[half:]) if half else geometries[0]
 
 
 def _labelled_pixels(

@@ -24,21 +24,22 @@ ALL_SEEN = (
 )
 
 
-def outlines(is_labelled: np.ndarray, window: Window) -> list[shapely.Geometry]:
+def outline_of(is_labelled: np.ndarray, window: Window) -> shapely.Geometry:
     """Polygons around the labelled pixels of a window and their neighbours, which are the same ground."""
     if not is_labelled.any():
-        return []
+        return shapely.Polygon()
     mask = ndimage.maximum_filter(np.pad(is_labelled, 1), 3).astype(np.uint8)
     grid = Affine.translation(window.col_off - 1, window.row_off - 1)
     with ungeoreferenced_is_fine():
-        polygons = [shapely.geometry.shape(shape) for shape, _ in features.shapes(mask, mask, transform=grid)]
-    return list(repaired(shapely.simplify(polygons, 0.75)))
+        traced = features.shapes(mask, mask, transform=grid)
+        return shapely.MultiPolygon([shapely.geometry.shape(polygon) for polygon, _ in traced])
 
 
 def fingerprint(ground: shapely.Geometry, grid: Georeferencing) -> str:
     """A geometry in a raster's pixels, as text that places it on any other raster."""
-    ground &= shapely.box(0, 0, *grid.shape[::-1])
-    placed = shapely.transform(ground, _placed(grid).to_world, interleaved=False)
+    parts = shapely.get_parts(ground & shapely.box(0, 0, *grid.shape[::-1]))
+    polygons = shapely.MultiPolygon(list(parts[shapely.area(parts) > 0]))
+    placed = shapely.transform(polygons, _placed(grid).to_world, interleaved=False)
     crs = grid.crs.to_wkt() if grid.crs and is_on_earth(grid.crs) else ""
     return base64.b64encode(zlib.compress(crs.encode() + b"\0" + placed.wkb)).decode()
 
@@ -50,16 +51,15 @@ def seen_ground(tags: Mapping[str, str], grid: Georeferencing) -> shapely.Geomet
     try:
         wkt, _, outline = zlib.decompress(base64.b64decode(tags[TAG])).partition(b"\0")
         crs = CRS.from_wkt(wkt.decode()) if wkt else None
-        parts = shapely.get_parts(shapely.from_wkb(outline))
+        stored = shapely.from_wkb([outline])
     except (ValueError, zlib.error, shapely.errors.ShapelyError):
         raise KerasRSError(f"The map's tag {TAG} is damaged. Make the map again.") from None
     if is_on_earth(crs) != is_on_earth(grid.crs):
         return shapely.Polygon()
     try:
-        placed = repaired(to_pixels(parts, crs, _placed(grid)))
+        ground = repaired(to_pixels(stored, crs, _placed(grid)))[0]
     except KerasRSError:  # It lies where the grid's CRS cannot show it.
         return shapely.Polygon()
-    ground = shapely.union_all([shapely.Polygon(), *placed[shapely.area(placed) > 0]])
     shapely.prepare(ground)
     return ground
 
@@ -68,10 +68,10 @@ def seen_tags(
     text: str | None, grid: Georeferencing, within: shapely.Geometry | None = None
 ) -> dict[str, str]:
     """The tags for a map on this grid: the part of a fingerprint that lies on it, and `within` its pixels."""
-    ground = seen_ground({TAG: text or ""}, grid) & shapely.box(0, 0, *grid.shape[::-1])
+    ground = seen_ground({TAG: text or ""}, grid)
     if within is not None:
         ground &= within
-    return {TAG: fingerprint(ground, grid)} if ground.area else {}
+    return {TAG: fingerprint(ground, grid)} if ground.intersects(shapely.box(0, 0, *grid.shape[::-1])) else {}
 
 
 def _placed(grid: Georeferencing) -> Georeferencing:

@@ -117,7 +117,10 @@ def read_layer(source: Any, layer: str | None = None, encoding: str | None = Non
         with _offline(), tempfile.TemporaryDirectory(prefix="keras-rs-") as work:
             return _read_file(path, path.name, layer, encoding, Path(work))
     except (RuntimeError, UnicodeError) as error:
-        raise KerasRSError(f"Cannot read {path}: {first_line(error)[-200:]}. Export it again.") from None
+        cause = re.sub(
+            r"\S*keras-rs-\S*|\.?; It might help.*", "", first_line(error)
+        )  # Without our copy's name.
+        raise KerasRSError(f"Cannot read {path}: {cause.strip()}. Export it again.") from None
 
 
 def _of_frame(frame: Any) -> VectorLayer:

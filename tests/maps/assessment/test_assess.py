@@ -323,6 +323,13 @@ def test_names_outrank_codes_and_a_plain_map_takes_the_references(tmp_path):
     classified = write_map(tmp_path / "map.tif")
     with pytest.raises(KerasRSError, match="`pairs=codes`"):
         keras_rs.assess(classified, reference)
+    with pytest.raises(KerasRSError, match="pairs=lake=2"):
+        keras_rs.assess(classified, reference, pairs={"wood": 1})
+    assert keras_rs.assess(classified, reference, pairs="wood=1,lake=lake").class_names == [
+        "wood",
+        "2",
+        "lake",
+    ]
     assert keras_rs.assess(classified, reference, pairs="wood=1,lake=2").overall_accuracy == 1
     result = keras_rs.assess(classified, reference, pairs="codes")
     assert (result.class_names, result.overall_accuracy) == (["lake", "wood"], 0)
