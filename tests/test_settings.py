@@ -17,7 +17,7 @@ from tests.support import scene_set
 
 # These copy a recipe, or make one from another. What they read has not yet had an effect.
 BOOKKEEPING = {"replace", "asdict", "updated", "resolved", "unused", "with_settings"}
-VALUES = (2, 3, 0.75, 0.25, True, False, "stage_1", {"hidden_size": 8})
+VALUES = (2, 3, 4, 0.75, 0.25, True, False, "stage_1", {"hidden_size": 8})
 
 
 def own(num_classes, input_shape):
@@ -86,11 +86,11 @@ def test_every_setting_reaches_the_training_or_is_refused(model, context, monkey
         return all(getattr(changed, key) == getattr(base, key) for key in read)
 
     annotations = get_type_hints(type(base), include_extras=True)
-    ignored = [
-        name
-        for name in sorted(set(base.names()) - {"start"})  # The request opens that model itself.
-        if all(is_ignored(name, value) for value in other_values(annotations[name], getattr(base, name)))
-    ]
+    ignored = []
+    for name in set(base.names()) - {"start"}:  # The request opens that model itself.
+        values = list(other_values(annotations[name], getattr(base, name)))
+        if values and all(is_ignored(name, value) for value in values):
+            ignored.append(name)
     assert not ignored
 
 

@@ -116,6 +116,7 @@ class TransformerBlock(keras.Layer):
         seed: int | None = None,
         scaled: bool = True,
         rank: int = 0,
+        is_blank: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -125,6 +126,7 @@ class TransformerBlock(keras.Layer):
         self.epsilon = epsilon
         self.seed = seed
         self.rank = rank
+        self.is_blank = is_blank  # Its weights are about to be loaded, so drawing them would only take time.
 
     def build(self, input_shape: Shape) -> None:
         width = input_shape[-1]
@@ -143,6 +145,8 @@ class TransformerBlock(keras.Layer):
         return self.add_weight(shape, initializer, trainable=not self.rank, name=name)
 
     def _normal(self, deviation: float) -> keras.Initializer:
+        if self.is_blank:
+            return keras.initializers.Zeros()
         seed = None if self.seed is None else self.seed + len(self.weights)
         return keras.initializers.RandomNormal(stddev=deviation, seed=seed)
 

@@ -6,7 +6,7 @@ from keras import layers
 
 from keras_rs.backbones.hub import PretrainedWeights
 from keras_rs.backbones.transformer import PatchTokens, TransformerBlock
-from keras_rs.classifier.building import Seeds, seed_stream
+from keras_rs.classifier.building import Seeds
 from keras_rs.classifier.structure import Stage, Structure
 from keras_rs.errors import KerasRSError
 
@@ -28,16 +28,17 @@ def vit(
     if any(side is not None and side < patch for side in x.shape[1:3]):
         raise KerasRSError(f"This transformer needs an input of at least {patch} px; got {x.shape[1:3]}.")
 
-    if checkpoint.tensors:  # A seed in their configs would make equal layers look different.
-        seeds = seed_stream(None)
     lecun = keras.initializers.LecunNormal(next(seeds))
     patches = layers.Conv2D(width, patch, patch, kernel_initializer=lecun, name="patches")
     grid = shape["image_size"] // patch
     tokens = PatchTokens(grid, next(seeds), registers, checkpoint.layout.antialias, name="tokens")
     x = tokens(patches(x))  # 16 x 16 x 384, then 257 x 384
     heads = shape["num_attention_heads"]
+    is_blank = bool(checkpoint.tensors)
     kept = [
-        TransformerBlock(heads, hidden, epsilon, next(seeds), is_scaled, name=f"block_{number}")
+        TransformerBlock(
+            heads, hidden, epsilon, next(seeds), is_scaled, is_blank=is_blank, name=f"block_{number}"
+        )
         for number in range(1, (blocks or depth) + 1)
     ]
     for block in kept:
