@@ -225,7 +225,7 @@ def classify_window(
 
 
 def _unfamiliar(values: np.ndarray, reach: int) -> int:
-    """How many answers are unfamiliar, except on a border between classes with familiar ground in reach.
+    """How many answers are unfamiliar, except on a border of classes between familiar ground.
 
     A tile that straddles two classes is unlike the training scenes of either, and no cause for alarm.
     """
@@ -235,7 +235,7 @@ def _unfamiliar(values: np.ndarray, reach: int) -> int:
     side = 2 * reach + 1
     highest = ndimage.maximum_filter(np.where(has_class, classes, -1), side)
     lowest = ndimage.minimum_filter(np.where(has_class, classes, values.shape[-1]), side)
-    is_excused = (lowest < highest) & ndimage.maximum_filter(has_class & ~is_unfamiliar, side)
+    is_excused = (lowest < highest) & ndimage.grey_closing(has_class & ~is_unfamiliar, side)
     return int(np.count_nonzero(is_unfamiliar & ~is_excused))
 
 

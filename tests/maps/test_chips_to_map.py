@@ -102,6 +102,7 @@ def test_a_folder_or_a_pattern_gives_the_chips_of_the_whole(tmp_path, source):
     np.testing.assert_array_equal(keras_rs.load_scenes(tmp_path / "chips").pixels(1), PIXELS[64:96, 64:96])
 
 
+@pytest.mark.slow
 def test_landsat_and_its_polygons_as_they_come(real_data, tmp_path):
     folder, planes = real_data / "landsat_nc", []
     for file in sorted(folder.glob("*.tif")):

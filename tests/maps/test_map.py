@@ -120,6 +120,7 @@ def test_georeferencing_is_carried(model, tmp_path, profile):
 
 
 @pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
+@pytest.mark.slow
 def test_real_rasters_are_mapped_in_place(model, real_data, tmp_path):
     names = "derived_rotated.tif derived_south_up.tif white-gemini-iv.vrt derived_worldfile.jpg"
     names += " cog_rgb_mask.tif cog_rgba.tif all-nodata.tif"

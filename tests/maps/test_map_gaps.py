@@ -122,7 +122,7 @@ def test_several_files_give_the_map_of_one(model, tmp_path, write, name):
         np.testing.assert_allclose(result.read(1), confidence, atol=1e-6)
         assert result.transform == Affine(32, 0, 500_000, 0, -32, 5_300_000)
     assert found.equals(areas)
-    with pytest.raises(KerasRSError, match="the raster itself"), warnings.catch_warnings(action="ignore"):
+    with pytest.raises(KerasRSError, match="is an input"), warnings.catch_warnings(action="ignore"):
         keras_rs.map_raster(model, tmp_path / name, next((tmp_path / "parts").iterdir()), overwrite=True)
 
 
