@@ -1,31 +1,35 @@
-"""Whole commands, start-up included, in turns with another checkout of keras_rs and with plain scripts.
+"""Times whole commands, start-up included, in turns with a timm script or an earlier checkout.
 
-python benchmarks/commands.py CHECKOUT [ROW...] --scenes UC_MERCED --data DATA [--peers PYTHON] [--rounds N]
+python benchmarks/commands.py [ROW...] --scenes UC_MERCED --data DATA --timm PYTHON --earlier CHECKOUT
 
-UC_MERCED is that data set's folder, and DATA holds `dubai/` and `uc_merced_jpeg/`. PYTHON is an interpreter
-with torch, transformers and Pillow. Without rows, all are measured. Each row starts with an empty cache.
+UC_MERCED is that data set's folder. DATA holds `dubai/`, `mato_grosso/` and `uc_merced_jpeg/`. PYTHON is an
+interpreter for `timm_script.py`. Without rows, all are measured. It prints a Markdown table.
 """
 
 import argparse
 import json
 import os
+import shlex
 import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import rasterio
 from measuring import HERE, KEEP_MEMORY, USER_ENVIRONMENT, median_ratio
 
-PEERS = HERE / "benchmarks" / "peers.py"
-OURS, OTHER = "keras-rs", "the other checkout"
+
+class Row(NamedTuple):
+    """A command, the commands that fill the cache before it, and the timm script's that do the same."""
+
+    command: str
+    before: tuple[str, ...] = ()
+    timm: tuple[str, ...] = ()
 
 
 class Timing(NamedTuple):
@@ -33,176 +37,99 @@ class Timing(NamedTuple):
     gigabytes: float
 
 
-class Bench:
-    """Runs commands in one working folder, with one cache."""
+_MOBILENET = "train mobilenet_v3 {scenes} --out run"
+_DINOV2 = "train dinov2 {work}/sixty --out run"
+_DUBAI = "train-map {data}/dubai/tile_4.tif {data}/dubai/tile_4_labels.geojson --out out"
+_MAP = "map lpcnn_uc_merced {work}/mosaic.tif map.tif --stride 64"
+ROWS = {
+    "train": Row(_MOBILENET, timm=("train {scenes} probe.npz",)),
+    "predict": Row(
+        "predict run {data}/uc_merced_jpeg --out classes.csv",
+        ("train mobilenet_v3 {work}/sixty --out run",),
+        ("train {work}/sixty probe.npz", "predict {data}/uc_merced_jpeg probe.npz"),
+    ),
+    "train_map": Row(_DUBAI),
+    "more_labels": Row(_DUBAI, ("train-map {data}/dubai/tile_4.tif {work}/fewer.geojson --out fewer",)),
+    "series": Row("train-map {data}/mato_grosso {data}/mato_grosso_points.csv --out out"),
+    "cached_train": Row("train dinov2 {work}/sixty --out again --seed 1", (_DINOV2,)),
+    "suggest": Row("suggest {work}/sixty --out round --count 10", (_DINOV2,)),
+    "export": Row("export run model.onnx", (_DINOV2,)),
+    "explain": Row("explain run {work}/twenty --out heat", (_DINOV2,)),
+    "inspect": Row("inspect {data}/uc_merced_jpeg"),
+    "map": Row(_MAP, (_MAP.replace("map.tif", "first.tif"),)),
+}
 
-    def __init__(self, options: argparse.Namespace, work: Path) -> None:
-        self.options = options
-        self.work = work
 
-    def run(self, command: Sequence[object], checkout: Path = HERE, **environment: str) -> Timing:
-        environment |= {"PYTHONPATH": str(checkout), "KERAS_RS_CACHE": str(self.work / "cache")}
-        with open(self.work / "log.txt", "w") as log:
-            started = time.perf_counter()
-            process = subprocess.Popen(
-                list(map(str, command)),
-                cwd=self.work,
-                env=USER_ENVIRONMENT | environment,
-                stdout=log,
-                stderr=log,
-            )
-            _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            sys.exit(f"{command} failed:\n{(self.work / 'log.txt').read_text()}")
+def write_inputs(work: Path, data: Path) -> None:
+    """Small scene sets, four fifths of Dubai's shapes, and a mosaic of 24 x 24 scenes."""
+    files = sorted((data / "uc_merced_jpeg").rglob("*.jpg"))
+    for name, chosen in {"sixty": files[:600:10], "twenty": files[5:600:30]}.items():
+        for file in chosen:
+            (work / name / file.parent.name).mkdir(parents=True, exist_ok=True)
+            shutil.copy(file, work / name / file.parent.name)
+    shapes = json.loads((data / "dubai/tile_4_labels.geojson").read_text())
+    del shapes["features"][::5]
+    (work / "fewer.geojson").write_text(json.dumps(shapes))
+    side = 24
+    grid = {"crs": "EPSG:32633", "transform": rasterio.Affine(0.3, 0, 500_000, 0, -0.3, 5_300_000)}
+    layout = {"width": 256 * side, "height": 256 * side, "count": 3, "dtype": "uint8", "tiled": True}
+    with rasterio.open(work / "mosaic.tif", "w", "GTiff", **layout, **grid) as mosaic:
+        for number, (row, column) in enumerate(np.ndindex(side, side)):
+            with rasterio.open(files[number * 37 % len(files)]) as scene:
+                window = rasterio.windows.Window(256 * column, 256 * row, 256, 256)
+                mosaic.write(scene.read(out_shape=(3, 256, 256)), window=window)
+
+
+def time_last(program: list[object], commands: list[str], environment: dict[str, str]) -> Timing:
+    """Runs commands in a new folder, with an empty cache, and times the last."""
+    with tempfile.TemporaryDirectory() as folder:
+        log = Path(folder, "log.txt")
+        environment = USER_ENVIRONMENT | environment | {"KERAS_RS_CACHE": f"{folder}/cache"}
+        for command in commands:
+            with log.open("w") as file:
+                started = time.perf_counter()
+                arguments = [*map(str, program), *shlex.split(command)]
+                process = subprocess.Popen(arguments, cwd=folder, env=environment, stdout=file, stderr=file)
+                _, status, usage = os.wait4(process.pid, 0)
+            if status:
+                sys.exit(f"{command} failed:\n{log.read_text()}")
         return Timing(time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e9)
 
-    def ours(self, *arguments: object) -> Timing:
-        return self.run([sys.executable, "-m", "keras_rs", *arguments, "--overwrite"])
 
-    def other(self, *arguments: object) -> Timing:
-        return self.run([sys.executable, "-m", "keras_rs", *arguments, "--overwrite"], self.options.checkout)
-
-    def in_turns(self, sides: dict[str, Callable[[], Timing]], rounds: int) -> dict[str, list[Timing]]:
-        turns = [[side() for side in sides.values()] for _ in range(self.options.rounds or rounds)]
-        return dict(zip(sides, map(list, zip(*turns, strict=True)), strict=True))
-
-    def accuracy(self, run: str) -> str:
-        return (
-            f"accuracy {json.loads((self.work / run / 'metrics.json').read_text())['overall_accuracy']:.2%}"
-        )
-
-
-def show(side: str, timings: list[Timing], against: list[Timing], note: str = "") -> None:
-    seconds = [timing.seconds for timing in timings]
-    ratio = median_ratio([timing.seconds for timing in against], seconds)
-    memory = max(timing.gigabytes for timing in timings)
-    print(f"| {side} | {statistics.median(seconds):.1f} | {ratio:.2f} | {memory:.2f} | {note} |", flush=True)
-
-
-def predict(bench: Bench, preset: str, images: Path, peers: Sequence[str], rounds: int) -> None:
-    """Each side but the first run finds the model's graph in the cache. `predict` keeps no features."""
-    one = next(path for path in images.rglob("*") if path.suffix in (".jpg", ".tif"))
-    first = bench.ours("predict", preset, one, "--out", "first.csv")
-    bench.ours("predict", preset, one, "--precision", "int8", "--out", "first.csv")
-    bench.run([sys.executable, PEERS, "prepare", preset])
-    sides = {
-        OTHER: lambda: bench.other("predict", preset, images, "--out", "0.csv"),
-        OURS: lambda: bench.ours("predict", preset, images, "--out", "1.csv"),
-        f"{OURS}, int8": lambda: bench.ours(
-            "predict", preset, images, "--precision", "int8", "--out", "2.csv"
-        ),
-    }
-    for peer in peers:
-        if python := sys.executable if peer == "onnxruntime" else bench.options.peers:
-            command = [python, PEERS, peer, images, f"{len(sides)}.csv"]
-            sides[f"a script with {peer}"] = lambda command=command: bench.run(command, **KEEP_MEMORY)
-    timings = bench.in_turns(sides, rounds)
-    tables = [pd.read_csv(bench.work / f"{number}.csv", index_col="path") for number in range(len(sides))]
-    expected, *_ = found = [table.filter(regex="^p_").sort_index().to_numpy() for table in tables]
-    for side, rows in zip(sides, found, strict=True):
-        changed = np.sum(rows.argmax(axis=1) != expected.argmax(axis=1))
-        note = f"{changed} of {len(rows)} changed; off by {np.abs(rows - expected).max():.0e}"
-        show(side, timings[side], timings[OTHER], note)
-    print(f"| {OURS}, one file with an empty cache | {first.seconds:.1f} | | {first.gigabytes:.2f} | |")
-
-
-def lpcnn_jpeg(bench: Bench) -> None:
-    predict(bench, "lpcnn_uc_merced", bench.options.data / "uc_merced_jpeg", ["pytorch", "onnxruntime"], 3)
-
-
-def lpcnn_tiff(bench: Bench) -> None:
-    predict(bench, "lpcnn_uc_merced", bench.options.scenes, ["pytorch", "onnxruntime"], 3)
-
-
-def dinov2(bench: Bench) -> None:
-    record = json.loads((HERE / "keras_rs/presets/dinov2_uc_merced_v2.json").read_text())
-    held_out = set(record["test_scenes"].split())
-    (bench.work / "images").mkdir()
-    for path in bench.options.scenes.rglob("*.tif"):
-        if path.stem in held_out:
-            shutil.copy(path, bench.work / "images")
-    predict(bench, "dinov2_uc_merced_v2", bench.work / "images", ["transformers"], 1)
-
-
-def train(bench: Bench) -> None:
-    """A checkout without a cache takes as long for any seed, so it runs once."""
-    command = "train", "dinov2", bench.options.scenes, "--out"
-    first = [bench.ours(*command, "first")]
-    other = [bench.other(*command, "other")]
-    again = [bench.ours(*command, "again", "--seed", 1)]
-    show(OTHER, other, other, bench.accuracy("other"))
-    show(OURS, first, other, bench.accuracy("first"))
-    show(f"{OURS}, another seed", again, other, bench.accuracy("again"))
-
-
-def train_map(bench: Bench) -> None:
-    """For the last line, a run on four fifths of the shapes has filled the cache."""
-    raster, labels = (bench.options.data / f"dubai/tile_4{end}" for end in (".tif", "_labels.geojson"))
-    fewer = json.loads(labels.read_text())
-    del fewer["features"][::5]
-    (bench.work / "fewer.geojson").write_text(json.dumps(fewer))
-    first = [bench.ours("train-map", raster, labels, "--out", "first")]
-    other = [bench.other("train-map", raster, labels, "--out", "other")]
-    shutil.rmtree(bench.work / "cache")
-    bench.ours("train-map", raster, "fewer.geojson", "--out", "fewer")
-    again = [bench.ours("train-map", raster, labels, "--out", "again")]
-    show(OTHER, other, other)
-    show(OURS, first, other)
-    show(f"{OURS}, with more labels", again, other)
-
-
-def mosaic(bench: Bench, side: int) -> Path:
-    """A raster of `side` x `side` scenes."""
-    scenes = sorted((bench.options.data / "uc_merced_jpeg").rglob("*.jpg"))
-    path = bench.work / f"mosaic_{side}.tif"
-    place = {"crs": "EPSG:32633", "transform": rasterio.Affine(0.3, 0, 500_000, 0, -0.3, 5_300_000)}
-    with rasterio.open(
-        path, "w", "GTiff", 256 * side, 256 * side, 3, dtype="uint8", tiled=True, **place
-    ) as out:
-        for number, (row, column) in enumerate(np.ndindex(side, side)):
-            with rasterio.open(scenes[number * 37 % len(scenes)]) as scene:
-                window = rasterio.windows.Window(256 * column, 256 * row, 256, 256)
-                out.write(scene.read(out_shape=(3, 256, 256)), window=window)
-    return path
-
-
-def map_strides(bench: Bench) -> None:
-    """576 tiles. Speeds are against our whole stride, and the last line shows that memory stays flat."""
-    command = "map", "lpcnn_uc_merced", mosaic(bench, 24), "map.tif"
-    sides = {
-        OURS: lambda: bench.ours(*command),
-        f"{OURS}, a quarter stride": lambda: bench.ours(*command, "--stride", 64),
-        OTHER: lambda: bench.other(*command),
-        f"{OTHER}, a quarter stride": lambda: bench.other(*command, "--stride", 64),
-    }
-    for side in list(sides.values())[:2]:
-        side()
-    timings = bench.in_turns(sides, 3)
-    for side in sides:
-        show(side, timings[side], timings[OURS])
-    large = bench.ours("map", "lpcnn_uc_merced", mosaic(bench, 48), "map.tif", "--stride", 64)
-    show(f"{OURS}, a quarter stride, four times the area", [large], timings[OURS][:1])
-
-
-ROWS = {row.__name__: row for row in (lpcnn_jpeg, lpcnn_tiff, dinov2, train, train_map, map_strides)}
+def measure(row: Row, options: argparse.Namespace, work: Path) -> str:
+    """The cells of a row: our seconds and memory, the other side's, and the ratio of speeds."""
+    folders = {"scenes": options.scenes, "data": options.data, "work": work}
+    quoted = {name: shlex.quote(str(folder)) for name, folder in folders.items()}
+    commands = [command.format(**quoted) for command in (*row.before, row.command)]
+    keras_rs = [sys.executable, "-m", "keras_rs"]
+    ours, others = [], []
+    for _ in range(options.rounds):
+        ours.append(time_last(keras_rs, commands, {"PYTHONPATH": str(HERE)}))
+        if row.timm:
+            script = [options.timm, HERE / "benchmarks" / "timm_script.py"]
+            others.append(time_last(script, [command.format(**quoted) for command in row.timm], KEEP_MEMORY))
+        else:
+            others.append(time_last(keras_rs, commands, {"PYTHONPATH": str(options.earlier)}))
+    cells = []
+    for timings in (ours, others):
+        cells.append(f"{statistics.median(timing.seconds for timing in timings):.1f}")
+        cells.append(f"{max(timing.gigabytes for timing in timings):.1f}")
+    ratio = median_ratio([timing.seconds for timing in others], [timing.seconds for timing in ours])
+    return " | ".join([*cells, f"{ratio:.2f}"])
 
 
 def main() -> None:
-    def path(text: str) -> Path:
-        return Path(text).absolute()
-
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("checkout", type=path)
     parser.add_argument("rows", nargs="*", default=list(ROWS), help=", ".join(ROWS))
-    parser.add_argument("--scenes", type=path, required=True)
-    parser.add_argument("--data", type=path, required=True)
-    parser.add_argument("--peers", type=path)
-    parser.add_argument("--rounds", type=int, help="By default 3 for short commands. Training runs once.")
+    for name in ("scenes", "data", "timm", "earlier"):
+        parser.add_argument(f"--{name}", type=lambda text: Path(text).absolute(), required=True)
+    parser.add_argument("--rounds", type=int, default=1)
     options = parser.parse_args()
-    for row in [ROWS[name] for name in options.rows]:
-        print(f"\n| {row.__name__} | seconds | speed | peak GB | |\n|---|---|---|---|---|", flush=True)
-        with tempfile.TemporaryDirectory() as work:
-            row(Bench(options, Path(work)))
+    print("| row | seconds | GB | the other's seconds | its GB | our speed |\n|---|---|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as work:
+        write_inputs(Path(work), options.data)
+        for name in options.rows:
+            print(f"| {name} | {measure(ROWS[name], options, Path(work))} |", flush=True)
 
 
 if __name__ == "__main__":
