@@ -67,10 +67,14 @@ class Batch(NamedTuple):
     shift: tf.Tensor = None
 
 
-def _pipeline(
-    plans: tf.data.Dataset, read: Read, specs: Sequence[tf.TensorSpec], ratios: Sequence[float]
-) -> tf.data.Dataset:
-    """Loads batches in parallel. A plan is a `Batch` whose inputs are the scenes' indexes and views.
+def _pipeline(steps: tf.data.Dataset, make_batch: Callable[..., Any]) -> tf.data.Dataset:
+    """Makes batches in parallel. It has one `map`, since each adds to the start of every pass."""
+    as_written = tf.autograph.experimental.do_not_convert(make_batch)
+    return steps.map(as_written, num_parallel_calls=tf.data.AUTOTUNE).prefetch(2)
+
+
+def _loaded(plan: Batch, read: Read, specs: Sequence[tf.TensorSpec], ratios: Sequence[float]) -> Batch:
+    """The batch of a plan, whose inputs are the scenes' indexes and views.
 
     A patch is copied from the stored scene straight into its batch, so no other pixel is ever converted.
     """
@@ -90,21 +94,18 @@ def _pipeline(
                 batch[row] = array
         return batches
 
-    def load(plan: Batch) -> Batch:
-        indexes, views = plan.inputs
-        shapes = [spec.shape.as_list() for spec in specs]
-        corners = tf.zeros((tf.size(indexes), 2), tf.int32)
-        size = [0, 0]
-        if ratios:
-            corners, size = draw_patches(plan.first + tf.size(indexes), shapes[0][:2], ratios, plan.seed)
-            corners = corners[plan.first :]
-            shapes[0][:2] = size if len(ratios) == 1 else (None, None)
-        inputs = tf.nest.flatten(tf.numpy_function(gather, [indexes, views, corners, tf.stack(size)], dtypes))
-        for tensor, shape in zip(inputs, shapes, strict=True):
-            tensor.set_shape((*indexes.shape, *shape))
-        return plan._replace(inputs=tuple(inputs))
-
-    return plans.map(load, num_parallel_calls=tf.data.AUTOTUNE).prefetch(2)
+    indexes, views = plan.inputs
+    shapes = [spec.shape.as_list() for spec in specs]
+    corners = tf.zeros((tf.size(indexes), 2), tf.int32)
+    size = [0, 0]
+    if ratios:
+        corners, size = draw_patches(plan.first + tf.size(indexes), shapes[0][:2], ratios, plan.seed)
+        corners = corners[plan.first :]
+        shapes[0][:2] = size if len(ratios) == 1 else (None, None)
+    inputs = tf.nest.flatten(tf.numpy_function(gather, [indexes, views, corners, tf.stack(size)], dtypes))
+    for tensor, shape in zip(inputs, shapes, strict=True):
+        tensor.set_shape((*indexes.shape, *shape))
+    return plan._replace(inputs=tuple(inputs))
 
 
 def _empty(shape: Sequence[int], dtype: tf.DType) -> np.ndarray:
@@ -135,6 +136,11 @@ def scene_dataset(
     shape = tuple(imagery.tile_size) if size is None else _checked_size(size)
     mean = np.array(imagery.mean, np.float32)
 
+    # Integers are batched as they are, since TensorFlow converts them several times faster than NumPy.
+    dtype = read(0).dtype if len(labels) and shape == tuple(imagery.tile_size) else np.dtype(np.float32)
+    if dtype.kind == "f" or any(read(index).dtype != dtype for index in range(len(labels))):
+        dtype = np.dtype(np.float32)
+
     def whole_scene(index: int, view: int) -> tuple[np.ndarray]:
         pixels = read(index)
         if pixels.shape[:2] == shape and (pixels.dtype.kind != "f" or not np.isnan(pixels.min())):
@@ -143,18 +149,19 @@ def scene_dataset(
         usable = for_model(pixels, shape)
         pixels = pixels if usable is None else usable
         pixels = np.where(np.isnan(pixels), mean, pixels)  # A band with no value has nothing to mirror.
-        return (tf.image.resize(pixels, shape).numpy(),)
+        pixels = tf.image.resize(pixels, shape).numpy()
+        return (pixels if dtype.kind == "f" else pixels.round(),)
 
-    def plan(indexes: tf.Tensor, draw: tf.Tensor) -> Batch:
-        return Batch((indexes, tf.zeros_like(indexes)), tf.gather(labels, indexes), tf.stack([draw, seed]))
+    def make_batch(indexes: tf.Tensor, draw: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        plan = Batch((indexes, tf.zeros_like(indexes)), tf.gather(labels, indexes), tf.stack([draw, seed]))
+        batch = _loaded(plan, whole_scene, [tf.TensorSpec((*shape, len(mean)), dtype)], ratios)
+        return tf.cast(batch.inputs[0], tf.float32), batch.targets
 
     order = tf.data.Dataset.range(len(labels)).repeat(patches_per_scene)
     if shuffle:
         order = order.shuffle(len(labels) * patches_per_scene, seed=seed + 1)
     draws = tf.data.Dataset.random(seed + 1, rerandomize_each_iteration=True)
-    plans = tf.data.Dataset.zip(order.batch(batch_size), draws).map(plan)
-    batches = _pipeline(plans, whole_scene, [tf.TensorSpec((*shape, len(mean)))], ratios)
-    return batches.map(lambda batch: (batch.inputs[0], batch.targets))
+    return _pipeline(tf.data.Dataset.zip(order.batch(batch_size), draws), make_batch)
 
 
 def _checked_size(size: int | Sequence[int]) -> tuple[int, int]:
@@ -213,7 +220,7 @@ class Batches:
             targets = self.targets[indexes]
             return Batch((indexes, views), targets, seed, np.int32(first), self.weights[indexes], gain, shift)
 
-        def plan(number: tf.Tensor) -> Batch:
+        def make_batch(number: tf.Tensor) -> Batch:
             example = draw(0)
             arrays = tf.nest.flatten(example)
             tensors = tf.numpy_function(
@@ -221,11 +228,11 @@ class Batches:
             )
             for tensor, array in zip(tensors, arrays, strict=True):
                 tensor.set_shape(array.shape)
-            return tf.nest.pack_sequence_as(example, tensors)
+            specs = [tf.TensorSpec(array.shape, array.dtype) for array in self.read(0, 0)]
+            return _loaded(tf.nest.pack_sequence_as(example, tensors), self.read, specs, self.ratios)
 
         numbers = tf.data.Dataset.range(steps.start * len(replicas), steps.stop * len(replicas))
-        specs = [tf.TensorSpec(array.shape, array.dtype) for array in self.read(0, 0)]
-        return _pipeline(numbers.map(plan), self.read, specs, self.ratios)
+        return _pipeline(numbers, make_batch)
 
     def _order(self, epoch: int) -> np.ndarray:
         visits = np.random.default_rng([self.seed, 0, epoch]).permutation(len(self.targets) * self.repeats)
