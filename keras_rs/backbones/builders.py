@@ -191,6 +191,12 @@ def dinov2(
         **options: Those of `backbone`, and the model's `name`. `weights` may also be a preset, which
             brings its own resizing and classifier.
 
+    Returns:
+        A plain Keras model.
+
+    Raises:
+        KerasRSError: As `backbone` does.
+
     References:
         Oquab et al. 2023, DINOv2: learning robust visual features without supervision.
 
@@ -213,6 +219,12 @@ def resnet50(
         input_shape: Height, width and bands.
         **options: Those of `backbone`, and the model's `name`.
 
+    Returns:
+        A plain Keras model.
+
+    Raises:
+        KerasRSError: As `backbone` does.
+
     References:
         He, Zhang, Ren and Sun 2016, Deep residual learning for image recognition.
 
@@ -234,6 +246,12 @@ def mobilenet_v3(
         num_classes: The number of classes.
         input_shape: Height, width and bands.
         **options: Those of `backbone`, and the model's `name`.
+
+    Returns:
+        A plain Keras model.
+
+    Raises:
+        KerasRSError: As `backbone` does.
 
     References:
         Howard et al. 2019, Searching for MobileNetV3.

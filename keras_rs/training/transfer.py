@@ -6,7 +6,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_rs.classifier.logits import last_activation, with_logits
+from keras_rs.classifier.logits import functional, last_activation, with_logits
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.classifier.structure import ImageInput, has_record, structure_of, with_structure
 from keras_rs.errors import KerasRSError, note, warn
@@ -75,6 +75,8 @@ def _backbone(
     arguments["features"] = "last" if recipe.refit and not recipe.is_probe else recipe.features
     shape = (recipe.size, recipe.size, imagery.band_count)
     network = builder(class_count, shape, classifier_activation=None, seed=seed, **arguments)
+    if not has_record(network):  # A variant's may be of any kind.
+        network = functional(network, shape, class_count)
     return network, preparation
 
 

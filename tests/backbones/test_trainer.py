@@ -37,6 +37,7 @@ def test_reflectance_is_brought_to_the_range_of_the_weights():
     np.testing.assert_array_equal(train_tiny("resnet50", scene_set()).preparation(images), images)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bands", [3, 4])
 def test_a_cached_trunk_trains_as_an_uncached_one(bands):
     settings = {"method": "finetune", "freeze": "stage_1", "epochs": 10, "batch_size": 6, "dropout": 0}

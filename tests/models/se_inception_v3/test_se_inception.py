@@ -64,6 +64,7 @@ def test_a_gate_equals_its_definition(identity, factor, rng):
     np.testing.assert_allclose(gate(maps), factor * maps * gates[:, None, None], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cached_views", [0, 1])
 def test_frozen_weights_and_statistics_stay_put(cached_views):
     shape = {"weights": None, "last_block": "mixed1", "freeze": "mixed0"}
