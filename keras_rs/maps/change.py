@@ -105,7 +105,7 @@ def _shares(areas: np.ndarray, accuracy: Sequence[float] | None) -> dict[str, fl
     if accuracy is None:
         basis = f"Their accuracy is unknown (`accuracy` gives it), but at {first:.0%} each"
     else:
-        basis = f"At their accuracies of {first:.0%} and {second:.0%}"
+        basis = f"At their accuracies of {first:.1%} and {second:.1%}"
     note(
         f"The maps differ on {changed:.1%} of the ground. {basis}, independent errors alone would show "
         f"{by_error:.1%} as change. For the real change, label a random sample of changed.tif or change.tif."
