@@ -24,7 +24,7 @@ from keras_rs.raster.resampling import for_model
 from keras_rs.scenes.orientations import VIEW_ORDER, dihedral
 
 Size = tuple[int, int]
-_BATCH_PIXELS = 2**18
+_BATCH_PIXELS = 2**17  # The tape holds every activation.
 # A coarser grid shows little, so the layer before it is taken.
 _FEWEST_CELLS = 3
 

@@ -149,7 +149,7 @@ class _Writer:
         self.imagery = images.imagery
         self.overwrite = overwrite
         folder = stage.parent.resolve()
-        self.inputs = [file for file in images.files if file.resolve().parent == folder]
+        self.inputs = [x for x in images.files if isinstance(x, Path) and x.resolve().parent == folder]
         self.rows: list[dict[str, object]] = []
         self.stems: set[str] = set()
 

@@ -1,4 +1,4 @@
-"""Reads the images that a model is to classify: files, folders, archives, arrays or a scene set."""
+"""Reads the images that a model is to classify: files, folders, archives, tables, arrays or a scene set."""
 
 import functools
 import itertools
@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePath
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,8 +21,8 @@ from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.ranges import UnitCheck, sample_pixels
 from keras_rs.raster.reader import Image, read_image
 from keras_rs.scenes.decoding import array_image
-from keras_rs.scenes.discovery.discover import discover
-from keras_rs.scenes.loading import as_scenes, matched
+from keras_rs.scenes.frames import rows_of
+from keras_rs.scenes.loading import as_scenes, list_files, matched
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.threads import map_ahead
 
@@ -96,13 +96,13 @@ class Images:
 
     Attributes:
         readers: For each image, a function that gives its `Reading`.
-        files: The files that are read, which no output may replace.
+        files: The sources and files that are read, which no output may replace.
         failed: The name of each image that could not be used, with the cause.
     """
 
     def __init__(self, inputs: Inputs, imagery: Imagery, options: ReadOptions, stack: ExitStack) -> None:
         self.imagery = imagery
-        self.files: list[Path] = []
+        self.files: list[Any] = []
         self.failed: list[tuple[str, str]] = []
         self.units = UnitCheck(imagery, options)
         self._notes: defaultdict[str, list[str]] = defaultdict(list)
@@ -177,15 +177,22 @@ class Images:
     def _list(
         self, inputs: Inputs, options: ReadOptions, stack: ExitStack
     ) -> list[tuple[str, Path | np.ndarray]]:
-        is_one = isinstance(inputs, str | os.PathLike) or getattr(inputs, "ndim", 4) < 4
+        def is_listed(source: object) -> bool:
+            is_table = (
+                not isinstance(source, str | os.PathLike | list | tuple) and rows_of(source) is not None
+            )
+            return is_table or isinstance(source, str | os.PathLike)
+
+        is_one = is_listed(inputs) or getattr(inputs, "ndim", 4) in (2, 3)
         sources: list[tuple[str, Path | np.ndarray]] = []
         for index, source in enumerate([inputs] if is_one else inputs):  # type: ignore[arg-type]
-            if isinstance(source, str | os.PathLike):
-                listing = stack.enter_context(
-                    discover(Path(source), labelled=False, encoding=options.encoding)
-                )
+            if is_listed(source):
+                listing = stack.enter_context(list_files(source, options, False, False, None))
                 sources += [(entry.name, entry.file.absolute()) for entry in listing.entries]
-                self.files += [Path(source), *(entry.file for entry in listing.entries)]
+                self.files += [
+                    Path(source) if isinstance(source, str) else source,
+                    *(entry.file for entry in listing.entries),
+                ]
             else:
                 sources.append((str(index), source))
         if not sources:

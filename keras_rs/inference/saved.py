@@ -147,7 +147,10 @@ def _archived(content: bytes) -> dict[str, bytes]:
 
 
 def _onnx_entries(path: Path, content: bytes) -> dict[str, str]:
+    from onnxruntime import GraphOptimizationLevel
+
     try:
-        return onnx_session(content).get_modelmeta().custom_metadata_map
+        session = onnx_session(content, graph_optimization_level=GraphOptimizationLevel.ORT_DISABLE_ALL)
+        return session.get_modelmeta().custom_metadata_map
     except Exception as error:  # ONNX Runtime's errors share no base class.
         raise KerasRSError(f"Cannot load {path}: {first_line(error)[:200]}. Export it again.") from error

@@ -119,7 +119,7 @@ def test_more_bands_are_settled_by_tags_or_refused(tmp_path, model):
         with noted(f"Taking bands {bands}"):
             np.testing.assert_allclose(probabilities(keras_rs.predict(model, path)), expected, atol=1e-6)
     bare = write_raster(tmp_path / "c.tif", more, photometric="minisblack")
-    with pytest.raises(KerasRSError, match=r"4 bands, but the model takes 3.*`bands"):
+    with pytest.raises(KerasRSError, match=r"4 bands.*but the model takes 3.*`bands"):
         keras_rs.predict(model, bare)
     np.testing.assert_allclose(
         probabilities(keras_rs.predict(model, bare, bands=[1, 2, 3])), expected, atol=1e-6
@@ -182,6 +182,12 @@ def test_a_scene_of_much_more_ground_is_doubted(model, tmp_path):
     model = with_metadata(model, imagery=replace(model.metadata.imagery, ground_resolution=0.5))
     with pytest.warns(KerasRSWarning, match=r"^a\.tif covers 64 m of ground, .* covered 16 m"):
         keras_rs.predict(model, write_raster(tmp_path / "a.tif", IMAGES[0], **UTM))
+
+
+def test_paths_may_come_in_a_column_or_a_table(model, tmp_path):
+    expected = keras_rs.predict(model, write_folder(tmp_path, 1))
+    for inputs in (expected["path"], expected[["path"]]):
+        pd.testing.assert_frame_equal(keras_rs.predict(model, inputs), expected)
 
 
 def test_overwrite_never_replaces_an_input(model_file, tmp_path):
