@@ -10,7 +10,8 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_GRID_COLUMNS, _PANEL_INCHES = 12, 1.1
+_GRID_COLUMNS = 12
+_PANEL_INCHES = 1.1
 
 
 def count_table(caption: str, columns: Mapping[str, Mapping[str, int]]) -> str:

@@ -113,7 +113,9 @@ def write_map_report(folder: Path, record: MapRecord, backdrop: Backdrop, sample
     )
 
     if len(record.disputed):
-        _write_disputed(folder / DISPUTED_NAME, record.disputed, place)
+        outlines = _to_world(record.disputed["geometry"].to_numpy(), place)
+        table = record.disputed[["file", "feature", "label", "predicted", "share"]]
+        write_layer(folder / DISPUTED_NAME, outlines, table, place.crs, "disputed")
     advice = render_page(
         "maps/pages/advice.html",
         record=record,
@@ -135,10 +137,8 @@ def _as_points(suggested: pd.DataFrame, place: Georeferencing) -> pd.DataFrame:
     return points.join(scores.astype(object).where(scores.notna(), None)).assign(label="")
 
 
-def _write_disputed(path: Path, disputed: pd.DataFrame, place: Georeferencing) -> None:
-    outlines = shapely.transform(disputed["geometry"].to_numpy(), place.to_world, interleaved=False)
-    table = disputed[["file", "feature", "label", "predicted", "share"]]
-    write_layer(path, outlines, table, place.crs, "disputed")
+def _to_world(shapes: Any, place: Georeferencing) -> Any:
+    return shapely.transform(shapes, place.to_world, interleaved=False)
 
 
 def _close_ups(table: pd.DataFrame, view: View, backdrop: Backdrop) -> list[dict[str, Any]]:
@@ -151,15 +151,13 @@ def _close_ups(table: pd.DataFrame, view: View, backdrop: Backdrop) -> list[dict
         left, top, right, bottom = shape.bounds
         span = max(1.4 * max(right - left, bottom - top), _CLOSE_UP[0])
         side = min(round(span), _CLOSE_UP[1])
-        centre = np.ravel(place.to_world(np.array([(left + right) / 2]), np.array([(top + bottom) / 2])))
+        centre = shapely.get_coordinates(_to_world(shape.envelope.centroid, place))[0]
         grid = north_up(place, centre, size * span / side, (side, side))
         rings = shapely.get_rings(shapely.get_parts(shape.simplify(span / 400)))
         row["rings"] = [
             (100 / side * pixels_in(grid, place, *np.array(ring.xy)).T).round(1) for ring in rings
         ]
         row["picture"] = data_uri(view.stretch(backdrop.on(grid), hatch=True))
-        row["centre"] = np.ravel(
-            place.to_world(np.array([row["column"] + 0.5]), np.array([row["row"] + 0.5]))
-        )
+        row["centre"] = shapely.get_coordinates(_to_world(shape.point_on_surface(), place))[0]
         row["mark"] = view.mark(place, [row["row"]], [row["column"]])[0]
     return rows

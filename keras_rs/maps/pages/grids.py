@@ -19,6 +19,7 @@ from keras_rs.raster.sources import GDAL_ERRORS
 _LATTICE = 33
 # A position on a pixel's border falls to one side, whatever the rounding.
 _NUDGE = 1e-4
+_OUT_OF_REACH = "The imagery's CRS cannot show the map's ground. Give other `imagery`."
 
 
 def placed(grid: Georeferencing) -> Georeferencing:
@@ -37,9 +38,7 @@ def pixels_in(
         try:
             xs, ys = np.array(warp.transform(grid.crs, target.crs, xs, ys))
         except GDAL_ERRORS:
-            raise KerasRSError(
-                "The imagery's CRS cannot show the map's ground. Give other `imagery`."
-            ) from None
+            raise KerasRSError(_OUT_OF_REACH) from None
     return np.array(placed(target).to_pixels(xs, ys))
 
 
@@ -49,10 +48,11 @@ def pixel_size(raster: Georeferencing, map: Georeferencing) -> np.ndarray:
     rows = map.shape[0] / 2 + np.array([0, 0, 1])
     corners = np.array(placed(map).to_world(columns, rows))
     cell_area = abs(np.linalg.det(np.diff(corners)))
-    with np.errstate(invalid="ignore"):
-        pixels_per_cell = abs(np.linalg.det(np.diff(pixels_in(raster, map, columns, rows))))
+    pixels_per_cell = abs(
+        np.linalg.det(np.diff(np.nan_to_num(pixels_in(raster, map, columns, rows), posinf=0)))
+    )
     if not pixels_per_cell > 0:
-        raise KerasRSError("The imagery's CRS cannot show the map's ground. Give other `imagery`.")
+        raise KerasRSError(_OUT_OF_REACH)
     narrowing = math.cos(math.radians(corners[1, 0])) if map.crs and map.crs.is_geographic else 1
     return np.sqrt(cell_area / pixels_per_cell * np.array([1 / narrowing, narrowing]))
 

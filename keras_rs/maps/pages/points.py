@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -83,12 +84,8 @@ def write_point_page(
         table = table.assign(x=xs, y=ys).rename(columns={"x": "longitude", "y": "latitude"})
     rows = table.astype(object).where(table.notna(), None).to_numpy().tolist()
     key = " / ".join(dict.fromkeys(backdrop.colours for backdrop in backdrops)) + " · stripes: no imagery"
-    items = [
-        Item(
-            row, f"x {xs[index]:.8g}, y {ys[index]:.8g} · {key}", pictures[index], guesses and guesses[index]
-        )
-        for index, row in enumerate(rows)
-    ]
+    captions = [f"x {x:.8g}, y {y:.8g} · {key}" for x, y in zip(xs, ys, strict=True)]
+    items = list(map(Item, rows, captions, pictures, guesses or repeat(None)))
     # A class that the map names, but found nowhere, may still be on the ground.
     names = list(dict.fromkeys([*classified.class_names, *classified.legend.values()]))
     write_label_page(

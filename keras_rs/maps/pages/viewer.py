@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from rasterio import warp
 from rasterio.crs import CRS
 
@@ -42,7 +43,7 @@ class View:
             self.stretch = Stretch.of(pixels[::2, ::2])
             self.image = data_uri(self.stretch(pixels), "jpeg")
 
-    def mark(self, grid: Georeferencing, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def mark(self, grid: Georeferencing, rows: ArrayLike, columns: ArrayLike) -> np.ndarray:
         """Where these pixels of a grid lie, in percent of the view's width and height."""
         positions = pixels_in(self.grid, grid, np.add(columns, 0.5), np.add(rows, 0.5))
         return (100 * positions.T / self.grid.shape[::-1]).round(3)

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from affine import Affine
+from rasterio.control import GroundControlPoint
 from rasterio.warp import transform
 from scipy import ndimage
 from selenium.webdriver import ActionChains, Keys
@@ -20,6 +21,11 @@ from tests.support import UTM, write_raster
 pytestmark = pytest.mark.xdist_group("map report")
 # The class 1 is in the west, and 2 in the east.
 HALVES = np.uint8([1, 2]).repeat(32)[None].repeat(64, axis=0)
+CORNERS = [
+    GroundControlPoint(row, column, *UTM["transform"] * (column, row))
+    for row in (0, 64)
+    for column in (0, 64)
+]
 
 
 def report(browser, folder, values=HALVES, names=("forest", "water"), grid=UTM, **options):
@@ -33,8 +39,9 @@ def report(browser, folder, values=HALVES, names=("forest", "water"), grid=UTM, 
 
 
 def patches(sheet, colour):
-    """The slices of each patch of this colour on a printed page."""
-    return ndimage.find_objects(ndimage.label(np.abs(sheet - colour).max(axis=-1) < 4)[0])
+    """The slices of each patch of this colour on a printed page, but for hairlines."""
+    boxes = ndimage.find_objects(ndimage.label(np.abs(sheet - colour).max(axis=-1) < 4)[0])
+    return [(rows, columns) for rows, columns in boxes if rows.stop - rows.start > 2]
 
 
 def test_chosen_points_give_mapped_areas_alone_and_names_stay_text(browser, tmp_path):
@@ -129,6 +136,24 @@ def test_north_is_up_however_the_raster_is_stored(browser, tmp_path, stored, aff
     np.testing.assert_array_equal(image[..., 0] > 128, values == 2)
     ticks = sorted(page.all("#ys span"), key=lambda tick: tick.rect["y"])
     assert 5_300_000 > float(ticks[0].text) > float(ticks[-1].text) > 5_299_872
+
+
+@pytest.mark.parametrize(
+    ("grid", "tick", "scale", "aspect"),
+    [
+        ({"crs": "EPSG:4326", "transform": Affine(1e-3, 0, -70.032, 0, -1e-3, 60.032)}, "70° W", "1 km", 0.5),
+        ({"crs": "EPSG:3857", "transform": Affine(10, 0, -320, 0, -10, 8.4e6)}, "0", "100 m", 1),
+        ({"transform": Affine(1, 0, 0, 0, -1, 0)}, "20", "20 map units", 1),
+        ({"crs": "EPSG:32633", "gcps": CORNERS}, "500050", "20 m", 1),
+    ],
+    ids=["degrees", "Mercator", "no CRS", "control points"],
+)
+def test_coordinates_and_scale_are_those_of_the_ground(browser, tmp_path, grid, tick, scale, aspect):
+    page = report(browser, tmp_path, grid=grid)
+    size = page.one("#map").rect
+    assert tick in page.texts("#xs span") and page.text("#scale") == scale
+    assert size["width"] / size["height"] == pytest.approx(aspect, rel=0.03)
+    assert bool(page.all("#north")) == ("crs" in grid)
 
 
 def test_the_arrow_points_to_true_north(browser, tmp_path):

@@ -94,16 +94,22 @@ def test_the_work_outlasts_other_imagery_and_a_second_interpreter_starts_anew(br
 
 
 @pytest.mark.filterwarnings("ignore:.*unfamiliar")
-def test_a_change_maps_sample_shows_each_point_before_and_after(browser, model_file, tmp_path, monkeypatch):
+def test_a_change_maps_sample_shows_each_point_before_and_after(
+    browser, model_file, tmp_path, monkeypatch, rng
+):
     monkeypatch.chdir(tmp_path)
     for band, year in enumerate(("2000", "2003")):
         pixels = np.hstack(arrays(1)[0]) // 2
-        pixels[::2, :, band] += 120
+        pixels[rng.random(pixels.shape[:2]) < 0.8, band] += 120
         keras_rs.map_raster(
-            model_file, write_raster(Path(f"{year}.tif"), pixels, **UTM), f"map{year}.tif", match="none"
+            model_file,
+            write_raster(Path(f"{year}.tif"), pixels, **UTM),
+            f"map{year}.tif",
+            stride=8,
+            match="none",
         )
     keras_rs.change("map2000.tif", "map2003.tif", "change")
-    keras_rs.draw_sample("change/change.tif", 8, "sample")
+    keras_rs.draw_sample("change/change.tif", 18, "sample")
     page = LabelPage(browser, Path("sample/label.html"))
     assert [text.partition(":")[0] for text in page.texts("figcaption")] == ["Before"] * 2 + ["After"] * 2
     assert [picture.mean(axis=(0, 1)).argmax() for picture in page.pictures("#views img")] == [0, 0, 1, 1]

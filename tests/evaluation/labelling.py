@@ -1,1 +1,0 @@
-from tests.pages.browsing import LabelPage  # noqa: F401
