@@ -52,8 +52,8 @@ class Restricted(View):
             inside = aoi.intersection(_outline(self.clipped(None)))
             self.extent = self._around(max(shapely.get_parts(inside), key=shapely.area), self.clipped(None))
             for part in raster.walk():
-                is_placed = part.place.transform is not None
-                part.extent = part.place.window_of(self.extent, self.place) if is_placed else None
+                if part.place.transform is not None:
+                    part.extent = part.place.window_of(self.extent, self.place) or Window(0, 0, 0, 0)
 
     def shows(self, window: Window) -> bool:
         if self._aoi is not None and not self._aoi.intersects(_outline(window)):

@@ -26,7 +26,7 @@ from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.products import QualityFinder, looks_like_quality, quality_named
 from keras_rs.raster.providers import Quality
 from keras_rs.raster.raster import Raster, RasterFile
-from keras_rs.raster.sources import is_cube, open_dataset, variables_of
+from keras_rs.raster.sources import is_cube, offline, open_dataset, variables_of
 from keras_rs.raster.tags import sensors_of
 from keras_rs.raster.views import OpenFiles, Part, Screened, Unfilled, Warped, read_onto
 
@@ -358,7 +358,7 @@ def _grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, lis
 
 def _dates_of(path: Path, variable: str) -> list[str | None]:
     """The date of each of a variable's bands, if one of its dimensions is time."""
-    with open_dataset(path, variable) as dataset:
+    with offline(), open_dataset(path, variable) as dataset:
         for key, text in dataset.tags().items():
             since = re.match(r"(day|hour|minute|second)s? since (\d+)-(\d+)-(\d+)(?:.(\d\d?):(\d\d))?", text)
             dimension = f"NETCDF_DIM_{key.removesuffix('#units').rpartition('/')[2]}"

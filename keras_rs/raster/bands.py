@@ -288,12 +288,3 @@ def _nearest_in_time(dated: dict[float, int], reach: float) -> Match | None:
     if before is None or after is None or before == after:
         return Match(dated[min(dated, key=abs)])
     return Match(dated[before], dated[after], -before / (after - before))
-
-
-# UNTIL CALLERS MOVE
-def __getattr__(name):
-    if name in ("BandChoice", "BandContext", "choose_bands"):
-        from keras_rs.raster import choice
-
-        return getattr(choice, name)
-    raise AttributeError(name)

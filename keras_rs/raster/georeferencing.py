@@ -1,6 +1,7 @@
 """Where a raster's pixels lie on the ground."""
 
 import math
+import os
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -178,7 +179,7 @@ class Georeferencing:
 def _crs_beside(path: Path) -> CRS | None:
     """The CRS in the `.prj` that comes with a world file, which GDAL does not read."""
     for name in (f"{path.stem}.prj", f"{path.stem}.PRJ", f"{path.name}.prj"):
-        if (file := path.with_name(name)).is_file():
+        if os.path.isfile(file := path.with_name(name)):
             text = file.read_bytes().decode("utf-8-sig", "replace").strip()
             try:
                 if code := re.fullmatch(r"EPSG:(\d+)", text, re.IGNORECASE):

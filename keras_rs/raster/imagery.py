@@ -151,21 +151,3 @@ class Imagery:
             return 1, 1, 1
         is_sentinel = self.band_count in (12, 13) and not any(band.date or band.sensor for band in self.bands)
         return (4, 3, 2) if is_sentinel else (1, 2, 3)
-
-
-# UNTIL CALLERS MOVE
-_init = Imagery.__init__
-
-
-def _old_init(self, *given, **fields):
-    if "band_names" in fields or (given and isinstance(given[0][0], str)):
-        fields |= zip(("band_names", "tile_size", "dtype", "mean", "std", "low", "high"), given, strict=False)
-        names = fields.pop("band_names")
-        base = fields.pop("described", None) or Imagery.of(names, (1, 1))
-        base = base._with(**{key: fields.pop(key) for key in ("mean", "std", "low", "high") if key in fields})
-        given, fields = (), vars(base) | fields
-    _init(self, *given, **fields)
-
-
-Imagery.__init__ = _old_init
-Imagery.identities = property(lambda self: self.bands)

@@ -11,13 +11,14 @@ from rasterio.crs import CRS
 from rasterio.errors import CRSError
 from rasterio.windows import Window
 
-from keras_rs.errors import UnreadableError, first_few
+from keras_rs.errors import KerasRSError, UnreadableError, first_few
 from keras_rs.raster import band_files
 from keras_rs.raster.assembly import Assembly
 from keras_rs.raster.bands import RGB, Scaling
 from keras_rs.raster.georeferencing import GRID_TOLERANCE, Georeferencing
 from keras_rs.raster.products import product_bands, quality_named
 from keras_rs.raster.raster import Pixels, Raster, nodata_mask
+from keras_rs.raster.sources import GDAL_ERRORS
 from keras_rs.raster.tags import Bands
 
 _AXES = (("y", "lat", "latitude", "northing"), ("x", "lon", "longitude", "easting"))
@@ -57,7 +58,12 @@ class ArrayRaster(Raster):
             self.tags = product_bands(self.tags, Path(file.partition("?")[0]))
 
     def read(self, window: Window | None = None) -> Pixels:
-        planes = np.asarray(self._array[..., *self.clipped(window).toslices()], self.dtype)
+        try:
+            planes = np.asarray(self._array[..., *self.clipped(window).toslices()], self.dtype)
+        except (OSError, RuntimeError, *GDAL_ERRORS) as error:  # Its text may quote a signed address.
+            raise KerasRSError(
+                f"The xarray object cannot be computed ({type(error).__name__}). Check its files or its server."
+            ) from None
         values = planes.reshape(-1, *planes.shape[-2:]).transpose(1, 2, 0)
         missing = nodata_mask(values, [band.nodata for band in self.tags])
         return Pixels(values, missing if missing.any() else None)

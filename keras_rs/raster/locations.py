@@ -1,15 +1,16 @@
 """Where a raster lies: in files, at an address, or in an object. Each is a way into the one reader."""
 
+import functools
+import logging
 import os
 import re
-import threading
 import urllib.request
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote, urlsplit
+from urllib.parse import unquote
 
 import rasterio
 from rasterio.io import DatasetReader, DatasetReaderBase
@@ -36,7 +37,8 @@ PATIENCE = {
     "GDAL_HTTP_LOW_SPEED_TIME": "10",
 }
 _AWS_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_PROFILE", "AWS_WEB_IDENTITY_TOKEN_FILE")
-_HELD = threading.RLock()
+_GDAL_LOGGERS = [logging.getLogger(f"rasterio.{name}") for name in ("_env", "_err", "_base", "_io", "env")]
+_FAILED: set["Address"] = set()
 
 
 @dataclass(frozen=True)
@@ -65,12 +67,18 @@ class Address:
         return _FILE_SYSTEMS[scheme[1].lower()] + self.url[scheme.end() :] if scheme else self.url
 
     @contextmanager
-    def access(self, serialises: bool = True) -> Iterator[None]:
+    def access(self) -> Iterator[None]:
         """Opens the network to this one file. A failure is no damage to map around, so it stops the job."""
         settings = {key: os.environ.get(key, value) for key, value in PATIENCE.items()}
-        proxy = urllib.request.getproxies().get(urlsplit(self.url).scheme.replace("s3", "https"), "")
+        proxy = urllib.request.getproxies().get("http" if "http://" in self.url else "https", "")
         fetched = _FETCHED.search(self.gdal_name)
-        has_keys = any(map(os.environ.get, _AWS_VARIABLES)) or Path("~/.aws").expanduser().is_dir()
+        has_keys = any(map(os.environ.get, _AWS_VARIABLES)) or os.path.isdir(os.path.expanduser("~/.aws"))
+        if self in _FAILED:  # GDAL would remember that it does not exist.
+            settings["CPL_VSIL_CURL_NON_CACHED"] = "/vsi"
+        # GDAL's own messages quote the address.
+        is_harmless = functools.partial(_is_free_of, self.url.partition("?")[2][:16])
+        for logger in _GDAL_LOGGERS:
+            logger.addFilter(is_harmless)
         try:
             with rasterio.Env(
                 GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR",
@@ -81,7 +89,11 @@ class Address:
             ):
                 yield
         except GDAL_ERRORS as error:
-            raise self.failure(f"{error} {error.__cause__}") from None  # GDAL quotes the token.
+            _FAILED.add(self)
+            raise self.failure(f"{error} {error.__cause__}") from None
+        finally:
+            for logger in _GDAL_LOGGERS:
+                logger.removeFilter(is_harmless)
 
     def failure(self, cause: str) -> KerasRSError:
         """What to raise, from another library's text, of which nothing is quoted."""
@@ -91,6 +103,8 @@ class Address:
             reason = f"the server refuses it ({status[1]}). If the address is signed, sign it again"
         elif status:
             reason = f"the server answers {status[1]}. Check the address, or try again later"
+        elif "Range downloading" in cause:
+            reason = "the server cannot send parts of a file. Download it"
         elif re.search("not recognized|does not exist|No such file", cause):
             reason = "no GeoTIFF or other image was found there. Check the address, and any signature"
         return KerasRSError(f"Cannot read {self}: {reason}.")
@@ -110,17 +124,12 @@ class Held:
     def __reduce__(self) -> Any:
         raise KerasRSError("An open dataset cannot be sent to a cluster. Give its file or its address.")
 
-    @contextmanager
-    def access(self, serialises: bool = True) -> Iterator[None]:
-        """One thread at a time may read a dataset."""
+    def access(self) -> AbstractContextManager[None]:
+        """That of the address behind it, if there is one."""
         if self.dataset.closed:
             raise KerasRSError("The dataset is closed. Pass it inside its `with` block.")
         inner = _one_source(getattr(self.dataset, "src_dataset", self.dataset).name)
-        with (
-            _HELD if serialises else nullcontext(),
-            inner.access() if isinstance(inner, Address) else nullcontext(),
-        ):
-            yield
+        return inner.access() if isinstance(inner, Address) else nullcontext()
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +161,10 @@ class Several:
 
 
 Source = Path | Address | Held | Labelled | Several
+
+
+def _is_free_of(token: str, record: logging.LogRecord) -> bool:
+    return not token or token not in record.getMessage()
 
 
 def as_source(raster: RasterLike) -> Source:

@@ -230,22 +230,3 @@ def _bounds(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     margin = len(values) // 100
     ordered = np.sort(values, axis=0)
     return ordered[margin], ordered[-1 - margin]
-
-
-# UNTIL CALLERS MOVE
-def value_range(pixels):
-    sample = sample_pixels(pixels, 256)
-    return sample if len(sample) else None
-
-
-class RangeWatch(UnitCheck):
-    def see(self, name, sample, dtype):
-        if sample is not None:
-            super().see(name, sample, dtype)
-
-    def report(self, count=True):
-        self.refuse()
-
-
-def check_resolution(*_):
-    pass

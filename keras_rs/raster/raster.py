@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext, suppress
@@ -23,12 +24,15 @@ from keras_rs.raster.locations import Address, Held
 from keras_rs.raster.missing import valid_pixels
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.products import by_wavelength, product_bands
-from keras_rs.raster.sources import GDAL_ERRORS, open_address, open_dataset
+from keras_rs.raster.sources import GDAL_ERRORS, offline, open_address, open_dataset
 from keras_rs.raster.survey import EDGE_POINTS, Alpha, judge_alpha, lacking_bands, level_of
 from keras_rs.raster.tags import Bands, as_chip
 
 _WINDOW_SIDE = 512
 _SAMPLE_SIDE = 128
+_MANY_BANDS = 32
+# Each thread opens files for itself, but they all read a user's dataset.
+_SHARED = threading.Lock()
 _MAP_BANDS = (("class",), ("confidence",), ("novelty",))
 
 
@@ -169,7 +173,7 @@ class Raster(ABC):
 
     def spread_windows(self, count: int = 8) -> Iterator[Window]:
         """A sample: about `count` x `count` small windows, which cover a small raster whole."""
-        (top, bottom), (left, right) = self.clipped(self.extent).toranges()
+        (top, bottom), (left, right) = (self.extent or self.clipped(None)).toranges()
         for row in range(top, bottom, max(_SAMPLE_SIDE, (bottom - top) // count)):
             for column in range(left, right, max(_SAMPLE_SIDE, (right - left) // count)):
                 yield Window(column, row, min(_SAMPLE_SIDE, right - column), min(_SAMPLE_SIDE, bottom - row))
@@ -182,9 +186,9 @@ class Raster(ABC):
     def bands(self, whole: Pixels | None = None) -> Bands:
         """What the tags and the values say about the bands. Without `whole`, a few windows are read."""
         alpha = self.alpha(whole)
-        windows = dict.fromkeys(
-            window_at(self.clipped(self.extent), point) for point in ((1, 1), *EDGE_POINTS[:4])
-        )
+        extent = self.extent or self.clipped(None)
+        side = _WINDOW_SIDE if self.band_count <= _MANY_BANDS else _SAMPLE_SIDE
+        windows = dict.fromkeys(window_at(extent, point, side) for point in ((1, 1), *EDGE_POINTS[:4]))
         data = slice(None) if alpha == "none" else slice(-1)
         levels = []
         lacking: set[int] = set()
@@ -222,7 +226,7 @@ class RasterFile(Raster):
     """An open file, or some `bands` (counted from 0) of one `variable` or page in it.
 
     A palette is expanded to RGB, and greys are those that a viewer shows, unless `keep_palette`.
-    Raises `UnreadableError` with the cause.
+    Its `dataset` is read inside `access()`. Raises `UnreadableError` with the cause.
     """
 
     def __init__(
@@ -233,10 +237,11 @@ class RasterFile(Raster):
         keep_palette: bool = False,
     ) -> None:
         self._is_owned = not isinstance(location, Held)
-        self._access: Any = nullcontext if isinstance(location, Path) else location.access
+        self._lock: Any = nullcontext() if self._is_owned else _SHARED
+        self.access: Any = offline if isinstance(location, Path) else location.access
         self.files = [location if isinstance(location, Path) else location.path]
         self.is_remote = isinstance(location, Address)
-        with self._access():
+        with self.access():
             if isinstance(location, Held):
                 self.dataset = location.dataset
             elif isinstance(location, Address):
@@ -249,6 +254,8 @@ class RasterFile(Raster):
                 self.close()
                 raise
             self.place = Georeferencing.of(self.dataset)
+        if self.access is offline and self.dataset.driver != "VRT":
+            self.access = nullcontext
 
     def _describe(self, bands: list[int], keep_palette: bool) -> None:
         dataset = self.dataset
@@ -260,12 +267,13 @@ class RasterFile(Raster):
         self.shape = dataset.shape
         self.is_striped = dataset.block_shapes[0][1] >= dataset.width
         self.is_map = dataset.descriptions in _MAP_BANDS
-        if dataset.driver == "GTiff" and self._access is nullcontext:  # Smaller pages are previews.
+        if dataset.driver == "GTiff" and self.access is offline:  # Smaller pages are previews.
             size = f"({dataset.width}P x {dataset.height}L"
             self.pages = [text.split()[1] for text in dataset.tags(ns="SUBDATASETS").values() if size in text]
         colours = tuple(colour.name for colour in self._chosen(dataset.colorinterp))
         self.palette = None if keep_palette else _palette(dataset, colours)
         self._nodata = tuple(map(_as_stored, self._chosen(dataset.nodatavals), dataset.dtypes))
+        self._mask_flags = self._chosen(dataset.mask_flag_enums)
         self._white = None
         if self.palette is not None:
             self.dtype = self.palette.dtype
@@ -301,7 +309,7 @@ class RasterFile(Raster):
 
     def read(self, window: Window | None = None) -> Pixels:
         try:
-            with self._access():
+            with self._lock, self.access():
                 values = self._planes(window).transpose(1, 2, 0)
                 missing = self._missing(values, window)
         except GDAL_ERRORS as error:
@@ -333,7 +341,7 @@ class RasterFile(Raster):
         if any(nodata is not None for nodata in self._nodata):
             count = None if self.palette is None else 1
             missing = nodata_mask(values[..., :count], self._nodata[:count])
-        flags = self._chosen(self.dataset.mask_flag_enums)
+        flags = self._mask_flags
         # GDAL also offers any band tagged as alpha as a mask; `choice.py` decides about those.
         if MaskFlags.per_dataset in flags[0] and MaskFlags.alpha not in flags[0]:
             return missing | (self.dataset.read_masks(1, window=window) == 0)[..., None]

@@ -126,9 +126,9 @@ def open_raster_file(raster: RasterLike, keep_palette: bool = False) -> Iterator
     with gdal_settings(), ExitStack() as stack:
         if isinstance(source, Labelled | Several) or (not isinstance(source, Held) and is_document(source)):
             source = _copied(source, stack.enter_context(MemoryFile()))
-        if not isinstance(source, Path):
-            stack.enter_context(source.access(serialises=False))
-        yield stack.enter_context(closing(RasterFile(source, keep_palette=keep_palette)))
+        file = stack.enter_context(closing(RasterFile(source, keep_palette=keep_palette)))
+        with file.access():
+            yield file
 
 
 def _copied(source: Source, memory: MemoryFile) -> Address:

@@ -56,10 +56,16 @@ def gdal_settings(looks_for_sidecars: bool = True) -> rasterio.Env:
         GDAL_VRT_ENABLE_PYTHON="NO",
         # A NetCDF file of longitudes and latitudes seldom names its CRS.
         GDAL_NETCDF_ASSUME_LONGLAT="YES",
-        # A second guard, for URLs in places that `open_dataset` does not inspect.
-        CPL_VSIL_CURL_ALLOWED_FILENAME="none",
-        GDAL_HTTP_PROXY="offline://offline",
     )
+
+
+def offline() -> rasterio.Env:
+    """A second guard, for URLs in places that `open_dataset` does not inspect.
+
+    It holds while a local file is opened, and while a VRT is read. On the main thread it holds for all
+    threads, so for any longer it would keep a lazy xarray object from fetching its blocks.
+    """
+    return rasterio.Env(CPL_VSIL_CURL_ALLOWED_FILENAME="none", GDAL_HTTP_PROXY="offline://offline")
 
 
 def has_no_sidecars(path: Path) -> bool:
@@ -182,7 +188,7 @@ def _matches(folder: Path, pattern: str) -> list[Path]:
 
 def variables_of(path: Path) -> list[str]:
     """The variables of a cube that hold imagery: those on its commonest grid, and no coordinates."""
-    with open_dataset(path) as dataset:
+    with offline(), open_dataset(path) as dataset:
         listed = [name for key, name in dataset.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
         names = [name.rpartition('":')[2] for name in listed]
         if dataset.count:
@@ -190,7 +196,7 @@ def variables_of(path: Path) -> list[str]:
     shapes = {}
     for name in names:
         if not _COORDINATES.fullmatch(name.rpartition("/")[2]):
-            with open_dataset(path, name) as dataset:
+            with offline(), open_dataset(path, name) as dataset:
                 shapes[name] = dataset.shape
     if not shapes:
         raise UnreadableError(f"{path.name} has no variable with rows and columns")

@@ -116,18 +116,3 @@ def as_chip(bands: Bands, tags: Mapping[str, str]) -> Bands | None:
     except (KeyError, TypeError, ValueError, AttributeError):
         return None
     return replace(bands, each=tuple(each), origin=origin)
-
-
-# UNTIL CALLERS MOVE
-def __getattr__(name):
-    if name in ("BandChoice", "BandContext", "choose_bands"):
-        from keras_rs.raster import choice
-
-        return getattr(choice, name)
-    raise AttributeError(name)
-
-
-from keras_rs.raster.bands import Scaling  # noqa: E402, F401
-
-Bands.sensors = property(sensors_of)
-Origin.bands = None

@@ -128,9 +128,9 @@ class Unfilled(View):
     def _survey(self, whole: Pixels | None) -> list[tuple[list[int], float]]:
         """Each date's bands with the value of their collar. Any raster of the same file gives the same."""
         raster = self.parts[0]
-        if self.is_remote and self.tags[0].nodata is not None:
+        extent = self.extent if self.extent and self.is_remote else self.clipped(None)
+        if not extent.width or (self.is_remote and self.tags[0].nodata is not None):
             return []
-        extent = self.clipped(self.extent if self.is_remote else None)
 
         def around(point: tuple[int, int], **side: int) -> list[Pixels]:
             window = window_at(extent, point, **side)

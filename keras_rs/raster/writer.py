@@ -108,10 +108,3 @@ def _sidecar_crs(wkt: str) -> ElementTree.Element | None:
         rasterio.open(Path(folder, "a.tif"), "w", "GTiff", 1, 1, 1, CRS.from_wkt(wkt), dtype="uint8").close()
         sidecar = Path(folder, "a.tif.aux.xml")
         return ElementTree.parse(sidecar).getroot().find("SRS") if sidecar.exists() else None
-
-
-# UNTIL CALLERS MOVE
-def provenance(scenes, options):
-    from keras_rs.raster.choice import described
-
-    return {"described": described(scenes, options, (1, 1))}

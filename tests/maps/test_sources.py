@@ -121,20 +121,24 @@ def test_only_the_blocks_under_the_area_are_fetched(tmp_path, model, site, rng):
     ],
 )
 def test_a_failing_server_gives_an_error_and_no_map(
-    tmp_path, model, site, monkeypatch, fault, healthy_bytes, cause
+    tmp_path, model, site, monkeypatch, caplog, fault, healthy_bytes, cause
 ):
     monkeypatch.setenv("GDAL_HTTP_LOW_SPEED_TIME", "1")
     monkeypatch.setenv("GDAL_HTTP_MAX_RETRY", "2" if fault else "0")
     write_raster(
         tmp_path / "a.tif", np.tile(ground(), (9, 9, 1)), "COG", blocksize=128, compress="none", **UTM
     )
+    caplog.set_level("INFO")
     site.fault = fault
     site.healthy_bytes = healthy_bytes
     address = f"{site.url}/a.tif{TOKEN}"
     with pytest.raises(KerasRSError, match=cause) as caught:
         keras_rs.map_raster(model, address, tmp_path / "map.tif")
     assert "s3cr3t" not in "".join(traceback.format_exception(caught.value)) + repr(as_source(address))
+    assert "s3cr3t" not in caplog.text
     assert not (tmp_path / "map.tif").exists()
+    site.healthy_bytes = float("inf")
+    np.testing.assert_array_equal(read(address)[0][:64, :96], ground())
 
 
 def test_a_passing_fault_is_retried(tmp_path, ortho, site):
@@ -165,6 +169,14 @@ def test_a_local_file_reaches_no_network_beside_an_address(tmp_path, ortho, site
 def test_any_other_type_is_refused_with_the_list(tmp_path, model, other):
     with pytest.raises(KerasRSError, match=r"a path, an address, .* xarray .* STAC item.*; got"):
         keras_rs.map_raster(model, other, tmp_path / "map.tif")
+
+
+def test_a_lazy_array_may_fetch_its_blocks_beside_local_files(tmp_path, site):
+    pixels = np.tile(ground(), (4, 4, 1))
+    write_raster(tmp_path / "a.tif", pixels, "COG", blocksize=128, compress="none", **UTM)
+    mask = write_raster(tmp_path / "mask.tif", np.zeros(pixels.shape[:2], np.uint8), **UTM)
+    lazy = rioxarray.open_rasterio(f"{site.url}/a.tif", chunks=128, lock=False)
+    np.testing.assert_array_equal(read(lazy, mask=mask)[0], pixels)
 
 
 def test_a_lazy_array_is_computed_window_by_window(ortho):
