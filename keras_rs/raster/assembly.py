@@ -358,7 +358,7 @@ def _grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, lis
 
 def _dates_of(path: Path, variable: str) -> list[str | None]:
     """The date of each of a variable's bands, if one of its dimensions is time."""
-    with offline(), open_dataset(path, variable) as dataset:
+    with offline(path), open_dataset(path, variable) as dataset:
         for key, text in dataset.tags().items():
             since = re.match(r"(day|hour|minute|second)s? since (\d+)-(\d+)-(\d+)(?:.(\d\d?):(\d\d))?", text)
             dimension = f"NETCDF_DIM_{key.removesuffix('#units').rpartition('/')[2]}"

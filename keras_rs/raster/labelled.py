@@ -62,7 +62,7 @@ class ArrayRaster(Raster):
             planes = np.asarray(self._array[..., *self.clipped(window).toslices()], self.dtype)
         except (OSError, RuntimeError, *GDAL_ERRORS) as error:  # Its text may quote a signed address.
             raise KerasRSError(
-                f"The xarray object cannot be computed ({type(error).__name__}). Check its files or its server."
+                f"The xarray object cannot be computed ({type(error).__name__}). Check where it reads from."
             ) from None
         values = planes.reshape(-1, *planes.shape[-2:]).transpose(1, 2, 0)
         missing = nodata_mask(values, [band.nodata for band in self.tags])

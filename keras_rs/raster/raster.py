@@ -238,7 +238,10 @@ class RasterFile(Raster):
     ) -> None:
         self._is_owned = not isinstance(location, Held)
         self._lock: Any = nullcontext() if self._is_owned else _SHARED
-        self.access: Any = offline if isinstance(location, Path) else location.access
+        self._is_local = isinstance(location, Path)
+        self.access: Any = (
+            functools.partial(offline, location) if isinstance(location, Path) else location.access
+        )
         self.files = [location if isinstance(location, Path) else location.path]
         self.is_remote = isinstance(location, Address)
         with self.access():
@@ -254,7 +257,7 @@ class RasterFile(Raster):
                 self.close()
                 raise
             self.place = Georeferencing.of(self.dataset)
-        if self.access is offline and self.dataset.driver != "VRT":
+        if self._is_local and self.dataset.driver != "VRT":
             self.access = nullcontext
 
     def _describe(self, bands: list[int], keep_palette: bool) -> None:
@@ -267,7 +270,7 @@ class RasterFile(Raster):
         self.shape = dataset.shape
         self.is_striped = dataset.block_shapes[0][1] >= dataset.width
         self.is_map = dataset.descriptions in _MAP_BANDS
-        if dataset.driver == "GTiff" and self.access is offline:  # Smaller pages are previews.
+        if dataset.driver == "GTiff" and self._is_local:  # Smaller pages are previews.
             size = f"({dataset.width}P x {dataset.height}L"
             self.pages = [text.split()[1] for text in dataset.tags(ns="SUBDATASETS").values() if size in text]
         colours = tuple(colour.name for colour in self._chosen(dataset.colorinterp))

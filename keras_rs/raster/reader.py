@@ -17,7 +17,7 @@ from keras_rs.raster.labelled import labelled_raster
 from keras_rs.raster.locations import Address, Held, Labelled, RasterLike, Several, Source, as_source
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.raster import Pixels, Raster, RasterFile
-from keras_rs.raster.sources import files_behind, gdal_settings, has_no_sidecars, raster_files
+from keras_rs.raster.sources import files_behind, gdal_settings, raster_files
 from keras_rs.raster.stac import is_document, stac_raster
 from keras_rs.raster.tags import Bands
 from keras_rs.raster.views import OpenFiles, Screened
@@ -52,8 +52,7 @@ def open_raster(
         wanted = named(name if isinstance(name, str) else "" for name in options.bands)
     if imagery is not None and options.nodata is None:  # Dates fill each other's gaps as they are read.
         options = replace(options, nodata="none" if imagery.keeps_fill else imagery.nodata)
-    is_alone = isinstance(source, Path) and not options.with_rasters and has_no_sidecars(source)
-    with gdal_settings(looks_for_sidecars=not is_alone), ExitStack() as stack:
+    with gdal_settings(), ExitStack() as stack:
         assembly = Assembly(options, OpenFiles())
         first = stack.enter_context(
             closing(_assembled(source, assembly, [b for b in wanted if not b.source]))

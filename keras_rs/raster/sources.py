@@ -46,11 +46,9 @@ _COORDINATES = re.compile(r"lat(itude)?|lon(gitude)?|.*_(bnds|bounds)", re.IGNOR
 _OPENING = threading.Lock()
 
 
-def gdal_settings(looks_for_sidecars: bool = True) -> rasterio.Env:
+def gdal_settings() -> rasterio.Env:
     """The settings under which every raster is read."""
     return rasterio.Env(
-        # Listing a folder of 100,000 scenes at each open would take quadratic time.
-        GDAL_DISABLE_READDIR_ON_OPEN="TRUE" if looks_for_sidecars else "EMPTY_DIR",
         # The shortcut for whole PNG files does not notice that one is truncated.
         GDAL_PNG_WHOLE_IMAGE_OPTIM="NO",
         GDAL_VRT_ENABLE_PYTHON="NO",
@@ -59,16 +57,21 @@ def gdal_settings(looks_for_sidecars: bool = True) -> rasterio.Env:
     )
 
 
-def offline() -> rasterio.Env:
+def offline(path: Path) -> rasterio.Env:
     """A second guard, for URLs in places that `open_dataset` does not inspect.
 
     It holds while a local file is opened, and while a VRT is read. On the main thread it holds for all
     threads, so for any longer it would keep a lazy xarray object from fetching its blocks.
     """
-    return rasterio.Env(CPL_VSIL_CURL_ALLOWED_FILENAME="none", GDAL_HTTP_PROXY="offline://offline")
+    return rasterio.Env(
+        CPL_VSIL_CURL_ALLOWED_FILENAME="none",
+        GDAL_HTTP_PROXY="offline://offline",
+        # Listing a folder of 100,000 scenes at each open would take quadratic time.
+        GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR" if _has_no_sidecars(path) else "TRUE",
+    )
 
 
-def has_no_sidecars(path: Path) -> bool:
+def _has_no_sidecars(path: Path) -> bool:
     """Whether a file lies among images alone. Looking for its sidecars takes longer than decoding a scene."""
     try:
         modified = os.stat(path.parent).st_mtime
@@ -188,7 +191,7 @@ def _matches(folder: Path, pattern: str) -> list[Path]:
 
 def variables_of(path: Path) -> list[str]:
     """The variables of a cube that hold imagery: those on its commonest grid, and no coordinates."""
-    with offline(), open_dataset(path) as dataset:
+    with offline(path), open_dataset(path) as dataset:
         listed = [name for key, name in dataset.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
         names = [name.rpartition('":')[2] for name in listed]
         if dataset.count:
@@ -196,7 +199,7 @@ def variables_of(path: Path) -> list[str]:
     shapes = {}
     for name in names:
         if not _COORDINATES.fullmatch(name.rpartition("/")[2]):
-            with offline(), open_dataset(path, name) as dataset:
+            with offline(path), open_dataset(path, name) as dataset:
                 shapes[name] = dataset.shape
     if not shapes:
         raise UnreadableError(f"{path.name} has no variable with rows and columns")

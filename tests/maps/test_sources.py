@@ -171,7 +171,9 @@ def test_any_other_type_is_refused_with_the_list(tmp_path, model, other):
         keras_rs.map_raster(model, other, tmp_path / "map.tif")
 
 
-def test_a_lazy_array_may_fetch_its_blocks_beside_local_files(tmp_path, site):
+def test_a_lazy_array_may_fetch_its_blocks_beside_local_files(tmp_path, site, monkeypatch):
+    # rasterio looks for sidecars without letting the server's thread run.
+    monkeypatch.setenv("GDAL_DISABLE_READDIR_ON_OPEN", "EMPTY_DIR")
     pixels = np.tile(ground(), (4, 4, 1))
     write_raster(tmp_path / "a.tif", pixels, "COG", blocksize=128, compress="none", **UTM)
     mask = write_raster(tmp_path / "mask.tif", np.zeros(pixels.shape[:2], np.uint8), **UTM)
