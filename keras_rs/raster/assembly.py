@@ -21,6 +21,7 @@ from keras_rs.errors import UnreadableError, first_few
 from keras_rs.raster import band_files
 from keras_rs.raster.bands import Band, identified, numbered
 from keras_rs.raster.combined import PATTERN_REMEDY, Interpolated, Mosaic, Stack, ground_shown
+from keras_rs.raster.fill import Unfilled
 from keras_rs.raster.locations import Address, Source, source_name
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.products import QualityFinder, looks_like_quality, quality_named
@@ -28,7 +29,7 @@ from keras_rs.raster.providers import Quality
 from keras_rs.raster.raster import Raster, RasterFile
 from keras_rs.raster.sources import is_cube, offline, open_dataset, variables_of
 from keras_rs.raster.tags import sensors_of
-from keras_rs.raster.views import OpenFiles, Part, Screened, Unfilled, Warped, read_onto
+from keras_rs.raster.views import OpenFiles, Part, Screened, Warped, read_onto
 
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)

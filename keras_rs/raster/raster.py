@@ -25,12 +25,13 @@ from keras_rs.raster.missing import valid_pixels
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.products import by_wavelength, product_bands
 from keras_rs.raster.sources import GDAL_ERRORS, offline, open_address, open_dataset
-from keras_rs.raster.survey import EDGE_POINTS, Alpha, judge_alpha, lacking_bands, level_of
+from keras_rs.raster.survey import Alpha, judge_alpha, lacking_bands, level_of
 from keras_rs.raster.tags import Bands, as_chip
 
 _WINDOW_SIDE = 512
 _SAMPLE_SIDE = 128
 _MANY_BANDS = 32
+_CENTRE_AND_CORNERS = ((1, 1), (0, 0), (0, 2), (2, 0), (2, 2))
 # Each thread opens files for itself, but they all read a user's dataset.
 _SHARED = threading.Lock()
 _MAP_BANDS = (("class",), ("confidence",), ("novelty",))
@@ -188,7 +189,7 @@ class Raster(ABC):
         alpha = self.alpha(whole)
         extent = self.extent or self.clipped(None)
         side = _WINDOW_SIDE if self.band_count <= _MANY_BANDS else _SAMPLE_SIDE
-        windows = dict.fromkeys(window_at(extent, point, side) for point in ((1, 1), *EDGE_POINTS[:4]))
+        windows = dict.fromkeys(window_at(extent, point, side) for point in _CENTRE_AND_CORNERS)
         data = slice(None) if alpha == "none" else slice(-1)
         levels = []
         lacking: set[int] = set()

@@ -1,6 +1,5 @@
-"""One raster seen another way: opened on demand, without its fill or its clouds, or on another grid."""
+"""One raster seen another way: opened on demand, without its clouds, or on another grid."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -9,13 +8,11 @@ from rasterio import warp
 from rasterio.windows import Window
 
 from keras_rs.errors import UnreadableError
-from keras_rs.raster.bands import layers_of
 from keras_rs.raster.choice import BandChoice
 from keras_rs.raster.georeferencing import GRID_TOLERANCE, Georeferencing
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.providers import Quality
-from keras_rs.raster.raster import Pixels, Raster, nodata_mask, window_at
-from keras_rs.raster.survey import EDGE_POINTS, collar_at, far_values, pixel_at, sentinels_in
+from keras_rs.raster.raster import Pixels, Raster, nodata_mask
 
 # A raster may have more files than a process may open. A stack gets more, as each window needs them all.
 _OPEN_SHEETS = 48
@@ -96,73 +93,6 @@ class Part(View):
 
     def close(self) -> None:
         self._open_files.close(self)
-
-
-class Unfilled(View):
-    """A scene without the fill that no tag declares: a flat collar, and holes of a value such as -9999."""
-
-    def __init__(self, raster: Raster) -> None:
-        super().__init__(raster)
-        self._collars: list[tuple[list[int], float]] | None = None
-        self._far: set[float] = set()
-
-    def read(self, window: Window | None = None) -> Pixels:
-        pixels = self.parts[0].read(window)
-        values = pixels.values
-        if self._collars is None:
-            self._collars = self._survey(
-                pixels if values.shape[:2] == self.shape and not self.is_remote else None
-            )
-        holes = list(sentinels_in(values).items())
-        holes += [(value, values == value) for value in self._far]
-        for bands, value in self._collars:
-            is_collar = np.zeros(values.shape, bool)
-            is_collar[..., bands] = (values[..., bands] == value).all(axis=-1, keepdims=True)
-            holes.append((value, is_collar))
-        for value, is_hole in holes:
-            if (is_hole if pixels.missing is None else is_hole & ~pixels.missing).any():
-                self.fill |= {value}
-                pixels = pixels.without(is_hole)
-        return pixels
-
-    def _survey(self, whole: Pixels | None) -> list[tuple[list[int], float]]:
-        """Each date's bands with the value of their collar. Any raster of the same file gives the same."""
-        raster = self.parts[0]
-        extent = self.extent if self.extent and self.is_remote else self.clipped(None)
-        if not extent.width or (self.is_remote and self.tags[0].nodata is not None):
-            return []
-
-        def around(point: tuple[int, int], **side: int) -> list[Pixels]:
-            window = window_at(extent, point, **side)
-            if whole is None:
-                return list(raster.samples([window]))
-            at = window.toslices()
-            return [Pixels(whole.values[at], None if whole.missing is None else whole.missing[at])]
-
-        if self.dtype.itemsize > 1:
-            self._far = {value for pixels in around((1, 1)) for value in far_values(pixels.values[::2, ::2])}
-        alpha = raster.alpha(whole)
-        is_masked = alpha in ("transparency", "blank")
-        layers = layers_of(self.tags[: self.band_count - is_masked]).values()
-        collars = {}
-        for point in EDGE_POINTS:
-            # Most pixels differ between their bands, which spares a look at their surroundings.
-            shades = (
-                [whole.values[pixel_at(self.shape, point)]]
-                if whole
-                else [one.values[0, 0] for one in around(point, side=1)]
-            )
-            for shade, (number, layer) in itertools.product(shades, enumerate(layers)):
-                if number in collars or len(set(shade[layer].tolist())) > 1 or (is_masked and not shade[-1]):
-                    continue
-                for pixels in around(point):
-                    at = pixel_at(pixels.values.shape, point)
-                    if pixels.missing is None or not pixels.missing[at][layer].all():
-                        is_whole = pixels.values.shape[:2] == (extent.height, extent.width)
-                        if (value := collar_at(pixels.values[..., layer], point, is_whole)) is not None:
-                            collars[number] = layer, value
-        self.fill |= {value for _, value in collars.values()}
-        return list(collars.values())
 
 
 class Screened(View):

@@ -138,7 +138,7 @@ def test_dark_and_saturated_scenes_have_no_collar(tmp_path, rng):
         "glare": arrays(1, shape=(64, 96))[0][2] * 1.6,
         "dusk": arrays(1, shape=(64, 96))[0][0] - 70.0,
     }
-    inside = (abs(ROWS - 32) < 12) & (abs(COLUMNS - 40) < 20)
+    inside = np.hypot(ROWS - 32, COLUMNS - 40) < 28
     corner = (ROWS < 20) & (COLUMNS < 30)
     scenes |= {
         "lake": np.where(inside[..., None], 0, ground()),
@@ -181,6 +181,14 @@ def test_values_that_others_come_near_are_no_holes(tmp_path):
         np.testing.assert_array_equal(
             read(write_raster(tmp_path / f"{name}.tif", stored))[0], np.atleast_3d(stored)
         )
+
+
+@pytest.mark.parametrize("tiles", [(2, 2, 1), (12, 9, 1)])
+def test_a_blank_sheet_inside_a_mosaic_is_missing(tmp_path, tiles):
+    pixels = np.tile(ground(), tiles)
+    pixels[40 : 10 * tiles[0] + 60, 50 : 15 * tiles[1] + 70] = 0
+    found = read(write_raster(tmp_path / "a.tif", pixels))[0]
+    np.testing.assert_array_equal(np.isnan(found), pixels == 0)
 
 
 def test_the_collar_of_one_date_is_filled_from_the_others(tmp_path):
