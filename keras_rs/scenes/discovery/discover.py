@@ -253,7 +253,7 @@ class _FolderScan:
             self._add_splits(folder, splits)
         else:
             self._add_classes(folder, None)
-            _warn_of_two_levels(folder, self.shown_as)
+            _warn_of_two_levels(folder)
         if not self.listing.entries:
             raise NoLabelsError(
                 f"{self.shown_as} has split folders with no class folders. Use train/CLASS/image."
@@ -363,7 +363,7 @@ def _split_folders(folder: _Folder) -> list[_Folder]:
     return []
 
 
-def _warn_of_two_levels(folder: _Folder, shown_as: Path) -> None:
+def _warn_of_two_levels(folder: _Folder) -> None:
     """In north/forest and south/forest the classes are the lower level; in forest/2023 they are not."""
     below = [{_label(inner.path) for inner in child.children} for child in folder.children]
     shared = {name for name in set.intersection(*below) if not (split_named(name) or _YEAR.match(name))}
@@ -371,7 +371,7 @@ def _warn_of_two_levels(folder: _Folder, shown_as: Path) -> None:
     if len(below) > 1 and len(shared - scenes) > 1:
         classes = first_few(_label(child.path) for child in folder.children)
         warn(
-            f"The classes of {shown_as} are read as {classes}, though each holds the folders "
+            f"The classes are read as {classes}, though each holds the folders "
             f"{first_few(sorted(shared))}. If those are the classes, move them up a level."
         )
 
