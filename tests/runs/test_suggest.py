@@ -49,7 +49,7 @@ def test_two_rounds_on_the_page_give_a_table_that_trains(photos, browser, monkey
     for index, label in enumerate(truth(first["path"]).values()):
         page.press("/" if index else "", label, Keys.ENTER)
 
-    monkeypatch.delattr(Runner, "_computed")  # The second round must not run the backbone.
+    monkeypatch.delattr(Runner, "_open")  # The second round must not run the backbone.
     assert not cli("suggest", photos, "--out", "two", "--count", 3, "--labels", page.save(), *TINY).exit_code
     second = pd.read_csv("two/to_label.csv")
     assert len(second) == 3 and not set(second["path"]) & set(first["path"])
@@ -92,7 +92,7 @@ def test_tables_with_gaps_join_and_survive_a_move(photos, plain_features):
 @pytest.mark.slow
 def test_the_features_of_a_training_serve_to_suggest(photos, empty_cache, monkeypatch):
     keras_rs.train("dinov2", photos, **MODELS["dinov2"].tiny)
-    monkeypatch.delattr(Runner, "_computed")
+    monkeypatch.delattr(Runner, "_open")
     assert len(keras_rs.suggest(photos, count=2, **MODELS["dinov2"].tiny)) == 2
 
 
