@@ -32,7 +32,7 @@ _CHIPS = 1000
 _ENOUGH_SITES = 100
 # The cells over which a map is refined. A backbone's answers are noisier, and its cells small for its tile.
 _EDGE_RADIUS = 3
-_BACKBONE_EDGE_RADIUS = 6
+_BACKBONE_EDGE_RADIUS = 12
 # Approximate sharing makes the map if it costs less held-out accuracy than this.
 _SHARING_LOSS = 0.01
 # A shape's samples are mapped in blocks of this side.
