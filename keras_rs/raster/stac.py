@@ -15,7 +15,7 @@ from urllib.parse import urljoin
 
 import numpy as np
 
-from keras_rs.errors import UnreadableError, first_few
+from keras_rs.errors import UnreadableError
 from keras_rs.raster import band_files, providers
 from keras_rs.raster.assembly import Assembly, finest
 from keras_rs.raster.bands import Band, Scaling, identified, match_bands, named
@@ -48,16 +48,23 @@ class _Asset(NamedTuple):
         """As the band of a downloaded file would be named."""
         return band_files.band_in(self.path) or band_files.band_in(Path(self.key)) or self.key
 
+    @property
+    def quality(self) -> providers.Quality | None:
+        return quality_named(re.sub(r"(?i)_\d+m$|\.tif$", "", self.key))
+
 
 def is_document(member: Path | Address | Json) -> bool:
     """Whether it is a STAC item or a collection of them, and no image."""
     if isinstance(member, Mapping):
         return True
     path = member.path if isinstance(member, Address) else member
-    is_endpoint = isinstance(member, Address) and not _IMAGE.search(path.name)
-    return path.suffix.lower() in (".json", ".geojson") or (
-        is_endpoint and {"items", "search"} & {*path.parts[-2:]} != set()
-    )
+    if (
+        isinstance(member, Address)
+        and not _IMAGE.search(path.name)
+        and {"items", "search"} & {*path.parts[-2:]}
+    ):
+        return True
+    return path.suffix.lower() in (".json", ".geojson")
 
 
 def stac_raster(
@@ -136,33 +143,38 @@ def _assets(item: Json, base: str) -> Iterator[_Asset]:
         yield _Asset(key, location, bands, bool(_PICTURE_ROLES & {key, *(asset.get("roles") or ())}))
 
 
+def _band_assets(assets: Sequence[_Asset]) -> list[_Asset]:
+    """Those that hold imagery, in the order of a downloaded product's bands."""
+    by_name: dict[str, _Asset] = {}
+    for asset in assets:
+        if not (asset.quality or band_files.is_auxiliary(Path(asset.key))):
+            by_name.setdefault(asset.band_name, asset)
+    spectral = [
+        name
+        for name, asset in by_name.items()
+        if band_files.band_in(Path(name)) or "common_name" in asset.bands[0]
+    ]
+    return [
+        by_name[name]
+        for name in sorted(spectral or by_name, key=lambda name: band_files.band_order(Path(name)))
+    ]
+
+
 def _scene(item: Json, base: str, assembly: Assembly, wanted: Sequence[Band]) -> Raster:
     # GeoTIFF before JPEG 2000, and the finest resolution first, for an item that has a band twice.
     assets = sorted(_assets(item, base), key=lambda asset: (asset.path.suffix == ".jp2", asset.key))
     assets = [asset for asset in assets if not asset.is_picture] or assets
-    layers: dict[providers.Quality, _Asset] = {}
-    files: dict[str, _Asset] = {}
-    for asset in assets:
-        if quality := quality_named(re.sub(r"(?i)_\d+m$|\.tif$", "", asset.key)):
-            layers.setdefault(quality, asset)
-        elif not band_files.is_auxiliary(Path(asset.key)):
-            files.setdefault(asset.band_name, asset)
-    is_spectral = {
-        name: band_files.band_in(Path(name)) or "common_name" in a.bands[0] for name, a in files.items()
-    }
-    names = [name for name in files if is_spectral[name]] or list(files)
-    if not names:
+    files = _band_assets(assets)
+    if not files:
         raise UnreadableError(f"the item {item['id']} has no GeoTIFF or JPEG 2000 among its assets")
-    unknown = [asset.key for asset in assets if looks_like_quality(asset.key)]
-    if unknown and not layers and not assembly.options.keep_clouds:
-        raise UnreadableError(
-            f"the codes of the quality layer {first_few(unknown)} are not known; pass `keep_clouds=True`, "
-            "and give the clouds as a `mask`"
-        )
-    names.sort(key=lambda name: band_files.band_order(Path(name)))
-    parts = [assembly.part(files[name].location) for name in names]
-    for name, part in zip(names, parts, strict=True):
-        part.tags = replace(part.tags, each=_described(part, files[name], item))
+    layers = {
+        asset.quality: asset.location
+        for asset in reversed(assets)
+        if asset.quality or looks_like_quality(asset.key)
+    }
+    parts = [assembly.part(asset.location) for asset in files]
+    for asset, part in zip(files, parts, strict=True):
+        part.tags = replace(part.tags, each=_described(part, asset, item))
     if item["properties"].get("earthsearch:boa_offset_applied") is False and _lacks_offset(parts):
         for part in parts:
             part.tags = part.tags.with_all(offset=0.0)
@@ -176,15 +188,14 @@ def _scene(item: Json, base: str, assembly: Assembly, wanted: Sequence[Band]) ->
             if any(match and match.index == index for match in matches)
         ]
     scene = Stack(parts, grid, identified([band for part in parts for band in part.tags]))
-    return assembly.cleaned(scene, [(asset.location, quality) for quality, asset in layers.items()])
+    return assembly.cleaned(scene, [(location, quality) for quality, location in layers.items()])
 
 
 def _described(part: Raster, asset: _Asset, item: Json) -> tuple[Band, ...]:
     """An asset's bands, with what the item adds to their tags."""
     properties = item["properties"]
-    sensor = sensor_in(item["id"]) or providers.PLATFORMS.get(
-        re.sub(r"[-_ ]|[a-d]$", "", str(properties.get("platform")).lower())
-    )
+    platform = re.sub(r"[-_ ]|[a-d]$", "", str(properties.get("platform")).lower())
+    sensor = sensor_in(item["id"]) or providers.PLATFORMS.get(platform)
     date = (properties.get("datetime") or properties.get("start_datetime") or "")[:10] or None
     bands = []
     for index, band in enumerate(part.tags):
