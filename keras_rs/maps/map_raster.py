@@ -18,6 +18,7 @@ from keras_rs.inference.trained import TrainedModel, open_trained
 from keras_rs.inference.workers import connect
 from keras_rs.maps.labels.reprojection import is_on_earth, repaired, to_pixels
 from keras_rs.maps.labels.seen_ground import fingerprint, seen_tags
+from keras_rs.maps.labels.shape_labels import read_polygons
 from keras_rs.maps.legend import Colours, Legend, class_codes
 from keras_rs.maps.provenance import MapImagery, imagery_tags
 from keras_rs.maps.radiometry import choice_for_model, is_off
@@ -213,7 +214,8 @@ def _tags(map: Path, reader: RasterReader, metadata: Metadata) -> dict[str, str]
         corners = Ground.from_config(metadata.seen).corners
         footprints = to_pixels(shapely.polygons(corners[np.isfinite(corners).all(axis=(1, 2))]), WGS84, place)
         ground = fingerprint(shapely.union_all(repaired(footprints)), place) if len(footprints) else None
-    return tags | seen_tags(ground, place, within=reader.aoi)
+    aoi = None if reader.options.aoi is None else read_polygons(reader.options.aoi, place)
+    return tags | seen_tags(ground, place, within=aoi)
 
 
 def _check_multi_label(outputs: dict[str, Path], **arguments: Any) -> None:

@@ -11,10 +11,9 @@ from rasterio.windows import Window
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.errors import KerasRSError, note
 from keras_rs.maps.source import open_source, unit_misfit
-from keras_rs.maps.windows import RasterReader, Read, squares
+from keras_rs.maps.windows import RasterReader, squares
 from keras_rs.raster.bands import Scaling
 from keras_rs.raster.choice import BandChoice
-from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.locations import RasterLike, as_source
 from keras_rs.raster.sources import GDAL_ERRORS
 
@@ -77,12 +76,13 @@ def is_off(match: RasterLike | None) -> bool:
     return isinstance(match, str) and match.casefold() == "none"
 
 
-def sample_sites(read: Read, place: Georeferencing, extent: Window) -> Sites:
+def sample_sites(reader: RasterReader, extent: Window) -> Sites:
     """A raster's values on an even grid of sites in a window, without those that lack a band."""
+    place = reader.image.place
     shares = (np.arange(_SITES_ACROSS) + 0.5) / _SITES_ACROSS
     axes = (np.unique(np.floor(start + shares * (stop - start))) + 0.5 for start, stop in extent.toranges())
     rows, columns = (grid.ravel() for grid in np.meshgrid(*axes, indexing="ij"))
-    values = _values_at(read, place, columns, rows, _SITE_SIDE)
+    values = _values_at(reader, columns, rows, _SITE_SIDE)
     is_whole = np.isfinite(values).all(axis=1)
     xs, ys = place.to_world(columns[is_whole], rows[is_whole])
     crs = place.crs and place.crs.to_wkt()
@@ -151,7 +151,7 @@ def _fit_to_sites(reader: RasterReader, sites: Sites, resolution: float | None) 
     margin = max(place.shape) if isinstance(reader.source, Path) else 0
     columns, rows = place.to_pixels(np.array(xs), np.array(ys))
     side = max(round(_SITE_SIDE * zoom), 1)
-    values = _values_at(lambda window: reader.read(window, margin), place, columns, rows, side)
+    values = _values_at(reader, columns, rows, side, margin)
     is_shared = np.isfinite(values).all(axis=1)
     if is_shared.sum() < _FEWEST_SITES:
         return None
@@ -164,20 +164,14 @@ def _fit_to_raster(reader: RasterReader, match: RasterLike, metadata: Metadata) 
     source = as_source(match)
     options = replace(reader.options, bands=None, scale=imagery.scale, offset=imagery.offset, nodata=None)
     with open_source(source, options, imagery) as (image, choice):
-        other = RasterReader(source, image, choice, options)
-        # The sites spread over the smaller raster, so that most of them lie on both.
-        small, large = sorted((other, reader), key=_area)
-        sites = sample_sites(small.read, small.image.place, small.extent)
-        fit = _fit_to_sites(large, sites, small.image.place.ground_resolution())
+        shared = image.place.window_of(reader.extent, reader.image.place) or image.clipped(None)
+        sites = sample_sites(RasterReader(source, image, choice, options), shared)
+        fit = _fit_to_sites(reader, sites, image.place.ground_resolution())
     if fit is None:
         raise KerasRSError(f"{source} shares too little ground with the raster. Give one of the same place.")
     if not fit.is_sound:
         raise KerasRSError(f"Too much of the ground differs from {source} to match them. Pass `match=none`.")
-    return fit._replace(scalings=[x.inverse() for x in fit.scalings]) if small is reader else fit
-
-
-def _area(reader: RasterReader) -> float:
-    return reader.extent.height * reader.extent.width * (reader.image.place.ground_resolution() or 1) ** 2
+    return fit
 
 
 def _rescaled(reader: RasterReader, scalings: list[Scaling]) -> BandChoice:
@@ -189,15 +183,13 @@ def _rescaled(reader: RasterReader, scalings: list[Scaling]) -> BandChoice:
     )
 
 
-def _values_at(
-    read: Read, place: Georeferencing, columns: np.ndarray, rows: np.ndarray, side: int
-) -> np.ndarray:
+def _values_at(reader: RasterReader, columns: Any, rows: Any, side: int, margin: int = 0) -> np.ndarray:
     """Sites x bands, with NaN for a site off the raster."""
     positions = np.column_stack([rows, columns])
-    inside = np.flatnonzero(((positions >= 0) & (positions < place.shape)).all(axis=1))
+    shape = reader.image.shape
+    inside = np.flatnonzero(((positions >= 0) & (positions < shape)).all(axis=1))
     corners = np.round(positions[inside] - side / 2).astype(int)
-    means = {
-        inside[at]: x.mean(axis=(0, 1), dtype=float) for at, x in squares(read, place.shape, corners, side)
-    }
-    blank = np.full(len(next(iter(means.values()), [0])), np.nan)
-    return np.array([means.get(site, blank) for site in range(len(rows))])
+    values = np.full((len(rows), len(reader.choice.indexes)), np.nan)
+    for index, square in squares(lambda window: reader.read(window, margin), shape, corners, side):
+        values[inside[index]] = square.mean(axis=(0, 1), dtype=float)
+    return values

@@ -48,11 +48,6 @@ class Axis:
         last = max(self.size - self.tile, 0)
         return np.append(np.arange(0, last, self.spacing * self.stride), last)
 
-    def nearest_origins(self, pixels: np.ndarray) -> np.ndarray:
-        """For each pixel, the origin of the tile whose centre is nearest."""
-        borders = (self.origins[1:] + self.origins[:-1] + self.tile) / 2
-        return self.origins[np.searchsorted(borders, pixels + 0.5)]
-
     def tiles_over(self, cells: np.ndarray) -> range:
         """The tiles that cover any cell from the first of these to the last."""
         first_end = min((cells.min() + 1) * self.stride, self.size)
@@ -159,8 +154,11 @@ class Layout:
 
     def nearest_corners(self, positions: np.ndarray) -> np.ndarray:
         """For each row and column, the corner of the tile whose centre is nearest."""
-        rows, columns = positions.T
-        return np.column_stack([self.down.nearest_origins(rows), self.across.nearest_origins(columns)])
+        corners = []
+        for axis, pixels in zip((self.down, self.across), positions.T, strict=True):
+            borders = (axis.origins[1:] + axis.origins[:-1] + axis.tile) / 2
+            corners.append(axis.origins[np.searchsorted(borders, pixels + 0.5)])
+        return np.column_stack(corners)
 
     def by_pixel(self) -> Self:
         """This layout with cells of one pixel, as a refined map has."""

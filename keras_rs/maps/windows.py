@@ -1,15 +1,13 @@
 """Classifies a raster one window at a time, and puts the windows together again."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-import shapely
 from rasterio.windows import Window
 from scipy import ndimage, sparse
 
@@ -18,7 +16,6 @@ from keras_rs.errors import UnreadableError, note
 from keras_rs.inference.trained import TrainedModel
 from keras_rs.inference.workers import map_on_cluster
 from keras_rs.maps.cells import classify_cells
-from keras_rs.maps.labels.shape_labels import read_polygons
 from keras_rs.maps.source import open_ground
 from keras_rs.maps.tiling import Axis, Layout
 from keras_rs.progress import progress
@@ -68,18 +65,10 @@ class RasterReader:
             raise
         return pixels.to_float(self.choice, self.options)
 
-    @functools.cached_property
-    def aoi(self) -> shapely.Geometry | None:
-        """The area of interest, in pixels."""
-        return None if self.options.aoi is None else read_polygons(self.options.aoi, self.image.place)
-
     @property
     def extent(self) -> Window:
-        """The window around the area of interest, or else the whole raster."""
-        if self.aoi is None:
-            return self.image.clipped(None)
-        left, top, right, bottom = self.aoi.bounds
-        return self.image.clipped(Window(int(left), int(top), int(right - left) + 2, int(bottom - top) + 2))
+        """The window around the area of interest's largest part, or else the whole raster."""
+        return self.image.extent or self.image.clipped(None)
 
 
 def squares(read: Read, shape: tuple[int, int], corners: np.ndarray, side: int) -> Iterator[tuple[int, Any]]:
@@ -91,10 +80,8 @@ def squares(read: Read, shape: tuple[int, int], corners: np.ndarray, side: int) 
         near = np.flatnonzero(blocks == block)
         first = starts[near].min(axis=0)
         values = read(Window.from_slices(*zip(first.tolist(), stops[near].max(axis=0).tolist(), strict=True)))
-        for index, (top, left), (bottom, right) in zip(
-            near, starts[near] - first, stops[near] - first, strict=True
-        ):
-            yield index, values[top:bottom, left:right].copy()
+        for index in near:
+            yield index, values[*map(slice, starts[index] - first, stops[index] - first)].copy()
 
 
 class WindowProbabilities(NamedTuple):
@@ -126,9 +113,8 @@ class Cells(NamedTuple):
         """The means over each cell's tiles."""
         weights = sums[..., _WEIGHT, None]
         means = np.divide(sums, weights, np.full_like(sums, np.nan), where=weights > 0)
-        return cls(
-            top, means[..., _EXTRA_SUMS:], means[..., _NOVELTY], np.nan_to_num(means[..., _VALID_SHARE])
-        )
+        valid_share = np.nan_to_num(means[..., _VALID_SHARE])
+        return cls(top, means[..., _EXTRA_SUMS:], means[..., _NOVELTY], valid_share)
 
 
 @dataclass(frozen=True)
@@ -216,8 +202,10 @@ def classify_window(
     values = values.reshape(len(task.rows) * rows, len(task.columns) * columns, -1)
     reach = _BORDER_CELLS if trained.metadata.cell_size else math.ceil(down.tile / down.stride)
     unfamiliar = _unfamiliar(values, reach) / (rows * columns)
-    sums = _spread(values, down.weights(task.rows, rows), across.weights(task.columns, columns))
-    sums = sums * (valid_share > 0)[..., None]
+    for weights in (down.weights(task.rows, rows), across.weights(task.columns, columns)):
+        summed = sparse.csr_array(weights) @ values.reshape(len(values), -1)
+        values = summed.reshape(len(weights), *values.shape[1:]).swapaxes(0, 1)
+    sums = values * (valid_share > 0)[..., None]
     sums[..., _VALID_SHARE] = sums[..., _WEIGHT] * valid_share
     top = down.covered(task.rows).start
     left = across.covered(task.columns).start
@@ -263,14 +251,6 @@ def _classify_tiles(
     return probabilities[:, None, None], scores[:, None, None]
 
 
-def _spread(values: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.ndarray:
-    """For each cell, the sum of the values that lie on it, with these weights of their rows and columns."""
-    for weights in (down, across):
-        sums = sparse.csr_array(weights) @ values.reshape(len(values), math.prod(values.shape[1:]))
-        values = sums.reshape(len(weights), *values.shape[1:]).swapaxes(0, 1)
-    return values
-
-
 def _valid_shares(valid: np.ndarray | None, task: WindowTask) -> np.ndarray:
     """For each cell of the window, the share of its pixels in the raster that are valid."""
     down, across = task.layout.down, task.layout.across
@@ -302,17 +282,17 @@ def finished_rows(
             done, pending = done + count, pending[count:]
 
 
+@dataclass
 class WindowStream:
     """The windows of one raster. Reading, inference and the caller's writing overlap."""
 
-    def __init__(self, trained: TrainedModel, image: Raster, tasks: list[WindowTask]) -> None:
-        self.trained = trained
-        self.image = image
-        self.tasks = tasks
-        self.damaged = 0
-        self.classified = 0
-        self.unfamiliar = 0.0
-        self.with_gaps: list[WindowTask] = []
+    trained: TrainedModel
+    image: Raster
+    tasks: list[WindowTask]
+    damaged: int = 0
+    classified: int = 0
+    unfamiliar: float = 0
+    with_gaps: list[WindowTask] = field(default_factory=list)
 
     def classify(
         self, client: Any, see_pixels: Callable[[Window, np.ndarray], None] | None
@@ -345,7 +325,11 @@ class WindowStream:
                 window = next(results)
                 if client is not None and see_pixels is not None:
                     read(task)
-                self._count(task, window)
+                self.damaged += window.is_damaged
+                self.classified += window.classified
+                self.unfamiliar += window.unfamiliar
+                if window.has_gaps and window.classified:
+                    self.with_gaps.append(task)
                 advance()
                 yield window
 
@@ -360,10 +344,3 @@ class WindowStream:
         warn_of_novelty(round(self.unfamiliar), self.classified, "map's tiles", _USUAL_ALARMS)
         if self.damaged:
             note(f"{self.damaged} of the raster's {len(self.tasks)} windows are damaged, and have no class.")
-
-    def _count(self, task: WindowTask, window: WindowProbabilities) -> None:
-        self.damaged += window.is_damaged
-        self.classified += window.classified
-        self.unfamiliar += window.unfamiliar
-        if window.has_gaps and window.classified:
-            self.with_gaps.append(task)

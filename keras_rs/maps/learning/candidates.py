@@ -71,6 +71,11 @@ def suits_backbone(samples: Samples, resolution: float | None) -> bool:
     return not is_coarse(resolution) or shape_widths(samples)[1] >= 2 * _POSITION_SIDE
 
 
+def needs_backbone(samples: Samples, resolution: float | None) -> bool:
+    """True for wide shapes on aerial imagery, where statistics alone would not do better."""
+    return not is_coarse(resolution) and shape_widths(samples)[1] >= 2 * _POSITION_SIDE
+
+
 def network_candidates(samples: Samples, side: int, tile: int | None, stride: int | None) -> list[Candidate]:
     """The candidates for a scene classifier. Its cells average the tiles over them, so a quarter will do."""
     tiles = [x.tile for x in probe_candidates(samples, side, tile, stride, backbone=False)]

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from keras_rs.backbones.hub import model_name
-from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.errors import KerasRSError
+from keras_rs.errors import KerasRSError, note
 from keras_rs.inference.trained import TrainedModel
 from keras_rs.maps.labels.samples import Samples
 from keras_rs.maps.labels.seen_ground import fingerprint
@@ -22,17 +21,14 @@ from keras_rs.maps.tiling import Layout, ShareCompute
 from keras_rs.maps.windows import Cells, WindowTask, classify_window
 from keras_rs.models.registry import MODELS
 from keras_rs.outputs import staged_file
-from keras_rs.progress import status
 from keras_rs.runs.folder import Unfinished
 from keras_rs.runs.request import Request
 from keras_rs.runs.train import train_resumably
 from keras_rs.training.linear_head import grouped_folds
 
 _CHIPS = 1000
-_ENOUGH_SITES = 100
-# The cells over which a map is refined. A backbone's answers are noisier, and its cells small for its tile.
+# The cells over which a map is refined.
 _EDGE_RADIUS = 3
-_BACKBONE_EDGE_RADIUS = 12
 # Approximate sharing makes the map if it costs less held-out accuracy than this.
 _SHARING_LOSS = 0.01
 # A shape's samples are mapped in blocks of this side.
@@ -65,12 +61,11 @@ def choose_and_fit(
     recipe: Any = request.recipe() if per_cell else entry.recipes["fast"]
     is_named = bool({"weights", "config"} & set(request.settings))
     if per_cell:
-        suits = candidates.suits_backbone(samples, raster.imagery.ground_resolution) and not raster.is_series
+        resolution = raster.imagery.ground_resolution
+        suits = candidates.suits_backbone(samples, resolution) and not raster.is_series
         tried = candidates.probe_candidates(*sizes, recipe.has_backbone and (suits or is_named))
-        if tried[-1].has_backbone and not candidates.is_coarse(raster.imagery.ground_resolution):
-            # On aerial imagery, statistics alone win only on the plainest ground, so one tile will do.
-            statistics = [x for x in tried if not x.has_backbone]
-            tried = [statistics[len(statistics) // 2], *tried[len(statistics) :]]
+        if tried[-1].has_backbone and candidates.needs_backbone(samples, resolution):
+            tried = [candidate for candidate in tried if candidate.has_backbone]
     else:
         tried = candidates.network_candidates(*sizes)
 
@@ -95,7 +90,7 @@ def choose_and_fit(
     table = candidates.compare(tried, [held_out[x] for x in tried], samples, backbone)
     chosen = tried[int(table["chosen"].argmax())]
     reason = candidates.explain_choice(table, samples, None if per_cell else request.architecture.name)
-    status(reason)
+    note(reason)
     saved = None
 
     def fit() -> np.ndarray:
@@ -103,9 +98,18 @@ def choose_and_fit(
         model, logits = (
             probe(chosen).fit() if per_cell else _fit_on_chips(raster, chosen, request, unfinished)
         )
-        metadata = _with_ground(model.metadata, raster, _best_sharing(logits, samples)[0])
+        metadata = replace(
+            model.metadata,
+            training_ground=fingerprint(samples.ground, raster.image.place),
+            held_out_accuracy=_accuracy(_best_sharing(logits, samples)[0], samples),
+        )
+        if not raster.is_series:  # A series' values follow the season's growth, which tells its classes.
+            metadata = replace(metadata, sites=sample_sites(raster.reader, raster.reader.extent))
         if per_cell and stride is None:
-            metadata = _with_refinement(metadata, raster, chosen, logits)
+            # Where fine pixels need a backbone, one pixel's colour is no guide: a shadow looks like water.
+            is_aerial = chosen.has_backbone and not candidates.is_coarse(raster.imagery.ground_resolution)
+            spectra = None if is_aerial or raster.is_series else plain_spectra(raster, logits)
+            metadata = replace(metadata, edge_radius=_EDGE_RADIUS, plain_spectra=spectra)
         saved = SceneClassifier(model.preparation, model.network, metadata, model.views)
         with staged_file(unfinished.folder / "model.keras") as stage:
             saved.save(stage)
@@ -130,30 +134,6 @@ def _best_sharing(logits: np.ndarray, samples: Samples) -> tuple[np.ndarray, Sha
     if exact is not None and approximate is not None and exact - approximate < _SHARING_LOSS:
         return logits[1], "approximate"
     return logits[0], True
-
-
-def _with_ground(metadata: Metadata, raster: LabelledRaster, logits: np.ndarray) -> Metadata:
-    """Adds the ground that trained the model, its accuracy there, and the values that other dates match."""
-    reader = raster.reader
-    place = raster.image.place
-    # A series' values follow the season's growth, which is what tells its classes.
-    sites = None if raster.is_series else sample_sites(reader.read, place, reader.extent)
-    if sites and len(sites["xs"]) < _ENOUGH_SITES and raster.image.extent:  # The largest of scattered areas.
-        sites = sample_sites(reader.read, place, raster.image.extent)
-    ground = fingerprint(raster.samples.ground, place)
-    accuracy = _accuracy(logits, raster.samples)
-    return replace(metadata, sites=sites, training_ground=ground, held_out_accuracy=accuracy)
-
-
-def _with_refinement(
-    metadata: Metadata, raster: LabelledRaster, chosen: candidates.Candidate, logits: np.ndarray
-) -> Metadata:
-    """Adds what brings a cell probe's map to the raster's own pixels."""
-    # Where a backbone is needed on fine pixels, one pixel's colour is no guide: a shadow looks like water.
-    is_aerial = chosen.has_backbone and not candidates.is_coarse(raster.imagery.ground_resolution)
-    spectra = None if is_aerial or raster.is_series else plain_spectra(raster, logits)
-    radius = _BACKBONE_EDGE_RADIUS if is_aerial else _EDGE_RADIUS
-    return replace(metadata, edge_radius=radius, plain_spectra=spectra)
 
 
 def _fit_on_chips(

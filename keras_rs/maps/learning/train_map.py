@@ -194,9 +194,8 @@ def train_map(
         if fit.model is not None:
             trained.model = fit.model
         metadata = trained.metadata
-        legend = Legend.of(
-            trained.class_names, [codes[x] for x in trained.class_names if codes] or False, colours
-        )
+        values = [codes[name] for name in trained.class_names] if codes else False
+        legend = Legend.of(trained.class_names, values, colours)
         with staged(folder) as stage:
             shutil.copyfile(saved, stage / "model.keras")
             names = ("map", "confidence", "novelty") if metadata.novelty else ("map", "confidence")
@@ -212,6 +211,9 @@ def train_map(
             logits = fit.held_out_logits
             if min_area:
                 logits = review.with_merged_errors(stage / "map.tif", image.shape, cell_size, samples, logits)
+            checked = (
+                None if reference is None else assess(stage / "map.tif", reference, field=reference_field)
+            )
             record = MapRecord(
                 placed.name,
                 reference_name,
@@ -219,9 +221,7 @@ def train_map(
                 fit.candidates,
                 areas,
                 held_out=review.assess_held_out(samples, logits, areas),
-                reference=None
-                if reference is None
-                else assess(stage / "map.tif", reference, field=reference_field),
+                reference=checked,
                 suggested=review.suggest_points(labelled, trained, suggest),
                 disputed=review.disputed_shapes(samples, fit.held_out_logits),
                 title=title,
