@@ -1,17 +1,17 @@
 """The values, colours and names with which a GIS shows a map."""
 
 import colorsys
+import itertools
 import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 from xml.etree import ElementTree
 
-import matplotlib
-import matplotlib.colors
 import numpy as np
+from matplotlib.colors import TABLEAU_COLORS, is_color_like, to_rgb
 
 from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.outputs import PathLike
@@ -23,31 +23,22 @@ Colour = tuple[int, int, int]
 Colours = Mapping[str, str] | PathLike
 # A map in which water is blue and forest green reads without its legend. The first row that fits counts.
 _NATURAL = {
-    "wet ?lands?|marsh|swamp|bog|mangroves?": (110, 185, 185),
-    "water(bod(y|ies))?|rivers?|lakes?|sea|ocean|ponds?|reservoir|flood(ed)?|wasser|eau|agua": (60, 130, 200),
-    "snow|ice|glaciers?|clouds?": (225, 235, 245),
-    "shrubs?|shrubland|scrub|heath|chaparral|savanna|cerrado": (165, 155, 75),
-    "(rain)?forests?|woods?|woodland|trees?|conifer(ous|s)?|deciduous|broadlea(f|ved)|wald|for[eê]t|bosque": (
-        35,
-        115,
-        60,
-    ),
-    "meadows?|grass|grassland|pasture|herbaceous|lawn": (150, 205, 110),
-    "fields?|farm(land)?|crops?|cropland|agricultur(e|al)|arable": (225, 200, 95),
-    "roads?|streets?|paved|pavement|highway|freeway|impervious": (120, 120, 125),
-    "town|village|urban|city|built(up)?|developed|buildings?|residential|industrial|settlements?": (
-        205,
-        70,
-        65,
-    ),
-    "vegetation": (80, 160, 70),
-    "beach|sand|desert|bare|barren|soil|sediment|rock|land": (235, 215, 185),
+    "wet ?lands?|marsh|swamp|bog|mangroves?": "#6eb9b9",
+    "water(bod(y|ies))?|rivers?|lakes?|sea|ocean|ponds?|reservoir|flood(ed)?": "#3c82c8",
+    "snow|ice|glaciers?|clouds?": "#e1ebf5",
+    "shrubs?|shrubland|scrub|heath|chaparral|savanna": "#a59b4b",
+    "(rain)?forests?|woods?|woodland|trees?|conifer(ous|s)?|deciduous|broadlea(f|ved)": "#23733c",
+    "meadows?|grass|grassland|pasture|herbaceous|lawn": "#96cd6e",
+    "fields?|farm(land)?|crops?|cropland|agricultur(e|al)|arable": "#e1c85f",
+    "roads?|streets?|paved|pavement|highway|freeway|impervious": "#78787d",
+    "town|village|urban|city|built(up)?|developed|buildings?|residential|industrial|settlements?": "#cd4641",
+    "vegetation": "#50a046",
+    "beach|sand|desert|bare|barren|soil|sediment|rock|land": "#ebd7b9",
 }
 _NOT_A_KIND = re.compile(r"\b(non?|not|to|loss)\b")
 # Two colours whose red, green and blue differ by less, in sum, are hard to tell apart.
-_LEAST_DIFFERENCE = 80
+_LEAST_DIFFERENCE = 70
 _COLOUR_COLUMNS = ("colour", "color", "hex")
-_LEAST_GREY = 0.3
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
@@ -58,49 +49,35 @@ def class_colours(
     colours = dict(zip(class_names, usual or (), strict=False))
     if wanted:
         colours |= _chosen_colours(class_names, wanted)
-
-    def give(name: str, choices: Sequence[Colour]) -> None:
+    spare: list[Any] = [*TABLEAU_COLORS.values()]
+    for step in range(3 * len(class_names)):
+        spare.append(colorsys.hsv_to_rgb(step * 0.618 % 1, 0.3 + step * 0.37 % 0.7, 0.4 + step * 0.29 % 0.6))
+    others = list(map(_bytes, spare))
+    natural = {name: _natural_shades(name) for name in class_names if name not in colours}
+    for name in sorted(natural, key=lambda name: not natural[name]):
+        choices = natural[name] or others
         taken = np.reshape(list(colours.values()), (-1, 1, 3))
         differences = np.abs(taken - choices).sum(axis=-1).min(axis=0, initial=_LEAST_DIFFERENCE)
-        colours.setdefault(name, choices[differences.argmax()])
-
-    natural = {name: colour for name in class_names if (colour := _natural_colour(name))}
-    for name, colour in natural.items():
-        if colour in colours.values():
-            give(name, _shades(colour))
-        colours.setdefault(name, colour)
-    spare = [_bytes(colour) for colour in matplotlib.colormaps["tab20"]([*range(0, 20, 2), *range(1, 20, 2)])]
-    for step in range(2 * len(class_names)):
-        spare.append(
-            _bytes(colorsys.hsv_to_rgb(step * 0.618 % 1, 0.5 + step * 0.37 % 0.5, 0.35 + step * 0.29 % 0.6))
-        )
-    for name in class_names:
-        if name not in colours:
-            give(name, spare)
-            spare.remove(colours[name])
+        colours[name] = choices[differences.argmax()]
     return [colours[name] for name in class_names]
 
 
-def _natural_colour(name: str) -> Colour | None:
-    """The colour of a kind of ground that a name such as "Mixed forest" or "SeaLake" holds as a word."""
+def _natural_shades(name: str) -> list[Colour]:
+    """The colour of the kind of ground in a name such as "SeaLake", then shades for more of that kind."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W\d_]", " ", name).casefold()
-    if _NOT_A_KIND.search(words):
-        return None
-    return next((colour for kind, colour in _NATURAL.items() if re.search(rf"\b({kind})\b", words)), None)
-
-
-def _shades(colour: Colour) -> list[Colour]:
-    """Lighter and darker colours of nearly this hue, for further classes of one kind."""
-    hue, _, saturation = colorsys.rgb_to_hls(*np.divide(colour, 255))
+    kinds = [colour for kind, colour in _NATURAL.items() if re.search(rf"\b({kind})\b", words)]
+    if not kinds or _NOT_A_KIND.search(words):
+        return []
+    hue, usual, saturation = colorsys.rgb_to_hls(*to_rgb(kinds[0]))
+    shades = itertools.product((0, -0.04, 0.04), (usual, 0.5, 0.35, 0.65, 0.2, 0.8))
     return [
-        _bytes(colorsys.hls_to_rgb((hue + turn) % 1, lightness, saturation))
-        for turn in (0, -0.04, 0.04)
-        for lightness in (0.5, 0.35, 0.65, 0.2, 0.8)
+        _bytes(colorsys.hls_to_rgb((hue + turn) % 1, lightness, saturation)) for turn, lightness in shades
     ]
 
 
-def _bytes(colour: Sequence[float]) -> Colour:
-    return round(255 * colour[0]), round(255 * colour[1]), round(255 * colour[2])
+def _bytes(colour: Any) -> Colour:
+    red, green, blue = (round(255 * part) for part in to_rgb(colour))
+    return red, green, blue
 
 
 def _chosen_colours(class_names: Sequence[str], wanted: Colours) -> dict[str, Colour]:
@@ -109,10 +86,10 @@ def _chosen_colours(class_names: Sequence[str], wanted: Colours) -> dict[str, Co
     unknown = []
     for name, text in _colour_pairs(wanted):
         colour = re.sub("(?i)^(?=[0-9a-f]{6}$)", "#", str(text).strip())
-        if not matplotlib.colors.is_color_like(colour):
+        if not is_color_like(colour):
             raise KerasRSError(f"The colour of {name!r} is {text!r}. Write one such as #1f78b4 or darkgreen.")
         if (key := spelling_key(str(name))) in known:
-            chosen[known[key]] = _bytes(matplotlib.colors.to_rgb(colour))
+            chosen[known[key]] = _bytes(colour)
         else:
             unknown.append(repr(name))
     named = first_few(unknown) or "nothing"
@@ -160,20 +137,15 @@ class Legend:
         cls, class_names: Sequence[str], codes: bool | Sequence[int], colours: Colours | None = None
     ) -> Self:
         """Values that count from 0; with `codes`, those given, or the numbers that name the classes."""
-        palette = tuple(class_colours(class_names, colours))
-        if not isinstance(codes, bool):
-            if not len(codes) == len(set(codes)) == len(class_names):
-                raise KerasRSError(
-                    f"`codes` needs a different number for each of {len(class_names)} classes."
-                )
-            return cls(tuple(class_names), tuple(map(int, codes)), palette)
-        values = class_codes(class_names) if codes else range(len(class_names))
-        if values is None:
+        values = codes
+        if isinstance(values, bool):
+            values = (class_codes(class_names) or ()) if codes else range(len(class_names))
+        if not len(values) == len(set(values)) == len(class_names):
             raise KerasRSError(
-                "`codes=True` needs classes that are named by different whole numbers, but the model's are "
-                f"{first_few(class_names)}. Leave it out."
+                f"`codes` needs a different number for each of {len(class_names)} classes, or classes that "
+                f"are named by different whole numbers. These are {first_few(class_names)}."
             )
-        return cls(tuple(class_names), tuple(values), palette)
+        return cls(tuple(class_names), tuple(map(int, values)), tuple(class_colours(class_names, colours)))
 
     @property
     def dtype(self) -> str:

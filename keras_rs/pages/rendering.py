@@ -2,6 +2,7 @@
 
 import base64
 import io
+import json
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,17 +15,18 @@ from keras_rs.errors import kept_warnings
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parents[1]),
-    autoescape=True,
+    autoescape=jinja2.select_autoescape(),
     undefined=jinja2.StrictUndefined,
     trim_blocks=True,
 )
 _TEMPLATES.filters["percent"] = lambda value: "n/a" if value is None else f"{value:.1%}"
 _TEMPLATES.filters["thousands"] = "{:,}".format
+_TEMPLATES.filters["json"] = lambda value: json.dumps(value, ensure_ascii=False)
 _ENCODINGS = {"png": {}, "jpeg": {"quality": 90, "subsampling": 0}}
 
 
 def render_page(template: str, **values: Any) -> str:
-    """Fills a template, such as "evaluation/report.html", with escaped values and the job's warnings."""
+    """Fills a template with the job's warnings. In HTML, values are escaped."""
     return _TEMPLATES.get_template(template).render(warnings=kept_warnings(), **values)
 
 

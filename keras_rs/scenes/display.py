@@ -33,22 +33,13 @@ def scene_grid(shown: Mapping[str, Sequence[int]], picture: Callable[[int], np.n
     length = max(map(len, shown.values()))
     across = min(len(shown), max(1, _GRID_COLUMNS // length))
     down = math.ceil(len(shown) / across)
-    size = (_PANEL_INCHES * across * (length + 0.2), (_PANEL_INCHES + 0.3) * down)
+    size = _PANEL_INCHES * across * length, (_PANEL_INCHES + 0.3) * down
     figure = Figure(figsize=size)
-    strips = figure.add_gridspec(
-        down,
-        across,
-        left=0.01,
-        right=0.99,
-        bottom=0.01,
-        top=1 - 0.3 / size[1],
-        hspace=0.3,
-        wspace=0.2 / length,
-    )
-    for place, (name, indexes) in enumerate(shown.items()):
-        panels = strips[place].subgridspec(1, length, wspace=0.04)
+    figure.subplots_adjust(left=0.01, right=0.99, bottom=0.01, top=1 - 0.3 / size[1], wspace=0.05, hspace=0.3)
+    panels = figure.add_gridspec(down, across * length)
+    for strip, (name, indexes) in enumerate(shown.items()):
         for column, index in enumerate(indexes):
-            axes = figure.add_subplot(panels[column])
+            axes = figure.add_subplot(panels[strip * length + column])
             axes.imshow(picture(index))
             axes.set_axis_off()
             if not column:

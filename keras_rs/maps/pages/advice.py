@@ -14,10 +14,10 @@ from keras_rs.maps.assessment.sampling import sample_name, write_sample
 from keras_rs.maps.labels.raster_labels import open_raster_labels
 from keras_rs.maps.labels.samples import Samples
 from keras_rs.maps.labels.vector import write_layer
-from keras_rs.maps.legend import Colours, class_colours
+from keras_rs.maps.legend import Colours
 from keras_rs.maps.pages.backdrop import Backdrop
-from keras_rs.maps.pages.grids import north_up, pixel_size, pixels_in, placed
-from keras_rs.maps.pages.map_report import map_facts, write_report
+from keras_rs.maps.pages.grids import north_up, pixel_size, pixels_in
+from keras_rs.maps.pages.map_report import write_report
 from keras_rs.maps.pages.points import write_point_page
 from keras_rs.maps.pages.viewer import View
 from keras_rs.pages.labelling import PAGE_NAME
@@ -33,12 +33,7 @@ _CLOSE_UP = (41, 201)
 
 @dataclass(frozen=True)
 class MapRecord:
-    """The names of a map's labels, what was chosen, `map_raster`'s areas, and the assessments.
-
-    Attributes:
-        suggested, disputed: From `suggest_points` and `disputed_shapes`.
-        title, colours, min_area: As `train_map` got them.
-    """
+    """What `train_map` was given, what it chose, `map_raster`'s areas, and what `review` found."""
 
     labels_name: str
     reference_name: str | None
@@ -82,20 +77,15 @@ class MapRecord:
 
 def write_map_report(folder: Path, record: MapRecord, backdrop: Backdrop, samples: Samples) -> None:
     """Writes the figures and the pages into a folder that holds the map already."""
-    place = placed(backdrop.place)
+    place = backdrop.place
     points_name = Path(sample_name(place)).with_stem("label_next").name
     with open_raster_labels(folder / "map.tif") as classified:
-        names = classified.class_names
-        legend = list(zip(names, class_colours(names, record.colours, classified.colours), strict=True))
-        view = View(classified, legend, backdrop)
-        facts = map_facts(classified.place)
+        view = View(classified, classified.class_names, record.colours, backdrop)
         if len(record.suggested):
             points = _as_points(record.suggested, place)
             write_sample(folder / points_name, points, place)
             guesses = list(record.suggested["guess"])
             write_point_page(folder / PAGE_NAME, points, classified, [backdrop], "points.csv", guesses)
-    if record.min_area:
-        facts["Smallest patch"] = f"{record.min_area:,.10g} m²"
     summary = f"Trained on {len(samples.shapes):,} shapes of {record.labels_name}."
     if record.reference:
         summary += f" Checked against {record.reference_name}."
@@ -103,12 +93,11 @@ def write_map_report(folder: Path, record: MapRecord, backdrop: Backdrop, sample
         folder,
         record.to_dict(),
         record.areas,
-        record.assessment,
+        assessment=record.assessment,
         title=record.title or "Classification map",
         summary=summary,
         view=view,
-        marks=[],
-        facts=facts,
+        min_area=record.min_area,
         shares=dict(zip(record.mapped["class_name"], record.mapped["share"], strict=True)),
     )
 
@@ -143,7 +132,7 @@ def _to_world(shapes: Any, place: Georeferencing) -> Any:
 
 def _close_ups(table: pd.DataFrame, view: View, backdrop: Backdrop) -> list[dict[str, Any]]:
     """The first rows, each with its `mark` on the map, its `centre`, a `picture`, and its `rings` in that."""
-    place = placed(backdrop.place)
+    place = backdrop.place
     size = pixel_size(place, place)
     rows = table.head(_MOST_PICTURES).to_dict("records")
     for row in rows:
@@ -154,10 +143,8 @@ def _close_ups(table: pd.DataFrame, view: View, backdrop: Backdrop) -> list[dict
         centre = shapely.get_coordinates(_to_world(shape.envelope.centroid, place))[0]
         grid = north_up(place, centre, size * span / side, (side, side))
         rings = shapely.get_rings(shapely.get_parts(shape.simplify(span / 400)))
-        row["rings"] = [
-            (100 / side * pixels_in(grid, place, *np.array(ring.xy)).T).round(1) for ring in rings
-        ]
+        row["rings"] = [100 / side * pixels_in(grid, place, *np.array(ring.xy)).T for ring in rings]
         row["picture"] = data_uri(view.stretch(backdrop.on(grid), hatch=True))
         row["centre"] = shapely.get_coordinates(_to_world(shape.point_on_surface(), place))[0]
-        row["mark"] = view.mark(place, [row["row"]], [row["column"]])[0]
+        row["mark"] = view.positions(place, [(row["row"], row["column"])])[0]
     return rows

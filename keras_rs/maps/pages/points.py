@@ -17,7 +17,7 @@ from keras_rs.maps.pages.grids import north_up, pixel_size, placed
 from keras_rs.pages.labelling import Item, write_label_page
 from keras_rs.pages.rendering import data_uri
 from keras_rs.progress import progress
-from keras_rs.raster.georeferencing import WGS84, Georeferencing
+from keras_rs.raster.georeferencing import WGS84
 from keras_rs.raster.pictures import Stretch
 
 # The wide view reaches so many pixels from the point, and the close view is so many times nearer.
@@ -44,14 +44,9 @@ def write_point_page(
     save_as: str,
     guesses: Sequence[str] | None = None,
 ) -> None:
-    """Writes the page.
+    """Writes the page for `points`, whose `x` and `y` are in the map's CRS. Their other columns stay unseen.
 
-    Args:
-        path, save_as: As in `write_label_page`.
-        points: `x` and `y` in the map's CRS. The other columns reach the saved table unseen.
-        classified: The map.
-        backdrops: The imagery, or that before and that after a change.
-        guesses: The model's class for each point. An accuracy sample has none: they would sway its labels.
+    Two backdrops are before and after a change. A sample has no `guesses`: they would sway its labels.
     """
     cells = classified.place
     xs = points["x"].to_numpy(float)
@@ -67,7 +62,12 @@ def write_point_page(
     pictures: list[list[str]] = [[] for _ in grids]
     middle = slice(wide - close, wide + close + 1)
     for when, backdrop in zip(("Before: ", "After: ") if backdrops[1:] else ("",), backdrops, strict=True):
-        stretch = _common_stretch(backdrop, grids)
+        # One stretch for all points, so that water stays dark and a roof bright.
+        spread = grids[:: math.ceil(len(grids) / _STRETCH_POINTS)]
+        values = np.array([backdrop.on(grid)[::2, ::2] for grid in spread])
+        if np.isnan(values).all():
+            raise KerasRSError("No point lies on the imagery. Check that it shows the same place as the map.")
+        stretch = Stretch.of(values)
         with progress("Cutting out the points' pictures", len(grids)) as advance:
             for grid, shown in zip(grids, pictures, strict=True):
                 pixels = backdrop.on(grid)
@@ -98,13 +98,3 @@ def write_point_page(
         views=views,
         colours=class_colours(names, usual=classified.colours),
     )
-
-
-def _common_stretch(backdrop: Backdrop, grids: Sequence[Georeferencing]) -> Stretch:
-    """One stretch for all points, so that water stays dark and a roof bright."""
-    pixels = np.array(
-        [backdrop.on(grid)[::2, ::2] for grid in grids[:: math.ceil(len(grids) / _STRETCH_POINTS)]]
-    )
-    if np.isnan(pixels).all():
-        raise KerasRSError("No point lies on the imagery. Check that it shows the same place as the map.")
-    return Stretch.of(pixels)

@@ -48,18 +48,14 @@ class Preview:
         has_class = (self.classes >= 0) & np.isfinite(self.image).any(axis=-1)
         mapped = np.where(has_class[..., None], tinted, image)
 
-        figure = Figure(
-            figsize=(12, min(max(5 * self.shape[0] / self.shape[1], 0.23 * len(present), 1.5), 10)),
-            layout="constrained",
-        )
+        height = max(5 * self.shape[0] / self.shape[1], 0.23 * len(present), 1.5)
+        figure = Figure(figsize=(12, min(height, 10)), layout="constrained")
         for axes, picture in zip(figure.subplots(1, 2), (image, mapped), strict=True):
             axes.imshow(picture)
             axes.set_axis_off()
         if present:
             handles = [Patch(color=colours[index]) for index in present]
-            key = figure.legend(
-                handles, [legend.names[index] for index in present], loc="outside right center", frameon=False
-            )
-            for text in key.get_texts():
+            names = [legend.names[index] for index in present]
+            for text in figure.legend(handles, names, loc="outside right center", frameon=False).get_texts():
                 text.set_parse_math(False)
         figure.savefig(path, format="png", dpi=100, metadata={"Software": None})

@@ -1,7 +1,8 @@
 """What `viewer.html` shows: a map over its imagery, with a legend, coordinates, a scale bar and north."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from rasterio.crs import CRS
 
 from keras_rs.errors import KerasRSError
 from keras_rs.maps.labels.raster_labels import RasterLabels
-from keras_rs.maps.legend import Colour
+from keras_rs.maps.legend import Colours, class_colours
 from keras_rs.maps.pages.backdrop import Backdrop, classes_on
 from keras_rs.maps.pages.grids import north_up, pixel_size, pixels_in, placed
 from keras_rs.pages.rendering import data_uri
@@ -22,18 +23,21 @@ _LONGEST_SIDE = 2000
 
 
 class View:
-    """The pictures of a map and of its imagery, on one north-up grid.
+    """The pictures `map` and `image` (or None) as data URIs, on one north-up grid."""
 
-    Attributes:
-        legend: The name and the colour of each of the map's classes.
-        image, map: The pictures, as data URIs. There may be no image.
-    """
-
-    def __init__(self, classified: RasterLabels, legend: list[tuple[str, Colour]], backdrop: Backdrop | None):
-        self.legend = dict(legend)
+    def __init__(
+        self,
+        classified: RasterLabels,
+        names: Sequence[str],
+        colours: Colours | None,
+        backdrop: Backdrop | None,
+    ) -> None:
+        shades = class_colours(names, colours, classified.colours)
+        self.legend = dict(zip(names, shades, strict=True))
+        self.cells = classified.place
         self.backdrop = backdrop
         self.grid = _frame(classified, backdrop)
-        palette = np.array([*((*colour, 255) for _, colour in legend), (0, 0, 0, 0)], np.uint8)
+        palette = np.array([*((*colour, 255) for colour in shades), (0, 0, 0, 0)], np.uint8)
         self.map = data_uri(palette[classes_on(classified, self.grid)])
         self.image = None
         if backdrop is not None:
@@ -43,10 +47,19 @@ class View:
             self.stretch = Stretch.of(pixels[::2, ::2])
             self.image = data_uri(self.stretch(pixels), "jpeg")
 
-    def mark(self, grid: Georeferencing, rows: ArrayLike, columns: ArrayLike) -> np.ndarray:
-        """Where these pixels of a grid lie, in percent of the view's width and height."""
-        positions = pixels_in(self.grid, grid, np.add(columns, 0.5), np.add(rows, 0.5))
-        return (100 * positions.T / self.grid.shape[::-1]).round(3)
+    def positions(self, grid: Georeferencing, pixels: ArrayLike) -> np.ndarray:
+        """Where these rows and columns of a grid lie, in percent of the view's width and height."""
+        rows, columns = np.transpose(pixels)[:2] + 0.5
+        return (100 * pixels_in(self.grid, grid, columns, rows).T / self.grid.shape[::-1]).round(3)
+
+    @property
+    def crs_name(self) -> str:
+        """The map's CRS in words."""
+        if (crs := self.grid.crs) is None:
+            return "none"
+        code = ":".join(crs.to_authority() or ())
+        name = re.findall(r'"(.*?)"', (CRS.from_string(code) if code else crs).to_wkt())[0]
+        return f"{name} ({code or crs.to_proj4()})"
 
     @property
     def ground(self) -> Mapping[str, Any]:

@@ -47,9 +47,10 @@ def test_the_item_has_what_stac_and_its_model_extension_require(format, changes,
 @pytest.mark.parametrize(
     ("names", "short"),
     [
-        (("森林", "河流", "forêt"), ["class_0", "class_1", "foret"]),
-        (("a b", "a_b", "a_b_0"), ["a_b_0_", "a_b", "a_b_0"]),
-        (("лес 1", "луг 1", "<b>"), ["1_0", "1_1", "_b_"]),
+        (("森林", "河流", "forêt"), ["class_0", "class_1", "foret_2"]),
+        (("a b", "a_b", "a_b_0"), ["a_b_0", "a_b_1", "a_b_0_2"]),
+        (("лес 1", "луг 1", "<b>"), ["1_0", "1_1", "b_2"]),
+        (("bare soil", "forêt", "01"), ["bare_soil", "foret", "01"]),
     ],
 )
 def test_class_names_stay_distinct(names, short, model, tmp_path):
