@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_rs.classifier.metadata import Metadata
 from keras_rs.errors import KerasRSError, first_few, keeping_warnings, note
 from keras_rs.evaluation.leaks import seen_by
 from keras_rs.evaluation.metrics import Evaluation, MultiLabelEvaluation, measure, measure_labels
@@ -36,17 +35,12 @@ def evaluate(
     out: PathLike | None = None,
     *,
     overwrite: bool = False,
-    bands: Sequence[int | str] | None = None,
-    scale: float = 1.0,
-    offset: float = 0.0,
-    skip_unreadable: bool = False,
     precision: str = "float32",
-    nodata: float | str | None = None,
-    encoding: str | None = None,
-    multi_label: bool = False,
-    images: PathLike | None = None,
     classes: ClassTable | None = None,
     include_seen: bool = False,
+    multi_label: bool = False,
+    images: PathLike | None = None,
+    **reading: Any,
 ) -> AnyEvaluation:
     """Scores a model on labelled scenes, whose classes are matched by name.
 
@@ -58,13 +52,12 @@ def evaluate(
             count.
         out: A folder for `metrics.json`, `predictions.csv` and `report.html`.
         overwrite: Replace those files.
-        bands, scale, offset, skip_unreadable, nodata, images, encoding: As in `load_scenes`.
         precision: "bfloat16" trades the last digits for speed.
-        multi_label: As in `load_scenes`. A multi-label model implies it.
         classes: New names for classes of the scenes or of the model, as a dictionary or as a CSV file with
             the columns `from` and `to`. Classes that get one name are merged. None leaves a class's
             scenes out.
         include_seen: Score the scenes that the model has seen too, as for a training accuracy.
+        multi_label, images, **reading: As in `load_scenes`. A multi-label model implies `multi_label`.
 
     Returns:
         An `Evaluation`, or a `MultiLabelEvaluation` for a multi-label model.
@@ -80,10 +73,14 @@ def evaluate(
     """
     if out is not None:
         check_folder(Path(out), RESULT_FILES, overwrite, inputs=[model, scenes, classes])
-    renames = None if classes is None else read_renames(classes, encoding)
+    options = ReadOptions.of(**{"bands": None, "scale": 1, "offset": 0} | reading)
+    renames = None if classes is None else read_renames(classes, options.encoding)
     trained = open_trained(model, precision, keep=True)
-    _check_kind(trained.metadata, multi_label)
-    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding=encoding)
+    if (multi_label or getattr(scenes, "multi_label", False)) and not trained.metadata.multi_label:
+        raise KerasRSError(
+            "This model gives one class a scene, so it cannot be scored on several labels. "
+            "Leave out `multi_label`, or train with it."
+        )
     held = as_scenes(scenes, options, multi_label=trained.metadata.multi_label, images=images)
     if held.has_given_split:
         held = held.split(include_seen=include_seen)[1]
@@ -93,7 +90,9 @@ def evaluate(
         check_pairing(held, trained.class_names, trained.metadata.label_kind)
     else:
         held, new_names = renamed(held, trained.metadata, renames)
-    held = _as_known(held, new_names or trained.class_names)
+    names = list(dict.fromkeys(new_names or trained.class_names))
+    remedy = f"Rename or leave them out with `classes`; it knows {first_few(map(repr, names), 50)}."
+    held = held.numbered_by(names, "The model lacks the classes", remedy)
     seen = None if include_seen else seen_by(trained.source)
     if seen is not None:
         held = held.unseen(seen)
@@ -110,20 +109,22 @@ def evaluate(
 def score(
     model: Trained | TrainedModel, scenes: SceneSet, new_names: Sequence[str] | None = None
 ) -> AnyEvaluation:
-    """The evaluation on exactly these scenes. `new_names` has a name for each of the model's classes."""
+    """Scores exactly these scenes, whose classes the model has, or has under `new_names`."""
     trained = open_trained(model, keep=True)
-    metadata = trained.metadata
     if not len(scenes):
         raise KerasRSError("There are no scenes to evaluate. Hold some out, with a training ratio below 1.")
-    _check_kind(metadata, scenes.multi_label)
-    names = tuple(dict.fromkeys(new_names or metadata.class_names))
-    scenes = _as_known(scenes, names)
+    names = list(dict.fromkeys(new_names or trained.class_names))
     table = predict_scenes(trained, scenes)
-    if new_names and tuple(new_names) != metadata.class_names:
-        table = merged(table, metadata.class_names, new_names)
-    table.insert(1, "label", [scene.label for scene in scenes.records])
-    table = _with_predictions(table)
-    if metadata.multi_label:
+    if new_names and list(new_names) != trained.class_names:
+        table = merged(table, trained.class_names, new_names)
+    table.insert(1, "label", [scene.label for scene in scenes.spelled_as(names).records])
+    is_empty = table["confidence"].isna()
+    if is_empty.all():
+        raise KerasRSError("No scene has enough valid pixels to be classified. Check the nodata value.")
+    if is_empty.any():
+        note(f"Not evaluated, for lack of valid pixels: {first_few(table['path'][is_empty])}.")
+    table = table[~is_empty]  # The rows keep their scenes' indexes.
+    if trained.metadata.multi_label:
         return replace(measure_labels(table, names), left_out=scenes.left_out)
     return replace(measure(table, names, scenes.ground_numbers()[table.index]), left_out=scenes.left_out)
 
@@ -142,40 +143,7 @@ def write_results(
     With `training`, the training scenes and their feature vectors, the report lists doubtful labels.
     """
     if evaluation is not None:
-        (folder / "metrics.json").write_text(
-            json.dumps(evaluation.to_dict(), indent=2) + "\n", encoding="utf-8"
-        )
+        (folder / "metrics.json").write_text(json.dumps(evaluation.to_dict(), indent=2) + "\n", "utf-8")
         write_csv(evaluation.predictions, folder / "predictions.csv")
     page = render_report(open_trained(model), scenes, evaluation, history, record, training)
     (folder / "report.html").write_text(page, encoding="utf-8")
-
-
-def _check_kind(metadata: Metadata, multi_label: bool) -> None:
-    if multi_label and not metadata.multi_label:
-        raise KerasRSError(
-            "This model gives one class a scene, so it cannot be scored on several labels. "
-            "Leave out `multi_label`, or train with it."
-        )
-
-
-def _as_known(scenes: SceneSet, class_names: Sequence[str]) -> SceneSet:
-    """The scenes in the model's spelling of their classes."""
-    scenes = scenes.spelled_as(class_names)
-    if unknown := [
-        name for name, count in scenes.class_counts().items() if count and name not in class_names
-    ]:
-        raise KerasRSError(
-            f"The model lacks the classes {first_few(map(repr, unknown), 20)}. Rename or leave them out with "
-            f"`classes`; it knows {first_few(map(repr, class_names), 50)}."
-        )
-    return scenes
-
-
-def _with_predictions(table: pd.DataFrame) -> pd.DataFrame:
-    """The rows of the scenes that the model could classify. They keep their scenes' indexes."""
-    is_empty = table["confidence"].isna()
-    if is_empty.all():
-        raise KerasRSError("No scene has enough valid pixels to be classified. Check the nodata value.")
-    if is_empty.any():
-        note(f"Not evaluated, for lack of valid pixels: {first_few(table['path'][is_empty])}.")
-    return table[~is_empty]

@@ -40,7 +40,8 @@ def check_run_folder(folder: Path, resume: bool, overwrite: bool, inputs: Sequen
             f"{folder} holds a run that is unfinished or running. Pass `resume=True` or `overwrite=True`."
         )
     is_resumed = resume and (is_unfinished or (folder / "run.json").exists())
-    check_folder(folder, RUN_FILES, overwrite or is_resumed, inputs)
+    runs = [Path(source, "model.keras") for source in inputs if isinstance(source, str | Path)]
+    check_folder(folder, RUN_FILES, overwrite or is_resumed, [*inputs, *runs])
 
 
 def stored_run(folder: Path) -> Path:

@@ -31,6 +31,8 @@ from keras_rs.training.recipes import GradientDescentRecipe, Recipe, example_wei
 from keras_rs.training.settings import setting_text
 from keras_rs.upgrades.stored_runs import class_order
 
+_ADD_SOME = "Add some, or remove them."
+
 
 def plan_job(
     request: Request,
@@ -54,7 +56,8 @@ def plan_job(
         names = class_order(earlier, scenes.class_names, scenes.label_kind == "text")
         scenes = replace(scenes, class_names=names, links_exactly=earlier.get("links_exactly", False))
     if test:
-        _check_classes_known(test, scenes, "test")
+        trained = [name for name, count in scenes.class_counts().items() if count]
+        test.numbered_by(trained, "These classes have test scenes but none for training:", _ADD_SOME)
     if validation is None:
         scenes, validation = scenes.set_aside(recipe.validation_ratio, request.seed)
     scenes = _with_present_classes(scenes)
@@ -156,23 +159,13 @@ def _stored_recipe(earlier: dict[str, Any], requested: Recipe, request: Request)
     return stored
 
 
-def _check_classes_known(held: SceneSet, training: SceneSet, part: str) -> None:
-    """Refuses held-out scenes of a class that has no training scene."""
-    known = training.class_counts()
-    if unknown := [name for name, count in held.class_counts().items() if count and not known.get(name)]:
-        raise KerasRSError(
-            f"The classes {first_few(map(repr, unknown))} have {part} scenes but none for training. "
-            "Add some, or remove them."
-        )
-
-
 def _checked_validation(
     validation: SceneSet, scenes: SceneSet, test: SceneSet | None, imagery: Imagery
 ) -> SceneSet | None:
     """Validation scenes stop a training and calibrate it, so they share no ground with the other parts."""
     check_pairing(validation, scenes.class_names, scenes.label_kind)
-    validation = validation.spelled_as(scenes.class_names)
-    _check_classes_known(validation, scenes, "validation")
+    lack = "These classes have validation scenes but none for training:"
+    validation = validation.numbered_by(scenes.class_names, lack, _ADD_SOME)
     tests = test.records if test else ()
     if scenes.links_exactly:
         digests = {scene.digest for scene in tests}
@@ -183,7 +176,7 @@ def _checked_validation(
         kept = validation.without(Ground.of([*scenes.records, *tests]))
     if count := len(validation) - len(kept):
         note(f"Left out {count} validation scene(s) that are the same ground as training or test scenes.")
-    return replace(kept, class_names=scenes.class_names).with_bands(imagery) if kept else None
+    return kept.with_bands(imagery) if kept else None
 
 
 def _with_present_classes(scenes: SceneSet) -> SceneSet:

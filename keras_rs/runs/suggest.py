@@ -19,7 +19,7 @@ from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.pictures import thumbnail
 from keras_rs.scenes.class_names import merge_spellings
 from keras_rs.scenes.discovery.manifest import read_answers
-from keras_rs.scenes.loading import as_scenes, load_files, local_path
+from keras_rs.scenes.loading import as_scenes, load_files, local_path, reading_options
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.tables import write_csv
 from keras_rs.training.active_learning import MOST_CANDIDATES, choose_to_label, guess_classes
@@ -46,12 +46,6 @@ def suggest(
     model: str = "dinov2",
     seed: int = 0,
     overwrite: bool = False,
-    bands: Sequence[int | str] | None = None,
-    scale: float = 1.0,
-    offset: float = 0.0,
-    nodata: float | str | None = None,
-    encoding: str | None = None,
-    skip_unreadable: bool = False,
     **settings: Any,
 ) -> pd.DataFrame:
     """Chooses the scenes whose labels would teach the most.
@@ -69,8 +63,8 @@ def suggest(
         model: The pretrained backbone whose features describe the scenes.
         seed: The same seed gives the same choice.
         overwrite: Replace the files of an earlier round.
-        bands, scale, offset, nodata, skip_unreadable, encoding: As in `load_scenes`.
-        **settings: The backbone's `weights`, its input's `size`, and others that shape it.
+        **settings: The backbone's `weights`, its input's `size`, and others that shape it. Also how to read
+            the scenes, as in `load_scenes`, such as `bands`.
 
     Returns:
         A row per scene, the most useful first: its absolute `path`, an empty `label`, and the classifier's
@@ -89,6 +83,7 @@ def suggest(
         raise KerasRSError(f"The number of scenes to choose must be 1 or more; got {count}.")
     if seed < 0:
         raise KerasRSError(f"The seed must be 0 or more; got {seed}.")
+    options = reading_options(settings)
     architecture = find_model(model)
     recipe = architecture.recipe("fast", settings)
     if not isinstance(recipe, PretrainedRecipe):
@@ -97,8 +92,8 @@ def suggest(
         raise KerasRSError(f"Nothing is fine-tuned here. Of {first_few(settings)}, leave out what trains.")
     if out is not None:
         check_folder(Path(out), [TABLE_NAME, PAGE_NAME], overwrite)
-    answers = _read_labels(labels, scenes, out, encoding)
-    pool = _load(scenes, ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding=encoding))
+    answers = _read_labels(labels, scenes, out, options.encoding)
+    pool = _load(scenes, options)
     given = _labels_of(pool, answers)
     rows = _candidates(pool, given, count)
     pool = pool.subset(rows)
@@ -116,7 +111,9 @@ def suggest(
     probabilities = guess_classes(features, indexes, seed)
     chosen = choose_to_label(features, indexes, count, probabilities=probabilities, seed=seed)
 
-    table = pd.DataFrame({"path": [_absolute(pool.paths[row]) for row in chosen], "label": "", "guess": ""})
+    # The browser saves the labels to a folder of its own, from which a relative path leads nowhere.
+    paths = [os.path.abspath(pool.records[row].path) for row in chosen]
+    table = pd.DataFrame({"path": paths, "label": "", "guess": ""})
     if probabilities is not None:
         table["guess"] = [class_names[index] for index in probabilities[chosen].argmax(axis=1)]
     if out is not None:
@@ -124,17 +121,12 @@ def suggest(
     return table
 
 
-def _absolute(path: PathLike) -> str:
-    """The browser saves the labels to a folder of its own, from which a relative path leads nowhere."""
-    return os.path.abspath(path)
-
-
 def _read_labels(
     labels: Labels | None, scenes: PathLike | SceneSet, out: PathLike | None, encoding: str | None
 ) -> dict[str, str]:
     """Each label by its absolute path. A later table corrects an earlier one."""
     if isinstance(labels, Mapping):
-        answers = {_absolute(path): str(label) for path, label in labels.items() if not pd.isna(label)}
+        answers = {os.path.abspath(path): str(label) for path, label in labels.items() if not pd.isna(label)}
     else:
         answers = {}
         folder = None if isinstance(scenes, SceneSet) else local_path(scenes)
@@ -142,7 +134,7 @@ def _read_labels(
             if out is not None and table.resolve() == Path(out, TABLE_NAME).resolve():
                 raise KerasRSError(f"{table} holds your labels, and would be replaced. Choose another `out`.")
             answers |= {
-                _absolute(file): label for file, label in read_answers(table, folder, encoding).items()
+                os.path.abspath(file): label for file, label in read_answers(table, folder, encoding).items()
             }
     spelling = merge_spellings(answers.values())
     return {path: spelling[label] for path, label in answers.items() if label}

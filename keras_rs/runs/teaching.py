@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.errors import KerasRSError, first_few
+from keras_rs.errors import KerasRSError
 from keras_rs.evaluation.evaluate import AnyEvaluation, score
 from keras_rs.inference.saved import Saved
 from keras_rs.inference.trained import TrainedModel
@@ -21,7 +21,6 @@ from keras_rs.runs.folder import Unfinished
 from keras_rs.runs.plan import plan_job, with_ground_of
 from keras_rs.runs.request import Request
 from keras_rs.scenes.arrays import check_pairing
-from keras_rs.scenes.class_names import respellings
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.training.job import Examples, Job
 from keras_rs.training.recipes import example_weights
@@ -80,14 +79,10 @@ def _columns(teacher: TrainedModel, scenes: SceneSet) -> list[int]:
             "Teacher and student must both be multi-label, or neither. Choose another teacher."
         )
     check_pairing(scenes, teacher.class_names, teacher.metadata.label_kind)
-    spelling = respellings(scenes.class_names, teacher.class_names)
-    names = [spelling.get(name, name) for name in scenes.class_names]
-    if unknown := [name for name in names if name not in teacher.class_names]:
-        raise KerasRSError(
-            f"The teacher lacks the classes {first_few(map(repr, unknown))}. Give a model's name as the "
-            "teacher, such as dinov2, so that it trains on these scenes."
-        )
-    return [teacher.class_names.index(name) for name in names]
+    remedy = "Give a model's name as the teacher, such as dinov2, so that it trains on these scenes."
+    scenes = scenes.spelled_as(teacher.class_names)
+    scenes.numbered_by(teacher.class_names, "The teacher lacks the classes", remedy)
+    return [teacher.class_names.index(name) for name in scenes.class_names]
 
 
 def _probabilities(teacher: TrainedModel, scenes: SceneSet) -> np.ndarray:

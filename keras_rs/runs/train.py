@@ -71,7 +71,7 @@ def train(
     """
     request = Request.of(model, recipe, settings, seed, unlabelled, callbacks, teacher)
     strategy = strategy or choose_strategy()  # A cluster must be joined before TensorFlow reads a scene.
-    training = as_scenes(scenes, ReadOptions(), multi_label=multi_label, redraws=True)
+    training = as_scenes(scenes, ReadOptions(), multi_label=multi_label)
     if {scene.split for scene in training.records} > {"test"}:
         note("The scenes that the given split marks as test scenes are left out of training.")
         training = training.split(include_seen=True)[0]

@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING, Any
 from keras_rs.errors import first_few, keeping_warnings, note
 from keras_rs.inference.loading import Trained, load_model
 from keras_rs.outputs import PathLike
-from keras_rs.raster.options import ReadOptions
 from keras_rs.runs.folder import TEACHING, Unfinished, check_run_folder, links_exactly, locked, stored_run
 from keras_rs.runs.request import Request
-from keras_rs.scenes.loading import SceneSource, as_scenes
+from keras_rs.scenes.loading import SceneSource, as_scenes, reading_options
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.training.checkpoints import CHECKPOINT_NAME
 from keras_rs.training.cluster import read_cluster
@@ -55,12 +54,6 @@ def train_run(
     callbacks: "Sequence[keras.callbacks.Callback] | None" = None,
     resume: bool = False,
     overwrite: bool = False,
-    bands: Sequence[int | str] | None = None,
-    scale: float = 1.0,
-    offset: float = 0.0,
-    nodata: float | str | None = None,
-    encoding: str | None = None,
-    skip_unreadable: bool = False,
     multi_label: bool = False,
     images: PathLike | None = None,
     strategy: "tf.distribute.Strategy | None" = None,
@@ -96,18 +89,14 @@ def train_run(
     started = time.monotonic()
     folder = Path(out)
     cluster = read_cluster()
+    options = reading_options(settings)
     request = Request.of(model, recipe, settings, seed, unlabelled, callbacks, teacher)
     if cluster.is_chief:
-        start = settings.get("start")
-        models = [
-            Path(source, "model.keras") for source in (start, teacher) if isinstance(source, str | Path)
-        ]
-        check_run_folder(folder, resume, overwrite, [data, validation, start, teacher, *models])
+        check_run_folder(folder, resume, overwrite, [data, validation, settings.get("start"), teacher])
     if cluster.size > 1:  # A cluster must be joined before TensorFlow reads a scene, as it does for TFDS.
         from keras_rs.training.devices import choose_strategy
 
         strategy = strategy or choose_strategy()
-    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding=encoding)
     scenes = as_scenes(data, options, multi_label=multi_label, images=images)
     scenes = replace(scenes, links_exactly=resume and links_exactly(folder))
     training, test = scenes.split(train_ratio, seed, shots=shots, block=block, include_seen=include_seen)

@@ -52,7 +52,9 @@ def from_memory(
 
     if class_names is None and len(getattr(labels, "columns", ())) > 1:  # A DataFrame of 0 and 1.
         class_names = list(labels.columns)
-    names = None if class_names is None else _checked_names(class_names, multi_label)
+    names = None if class_names is None else checked_names(class_names)
+    if multi_label and any(SEPARATOR in name or not name for name in names or ()):
+        raise KerasRSError(f"With `multi_label`, a class name cannot be empty or hold {SEPARATOR!r}.")
     rows = _rows(labels)
     scenes = replace(scenes, multi_label=multi_label)
     if names is not None:
@@ -99,8 +101,7 @@ def as_arrays(x: Any, y: Any = None, rank: int | None = None) -> tuple[Any, Any]
 
     if y is not None:
         raise KerasRSError("A scene set or a tf.data.Dataset brings its own targets. Leave out y.")
-    _check_finite(x)
-    elements = [item if isinstance(item, tuple) else (item,) for item in x.as_numpy_iterator()]
+    elements = [item if isinstance(item, tuple) else (item,) for item in _one_pass(x)]
     if not elements or len(elements[0]) > 2:
         raise KerasRSError("The tf.data.Dataset must give pairs (x, y), and at least one.")
     shapes = [np.shape(array) for array in keras.tree.flatten(elements[0])]
@@ -112,22 +113,17 @@ def as_arrays(x: Any, y: Any = None, rank: int | None = None) -> tuple[Any, Any]
     return inputs, targets[0] if targets else None
 
 
-def _check_finite(dataset: Any) -> None:
-    import tensorflow as tf
-
-    if dataset.cardinality() == tf.data.INFINITE_CARDINALITY:
+def _one_pass(dataset: Any) -> Iterator[Any]:
+    if dataset.cardinality() == sys.modules["tensorflow"].data.INFINITE_CARDINALITY:
         raise KerasRSError("This tf.data.Dataset never ends. Leave out its repeat().")
+    return dataset.as_numpy_iterator()
 
 
 def is_labelled(source: Any) -> bool:
     """Whether it is a `tf.data.Dataset`, or a pair of several images and their labels."""
-    is_pair = (
-        isinstance(source, tuple)
-        and len(source) == 2
-        and hasattr(source[0], "__len__")
-        and len(source[0]) > 0
-    )
-    return is_dataset(source) or (is_pair and np.ndim(source[0][0]) >= 2)
+    if isinstance(source, tuple) and len(source) == 2 and hasattr(source[0], "__len__"):
+        return len(source[0]) > 0 and np.ndim(source[0][0]) >= 2
+    return is_dataset(source)
 
 
 def is_dataset(source: object) -> bool:
@@ -137,11 +133,7 @@ def is_dataset(source: object) -> bool:
 
 
 def _check_counts(images: Any, labels: Any) -> None:
-    if (
-        not hasattr(images, "__len__")
-        or isinstance(images, Mapping | bytes | set)
-        or hasattr(images, "columns")
-    ):
+    if not hasattr(images, "__len__") or isinstance(images, Mapping | bytes | set):
         raise KerasRSError(f"Cannot read scenes from a {type(images).__name__}. {_EXPECTED}")
     count = sum(1 for _ in _by_scene(labels)) if np.iterable(labels) and not isinstance(labels, str) else 0
     if count != len(images):
@@ -155,7 +147,6 @@ def _dataset_images(dataset: Any, labels: list[Any]) -> Iterator[np.ndarray]:
     """Yields each image of one pass, and adds its label to `labels`: a second pass may be shuffled anew."""
     import tensorflow as tf
 
-    _check_finite(dataset)
     spec = dataset.element_spec
     is_record = isinstance(spec, Mapping) and {"image", "label"} <= spec.keys()
     keys: tuple[Any, Any] = ("image", "label") if is_record else (0, 1)
@@ -164,7 +155,7 @@ def _dataset_images(dataset: Any, labels: list[Any]) -> Iterator[np.ndarray]:
         raise KerasRSError(
             "The elements of a tf.data.Dataset must be (image, label). Make them so with map()."
         )
-    for element in dataset.as_numpy_iterator():
+    for element in _one_pass(dataset):
         image, label = (np.asarray(element[key]) for key in keys)
         # Three axes are one image with its bands, or a batch of images without.
         is_batch = image.ndim > 3 or (
@@ -197,15 +188,6 @@ def _rows(labels: Any) -> list[list[Any]]:
     if any(value is None or (value == value) is not True for row in rows for value in row):
         raise KerasRSError("Some labels are missing (None or NaN). Leave those images out.")
     return rows
-
-
-def _checked_names(class_names: Sequence[Any], multi_label: bool) -> list[str]:
-    names = checked_names(class_names)
-    if multi_label and any(SEPARATOR in name or not name for name in names):
-        raise KerasRSError(
-            f"With multi_label, a class name cannot be empty or hold {SEPARATOR!r}. Rename it."
-        )
-    return names
 
 
 def _is_indicator_matrix(rows: list[list[Any]], multi_label: bool) -> bool:

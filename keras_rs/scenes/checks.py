@@ -3,6 +3,7 @@
 import statistics
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from pathlib import PurePath
 
 import numpy as np
@@ -32,15 +33,11 @@ def sparse_scenes(scenes: SceneSet) -> dict[int, str]:
     """The scenes with too few valid pixels to classify: each one's index, and the reason."""
     found = {}
     for index, scene in enumerate(scenes.records):
-        masks = (scene.missing_slot, scene.choice.transparency, scene.choice.nodata)
-        if "float" in scene.dtype or any(mask is not None for mask in masks):
-            share = valid_pixels(scenes.pixels(index)).mean()
-            if share < MIN_VALID_SHARE:
-                found[index] = (
-                    f"under {MIN_VALID_SHARE:.0%} of the pixels are valid"
-                    if share
-                    else "every pixel is nodata"
-                )
+        share = valid_pixels(scenes.pixels(index)).mean() if scene.may_have_gaps else 1
+        if not share:
+            found[index] = "every pixel is nodata"
+        elif share < MIN_VALID_SHARE:
+            found[index] = f"under {MIN_VALID_SHARE:.0%} of the pixels are valid"
     return found
 
 
@@ -81,18 +78,14 @@ def check_consistency(scenes: SceneSet) -> None:
 
 
 def _check_types(scenes: SceneSet) -> None:
-    by_type = defaultdict(list)
-    for index, scene in enumerate(scenes.records):
-        by_type[scene.dtype].append(index)
+    by_type = grouped(scenes.records, lambda scene: scene.dtype)
     if len(by_type) == 1:
         return
     tops = {}
-    for dtype, indexes in by_type.items():
-        samples = [sample_pixels(scenes.pixels(index), 256) for index in indexes[:: 1 + len(indexes) // 50]]
-        tops[dtype] = max((np.percentile(np.abs(one), 99) for one in samples if len(one)), default=0.0)
+    for group in by_type:
+        some = replace(scenes, records=group[:: 1 + len(group) // 50])
+        samples = [sample_pixels(some.pixels(index), 256) for index in range(len(some))]
+        top = max((np.percentile(np.abs(one), 99) for one in samples if len(one)), default=0.0)
+        tops[f"{group[0].dtype} up to {top:.4g}, such as {group[0].path}"] = top
     if max(tops.values()) > 3 * min(tops.values()):
-        paths = scenes.paths
-        kinds = "; ".join(
-            f"{dtype} up to {top:.4g}, such as {paths[by_type[dtype][0]]}" for dtype, top in tops.items()
-        )
-        raise KerasRSError(f"The scenes mix value ranges: {kinds}. Convert them to one range.")
+        raise KerasRSError(f"The scenes mix value ranges: {'; '.join(tops)}. Convert them to one range.")

@@ -37,50 +37,44 @@ def decode_files(
     `bands` says what the bands are, for a data set whose files do not. With `is_quick`, the scenes show
     their duplicates, but are not to be split or scored.
     """
+    store = ArrayStore()
 
-    def attempt(entry: Entry) -> tuple[Image, str, bytes] | str:
+    def attempt(entry: Entry) -> Scene | str:
         try:
             image = read_image(entry.file, options)
         except UnreadableError as error:
             return str(error)
         if len(bands) == len(image.bands) and not any(band.key for band in image.bands):
             image = replace(image, bands=replace(image.bands, each=tuple(bands)))
-        if is_quick:
-            values = np.ascontiguousarray(_opaque_bands(image))
-            return (
-                image,
-                f"{values.shape} {hashlib.sha1(values.data, usedforsecurity=False).hexdigest()}",
-                b"",
-            )
-        return image, *_fingerprints(image)
+        # The bare name: wrapper folders and the encoding must not change a split.
+        return _scene(entry, image, store, composed(PurePath(entry.name).stem), is_quick)
 
-    store, scenes, unreadable = ArrayStore(), [], []
+    scenes = []
+    unreadable = []
     with progress("Reading the scenes", len(entries)) as advance:
         for entry, result in zip(entries, map_ahead(attempt, entries), strict=True):
             if isinstance(result, str):
                 unreadable.append((entry.name, result))
             else:
-                # The bare name: wrapper folders and the encoding must not change a split.
-                scenes.append(_keep(entry, composed(PurePath(entry.name).stem), *result, store))
+                scenes.append(result)
             advance()
     # As text, unlike the class names: fingerprints and the order of test scenes depend on it.
     scenes.sort(key=lambda scene: (scene.label, scene.key, scene.digest, composed(scene.path)))
     labels = {scene.label for scene in scenes}
     names = {name for label in labels for name in split_classes(label)} if multi_label else labels
-    found = _scene_set(scenes, natural_order(names), store, options)
-    return replace(found, multi_label=multi_label), unreadable
+    return replace(_scene_set(scenes, natural_order(names), options), multi_label=multi_label), unreadable
 
 
 def decode_arrays(
     labelled: Iterable[tuple[np.ndarray, str, Split | None]], class_names: Sequence[str], options: ReadOptions
 ) -> SceneSet:
     """Makes a scene set of arrays (height x width, with or without bands), their labels and splits."""
-    store, scenes = ArrayStore(), []
-    for index, (array, label, split) in enumerate(labelled):
-        image = array_image(array, index, options.keeps_fill)
-        digest, look = _fingerprints(image)
-        scenes.append(_keep(Entry(Path(), str(index), label, split), digest, image, digest, look, store))
-    return _scene_set(scenes, list(class_names), store, options)
+    store = ArrayStore()
+    scenes = [
+        _scene(Entry(Path(), str(index), label, split), array_image(array, index, options.keeps_fill), store)
+        for index, (array, label, split) in enumerate(labelled)
+    ]
+    return _scene_set(scenes, class_names, options)
 
 
 def decode_images(
@@ -88,8 +82,9 @@ def decode_images(
 ) -> SceneSet:
     """Makes a scene set of images that are read already, in the given order."""
     store = ArrayStore()
-    scenes = [_keep(entry, entry.name, image, *_fingerprints(image), store) for entry, image in images]
-    return _scene_set(scenes, list(class_names), store, options)
+    return _scene_set(
+        [_scene(entry, image, store, entry.name) for entry, image in images], class_names, options
+    )
 
 
 def array_image(array: np.ndarray, index: int, keeps_fill: bool = False) -> Image:
@@ -114,42 +109,35 @@ def array_image(array: np.ndarray, index: int, keeps_fill: bool = False) -> Imag
     return Image(pixels, replace(unnamed, level=level_of(values, pixels.missing), fill=tuple(holes)))
 
 
-def _opaque_bands(image: Image) -> np.ndarray:
-    return image.pixels.values[..., : -1 if image.bands.alpha == "transparency" else None]
-
-
-def _fingerprints(image: Image) -> tuple[str, bytes]:
-    """What identifies its pixels, and what a copy of them shares."""
-    values = _opaque_bands(image)
-    pixels = Pixels(values).to_float(BandChoice(tuple(range(values.shape[2]))), ReadOptions())
-    digest = hashlib.sha256(repr(pixels.shape).encode())
-    digest.update(np.ascontiguousarray(pixels).data)
-    return digest.hexdigest(), look_of(image.pixels.values, image.pixels.missing)
-
-
-def _keep(entry: Entry, key: str, image: Image, digest: str, look: bytes, store: ArrayStore) -> Scene:
-    values, missing = image.pixels.values, image.pixels.missing
+def _scene(
+    entry: Entry, image: Image, store: ArrayStore, key: str | None = None, is_quick: bool = False
+) -> Scene:
+    """Without a `key`, the pixels rank it in a split."""
+    values = image.pixels.values
+    missing = image.pixels.missing
+    hashed = values[..., : -1 if image.bands.alpha == "transparency" else None]
+    if not is_quick:  # Runs store the hash of the floats, which takes four times as long.
+        hashed = Pixels(hashed).to_float(BandChoice(tuple(range(hashed.shape[2]))), ReadOptions())
+    digest = hashlib.new("sha1" if is_quick else "sha256", repr(hashed.shape).encode(), usedforsecurity=False)
+    digest.update(np.ascontiguousarray(hashed).data)
     return Scene(
         path=entry.name,
         label=entry.label,
         split=entry.split,
         group=entry.group,
-        key=key,
-        digest=digest,
+        key=digest.hexdigest() if key is None else key,
+        digest=digest.hexdigest(),
+        look=b"" if is_quick else look_of(values, missing),
+        footprint=Footprint.of(image.georeferencing),
         shape=(values.shape[0], values.shape[1]),
         dtype=values.dtype.name,
         bands=image.bands,
         ground_resolution=image.ground_resolution,
-        values_slot=store.append(values),
-        missing_slot=None if missing is None else store.append(missing),
-        look=look,
-        footprint=Footprint.of(image.georeferencing),
+        store=store,
+        slots=tuple(store.append(array) for array in (values, missing) if array is not None),
     )
 
 
-def _scene_set(
-    scenes: list[Scene], class_names: list[str], store: ArrayStore, options: ReadOptions
-) -> SceneSet:
-    return SceneSet(
-        scenes, class_names, store, options, BandContext.of(scene.bands for scene in scenes)
-    ).with_bands()
+def _scene_set(scenes: list[Scene], class_names: Sequence[str], options: ReadOptions) -> SceneSet:
+    context = BandContext.of(scene.bands for scene in scenes)
+    return SceneSet(scenes, list(class_names), options, context).with_bands()

@@ -13,7 +13,7 @@ import pandas as pd
 
 from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.outputs import PathLike
-from keras_rs.raster.bands import Band, named
+from keras_rs.raster.bands import named
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.ranges import UnitCheck, sample_pixels
@@ -21,14 +21,12 @@ from keras_rs.scenes.arrays import check_pairing, from_memory, is_labelled, is_r
 from keras_rs.scenes.checks import check_consistency, deviations, sparse_scenes
 from keras_rs.scenes.class_names import SEPARATOR, natural_order, spelling_key, split_classes
 from keras_rs.scenes.decoding import decode_arrays, decode_files
-from keras_rs.scenes.discovery.catalogue import CATALOGUE, DataSet, catalogued
+from keras_rs.scenes.discovery.catalogue import CATALOGUE, catalogued
 from keras_rs.scenes.discovery.discover import discover
 from keras_rs.scenes.discovery.download import fetch
-from keras_rs.scenes.discovery.listing import Listing, Split, split_named
+from keras_rs.scenes.discovery.listing import Listing, split_named
 from keras_rs.scenes.frames import listed_rows, rows_of
-from keras_rs.scenes.scene import Scene
 from keras_rs.scenes.scene_set import SceneSet
-from keras_rs.scenes.store import ArrayStore
 
 if TYPE_CHECKING:
     import tensorflow as tf
@@ -93,48 +91,39 @@ def load_scenes(
         [[1.0, 1.0], [1.0, 0.0]]
     """
     options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding=encoding)
-    if _is_in_files(source):
-        if labels is not None or class_names is not None or not (groups is None or callable(groups)):
-            raise KerasRSError(
-                "`labels`, `class_names` and a list of `groups` go with arrays. Files get theirs from "
-                "folders or a manifest's columns."
-            )
-        return _grouped(_load_named(source, options, multi_label, images), groups)
-    _refuse_images(images)
-    scenes = _validated(_grouped(from_memory(source, labels, class_names, multi_label, options), groups))
+    if _is_in_files(source) and (labels is not None or class_names is not None or np.iterable(groups)):
+        raise KerasRSError(
+            "`labels`, `class_names` and a list of `groups` go with arrays. Files get theirs from "
+            "folders or a manifest's columns."
+        )
+    scenes = _load(source, options, multi_label, images, labels, class_names, groups)
     if is_random(source, scenes):
         note(READ_ONCE)
     return scenes
 
 
-def as_scenes(
-    data: SceneSource,
-    options: ReadOptions,
-    *,
-    multi_label: bool = False,
-    images: PathLike | None = None,
-    redraws: bool = False,
-) -> SceneSet:
-    """`data` if it is a scene set, else the scenes that it names or holds. A pair `(train, test)` is one set.
+def reading_options(arguments: dict[str, Any]) -> ReadOptions:
+    """Takes those of `load_scenes`'s arguments that say how pixels and tables are read out of `arguments`."""
+    names = ("bands", "scale", "offset", "skip_unreadable", "nodata", "encoding")
+    return ReadOptions.of(*(arguments.pop(name, getattr(ReadOptions, name)) for name in names))
 
-    A caller that `redraws` looks after a `tf.data.Dataset` whose images change from pass to pass.
-    """
+
+def as_scenes(
+    data: SceneSource, options: ReadOptions, *, multi_label: bool = False, images: PathLike | None = None
+) -> SceneSet:
+    """`data` if it is a scene set, else the scenes that it names or holds. `(train, test)` is one set."""
     if is_split_pair(data):
         pair: Any = data
         return _joined(*(as_scenes(part, options, multi_label=multi_label, images=images) for part in pair))
-    if _is_in_files(data):
-        return _load_named(data, options, multi_label, images)
-    _refuse_images(images)
     if not isinstance(data, SceneSet):
-        scenes = _validated(from_memory(data, None, None, multi_label, options))
-        if not redraws and is_random(data, scenes):
-            note(READ_ONCE)
-        return scenes
-    if options.bands is not None or options.rescales or options.nodata is not None:
+        return _load(data, options, multi_label, images)
+    is_misread = multi_label and not data.multi_label and any(SEPARATOR in name for name in data.class_names)
+    if is_misread or images or options.bands is not None or options.rescales or options.nodata is not None:
         raise KerasRSError(
-            "These scenes are read already. Give `bands`, `scale`, `offset` and `nodata` to load_scenes."
+            "These scenes are read already. Give `bands`, `scale`, `offset`, `nodata`, `images` and "
+            "`multi_label=True` to load_scenes."
         )
-    return _as_multi_label(data) if multi_label else data
+    return replace(data, multi_label=True) if multi_label else data
 
 
 def is_split_pair(data: Any) -> bool:
@@ -155,28 +144,24 @@ def is_tfds(source: object) -> bool:
     return isinstance(source, str) and source.startswith("tfds:")
 
 
-def decode_tfds(source: str, options: ReadOptions) -> SceneSet:
-    """Every scene of "tfds:NAME"."""
-    from keras_rs.scenes.discovery.tfds import read_tfds  # It imports TensorFlow.
-
-    names, examples = read_tfds(source.removeprefix("tfds:"))
-    return decode_arrays(examples, names, options)
-
-
 def _is_in_files(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike | pd.DataFrame) or rows_of(source) is not None
+    return isinstance(source, str | os.PathLike) or rows_of(source) is not None
 
 
-def _load_named(source: Any, options: ReadOptions, multi_label: bool, images: PathLike | None) -> SceneSet:
-    if is_tfds(source):
-        _refuse_images(images)
-        scenes = as_scenes(_validated(decode_tfds(source, options)), ReadOptions(), multi_label=multi_label)
-    else:
-        scenes = load_files(source, options, multi_label=multi_label, images=images)
-    published = _published(source)
-    if published and (differences := deviations(scenes, published)):
-        note(f"This copy of {published.title} has {differences}, so published results do not compare.")
-    return replace(scenes, published=published)
+def _load(
+    source: Any,
+    options: ReadOptions,
+    multi_label: bool,
+    images: PathLike | None,
+    labels: Any = None,
+    class_names: Sequence[str] | None = None,
+    groups: Any = None,
+) -> SceneSet:
+    if _is_in_files(source):
+        return _grouped(load_files(source, options, multi_label=multi_label, images=images), groups)
+    if images is not None:
+        raise KerasRSError("`images` is the folder of a manifest's files. Give arrays as (images, labels).")
+    return _validated(_grouped(from_memory(source, labels, class_names, multi_label, options), groups))
 
 
 def _grouped(scenes: SceneSet, groups: Any) -> SceneSet:
@@ -185,69 +170,27 @@ def _grouped(scenes: SceneSet, groups: Any) -> SceneSet:
     names = list(map(groups, scenes.paths) if callable(groups) else groups)
     if len(names) != len(scenes):
         raise KerasRSError(f"`groups` needs one for each of the {len(scenes)} images; got {len(names)}.")
-    texts = [None if pd.isna(name) is True else str(name) for name in names]
-    records = [replace(scene, group=text) for scene, text in zip(scenes.records, texts, strict=True)]
-    return replace(scenes, records=records)
+    return scenes.changed("group", (None if pd.isna(name) is True else str(name) for name in names))
 
 
 def _joined(training: SceneSet, test: SceneSet) -> SceneSet:
     """Both as one set, which keeps them apart as its given split."""
     if (training.options, training.multi_label) != (test.options, test.multi_label):
-        raise KerasRSError(
-            "The training and the test scenes were read differently. Give both the same options."
-        )
+        raise KerasRSError("The training and test scenes were read differently. Give both the same options.")
     check_pairing(test, training.class_names, training.label_kind)
     test = test.spelled_as(training.class_names)
-    store = training.store if training.store is test.store else ArrayStore()
-
-    def moved(scene: Scene, source: ArrayStore, split: Split) -> Scene:
-        if source is not store:
-            missing = None if scene.missing_slot is None else store.append(source[scene.missing_slot])
-            scene = replace(scene, values_slot=store.append(source[scene.values_slot]), missing_slot=missing)
-        return replace(scene, split=split)
-
-    records = [
-        moved(scene, training.store, "validation" if scene.split == "validation" else "train")
-        for scene in training.records
-    ]
-    records += [moved(scene, test.store, "test") for scene in test.records]
     names = list(dict.fromkeys([*training.class_names, *test.class_names]))
-    joined = replace(training, records=records, class_names=names, store=store, held_out=(), rest=None)
+    joined = replace(training, records=[*training.records, *test.records], class_names=names)
+    splits = ["validation" if scene.split == "validation" else "train" for scene in training.records]
+    joined = joined.changed("split", splits + ["test"] * len(test))
     check_consistency(joined)
-    return joined
+    return replace(joined, held_out=(), rest=None)
 
 
 def local_path(source: PathLike) -> Path:
     """A path, or the folder of the catalogue's set of that name, which is downloaded if need be."""
     known = catalogued(source)
     return fetch(known) if known else Path(source)
-
-
-def _published(source: Any) -> DataSet | None:
-    if is_tfds(source):
-        return CATALOGUE.get(source.removeprefix("tfds:"))
-    return catalogued(source) if isinstance(source, str | os.PathLike) else None
-
-
-def published_bands(source: Any) -> Sequence[Band]:
-    """The bands of a catalogue's set whose files do not name them. They hold reflectance x 10,000."""
-    published = _published(source)
-    return named(published.band_names, scale=1e-4) if published and published.band_names else ()
-
-
-def _refuse_images(images: PathLike | None) -> None:
-    if images is not None:
-        raise KerasRSError(
-            "`images` names the folder of a manifest's files. Give arrays as (images, labels)."
-        )
-
-
-def _as_multi_label(scenes: SceneSet) -> SceneSet:
-    if not scenes.multi_label and (joined := [name for name in scenes.class_names if SEPARATOR in name]):
-        raise KerasRSError(
-            f"These scenes were read with {joined[0]!r} as one class. Give `multi_label=True` to load_scenes."
-        )
-    return replace(scenes, multi_label=True)
 
 
 def list_files(
@@ -262,6 +205,30 @@ def list_files(
     return listed_rows(rows, labelled, multi_label, folder)
 
 
+def decode_source(
+    source: Any,
+    options: ReadOptions,
+    labelled: bool,
+    multi_label: bool,
+    images: PathLike | None,
+    is_quick: bool = False,
+) -> tuple[SceneSet, Listing, list[tuple[str, str]]]:
+    """All scenes of "tfds:NAME" or of what `list_files` takes, their listing, and the unreadable files."""
+    if is_tfds(source):
+        from keras_rs.scenes.discovery.tfds import read_tfds  # It imports TensorFlow.
+
+        name = source.removeprefix("tfds:")
+        class_names, examples = read_tfds(name)
+        scenes = decode_arrays(examples, class_names, options)
+        return replace(scenes, multi_label=multi_label, published=CATALOGUE.get(name)), Listing(), []
+    published = catalogued(source) if isinstance(source, str | os.PathLike) else None
+    # The catalogue names the bands where the files do not. They hold reflectance x 10,000.
+    bands = named(published.band_names, scale=1e-4) if published and published.band_names else ()
+    with list_files(source, options, labelled, multi_label, images) as listing:
+        scenes, unreadable = decode_files(listing.entries, options, multi_label and labelled, bands, is_quick)
+    return replace(scenes, published=published, label_kind="text"), listing, unreadable
+
+
 def load_files(
     source: Any,
     options: ReadOptions,
@@ -270,22 +237,23 @@ def load_files(
     multi_label: bool = False,
     images: PathLike | None = None,
 ) -> SceneSet:
-    """Reads the scenes that `list_files` finds."""
-    with list_files(source, options, labelled, multi_label, images) as listing:
-        scenes, unreadable = decode_files(listing.entries, options, multi_label, published_bands(source))
+    """The sound scenes of what `decode_source` takes."""
+    scenes, listing, unreadable = decode_source(source, options, labelled, multi_label, images)
     report_unreadable(unreadable, options.skip_unreadable and len(scenes) > 0)
     scenes = _validated(scenes)
-    counts = scenes.class_counts()
+    if labelled and scenes.published and (differences := deviations(scenes, scenes.published)):
+        note(f"This copy of {scenes.published.title} has {differences}, so published results do not compare.")
     labels = {entry.label for entry in listing.entries}
     listed = {name for label in labels for name in split_classes(label)} if multi_label else labels
+    counts = scenes.class_counts()
     if empty := natural_order(name for name in {*listing.empty_classes, *listed} if not counts.get(name)):
         note(f"Left out, because they have no scenes: the classes {first_few(map(repr, empty), 20)}.")
-    return replace(scenes, class_names=[name for name, count in counts.items() if count], label_kind="text")
+    return replace(scenes, class_names=[name for name in counts if name not in empty])
 
 
 def load_unlabelled(source: SceneSource, options: ReadOptions, imagery: Imagery) -> SceneSet:
     """Reads scenes whose labels do not matter, with the bands of `imagery`."""
-    if _is_in_files(source) and not is_tfds(source):
+    if _is_in_files(source):
         source = load_files(source, options, labelled=False)
     return matched(source if isinstance(source, SceneSet) else as_scenes(source, options), imagery)
 
@@ -334,8 +302,7 @@ def _without_copied_footprints(scenes: SceneSet) -> SceneSet:
     if origin is None or 2 * count <= len(scenes) or len(labels) < 2:
         return scenes
     note(f"{count} scenes of several classes have the same coordinates, so those do not count for the split.")
-    records = [
-        replace(scene, footprint=None) if at == origin else scene
-        for scene, at in zip(scenes.records, origins, strict=True)
+    footprints = [
+        None if at == origin else scene.footprint for scene, at in zip(scenes.records, origins, strict=True)
     ]
-    return replace(scenes, records=records)
+    return scenes.changed("footprint", footprints)

@@ -7,29 +7,30 @@ import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal, Self, get_args
+from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
 import numpy as np
 
 from keras_rs.errors import KerasRSError, first_few, note
-from keras_rs.raster.choice import BandChoice, BandContext, choose_bands
+from keras_rs.raster.choice import BandChoice, BandContext, choose_bands, described
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.pictures import thumbnail
-from keras_rs.raster.reader import Pixels
+from keras_rs.raster.ranges import sample_pixels
 from keras_rs.raster.tags import Bands
 from keras_rs.scenes.class_names import checked_names, join_classes, respellings, split_classes
 from keras_rs.scenes.discovery.catalogue import DataSet
 from keras_rs.scenes.discovery.listing import Split, split_named
 from keras_rs.scenes.display import count_table, scene_grid
 from keras_rs.scenes.ground import Ground, ground_numbers, linked, sharing
-from keras_rs.scenes.scene import Scene, band_names, measure_imagery
+from keras_rs.scenes.scene import Scene
 from keras_rs.scenes.splits import choose_shots, deal_folds, hold_out
-from keras_rs.scenes.store import ArrayStore
 
 if TYPE_CHECKING:
     import tensorflow as tf
     from matplotlib.figure import Figure
+
+_STATISTICS_PIXELS = 2_000_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -50,7 +51,6 @@ class SceneSet:
 
     records: Sequence[Scene]
     class_names: list[str]
-    store: ArrayStore
     options: ReadOptions
     band_context: BandContext
     published: DataSet | None = None
@@ -84,7 +84,7 @@ class SceneSet:
         if self.records:
             height, width = statistics.mode(scene.shape for scene in self.records)
             first = self.records[0]
-            caption += f"; usually {width} x {height} px; {first.dtype}; {', '.join(band_names(first))}"
+            caption += f"; usually {width} x {height} px; {first.dtype}; {', '.join(first.band_names)}"
         return count_table(caption, {name: part.class_counts() for name, part in parts.items()})
 
     @property
@@ -132,16 +132,15 @@ class SceneSet:
     def pixels(self, index: int) -> np.ndarray:
         """One scene as float32, height x width x bands, with NaN for missing values."""
         scene = self.records[index]
-        missing = None if scene.missing_slot is None else self.store[scene.missing_slot]
-        return Pixels(self.store[scene.values_slot], missing).to_float(scene.choice, self.options)
+        return scene.pixels.to_float(scene.choice, self.options)
 
     def stored(self, index: int) -> np.ndarray:
         """The values of `pixels`, in their stored type and without a copy if they need no other change."""
         scene = self.records[index]
         as_they_are = BandChoice(tuple(range(len(scene.bands))))
         is_plain = replace(scene.choice, note=None, has_known_units=False) == as_they_are
-        if is_plain and "int" in scene.dtype and scene.missing_slot is None and not self.options.rescales:
-            return self.store[scene.values_slot]
+        if is_plain and not scene.may_have_gaps and not self.options.rescales:
+            return scene.pixels.values
         return self.pixels(index)
 
     def subset(self, indexes: Iterable[int]) -> Self:
@@ -302,7 +301,7 @@ class SceneSet:
         if not self.has_given_split:
             return self
         note("The scenes are split anew, and the split that they came with is not used.")
-        return replace(self, records=[replace(scene, split=None) for scene in self.records])
+        return self.changed("split", [None] * len(self))
 
     def _part(self, split: str | None) -> Self:
         """One part of a given split. Without a name it is all scenes, unless that mixes training and test."""
@@ -361,7 +360,8 @@ class SceneSet:
         from keras_rs.scenes.pipeline import scene_dataset
 
         part = self._part(split)
-        part = part if class_names is None else part.numbered_by(class_names)
+        if class_names is not None:
+            part = part.numbered_by(checked_names(class_names), "`class_names` has no entry for the labels")
         is_held_out = split is not None and part.records[0].split != "train"
         dataset = scene_dataset(
             part.stored,
@@ -409,7 +409,19 @@ class SceneSet:
 
     def describe(self) -> Imagery:
         """The usual bands and size of the scenes, and the statistics of an even sample of their pixels."""
-        return measure_imagery(self.records, self.pixels, self.options)
+        if not self.records:
+            raise KerasRSError("There are no scenes. Hold some out, with a training ratio below 1.")
+        share = max(16, _STATISTICS_PIXELS // len(self))
+        sample = np.concatenate([sample_pixels(self.pixels(index), share) for index in range(len(self))])
+        if not len(sample):
+            raise KerasRSError("No pixel has a value in every band. Leave out the empty bands with `bands`.")
+        resolutions = [scene.ground_resolution for scene in self.records if scene.ground_resolution]
+        resolution = statistics.median(resolutions) if resolutions else None
+        height = statistics.median_high(scene.shape[0] for scene in self.records)
+        width = statistics.median_high(scene.shape[1] for scene in self.records)
+        dtype = statistics.mode(scene.dtype for scene in self.records)
+        chosen = [(scene.bands, scene.choice) for scene in self.records]
+        return described(chosen, self.options, (height, width), dtype, resolution).measured(sample)
 
     def fingerprint(self) -> str:
         """A hash of the pixels, labels, groups and reading options. Paths have no part in it."""
@@ -420,10 +432,14 @@ class SceneSet:
         used = [item for item in added.items() if item[1] is not None]
         return hashlib.sha256(json.dumps([facts, options.scale, options.offset, *used]).encode()).hexdigest()
 
+    def changed(self, field: str, values: Iterable[Any]) -> Self:
+        """The same scenes, each with another value for a field of its record."""
+        pairs = zip(self.records, values, strict=True)
+        return replace(self, records=[replace(scene, **{field: value}) for scene, value in pairs])
+
     def relabelled(self, labels: Sequence[str], class_names: list[str]) -> Self:
         """The same scenes with other labels."""
-        records = [replace(scene, label=label) for scene, label in zip(self.records, labels, strict=True)]
-        return replace(self, records=records, class_names=class_names)
+        return replace(self.changed("label", labels), class_names=class_names)
 
     def spelled_as(self, known: Iterable[str]) -> Self:
         """The scenes with their classes spelled as the `known` ones are, such as a model's. Others stay."""
@@ -433,13 +449,13 @@ class SceneSet:
         labels = [join_classes(new.get(name, name) for name in names) for names in self.classes]
         return self.relabelled(labels, list(dict.fromkeys(new.get(name, name) for name in self.class_names)))
 
-    def numbered_by(self, class_names: Sequence[str]) -> Self:
-        """The scenes with these classes, in this order."""
-        names = checked_names(class_names)
-        scenes = self.spelled_as(names)
-        if unknown := [name for name, count in scenes.class_counts().items() if count and name not in names]:
-            raise KerasRSError(f"`class_names` has no entry for the labels {first_few(map(repr, unknown))}.")
-        return replace(scenes, class_names=names)
+    def numbered_by(self, class_names: Sequence[str], lack: str, remedy: str = "") -> Self:
+        """The scenes with these classes, in this order. Any other is refused, between `lack` and `remedy`."""
+        scenes = self.spelled_as(class_names)
+        present = [name for name, count in scenes.class_counts().items() if count]
+        if unknown := [repr(name) for name in present if name not in class_names]:
+            raise KerasRSError(f"{lack} {first_few(unknown, 20)}. {remedy}".strip())
+        return replace(scenes, class_names=list(class_names))
 
     def with_bands(self, imagery: Imagery | None = None) -> Self:
         """The scenes with their bands chosen, for a model if its imagery is given."""
@@ -454,7 +470,7 @@ class SceneSet:
             noted[choices[scene.bands].note].append(scene.path)
         for message in sorted(filter(None, noted)):
             note(f"{first_few(noted[message], 3)}: {message}")
-        return replace(self, records=[replace(scene, choice=choices[scene.bands]) for scene in self.records])
+        return self.changed("choice", (choices[scene.bands] for scene in self.records))
 
 
 def _check_count(name: str, value: int, least: int) -> None:

@@ -165,7 +165,7 @@ def test_each_image_is_decoded_once_into_a_cache_that_moves_to_disk(tmp_path, mo
     monkeypatch.setattr(decoding, "read_image", lambda *given: reads.append(given) or read_image(*given))
     monkeypatch.setattr(store, "MEMORY_BYTES", 10_000)
     on_disk = load_scenes(tmp_path)
-    assert on_disk.store._file is not None
+    assert on_disk.records[0].store._file is not None
     assert on_disk.fingerprint() == in_memory.fingerprint()
     assert all(np.array_equal(on_disk.pixels(index), in_memory.pixels(index)) for index in range(18))
     assert sum(len(labels) for _, labels in on_disk.to_dataset(6)) == 18
