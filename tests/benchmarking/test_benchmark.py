@@ -12,6 +12,7 @@ from keras_rs.benchmarking.significance import compare
 from tests.support import cli, write_folder
 
 
+@pytest.mark.slow
 def test_a_sweep_goes_on_where_it_stopped_and_past_a_failure(tmp_path, monkeypatch):
     data, out, ran, run_trial = write_folder(tmp_path / "=my|set", 10), tmp_path / "out", [], runner.run_trial
     monkeypatch.setattr(

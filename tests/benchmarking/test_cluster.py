@@ -12,6 +12,8 @@ from keras_rs.training.checkpoints import read_checkpoint, write_checkpoint
 from keras_rs.training.job import Job
 from tests.support import start, tiny_flags, write_folder
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def cluster():

@@ -26,6 +26,7 @@ def mine(num_classes, input_shape):
 """
 
 
+@pytest.mark.slow
 def test_a_builder_in_a_file_is_compared_and_not_repeated(tmp_path):
     (tmp_path / "own.py").write_text(BUILDER)
     data, out = write_folder(tmp_path / "scenes"), tmp_path / "out"
@@ -79,6 +80,7 @@ def test_a_method_is_known_by_its_files_and_by_the_callbacks_that_steer_it(tmp_p
     assert known_as("lpcnn", keras.callbacks.CSVLogger(tmp_path / "log.csv")) == known_as("lpcnn")
 
 
+@pytest.mark.slow
 def test_a_copy_of_a_model_ties_with_it_and_a_builders_other_training_is_stated(tmp_path):
     def copy(num_classes, input_shape, **arguments):
         return keras_rs.lpcnn(num_classes, input_shape, **arguments)
@@ -157,6 +159,7 @@ def test_released_recipes_keep_the_revisions_of_their_rows():
     assert revision("spm", "fast", "uc_merced") == "d390b3fd"
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
     saved, save = [], Job.save
 

@@ -24,6 +24,7 @@ def test_every_table_has_distinct_rows_that_its_recipe_accepts(model, recipe):
         assert all({claim.row, *claim.others} <= set(table.rows) for claim in table.claims)
 
 
+@pytest.mark.slow
 def test_tables_share_their_runs_and_stand_beside_the_published_figures(tmp_path, monkeypatch):
     rows = {"rdsg": Row({"variant": "rdsg"}), "rdsf": Row({"variant": "rdsf"})}
     shortened = {"epochs": 9, "width": 0.1, "variant": "rdsg"}

@@ -37,7 +37,7 @@ def channels_first():
     keras.config.set_image_data_format("channels_last")
 
 
-@pytest.mark.parametrize("family", SMALL)
+@pytest.mark.parametrize("family", [pytest.param(x, marks=[pytest.mark.slow] * ("_v3" in x)) for x in SMALL])
 def test_without_the_top_a_builder_gives_maps_or_their_pool(family, channels_first):
     model = build(family, include_top=False, name="trunk")
     maps = model(IMAGES).numpy()

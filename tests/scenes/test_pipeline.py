@@ -20,7 +20,7 @@ def test_patches_are_whole_windows_at_every_place(compiled):
     assert {tuple(corner) for corner in patches[:, 0, 0]} == set(np.ndindex(5, 7))
 
 
-@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_one_of_several_ratios_is_drawn_per_batch(compiled):
     sample = tf.function(LargePatchSampling((0.6, 0.9), seed=0), jit_compile=compiled)
     assert {tuple(sample(PLACES[:2]).shape) for _ in range(12)} == {

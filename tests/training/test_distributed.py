@@ -23,6 +23,8 @@ cpu = tf.config.list_physical_devices("CPU")[0]
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
 import keras_rs
 from tests.support import scene_set, train_tiny
+
+pytestmark = pytest.mark.slow
 strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
 muon = {"dropout": 0, "optimizer": "muon"}
 for name, settings in (("lpcnn", {"dropout": 0}), ("gbrcn", {}), ("lpcnn", muon)):

@@ -82,6 +82,7 @@ def test_mixed_precision_learns_and_leaves_a_float32_model(precision, model):
 
 
 @pytest.mark.parametrize("name", ["lpcnn", "gbrcn", "dinov2"])
+@pytest.mark.slow
 def test_balanced_weights_remove_the_prior(name):
     # Scenes that show nothing of their class leave only the classes' shares to learn.
     images = arrays(40)[0][:40] * 0 + 100

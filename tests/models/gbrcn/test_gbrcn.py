@@ -112,6 +112,7 @@ def test_fit_boosts_one_learner_after_another_and_the_model_is_saved_whole(tmp_p
     assert (type(loaded), loaded.bank_sizes) == (type(network), network.bank_sizes)
 
 
+@pytest.mark.slow
 def test_a_learner_fits_the_negative_gradient_of_the_compiled_loss():
     """Under the squared error of logits, the first residuals are proportional to the targets themselves."""
     images, wanted = arrays(4)[0], np.tile(np.float32([3, -1.5, 0]), (12, 1))
@@ -120,6 +121,7 @@ def test_a_learner_fits_the_negative_gradient_of_the_compiled_loss():
     np.testing.assert_allclose(np.mean(learners_of(network)[0](images), axis=0), 2 / 3 * wanted[0], atol=0.3)
 
 
+@pytest.mark.slow
 def test_fit_trains_the_learners_of_an_average_on_the_labels():
     network = small_ensemble(combine="average")
     network.fit(scene_set().to_dataset(6), epochs=10, shuffle=False, verbose=0)
@@ -127,6 +129,7 @@ def test_fit_trains_the_learners_of_an_average_on_the_labels():
         assert (learner(arrays(3, seed=1)[0]).numpy().argmax(axis=1) == scene_set(3).labels).mean() > 0.85
 
 
+@pytest.mark.slow
 def test_the_saved_logits_are_the_shrunk_weighted_sum_and_can_be_cut(tmp_path):
     scenes = scene_set()
     keras_rs.train_run(
@@ -150,13 +153,17 @@ def test_the_saved_logits_are_the_shrunk_weighted_sum_and_can_be_cut(tmp_path):
         keras_rs.load_model(tmp_path / "first.keras")(images), softmax(terms[0], axis=1), atol=1e-5
     )
     uncalibrated = SceneClassifier(model.preparation, model.network, replace(model.metadata, temperature=1.0))
-    losses = [keras_rs.evaluate(keras_rs.cut_ensemble(uncalibrated, count), scenes).loss for count in (1, 2)]
+    losses = [
+        keras_rs.evaluate(keras_rs.cut_ensemble(uncalibrated, count), scenes, include_seen=True).loss
+        for count in (1, 2)
+    ]
     np.testing.assert_allclose(pd.read_csv(tmp_path / "history.csv")["loss"], losses, atol=2e-3)
     with pytest.raises(KerasRSError, match="has 2 learners"):
         keras_rs.cut_ensemble(model, 3)
 
 
 @pytest.mark.parametrize(("combine", "learners"), [("gbcn", 2), ("average", 2), ("average", 1)])
+@pytest.mark.slow
 def test_the_other_combinations_learn(combine, learners):
     model = train_tiny("gbrcn", scene_set(), combine=combine, learners=learners)
     assert keras_rs.evaluate(model, scene_set(seed=1)).overall_accuracy >= 0.9
@@ -176,7 +183,7 @@ def test_learners_are_the_papers(name, filters):
 def test_the_paper_recipe_runs_with_the_published_settings():
     paper = RECIPES["paper"]
     assert (paper.epochs, paper.batch_size, paper.learning_rate, paper.weight_decay) == (500, 64, 0.01, 5e-4)
-    model = keras_rs.train("gbrcn", scene_set(1), "paper", epochs=1, batch_size=2)
+    model = keras_rs.train("gbrcn", scene_set(1), "paper", epochs=1, batch_size=2, width=0.05)
     assert (len(learners_of(model.network)), model.preparation.output_size) == (12, (128, 128, 3))
     assert model.network.get_layer("logits").shrinkage == 1 / 13
 
@@ -218,6 +225,7 @@ def test_the_best_recipe_has_room_for_its_four_pools_on_the_smallest_scenes():
 @pytest.mark.parametrize(
     ("side", "padding", "pools"), [(32, "valid", 1), (64, "valid", 2), (128, "valid", 3), (32, "same", 4)]
 )
+@pytest.mark.slow
 def test_automatic_pools_are_as_many_as_fit(side, padding, pools):
     scenes = scene_set(1, shape=(side, side))
     model = keras_rs.train("gbrcn", scenes, padding=padding, learners=1, epochs=1, width=0.1)

@@ -27,6 +27,7 @@ def test_lbfgs_finds_the_minimum_of_weighted_ridge_regression(loss):
 
 
 @pytest.mark.parametrize("levels", [1, 3])
+@pytest.mark.slow
 def test_one_to_three_levels_learn(levels, tmp_path):
     run = keras_rs.train_run("hcsae", scene_set(25), tmp_path, **MODELS["hcsae"].tiny, levels=levels)
     assert run.evaluation.overall_accuracy >= 0.9
@@ -34,6 +35,7 @@ def test_one_to_three_levels_learn(levels, tmp_path):
     assert stages == [*(f"level {level + 1}" for level in range(levels)), "softmax"]
 
 
+@pytest.mark.slow
 def test_unlabelled_scenes_shape_the_filters_and_labels_do_not(tmp_path):
     images, labels = arrays(4)
     for index, image in enumerate(arrays(2, seed=9)[0]):
@@ -50,6 +52,7 @@ def test_unlabelled_scenes_shape_the_filters_and_labels_do_not(tmp_path):
         keras_rs.train("lpcnn", scene_set(2), unlabelled=tmp_path)
 
 
+@pytest.mark.slow
 def test_test_scenes_among_the_unlabelled_are_left_out(tmp_path):
     data = write_folder(tmp_path / "scenes", 5)
     result = cli(

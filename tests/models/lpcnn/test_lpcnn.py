@@ -95,6 +95,7 @@ def test_the_fast_recipe_follows_the_scenes_size(side, downscale, depth):
     ("settings", "grid"),
     [({}, 3), ({"patch_ratio": 0.9}, 1), ({"pool_grid": 2}, 2), ({"variant": "rdsf"}, 1)],
 )
+@pytest.mark.slow
 def test_a_scene_is_pooled_in_cells_of_a_patchs_size(settings, grid):
     # The last maps have 12 positions a side for a scene, and 4 for a patch of half its side.
     settings = {"depth": 3, "patch_ratio": 0.5, "pool_grid": None} | settings
@@ -156,6 +157,7 @@ def test_the_logits_are_the_mean_class_map_of_the_cells_maxima(rng):
     np.testing.assert_allclose(model(images), (cells @ kernel[0, 0] + bias).mean(axis=(1, 2)), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_best_recipe_averages_views_of_square_scenes_only():
     settings = {"width": 0.1, "epochs": 1}
     square, oblong = (
