@@ -20,7 +20,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import keras_rs
-from keras_rs.inference.predictor import Predictor
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.scenes.scene_set import SceneSet
 
 SHOTS = (1, 2, 5, 10)
@@ -34,7 +34,7 @@ Rows = Iterator[tuple[str, int, float]]
 
 def probe(training: SceneSet, test: SceneSet, seed: int, **options: Any) -> float:
     """The accuracy of DINOv2's probe. The scenes of a class that has no label count as mistakes."""
-    predictor = Predictor(keras_rs.train("dinov2", training, seed=seed, **options), keep=True)
+    predictor = TrainedModel(keras_rs.train("dinov2", training, seed=seed, **options), keep=True)
     chosen = predictor(map(test.pixels, range(len(test)))).argmax(axis=1)
     return float(np.mean(np.take(predictor.class_names, chosen) == np.take(test.class_names, test.labels)))
 
