@@ -33,7 +33,7 @@ _MOST_STATISTICS = 400
 # Local statistics need no whole tile, so they are computed on pieces of this side, which is faster. With
 # many bands, a piece has at most so many values.
 _PIECE = 112
-_PIECE_VALUES = 2**19
+_PIECE_VALUES = 2**18
 
 
 @builder
