@@ -229,7 +229,7 @@ def train_map(
                 min_area=min_area,
             )
             rgb_bands = metadata.recipe.get("rgb_bands")
-            backdrop = Backdrop.of(reader.source, reader.read, image.place, labelled.imagery, rgb_bands)
+            backdrop = Backdrop(reader, rgb_bands)
             write_map_report(stage, record, backdrop, samples)
             stale = [folder / name for name in _OPTIONAL if not (stage / name).exists()]
             for name in _TO_LABEL:
