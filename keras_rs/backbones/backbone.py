@@ -78,7 +78,6 @@ class Top(NamedTuple):
     include_top: bool
     pooling: str | None
     activation: Activation
-    include_preprocessing: bool = True
 
     def on(self, trunk: keras.Model, bands: Sequence[int], seeds: Seeds) -> keras.Model:
         """The finished model. `bands` are those that the trunk sees."""
@@ -101,7 +100,7 @@ class Top(NamedTuple):
         parts = pooled_stages(trunk, self.features)
         branch = []
         if others := [index for index in range(image.shape[-1]) if index not in bands]:
-            units = ([127.5], [63.75]) if self.include_preprocessing else ([0.0], [1.0])
+            units = ([127.5], [63.75]) if structure.pixels in ("0_to_255", "stored") else ([0.0], [1.0])
             x = PickBands(others, *units, name="other_pixels")(image)
             x = layers.AveragePooling2D(2, name="other_bands")(x)
             parts.append(BandStatistics(name="other_statistics")(x))

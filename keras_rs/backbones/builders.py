@@ -120,16 +120,7 @@ def backbone(
     if not include_preprocessing:
         structure = structure._replace(pixels=None)
     trunk = with_structure(keras.Model(image, x, name=model_name(name)), structure)
-    top = Top(
-        num_classes,
-        features,
-        dropout,
-        freeze,
-        include_top,
-        pooling,
-        classifier_activation,
-        include_preprocessing,
-    )
+    top = Top(num_classes, features, dropout, freeze, include_top, pooling, classifier_activation)
     return top.on(trunk, bands, seeds)
 
 
@@ -164,101 +155,41 @@ def _normalisation(checkpoint: PretrainedWeights) -> tuple[Sequence[float], Sequ
     return said.mean or [0], said.std or [1], said.pixels
 
 
-def _zoo_builder(build: Callable[..., keras.Model]) -> Callable[..., keras.Model]:
-    """Gives a builder the arguments of `backbone`, with `name` as the model's name."""
-    signature = inspect.signature(backbone)
-    name, *parameters = signature.parameters.values()
-    name = name.replace(kind=name.KEYWORD_ONLY, default=build.__name__)
-    build.__signature__ = signature.replace(parameters=[*parameters, name])  # type: ignore[attr-defined]
+_ROW_DOCSTRING = """Builds `backbone("{0}", ...)`. It takes pixels from 0 to 255.
+
+Args:
+    name: The model's name. The other arguments are those of `backbone`, and `weights` may also be a preset.
+
+Returns:
+    A plain Keras model.
+
+Raises:
+    KerasRSError: As `backbone` does.
+
+Examples:
+    >>> import keras_rs
+    >>> keras_rs.{0}(21, weights=None).output_shape
+    (None, 21)
+"""
+
+
+def _row(source: str) -> Callable[..., keras.Model]:
+    def build(*arguments: Any, name: str = source, **options: Any) -> keras.Model:
+        model = backbone(source, *arguments, **options)
+        model.name = name
+        return model
+
+    name, *parameters = inspect.signature(backbone).parameters.values()
+    parameters.append(name.replace(kind=name.KEYWORD_ONLY, default=source))
+    build.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    build.__name__ = build.__qualname__ = source
+    build.__doc__ = _ROW_DOCSTRING.format(source)
     return builder(build)
 
 
-def _named(source: str, *arguments: Any, name: str | None = None, **options: Any) -> keras.Model:
-    model = backbone(source, *arguments, **options)
-    model.name = name or source
-    return model
-
-
-@_zoo_builder
-def dinov2(
-    num_classes: int | None = None, input_shape: InputShape = (None, None, 3), **options: Any
-) -> keras.Model:
-    """Builds DINOv2-small with a linear classifier. It takes pixels from 0 to 255.
-
-    Args:
-        num_classes: The number of classes.
-        input_shape: Height, width and bands. Pixels past a multiple of the patch size (14) are not seen.
-        **options: Those of `backbone`, and the model's `name`. `weights` may also be a preset, which
-            brings its own resizing and classifier.
-
-    Returns:
-        A plain Keras model.
-
-    Raises:
-        KerasRSError: As `backbone` does.
-
-    References:
-        Oquab et al. 2023, DINOv2: learning robust visual features without supervision.
-
-    Examples:
-        >>> import keras_rs
-        >>> keras_rs.dinov2(weights=None, blocks=1, include_top=False, pooling="avg").output_shape
-        (None, 384)
-    """
-    return _named("dinov2", num_classes, input_shape, **options)
-
-
-@_zoo_builder
-def resnet50(
-    num_classes: int | None = None, input_shape: InputShape = (None, None, 3), **options: Any
-) -> keras.Model:
-    """Builds ImageNet ResNet-50 with a linear classifier. It takes pixels from 0 to 255.
-
-    Args:
-        num_classes: The number of classes.
-        input_shape: Height, width and bands.
-        **options: Those of `backbone`, and the model's `name`.
-
-    Returns:
-        A plain Keras model.
-
-    Raises:
-        KerasRSError: As `backbone` does.
-
-    References:
-        He, Zhang, Ren and Sun 2016, Deep residual learning for image recognition.
-
-    Examples:
-        >>> import keras_rs
-        >>> keras_rs.resnet50(21, weights=None, config={"depths": [1, 1, 1, 1]}).output_shape
-        (None, 21)
-    """
-    return _named("resnet50", num_classes, input_shape, **options)
-
-
-@_zoo_builder
-def mobilenet_v3(
-    num_classes: int | None = None, input_shape: InputShape = (None, None, 3), **options: Any
-) -> keras.Model:
-    """Builds ImageNet MobileNetV3-Large with a linear classifier. It takes pixels from 0 to 255.
-
-    Args:
-        num_classes: The number of classes.
-        input_shape: Height, width and bands.
-        **options: Those of `backbone`, and the model's `name`.
-
-    Returns:
-        A plain Keras model.
-
-    Raises:
-        KerasRSError: As `backbone` does.
-
-    References:
-        Howard et al. 2019, Searching for MobileNetV3.
-
-    Examples:
-        >>> import keras_rs
-        >>> keras_rs.mobilenet_v3(21, weights=None, blocks=3).output_shape
-        (None, 21)
-    """
-    return _named("mobilenet_v3", num_classes, input_shape, **options)
+dinov2 = _row("dinov2")
+"""Builds DINOv2-small (Oquab et al. 2023). It takes the arguments of `backbone`, from `num_classes` on."""
+resnet50 = _row("resnet50")
+"""Builds ImageNet ResNet-50 (He et al. 2016). It takes the arguments of `backbone`, from `num_classes` on."""
+mobilenet_v3 = _row("mobilenet_v3")
+"""Builds MobileNetV3 (Howard et al. 2019). It takes the arguments of `backbone`, from `num_classes` on."""

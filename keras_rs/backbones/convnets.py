@@ -6,13 +6,12 @@ Each function takes normalised bands, and returns the last feature maps and the 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 from keras import layers
 
 from keras_rs.backbones.hub import PretrainedWeights
-from keras_rs.backbones.layouts import InvertedResidual
 from keras_rs.classifier.building import Seeds
 from keras_rs.classifier.structure import Stage, Structure
 from keras_rs.errors import KerasRSError
@@ -118,19 +117,32 @@ def _residual_block(x: Tensor, parts: _Parts, filters: int, stage: int, block: i
     return layers.Add(name=f"{name}_sum")([x, shortcut])
 
 
+class _Row(NamedTuple):
+    """A block of a mobile network, and its name in the checkpoint."""
+
+    source: str
+    side: int
+    stride: int
+    channels: int
+    is_gated: bool
+    activation: str
+    expansion: float
+
+
 def mobile_network(
     x: Tensor, checkpoint: PretrainedWeights, seeds: Seeds, blocks: int | None = None
 ) -> tuple[Tensor, Structure]:
-    """MobileNetV3 (Howard et al. 2019) or EfficientNet (Tan and Le 2019), by its table in `layouts`."""
+    """MobileNetV3 (Howard et al. 2019) or EfficientNet (Tan and Le 2019), by its layout's table."""
     shape = checkpoint.shape
     parts = _Parts(checkpoint, seeds)
-    rows = list(_scaled_rows(shape))
+    rows = list(_scaled_rows(checkpoint))
+    activation = rows[-1].activation
     if blocks is not None and not 1 <= blocks <= len(rows):
         raise KerasRSError(f"`blocks` must be from 1 to {len(rows)}; got {blocks}.")
     width = shape["channel_multiplier"]
     stem = _multiple_of_8(shape["stem_size"] * (width if width >= 0.75 else 1))
     x = parts.normalised_convolution(x, stem, 3, 2, "stem", "conv_stem", "bn1")
-    x = layers.Activation(shape["activation"], name="stem")(x)
+    x = layers.Activation(activation, name="stem")(x)
     stages: list[Stage] = []
 
     def end_stage(x: Tensor) -> Tensor:
@@ -139,35 +151,34 @@ def mobile_network(
         return layers.Identity(name=stages[-1].name)(x)
 
     probed = []
-    for number, (source, row) in enumerate(rows[:blocks], 1):
+    for number, row in enumerate(rows[:blocks], 1):
         if row.stride > 1:
             x = end_stage(x)
-        x = _inverted_residual(x, parts, row, f"block_{number}", source)
+        x = _inverted_residual(x, parts, row, f"block_{number}")
         probed += [f"block_{number}_wide", f"block_{number}"]
     if blocks is None:
         filters = _multiple_of_8(shape["head_size"] * width)
-        sources = [name.format(groups=len(shape["table"])) for name in checkpoint.layout.names["head"]]
-        x = parts.normalised_convolution(x, filters, 1, 1, "head", *sources)
-        x = layers.Activation(shape["activation"], name="head")(x)
+        x = parts.normalised_convolution(x, filters, 1, 1, "head", *checkpoint.layout.names["head"])
+        x = layers.Activation(activation, name="head")(x)
         probed.append("head")
     return end_stage(x), Structure(stages, probed=probed)
 
 
-def _scaled_rows(shape: dict[str, Any]) -> Iterator[tuple[str, InvertedResidual]]:
-    """Each block's name in the checkpoint, and its row with the channels that the network's width gives."""
-    for group_number, group in enumerate(shape["table"]):
-        for index in range(math.ceil(len(group) * shape["depth_multiplier"])):
-            row = InvertedResidual(*group[min(index, len(group) - 1)])
-            channels = _multiple_of_8(row.channels * shape["channel_multiplier"])
-            yield (
-                f"blocks.{group_number}.{index}",
-                row._replace(channels=channels, stride=1 if index else row.stride),
-            )
+def _scaled_rows(checkpoint: PretrainedWeights) -> Iterator[_Row]:
+    for group, (side, stride, channels, is_gated, activation, expansions) in enumerate(
+        checkpoint.layout.table
+    ):
+        channels = _multiple_of_8(channels * checkpoint.shape["channel_multiplier"])
+        for index in range(math.ceil(len(expansions) * checkpoint.shape["depth_multiplier"])):
+            expansion = expansions[min(index, len(expansions) - 1)]
+            yield _Row(f"blocks.{group}.{index}", side, stride, channels, is_gated, activation, expansion)
+            stride = 1
 
 
-def _inverted_residual(x: Tensor, parts: _Parts, row: InvertedResidual, name: str, source: str) -> Tensor:
+def _inverted_residual(x: Tensor, parts: _Parts, row: _Row, name: str) -> Tensor:
     """Widens the maps, filters each channel by itself, perhaps gates the channels, and narrows the maps."""
     shortcut = x
+    source = row.source
     pointwise = iter(("conv_pw", "conv_pwl"))
     norms = iter(("bn1", "bn2", "bn3"))
 
@@ -187,12 +198,9 @@ def _inverted_residual(x: Tensor, parts: _Parts, row: InvertedResidual, name: st
         else:
             units, inner, outer = _multiple_of_8(wide / 4), "relu", "hard_sigmoid"
         gate = layers.GlobalAveragePooling2D(keepdims=True, name=f"{name}_means")(x)
-        gate = parts.convolution(
-            gate, units, 1, 1, f"{name}_squeeze", f"{source}.se.conv_reduce", activation=inner
-        )
-        gate = parts.convolution(
-            gate, wide, 1, 1, f"{name}_excite", f"{source}.se.conv_expand", activation=outer
-        )
+        se = f"{source}.se"
+        gate = parts.convolution(gate, units, 1, 1, f"{name}_squeeze", f"{se}.conv_reduce", activation=inner)
+        gate = parts.convolution(gate, wide, 1, 1, f"{name}_excite", f"{se}.conv_expand", activation=outer)
         x = layers.Multiply(name=f"{name}_gated")([x, gate])
     x = convolution(x, row.channels, "project")
     if row.stride == 1 and row.channels == shortcut.shape[-1]:

@@ -17,6 +17,7 @@ from keras_rs.training.settings import AUTO, Auto, Count, NonNegative, Positive,
 
 # Checkpoints for Sentinel-2 and HLS count reflectance in ten-thousandths, with no offset.
 _COUNT = 1e-4
+_INPUT_FIELDS = ("input_bands", "mean", "std", "units")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,17 +113,7 @@ class CheckpointRecipe(PretrainedRecipe):
             reflectance; "counts" of 1/10,000 of those; or the "stored" ones. By default, `std` tells.
     """
 
-    ARCHITECTURE_FIELDS = (
-        "weights",
-        "architecture",
-        "config",
-        "blocks",
-        "rgb_bands",
-        "input_bands",
-        "mean",
-        "std",
-        "units",
-    )
+    ARCHITECTURE_FIELDS = ("weights", "architecture", "config", "blocks", *_INPUT_FIELDS, "rgb_bands")
 
     architecture: str | None = None
     config: dict[str, Any] | None = None
@@ -138,7 +129,7 @@ class CheckpointRecipe(PretrainedRecipe):
         if self.input_bands:
             unused["rgb_bands"] = "`input_bands` says which bands the backbone sees"
         if self.weights is None:
-            return unused | dict.fromkeys(("input_bands", "mean", "std", "units"), "there are no `weights`")
+            return unused | dict.fromkeys(_INPUT_FIELDS, "there are no `weights`")
         return unused | {"config": "the weights give the network's shape. It needs `weights=none`"}
 
     def with_architecture_of(self, other: Mapping[str, Any]) -> Self:

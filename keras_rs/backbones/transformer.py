@@ -39,12 +39,10 @@ class PatchTokens(keras.Layer):
 
     def call(self, patches: tf.Tensor) -> tf.Tensor:
         rows, columns, width = (size_of(patches, axis) for axis in (1, 2, 3))
-        resize = _antialiased_bicubic if self.antialias else _bicubic
+        down, across = (_bicubic(self.grid, side, self.antialias) for side in (rows, columns))
         stored = tf.convert_to_tensor(self.positions)
-        positions = tf.matmul(resize(self.grid, rows), tf.reshape(stored[1:], [self.grid, -1]))
-        positions = tf.matmul(
-            resize(self.grid, columns)[None], tf.reshape(positions, [rows, self.grid, width])
-        )
+        positions = tf.matmul(down, tf.reshape(stored[1:], [self.grid, -1]))
+        positions = tf.matmul(across[None], tf.reshape(positions, [rows, self.grid, width]))
         positions = tf.concat([stored[:1], tf.reshape(positions, [-1, width])], axis=0)
         class_tokens = tf.tile(self.class_token, [tf.shape(patches)[0], 1, 1])
         tokens = tf.concat([class_tokens, tf.reshape(patches, [-1, rows * columns, width])], axis=1)
@@ -63,37 +61,23 @@ class PatchTokens(keras.Layer):
         }
 
 
-def _bicubic(source: int, target: Any) -> tf.Tensor:
-    """The matrix of PyTorch's bicubic resize (a = -0.75, edges repeated), from which TensorFlow's differs."""
-    count = tf.cast(target, tf.float32)
-    centres = (tf.cast(tf.range(target), tf.float32) + 0.5) * source / count - 0.5
-    taps = tf.range(-2, source + 2)
-    d = tf.abs(centres[:, None] - tf.cast(taps, tf.float32))
-    near, far = (1.25 * d - 2.25) * d * d + 1, -0.75 * (((d - 5) * d + 8) * d - 4)
-    weights = tf.where(d <= 1, near, tf.where(d < 2, far, 0.0))
-    return tf.matmul(weights, tf.one_hot(tf.clip_by_value(taps, 0, source - 1), source))
-
-
-def _antialiased_bicubic(source: int, target: Any) -> tf.Tensor:
-    """The same with PyTorch's `antialias`: a = -0.5, a kernel that widens to shrink, and no taps outside."""
+def _bicubic(source: int, target: Any, antialias: bool) -> tf.Tensor:
+    """The matrix of PyTorch's bicubic resize, from which TensorFlow's differs."""
     scale = source / tf.cast(target, tf.float32)
     centres = (tf.cast(tf.range(target), tf.float32) + 0.5) * scale - 0.5
-    d = tf.abs(centres[:, None] - tf.range(source, dtype=tf.float32)) / tf.maximum(scale, 1.0)
-    near = (1.5 * d - 2.5) * d * d + 1
-    far = -0.5 * (((d - 5) * d + 8) * d - 4)
+    # With antialiasing, the kernel widens to shrink and has no taps outside. Without, the edges are repeated.
+    a, margin, width = (-0.5, 0, tf.maximum(scale, 1.0)) if antialias else (-0.75, 2, 1.0)
+    taps = tf.range(-margin, source + margin)
+    d = tf.abs(centres[:, None] - tf.cast(taps, tf.float32)) / width
+    near = ((a + 2) * d - (a + 3)) * d * d + 1
+    far = a * (((d - 5) * d + 8) * d - 4)
     weights = tf.where(d <= 1, near, tf.where(d < 2, far, 0.0))
+    weights = tf.matmul(weights, tf.one_hot(tf.clip_by_value(taps, 0, source - 1), source))
     return weights / tf.reduce_sum(weights, 1, keepdims=True)
 
 
-def _layer_norm(x: tf.Tensor, weights: list[keras.Variable], epsilon: float, fused: bool) -> tf.Tensor:
+def _layer_norm(x: tf.Tensor, weights: list[keras.Variable], epsilon: float) -> tf.Tensor:
     gamma, beta = weights
-    if fused:  # TensorFlow turns exactly this pattern into one oneDNN kernel. No export format takes it.
-        rows, width = tf.shape(x)[:1], x.shape[-1]
-        ones, zeros, columns = tf.fill(rows, 1.0), tf.fill(rows, 0.0), tf.reshape(x, [1, -1, width, 1])
-        scaled = tf.compat.v1.nn.fused_batch_norm(columns, ones, zeros, epsilon=epsilon, data_format="NCHW")[
-            0
-        ]
-        return tf.reshape(scaled, [-1, width]) * gamma + beta
     precise = tf.cast(x, tf.float32)
     centred = precise - tf.reduce_mean(precise, -1, keepdims=True)
     scaled = centred * tf.math.rsqrt(tf.reduce_mean(tf.square(centred), -1, keepdims=True) + epsilon)
@@ -185,15 +169,14 @@ class TransformerBlock(keras.Layer):
         count = size_of(tokens, 1)
         width = tokens.shape[-1]
         depth = width // self.heads
-        fused = tokens.dtype == tf.bfloat16 and not training
         x = tf.reshape(tokens, [-1, width])  # As one matrix, so that TensorFlow fuses product, bias and GELU.
-        qkv = dense(_layer_norm(x, self.norm_1, self.epsilon, fused), "qkv")
+        qkv = dense(_layer_norm(x, self.norm_1, self.epsilon), "qkv")
         qkv = tf.transpose(tf.reshape(qkv, [-1, count, 3, self.heads, depth]), [2, 0, 3, 1, 4])
         query, key, value = tf.unstack(qkv)
         attention = tf.nn.softmax(tf.matmul(query * depth**-0.5, key, transpose_b=True))
         attended = tf.reshape(tf.transpose(tf.matmul(attention, value), [0, 2, 1, 3]), [-1, width])
         x = dense(attended, "projection", self.scale_1) + x
-        hidden = tf.nn.gelu(dense(_layer_norm(x, self.norm_2, self.epsilon, fused), "expansion"))
+        hidden = tf.nn.gelu(dense(_layer_norm(x, self.norm_2, self.epsilon), "expansion"))
         return tf.reshape(dense(hidden, "contraction", self.scale_2) + x, [-1, count, width])
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:

@@ -3,7 +3,7 @@
 import math
 import mmap
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,15 +11,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import StratifiedGroupKFold
 
 from keras_rs.threads import one_blas_thread
+from keras_rs.training import ridge
 from keras_rs.training.calibration import cross_entropy, loss_and_accuracy
-from keras_rs.training.ridge import (
-    LabelledFeatures,
-    as_logits,
-    choose_ridge,
-    fit_ridge,
-    fit_ridge_in_parts,
-    skipped_with_few_labels,
-)
+from keras_rs.training.ridge import LabelledFeatures
 
 _DECAYS = (1.0, 0.1, 0.01, 1e-3, 1e-4)
 _FALLBACK_DECAY = 0.01
@@ -31,21 +25,24 @@ _MOST_HELD_OUT = 2500
 _MOST_VALUES = 2**26
 _PART_VALUES = 2**21
 _ABSENT_LOGIT = -20.0
-# Gives these rows, standardised.
-_Read = Callable[[np.ndarray], LabelledFeatures]
-# Is told, for each step, the kernel, the bias and the row of the history.
-_Log = Callable[[np.ndarray, np.ndarray, dict[str, float]], None]
 
 
 @dataclass(frozen=True)
 class LinearHead:
-    """A fitted classifier. `held_out_logits` come from fits without a row's group, or else are NaN."""
+    """A fitted classifier. `held_out_logits` come from fits without a row's group, or else are NaN.
+
+    `history` has the loss and the accuracy at each decay, from the strongest to its own.
+    """
 
     kernel: np.ndarray
     bias: np.ndarray
-    decay: float
     held_out_logits: np.ndarray
-    history: tuple[dict[str, float], ...] = ()
+    history: Sequence[dict[str, float]]
+
+    @property
+    def decay(self) -> float:
+        """The weight of half the squared weights in the mean loss."""
+        return self.history[-1]["decay"]
 
     def logits(self, features: np.ndarray) -> np.ndarray:
         """Rows x classes."""
@@ -65,7 +62,6 @@ def fit_linear_head(
     iterations: int = 300,
     columns: np.ndarray | slice = slice(None),
     skippable: int = 0,
-    validation: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> LinearHead:
     """Fits a kernel and a bias that take the features as they are given.
 
@@ -79,7 +75,6 @@ def fit_linear_head(
         iterations: The most that L-BFGS may take for a logistic regression.
         columns: The features that the classifier reads. The others get a weight of 0.
         skippable: Ridge regression leaves out up to so many of the first features, if it does better without.
-        validation: Features and targets to score in the history.
     """
     count, width = features.shape
     targets = targets.astype(np.float32)
@@ -87,42 +82,37 @@ def fit_linear_head(
     groups = np.arange(count) if groups is None else np.unique(groups, return_inverse=True)[1]
     sample = np.sort(np.random.default_rng(seed).permutation(count)[:_MOST_HELD_OUT])
     is_large = count * width > _MOST_VALUES
-    parts = np.array_split(
-        np.arange(count), min(math.ceil(count * width / _PART_VALUES), count) if is_large else 1
-    )
+    part_count = min(math.ceil(count * width / _PART_VALUES), count) if is_large else 1
+    parts = np.array_split(np.arange(count), part_count)
     mean, deviation = standardisation(_copied(features, sample if is_large else parts[0])[:, columns])
-    history = []
 
-    def read(rows: np.ndarray) -> LabelledFeatures:
+    def read(rows: np.ndarray, skipped: int = 0) -> LabelledFeatures:
         values = _copied(features, rows)[:, columns]
         values -= mean
         values /= deviation
-        return LabelledFeatures(values, targets[rows], weights[rows], groups[rows], multi_label)
+        return LabelledFeatures(values[:, skipped:], targets[rows], weights[rows], groups[rows], multi_label)
 
-    def unstandardised(kernel: np.ndarray, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        whole = np.zeros((width, len(bias)), np.float32)
-        whole[columns] = kernel / deviation[:, None]
-        return whole, (bias - mean @ whole[columns]).astype(np.float32)
-
-    def log(kernel: np.ndarray, bias: np.ndarray, row: dict[str, float]) -> None:
-        if validation is not None:
-            kernel, bias = unstandardised(kernel, bias)
-            row |= loss_and_accuracy(validation[0] @ kernel + bias, validation[1], multi_label, prefix="val_")
-        history.append(row)
-
-    head = None
     # The folds of the logistic regression are stratified by class, which several labels do not allow.
     tries_ridge = decay is None and (kind == "ridge" or multi_label)
-    if tries_ridge:
-        head = _ridge_head(read, sample, parts, skippable, log)
-    if head is None:
-        data = read(np.arange(count))
-        if tries_ridge:
-            data.features[:, : skipped_with_few_labels(len(mean), skippable)] = 0
+    if tries_ridge and (path := ridge.choose_ridge(read(sample), skippable)):
+        chosen = path[-1]
+        skipped = chosen.skipped
+        kernel, bias = ridge.fit_ridge_in_parts(lambda rows: read(rows, skipped), parts, chosen.penalty)
+        judged = sample[chosen.rows]
+        held_out = np.full_like(targets, np.nan)
+        held_out[judged] = chosen.logits
+        history = []
+        for step in path:
+            scores = loss_and_accuracy(step.logits, targets[judged], multi_label, weights[judged])
+            history.append(scores | {"decay": step.penalty / count})
+        head = LinearHead(chosen.scale * kernel, chosen.scale * bias + chosen.biases, held_out, history)
+    else:
+        skipped = ridge.skipped_with_few_labels(len(mean), skippable) if tries_ridge else 0
         with one_blas_thread():  # With more, SciPy's and NumPy's pools stall each other.
-            head = _logistic_head(data, seed, decay, iterations, log)
-    kernel, bias = unstandardised(head.kernel, head.bias)
-    return replace(head, kernel=kernel, bias=bias, history=tuple(history))
+            head = _logistic_head(read(np.arange(count), skipped), seed, decay, iterations)
+    kernel = np.zeros((width, targets.shape[1]), np.float32)
+    kernel[columns] = np.pad(head.kernel, ((skipped, 0), (0, 0))) / deviation[:, None]
+    return replace(head, kernel=kernel, bias=(head.bias - mean @ kernel[columns]).astype(np.float32))
 
 
 def _copied(features: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -159,44 +149,17 @@ def grouped_folds(labels: np.ndarray, groups: np.ndarray, seed: int) -> list[tup
     return folds
 
 
-def _ridge_head(
-    read: _Read, sample: np.ndarray, parts: Sequence[np.ndarray], skippable: int, log: _Log
-) -> LinearHead | None:
-    """A regression on the rows of all `parts`, chosen on those of the `sample`."""
-    choice = choose_ridge(read(sample), skippable)
-    if choice is None:
-        return None
-
-    def read_chosen(rows: np.ndarray) -> LabelledFeatures:
-        data = read(rows)
-        return data._replace(features=data.features[:, choice.skipped :])
-
-    if len(parts) == 1:
-        kernel, bias = fit_ridge(read_chosen(parts[0]), choice.penalty)
-    else:
-        kernel, bias = fit_ridge_in_parts(read_chosen, parts, choice.penalty)
-    kernel = np.pad(kernel, ((choice.skipped, 0), (0, 0)))
-    count = sum(map(len, parts))
-    decay = choice.penalty / count
-    held_out = np.full((count, len(bias)), np.nan, np.float32)
-    for step, row in zip(choice.steps, choice.history, strict=True):
-        log(step[0] * kernel, as_logits(bias, step), row | {"decay": decay})
-    held_out[sample[choice.rows]] = as_logits(choice.scores, step)
-    return LinearHead(step[0] * kernel, as_logits(bias, step), decay, held_out)
-
-
-def _logistic_head(
-    data: LabelledFeatures, seed: int, decay: float | None, iterations: int, log: _Log
-) -> LinearHead:
+def _logistic_head(data: LabelledFeatures, seed: int, decay: float | None, iterations: int) -> LinearHead:
     held_out = np.full_like(data.targets, np.nan)
     if decay is None and not data.multi_label:
         decay, held_out = _choose_decay(data, grouped_folds(data.targets.argmax(axis=1), data.groups, seed))
     decay = decay or _FALLBACK_DECAY
     decays = [*(stronger for stronger in _DECAYS if stronger > decay), decay]
+    history = []
     for step, (kernel, bias) in zip(decays, _logistic_path(data, decays, iterations, 1e-5), strict=True):
         scores = loss_and_accuracy(data.features @ kernel + bias, data.targets, data.multi_label)
-        log(kernel, bias, scores | {"decay": step})
-    return LinearHead(kernel, bias, decay, held_out)
+        history.append(scores | {"decay": step})
+    return LinearHead(kernel, bias, held_out, history)
 
 
 def _choose_decay(
@@ -227,9 +190,8 @@ def _logistic_path(
     if data.multi_label:  # A label is a choice between two classes, each with half of its weights.
         choices = [data._replace(targets=np.c_[1 - has, has], multi_label=False) for has in data.targets.T]
         doubled = [2 * decay for decay in decays]
-        for fits in zip(
-            *(_logistic_path(each, doubled, iterations, tolerance) for each in choices), strict=True
-        ):
+        paths = [_logistic_path(each, doubled, iterations, tolerance) for each in choices]
+        for fits in zip(*paths, strict=True):
             kernels, biases = zip(*fits, strict=True)
             yield np.diff(kernels)[..., 0].T, np.diff(biases)[:, 0]
         return

@@ -28,8 +28,6 @@ def fit_probe(job: Job, fitted: Fitted, *, is_frozen: bool = False, **options: A
     """Fits the layer `logits` to the output of the layer `features`, as the recipe's `probe` says.
 
     Args:
-        job: The training.
-        fitted: Its network so far.
         is_frozen: The features do not depend on the training scenes, so they are kept in the cache.
         **options: For `fit_linear_head`.
     """
@@ -38,8 +36,6 @@ def fit_probe(job: Job, fitted: Fitted, *, is_frozen: bool = False, **options: A
     extract = feature_extractor(fitted, job.imagery, precision, keep=is_frozen)
     examples = job.examples
     features = extract(examples)
-    if job.validation is not None:
-        options["validation"] = extract(job.validation), job.validation.targets
     head = fit_linear_head(
         features,
         examples.targets,
@@ -55,6 +51,8 @@ def fit_probe(job: Job, fitted: Fitted, *, is_frozen: bool = False, **options: A
         labelled = LabelledFeatures(features, examples.targets, examples.weights, examples.groups, False)
         unlabelled = extract(job.unlabelled)
         head = with_unlabelled(head, labelled, unlabelled, options.get("skippable", 0), job.seed)
+    if job.validation is not None:
+        head.history[-1].update(job.validation_scores(head.logits(extract(job.validation))))
     for step, row in enumerate(head.history, 1):
         job.log("softmax", step, **row)
     fitted.network.get_layer("logits").set_weights([head.kernel, head.bias])

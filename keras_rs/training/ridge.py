@@ -12,7 +12,7 @@ from sklearn.linear_model import Ridge
 
 from keras_rs.progress import progress
 from keras_rs.threads import map_ahead, one_blas_thread
-from keras_rs.training.calibration import cross_entropy, loss_and_accuracy, probabilities, smoothed
+from keras_rs.training.calibration import cross_entropy, probabilities, smoothed
 
 # As shares of a scene's mean squared length, so that they suit any number of features.
 _DECAYS = (10.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003)
@@ -36,19 +36,15 @@ class LabelledFeatures(NamedTuple):
 
 
 class RidgeChoice(NamedTuple):
-    """A ridge regression, judged on held-out scenes. It leaves out the first `skipped` features.
-
-    `steps` are the iterations that fitted the scale and the biases which turn its scores into logits, and
-    `history` has the held-out loss and accuracy after each.
-    """
+    """A ridge regression without the first `skipped` features, judged by the held-out `logits` of `rows`."""
 
     loss: float
     skipped: int
     penalty: float
+    scale: float
+    biases: np.ndarray
     rows: np.ndarray
-    scores: np.ndarray
-    steps: list[np.ndarray]
-    history: Sequence[dict[str, float]] = ()
+    logits: np.ndarray
 
 
 def skipped_with_few_labels(width: int, skippable: int) -> int:
@@ -60,10 +56,10 @@ def skipped_with_few_labels(width: int, skippable: int) -> int:
     return max(skippable - 2 * (width - skippable), 0)
 
 
-def choose_ridge(data: LabelledFeatures, skippable: int = 0) -> RidgeChoice | None:
+def choose_ridge(data: LabelledFeatures, skippable: int = 0) -> list[RidgeChoice]:
     """The penalty, and how many of the `skippable` features to leave out, by leave-one-group-out loss.
 
-    None if the groups are too few to tell.
+    The choice comes last, after the stronger penalties. There is none if the groups are too few to tell.
     """
     features, targets, weights, groups, multi_label = data
     rows = np.arange(len(targets))
@@ -71,7 +67,7 @@ def choose_ridge(data: LabelledFeatures, skippable: int = 0) -> RidgeChoice | No
     is_shared = np.array([len(set(groups[column > 0.5])) > 1 for column in targets.T])
     judged = np.full(len(rows), len(set(groups)) > 1) if multi_label else is_shared[targets.argmax(axis=1)]
     if not judged.any() or (not multi_label and is_shared.sum() < 2):
-        return None
+        return []
     choices = []
     gram = np.zeros((len(rows), len(rows)), np.float32)
     end = features.shape[1]
@@ -81,12 +77,11 @@ def choose_ridge(data: LabelledFeatures, skippable: int = 0) -> RidgeChoice | No
         length = max(float(gram.trace()) / len(rows), 1.0)
         found = held_out_scores(gram / length, targets, weights, groups, _DECAYS)
         for decay, scores in zip(_DECAYS, found, strict=True):
-            loss, steps = _calibrate(scores[judged], targets[judged], weights[judged], multi_label)
-            choices.append(RidgeChoice(loss, skipped, decay * length, rows[judged], scores[judged], steps))
+            loss, scale, biases = _calibrate(scores[judged], targets[judged], weights[judged], multi_label)
+            logits = scale * scores[judged] + biases
+            choices.append(RidgeChoice(loss, skipped, decay * length, scale, biases, rows[judged], logits))
     best = min(choices, key=lambda choice: choice.loss)
-    logits = [as_logits(best.scores, step) for step in best.steps]
-    history = [loss_and_accuracy(each, targets[judged], multi_label, weights[judged]) for each in logits]
-    return best._replace(history=history)
+    return [each for each in choices if each.skipped == best.skipped and each.penalty >= best.penalty]
 
 
 def held_out_scores(
@@ -121,8 +116,10 @@ def fit_ridge(data: LabelledFeatures, penalty: float) -> tuple[np.ndarray, np.nd
 def fit_ridge_in_parts(
     read: Callable[[np.ndarray], LabelledFeatures], parts: Sequence[np.ndarray], penalty: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The same for rows that do not fit in memory: by conjugate gradients, which `read` them part by part."""
+    """The same for rows that come in parts. Conjugate gradients `read` several anew at each step."""
     first = read(parts[0])
+    if len(parts) == 1:
+        return fit_ridge(first, penalty)
     shape = (first.features.shape[1] + 1, first.targets.shape[1])  # The bias is the last row.
 
     def summed(values: Callable[[LabelledFeatures], np.ndarray]) -> np.ndarray:
@@ -149,34 +146,22 @@ def fit_ridge_in_parts(
     return matrix[:-1], matrix[-1]
 
 
-def as_logits(scores: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """Scores, which lie about 0 and 1, as logits. `step` holds their scale, then a bias per class."""
-    return step[0] * (scores - 0.5) + step[1:]
-
-
 def _calibrate(
     scores: np.ndarray, targets: np.ndarray, weights: np.ndarray, multi_label: bool
-) -> tuple[float, list[np.ndarray]]:
-    """Platt's scaling: the least cross-entropy of held-out scores, and the iterations that reach it."""
+) -> tuple[float, float, np.ndarray]:
+    """Platt's scaling: the least cross-entropy of held-out scores, and the scale and biases that give it."""
     count, classes = targets.shape
     targets = smoothed(targets, 1 / (count + 2), multi_label)  # Keeps the scale finite without mistakes.
     shares = weights / weights.sum(dtype=np.float64)
 
     def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
-        logits = as_logits(scores, step)
+        logits = step[0] * (scores - 0.5) + step[1:]
         errors = shares[:, None] * (probabilities(logits, multi_label) - targets)
         biases = step[1:]  # They have a standard normal prior.
         gradient = np.append(np.sum(errors * (scores - 0.5)), errors.sum(axis=0) + biases / count)
         return shares @ cross_entropy(logits, targets, multi_label) + biases @ biases / (2 * count), gradient
 
-    steps = [np.append(1.0, np.zeros(classes))]
+    start = np.append(1.0, np.zeros(classes))
     bounds = [(1, None)] + [(None, None)] * classes
-    result = scipy.optimize.minimize(
-        objective,
-        steps[0],
-        jac=True,
-        method="L-BFGS-B",
-        bounds=bounds,
-        callback=lambda x: steps.append(x.copy()),
-    )
-    return float(result.fun), steps
+    result = scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds)
+    return float(result.fun), result.x[0], result.x[1:] - result.x[0] / 2

@@ -13,7 +13,7 @@ from keras_rs.errors import KerasRSError, note, warn
 from keras_rs.raster.imagery import Imagery
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.training.fine_tuning import fine_tune
-from keras_rs.training.inputs import min_max_normalisation, square_size, z_score_normalisation
+from keras_rs.training.inputs import min_max_normalisation
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.linear_probe import feature_extractor, fit_probe
 from keras_rs.training.own_networks import Builder, fresh_network, is_pretrained
@@ -133,21 +133,16 @@ def _range_of(network: keras.Model) -> str:
 
 def _preparation(imagery: Imagery, recipe: GeneralRecipe) -> tuple[ScenePreparation, float]:
     """The preparation, and about two deviations of its values, by which `jitter` shifts them at most."""
-    size = square_size(imagery, recipe.size)
-    if recipe.normalisation == "z_score":
-        return z_score_normalisation(imagery, *size), 2.0
-    if recipe.normalisation == "stored":
-        count = imagery.band_count
-        return ScenePreparation(*size, imagery.mean, [0] * count, [1] * count), 2 * float(
-            np.mean(imagery.std)
-        )
     if recipe.normalisation == "0_to_255":
         return min_max_normalisation(imagery, recipe.size, 255), _SPREAD_OF_8_BITS
     unit = min_max_normalisation(imagery, recipe.size, 1)
-    if recipe.normalisation == "0_to_1":
-        return unit, 0.4
-    half = unit.spread / 2
-    return ScenePreparation(*size, imagery.mean, (unit.centre + half).tolist(), half.tolist()), 0.8
+    centre, spread, two_deviations = {
+        "z_score": (imagery.mean, [std or 1.0 for std in imagery.std], 2.0),
+        "stored": (0 * unit.centre, np.ones_like(unit.centre), 2 * float(np.mean(imagery.std))),
+        "0_to_1": (unit.centre, unit.spread, 0.4),
+        "-1_to_1": (unit.centre + unit.spread / 2, unit.spread / 2, 0.8),
+    }[recipe.normalisation]
+    return ScenePreparation(unit.size, unit.downscale, imagery.mean, centre, spread), two_deviations
 
 
 def _without_activation(network: keras.Model, multi_label: bool) -> keras.Model:

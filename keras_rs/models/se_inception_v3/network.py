@@ -58,7 +58,9 @@ class SqueezeExcite(keras.Layer):
         super().__init__(**kwargs)
         if reduction < 1:
             raise KerasRSError(f"reduction must be 1 or more; got {reduction}.")
-        self.reduction, self.identity, self.seed = reduction, identity, seed
+        self.reduction = reduction
+        self.identity = identity
+        self.seed = seed
         self.input_spec = keras.InputSpec(ndim=4)
 
     def build(self, input_shape: Shape) -> None:
@@ -73,9 +75,8 @@ class SqueezeExcite(keras.Layer):
         self.excite_bias = self.add_weight((channels,), "zeros", name="excite_bias")
 
     def call(self, inputs: tf.Tensor) -> tf.Tensor:
-        hidden = tf.nn.relu(
-            tf.matmul(tf.reduce_mean(inputs, (1, 2)), self.squeeze_kernel) + self.squeeze_bias
-        )
+        means = tf.reduce_mean(inputs, (1, 2))
+        hidden = tf.nn.relu(tf.matmul(means, self.squeeze_kernel) + self.squeeze_bias)
         gates = tf.sigmoid(tf.matmul(hidden, self.excite_kernel) + self.excite_bias)
         return inputs * (2 * gates if self.identity else gates)[:, None, None, :]
 
@@ -83,11 +84,8 @@ class SqueezeExcite(keras.Layer):
         return input_shape
 
     def get_config(self) -> dict[str, Any]:
-        return super().get_config() | {
-            "reduction": self.reduction,
-            "identity": self.identity,
-            "seed": self.seed,
-        }
+        names = ("reduction", "identity", "seed")
+        return super().get_config() | {name: getattr(self, name) for name in names}
 
 
 @builder
@@ -123,18 +121,11 @@ def se_inception_v3(
         identity_gates: Start as Inception-V3 exactly. False gives the paper's plain sigmoid.
         reduction: A gate's hidden layer has this many times fewer units than channels.
         last_block: End the network after this block, for a smaller one.
-        features: The classifier sees the mean of the "last" block's maps, or the mean and the standard
-            deviation of "all" blocks' maps.
-        rgb_bands: The red, green and blue bands, counted from 1. The others get a branch of their own.
         freeze: Freeze through a layer ("mixed5", with its gate), or so many convolutions. "paper" freezes
             the first three, if they are pretrained. None or 0 freezes nothing.
-        dropout: The rate before the classifier.
-        include_top: False ends the network at its last feature maps, without the classifier.
         include_preprocessing: False leaves out the rescaling, so that it takes pixels from -1 to 1.
-        pooling: Without the top, "avg" or "max" pools those maps to one vector.
-        classifier_activation: "softmax", "sigmoid" for several labels per scene, or None for logits.
         name: The model's name.
-        seed: For the new weights and the dropout.
+        features, rgb_bands, dropout, include_top, pooling, classifier_activation, seed: As in `backbone`.
 
     Returns:
         A plain Keras model.
@@ -150,7 +141,8 @@ def se_inception_v3(
         >>> keras_rs.se_inception_v3(21, weights=None, last_block="mixed0").output_shape
         (None, 21)
     """
-    image, seeds = image_input(num_classes, input_shape, include_top), seed_stream(seed)
+    image = image_input(num_classes, input_shape, include_top)
+    seeds = seed_stream(seed)
     rgb = rgb_indexes(image, rgb_bands)
     if any(side is not None and side < SMALLEST_SIDE for side in input_shape[:2]):
         raise KerasRSError(
@@ -177,16 +169,7 @@ def se_inception_v3(
     structure = Structure(stages, added=added, pixels=pixels, origin=origin)
     if freeze == "paper":
         freeze = None if weights is None else 3
-    top = Top(
-        num_classes,
-        features,
-        dropout,
-        freeze,
-        include_top,
-        pooling,
-        classifier_activation,
-        include_preprocessing,
-    )
+    top = Top(num_classes, features, dropout, freeze, include_top, pooling, classifier_activation)
     return top.on(with_structure(keras.Model(image, x, name=name), structure), rgb, seeds)
 
 
