@@ -100,7 +100,7 @@ def test_shards_and_16_bits_are_read(tmp_path):
 @pytest.mark.parametrize(
     ("config", "tensors", "cause"),
     [
-        ({"architecture": "swin_tiny"}, {}, "type 'swin_tiny'.*resnet, vit, vit_mae"),
+        ({"architecture": "swin_tiny"}, {}, "type 'swin_tiny'.*resnet18, vit, vit_mae"),
         ({"model_args": {"output_stride": 8}}, {}, "output_stride=8"),
         ({"hidden_act": "silu"}, {}, "hidden_act=silu"),
         ({"depths": [1, 2]}, {}, r"lack layer2\.1\.conv1"),
