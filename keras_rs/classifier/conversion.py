@@ -171,9 +171,7 @@ def _fuse(graph: Any, nodes: list[Any]) -> list[Any]:
                 x = tensors.pop("x")
                 sources = {name: graph.get_node_by_output(tensor) for name, tensor in tensors.items()}
                 if all(source.is_const() for source in sources.values()):
-                    values = {
-                        name: source.get_tensor_value(as_list=False) for name, source in sources.items()
-                    }
+                    values = {name: sources[name].get_tensor_value(as_list=False) for name in sources}
                     rewrite(graph, node, x, **values)
     return graph.get_nodes()
 

@@ -20,6 +20,7 @@ from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.classifier.structure import stage_grids
 from keras_rs.classifier.tracing import LayerCall, recorded_calls
 from keras_rs.errors import KerasRSError, first_line
+from keras_rs.inference.trained import check_finite
 from keras_rs.raster.resampling import for_model
 from keras_rs.scenes.orientations import VIEW_ORDER, dihedral
 
@@ -87,7 +88,7 @@ def _batch_maps(model: SceneClassifier, tasks: list[_Task], by_pixel: bool = Fal
     if not model.multi_label:  # A softmax ignores what all classes gain alike.
         weights -= 1 / logits.shape[1]
     shares = shares_of(weights.repeat(model.views, axis=0))
-    probabilities = model.activate(logits).numpy()
+    probabilities = check_finite(model.activate(logits).numpy())
     for row, (task, index) in enumerate(zip(tasks, indexes, strict=True)):
         parts = [Shares(np.split(cells, len(tasks))[row], step) for cells, step in shares]
         evidence = _over_views(parts, size)

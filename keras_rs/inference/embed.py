@@ -16,7 +16,7 @@ from keras_rs.inference.backbones import bare_backbone
 from keras_rs.inference.inputs import Images, Inputs, in_chunks
 from keras_rs.inference.loading import Trained
 from keras_rs.inference.saved import HUB, find_saved
-from keras_rs.inference.trained import TrainedModel, open_trained
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.models.registry import named_model
 from keras_rs.outputs import PathLike, check_file, staged_file
 from keras_rs.raster.options import ReadOptions
@@ -142,10 +142,10 @@ def find_similar(
 def _open_embedder(model: Trained, precision: str, settings: Mapping[str, Any]) -> TrainedModel:
     """A trained model, or a backbone by its name, whose features are kept."""
     if named_model(model) and not _is_trained(str(model)):
-        return open_trained(bare_backbone(str(model), settings), precision, keep=True)
+        return TrainedModel(bare_backbone(str(model), settings), precision, keep=True)
     if settings:
         raise KerasRSError(f"{next(iter(settings))} goes with a backbone's name, not with a trained model.")
-    return open_trained(model, precision, keep=True)
+    return TrainedModel(model, precision, keep=True)
 
 
 def _is_trained(name: str) -> bool:

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path, PurePath
-from typing import NamedTuple
 
 import matplotlib.image
 import numpy as np
@@ -13,7 +12,7 @@ import pandas as pd
 from keras_rs.errors import KerasRSError, first_few
 from keras_rs.inference.inputs import Images, Inputs, Reading
 from keras_rs.inference.loading import Trained
-from keras_rs.inference.trained import TrainedModel, check_finite, open_trained
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.outputs import PathLike, check_file, check_folder, staged
 from keras_rs.raster.missing import MIN_VALID_SHARE, valid_pixels
 from keras_rs.raster.options import ReadOptions
@@ -25,15 +24,6 @@ from keras_rs.tables import write_csv
 
 INDEX = "heat_maps.csv"
 _LONGEST_STEM = 50  # In any script, so many characters fit into a file's name.
-
-
-class Explanation(NamedTuple):
-    """A scene's heat map for one class. A scene with too few valid pixels has no class."""
-
-    scene: Reading
-    heat: np.ndarray
-    class_name: str | None = None
-    probability: float = np.nan
 
 
 def explain(
@@ -78,7 +68,7 @@ def explain(
         (8, (32, 32))
     """
     options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding)
-    return [each.heat for each in explanations(model, inputs, out, class_name, overwrite, options)]
+    return list(explanations(model, inputs, out, class_name, overwrite, options))
 
 
 def explanations(
@@ -88,9 +78,9 @@ def explanations(
     class_name: str | None,
     overwrite: bool,
     options: ReadOptions,
-) -> Iterator[Explanation]:
+) -> Iterator[np.ndarray]:
     """`explain`, one scene at a time. The files appear in `out` after the last."""
-    trained = open_trained(model)
+    trained = TrainedModel(model)
     names = trained.class_names
     if trained.is_export:
         raise KerasRSError("An export has no gradients to make heat maps of. Give its .keras model.")
@@ -101,13 +91,22 @@ def explanations(
     class_index = None if class_name is None else names.index(str(class_name))
     with ExitStack() as stack:
         images = Images(inputs, trained.metadata.imagery, options, stack)
-        explained = _explained(trained, images.read("Drawing heat maps"), class_index)
-        if out is None:
-            yield from explained
-        else:
+        writer = None
+        if out is not None:
             check_folder(Path(out), [INDEX], overwrite, images.files)
             writer = _Writer(stack.enter_context(staged(Path(out))), images, overwrite)
-            yield from map(writer.add, explained)
+        from keras_rs.inference.class_maps import class_maps  # It starts TensorFlow.
+
+        scenes, again = itertools.tee(images.read("Drawing heat maps"))
+        maps = class_maps(trained.model, ((scene.pixels, class_index) for scene in again))
+        for (heat, index, probability), scene in zip(maps, scenes, strict=True):
+            is_valid = valid_pixels(scene.pixels)
+            has_class = is_valid.mean() >= MIN_VALID_SHARE
+            heat[~(is_valid & has_class)] = np.nan
+            if writer is not None:
+                writer.add(scene, heat, *((names[index], probability) if has_class else ()))
+            yield heat
+        if writer is not None:
             write_csv(pd.DataFrame(writer.rows), writer.stage / INDEX)
     report_unreadable(images.failed, options.skip_unreadable)
 
@@ -116,29 +115,9 @@ def heat_maps(
     trained: TrainedModel, scenes: Iterable[np.ndarray], classes: Iterable[int]
 ) -> list[np.ndarray]:
     """The evidence in each scene for the class of that index, at the scene's size."""
-    model = trained.model  # First, so that an export is refused before TensorFlow starts.
-    from keras_rs.inference.class_maps import class_maps
+    from keras_rs.inference.class_maps import class_maps  # It starts TensorFlow.
 
-    return [each.heat for each in class_maps(model, zip(scenes, classes, strict=True))]
-
-
-def _explained(
-    trained: TrainedModel, scenes: Iterator[Reading], class_index: int | None
-) -> Iterator[Explanation]:
-    first = next(scenes)  # A fault in the inputs shows before TensorFlow starts.
-    model = trained.model
-    from keras_rs.inference.class_maps import class_maps
-
-    scenes, again = itertools.tee(itertools.chain([first], scenes))
-    maps = class_maps(model, ((scene.pixels, class_index) for scene in again))
-    for (heat, index, probability), scene in zip(maps, scenes, strict=True):
-        is_valid = valid_pixels(scene.pixels)
-        if is_valid.mean() < MIN_VALID_SHARE:
-            yield Explanation(scene, np.full_like(heat, np.nan))
-        else:
-            check_finite(np.array(probability))
-            heat[~is_valid] = np.nan
-            yield Explanation(scene, heat, trained.class_names[index], probability)
+    return [each.heat for each in class_maps(trained.model, zip(scenes, classes, strict=True))]
 
 
 class _Writer:
@@ -153,36 +132,27 @@ class _Writer:
         self.rows: list[dict[str, object]] = []
         self.stems: set[str] = set()
 
-    def add(self, explanation: Explanation) -> Explanation:
-        scene, heat, class_name, probability = explanation
-        stem = self._free_stem(scene.name)
-        picture = overlay(thumbnail(scene.pixels, self.imagery, max(heat.shape)), heat)
-        matplotlib.image.imsave(self._path(f"{stem}.png"), picture, metadata={"Software": "keras_rs"})
-        row = {"path": scene.name, "class": class_name, "probability": probability, "picture": f"{stem}.png"}
-        self.rows.append(row | {"geotiff": self._write_geotiff(explanation, f"{stem}.tif")})
-        return explanation
-
-    def _free_stem(self, name: str) -> str:
-        """Scenes of several folders may share a name, and some file systems ignore case."""
-        base = PurePath(name).stem[:_LONGEST_STEM]
-        options = (
-            f"{base}_heat" if number == 1 else f"{base}_{number}_heat" for number in itertools.count(1)
-        )
-        stem = next(option for option in options if option.casefold() not in self.stems)
+    def add(
+        self, scene: Reading, heat: np.ndarray, class_name: str = "", probability: float = np.nan
+    ) -> None:
+        # Scenes of several folders may share a name, and some file systems ignore case.
+        base = PurePath(scene.name).stem[:_LONGEST_STEM]
+        stems = itertools.chain([base], (f"{base}_{number}" for number in itertools.count(2)))
+        stem = next(stem for stem in stems if stem.casefold() not in self.stems)
         self.stems.add(stem.casefold())
-        return stem
+        row = {"path": scene.name, "class": class_name, "probability": probability}
+        self.rows.append(row | {"picture": f"{stem}_heat.png", "geotiff": ""})
+        picture = overlay(thumbnail(scene.pixels, self.imagery, max(heat.shape)), heat)
+        matplotlib.image.imsave(self._path(f"{stem}_heat.png"), picture, metadata={"Software": "keras_rs"})
+        if scene.file is None:
+            return
+        with open_raster(scene.file) as raster:
+            place = raster.place
+        if place.is_placed:
+            self.rows[-1]["geotiff"] = f"{stem}_heat.tif"
+            with geotiff(self._path(f"{stem}_heat.tif"), heat[..., None], place, nodata=np.nan) as dataset:
+                dataset.set_band_description(1, class_name or "no class")
 
     def _path(self, name: str) -> Path:
         check_file(self.stage.parent / name, self.overwrite, self.inputs)
         return self.stage / name
-
-    def _write_geotiff(self, explanation: Explanation, name: str) -> str:
-        if explanation.scene.file is None:
-            return ""
-        with open_raster(explanation.scene.file) as raster:
-            place = raster.place
-        if not place.is_placed:
-            return ""
-        with geotiff(self._path(name), explanation.heat[..., None], place, nodata=np.nan) as dataset:
-            dataset.set_band_description(1, explanation.class_name or "no class")
-        return name

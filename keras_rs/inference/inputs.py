@@ -6,7 +6,6 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,14 +14,14 @@ import numpy as np
 from keras_rs.errors import KerasRSError, first_few, note, warn
 from keras_rs.outputs import PathLike
 from keras_rs.progress import progress
-from keras_rs.raster.choice import BandChoice, BandContext, choose_bands
+from keras_rs.raster.choice import BandContext, choose_bands
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.ranges import UnitCheck, sample_pixels
 from keras_rs.raster.reader import Image, read_image
 from keras_rs.scenes.decoding import array_image
 from keras_rs.scenes.frames import rows_of
-from keras_rs.scenes.loading import as_scenes, list_files, matched
+from keras_rs.scenes.loading import as_scenes, list_files
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.threads import map_ahead
 
@@ -41,52 +40,16 @@ class Reading(NamedTuple):
 
     Attributes:
         extent: The metres along its longer side, if it is georeferenced.
-        sample, dtype, choice: What its units are judged by.
+        units: A sample of its pixels, their stored type and how they were read, as `UnitCheck` takes them.
     """
 
     name: str
     pixels: np.ndarray = np.empty((0, 0, 0))
     file: Path | None = None
     extent: float | None = None
-    sample: np.ndarray | None = None
-    dtype: str = ""
-    choice: BandChoice | None = None
-    notes: Sequence[str] = ()
+    units: Any = None
+    notes: Sequence[str | None] = ()
     failure: str | None = None
-
-
-@dataclass(frozen=True)
-class _Reader:
-    """It can be sent to a worker."""
-
-    imagery: Imagery
-    options: ReadOptions
-    context: BandContext | None = None
-
-    def image(self, name: str, source: Path | np.ndarray) -> Image:
-        if isinstance(source, Path):
-            return read_image(source, self.options, self.imagery)
-        return array_image(source, int(name), self.options.keeps_fill or self.imagery.keeps_fill)
-
-    def __call__(self, name: str, source: Path | np.ndarray) -> Reading:
-        assert self.context is not None
-        try:
-            image = self.image(name, source)
-            choice = choose_bands(image.bands, self.context, self.options, self.imagery)
-        except KerasRSError as error:
-            return Reading(name, failure=str(error))
-        pixels = image.pixels.to_float(choice, self.options)
-        is_large = (np.array(pixels.shape[:2]) >= 3 * np.array(self.imagery.tile_size)).all()
-        return Reading(
-            name,
-            pixels,
-            file=source if isinstance(source, Path) else None,
-            extent=image.ground_resolution and image.ground_resolution * max(pixels.shape[:2]),
-            sample=sample_pixels(pixels, _SAMPLED_PIXELS),
-            dtype=image.pixels.values.dtype.name,
-            choice=choice,
-            notes=list(filter(None, [choice.note, _LARGE * bool(is_large)])),
-        )
 
 
 class Images:
@@ -104,24 +67,26 @@ class Images:
         self.imagery = imagery
         self.files: list[Any] = []
         self.failed: list[tuple[str, str]] = []
-        self.units = UnitCheck(imagery, options)
         self._notes: defaultdict[str, list[str]] = defaultdict(list)
         self._first_on_ground: Reading | None = None
         if isinstance(inputs, SceneSet):
-            scenes = matched(as_scenes(inputs, options), imagery)
+            scenes = as_scenes(inputs, options).with_bands(imagery)
+            options = scenes.options
             self.files = [Path(path) for path in scenes.paths]
             self.readers = [functools.partial(_read_scene, scenes, index) for index in range(len(scenes))]
-            return
-        sources = self._list(inputs, options, stack)
-        sample = sources[:: 1 + len(sources) // _SAMPLED_IMAGES]
-        bands = []
-        for name, source in sample:
-            with suppress(KerasRSError):  # It is named when its turn comes.
-                bands.append(_Reader(imagery, options).image(name, source).bands)
-        reader = _Reader(imagery, options, BandContext.of(bands))
-        self.readers = [functools.partial(reader, *source) for source in sources]
-        for reading in itertools.starmap(reader, sample):
-            self._judge(reading)
+        else:
+            sources = self._list(inputs, options, stack)
+            bands = []
+            for name, source in _sample(sources):
+                with suppress(KerasRSError):  # It is named when its turn comes.
+                    bands.append(_image(name, source, imagery, options).bands)
+            context = BandContext.of(bands)
+            self.readers = [
+                functools.partial(_read, *source, imagery, options, context) for source in sources
+            ]
+        self.units = UnitCheck(imagery, options)
+        for read in _sample(self.readers):
+            self._judge(read())
         self.units.refuse()
 
     def __len__(self) -> int:
@@ -142,7 +107,7 @@ class Images:
         if reading.failure is not None:
             self.failed.append((reading.name, reading.failure))
         self._judge(reading)
-        for text in reading.notes:
+        for text in filter(None, reading.notes):
             self._notes[text].append(reading.name)
         if self._first_on_ground is None and reading.extent:
             self._first_on_ground = reading
@@ -170,23 +135,16 @@ class Images:
         return f"Cannot classify {len(lines)} files:{''.join(lines)}"
 
     def _judge(self, reading: Reading) -> None:
-        if reading.sample is not None:
-            name = reading.name if reading.file else f"Image {reading.name}"
-            self.units.see(name, reading.sample, reading.dtype, reading.choice)
-
-    def _list(
-        self, inputs: Inputs, options: ReadOptions, stack: ExitStack
-    ) -> list[tuple[str, Path | np.ndarray]]:
-        def is_listed(source: object) -> bool:
-            is_table = (
-                not isinstance(source, str | os.PathLike | list | tuple) and rows_of(source) is not None
+        if reading.units is not None:
+            self.units.see(
+                f"Image {reading.name}" if reading.name.isdecimal() else reading.name, *reading.units
             )
-            return is_table or isinstance(source, str | os.PathLike)
 
-        is_one = is_listed(inputs) or getattr(inputs, "ndim", 4) in (2, 3)
+    def _list(self, inputs: Any, options: ReadOptions, stack: ExitStack) -> list[tuple[str, Any]]:
+        is_one = _is_listed(inputs) or getattr(inputs, "ndim", 4) in (2, 3)
         sources: list[tuple[str, Path | np.ndarray]] = []
-        for index, source in enumerate([inputs] if is_one else inputs):  # type: ignore[arg-type]
-            if is_listed(source):
+        for index, source in enumerate([inputs] if is_one else inputs):
+            if _is_listed(source):
                 listing = stack.enter_context(list_files(source, options, False, False, None))
                 sources += [(entry.name, entry.file.absolute()) for entry in listing.entries]
                 self.files += [
@@ -200,11 +158,44 @@ class Images:
         return sources
 
 
+def _is_listed(source: object) -> bool:
+    """Whether it is a path or a table, and neither pixels nor a list of sources."""
+    if isinstance(source, str | os.PathLike):
+        return True
+    return not isinstance(source, list | tuple) and rows_of(source) is not None
+
+
+def _sample(items: list[Any]) -> list[Any]:
+    return items[:: 1 + len(items) // _SAMPLED_IMAGES]
+
+
+def _image(name: str, source: Any, imagery: Imagery, options: ReadOptions) -> Image:
+    if isinstance(source, Path):
+        return read_image(source, options, imagery)
+    return array_image(source, int(name), options.keeps_fill or imagery.keeps_fill)
+
+
+def _read(name: str, source: Any, imagery: Imagery, options: ReadOptions, context: BandContext) -> Reading:
+    try:
+        image = _image(name, source, imagery, options)
+        choice = choose_bands(image.bands, context, options, imagery)
+    except KerasRSError as error:
+        return Reading(name, failure=str(error))
+    pixels = image.pixels.to_float(choice, options)
+    file = source if isinstance(source, Path) else None
+    extent = image.ground_resolution and image.ground_resolution * max(pixels.shape[:2])
+    units = sample_pixels(pixels, _SAMPLED_PIXELS), image.pixels.values.dtype.name, choice
+    is_large = min(np.divide(pixels.shape[:2], imagery.tile_size)) >= 3
+    return Reading(name, pixels, file, extent, units, [choice.note, _LARGE if is_large else None])
+
+
 def _read_scene(scenes: SceneSet, index: int) -> Reading:
     scene = scenes.records[index]
+    pixels = scenes.pixels(index)
     file = Path(scene.path) if os.path.isfile(scene.path) else None
     extent = scene.ground_resolution and scene.ground_resolution * max(scene.shape)
-    return Reading(scene.path, scenes.pixels(index), file, extent)
+    units = sample_pixels(pixels, _SAMPLED_PIXELS), scene.dtype, scene.choice
+    return Reading(scene.path, pixels, file, extent, units)
 
 
 def in_chunks(

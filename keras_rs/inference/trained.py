@@ -235,9 +235,7 @@ def keep_graph(model: "SceneClassifier", file: PathLike) -> None:
 def check_finite(outputs: np.ndarray) -> np.ndarray:
     """Refuses outputs that are not numbers, which would otherwise pass for the first class."""
     if not np.isfinite(outputs).all():
-        raise KerasRSError(
-            "The model's output is not finite. Check the imagery's value range and nodata value."
-        )
+        raise KerasRSError("The model's output is not finite. Check the imagery's values and `nodata`.")
     return outputs
 
 

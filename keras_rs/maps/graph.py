@@ -55,11 +55,11 @@ class Split:
 
         with suppress(_TrunkDone), recorded_calls(self.network, keep):
             self.network(images, training=False)
-        return [tf.cast(outputs[key], tf.float32) for key in self._cut]
+        return [outputs[key] for key in self._cut]
 
-    def head(self, maps: Sequence[tf.Tensor]) -> list[tf.Tensor]:
+    def head(self, *shared: tf.Tensor) -> list[tf.Tensor]:
         """The logits and the feature vectors. In a graph, the trunk that these maps replace is pruned."""
-        maps = [tf.ensure_shape(x, (None, *shape)) for x, shape in zip(maps, self.shapes, strict=True)]
+        maps = [tf.ensure_shape(x, (None, *shape)) for x, shape in zip(shared, self.shapes, strict=True)]
         given = dict(zip(self._cut, maps, strict=True))
         images = given.get(None, tf.zeros((tf.shape(maps[0])[0], *self.shape)))
 
@@ -67,4 +67,4 @@ class Split:
             return tf.cast(given[call[:2]], call.output.dtype) if call[:2] in given else call.output
 
         with recorded_calls(self.network, replace):
-            return [tf.cast(x, tf.float32) for x in feature_model(self.network)(images)]
+            return feature_model(self.network)(images)

@@ -105,7 +105,7 @@ class Sharing:
     tile: tuple[int, int]
 
     def __call__(self, trained: TrainedModel) -> "SharedTrunk":
-        """The trunk for this trained."""
+        """The trunk for this model."""
         return self.kind(trained, self.tile)
 
 
@@ -128,8 +128,7 @@ class SharedTrunk(ABC):
             return trained.part(_splitter)(*name).trunk
 
         def head(model: Any) -> Callable[..., Any]:
-            split = trained.part(_splitter)(*name)
-            return lambda *maps: split.head(maps)
+            return trained.part(_splitter)(*name).head
 
         pieces = (None, None, self.cut.shape[2]) if self.sliding else self.cut.shape
         self._trunk = trained.runner(("trunk", *name), trunk, [pieces])

@@ -121,8 +121,8 @@ def test_a_savedmodel_takes_bytes_and_serves_our_commands(model, tmp_path):
     assert found["class_name"].numpy().astype(str).tolist() == expected["predicted"].tolist()
 
     pd.testing.assert_frame_equal(keras_rs.predict(folder, files), expected, atol=1e-5)
-    assert keras_rs.evaluate(folder, scene_set(2)).loss == pytest.approx(
-        keras_rs.evaluate(model, scene_set(2)).loss, abs=1e-5
+    assert keras_rs.evaluate(folder, scene_set(2, seed=1)).loss == pytest.approx(
+        keras_rs.evaluate(model, scene_set(2, seed=1)).loss, abs=1e-5
     )
     (folder / "assets.extra/keras_rs.json").unlink()
     with pytest.raises(KerasRSError, match=r"does not describe its imagery.*Export it again"):
