@@ -12,7 +12,7 @@ from rasterio.control import GroundControlPoint
 
 import keras_rs
 from keras_rs import KerasRSError
-from keras_rs.inference.predictor import Predictor
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.maps import sharing, tiling
 from keras_rs.maps.areas import Areas
 from keras_rs.raster.georeferencing import Georeferencing
@@ -55,9 +55,11 @@ def test_a_cell_averages_its_tiles_without_seams(model, tmp_path, monkeypatch, s
 
 
 def test_empty_and_doubtful_cells_have_no_class(model, tmp_path, monkeypatch):
-    seen, call = [], Predictor.with_novelty
+    seen, call = [], TrainedModel.with_novelty
     monkeypatch.setattr(
-        Predictor, "with_novelty", lambda self, tiles: call(self, (seen.append(1) or tile for tile in tiles))
+        TrainedModel,
+        "with_novelty",
+        lambda self, tiles: call(self, (seen.append(1) or tile for tile in tiles)),
     )
     pixels = MOSAIC.copy()
     pixels[:, :34] = 0
