@@ -39,7 +39,7 @@ def identify(method: ComparedMethod, dataset: str, scenes: SceneSet) -> str:
         with suppress(KerasRSError):  # Its trial will say why the weights cannot be had.
             contents += filter(None, [settings.weights_revision()])
     if is_ours(method.model):
-        contents += [method.model] * (method.model != method.name)
+        contents += [str(method.model)] * (method.model != method.name)
     elif isinstance(settings, GeneralRecipe) or find_model(method.model).original:
         contents.append(_network_digest(method.model, settings, scenes))
     return f"{of_recipe or _PLAIN}.{_hash(contents)}" if contents else of_recipe

@@ -1,10 +1,11 @@
 """A benchmark's rows, and the folder that keeps them."""
 
 import re
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import pandas as pd
 
 from keras_rs.benchmarking.results import has_value, new_row, read_results, results_table, trial_of
 from keras_rs.benchmarking.trials import UNFINISHED, Figures, Trial
@@ -17,8 +18,6 @@ from keras_rs.tables import write_csv
 _RESULTS = "results.csv"
 _HISTORIES = "histories"
 _DIGEST = "[0-9a-f]" * 16
-# Drawing the charts can take longer than a trial.
-_SUMMARY_SECONDS = 120
 
 
 class Ledger:
@@ -27,7 +26,6 @@ class Ledger:
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
         self.rows: dict[Trial, Figures] = {}
-        self._summarised = time.monotonic()
 
     def has(self, trial: Trial) -> bool:
         """Whether the trial has ended well."""
@@ -59,20 +57,16 @@ class Ledger:
         if figures["error"]:
             note(f"The settings of {trial.model} cannot be ranked on {trial.dataset}: {figures['error']}")
 
-    def write(self, with_summary: bool) -> None:
-        """Replaces the folder's table, and perhaps all that is made from it."""
-        if self.folder is None or not self.rows:
-            return
+    def write(self) -> pd.DataFrame:
+        """Replaces the folder's table, and returns it."""
         table = results_table(list(self.rows.values()))
-        with staged_file(self.folder / _RESULTS) as stage:
-            write_csv(table, stage)
-        if with_summary:
-            with staged(self.folder) as stage:
-                write_summary(stage, table)
-            self._summarised = time.monotonic()
+        if self.folder is not None:
+            with staged_file(self.folder / _RESULTS) as stage:
+                write_csv(table, stage)
+        return table
 
     def _save(self, finished: Trial) -> None:
-        self.write(with_summary=time.monotonic() > self._summarised + _SUMMARY_SECONDS)
+        self.write()
         if checkpoint := finished.checkpoint(self.folder):  # Only now, when its row is written.
             checkpoint.unlink(missing_ok=True)
 
@@ -102,6 +96,8 @@ def open_ledger(out: PathLike | None, overwrite: bool, inputs: Sequence[object] 
                 kept = {folder / row["history"] for row in ledger.rows.values() if "history" in row}
                 for path in {*earlier, *(folder / name for name in CURVE_FILES)} - kept:
                     path.unlink(missing_ok=True)
-            ledger.write(with_summary=True)
+            if ledger.rows:
+                with staged(folder) as stage:
+                    write_summary(stage, ledger.write())
             with suppress(OSError):
                 (folder / UNFINISHED).rmdir()

@@ -1,8 +1,9 @@
 """`reproduce`: a paper's tables, ours beside its own, and a verdict on each of its claims."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
@@ -15,7 +16,7 @@ from keras_rs.benchmarking.significance import compare, interval
 from keras_rs.benchmarking.summary import Cells, mean_text
 from keras_rs.benchmarking.writing import as_markdown, markdown_table
 from keras_rs.errors import KerasRSError, keeping_warnings
-from keras_rs.models.papers import Claim, Paper, Row, Table, papers
+from keras_rs.models.papers import Claim, Paper, Table, Values, papers
 from keras_rs.outputs import PathLike, check_folder, staged_file
 from keras_rs.raster.options import ReadOptions
 from keras_rs.scenes.loading import SceneSource, as_scenes
@@ -29,16 +30,7 @@ _CONVERGED = 0.03
 _UNDECIDED = "undecided"
 
 
-class Outcome(NamedTuple):
-    """One table on one data set."""
-
-    title: str
-    notes: list[str]
-    figures: Cells
-    verdicts: Cells
-    has_failed: bool
-
-
+@keeping_warnings()
 def reproduce(
     paper: str,
     out: PathLike,
@@ -62,8 +54,8 @@ def reproduce(
         **settings: Fields of the model's recipe, for every table that does not vary them.
 
     Returns:
-        A row per network of each table, with our mean accuracy and the published one in percent.
-        `attrs["verdicts"]` lists the claims.
+        A row per network of each table, with our mean accuracy and the published one in percent. The
+        verdicts are in `claims.md`.
 
     Raises:
         KerasRSError: The paper, a setting or the data cannot be used, or `out` holds other results.
@@ -72,127 +64,105 @@ def reproduce(
         >>> import keras_rs
         >>> keras_rs.reproduce("lpcnn", "tables", data="uc_merced")  # doctest: +SKIP
     """
-    outcomes = run_paper(paper, out, data, recipe, repeats, overwrite, settings)
-    figures = [(outcome.title, *row) for outcome in outcomes for row in outcome.figures[1:]]
-    table = pd.DataFrame(figures, columns=["table", "network", "accuracy", "published"])
-    for column in ("accuracy", "published"):
-        table[column] = pd.to_numeric(table[column].str.partition(" ")[0], errors="coerce")
-    table.attrs["verdicts"] = [row for outcome in outcomes for row in outcome.verdicts[1:]]
-    return table
-
-
-@keeping_warnings()
-def run_paper(
-    model: str,
-    out: PathLike,
-    data: Any,
-    recipe: str,
-    repeats: int | None,
-    overwrite: bool,
-    settings: Mapping[str, Any],
-) -> list[Outcome]:
-    """Does the work of `reproduce`."""
-    known = papers()
-    if model not in known:
-        raise KerasRSError(f"There is no paper {model!r}. Choose from: {', '.join(known)}.")
-    paper = known[model]
-    recipe_of(model, recipe).updated(settings)  # Refuses a slip before any scene is read.
-    items = data_sets(list(paper.figures) if data is None else data)
-    check_folder(Path(out), [CLAIMS], overwrite or Path(out, "results.csv").exists(), items)
-    outcomes = []
+    if paper not in papers():
+        raise KerasRSError(f"There is no paper {paper!r}. Choose from: {', '.join(papers())}.")
+    facts = papers()[paper]
+    recipe_of(paper, recipe).updated(settings)  # Refuses a slip before any scene is read.
+    items = data_sets(list(facts.figures) if data is None else data)
+    out = Path(out)
+    check_folder(out, [CLAIMS], overwrite or (out / "results.csv").exists(), items)
+    lines = [f"## {paper} ({facts.source})"]
+    results = []
     with open_ledger(out, overwrite, items) as ledger:
         for item in items:
             scenes = as_scenes(item, ReadOptions())
             side = max(scenes.describe().tile_size)
-            for table in paper.tables:
-                shared = _shared_settings(paper, table, recipe, side) | dict(settings)
-                methods = {
-                    name: _method(model, table, row, recipe, shared) for name, row in table.rows.items()
-                }
-                protocol = Protocol.of(table.repeats if repeats is None else repeats, paper.train_ratio)
+            dataset = name_of(item).removeprefix("tfds:")
+            theirs = dataset if dataset in facts.figures else next(iter(facts.figures))
+            for table in facts.tables:
+                shared = _shared_settings(facts, table, recipe, side) | settings
+                protocol = Protocol.of(table.repeats if repeats is None else repeats, facts.train_ratio)
                 runs = {}
-                for name, method in methods.items():
+                targets = {}
+                cells: Cells = [("network", "ours (%)", f"published for {theirs} (%)")]
+                for name, row in table.rows.items():
+                    method = _method(paper, table, row, recipe, shared)
                     trials = run_methods(ledger, item, scenes, [method], protocol)
                     runs[name] = results_table([ledger.rows[trial] for trial in trials])
-                training = _training_note(table, recipe, shared)
-                outcomes.append(_outcome(model, paper, table, name_of(item), runs, training, Path(out)))
-        with staged_file(Path(out, CLAIMS)) as stage:
-            stage.write_text(_markdown(model, paper, outcomes), encoding="utf-8")
-    return outcomes
+                    targets[name] = _published_figure(paper, row, theirs)
+                    scores = runs[name]["overall_accuracy"]
+                    results.append(
+                        (dataset, table.title, name, 100 * scores.mean(skipna=False), targets[name])
+                    )
+                    target = "" if math.isnan(targets[name]) else f"{targets[name]:.2f}"
+                    cells.append((name, "failed" if scores.hasnans else mean_text(scores), target))
+
+                lines += ["", as_markdown(f"### {table.title}, on {dataset}"), ""]
+                lines.append(as_markdown(_notes(facts, table, recipe, shared, runs)))
+                lines += markdown_table(cells)
+                lines += markdown_table(_verdicts(table, runs, targets if theirs == dataset else {}, out))
+        with staged_file(out / CLAIMS) as stage:
+            stage.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    return pd.DataFrame(results, columns=["dataset", "table", "network", "accuracy", "published"])
 
 
 def _shared_settings(paper: Paper, table: Table, recipe: str, side: int) -> dict[str, Any]:
     if table.shortened is None or recipe == "paper":
         return {}
-    shortened = {key: value(side) if callable(value) else value for key, value in table.shortened.items()}
-    return shortened | dict(paper.longer) if recipe == "best" else shortened
+    settings = {**paper.shortened, **table.shortened}
+    if "side" in settings:
+        settings["downscale"] = max(round(side / settings.pop("side")), 1)
+    return settings | dict(paper.longer) if recipe == "best" else settings
 
 
-def _method(model: str, table: Table, row: Row, recipe: str, shared: Mapping[str, Any]) -> ComparedMethod:
-    if row.model is not None:
-        return ComparedMethod(row.model, row.model, "fast", "")
+def _method(model: str, table: Table, row: Values, recipe: str, shared: Values) -> ComparedMethod:
+    if "model" in row:
+        return ComparedMethod(row["model"], row["model"], "fast", "")
+    settings = {**shared, **row}
+    at_full_size = settings.pop("paper", {})
     if recipe == "paper":
-        settings = {**shared, **(row.at_full_size or row.settings)}
-    else:
-        settings = {**shared, **row.settings}
-        recipe = recipe if table.shortened is None else table.base
+        settings |= at_full_size
+    elif table.shortened is not None:
+        recipe = papers()[model].base
     return ComparedMethod(model, model, recipe, settings_text(recipe_of(model, recipe), settings))
 
 
-def _training_note(table: Table, recipe: str, shared: Mapping[str, Any]) -> str:
-    varied = {key for row in table.rows.values() for key in row.settings}
+def _published_figure(model: str, row: Values, dataset: str) -> float:
+    settings = dict(row.get("paper", row))
+    figure = published(dataset, settings.pop("model", model), settings, "paper", papers()[model].train_ratio)
+    return figure.accuracy if figure and ("model" in row or not figure.differences) else math.nan
+
+
+def _notes(paper: Paper, table: Table, recipe: str, shared: Values, runs: Mapping[str, pd.DataFrame]) -> str:
+    varied = {key for row in table.rows.values() for key in row}
     changes = ", ".join(f"{key}={setting_text(value)}" for key, value in shared.items() if key not in varied)
+    training = f"The recipe {recipe}"
     if table.shortened is not None and recipe != "paper":
-        return (
-            f"Shortened, so only the order compares with the paper's: the recipe {table.base} with {changes}."
-        )
-    published_or_not = "the published settings" if recipe == "paper" else "which departs from the paper"
-    return f"The recipe {recipe}, {published_or_not}" + (f", but with {changes}." if changes else ".")
-
-
-def _outcome(
-    model: str,
-    paper: Paper,
-    table: Table,
-    dataset: str,
-    rows: dict[str, pd.DataFrame],
-    training: str,
-    out: Path,
-) -> Outcome:
-    runs = {name: part for name, part in rows.items() if not part["error"].any()}
-    first = next(iter(rows.values()))
-    notes = [
-        training,
-        f"Runs for each row: {len(first)}, with {first['train_ratio'][0]:.0%} of the scenes for training.",
-    ]
+        training = f"Shortened, so only the order compares with the paper's: the recipe {paper.base}"
+    notes = [f"{training} with {changes}." if changes else f"{training}."]
+    first = next(iter(runs.values()))
+    notes.append(f"Runs for each row: {len(first)}, with {first['train_ratio'][0]:.0%} for training.")
     if caveat := first["caveat"][0]:
         notes.append(f"This copy has {caveat}.")
-    notes += [f"{name} failed: {max(part['error'])}" for name, part in rows.items() if name not in runs]
+    notes += [f"{name} failed: {max(part['error'])}" for name, part in runs.items() if part["error"].any()]
+    return " ".join(notes)
 
-    is_theirs = dataset.removeprefix("tfds:") in paper.figures
-    theirs = dataset if is_theirs else next(iter(paper.figures))
-    figures: Cells = [("network", "ours (%)", f"published for {theirs} (%)")]
-    targets = {}
-    for name, row in table.rows.items():
-        figure = published(
-            theirs, row.model or model, row.at_full_size or row.settings, "paper", paper.train_ratio
-        )
-        if figure and (row.model or not figure.differences):
-            targets[name] = figure.accuracy
-        ours = mean_text(runs[name]["overall_accuracy"]) if name in runs else "failed"
-        figures.append((name, ours, f"{targets[name]:.2f}" if name in targets else ""))
 
+def _verdicts(
+    table: Table, runs: Mapping[str, pd.DataFrame], targets: Mapping[str, float], out: Path
+) -> Cells:
+    """A claim to reach a figure is judged only on the published data set, which has `targets`."""
     verdicts: Cells = [("claim", "verdict", "evidence")]
     for claim in table.claims:
-        if not runs.keys() >= {claim.row, *claim.others}:
+        if any(runs[name]["error"].any() for name in (claim.row, *claim.others)):
             verdicts.append((claim.text, _UNDECIDED, "A run failed."))
         elif claim.kind == "converges":
             verdicts.append((claim.text, *_judge_convergence(claim, runs, out)))
         elif claim.kind != "reaches":
             verdicts.append((claim.text, *_judge_gaps(claim, runs)))
-        elif is_theirs and not caveat:
+        elif targets and not runs[claim.row]["caveat"][0]:
             verdicts.append((claim.text, *_judge_accuracy(runs[claim.row], targets[claim.row] / 100)))
-    return Outcome(f"{table.title}, on {dataset}", notes, figures, verdicts, len(runs) < len(rows))
+    return verdicts
 
 
 def _verdict(is_seen: bool, is_refuted: bool) -> str:
@@ -234,12 +204,3 @@ def _judge_convergence(claim: Claim, runs: Mapping[str, pd.DataFrame], out: Path
     evidence = ", ".join(f"{name} from epoch {epoch:.3g}" for name, epoch in epochs.items())
     verdict = _verdict(epochs[claim.row] < rival, epochs[claim.row] > rival)
     return verdict, f"Within {100 * _CONVERGED:g} points of the last validation accuracy: {evidence}"
-
-
-def _markdown(model: str, paper: Paper, outcomes: Sequence[Outcome]) -> str:
-    lines = [f"## {model} ({paper.source})"]
-    for outcome in outcomes:
-        lines += ["", f"### {as_markdown(outcome.title)}", "", as_markdown(" ".join(outcome.notes))]
-        for cells in (outcome.figures, outcome.verdicts):
-            lines += markdown_table(cells)
-    return "\n".join(lines) + "\n"

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict, astuple, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -166,7 +166,13 @@ def _fit_model(
     with tempfile.TemporaryDirectory() as folder, reused_work() as reused:
         checkpoint = checkpoint or Path(folder, "checkpoint.npz")
         trained, seconds = train_resumably(
-            method.model, training, trial.recipe, trial.seed, settings, checkpoint, method.callbacks
+            cast(Any, method.model),
+            training,
+            trial.recipe,
+            trial.seed,
+            settings,
+            checkpoint,
+            method.callbacks,
         )
         seconds += reused.saved_seconds  # What this run would have taken alone.
         trained.save(Path(folder, "model.keras"))

@@ -100,26 +100,11 @@ def benchmark(
 @options.settings
 @options.overwrite
 @click.pass_context
-def reproduce(
-    ctx: click.Context,
-    paper: str,
-    out: Path,
-    data: tuple[str, ...],
-    recipe: str,
-    repeats: int | None,
-    settings: dict[str, Any],
-    overwrite: bool,
-) -> None:
+def reproduce(ctx: click.Context, data: tuple[str, ...], settings: dict[str, Any], **arguments: Any) -> None:
     """Run the tables of a model's PAPER, and judge its claims."""
     _begin(ctx, settings)
-    from keras_rs.benchmarking.reproduce import CLAIMS, run_paper
-
-    outcomes = run_paper(paper, out, data or None, recipe, repeats, overwrite, settings)
-    for outcome in outcomes:
-        click.echo(plain(" ".join([f"\n{outcome.title}.", *outcome.notes])))
-        echo_table(outcome.figures[0], outcome.figures[1:])
-        for claim, verdict, evidence in outcome.verdicts[1:]:
-            click.echo(f"{verdict.upper()}: {claim} {evidence}")
-    click.echo(f"\nWrote {CLAIMS}, results.csv and report.html in {out}")
-    if any(outcome.has_failed for outcome in outcomes):
+    results = keras_rs.reproduce(data=data or None, **arguments, **settings)
+    claims = arguments["out"] / "claims.md"
+    click.echo(plain(f"{claims.read_text(encoding='utf-8')}\nWrote {claims}, and results.csv beside it."))
+    if results["accuracy"].hasnans:
         raise keras_rs.KerasRSError("Some runs failed. The same command tries them again.")

@@ -1,35 +1,18 @@
-"""What a paper reports, as data: its figures, its tables and its claims. Each family has them as `PAPER`."""
+"""What a paper reports: its figures, its tables and its claims, from the family's `experiments.toml`."""
 
-import importlib
-import importlib.util
+import functools
+import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from keras_rs.models.registry import MODELS
-
 Values = Mapping[str, Any]
-
-
-@dataclass(frozen=True)
-class Row:
-    """One training of a table.
-
-    Attributes:
-        settings: What sets it apart from the other rows.
-        at_full_size: What takes the place of those settings in the recipe `paper`.
-        model: Another model, or a baseline, in place of the paper's.
-    """
-
-    settings: Values = field(default_factory=dict)
-    at_full_size: Values | None = None
-    model: str | None = None
 
 
 class Claim(NamedTuple):
     """A statement about one of a table's rows.
 
-    The row "beats" each of the `others`, or "matches" them to within two points, or "converges" in fewer
+    The row "beats" each of the `others`, "matches" them to within two points, or "converges" in fewer
     epochs. Or it "reaches" its published figure.
     """
 
@@ -43,51 +26,49 @@ class Table(NamedTuple):
     """A comparison.
 
     Attributes:
-        shortened: The settings that make the recipe `base` short enough for a laptop. A function among them
-            gets the scenes' side. With None, the table compares the recipes as they are.
+        rows: By name, the settings that set each row apart. Under "paper" are those that take their place at
+            full size, and "model" names another method.
+        shortened: What it adds to the paper's shortened settings. Without it, the recipes run as they are.
         repeats: The splits that it takes to see its gaps.
     """
 
     title: str
-    rows: Mapping[str, Row]
+    rows: Mapping[str, Values]
     claims: Sequence[Claim]
     shortened: Values | None = None
-    base: str = "fast"
     repeats: int = 1
 
 
-@dataclass(frozen=True)
-class Paper:
+class Paper(NamedTuple):
     """A paper's experiments.
 
     Attributes:
         source: How a table cites it.
-        train_ratio: The share of the scenes that it trains on.
         keys: The settings that tell its networks apart.
-        figures: By data set and by the values of `keys`, overall accuracies in percent. Its own comes first.
-        longer: What the recipe `best` changes in the shortened settings.
+        figures: Overall accuracies in percent, by data set and by the values of `keys`.
+        shortened: The settings that make the recipe `base` short enough for a laptop. "side" stands for the
+            `downscale` that brings scenes nearest to it.
+        longer: What the recipe `best` changes in those.
+        compared: Its figures for other methods, by data set.
     """
 
     source: str
     train_ratio: float
-    keys: tuple[str, ...]
-    figures: Mapping[str, Mapping[tuple[str, ...], float]]
-    tables: Sequence[Table] = ()
-    longer: Values = field(default_factory=dict)
+    keys: Sequence[str]
+    figures: Mapping[str, Mapping[str, float]]
+    tables: Sequence[Table]
+    shortened: Values
+    longer: Values
+    base: str = "fast"
+    compared: Mapping[str, Mapping[str, float]] | None = None
 
 
-def rows_of(key: str, *values: Any) -> dict[str, Row]:
-    """A row for each value of one setting."""
-    return {f"{key}={value}": Row({key: value}) for value in values}
-
-
+@functools.cache
 def papers() -> dict[str, Paper]:
-    """By the name of its model, the paper of each family that has a module `experiments`."""
-    families = [
-        f"keras_rs.models.{name}" for name in MODELS if importlib.util.find_spec(f"keras_rs.models.{name}")
-    ]
-    return {
-        family.rpartition(".")[2]: importlib.import_module(f"{family}.experiments").PAPER
-        for family in families
-        if importlib.util.find_spec(f"{family}.experiments")
-    }
+    """Each paper, by the name of its model."""
+    by_model = {}
+    for path in sorted(Path(__file__).parent.glob("*/experiments.toml")):
+        facts = tomllib.loads(path.read_text(encoding="utf-8"))
+        tables = [Table(**x | {"claims": [Claim(*claim) for claim in x["claims"]]}) for x in facts["tables"]]
+        by_model[path.parent.name] = Paper(**facts | {"tables": tables})
+    return by_model

@@ -16,8 +16,6 @@ from keras_rs.raster.resampling import for_model
 
 # From a scene's index and a view, its input arrays. Patches are cut from the first.
 Read = Callable[[int, int], tuple[np.ndarray, ...]]
-# TensorFlow takes over an array that starts at a multiple of so many bytes, and copies any other.
-_ALIGNMENT = 64
 
 
 def patch_ratios(ratio: float | Sequence[float]) -> tuple[float, ...]:
@@ -81,18 +79,12 @@ def _loaded(plan: Batch, read: Read, specs: Sequence[tf.TensorSpec], ratios: Seq
     dtypes = [spec.dtype for spec in specs]
 
     def gather(indexes: np.ndarray, views: np.ndarray, corners: np.ndarray, size: np.ndarray) -> list[Any]:
-        batches = []
-        for row, (top, left) in enumerate(corners.tolist()):
-            arrays = list(read(int(indexes[row]), int(views[row])))
-            if ratios:
+        scenes = [list(read(int(index), int(view))) for index, view in zip(indexes, views, strict=True)]
+        if ratios:
+            for arrays, (top, left) in zip(scenes, corners, strict=True):
                 arrays[0] = arrays[0][top : top + size[0], left : left + size[1]]
-            if not batches:
-                batches = [
-                    _empty((len(indexes), *x.shape), dtype) for x, dtype in zip(arrays, dtypes, strict=True)
-                ]
-            for batch, array in zip(batches, arrays, strict=True):
-                batch[row] = array
-        return batches
+        columns = zip(zip(*scenes, strict=True), dtypes, strict=True)
+        return [np.array(arrays, dtype.as_numpy_dtype) for arrays, dtype in columns]
 
     indexes, views = plan.inputs
     shapes = [spec.shape.as_list() for spec in specs]
@@ -106,13 +98,6 @@ def _loaded(plan: Batch, read: Read, specs: Sequence[tf.TensorSpec], ratios: Seq
     for tensor, shape in zip(inputs, shapes, strict=True):
         tensor.set_shape((*indexes.shape, *shape))
     return plan._replace(inputs=tuple(inputs))
-
-
-def _empty(shape: Sequence[int], dtype: tf.DType) -> np.ndarray:
-    size = math.prod(map(int, shape)) * dtype.size
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + size].view(dtype.as_numpy_dtype).reshape(shape)
 
 
 def scene_dataset(

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,8 +5,7 @@ import pytest
 import keras_rs
 from keras_rs.benchmarking import reproduce
 from keras_rs.benchmarking.methods import recipe_of
-from keras_rs.models.lpcnn import experiments
-from keras_rs.models.papers import Claim, Row, Table, papers
+from keras_rs.models.papers import Claim, Table, papers
 from tests.support import cli, write_folder
 
 
@@ -26,16 +23,16 @@ def test_every_table_has_distinct_rows_that_its_recipe_accepts(model, recipe):
 
 @pytest.mark.slow
 def test_tables_share_their_runs_and_stand_beside_the_published_figures(tmp_path, monkeypatch):
-    rows = {"rdsg": Row({"variant": "rdsg"}), "rdsf": Row({"variant": "rdsf"})}
+    rows = {"rdsg": {"variant": "rdsg"}, "rdsf": {"variant": "rdsf"}}
     shortened = {"epochs": 9, "width": 0.1, "variant": "rdsg"}
     tables = [
         Table("Heads", rows, [Claim("Pooling wins.", "rdsg", "beats", ["rdsf"])], shortened),
-        Table("Others", {"rdsg": Row(), "LBP": Row(model="lbp")}, [], shortened),
+        Table("Others", {"rdsg": {}, "LBP": {"model": "lbp"}}, [], shortened),
     ]
-    monkeypatch.setattr(experiments, "PAPER", replace(experiments.PAPER, tables=tables))
+    monkeypatch.setitem(papers(), "lpcnn", papers()["lpcnn"]._replace(tables=tables, shortened={}))
     data, out = write_folder(tmp_path / "scenes", 5), tmp_path / "out"
     result = cli("reproduce", "lpcnn", "--out", out, "--data", data, "--set", "epochs=1")
-    assert "UNDECIDED: Pooling wins." in result.stdout  # Three test scenes cannot tell.
+    assert "| Pooling wins. | undecided |" in result.stdout  # Three test scenes cannot tell.
     written = (out / "results.csv").read_bytes()
     table = keras_rs.reproduce("lpcnn", out, data=data, epochs=1)
     assert (out / "results.csv").read_bytes() == written

@@ -70,8 +70,7 @@ def cnet(
     """Builds CNet, the single network of GBRCN's paper. It is an RCNet when its filters come from a bank.
 
     Args:
-        num_classes: The number of classes.
-        input_shape: Height, width and bands.
+        num_classes, input_shape, classifier_activation, name: As in `lpcnn`.
         learner: The architecture: the paper's "a" to "d", or the deeper "e".
         filters: Each convolution's filters, in place of those of `learner`.
         pools: How many of the first convolutions are followed by a 2 x 2 max pool. The last never is.
@@ -83,8 +82,6 @@ def cnet(
         pool_grid: The side of the last pool's output.
         include_top: False ends the network at its last feature maps, without the classifier.
         include_preprocessing: The network takes pixels from 0 to 255. With False, standardise them yourself.
-        classifier_activation: "softmax", "sigmoid" for several labels per scene, or None for logits.
-        name: The model's name.
         seed: For the initial weights.
 
     Returns:
@@ -171,20 +168,15 @@ def gbrcn(
     """Builds GBRCN (Zhang, Du and Zhang 2016): an ensemble of `cnet` learners, whose `fit` boosts them.
 
     Args:
-        num_classes: The number of classes.
-        input_shape: Height, width and bands.
+        num_classes, input_shape, weights, classifier_activation, name: As in `lpcnn`.
         learners: How many networks there are.
         combine: "gbrcn" boosts with a filter bank, "gbcn" boosts without, and "average" averages the
             probabilities of learners that are trained on the labels.
         shrinkage: The factor on the learners' sum; by default 1 / (learners + 1).
         bank_sizes: The bank's filters for each convolution; by default the paper's.
         learner, filters, pools, width, padding, batch_norm, pooling, pool_grid: As in `cnet`.
-        weights: None for random ones, or the name of a preset of this family. A preset brings its own shape,
-            resizing and normalisation, so the model then takes pixels as they are stored.
         include_top: False ends the network at the learners' last feature maps, side by side.
         include_preprocessing: The network takes pixels from 0 to 255. With False, standardise them yourself.
-        classifier_activation: "softmax", "sigmoid" for several labels per scene, or None for logits.
-        name: The model's name.
         seed: For the initial weights, and the draws from the bank.
 
     Returns:

@@ -48,8 +48,7 @@ def hcsae(
     """Builds HCSAE (Han, Zhong, Zhao and Zhang 2017) with random filters; `fit_levels` learns them.
 
     Args:
-        num_classes: The number of classes.
-        input_shape: Height, width and bands.
+        num_classes, input_shape, weights, classifier_activation, name: As in `lpcnn`.
         levels: One to three. One level is the paper's CSAE baseline.
         units, patch_sizes, strides, grids: Per level: the filters, their side and step, and the side of
             the pooled maps.
@@ -61,13 +60,9 @@ def hcsae(
         group_sizes: Per level: the covariance is taken within groups of so many channels.
         zooms: The features are averaged over copies of the input that are resized by these factors. Levels
             are learnt on the first. Any factor but 1 needs an `input_shape` with a height and a width.
-        weights: None for random ones, or the name of a preset of this family. A preset brings its own shape,
-            resizing and normalisation, so the model then takes pixels as they are stored.
         include_top: False ends the network at its last feature maps, without the classifier.
         include_preprocessing: The network takes pixels from 0 to 255, and standardises its features by what
             `fit_levels` measures. False leaves both out, and takes values from 0 to 1.
-        classifier_activation: "softmax", "sigmoid" for several labels per scene, or None for logits.
-        name: The model's name.
         seed: For the initial weights.
 
     Returns:
