@@ -1,5 +1,6 @@
 """The options that several commands have."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -26,55 +27,42 @@ def _settings(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]
     return {key.strip(): value for key, _, value in (pair.partition("=") for pair in pairs)}
 
 
-def reading(command: Command) -> Command:
-    """The options of every command that reads imagery."""
-    for option in (
-        click.option("--skip-unreadable", is_flag=True, help="Go on without what cannot be read."),
-        click.option(
-            "--nodata",
-            metavar="VALUE|none",
-            callback=lambda ctx, param, text: parse_nodata(text),
-            help="A value that is fill, though no tag says so; none takes all such values for ground.",
-        ),
-        click.option("--offset", default=0.0, help="Add this to every value, after the scale."),
-        click.option("--scale", default=1.0, help="Multiply every value by this."),
-        click.option(
-            "--bands", metavar="1,2,3", callback=_bands, help="The bands to take, counted from 1 or by name."
-        ),
-    ):
-        command = option(command)
-    return command
+def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    return lambda command: functools.reduce(lambda wrapped, option: option(wrapped), options[::-1], command)
 
 
-def raster_reading(command: Command) -> Command:
-    """Those, and the options of every command that reads one large raster."""
-    for option in (
-        click.option("--keep-clouds", is_flag=True, help="Ignore the product's quality layer."),
-        click.option(
-            "--mask", type=RASTER, metavar="FILE", help="Polygons or a raster of ground to leave out."
-        ),
-        click.option("--aoi", type=PATH, metavar="FILE", help="Polygons around the ground of interest."),
-        click.option(
-            "--with",
-            "with_rasters",
-            type=RASTER,
-            metavar="RASTER",
-            multiple=True,
-            help="Add this raster's bands. May be repeated.",
-        ),
-    ):
-        command = option(command)
-    return reading(command)
-
-
-def labelled(command: Command) -> Command:
-    """The options of every command that reads labelled scenes."""
-    for option in (
-        click.option("--images", type=PATH, metavar="DIR", help="The folder that holds a manifest's images."),
-        click.option("--multi-label", is_flag=True, help="A scene may have several labels."),
-    ):
-        command = option(command)
-    return command
+# For every command that reads imagery.
+reading = _together(
+    click.option("--bands", metavar="1,2,3", callback=_bands, help="The bands to take, from 1 or by name."),
+    click.option("--scale", default=1.0, help="Multiply every value by this."),
+    click.option("--offset", default=0.0, help="Add this to every value, after the scale."),
+    click.option(
+        "--nodata",
+        metavar="VALUE|none",
+        callback=lambda ctx, param, text: parse_nodata(text),
+        help="A value that is fill, though no tag says so; none takes all such values for ground.",
+    ),
+    click.option("--skip-unreadable", is_flag=True, help="Go on without what cannot be read."),
+)
+# For every command that reads one large raster.
+raster_reading = _together(
+    reading,
+    click.option(
+        "--with",
+        "with_rasters",
+        metavar="RASTER",
+        multiple=True,
+        help="Add this raster's bands. May be repeated.",
+    ),
+    click.option("--aoi", type=PATH, metavar="FILE", help="Polygons around the ground of interest."),
+    click.option("--mask", metavar="FILE", help="Polygons or a raster of ground to leave out."),
+    click.option("--keep-clouds", is_flag=True, help="Ignore the product's quality layer."),
+)
+# For every command that reads labelled scenes.
+labelled = _together(
+    click.option("--multi-label", is_flag=True, help="A scene may have several labels."),
+    click.option("--images", type=PATH, metavar="DIR", help="The folder that holds a manifest's images."),
+)
 
 
 def pairs(flag: str, name: str, help: str) -> Callable[[Command], Command]:

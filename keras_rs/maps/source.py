@@ -53,7 +53,7 @@ class Restricted(View):
             self.extent = self._around(max(shapely.get_parts(inside), key=shapely.area), self.clipped(None))
             for part in raster.walk():
                 if part.place.transform is not None:
-                    part.extent = part.place.window_of(self.extent, self.place) or Window(0, 0, 0, 0)
+                    part.extent = part.place.window_of(self.extent, self.place)
 
     def shows(self, window: Window) -> bool:
         if self._aoi is not None and not self._aoi.intersects(_outline(window)):

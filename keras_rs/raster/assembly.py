@@ -14,12 +14,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from rasterio import warp
 from rasterio.enums import Resampling
 
 from keras_rs.errors import UnreadableError, first_few
 from keras_rs.raster import band_files
-from keras_rs.raster.bands import Band, identified, numbered
+from keras_rs.raster.bands import Band, dates_of, identified, numbered, sensors_of
 from keras_rs.raster.combined import PATTERN_REMEDY, Interpolated, Mosaic, Stack, ground_shown
 from keras_rs.raster.fill import Unfilled
 from keras_rs.raster.locations import Address, Source, source_name
@@ -28,8 +27,7 @@ from keras_rs.raster.products import QualityFinder, looks_like_quality, quality_
 from keras_rs.raster.providers import Quality
 from keras_rs.raster.raster import Raster, RasterFile
 from keras_rs.raster.sources import is_cube, offline, open_dataset, variables_of
-from keras_rs.raster.tags import sensors_of
-from keras_rs.raster.views import OpenFiles, Part, Screened, Warped, read_onto
+from keras_rs.raster.views import Part, Screened, Warped, read_onto
 
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
@@ -48,9 +46,9 @@ class _RepeatedError(UnreadableError):
 class Assembly:
     """Puts a raster together: files and variables make scenes, and scenes make a mosaic or a series."""
 
-    def __init__(self, options: ReadOptions, open_files: OpenFiles) -> None:
+    def __init__(self, options: ReadOptions) -> None:
         self.options = options
-        self._open_files = open_files
+        self._open_files: dict[Part, Raster] = {}
 
     def of_files(self, locations: Sequence[Path | Address], is_chosen: bool) -> Raster:
         """Unless a pattern has chosen the files, those not named like the other bands are left out."""
@@ -66,47 +64,41 @@ class Assembly:
         if len(files) == 1 and not is_cube(files[0]):
             return self.of_scenes([cleaned(self._paged(RasterFile(locations[0])))])
         images = _preferring(lambda path: not band_files.is_auxiliary(path), files)
+        parts = [part for path in images for part in self._parts(by_path[path])]
         parts = _preferring(
-            lambda part: not part.is_map, [p for path in images for p in self._parts(by_path[path])]
+            lambda part: part.place.is_placed, _preferring(lambda part: not part.is_map, parts)
         )
         root = os.path.commonpath([os.path.abspath(file.parent) for file in files])
-        for part in parts:  # Else a day, month or year in what tells the paths apart.
-            if not part.tags.dates and (
-                date := band_files.date_in(os.path.relpath(part.files[0], root), True)
-            ):
+        for part in parts:
+            if not dates_of(part.tags):  # Then a day, a month or a year in what tells the paths apart.
+                date = band_files.date_in(os.path.relpath(part.files[0], root), loose=True)
                 part.tags = part.tags.with_all(date=date)
-        grounds = []
-        for layers in _grouped(
-            _preferring(lambda part: part.place.is_placed, parts), lambda p: p.place.crs
-        ).values():
-            _check_grids(layers)
-            grounds += _by_ground(layers)
+        grounds = [
+            ground
+            for same in _grouped(parts, lambda part: part.place.crs).values()
+            for ground in _by_ground(same)
+        ]
         scenes = [cleaned(scene) for layers in grounds for scene in self._scenes(layers, is_chosen)]
         raster = self.of_scenes(scenes)
 
         read = set(map(os.path.abspath, raster.files))
         unread = [path for path in files if os.path.abspath(path) not in read]
-        if not (self.options.keep_clouds or any(isinstance(part, Screened) for part in raster.walk())):
+        if not (self.options.keep_clouds or all(isinstance(scene, Screened) for scene in scenes)):
             _refuse_quality([path for path in unread if looks_like_quality(path.stem)])
         # Among sheets, one may be named like a quality layer by chance.
         if left_out := sorted(path.name for path in unread if path in images or len(grounds) > 1):
-            raster.notes = [
-                *raster.notes,
-                f"Left out, as neither band nor sheet: {first_few(left_out)}. "
-                "A pattern can choose the files, and `with_rasters` adds a layer.",
-            ]
+            hint = f"Left out, as neither band nor sheet: {first_few(left_out)}. `with_rasters` adds a layer."
+            raster.notes = [*raster.notes, hint]
         return raster
 
     def of_variables(self, layers: Sequence[Raster]) -> Raster:
         """The variables of one date as a scene. One of them may be its quality layer."""
-        bands = _preferring(lambda part: part.band_count > 1 or not quality_named(part.tags[0].name), layers)
-        stack = Stack(bands, finest(bands), identified([band for part in bands for band in part.tags]))
-        flags = [
-            (part, 0, kind)
-            for part in layers
-            if part not in bands and (kind := quality_named(part.tags[0].name))
-        ]
-        scene = self.cleaned(stack)
+        kinds = {part: kind for part in layers if (kind := quality_named(part.tags[0].name))}
+        parts = _preferring(lambda part: part not in kinds, layers)
+        scene = self.cleaned(
+            Stack(parts, finest(parts), identified([band for part in parts for band in part.tags]))
+        )
+        flags = [(part, 0, kind) for part, kind in kinds.items()]
         return Screened(scene, flags) if flags and not self.options.keep_clouds else scene
 
     def of_scenes(self, scenes: Sequence[Raster]) -> Raster:
@@ -117,15 +109,15 @@ class Assembly:
             scenes = _in_one_crs(scenes)
             pairs = (pair for ground in _by_ground(scenes) for pair in itertools.combinations(ground, 2))
             is_series = any(_date(one) != _date(other) and _overlap(one, other) for one, other in pairs)
-            raster = self._series(scenes) if is_series else _mosaic(scenes)
-        return Interpolated(raster, self.options.nodata_value) if len(raster.tags.dates) > 1 else raster
+            raster = _series(scenes) if is_series else _mosaic(scenes)
+        return Interpolated(raster, self.options.nodata_value) if len(dates_of(raster.tags)) > 1 else raster
 
     def cleaned(self, scene: Raster, files: Sequence[tuple[Path | Address, Quality | None]] = ()) -> Raster:
         """The scene without undeclared fill, and under its quality layers: these files, or its own bands."""
         if isinstance(scene, Screened | Unfilled):
             return scene
         layers = [
-            (scene, at, kind) for at, name in enumerate(scene.tags.names) if (kind := quality_named(name))
+            (scene, at, kind) for at, band in enumerate(scene.tags) if (kind := quality_named(band.name))
         ]
         if not (self.options.keeps_fill or scene.tags.origin):
             scene = Unfilled(scene)
@@ -159,11 +151,9 @@ class Assembly:
         pages = [self.part(file.files[0], variable=page) for page in file.pages]
         for page in pages:
             page.place = file.place
-        bands = [band for page in pages for band in page.tags]
+        bands = enumerate(band for page in pages for band in page.tags)
         return Stack(
-            pages,
-            file,
-            [band if band.key else replace(band, name=numbered(at)) for at, band in enumerate(bands)],
+            pages, file, [band if band.key else replace(band, name=numbered(at)) for at, band in bands]
         )
 
     def _parts(self, location: Path | Address) -> list[Raster]:
@@ -175,7 +165,13 @@ class Assembly:
             dates = _dates_of(location, variable)
             for date, bands in _grouped(range(len(dates)), dates.__getitem__).items():
                 part = self.part(location, variable=variable, bands=bands)
-                dated[date].append(_renamed(part, variable.rpartition("/")[2], date=date))
+                name = variable.rpartition("/")[2]
+                names = [f"{name} {at + 1}" for at in range(len(bands))] if bands[1:] else [name]
+                each = [
+                    replace(b, name=n, date=date or b.date) for b, n in zip(part.tags, names, strict=True)
+                ]
+                part.tags = replace(part.tags, each=tuple(each))
+                dated[date].append(part)
         if len(dated) > 1:  # What has no date belongs to none.
             dated.pop(None, None)
         return [self.of_variables(layers) for layers in dated.values()]
@@ -191,11 +187,10 @@ class Assembly:
                 raise
             if len(by_date) > 1:
                 return [scene for group in by_date.values() for scene in self._scenes(group, is_chosen, True)]
-            scenes = [
-                self._scene(group, is_chosen, is_dated) for group in _grouped(layers, _scene_name).values()
-            ]
+            groups = _grouped(layers, _scene_name).values()
+            scenes = [self._scene(group, is_chosen, is_dated) for group in groups]
             for one, other in itertools.combinations(scenes, 2):
-                is_one_pass = sensors_of(one.tags) and one.tags.dates and one.tags.each == other.tags.each
+                is_one_pass = sensors_of(one.tags) and _date(one) and one.tags.each == other.tags.each
                 if not is_one_pass and _overlap(one, other):
                     raise
             return scenes
@@ -215,32 +210,21 @@ class Assembly:
                 f"give one file; {_REMEDIES}"
             )
         parts = _named_bands(parts, is_chosen or is_dated)
-        bands = [
-            replace(part.tags[0], name=name) for part, name in zip(parts, _band_names(parts), strict=True)
-        ]
-        are_distinct = (
-            len({band.key for band in bands} - {""}) == len(bands) and len({band.date for band in bands}) > 1
-        )
-        if not is_dated:  # The years of a map and of a model of elevation make no series.
-            bands = [
-                replace(b, date=None) if are_distinct or len(b.date or "") < len("2021-07-01") else b
-                for b in bands
-            ]
+        bands = _file_bands(parts)
+        # The dates of a map and of a model of elevation make no series.
+        are_unlike = len({band.key for band in bands} - {""}) == len(bands) and len(dates_of(bands)) > 1
+        if not is_dated and (are_unlike or any(len(date) < len("2021-07-01") for date in dates_of(bands))):
+            bands = [replace(band, date=None) for band in bands]
         gridded = _preferring(lambda part: not band_files.is_panchromatic(part.files[0]), parts)
-        self._open_files.reserve(2 * len(parts))
         return Stack(parts, finest(gridded), identified(bands))
 
-    def _series(self, scenes: Sequence[Raster]) -> Raster:
-        by_date = _grouped(scenes, _date)
-        dates = sorted(filter(None, by_date))
-        mosaics = [_mosaic(by_date[date]) for date in dates]
-        bands = [
-            band
-            for date, mosaic in zip(dates, mosaics, strict=True)
-            for band in mosaic.tags.with_all(date=date)
-        ]
-        self._open_files.reserve(len(bands) + len(dates))
-        return Stack(mosaics, finest(mosaics), bands)
+
+def _series(scenes: Sequence[Raster]) -> Raster:
+    by_date = _grouped(scenes, _date)
+    mosaics = {date: _mosaic(by_date[date]) for date in sorted(filter(None, by_date))}
+    bands = [band for date, mosaic in mosaics.items() for band in mosaic.tags.with_all(date=date)]
+    parts = list(mosaics.values())
+    return Stack(parts, finest(parts), bands)
 
 
 def _date(raster: Raster) -> str | None:
@@ -289,27 +273,17 @@ def _in_one_crs(scenes: Sequence[Raster]) -> list[Raster]:
     first = finest([scene for scene in scenes if scene.place.crs == crs])
     placed = []
     for scene in scenes:
-        if scene.place.crs != crs:
-            if not all(place.crs and place.transform for place in (scene.place, first.place)):
-                _check_grids([first, scene])
-            height, width = scene.shape
-            outline = np.array([(x, y) for x in np.linspace(0, width, 9) for y in np.linspace(0, height, 9)])
-            world = warp.transform(scene.place.crs, crs, *scene.place.to_world(*outline.T))
-            points = np.array(first.place.to_pixels(*np.array(world)))[::-1]
-            corner = np.floor(points.min(axis=1)).astype(int)
-            shape = np.ceil(points.max(axis=1)).astype(int) - corner
-            grid = first.place.regrid(tuple(shape.tolist()), tuple(corner.tolist()))
+        if scene.place.crs != crs and all(own.crs and own.transform for own in (scene.place, first.place)):
+            around = first.place.window_of(scene.clipped(None), scene.place, is_clipped=False)
+            grid = first.place.regrid((around.height, around.width), (around.row_off, around.col_off))
             scene = Warped(_mosaic([scene]), grid, Resampling.nearest)
             scene.notes = ["Sheets in another CRS are resampled to the commonest one, by the nearest pixel."]
         placed.append(scene)
-    _check_grids(placed)
     for ground in _by_ground(placed):
         for one, other in itertools.combinations(ground, 2):
             is_one_scene = _date(one) == _date(other) and not (sensors_of(one.tags) and _date(one))
             if is_one_scene and isinstance(one, Warped) != isinstance(other, Warped):
-                raise UnreadableError(
-                    f"{one.name} and {other.name} show one place in two coordinate systems; {_REMEDIES}"
-                )
+                raise UnreadableError(f"{one.name} and {other.name} are one place in two CRSs; {_REMEDIES}")
     return placed
 
 
@@ -372,27 +346,6 @@ def _dates_of(path: Path, variable: str) -> list[str | None]:
         return [None] * dataset.count
 
 
-def _renamed(part: Raster, variable: str, date: str | None) -> Raster:
-    """A variable's bands under its name."""
-    names = [f"{variable} {number + 1}" for number in range(part.band_count)]
-    if part.band_count == 1:
-        names = [variable]
-    bands = (
-        replace(band, name=name, date=date or band.date) for band, name in zip(part.tags, names, strict=True)
-    )
-    part.tags = replace(part.tags, each=tuple(bands))
-    return part
-
-
-def _check_grids(parts: Sequence[Raster]) -> None:
-    for part in parts[1:]:
-        if fault := _misfit(part, parts[0]):
-            raise UnreadableError(
-                f"{parts[0].name} and {part.name} {fault}; add one to the other by `with_rasters`, "
-                f"warp them to one grid, or {PATTERN_REMEDY}"
-            )
-
-
 def _misfit(part: Raster, first: Raster) -> str | None:
     """Why two parts cannot share a grid, if they cannot."""
     own = part.place
@@ -417,6 +370,12 @@ def _is_placed_alike(part: Raster, other: Raster) -> bool:
 
 def _by_ground(parts: Sequence[Raster]) -> list[list[Raster]]:
     """Groups the parts that cover the same ground."""
+    for part in parts[1:]:
+        if fault := _misfit(part, parts[0]):
+            raise UnreadableError(
+                f"{parts[0].name} and {part.name} {fault}; add one to the other by `with_rasters`, "
+                f"warp them to one grid, or {PATTERN_REMEDY}"
+            )
     bounds = np.array([part.place.bounds(parts[0].place) for part in parts])
     areas = np.prod(bounds[:, 2:] - bounds[:, :2], axis=1)
     products = np.array([_product(part) for part in parts])
@@ -481,19 +440,19 @@ def _named_bands(parts: Sequence[Raster], is_chosen: bool) -> list[Raster]:
     return bands
 
 
-def _band_names(parts: Sequence[Raster]) -> list[str]:
-    """By each file's name, else by its band's description, else by what sets the file's name apart."""
+def _file_bands(parts: Sequence[Raster]) -> list[Band]:
+    """Named by each file's name, else by its band's description, else by what sets the file's name apart."""
     descriptions = [part.tags[0].name for part in parts]
     words = [band_files.without_date(part.files[0].stem).split("_") for part in parts]
     shared = set.intersection(*map(set, words))
-    names = []
+    bands = []
     for index, part in enumerate(parts):
         rest = "_".join(word for word in words[index] if word not in shared)
         name = rest if rest.replace("_", "").isalpha() else numbered(index)
         if part.tags[0].key and descriptions.count(descriptions[index]) == 1:
             name = descriptions[index]
-        names.append(band_files.band_in(part.files[0]) or name)
-    return names
+        bands.append(replace(part.tags[0], name=band_files.band_in(part.files[0]) or name))
+    return bands
 
 
 def _mosaic(sheets: Sequence[Raster]) -> Mosaic:
@@ -501,7 +460,10 @@ def _mosaic(sheets: Sequence[Raster]) -> Mosaic:
     grid = finest(sheets)
     least = grid.place.pixel_area
     sheets = sorted(sheets, key=lambda sheet: round(sheet.place.pixel_area / least, 1))
-    mosaic = Mosaic(sheets, grid, _has_transparency(sheets))
+    # Whether alpha bands are masks goes by the vote of a few.
+    tagged = [sheet for sheet in sheets if sheet.tags[-1].colour == "alpha"]
+    votes = [sheet.alpha() for sheet in tagged[:: 1 + len(tagged) // 5]]
+    mosaic = Mosaic(sheets, grid, votes.count("transparency") >= votes.count("data"))
     if coarser := [sheet.name for sheet in sheets if sheet.place.pixel_area > 1.1 * least]:
         mosaic.notes = [*mosaic.notes, f"Enlarged to the finest sheet's resolution: {first_few(coarser)}."]
     return mosaic
@@ -511,10 +473,3 @@ def finest(parts: Sequence[Raster]) -> Raster:
     """The first of those with the smallest pixels."""
     least = min(part.place.pixel_area for part in parts)
     return next(part for part in parts if part.place.pixel_area < least * 1.001)
-
-
-def _has_transparency(sheets: Sequence[Raster]) -> bool:
-    """Whether the sheets' alpha bands are masks, by the vote of a few."""
-    tagged = [sheet for sheet in sheets if sheet.tags[-1].colour == "alpha"]
-    votes = [sheet.alpha() for sheet in tagged[:: 1 + len(tagged) // 5]]
-    return votes.count("transparency") >= votes.count("data")

@@ -158,6 +158,21 @@ def layers_of(bands: Sequence[Band]) -> dict[tuple[str | None, str | None], list
     return dict(sorted(layers.items(), key=lambda item: (sources.index(item[0][0]), item[0][1] or "")))
 
 
+def dates_of(bands: Iterable[Band]) -> list[str]:
+    """The dates that are known, in order."""
+    return sorted({band.date for band in bands if band.date})
+
+
+def sensors_of(bands: Iterable[Band]) -> list[str]:
+    """The sensors that are known."""
+    return list(dict.fromkeys(band.sensor for band in bands if band.sensor))
+
+
+def undated(bands: Iterable[Band]) -> list[Band]:
+    """The bands by their names alone, to be found on any date and in any source."""
+    return [Band(band.name, band.common_name) for band in bands]
+
+
 def match_bands(wanted: Sequence[Band], given: Sequence[Band], by_order: bool = False) -> list[Match | None]:
     """Finds each wanted band among the given ones.
 
@@ -212,7 +227,7 @@ def _labels(bands: Sequence[Band], layer: Sequence[int]) -> tuple[_Label, ...]:
 @functools.lru_cache(maxsize=256)
 def _paired(wanted: tuple[_Label, ...], given: tuple[_Label, ...], by_order: bool) -> list[int | None]:
     """The position of each wanted band among the given ones of one date."""
-    found = [_by_name(label, given) for label in wanted]
+    found = [_by_name(label, given, wanted[:at].count(label)) for at, label in enumerate(wanted)]
     if not by_order or len(wanted) != len(given):
         return found
     lacking = [position for position, at in enumerate(found) if at is None]
@@ -225,7 +240,7 @@ def _paired(wanted: tuple[_Label, ...], given: tuple[_Label, ...], by_order: boo
     return found
 
 
-def _by_name(label: _Label, given: Sequence[_Label]) -> int | None:
+def _by_name(label: _Label, given: Sequence[_Label], repeats: int) -> int | None:
     same: list[int] = []
     for common_name in filter(None, (label.common_name, STAND_INS.get(label.common_name or ""))):
         same = same or [at for at, other in enumerate(given) if other.common_name == common_name]
@@ -236,7 +251,7 @@ def _by_name(label: _Label, given: Sequence[_Label]) -> int | None:
     for candidates in (spelt, keyed):
         if label.key and len(candidates) == 1:
             return candidates[0]
-    return same[0] if same else None
+    return same[min(repeats, len(same) - 1)] if same else None
 
 
 def _is_telling(labels: Sequence[_Label], position: int) -> bool:
@@ -269,7 +284,7 @@ def _days_apart(wanted: Sequence[str | None], given: Sequence[str | None]) -> tu
     reach = float(np.clip(1.25 * np.median(np.diff(targets)), _LEAST_REACH, _MOST_REACH))
     apart = days - targets[:, None]
     shifts = [apart - round(years * _YEAR) for years in np.unique(np.round(apart / _YEAR))]
-    covered = [np.count_nonzero(np.abs(shifted).min(axis=1) <= reach) for shifted in shifts]
+    covered = [int(np.sum(np.abs(shifted).min(axis=1) <= reach)) for shifted in shifts]
     if covered.count(len(wanted)) > 1:  # The season is there in several years.
         return nowhere, reach
     if max(covered) < len(wanted) and np.diff(targets).min() > _YEAR / 2:

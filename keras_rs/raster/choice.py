@@ -10,10 +10,21 @@ from typing import Self
 import numpy as np
 
 from keras_rs.errors import KerasRSError, first_few
-from keras_rs.raster.bands import RGB, Band, Match, Scaling, layers_of, match_bands, named
+from keras_rs.raster.bands import (
+    RGB,
+    Band,
+    Match,
+    Scaling,
+    dates_of,
+    layers_of,
+    match_bands,
+    named,
+    sensors_of,
+    undated,
+)
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.options import ReadOptions
-from keras_rs.raster.tags import Bands, Origin, sensors_of
+from keras_rs.raster.tags import Bands, Origin
 
 # Values overrule the likelier reading only if the other lies this many times nearer to the target's.
 _DOUBT = math.log(16)
@@ -79,18 +90,15 @@ class BandContext:
         if not files:
             return cls()
         counts = {len(file) for file in files if file.alpha != "none"}
-        votes = [
-            file.alpha != "transparency" for file in files if len(file) in counts and file.alpha != "blank"
-        ]
+        voters = [file for file in files if len(file) in counts and file.alpha != "blank"]
+        for_data = sum(file.alpha != "transparency" for file in voters)
         has_rgb = any(len(file) - (file.alpha == "transparency") == 3 for file in files)
         # The least of equally common kinds, so that the order of the files has no part in it.
-        kinds = [
-            (file.names, tuple(band.scaling for band in file), tuple(sensors_of(file))) for file in files
-        ]
+        kinds = [tuple((band.name, band.scaling, band.sensor or "") for band in file) for file in files]
         usual = min(statistics.multimode(kinds))
         alike = [file for file, kind in zip(files, kinds, strict=True) if kind == usual]
-        alike.sort(key=lambda file: (file.level or 0, file.dates))
-        return cls(2 * sum(votes) > len(votes), has_rgb, alike[len(alike) // 2])
+        alike.sort(key=lambda file: (file.level or 0, dates_of(file)))
+        return cls(2 * for_data > len(voters), has_rgb, alike[len(alike) // 2])
 
 
 def described(
@@ -104,7 +112,7 @@ def described(
 
     def remembered(file: Bands, choice: BandChoice) -> tuple[Band, ...]:
         bands = named(RGB) if choice.indexes == (0, 0, 0) else choice.bands(file, options)
-        is_series = len(layers_of(bands)) > len({band.source for band in bands})
+        is_series = _is_series(bands)
         return tuple(replace(b, colour=None, nodata=None, date=b.date if is_series else None) for b in bands)
 
     kinds = {scene: remembered(*scene) for scene in set(scenes)}
@@ -136,21 +144,27 @@ def choose_bands(
     is_masked = len(file) - 1 not in picked and _is_transparent(file, context, imagery)
     data = file[: len(file) - is_masked]
     usual = context.usual or file
-    notes: list[str] = []
     if picked:
         matches = _fit_picked(file, picked, imagery)
     elif len(data) == 1 and context.has_rgb and (imagery is None or imagery.band_count == 3):
         matches = [Match(0)] * 3
     elif imagery is None:
-        matches = _fit_to_set(data, usual[: len(usual) - _is_transparent(usual, context, None)], notes)
+        matches = _fit_to_set(data, usual[: len(usual) - _is_transparent(usual, context, None)])
     else:
-        matches = _fit_to_model(file, data, imagery, notes)
-    taken = [file[match.index] for match in matches]
+        matches = _fit_to_model(file, data, imagery)
+    indexes = tuple(match.index for match in matches)
+    taken = [file[index] for index in indexes]
+    notes = [] if picked else _band_notes(indexes, data, imagery.bands if imagery else usual)
 
-    if imagery is None:
-        scalings = _units_of_set(taken, file, usual, notes)
+    scalings = (
+        _to_model_units(taken, file, options, imagery) if imagery else _to_set_units(taken, file, usual)
+    )
+    if all(scaling.is_identity for scaling in scalings):
+        scalings = ()
     else:
-        scalings = _units_of_model(taken, file, options, imagery, notes)
+        how = f"as with {scalings[0].arguments}" if len(set(scalings)) == 1 else "band by band"
+        notes.append(f"Bringing the values to the units of the {'training' if imagery else 'others'}, {how}.")
+
     nodata = options.nodata_value
     is_declared = file.origin is not None or any(band.nodata is not None for band in file)
     is_like_training = imagery is not None and file.dtype in (None, imagery.source_dtype) and not is_declared
@@ -159,7 +173,6 @@ def choose_bands(
         notes.append(f"Taking {nodata:g} as nodata, as in training.")
     if fill := [value for value in file.fill if value != nodata]:
         notes.append(fill_note(fill))
-    indexes = tuple(match.index for match in matches)
     lacking = [file[index].name for index in sorted(file.lacking.intersection(indexes))]
     if 0 < len(lacking) < len(set(indexes)):
         notes.append(f"In places, there are no values in {first_few(lacking)}; the other bands decide there.")
@@ -168,9 +181,7 @@ def choose_bands(
         for position, (index, later, weight) in enumerate(matches)
         if weight
     )
-    is_known = (
-        imagery is not None and _is_tagged(taken) and _is_tagged(imagery.bands) and not options.rescales
-    )
+    is_known = bool(imagery and _is_tagged(taken) and _is_tagged(imagery.bands) and not options.rescales)
     transparency = len(file) - 1 if is_masked else None
     return BandChoice(indexes, transparency, " ".join(notes) or None, scalings, nodata, blends, is_known)
 
@@ -237,20 +248,18 @@ def _in_order(bands: Sequence[Band]) -> list[Match]:
 def _fit_picked(file: Bands, picked: list[int], imagery: Imagery | None) -> list[Match]:
     """The user's word says which band is which, but not that a date is another."""
     taken = [file[index] for index in picked]
-    if imagery is not None and _is_series(imagery.bands) and _is_series(taken):
-        wanted, given = (
-            [Band("", date=b.date, source=b.source) for b in own] for own in (imagery.bands, taken)
-        )
-        matches = match_bands(wanted, given, by_order=True)
-        if not _complete(matches):
-            raise KerasRSError(_misfit(taken, imagery.bands, matches))
-        return [Match(picked[index], picked[later], weight) for index, later, weight in _complete(matches)]
-    if imagery is not None and len(picked) != imagery.band_count:
-        raise KerasRSError(f"`bands` picks {len(picked)}, but the model takes {imagery.band_count} bands")
-    return [Match(index) for index in picked]
+    if imagery is None or not (_is_series(imagery.bands) and _is_series(taken)):
+        if imagery and len(picked) != imagery.band_count:
+            raise KerasRSError(f"`bands` picks {len(picked)}, but the model takes {imagery.band_count} bands")
+        return [Match(index) for index in picked]
+    nameless = [Band("", date=band.date, source=band.source) for band in imagery.bands]
+    matches = match_bands(nameless, taken, by_order=True)
+    if None in matches:
+        raise KerasRSError(_misfit(taken, imagery.bands, matches))
+    return _among(picked, matches)
 
 
-def _fit_to_set(data: Sequence[Band], usual: Sequence[Band], notes: list[str]) -> list[Match]:
+def _fit_to_set(data: Sequence[Band], usual: Sequence[Band]) -> list[Match]:
     """Scenes of another count of bands are left as they are, for the set as a whole to refuse."""
     is_other_sensor = bool(sensors_of(data) and sensors_of(usual)) and sensors_of(data) != sensors_of(usual)
     if not is_other_sensor and (len(data) != len(usual) or _labels(data) == _labels(usual)):
@@ -258,84 +267,68 @@ def _fit_to_set(data: Sequence[Band], usual: Sequence[Band], notes: list[str]) -
     matches = _complete(match_bands(usual, data, by_order=True))
     are_picked_alike = [band.number for band in data] == [band.number for band in usual]
     if not matches or (data[0].number and not are_picked_alike and not all(band.key for band in data)):
-        raise KerasRSError(
-            f"it has the bands {_listed(data)}, and the others have {_listed(usual)}; "
-            "pick common ones with `bands`"
-        )
-    if is_other_sensor:
-        notes.append(f"The bands of {first_few(sensors_of(data))} are matched by their common names.")
-    elif matches != _in_order(data):
-        notes.append(f"The bands are stored in another order, and read as {_listed(usual)}.")
+        theirs = f"the others have {_listed(usual)}"
+        raise KerasRSError(f"it has the bands {_listed(data)}, and {theirs}; pick common ones with `bands`")
     return matches
 
 
-def _fit_to_model(file: Bands, data: Sequence[Band], imagery: Imagery, notes: list[str]) -> list[Match]:
+def _fit_to_model(file: Bands, data: Sequence[Band], imagery: Imagery) -> list[Match]:
     """By what the bands are; else by the numbers picked in training, by their order, or by colour tags."""
     wanted = imagery.bands
-    if _labels(data) == _labels(wanted) and not file.absent:
+    is_flat = len(layers_of(data)) == 1
+    # A stack that was made by hand does not tell its dates or sources.
+    is_untold = len(data) == len(wanted) and is_flat != (len(layers_of(wanted)) == 1)
+    are_named_alike = all(a.key == b.key or not (a.key and b.key) for a, b in zip(data, wanted, strict=False))
+    if (is_untold and are_named_alike) or (_labels(data) == _labels(wanted) and not file.absent):
         return _in_order(data)
-    is_stacked_by_hand = len(layers_of(data)) == 1 < len(layers_of(wanted))
-    if len(data) == len(wanted) and (
-        is_stacked_by_hand or len(layers_of(wanted)) == 1 < len(layers_of(data))
-    ):
-        # One side does not tell its dates or sources.
-        wanted, data = ([replace(band, date=None, source=None) for band in own] for own in (wanted, data))
-        pairs = list(zip(wanted, data, strict=True))
-        if all(one.name == other.name or not (one.key and other.key) for one, other in pairs):
-            return _in_order(data)
     present = [index for index in range(len(data)) if index not in file.absent]
+    picked = [number - 1 for number in imagery.source_bands or ()]
+    matches = match_bands(wanted, [data[index] for index in present])
+    if None in matches and picked and imagery.source_band_count == len(file) and max(picked) < len(data):
+        present = picked
     given = [data[index] for index in present]
-    matches = _complete(match_bands(wanted, given))
-    if (
-        not matches
-        and imagery.source_band_count == len(file)
-        and max(imagery.source_bands or [0]) <= len(data)
-    ):
-        present = [number - 1 for number in imagery.source_bands or ()]
-        given = [data[index] for index in present]
-    attempt = match_bands(wanted, given, by_order=True)
-    matches = matches or _complete(attempt)
-    if not matches and len(data) > len(wanted) and len(layers_of(data)) == 1:
+    attempts: list[tuple[Sequence[Band], Sequence[Band]]] = [(wanted, given)]
+    if is_flat and len(data) > len(wanted):
         is_plain_rgb = (len(wanted), len(data)) == (3, 4) and not any(band.key for band in wanted)
-        colours = named(RGB) if is_plain_rgb else wanted
-        matches = _complete(match_bands(colours, given)) or _complete(match_bands(colours, _by_colour(given)))
-    if not matches:
-        raise KerasRSError(_misfit(given, wanted, attempt))
-    matches = [
-        Match(present[index], present[later] if weight else 0, weight) for index, later, weight in matches
+        attempts += itertools.product([named(RGB) if is_plain_rgb else wanted], [given, _by_colour(given)])
+    tried = [match_bands(*attempt, by_order=True) for attempt in attempts]
+    found = _among(present, next(filter(_complete, tried), []))
+    if not found:
+        raise KerasRSError(_misfit(given, wanted, tried[0]))
+
+    # B4 is red on one sensor, and near-infrared on another.
+    pairs = [(data[match.index], band) for match, band in zip(found, wanted, strict=True)]
+    by_number = [
+        a.name for a, b in pairs if a.key == b.key and bool(a.sensor) != bool(b.sensor) and a.kind != b.kind
     ]
-    taken = [data[match.index] for match in matches]
-    _check_sensors(taken, data, wanted, notes)
-    if _is_series(wanted) and _dates(data) != _dates(wanted):
-        notes.append(f"Its {len(_dates(data))} dates are interpolated to the model's days of the year.")
-    elif matches != _in_order(data) and not _is_series(wanted):
-        numbers = first_few((match.index + 1 for match in matches), 13)
-        notes.append(f"Taking bands {numbers} of {len(data)} as the model's {_listed(wanted)}.")
-    elif any(band.key for band in taken) and not any(band.key for band in wanted):
-        notes.append(f"The model's bands have no names, and it gets {_listed(taken)}; `bands` changes that.")
-    return matches
-
-
-def _check_sensors(
-    taken: Sequence[Band], data: Sequence[Band], wanted: Sequence[Band], notes: list[str]
-) -> None:
-    """Refuses to pick by number where one sensor is unknown: B4 is red on one, and NIR on another."""
-    own = first_few(sensors_of(taken))
-    trained = first_few(sensors_of(wanted))
-    if own and trained and own != trained:
-        notes.append(f"The model was trained on {trained}, and this is {own}.")
-    pairs = zip(taken, wanted, strict=True)
-    by_number = [one.name for one, other in pairs if one.key == other.key and one.kind != other.kind]
-    if (
-        by_number
-        and bool(own) != bool(trained)
-        and {band.key for band in data} != {band.key for band in wanted}
-    ):
-        known = f"it is of {own}" if own else f"the model was trained on {trained}"
+    if by_number and {band.key for band in data} != {band.key for band in wanted}:
         raise KerasRSError(
-            f"{known}, the other sensor is unknown, and {first_few(by_number, 13)} mean other bands on "
-            f"other sensors; say with `bands` which are the model's {_listed(wanted)}"
+            f"one side is of {first_few(sensors_of([*data, *wanted]))}, the other sensor is unknown, and "
+            f"{first_few(by_number, 13)} differ between sensors; say with `bands` which are {_listed(wanted)}"
         )
+    return found
+
+
+def _among(indexes: Sequence[int], matches: Sequence[Match | None]) -> list[Match]:
+    """Matches among the bands of these indexes, as matches in the file."""
+    return [Match(indexes[index], indexes[later], weight) for index, later, weight in _complete(matches)]
+
+
+def _band_notes(indexes: Sequence[int], data: Sequence[Band], wanted: Sequence[Band]) -> list[str]:
+    taken = [data[index] for index in indexes]
+    notes = []
+    if sensors_of(taken) and sensors_of(wanted) and sensors_of(taken) != sensors_of(wanted):
+        sensors = f"{first_few(sensors_of(taken))} are matched to those of {first_few(sensors_of(wanted))}"
+        notes.append(f"The bands of {sensors} by their common names.")
+    if _is_series(wanted) and _is_series(data) and dates_of(data) != dates_of(wanted):
+        notes.append(f"Its {len(dates_of(data))} dates are interpolated to the wanted days of the year.")
+    elif indexes not in (tuple(range(len(data))), (0, 0, 0)):
+        notes.append(f"Taking bands {first_few((at + 1 for at in indexes), 13)} as {_listed(wanted)}.")
+    elif any(band.key for band in taken) and not any(band.key for band in wanted):
+        notes.append(
+            f"{_listed(taken)} are taken in this order for bands without names; `bands` changes that."
+        )
+    return notes
 
 
 def _misfit(given: Sequence[Band], wanted: Sequence[Band], matches: Sequence[Match | None]) -> str:
@@ -344,30 +337,23 @@ def _misfit(given: Sequence[Band], wanted: Sequence[Band], matches: Sequence[Mat
     sources = list(dict.fromkeys(band.source for band in wanted if band.source))
     if len(sources) > len({band.source for band in given if band.source}):
         return f"the model also takes {first_few(sources)}; add the same for this ground by `with_rasters`"
-    if _is_series(wanted) or _is_series(given):
-        dates = _dates(given)
-        held = (
-            f"it has {len(dates)} dates, from {dates[0]} to {dates[-1]}" if dates[1:] else "it has one date"
-        )
-        if not _is_series(wanted):
-            return f"{held}, but the model takes one; choose it by a folder or a pattern"
-        undated = [[Band(band.name, band.common_name) for band in own] for own in (lacking, given)]
-        if not all(band.key for band in lacking) or _complete(match_bands(*undated)):
-            return f"{held}, {_gaps(_dates(wanted), _dates(lacking))}"
-    count = len(next(iter(layers_of(wanted).values())))
-    has = f"it has {len(given)} bands ({first_few(dict.fromkeys(b.kind or b.name for b in given), 13)})"
+    dates = dates_of(given)
+    held = f"it has {len(dates)} dates, from {dates[0]} to {dates[-1]}" if dates[1:] else "it has one date"
+    if _is_series(given) and not _is_series(wanted):
+        return f"{held}, but the model takes one; choose it by a folder or a pattern"
+    are_known = all(band.key for band in lacking)
+    if _is_series(wanted) and not (are_known and None in match_bands(undated(lacking), undated(given))):
+        return f"{held}, {_gaps(dates_of(wanted), dates_of(lacking))}"
     if (len(given), len(wanted)) == (1, 3):
         return "it has 1 band, but the model takes 3; pass `bands=1,1,1` to repeat it"
-    if len(given) > count and not sensors_of(given):
-        return f"{has}, but the model takes {count} ({_listed(wanted)}); pick them with `bands`"
+    kinds = first_few(dict.fromkeys(band.kind or band.name for band in given), 13)
     return (
-        f"{has}, but the model takes {len(wanted)}, and it lacks {_listed(lacking)}; "
-        "train on the bands that both have, or say with `bands` which ones to take"
+        f"it has {len(given)} bands ({kinds}), but the model takes {len(wanted)}, and it lacks "
+        f"{_listed(lacking)}; say with `bands` which ones to take, or train on those that both have"
     )
 
 
 def _gaps(dates: Sequence[str], uncovered: Sequence[str]) -> str:
-    """Names the runs of a model's dates that a series does not cover."""
     if len(uncovered) == len(dates):
         return f"and the model takes one season like {dates[0]} to {dates[-1]}; give such dates, and no more"
     runs = [list(run) for is_gap, run in itertools.groupby(dates, uncovered.__contains__) if is_gap]
@@ -379,20 +365,13 @@ def _is_series(bands: Sequence[Band]) -> bool:
     return len(layers_of(bands)) > len({band.source for band in bands})
 
 
-def _dates(bands: Sequence[Band]) -> list[str]:
-    return sorted({band.date for band in bands if band.date})
-
-
 def _labels(bands: Sequence[Band]) -> list[tuple[str | None, ...]]:
-    """All that says which band is which."""
     is_series = _is_series(bands)
     return [(band.name, band.common_name, band.source, band.date if is_series else None) for band in bands]
 
 
 def _listed(bands: Sequence[Band]) -> str:
-    names = (
-        f"{b.common_name} ({b.name} of {b.sensor})" if b.sensor and b.common_name else b.name for b in bands
-    )
+    names = (f"{b.kind} ({b.name} of {b.sensor})" if b.sensor and b.common_name else b.name for b in bands)
     return first_few(dict.fromkeys(names), 13)
 
 
@@ -400,93 +379,61 @@ def _is_tagged(bands: Sequence[Band]) -> bool:
     return not all(band.scaling.is_identity for band in bands)
 
 
-def _units_of_set(taken: Sequence[Band], file: Bands, usual: Bands, notes: list[str]) -> tuple[Scaling, ...]:
-    """What brings each band to the units of the `usual` scenes."""
+def _to_set_units(taken: Sequence[Band], file: Bands, usual: Bands) -> tuple[Scaling, ...]:
     if not (_is_tagged(file) or _is_tagged(usual)) or file.each == usual.each:
         return ()
     theirs = [usual[match.index] for match in _complete(match_bands(taken, usual, by_order=True))]
     if not theirs and len(file) == len(usual):
-        theirs = [usual[file.each.index(band)] for band in taken]
-    if not theirs:
-        return ()
-    scalings = _conversion(taken, file.level, theirs, usual.level, Scaling(), Scaling())
-    if all(scaling.is_identity for scaling in scalings):
-        return ()
-    notes.append("The scale and offset tags differ, and the values are brought to the commonest units.")
-    return tuple(scalings)
+        theirs = [usual[file.index(band)] for band in taken]
+    levels = file.level and usual.level and file.level / usual.level
+    return _conversion(taken, theirs, levels, Scaling()) if theirs else ()
 
 
-def _units_of_model(
-    taken: Sequence[Band], file: Bands, options: ReadOptions, imagery: Imagery, notes: list[str]
+def _to_model_units(
+    taken: Sequence[Band], file: Bands, options: ReadOptions, imagery: Imagery
 ) -> tuple[Scaling, ...]:
-    """What brings each band to the units of a model's training."""
-    for band, theirs in zip(taken, imagery.bands, strict=True):
-        if band.unit and theirs.unit and band.unit != theirs.unit and not options.rescales:
+    trained = imagery.bands
+    for band, other in zip(taken, trained, strict=True):
+        if band.unit and other.unit and band.unit != other.unit and not options.rescales:
             raise KerasRSError(
-                f"it holds {band.unit}, and the model was trained on {theirs.unit}; use a product of that "
+                f"it holds {band.unit}, and the model was trained on {other.unit}; use a product of that "
                 "processing level, or convert the values with `scale` and `offset`"
             )
-    has_taken_over = options.rescales and options.scaling != imagery.scaling
-    if has_taken_over:
+    if options.rescales and options.scaling != imagery.scaling:  # The user has taken over.
         return ()
-    trained = imagery.bands
+    # A model without units that lead to reflectance has learnt a product's stored values.
+    highs = [(band.high - imagery.offset) / imagery.scale * band.scale + band.offset for band in trained]
+    is_physical = any(band.unit for band in trained) or np.median(highs) < _MOST_REFLECTANCE
     if imagery.units_from == "nothing" or file.dtype is None:
         taken, trained = (tuple(band.scaled(Scaling()) for band in bands) for bands in (taken, trained))
-    elif not _takes_product_units(imagery):
+    elif imagery.units_from == "tags" or not is_physical:
         taken = [band.scaled(Scaling()) if band.unit else band for band in taken]
-    scalings = [Scaling()] * imagery.band_count
+    left_out = Scaling() if options.rescales else imagery.scaling
+    scalings: tuple[Scaling, ...] = ()
     # Source by source, since the size of an elevation says nothing about the units of a reflectance.
-    for source in {band.source for band in imagery.bands}:
-        positions = [at for at, band in enumerate(imagery.bands) if band.source == source]
-        own = [taken[at] for at in positions]
-        theirs = [trained[at] for at in positions]
+    for source, pairs in itertools.groupby(zip(taken, trained, strict=True), lambda pair: pair[1].source):
+        own, theirs = zip(*pairs, strict=True)
         level = max(max(abs(band.low), abs(band.high)) for band in theirs)
-        found = _conversion(
-            own, None if source else file.level, theirs, level, options.scaling, imagery.scaling
-        )
-        for at, scaling in zip(positions, found, strict=True):
-            scalings[at] = scaling
-    if all(scaling.is_identity for scaling in scalings):
-        return ()
-    how = f"as with {scalings[0].arguments}" if len(set(scalings)) == 1 else "by each band's scale and offset"
-    notes.append(f"Bringing the values to the units of the training scenes, {how}.")
-    return tuple(scalings)
-
-
-def _takes_product_units(imagery: Imagery) -> bool:
-    """Whether a model's tags lead to what a product's metadata lead to, and not to its stored values."""
-    if imagery.units_from != "products":
-        return False
-    units = [imagery.scaling.inverse().then(band.scaling) for band in imagery.bands]
-    highs = [high * scale + offset for high, (scale, offset) in zip(imagery.high, units, strict=True)]
-    return any(band.unit for band in imagery.bands) or bool(np.median(highs) < _MOST_REFLECTANCE)
+        levels = file.level * abs(options.scale) / level if file.level and level and not source else None
+        scalings += _conversion(own, theirs, levels, left_out)
+    return scalings
 
 
 def _conversion(
-    bands: Sequence[Band],
-    level: float | None,
-    target: Sequence[Band],
-    target_level: float | None,
-    given: Scaling,
-    trained: Scaling,
-) -> list[Scaling]:
-    """Per band, what brings values of the size `level` to the target's, before `given` is applied.
+    bands: Sequence[Band], target: Sequence[Band], levels: float | None, last: Scaling
+) -> tuple[Scaling, ...]:
+    """Per band, what brings values that are `levels` times the target's to its units.
 
-    The target's files were read with `trained`, after which their values had the size `target_level`.
-    Tags on both sides settle the matter. A file without tags may hold physical values, or may have lost
-    its tags; the first is assumed, and that it needs `trained`, unless the size of its values says otherwise.
+    The target's files were read with `last`. Tags on both sides settle the matter. A file without tags is
+    taken to hold physical values, and to need `last`, unless the size of its values says otherwise.
     """
     by_tags = [band.scaling.into(other.scaling) for band, other in zip(bands, target, strict=True)]
-    left_out = trained if given.is_identity else Scaling()
-    if _is_tagged(bands) and _is_tagged(target):
-        return [scaling.then(left_out) for scaling in by_tags]
+    if not levels or (_is_tagged(bands) and _is_tagged(target)):
+        return tuple(scaling.then(last) for scaling in by_tags)
     readings = []
     for doubt, scalings in ((0.0, by_tags), (_DOUBT, [Scaling()] * len(bands))):
-        for more, last in ((0.0, left_out), (_DOUBT, Scaling())):
-            reading = [scaling.then(last) for scaling in scalings]
-            misfit = doubt + more
-            if level and target_level:
-                gain = max(abs(scaling.scale * given.scale) for scaling in reading)
-                misfit += abs(math.log(level * gain / target_level))
-            readings.append((misfit, reading))
+        for more, after in ((0.0, last), (_DOUBT, Scaling())):
+            reading = tuple(scaling.then(after) for scaling in scalings)
+            gain = max(abs(scaling.scale) for scaling in reading)
+            readings.append((doubt + more + abs(math.log(levels * gain)), reading))
     return min(readings, key=lambda pair: pair[0])[1]

@@ -7,7 +7,7 @@ import numpy as np
 from rasterio.windows import Window
 
 from keras_rs.errors import KerasRSError, UnreadableError, first_few
-from keras_rs.raster.bands import Band, day_number, layers_of
+from keras_rs.raster.bands import Band, dates_of, day_number, layers_of
 from keras_rs.raster.choice import BandChoice, BandContext, choose_bands
 from keras_rs.raster.georeferencing import GRID_TOLERANCE
 from keras_rs.raster.imagery import LARGEST_VALUE
@@ -101,7 +101,7 @@ class Interpolated(View):
                     dated.setdefault((kinds[position], kinds[:position].count(kinds[position])), {})[date] = (
                         index
                     )
-        dates = raster.tags.dates
+        dates = dates_of(raster.tags)
         for series in dated.values():
             if 2 * len(series) > len(dates):
                 for date in sorted(set(dates) - set(series)):
@@ -199,7 +199,7 @@ class Mosaic(_Combined):
             replace(band, colour=None) if band.colour == "alpha" else band for band in first[:count]
         )
         self.tags = Bands(bands, self.dtype.name, absent=first.absent)
-        if len(first.dates) == 1 and any(sheet.dates != first.dates for sheet in sheets):
+        if len(dates_of(first)) == 1 and any(sheet[0].date != first[0].date for sheet in sheets):
             self.tags = self.tags.with_all(date=None)
         if len({tuple(band.nodata for band in sheet[:count]) for sheet in sheets}) > 1:
             self.tags = self.tags.with_all(nodata=None)

@@ -1,6 +1,7 @@
 """Finds the fill that no tag declares: a flat collar, a blank sheet, and holes of a value such as -9999."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from rasterio.windows import Window
@@ -97,7 +98,7 @@ class Unfilled(View):
     def _has_blank_sheet(self, bands: list[int]) -> bool:
         """Whether a black rectangle lies inside a mosaic. Dark water has no such corners."""
 
-        def is_black(*window: int) -> np.ndarray:
+        def is_black(*window: Any) -> np.ndarray:
             return (self._shown(Window(*map(int, window)))[..., bands] == 0).all(axis=-1)
 
         if self._whole is not None and self._whole.values[::4, ::4, bands].any(axis=-1).all():

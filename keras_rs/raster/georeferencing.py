@@ -24,6 +24,7 @@ from keras_rs.raster.sources import GDAL_ERRORS
 WGS84 = CRS.from_epsg(4326)
 # World files round their coordinates, so grids this close, in pixels, are the same.
 GRID_TOLERANCE = 0.01
+_NOWHERE = Window(0, 0, 0, 0)
 _EQUATOR_RADIUS, _ECCENTRICITY_SQUARED = 6378137.0, 6.69437999014e-3
 
 
@@ -71,21 +72,22 @@ class Georeferencing:
         columns, rows = _apply(self.onto(grid), np.array([0, self.shape[1]]), np.array([0, self.shape[0]]))
         return np.array([rows.min(), columns.min(), rows.max(), columns.max()])
 
-    def window_of(self, window: Window, grid: "Georeferencing", margin: float = 0) -> Window | None:
-        """The pixels of this grid around another grid's window, in any CRS, if it has any there."""
+    def window_of(self, window: Window, grid: Self, margin: float = 0, is_clipped: bool = True) -> Window:
+        """The pixels of this grid around another grid's window, in any CRS. It is empty if there are none."""
         (top, bottom), (left, right) = window.toranges()
         columns, rows = np.meshgrid(np.linspace(left, right, 9), np.linspace(top, bottom, 9))
-        world = grid.to_world(columns.ravel(), rows.ravel())
+        xs, ys = grid.to_world(columns.ravel(), rows.ravel())
         try:
-            world = world if grid.crs == self.crs else np.array(warp.transform(grid.crs, self.crs, *world))
+            if grid.crs != self.crs:
+                xs, ys = np.array(warp.transform(grid.crs, self.crs, xs, ys))
         except GDAL_ERRORS:  # Beyond what this CRS can hold.
-            return None
-        points = np.array(self.to_pixels(*world))
+            return _NOWHERE
+        points = np.array(self.to_pixels(xs, ys))
         if not np.isfinite(points).all():
-            return None
-        first = np.maximum(points.min(axis=1) - margin, 0).astype(int)
-        last = np.minimum(np.ceil(points.max(axis=1) + margin), self.shape[::-1]).astype(int)
-        return Window(*first.tolist(), *(last - first).tolist()) if (first < last).all() else None
+            return _NOWHERE
+        ends = np.array([np.floor(points.min(axis=1) - margin), np.ceil(points.max(axis=1) + margin)])
+        first, last = (ends.clip(0, self.shape[::-1]) if is_clipped else ends).astype(int)
+        return Window(*first.tolist(), *(last - first).tolist()) if (first < last).all() else _NOWHERE
 
     def is_parallel(self, grid: "Georeferencing") -> bool:
         """Whether the rows and columns run like those of such a grid."""

@@ -6,10 +6,14 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from keras_rs.raster.bands import RGB, Band, Scaling, identified, match_bands, named
+from keras_rs.raster.bands import RGB, Band, Scaling, identified, match_bands, named, undated
 
 # Larger values are fill, such as an undeclared -3.4e38.
 LARGEST_VALUE = 1e30
+
+
+def _per_band(field: str) -> Any:
+    return property(lambda imagery: tuple(getattr(band, field) for band in imagery.bands))
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,12 @@ class Imagery:
     source_dtype: str | None = None
     keeps_fill: bool = False
     units_from: Literal["nothing", "tags", "products"] = "nothing"
+
+    band_names = _per_band("name")
+    mean = _per_band("mean")
+    std = _per_band("std")
+    low = _per_band("low")
+    high = _per_band("high")
 
     @classmethod
     def of(
@@ -85,31 +95,6 @@ class Imagery:
         return len(self.bands)
 
     @property
-    def band_names(self) -> tuple[str, ...]:
-        """Each band's name."""
-        return tuple(band.name for band in self.bands)
-
-    @property
-    def mean(self) -> tuple[float, ...]:
-        """Each band's mean."""
-        return tuple(band.mean for band in self.bands)
-
-    @property
-    def std(self) -> tuple[float, ...]:
-        """Each band's standard deviation."""
-        return tuple(band.std for band in self.bands)
-
-    @property
-    def low(self) -> tuple[float, ...]:
-        """Each band's 0.5th percentile."""
-        return tuple(band.low for band in self.bands)
-
-    @property
-    def high(self) -> tuple[float, ...]:
-        """Each band's 99.5th percentile."""
-        return tuple(band.high for band in self.bands)
-
-    @property
     def source_bands(self) -> tuple[int, ...] | None:
         """The bands that were picked, counted from 1, if any were."""
         return tuple(band.number for band in self.bands if band.number) or None
@@ -133,7 +118,7 @@ class Imagery:
 
     def find_band(self, name: str) -> int | None:
         """The index of the first band with this name or common name, or with one that stands in for it."""
-        (match,) = match_bands(named([name]), [Band(band.name, band.common_name) for band in self.bands])
+        (match,) = match_bands(named([name]), undated(self.bands))
         return None if match is None else match.index
 
     @property

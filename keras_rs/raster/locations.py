@@ -110,16 +110,20 @@ class Address:
         return KerasRSError(f"Cannot read {self}: {reason}.")
 
 
+class _Named:
+    name: Any
+
+    def __str__(self) -> str:
+        return str(self.name)
+
+
 @dataclass(frozen=True)
-class Held:
+class Held(_Named):
     """A rasterio dataset that only its owner can open and close, such as one in memory or a warped one."""
 
     dataset: Any = field(repr=False)
     name = "the open dataset"
     path = Path("/vsi/dataset")
-
-    def __str__(self) -> str:
-        return self.name
 
     def __reduce__(self) -> Any:
         raise KerasRSError("An open dataset cannot be sent to a cluster. Give its file or its address.")
@@ -133,24 +137,18 @@ class Held:
 
 
 @dataclass(frozen=True, eq=False)
-class Labelled:
+class Xarray(_Named):
     """An xarray `DataArray` or `Dataset`."""
 
     data: Any = field(repr=False)
     name = "the xarray object"
 
-    def __str__(self) -> str:
-        return self.name
-
 
 @dataclass(frozen=True, eq=False)
-class Several:
+class Several(_Named):
     """Files, addresses or STAC documents that make one raster."""
 
     members: tuple[Path | Address | Mapping[str, Any], ...] = field(repr=False)
-
-    def __str__(self) -> str:
-        return self.name
 
     @property
     def name(self) -> str:
@@ -160,7 +158,7 @@ class Several:
         )
 
 
-Source = Path | Address | Held | Labelled | Several
+Source = Path | Address | Held | Xarray | Several
 
 
 def _is_free_of(token: str, record: logging.LogRecord) -> bool:
@@ -195,7 +193,7 @@ def _one_source(raster: RasterLike) -> Any:
         if _SCHEME.match(text) or text.startswith("/vsi"):
             return Address(_SCHEME.sub(r"\1://", text, count=1) if "://" not in text else text)
         return Path(text)
-    if isinstance(raster, Address | Held | Labelled | Several):
+    if isinstance(raster, Address | Held | Xarray | Several):
         return raster
     if isinstance(raster, DatasetReaderBase):
         # Opened anew, a file comes with its product's metadata, and serves threads and workers.
@@ -203,7 +201,7 @@ def _one_source(raster: RasterLike) -> Any:
         is_plain = type(raster) is DatasetReader and not raster.options and "/vsimem" not in raster.name
         return source if is_plain and (isinstance(source, Address) or source.is_file()) else Held(raster)
     if hasattr(raster, "dims") and hasattr(raster, "coords"):
-        return Labelled(raster)
+        return Xarray(raster)
     if hasattr(raster, "assets") and hasattr(raster, "get_self_href"):
         return raster.to_dict(transform_hrefs=False)
     if isinstance(raster, Mapping) and ("assets" in raster or "features" in raster):
@@ -222,7 +220,7 @@ def local_files(raster: RasterLike) -> list[Path]:
     source = as_source(raster)
     if isinstance(source, Held):
         return [Path(name) for name in source.dataset.files]
-    if isinstance(source, Labelled):
+    if isinstance(source, Xarray):
         return [Path(name) for name in [source.data.encoding.get("source")] if name]
     paths = [m for m in (source.members if isinstance(source, Several) else [source]) if isinstance(m, Path)]
     try:

@@ -13,14 +13,14 @@ from keras_rs.raster.assembly import Assembly, joined
 from keras_rs.raster.bands import Band, named
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.imagery import Imagery
-from keras_rs.raster.labelled import labelled_raster
-from keras_rs.raster.locations import Address, Held, Labelled, RasterLike, Several, Source, as_source
+from keras_rs.raster.locations import Address, Held, RasterLike, Several, Source, Xarray, as_source
 from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.raster import Pixels, Raster, RasterFile
 from keras_rs.raster.sources import files_behind, gdal_settings, raster_files
 from keras_rs.raster.stac import is_document, stac_raster
 from keras_rs.raster.tags import Bands
-from keras_rs.raster.views import OpenFiles, Screened
+from keras_rs.raster.views import Screened
+from keras_rs.raster.xarrays import xarray_raster
 
 MAX_SCENE_PIXELS = 4096 * 4096
 MAX_SCENE_VALUES = 16 * MAX_SCENE_PIXELS
@@ -53,7 +53,7 @@ def open_raster(
     if imagery is not None and options.nodata is None:  # Dates fill each other's gaps as they are read.
         options = replace(options, nodata="none" if imagery.keeps_fill else imagery.nodata)
     with gdal_settings(), ExitStack() as stack:
-        assembly = Assembly(options, OpenFiles())
+        assembly = Assembly(options)
         first = stack.enter_context(
             closing(_assembled(source, assembly, [b for b in wanted if not b.source]))
         )
@@ -67,8 +67,8 @@ def open_raster(
 
 
 def _assembled(source: Source, assembly: Assembly, wanted: Sequence[Band]) -> Raster:
-    if isinstance(source, Labelled):
-        return labelled_raster(source.data, assembly)
+    if isinstance(source, Xarray):
+        return xarray_raster(source.data, assembly)
     if isinstance(source, Held):
         return assembly.of_scenes([assembly.cleaned(RasterFile(source))])
     members = source.members if isinstance(source, Several) else (source,)
@@ -76,7 +76,7 @@ def _assembled(source: Source, assembly: Assembly, wanted: Sequence[Band]) -> Ra
         return stac_raster(members, assembly, wanted)
     barred = {key for file in assembly.options.not_inputs for key in files_behind(file)}
     files: list[Path | Address] = []
-    left_out = []
+    left_out: list[Path | Address] = []
     for member in members:
         assert not isinstance(member, Mapping)
         for file in [member] if isinstance(member, Address) else _files_of(member):
@@ -123,7 +123,7 @@ def open_raster_file(raster: RasterLike, keep_palette: bool = False) -> Iterator
     """
     source = as_source(raster)
     with gdal_settings(), ExitStack() as stack:
-        if isinstance(source, Labelled | Several) or (not isinstance(source, Held) and is_document(source)):
+        if isinstance(source, Xarray | Several) or (not isinstance(source, Held) and is_document(source)):
             source = _copied(source, stack.enter_context(MemoryFile()))
         file = stack.enter_context(closing(RasterFile(source, keep_palette=keep_palette)))
         with file.access():
@@ -135,7 +135,7 @@ def _copied(source: Source, memory: MemoryFile) -> Address:
         layout = {"count": raster.band_count, "dtype": raster.dtype, "tiled": True, "compress": "deflate"}
         with memory.open("GTiff", nodata=raster.tags[0].nodata, **layout, **raster.place.profile()) as copy:
             copy.descriptions = raster.tags.names
-            if isinstance(source, Labelled):  # A map's class names.
+            if isinstance(source, Xarray):  # A map's class names.
                 copy.update_tags(
                     **{key: text for key, text in source.data.attrs.items() if isinstance(text, str)}
                 )

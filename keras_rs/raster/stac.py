@@ -7,6 +7,7 @@ import re
 import time
 import urllib.error
 import urllib.request
+from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +19,7 @@ import numpy as np
 from keras_rs.errors import UnreadableError
 from keras_rs.raster import band_files, providers
 from keras_rs.raster.assembly import Assembly, finest
-from keras_rs.raster.bands import Band, Scaling, identified, match_bands, named
+from keras_rs.raster.bands import Band, Scaling, identified, match_bands, named, undated
 from keras_rs.raster.combined import Stack
 from keras_rs.raster.locations import PATIENCE, Address, as_source
 from keras_rs.raster.products import looks_like_quality, quality_named, sensor_in
@@ -26,6 +27,7 @@ from keras_rs.raster.raster import Raster
 
 Json = Mapping[str, Any]
 _IMAGE = re.compile(r"image/.*(tiff|jp2)|\.(tiff?|jp2)$", re.IGNORECASE)
+_BAND_LISTS = ("eo:bands", "raster:bands", "bands")
 _PICTURE_ROLES = {"thumbnail", "overview", "visual"}
 _LARGEST_DOCUMENT = 2**28
 # Sentinel-2 stores 1000 more from this processing baseline on.
@@ -58,13 +60,8 @@ def is_document(member: Path | Address | Json) -> bool:
     if isinstance(member, Mapping):
         return True
     path = member.path if isinstance(member, Address) else member
-    if (
-        isinstance(member, Address)
-        and not _IMAGE.search(path.name)
-        and {"items", "search"} & {*path.parts[-2:]}
-    ):
-        return True
-    return path.suffix.lower() in (".json", ".geojson")
+    is_endpoint = isinstance(member, Address) and not {"items", "search"}.isdisjoint(path.parts[-2:])
+    return path.suffix.lower() in (".json", ".geojson") or (is_endpoint and not _IMAGE.search(path.name))
 
 
 def stac_raster(
@@ -104,12 +101,11 @@ def _fetched(address: Address) -> Json:
     if not address.url.lower().startswith("http"):
         raise UnreadableError("a STAC item is fetched over HTTP; give its https address, or a copy")
     patience = {key: float(os.environ.get(key, value)) for key, value in PATIENCE.items()}
+    timeout = patience["GDAL_HTTP_LOW_SPEED_TIME"]
     for attempt in range(1 + int(patience["GDAL_HTTP_MAX_RETRY"])):
         time.sleep(attempt * patience["GDAL_HTTP_RETRY_DELAY"])
         try:
-            with urllib.request.urlopen(
-                address.url, timeout=patience["GDAL_HTTP_LOW_SPEED_TIME"]
-            ) as response:
+            with urllib.request.urlopen(address.url, timeout=timeout) as response:
                 return json.loads(response.read(_LARGEST_DOCUMENT))
         except (OSError, http.client.HTTPException) as error:
             cause = str(error)
@@ -123,23 +119,20 @@ def _assets(item: Json, base: str) -> Iterator[_Asset]:
         href = asset["href"]
         if not _IMAGE.search(asset.get("type") or href.partition("?")[0]):
             continue
-        if not re.match(r"\w+://|/vsi", href):
-            is_remote = isinstance(as_source(base), Address)
-            href = (
-                urljoin(base, href) if base.startswith("http") else os.path.join(os.path.dirname(base), href)
-            )
-            if is_remote and not isinstance(as_source(href), Address):
-                raise UnreadableError(f"the asset {key} of a remote item names a file on this machine")
-        location = as_source(href if base.startswith("http") else href.removeprefix("file://"))
+        if base.startswith("http"):
+            href = urljoin(base, href)
+        elif not re.match(r"\w+://|/vsi", href):
+            href = os.path.join(os.path.dirname(base), href)
+        location = as_source(href.removeprefix("file://"))
+        if isinstance(as_source(base), Address) and not isinstance(location, Address):
+            raise UnreadableError(f"the asset {key} of a remote item names a file on this machine")
         assert isinstance(location, Path | Address)
-        lists = [asset.get(name) or [] for name in ("eo:bands", "raster:bands", "bands")]
+        lists = [[one for one in asset.get(name) or () if isinstance(one, Mapping)] for name in _BAND_LISTS]
         bands = []
         for index in range(max(1, *map(len, lists))):
             # A band inherits the fields of its asset.
-            entries = [asset, *(entries[index] for entries in lists if index < len(entries))]
-            bands.append(
-                {name.rpartition(":")[2]: value for entry in entries for name, value in entry.items()}
-            )
+            fields = ChainMap(*(entries[index] for entries in lists if index < len(entries)), asset)
+            bands.append({name.rpartition(":")[2]: value for name, value in fields.items()})
         yield _Asset(key, location, bands, bool(_PICTURE_ROLES & {key, *(asset.get("roles") or ())}))
 
 
@@ -149,15 +142,9 @@ def _band_assets(assets: Sequence[_Asset]) -> list[_Asset]:
     for asset in assets:
         if not (asset.quality or band_files.is_auxiliary(Path(asset.key))):
             by_name.setdefault(asset.band_name, asset)
-    spectral = [
-        name
-        for name, asset in by_name.items()
-        if band_files.band_in(Path(name)) or "common_name" in asset.bands[0]
-    ]
-    return [
-        by_name[name]
-        for name in sorted(spectral or by_name, key=lambda name: band_files.band_order(Path(name)))
-    ]
+    ordered = sorted(by_name.values(), key=lambda asset: band_files.band_order(Path(asset.band_name)))
+    spectral = [a for a in ordered if band_files.band_in(Path(a.band_name)) or "common_name" in a.bands[0]]
+    return spectral or ordered
 
 
 def _scene(item: Json, base: str, assembly: Assembly, wanted: Sequence[Band]) -> Raster:
@@ -179,14 +166,9 @@ def _scene(item: Json, base: str, assembly: Assembly, wanted: Sequence[Band]) ->
         for part in parts:
             part.tags = part.tags.with_all(offset=0.0)
     grid = finest([part for part in parts if part.tags[0].common_name != "pan"] or parts)
-    offered = [replace(part.tags[0], date=None) for part in parts]
-    matches = match_bands([Band(band.name, band.common_name) for band in wanted], offered)
+    matches = match_bands(undated(wanted), undated(part.tags[0] for part in parts))
     if matches and None not in matches and all(part.band_count == 1 for part in parts):
-        parts = [
-            part
-            for index, part in enumerate(parts)
-            if any(match and match.index == index for match in matches)
-        ]
+        parts = [parts[index] for index in sorted({match.index for match in matches if match})]
     scene = Stack(parts, grid, identified([band for part in parts for band in part.tags]))
     return assembly.cleaned(scene, [(location, quality) for quality, location in layers.items()])
 
@@ -203,9 +185,9 @@ def _described(part: Raster, asset: _Asset, item: Json) -> tuple[Band, ...]:
         name = asset.band_name if part.band_count == 1 else said.get("name", band.name)
         (plain,) = named([name])
         # The sensor's table comes first: catalogues call each of Sentinel-2's red edges "rededge".
-        common_name = sensor.bands.get(plain.key) if sensor else None
-        common_name = common_name or providers.COMMON_NAMES.get(said.get("common_name")) or plain.common_name
-        band = replace(band, name=name, common_name=common_name or band.common_name, date=date)
+        told = sensor and sensor.bands.get(plain.key), providers.COMMON_NAMES.get(said.get("common_name", ""))
+        common_name = next(filter(None, (*told, plain.common_name)), band.common_name)
+        band = replace(band, name=name, common_name=common_name, date=date)
         band = replace(band, sensor=sensor.name if sensor else band.sensor)
         if isinstance(said.get("nodata"), int | float) and np.isfinite(said["nodata"]):
             band = replace(band, nodata=float(said["nodata"]))

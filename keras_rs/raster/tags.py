@@ -72,19 +72,9 @@ class Bands(Sequence[Band]):
         """Each band's name."""
         return tuple(band.name for band in self)
 
-    @property
-    def dates(self) -> list[str]:
-        """The dates that are known, in order."""
-        return sorted({band.date for band in self if band.date})
-
     def with_all(self, **fields: Any) -> Self:
         """These bands, each with these fields."""
         return replace(self, each=tuple(replace(band, **fields) for band in self))
-
-
-def sensors_of(bands: Sequence[Band]) -> list[str]:
-    """The sensors that are known."""
-    return list(dict.fromkeys(band.sensor for band in bands if band.sensor))
 
 
 def chip_tags(bands: Sequence[Band], origin: Origin) -> dict[str, str]:
@@ -103,16 +93,12 @@ def as_chip(bands: Bands, tags: Mapping[str, str]) -> Bands | None:
         nodata = None if record["nodata"] is None else float(record["nodata"])
         keeps_fill = bool(record.get("keeps_fill"))
         origin = Origin(int(record["band_count"]), str(record["dtype"]), nodata, keeps_fill)
-        each = list(bands)
-        if record["bands"]:
-            numbers = [max(int(number), 1) for number in record["bands"]]
-            each = [replace(band, number=number) for band, number in zip(each, numbers, strict=True)]
-        if _BANDS_TAG in tags:
-            kept = [
-                {key: own[key] and str(own[key]) for key in _KEPT_IN_A_CHIP}
-                for own in json.loads(tags[_BANDS_TAG])
-            ]
-            each = [replace(band, **fields) for band, fields in zip(each, kept, strict=True)]
+        numbers = record["bands"] or [None] * len(bands)
+        records = json.loads(tags[_BANDS_TAG]) if _BANDS_TAG in tags else [{}] * len(bands)
+        each = []
+        for band, number, said in zip(bands, numbers, records, strict=True):
+            kept: Any = {key: said[key] and str(said[key]) for key in _KEPT_IN_A_CHIP if key in said}
+            each.append(replace(band, number=number and max(int(number), 1), **kept))
     except (KeyError, TypeError, ValueError, AttributeError):
         return None
     return replace(bands, each=tuple(each), origin=origin)

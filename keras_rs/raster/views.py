@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from rasterio import warp
-from rasterio.windows import Window
+from rasterio.windows import Window, subdivide
 
 from keras_rs.errors import UnreadableError
 from keras_rs.raster.choice import BandChoice
@@ -14,9 +14,8 @@ from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.providers import Quality
 from keras_rs.raster.raster import Pixels, Raster, nodata_mask
 
-# A raster may have more files than a process may open. A stack gets more, as each window needs them all.
-_OPEN_SHEETS = 48
-_OPEN_BANDS = 128
+# A raster may have more files than a process may open: 256 on macOS.
+_OPEN_FILES = 100
 # The most values that are read at once, to be resampled.
 _WARPED_VALUES = 2**24
 
@@ -25,74 +24,41 @@ class View(Raster):
     """Another raster's grid and bands. A subclass says how its pixels are had."""
 
     def __init__(self, raster: Raster) -> None:
-        self.shape = raster.shape
-        self.dtype = raster.dtype
-        self.place = raster.place
-        self.tags = raster.tags
-        self.files = raster.files
-        self.is_striped = raster.is_striped
-        self.is_remote = raster.is_remote
-        self.is_map = raster.is_map
+        for name in ("shape", "dtype", "place", "tags", "files", "is_striped", "is_remote", "is_map"):
+            setattr(self, name, getattr(raster, name))
         self.parts = [raster]
 
 
-class OpenFiles:
-    """The files of one raster that are open now. The one that was read longest ago makes room."""
-
-    def __init__(self) -> None:
-        self._open: dict[Part, Raster] = {}
-        self._most = _OPEN_SHEETS
-
-    def reserve(self, count: int) -> None:
-        """Keeps about so many open, as far as the process can spare them."""
-        self._most = max(self._most, min(count, _OPEN_BANDS, _file_limit() // 4))
-
-    def get(self, part: "Part") -> Raster:
-        """The part's file, open."""
-        raster = self._open.pop(part, None) or part.open()
-        self._open[part] = raster
-        if len(self._open) > self._most:
-            self.close(next(iter(self._open)))
-        return raster
-
-    def close(self, part: "Part") -> None:
-        """Closes the part's file, if it is open."""
-        if raster := self._open.pop(part, None):
-            raster.close()
-
-
-def _file_limit() -> int:
-    try:
-        import resource
-    except ImportError:  # Windows.
-        return 512
-    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-    return 2**20 if limit == resource.RLIM_INFINITY else limit
-
-
 class Part(View):
-    """One file of several. It is opened when it is read, and its faults carry its name."""
+    """One file of several. It is opened when it is read, and its faults carry its name.
 
-    def __init__(self, opener: Callable[[], Raster], open_files: OpenFiles) -> None:
+    The parts of a raster share `open_files`, in which the one that was read longest ago makes room.
+    """
+
+    def __init__(self, opener: Callable[[], Raster], open_files: dict["Part", Raster]) -> None:
         raster = opener()
         raster.close()
         super().__init__(raster)
         self.parts = []
         self.pages = raster.pages
-        self.open = opener
+        self._open = opener
         self._open_files = open_files
         self._tagged = [band.nodata for band in raster.tags]
 
     def read(self, window: Window | None = None) -> Pixels:
+        if len(self._open_files) >= _OPEN_FILES and self not in self._open_files:
+            next(iter(self._open_files)).close()
         try:
-            pixels = self._open_files.get(self).read(window)
+            self._open_files[self] = raster = self._open_files.pop(self, None) or self._open()
+            pixels = raster.read(window)
         except UnreadableError as error:
             raise UnreadableError(f"{self.name}: {error}") from None
         nodata = [band.nodata for band in self.tags]  # A catalogue may know what the file's tags do not.
         return pixels if nodata == self._tagged else pixels.without(nodata_mask(pixels.values, nodata))
 
     def close(self) -> None:
-        self._open_files.close(self)
+        if raster := self._open_files.pop(self, None):
+            raster.close()
 
 
 class Screened(View):
@@ -152,7 +118,7 @@ class Warped(View):
         self._scale = min(resolutions[0] / resolutions[1], 1)
 
     def shows(self, window: Window) -> bool:
-        return self._under(window) is not None
+        return bool(self._under(window).width)
 
     def read(self, window: Window | None = None) -> Pixels:
         values = self._resampled(self.clipped(window)).transpose(1, 2, 0)
@@ -166,17 +132,13 @@ class Warped(View):
         left, top, width, height = window.flatten()
         planes = np.full((self.band_count, height, width), np.nan, np.float32)
         under = self._under(window)
-        if under is None:
+        if not under.width:
             return planes
         if under.width * under.height * self.band_count > _WARPED_VALUES and width * height > 1:
-            if height >= width:
-                planes[:, : height // 2] = self._resampled(Window(left, top, width, height // 2))
-                rest = Window(left, top + height // 2, width, height - height // 2)
-            else:
-                planes[..., : width // 2] = self._resampled(Window(left, top, width // 2, height))
-                rest = Window(left + width // 2, top, width - width // 2, height)
-            planes[:, -rest.height :, -rest.width :] = self._resampled(rest)
-            return planes
+            is_tall = height >= width
+            size = ((height + 1) // 2, width) if is_tall else (height, (width + 1) // 2)
+            halves = [self._resampled(half) for half in subdivide(window, *size)]
+            return np.concatenate(halves, axis=1 if is_tall else 2)
         floats = source.read(under).to_float(BandChoice(tuple(range(self.band_count))), ReadOptions())
         warp.reproject(
             np.ascontiguousarray(floats.transpose(2, 0, 1)),
@@ -193,7 +155,7 @@ class Warped(View):
         )
         return planes
 
-    def _under(self, window: Window) -> Window | None:
+    def _under(self, window: Window) -> Window:
         """The source's pixels that a window needs, if it has any there."""
         return self.parts[0].place.window_of(window, self.place, margin=2 + 1 / self._scale)
 

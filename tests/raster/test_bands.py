@@ -96,7 +96,7 @@ def test_a_set_is_read_in_one_order_and_one_unit(tmp_path):
     for label in "ab":
         write_tagged(tmp_path / label / "a.tif", COUNTS[0], (1e-4, 0), names=names)
     write_tagged(tmp_path / "c" / "a.tif", COUNTS[0][..., ::-1] + 1000, (1e-4, -0.1), names=names[::-1])
-    with noted("another order.*scale and offset tags"):
+    with noted("Taking bands 3, 2, 1.*units of the others"):
         scenes = keras_rs.load_scenes(tmp_path)
     np.testing.assert_allclose(scenes.pixels(2), COUNTS[0], atol=1e-2)
 

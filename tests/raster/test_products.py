@@ -107,7 +107,7 @@ def test_a_model_finds_its_bands_on_another_sensor(tmp_path, trained_on):
     old = landsat(tmp_path, L5, TM)
     pixels, notes = read(landsat(tmp_path, L8, OLI), trained_on(old))
     np.testing.assert_array_equal(pixels, read(old)[0])
-    assert "trained on Landsat 5, and this is Landsat 8" in notes
+    assert "Landsat 8 are matched to those of Landsat 5" in notes
 
 
 def test_bands_and_units_carry_from_sentinel_to_landsat_and_planet(tmp_path, trained_on):
@@ -177,7 +177,7 @@ def test_a_model_without_a_sensor_takes_stored_values_and_no_other_sensors_numbe
 def test_scenes_and_sheets_of_two_sensors_are_read_alike(tmp_path):
     for label, product, bands in (("a", L5, TM), ("b", L5, TM), ("c", L8, OLI)):
         landsat(tmp_path / label, product, bands)
-    with noted("matched by their common names"):
+    with noted("by their common names"):
         scenes = keras_rs.load_scenes(tmp_path)
     np.testing.assert_array_equal(scenes.pixels(2), scenes.pixels(0))
 
@@ -557,7 +557,7 @@ def test_a_tar_stays_in_its_folder_and_a_short_one_is_refused(tmp_path):
 
 @pytest.mark.skipif(not Path("/proc/self/fd").is_dir(), reason="It counts open files in /proc")
 def test_few_of_many_bands_are_open_at_once(tmp_path, monkeypatch):
-    monkeypatch.setattr(views, "_OPEN_BANDS", 50)
+    monkeypatch.setattr(views, "_OPEN_FILES", 50)
     for number in range(80):
         write(tmp_path / f"B{number + 1}.tif", np.full((2, 2), number, np.uint8))
     before = len(os.listdir("/proc/self/fd"))

@@ -95,6 +95,14 @@ def test_the_descriptions_of_one_file_give_its_dates(tmp_path):
     np.testing.assert_allclose(read(stack, imagery)[0], expected, atol=1e-3)
 
 
+def test_a_stack_without_dates_is_taken_only_in_the_models_order(tmp_path):
+    imagery, expected = trained_on(series(tmp_path / "then", TRAINED))
+    alike = write_raster(tmp_path / "a.tif", expected, names=["red", "nir"] * 12, **UTM)
+    np.testing.assert_array_equal(read(alike, imagery)[0], expected)
+    with pytest.raises(KerasRSError, match="takes one season"):
+        read(write_raster(tmp_path / "b.tif", expected, names=["nir", "red"] * 12, **UTM), imagery)
+
+
 def test_a_model_of_one_date_is_given_no_series(tmp_path):
     imagery, _ = trained_on(series(tmp_path / "then", TRAINED[:1]))
     with pytest.raises(KerasRSError, match=r"12 dates.*the model takes one"):

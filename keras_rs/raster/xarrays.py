@@ -69,34 +69,29 @@ class ArrayRaster(Raster):
         return Pixels(values, missing if missing.any() else None)
 
 
-def labelled_raster(data: Any, assembly: Assembly) -> Raster:
+def xarray_raster(data: Any, assembly: Assembly) -> Raster:
     """A `DataArray`, or a `Dataset` with a variable for each band. A dimension of dates makes a series."""
     axes = [next((str(d) for d in data.dims if str(d).lower() in names), "") for names in _AXES]
     if not all(axis in data.coords or "GeoTransform" in _metadata(data) for axis in axes) or not all(axes):
-        raise UnreadableError(
-            f"it needs the coordinates y and x, or lat and lon; it has {first_few(data.coords)}"
-        )
+        raise UnreadableError(f"it needs coordinates y and x, or lat and lon, not {first_few(data.coords)}")
     if axes[0] in data.coords and data[axes[0]].values[0] < data[axes[0]].values[-1]:
         data = data.isel({axes[0]: slice(None, None, -1)})  # North up, as GDAL reads NetCDF.
     place = _placed(data, axes)
     time = next((name for name in data.dims if data[name].dtype.kind == "M" or name == "time"), None)
+    is_dataset = hasattr(data, "data_vars")
     scenes = []
     for step in [data] if time is None else [data.isel({time: at}) for at in range(data.sizes[time])]:
-        if hasattr(step, "data_vars"):
+        if is_dataset:
             arrays = [array for array in step.data_vars.values() if set(axes) <= set(array.dims)]
         else:
             arrays = _without_quality(step, axes)
         if not arrays:
             raise UnreadableError("it has no variable with rows and columns")
-        layers: list[Raster] = [
-            ArrayRaster(array, axes, place, hasattr(step, "data_vars")) for array in arrays
-        ]
+        layers: list[Raster] = [ArrayRaster(array, axes, place, is_dataset) for array in arrays]
         if time is not None:
             date = band_files.date_in(str(step[time].values), loose=True)
             if date is None:
-                raise UnreadableError(
-                    f"its {time} holds no dates; give it coordinates of the type datetime64"
-                )
+                raise UnreadableError(f"its {time} holds no dates; give it datetime64 coordinates")
             for layer in layers:
                 layer.tags = layer.tags.with_all(date=date)
         scenes.append(assembly.of_variables(layers))
@@ -114,7 +109,7 @@ def _without_quality(array: Any, axes: list[str]) -> list[Any]:
 
 def _names(array: Any, others: list[str], count: int, is_variable: bool) -> list[str | None]:
     """From the bands' coordinate, the variable's name, or rioxarray's copy of their descriptions."""
-    labels = array[others[0]].values.tolist() if others else [None]
+    labels: list[Any] = array[others[0]].values.tolist() if others else [None]
     if all(isinstance(label, str) for label in labels):
         return labels
     if is_variable and count == 1:
@@ -155,9 +150,7 @@ def _placed(data: Any, axes: list[str]) -> Georeferencing:
         coordinates = np.asarray(data[axis].values, float)
         step = (coordinates[-1] - coordinates[0]) / max(len(coordinates) - 1, 1)
         if not step or np.abs(np.diff(coordinates) / step - 1).max() > 10 * GRID_TOLERANCE:
-            raise UnreadableError(
-                f"its coordinate {axis} is not evenly spaced; resample it to a regular grid"
-            )
+            raise UnreadableError(f"its {axis} is not evenly spaced; resample it to a regular grid")
         phase = 0.5 if origin is None or "GeoTransform" in metadata else (coordinates[0] - origin) / step
         is_corner = abs(phase - round(phase)) < GRID_TOLERANCE
         terms.append((step, coordinates[0] - (0 if is_corner else step / 2)))
