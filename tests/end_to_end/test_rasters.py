@@ -136,7 +136,7 @@ def test_scale_tags_of_other_formats_are_applied(sensor_model, tmp_path, name, s
     stored = write_raster(tmp_path / "counts.tif", counts, **UTM)
     gdal("gdal_translate", *driver, "-a_scale", scale, "-a_offset", offset, stored, tmp_path / name)
     with noted("units of the training"):
-        found = confidence(sensor_model, tmp_path / name, tmp_path)
+        found = confidence(sensor_model, tmp_path / name, tmp_path, bands=[1, 2, 3])  # A PNG calls them RGB.
     np.testing.assert_allclose(found, clean_confidence(sensor_model), atol=1e-4)
 
 

@@ -78,6 +78,17 @@ def test_each_source_gives_the_map_of_the_file(tmp_path, model, ortho, site, mon
         assert not dataset.closed
 
 
+def test_a_map_may_be_any_source(tmp_path, model, ortho, site):
+    path = tmp_path / "map.tif"
+    keras_rs.map_raster(model, ortho, path, stride=8)
+    parcels = area(5, 5, 70, 40)
+    expected = keras_rs.zones(path, parcels)
+    with rasterio.open(path) as dataset, MemoryFile(path.read_bytes()) as memory:
+        arrays = [rioxarray.open_rasterio(path, masked=masked) for masked in (False, True)]
+        for source in (f"{site.url}/map.tif{TOKEN}", dataset, memory.open(), *arrays):
+            pd.testing.assert_frame_equal(keras_rs.zones(source, parcels), expected)
+
+
 def test_a_command_takes_an_address_and_keeps_its_token(tmp_path, model_file, ortho, site):
     result = cli("map", model_file, f"{site.url}/ortho.tif{TOKEN}", tmp_path / "map.tif")
     assert result.exit_code == 0 and "s3cr3t" not in result.output
@@ -85,6 +96,7 @@ def test_a_command_takes_an_address_and_keeps_its_token(tmp_path, model_file, or
     assert not [path for path in tmp_path.glob("map*") if b"s3cr3t" in path.read_bytes()]
 
 
+@pytest.mark.slow
 def test_no_output_of_train_map_holds_the_token(tmp_path, ortho, site):
     shapes = pd.concat(
         [
@@ -139,6 +151,14 @@ def test_a_failing_server_gives_an_error_and_no_map(
     assert not (tmp_path / "map.tif").exists()
     site.healthy_bytes = float("inf")
     np.testing.assert_array_equal(read(address)[0][:64, :96], ground())
+
+
+def test_a_file_that_ends_early_on_its_server_gives_no_map(tmp_path, model, site):
+    path = write_raster(tmp_path / "a.tif", np.tile(ground(), (9, 9, 1)), "COG", blocksize=128, **UTM)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
+    with pytest.raises(KerasRSError, match="damaged file"):
+        keras_rs.map_raster(model, f"{site.url}/a.tif", tmp_path / "map.tif", skip_unreadable=True)
+    assert not (tmp_path / "map.tif").exists()
 
 
 def test_a_passing_fault_is_retried(tmp_path, ortho, site):
