@@ -47,7 +47,7 @@ def train(
 ) -> None:
     """Train MODEL on DATA, and evaluate it on held-out scenes."""
     own = {key: value for key, value in settings.items() if not key.startswith("teacher.")}
-    find_model(model).recipe(recipe, own)  # Else a setting could pass for one of the arguments.
+    find_model(model).recipe(recipe, {}).updated(own)  # Else a setting could pass for one of the arguments.
     cluster = read_cluster()
     ctx.meta["after_interrupt"] = "To go on, run the same command with --resume (and without --overwrite)."
     if cluster.size > 1:

@@ -18,9 +18,8 @@ from keras_rs.inference.loading import Trained
 from keras_rs.inference.predict import predict_scenes
 from keras_rs.inference.trained import TrainedModel, open_trained
 from keras_rs.outputs import PathLike, check_folder, staged
-from keras_rs.raster.options import ReadOptions
 from keras_rs.scenes.arrays import check_pairing
-from keras_rs.scenes.loading import SceneSource, as_scenes
+from keras_rs.scenes.loading import SceneSource, as_scenes, reading_options
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.tables import write_csv
 
@@ -73,7 +72,7 @@ def evaluate(
     """
     if out is not None:
         check_folder(Path(out), RESULT_FILES, overwrite, inputs=[model, scenes, classes])
-    options = ReadOptions.of(**{"bands": None, "scale": 1, "offset": 0} | reading)
+    options = reading_options(reading)
     renames = None if classes is None else read_renames(classes, options.encoding)
     trained = open_trained(model, precision, keep=True)
     if (multi_label or getattr(scenes, "multi_label", False)) and not trained.metadata.multi_label:

@@ -29,6 +29,7 @@ class Request:
     unlabelled: Any
     callbacks: Sequence[Any]
     teacher: "Request | TrainedModel | None" = None
+    resumes: bool = False
 
     @classmethod
     def of(
@@ -40,6 +41,7 @@ class Request:
         unlabelled: Any = None,
         callbacks: Sequence[Any] | None = None,
         teacher: Any = None,
+        resumes: bool = False,
     ) -> Self:
         """Checks the arguments."""
         if not isinstance(recipe, str):
@@ -55,12 +57,16 @@ class Request:
         if start is not None and hasattr(start, "weights"):
             settings["start"] = _describe(start)
         callbacks = [callbacks] if hasattr(callbacks, "on_epoch_end") else list(callbacks or ())
-        request = cls(find_model(model), recipe, settings, seed, start, unlabelled, callbacks, teacher)
+        request = cls(
+            find_model(model), recipe, settings, seed, start, unlabelled, callbacks, teacher, resumes
+        )
         request._check()
         return request
 
     def recipe(self, data_set: str | None = None) -> Recipe:
         """The recipe with the user's settings."""
+        if self.resumes:  # The stored recipe says what they imply, and may hold some that have no effect.
+            return self.architecture.recipe(self.recipe_name, {}, data_set).updated(self.settings)
         return self.architecture.recipe(self.recipe_name, self.settings, data_set)
 
     def takes_unlabelled(self, multi_label: bool = False) -> bool:
@@ -80,7 +86,11 @@ class Request:
         return {"model": metadata.architecture, "trained": hashlib.sha256(facts.encode()).hexdigest()[:12]}
 
     def _check(self) -> None:
-        architecture, name, recipe = self.architecture, self.architecture.name, self.recipe()
+        if self.resumes:  # It was checked when it began, and a change is refused later.
+            return
+        architecture = self.architecture
+        name = architecture.name
+        recipe = self.recipe()
         if not 0 <= self.seed < 2**30:
             raise KerasRSError(f"The seed must be from 0 to {2**30 - 1}; got {self.seed}.")
         if self.unlabelled is not None and not self.takes_unlabelled():

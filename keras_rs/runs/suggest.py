@@ -83,7 +83,7 @@ def suggest(
         raise KerasRSError(f"The number of scenes to choose must be 1 or more; got {count}.")
     if seed < 0:
         raise KerasRSError(f"The seed must be 0 or more; got {seed}.")
-    options = reading_options(settings)
+    options = reading_options(settings, allows_others=True)
     architecture = find_model(model)
     recipe = architecture.recipe("fast", settings)
     if not isinstance(recipe, PretrainedRecipe):

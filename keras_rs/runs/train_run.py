@@ -89,8 +89,9 @@ def train_run(
     started = time.monotonic()
     folder = Path(out)
     cluster = read_cluster()
-    options = reading_options(settings)
-    request = Request.of(model, recipe, settings, seed, unlabelled, callbacks, teacher)
+    options = reading_options(settings, allows_others=True)
+    resumes = resume and stored_run(folder).exists()
+    request = Request.of(model, recipe, settings, seed, unlabelled, callbacks, teacher, resumes)
     if cluster.is_chief:
         check_run_folder(folder, resume, overwrite, [data, validation, settings.get("start"), teacher])
     if cluster.size > 1:  # A cluster must be joined before TensorFlow reads a scene, as it does for TFDS.

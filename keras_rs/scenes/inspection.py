@@ -11,11 +11,10 @@ import numpy as np
 
 from keras_rs.errors import KerasRSError, note
 from keras_rs.outputs import PathLike
-from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.sources import is_image
 from keras_rs.scenes.checks import check_consistency, duplicates, sparse_scenes
 from keras_rs.scenes.discovery.discover import NoLabelsError
-from keras_rs.scenes.loading import decode_source
+from keras_rs.scenes.loading import decode_source, reading_options
 from keras_rs.scenes.scene_set import SceneSet
 
 
@@ -66,7 +65,7 @@ def inspect(
         >>> keras_rs.inspect("scenes").classes
         {'checks': 8, 'smooth': 8, 'stripes': 8}
     """
-    options = ReadOptions.of(**{"bands": None, "scale": 1, "offset": 0} | reading)
+    options = reading_options(reading)
     labelled = not (isinstance(data, str | os.PathLike) and is_image(Path(data)))
     try:
         scenes, listing, unreadable = decode_source(

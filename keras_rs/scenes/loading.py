@@ -102,10 +102,13 @@ def load_scenes(
     return scenes
 
 
-def reading_options(arguments: dict[str, Any]) -> ReadOptions:
+def reading_options(arguments: dict[str, Any], allows_others: bool = False) -> ReadOptions:
     """Takes those of `load_scenes`'s arguments that say how pixels and tables are read out of `arguments`."""
     names = ("bands", "scale", "offset", "skip_unreadable", "nodata", "encoding")
-    return ReadOptions.of(*(arguments.pop(name, getattr(ReadOptions, name)) for name in names))
+    options = ReadOptions.of(*(arguments.pop(name, getattr(ReadOptions, name)) for name in names))
+    if arguments and not allows_others:
+        raise TypeError(f"There is no argument {first_few(arguments)}. For reading: {', '.join(names)}.")
+    return options
 
 
 def as_scenes(

@@ -179,7 +179,7 @@ def test_an_unknown_range_is_named_and_minus_one_to_one_is_offered():
     network.set_weights([np.random.default_rng(0).random(weight.shape) for weight in network.weights])
     job = plan_job(Request.of(lambda classes, shape: network), scene_set(2))
     with pytest.warns(KerasRSWarning, match="unknown range, so it gets z-scores"):
-        transfer._settle_normalisation(job, network)
+        assert transfer._range_of(network) == "z_score"
     preparation, _ = transfer._preparation(job.imagery, job.recipe.updated({"normalisation": "-1_to_1"}))
     prepared = preparation(np.broadcast_to([0, 127.5, 255], (1, 32, 32, 3)))
     np.testing.assert_allclose(prepared[0, 0, 0], [-1, 0, 1], atol=1e-6)
