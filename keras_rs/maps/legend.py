@@ -142,8 +142,8 @@ class Legend:
             values = (class_codes(class_names) or ()) if codes else range(len(class_names))
         if not len(values) == len(set(values)) == len(class_names):
             raise KerasRSError(
-                f"`codes={codes}` needs a different number for each of {len(class_names)} classes, or classes "
-                f"named by different whole numbers. These are {first_few(class_names)}."
+                f"`codes={codes}` needs a different number for each of {len(class_names)} classes, or "
+                f"classes named by different whole numbers. These are {first_few(class_names)}."
             )
         return cls(tuple(class_names), tuple(map(int, values)), tuple(class_colours(class_names, colours)))
 

@@ -35,8 +35,6 @@ class Backdrop:
         files = [file.name for file in local_files(reader.source)]
         self.name = first_few(files or [source_name(reader.source)], 1)
 
-    of = classmethod(lambda cls, source, read, place, imagery, rgb_bands: cls(read.__self__, rgb_bands))
-
     def on(self, grid: Georeferencing) -> np.ndarray:
         """The red, green and blue values on a grid, with NaN where there are none."""
         blank = np.full(3, np.nan, np.float32)
