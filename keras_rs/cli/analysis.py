@@ -16,21 +16,15 @@ if TYPE_CHECKING:
     from keras_rs.maps.assessment.estimator import Assessment
 
 _nodata = click.option("--nodata", type=float, metavar="VALUE", help="A value of a map that is no class.")
-_pairs = click.option(
-    "--pairs", metavar="CLASS=CLASS,...|codes|names", help="Which classes of the two are the same."
-)
+_pairs = click.option("--pairs", metavar="CLASS=CLASS,...|codes|names", help="Which classes are the same.")
+_layer = click.option("--layer", metavar="NAME", help="The layer, in a file that has several.")
+_crs = click.option("--crs", metavar="EPSG:CODE", help="The shapes' CRS, if the file lacks it or is wrong.")
+_field = click.option("--field", metavar="NAME", help="The attribute that holds the class.")
 
 
 def label_options(command: options.Command) -> options.Command:
-    """The options of every command that reads polygons or points."""
-    for option in (
-        click.option("--crs", metavar="EPSG:CODE", help="The shapes' CRS, if the file lacks it or is wrong."),
-        options.encoding,
-        click.option("--layer", metavar="NAME", help="The layer, in a file that has several."),
-        click.option("--field", metavar="NAME", help="The attribute that holds the class."),
-    ):
-        command = option(command)
-    return command
+    """The options of every command that reads labelled polygons or points."""
+    return _field(_layer(options.encoding(_crs(command))))
 
 
 @click.command()
@@ -40,19 +34,14 @@ def label_options(command: options.Command) -> options.Command:
 @click.option("--tile", default=128, show_default=True, metavar="PX", help="The side of a chip.")
 @click.option("--stride", type=int, metavar="PX", help="The step between chips.  [default: the tile]")
 @label_options
-@click.option(
-    "--min-cover", default=0.8, show_default=True, help="The least share of a chip that its label covers."
-)
+@click.option("--min-cover", default=0.8, show_default=True, help="The least share that a label covers.")
 @options.raster_reading
 @options.overwrite
 def chips(raster: str, labels: Path, out: Path, **arguments: Any) -> None:
     """Cut a scene set from RASTER, by polygons, points or a label raster."""
     groups = keras_rs.chips(raster, labels, out, **arguments).groupby("label")["group"]
-    sizes, distinct = groups.size(), groups.nunique()
-    echo_table(
-        ("class", "chips", "groups"),
-        [(name, sizes[name], distinct[name]) for name in natural_order(sizes.index)],
-    )
+    counts = groups.agg(["size", "nunique"])
+    echo_table(("class", "chips", "groups"), counts.loc[natural_order(counts.index)].itertuples())
     click.echo(f"Wrote {out}")
 
 
@@ -64,13 +53,7 @@ def chips(raster: str, labels: Path, out: Path, **arguments: Any) -> None:
 @_nodata
 @_pairs
 @click.option("--include-seen", is_flag=True, help="Also score the ground that trained the map.")
-@click.option(
-    "--probability-sample",
-    type=bool,
-    is_flag=False,
-    flag_value=True,
-    help="Whether the points were drawn at random.",
-)
+@click.option("--probability-sample", is_flag=True, help="The points were drawn at random.")
 @options.title
 @options.colours
 @click.option("--sample", type=int, metavar="N", help="Draw N random points to label, in place of REFERENCE.")
@@ -83,32 +66,17 @@ def chips(raster: str, labels: Path, out: Path, **arguments: Any) -> None:
 )
 @click.option("--seed", default=0, show_default=True, help="The seed of --sample.")
 @options.overwrite
-def assess(
-    map: str,
-    reference: str | None,
-    out: Path,
-    sample: int | None,
-    imagery: tuple[str, ...],
-    seed: int,
-    **arguments: Any,
-) -> None:
+def assess(map: str, reference: str | None, out: Path, sample: int | None, **arguments: Any) -> None:
     """Score the class map MAP against REFERENCE: points, polygons or a label raster."""
-    shown = list(imagery) or None
+    arguments["imagery"] = list(arguments["imagery"]) or None
     if reference is not None and sample is None:
-        echo_assessment(keras_rs.assess(map, reference, out, imagery=shown, **arguments))
+        del arguments["seed"]
+        echo_assessment(keras_rs.assess(map, reference, out, **arguments))
         click.echo(f"Wrote {out}")
     elif reference is None and sample is not None:
-        points = keras_rs.draw_sample(
-            map,
-            sample,
-            out,
-            imagery=shown,
-            seed=seed,
-            nodata=arguments["nodata"],
-            overwrite=arguments["overwrite"],
-        )
-        counts = points["map_class"].value_counts()
-        echo_table(("class", "points"), [(name, counts[name]) for name in natural_order(counts.index)])
+        arguments = {name: arguments[name] for name in ("imagery", "seed", "nodata", "overwrite")}
+        counts = keras_rs.draw_sample(map, sample, out, **arguments)["map_class"].value_counts()
+        echo_table(("class", "points"), counts[natural_order(counts.index)].items())
         where = f"on {out / 'label.html'} or " if (out / "label.html").exists() else ""
         click.echo(f"Wrote the sample to {out}. Label it {where}in your GIS, and give the file as REFERENCE.")
     else:
@@ -129,11 +97,8 @@ def echo_assessment(result: "Assessment") -> None:
     rows = []
     for name, row in result.per_class.items():
         accuracies = [row[key] for key in ("users_accuracy", "producers_accuracy", "iou")]
-        cells = [
-            name,
-            *("n/a" if share is None else f"{share:.1%}" for share in accuracies),
-            area(row["mapped_share"]),
-        ]
+        cells = [name, *("n/a" if share is None else f"{share:.1%}" for share in accuracies)]
+        cells.append(area(row["mapped_share"]))
         if result.has_estimates:
             cells += [area(row["estimated_share"]), " to ".join(map(area, row["share_interval"]))]
         rows.append(cells)
@@ -149,9 +114,9 @@ def echo_assessment(result: "Assessment") -> None:
 @click.argument("map", type=options.RASTER)
 @click.argument("polygons", type=options.PATH)
 @click.option("--out", required=True, type=options.PATH, metavar="FILE", help="A .gpkg, .geojson or .csv.")
-@click.option("--layer", metavar="NAME", help="The layer, in a file that has several.")
+@_layer
 @options.encoding
-@click.option("--crs", metavar="EPSG:CODE", help="The polygons' CRS, if the file lacks it or is wrong.")
+@_crs
 @_nodata
 @options.overwrite
 def zones(map: str, polygons: Path, out: Path, **arguments: Any) -> None:

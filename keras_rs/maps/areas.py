@@ -35,8 +35,7 @@ class Areas:
         rows = (top + np.arange(len(has_class))) * self.down.stride + heights / 2
         columns = (left + np.arange(len(widths))) * self.across.stride + widths / 2
         pixels = (np.outer(heights, widths) * valid_share).round()
-        pixel_areas = pixel_area_grid(self.place, rows, columns)
-        square_metres = pixels * (np.nan if pixel_areas is None else pixel_areas)
+        square_metres = pixels * pixel_area_grid(self.place, rows, columns)
         cells, classes = np.divmod(np.flatnonzero(has_class), len(self.class_names))
         self.mapped_pixels += pixels.sum()
         self.cells += np.bincount(classes, minlength=len(self.cells))
@@ -45,27 +44,22 @@ class Areas:
 
     def table(self) -> pd.DataFrame:
         """A row per class. `area_m2` is NaN for a raster without a CRS."""
-        has_area = self.place.ground_resolution() is not None
-        return pd.DataFrame(
-            {
-                "class_name": list(self.class_names),
-                "cells": self.cells.astype(int),
-                "pixels": self.pixels.astype(int),
-                "share": self.pixels / max(self.mapped_pixels, 1),
-                "area_m2": self.square_metres if has_area else np.nan,
-            }
-        )
+        table = pd.DataFrame({"class_name": list(self.class_names), "cells": self.cells.astype(int)})
+        table["pixels"] = self.pixels.astype(int)
+        table["share"] = self.pixels / max(self.mapped_pixels, 1)
+        table["area_m2"] = np.nan if self.place.ground_resolution() is None else self.square_metres
+        return table
 
 
-def pixel_area_grid(place: Georeferencing, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
-    """Square metres of ground in the pixel at each of `rows` x `columns`, or None if that is unknown."""
+def pixel_area_grid(place: Georeferencing, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Square metres of ground in the pixel at each of `rows` x `columns`, or NaN if that is unknown."""
     # The area of a pixel changes smoothly, so a lattice stands for all.
     step = _LATTICE_METRES / (place.ground_resolution() or 1)
     down = np.linspace(rows[0], rows[-1], min(len(rows), int(np.ptp(rows) / step) + 3))
     across = np.linspace(columns[0], columns[-1], min(len(columns), _LATTICE_COLUMNS))
     areas = place.pixel_areas(np.tile(across, len(down)), np.repeat(down, len(across)))
     if areas is None:
-        return None
+        return np.full((len(rows), len(columns)), np.nan)
     return _blend(rows, down).T @ areas.reshape(len(down), -1) @ _blend(columns, across)
 
 
@@ -76,6 +70,4 @@ def _blend(positions: np.ndarray, sampled: np.ndarray) -> np.ndarray:
 
 def window_areas(place: Georeferencing, window: Window) -> np.ndarray:
     """The square metres of each pixel, or NaN if they are unknown."""
-    rows, columns = (np.arange(*span) + 0.5 for span in window.toranges())
-    areas = pixel_area_grid(place, rows, columns)
-    return np.full((len(rows), len(columns)), np.nan) if areas is None else areas
+    return pixel_area_grid(place, *(np.arange(*span) + 0.5 for span in window.toranges()))

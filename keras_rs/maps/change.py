@@ -1,7 +1,6 @@
 """`change`: what became what between two maps."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,7 @@ from rasterio.windows import Window, subdivide
 from keras_rs.errors import KerasRSError, note
 from keras_rs.maps.assessment.comparison import Pairing, Pairs, pair_classes, tally
 from keras_rs.maps.labels.opening import open_map
-from keras_rs.maps.labels.raster_labels import BLOCK, RasterLabels, affine_of, finer_grid
+from keras_rs.maps.labels.raster_labels import BLOCK, RasterLabels, finer_grid, placed
 from keras_rs.maps.labels.seen_ground import fingerprint, seen_ground, seen_tags
 from keras_rs.maps.legend import Legend, class_colours
 from keras_rs.maps.provenance import inherit_imagery
@@ -24,7 +23,6 @@ from keras_rs.raster.locations import RasterLike, local_files
 from keras_rs.tables import write_csv
 
 _ACCURACY_TAG = "OVERALL_ACCURACY"
-_EXAMPLE_ACCURACY = 0.9
 _FILES = ("change.tif", "changed.tif", "change.csv")
 _CHANGED = Legend(("unchanged", "changed"), (0, 1), ((225, 225, 225), (205, 50, 50)))
 
@@ -75,13 +73,10 @@ def change(
         grid = finer_grid(first.place, second.place)
     with small_cache(), open_map(before, grid, nodata) as first, open_map(after, grid, nodata) as second:
         met = tally(first, second, shapely.Polygon(), "Comparing the two maps")
-        if not met.counts.any():
-            raise KerasRSError(
-                f"{first.name} and {second.name} share no ground. Check that both show the same place."
-            )
-        pairing = pair_classes(first, second, met.counts[0], pairs)
-        pixels = pairing.paired(met.counts[0])
-        areas = pairing.paired(met.areas[0, :, 1:])
+        pairing = pair_classes(first, second, met, pairs)
+        met = pairing.paired(met)
+        pixels = met.counts[0]
+        areas = met.areas[0]
         earlier, later = np.take(pairing.class_names, np.nonzero(pixels))
         table = pd.DataFrame({"from": earlier, "to": later, "m2": areas[pixels > 0]})
         if grid.ground_resolution() is None:
@@ -99,27 +94,22 @@ def change(
 def _shares(areas: np.ndarray, accuracy: Sequence[float] | None) -> dict[str, float | None]:
     """The share that changed, and the share that independent errors would change on the same ground."""
     changed = float(1 - np.trace(areas) / areas.sum())
-    first, second = (_EXAMPLE_ACCURACY,) * 2 if accuracy is None else accuracy
-    # Two maps agree where both are right, or are wrong in the same way.
-    by_error = 1 - first * second - (1 - first) * (1 - second) / max(len(areas) - 1, 1)
-    if accuracy is None:
-        basis = f"Their accuracy is unknown (`accuracy` gives it), but at {first:.0%} each"
-    else:
-        basis = f"At their accuracies of {first:.1%} and {second:.1%}"
-    note(
-        f"The maps differ on {changed:.1%} of the ground. {basis}, independent errors alone would show "
-        f"{by_error:.1%} as change. For the real change, label a random sample of changed.tif or change.tif."
-    )
-    return {"changed_share": changed, "error_share": None if accuracy is None else by_error}
+    by_error = None
+    doubt = "Their accuracy is unknown (`accuracy` gives it), and so is the part that is their errors"
+    if accuracy is not None:
+        first, second = accuracy
+        # Two maps agree where both are right, or are wrong in the same way.
+        by_error = 1 - first * second - (1 - first) * (1 - second) / max(len(areas) - 1, 1)
+        doubt = f"At accuracies of {first:.1%} and {second:.1%}, their errors alone would give {by_error:.1%}"
+    note(f"The maps differ on {changed:.1%} of the ground. {doubt}. For the real change, assess a sample.")
+    return {"changed_share": changed, "error_share": by_error}
 
 
 def _write_rasters(
     folder: Path, first: RasterLabels, second: RasterLabels, pairing: Pairing, occurs: np.ndarray
 ) -> None:
     earlier, later = np.nonzero(occurs)
-    names = [
-        f"{pairing.class_names[a]} to {pairing.class_names[b]}" for a, b in zip(earlier, later, strict=True)
-    ]
+    names = [f"{pairing.class_names[a]} to {pairing.class_names[b]}" for a, b in np.argwhere(occurs)]
     is_changed = earlier != later
     # Unchanged ground is a pale shade of its class, so that change stands out.
     colours = 191 + np.array(class_colours(pairing.class_names))[earlier] // 4
@@ -128,8 +118,8 @@ def _write_rasters(
     # The index in `names` by the class in each map. The last row and column are for no class.
     indexes = np.cumsum(occurs).reshape(occurs.shape) - 1
     indexes = np.pad(indexes[np.ix_(pairing.first, pairing.second)], (0, 1), constant_values=-1)
-    grid = first.place if first.place.is_placed else replace(first.place, transform=affine_of(first.place))
-    seen = fingerprint(seen_ground(first.tags, grid) | seen_ground(second.tags, grid), grid)
+    grid = placed(first.place)
+    tags = seen_tags(fingerprint(seen_ground(first.tags, grid) | seen_ground(second.tags, grid), grid), grid)
     height, width = grid.shape
     strips = subdivide(Window(0, 0, width, height), max(BLOCK**2 // width, 1), width)
     with (
@@ -138,7 +128,7 @@ def _write_rasters(
         progress("Writing the maps of change", len(strips)) as advance,
     ):
         for name, raster in (("change.tif", transitions), ("changed.tif", changed)):
-            raster.dataset.update_tags(**seen_tags(seen, grid))
+            raster.dataset.update_tags(**tags)
             inherit_imagery(raster.dataset, folder / name, [first.path, second.path])
         for strip in strips:
             pairs = indexes[first.classes(strip), second.classes(strip)]

@@ -1,9 +1,7 @@
 """Traces the outlines of a map's patches, and writes them as GeoJSON or a GeoPackage."""
 
 import math
-import tempfile
-from collections.abc import Generator, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Generator, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +10,7 @@ import rasterio
 import shapely
 from affine import Affine
 from rasterio import features
-from rasterio.io import DatasetReader, DatasetWriter
+from rasterio.io import DatasetReader, MemoryFile
 from rasterio.windows import Window
 
 from keras_rs.errors import KerasRSError
@@ -27,7 +25,7 @@ VECTOR_SUFFIXES = (".gpkg", ".geojson")
 _VERTEX_PIXELS = 32
 _VERTEX_METRES = 6400
 _POLYGONS_AT_ONCE = 1000
-_BLOCK = 512
+_BLOCKS = {"tiled": True, "blockxsize": 512, "blockysize": 512, "compress": "deflate", "zlevel": 1}
 # A patch's polygon, and its value in the map.
 Outline = tuple[shapely.Polygon, int]
 # A window of the raster, and where its pixels are valid.
@@ -39,46 +37,30 @@ def check_vector_output(path: Path, place: Georeferencing, simplify: float) -> N
     if not 0 <= simplify < math.inf:
         raise KerasRSError(f"`simplify` takes metres, 0 or more; got {simplify}.")
     if simplify and path.suffix.lower() not in VECTOR_SUFFIXES:
-        raise KerasRSError(
-            f"`simplify` is for polygons, but {path.name} is a raster. Write a .gpkg or .geojson."
-        )
+        raise KerasRSError(f"`simplify` is for polygons, and not for {path.name}. Write a .gpkg or .geojson.")
     if path.suffix.lower() == ".geojson" and place.ground_resolution() is None:
-        raise KerasRSError(
-            "GeoJSON is in longitude and latitude, but the raster has no CRS that places it on the Earth. "
-            "Write a .gpkg or a .tif."
-        )
+        raise KerasRSError("GeoJSON is in longitude and latitude, but the raster has no CRS. Write a .gpkg.")
 
 
 def trace(
     grid: Path, shape: tuple[int, int], strides: tuple[int, int], gaps: Iterable[Gaps] | None
 ) -> Generator[Outline, None, None]:
     """The patches of one class in `grid`, a map with no transform, cut to `shape` and to valid pixels."""
-    with rasterio.open(grid) as cells:
-        if gaps is None:
-            yield from _patches(cells, strides, shape)
-            return
-        with _enlarged(cells, shape, strides, grid.parent) as pixels:
+    with rasterio.open(grid) as cells, MemoryFile() as memory:
+        traced = cells
+        if gaps is not None:  # They end within cells, so the map is enlarged to the raster's resolution.
+            profile = {"dtype": cells.dtypes[0], "nodata": cells.nodata, "bigtiff": "if_safer"}
+            traced = memory.open("GTiff", *shape[::-1], 1, **_BLOCKS, **profile)
+            for _, block in traced.block_windows():
+                traced.write(_pixels_of(cells, block, strides), 1, window=block)
             for window, valid in gaps:
-                pixels.write(np.where(valid, pixels.read(1, window=window), cells.nodata), 1, window=window)
-            yield from _patches(pixels, (1, 1), shape)
-
-
-@contextmanager
-def _enlarged(
-    cells: DatasetReader, shape: tuple[int, int], strides: tuple[int, int], folder: Path
-) -> Iterator[DatasetWriter]:
-    """The map at the raster's resolution, in a compressed file."""
-    layout = {"tiled": True, "blockxsize": _BLOCK, "blockysize": _BLOCK, "bigtiff": "if_safer"}
-    profile = {"dtype": cells.dtypes[0], "nodata": cells.nodata, "compress": "deflate", "zlevel": 1}
-    with (
-        tempfile.TemporaryDirectory(dir=folder) as work,
-        rasterio.open(
-            Path(work, "pixels.tif"), "w+", "GTiff", *shape[::-1], 1, **layout, **profile
-        ) as pixels,
-    ):
-        for _, block in pixels.block_windows():
-            pixels.write(_pixels_of(cells, block, strides), 1, window=block)
-        yield pixels
+                traced.write(np.where(valid, traced.read(1, window=window), cells.nodata), 1, window=window)
+        steps = np.array(strides[::-1] if gaps is None else (1, 1))
+        with traced:
+            for outline, value in features.shapes(rasterio.band(traced, 1)):  # GDAL reads it row by row.
+                if value != traced.nodata:
+                    shell, *holes = (np.minimum(ring * steps, shape[::-1]) for ring in outline["coordinates"])
+                    yield shapely.Polygon(shell, holes), int(value)
 
 
 def _pixels_of(cells: DatasetReader, window: Window, strides: tuple[int, int]) -> np.ndarray:
@@ -86,15 +68,6 @@ def _pixels_of(cells: DatasetReader, window: Window, strides: tuple[int, int]) -
     rows, columns = (np.arange(*span) // step for span, step in zip(window.toranges(), strides, strict=True))
     under = cells.read(1, window=((rows[0], rows[-1] + 1), (columns[0], columns[-1] + 1)))
     return under[np.ix_(rows - rows[0], columns - columns[0])]
-
-
-def _patches(
-    dataset: DatasetReader | DatasetWriter, strides: tuple[int, int], shape: tuple[int, int]
-) -> Iterator[Outline]:
-    for polygon, value in features.shapes(rasterio.band(dataset, 1)):  # GDAL reads the band row by row.
-        if value != dataset.nodata:
-            cells = shapely.geometry.shape(polygon)
-            yield shapely.transform(cells, lambda at: np.minimum(at * strides[::-1], shape[::-1])), int(value)
 
 
 def write_polygons(
@@ -154,10 +127,9 @@ def _measured(
             parts = shapely.clip_by_rect(polygons[near], left, top, right, bottom)
             numbered = [(part, index + 1) for part, index in zip(parts, near, strict=True) if part.area]
             if numbered:
+                corner = Affine.translation(left, top)
                 size = window.height, window.width
-                numbers = features.rasterize(
-                    numbered, size, transform=Affine.translation(left, top), dtype="int32"
-                ).ravel()
+                numbers = features.rasterize(numbered, size, transform=corner, dtype="int32").ravel()
                 areas += np.bincount(numbers, window_areas(place, window).ravel(), len(areas))
                 sums += np.bincount(numbers, _pixels_of(cells, window, strides).ravel(), len(sums))
     return areas[1:], sums[1:] / shapely.area(polygons)

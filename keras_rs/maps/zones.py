@@ -1,8 +1,6 @@
 """`zones`: the area of each class of a map in each parcel or district."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +12,6 @@ from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.maps.areas import window_areas
 from keras_rs.maps.labels.opening import open_map
 from keras_rs.maps.labels.raster_labels import RasterLabels
-from keras_rs.maps.labels.reprojection import given_crs
 from keras_rs.maps.labels.shape_labels import burn, extent_of, place_polygons
 from keras_rs.maps.labels.vector import VectorSource, is_frame, keep_other_layers, read_layer, write_layer
 from keras_rs.maps.source import small_cache
@@ -73,18 +70,14 @@ def zones(
             raise KerasRSError(f"Cannot write zones as {out}. End its name in {' or '.join(_SUFFIXES)}.")
         check_file(Path(out), overwrite, inputs=[*local_files(map), polygons])
     with small_cache(), open_map(map, nodata=nodata) as classified:
-        content = read_layer(polygons, layer, encoding)
-        if crs:
-            content = replace(content, crs=given_crs(crs))
+        content = read_layer(polygons, layer, encoding, crs)
         unit = "pixels" if classified.place.ground_resolution() is None else "m2"
         areas = _class_areas(classified, place_polygons(content, classified.place), unit == "m2")
         names = classified.class_names
 
     is_mapped = areas.any(axis=1)
     if not is_mapped.any():
-        raise KerasRSError(
-            f"No polygon of {content.name} lies on the map. Check that both show the same place."
-        )
+        raise KerasRSError(f"{content.name} lies off the map. Check that both show the same place.")
     if not is_mapped.all():
         features = first_few(content.table.index[~is_mapped])
         note(f"No majority, because they cover no ground that has a class: the features {features}.")
@@ -94,7 +87,7 @@ def zones(
     added.insert(1, "majority_share", shares.round(4))
     has_ids = content.table.index.name not in (None, *content.table)
     table = content.table.reset_index(drop=not has_ids)
-    renamed = _free_names(table, added)
+    renamed = _free_names(list(table), list(added))
     table = table.rename(columns=renamed).join(added)
     if out is not None:
         with staged_file(Path(out)) as staged:
@@ -142,7 +135,7 @@ def _cover(polygon: shapely.Geometry, window: Window) -> np.ndarray:
     return inside.reshape(window.height, parts, window.width, parts).mean(axis=(1, 3))
 
 
-def _free_names(fields: Iterable[str], added: Iterable[str]) -> dict[str, str]:
+def _free_names(fields: list[str], added: list[str]) -> dict[str, str]:
     """New names for the attributes that are called as an added column is, as after a run on another map."""
     taken = set(map(str.casefold, added))
     renamed = {}
@@ -153,7 +146,5 @@ def _free_names(fields: Iterable[str], added: Iterable[str]) -> dict[str, str]:
         taken.add(name.casefold())
         if name != field:
             renamed[field] = name
-    if renamed:
-        kept = first_few(f"{field!r} as {name!r}" for field, name in renamed.items())
-        note(f"Kept {kept}, because other columns have those names.")
+            note(f"Kept {field!r} as {name!r}, because another column has that name.")
     return renamed

@@ -5,23 +5,15 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from keras_rs.errors import KerasRSError, keeping_warnings, note
-from keras_rs.maps.assessment.comparison import Pairing, Pairs, Tally, pair_classes, tally
-from keras_rs.maps.assessment.estimator import Assessment, Kind, estimate, from_census, from_sample
-from keras_rs.maps.assessment.sampling import (
-    WHOLE,
-    draw_points,
-    keep_labelled,
-    sample_design,
-    sample_name,
-    write_sample,
-)
+from keras_rs.errors import KerasRSError, keeping_warnings, note, warn
+from keras_rs.maps.assessment import sampling
+from keras_rs.maps.assessment.comparison import Pairs, Tally, pair_classes, tally
+from keras_rs.maps.assessment.estimator import Assessment, Estimates, Kind, estimate, from_census, from_sample
 from keras_rs.maps.labels.opening import Labels, LabelSource, label_sources, open_labels, open_map
-from keras_rs.maps.labels.raster_labels import RasterLabels, finer_grid, open_raster_labels
-from keras_rs.maps.labels.seen_ground import ALL_SEEN, seen_ground
+from keras_rs.maps.labels.raster_labels import finer_grid, open_raster_labels
+from keras_rs.maps.labels.seen_ground import ALL_SEEN, TAG, seen_ground
 from keras_rs.maps.labels.shape_labels import ShapeLabels
 from keras_rs.maps.labels.vector import is_vector
 from keras_rs.maps.legend import Colours
@@ -31,6 +23,7 @@ from keras_rs.maps.source import small_cache
 from keras_rs.outputs import PathLike, check_file, check_folder, staged_folder
 from keras_rs.pages.labelling import PAGE_NAME
 from keras_rs.raster.locations import RasterLike, local_files
+from keras_rs.upgrades.stored_maps import upgraded_tags
 
 
 @keeping_warnings()
@@ -50,7 +43,7 @@ def assess(
     imagery: RasterLike | None = None,
     pairs: Pairs = None,
     include_seen: bool = False,
-    probability_sample: bool | None = None,
+    probability_sample: bool = False,
 ) -> Assessment:
     """Scores a class map against a reference, and estimates each class's area if the reference allows it.
 
@@ -75,8 +68,8 @@ def assess(
             reference, as in `{1: "water"}` or "1=water,town=urban"; "codes" if equal pixel values are; or
             "names" if only equal names are. "7=7" says that the map lacks the class 7.
         include_seen: Also score the ground that trained the map, which flatters it.
-        probability_sample: Whether the points were drawn at random, over the map or within its classes. By
-            default our samples are, and 100 or more other points if they lie as random ones would.
+        probability_sample: Says that points from another program were drawn at random, over the map or
+            within its classes. Nothing in a file can show that, so without it they give no estimates.
 
     Returns:
         The confusion matrix, the accuracies and the areas.
@@ -107,24 +100,23 @@ def assess(
                 compared = stack.enter_context(open_raster_labels(classified.path, grid, nodata))
         seen = seen_ground(classified.tags, compared.place)
         met = tally(compared, truth, seen, "Comparing the map with the reference")
-        if not met.counts.any():
-            raise KerasRSError(
-                f"{truth.name} has no label where {classified.name} has a class. "
-                "Check that both show the same place."
-            )
         if not (include_seen or met.counts[0].any()):
             raise KerasRSError(ALL_SEEN)
-        pairing = pair_classes(compared, truth, met.counts.sum(axis=0), pairs)
-        result = _assessment(compared, truth, met, pairing, include_seen, probability_sample)
+        pairing = pair_classes(compared, truth, met, pairs)
+        met = pairing.paired(met)
+        kind, estimates = _design(truth, met, include_seen, probability_sample)
+        counts = met.counts[0] + include_seen * met.counts[1]
+        in_metres = bool(classified.place.ground_resolution())
+        result = estimate(pairing.class_names, counts, met.mapped.sum(axis=0), kind, in_metres, estimates)
+        seen_count = int(met.counts[1].sum()) if TAG in classified.tags else None
+        result = replace(result, seen_count=seen_count, includes_seen=include_seen)
+        if result.design != "sample" and upgraded_tags(classified.tags) != classified.tags:
+            warn(f"An earlier release made {classified.name}, so training shapes cannot be left out.")
 
         if out is not None:
-            spots = met.spots[include_seen | ~met.spots["is_seen"]]
-            is_wrong = pairing.first[spots["said"]] != pairing.second[spots["truth"]]
-            points = np.column_stack([spots["row"], spots["column"], is_wrong])
-            names = {
-                name: pairing.class_names[at]
-                for name, at in zip(compared.class_names, pairing.first, strict=True)
-            }
+            spots = met.spots[include_seen | (met.spots["is_seen"] == 0)]
+            points = spots[["row", "column"]].assign(is_wrong=spots["said"] != spots["truth"]).to_numpy(int)
+            names = pd.Series(pairing.class_names).take(pairing.first).set_axis(compared.class_names)
             with staged_folder(Path(out)) as stage:
                 write_assessment(
                     stage,
@@ -135,43 +127,24 @@ def assess(
                     imagery=imagery,
                     title=title,
                     colours=colours,
-                    points=points if result.reference_kind == "points" else None,
+                    points=points if kind == "points" else None,
                 )
     return result
 
 
-def _assessment(
-    classified: RasterLabels,
-    truth: Labels,
-    met: Tally,
-    pairing: Pairing,
-    include_seen: bool,
-    claim: bool | None,
-) -> Assessment:
+def _design(truth: Labels, met: Tally, include_seen: bool, is_random: bool) -> tuple[Kind, Estimates | None]:
     """Seen ground has no part in the accuracies. Its labels still say how large each class is."""
-    kind: Kind = "raster"
-    if isinstance(truth, ShapeLabels):
-        kind = "points" if all(shape.is_point for shape in truth.shapes) else "polygons"
-    scored = slice(2 if include_seen else 1)
-    counts = pairing.paired(met.counts[scored].sum(axis=0))
-    mapped = np.bincount(pairing.first, met.mapped, len(counts))
-    result = estimate(pairing.class_names, counts, mapped, kind, bool(classified.place.ground_resolution()))
-    result = replace(result, seen_count=int(met.counts[1].sum()), includes_seen=include_seen)
-    if isinstance(truth, ShapeLabels) and kind == "points":
-        design = sample_design(classified, truth, met, claim)
-        result = replace(result, basis=design.basis)
-        if not design.is_random:
-            return result
-        points = met.spots.assign(
-            said=pairing.first[met.spots["said"]], truth=pairing.second[met.spots["truth"]]
-        )
-        return from_sample(result, points if design.strata is None else points.join(design.strata))
-    if claim:
+    if isinstance(truth, ShapeLabels) and all(shape.is_point for shape in truth.shapes):
+        said, labelled, is_seen = met.spots[["said", "truth", "is_seen"]].to_numpy(int).T
+        strata = sampling.find_strata(truth, met, is_random)
+        return "points", strata and from_sample(said, labelled, include_seen | (is_seen == 0), strata)
+    if is_random:
         raise KerasRSError(f"`probability_sample` is for points, and {truth.name} holds other shapes.")
-    shares = met.areas[..., 1:] / mapped.sum()
-    if (share := shares.sum()) < WHOLE:
-        return replace(result, basis=f"The reference covers {100 * share:.2g}% of the map, in chosen places.")
-    return from_census(result, *(pairing.paired(part.sum(axis=0)) for part in (shares[scored], shares)))
+    kind: Kind = "polygons" if isinstance(truth, ShapeLabels) else "raster"
+    if met.areas.sum() < sampling.WHOLE * met.mapped.sum():
+        return kind, None
+    scored = met.areas[0] + include_seen * met.areas[1]
+    return kind, from_census(scored, met.areas.sum(axis=0), met.mapped.sum(axis=0))
 
 
 def draw_sample(
@@ -214,19 +187,15 @@ def draw_sample(
     if seed < 0:
         raise KerasRSError(f"The seed must be 0 or more; got {seed}.")
     with small_cache(), open_map(map, nodata=nodata) as classified:
-        name = sample_name(classified.place)
+        name = sampling.sample_name(classified.place)
         if out is not None:
-            check_folder(
-                Path(out),
-                [name] if imagery is None else [name, PAGE_NAME],
-                overwrite,
-                inputs=local_files(map),
-            )
-        points = draw_points(classified, size, seed)
+            names = [name] if imagery is None else [name, PAGE_NAME]
+            check_folder(Path(out), names, overwrite, inputs=local_files(map))
+        points = sampling.draw_points(classified, size, seed)
         if out is None:
             return points
         with staged_folder(Path(out)) as stage:
-            write_sample(stage / name, points, classified.place)
+            sampling.write_sample(stage / name, points, classified.place)
             try:
                 check_file(Path(out, PAGE_NAME), overwrite)
                 write_sample_page(stage / PAGE_NAME, points, classified, imagery)
@@ -234,5 +203,5 @@ def draw_sample(
                 if imagery is not None:
                     raise
                 note(f"There is no page to label the points on. {error}")
-            keep_labelled(Path(out, name))
+            sampling.keep_labelled(Path(out, name))
     return points

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -23,61 +22,20 @@ Pairs = Mapping[str | int, str | int] | str | None
 _LEAST_EVIDENCE = 5
 
 
-@dataclass(frozen=True)
-class Tally:
-    """Where a map and a reference meet.
+class Tally(NamedTuple):
+    """Where a map and a reference meet. The arrays' first axis is for unseen ground, and then seen ground.
 
     Attributes:
-        pixels, areas: By whether the ground is seen, by map class, and by reference class, of which the first
-            stands for none. Areas are in square metres, or in pixels if those are unknown.
+        counts, areas: By map class and reference class. Points are counted, even if they share a pixel, and
+            have no area. Areas are in square metres, or in pixels if those are unknown.
+        mapped: The area of each class of the map.
         spots: Each point, by its index among the shapes: `said`, `truth`, `row`, `column` and `is_seen`.
     """
 
-    pixels: np.ndarray
+    counts: np.ndarray
     areas: np.ndarray
+    mapped: np.ndarray
     spots: pd.DataFrame
-
-    @property
-    def mapped(self) -> np.ndarray:
-        """The area of each class of the map."""
-        return self.areas.sum(axis=(0, 2))
-
-    @property
-    def counts(self) -> np.ndarray:
-        """The labelled pixels and the points together. Each point counts once, even if it shares a pixel."""
-        counts = self.pixels[..., 1:].copy()
-        np.add.at(counts, tuple(self.spots[["is_seen", "said", "truth"]].to_numpy(int).T), 1)
-        return counts
-
-
-def tally(classified: RasterLabels, reference: Labels, seen: shapely.Geometry, title: str) -> Tally:
-    """Compares a map with labels on its grid. `seen` is the ground that trained it, in pixels."""
-    shape = 2, len(classified.class_names) + 1, len(reference.class_names) + 1
-    pixels = np.zeros(shape, np.int64)
-    areas = np.zeros(shape)
-    windows = classified.windows()
-    with progress(title, len(windows)) as advance:
-        for window in windows:
-            said = classified.classes(window)
-            truth = reference.classes(window, spots=False)
-            # Shifted by one, since -1 is no class.
-            cells = np.ravel((burn(seen, window) * np.int32(shape[1]) + said + 1) * shape[2] + truth + 1)
-            pixels += np.bincount(cells, minlength=pixels.size).reshape(shape)
-            areas += np.bincount(cells, window_areas(classified.place, window).ravel(), areas.size).reshape(
-                shape
-            )
-            advance()
-    if not np.isfinite(areas[:, 1:]).all():
-        areas = pixels.astype(float)
-    spots = pd.DataFrame(columns=["row", "column", "said", "truth", "is_seen"], dtype=int)
-    if isinstance(reference, ShapeLabels):
-        shapes = np.array(reference.shapes)[list(reference.spots)]
-        spots = pd.DataFrame(list(reference.spots.values()), list(reference.spots), ["row", "column"], int)
-        spots["said"] = classified.classes_at(spots.to_numpy())
-        spots["truth"] = reference.shape_classes[list(reference.spots)]
-        spots["is_seen"] = [seen.intersects(shape.geometry) for shape in shapes]
-        note_left_out(list(shapes[spots["said"] < 0]), "the map has no class there")
-    return Tally(pixels[:, 1:], areas[:, 1:], spots[spots["said"] >= 0].astype({"is_seen": bool}))
 
 
 class Pairing(NamedTuple):
@@ -87,15 +45,50 @@ class Pairing(NamedTuple):
     first: np.ndarray
     second: np.ndarray
 
-    def paired(self, matrix: np.ndarray) -> np.ndarray:
-        """Amounts by the first side's class and the second's, as a square matrix of `class_names`."""
-        square = np.zeros((len(self.class_names),) * 2, matrix.dtype)
-        np.add.at(square, np.ix_(self.first, self.second), matrix)
-        return square
+    def paired(self, met: Tally) -> Tally:
+        """The tally, with `class_names` on both sides."""
+        first, second = (np.eye(len(self.class_names))[side] for side in (self.first, self.second))
+        counts = (first.T @ met.counts @ second).astype(np.int64)
+        spots = met.spots.assign(said=self.first[met.spots["said"]], truth=self.second[met.spots["truth"]])
+        return Tally(counts, first.T @ met.areas @ second, met.mapped @ first, spots)
 
 
-def pair_classes(first: RasterLabels, second: Labels, counts: np.ndarray, pairs: Pairs) -> Pairing:
-    """Pairs classes by name, or as `pairs` says. It refuses if their `counts` suggest other pairs."""
+def tally(classified: RasterLabels, reference: Labels, seen: shapely.Geometry, title: str) -> Tally:
+    """Compares a map with labels on its grid. `seen` is the ground that trained it, in pixels."""
+    shape = 2, len(classified.class_names) + 1, len(reference.class_names) + 1  # The first is no class.
+    counts = np.zeros(shape, np.int64)
+    areas = np.zeros(shape)
+    windows = classified.windows()
+    with progress(title, len(windows)) as advance:
+        for window in windows:
+            said = classified.classes(window) + 1
+            truth = reference.classes(window, spots=False) + 1
+            cells = np.ravel((burn(seen, window) * np.int32(shape[1]) + said) * shape[2] + truth)
+            counts.flat += np.bincount(cells, minlength=counts.size)
+            areas.flat += np.bincount(cells, window_areas(classified.place, window).ravel(), areas.size)
+            advance()
+    if not np.isfinite(areas[:, 1:]).all():
+        areas = counts.astype(float)
+    counts = counts[:, 1:, 1:]
+    spots = pd.DataFrame(columns=["row", "column", "said", "truth", "is_seen"], dtype=int)
+    if isinstance(reference, ShapeLabels):
+        shapes = np.array(reference.shapes)[list(reference.spots)]
+        spots = pd.DataFrame(list(reference.spots.values()), list(reference.spots), ["row", "column"], int)
+        spots["said"] = classified.classes_at(spots.to_numpy())
+        spots["truth"] = reference.shape_classes[list(reference.spots)]
+        spots["is_seen"] = shapely.intersects(seen, [shape.geometry for shape in shapes])
+        note_left_out(list(shapes[spots["said"] < 0]), "the map has no class there")
+        spots = spots[spots["said"] >= 0]
+        np.add.at(counts, tuple(spots[["is_seen", "said", "truth"]].to_numpy(int).T), 1)
+    if not counts.any():
+        raise KerasRSError(
+            f"{classified.name} and {reference.name} share no ground. Check that both show the same place."
+        )
+    return Tally(counts, areas[:, 1:, 1:], areas[:, 1:].sum(axis=2), spots)
+
+
+def pair_classes(first: RasterLabels, second: Labels, met: Tally, pairs: Pairs) -> Pairing:
+    """Pairs classes by name, or as `pairs` says. It refuses if the tally suggests other pairs."""
     known = list(dict.fromkeys(name for _, name in sorted(first.legend.items())))
     spellings = {_key(name): name for name in reversed(known)} | {name: name for name in known}
     partners = {name: spellings.get(name, spellings.get(_key(name))) for name in second.class_names}
@@ -114,9 +107,9 @@ def pair_classes(first: RasterLabels, second: Labels, counts: np.ndarray, pairs:
 
     strangers = [name for name, partner in partners.items() if partner is None]
     spare = [name for name in firsts if name not in seconds]
-    is_unclear = pairs not in ("names", "codes") and _may_be_renamed(pairing, counts, spare, strangers)
+    is_unclear = pairs not in ("names", "codes") and _may_be_renamed(pairing, met, spare, strangers)
     if is_unclear or (pairs != "names" and not any(partners.values())):
-        likeliest = first.class_names[counts[:, second.class_names.index(strangers[0])].argmax()]
+        likeliest = first.class_names[met.counts.sum(0)[:, second.class_names.index(strangers[0])].argmax()]
         raise KerasRSError(
             f"{first.name} has the classes {first_few(known, 12)}, but {second.name} has "
             f"{first_few(second.class_names, 12)}. Say which are the same, as in "
@@ -128,13 +121,13 @@ def pair_classes(first: RasterLabels, second: Labels, counts: np.ndarray, pairs:
     return pairing
 
 
-def _may_be_renamed(pairing: Pairing, counts: np.ndarray, spare: list[str], strangers: list[str]) -> bool:
+def _may_be_renamed(pairing: Pairing, met: Tally, spare: list[str], strangers: list[str]) -> bool:
     """Whether classes that only one side has look like those that only the other has."""
     if not (spare and strangers):
         return False
     if len({_is_code(name) for name in (*spare, *strangers)}) > 1:
         return True
-    square = pairing.paired(counts)
+    square = pairing.paired(met).counts.sum(axis=0)
     gain = square[linear_sum_assignment(square, maximize=True)].sum() - np.trace(square)
     in_spare = square[np.isin(pairing.class_names, spare)].sum()
     in_strangers = square[:, np.isin(pairing.class_names, strangers)].sum()

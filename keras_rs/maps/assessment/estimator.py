@@ -5,7 +5,7 @@ it is that of Olofsson et al. (2014).
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -22,6 +22,12 @@ _ESTIMATES = (
     *("users_accuracy_margin", "users_accuracy_interval", "producers_accuracy_margin"),
     *("producers_accuracy_interval", "estimated_share", "share_margin", "share_interval"),
 )
+_BASES = {
+    "sample": "The points are a random sample of the map.",
+    "census": "The reference covers the whole map, so nothing is left to chance.",
+    "chosen": "As far as is known, the reference is not a probability sample of the whole map. The accuracy "
+    "is that of the labelled shapes alone, and the areas are as mapped, with the map's errors in them.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +49,9 @@ class Assessment:
             `high_m2`. The numbers are NaN for a map without a CRS.
         design: "sample" for a probability sample, "census" for a reference that covers the whole map, and
             "chosen" for any other, which gives no estimates.
-        basis: Why it has that design, in words.
         overall_accuracy_margin, overall_accuracy_interval: Those of the overall accuracy.
         strata: For a sample that was drawn on another map, the number of points in each class of that map.
-        seen_count: How many points or pixels of the reference lie on ground that trained the map.
+        seen_count: How many points or pixels lie on ground that trained the map, if the map records any.
         includes_seen: Whether those are scored.
 
     Examples:
@@ -63,11 +68,10 @@ class Assessment:
     per_class: dict[str, dict[str, Any]] = field(repr=False)
     areas: pd.DataFrame = field(repr=False)
     design: Design = "chosen"
-    basis: str = field(default="The shapes were chosen, and not drawn at random.", repr=False)
     overall_accuracy_margin: float | None = None
     overall_accuracy_interval: list[float] | None = None
     strata: dict[str, int] | None = field(default=None, repr=False)
-    seen_count: int = 0
+    seen_count: int | None = 0
     includes_seen: bool = False
 
     @property
@@ -93,12 +97,11 @@ class Assessment:
     @property
     def limits(self) -> str:
         """What the figures stand for, in words."""
-        text = self.basis
-        if not self.has_estimates:
-            text += (
-                " As the reference is not a probability sample, the accuracy is that of the labelled "
-                "shapes alone, and the areas are as mapped, with the map's errors in them."
-            )
+        text = _BASES[self.design]
+        if self.strata:
+            text += " They were drawn within the classes of another map, and are weighted by those."
+        if self.seen_count is None and self.design != "sample":
+            text += " The map records no training ground, so any that the reference holds flatters it."
         if self.seen_count:
             course = "included, which flatters it" if self.includes_seen else "left out"
             text += f" {self.seen_count:,} {self.unit} on ground that trained the map are {course}."
@@ -107,12 +110,10 @@ class Assessment:
     @property
     def next_step(self) -> str:
         """How to get estimates, if there are none."""
-        if self.has_estimates:
-            return ""
-        return (
-            "For the whole map's accuracy, and areas with intervals, label a random sample: "
-            "keras-rs assess MAP --sample 300 --out DIR"
-        )
+        step = "For areas with intervals, label a sample: keras-rs assess MAP --sample 300 --out DIR"
+        if self.reference_kind == "points":
+            step += "\nIf these points were drawn at random, assess them with --probability-sample."
+        return "" if self.has_estimates else step
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `metrics.json`."""
@@ -122,6 +123,23 @@ class Assessment:
             *("strata", "class_names", "per_class"),
         )
         return {name: getattr(self, name) for name in names} | {"confusion": self.confusion.tolist()}
+
+
+class Strata(NamedTuple):
+    """How a sample was drawn: each point's stratum, and each stratum's area and possible map classes."""
+
+    of_points: np.ndarray
+    areas: np.ndarray
+    may_hold: np.ndarray
+    names: Sequence[str] = ()
+
+
+class Estimates(NamedTuple):
+    """The whole map's shares by map class and reference class, figures per class, and overall ones."""
+
+    matrix: np.ndarray
+    per_class: dict[str, np.ndarray]
+    overall: dict[str, Any]
 
 
 class _Total(NamedTuple):
@@ -138,110 +156,92 @@ class _Total(NamedTuple):
 
 
 def estimate(
-    class_names: Sequence[str], counts: np.ndarray, mapped: np.ndarray, kind: Kind, in_metres: bool = True
+    class_names: Sequence[str],
+    counts: np.ndarray,
+    mapped: np.ndarray,
+    kind: Kind,
+    in_metres: bool = True,
+    estimates: Estimates | None = None,
 ) -> Assessment:
-    """What any reference gives: plain shares of its samples, and the mapped areas.
+    """Assesses a map from `counts` by its class and the reference's, and each class's `mapped` area.
 
-    Args:
-        class_names: The classes.
-        counts: Samples by map class and reference class.
-        mapped: Each class's mapped area.
-        kind: What the reference is.
-        in_metres: Whether `mapped` is in square metres, and not in pixels.
+    Without `estimates`, the accuracies are plain shares of the counts.
     """
-    areas = pd.DataFrame({"class": list(class_names), "mapped_m2": np.where(in_metres, mapped, np.nan)})
-    blank = Assessment(list(class_names), counts, kind, 0, {name: {} for name in class_names}, areas)
-    figures = {
-        "mapped_share": mapped / mapped.sum(),
-        "map_samples": counts.sum(axis=1),
-        "reference_samples": counts.sum(axis=0),
+    matrix, estimated, overall = estimates or (counts, {}, {})
+    hits = np.diag(matrix)
+    truth = matrix.sum(axis=0)
+    # Of a class that chosen shapes lack, only the mistakes can be seen.
+    said = np.where((truth > 0) | (estimates is not None), matrix.sum(axis=1), np.nan)
+    with np.errstate(invalid="ignore"):
+        figures = {
+            "users_accuracy": hits / said,
+            "producers_accuracy": hits / truth,
+            "iou": hits / (said + truth - hits),
+            "mapped_share": mapped / mapped.sum(),
+            "map_samples": counts.sum(axis=1),
+            "reference_samples": counts.sum(axis=0),
+        }
+    figures |= dict.fromkeys(_ESTIMATES, np.full(len(mapped), np.nan)) | estimated
+    per_class = {
+        name: {key: None if np.isnan(row[at]).any() else row[at].tolist() for key, row in figures.items()}
+        for at, name in enumerate(class_names)
     }
-    return _with_figures(blank, counts, figures | dict.fromkeys(_ESTIMATES, np.full(len(mapped), np.nan)))
+    areas = pd.DataFrame({"class": list(class_names), "mapped_m2": np.where(in_metres, mapped, np.nan)})
+    total = areas["mapped_m2"].sum(skipna=False)
+    areas["estimated_m2"] = total * figures["estimated_share"]
+    areas["margin_m2"] = total * figures["share_margin"]
+    areas["low_m2"], areas["high_m2"] = total * np.broadcast_to(figures["share_interval"].T, (2, len(hits)))
+    accuracy = float(hits.sum() / matrix.sum())
+    return Assessment(list(class_names), counts, kind, accuracy, per_class, areas, **overall)
 
 
-def from_census(result: Assessment, scored: np.ndarray, labelled: np.ndarray) -> Assessment:
-    """Adds what a reference of the whole map gives. Its unlabelled rest is taken to be as mapped.
-
-    Args:
-        result: What `estimate` gave.
-        scored, labelled: Shares of the map, by map class and reference class: those to score, and all.
-    """
-    unlabelled = _mapped_shares(result) - labelled.sum(axis=1)
-    doubt = round(max(float(unlabelled.sum()), 0), 9)
-    least = labelled.sum(axis=0)
+def from_census(scored: np.ndarray, labelled: np.ndarray, mapped: np.ndarray) -> Estimates:
+    """From areas by map class and reference class. The unlabelled rest is taken to be as `mapped`."""
+    unlabelled = (mapped - labelled.sum(axis=1)).clip(0) / mapped.sum()
+    doubt = round(float(unlabelled.sum()), 9)
+    least = labelled.sum(axis=0) / mapped.sum()
     figures = {
-        "estimated_share": least + unlabelled.clip(0),
+        "estimated_share": least + unlabelled,
         "share_margin": np.zeros(len(least)),
         "share_interval": np.column_stack([least, least + doubt]).clip(0, 1),
     }
-    result = _with_figures(result, scored, figures)
-    low = result.overall_accuracy * (1 - doubt)
-    basis = "The reference covers the whole map, so nothing is left to chance."
-    return replace(result, design="census", basis=basis, overall_accuracy_interval=[low, low + doubt])
+    low = float(np.trace(scored) / scored.sum() * (1 - doubt))
+    return Estimates(scored, figures, {"design": "census", "overall_accuracy_interval": [low, low + doubt]})
 
 
-def from_sample(result: Assessment, points: pd.DataFrame) -> Assessment:
-    """Adds what a probability sample gives.
+def from_sample(said: np.ndarray, truth: np.ndarray, is_scored: np.ndarray, strata: Strata) -> Estimates:
+    """From each point's class in the map and in the reference. Unscored points count for the areas alone."""
+    may_hold = strata.may_hold
+    in_map = said[:, None] == np.arange(may_hold.shape[1])
+    in_reference = truth[:, None] == np.arange(may_hold.shape[1])
+    areas = _total(strata.areas[:, None] / strata.areas.sum(), strata.of_points, in_reference, may_hold)
+    margins = _Z_95 * areas.error
+    figures = {"estimated_share": areas.value, "share_margin": margins, "share_interval": areas.interval}
 
-    Args:
-        result: What `estimate` gave.
-        points: Each one's classes `said` and `truth`, and whether it `is_seen`. If they were not drawn in
-            the map's classes, also its `stratum` and its `weight`, the area that it stands for.
-    """
-    classes = np.arange(len(result.class_names))
-    said = points["said"].to_numpy()
-    truth = points["truth"].to_numpy()
-    if "stratum" in points:
-        strata, names = points["stratum"].factorize(sort=True)
-        result = replace(result, strata=dict(zip(names, np.bincount(strata).tolist(), strict=True)))
-        weights = points["weight"].to_numpy()
-        unsampled = np.zeros(len(names))
-        is_own = None
-    else:
-        strata = said
-        sizes = np.bincount(said, minlength=len(classes))
-        weights = _mapped_shares(result)[said] / sizes[said]
-        unsampled = _mapped_shares(result) * (sizes == 0)
-        # In a class of the map, only that class can be hit or committed, and only others can be omitted.
-        is_own = np.eye(len(classes), dtype=bool)
+    counts = np.bincount(strata.of_points, minlength=len(may_hold))
+    weights = strata.areas[strata.of_points] / counts[strata.of_points] * is_scored
+    scored_areas = np.where(counts > 0, np.bincount(strata.of_points, weights, len(counts)), strata.areas)
 
-    def total(
-        is_counted: np.ndarray, is_used: np.ndarray, is_possible: Any = None, prior: Any = None
-    ) -> _Total:
-        sizes = unsampled + np.bincount(strata[is_used], weights[is_used], len(unsampled))
-        shares = sizes[:, None] / sizes.sum() * (1 if is_possible is None else is_possible)
-        return _total(shares, strata[is_used], is_counted[is_used], 0 if prior is None else prior)
+    def total(is_counted: np.ndarray, is_possible: np.ndarray | bool = True) -> _Total:
+        shares = scored_areas[:, None] / scored_areas.sum() * is_possible
+        return _total(shares, strata.of_points[is_scored], is_counted[is_scored], 0)
 
-    is_scored = result.includes_seen | ~points["is_seen"].to_numpy()
-    in_map = said[:, None] == classes
-    in_reference = truth[:, None] == classes
-    areas = total(in_reference, np.ones(len(said), bool), prior=is_own)
-    figures = {
-        "estimated_share": areas.value,
-        "share_margin": _Z_95 * areas.error,
-        "share_interval": areas.interval,
-    }
-    hits = total(in_map & in_reference, is_scored, is_own)
-    committed = total(in_map & ~in_reference, is_scored, is_own)
-    omitted = total(in_reference & ~in_map, is_scored, None if is_own is None else ~is_own)
-    for name, misses, whole in (
-        ("users_accuracy", committed, total(in_map, is_scored, is_own)),
-        ("producers_accuracy", omitted, total(in_reference, is_scored)),
+    hits = total(in_map & in_reference, may_hold)
+    committed = total(in_map & ~in_reference, may_hold)
+    omitted = total(in_reference & ~in_map, may_hold.sum(axis=1, keepdims=True) > may_hold)
+    for name, misses, both in (
+        ("users_accuracy", committed, total(in_map, may_hold)),
+        ("producers_accuracy", omitted, total(in_reference)),
     ):
-        figures[f"{name}_margin"], figures[f"{name}_interval"] = _ratio(hits, misses, whole)
-    matrix = np.zeros(result.confusion.shape)
-    np.add.at(matrix, (said, truth), weights * is_scored)
-    accuracy = total((said == truth)[:, None], is_scored)
-    return replace(
-        _with_figures(result, matrix, figures),
-        design="sample",
-        overall_accuracy_margin=_Z_95 * accuracy.error.item(),
-        overall_accuracy_interval=accuracy.interval[0].tolist(),
-    )
-
-
-def _mapped_shares(result: Assessment) -> np.ndarray:
-    return np.array([row["mapped_share"] for row in result.per_class.values()])
+        figures[f"{name}_margin"], figures[f"{name}_interval"] = _ratio(hits, misses, both)
+    accuracy = total((said == truth)[:, None])
+    overall = {
+        "design": "sample",
+        "overall_accuracy_margin": _Z_95 * accuracy.error.item(),
+        "overall_accuracy_interval": accuracy.interval[0].tolist(),
+        "strata": dict(zip(strata.names, counts.tolist(), strict=False)) or None,
+    }
+    return Estimates((in_map.T * weights) @ in_reference, figures, overall)
 
 
 def _total(weights: np.ndarray, strata: np.ndarray, is_counted: np.ndarray, prior: Any) -> _Total:
@@ -280,37 +280,3 @@ def _ratio(a: _Total, b: _Total, both: _Total) -> tuple[np.ndarray, np.ndarray]:
     of_misses = a.value / whole * b.error
     error = np.sqrt(of_hits**2 + of_misses**2 + 2 * opposition * of_hits * of_misses) / whole
     return _Z_95 * error, np.where(np.isnan(whole), np.nan, [least(a, b), 1 - least(b, a)]).T
-
-
-def _with_figures(result: Assessment, matrix: np.ndarray, figures: dict[str, np.ndarray]) -> Assessment:
-    """Sets the accuracies from amounts by map class and reference class, and these figures per class."""
-    hits = np.diag(matrix)
-    said = matrix.sum(axis=1)
-    truth = matrix.sum(axis=0)
-    # Of a class that chosen shapes lack, only the mistakes can be seen.
-    is_judged = (truth > 0) | (matrix is not result.confusion)
-    with np.errstate(invalid="ignore"):
-        figures = {
-            "users_accuracy": np.where(is_judged, hits / said, np.nan),
-            "producers_accuracy": hits / truth,
-            "iou": np.where(is_judged, hits / (said + truth - hits), np.nan),
-        } | figures
-    per_class = {
-        name: row
-        | {
-            key: None if np.isnan(values[at]).any() else values[at].tolist()
-            for key, values in figures.items()
-        }
-        for at, (name, row) in enumerate(result.per_class.items())
-    }
-    total = result.areas["mapped_m2"].sum(skipna=False)
-    low, high = np.broadcast_to(figures["share_interval"].T, (2, len(hits)))
-    areas = result.areas.assign(
-        estimated_m2=total * figures["estimated_share"],
-        margin_m2=total * figures["share_margin"],
-        low_m2=total * low,
-        high_m2=total * high,
-    )
-    return replace(
-        result, overall_accuracy=float(hits.sum() / matrix.sum()), per_class=per_class, areas=areas
-    )

@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from typing import NamedTuple
 from xml.etree import ElementTree
 
 import pandas as pd
@@ -27,13 +26,6 @@ _NO_CLASS = re.compile(
 )
 
 
-class StyleEntry(NamedTuple):
-    """How a style shows one code."""
-
-    label: str
-    colour: tuple[int, int, int]
-
-
 def is_no_class(name: str) -> bool:
     """Whether a name, such as "Unclassified" or "No data", says that there is no class."""
     return _NO_CLASS.fullmatch(letters_of(name)) is not None
@@ -41,11 +33,13 @@ def is_no_class(name: str) -> bool:
 
 def code_names(dataset: DatasetReader, path: Path | None) -> dict[int, str]:
     """Names from a style, an attribute table, category names and `CLASS_n` tags. The later ones win."""
-    band = _described_band(dataset)
+    # rasterio offers neither category names nor attribute tables, but a VRT copy spells both out.
+    with MemoryFile(ext="vrt") as memory:
+        rasterio.shutil.copy(dataset, memory.name, driver="VRT")
+        description = ElementTree.fromstring(decode(memory.read(), "The raster's list of classes", None))
+    band = next(description.iter("VRTRasterBand"))
     names = _named_values(_attribute_table(band))
-    if (
-        path and not names and (table := path.with_name(f"{path.name}.vat.dbf")).is_file()
-    ):  # As ArcGIS keeps it.
+    if path and not names and (table := Path(f"{path}.vat.dbf")).is_file():  # As ArcGIS keeps it.
         names = _named_values(read_dbf(table).astype(str).fillna(""))
     for code, category in enumerate(band.iterfind("CategoryNames/Category")):
         if category.text:
@@ -61,8 +55,8 @@ def code_names(dataset: DatasetReader, path: Path | None) -> dict[int, str]:
     return {code: merged[name] for code, name in names.items()}
 
 
-def read_style(raster: Path) -> dict[int, StyleEntry]:
-    """The entries of the QGIS style (`.qml`) or Styled Layer Descriptor (`.sld`) beside a raster, by code."""
+def read_style(raster: Path) -> dict[int, tuple[str, tuple[int, int, int]]]:
+    """Each code's label and colour in the QGIS style or Styled Layer Descriptor beside a raster."""
     names = (stem + suffix for suffix in (".qml", ".sld") for stem in (raster.stem, raster.name))
     path = next(filter(Path.is_file, map(raster.with_name, names)), None)
     if path is None:
@@ -72,9 +66,7 @@ def read_style(raster: Path) -> dict[int, StyleEntry]:
     try:
         root = ElementTree.fromstring(text.strip())
     except ElementTree.ParseError as error:
-        raise KerasRSError(
-            f"{path} names the classes, but is damaged ({error}). Repair or remove it."
-        ) from None
+        raise KerasRSError(f"The style {path} is damaged ({error}). Repair or remove it.") from None
     entries = {}
     for tag in ("paletteEntry", "colorrampshader/item", "ColorMapEntry"):
         for entry in root.iterfind(f".//{tag}"):
@@ -83,21 +75,13 @@ def read_style(raster: Path) -> dict[int, StyleEntry]:
                 # Legends often repeat the code, as in "3 - Forest".
                 label = re.sub(rf"^{code[1]} ?[-:.=] ", "", " ".join(entry.get("label", "").split()))
                 red, green, blue = bytes.fromhex(colour[1])
-                entries[int(code[1])] = StyleEntry(composed(label), (red, green, blue))
+                entries[int(code[1])] = composed(label), (red, green, blue)
     return entries
 
 
 def _is_word(text: str) -> bool:
     """Whether a text may be a name, and is no number or colour."""
     return re.search(r"[^\W\d_]", re.sub(r"(?i)(?<=\d)e[-+]\d", "", _COLOUR.sub("", text))) is not None
-
-
-def _described_band(dataset: DatasetReader) -> ElementTree.Element:
-    """rasterio offers neither category names nor attribute tables, but a VRT copy spells both out."""
-    with MemoryFile(ext="vrt") as memory:
-        rasterio.shutil.copy(dataset, memory.name, driver="VRT")
-        text = decode(memory.read(), "The raster's list of classes", None)
-    return next(ElementTree.fromstring(text).iter("VRTRasterBand"))
 
 
 def _attribute_table(band: ElementTree.Element) -> pd.DataFrame:

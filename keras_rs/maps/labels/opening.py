@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,7 +11,7 @@ from keras_rs.errors import KerasRSError
 from keras_rs.maps.labels.raster_labels import RasterLabels, open_raster_labels
 from keras_rs.maps.labels.seen_ground import ALL_SEEN
 from keras_rs.maps.labels.shape_labels import ShapeLabels, burn, read_shapes
-from keras_rs.maps.labels.vector import VectorSource, check_exists, is_frame, is_vector, layer_name
+from keras_rs.maps.labels.vector import VectorSource, is_frame, is_vector
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.locations import RasterLike, as_source
 
@@ -22,19 +21,11 @@ LabelSource: TypeAlias = VectorSource | RasterLike
 
 def label_sources(labels: LabelSource | Sequence[LabelSource]) -> list[Any]:
     """Checks one or several sources of labels, and lists them."""
-    sources = []
-    for given in labels if isinstance(labels, list | tuple) else [labels]:
-        try:
-            sources.append(given if is_frame(given) else as_source(given))
-        except KerasRSError as error:
-            raise KerasRSError(
-                f"Labels come as a file of shapes, a GeoDataFrame or a raster. {error}"
-            ) from None
-        if isinstance(sources[-1], Path):
-            check_exists(sources[-1])
-    if not sources:
-        raise KerasRSError("Give at least one file of labels.")
-    return sources
+    sources = labels if isinstance(labels, list | tuple) and labels else [labels]
+    try:
+        return [source if is_frame(source) else as_source(source) for source in sources]
+    except KerasRSError as error:
+        raise KerasRSError(f"Labels come as a file of shapes, a GeoDataFrame or a raster. {error}") from None
 
 
 @contextmanager
@@ -64,10 +55,8 @@ def open_map(
     map: RasterLike, grid: Georeferencing | None = None, nodata: float | None = None
 ) -> Iterator[RasterLabels]:
     """Opens the class raster that a user names as a map."""
-    if is_vector(map) and not layer_name(map).endswith(".json"):  # That may be a STAC item.
-        raise KerasRSError(
-            f"The map must be a raster, but {layer_name(map)} holds shapes. Give the map first."
-        )
+    if is_vector(map) and not str(map).endswith(".json"):  # That may be a STAC item.
+        raise KerasRSError("The map must be a raster, and not shapes. Give the map first.")
     with open_raster_labels(as_source(map), grid, nodata) as classified:
         if grid is None and not classified.class_names:
             raise KerasRSError(f"Every pixel of {classified.name} is nodata. Check the file, and `nodata`.")

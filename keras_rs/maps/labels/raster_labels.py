@@ -18,7 +18,8 @@ from rasterio.windows import Window, subdivide
 
 from keras_rs.errors import KerasRSError, UnreadableError, first_few, first_line, note
 from keras_rs.maps.labels.code_names import code_names, is_no_class, read_style
-from keras_rs.maps.labels.reprojection import given_crs, is_on_earth
+from keras_rs.maps.labels.reprojection import is_on_earth
+from keras_rs.maps.labels.vector import given_crs
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.imagery import LARGEST_VALUE
 from keras_rs.raster.locations import Address, Held, Source, source_name
@@ -39,49 +40,44 @@ def blocks(area: Window, side: int = BLOCK) -> list[Window]:
 
 
 class RasterLabels:
-    """Class codes on the grid `place`. A code that the file does not name is called by its digits."""
+    """The class codes of a `file`, read through its `view` on the grid `place`."""
 
     def __init__(
         self,
         path: Source,
-        dataset: DatasetReader,
+        file: DatasetReader,
+        view: DatasetReader,
         place: Georeferencing,
-        names: dict[int, str],
-        tags: dict[str, str],
         nodata: float | None,
     ) -> None:
         self.path = path
         self.name = source_name(path)
         self.place = place
         self.size = place.shape
-        self.tags = tags
-        self._dataset = dataset
-        self._names = {code: name for code, name in names.items() if not is_no_class(name)}
-        self._no_class = {code: name for code, name in names.items() if is_no_class(name)}
+        self.tags = file.tags()
+        self._given_names = code_names(file, path if isinstance(path, Path) else None)
+        self._dataset = view
         self._nodata = nodata
 
     @cached_property
     def names(self) -> dict[int, str]:
-        """The name of each code that occurs, in the codes' order."""
-        found: set[int] = set()
+        """The name of each code that occurs, in their order. One without a name is called by its digits."""
+        occurring: set[int] = set()
         for window in self.windows():
             values, is_labelled = self._read(window)
             codes = pd.unique(values[is_labelled])
-            if (codes % 1).any():
-                raise KerasRSError(f"{self.path} holds fractions, but classes are whole numbers.")
-            found.update(map(int, codes))
-            if len(found) > MAX_CLASSES:
-                raise KerasRSError(
-                    f"{self.path} holds over {MAX_CLASSES} values, so they are not classes. Check the file."
-                )
-        if left_out := [repr(self._no_class[code]) for code in sorted(found) if code in self._no_class]:
+            occurring.update(map(int, codes))
+            if (codes % 1).any() or len(occurring) > MAX_CLASSES:
+                raise KerasRSError(f"{self.path} holds fractions or over {MAX_CLASSES} values: no classes.")
+        names = {code: self._given_names.get(code, str(code)) for code in sorted(occurring)}
+        if left_out := [repr(name) for name in names.values() if is_no_class(name)]:
             note(f"{first_few(left_out)} in {self.name} is no class, so that ground is left out.")
-        return {code: self._names.get(code, str(code)) for code in sorted(found - set(self._no_class))}
+        return {code: name for code, name in names.items() if not is_no_class(name)}
 
     @property
     def legend(self) -> dict[int, str]:
         """The name of each code that occurs or that the file names."""
-        return self._names | self.names
+        return {code: name for code, name in self._given_names.items() if not is_no_class(name)} | self.names
 
     @cached_property
     def class_names(self) -> list[str]:
@@ -97,7 +93,7 @@ class RasterLabels:
     def colours(self) -> list[tuple[int, int, int]] | None:
         """Each class's colour, if a style beside the file or its palette has them all."""
         style = read_style(self.path) if isinstance(self.path, Path) else {}
-        palette = {code: entry.colour for code, entry in style.items()}
+        palette = {code: colour for code, (_, colour) in style.items()}
         with suppress(ValueError):
             palette = {code: colour[:3] for code, colour in self._dataset.colormap(1).items()} | palette
         codes = [self.codes[name] for name in self.class_names]
@@ -146,19 +142,18 @@ def open_raster_labels(
     with ExitStack() as stack:
         with _reading(path, is_open=False):
             raster = stack.enter_context(open_raster_file(path))
+        file = view = raster.dataset
+        if file.count != 1 and file.colorinterp[1:] != (ColorInterp.alpha,):
+            raise KerasRSError(
+                f"{path} has {file.count} bands, but a raster of class numbers has one. If its colours stand "
+                "for classes, save it with a palette, or make one band of red * 65536 + green * 256 + blue."
+            )
+        stated = replace(raster.place, crs=given_crs(crs)) if crs else raster.place
         with _reading(path):
-            if raster.dataset.count != 1 and raster.dataset.colorinterp[1:] != (ColorInterp.alpha,):
-                raise KerasRSError(
-                    f"{path} has {raster.dataset.count} bands, but a raster of class numbers has one. If its "
-                    "colours stand for classes, save it with an indexed palette, or make one band of "
-                    "red * 65536 + green * 256 + blue in a raster calculator."
-                )
-            dataset = raster.dataset
-            names = code_names(dataset, path if isinstance(path, Path) else None)
-            stated = replace(raster.place, crs=given_crs(crs)) if crs else raster.place
             if place is not None and not _is_aligned(stated, place):
-                dataset = stack.enter_context(_warped(path, dataset, stated, place))
-        yield RasterLabels(path, dataset, place or stated, names, raster.dataset.tags(), nodata)
+                view = stack.enter_context(_warped(path, file, stated, place))
+            labels = RasterLabels(path, file, view, place or stated, nodata)
+        yield labels
 
 
 @contextmanager
@@ -205,25 +200,19 @@ def affine_of(place: Georeferencing) -> Affine:
     return Affine.scale(1, -1) if place.transform is None else place.transform
 
 
-def finer_grid(own: Georeferencing, other: Georeferencing) -> Georeferencing:
-    """The grid `own`, or if `other` is finer, the smaller of `other` and `own` subdivided."""
-    if (
-        own.transform is None
-        or other.gcps
-        or other.rpcs
-        or (own.shape == other.shape and not other.is_placed)
-    ):
-        return own
-    sides = [
-        place.ground_resolution() or math.sqrt(abs(affine_of(place).determinant)) for place in (own, other)
-    ]
+def placed(grid: Georeferencing) -> Georeferencing:
+    """A grid, with the coordinates that a GIS gives it if it has none."""
+    return grid if grid.is_placed else replace(grid, transform=affine_of(grid))
+
+
+def finer_grid(grid: Georeferencing, other: Georeferencing) -> Georeferencing:
+    """`grid`, or if `other` is finer, the smaller of `other` and `grid` subdivided."""
+    is_same_image = grid.shape == other.shape and not other.is_placed
+    if grid.transform is None or other.gcps or other.rpcs or is_same_image:
+        return grid
+    sides = [each.ground_resolution() or math.sqrt(placed(each).pixel_area) for each in (grid, other)]
     parts = round(sides[0] / sides[1])
-    if parts <= 1 or (own.crs is None) != (other.crs is None):
-        return own
-    a, b, c, d, e, f = own.transform[:6]
-    subdivided = replace(
-        own,
-        shape=(own.shape[0] * parts, own.shape[1] * parts),
-        transform=Affine(a / parts, b / parts, c, d / parts, e / parts, f),
-    )
-    return min(other, subdivided, key=lambda place: math.prod(place.shape))
+    if parts <= 1 or (grid.crs is None) != (other.crs is None):
+        return grid
+    subdivided = grid.regrid((grid.shape[0] * parts, grid.shape[1] * parts), step=(1 / parts, 1 / parts))
+    return min(other, subdivided, key=lambda each: math.prod(each.shape))

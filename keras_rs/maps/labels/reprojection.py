@@ -19,20 +19,11 @@ _VERTEX_METRES = 500
 _METRES_PER_DEGREE = 111_000
 # Shapes are clipped at this share of the raster's size beyond its edges.
 _MARGIN = 0.02
-_MOST_PROBES = 1000
 
 
 def is_on_earth(crs: CRS | None) -> bool:
     """Whether it is a CRS that others convert to. A local one is only a name."""
     return crs is not None and (crs.is_geographic or crs.is_projected)
-
-
-def given_crs(text: str) -> CRS:
-    """The CRS that the argument `crs` names."""
-    try:
-        return CRS.from_user_input(text)
-    except (ValueError, *GDAL_ERRORS):
-        raise KerasRSError(f"`crs` takes a code such as EPSG:32633; got {text!r}.") from None
 
 
 def repaired(geometry: Any) -> Any:
@@ -46,49 +37,34 @@ def place_shapes(content: VectorLayer, geometries: np.ndarray, grid: Georeferenc
     """Geometries of a layer as columns and rows. It refuses a CRS that cannot be theirs."""
     name = content.name
     crs = content.crs
-    positions, owners = shapely.get_coordinates(geometries, return_index=True)
+    positions = shapely.get_coordinates(geometries)
     if not np.isfinite(positions).all():
         raise KerasRSError(f"{name} has a coordinate that is not a number. Repair it in your GIS.")
-    probes = positions[np.unique(owners, return_index=True)[1]][:_MOST_PROBES]
     are_degrees = bool((np.abs(positions) <= (360, 90.001)).all())
-    frame = shapely.box(0, 0, *grid.shape[::-1])
 
-    def count_on_raster(points: np.ndarray, crs: CRS | None) -> int:
-        with suppress(KerasRSError):
-            return frame.intersects(to_pixels(shapely.points(points), crs, grid)).sum()
-        return 0
+    def count_on_raster(points: np.ndarray) -> int:
+        """Takes them to be in the raster's own coordinates."""
+        return shapely.intersects_xy(shapely.box(0, 0, *grid.shape[::-1]), *grid.to_pixels(*points.T)).sum()
 
     if not is_on_earth(grid.crs):
         # GeoJSON claims to be in degrees whatever it holds.
         if crs is not None and (crs.is_projected or (crs.is_geographic and are_degrees)):
-            raise KerasRSError(
-                f"The raster has no CRS, so the shapes in {name} cannot be placed on it. Assign it one."
-            )
+            raise KerasRSError(f"The raster has no CRS, so {name} cannot be placed on it. Assign it one.")
         starts_at_zero = not np.any(grid.to_world(np.zeros(1), np.zeros(1)))
         # On a plain image y is the row, or minus the row.
-        if starts_at_zero and count_on_raster(probes * (1, -1), None) > count_on_raster(probes, None):
+        if starts_at_zero and count_on_raster(positions * (1, -1)) > count_on_raster(positions):
             geometries = shapely.transform(geometries, lambda points: points * (1, -1))
         return to_pixels(geometries, None, grid)
     if crs is None and content.may_lack_crs:
-        in_degrees = are_degrees and count_on_raster(probes, WGS84) > count_on_raster(probes, grid.crs)
-        crs = WGS84 if in_degrees else grid.crs
-        taken = "longitude and latitude" if in_degrees else "in the raster's CRS"
+        crs = WGS84 if are_degrees and not count_on_raster(positions) else grid.crs
+        taken = "longitude and latitude" if crs == WGS84 else "in the raster's CRS"
         note(f"{name} names no CRS, so its x and y are taken to be {taken}. `crs` names another.")
     if crs is None or not is_on_earth(crs):
-        raise KerasRSError(
-            f"{name} has no CRS, or only a local one. Assign one, as in a .prj file, or pass `crs`."
-        )
-    readings = (crs, WGS84) if content.crs is None else (crs,)
-    swapped = (count_on_raster(probes[:, ::-1], reading) for reading in readings)
-    if not count_on_raster(probes, crs) and len(probes) in swapped:
-        raise KerasRSError(
-            f"The shapes in {name} lie outside the raster, but would lie on it with their two coordinates "
-            "swapped. Longitude or easting is x, and comes first."
-        )
+        raise KerasRSError(f"{name} has no CRS, or only a local one. Assign one, or pass `crs`.")
     if crs.is_geographic and not are_degrees:
         raise KerasRSError(
-            f"{name} has coordinates that are not degrees of longitude and latitude, and no CRS that says "
-            "so. Export it with its CRS, or pass `crs`."
+            f"{name} has coordinates that are not degrees of longitude and latitude, in that order. "
+            "Export it with its CRS, or pass `crs`."
         )
     return to_pixels(geometries, crs, grid)
 

@@ -128,11 +128,11 @@ def draw_samples(labels: Labels, is_valid: Callable[[Window], np.ndarray], seed:
         for name in ("is_point", "feature", "file", "geometry"):
             shapes[name] = [getattr(shape, name) for shape in used]
         shapes["group"] = shapes.index.to_series().groupby(close_groups(used)).transform("min")
+        unused = [shape for index, shape in enumerate(labels.shapes) if index not in shapes.index]
+        note_left_out(unused, "they lie on nodata or under other shapes")
     else:
-        numbers = [str(number) for number in range(1, len(shapes) + 1)]
-        shapes = shapes.assign(
-            is_point=False, feature=numbers, file=labels.name, geometry=None, group=shapes.index
-        )
+        shapes = shapes.assign(is_point=False, file=labels.name, geometry=None, group=shapes.index)
+        shapes["feature"] = np.arange(1, len(shapes) + 1).astype(str)
     shares = shapes["width"].clip(upper=_WIDEST)
     counts = np.ceil(shares * min(_SAMPLES / shares.sum(), 16)).astype(int)
     rows = [np.resize(rows, counts[shape]) for shape, rows in pixels.groupby("shape").indices.items()]
@@ -151,7 +151,7 @@ def _labelled_pixels(
 ) -> pd.DataFrame:
     if isinstance(labels, ShapeLabels):
         owners = labels.owners(window)
-        classes = np.where(owners >= 0, labels.shape_classes[owners], -1)
+        classes = np.where(owners >= 0, labels.shape_classes[owners], -1).astype(np.int32)
     else:
         classes = labels.classes(window)
         owners = np.full(classes.shape, number << 32, np.int64)
@@ -192,10 +192,6 @@ def _present_classes(labels: Labels, pixels: pd.DataFrame) -> list[str]:
             f"A map needs two classes or more that lie on valid pixels of the raster, and {found}. "
             "Check `field`, and that both files show the same place."
         )
-    if isinstance(labels, ShapeLabels):
-        used = set(pixels["shape"])
-        unused = [shape for index, shape in enumerate(labels.shapes) if index not in used]
-        note_left_out(unused, "they lie on nodata or under other shapes")
     if lost := [name for name in labels.class_names if name not in present]:
         note(f"These classes have no valid pixel, and are not in the map: {first_few(lost)}.")
     return present

@@ -3,6 +3,7 @@
 import base64
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 import shapely
@@ -13,6 +14,7 @@ from rasterio.windows import Window
 from scipy import ndimage
 
 from keras_rs.errors import KerasRSError
+from keras_rs.maps.labels.raster_labels import placed
 from keras_rs.maps.labels.reprojection import is_on_earth, repaired, to_pixels
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.writer import ungeoreferenced_is_fine
@@ -37,11 +39,14 @@ def outline_of(is_labelled: np.ndarray, window: Window) -> shapely.Geometry:
 
 def fingerprint(ground: shapely.Geometry, grid: Georeferencing) -> str:
     """A geometry in a raster's pixels, as text that places it on any other raster."""
-    parts = shapely.get_parts(ground & shapely.box(0, 0, *grid.shape[::-1]))
+    # Clipping is slow on scattered pixels, so an outline that keeps within its margin is left as it is.
+    if not shapely.box(-2, -2, grid.shape[1] + 2, grid.shape[0] + 2).covers(ground.envelope):
+        ground &= shapely.box(0, 0, *grid.shape[::-1])
+    parts = shapely.get_parts(ground)
     polygons = shapely.MultiPolygon(list(parts[shapely.area(parts) > 0]))
-    placed = shapely.transform(polygons, _placed(grid).to_world, interleaved=False)
+    stored = shapely.transform(polygons, placed(grid).to_world, interleaved=False)
     crs = grid.crs.to_wkt() if grid.crs and is_on_earth(grid.crs) else ""
-    return base64.b64encode(zlib.compress(crs.encode() + b"\0" + placed.wkb)).decode()
+    return base64.b64encode(zlib.compress(crs.encode() + b"\0" + stored.wkb, level=1)).decode()
 
 
 def seen_ground(tags: Mapping[str, str], grid: Georeferencing) -> shapely.Geometry:
@@ -54,12 +59,12 @@ def seen_ground(tags: Mapping[str, str], grid: Georeferencing) -> shapely.Geomet
         stored = shapely.from_wkb([outline])
     except (ValueError, zlib.error, shapely.errors.ShapelyError):
         raise KerasRSError(f"The map's tag {TAG} is damaged. Make the map again.") from None
-    if is_on_earth(crs) != is_on_earth(grid.crs):
-        return shapely.Polygon()
-    try:
-        ground = repaired(to_pixels(stored, crs, _placed(grid)))[0]
-    except KerasRSError:  # It lies where the grid's CRS cannot show it.
-        return shapely.Polygon()
+    ground = shapely.Polygon()
+    if is_on_earth(crs) == is_on_earth(grid.crs):
+        with suppress(KerasRSError):  # It lies where the grid's CRS cannot show it.
+            (ground,) = to_pixels(stored, crs, placed(grid))
+    if crs != grid.crs:
+        ground = repaired(ground)
     shapely.prepare(ground)
     return ground
 
@@ -72,8 +77,3 @@ def seen_tags(
     if within is not None:
         ground &= within
     return {TAG: fingerprint(ground, grid)} if ground.intersects(shapely.box(0, 0, *grid.shape[::-1])) else {}
-
-
-def _placed(grid: Georeferencing) -> Georeferencing:
-    """A grid that has no place is where a GIS draws it, as its map is."""
-    return grid if grid.is_placed else Georeferencing(grid.shape, transform=Affine.scale(1, -1))

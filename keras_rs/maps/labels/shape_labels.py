@@ -18,7 +18,7 @@ from rasterio.windows import Window
 from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.maps.labels.code_names import is_no_class
 from keras_rs.maps.labels.raster_labels import BLOCK, blocks, open_raster_labels
-from keras_rs.maps.labels.reprojection import given_crs, place_shapes, repaired
+from keras_rs.maps.labels.reprojection import place_shapes, repaired
 from keras_rs.maps.labels.vector import VectorLayer, VectorSource, is_vector, read_layer
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.writer import ungeoreferenced_is_fine
@@ -31,8 +31,6 @@ _USUAL_FIELDS = (
     *("classid", "classvalue", "classcode", "code", "gridcode"),
 )
 _CLASS_WORDS = re.compile("label|class|categor|landuse|cover|lulc")
-# Beside `label`, the points that we write to be labelled have one of the first two, and may have the others.
-OUR_FIELDS = ("mapclass", "reason", "id", "maparea", "confidence", "novelty")
 # A shape is inside another if this share of it is, which forgives an edge that was traced twice.
 _INSIDE_SHARE = 0.99
 
@@ -89,21 +87,12 @@ def read_shapes(
         if not is_vector(source):
             shapes += _regions(source, grid, None if index else crs)
             continue
-        content = read_layer(source) if index else read_layer(source, layer, encoding)
-        if content.table.index.empty:
-            raise KerasRSError(
-                f"{content.name} holds no features. Draw some polygons or points, and save them."
-            )
+        content = read_layer(source) if index else read_layer(source, layer, encoding, crs)
         keys = set(map(column_key, content.table))
-        has_field = column_key(field or "") in keys
+        chosen = field if not index or column_key(field or "") in keys else None
         if "label" in keys and {"mapclass", "reason"} & keys:  # Ours, whose `id` only counts the points.
-            is_added = has_field and column_key(field or "") not in OUR_FIELDS[1:]
-            chosen = _choose_field(content, field if is_added else "label")
-        else:
-            chosen = _choose_field(content, field if has_field or not index else None)
-        if crs and not index:
-            content = replace(content, crs=given_crs(crs))
-        shapes += _labelled_parts(content, chosen, grid)
+            chosen = field if column_key(field or "") in keys - {"id"} else "label"
+        shapes += _labelled_parts(content, _choose_field(content, chosen), grid)
     names = merge_spellings(shape.label for shape in shapes)
     warn_of_lookalikes(set(names.values()))
     return [replace(shape, label=names[shape.label]) for shape in shapes]
@@ -143,54 +132,47 @@ def _choose_field(content: VectorLayer, field: str | None) -> str:
     """The field that was named, or the one that is plainly the class."""
     fields = list(content.table)
     by_key = {column_key(name): name for name in reversed(fields)}
-    listed = first_few(fields, 30) or "none"
+    remedy = f"Name one with `field`; it has: {first_few(fields, 30) or 'none'}."
+    if content.table.index.empty:
+        raise KerasRSError(f"{content.name} holds no features. Draw some polygons or points, and save them.")
     if field is not None:
         if column_key(field) not in by_key:
-            raise KerasRSError(
-                f"{content.name} has no field {field!r}. Name one with `field`; it has: {listed}."
-            )
+            raise KerasRSError(f"{content.name} has no field {field!r}. {remedy}")
         return field if field in fields else by_key[column_key(field)]
+    texts = content.table.astype(object).map(label_text)
     usual = [by_key[key] for key in _USUAL_FIELDS if key in by_key]
     others = [name for name in fields if column_key(name) not in ("id", "fid", "objectid", "gmlid")]
-    chosen = usual[0] if usual else others[0] if len(others) == 1 else content.likely_field
-    if chosen is None:
-        raise KerasRSError(
-            f"{content.name} has no field that is plainly the class. Name one with `field`; it has: {listed}."
-        )
+    if len(others) > 1:
+        others = [name for name in others if texts[name].nunique() > 1]
+    if not usual and len(others) != 1:
+        raise KerasRSError(f"{content.name} has no field that is plainly the class. {remedy}")
+    chosen = (usual or others)[0]
     rivals = [name for name in fields if name in usual or _CLASS_WORDS.search(column_key(name))]
-    texts = content.table[list(dict.fromkeys([chosen, *rivals]))].astype(object).map(label_text)
-    texts = texts.loc[:, (texts != "").any() | (texts.columns == chosen)]
+    texts = texts[[name for name in fields if name == chosen or (name in rivals and any(texts[name]))]]
     # A code and its name sort the features alike, so either gives the same classes.
     if len(texts.drop_duplicates()) > texts.nunique().min():
-        raise KerasRSError(
-            f"In {content.name}, {' or '.join(texts)} could be the class. Name one with `field`."
-        )
+        raise KerasRSError(f"In {content.name}, {' or '.join(texts)} could be the class. {remedy}")
     if texts.shape[1] > 1 or (not usual and len(fields) > 1):
-        note(f"The classes in {content.name} are taken from {chosen!r}. `field` names another of: {listed}.")
+        note(f"The classes in {content.name} are taken from {chosen!r}. `field` names another.")
     return chosen
 
 
 def _labelled_parts(content: VectorLayer, field: str, grid: Georeferencing) -> list[LabelledShape]:
-    shapes, unused, unclassified = [], [], []
+    shapes: list[LabelledShape] = []
+    unused = []
     keys = list(map(column_key, content.table))
     labels = map(label_text, content.table[field].array)
     rows = zip(content.table.index, labels, content.geometries, content.table.to_numpy(object), strict=True)
     for number, label, geometry, cells in rows:
-        feature = LabelledShape(
-            str(number), content.name, label, geometry, dict(zip(keys, cells, strict=True))
-        )
-        if is_no_class(label):
-            unclassified.append(feature)
-        elif label and (parts := list(_parts(geometry))):
+        values = dict(zip(keys, cells, strict=True))
+        feature = LabelledShape(str(number), content.name, label, geometry, values)
+        if label and not is_no_class(label) and (parts := list(_parts(geometry))):
             shapes += [replace(feature, geometry=part) for part in parts]
         else:
             unused.append(feature)
     if not shapes:
-        raise KerasRSError(
-            f"No feature of {content.name} is a polygon or a point with a value in {field!r}. Check `field`."
-        )
-    note_left_out(unclassified, f"{first_few({repr(shape.label) for shape in unclassified})} is no class")
-    note_left_out(unused, f"they have no {field!r} or are not polygons or points")
+        raise KerasRSError(f"No polygon or point of {content.name} has a value in {field!r}. Check `field`.")
+    note_left_out(unused, f"they have no class in {field!r}, or are not polygons or points")
     placed = place_shapes(content, np.array([shape.geometry for shape in shapes]), grid)
     return [replace(shape, geometry=geometry) for shape, geometry in zip(shapes, placed, strict=True)]
 
@@ -237,14 +219,19 @@ class ShapeLabels:
         self.size = size
         self.shapes: list[LabelledShape] = []
         self.outside: list[LabelledShape] = []
+        self.extents: list[Window] = []
         self.spots: dict[int, tuple[int, int]] = {}
-        self._keep_those_on_the_raster(shapes)
+        for shape in shapes:
+            self._add(replace(shape, geometry=repaired(shape.geometry)))
+        if not self.shapes:
+            raise KerasRSError(
+                "Every label lies outside the raster. Check that both show the same place, that the CRS is "
+                "right, and that longitude or easting comes first."
+            )
+        note_left_out(self.outside, "they lie outside the raster or enclose no area")
         self.class_names = natural_order({shape.label for shape in self.shapes})
-        self.shape_classes = np.array(
-            [self.class_names.index(shape.label) for shape in self.shapes], np.int32
-        )
-        self._extents = [self._extent(index) for index in range(len(self.shapes))]
-        self._tree = shapely.STRtree([_outline(extent, -0.25) for extent in self._extents])
+        self.shape_classes = pd.Index(self.class_names).get_indexer([shape.label for shape in self.shapes])
+        self._tree = shapely.STRtree([_outline(extent, -0.25) for extent in self.extents])
         self._disputes: set[int] = set()
         self._is_inside = cache(lambda inner, outer: _is_inside(self.shapes[inner], self.shapes[outer]))
 
@@ -254,7 +241,7 @@ class ShapeLabels:
 
     def classes(self, window: Window, spots: bool = True) -> np.ndarray:
         """Each pixel's index in `class_names`, or -1."""
-        return np.append(self.shape_classes, np.int32(-1))[self.owners(window, spots)]
+        return np.append(self.shape_classes, -1).astype(np.int32)[self.owners(window, spots)]
 
     def owners(self, window: Window, spots: bool = True) -> np.ndarray:
         """Each pixel's index in `shapes`, or -1. Without `spots`, those are passed over."""
@@ -264,9 +251,10 @@ class ShapeLabels:
         for index in self._near(window):
             if index in self.spots and not spots:
                 continue
-            part = window.intersection(self._extents[index])
+            part = window.intersection(self.extents[index])
             view = numbers[part.row_off - window.row_off :, part.col_off - window.col_off :]
-            view, covered = view[: part.height, : part.width], self.covered(index, part)
+            view = view[: part.height, : part.width]
+            covered = self.covered(index, part)
             below, inverse = np.unique(view[covered], return_inverse=True)
             view[covered] = len(stacks) + inverse
             stacks += [(*stacks[number], index) for number in below]
@@ -288,32 +276,21 @@ class ShapeLabels:
             disputed = feature_list(self.shapes[index] for index in sorted(self._disputes))
             note(f"Left out where different classes overlap, and neither lies inside the other: {disputed}.")
 
-    def _keep_those_on_the_raster(self, shapes: Sequence[LabelledShape]) -> None:
+    def _add(self, shape: LabelledShape) -> None:
         ground = shapely.box(0, 0, *self.size[::-1])
-        for shape in shapes:
-            geometry = repaired(shape.geometry)
-            inside = geometry if ground.covers(geometry) else geometry & ground
-            if inside.is_empty or not (shape.is_point or inside.area):
-                self.outside.append(shape)
-            else:
-                column, row = np.floor(inside.point_on_surface().coords[0]).astype(int).tolist()
-                if shape.is_point or not (
-                    shapely.contains_xy(inside, column + 0.5, row + 0.5)
-                    or any(burn(inside, window).any() for window in blocks(extent_of(inside, self.size)))
-                ):
-                    self.spots[len(self.shapes)] = min(row, self.size[0] - 1), min(column, self.size[1] - 1)
-                shapely.prepare(geometry)
-                self.shapes.append(replace(shape, geometry=geometry))
-        if not self.shapes:
-            raise KerasRSError(
-                "Every label lies outside the raster. Check that both show the same place, and their CRS."
-            )
-        note_left_out(self.outside, "they lie outside the raster or enclose no area")
-
-    def _extent(self, index: int) -> Window:
-        if index in self.spots:
-            return Window(*self.spots[index][::-1], 1, 1)
-        return extent_of(self.shapes[index].geometry, self.size)
+        inside = shape.geometry if ground.covers(shape.geometry) else shape.geometry & ground
+        if inside.is_empty or not (shape.is_point or inside.area):
+            self.outside.append(shape)
+            return
+        extent = extent_of(inside, self.size)
+        column, row = np.floor(inside.point_on_surface().coords[0]).astype(int).tolist()
+        has_centre = shapely.contains_xy(inside, column + 0.5, row + 0.5)
+        if shape.is_point or not (has_centre or any(burn(inside, block).any() for block in blocks(extent))):
+            spot = self.spots[len(self.shapes)] = min(row, self.size[0] - 1), min(column, self.size[1] - 1)
+            extent = Window(*spot[::-1], 1, 1)
+        shapely.prepare(shape.geometry)
+        self.shapes.append(shape)
+        self.extents.append(extent)
 
     def _near(self, window: Window) -> list[int]:
         return sorted(self._tree.query(_outline(window, 0)).tolist())

@@ -24,12 +24,13 @@ from keras_rs.maps.labels.point_tables import read_point_table
 from keras_rs.outputs import PathLike, plain_alias, plainly_named
 from keras_rs.raster.archives import unpack
 from keras_rs.raster.georeferencing import WGS84
+from keras_rs.raster.sources import GDAL_ERRORS
 from keras_rs.tables import decode
 
 _ARCHIVES = (".zip", ".kmz", ".shz")
 _TABLES = (".csv", ".tsv", ".txt")
-_JSON = (".geojson", ".json", ".geojsonl", ".geojsons", ".ndjson", ".jsonl")
-_UNREAD = (".gpx", ".tab", ".mif", ".dxf", ".sqlite", ".parquet", ".xlsx", ".xls", ".ods")
+_JSON = (".geojson", ".json")
+_UNREAD = (".geojsonl", ".gpx", ".tab", ".mif", ".dxf", ".sqlite", ".parquet", ".xlsx", ".xls", ".ods")
 # GDAL picks its driver by the content, and some drivers fetch. So a file must start as its name says.
 _XML_ROOT = rb"(?s)\W*(?:<\?.*?\?>\s*|<!--.*?-->\s*)*<"
 _STARTS = {
@@ -49,8 +50,8 @@ _KML_STYLING = "(id|timestamp|begin|end|altitudeMode|tessellate|extrude|visibili
 # A .dbf names its code page in this byte. Most programs write "none" or "the system's" there.
 _CODE_PAGE_BYTE = 29
 _NO_CODE_PAGE = (0, 0x57)
-# A .dbf cuts a name or a long text off at its field's width, even within a letter of UTF-8.
-_CUT_LETTER = re.compile("(?s)(?:(?<=^.{8})|(?<=^.{9})|(?<=.{48}))(?:[\xe0-\xef][\x80-\xbf]?|[\xc2-\xdf])$")
+# A .dbf cuts a text off at its field's width, even within a letter of UTF-8.
+_CUT_LETTER = re.compile(rb"(?:[\xe0-\xef][\x80-\xbf]?|[\xc2-\xdf])(?=\0|\Z)")
 # The layers that we write, each with a field that tells it from someone else's of that name.
 _OUR_LAYERS = {"zones": "majority", "classes": "class_id"}
 # A file, or a GeoDataFrame or GeoSeries, which is known by its interface.
@@ -65,7 +66,6 @@ class VectorLayer:
         name: What messages call the layer.
         table: Its index holds the features' ids as a GIS shows them. It has a name if the user set them.
         may_lack_crs: Whether the format has no place for a CRS.
-        likely_field: The field to take for the class if none has a usual name.
     """
 
     name: str
@@ -73,7 +73,6 @@ class VectorLayer:
     table: pd.DataFrame
     crs: CRS | None
     may_lack_crs: bool = False
-    likely_field: str | None = None
 
 
 def is_frame(source: object) -> bool:
@@ -88,38 +87,36 @@ def is_vector(source: Any) -> bool:
     return Path(source).suffix.lower() in (*_STARTS, *_JSON, *_TABLES, *_ARCHIVES, *_UNREAD)
 
 
-def layer_name(source: Any) -> str:
-    """What messages and reports call a source of shapes. It names no folder."""
-    return "the GeoDataFrame" if is_frame(source) else Path(source).name
+def given_crs(text: str) -> CRS:
+    """The CRS that the argument `crs` names."""
+    try:
+        return CRS.from_user_input(text)
+    except (ValueError, *GDAL_ERRORS):
+        raise KerasRSError(f"`crs` takes a code such as EPSG:32633; got {text!r}.") from None
 
 
-def check_exists(path: Path) -> None:
-    """Refuses a path that is not a file."""
-    if not path.is_file():
-        problem = "is a folder. Name the file" if path.is_dir() else "does not exist. Check the path"
-        raise KerasRSError(f"{path} {problem}.")
-
-
-def read_layer(source: Any, layer: str | None = None, encoding: str | None = None) -> VectorLayer:
-    """The features of a GeoDataFrame or of a file."""
+def read_layer(
+    source: Any, layer: str | None = None, encoding: str | None = None, crs: str | None = None
+) -> VectorLayer:
+    """The features of a GeoDataFrame or of a file. The options are those of `assess`."""
+    if crs:
+        return replace(read_layer(source, layer, encoding), crs=given_crs(crs))
     if is_frame(source):
         return _of_frame(source)
-    if not isinstance(source, str | os.PathLike):
-        raise KerasRSError(f"Shapes come as a file's path or a GeoDataFrame; got {type(source).__name__}.")
-    path = Path(source)
-    check_exists(path)
-    if path.suffix.lower() in _UNREAD or not is_vector(path):
+    if not is_vector(source) or Path(source).suffix.lower() in _UNREAD:
+        given = source if isinstance(source, str | os.PathLike) else type(source).__name__
         raise KerasRSError(
-            f"{path.name} is no file of shapes that can be read. Give a GeoPackage, Shapefile, GeoJSON, "
-            "FlatGeobuf, KML, GML or CSV."
+            f"Cannot read shapes from {given}. Give a GeoPackage, Shapefile, GeoJSON, FlatGeobuf, KML, GML "
+            "or CSV, or a GeoDataFrame."
         )
+    path = Path(source)
+    if not path.is_file():
+        raise KerasRSError(f"{path} does not exist, or is no file. Check the path.")
     try:
         with _offline(), tempfile.TemporaryDirectory(prefix="keras-rs-") as work:
             return _read_file(path, path.name, layer, encoding, Path(work))
     except (RuntimeError, UnicodeError) as error:
-        cause = re.sub(
-            r"\S*keras-rs-\S*|\.?; It might help.*", "", first_line(error)
-        )  # Without our copy's name.
+        cause = re.sub(r"\S*keras-rs-\S*|\.?; It might help.*", "", first_line(error))  # Not our copy's name.
         raise KerasRSError(f"Cannot read {path}: {cause.strip()}. Export it again.") from None
 
 
@@ -130,7 +127,7 @@ def _of_frame(frame: Any) -> VectorLayer:
         raise KerasRSError("The GeoDataFrame has no active column of geometries. Call its set_geometry.")
     table = pd.DataFrame(frame.drop(columns=frame.geometry.name)).rename(columns=str)
     crs = frame.crs and CRS.from_wkt(frame.crs.to_wkt())
-    return VectorLayer(layer_name(frame), shapely.force_2d(frame.geometry.to_numpy()), table, crs)
+    return VectorLayer("the GeoDataFrame", shapely.force_2d(frame.geometry.to_numpy()), table, crs)
 
 
 @contextmanager
@@ -152,14 +149,12 @@ def _read_file(path: Path, name: str, layer: str | None, encoding: str | None, w
         return VectorLayer(name, *read_point_table(path, encoding), may_lack_crs=True)
     if suffix in _ARCHIVES:
         unpack(path, work)
-        files = [
-            file for file in sorted(work.rglob("[!.]*")) if file.suffix.lower() in (*_STARTS, ".geojson")
-        ]
+        files = [file for file in work.rglob("[!.]*") if file.suffix.lower() in (*_STARTS, ".geojson")]
         if len(files) == 1:
             return _read_file(files[0], name, layer, encoding, work)
-        layers = {file.stem: file for file in files}
+        layers = {file.stem: file for file in sorted(files)}
         if len(layers) < len(files):
-            layers = {file.relative_to(work).as_posix(): file for file in files}
+            layers = {file.relative_to(work).as_posix(): file for file in sorted(files)}
         return _read_file(layers[_choose_layer(name, list(layers), layer)], name, None, encoding, work)
     if suffix in _JSON:
         (work / ".shapes.json").write_text(_checked_json(path, name, encoding), "utf-8")
@@ -212,7 +207,7 @@ def _read_with_gdal(path: Path, name: str, layer: str | None, **options: Any) ->
 
 
 def _checked_json(path: Path, name: str, encoding: str | None) -> str:
-    """The text of a collection, or of a feature on each line. GDAL would fetch a CRS that it links to."""
+    """The file's text. GDAL would fetch a CRS that it links to."""
 
     def check(members: dict[str, Any]) -> Any:
         crs = next((value for key, value in members.items() if key.lower() == "crs"), None)
@@ -220,38 +215,34 @@ def _checked_json(path: Path, name: str, encoding: str | None) -> str:
             raise KerasRSError(f"{name} only links to its CRS. Export it with an EPSG code.")
         return {key: value for key, value in members.items() if key not in ("features", "coordinates")}
 
-    text = decode(path.read_bytes(), name, encoding).strip("\x1a\x1e \t\r\n")
+    text = decode(path.read_bytes(), name, encoding).strip()
     try:
-        json.loads("[" + re.sub(r"}\s*\n\x1e?{", "},\n{", text) + "]", object_hook=check)
+        json.loads(text, object_hook=check)
     except json.JSONDecodeError as error:
         raise KerasRSError(f"{name} is not GeoJSON ({error}). Export it again.") from None
-    return text if text.startswith("{") else f'{{"type": "FeatureCollection", "features": {text}}}'
+    return text
 
 
 def _read_kml(path: Path, name: str, layer: str | None, work: Path) -> VectorLayer:
-    """The placemarks of all folders, with the fields `name`, `description` and `folder` beside their own."""
+    """The placemarks, with the fields `name`, `description` and `folder` beside their own."""
     # Data that a schema describes is lost if that lies in another document. As plain data it is not.
     text = re.sub(rb"(?s)<Schema\b.*?</Schema>|</?SchemaData\b[^>]*>", b"", path.read_bytes().lstrip())
     text = re.sub(rb"<SimpleData\b([^>]*)(?<!/)>", rb"<Data\1><value>", text)
     text = text.replace(b"</SimpleData>", b"</value></Data>")
-    if b"Placemark" not in text and b"NetworkLink" in text:
-        raise KerasRSError(f"{name} only links to other documents, which are never fetched. Save them in it.")
+    if b"Placemark" not in text:
+        raise KerasRSError(f"{name} holds no placemarks, and links are never fetched. Save them in it.")
     (plain := work / "placemarks.kml").write_bytes(text)
-    folders = {title: re.sub(r" \(#\d+\)$", "", title) for title, _ in pyogrio.list_layers(plain)}
+    folders = [title for title, _ in pyogrio.list_layers(plain)]
     if layer is not None or not folders:
-        _choose_layer(name, list(dict.fromkeys(folders.values())), layer)
-    chosen = [title for title in folders if layer in (None, folders[title])]
-    parts = {title: _read_with_gdal(plain, name, title) for title in chosen}
-    table = pd.concat([part.table.assign(folder=folders[title]) for title, part in parts.items()])
+        folders = [_choose_layer(name, folders, layer)]
+    parts = {folder: _read_with_gdal(plain, name, folder) for folder in folders}
+    table = pd.concat([part.table.assign(folder=folder) for folder, part in parts.items()])
     table = table.loc[:, ~table.columns.str.match(_KML_STYLING)]
+    table["folder"] = table["folder"].str.replace(r" \(#\d+\)$", "", regex=True)  # GDAL numbers namesakes.
     if "name" not in table:
         table = table.rename(columns={"Name": "name"})
     table.index = pd.RangeIndex(1, len(table) + 1)
-    # People either sort placemarks into a folder per class, or name each after its class.
-    spread = table.groupby("name")["folder"].nunique()
-    is_sorted = table["folder"].nunique() > 1 and not (len(spread) > 1 and spread.max() > 1)
-    geometries = np.concatenate([part.geometries for part in parts.values()])
-    return VectorLayer(name, geometries, table, WGS84, likely_field="folder" if is_sorted else "name")
+    return VectorLayer(name, np.concatenate([part.geometries for part in parts.values()]), table, WGS84)
 
 
 def read_dbf(path: Path) -> pd.DataFrame:
@@ -270,16 +261,14 @@ def _read_dbase(path: Path, name: str, encoding: str | None) -> VectorLayer:
     if not texts:
         return content
     data = "\0".join(texts).encode("latin-1")
-    uncut = "\0".join(_CUT_LETTER.sub("", text) for text in texts).encode("latin-1")
-    cpg = _companion(path, ".cpg")
+    uncut = _CUT_LETTER.sub(b"", data)
     code_page = np.fromfile(_companion(path, ".dbf") or path, np.uint8, 1, offset=_CODE_PAGE_BYTE).item()
-    if encoding is None and not uncut.isascii() and _is_text(uncut, "utf-8"):
+    if encoding is None and not uncut.isascii() and uncut.decode(errors="ignore").encode() == uncut:
         data = uncut
         encoding = "utf-8"
-    elif encoding is None and cpg:  # It may say 1252, ANSI 1252, 88591 or UTF-8.
+    elif encoding is None and (cpg := _companion(path, ".cpg")):  # It may say 1252, ANSI 1252 or 88591.
         declared = re.sub(r"^\W*(ANSI |OEM )?", "", cpg.read_text("utf-8", "replace").strip())
-        declared = re.sub("^8859-?", "iso8859-", declared)
-        encoding = declared if _is_text(data, declared) else None
+        encoding = re.sub("^8859-?", "iso8859-", declared) or None
     elif encoding is None and code_page not in _NO_CODE_PAGE:
         return _read_with_gdal(path, name, None)
     spelt = dict(zip(texts, decode(data, name, encoding).split("\0"), strict=True))
@@ -287,12 +276,6 @@ def _read_dbase(path: Path, name: str, encoding: str | None) -> VectorLayer:
     for field in table.select_dtypes(["object", "string"]):
         table[field] = table[field].map(lambda cell: spelt.get(cell, cell))
     return replace(content, table=table)
-
-
-def _is_text(data: bytes, encoding: str) -> bool:
-    with suppress(ValueError, LookupError):
-        return bool(data.decode(encoding))
-    return False
 
 
 def _companion(path: Path, suffix: str) -> Path | None:
@@ -352,7 +335,7 @@ def write_layer(path: Path, geometries: Any, table: pd.DataFrame, crs: CRS | Non
             )
     except RuntimeError as error:
         raise KerasRSError(
-            f"Cannot write {path.name}: {first_line(error)[-120:]}. Check whether the disk is full."
+            f"Cannot write {path.name}: {first_line(error)[-120:]}. Is the disk full?"
         ) from None
 
 

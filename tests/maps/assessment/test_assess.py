@@ -13,7 +13,7 @@ from sklearn import metrics
 
 import keras_rs
 from keras_rs import KerasRSError
-from keras_rs.maps.assessment.estimator import estimate, from_sample
+from keras_rs.maps.assessment.estimator import Strata, estimate, from_sample
 from keras_rs.maps.labels.opening import open_labels
 from keras_rs.maps.labels.samples import draw_samples
 from keras_rs.maps.labels.seen_ground import fingerprint, seen_tags
@@ -56,7 +56,8 @@ def test_the_papers_worked_example(tmp_path, rng):
     lons, lats = transform("EPSG:6933", "EPSG:4326", 30 * columns + 15, 3_999_985 - 30 * rows)
     pd.DataFrame({"lon": lons, "lat": lats, "label": np.take(NAMES, truths)}).to_csv(tmp_path / "points.csv")
 
-    result = cli("assess", tmp_path / "map.tif", tmp_path / "points.csv", "--out", tmp_path / "out")
+    arguments = tmp_path / "map.tif", tmp_path / "points.csv", "--probability-sample"
+    result = cli("assess", *arguments, "--out", tmp_path / "out")
     assert result.exit_code == 0 and "21,158" in result.stdout and "Warning" not in result.stderr
     areas = pd.read_csv(tmp_path / "out" / "areas.csv", index_col="class") / 1e4
     assert list(areas.index) == NAMES
@@ -132,10 +133,11 @@ def test_a_sample_keeps_the_strata_that_it_was_drawn_in(tmp_path, reused, loss):
 
 def test_a_sample_that_lost_its_strata_says_so(tmp_path, reused):
     points, second = reused
-    with pytest.raises(KerasRSError, match=r"drawn on another.*map_area"):
+    with pytest.raises(KerasRSError, match="needs the map_class.*map_area"):
         scored(tmp_path, points.drop(columns="map_area"), second)
-    larger = scored(tmp_path, points, np.vstack([second, second]))
-    assert "stand for 50%" in larger.limits and larger.areas[ESTIMATES].isna().all(axis=None)
+    with noted("stand for only 50%"):
+        larger = scored(tmp_path, points, np.vstack([second, second]))
+    assert larger.areas[ESTIMATES].isna().all(axis=None)
     with pytest.raises(KerasRSError, match="lost in the features 1 of"):
         scored(tmp_path, points.assign(map_area=points["map_area"].where(points.index > 0)), second)
 
@@ -147,7 +149,7 @@ def test_a_reference_without_a_class_is_no_error_of_the_map(tmp_path, name):
     raster = write_map(tmp_path / "truth.tif", values, {0: name, 1: "wood", 2: "lake"})
     shapes = [(box(0, 0, 9, 9), "wood"), (box(0, 40, 9, 49), "lake"), (box(20, 0, 29, 64), name)]
     for reference in (raster, write_shapes(tmp_path / "a.geojson", shapes)):
-        with noted(f"'{name}'.* is no class"):
+        with noted(f"'{name}'.* is no class|have no class.*features 2 of"):
             result = keras_rs.assess(classified, reference)
         assert (result.class_names, result.overall_accuracy) == (["wood", "lake"], 1)
 
@@ -159,10 +161,10 @@ def simulated(rng, shares, sizes, are_map_classes, repeats=300):
     for _ in range(repeats):
         counts = rng.multinomial(sizes, shares.reshape(len(areas), -1) / areas[:, None]).reshape(shares.shape)
         cells = np.argwhere(counts).repeat(counts[counts > 0], axis=0)
-        points = pd.DataFrame(cells, columns=["stratum", "said", "truth"]).assign(is_seen=False)
-        points["weight"] = (areas / sizes)[cells[:, 0]]
-        result = estimate(names, counts.sum(axis=0), shares.sum(axis=(0, 2)), "points")
-        yield from_sample(result, points.drop(columns="stratum") if are_map_classes else points)
+        strata, said, truth = cells.T
+        may_hold = shares.any(axis=2) | (not are_map_classes)
+        estimates = from_sample(said, truth, np.ones(len(cells), bool), Strata(strata, areas, may_hold))
+        yield estimate(names, counts.sum(axis=0), shares.sum(axis=(0, 2)), "points", True, estimates)
 
 
 def in_map_classes(matrix):
@@ -211,27 +213,27 @@ def test_intervals_hold_the_truth(rng, shares, sizes, are_map_classes):
     assert low.min() >= 0 and high.max() <= 1
 
 
-def test_points_give_estimates_only_if_they_lie_as_random_ones_do(tmp_path, rng):
-    values = (np.indices((192, 192)) // 24).sum(axis=0).astype(np.uint8) % 3
-    path = write_map(tmp_path / "map.tif", values)
+def test_other_points_give_estimates_only_if_the_user_calls_them_random(tmp_path, rng):
+    path = write_map(tmp_path / "map.tif")
+    shapes = [(point(*pixel + 0.5), HALVES[*pixel]) for pixel in rng.integers(64, size=(200, 2))]
+    points = write_shapes(tmp_path / "a.geojson", shapes)
+    result = keras_rs.assess(path, points)
+    assert result.areas[ESTIMATES].isna().all(axis=None) and "--probability-sample" in result.next_step
+    assert keras_rs.assess(path, points, probability_sample=True).areas[ESTIMATES].notna().all(axis=None)
+    with pytest.raises(KerasRSError, match="is for points"):
+        keras_rs.assess(path, path, probability_sample=True)
 
-    def assessed(pixels, **options):
-        shapes = [(point(row + 0.5, column + 0.5), values[row, column]) for row, column in pixels]
-        return keras_rs.assess(path, write_shapes(tmp_path / "a.geojson", shapes), **options)
 
-    centres = np.argwhere(np.ones((8, 8))) * 24 + 11
-    centres = np.vstack([centres, centres + 2])
-    assert all(assessed(rng.integers(192, size=(count, 2))).has_estimates for count in (100, 200, 500))
-    assert assessed(np.argwhere(np.ones((10, 10))) * 19 + 9).has_estimates
-    assert not assessed(np.argwhere(np.ones((10, 10))) * 19 + 9, probability_sample=False).has_estimates
-    for pixels, cause in (
-        (rng.integers((60, 192), size=(128, 2)), "closer"),
-        (centres, "edges"),
-        (rng.integers(192, size=(99, 2)), "too few"),
-    ):
-        result = assessed(pixels)
-        assert cause in result.limits and result.areas[ESTIMATES].isna().all(axis=None)
-    assert assessed(centres, probability_sample=True).has_estimates
+def test_a_map_that_records_no_training_ground_says_so(tmp_path):
+    path = write_map(tmp_path / "map.tif")
+    shapes = write_shapes(tmp_path / "a.gpkg", [(box(0, 0, 9, 9), 1), (box(0, 40, 9, 49), 2)])
+    result = keras_rs.assess(path, shapes)
+    assert result.seen_count is None and "records no training ground" in result.limits
+    with rasterio.open(path, "r+") as dataset:
+        dataset.update_tags(SOURCE_RASTER="ortho.tif")
+    with pytest.warns(keras_rs.KerasRSWarning, match="earlier release"):
+        keras_rs.assess(path, shapes, tmp_path / "out")
+    assert "earlier release" in (tmp_path / "out" / "report.html").read_text("utf-8")
 
 
 @pytest.fixture
@@ -278,6 +280,15 @@ def test_a_samples_points_on_seen_ground_count_for_the_areas_alone(tmp_path, tra
     assert unseen.seen_count == is_seen.sum()
     assert unseen.overall_accuracy == pytest.approx((points["label"][~is_seen] == 1).mean())
     pd.testing.assert_frame_equal(unseen.areas, whole.areas)
+
+
+def test_random_points_that_also_trained_the_map_do_not_bias_the_areas(tmp_path, trained, rng):
+    on_training_ground = rng.integers((15, 64), size=(300, 2))
+    pixels = np.vstack([on_training_ground, np.argwhere(np.ones((11, 16))) * 4 + (18, 2)])
+    points = write_shapes(tmp_path / "a.gpkg", [(point(*pixel + 0.5), HALVES[*pixel]) for pixel in pixels])
+    result = keras_rs.assess(trained[0], points, probability_sample=True)
+    assert result.areas["estimated_m2"].tolist() == pytest.approx([2048 * 4] * 2, rel=0.01)
+    assert result.overall_accuracy == pytest.approx(0.5, abs=0.01)
 
 
 @pytest.mark.parametrize("truth", [HALVES + 1, HALVES + 10], ids=["shifted", "other"])

@@ -59,9 +59,12 @@ def test_kml_from_google_earth_has_its_classes_in_names_or_folders(tmp_path):
         for at, name in enumerate(AROUND_POINTS)
     )
     sites = f"<Folder><name>north</name>{named}</Folder><Folder><name>south</name>{named}</Folder>"
-    for body, field in ((named, "name"), (folders, "folder"), (sites, "name")):
-        with noted(f"taken from '{field}'.*`field`"):
-            assert cut(write_kml(tmp_path / "a.kml", body)) == AROUND_POINTS
+    with noted("taken from 'name'.*`field`"):
+        assert cut(write_kml(tmp_path / "a.kml", named)) == AROUND_POINTS
+    for body, field in ((folders, "folder"), (sites, "name")):
+        with pytest.raises(KerasRSError, match=r"`field`; it has: name, .*folder"):
+            cut(write_kml(tmp_path / "a.kml", body))
+        assert cut(tmp_path / "a.kml", field=field) == AROUND_POINTS
 
 
 def test_no_file_causes_a_request(tmp_path, server, monkeypatch):
@@ -190,7 +193,7 @@ def test_the_encoding_can_be_given(tmp_path):
         with pytest.raises(KerasRSError, match=cause):
             cut(labels, encoding=encoding)
     labels.with_suffix(".cpg").write_text("UTF-8")
-    with noted("`encoding`"):
+    with pytest.raises(KerasRSError, match=r"is not UTF-8.*`encoding`"):
         cut(labels)
     assert list(cut(labels, encoding="cp1250")) == ["łąka"]
 
@@ -201,12 +204,10 @@ def test_the_encoding_can_be_given(tmp_path):
         ("lon,lat,label", "{lon},{lat},{name}", "utf-8"),
         ("Survey 2020\n\nClass;Latitude;Longitude", "{name};{lat_comma};{lon_comma}", "utf-16"),
         ("id\tX\tY\tcover", "1\t{x}\t{y}\t{name}", "utf-8-sig"),
-        ("Easting,Northing,class", '"{x:,}","{y:,}",{name}', "utf-8"),
         ("x,y,class", "{lon},{lat},{name}", "utf-8"),
         ("WKT,class", "POINT Z ({x} {y} 0),{name}", "utf-8"),
         ("Easting (m),Northing (m),class", "{x},{y},{name}", "utf-8"),
-        ("plot,center_lat,center_lon,class", "1,{lat}° N,{lon}E,{name}", "utf-8"),
-        ("class,.geo", '{name},"{{""type"":""Point"",""coordinates"":[{lon},{lat}]}}"', "utf-8"),
+        ("plot,decimalLatitude,decimalLongitude,class", "1,{lat},{lon},{name}", "utf-8"),
     ],
 )
 def test_a_table_of_points(tmp_path, header, row, encoding):
@@ -229,7 +230,8 @@ def test_a_table_of_points(tmp_path, header, row, encoding):
 @pytest.mark.parametrize("row", ["500,080;5,299,840", "500.080;5.299.840,0", "500 080,000;5 299 840,000"])
 def test_a_mark_for_thousands_is_not_a_decimal_mark(tmp_path, row):
     (tmp_path / "a.csv").write_text(f"x;y;label\n{row};eau\n")
-    assert cut(tmp_path / "a.csv") == {"eau": [(64, 24)]}
+    with pytest.raises(KerasRSError, match="line 2 has no plain position"):
+        cut(tmp_path / "a.csv")
 
 
 def test_a_table_in_another_crs_and_its_faults(tmp_path):
@@ -239,11 +241,11 @@ def test_a_table_in_another_crs_and_its_faults(tmp_path):
     with noted("`crs`"), pytest.raises(KerasRSError, match="outside the raster"):
         cut(path)
     for text, cause in (
-        ("lon,lat,label\n15°30',47,a", "line 2 has the coordinate"),
+        ("lon,lat,label\n15°30',47,a", "line 2 has no plain position"),
         ("a,b,label\n1,2,a", "no header"),
-        ("wkt,label\nsomewhere,a", "line 2 has a geometry"),
-        (f"lon,lat,label\n{LATS[0]},{LONS[0]},a", "coordinates swapped"),
-        (f"lon,lat,label\n{LONS[0]}W,{LATS[0]}N,a", "outside the raster"),
+        ("wkt,label\nsomewhere,a", "line 2 has no plain position"),
+        (f"lon,lat,label\n{LATS[0]},{LONS[0]},a", "longitude or easting comes first"),
+        (f"lon,lat,label\n{LONS[0]}W,{LATS[0]}N,a", "line 2 has no plain position"),
     ):
         path.write_text(text, "utf-8")
         with pytest.raises(KerasRSError, match=cause):
@@ -341,16 +343,11 @@ def test_our_own_files_are_read_by_their_own_columns(tmp_path, ours):
 
 def test_each_shape_keeps_the_id_that_a_gis_shows(tmp_path):
     features = json.loads(write_shapes(tmp_path / "a.geojson", POLYGONS).read_text("utf-8"))["features"]
-    (tmp_path / "b.json").write_text(json.dumps([features[0] | {"id": 40}, features[1] | {"id": 17}]))
+    features = [features[0] | {"id": 40}, features[1] | {"id": 17}]
+    (tmp_path / "b.json").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
     sources = [write_shapes(tmp_path / "a.shp", POLYGONS), tmp_path / "b.json"]
     with open_labels(sources, grid()) as labels:
         assert [shape.feature for shape in labels.shapes] == ["0", "1", "40", "17"]
-
-
-def test_geojson_with_a_feature_on_each_line(tmp_path):
-    features = json.loads(write_shapes(tmp_path / "a.geojson", POLYGONS).read_text("utf-8"))["features"]
-    (tmp_path / "a.geojsonl").write_text("\n".join(map(json.dumps, features)))
-    assert cut(tmp_path / "a.geojsonl") == IN_POLYGONS
 
 
 @pytest.mark.parametrize("y", [100, -100])
