@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning, upgrades
+from keras_rs import KerasRSError, upgrades
 from keras_rs.inference.saved import find_saved
 from keras_rs.models.registry import MODELS
 from keras_rs.runs.plan import plan_job
@@ -17,7 +17,7 @@ from keras_rs.runs.request import Request
 from keras_rs.training.checkpoints import read_checkpoint, write_checkpoint
 from keras_rs.training.recipes import GeneralRecipe
 from keras_rs.upgrades import stored_results
-from tests.support import arrays, scene_set, write_folder
+from tests.support import arrays, noted, scene_set, write_folder
 
 RELEASED = Path(__file__).parent / "released"
 
@@ -46,8 +46,8 @@ def test_a_changed_default_does_not_reach_a_stored_run(version, tmp_path, monkey
     request = Request.of("lpcnn", "fast", json.loads((runs / "lpcnn" / "settings.json").read_text()))
     training, test = keras_rs.load_scenes(runs / "scenes").split()
     # Only a run that does not name its recipe could have been meant to get another.
-    warned = pytest.warns(KerasRSWarning, match="goes on as it began.*momentum=0.9")
-    with nullcontext() if version == "format_3" else warned:
+    said = noted("goes on as it began.*momentum=0.9")
+    with nullcontext() if version == "format_3" else said:
         job = plan_job(request, training, test=test, resume=path)
     assert (job.recipe.momentum, job.recipe.dropout, job.recipe.views) == (0.9, 0.2, 1)
     assert (job.recipe.optimizer, job.recipe.filters, job.recipe.pools) == ("adam", None, None)

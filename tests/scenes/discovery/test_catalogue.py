@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 import keras_rs
-from keras_rs import KerasRSError, KerasRSWarning
+from keras_rs import KerasRSError
 from keras_rs.outputs import STAGING_PREFIX
 from keras_rs.scenes.discovery import download
 from keras_rs.scenes.discovery.catalogue import CATALOGUE, HubArchive
-from tests.support import arrays, cli, python, write_folder
+from tests.support import arrays, cli, noted, python, write_folder
 
 BUILD_AND_READ = """
 import os, runpy, sys
@@ -58,7 +58,7 @@ def test_workers_may_fetch_at_once(served):
 
 
 def test_a_set_is_downloaded_once_split_by_its_protocol_and_flagged(served, tmp_path):
-    with pytest.warns(KerasRSWarning, match="30 scenes, not 10000; 3 classes, not 30; 32 px, not 600"):
+    with noted("30 scenes, not 10000; 3 classes, not 30; 32 px, not 600"):
         assert [len(side) for side in keras_rs.load_scenes("aid").split()] == [6, 24]
         keras_rs.benchmark("aid", ["lbp"], 1, out=tmp_path / "out")
     assert served.requests == [ADDRESS] * 2
@@ -80,7 +80,7 @@ def test_a_folder_of_leftovers_does_not_pass_for_the_set(served, tmp_path):
     write_folder(tmp_path / "data" / "aid" / f"{STAGING_PREFIX}killed", 1)
     (tmp_path / "data" / "aid" / ".DS_Store").touch()
     assert re.search(r"^aid +downloads", cli("list").stdout, re.MULTILINE)
-    with pytest.warns(KerasRSWarning, match="30 scenes, not 10000"):
+    with noted("30 scenes, not 10000"):
         keras_rs.load_scenes("aid")
     assert re.search(r"^aid +here", cli("list").stdout, re.MULTILINE)
 
