@@ -1,13 +1,11 @@
 """Progress with a time estimate, on standard error. `KERAS_RS_PROGRESS=0` turns it off."""
 
-import logging
 import os
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from datetime import timedelta
 from typing import Protocol
 
@@ -15,24 +13,6 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 _NOTEBOOK_LINE = threading.Lock()
-_LISTENER: ContextVar[Callable[[str], None]] = ContextVar(
-    "status", default=logging.getLogger("keras_rs").info
-)
-
-
-def status(text: str) -> None:
-    """Says what a job has decided, such as its device. It is logged, unless someone listens."""
-    _LISTENER.get()(text)
-
-
-@contextmanager
-def status_to(listener: Callable[[str], None]) -> Iterator[None]:
-    """Gives each `status` in this context to `listener`."""
-    token = _LISTENER.set(listener)
-    try:
-        yield
-    finally:
-        _LISTENER.reset(token)
 
 
 class Advance(Protocol):

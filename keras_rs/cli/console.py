@@ -19,7 +19,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from keras_rs.errors import LOGGER, KerasRSError, KerasRSWarning
-from keras_rs.progress import status_to
 
 if TYPE_CHECKING:
     from keras_rs.evaluation.metrics import Result
@@ -133,7 +132,7 @@ class Commands(click.Group):
         def show(message: str) -> None:
             click.echo(spelt(message), err=True)
 
-        with _messages_to(show), tensorflow_set_up(), status_to(lambda text: click.echo(plain(text))):
+        with _messages_to(show), tensorflow_set_up():
             try:
                 return super().invoke(ctx)
             except KerasRSError as error:

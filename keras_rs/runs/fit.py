@@ -10,9 +10,8 @@ import tensorflow as tf
 
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.errors import DivergedError, KerasRSError
+from keras_rs.errors import DivergedError, KerasRSError, note
 from keras_rs.layers.layout import standard_config
-from keras_rs.progress import status
 from keras_rs.training.calibration import calibrated
 from keras_rs.training.checkpoints import read_checkpoint
 from keras_rs.training.devices import check_agreement, describe_device
@@ -33,7 +32,7 @@ def fit_job(job: Job, path: Path | None = None) -> SceneClassifier:
     is_new = path is not None and not path.exists()
     if is_new:  # Marks the folder as this run's, should it be killed while its files move in.
         job.save(0, ())
-    status(f"Training on {describe_device()} in {job.recipe.precision}.")
+    note(f"Training on {describe_device()} in {job.recipe.precision}.")
     try:
         return _fit(job)
     except KerasRSError as error:

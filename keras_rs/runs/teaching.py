@@ -10,12 +10,12 @@ import numpy as np
 import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.errors import KerasRSError
+from keras_rs.errors import KerasRSError, note
 from keras_rs.evaluation.evaluate import AnyEvaluation, score
 from keras_rs.inference.saved import Saved
 from keras_rs.inference.trained import TrainedModel
 from keras_rs.outputs import staged_file
-from keras_rs.progress import progress, status
+from keras_rs.progress import progress
 from keras_rs.runs.fit import fit_job
 from keras_rs.runs.folder import Unfinished
 from keras_rs.runs.plan import plan_job, with_ground_of
@@ -60,7 +60,7 @@ def teach(job: Job, teacher: Request | TrainedModel, steps: Unfinished | None = 
 def _trained(request: Request, job: Job, steps: Unfinished | None) -> TrainedModel:
     if steps is not None and (steps.folder / "model.keras").exists():
         return TrainedModel(steps.folder / "model.keras", keep=True)
-    status(f"Training the teacher, {request.architecture.name}.")
+    note(f"Training the teacher, {request.architecture.name}.")
     if request.takes_unlabelled(job.multi_label):
         request = replace(request, unlabelled=job.unlabelled)
     path = None if steps is None else steps.folder / "checkpoint.npz"

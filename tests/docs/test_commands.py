@@ -53,7 +53,7 @@ def test_the_demo_does_the_whole_job_quietly(demo):
     folder, output, messages = demo
     assert not re.search(r"(?i)warning|tensorflow|^[EIW]\d{4} ", messages, re.MULTILINE)
     assert "synthetic" in output
-    assert "Training on the CPU" in output and "Chose local statistics" in output
+    assert "Training on the CPU" in messages and "local statistics" in messages
     for name in ("run/report.html", "predictions.csv", "serving/saved_model.pb", "map.tif", "map.png"):
         assert (folder / name).exists()
     for name in ("evaluation", "landuse"):
