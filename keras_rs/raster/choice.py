@@ -336,7 +336,8 @@ def _misfit(given: Sequence[Band], wanted: Sequence[Band], matches: Sequence[Mat
     lacking = [band for band, match in zip(wanted, matches, strict=True) if match is None]
     sources = list(dict.fromkeys(band.source for band in wanted if band.source))
     if len(sources) > len({band.source for band in given if band.source}):
-        return f"the model also takes {first_few(sources)}; add the same for this ground by `with_rasters`"
+        added = " ".join(f"`with_rasters={source}`" for source in sources)
+        return f"the model was trained with {added}; add the same for this ground"
     dates = dates_of(given)
     held = f"it has {len(dates)} dates, from {dates[0]} to {dates[-1]}" if dates[1:] else "it has one date"
     if _is_series(given) and not _is_series(wanted):

@@ -127,7 +127,7 @@ def _assets(item: Json, base: str) -> Iterator[_Asset]:
         if isinstance(as_source(base), Address) and not isinstance(location, Address):
             raise UnreadableError(f"the asset {key} of a remote item names a file on this machine")
         assert isinstance(location, Path | Address)
-        lists = [[one for one in asset.get(name) or () if isinstance(one, Mapping)] for name in _BAND_LISTS]
+        lists = [[one for one in asset.get(name) or () if isinstance(one, dict)] for name in _BAND_LISTS]
         bands = []
         for index in range(max(1, *map(len, lists))):
             # A band inherits the fields of its asset.

@@ -461,7 +461,7 @@ def test_a_model_remembers_its_added_rasters(tmp_path, trained_on):
     assert imagery.band_names[6:] == ("dem", "vv", "vh")
     for added in ([radar, dem], [shutil.copy(dem, tmp_path / "srtm.tif"), radar]):
         np.testing.assert_array_equal(read(new, imagery, with_rasters=added)[0], expected)
-    with pytest.raises(KerasRSError, match=r"also takes dem\.tif, radar.*`with_rasters`"):
+    with pytest.raises(KerasRSError, match=r"`with_rasters=dem\.tif` `with_rasters=radar`"):
         read(new, imagery)
 
 
