@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import keras
+from keras import KerasTensor as Tensor
 from keras import layers
 
 from keras_rs.backbones.hub import PretrainedWeights
@@ -16,8 +17,6 @@ from keras_rs.classifier.building import Seeds
 from keras_rs.classifier.structure import Stage, Structure
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.normalization import FusedBatchNormalization
-
-Tensor = keras.KerasTensor
 
 
 @dataclass(frozen=True)

@@ -147,7 +147,7 @@ class CheckpointRecipe(PretrainedRecipe):
         if self.input_bands or said.bands or checkpoint.band_count != 3:
             recipe = recipe._with_bands(checkpoint, imagery)
         recipe = PretrainedRecipe.resolved(recipe, imagery, scene_count)
-        if said.pixels == "stored":
+        if said.mean and said.std and said.pixels == "stored":
             return replace(recipe, mean=said.mean, std=said.std)._with_units(imagery)
         if self.units not in (None, "stored"):
             raise KerasRSError(

@@ -205,7 +205,7 @@ class TransferRecipe(GradientDescentRecipe):
             return recipe
         # In float32, a probe shares its features with the trained model's evaluation.
         return replace(
-            recipe, epochs=None, precision="float32" if self.precision == "auto" else self.precision
+            recipe, epochs=AUTO, precision="float32" if self.precision == "auto" else self.precision
         )
 
 

@@ -136,12 +136,13 @@ def _preparation(imagery: Imagery, recipe: GeneralRecipe) -> tuple[ScenePreparat
     if recipe.normalisation == "0_to_255":
         return min_max_normalisation(imagery, recipe.size, 255), _SPREAD_OF_8_BITS
     unit = min_max_normalisation(imagery, recipe.size, 1)
-    centre, spread, two_deviations = {
+    ranges: dict[str, tuple[Any, Any, float]] = {
         "z_score": (imagery.mean, [std or 1.0 for std in imagery.std], 2.0),
         "stored": (0 * unit.centre, np.ones_like(unit.centre), 2 * float(np.mean(imagery.std))),
         "0_to_1": (unit.centre, unit.spread, 0.4),
         "-1_to_1": (unit.centre + unit.spread / 2, unit.spread / 2, 0.8),
-    }[recipe.normalisation]
+    }
+    centre, spread, two_deviations = ranges[recipe.normalisation]
     return ScenePreparation(unit.size, unit.downscale, imagery.mean, centre, spread), two_deviations
 
 
