@@ -44,7 +44,7 @@ def cell_probe(
     weights: str | None = DEFAULT_WEIGHTS,
     config: Mapping[str, Any] | None = None,
     rgb_bands: Sequence[int] | None = None,
-    backbone_side: int = 448,
+    backbone_side: int = _INPUT_SIDE,
     cells: int = 28,
     sigmas: Sequence[float] = (32, 16, 8, 4, 2),
     mean: float | Sequence[float] = 127.5,
@@ -145,7 +145,7 @@ def for_cells(
         low, high = limits
         spread = np.where(high > low, high - low, 1) / 255
         preparation = ScenePreparation(preparation.size, preparation.downscale, imagery.mean, low, spread)
-    widest = tile / (14 if recipe.has_backbone else 4)
+    widest = tile / (7 if recipe.has_backbone else 4)
     widths = min(max(_MOST_STATISTICS // (2 * imagery.band_count), 2), _WIDTHS)
     sigmas = np.geomspace(widest, widest / 2 ** (_WIDTHS - 1), widths).round(6).clip(stride / 4)
     step = recipe.size_step()
@@ -155,7 +155,7 @@ def for_cells(
         weights=recipe.weights,
         config=recipe.config,
         rgb_bands=rgb,
-        backbone_side=step * math.ceil(2 * side / step),
+        backbone_side=min(step * math.ceil(2 * side / step), _INPUT_SIDE),
         cells=math.ceil(piece / stride),
         sigmas=list(dict.fromkeys((sigmas * side / piece).tolist())),
         mean=((imagery.mean - preparation.centre) / preparation.spread).tolist(),

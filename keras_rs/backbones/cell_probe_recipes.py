@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from keras_rs.backbones.hub import read_checkpoint
+from keras_rs.backbones.hub import find_weights
 from keras_rs.training.architecture import Architecture
 from keras_rs.training.recipes import Recipe
 from keras_rs.training.settings import AUTO, Auto, Count, Views
 
-DEFAULT_WEIGHTS = "hf://timm/mobilenetv3_large_100.ra_in1k"
+DEFAULT_WEIGHTS = "facebook/dinov2-small"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +16,7 @@ class CellProbeRecipe(Recipe):
     """The settings of `train-map`'s default model, which classifies every cell of a tile in one pass.
 
     Attributes:
-        weights: The backbone, such as "hf://facebook/dinov2-small". None leaves only local statistics.
+        weights: The backbone, such as the quicker "mobilenet_v3". None leaves only local statistics.
         config: Without weights, the entries of a Hugging Face config for a DINOv2 with random ones.
         rgb_bands: The red, green and blue bands, counted from 1.
         views: How many turned or mirrored copies of the imagery the backbone sees in training.
@@ -45,15 +45,19 @@ class CellProbeRecipe(Recipe):
         """The backbone sees the whole of an input whose side is a multiple of this."""
         if self.weights is None:
             return 14
-        return 32 if self.weights.startswith("keras:") else read_checkpoint(self.weights).size_step
+        return (
+            32
+            if self.weights.startswith("keras:")
+            else find_weights(self.weights, "pretrained", None, None).size_step
+        )
 
 
 _TINY_DINOV2 = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2, "image_size": 56}
 
 CELL_PROBE = Architecture(
     "cell_probe",
-    "A linear probe for each cell, on MobileNetV3 and local statistics; the default of train-map",
-    "Howard et al. 2019, Searching for MobileNetV3",
+    "A linear probe for each cell, on DINOv2 and local statistics; the default of train-map",
+    "Oquab et al. 2023, DINOv2: learning robust visual features without supervision",
     "keras_rs.backbones.cell_probe:cell_probe",
     "keras_rs.backbones.cell_probe:fit",
     {"fast": CellProbeRecipe(), "best": CellProbeRecipe(views=8)},

@@ -5,6 +5,7 @@ the head comes first, and only the logits are enlarged. The answers are the same
 """
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -52,7 +53,7 @@ class CellModel:
             logits = logits + _on_grid(scores, side, 1)
         probabilities = check_finite(self._trained.activate(logits))
         # Novelty needs all features at once, so it is scored only as finely as the coarsest map.
-        step = max(side // min(map(len, maps)), 1)
+        step = math.ceil(side / min(map(len, maps)))
         features = np.dstack([_on_grid(values, side, step) for values in maps])
         novelty = self._trained.novelty(probabilities[::step, ::step], features)
         return probabilities, novelty.repeat(step, 0).repeat(step, 1)[:side, :side]

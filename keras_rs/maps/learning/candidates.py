@@ -11,9 +11,9 @@ from keras_rs.maps.labels.samples import Samples
 from keras_rs.training.calibration import cross_entropy, fit_temperature
 
 _STATISTICS_TILES = (4, 8, 16, 32, 64)
-_BACKBONE_TILES = (224, 448, 896)
-# A backbone's middle maps have 32 x 32 positions on a tile, each of 7 px or more.
-_POSITIONS = 32
+_BACKBONE_TILES = (112, 224, 448)
+# A backbone's middle maps have 16 x 16 positions on a tile, each of 7 px or more.
+_POSITIONS = 16
 _POSITION_SIDE = 7
 _LEAST_BACKBONE_TILE = 28
 _COARSE_METRES = 5
@@ -97,7 +97,7 @@ def compare(
     candidates: Sequence[Candidate],
     held_out: Sequence[np.ndarray],
     samples: Samples,
-    backbone: str = "MobileNetV3",
+    backbone: str = "DINOv2",
 ) -> pd.DataFrame:
     """A row per candidate, from its held-out logits. `chosen` is the first that is as good as the best.
 

@@ -86,7 +86,7 @@ def choose_and_fit(
     for candidate in reversed(tried):  # Backbones first: one that cannot be had then costs no training.
         name = f"held_out_{candidate.tile}_{candidate.has_backbone}"
         held_out[candidate] = unfinished.array(name, lambda x: probe(x).held_out_logits, candidate)
-    backbone = model_name(recipe.weights or "dinov2") if is_named else "MobileNetV3"
+    backbone = model_name(recipe.weights or "dinov2") if is_named else "DINOv2"
     table = candidates.compare(tried, [held_out[x] for x in tried], samples, backbone)
     chosen = tried[int(table["chosen"].argmax())]
     reason = candidates.explain_choice(table, samples, None if per_cell else request.architecture.name)

@@ -38,7 +38,7 @@ _LINE_SHARE = 1 / 3
 _BACKBONE_DECAY = 0.1
 # The pixels that stand for the whole raster, and the cells of the pieces that they are drawn from.
 _POOL = 4000
-_POOL_CELLS = 2**17
+_POOL_CELLS = 2**16
 _FEWEST_POOL_PIECES = 64
 # A spectrum tells a class if it finds half of the held-out pixels with this precision, and if following it
 # costs at most this much of the held-out accuracy.
@@ -96,7 +96,7 @@ class CellProbe:
         """The model that all shapes train, and the held-out logits of the same recipe."""
         samples = self.raster.samples
         examples = self._examples
-        head = self._fit_head(slice(None), self._cross_validated[0])
+        head = self._fit_head(slice(None), self._cross_validated[0], iterations=100)
         features = examples.features[examples.of_sample]
         targets = np.eye(len(samples.class_names))[samples.labels]
         metadata = calibrated(
@@ -127,12 +127,11 @@ class CellProbe:
             return head.decay, head.held_out_logits
         logits = np.full_like(targets, np.nan)
         for fit, held in grouped_folds(targets.argmax(axis=1), groups, seed):
-            logits[held] = self._fit_head(fit, _BACKBONE_DECAY).logits(features[held])
+            logits[held] = self._fit_head(fit, _BACKBONE_DECAY, iterations=30).logits(features[held])
         return _BACKBONE_DECAY, logits
 
-    def _fit_head(self, rows: Any, decay: float) -> LinearHead:
+    def _fit_head(self, rows: Any, decay: float, iterations: int) -> LinearHead:
         features, targets, weights, *_ = self._examples
-        iterations = 30 if self.candidate.has_backbone else 100
         return fit_linear_head(
             features[rows], targets[rows], weights[rows], decay=decay, iterations=iterations
         )

@@ -296,14 +296,15 @@ def test_an_input_is_never_replaced(inputs, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_default_backbone_maps_and_its_head_may_come_first(inputs, tmp_path, monkeypatch):
+@pytest.mark.parametrize("settings", [{}, {"weights": "mobilenet_v3"}], ids=["dinov2", "mobilenet"])
+def test_a_backbone_maps_and_its_head_may_come_first(settings, inputs, tmp_path, monkeypatch):
     monkeypatch.setattr(
         "keras_rs.maps.learning.candidates.probe_candidates", lambda *_: [Candidate(64, 4, True)]
     )
-    run = keras_rs.train_map(*inputs, tmp_path / "deep", views=1, suggest=0)
+    run = keras_rs.train_map(*inputs, tmp_path / "deep", views=1, suggest=0, **settings)
     assert np.mean(on_pixels(run.folder / "map.tif")[0] == TRUTH) > 0.9
     model = keras_rs.load_model(run.folder)
-    assert "mobilenetv3" in model.pretrained_weights["source"]
+    assert ("mobilenetv3" if settings else "dinov2") in model.pretrained_weights["source"]
     tile = PIXELS[None, :64, 20:84].astype(np.float32)
     cells = classify_cells(TrainedModel(model), tile, 1)[0]
     np.testing.assert_allclose(model.exported(tile)["cell_probabilities"], cells, atol=1e-3)
@@ -344,8 +345,8 @@ def samples_of(widths):
         (1, 250, [(4, 1), (8, 1), (16, 1), (32, 2), (64, 4)]),
         (3, 30, [(4, 1)]),
         (8, 30, [(4, 1), (8, 2), (16, 2)]),
-        (8, 0.3, [(4, 1), (8, 2), (16, 2), (224, 4)]),
-        (200, 0.3, [(4, 1), (8, 2), (16, 4), (32, 8), (64, 16), (224, 8), (448, 16), (896, 32)]),
+        (8, 0.3, [(4, 1), (8, 2), (16, 2), (112, 4)]),
+        (200, 0.3, [(4, 1), (8, 2), (16, 4), (32, 8), (64, 16), (112, 8), (224, 16), (448, 32)]),
     ],
 )
 def test_the_candidates_follow_from_the_shapes(width, metres, expected):
