@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from keras_rs.errors import KerasRSError, UnreadableError, first_few, note
 from keras_rs.maps.labels.opening import Labels, LabelSource, label_sources, open_labels
 from keras_rs.maps.labels.raster_labels import BLOCK, RasterLabels
 from keras_rs.maps.labels.samples import close_groups, linked_groups
-from keras_rs.maps.labels.shape_labels import ShapeLabels, feature_list, note_left_out
+from keras_rs.maps.labels.shape_labels import ShapeLabels, burn, feature_list, note_left_out
 from keras_rs.maps.labels.vector import VectorSource
 from keras_rs.maps.source import check_sizes, open_source
 from keras_rs.outputs import PathLike, check_folder, remove_sidecars, staged_folder
@@ -187,7 +188,7 @@ def _earlier_chips(folder: Path) -> set[Path]:
 
 def _chips_in_shapes(labels: ShapeLabels, tile: int, stride: int, cover: float) -> pd.DataFrame:
     """The tiles of which a shape has at least the share `cover`, and one for each smaller shape."""
-    rows = (row for index in range(len(labels.shapes)) for row in _tiles_on(labels, index, tile, stride))
+    rows = (row for shape in labels.shapes.itertuples() for row in _tiles_on(labels, shape, tile, stride))
     tiles = pd.DataFrame(rows, columns=[*_CORNER, "label", "shape", "kept", "lost"])
     tiles["is_full"] = tiles["kept"] >= cover
     is_small = ~tiles.groupby("shape")["is_full"].transform("any")
@@ -201,28 +202,26 @@ def _chips_in_shapes(labels: ShapeLabels, tile: int, stride: int, cover: float) 
     chips = chips[is_first | (claims["label"].transform("nunique") == 1)]
     chips = chips[chips.groupby(_CORNER)["label"].transform("nunique") == 1]
 
-    shapes = pd.Series(labels.shapes)
-    if small := [shape for shape in shapes[single["shape"]] if not shape.is_point]:
+    small = labels.shapes.loc[single["shape"]].query("not is_point")
+    if len(small):
         note(f"Too small for a tile, so each gives one with its surroundings: {feature_list(small)}.")
-    note_left_out(list(shapes.drop(chips["shape"])), "other classes take too much of each tile in them")
+    note_left_out(labels.shapes.drop(chips["shape"]), "other classes take too much of each tile in them")
     return chips
 
 
-def _tiles_on(labels: ShapeLabels, index: int, tile: int, stride: int) -> Iterator[tuple]:
+def _tiles_on(labels: ShapeLabels, shape: Any, tile: int, stride: int) -> Iterator[tuple]:
     """Each tile on a shape, with the shares of it that the shape keeps and that it loses to other classes."""
+    footprint = labels.footprints[shape.Index]
 
     def kept_and_lost(window: Window) -> np.ndarray:
-        is_same_class = labels.classes(window) == labels.shape_classes[index]
-        return labels.covered(index, window) & np.stack([is_same_class, ~is_same_class])
+        is_same_class = labels.classes(window) == shape.truth
+        return burn(footprint, window) & np.stack([is_same_class, ~is_same_class])
 
-    shape = labels.shapes[index]
-    left, top, right, bottom = np.clip(shape.geometry.bounds, 0, labels.size[::-1] * 2)
-    spans = [(top, bottom), (left, right)]
-    if index in labels.spots and not shape.is_point:
-        spans = labels.extents[index].toranges()
-    tops, lefts = (_origins(*span, size, tile, stride) for span, size in zip(spans, labels.size, strict=True))
+    left, top, right, bottom = (shape.geometry if shape.is_point else footprint).bounds
+    tops = _origins(top, bottom, labels.size[0], tile, stride)
+    lefts = _origins(left, right, labels.size[1], tile, stride)
     for corner, masks in _tiles(kept_and_lost, tops, lefts, tile):
-        yield *corner, shape.label, index, *(np.count_nonzero(mask) / tile**2 for mask in masks)
+        yield *corner, shape.label, shape.Index, *(np.count_nonzero(mask) / tile**2 for mask in masks)
 
 
 def _origins(low: float, high: float, size: int, tile: int, stride: int) -> list[int]:

@@ -16,6 +16,7 @@ from rasterio.windows import Window
 from keras_rs.errors import KerasRSError
 from keras_rs.maps.areas import window_areas
 from keras_rs.maps.labels.raster_labels import blocks
+from keras_rs.maps.labels.shape_labels import outline
 from keras_rs.maps.labels.vector import write_layer
 from keras_rs.maps.legend import Legend
 from keras_rs.raster.georeferencing import Georeferencing
@@ -57,9 +58,9 @@ def trace(
                 traced.write(np.where(valid, traced.read(1, window=window), cells.nodata), 1, window=window)
         steps = np.array(strides[::-1] if gaps is None else (1, 1))
         with traced:
-            for outline, value in features.shapes(rasterio.band(traced, 1)):  # GDAL reads it row by row.
+            for patch, value in features.shapes(rasterio.band(traced, 1)):  # GDAL reads it row by row.
                 if value != traced.nodata:
-                    shell, *holes = (np.minimum(ring * steps, shape[::-1]) for ring in outline["coordinates"])
+                    shell, *holes = (np.minimum(ring * steps, shape[::-1]) for ring in patch["coordinates"])
                     yield shapely.Polygon(shell, holes), int(value)
 
 
@@ -122,12 +123,11 @@ def _measured(
     tree = shapely.STRtree(polygons)
     with rasterio.open(confidence) as cells:
         for window in blocks(Window(0, 0, *place.shape[::-1])):
-            (top, bottom), (left, right) = window.toranges()
-            near = tree.query(shapely.box(left, top, right, bottom))
-            parts = shapely.clip_by_rect(polygons[near], left, top, right, bottom)
+            near = tree.query(outline(window))
+            parts = shapely.clip_by_rect(polygons[near], *outline(window).bounds)
             numbered = [(part, index + 1) for part, index in zip(parts, near, strict=True) if part.area]
             if numbered:
-                corner = Affine.translation(left, top)
+                corner = Affine.translation(window.col_off, window.row_off)
                 size = window.height, window.width
                 numbers = features.rasterize(numbered, size, transform=corner, dtype="int32").ravel()
                 areas += np.bincount(numbers, window_areas(place, window).ravel(), len(areas))

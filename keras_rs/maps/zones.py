@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import shapely
-from rasterio.windows import Window, intersect
+from rasterio.windows import Window
 
 from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.maps.areas import window_areas
 from keras_rs.maps.labels.opening import open_map
 from keras_rs.maps.labels.raster_labels import RasterLabels
-from keras_rs.maps.labels.shape_labels import burn, extent_of, place_polygons
+from keras_rs.maps.labels.shape_labels import burn, extent_of, outline, place_polygons
 from keras_rs.maps.labels.vector import VectorSource, is_frame, keep_other_layers, read_layer, write_layer
 from keras_rs.maps.source import small_cache
 from keras_rs.outputs import PathLike, check_file, staged_file
@@ -111,18 +111,15 @@ def _class_areas(classified: RasterLabels, polygons: np.ndarray, in_metres: bool
     with progress("Measuring the zones", len(windows)) as advance:
         for window in windows:
             advance()
-            (top, bottom), (left, right) = window.toranges()
-            if not len(near := tree.query(shapely.box(left, top, right, bottom))):
+            if not len(near := tree.query(outline(window, -1e-6))):
                 continue
             classes = classified.classes(window)
             areas = window_areas(classified.place, window) if in_metres else np.ones(classes.shape)
             for index in near:
-                extent = extent_of(polygons[index], classified.size)
-                if intersect(extent, window):
-                    part = extent.intersection(window)
-                    at = Window(part.col_off - left, part.row_off - top, part.width, part.height).toslices()
-                    inside = areas[at] * _cover(polygons[index], part)
-                    totals[index] += np.bincount(classes[at].ravel() + 1, inside.ravel(), count + 1)
+                part = window.intersection(extent_of(polygons[index], classified.size))
+                at = Window(part.col_off - window.col_off, part.row_off - window.row_off, *part.flatten()[2:])
+                inside = areas[at.toslices()] * _cover(polygons[index], part)
+                totals[index] += np.bincount(classes[at.toslices()].ravel() + 1, inside.ravel(), count + 1)
     return totals[:, 1:]
 
 

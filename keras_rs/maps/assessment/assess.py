@@ -134,7 +134,7 @@ def assess(
 
 def _design(truth: Labels, met: Tally, include_seen: bool, is_random: bool) -> tuple[Kind, Estimates | None]:
     """Seen ground has no part in the accuracies. Its labels still say how large each class is."""
-    if isinstance(truth, ShapeLabels) and all(shape.is_point for shape in truth.shapes):
+    if isinstance(truth, ShapeLabels) and truth.shapes["is_point"].all():
         said, labelled, is_seen = met.spots[["said", "truth", "is_seen"]].to_numpy(int).T
         strata = sampling.find_strata(truth, met, is_random)
         return "points", strata and from_sample(said, labelled, include_seen | (is_seen == 0), strata)

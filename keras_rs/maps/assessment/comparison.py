@@ -29,7 +29,7 @@ class Tally(NamedTuple):
         counts, areas: By map class and reference class. Points are counted, even if they share a pixel, and
             have no area. Areas are in square metres, or in pixels if those are unknown.
         mapped: The area of each class of the map.
-        spots: Each point, by its index among the shapes: `said`, `truth`, `row`, `column` and `is_seen`.
+        spots: Those shapes that lie on the map, with the class that it `said`, and whether each `is_seen`.
     """
 
     counts: np.ndarray
@@ -72,12 +72,10 @@ def tally(classified: RasterLabels, reference: Labels, seen: shapely.Geometry, t
     counts = counts[:, 1:, 1:]
     spots = pd.DataFrame(columns=["row", "column", "said", "truth", "is_seen"], dtype=int)
     if isinstance(reference, ShapeLabels):
-        shapes = np.array(reference.shapes)[list(reference.spots)]
-        spots = pd.DataFrame(list(reference.spots.values()), list(reference.spots), ["row", "column"], int)
-        spots["said"] = classified.classes_at(spots.to_numpy())
-        spots["truth"] = reference.shape_classes[list(reference.spots)]
-        spots["is_seen"] = shapely.intersects(seen, [shape.geometry for shape in shapes])
-        note_left_out(list(shapes[spots["said"] < 0]), "the map has no class there")
+        spots = reference.shapes[reference.shapes["is_spot"]].copy()
+        spots["said"] = classified.classes_at(spots[["row", "column"]].to_numpy())
+        spots["is_seen"] = shapely.intersects(seen, spots["geometry"].to_numpy())
+        note_left_out(spots[spots["said"] < 0], "the map has no class there")
         spots = spots[spots["said"] >= 0]
         np.add.at(counts, tuple(spots[["is_seen", "said", "truth"]].to_numpy(int).T), 1)
     if not counts.any():

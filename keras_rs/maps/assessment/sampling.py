@@ -92,8 +92,7 @@ def keep_labelled(path: Path) -> None:
 
 def find_strata(shapes: ShapeLabels, met: Tally, is_random: bool) -> Strata | None:
     """The strata of points that carry theirs, or that the user calls random. Others are no sample."""
-    everywhere = [*shapes.shapes, *shapes.outside]
-    fields = pd.DataFrame([shape.values for shape in everywhere], dtype=object)
+    fields = pd.concat([shapes.shapes, shapes.outside], ignore_index=True)
     said = met.spots["said"].to_numpy()
     mapped = met.mapped.sum(axis=0)
     classes = np.eye(len(mapped), dtype=bool)
@@ -103,21 +102,20 @@ def find_strata(shapes: ShapeLabels, met: Tally, is_random: bool) -> Strata | No
         seen = met.mapped[1] * np.isin(np.arange(len(mapped)) + len(mapped), strata)
         return Strata(strata, np.append(mapped - seen, seen), np.tile(classes, (2, 1))) if is_random else None
 
-    names = fields["mapclass"].map(label_text)
+    names = fields["mapclass"].fillna("")
     strata, labels = names.factorize(sort=True)
     on_map = strata[met.spots.index]
     is_this_map = len(set(zip(on_map, said, strict=True))) == len(set(on_map)) == len(set(said))
     if is_this_map and "maparea" not in fields:
         return Strata(said, mapped, classes)
-    texts = fields.reindex(columns=["maparea"])["maparea"].map(label_text)
+    texts = fields.reindex(columns=["maparea"])["maparea"].astype(str)
     areas = pd.to_numeric(texts.str.replace(",", "."), errors="coerce")
     sizes = areas.groupby(strata).median().to_numpy()
     is_sound = (names != "") & (areas > 0) & np.isclose(areas, sizes[strata], rtol=1e-3)
     if not is_sound.all():
         raise KerasRSError(
             "Each point of a sample needs the map_class that it was drawn in, and that class's map_area in "
-            f"m². They are lost in {feature_list(itertools.compress(everywhere, ~is_sound))}. Restore them, "
-            "and remove points added by hand."
+            f"m². They are lost in {feature_list(fields[~is_sound])}. Restore them, or remove the points."
         )
     if is_this_map and np.allclose(sizes[on_map], mapped[said], rtol=1e-4):
         return Strata(said, mapped, classes)

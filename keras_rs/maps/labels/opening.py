@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import shapely
 
-from keras_rs.errors import KerasRSError
+from keras_rs.errors import KerasRSError, note
 from keras_rs.maps.labels.raster_labels import RasterLabels, open_raster_labels
 from keras_rs.maps.labels.seen_ground import ALL_SEEN
-from keras_rs.maps.labels.shape_labels import ShapeLabels, burn, read_shapes
+from keras_rs.maps.labels.shape_labels import ShapeLabels, burn, feature_list, read_shapes
 from keras_rs.maps.labels.vector import VectorSource, is_frame, is_vector
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.locations import RasterLike, as_source
@@ -43,11 +43,14 @@ def open_labels(
         with open_raster_labels(sources[0], grid, crs=crs) as raster:
             yield raster
         return
-    shapes = ShapeLabels(read_shapes(sources, grid, field, layer, encoding, crs), grid.shape)
+    shapes = read_shapes(sources, grid, field, layer=layer, encoding=encoding, crs=crs)
+    placed = ShapeLabels(shapes, grid.shape)
     try:
-        yield shapes
+        yield placed
     finally:
-        shapes.note_overlaps()
+        if placed.disputed:
+            features = feature_list(placed.shapes.loc[sorted(placed.disputed)])
+            note(f"Left out where different classes overlap, and neither lies inside the other: {features}.")
 
 
 @contextmanager
@@ -65,7 +68,6 @@ def open_map(
 
 def check_unseen(reference: Labels, ground: shapely.Geometry) -> None:
     """Refuses a reference that lies wholly on this training ground, which is in the pixels of its grid."""
-    for window in reference.windows():
-        if np.any((reference.classes(window) >= 0) & ~burn(ground, window)):
-            return
-    raise KerasRSError(ALL_SEEN)
+    windows = reference.windows()
+    if not any(np.any((reference.classes(window) >= 0) & ~burn(ground, window)) for window in windows):
+        raise KerasRSError(ALL_SEEN)

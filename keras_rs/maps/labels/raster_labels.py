@@ -99,9 +99,9 @@ class RasterLabels:
         codes = [self.codes[name] for name in self.class_names]
         return [palette[code] for code in codes] if palette.keys() >= set(codes) else None
 
-    def windows(self, side: int = BLOCK) -> list[Window]:
-        """The windows of a grid with this side."""
-        return blocks(Window(0, 0, *self.size[::-1]), side)
+    def windows(self) -> list[Window]:
+        """The blocks that cover it."""
+        return blocks(Window(0, 0, *self.size[::-1]))
 
     def classes(self, window: Window, spots: bool = True) -> np.ndarray:
         """Each pixel's index in `class_names`, or -1. A raster has no `spots`, which shapes can leave out."""

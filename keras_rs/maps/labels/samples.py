@@ -14,7 +14,7 @@ from scipy.sparse import coo_array, csgraph
 from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.maps.labels.opening import Labels
 from keras_rs.maps.labels.seen_ground import outline_of
-from keras_rs.maps.labels.shape_labels import LabelledShape, ShapeLabels, note_left_out
+from keras_rs.maps.labels.shape_labels import ShapeLabels, note_left_out
 from keras_rs.progress import progress
 
 # A large shape's pixels come from a few blocks of this side, so that few tiles hold them all.
@@ -79,14 +79,14 @@ class Samples:
         return [self.class_names[label] for label in counts.index[counts == 1]]
 
 
-def close_groups(shapes: Sequence[LabelledShape]) -> np.ndarray:
+def close_groups(shapes: pd.DataFrame) -> np.ndarray:
     """A group number for each shape. Those of one class that lie close together share one.
 
     A shape's own width counts against the reach, so points in one field share a group, and large polygons
     only if they touch.
     """
-    geometries = np.array([shape.geometry for shape in shapes])
-    labels = np.array([shape.label for shape in shapes])
+    geometries = shapes["geometry"].to_numpy()
+    labels = shapes["truth"].to_numpy()
     left, top, right, bottom = shapely.total_bounds(geometries)
     even_gap = math.sqrt((right - left) * (bottom - top) / len(shapes))
     reach = min(_CLOSE_SHARE * even_gap, _REACH[1]) - np.sqrt(shapely.area(geometries))
@@ -115,7 +115,8 @@ def draw_samples(labels: Labels, is_valid: Callable[[Window], np.ndarray], seed:
             is_labelled[found["row"] - window.row_off, found["column"] - window.col_off] = True
             ground.append(outline_of(is_labelled, window))
             areas = areas.add(found["shape"].value_counts(), fill_value=0)
-            pixels = _thinned(pd.concat([pixels, _by_block(found, random)]), most_blocks)
+            pixels = pd.concat([pixels, _by_block(found, random)], ignore_index=True)
+            pixels = pixels[pixels.groupby("shape")["wait"].rank("dense") <= most_blocks].sort_values("order")
             if not isinstance(labels, ShapeLabels):
                 pixels = _with_few_regions(pixels, len(labels.class_names))
                 areas = areas[pixels["shape"].unique()]
@@ -124,12 +125,10 @@ def draw_samples(labels: Labels, is_valid: Callable[[Window], np.ndarray], seed:
     pixels["label"] = np.unique(pixels["label"], return_inverse=True)[1]
     shapes = pixels.groupby("shape")[["label"]].first().assign(width=np.sqrt(areas))
     if isinstance(labels, ShapeLabels):
-        used = [labels.shapes[index] for index in shapes.index]
-        for name in ("is_point", "feature", "file", "geometry"):
-            shapes[name] = [getattr(shape, name) for shape in used]
+        used = labels.shapes.loc[shapes.index]
+        shapes = shapes.join(used[["is_point", "feature", "file", "geometry"]])
         shapes["group"] = shapes.index.to_series().groupby(close_groups(used)).transform("min")
-        unused = [shape for index, shape in enumerate(labels.shapes) if index not in shapes.index]
-        note_left_out(unused, "they lie on nodata or under other shapes")
+        note_left_out(labels.shapes.drop(used.index), "they lie on nodata or under other shapes")
     else:
         shapes = shapes.assign(is_point=False, file=labels.name, geometry=None, group=shapes.index)
         shapes["feature"] = np.arange(1, len(shapes) + 1).astype(str)
@@ -151,7 +150,7 @@ def _labelled_pixels(
 ) -> pd.DataFrame:
     if isinstance(labels, ShapeLabels):
         owners = labels.owners(window)
-        classes = np.where(owners >= 0, labels.shape_classes[owners], -1).astype(np.int32)
+        classes = np.append(labels.shapes["truth"], -1).astype(np.int32)[owners]
     else:
         classes = labels.classes(window)
         owners = np.full(classes.shape, number << 32, np.int64)
@@ -170,11 +169,6 @@ def _by_block(pixels: pd.DataFrame, random: np.random.Generator) -> pd.DataFrame
     sizes = blocks["order"].transform("size")
     pixels["wait"] = random.exponential(size=blocks.ngroups)[blocks.ngroup().to_numpy(int)] / sizes
     return pixels[blocks.cumcount() < _PER_BLOCK]
-
-
-def _thinned(pixels: pd.DataFrame, most_blocks: int) -> pd.DataFrame:
-    pixels = pixels.reset_index(drop=True)
-    return pixels[pixels.groupby("shape")["wait"].rank("dense") <= most_blocks].sort_values("order")
 
 
 def _with_few_regions(pixels: pd.DataFrame, class_count: int) -> pd.DataFrame:

@@ -7,8 +7,6 @@ from contextlib import suppress
 
 import numpy as np
 import shapely
-from affine import Affine
-from rasterio import features
 from rasterio.crs import CRS
 from rasterio.windows import Window
 from scipy import ndimage
@@ -16,8 +14,8 @@ from scipy import ndimage
 from keras_rs.errors import KerasRSError
 from keras_rs.maps.labels.raster_labels import placed
 from keras_rs.maps.labels.reprojection import is_on_earth, repaired, to_pixels
+from keras_rs.maps.labels.shape_labels import traced
 from keras_rs.raster.georeferencing import Georeferencing
-from keras_rs.raster.writer import ungeoreferenced_is_fine
 
 TAG = "TRAINING_GROUND"
 ALL_SEEN = (
@@ -31,10 +29,7 @@ def outline_of(is_labelled: np.ndarray, window: Window) -> shapely.Geometry:
     if not is_labelled.any():
         return shapely.Polygon()
     mask = ndimage.maximum_filter(np.pad(is_labelled, 1), 3).astype(np.uint8)
-    grid = Affine.translation(window.col_off - 1, window.row_off - 1)
-    with ungeoreferenced_is_fine():
-        traced = features.shapes(mask, mask, transform=grid)
-        return shapely.MultiPolygon([shapely.geometry.shape(polygon) for polygon, _ in traced])
+    return shapely.MultiPolygon([part for part, _ in traced(mask, window.row_off - 1, window.col_off - 1)])
 
 
 def fingerprint(ground: shapely.Geometry, grid: Georeferencing) -> str:

@@ -1,10 +1,13 @@
-"""Reads labelled polygons and points, and decides which of them each pixel belongs to."""
+"""Reads labelled polygons and points, and decides which of them each pixel belongs to.
+
+Shapes are the rows of a table: a `geometry` in columns and rows, its `label`, the id of its `feature` as a
+GIS shows it, and the name of its `file`. A sample's points also have their `mapclass` and `maparea`.
+"""
 
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any
 
@@ -17,7 +20,7 @@ from rasterio.windows import Window
 
 from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.maps.labels.code_names import is_no_class
-from keras_rs.maps.labels.raster_labels import BLOCK, blocks, open_raster_labels
+from keras_rs.maps.labels.raster_labels import blocks, open_raster_labels
 from keras_rs.maps.labels.reprojection import place_shapes, repaired
 from keras_rs.maps.labels.vector import VectorLayer, VectorSource, is_vector, read_layer
 from keras_rs.raster.georeferencing import Georeferencing
@@ -35,67 +38,38 @@ _CLASS_WORDS = re.compile("label|class|categor|landuse|cover|lulc")
 _INSIDE_SHARE = 0.99
 
 
-@dataclass(frozen=True, eq=False)
-class LabelledShape:
-    """One polygon or point, in columns and rows.
-
-    Attributes:
-        feature, file: Its feature's id as a GIS shows it, and the name of its file.
-        values: That feature's attributes, by their `column_key`.
-    """
-
-    feature: str
-    file: str
-    label: str
-    geometry: shapely.Geometry
-    values: Mapping[str, Any]
-
-    @property
-    def is_point(self) -> bool:
-        """Whether it is a single position."""
-        return isinstance(self.geometry, shapely.Point)
-
-
-def feature_list(shapes: Iterable[LabelledShape]) -> str:
+def feature_list(shapes: pd.DataFrame) -> str:
     """Names features for a message: "the features 3, 8 of a.gpkg"."""
-    by_file: dict[str, dict[str, None]] = {}
-    for shape in shapes:
-        by_file.setdefault(shape.file, {})[shape.feature] = None
+    by_file = shapes.groupby("file", sort=False)["feature"].unique()
     return "the features " + " and ".join(f"{first_few(ids)} of {file}" for file, ids in by_file.items())
 
 
-def note_left_out(shapes: Sequence[LabelledShape], reason: str) -> None:
+def note_left_out(shapes: pd.DataFrame, reason: str) -> None:
     """Says which features are not used, if there are any."""
-    if shapes:
+    if len(shapes):
         note(f"Left out, because {reason}: {feature_list(shapes)}.")
 
 
-def read_shapes(
-    sources: Sequence[Any],
-    grid: Georeferencing,
-    field: str | None,
-    layer: str | None,
-    encoding: str | None,
-    crs: str | None,
-) -> list[LabelledShape]:
+def read_shapes(sources: Sequence[Any], grid: Georeferencing, field: str | None, **how: Any) -> pd.DataFrame:
     """Each part of each labelled feature, and each region of a label raster.
 
-    The options describe the first source. The others use `field` only if they have it.
+    `how` is for `read_layer`, and describes the first source. The others use `field` only if they have it.
     """
-    shapes: list[LabelledShape] = []
+    tables = []
     for index, source in enumerate(sources):
         if not is_vector(source):
-            shapes += _regions(source, grid, None if index else crs)
+            tables.append(_regions(source, grid, None if index else how["crs"]))
             continue
-        content = read_layer(source) if index else read_layer(source, layer, encoding, crs)
+        content = read_layer(source) if index else read_layer(source, **how)
         keys = set(map(column_key, content.table))
         chosen = field if not index or column_key(field or "") in keys else None
         if "label" in keys and {"mapclass", "reason"} & keys:  # Ours, whose `id` only counts the points.
             chosen = field if column_key(field or "") in keys - {"id"} else "label"
-        shapes += _labelled_parts(content, _choose_field(content, chosen), grid)
-    names = merge_spellings(shape.label for shape in shapes)
+        tables.append(_labelled_parts(content, _choose_field(content, chosen), grid))
+    shapes = pd.concat(tables, ignore_index=True)
+    names = merge_spellings(shapes["label"])
     warn_of_lookalikes(set(names.values()))
-    return [replace(shape, label=names[shape.label]) for shape in shapes]
+    return shapes.assign(label=shapes["label"].map(names))
 
 
 def place_polygons(content: VectorLayer, grid: Georeferencing) -> np.ndarray:
@@ -116,16 +90,16 @@ def read_polygons(source: VectorSource, grid: Georeferencing) -> shapely.Geometr
     return union
 
 
-def _regions(source: Any, grid: Georeferencing, crs: str | None) -> Iterator[LabelledShape]:
+def _regions(source: Any, grid: Georeferencing, crs: str | None) -> pd.DataFrame:
     """A label raster as polygons, which are cut at its windows' edges."""
-    numbers = map(str, itertools.count(1))
-    with open_raster_labels(source, grid, crs=crs) as raster, ungeoreferenced_is_fine():
-        for window in raster.windows():
-            classes = raster.classes(window)
-            corner = Affine.translation(window.col_off, window.row_off)
-            for polygon, index in features.shapes(classes, classes >= 0, transform=corner):
-                label = raster.class_names[int(index)]
-                yield LabelledShape(next(numbers), raster.name, label, shapely.geometry.shape(polygon), {})
+    with open_raster_labels(source, grid, crs=crs) as raster:
+        regions = [
+            (polygon, raster.class_names[value - 1])
+            for window in raster.windows()
+            for polygon, value in traced(raster.classes(window) + 1, window.row_off, window.col_off)
+        ]
+    table = pd.DataFrame(regions, columns=["geometry", "label"])
+    return table.assign(feature=(table.index + 1).astype(str), file=raster.name)
 
 
 def _choose_field(content: VectorLayer, field: str | None) -> str:
@@ -141,14 +115,13 @@ def _choose_field(content: VectorLayer, field: str | None) -> str:
         return field if field in fields else by_key[column_key(field)]
     texts = content.table.astype(object).map(label_text)
     usual = [by_key[key] for key in _USUAL_FIELDS if key in by_key]
-    others = [name for name in fields if column_key(name) not in ("id", "fid", "objectid", "gmlid")]
-    if len(others) > 1:
-        others = [name for name in others if texts[name].nunique() > 1]
+    filled = [name for name in fields if any(texts[name])]
+    others = [name for name in filled if column_key(name) not in ("id", "fid", "objectid", "gmlid")]
     if not usual and len(others) != 1:
         raise KerasRSError(f"{content.name} has no field that is plainly the class. {remedy}")
     chosen = (usual or others)[0]
-    rivals = [name for name in fields if name in usual or _CLASS_WORDS.search(column_key(name))]
-    texts = texts[[name for name in fields if name == chosen or (name in rivals and any(texts[name]))]]
+    rivals = [name for name in filled if name in usual or _CLASS_WORDS.search(column_key(name))]
+    texts = texts[list(dict.fromkeys([chosen, *rivals]))]
     # A code and its name sort the features alike, so either gives the same classes.
     if len(texts.drop_duplicates()) > texts.nunique().min():
         raise KerasRSError(f"In {content.name}, {' or '.join(texts)} could be the class. {remedy}")
@@ -157,24 +130,18 @@ def _choose_field(content: VectorLayer, field: str | None) -> str:
     return chosen
 
 
-def _labelled_parts(content: VectorLayer, field: str, grid: Georeferencing) -> list[LabelledShape]:
-    shapes: list[LabelledShape] = []
-    unused = []
-    keys = list(map(column_key, content.table))
-    labels = map(label_text, content.table[field].array)
-    rows = zip(content.table.index, labels, content.geometries, content.table.to_numpy(object), strict=True)
-    for number, label, geometry, cells in rows:
-        values = dict(zip(keys, cells, strict=True))
-        feature = LabelledShape(str(number), content.name, label, geometry, values)
-        if label and not is_no_class(label) and (parts := list(_parts(geometry))):
-            shapes += [replace(feature, geometry=part) for part in parts]
-        else:
-            unused.append(feature)
-    if not shapes:
+def _labelled_parts(content: VectorLayer, field: str, grid: Georeferencing) -> pd.DataFrame:
+    kept = {column_key(name): name for name in content.table if column_key(name) in ("mapclass", "maparea")}
+    shapes = pd.DataFrame({"feature": content.table.index.map(str), "file": content.name})
+    for key, name in {"label": field, **kept}.items():
+        shapes[key] = list(map(label_text, content.table[name].array))
+    shapes["geometry"] = [list(_parts(geometry)) for geometry in content.geometries]
+    is_used = (shapes["label"] != "") & ~shapes["label"].map(is_no_class) & shapes["geometry"].map(bool)
+    if not is_used.any():
         raise KerasRSError(f"No polygon or point of {content.name} has a value in {field!r}. Check `field`.")
-    note_left_out(unused, f"they have no class in {field!r}, or are not polygons or points")
-    placed = place_shapes(content, np.array([shape.geometry for shape in shapes]), grid)
-    return [replace(shape, geometry=geometry) for shape, geometry in zip(shapes, placed, strict=True)]
+    note_left_out(shapes[~is_used], f"they have no class in {field!r}, or are not polygons or points")
+    shapes = shapes[is_used].explode("geometry")
+    return shapes.assign(geometry=repaired(place_shapes(content, shapes["geometry"].to_numpy(), grid)))
 
 
 def label_text(value: Any) -> str:
@@ -197,51 +164,69 @@ def _parts(geometry: shapely.Geometry | None) -> Iterator[shapely.Geometry]:
 def burn(geometry: shapely.Geometry, window: Window) -> np.ndarray:
     """The pixels of a window whose centres a polygon holds."""
     size = window.height, window.width
-    outline = _outline(window, 0)
-    if geometry.covers(outline) or not geometry.intersects(outline):
-        return np.full(size, geometry.covers(outline))
-    part = shapely.clip_by_rect(geometry, *_outline(window, 1).bounds)  # It may have thousands of holes.
+    if (is_whole := geometry.covers(outline(window))) or not geometry.intersects(outline(window)):
+        return np.full(size, is_whole)
+    part = shapely.clip_by_rect(geometry, *outline(window, 1).bounds)  # It may have thousands of holes.
     grid = Affine.translation(window.col_off, window.row_off)
     with ungeoreferenced_is_fine():
         return features.rasterize([part], size, transform=grid, dtype="uint8").astype(bool)
 
 
+def traced(values: np.ndarray, top: int, left: int) -> list[tuple[shapely.Polygon, int]]:
+    """The regions that are not 0 in a block with this corner, each with its value."""
+    with ungeoreferenced_is_fine():
+        regions = features.shapes(values, values > 0, transform=Affine.translation(left, top))
+        return [(shapely.geometry.shape(polygon), int(value)) for polygon, value in regions]
+
+
 class ShapeLabels:
     """Polygons and points on a raster's pixels.
 
-    A polygon covers the pixels whose centres it holds. A point, or a polygon that holds no centre, is a
-    spot: it covers the one pixel under it. A shape inside another wins, and a pixel on which classes
-    overlap in any other way belongs to none.
+    A polygon covers the pixels whose centres it holds. A point, or a polygon that holds no centre, `is_spot`:
+    it covers the one pixel at its `row` and `column`. A shape inside another wins, and a pixel on which
+    classes overlap in any other way belongs to none. Each shape's `truth` is its index in `class_names`.
     """
 
-    def __init__(self, shapes: Sequence[LabelledShape], size: tuple[int, int]) -> None:
-        self.name = ", ".join(dict.fromkeys(shape.file for shape in shapes))
+    def __init__(self, shapes: pd.DataFrame, size: tuple[int, int]) -> None:
+        self.name = ", ".join(shapes["file"].unique())
         self.size = size
-        self.shapes: list[LabelledShape] = []
-        self.outside: list[LabelledShape] = []
-        self.extents: list[Window] = []
-        self.spots: dict[int, tuple[int, int]] = {}
-        for shape in shapes:
-            self._add(replace(shape, geometry=repaired(shape.geometry)))
-        if not self.shapes:
+        frame = shapely.box(0, 0, *size[::-1])
+        inside = np.array([shape if frame.covers(shape) else shape & frame for shape in shapes["geometry"]])
+        is_point = shapely.get_dimensions(shapes["geometry"].to_numpy()) == 0
+        is_on_raster = np.where(is_point, ~shapely.is_empty(inside), shapely.area(inside) > 0)
+        if not is_on_raster.any():
             raise KerasRSError(
                 "Every label lies outside the raster. Check that both show the same place, that the CRS is "
                 "right, and that longitude or easting comes first."
             )
+        self.outside = shapes[~is_on_raster]
         note_left_out(self.outside, "they lie outside the raster or enclose no area")
-        self.class_names = natural_order({shape.label for shape in self.shapes})
-        self.shape_classes = pd.Index(self.class_names).get_indexer([shape.label for shape in self.shapes])
-        self._tree = shapely.STRtree([_outline(extent, -0.25) for extent in self.extents])
-        self._disputes: set[int] = set()
-        self._is_inside = cache(lambda inner, outer: _is_inside(self.shapes[inner], self.shapes[outer]))
+        self.shapes = shapes = shapes.assign(is_point=is_point)[is_on_raster].reset_index(drop=True)
+        self.class_names = natural_order(shapes["label"].unique())
+        self._classes = shapes["truth"] = pd.Index(self.class_names).get_indexer(shapes["label"])
+        self._geometries = shapes["geometry"].to_numpy()
 
-    def windows(self, side: int = BLOCK) -> list[Window]:
-        """The windows of a grid with this side that may hold labels."""
-        return [window for window in blocks(Window(0, 0, *self.size[::-1]), side) if self._near(window)]
+        inside = inside[is_on_raster]
+        anchors = shapely.get_coordinates(shapely.point_on_surface(inside)).astype(int)
+        shapes["column"], shapes["row"] = x, y = np.minimum(anchors, np.subtract(size[::-1], 1)).T
+        is_spot = is_point[is_on_raster] | ~shapely.contains_xy(inside, x + 0.5, y + 0.5)
+        for at in np.flatnonzero(is_spot & ~shapes["is_point"]):
+            extent = extent_of(inside[at], size)
+            is_spot[at] = not any(burn(inside[at], block).any() for block in blocks(extent))
+        self._is_spot = shapes["is_spot"] = is_spot
+        self.footprints = np.where(is_spot, shapely.box(x, y, x + 1, y + 1), inside)
+        shapely.prepare([*self.footprints, *self._geometries])
+        self._tree = shapely.STRtree(self.footprints)
+        self._is_inside = cache(lambda inner, outer: _is_inside(*self._geometries[[inner, outer]]))
+        self.disputed: set[int] = set()
+
+    def windows(self) -> list[Window]:
+        """The blocks that may hold labels."""
+        return [window for window in blocks(Window(0, 0, *self.size[::-1])) if self._near(window)]
 
     def classes(self, window: Window, spots: bool = True) -> np.ndarray:
         """Each pixel's index in `class_names`, or -1."""
-        return np.append(self.shape_classes, -1).astype(np.int32)[self.owners(window, spots)]
+        return np.append(self._classes, -1).astype(np.int32)[self.owners(window, spots)]
 
     def owners(self, window: Window, spots: bool = True) -> np.ndarray:
         """Each pixel's index in `shapes`, or -1. Without `spots`, those are passed over."""
@@ -249,64 +234,31 @@ class ShapeLabels:
         stacks: list[tuple[int, ...]] = [()]
         numbers = np.zeros((window.height, window.width), np.int32)
         for index in self._near(window):
-            if index in self.spots and not spots:
-                continue
-            part = window.intersection(self.extents[index])
-            view = numbers[part.row_off - window.row_off :, part.col_off - window.col_off :]
-            view = view[: part.height, : part.width]
-            covered = self.covered(index, part)
-            below, inverse = np.unique(view[covered], return_inverse=True)
-            view[covered] = len(stacks) + inverse
-            stacks += [(*stacks[number], index) for number in below]
+            if spots or not self._is_spot[index]:
+                part = window.intersection(extent_of(self.footprints[index], self.size))
+                view = numbers[part.row_off - window.row_off :, part.col_off - window.col_off :]
+                view = view[: part.height, : part.width]
+                covered = burn(self.footprints[index], part)
+                below, inverse = np.unique(view[covered], return_inverse=True)
+                view[covered] = len(stacks) + inverse
+                stacks += [(*stacks[number], index) for number in below]
         winners = np.full(len(stacks), -1, np.int32)
         for number in np.flatnonzero(np.bincount(numbers.ravel())):
-            winners[number] = self._winner(stacks[number])
+            winners[number] = self._winner(list(stacks[number]))
         return winners[numbers]
 
-    def covered(self, index: int, window: Window) -> np.ndarray:
-        """Where a shape lies, whatever else does."""
-        if index not in self.spots:
-            return burn(self.shapes[index].geometry, window)
-        rows, columns = np.ogrid[window.toslices()]
-        return (rows == self.spots[index][0]) & (columns == self.spots[index][1])
-
-    def note_overlaps(self) -> None:
-        """Names the features whose classes were found to overlap."""
-        if self._disputes:
-            disputed = feature_list(self.shapes[index] for index in sorted(self._disputes))
-            note(f"Left out where different classes overlap, and neither lies inside the other: {disputed}.")
-
-    def _add(self, shape: LabelledShape) -> None:
-        ground = shapely.box(0, 0, *self.size[::-1])
-        inside = shape.geometry if ground.covers(shape.geometry) else shape.geometry & ground
-        if inside.is_empty or not (shape.is_point or inside.area):
-            self.outside.append(shape)
-            return
-        extent = extent_of(inside, self.size)
-        column, row = np.floor(inside.point_on_surface().coords[0]).astype(int).tolist()
-        has_centre = shapely.contains_xy(inside, column + 0.5, row + 0.5)
-        if shape.is_point or not (has_centre or any(burn(inside, block).any() for block in blocks(extent))):
-            spot = self.spots[len(self.shapes)] = min(row, self.size[0] - 1), min(column, self.size[1] - 1)
-            extent = Window(*spot[::-1], 1, 1)
-        shapely.prepare(shape.geometry)
-        self.shapes.append(shape)
-        self.extents.append(extent)
-
     def _near(self, window: Window) -> list[int]:
-        return sorted(self._tree.query(_outline(window, 0)).tolist())
+        return sorted(self._tree.query(outline(window, -0.25)).tolist())
 
-    def _winner(self, stack: tuple[int, ...]) -> int:
-        if len({self.shape_classes[index] for index in stack}) > 1:
-            outer = {
-                second
-                for first, second in itertools.permutations(stack, 2)
-                if self._is_inside(first, second) and not self._is_inside(second, first)
-            }
-            stack = tuple(index for index in stack if index not in outer)
-        if len({self.shape_classes[index] for index in stack}) > 1:
-            self._disputes.update(stack)
+    def _winner(self, stack: list[int]) -> int:
+        if len(set(self._classes[stack])) > 1:
+            pairs = itertools.permutations(stack, 2)
+            outer = {b for a, b in pairs if self._is_inside(a, b) and not self._is_inside(b, a)}
+            stack = [index for index in stack if index not in outer]
+        if len(set(self._classes[stack])) > 1:
+            self.disputed.update(stack)
             return -1
-        return min(stack, key=lambda index: self.shapes[index].geometry.area, default=-1)
+        return min(stack, key=lambda index: self._geometries[index].area, default=-1)
 
 
 def extent_of(geometry: shapely.Geometry, size: tuple[int, int]) -> Window:
@@ -315,15 +267,14 @@ def extent_of(geometry: shapely.Geometry, size: tuple[int, int]) -> Window:
     return Window.from_slices((math.floor(top), math.ceil(bottom)), (math.floor(left), math.ceil(right)))
 
 
-def _outline(window: Window, margin: float) -> shapely.Polygon:
+def outline(window: Window, margin: float = 0) -> shapely.Polygon:
+    """A window as a box, in columns and rows."""
     (top, bottom), (left, right) = window.toranges()
     return shapely.box(left - margin, top - margin, right + margin, bottom + margin)
 
 
-def _is_inside(inner: LabelledShape, outer: LabelledShape) -> bool:
-    if inner.is_point or outer.is_point:
-        return inner.is_point
-    least = _INSIDE_SHARE * inner.geometry.area
-    if outer.geometry.area < least:
-        return False
-    return outer.geometry.covers(inner.geometry) or (inner.geometry & outer.geometry).area >= least
+def _is_inside(inner: shapely.Geometry, outer: shapely.Geometry) -> bool:
+    if not (inner.area and outer.area):
+        return not inner.area  # A point is inside all that share its pixel.
+    least = _INSIDE_SHARE * inner.area
+    return outer.area >= least and (outer.covers(inner) or (inner & outer).area >= least)

@@ -238,7 +238,8 @@ def _read_kml(path: Path, name: str, layer: str | None, work: Path) -> VectorLay
     parts = {folder: _read_with_gdal(plain, name, folder) for folder in folders}
     table = pd.concat([part.table.assign(folder=folder) for folder, part in parts.items()])
     table = table.loc[:, ~table.columns.str.match(_KML_STYLING)]
-    table["folder"] = table["folder"].str.replace(r" \(#\d+\)$", "", regex=True)  # GDAL numbers namesakes.
+    # GDAL numbers the folders that share a name. A single folder tells no classes apart.
+    table["folder"] = table["folder"].str.replace(r" \(#\d+\)$", "", regex=True) if len(parts) > 1 else ""
     if "name" not in table:
         table = table.rename(columns={"Name": "name"})
     table.index = pd.RangeIndex(1, len(table) + 1)

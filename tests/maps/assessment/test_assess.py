@@ -133,7 +133,7 @@ def test_a_sample_keeps_the_strata_that_it_was_drawn_in(tmp_path, reused, loss):
 
 def test_a_sample_that_lost_its_strata_says_so(tmp_path, reused):
     points, second = reused
-    with pytest.raises(KerasRSError, match="needs the map_class.*map_area"):
+    with pytest.raises(KerasRSError, match=r"needs the map_class.*map_area"):
         scored(tmp_path, points.drop(columns="map_area"), second)
     with noted("stand for only 50%"):
         larger = scored(tmp_path, points, np.vstack([second, second]))

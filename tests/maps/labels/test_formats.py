@@ -302,7 +302,7 @@ def test_a_geodataframe_gives_what_its_file_does(tmp_path):
     frame = frame.to_crs(3035)
     assert corners(keras_rs.chips(raster, frame, tmp_path / "a", tile=32)) == IN_POLYGONS
     with open_labels(frame, grid()) as labels:
-        assert [shape.feature for shape in labels.shapes] == ["7", "3"]
+        assert labels.shapes["feature"].tolist() == ["7", "3"]
     assert read_polygons(frame.geometry, grid()).area == pytest.approx(4220)
     with pytest.raises(KerasRSError, match="GeoDataFrame has no CRS"):
         keras_rs.chips(raster, frame.set_crs(None, allow_override=True), tmp_path / "b", tile=32)
@@ -313,7 +313,7 @@ def test_a_geodataframe_gives_what_its_file_does(tmp_path):
 
 def labels_in(sources, field=None):
     with open_labels(sources, grid(), field) as labels:
-        return [shape.label for shape in labels.shapes]
+        return labels.shapes["label"].tolist()
 
 
 def test_of_two_fields_that_could_be_the_class_none_is_taken_in_silence():
@@ -347,7 +347,7 @@ def test_each_shape_keeps_the_id_that_a_gis_shows(tmp_path):
     (tmp_path / "b.json").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
     sources = [write_shapes(tmp_path / "a.shp", POLYGONS), tmp_path / "b.json"]
     with open_labels(sources, grid()) as labels:
-        assert [shape.feature for shape in labels.shapes] == ["0", "1", "40", "17"]
+        assert labels.shapes["feature"].tolist() == ["0", "1", "40", "17"]
 
 
 @pytest.mark.parametrize("y", [100, -100])
@@ -509,12 +509,12 @@ def test_several_files_are_one_set_of_labels(tmp_path):
         noted("features 2 of more.csv"),
         open_labels([first, more], place, "cover", crs=UTM["crs"]) as labels,
     ):
-        assert [(shape.feature, shape.file, shape.label) for shape in labels.shapes] == [
+        assert [(shape.feature, shape.file, shape.label) for shape in labels.shapes.itertuples()] == [
             ("1", "a.gpkg", "forêt"),
             ("2", "a.gpkg", "eau"),
             ("1", "more.csv", "eau"),
         ]
-        assert labels.spots == {2: (20, 120)}
+        assert labels.shapes.query("is_spot")[["row", "column"]].to_numpy().tolist() == [[20, 120]]
     mask = write_raster(tmp_path / "a.tif", CODES, nodata=0, **UTM)
     with noted("2 of more.csv"), open_labels([mask, more], place) as labels:
         expected = CODES.astype(int) - 1

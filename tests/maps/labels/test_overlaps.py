@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import shapely
-from rasterio.windows import Window
+from rasterio.windows import Window, subdivide
 
 import keras_rs
 from keras_rs.maps.labels.opening import open_labels
@@ -20,7 +20,7 @@ def painted(path, shape=(128, 192)):
     """Each pixel's class, or an empty name."""
     with open_labels(path, grid(shape)) as labels:
         names = np.full(shape, "", object)
-        for window in labels.windows(50):
+        for window in subdivide(Window(0, 0, *shape[::-1]), 50, 50):
             names[window.toslices()] = np.array([*labels.class_names, ""])[labels.classes(window)]
     return names
 
