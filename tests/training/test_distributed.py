@@ -23,8 +23,6 @@ cpu = tf.config.list_physical_devices("CPU")[0]
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
 import keras_rs
 from tests.support import scene_set, train_tiny
-
-pytestmark = pytest.mark.slow
 strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
 muon = {"dropout": 0, "optimizer": "muon"}
 for name, settings in (("lpcnn", {"dropout": 0}), ("gbrcn", {}), ("lpcnn", muon)):
@@ -69,6 +67,7 @@ def finish(processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_two_workers_survive_a_kill_and_equal_one_process(tmp_path):
     data, run = write_folder(tmp_path / "scenes", 10), tmp_path / "run"
     workers = [
@@ -100,6 +99,7 @@ def test_two_workers_survive_a_kill_and_equal_one_process(tmp_path):
     np.testing.assert_equal(*(dict(np.load(tmp_path / f"boosted{index}.npz")) for index in (0, 1)))
 
 
+@pytest.mark.slow
 def test_two_devices_equal_one():
     descent, boosting, muon, accuracy = map(float, python(MIRRORED).split())
     assert descent < 1e-5 and boosting < 1e-3 and muon < 1e-3

@@ -116,6 +116,7 @@ def hcsae(
         return without_top(image, maps[-1], pooling, name, structure)
 
     summaries = [_summary(maps, features, group_sizes, "")]
+    x = keras.ops.stop_gradient(x)  # Heat maps read the first zoom alone.
     for number, zoom in enumerate(zooms[1:], 2):
         suffix = f"_zoom_{number}"
         # A mirror image costs nothing more, and is a view that the scene's quarter turns lack.
@@ -150,6 +151,8 @@ def _level_maps(
         x = encoder(x)  # positions x positions x units
         if suffix:  # A pool's cell spans as many positions as at the first zoom.
             grid = max(round(grid * x.shape[1] / encoder.output.shape[2]), 1)
+        else:  # All zooms share the encoder, so its name cannot stand for these maps.
+            x = layers.Identity(name=f"codes_{number}")(x)
         if encoder.activation:
             x = AdaptiveAveragePooling2D(grid, name=f"pool_{number}{suffix}")(x)
             x = SquareRoot(name=f"level_{number}{suffix}")(x)
@@ -179,9 +182,9 @@ def _stages(
     """The levels whose maps still tell where things are, at the first zoom."""
     stages = []
     stride: float | None = 1 / zooms[0]
-    for encoder, grid in zip(encoders, grids, strict=False):
+    for number, (encoder, grid) in enumerate(zip(encoders, grids, strict=False), 1):
         stride = stride and stride * encoder.stride
-        stages.append(Stage(encoder.name, stride, call=0 if len(zooms) > 1 else None))
+        stages.append(Stage(f"codes_{number}", stride))
         if grid <= COARSE_GRID:
             break
         positions = encoder.output.shape[1]
