@@ -19,10 +19,11 @@ _TURN = threading.Lock()
 
 
 class ModelPlugin(WorkerPlugin):
-    """A model's bytes, from which each worker opens it."""
+    """A model's bytes, which each worker runs as the client would, so that their last digits agree."""
 
     def __init__(self, trained: TrainedModel) -> None:
         self.precision = trained.precision
+        self.converts = trained.converts
         with tempfile.TemporaryDirectory() as folder:
             saved = trained.source
             if not isinstance(saved, Saved) or saved.format == "head":  # A worker need not reach the Hub.
@@ -40,6 +41,7 @@ class ModelPlugin(WorkerPlugin):
             zipfile.ZipFile(io.BytesIO(saved.content)).extractall(self.folder.name)
             saved = replace(saved, path=Path(self.folder.name))
         self.trained = TrainedModel(saved, self.precision)
+        self.trained.converts = self.converts
 
     def teardown(self, worker: Any) -> None:
         self.folder.cleanup()
