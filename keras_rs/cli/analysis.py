@@ -132,7 +132,6 @@ def zones(map: str, polygons: Path, out: Path, **arguments: Any) -> None:
 @options.out_folder
 @_nodata
 @_pairs
-@click.option("--accuracy", type=float, nargs=2, metavar="A B", help="The maps' accuracies, as fractions.")
 @options.overwrite
 def change(before: str, after: str, out: Path, **arguments: Any) -> None:
     """Map and add up what became what, between the maps BEFORE and AFTER."""

@@ -22,14 +22,7 @@ class Areas:
         self.mapped_pixels = 0.0
 
     def add(self, top: int, has_class: np.ndarray, valid_share: np.ndarray, left: int = 0) -> None:
-        """Counts a block of the map.
-
-        Args:
-            top: The first row.
-            has_class: Rows x columns x classes. With several labels, a cell may have any number.
-            valid_share: Per cell, the share of its pixels that are mapped.
-            left: The first column.
-        """
+        """Counts a block of cells: which classes each has, and the share of its pixels that are mapped."""
         heights = self.down.cell_sizes()[top : top + has_class.shape[0]]
         widths = self.across.cell_sizes()[left : left + has_class.shape[1]]
         rows = (top + np.arange(len(has_class))) * self.down.stride + heights / 2

@@ -1,6 +1,5 @@
 """`change`: what became what between two maps."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 import shapely
 from rasterio.windows import Window, subdivide
 
-from keras_rs.errors import KerasRSError, note
+from keras_rs.errors import note
 from keras_rs.maps.assessment.comparison import Pairing, Pairs, pair_classes, tally
 from keras_rs.maps.labels.opening import open_map
 from keras_rs.maps.labels.raster_labels import BLOCK, RasterLabels, finer_grid, placed
@@ -35,7 +34,6 @@ def change(
     nodata: float | None = None,
     overwrite: bool = False,
     pairs: Pairs = None,
-    accuracy: Sequence[float] | None = None,
 ) -> pd.DataFrame:
     """Compares two maps of one place, on the finer of their grids. Ground that either lacks is left out.
 
@@ -47,12 +45,11 @@ def change(
         nodata: A value of the maps that is no class.
         overwrite: Replace the files of an earlier comparison.
         pairs: The earlier map's class for classes of the later one that are named otherwise, as in `assess`.
-        accuracy: The two maps' overall accuracies, as fractions. By default those that our maps carry.
 
     Returns:
         A row per pair of classes that occurs, unchanged ones too, with `from`, `to` and `m2`. Maps without a
         CRS have NaN there, and also `pixels`. Its `attrs` hold `changed_share`, and `error_share`: the change
-        that the maps' errors alone would give, or None if their accuracy is unknown.
+        that the maps' errors alone would give, or None unless both carry their accuracy, as ours do.
 
     Raises:
         KerasRSError: If a map cannot be read, the two share no ground, or their classes are unclear.
@@ -65,8 +62,6 @@ def change(
         >>> list(table), list(table["from"]) == list(table["to"])
         (['from', 'to', 'm2'], True)
     """
-    if accuracy is not None and not (np.shape(accuracy) == (2,) and all(0 < each <= 1 for each in accuracy)):
-        raise KerasRSError(f"`accuracy` takes two fractions, such as 0.85 and 0.9; got {accuracy}.")
     if out is not None:
         check_folder(Path(out), _FILES, overwrite, inputs=[*local_files(before), *local_files(after)])
     with open_map(before, nodata=nodata) as first, open_map(after, nodata=nodata) as second:
@@ -81,9 +76,7 @@ def change(
         table = pd.DataFrame({"from": earlier, "to": later, "m2": areas[pixels > 0]})
         if grid.ground_resolution() is None:
             table = table.assign(m2=np.nan, pixels=pixels[pixels > 0])
-        if accuracy is None and all(_ACCURACY_TAG in one.tags for one in (first, second)):
-            accuracy = [float(one.tags[_ACCURACY_TAG]) for one in (first, second)]
-        table.attrs = _shares(areas, accuracy)
+        table.attrs = _shares(areas, [each.tags.get(_ACCURACY_TAG) for each in (first, second)])
         if out is not None:
             with staged_folder(Path(out)) as stage:
                 write_csv(table, stage / "change.csv")
@@ -91,13 +84,13 @@ def change(
     return table
 
 
-def _shares(areas: np.ndarray, accuracy: Sequence[float] | None) -> dict[str, float | None]:
+def _shares(areas: np.ndarray, accuracies: list[str | None]) -> dict[str, float | None]:
     """The share that changed, and the share that independent errors would change on the same ground."""
     changed = float(1 - np.trace(areas) / areas.sum())
     by_error = None
-    doubt = "Their accuracy is unknown (`accuracy` gives it), and so is the part that is their errors"
-    if accuracy is not None:
-        first, second = accuracy
+    doubt = "Their accuracy is unknown, and so is the part that is their errors"
+    if all(accuracies):
+        first, second = np.array(accuracies, float).tolist()
         # Two maps agree where both are right, or are wrong in the same way.
         by_error = 1 - first * second - (1 - first) * (1 - second) / max(len(areas) - 1, 1)
         doubt = f"At accuracies of {first:.1%} and {second:.1%}, their errors alone would give {by_error:.1%}"

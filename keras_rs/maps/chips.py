@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from keras_rs.errors import KerasRSError, UnreadableError, first_few, note
 from keras_rs.maps.labels.opening import Labels, LabelSource, label_sources, open_labels
-from keras_rs.maps.labels.raster_labels import BLOCK, RasterLabels
+from keras_rs.maps.labels.raster_labels import RasterLabels
 from keras_rs.maps.labels.samples import close_groups, linked_groups
 from keras_rs.maps.labels.shape_labels import ShapeLabels, burn, feature_list, note_left_out
 from keras_rs.maps.labels.vector import VectorSource
@@ -212,16 +212,13 @@ def _chips_in_shapes(labels: ShapeLabels, tile: int, stride: int, cover: float) 
 def _tiles_on(labels: ShapeLabels, shape: Any, tile: int, stride: int) -> Iterator[tuple]:
     """Each tile on a shape, with the shares of it that the shape keeps and that it loses to other classes."""
     footprint = labels.footprints[shape.Index]
-
-    def kept_and_lost(window: Window) -> np.ndarray:
-        is_same_class = labels.classes(window) == shape.truth
-        return burn(footprint, window) & np.stack([is_same_class, ~is_same_class])
-
     left, top, right, bottom = (shape.geometry if shape.is_point else footprint).bounds
     tops = _origins(top, bottom, labels.size[0], tile, stride)
     lefts = _origins(left, right, labels.size[1], tile, stride)
-    for corner, masks in _tiles(kept_and_lost, tops, lefts, tile):
-        yield *corner, shape.label, shape.Index, *(np.count_nonzero(mask) / tile**2 for mask in masks)
+    for top, left in itertools.product(tops, lefts):
+        window = Window(left, top, tile, tile)
+        is_kept = labels.classes(window)[burn(footprint, window)] == shape.truth
+        yield top, left, shape.label, shape.Index, is_kept.sum() / tile**2, (~is_kept).sum() / tile**2
 
 
 def _origins(low: float, high: float, size: int, tile: int, stride: int) -> list[int]:
@@ -233,24 +230,13 @@ def _origins(low: float, high: float, size: int, tile: int, stride: int) -> list
     return sorted({min(max(first + step * stride, 0), size - tile) for step in range(count)})
 
 
-def _tiles(
-    read: Callable[[Window], np.ndarray], tops: Sequence[int], lefts: Sequence[int], tile: int
-) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
-    """Each tile of a grid, from windows that hold many."""
-    runs = ([list(run) for _, run in itertools.groupby(xs, lambda x: x // BLOCK)] for xs in (tops, lefts))
-    for rows, columns in itertools.product(*runs):
-        block = read(Window(columns[0], rows[0], columns[-1] - columns[0] + tile, rows[-1] - rows[0] + tile))
-        for top, left in itertools.product(rows, columns):
-            yield (top, left), block[..., top - rows[0] :, left - columns[0] :][..., :tile, :tile]
-
-
 def _chips_in_label_raster(labels: RasterLabels, tile: int, stride: int, cover: float) -> pd.DataFrame:
-    tops, lefts = (range(0, side - tile + 1, stride) for side in labels.size)
     chips = []
-    for corner, classes in _tiles(labels.classes, tops, lefts, tile):
+    for top, left in itertools.product(*(range(0, side - tile + 1, stride) for side in labels.size)):
+        classes = labels.classes(Window(left, top, tile, tile))
         counts = np.bincount(classes[classes >= 0], minlength=1)
         if counts.max() >= cover * tile**2:
-            chips.append((*corner, labels.class_names[counts.argmax()]))
+            chips.append((top, left, labels.class_names[counts.argmax()]))
     return pd.DataFrame(chips, columns=[*_CORNER, "label"])
 
 

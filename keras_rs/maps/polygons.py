@@ -80,14 +80,9 @@ def write_polygons(
     strides: tuple[int, int],
     simplify: float,
 ) -> None:
-    """Writes each outline as a polygon, with its class, its area and its mean confidence.
+    """Writes each outline, which is in the raster's pixels, with its class, area and mean confidence.
 
-    Args:
-        path: A `.gpkg` or `.geojson`.
-        outlines: The patches, in pixels of the raster that `place` describes.
-        place, legend: The raster's georeferencing, and the map's classes.
-        confidence, strides: A raster with a probability per cell, and a cell's size in pixels.
-        simplify: About the size of the steps and bends to remove, in metres (in pixels without a CRS).
+    `confidence` has a probability per cell of `strides` pixels. `simplify` is that of `map_raster`.
     """
     polygons, values = np.array(list(outlines), object).reshape(-1, 2).T
     areas, confidences = _measured(polygons, place, confidence, strides)

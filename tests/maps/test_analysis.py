@@ -206,11 +206,11 @@ def test_change_says_how_much_the_maps_errors_would_give(tmp_path, rng):
         paths.append(write_map(tmp_path / f"{accuracy}.tif", (truth + errors) % 4))
     with noted("accuracy is unknown"):
         assert keras_rs.change(*paths).attrs["error_share"] is None
-    shares = keras_rs.change(*paths, accuracy=(0.9, 0.75)).attrs
-    assert shares["error_share"] == pytest.approx(shares["changed_share"], abs=0.006)
     for path in paths:
         with rasterio.open(path, "r+") as dataset:
             dataset.update_tags(OVERALL_ACCURACY=path.stem)
+    shares = keras_rs.change(*paths).attrs
+    assert shares["error_share"] == pytest.approx(shares["changed_share"], abs=0.006)
     assert "errors alone would give 31.7%" in cli("change", *paths, "--out", tmp_path / "out").stdout
 
 

@@ -14,6 +14,8 @@ from scipy.special import betaincinv
 
 Kind = Literal["points", "polygons", "raster", "held-out shapes"]
 Design = Literal["sample", "census", "chosen"]
+# The whole map's areas by map class and reference class, figures per class, and fields of `Assessment`.
+Estimates = tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]
 _Z_95 = 1.96
 _TAIL = 0.025
 # The variance of a share that is estimated from one sample, at its worst.
@@ -134,14 +136,6 @@ class Strata(NamedTuple):
     names: Sequence[str] = ()
 
 
-class Estimates(NamedTuple):
-    """The whole map's shares by map class and reference class, figures per class, and overall ones."""
-
-    matrix: np.ndarray
-    per_class: dict[str, np.ndarray]
-    overall: dict[str, Any]
-
-
 class _Total(NamedTuple):
     """A share of the map, with its standard error and how far its interval reaches down and up."""
 
@@ -206,7 +200,7 @@ def from_census(scored: np.ndarray, labelled: np.ndarray, mapped: np.ndarray) ->
         "share_interval": np.column_stack([least, least + doubt]).clip(0, 1),
     }
     low = float(np.trace(scored) / scored.sum() * (1 - doubt))
-    return Estimates(scored, figures, {"design": "census", "overall_accuracy_interval": [low, low + doubt]})
+    return scored, figures, {"design": "census", "overall_accuracy_interval": [low, low + doubt]}
 
 
 def from_sample(said: np.ndarray, truth: np.ndarray, is_scored: np.ndarray, strata: Strata) -> Estimates:
@@ -241,7 +235,7 @@ def from_sample(said: np.ndarray, truth: np.ndarray, is_scored: np.ndarray, stra
         "overall_accuracy_interval": accuracy.interval[0].tolist(),
         "strata": dict(zip(strata.names, counts.tolist(), strict=False)) or None,
     }
-    return Estimates((in_map.T * weights) @ in_reference, figures, overall)
+    return (in_map.T * weights) @ in_reference, figures, overall
 
 
 def _total(weights: np.ndarray, strata: np.ndarray, is_counted: np.ndarray, prior: Any) -> _Total:

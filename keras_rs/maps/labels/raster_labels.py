@@ -23,6 +23,7 @@ from keras_rs.maps.labels.vector import given_crs
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.imagery import LARGEST_VALUE
 from keras_rs.raster.locations import Address, Held, Source, source_name
+from keras_rs.raster.raster import RasterFile
 from keras_rs.raster.reader import open_raster_file
 from keras_rs.raster.sources import GDAL_ERRORS
 from keras_rs.raster.writer import ungeoreferenced_is_fine
@@ -40,22 +41,17 @@ def blocks(area: Window, side: int = BLOCK) -> list[Window]:
 
 
 class RasterLabels:
-    """The class codes of a `file`, read through its `view` on the grid `place`."""
+    """The class codes of a `file`, read through its `view` on a grid."""
 
     def __init__(
-        self,
-        path: Source,
-        file: DatasetReader,
-        view: DatasetReader,
-        place: Georeferencing,
-        nodata: float | None,
+        self, path: Source, file: RasterFile, view: DatasetReader, grid: Georeferencing, nodata: float | None
     ) -> None:
         self.path = path
         self.name = source_name(path)
-        self.place = place
-        self.size = place.shape
-        self.tags = file.tags()
-        self._given_names = code_names(file, path if isinstance(path, Path) else None)
+        self.place = grid
+        self.size = grid.shape
+        self.tags = file.dataset.tags()
+        self._given_names = code_names(file.dataset, path if isinstance(path, Path) else None)
         self._dataset = view
         self._nodata = nodata
 
@@ -68,7 +64,7 @@ class RasterLabels:
             codes = pd.unique(values[is_labelled])
             occurring.update(map(int, codes))
             if (codes % 1).any() or len(occurring) > MAX_CLASSES:
-                raise KerasRSError(f"{self.path} holds fractions or over {MAX_CLASSES} values: no classes.")
+                raise KerasRSError(f"{self.path} holds fractions or over {MAX_CLASSES} values, not classes.")
         names = {code: self._given_names.get(code, str(code)) for code in sorted(occurring)}
         if left_out := [repr(name) for name in names.values() if is_no_class(name)]:
             note(f"{first_few(left_out)} in {self.name} is no class, so that ground is left out.")
@@ -152,7 +148,7 @@ def open_raster_labels(
         with _reading(path):
             if place is not None and not _is_aligned(stated, place):
                 view = stack.enter_context(_warped(path, file, stated, place))
-            labels = RasterLabels(path, file, view, place or stated, nodata)
+            labels = RasterLabels(path, raster, view, place or stated, nodata)
         yield labels
 
 
@@ -181,18 +177,12 @@ def _warped(path: Source, dataset: DatasetReader, stated: Georeferencing, grid: 
             f"{path} is not on the other raster's grid, and one of them lacks a transform or a CRS, or has "
             "only a local one. Assign it; `crs` gives that of labels."
         )
-    source_crs, target_crs = (stated.crs, grid.crs) if is_on_earth(grid.crs) else (_ANY_CRS, _ANY_CRS)
-    source = {} if stated.gcps or stated.rpcs else {"src_crs": source_crs, "src_transform": affine_of(stated)}
+    if not is_on_earth(grid.crs):
+        stated, grid = (replace(each, crs=_ANY_CRS) for each in (stated, grid))
+    source = {} if stated.gcps or stated.rpcs else {"src_crs": stated.crs, "src_transform": affine_of(stated)}
+    needs_alpha = dataset.nodata is None and dataset.count == 1
     with ungeoreferenced_is_fine():
-        return WarpedVRT(
-            dataset,
-            **source,
-            crs=target_crs,
-            transform=affine_of(grid),
-            height=grid.shape[0],
-            width=grid.shape[1],
-            add_alpha=dataset.nodata is None and dataset.count == 1,
-        )
+        return WarpedVRT(dataset, **source, **placed(grid).profile(), add_alpha=needs_alpha)
 
 
 def affine_of(place: Georeferencing) -> Affine:

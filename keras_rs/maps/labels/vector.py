@@ -121,11 +121,9 @@ def read_layer(
 
 
 def _of_frame(frame: Any) -> VectorLayer:
-    if isinstance(frame, pd.Series):
-        frame = frame.to_frame("geometry")
     if not hasattr(frame, "geometry"):
         raise KerasRSError("The GeoDataFrame has no active column of geometries. Call its set_geometry.")
-    table = pd.DataFrame(frame.drop(columns=frame.geometry.name)).rename(columns=str)
+    table = pd.DataFrame(frame).select_dtypes(exclude="geometry").rename(columns=str)
     crs = frame.crs and CRS.from_wkt(frame.crs.to_wkt())
     return VectorLayer("the GeoDataFrame", shapely.force_2d(frame.geometry.to_numpy()), table, crs)
 
@@ -193,9 +191,8 @@ def _read_with_gdal(path: Path, name: str, layer: str | None, **options: Any) ->
             is_given = ~np.isnan(values)
             exact = values[is_given].astype(dtype)
             if (exact > 2**53).any():
-                *_, (exact,) = pyogrio.raw.read(
-                    path, columns=[field], where=f'"{field}" IS NOT NULL', **options
-                )
+                given = f'"{field}" IS NOT NULL'
+                *_, (exact,) = pyogrio.raw.read(path, columns=[field], where=given, **options)
             table[field] = pd.Series(pd.array(exact), ids[is_given])
         else:
             table[field] = values.astype(object) if dtype == "datetime64[D]" else values
