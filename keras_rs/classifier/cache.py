@@ -104,8 +104,9 @@ def write(kind: Kind, key: str, value: Any) -> None:
     partial = path.with_name(f"{key}.{secrets.token_hex(4)}")
     try:
         # The features of a user's scenes, and the weights of their models, are for no one else to read.
-        path.parents[1].mkdir(0o700, parents=True, exist_ok=True)
-        path.parent.mkdir(0o700, exist_ok=True)
+        if not path.parent.is_dir():
+            path.parents[1].mkdir(0o700, parents=True, exist_ok=True)
+            path.parent.mkdir(0o700, exist_ok=True)
         with open(partial, "xb", opener=functools.partial(os.open, mode=0o600)) as file:
             file.writelines([_checksum(key, content), content])
         partial.replace(path)

@@ -59,7 +59,7 @@ def find_saved(source: PathLike) -> Saved:
     path = _find_file(source)
     try:
         content = b"" if path.is_dir() else path.read_bytes()
-        format = "head" if is_preset(source) and path.suffix == ".npz" else _format(path, content)
+        format: Any = "head" if is_preset(source) and path.suffix == ".npz" else _format(path, content)
         record = upgraded("model", _record(path, format, content), str(path))
         options = {name: record[name] for name in ("resizes", "takes_stored_values") if name in record}
         return Saved(path, format, content, Metadata.from_config(record["metadata"]), **options)
@@ -105,7 +105,7 @@ def _download(source: str) -> Path:
         ) from error
 
 
-def _format(path: Path, content: bytes) -> Any:
+def _format(path: Path, content: bytes) -> str:
     """The format that a file's first bytes show."""
     if path.is_dir():
         return "savedmodel"

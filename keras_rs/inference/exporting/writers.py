@@ -8,6 +8,7 @@ import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -62,7 +63,7 @@ def _signatures(model: SceneClassifier) -> dict[str, tf.types.experimental.Polym
     def serve_bytes(image_bytes: tf.Tensor) -> Outputs:
         return classify(tf.map_fn(decode, image_bytes, fn_output_signature=tf.float32))
 
-    signatures = {
+    signatures: dict[str, Any] = {
         "serving_default": (serve, tf.TensorSpec(model.input_shape, tf.float32, "image")),
         "serving_uint8": (serve, tf.TensorSpec(model.input_shape, tf.uint8, "image")),
     }
