@@ -36,45 +36,40 @@ plugins:
 
 nav:
   - Start: index.md
-  - Tutorials:
-      - tutorials/compare-methods.md
-      - tutorials/folder-to-small-model.md
-      - tutorials/polygons-to-map.md
-      - tutorials/serve-your-model.md
-  - Data:
-      - data.md
-      - imagery.md
-      - labels.md
-      - multi-label.md
-      - few-labels.md
-  - Training:
-      - training.md
-      - unlabelled.md
-      - teaching.md
-      - confidence.md
-      - own-model.md
-      - embeddings.md
-  - Maps:
-      - train-map.md
-      - mapping.md
-      - patches.md
-      - assessment.md
-      - zones-and-change.md
-      - report.md
   - Models:
       - lpcnn.md
       - hcsae.md
       - gbrcn.md
-      - transfer.md
-  - Deployment:
+      - se-inception-v3.md
+      - backbones.md
+      - own-model.md
+  - Training and comparing:
+      - data.md
+      - training.md
+      - splits.md
+      - benchmark.md
+      - embeddings.md
+      - tutorials/compare-methods.md
+  - Exporting:
       - deployment.md
       - scaling.md
+      - tutorials/serve-your-model.md
+  - Few labels:
+      - few-labels.md
+      - tutorials/folder-to-small-model.md
+  - Maps:
+      - train-map.md
+      - mapping.md
+      - imagery.md
+      - labels.md
+      - assessment.md
+      - zones-and-change.md
+      - report.md
+      - tutorials/polygons-to-map.md
+      - tutorials/stac-to-areas.md
   - Measurements:
-      - benchmark.md
-      - other-data-sets.md
       - results.md
       - claims.md
-      - runtime.md
       - speed.md
       - not-tested.md
   - Reference:
@@ -82,5 +77,4 @@ nav:
       - reference/layers.md
       - reference/commands.md
       - reference/recipes.md
-      - glossary.md
   - development.md
