@@ -143,7 +143,7 @@ def for_cells(
     preparation = min_max_normalisation(imagery, side, top=255, together=[band - 1 for band in rgb])
     if limits is not None:
         low, high = limits
-        spread = np.where(high > low, high - low, 1) / 255
+        spread = (np.where(high > low, high - low, 1) / 255).tolist()
         preparation = ScenePreparation(preparation.size, preparation.downscale, imagery.mean, low, spread)
     widest = tile / (7 if recipe.has_backbone else 4)
     widths = min(max(_MOST_STATISTICS // (2 * imagery.band_count), 2), _WIDTHS)

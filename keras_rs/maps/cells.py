@@ -32,7 +32,7 @@ class CellModel:
 
     def feature_maps(self, tiles: Iterable[np.ndarray], count: int) -> Iterator[Arrays]:
         """Each tile's maps, in the order of the features. The last has a row for each row of cells."""
-        images = map(self._trained.preparation, tiles)
+        images: Iterator[np.ndarray] = map(self._trained.preparation, tiles)
         if self._backbone is None:
             return self._statistics(images, count)
         images, again = itertools.tee(images)

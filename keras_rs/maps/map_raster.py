@@ -173,7 +173,8 @@ def write_map(
     with staged_together(path.parent for path in outputs.values()) as stages, ExitStack() as stack:
         paths = {name: stages[path.parent] / path.name for name, path in outputs.items()}
         tags = _tags(outputs["map"], reader, metadata)
-        with closing(stream.classify(client, writer.picture and writer.picture.see_pixels)) as windows:
+        see_pixels = writer.picture.see_pixels if writer.picture else None
+        with closing(stream.classify(client, see_pixels)) as windows:
             rows = finished_rows(windows, layout.down, layout.across, row_runs, len(column_runs))
             cells: Iterable[Cells] = (Cells.from_sums(*row) for row in rows)
             if radius:  # The stream's thread reads `image`, so this one needs the raster once more.

@@ -80,7 +80,7 @@ def squares(read: Read, shape: tuple[int, int], corners: np.ndarray, side: int) 
         near = np.flatnonzero(blocks == block)
         first = starts[near].min(axis=0)
         values = read(Window.from_slices(*zip(first.tolist(), stops[near].max(axis=0).tolist(), strict=True)))
-        for index in near:
+        for index in near.tolist():
             yield index, values[*map(slice, starts[index] - first, stops[index] - first)].copy()
 
 
