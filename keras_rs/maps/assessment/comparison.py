@@ -64,8 +64,9 @@ def tally(classified: RasterLabels, reference: Labels, seen: shapely.Geometry, t
             said = classified.classes(window) + 1
             truth = reference.classes(window, spots=False) + 1
             cells = np.ravel((burn(seen, window) * np.int32(shape[1]) + said) * shape[2] + truth)
-            counts.flat += np.bincount(cells, minlength=counts.size)
-            areas.flat += np.bincount(cells, window_areas(classified.place, window).ravel(), areas.size)
+            counts += np.bincount(cells, minlength=counts.size).reshape(shape)
+            pixel_areas = window_areas(classified.place, window).ravel()
+            areas += np.bincount(cells, pixel_areas, areas.size).reshape(shape)
             advance()
     if not np.isfinite(areas[:, 1:]).all():
         areas = counts.astype(float)
