@@ -1,5 +1,6 @@
 """Prepares scenes for a network, once, and runs networks over them."""
 
+import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -164,8 +165,13 @@ class BatchPredictor:
                 outputs = mean_over_views(run, tf.cast(images, tf.float32), views)
             return tf.nest.map_structure(lambda x: tf.cast(x, tf.float32), outputs)
 
-        self.function = tf.function(predict, [tf.TensorSpec((None, *shape), tf.float16)], autograph=False)
+        self._predict = tf.function(predict, [tf.TensorSpec((None, *shape), tf.float16)], autograph=False)
         self.batch_size = batch_size_for(network, shape, views)
+
+    @functools.cached_property
+    def function(self) -> Any:
+        """From a batch to its outputs."""
+        return self._predict.get_concrete_function()
 
     def __call__(self, store: ArrayStore, title: str) -> Any:
         batches = chunks(store.__getitem__, len(store), self.batch_size, title)

@@ -70,7 +70,7 @@ def feature_extractor(
     runner = Runner.of(trunk, fitted.preparation, views=fitted.views, precision=precision, keep=keep)
 
     def extract(scenes: SceneSet | Examples) -> np.ndarray:
-        def read(index: int) -> np.ndarray:
+        def read(index: int) -> Any:
             return for_model(scenes.pixels(index), imagery.tile_size)
 
         outputs = runner(map_ahead(read, range(len(scenes))), len(scenes), "Describing the scenes")
