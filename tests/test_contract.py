@@ -202,7 +202,7 @@ def test_learns_several_labels_or_refuses_them_by_name(name, tmp_path):
 @pytest.mark.filterwarnings("ignore:.*are unfamiliar")
 def test_the_best_recipe_counts_all_of_13_bands_follows_its_seed_and_exports(name, tmp_path):
     # Only the sizes are cut down, so that the recipe keeps its own layers, optimiser and classifier.
-    kept = ("depth", "views", "softmax_decay", "optimizer", "learning_rate")
+    kept = ("depth", "learner", "views", "softmax_decay", "optimizer", "learning_rate")
     settings = {key: value for key, value in MODELS[name].tiny.items() if key not in kept} | briefly(name)
     images, labels = arrays(4, bands=13)
     images = images.astype(np.uint16) * 40
