@@ -53,7 +53,7 @@ def chips(raster: str, labels: Path, out: Path, **arguments: Any) -> None:
 @_nodata
 @_pairs
 @click.option("--include-seen", is_flag=True, help="Also score the ground that trained the map.")
-@click.option("--probability-sample", is_flag=True, help="The points were drawn at random.")
+@click.option("--probability-sample/--chosen-points", default=None, help="How the points were placed.")
 @options.title
 @options.colours
 @click.option("--sample", type=int, metavar="N", help="Draw N random points to label, in place of REFERENCE.")

@@ -41,12 +41,15 @@ def with_flags(message: object, command: click.Command) -> str:
     flags = {}
     for option in command.params:
         if isinstance(option, click.Option):
-            flags[option.name] = flags[option.opts[0].lstrip("-").replace("-", "_")] = option.opts[0]
+            flags[option.name] = flags[option.opts[0].lstrip("-").replace("-", "_")] = option
 
     def spell(found: re.Match[str]) -> str:
         name, value = found[1], (found[2] or "").strip("\"'")
+        if name in flags and value == "False" and flags[name].secondary_opts:
+            return flags[name].secondary_opts[0]
         if name in flags:
-            return flags[name] if value in ("", "True") else f"{flags[name]} {value}"
+            flag = flags[name].opts[0]
+            return flag if value in ("", "True") else f"{flag} {value}"
         return f"--set {name}={value}" if value and "set" in flags else found[0]
 
     return plain(_ARGUMENT.sub(spell, str(message)))

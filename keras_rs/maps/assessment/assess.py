@@ -43,7 +43,7 @@ def assess(
     imagery: RasterLike | None = None,
     pairs: Pairs = None,
     include_seen: bool = False,
-    probability_sample: bool = False,
+    probability_sample: bool | None = None,
 ) -> Assessment:
     """Scores a class map against a reference, and estimates each class's area if the reference allows it.
 
@@ -68,8 +68,8 @@ def assess(
             reference, as in `{1: "water"}` or "1=water,town=urban"; "codes" if equal pixel values are; or
             "names" if only equal names are. "7=7" says that the map lacks the class 7.
         include_seen: Also score the ground that trained the map, which flatters it.
-        probability_sample: Says that points from another program were drawn at random, over the map or
-            within its classes. Nothing in a file can show that, so without it they give no estimates.
+        probability_sample: Whether another program's points were drawn at random, over the map or within
+            its classes. By default they count so if there are 100 or more, and they lie as random ones do.
 
     Returns:
         The confusion matrix, the accuracies and the areas.
@@ -103,8 +103,10 @@ def assess(
         if not (include_seen or met.counts[0].any()):
             raise KerasRSError(ALL_SEEN)
         pairing = pair_classes(compared, truth, met, pairs)
+        if probability_sample is None and _are_points(truth) and "mapclass" not in met.spots:
+            probability_sample = sampling.lie_at_random(classified, met.spots)
         met = pairing.paired(met)
-        kind, estimates = _design(truth, met, include_seen, probability_sample)
+        kind, estimates = _design(truth, met, include_seen, bool(probability_sample))
         counts = met.counts[0] + include_seen * met.counts[1]
         in_metres = bool(classified.place.ground_resolution())
         result = estimate(pairing.class_names, counts, met.mapped.sum(axis=0), kind, in_metres, estimates)
@@ -132,9 +134,13 @@ def assess(
     return result
 
 
+def _are_points(truth: Labels) -> bool:
+    return isinstance(truth, ShapeLabels) and truth.shapes["is_point"].all()
+
+
 def _design(truth: Labels, met: Tally, include_seen: bool, is_random: bool) -> tuple[Kind, Estimates | None]:
     """Seen ground has no part in the accuracies. Its labels still say how large each class is."""
-    if isinstance(truth, ShapeLabels) and truth.shapes["is_point"].all():
+    if isinstance(truth, ShapeLabels) and _are_points(truth):
         said, labelled, is_seen = met.spots[["said", "truth", "is_seen"]].to_numpy(int).T
         strata = sampling.find_strata(truth, met, is_random)
         return "points", strata and from_sample(said, labelled, include_seen | (is_seen == 0), strata)

@@ -25,7 +25,7 @@ _ESTIMATES = (
     *("producers_accuracy_interval", "estimated_share", "share_margin", "share_interval"),
 )
 _BASES = {
-    "sample": "The points are a random sample of the map.",
+    "sample": "The points count as a random sample of the map.",
     "census": "The reference covers the whole map, so nothing is left to chance.",
     "chosen": "As far as is known, the reference is not a probability sample of the whole map. The accuracy "
     "is that of the labelled shapes alone, and the areas are as mapped, with the map's errors in them.",

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import shapely
+from scipy.spatial import KDTree
 
 from keras_rs.errors import KerasRSError, note
 from keras_rs.maps.areas import window_areas
@@ -24,6 +25,12 @@ WHOLE = 0.99
 _RARE_CLASS_POINTS = 50
 # The `column_key` of the fields that we fill in, on points that are to be labelled.
 _OUR_FIELDS = ("id", "mapclass", "maparea", "reason", "confidence", "novelty")
+# Points are not random if they lie so many standard deviations from what so many random samples give.
+_DEVIATIONS = 4
+_TRIALS = 60
+_FEWEST_TESTED = 100
+_PROBES = 1000
+_DEPTHS = (1, 2, 4, 8, 16)
 
 
 def draw_points(classified: RasterLabels, total: int, seed: int) -> pd.DataFrame:
@@ -38,10 +45,22 @@ def draw_points(classified: RasterLabels, total: int, seed: int) -> pd.DataFrame
     for _ in range(int(total) - counts.sum()):  # Each goes to the class with the most area to a point.
         counts[np.where(counts < pixels, sizes / (counts + 0.5), -1).argmax()] += 1
 
-    # Each pixel draws a waiting time, and the first of each class are taken. A larger pixel waits less.
     random = np.random.default_rng(seed)
+    pixels = _draw_pixels(classified, counts, random)
+    order = random.permutation(counts.sum())
+    rows, columns = pixels[order].T
+    xs, ys = classified.place.to_world(columns + 0.5, rows + 0.5)
+    strata = np.repeat(np.arange(len(counts)), counts)[order]
+    points = pd.DataFrame({"id": np.arange(len(xs)) + 1, "x": xs, "y": ys})
+    # A Shapefile would cut longer names.
+    return points.assign(map_class=np.take(classified.class_names, strata), label="", map_area=sizes[strata])
+
+
+def _draw_pixels(classified: RasterLabels, counts: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """The row and column of so many pixels of each class, class after class."""
+    # Each pixel draws a waiting time, and the first of each class are taken. A larger pixel waits less.
     first = [np.empty((0, 3)) for _ in counts]  # Waiting time, row and column.
-    limits = np.append(np.full(len(counts), np.inf), 0)  # The last is for no class.
+    limits = np.append(np.where(counts > 0, np.inf, 0), 0)  # The last is for no class.
     for window in classified.windows():
         classes = classified.classes(window)
         areas = np.nan_to_num(window_areas(classified.place, window), nan=1)
@@ -52,14 +71,34 @@ def draw_points(classified: RasterLabels, total: int, seed: int) -> pd.DataFrame
             both = np.vstack([first[index], new[classes[rows, columns] == index]])
             first[index] = both[both[:, 0].argsort()[: counts[index]]]
             limits[index] = first[index][-1, 0] if len(first[index]) == counts[index] else np.inf
+    return np.vstack(first)[:, 1:].astype(int)
 
-    order = random.permutation(counts.sum())
-    _, rows, columns = np.vstack(first)[order].T
-    xs, ys = classified.place.to_world(columns + 0.5, rows + 0.5)
-    strata = np.repeat(np.arange(len(counts)), counts)[order]
-    points = pd.DataFrame({"id": np.arange(len(xs)) + 1, "x": xs, "y": ys})
-    # A Shapefile would cut longer names.
-    return points.assign(map_class=np.take(classified.class_names, strata), label="", map_area=sizes[strata])
+
+def lie_at_random(classified: RasterLabels, spots: pd.DataFrame) -> bool:
+    """Compares points with as many random ones in each class. Chosen ones bunch, or avoid classes' edges."""
+    if len(spots) < _FEWEST_TESTED or "reason" in spots:  # Points with a reason were suggested for training.
+        return False
+    random = np.random.default_rng(0)
+    counts = np.bincount(spots["said"], minlength=len(classified.class_names))
+    pool = _draw_pixels(classified, (_PROBES + 10 * counts) * (counts > 0), random)
+    pixels = np.vstack([pool, spots[["row", "column"]]])
+    steps = np.array([(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0)]) * np.reshape(_DEPTHS, (-1, 1, 1))
+    around = (pixels[:, None, None] + steps).clip(0, np.subtract(classified.size, 1))
+    classes = classified.classes_at(around.reshape(-1, 2)).reshape(around.shape[:3])
+    depths = (classes == classes[..., :1]).all(axis=2).sum(axis=1)
+    probes = random.permutation(pool)[:_PROBES] + 0.5
+
+    def gap_and_depth(rows: np.ndarray) -> tuple[float, float]:
+        return KDTree(pixels[rows]).query(probes)[0].mean(), depths[rows].mean()
+
+    pools = [np.flatnonzero(classes[: len(pool), 0, 0] == index) for index in range(len(counts))]
+    samples = [np.concatenate([*map(random.choice, pools, counts)]) for _ in range(_TRIALS)]
+    trials = np.array([*map(gap_and_depth, samples)])
+    limits = trials.mean(axis=0) + _DEVIATIONS * trials.std(axis=0)
+    is_random = bool((gap_and_depth(np.arange(len(pool), len(pixels))) <= limits + 1e-9).all())
+    if is_random:
+        note("The points lie as random ones do. If someone chose them, pass `probability_sample=False`.")
+    return is_random
 
 
 def sample_name(grid: Georeferencing) -> str:
@@ -91,7 +130,7 @@ def keep_labelled(path: Path) -> None:
 
 
 def find_strata(shapes: ShapeLabels, met: Tally, is_random: bool) -> Strata | None:
-    """The strata of points that carry theirs, or that the user calls random. Others are no sample."""
+    """The strata of points that carry theirs, or that are known to be random. Others are no sample."""
     fields = pd.concat([shapes.shapes, shapes.outside], ignore_index=True)
     said = met.spots["said"].to_numpy()
     mapped = met.mapped.sum(axis=0)

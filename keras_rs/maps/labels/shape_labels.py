@@ -36,6 +36,8 @@ _USUAL_FIELDS = (
 _CLASS_WORDS = re.compile("label|class|categor|landuse|cover|lulc")
 # A shape is inside another if this share of it is, which forgives an edge that was traced twice.
 _INSIDE_SHARE = 0.99
+# What tells how our own points were placed.
+_KEPT_FIELDS = ("mapclass", "maparea", "reason")
 
 
 def feature_list(shapes: pd.DataFrame) -> str:
@@ -131,7 +133,7 @@ def _choose_field(content: VectorLayer, field: str | None) -> str:
 
 
 def _labelled_parts(content: VectorLayer, field: str, grid: Georeferencing) -> pd.DataFrame:
-    kept = {column_key(name): name for name in content.table if column_key(name) in ("mapclass", "maparea")}
+    kept = {column_key(name): name for name in content.table if column_key(name) in _KEPT_FIELDS}
     shapes = pd.DataFrame({"feature": content.table.index.map(str), "file": content.name})
     for key, name in {"label": field, **kept}.items():
         shapes[key] = list(map(label_text, content.table[name].array))

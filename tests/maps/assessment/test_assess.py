@@ -213,13 +213,21 @@ def test_intervals_hold_the_truth(rng, shares, sizes, are_map_classes):
     assert low.min() >= 0 and high.max() <= 1
 
 
-def test_other_points_give_estimates_only_if_the_user_calls_them_random(tmp_path, rng):
-    path = write_map(tmp_path / "map.tif")
-    shapes = [(point(*pixel + 0.5), HALVES[*pixel]) for pixel in rng.integers(64, size=(200, 2))]
-    points = write_shapes(tmp_path / "a.geojson", shapes)
-    result = keras_rs.assess(path, points)
-    assert result.areas[ESTIMATES].isna().all(axis=None) and "--probability-sample" in result.next_step
-    assert keras_rs.assess(path, points, probability_sample=True).areas[ESTIMATES].notna().all(axis=None)
+def test_other_points_give_estimates_only_if_they_lie_as_random_ones_do(tmp_path, rng):
+    values = (np.indices((192, 192)) // 24).sum(axis=0).astype(np.uint8) % 3
+    path = write_map(tmp_path / "map.tif", values)
+
+    def has_estimates(pixels, **options):
+        shapes = [(point(row + 0.5, column + 0.5), values[row, column]) for row, column in pixels]
+        result = keras_rs.assess(path, write_shapes(tmp_path / "a.geojson", shapes), **options)
+        return result.areas[ESTIMATES].notna().any(axis=None)
+
+    grid = np.argwhere(np.ones((10, 10))) * 19 + 9
+    assert all(has_estimates(rng.integers(192, size=(count, 2))) for count in (100, 200, 500))
+    assert has_estimates(grid) and not has_estimates(grid, probability_sample=False)
+    centres = np.argwhere(np.ones((8, 8))) * 24 + 11
+    for chosen in (rng.integers((60, 192), size=(128, 2)), np.vstack([centres, centres + 2]), grid[:99]):
+        assert not has_estimates(chosen) and has_estimates(chosen, probability_sample=True)
     with pytest.raises(KerasRSError, match="is for points"):
         keras_rs.assess(path, path, probability_sample=True)
 
