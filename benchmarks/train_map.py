@@ -41,7 +41,7 @@ import keras_rs
 from keras_rs.maps.labels.opening import Labels, open_labels
 from keras_rs.maps.source import open_source
 from keras_rs.raster.georeferencing import WGS84, Georeferencing
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 
 # The raster, the training shapes and the reference.
 SITES = {

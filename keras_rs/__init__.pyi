@@ -5,8 +5,8 @@ from .backbones.builders import dinov2 as dinov2
 from .backbones.builders import mobilenet_v3 as mobilenet_v3
 from .backbones.builders import resnet50 as resnet50
 from .backbones.cell_probe import cell_probe as cell_probe
+from .benchmarking.benchmark import benchmark as benchmark
 from .benchmarking.reproduce import reproduce as reproduce
-from .benchmarking.runner import benchmark as benchmark
 from .classifier.scene_classifier import SceneClassifier as SceneClassifier
 from .errors import KerasRSError as KerasRSError
 from .errors import KerasRSWarning as KerasRSWarning
@@ -17,7 +17,7 @@ from .inference.embed import embed as embed
 from .inference.embed import find_similar as find_similar
 from .inference.explain import explain as explain
 from .inference.exporting.export import export as export
-from .inference.loading import load_model as load_model
+from .inference.load_model import load_model as load_model
 from .inference.predict import predict as predict
 from .maps.assessment.assess import assess as assess
 from .maps.assessment.assess import draw_sample as draw_sample

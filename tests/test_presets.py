@@ -4,7 +4,7 @@ import keras_rs
 from keras_rs.evaluation.leaks import seen_by
 from keras_rs.inference.saved import find_saved
 from keras_rs.presets import FOLDER, preset_names, preset_record
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.scenes.discovery.catalogue import CATALOGUE
 from keras_rs.scenes.loading import load_files
 from keras_rs.upgrades import upgraded

@@ -9,14 +9,14 @@ from pathlib import Path
 import pytest
 
 import keras_rs
-from keras_rs import KerasRSError, upgrades
+from keras_rs import KerasRSError
 from keras_rs.inference.saved import find_saved
 from keras_rs.models.registry import MODELS
 from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request
 from keras_rs.training.checkpoints import read_checkpoint, write_checkpoint
 from keras_rs.training.recipes import GeneralRecipe
-from keras_rs.upgrades import stored_results
+from keras_rs.upgrades import recipe_fields
 from tests.support import arrays, noted, scene_set, write_folder
 
 RELEASED = Path(__file__).parent / "released"
@@ -25,16 +25,18 @@ RELEASED = Path(__file__).parent / "released"
 @pytest.mark.parametrize("path", sorted(RELEASED.glob("format_*/*.keras")), ids=lambda path: path.stem)
 def test_a_stored_recipe_gains_every_field_that_was_added(path):
     missing = set(MODELS[path.stem].recipe("fast", {}).names()) - set(find_saved(path).metadata.recipe)
-    assert not missing, "Give these a row in upgrades._ADDED_SETTINGS."
+    assert not missing, "Give these a row in recipe_fields._ADDED_SETTINGS."
 
 
 def test_a_recipes_revision_follows_its_values_but_not_an_added_field(monkeypatch):
     recipe = asdict(GeneralRecipe(normalisation="z_score"))
-    assert stored_results.recipe_revision("mine", recipe) == "", "Give new fields a row in _ADDED_SETTINGS."
-    assert stored_results.recipe_revision("mine", recipe | {"jitter": 0.3}) != ""
-    monkeypatch.setattr(upgrades, "_ADDED_SETTINGS", [*upgrades._ADDED_SETTINGS, (3, ["own"], {"new": [1]})])
-    assert stored_results.recipe_revision("mine", recipe | {"new": (1,)}) == ""
-    assert stored_results.recipe_revision("mine", recipe | {"new": (2,)}) != ""
+    assert recipe_fields.recipe_revision("mine", recipe) == "", "Give new fields a row in _ADDED_SETTINGS."
+    assert recipe_fields.recipe_revision("mine", recipe | {"jitter": 0.3}) != ""
+    monkeypatch.setattr(
+        recipe_fields, "_ADDED_SETTINGS", [*recipe_fields._ADDED_SETTINGS, (3, ["own"], {"new": [1]})]
+    )
+    assert recipe_fields.recipe_revision("mine", recipe | {"new": (1,)}) == ""
+    assert recipe_fields.recipe_revision("mine", recipe | {"new": (2,)}) != ""
 
 
 @pytest.mark.parametrize("version", ["format_1", "format_2", "format_3"])

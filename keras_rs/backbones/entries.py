@@ -3,9 +3,9 @@
 from collections.abc import Container
 from dataclasses import replace
 
+from keras_rs.backbones.backbone_recipes import CheckpointRecipe, PretrainedRecipe
 from keras_rs.backbones.cell_probe_recipes import CELL_PROBE
 from keras_rs.backbones.hub import ZOO_WEIGHTS, is_backbone, model_name
-from keras_rs.backbones.recipes import CheckpointRecipe, PretrainedRecipe
 from keras_rs.training.architecture import Architecture
 
 _TRAINER = "keras_rs.training.transfer:fit"

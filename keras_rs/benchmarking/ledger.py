@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from keras_rs.benchmarking.documents import CURVE_FILES, SUMMARY_FILES, write_summary
 from keras_rs.benchmarking.results import has_value, new_row, read_results, results_table, trial_of
 from keras_rs.benchmarking.trials import UNFINISHED, Figures, Trial
-from keras_rs.benchmarking.writing import CURVE_FILES, SUMMARY_FILES, write_summary
 from keras_rs.errors import note, warn
 from keras_rs.outputs import PathLike, check_folder, staged, staged_file
 from keras_rs.runs.folder import locked

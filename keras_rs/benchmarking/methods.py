@@ -12,7 +12,7 @@ from keras_rs.errors import KerasRSError
 from keras_rs.models.registry import MODELS, Architecture, find_model, named_model
 from keras_rs.training.recipes import Recipe
 from keras_rs.training.settings import Settings
-from keras_rs.upgrades.stored_results import recipe_revision
+from keras_rs.upgrades.recipe_fields import recipe_revision
 
 Model = str | Callable[..., Any] | Architecture
 Models = Model | Sequence[Model] | Mapping[str, Model]

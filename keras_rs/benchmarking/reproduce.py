@@ -7,18 +7,18 @@ from typing import Any
 
 import pandas as pd
 
+from keras_rs.benchmarking.benchmark import Protocol, data_sets, name_of, run_methods
+from keras_rs.benchmarking.documents import as_markdown, markdown_table
 from keras_rs.benchmarking.ledger import open_ledger
 from keras_rs.benchmarking.methods import ComparedMethod, recipe_of, settings_text
 from keras_rs.benchmarking.published import published
 from keras_rs.benchmarking.results import results_table
-from keras_rs.benchmarking.runner import Protocol, data_sets, name_of, run_methods
 from keras_rs.benchmarking.significance import compare, interval
 from keras_rs.benchmarking.summary import Cells, mean_text
-from keras_rs.benchmarking.writing import as_markdown, markdown_table
 from keras_rs.errors import KerasRSError, keeping_warnings
 from keras_rs.models.papers import Claim, Paper, Table, Values, papers
 from keras_rs.outputs import PathLike, check_folder, staged_file
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.scenes.loading import SceneSource, as_scenes
 from keras_rs.training.settings import setting_text
 

@@ -60,7 +60,7 @@ def explain(
 ) -> None:
     """Draw a heat map of where the model saw each scene's class."""
     from keras_rs.inference.explain import INDEX, explanations
-    from keras_rs.raster.options import ReadOptions
+    from keras_rs.raster.read_options import ReadOptions
 
     count = sum(
         1 for _ in explanations(trained, inputs, out, class_name, overwrite, ReadOptions.of(**reading))

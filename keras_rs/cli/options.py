@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import click
 
 from keras_rs.errors import KerasRSError
-from keras_rs.raster.options import parse_bands, parse_nodata
+from keras_rs.raster.read_options import parse_bands, parse_nodata
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path, readable=False)

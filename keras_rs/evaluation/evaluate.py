@@ -14,7 +14,7 @@ from keras_rs.evaluation.leaks import seen_by
 from keras_rs.evaluation.metrics import Evaluation, MultiLabelEvaluation, measure, measure_labels
 from keras_rs.evaluation.renaming import ClassTable, merged, read_renames, renamed
 from keras_rs.evaluation.report import render_report
-from keras_rs.inference.loading import Trained
+from keras_rs.inference.load_model import Trained
 from keras_rs.inference.predict import predict_scenes
 from keras_rs.inference.trained import TrainedModel, open_trained
 from keras_rs.outputs import PathLike, check_folder, staged

@@ -7,7 +7,7 @@ from typing import Any
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.saved import Saved, find_saved
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.scenes.decoding import decode_files
 from keras_rs.scenes.discovery.listing import Entry
 from keras_rs.scenes.discovery.manifest import training_files

@@ -13,13 +13,13 @@ import pandas as pd
 from keras_rs.classifier.array_preparation import made_up_scenes
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.backbones import bare_backbone
-from keras_rs.inference.inputs import Images, Inputs, in_chunks
-from keras_rs.inference.loading import Trained
+from keras_rs.inference.images import Images, Inputs, in_chunks
+from keras_rs.inference.load_model import Trained
 from keras_rs.inference.saved import HUB, find_saved
 from keras_rs.inference.trained import TrainedModel
 from keras_rs.models.registry import named_model
 from keras_rs.outputs import PathLike, check_file, staged_file
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.scenes.loading import report_unreadable
 from keras_rs.tables import write_csv
 

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from keras_rs.errors import KerasRSError, first_few
-from keras_rs.inference.inputs import Images, Inputs, Reading
-from keras_rs.inference.loading import Trained
+from keras_rs.inference.images import Images, Inputs, Reading
+from keras_rs.inference.load_model import Trained
 from keras_rs.inference.trained import TrainedModel
 from keras_rs.outputs import PathLike, check_file, check_folder, staged
 from keras_rs.raster.missing import MIN_VALID_SHARE, valid_pixels
-from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.pictures import overlay, thumbnail
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.reader import open_raster
 from keras_rs.raster.writer import geotiff
 from keras_rs.scenes.loading import report_unreadable

@@ -11,14 +11,14 @@ import pandas as pd
 
 from keras_rs.classifier.novelty import warn_of_novelty
 from keras_rs.errors import KerasRSError, note, warn
-from keras_rs.inference.inputs import Images, Inputs, Reading, in_chunks
-from keras_rs.inference.loading import Trained
+from keras_rs.inference.images import Images, Inputs, Reading, in_chunks
+from keras_rs.inference.load_model import Trained
 from keras_rs.inference.trained import TrainedModel
 from keras_rs.inference.workers import connect, map_on_cluster
 from keras_rs.outputs import check_file, staged_file
 from keras_rs.progress import progress
 from keras_rs.raster.missing import MIN_VALID_SHARE
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.scenes.class_names import join_classes
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.tables import write_csv

@@ -16,7 +16,7 @@ from keras_rs.errors import KerasRSError, first_line
 from keras_rs.outputs import PathLike
 from keras_rs.presets import FOLDER, is_preset
 from keras_rs.upgrades import upgraded
-from keras_rs.upgrades.stored_models import record_from_card
+from keras_rs.upgrades.cards import record_from_card
 
 REMEDY = "Give a .keras file or a run folder that keras_rs wrote."
 HUB = "hf://"

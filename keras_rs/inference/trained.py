@@ -16,8 +16,8 @@ from keras_rs.classifier.array_preparation import Preparation, made_up_scenes
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.runner import Arrays, Runner, has_fixed_size
 from keras_rs.errors import KerasRSError
-from keras_rs.inference.exporting.opening import export_outputs
-from keras_rs.inference.loading import Trained, as_model, load_saved
+from keras_rs.inference.exporting.runtimes import export_outputs
+from keras_rs.inference.load_model import Trained, as_model, load_saved
 from keras_rs.inference.saved import Saved, find_saved
 from keras_rs.outputs import PathLike
 from keras_rs.raster.missing import from_valid_pixels

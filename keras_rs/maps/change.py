@@ -13,9 +13,9 @@ from keras_rs.maps.labels.opening import open_map
 from keras_rs.maps.labels.raster_labels import BLOCK, RasterLabels, finer_grid, placed
 from keras_rs.maps.labels.seen_ground import fingerprint, seen_ground, seen_tags
 from keras_rs.maps.legend import Legend, class_colours
+from keras_rs.maps.map_files import class_raster
 from keras_rs.maps.provenance import inherit_imagery
 from keras_rs.maps.source import small_cache
-from keras_rs.maps.writing import class_raster
 from keras_rs.outputs import PathLike, check_folder, staged_folder
 from keras_rs.progress import progress
 from keras_rs.raster.locations import RasterLike, local_files

@@ -24,7 +24,7 @@ from keras_rs.outputs import PathLike, check_folder, remove_sidecars, staged_fol
 from keras_rs.progress import progress
 from keras_rs.raster.choice import BandChoice
 from keras_rs.raster.locations import RasterLike, as_source
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.reader import Raster
 from keras_rs.raster.writer import write_scene
 from keras_rs.scenes.discovery.manifest import MANIFEST_NAME, read_manifest

@@ -13,25 +13,25 @@ import shapely
 
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.errors import KerasRSError, note
-from keras_rs.inference.loading import Trained
+from keras_rs.inference.load_model import Trained
 from keras_rs.inference.trained import TrainedModel, open_trained
 from keras_rs.inference.workers import connect
 from keras_rs.maps.labels.reprojection import is_on_earth, repaired, to_pixels
 from keras_rs.maps.labels.seen_ground import fingerprint, seen_tags
 from keras_rs.maps.labels.shape_labels import read_polygons
 from keras_rs.maps.legend import Colours, Legend, class_codes
+from keras_rs.maps.map_files import MapStyle, MapWriter, check_outputs, is_vector
 from keras_rs.maps.provenance import MapImagery, imagery_tags
 from keras_rs.maps.radiometry import choice_for_model, is_off
 from keras_rs.maps.refinement import Refinement
 from keras_rs.maps.source import check_sizes, open_ground, open_source
 from keras_rs.maps.tiling import Layout, ShareCompute
 from keras_rs.maps.windows import Cells, RasterReader, WindowStream, WindowTask, finished_rows
-from keras_rs.maps.writing import MapStyle, MapWriter, check_outputs, is_vector
 from keras_rs.outputs import PathLike, staged_together
 from keras_rs.raster.georeferencing import WGS84
 from keras_rs.raster.locations import RasterLike, as_source, local_files
 from keras_rs.raster.missing import MIN_VALID_SHARE
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.scenes.ground import Ground
 
 

@@ -19,10 +19,10 @@ from keras_rs.maps.source import open_ground
 from keras_rs.outputs import unstaged
 from keras_rs.raster.choice import BandChoice
 from keras_rs.raster.locations import RasterLike, Source, as_source, local_files
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.reader import Raster, open_raster_file
 from keras_rs.scenes.discovery.listing import printable
-from keras_rs.upgrades.stored_maps import upgraded_tags
+from keras_rs.upgrades import upgraded_tags
 
 
 class MapImagery(NamedTuple):
@@ -47,7 +47,7 @@ def imagery_tags(map: Path, imagery: MapImagery, image: Raster, choice: BandChoi
     if isinstance(source, Path):
         others = {
             name: [str(path) for path in getattr(options, name) if isinstance(path, Path)]
-            for name in ("with_rasters", "not_inputs")
+            for name in ("with_rasters", "label_files")
         }
         paths = {"raster": str(source.absolute()), **others}
         record["key"] = cache.key_of(paths)
@@ -88,7 +88,7 @@ def imagery_of(map: RasterLike, given: Sequence[RasterLike] = ()) -> list[MapIma
         source = as_source(given[number] if given else paths["raster"])
         is_own = isinstance(source, Path) and str(source.absolute()) == paths.get("raster")
         others = paths if is_own else {}
-        files = others.get("with_rasters", ()), None, None, False, others.get("not_inputs", ())
+        files = others.get("with_rasters", ()), None, None, False, others.get("label_files", ())
         options = ReadOptions().for_raster(*files)
         with open_ground(source, options) as image:
             is_alike = image.band_count == record.get("band_count")

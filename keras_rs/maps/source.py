@@ -17,8 +17,8 @@ from keras_rs.raster.assembly import on_grid
 from keras_rs.raster.choice import BandChoice, BandContext, choose_bands, fill_note
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.locations import Address, RasterLike, Source, as_source, source_name
-from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.ranges import Misfit, UnitCheck, sample_pixels
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.reader import Pixels, Raster, notes_of, open_raster, open_raster_file
 from keras_rs.raster.sources import is_image
 from keras_rs.raster.tags import Bands

@@ -21,7 +21,7 @@ from keras_rs.maps.tiling import Axis, Layout
 from keras_rs.progress import progress
 from keras_rs.raster.choice import BandChoice
 from keras_rs.raster.locations import Source
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.reader import Raster
 from keras_rs.raster.sources import gdal_settings
 from keras_rs.threads import map_ahead

@@ -22,10 +22,10 @@ from keras_rs.raster.bands import Band, dates_of, identified, numbered, sensors_
 from keras_rs.raster.combined import PATTERN_REMEDY, Interpolated, Mosaic, Stack, ground_shown
 from keras_rs.raster.fill import Unfilled
 from keras_rs.raster.locations import Address, Source, source_name
-from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.products import QualityFinder, looks_like_quality, quality_named
 from keras_rs.raster.providers import Quality
 from keras_rs.raster.raster import Raster, RasterFile
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.sources import is_cube, offline, open_dataset, variables_of
 from keras_rs.raster.views import Part, Screened, Warped, read_onto
 
@@ -58,7 +58,7 @@ class Assembly:
 
         def cleaned(scene: Raster) -> Raster:
             layers = [] if self.options.keep_clouds else find_quality(scene.files[0])
-            barred = self.options.not_inputs
+            barred = self.options.label_files
             return self.cleaned(scene, [(by_path.get(f, f), kind) for f, kind in layers if f not in barred])
 
         if len(files) == 1 and not is_cube(files[0]):

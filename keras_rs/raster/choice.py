@@ -23,7 +23,7 @@ from keras_rs.raster.bands import (
     undated,
 )
 from keras_rs.raster.imagery import Imagery
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.tags import Bands, Origin
 
 # Values overrule the likelier reading only if the other lies this many times nearer to the target's.

@@ -11,8 +11,8 @@ from keras_rs.raster.bands import Band, dates_of, day_number, layers_of
 from keras_rs.raster.choice import BandChoice, BandContext, choose_bands
 from keras_rs.raster.georeferencing import GRID_TOLERANCE
 from keras_rs.raster.imagery import LARGEST_VALUE
-from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.raster import Pixels, Raster, nodata_mask
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.survey import FILL_VALUES
 from keras_rs.raster.tags import Bands
 from keras_rs.raster.views import View, lying_under, read_onto, window_around

@@ -11,7 +11,7 @@ from keras_rs.errors import KerasRSError
 from keras_rs.raster.bands import Band, Scaling
 from keras_rs.raster.choice import BandChoice
 from keras_rs.raster.imagery import Imagery
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 
 # The usual ways to store one image, each with what leads to values from 0 to 1.
 _ADDED = 0.1  # By newer Sentinel-2 products.

@@ -22,8 +22,8 @@ from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.imagery import LARGEST_VALUE
 from keras_rs.raster.locations import Address, Held
 from keras_rs.raster.missing import valid_pixels
-from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.products import by_wavelength, product_bands
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.sources import GDAL_ERRORS, offline, open_address, open_dataset
 from keras_rs.raster.survey import Alpha, judge_alpha, lacking_bands, level_of
 from keras_rs.raster.tags import Bands, as_chip

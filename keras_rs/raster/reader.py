@@ -14,8 +14,8 @@ from keras_rs.raster.bands import Band, named
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.locations import Address, Held, RasterLike, Several, Source, Xarray, as_source
-from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.raster import Pixels, Raster, RasterFile
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.sources import files_behind, gdal_settings, raster_files
 from keras_rs.raster.stac import is_document, stac_raster
 from keras_rs.raster.tags import Bands
@@ -74,7 +74,7 @@ def _assembled(source: Source, assembly: Assembly, wanted: Sequence[Band]) -> Ra
     members = source.members if isinstance(source, Several) else (source,)
     if any(map(is_document, members)):
         return stac_raster(members, assembly, wanted)
-    barred = {key for file in assembly.options.not_inputs for key in files_behind(file)}
+    barred = {key for file in assembly.options.label_files for key in files_behind(file)}
     files: list[Path | Address] = []
     left_out: list[Path | Address] = []
     for member in members:

@@ -10,9 +10,9 @@ from rasterio.windows import Window, subdivide
 from keras_rs.errors import UnreadableError
 from keras_rs.raster.choice import BandChoice
 from keras_rs.raster.georeferencing import GRID_TOLERANCE, Georeferencing
-from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.providers import Quality
 from keras_rs.raster.raster import Pixels, Raster, nodata_mask
+from keras_rs.raster.read_options import ReadOptions
 
 # A raster may have more files than a process may open: 256 on macOS.
 _OPEN_FILES = 100

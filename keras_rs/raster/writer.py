@@ -18,8 +18,8 @@ from rasterio.io import DatasetWriter, MemoryFile
 from keras_rs.raster.bands import RGB
 from keras_rs.raster.choice import BandChoice
 from keras_rs.raster.georeferencing import Georeferencing
-from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.raster import Pixels, nodata_mask
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.tags import Bands, chip_tags
 
 

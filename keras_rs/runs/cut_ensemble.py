@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from keras_rs.errors import KerasRSError
-from keras_rs.inference.loading import Trained
+from keras_rs.inference.load_model import Trained
 from keras_rs.inference.trained import open_trained
 from keras_rs.models.registry import MODELS
 

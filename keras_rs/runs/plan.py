@@ -13,7 +13,7 @@ import tensorflow as tf
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import KerasRSError, first_few, note, warn
 from keras_rs.evaluation.leaks import seen_by
-from keras_rs.inference.loading import as_model
+from keras_rs.inference.load_model import as_model
 from keras_rs.inference.trained import TrainedModel
 from keras_rs.models.registry import MODELS
 from keras_rs.raster.imagery import Imagery
@@ -29,7 +29,7 @@ from keras_rs.training.job import Examples, Job
 from keras_rs.training.own_networks import builder_digest
 from keras_rs.training.recipes import GradientDescentRecipe, Recipe, example_weights
 from keras_rs.training.settings import setting_text
-from keras_rs.upgrades.stored_runs import class_order
+from keras_rs.upgrades import class_order
 
 _ADD_SOME = "Add some, or remove them."
 

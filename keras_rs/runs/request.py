@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from keras_rs.errors import KerasRSError
-from keras_rs.inference.loading import Trained
+from keras_rs.inference.load_model import Trained
 from keras_rs.inference.trained import TrainedModel
 from keras_rs.models.registry import MODELS, Architecture, find_model
 from keras_rs.training.cluster import read_cluster

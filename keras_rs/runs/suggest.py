@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from keras_rs.backbones.recipes import PretrainedRecipe
+from keras_rs.backbones.backbone_recipes import PretrainedRecipe
 from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.models.registry import find_model
 from keras_rs.outputs import PathLike, check_folder, staged_folder
 from keras_rs.pages.labelling import PAGE_NAME, Item, write_label_page
 from keras_rs.pages.rendering import data_uri
 from keras_rs.raster.imagery import Imagery
-from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.pictures import thumbnail
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.scenes.class_names import merge_spellings
 from keras_rs.scenes.discovery.manifest import read_answers
 from keras_rs.scenes.loading import as_scenes, load_files, local_path, reading_options

@@ -9,9 +9,9 @@ import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import note
-from keras_rs.inference.loading import Trained
+from keras_rs.inference.load_model import Trained
 from keras_rs.outputs import PathLike
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.runs.fit import fit_job
 from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request

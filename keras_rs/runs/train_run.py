@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from keras_rs.errors import first_few, keeping_warnings, note
-from keras_rs.inference.loading import Trained, load_model
+from keras_rs.inference.load_model import Trained, load_model
 from keras_rs.outputs import PathLike
 from keras_rs.runs.folder import TEACHING, Unfinished, check_run_folder, links_exactly, locked, stored_run
 from keras_rs.runs.request import Request
@@ -106,9 +106,9 @@ def train_run(
     from keras_rs.evaluation.leaks import unseen
     from keras_rs.runs.fit import fit_job
     from keras_rs.runs.plan import plan_job
+    from keras_rs.runs.run_files import write_run
     from keras_rs.runs.teaching import compare, teach
     from keras_rs.runs.train import load_validation
-    from keras_rs.runs.writing import write_run
 
     with locked(folder) if cluster.is_chief else nullcontext():
         if cluster.is_chief:  # Again, since another run may have ended while the scenes were read.

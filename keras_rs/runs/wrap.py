@@ -15,7 +15,7 @@ from keras_rs.layers.layout import standard_config
 from keras_rs.layers.precision import has_16_bits
 from keras_rs.raster.bands import RGB, named
 from keras_rs.raster.imagery import Imagery
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.scenes.loading import as_scenes
 from keras_rs.training.own_networks import copied
 from keras_rs.version import __version__

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from keras_rs.errors import KerasRSError, first_few
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.scenes.class_names import (
     SEPARATOR,
     checked_names,

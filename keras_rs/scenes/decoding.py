@@ -11,7 +11,7 @@ from keras_rs.errors import KerasRSError, UnreadableError
 from keras_rs.progress import progress
 from keras_rs.raster.bands import Band
 from keras_rs.raster.choice import BandChoice, BandContext
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.reader import Image, Pixels, read_image
 from keras_rs.raster.survey import level_of, sentinels_in
 from keras_rs.raster.tags import Bands

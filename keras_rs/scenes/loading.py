@@ -15,8 +15,8 @@ from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.outputs import PathLike
 from keras_rs.raster.bands import named
 from keras_rs.raster.imagery import Imagery
-from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.ranges import UnitCheck, sample_pixels
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.scenes.arrays import check_pairing, from_memory, is_labelled, is_random
 from keras_rs.scenes.checks import check_consistency, deviations, sparse_scenes
 from keras_rs.scenes.class_names import SEPARATOR, natural_order, spelling_key, split_classes

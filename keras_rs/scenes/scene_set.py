@@ -14,9 +14,9 @@ import numpy as np
 from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.raster.choice import BandChoice, BandContext, choose_bands, described
 from keras_rs.raster.imagery import Imagery
-from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.pictures import thumbnail
 from keras_rs.raster.ranges import sample_pixels
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.tags import Bands
 from keras_rs.scenes.class_names import checked_names, join_classes, respellings, split_classes
 from keras_rs.scenes.discovery.catalogue import DataSet

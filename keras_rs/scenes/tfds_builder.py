@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow_datasets as tfds
 
 from keras_rs.errors import KerasRSError
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.scenes.decoding import decode_files
 from keras_rs.scenes.discovery.catalogue import CATALOGUE
 from keras_rs.scenes.discovery.discover import discover

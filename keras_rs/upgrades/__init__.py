@@ -1,27 +1,29 @@
-"""Brings what earlier releases stored up to today's format. No other module knows an earlier one."""
+"""Brings what earlier releases stored up to today's format. No other package knows an earlier one."""
 
 import json
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Mapping
+from pathlib import PureWindowsPath
 from typing import Any, Literal
 
 from keras_rs.errors import KerasRSError
-from keras_rs.upgrades import (
-    paper_recipes,
-    stored_imagery,
-    stored_maps,
-    stored_models,
-    stored_runs,
-    transfer_recipes,
-)
+from keras_rs.upgrades.recipe_fields import added_settings
 
 FORMAT_VERSION = 4
 Stored = dict[str, Any]
 Kind = Literal["model", "run", "map run"]
-
-_NAMED = ("lpcnn", "hcsae", "gbrcn", "baseline", *transfer_recipes.NAMED)
-_ADDED_SETTINGS = [*paper_recipes.ADDED_SETTINGS, *transfer_recipes.ADDED_SETTINGS]
-_PARTS = (stored_models, stored_runs, stored_maps, stored_imagery)
-_STEPS = sorted((step for part in _PARTS for step in part.STEPS), key=lambda step: step[1])
+# Each field of a band, and the list that held it for all bands.
+_LISTS = {
+    "name": "band_names",
+    "common_name": "band_common_names",
+    "sensor": "band_sensors",
+    "unit": "band_units",
+    "date": "band_dates",
+    "source": "band_sources",
+    "scale": "band_scales",
+    "offset": "band_offsets",
+    "number": "source_bands",
+    **{name: name for name in ("mean", "std", "low", "high")},
+}
 
 
 def upgraded(kind: Kind, stored: Mapping[str, Any], what: str) -> Stored:
@@ -52,9 +54,59 @@ def _add_settings(kind: Kind, stored: Stored) -> None:
         holder["recipe"] = added_settings(model, 1, holder["recipe"]) | holder["recipe"]
 
 
-def added_settings(model: str, since: int, recipe: Container[str] = ()) -> Stored:
-    """The fields that a model's recipe has gained after a format, with their earlier behaviour."""
-    model = model.partition("+")[0]  # A variant has its model's recipe.
-    name = model if model in _NAMED else transfer_recipes.kind_of(model, recipe)
-    rows = [settings for version, models, settings in _ADDED_SETTINGS if version > since and name in models]
-    return {key: value for settings in rows for key, value in settings.items()}
+def _model_to_3(config: Stored) -> None:
+    metadata = config["metadata"]
+    if metadata["architecture"] == "cell_probe":
+        metadata["cell_size"] = metadata["recipe"]["stride"]
+
+
+def _export_to_4(config: Stored) -> None:
+    if "resizes" in config:  # An export's record.
+        config["takes_stored_values"] = False
+
+
+def _model_to_4(config: Stored) -> None:
+    imagery = config["metadata"]["imagery"]
+    lists = {field: values for field, key in _LISTS.items() if (values := imagery.pop(key, None))}
+    # Format 1 read no scale and offset tags, and format 2 no product's metadata.
+    imagery["units_from"] = "nothing"
+    if "scale" in lists:
+        imagery["units_from"] = "products" if "unit" in lists else "tags"
+    imagery["bands"] = [dict(zip(lists, values, strict=True)) for values in zip(*lists.values(), strict=True)]
+    # The second of two sources of one name was known by its whole path.
+    sources = list(dict.fromkeys(lists.get("source", ())))
+    for band in imagery["bands"]:
+        if band.get("source") and (name := PureWindowsPath(band["source"]).name) != band["source"]:
+            band["source"] = f"{name} ({sources.index(band['source'])})"
+
+
+def _run_to_3(identity: Stored) -> None:
+    identity["teacher"] = None
+    identity["settings"] = ["start"]  # Of the others, it is not known which the user named.
+
+
+def _run_to_4(identity: Stored) -> None:
+    identity["links_exactly"] = True  # Its split knew equal pixels and groups, but no copies or footprints.
+
+
+# What is stored, the format that a step leads to, and the step.
+_STEPS: list[tuple[Kind, int, Callable[[Stored], None]]] = [
+    ("model", 3, _model_to_3),
+    ("run", 3, _run_to_3),
+    ("model", 4, _export_to_4),
+    ("model", 4, _model_to_4),
+    ("run", 4, _run_to_4),
+    ("map run", 4, _run_to_4),
+]
+
+
+def class_order(identity: Mapping[str, Any], names: list[str], has_text_labels: bool) -> list[str]:
+    """Today's class names in the order that a run began with. Format 1 sorted text as 1, 10, 2."""
+    return sorted(names) if has_text_labels and "classes" not in identity else names
+
+
+def upgraded_tags(tags: dict[str, str]) -> dict[str, str]:
+    """A map's tags in today's format. Up to format 3, one tag held the way to its imagery."""
+    if "SOURCE_RASTER" in tags:
+        return {"IMAGERY": json.dumps([{"path": tags["SOURCE_RASTER"]}])} | tags
+    return tags

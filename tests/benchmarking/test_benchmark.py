@@ -5,7 +5,7 @@ import scipy.stats
 
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
-from keras_rs.benchmarking import runner
+from keras_rs.benchmarking import benchmark as runner
 from keras_rs.benchmarking.charts import Point, sweep_chart, sweeps, time_chart
 from keras_rs.benchmarking.published import published
 from keras_rs.benchmarking.significance import compare

@@ -5,7 +5,7 @@ import pytest
 from distributed import LocalCluster
 
 import keras_rs
-from keras_rs.benchmarking import runner
+from keras_rs.benchmarking import benchmark as runner
 from keras_rs.inference import workers
 from keras_rs.models.registry import MODELS
 from keras_rs.training.checkpoints import read_checkpoint, write_checkpoint

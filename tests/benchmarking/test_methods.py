@@ -9,12 +9,13 @@ import pandas as pd
 import pytest
 
 import keras_rs
-from keras_rs import KerasRSError, upgrades
+from keras_rs import KerasRSError
 from keras_rs.benchmarking import baselines
 from keras_rs.benchmarking.identity import identify
 from keras_rs.benchmarking.methods import plan_methods, revision
 from keras_rs.models.registry import MODELS
 from keras_rs.training.job import Job
+from keras_rs.upgrades import recipe_fields
 from tests.support import arrays, cli, scene_set, write_folder
 
 BUILDER = """
@@ -143,7 +144,9 @@ def test_a_changed_recipe_gets_rows_of_its_own_and_a_new_field_does_not(tmp_path
 
     first = rows_with(baselines.BaselineSettings())
     monkeypatch.setattr(
-        upgrades, "_ADDED_SETTINGS", [*upgrades._ADDED_SETTINGS, (3, ["baseline"], {"new_field": 1})]
+        recipe_fields,
+        "_ADDED_SETTINGS",
+        [*recipe_fields._ADDED_SETTINGS, (3, ["baseline"], {"new_field": 1})],
     )
     pd.testing.assert_frame_equal(rows_with(Extended()), first)
     both = rows_with(Extended(new_field=2))

@@ -14,10 +14,10 @@ import scipy.stats
 import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.benchmarking import trials
+from keras_rs.benchmarking.documents import latex
 from keras_rs.benchmarking.methods import plan_methods
 from keras_rs.benchmarking.results import COLUMNS, read_results, results_table
 from keras_rs.benchmarking.summary import sections
-from keras_rs.benchmarking.writing import latex
 from tests.support import arrays, cli, scene_set, write_folder, write_raster
 
 

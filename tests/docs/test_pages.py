@@ -67,7 +67,7 @@ def test_the_mapping_tutorial(demo):
     else:
         shorter = {
             "nc nc/landsat96_polygons.shp": "demo/orthophoto.tif demo/labels.geojson --set weights=none",
-            "nc/landsat96_points.shp": "demo/labels.geojson",
+            "nc/landsat96_points.shp": "demo/labels.geojson --include-seen",
         }
     follow("tutorials/polygons-to-map.md", shorter)
     assert json.loads(Path("assessment/metrics.json").read_text())["overall_accuracy"] > 0.5

@@ -9,7 +9,7 @@ from affine import Affine
 import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.inference.trained import TrainedModel
-from keras_rs.maps import tiling, windows, writing
+from keras_rs.maps import map_files, tiling, windows
 from keras_rs.raster.raster import RasterFile
 from tests.maps.drawing import box, corners, write_shapes
 from tests.raster.reading import ground
@@ -34,7 +34,7 @@ def raster(tmp_path):
 
 def test_the_aoi_limits_the_map_and_its_areas_and_changes_no_class(tmp_path, raster, model, monkeypatch):
     whole = keras_rs.map_raster(model, raster, tmp_path / "whole.tif")
-    monkeypatch.setattr(writing, "_BLOCK_WIDTH", 1)
+    monkeypatch.setattr(map_files, "_BLOCK_WIDTH", 1)
     aoi = write_shapes(tmp_path / "aoi.gpkg", [(box(0, 0, 34, 64), "")])
     areas = keras_rs.map_raster(model, raster, tmp_path / "part.tif", aoi=aoi)
     expected = classes(tmp_path / "whole.tif")

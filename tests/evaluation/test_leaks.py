@@ -14,7 +14,7 @@ import tensorflow as tf
 import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.evaluation.metrics import accuracy_interval
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.runs.plan import plan_job
 from keras_rs.runs.request import Request
 from keras_rs.runs.teaching import teach

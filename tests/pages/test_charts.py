@@ -1,7 +1,7 @@
 """The benchmark's page."""
 
 import keras_rs
-from keras_rs.benchmarking import charts, writing
+from keras_rs.benchmarking import charts, documents
 from tests.pages.browsing import Page
 from tests.support import textures
 
@@ -9,7 +9,7 @@ from tests.support import textures
 def test_a_bar_clears_the_dashed_line_where_the_table_has_a_small_p(browser, tmp_path, monkeypatch):
     drawn = []
     monkeypatch.setattr(
-        writing, "time_chart", lambda *given: drawn.append(charts.time_chart(*given)) or drawn[-1]
+        documents, "time_chart", lambda *given: drawn.append(charts.time_chart(*given)) or drawn[-1]
     )
     images, labels = textures(20)
     labels[::7] = labels[::7][::-1]  # No method gets every scene right.

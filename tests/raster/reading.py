@@ -5,13 +5,13 @@ import rasterio
 
 import keras_rs
 from keras_rs.maps.source import open_source
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from tests.support import CLASSES, arrays, noted, write_raster
 
 
-def options_of(with_rasters=(), aoi=None, mask=None, keep_clouds=False, not_inputs=(), **given):
+def options_of(with_rasters=(), aoi=None, mask=None, keep_clouds=False, label_files=(), **given):
     options = ReadOptions.of(**{"bands": None, "scale": 1, "offset": 0} | given)
-    return options.for_raster(with_rasters, aoi, mask, keep_clouds, not_inputs)
+    return options.for_raster(with_rasters, aoi, mask, keep_clouds, label_files)
 
 
 def read(path, imagery=None, window=None, **options):

@@ -10,7 +10,7 @@ import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.maps.source import open_source
 from keras_rs.raster.imagery import Imagery
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.writer import write_scene
 from tests.raster.reading import ground, imagery_of, mapped, read, write_tagged
 from tests.support import UTM, arrays, cli, noted, probabilities, train_tiny, write_raster

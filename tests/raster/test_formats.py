@@ -9,7 +9,7 @@ from rasterio.rpc import RPC
 import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.maps.source import open_source
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.reader import open_raster
 from keras_rs.raster.sources import is_image
 from keras_rs.raster.writer import write_scene

@@ -22,7 +22,7 @@ from keras_rs.maps.source import open_source
 from keras_rs.raster import views
 from keras_rs.raster.band_files import date_in
 from keras_rs.raster.bands import Band
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.reader import open_raster
 from keras_rs.raster.writer import write_scene
 from tests.raster.reading import options_of, read

@@ -6,8 +6,8 @@ import pytest
 import keras_rs
 from keras_rs import KerasRSError
 from keras_rs.raster.imagery import Imagery
-from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.ranges import UnitCheck
+from keras_rs.raster.read_options import ReadOptions
 from tests.raster.reading import ground, mapped, read
 from tests.support import UTM, write_raster
 

@@ -10,7 +10,7 @@ import keras_rs
 from keras_rs import KerasRSError, KerasRSWarning
 from keras_rs.errors import UnreadableError
 from keras_rs.raster.choice import BandContext, choose_bands
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.reader import read_image
 from keras_rs.raster.sources import is_image
 from tests.support import UTM, arrays, probabilities, write_raster

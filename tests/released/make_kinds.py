@@ -12,7 +12,17 @@ import rasterio
 
 import keras_rs
 from tests.backbones.checkpoints import write_checkpoint
-from tests.support import CLASSES, UTM, arrays, probabilities, scene, scene_set, several_labels, train_tiny, write_raster
+from tests.support import (
+    CLASSES,
+    UTM,
+    arrays,
+    probabilities,
+    scene,
+    scene_set,
+    several_labels,
+    train_tiny,
+    write_raster,
+)
 
 NO_DATA = 65535
 
@@ -34,7 +44,9 @@ def write_reflectance(folder, per_class, shape):
 
 def scaled(work):
     options = {"scale": 1e-4, "offset": -0.1, "nodata": NO_DATA, "bands": ["nir", "red", "green"]}
-    return train_tiny("lpcnn", keras_rs.load_scenes(write_reflectance(work, 4, (32, 32)), **options), epochs=6)
+    return train_tiny(
+        "lpcnn", keras_rs.load_scenes(write_reflectance(work, 4, (32, 32)), **options), epochs=6
+    )
 
 
 def wrapped(work):
@@ -99,7 +111,9 @@ def write_series(folder):
         for index, point in enumerate(sample["features"]):
             longitude, latitude = point["geometry"]["coordinates"]
             (x,), _ = rasterio.warp.transform(4326, UTM["crs"], [longitude], [latitude])
-            point["properties"]["label"] = CLASSES[(int(x - UTM["transform"].c) // 100 + (index % 9 == 0)) % 3]
+            point["properties"]["label"] = CLASSES[
+                (int(x - UTM["transform"].c) // 100 + (index % 9 == 0)) % 3
+            ]
         Path("sample.geojson").write_text(json.dumps(sample) + "\n")
         keras_rs.assess("run/map.tif", "sample.geojson").areas.to_csv("areas.csv", index=False)
         for name in ("run/model.keras", "run/map.tif", "sample.geojson", "areas.csv"):

@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 
 from keras_rs import KerasRSError, load_scenes
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.scenes.loading import as_scenes
 from tests.support import CLASSES, arrays, write_raster
 

@@ -14,15 +14,15 @@ from keras_rs.classifier.array_preparation import filled_and_resized, made_up_sc
 from keras_rs.errors import KerasRSError, keeping_warnings
 from keras_rs.inference.exporting.card import write_card
 from keras_rs.inference.exporting.formats import FORMATS, Export
-from keras_rs.inference.exporting.opening import open_signature, stored_values
-from keras_rs.inference.inputs import Images
-from keras_rs.inference.loading import Trained, load_saved
+from keras_rs.inference.exporting.runtimes import open_signature, stored_values
+from keras_rs.inference.images import Images
+from keras_rs.inference.load_model import Trained, load_saved
 from keras_rs.inference.saved import Saved, find_saved
 from keras_rs.inference.trained import TrainedModel
 from keras_rs.outputs import PathLike, check_folder, staged, staged_folder
 from keras_rs.presets import is_preset, preset_record
 from keras_rs.raster.imagery import Imagery
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.resampling import for_model
 from keras_rs.scenes.loading import report_unreadable
 from keras_rs.scenes.scene_set import SceneSet

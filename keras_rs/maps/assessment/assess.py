@@ -23,7 +23,7 @@ from keras_rs.maps.source import small_cache
 from keras_rs.outputs import PathLike, check_file, check_folder, staged_folder
 from keras_rs.pages.labelling import PAGE_NAME
 from keras_rs.raster.locations import RasterLike, local_files
-from keras_rs.upgrades.stored_maps import upgraded_tags
+from keras_rs.upgrades import upgraded_tags
 
 
 @keeping_warnings()

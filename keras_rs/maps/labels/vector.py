@@ -29,8 +29,8 @@ from keras_rs.tables import decode
 
 _ARCHIVES = (".zip", ".kmz", ".shz")
 _TABLES = (".csv", ".tsv", ".txt")
-_JSON = (".geojson", ".json")
-_UNREAD = (".geojsonl", ".gpx", ".tab", ".mif", ".dxf", ".sqlite", ".parquet", ".xlsx", ".xls", ".ods")
+_JSON = (".geojson", ".json", ".geojsonl", ".geojsons", ".ndjson", ".jsonl")
+_UNREAD = (".gpx", ".tab", ".mif", ".dxf", ".sqlite", ".parquet", ".xlsx", ".xls", ".ods")
 # GDAL picks its driver by the content, and some drivers fetch. So a file must start as its name says.
 _XML_ROOT = rb"(?s)\W*(?:<\?.*?\?>\s*|<!--.*?-->\s*)*<"
 _STARTS = {
@@ -204,7 +204,7 @@ def _read_with_gdal(path: Path, name: str, layer: str | None, **options: Any) ->
 
 
 def _checked_json(path: Path, name: str, encoding: str | None) -> str:
-    """The file's text. GDAL would fetch a CRS that it links to."""
+    """The text of a collection, or of a feature on each line. GDAL would fetch a CRS that it links to."""
 
     def check(members: dict[str, Any]) -> Any:
         crs = next((value for key, value in members.items() if key.lower() == "crs"), None)
@@ -212,12 +212,12 @@ def _checked_json(path: Path, name: str, encoding: str | None) -> str:
             raise KerasRSError(f"{name} only links to its CRS. Export it with an EPSG code.")
         return {key: value for key, value in members.items() if key not in ("features", "coordinates")}
 
-    text = decode(path.read_bytes(), name, encoding).strip()
+    text = decode(path.read_bytes(), name, encoding).strip("\x1a\x1e \t\r\n")
     try:
-        json.loads(text, object_hook=check)
+        json.loads("[" + re.sub(r"}\s*\n\x1e?{", "},\n{", text) + "]", object_hook=check)
     except json.JSONDecodeError as error:
         raise KerasRSError(f"{name} is not GeoJSON ({error}). Export it again.") from None
-    return text
+    return text if text.startswith("{") else f'{{"type": "FeatureCollection", "features": {text}}}'
 
 
 def _read_kml(path: Path, name: str, layer: str | None, work: Path) -> VectorLayer:

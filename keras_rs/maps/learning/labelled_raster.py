@@ -22,8 +22,8 @@ from keras_rs.raster.choice import described
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.locations import Source
 from keras_rs.raster.missing import valid_pixels, without_gaps
-from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.ranges import sample_pixels
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.reader import Image, Pixels, read_image
 from keras_rs.raster.writer import write_scene
 from keras_rs.scenes.decoding import decode_images

@@ -17,6 +17,7 @@ from keras_rs.maps.labels.opening import LabelSource, check_unseen, label_source
 from keras_rs.maps.labels.raster_labels import RasterLabels
 from keras_rs.maps.learning.labelled_raster import LabelledRaster, open_complete_bands
 from keras_rs.maps.legend import Colours, Legend, class_codes
+from keras_rs.maps.map_files import MapStyle
 from keras_rs.maps.map_raster import write_map
 from keras_rs.maps.pages.advice import ADVICE_NAME, DISPUTED_NAME, MapRecord, write_map_report
 from keras_rs.maps.pages.backdrop import Backdrop
@@ -24,11 +25,10 @@ from keras_rs.maps.pages.map_report import FILE_NAMES
 from keras_rs.maps.sieve import check_min_area
 from keras_rs.maps.source import check_sizes
 from keras_rs.maps.tiling import Layout
-from keras_rs.maps.writing import MapStyle
 from keras_rs.outputs import PathLike, check_folder, remove_sidecars, staged
 from keras_rs.pages.labelling import PAGE_NAME
 from keras_rs.raster.locations import RasterLike, as_source
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.runs.folder import Unfinished, is_unfinished, locked
 from keras_rs.runs.request import Request
 from keras_rs.scenes.class_names import spelling_key

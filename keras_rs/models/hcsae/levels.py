@@ -15,7 +15,7 @@ from keras_rs.errors import KerasRSError
 from keras_rs.layers.layout import standard_config
 from keras_rs.models.hcsae.layers import ConvolutionalEncoder, SparseAutoEncoder, ZCAWhitening
 from keras_rs.models.hcsae.recipes import RECIPES, HCSAERecipe
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.scenes.arrays import as_arrays
 from keras_rs.scenes.loading import load_files, load_scenes, local_path
 from keras_rs.scenes.orientations import dihedral

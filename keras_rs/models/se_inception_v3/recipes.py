@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
-from keras_rs.backbones.recipes import PretrainedRecipe
+from keras_rs.backbones.backbone_recipes import PretrainedRecipe
 from keras_rs.raster.imagery import Imagery
 from keras_rs.training.recipes import Freeze
 from keras_rs.training.settings import AUTO, Auto, Count, Positive, Share

@@ -207,6 +207,9 @@ def test_the_encoding_can_be_given(tmp_path):
         ("x,y,class", "{lon},{lat},{name}", "utf-8"),
         ("WKT,class", "POINT Z ({x} {y} 0),{name}", "utf-8"),
         ("Easting (m),Northing (m),class", "{x},{y},{name}", "utf-8"),
+        ("Easting,Northing,class", '"{x:,}","{y:,}",{name}', "utf-8"),
+        ("plot,center_lat,center_lon,class", "1,{lat}° N,{lon}E,{name}", "utf-8"),
+        ("class,.geo", '{name},"{{""type"":""Point"",""coordinates"":[{lon},{lat}]}}"', "utf-8"),
         ("plot,decimalLatitude,decimalLongitude,class", "1,{lat},{lon},{name}", "utf-8"),
     ],
 )
@@ -230,8 +233,7 @@ def test_a_table_of_points(tmp_path, header, row, encoding):
 @pytest.mark.parametrize("row", ["500,080;5,299,840", "500.080;5.299.840,0", "500 080,000;5 299 840,000"])
 def test_a_mark_for_thousands_is_not_a_decimal_mark(tmp_path, row):
     (tmp_path / "a.csv").write_text(f"x;y;label\n{row};eau\n")
-    with pytest.raises(KerasRSError, match="line 2 has no plain position"):
-        cut(tmp_path / "a.csv")
+    assert cut(tmp_path / "a.csv") == {"eau": [(64, 24)]}
 
 
 def test_a_table_in_another_crs_and_its_faults(tmp_path):
@@ -241,11 +243,11 @@ def test_a_table_in_another_crs_and_its_faults(tmp_path):
     with noted("`crs`"), pytest.raises(KerasRSError, match="outside the raster"):
         cut(path)
     for text, cause in (
-        ("lon,lat,label\n15°30',47,a", "line 2 has no plain position"),
+        ("lon,lat,label\n15°30',47,a", "line 2 has the coordinate"),
         ("a,b,label\n1,2,a", "no header"),
-        ("wkt,label\nsomewhere,a", "line 2 has no plain position"),
+        ("wkt,label\nsomewhere,a", "line 2 has a geometry"),
         (f"lon,lat,label\n{LATS[0]},{LONS[0]},a", "longitude or easting comes first"),
-        (f"lon,lat,label\n{LONS[0]}W,{LATS[0]}N,a", "line 2 has no plain position"),
+        (f"lon,lat,label\n{LONS[0]}W,{LATS[0]}N,a", "outside the raster"),
     ):
         path.write_text(text, "utf-8")
         with pytest.raises(KerasRSError, match=cause):
@@ -348,6 +350,12 @@ def test_each_shape_keeps_the_id_that_a_gis_shows(tmp_path):
     sources = [write_shapes(tmp_path / "a.shp", POLYGONS), tmp_path / "b.json"]
     with open_labels(sources, grid()) as labels:
         assert labels.shapes["feature"].tolist() == ["0", "1", "40", "17"]
+
+
+def test_geojson_with_a_feature_on_each_line(tmp_path):
+    features = json.loads(write_shapes(tmp_path / "a.geojson", POLYGONS).read_text("utf-8"))["features"]
+    (tmp_path / "a.geojsonl").write_text("\n".join(map(json.dumps, features)))
+    assert cut(tmp_path / "a.geojsonl") == IN_POLYGONS
 
 
 @pytest.mark.parametrize("y", [100, -100])

@@ -21,7 +21,7 @@ from keras_rs.maps.learning.candidates import Candidate, compare, probe_candidat
 from keras_rs.maps.learning.labelled_raster import LabelledRaster, open_complete_bands
 from keras_rs.maps.tiling import Layout
 from keras_rs.models.registry import MODELS
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from tests.pages.browsing import LabelPage
 from tests.support import CLASSES, UTM, cli, noted, scene, snapshot, write_raster
 

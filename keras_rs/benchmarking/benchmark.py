@@ -30,7 +30,7 @@ from keras_rs.errors import KerasRSError, keeping_warnings
 from keras_rs.inference.workers import cluster_failures, connect, wait_for_any
 from keras_rs.models.registry import find_model
 from keras_rs.outputs import PathLike
-from keras_rs.raster.options import ReadOptions
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.scenes.checks import deviations
 from keras_rs.scenes.discovery.catalogue import CATALOGUE, catalogued
 from keras_rs.scenes.loading import SceneSource, as_scenes, is_split_pair, is_tfds

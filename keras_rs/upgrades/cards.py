@@ -1,37 +1,17 @@
-"""What earlier releases stored in models and exports."""
+"""The record that an export of format 1 lacks."""
 
 import html
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from keras_rs.errors import KerasRSError, note
 
-Stored = dict[str, Any]
 
-
-def _model_to_3(config: Stored) -> None:
-    metadata = config["metadata"]
-    if metadata["architecture"] == "cell_probe":
-        metadata["cell_size"] = metadata["recipe"]["stride"]
-
-
-def _export_to_4(config: Stored) -> None:
-    if "resizes" in config:  # An export's record.
-        config["takes_stored_values"] = False
-
-
-# What is stored, the format that a step leads to, and the step.
-STEPS: list[tuple[str, int, Callable[[Stored], None]]] = [
-    ("model", 3, _model_to_3),
-    ("model", 4, _export_to_4),
-]
-
-
-def record_from_card(path: Path, entries: Mapping[str, str]) -> Stored:
-    """The record that an export of format 1 lacks, from its class names, its STAC item and its page."""
+def record_from_card(path: Path, entries: Mapping[str, str]) -> dict[str, Any]:
+    """Reads it from the export's class names, its STAC item and its page."""
     item, card = (path.with_name(f"{path.name}.{suffix}") for suffix in ("stac.json", "card.html"))
     if "class_names" in entries:
         names = json.loads(entries["class_names"])

@@ -16,8 +16,8 @@ from keras_rs.outputs import PathLike
 from keras_rs.progress import progress
 from keras_rs.raster.choice import BandContext, choose_bands
 from keras_rs.raster.imagery import Imagery
-from keras_rs.raster.options import ReadOptions
 from keras_rs.raster.ranges import UnitCheck, sample_pixels
+from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.reader import Image, read_image
 from keras_rs.scenes.decoding import array_image
 from keras_rs.scenes.frames import rows_of

@@ -25,7 +25,7 @@ class ReadOptions:
         with_rasters: Rasters whose bands are added. This and the rest concern one large raster, and no scene.
         aoi, mask: The ground of interest, and ground to leave out.
         keep_clouds: Whether the quality layers are ignored.
-        not_inputs: Files that serve as labels, reference or mask, and so are never bands.
+        label_files: Files that serve as labels, reference or mask, and so are never bands.
     """
 
     bands: tuple[int | str, ...] | None = None
@@ -38,7 +38,7 @@ class ReadOptions:
     aoi: Any = None
     mask: Any = None
     keep_clouds: bool = False
-    not_inputs: tuple[Path, ...] = ()
+    label_files: tuple[Path, ...] = ()
 
     @classmethod
     def of(
@@ -59,7 +59,12 @@ class ReadOptions:
         return cls(picked, float(scale), float(offset), skip_unreadable, parse_nodata(nodata), encoding)
 
     def for_raster(
-        self, with_rasters: RasterLike, aoi: Any, mask: Any, keep_clouds: bool, not_inputs: Sequence[Any] = ()
+        self,
+        with_rasters: RasterLike,
+        aoi: Any,
+        mask: Any,
+        keep_clouds: bool,
+        label_files: Sequence[Any] = (),
     ) -> Self:
         """Adds a user's arguments for one large raster. Paths become absolute, for the sake of workers."""
         if not isinstance(with_rasters, list | tuple):
@@ -70,7 +75,9 @@ class ReadOptions:
             aoi=_absolute(aoi),
             mask=_absolute(mask),
             keep_clouds=keep_clouds,
-            not_inputs=tuple(path for path in map(_absolute, (*not_inputs, mask)) if isinstance(path, Path)),
+            label_files=tuple(
+                path for path in map(_absolute, (*label_files, mask)) if isinstance(path, Path)
+            ),
         )
 
     def for_scenes(self) -> dict[str, Any]:
