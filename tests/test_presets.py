@@ -7,7 +7,7 @@ from keras_rs.presets import FOLDER, preset_names, preset_record
 from keras_rs.raster.read_options import ReadOptions
 from keras_rs.scenes.discovery.catalogue import CATALOGUE
 from keras_rs.scenes.loading import load_files
-from keras_rs.upgrades import upgraded
+from keras_rs.upgrades.recipe_fields import added_settings
 
 
 def test_presets_are_small_and_recorded():
@@ -17,8 +17,7 @@ def test_presets_are_small_and_recorded():
         metadata = find_saved(name).metadata
         record = preset_record(name)
         assert list(metadata.class_names) == sorted(CATALOGUE[record["data_set"]].classes)
-        stored = {"metadata": {"architecture": metadata.architecture, "recipe": record["recipe"]}}
-        assert metadata.recipe == upgraded("model", stored, name)["metadata"]["recipe"]
+        assert metadata.recipe == added_settings(metadata.architecture, since=1) | record["recipe"]
         assert metadata.novelty is not None
         scene_count = CATALOGUE[record["data_set"]].scene_count - record["metrics"]["scene_count"]
         assert len(seen_by(find_saved(name))) == scene_count

@@ -19,7 +19,7 @@ _CLASSES = "keras_rs.models.serializable"
 
 def await_keras() -> None:
     """Registers our classes now if Keras is imported, and else when it is."""
-    if "keras" in sys.modules:
+    if sys.modules.get("keras"):
         importlib.import_module(_CLASSES)
     else:
         sys.meta_path.insert(0, _Watcher())
@@ -49,7 +49,7 @@ class _Watcher:
                     execute(module)
             finally:
                 self.unfinished.discard(name)
-            if not self.unfinished and "keras" in sys.modules and self in sys.meta_path:
+            if not self.unfinished and sys.modules.get("keras") and self in sys.meta_path:
                 # A new list, since another thread may be going through this one.
                 sys.meta_path = [finder for finder in sys.meta_path if finder is not self]
                 importlib.import_module(_CLASSES)

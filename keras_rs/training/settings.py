@@ -94,7 +94,7 @@ class Settings:
 
 
 def setting_text(value: Any) -> str:
-    """A value as `--set` takes it."""
+    """A value as the command line takes it."""
     if isinstance(value, tuple | list):
         return ",".join(map(setting_text, value))
     if isinstance(value, dict):

@@ -22,7 +22,9 @@ def test_a_record_equals_what_one_pass_measures(family):
     network = getattr(keras_rs, family)(3, (84, 84, 4), **SMALL[family])
     recorded = structure_of(network)
     inferred = structure_of(keras.Sequential([keras.Input((84, 84, 4)), network]))
-    measured = {stage.name.removeprefix(f"{family}/"): stage[1:4] for stage in inferred.stages}
+    # HCSAE's zooms share each encoder, so its record names the layer that passes on the first zoom's maps.
+    names = [stage.name.removeprefix(f"{family}/").replace("encoder", "codes") for stage in inferred.stages]
+    measured = {name: stage[1:4] for name, stage in zip(names, inferred.stages, strict=True)}
     assert measured == {stage.name: stage[1:4] for stage in recorded.stages}
     assert inferred.classifiers == [f"{family}/{name}" for name in recorded.classifiers]
     assert inferred.pixels == recorded.pixels

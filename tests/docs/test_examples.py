@@ -52,6 +52,7 @@ def files(tmp_path_factory, model_file):
 
 @pytest.mark.filterwarnings("ignore::keras_rs.KerasRSWarning")
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.slow
 def test_the_example_runs(name, files, tmp_path):
     tests = doctest.DocTestFinder().find(PUBLIC[name], name, globs={})
     assert any(test.examples for test in tests), "The docstring has no example."

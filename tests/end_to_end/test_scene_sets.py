@@ -138,7 +138,7 @@ def test_the_stac_card_is_true_distinct_and_holds_no_path(model_file, tmp_path, 
     properties = json.loads(text)["properties"]
     assert str(model_file.parent) not in text and properties["mlm:pretrained"]
     assert len({entry["name"] for entry in properties["mlm:output"][0]["classification:classes"]}) == 3
-    assert str(*options.values()) in str(properties["mlm:input"][0]["value_scaling"])
+    assert properties["mlm:input"][0]["value_scaling"] is None  # The export scales the values itself.
 
 
 def test_channels_first_in_the_keras_config_changes_nothing(tmp_path):

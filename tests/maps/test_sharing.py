@@ -143,6 +143,7 @@ def test_sharing_is_exact_with_a_downscale_and_gaps(tmp_path):
 
 
 @pytest.mark.parametrize("name", EACH_MODEL)
+@pytest.mark.slow
 def test_every_family_shares_with_nearly_the_same_answers(trained, name):
     model = trained(name)
     kind = choice(model, 8, approximate=True)

@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import keras_rs
 from keras_rs.models.registry import MODELS
@@ -11,6 +12,7 @@ from tests.support import UTM, arrays, start, write_folder, write_raster
 PAGE = Path(__file__).parents[2] / "docs" / "development.md"
 COMMANDS = """
 import keras_rs
+import pytest
 from keras_rs.cli import main
 assert keras_rs.__file__.startswith(__import__("os").getcwd())
 for command in (
@@ -24,6 +26,7 @@ for command in (
 """
 
 
+@pytest.mark.slow
 def test_a_family_is_one_file(tmp_path):
     package = shutil.copytree(Path(keras_rs.__file__).parent, tmp_path / "keras_rs")
     (package / "models" / "toy").mkdir()

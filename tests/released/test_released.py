@@ -61,6 +61,7 @@ def runs(request, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", INTERRUPTED)
+@pytest.mark.slow
 def test_each_way_to_fit_resumes_to_the_releases_result(runs, name):
     settings = json.loads(Path(name, "settings.json").read_text())
     before = read_checkpoint(Path(name, "checkpoint.npz"))
@@ -120,6 +121,7 @@ def test_a_model_of_train_map_gives_its_map(folder, name, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*unfamiliar")
 @pytest.mark.parametrize("folder", MAPS, ids=lambda folder: folder.parent.name)
+@pytest.mark.slow
 def test_an_unfinished_map_is_finished(folder, tmp_path):
     out = shutil.copytree(folder / "unfinished", tmp_path / "run")
     inputs = (folder / "ortho.tif", folder / "labels.geojson")

@@ -165,6 +165,7 @@ def test_the_command_takes_a_builder_from_a_file(tmp_path):
         find_model("no_such.module:builder")
 
 
+@pytest.mark.slow
 def test_a_sequential_of_three_layers_goes_the_whole_way(tmp_path):
     scenes, (images, labels) = scene_set(), arrays(2, seed=3)
     rows = keras_rs.benchmark(scenes, [small, "lpcnn"], 1, **QUICK)

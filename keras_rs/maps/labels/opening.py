@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,9 +24,13 @@ def label_sources(labels: LabelSource | Sequence[LabelSource]) -> list[Any]:
     """Checks one or several sources of labels, and lists them."""
     sources = labels if isinstance(labels, list | tuple) and labels else [labels]
     try:
-        return [source if is_frame(source) else as_source(source) for source in sources]
+        sources = [source if is_frame(source) else as_source(source) for source in sources]
     except KerasRSError as error:
         raise KerasRSError(f"Labels come as a file of shapes, a GeoDataFrame or a raster. {error}") from None
+    for source in sources:
+        if isinstance(source, Path) and not source.exists():
+            raise KerasRSError(f"{source} does not exist. Check the path.")
+    return sources
 
 
 @contextmanager

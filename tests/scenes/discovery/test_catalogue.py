@@ -64,7 +64,7 @@ def test_a_set_is_downloaded_once_split_by_its_protocol_and_flagged(served, tmp_
     assert served.requests == [ADDRESS] * 2
     for name in ("results.csv", "results.md", "report.html"):
         assert "32 px, not 600" in (tmp_path / "out" / name).read_text()
-    assert "26.26 (20% training" in (tmp_path / "out" / "results.md").read_text()
+    assert "26.26 (Cai et al., only with" in (tmp_path / "out" / "results.md").read_text()
 
 
 @pytest.mark.parametrize("fault", ["cut", "changed", "gone"])

@@ -115,7 +115,7 @@ def test_a_stray_value_in_a_class_column_is_named(tmp_path, cell):
 
 def test_a_split_groups_and_an_unused_class_go_with_class_columns(tmp_path):
     extra = {"ice": [0] * 6, "group": [0, 0, 1, 1, 1, 1], "set": ["test"] * 2 + ["train"] * 4}
-    with pytest.warns(KerasRSWarning, match="no scenes: the classes 'ice'"):
+    with noted("no scenes: the classes 'ice'"):
         test = load_scenes(manifest(tmp_path, FORMS["columns"] | extra), multi_label=True).split()[1]
     np.testing.assert_array_equal(in_file_order(test), TARGETS[:2])
 
