@@ -65,7 +65,7 @@ def check_loose_bands(entries: Sequence[Entry]) -> None:
             is_repeated = len(labels) == 1 and len(sets) > len({entry.label for entry in entries})
             are_one_place = are_layers(files) and not are_layers([files[0], other])
             is_unplaced = _relation(files) == "unplaced"
-            names = first_few((entry.name for entry in first.values()), 3)
+            names = first_few(("/".join(file.parts[-2:]) for file in files), 3)  # Reports repeat a warning.
             remedy = "give it a folder in its class's, with B1.tif, B2.tif, ..."
             if is_named and (are_one_place or is_unplaced):
                 raise KerasRSError(
