@@ -73,7 +73,9 @@ def ours(task: Task) -> Callable[[], float]:
     if task.model == "dinov2":
         network = keras_rs.dinov2(CLASSES, shape, classifier_activation=None)
     else:
-        network = keras_rs.lpcnn(CLASSES, classifier_activation=None, **LPCNNS[task.model])
+        network = keras_rs.lpcnn(
+            CLASSES, classifier_activation=None, include_preprocessing=False, **LPCNNS[task.model]
+        )
     image = np.random.default_rng(0).random(shape).astype(np.float16)
     return _training(task, network, image)
 
@@ -92,7 +94,7 @@ def _training(task: Task, network: Any, image: np.ndarray) -> Callable[[], float
     batches = Batches(
         lambda *_: (image,), np.eye(CLASSES, dtype=np.float32), np.ones(CLASSES, np.float32), size, 0
     )
-    batch = next(iter(batches.dataset(range(1), range(1), 1, crop=False)))
+    batch = next(iter(batches.dataset(range(1))))
     loop, schedule = GradientDescent(network, recipe, tf.distribute.get_strategy()), tf.constant([1e-5, 1.0])
     return lambda: sum(size for _ in range(task.scenes // size) if loop.step(batch, schedule).numpy().size)
 
