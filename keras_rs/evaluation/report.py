@@ -75,8 +75,8 @@ def _worst_mistakes(
     indexes = table.index[worst]
     columns = errors[worst].argmax(axis=1).tolist()
     heats: list[np.ndarray] = []
-    if names == list(trained.class_names):  # A merged class has no heat map.
-        with suppress(KerasRSError):  # Nor has an export, or a network without gradients.
+    if columns and not trained.is_export and names == list(trained.class_names):  # No merged class has one.
+        with suppress(KerasRSError):  # Nor has a network without gradients.
             heats = heat_maps(trained, map(scenes.pixels, indexes), columns)
     cards = []
     for row, index, column, heat in zip_longest(worst, indexes, columns, heats):

@@ -5,8 +5,19 @@ import pytest
 import keras_rs
 from keras_rs.benchmarking import reproduce
 from keras_rs.benchmarking.methods import recipe_of
+from keras_rs.models.papers import Claim, papers
+from tests.support import python, write_folder
+
+TWO_TABLES = """
 from keras_rs.models.papers import Claim, Table, papers
-from tests.support import cli, write_folder
+rows = {"rdsg": {"variant": "rdsg"}, "rdsf": {"variant": "rdsf"}}
+shortened = {"epochs": 9, "width": 0.1, "variant": "rdsg"}
+tables = [
+    Table("Heads", rows, [Claim("Pooling wins.", "rdsg", "beats", ["rdsf"])], shortened),
+    Table("Others", {"rdsg": {}, "LBP": {"model": "lbp"}}, [], shortened),
+]
+papers()["lpcnn"] = papers()["lpcnn"]._replace(tables=tables, shortened={})
+"""
 
 
 @pytest.mark.parametrize("recipe", ["fast", "best", "paper"])
@@ -23,16 +34,12 @@ def test_every_table_has_distinct_rows_that_its_recipe_accepts(model, recipe):
 
 @pytest.mark.slow
 def test_tables_share_their_runs_and_stand_beside_the_published_figures(tmp_path, monkeypatch):
-    rows = {"rdsg": {"variant": "rdsg"}, "rdsf": {"variant": "rdsf"}}
-    shortened = {"epochs": 9, "width": 0.1, "variant": "rdsg"}
-    tables = [
-        Table("Heads", rows, [Claim("Pooling wins.", "rdsg", "beats", ["rdsf"])], shortened),
-        Table("Others", {"rdsg": {}, "LBP": {"model": "lbp"}}, [], shortened),
-    ]
-    monkeypatch.setitem(papers(), "lpcnn", papers()["lpcnn"]._replace(tables=tables, shortened={}))
+    monkeypatch.setitem(papers(), "lpcnn", papers()["lpcnn"])  # So that it is put back.
+    exec(TWO_TABLES, {})
     data, out = write_folder(tmp_path / "scenes", 5), tmp_path / "out"
-    result = cli("reproduce", "lpcnn", "--out", out, "--data", data, "--set", "epochs=1")
-    assert "| Pooling wins. | undecided |" in result.stdout  # Three test scenes cannot tell.
+    command = TWO_TABLES + "from keras_rs.cli import main; main()"
+    printed = python(command, "reproduce", "lpcnn", "--out", out, "--data", data, "--set", "epochs=1")
+    assert "| Pooling wins. | undecided |" in printed  # Three test scenes cannot tell.
     written = (out / "results.csv").read_bytes()
     table = keras_rs.reproduce("lpcnn", out, data=data, epochs=1)
     assert (out / "results.csv").read_bytes() == written

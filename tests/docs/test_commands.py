@@ -81,4 +81,5 @@ def test_every_command_stands_in_a_block_that_runs():
     pages = [*DOCS.rglob("*.md"), DOCS.parent / "README.md"]
     texts = [page.read_text(encoding="utf-8") for page in pages]
     script = "".join(code for text in texts for language, _, code in blocks(text) if language == "sh")
-    assert {"demo", *re.findall(r"keras-rs ([\w-]+)", script)} == set(main.commands)
+    # `reproduce` takes hours, so test_reproduce.py starts it with two small tables.
+    assert {"demo", "reproduce", *re.findall(r"keras-rs ([\w-]+)", script)} == set(main.commands)

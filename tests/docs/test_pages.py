@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from keras_rs.scenes import synthetic
-from tests.docs.following import follow
+from tests.docs.following import DOCS, blocks, follow
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::keras_rs.KerasRSWarning")]
 
@@ -26,6 +26,18 @@ def demo(tmp_path, monkeypatch):
 def test_a_pages_python_runs(page, made, demo):
     follow(page, languages=["python"])
     assert Path(made).exists()
+
+
+def test_the_readme_s_plain_keras_learns(demo):
+    names = {}
+    (code,) = (
+        code
+        for language, _, code in blocks((DOCS.parent / "README.md").read_text("utf-8"))
+        if language == "python"
+    )
+    exec(code, names)
+    losses = names["model"].history.history["loss"]
+    assert losses[-1] < losses[0]
 
 
 def real(name):
@@ -56,7 +68,7 @@ def test_the_comparing_tutorial(few_scenes):
     }
     rows = follow("tutorials/compare-methods.md", shorter)[-1].splitlines()
     assert [row.split()[0] for row in rows[-2:]] == ["color_histogram", "lbp"]
-    assert "method & 1 per class & 5 per class" in Path("comparison/results.tex").read_text()
+    assert "Method & 1 per class & 5 per class" in Path("comparison/results.tex").read_text()
     assert Path("comparison/curve.png").exists()
 
 

@@ -30,7 +30,7 @@ pytestmark = [pytest.mark.xdist_group("train_map"), pytest.mark.filterwarnings("
 TRUTH = np.tile(np.arange(150) // 50, (130, 1))
 PIXELS = np.hstack([scene(label, np.random.default_rng(0), (130, 50)) for label in CLASSES])
 SQUARES = [(at, top, 50 * at + 15, 20) for at in range(3) for top in (10, 55, 100)]
-RELEASED = Path(__file__).parents[1] / "released" / "format_2" / "maps"
+RELEASED = Path(__file__).parents[2] / "released" / "format_2" / "maps"
 QUICK = {"weights": None, "tile": 8}
 
 
