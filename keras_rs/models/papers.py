@@ -70,5 +70,6 @@ def papers() -> dict[str, Paper]:
     for path in sorted(Path(__file__).parent.glob("*/experiments.toml")):
         facts = tomllib.loads(path.read_text(encoding="utf-8"))
         tables = [Table(**x | {"claims": [Claim(*claim) for claim in x["claims"]]}) for x in facts["tables"]]
-        by_model[path.parent.name] = Paper(**facts | {"tables": tables})
+        facts["tables"] = tables
+        by_model[path.parent.name] = Paper(**facts)
     return by_model
