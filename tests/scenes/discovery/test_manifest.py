@@ -22,8 +22,8 @@ ROWS = [
 
 def table(rows=ROWS, header=("path", "label"), delimiter=",", ending="\n"):
     text = io.StringIO()
-    csv.writer(text, delimiter=delimiter, lineterminator=ending).writerows([header, *rows])
-    return text.getvalue()
+    csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows([header, *rows])
+    return text.getvalue().replace("\n", ending)
 
 
 def entries(folder, content, **options):
