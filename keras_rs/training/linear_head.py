@@ -211,8 +211,8 @@ def _logistic_path(
         bias = np.full(data.targets.shape[1], _ABSENT_LOGIT, np.float32)
         bias[classes] = 0
         if len(classes) > 1:
-            # It warns of few scenes to a class, and of a fit that `iterations` ends.
-            with warnings.catch_warnings(action="ignore", category=UserWarning):
+            # It warns of few scenes to a class, of a fit that `iterations` ends, and from 1.10 on of `C`.
+            with warnings.catch_warnings(action="ignore"):
                 model.set_params(C=len(halves) / (decay * weights.sum())).fit(features, labels, weights)
             kernel[:, classes] = (halves * model.coef_).T
             bias[classes] = halves.ravel() * model.intercept_
