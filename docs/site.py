@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import click
-import griffe
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
@@ -75,15 +74,10 @@ def commands() -> str:
 
 def field_meanings(recipe: Settings) -> dict[str, str]:
     """What the docstrings of a recipe's classes say of its fields."""
-    docstrings = [griffe.Docstring(inspect.getdoc(kind) or "") for kind in reversed(type(recipe).__mro__)]
-    return {
-        name.strip(): " ".join(entry.description.split())
-        for docstring in docstrings
-        for section in docstring.parse("google", warnings=False)
-        if section.kind is griffe.DocstringSectionKind.attributes
-        for entry in section.value
-        for name in entry.name.split(",")
-    }
+    docstrings = "\n\n".join(inspect.getdoc(kind) or "" for kind in reversed(type(recipe).__mro__))
+    # An entry under "Attributes:" may describe several fields, and go on in lines that are indented further.
+    entries = re.findall(r"^    (\w+(?:, \w+)*): (.*(?:\n {8}.*)*)", docstrings, re.MULTILINE)
+    return {name: " ".join(text.split()) for names, text in entries for name in names.split(", ")}
 
 
 def recipes() -> str:

@@ -180,7 +180,7 @@ def class_rates(
 ) -> dict[str, dict[str, float | None]]:
     """Each class's precision, recall, F1 and support, from class indexes or from scenes x labels."""
     columns = metrics.precision_recall_fscore_support(
-        truth, guess, labels=np.arange(len(class_names)), zero_division=np.nan
+        truth, guess, labels=np.arange(len(class_names)), average=None, zero_division=np.nan
     )
     return {
         name: {
