@@ -49,11 +49,10 @@ def main(results: str, chart: str) -> None:
         accuracies = 100 * rows.loc[rows["model"] == name, "overall_accuracy"]
         point = milliseconds(name, few, test), accuracies.mean()
         print(f"{name},{point[0]:.1f},{point[1]:.2f}", flush=True)
-        axes.errorbar(*point, accuracies.std(), fmt="o", color="tab:blue", capsize=3)
-        axes.annotate(name, point, (6, 4), textcoords="offset points")
+        axes.errorbar(*point, accuracies.std(), fmt="o", capsize=3, label=name)
     axes.set(xscale="log", xlabel="milliseconds of one core, for a scene", ylabel="accuracy (%)")
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.margins(x=0.18)
+    axes.legend(loc="center left")
     axes.grid(alpha=0.3)
     figure.savefig(chart, dpi=130)
 

@@ -264,7 +264,8 @@ def _is_telling(labels: Sequence[_Label], position: int) -> bool:
 def day_number(date: str) -> int:
     """The days since 1970 of a day, or of the middle of a month or a year."""
     period = np.datetime64(date)
-    first, after = np.array([period, period + 1]).astype("datetime64[D]").astype(int)
+    following = period + np.timedelta64(1, np.datetime_data(period.dtype)[0])
+    first, after = np.array([period, following]).astype("datetime64[D]").astype(int)
     return int(first + after - 1) // 2
 
 
