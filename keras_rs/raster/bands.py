@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -264,7 +264,8 @@ def _is_telling(labels: Sequence[_Label], position: int) -> bool:
 def day_number(date: str) -> int:
     """The days since 1970 of a day, or of the middle of a month or a year."""
     period = np.datetime64(date)
-    following = period + np.timedelta64(1, np.datetime_data(period.dtype)[0])
+    unit: Any = np.datetime_data(period.dtype)
+    following = period + np.timedelta64(1, unit)
     first, after = np.array([period, following]).astype("datetime64[D]").astype(int)
     return int(first + after - 1) // 2
 
