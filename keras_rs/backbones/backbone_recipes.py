@@ -62,9 +62,7 @@ class PretrainedRecipe(TransferRecipe):
         if is_preset(self.weights):
             raise KerasRSError(f"{self.weights} is a trained model. Give it as `start`, not as `weights`.")
         size = self.size
-        if (
-            not size
-        ):  # Pretrained filters expect objects at about 224 px, so scenes are enlarged, up to twice.
+        if not size:  # Pretrained filters expect objects at about 224 px, so scenes are enlarged.
             smallest, largest, step = self.sizes()
             side = math.sqrt(math.prod(imagery.tile_size))
             size = min(max(math.ceil(2 * side / step) * step, smallest), largest)
@@ -275,6 +273,14 @@ class CheckpointRecipe(PretrainedRecipe):
         scales, offsets = np.array(imagery.physical_units)[self._band_indexes(imagery)].T
         unit = _COUNT if self.units == "counts" else 1
         return (mean * unit - offsets) / scales, std * unit / scales
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuickRecipe(CheckpointRecipe):
+    """A backbone that sees scenes at 160 px at most, which is half the work of 224 px."""
+
+    def sizes(self) -> tuple[int, int, int]:
+        return 96, 160, 32
 
 
 def _is_reflectance(mean: Sequence[float], std: Sequence[float]) -> bool:

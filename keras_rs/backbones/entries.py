@@ -3,7 +3,7 @@
 from collections.abc import Container
 from dataclasses import replace
 
-from keras_rs.backbones.backbone_recipes import CheckpointRecipe, PretrainedRecipe
+from keras_rs.backbones.backbone_recipes import CheckpointRecipe, PretrainedRecipe, QuickRecipe
 from keras_rs.backbones.cell_probe_recipes import CELL_PROBE
 from keras_rs.backbones.hub import ZOO_WEIGHTS, is_backbone, model_name
 from keras_rs.training.architecture import Architecture
@@ -27,7 +27,8 @@ BACKBONES = (
         "Howard et al. 2019, Searching for MobileNetV3",
         "keras_rs.backbones.builders:mobilenet_v3",
         _TRAINER,
-        _recipes(CheckpointRecipe(weights=ZOO_WEIGHTS["mobilenet_v3"], views=1), best_views=8),
+        _recipes(CheckpointRecipe(weights=ZOO_WEIGHTS["mobilenet_v3"]), best_views=8)
+        | {"fast": QuickRecipe(weights=ZOO_WEIGHTS["mobilenet_v3"], views=1)},
         {"weights": None, "blocks": 4, "size": 32},
     ),
     Architecture(

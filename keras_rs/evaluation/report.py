@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from keras_rs.backbones.backbone_recipes import PretrainedRecipe
 from keras_rs.classifier.history import curves
 from keras_rs.errors import KerasRSError
 from keras_rs.evaluation.label_errors import find_suspects
@@ -41,10 +42,12 @@ def render_report(
         from keras_rs.evaluation.filters import filter_pictures  # It starts TensorFlow.
 
         filters = filter_pictures(trained.model.network)
+    is_probe = trained.metadata.recipe.get("method") == "probe"
     return render_page(
         "evaluation/report.html",
         metadata=public_metadata(trained.metadata),
         weights=None if trained.is_export else trained.model.count_params(),
+        unused=PretrainedRecipe.FINE_TUNING_FIELDS if is_probe else (),
         result=evaluation,
         record=record,
         curves=None if history is None or history.empty else data_uri(curves(history)),

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import keras
 import numpy as np
 import pytest
@@ -64,6 +66,21 @@ def test_a_cached_trunk_trains_as_an_uncached_one(bands):
 def test_all_blocks_serve_a_ridge_regression(settings, count, expected):
     recipe = MODELS["dinov2"].recipe("fast", settings).resolved(IMAGERY, count)
     assert (recipe.probe, recipe.features) == expected
+
+
+@pytest.mark.parametrize(
+    ("recipe", "side", "size"), [("fast", 64, 128), ("fast", 256, 160), ("best", 256, 224)]
+)
+def test_the_quick_backbone_sees_fewer_pixels_unless_it_is_to_do_its_best(recipe, side, size):
+    imagery = replace(IMAGERY, tile_size=(side, side))
+    assert MODELS["mobilenet_v3"].recipe(recipe, {"weights": None}).resolved(imagery, 100).size == size
+
+
+def test_the_report_of_a_probe_lists_no_setting_of_fine_tuning(tmp_path):
+    model = train_tiny("resnet50", scene_set(2))
+    keras_rs.evaluate(model, scene_set(2), tmp_path, include_seen=True)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert ">method<" in page and ">learning_rate<" not in page
 
 
 @pytest.mark.parametrize(
