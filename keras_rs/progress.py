@@ -51,7 +51,8 @@ class _Lines:
     ) -> None:
         self.title = title
         self.total = total
-        self.first = self.done = done
+        self.done = done
+        self.first_step: tuple[float, int] | None = None
         self.show = show
         self.every = every
         self.note = ""
@@ -61,9 +62,13 @@ class _Lines:
     def __call__(self, steps: int = 1, note: str = "") -> None:
         self.done += steps
         self.note = note
-        if time.monotonic() >= self.due and self.done > self.first:
+        if self.first_step is None:  # It may have traced or converted a network, so it tells no pace.
+            self.first_step = time.monotonic(), self.done
+            self.due = max(self.due, time.monotonic() + min(self.every, 1))
+        since, done_then = self.first_step
+        if time.monotonic() >= self.due and self.done > done_then:
             self.due = time.monotonic() + self.every
-            pace = (time.monotonic() - self.start) / (self.done - self.first)
+            pace = (time.monotonic() - since) / (self.done - done_then)
             left = timedelta(seconds=round(pace * max(self.total - self.done, 0)))
             self.show(f"{self.title}: {self.done / self.total:.0%}, {left} left {note}".rstrip())
 

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from keras_rs.pages.figures import Figure
 
 _COLOURS = {"": "#1f6f8b", "val_": "#d9822b"}
-_AXIS_NAMES = {"epoch": "epoch", "round": "boosting round"}
+_AXIS_NAMES = {"epoch": "epoch", "round": "boosting round", "softmax": "step to a weaker weight decay"}
 
 
 def curves(history: pd.DataFrame) -> Figure:
