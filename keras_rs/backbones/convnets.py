@@ -33,9 +33,8 @@ class _Parts:
         checkpoint = self.checkpoint
         initializer = "zeros"
         if not checkpoint.tensors:
-            scale = (
-                2 if filters else 2 * x.shape[-1]
-            )  # Keras counts all channels as a depthwise one's inputs.
+            # Keras counts all channels as a depthwise convolution's inputs.
+            scale = 2 if filters else 2 * x.shape[-1]
             initializer = keras.initializers.VarianceScaling(scale, seed=next(self.seeds))
         if filters:
             layer = layers.Conv2D(filters, side, stride, kernel_initializer=initializer, name=name, **options)

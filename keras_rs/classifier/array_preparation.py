@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
-import cv2
 import numpy as np
 
 from keras_rs.raster.imagery import LARGEST_VALUE, Imagery
-
-_OPENCV_BANDS = 4
+from keras_rs.raster.resampling import resized
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ class Preparation:
         if self.downscale > 1:
             height, width = (side // self.downscale for side in size)
             whole_blocks = scene[: height * self.downscale, : width * self.downscale]
-            scene = _resized(whole_blocks, (height, width), by_area=True)
+            scene = resized(whole_blocks, (height, width), by_area=True)
         # Along whole rows, NumPy is several times faster than along three bands.
         centre, spread = (
             np.tile(np.array(values, "f"), scene.shape[1]) for values in (self.centre, self.spread)
@@ -58,7 +56,7 @@ def filled_and_resized(scene: np.ndarray, fill: Sequence[float], size: Sequence[
     scene = np.asarray(scene, np.float32)
     if not -LARGEST_VALUE < scene.min() <= scene.max() < LARGEST_VALUE:
         scene = np.where(np.abs(scene) < LARGEST_VALUE, scene, np.array(fill, np.float32))
-    return scene if scene.shape[:2] == tuple(size) else _resized(scene, size)
+    return scene if scene.shape[:2] == tuple(size) else resized(scene, size)
 
 
 def made_up_scenes(imagery: Imagery, contrasts: Sequence[float] = (1, 1, 1, 1)) -> np.ndarray:
@@ -66,15 +64,9 @@ def made_up_scenes(imagery: Imagery, contrasts: Sequence[float] = (1, 1, 1, 1)) 
     random = np.random.default_rng(0)
 
     def noise(side: int) -> np.ndarray:
-        return _resized(random.normal(size=(side, side, imagery.band_count)), imagery.tile_size)
+        return resized(random.normal(size=(side, side, imagery.band_count)), imagery.tile_size)
 
     mixed = np.stack([contrast * sum(map(noise, (2, 8, 32, 128))) / 2 for contrast in contrasts])
     if not any(imagery.std):  # A wrapped network may come without statistics.
         return (128 + 40 * mixed).clip(0, 255).astype(np.float32)
     return np.clip(imagery.mean + mixed * imagery.std, imagery.low, imagery.high).astype(np.float32)
-
-
-def _resized(scene: np.ndarray, size: Sequence[int], by_area: bool = False) -> np.ndarray:
-    method = cv2.INTER_AREA if by_area else cv2.INTER_LINEAR
-    parts = (scene[..., first : first + _OPENCV_BANDS] for first in range(0, scene.shape[2], _OPENCV_BANDS))
-    return np.dstack([cv2.resize(part, (size[1], size[0]), interpolation=method) for part in parts])

@@ -49,7 +49,7 @@ class FeatureSummary:
         if len(features) - np.bincount(folds).max() < 2 or not deviation.any():
             return None
         deviation = np.maximum(deviation, 0.1 * deviation.mean() + 1e-6)
-        points = _directions(features / deviation)
+        points = _directions(features, deviation)
         held = [
             cls._fit(deviation, points[folds != fold], seed)._distances(points[folds == fold])
             for fold in np.unique(folds)
@@ -73,7 +73,7 @@ class FeatureSummary:
 
     def scores(self, features: np.ndarray) -> np.ndarray:
         """Each row's novelty. Above 1, it is unfamiliar. Features after the summarised ones do not count."""
-        return self._distances(_directions(features[:, : len(self.deviation)] / self.deviation))
+        return self._distances(_directions(features[:, : len(self.deviation)], self.deviation))
 
     def _distances(self, points: np.ndarray) -> np.ndarray:
         origin = self.centres.mean(axis=0)  # Far from it, the squares below would lose their digits.
@@ -100,13 +100,19 @@ class FeatureSummary:
         return cls(**arrays)
 
 
-def _directions(features: np.ndarray) -> np.ndarray:
+def _directions(features: np.ndarray, deviation: np.ndarray) -> np.ndarray:
     count, width = features.shape
-    if width > _DIMENSIONS:
+    if width <= _DIMENSIONS:
+        features = features / deviation
+    else:
         # A count sketch, which keeps distances. Its signs come from a hash, so they are the same for ever.
         signs = np.frombuffer(hashlib.shake_128(b"keras_rs").digest(width), np.uint8) % 2 * np.float32(2) - 1
-        padded = np.pad(features * signs, ((0, 0), (0, -width % _DIMENSIONS)))
-        features = padded.reshape(count, padded.shape[1] // _DIMENSIONS, _DIMENSIONS).sum(axis=1)
+        factors = signs / deviation
+        folded = np.zeros((count, _DIMENSIONS), np.float32)
+        for start in range(0, width, _DIMENSIONS):
+            part = slice(start, start + _DIMENSIONS)
+            folded[:, : width - start] += features[:, part] * factors[part]
+        features = folded
     return features / np.maximum(np.linalg.norm(features, axis=1, keepdims=True), 1e-12)
 
 

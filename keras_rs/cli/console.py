@@ -103,7 +103,7 @@ class Commands(click.Group):
 
     def main(self, args: Sequence[str] | None = None, *others: Any, **settings: Any) -> Any:
         if args is None:  # The process is ours. Searching TensorFlow's objects for garbage costs it a second.
-            gc.set_threshold(*gc.get_threshold()[:2], 100)
+            gc.set_threshold(20_000, 20, 100)
             atexit.register(gc.freeze)
             signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that unfinished files are removed.
         # On Windows, Click would also expand a quoted pattern that stands for one raster.

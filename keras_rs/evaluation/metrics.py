@@ -51,9 +51,9 @@ class Result(ABC):
     def _scored(self) -> str:
         if self.include_seen:
             return f"{self.scene_count} scenes, seen ones included"
-        return f"{self.scene_count} scenes" + f"; {self.left_out} seen ones are left out" * bool(
-            self.left_out
-        )
+        if self.left_out:
+            return f"{self.scene_count} scenes; {self.left_out} seen ones are left out"
+        return f"{self.scene_count} scenes"
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `metrics.json`."""

@@ -92,9 +92,7 @@ def _batch_maps(model: SceneClassifier, tasks: list[_Task], by_pixel: bool = Fal
     for row, (task, index) in enumerate(zip(tasks, indexes, strict=True)):
         parts = [Shares(np.split(cells, len(tasks))[row], step) for cells, step in shares]
         evidence = _over_views(parts, size)
-        if (
-            not evidence.any() and not by_pixel
-        ):  # The head reads no place, as when it takes a class token alone.
+        if not evidence.any() and not by_pixel:  # The head reads no place, as when it takes a class token.
             yield from _batch_maps(model, [task], by_pixel=True)
             continue
         if any(part.cells.shape[1:] == size for part in parts):  # Single pixels are noisy.

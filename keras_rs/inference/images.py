@@ -33,6 +33,7 @@ _LARGE = (
     "An image many times the size of the training scenes still gets one class. "
     "`keras-rs map` classifies it tile by tile."
 )
+_choose_bands = functools.lru_cache(maxsize=64)(choose_bands)  # Most files have the same bands.
 
 
 class Reading(NamedTuple):
@@ -178,7 +179,7 @@ def _image(name: str, source: Any, imagery: Imagery, options: ReadOptions) -> Im
 def _read(name: str, source: Any, imagery: Imagery, options: ReadOptions, context: BandContext) -> Reading:
     try:
         image = _image(name, source, imagery, options)
-        choice = choose_bands(image.bands, context, options, imagery)
+        choice = _choose_bands(image.bands, context, options, imagery)
     except KerasRSError as error:
         return Reading(name, failure=str(error))
     pixels = image.pixels.to_float(choice, options)

@@ -17,6 +17,7 @@ from keras_rs.classifier.metadata import Metadata
 from keras_rs.maps.tiling import Layout
 from keras_rs.maps.windows import Cells, Read
 from keras_rs.raster.missing import valid_pixels
+from keras_rs.raster.resampling import resized
 
 # Contrasts with a smaller variance than this, in units of each band's own, are smoothed over.
 _FLAT_VARIANCE = 0.003
@@ -138,12 +139,8 @@ def guided_filter(cells: np.ndarray, guide: np.ndarray, strides: tuple[int, int]
     guide = np.nan_to_num(guide)
 
     def cell_sums(values: np.ndarray) -> np.ndarray:
-        return (
-            values.reshape(rows, strides[0], -1)
-            .sum(axis=1)
-            .reshape(rows, columns, strides[1], -1)
-            .sum(axis=2)
-        )
+        row_sums = values.reshape(rows, strides[0], -1).sum(axis=1)
+        return row_sums.reshape(rows, columns, strides[1], -1).sum(axis=2)
 
     counts = cell_sums(is_valid).astype(np.float32)
     weights = np.float32(counts > 0) * ~np.isnan(cells[..., :1])
@@ -168,17 +165,8 @@ def guided_filter(cells: np.ndarray, guide: np.ndarray, strides: tuple[int, int]
     slopes = np.linalg.solve(variances + _FLAT_VARIANCE * np.eye(bands, dtype=np.float32), covariances)
     intercepts = mean_cells - (slopes * mean_colours).sum(axis=2, keepdims=True)
 
-    found = _enlarged(mean(intercepts)[:, :, 0], strides)
+    found = resized(mean(intercepts)[:, :, 0], guide.shape[:2])
     for band in range(bands):
-        found += _enlarged(mean(slopes[:, :, band]), strides) * guide[..., band, None]
+        found += resized(mean(slopes[:, :, band]), guide.shape[:2]) * guide[..., band, None]
     found = found[:height, :width].clip(1e-9)
     return found / (found @ np.ones((classes, 1), np.float32))
-
-
-def _enlarged(cells: np.ndarray, strides: tuple[int, int]) -> np.ndarray:
-    """Bilinear interpolation from the cells' centres to the pixels'."""
-    import cv2
-
-    size = cells.shape[1] * strides[1], cells.shape[0] * strides[0]
-    parts = np.array_split(cells, range(4, cells.shape[-1], 4), axis=-1)  # OpenCV takes few bands at once.
-    return np.dstack([cv2.resize(part, size) for part in parts])

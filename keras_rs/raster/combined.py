@@ -98,9 +98,8 @@ class Interpolated(View):
             kinds = [bands[index].kind for index in layer]
             for position, index in enumerate(layer):
                 if date := bands[index].date:
-                    dated.setdefault((kinds[position], kinds[:position].count(kinds[position])), {})[date] = (
-                        index
-                    )
+                    repeats = kinds[:position].count(kinds[position])
+                    dated.setdefault((kinds[position], repeats), {})[date] = index
         dates = dates_of(raster.tags)
         for series in dated.values():
             if 2 * len(series) > len(dates):

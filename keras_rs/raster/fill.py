@@ -162,9 +162,11 @@ def _is_collar(values: np.ndarray, point: tuple[int, int], is_whole: bool) -> bo
 def _runs_along_an_edge(values: np.ndarray, row: int, column: int) -> bool:
     """Whether a pixel's value fills two fifths of an edge that it lies on."""
     fill = values[row, column, 0]
-    lines = [values[row]] * (row in (0, len(values) - 1)) + [values[:, column]] * (
-        column in (0, values.shape[1] - 1)
-    )
+    lines = []
+    if row in (0, values.shape[0] - 1):
+        lines.append(values[row])
+    if column in (0, values.shape[1] - 1):
+        lines.append(values[:, column])
     return any(np.mean(line == fill) > 0.4 for line in lines)
 
 

@@ -21,14 +21,14 @@ def averaged_down(pixels: np.ndarray, size: Sequence[int]) -> np.ndarray:
     """A scene of twice `size` or more, averaged down to it as by a coarser sensor. Others as they are."""
     if all(side < _ALIASING_FACTOR * wanted for side, wanted in zip(pixels.shape[:2], size, strict=True)):
         return pixels
-    import cv2
+    return resized(pixels, np.minimum(pixels.shape[:2], size).tolist(), by_area=True)
 
-    height, width = min(pixels.shape[0], size[0]), min(pixels.shape[1], size[1])
-    return np.dstack(
-        [
-            cv2.resize(
-                pixels[..., first : first + _OPENCV_BANDS], (width, height), interpolation=cv2.INTER_AREA
-            )
-            for first in range(0, pixels.shape[2], _OPENCV_BANDS)
-        ]
-    )
+
+def resized(pixels: np.ndarray, size: Sequence[int], by_area: bool = False) -> np.ndarray:
+    """Any number of bands at this height and width, by bilinear interpolation or by the mean of each area."""
+    import cv2  # It is slow to import.
+
+    method = cv2.INTER_AREA if by_area else cv2.INTER_LINEAR
+    parts = np.array_split(pixels, range(_OPENCV_BANDS, pixels.shape[2], _OPENCV_BANDS), axis=2)
+    parts = [cv2.resize(part, (size[1], size[0]), interpolation=method) for part in parts]
+    return np.dstack(parts) if len(parts) > 1 else np.atleast_3d(parts[0])

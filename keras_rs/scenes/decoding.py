@@ -113,8 +113,9 @@ def _scene(
     entry: Entry, image: Image, store: ArrayStore, key: str | None = None, is_quick: bool = False
 ) -> Scene:
     """Without a `key`, the pixels rank it in a split."""
-    values = image.pixels.values
     missing = image.pixels.missing
+    slots = tuple(store.append(array) for array in (image.pixels.values, missing) if array is not None)
+    values = store[slots[0]]  # Its bands now lie side by side, which makes all that follows faster.
     hashed = values[..., : -1 if image.bands.alpha == "transparency" else None]
     if not is_quick:  # Runs store the hash of the floats, which takes four times as long.
         hashed = Pixels(hashed).to_float(BandChoice(tuple(range(hashed.shape[2]))), ReadOptions())
@@ -134,7 +135,7 @@ def _scene(
         bands=image.bands,
         ground_resolution=image.ground_resolution,
         store=store,
-        slots=tuple(store.append(array) for array in (values, missing) if array is not None),
+        slots=slots,
     )
 
 

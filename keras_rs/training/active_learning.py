@@ -5,6 +5,8 @@ classifier is of it. That is the idea of uncertainty herding: Bae, Oliveira and 
 https://arxiv.org/abs/2412.20644.
 """
 
+import math
+
 import numpy as np
 from scipy.special import softmax
 from scipy.stats import rankdata
@@ -16,6 +18,8 @@ from keras_rs.training.linear_head import fit_linear_head, standardisation
 # Time and memory grow with the square of the candidates.
 MOST_CANDIDATES = 5000
 _DIMENSIONS = 64
+# So many rows fit the directions, and are read at once.
+_PART = 1000
 # Similarity falls to 1/e over this much of the cosine, and an example's weight over this share of the ranks.
 _SIMILARITY_WIDTH = 0.5
 _UNSURE_SHARE = 0.3
@@ -51,7 +55,7 @@ def choose_to_label(
         ranks = rankdata(-second / first) / len(candidates)
         weights = np.exp(-ranks / _UNSURE_SHARE).astype(np.float32)
 
-    points = _directions(features[np.concatenate([candidates, np.flatnonzero(labels >= 0)])], seed)
+    points = main_directions(features, np.concatenate([candidates, np.flatnonzero(labels >= 0)]), seed)
     unlabelled, labelled = np.split(points, [len(candidates)])
     covered = _similarity(labelled, unlabelled).max(axis=0, initial=0)
     return candidates[_cover(unlabelled, weights, covered, min(count, len(candidates)))]
@@ -67,12 +71,19 @@ def guess_classes(features: np.ndarray, labels: np.ndarray, seed: int = 0) -> np
     return softmax(head.logits(features), axis=1)
 
 
-def _directions(features: np.ndarray, seed: int) -> np.ndarray:
-    """The standardised features in their main directions, at unit length."""
-    mean, deviation = standardisation(features)
+def main_directions(features: np.ndarray, rows: np.ndarray, seed: int = 0) -> np.ndarray:
+    """These rows' standardised features in their main directions, at unit length."""
+    part_count = math.ceil(len(rows) / _PART)
+    sample = features[rows[::part_count]].astype(np.float32, copy=False)
+    _, deviation = standardisation(sample)
+    sample /= deviation
+    # Nearness needs no exact directions, and each further power reads the features twice.
+    pca = PCA(min(_DIMENSIONS, *sample.shape), svd_solver="randomized", iterated_power=2, random_state=seed)
     with np.errstate(invalid="ignore"):  # Of features that are all alike.
-        pca = PCA(min(_DIMENSIONS, *features.shape), random_state=seed)
-        return normalize(pca.fit_transform((features - mean) / deviation)).astype(np.float32)
+        pca.fit(sample)
+    axes = (pca.components_ / deviation).T
+    points = np.concatenate([features[part] @ axes for part in np.array_split(rows, part_count)])
+    return normalize(points - pca.mean_ @ pca.components_.T).astype(np.float32)
 
 
 def _similarity(points: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -120,6 +121,7 @@ def threaded(monkeypatch):
     monkeypatch.setattr(workers, "_POLL_SECONDS", 0.1)
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
     with (
+        dask.config.set({"distributed.comm.timeouts.connect": "2s"}),  # Closing waits for a lost scheduler.
         LocalCluster(n_workers=1, processes=False, protocol="tcp", **options) as cluster,
         Client(cluster, timeout=1, set_as_default=False) as client,
     ):

@@ -2,6 +2,7 @@
 
 import fnmatch
 import glob
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -120,7 +121,5 @@ def _pattern(group: Sequence[Path], names: Sequence[str]) -> Path:
 
 
 def _shared_start(names: Sequence[str]) -> str:
-    first, last = min(names), max(names)
-    return first[
-        : next((at for at, (a, b) in enumerate(zip(first, last, strict=False)) if a != b), len(first))
-    ]
+    alike = itertools.takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
+    return "".join(letters[0] for letters in alike)
