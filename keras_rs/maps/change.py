@@ -15,7 +15,6 @@ from keras_rs.maps.labels.seen_ground import fingerprint, seen_ground, seen_tags
 from keras_rs.maps.legend import Legend, class_colours
 from keras_rs.maps.map_files import class_raster
 from keras_rs.maps.provenance import inherit_imagery
-from keras_rs.maps.source import small_cache
 from keras_rs.outputs import PathLike, check_folder, staged_folder
 from keras_rs.progress import progress
 from keras_rs.raster.locations import RasterLike, local_files
@@ -66,7 +65,7 @@ def change(
         check_folder(Path(out), _FILES, overwrite, inputs=[*local_files(before), *local_files(after)])
     with open_map(before, nodata=nodata) as first, open_map(after, nodata=nodata) as second:
         grid = finer_grid(first.place, second.place)
-    with small_cache(), open_map(before, grid, nodata) as first, open_map(after, grid, nodata) as second:
+    with open_map(before, grid, nodata) as first, open_map(after, grid, nodata) as second:
         met = tally(first, second, shapely.Polygon(), "Comparing the two maps")
         pairing = pair_classes(first, second, met, pairs)
         met = pairing.paired(met)

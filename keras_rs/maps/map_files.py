@@ -5,20 +5,20 @@ import os
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio
 import rasterio.shutil
-from affine import Affine
 from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.maps.areas import Areas
+from keras_rs.maps.labels.raster_labels import placed
 from keras_rs.maps.labels.vector import keep_other_layers
 from keras_rs.maps.legend import Legend
 from keras_rs.maps.pages.preview import Preview
@@ -36,8 +36,6 @@ _VALUES_AT_ONCE = 2**22
 _BLOCK_WIDTH = 1024
 _TIFF = (".tif", ".tiff")
 _SUFFIXES = {"map": _TIFF + VECTOR_SUFFIXES, "confidence": _TIFF, "novelty": _TIFF, "preview": (".png",)}
-# Where QGIS draws an image that has no georeferencing: right of and below the origin, a unit per pixel.
-_PLAIN_IMAGE = Affine(1, 0, 0, 0, -1, 0)
 
 
 def is_vector(path: Path) -> bool:
@@ -92,7 +90,7 @@ class MapWriter:
         self.legend = legend = style.legend
         check_min_area(style.min_area, place)
         check_vector_output(outputs["map"], place, style.simplify)
-        self.place = place if place.is_placed else replace(place, transform=_PLAIN_IMAGE)
+        self.place = placed(place)
         self.areas = Areas(place, layout.down, layout.across, legend.names)
         self.picture = None
         if "preview" in outputs:

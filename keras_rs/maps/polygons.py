@@ -117,7 +117,7 @@ def _measured(
     areas, sums = np.zeros((2, len(polygons) + 1))
     tree = shapely.STRtree(polygons)
     with rasterio.open(confidence) as cells:
-        for window in blocks(Window(0, 0, *place.shape[::-1])):
+        for window in blocks(place.shape):
             near = tree.query(outline(window))
             parts = shapely.clip_by_rect(polygons[near], *outline(window).bounds)
             numbered = [(part, index + 1) for part, index in zip(parts, near, strict=True) if part.area]

@@ -14,8 +14,9 @@ from rasterio.windows import Window
 from scipy import ndimage, special
 
 from keras_rs.classifier.metadata import Metadata
+from keras_rs.maps.labels.raster_labels import Read
 from keras_rs.maps.tiling import Layout
-from keras_rs.maps.windows import Cells, Read
+from keras_rs.maps.windows import Cells
 from keras_rs.raster.missing import valid_pixels
 from keras_rs.raster.resampling import resized
 

@@ -20,6 +20,7 @@ from scipy import ndimage
 
 from keras_rs.errors import KerasRSError
 from keras_rs.maps.labels.raster_labels import BLOCK, blocks
+from keras_rs.maps.labels.shape_labels import slices_in
 from keras_rs.raster.georeferencing import Georeferencing
 
 Payload = TypeVar("Payload")
@@ -36,8 +37,6 @@ def check_min_area(min_area: float, place: Georeferencing) -> None:
 
 def least_cells(min_area: float, cells: Georeferencing) -> int:
     """The fewest cells of a map that cover this area."""
-    if not min_area:
-        return 0
     # A projection's scale must not turn one nominal cell of 100 m² into too little for 100.
     return math.ceil(0.997 * min_area / (cells.ground_resolution() or 1) ** 2)
 
@@ -66,7 +65,7 @@ def sieved(
             pickle.dump(payload, waiting)
             top += len(piece)
 
-        for block in blocks(Window(0, 0, *shape[::-1]), BLOCK):
+        for block in blocks(shape, BLOCK):
             margin = _FIRST_MARGIN
             while not _sieve_block(classes, block, margin, least):
                 margin *= 2
@@ -81,20 +80,16 @@ def _sieve_block(dataset: DatasetWriter, block: Window, margin: int, least: int)
 
     Patches only ever grow, so a later block cannot leave a small one in this.
     """
-    wider = Window(
-        block.col_off - margin, block.row_off - margin, block.width + 2 * margin, block.height + 2 * margin
-    )
-    window = wider.crop(*dataset.shape)
+    (top, bottom), (left, right) = np.add(block.toranges(), (-margin, margin)).tolist()
+    window = Window(left, top, right - left, bottom - top).crop(*dataset.shape)
     classes = dataset.read(1, window=window)
-    core = Window(block.col_off - window.col_off, block.row_off - window.row_off, block.width, block.height)
     rows, columns = np.ogrid[window.toslices()]
-    (top, bottom), (left, right) = wider.toranges()
     at_the_margin = (rows == top) | (rows == bottom - 1) | (columns == left) | (columns == right - 1)
     while True:
         patches, values = _patches(classes)
         sizes = np.bincount(patches.ravel())
         is_small = np.zeros(len(sizes), bool)
-        is_small[patches[core.toslices()]] = True
+        is_small[patches[slices_in(window, block)]] = True
         is_small &= (sizes < least) & (values >= 0)
         is_cut = np.zeros(len(sizes), bool)
         is_cut[patches[at_the_margin]] = True

@@ -11,7 +11,7 @@ from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.windows import Window
 
 from keras_rs.errors import KerasRSError, UnreadableError, first_few, note
-from keras_rs.maps.labels.shape_labels import burn, read_polygons
+from keras_rs.maps.labels.shape_labels import burn, extent_of, outline, read_polygons, slices_in
 from keras_rs.maps.labels.vector import is_vector
 from keras_rs.raster.assembly import on_grid
 from keras_rs.raster.choice import BandChoice, BandContext, choose_bands, fill_note
@@ -49,14 +49,14 @@ class Restricted(View):
         self._aoi = aoi
         self._mask = mask
         if aoi is not None:  # Samples are taken from its largest part, so that nothing else is fetched.
-            inside = aoi.intersection(_outline(self.clipped(None)))
-            self.extent = self._around(max(shapely.get_parts(inside), key=shapely.area), self.clipped(None))
+            inside = aoi.intersection(outline(self.clipped(None)))
+            self.extent = extent_of(max(shapely.get_parts(inside), key=shapely.area), self.clipped(None))
             for part in raster.walk():
                 if part.place.transform is not None:
                     part.extent = part.place.window_of(self.extent, self.place)
 
     def shows(self, window: Window) -> bool:
-        if self._aoi is not None and not self._aoi.intersects(_outline(window)):
+        if self._aoi is not None and not self._aoi.intersects(outline(window)):
             return False
         return super().shows(window) and (self._mask is None or not self.masked(window).all())
 
@@ -67,31 +67,18 @@ class Restricted(View):
 
     def read_with_context(self, window: Window, margin: int) -> Pixels:
         window = self.clipped(window)
-        near = (
-            window
-            if self._aoi is None
-            else self._around(self._aoi.intersection(_outline(window, margin)), window, margin)
-        )
+        near = window
+        if self._aoi is not None:
+            near = extent_of(self._aoi & outline(window, margin), window, margin)
         if near == window:
             return self.parts[0].read(window).without(self.masked(window))
         values = np.zeros((window.height, window.width, self.band_count), self.dtype)
         missing = np.ones(values.shape, bool)
         if near.width and near.height:
-            at = Window(near.col_off - window.col_off, near.row_off - window.row_off, near.width, near.height)
             pixels = self.parts[0].read(near).without(self.masked(near))
-            values[at.toslices()] = pixels.values
-            missing[at.toslices()] = False if pixels.missing is None else pixels.missing
+            values[slices_in(window, near)] = pixels.values
+            missing[slices_in(window, near)] = False if pixels.missing is None else pixels.missing
         return Pixels(values, missing)
-
-    @staticmethod
-    def _around(shape: shapely.Geometry, window: Window, margin: int = 0) -> Window:
-        """The part of a window within a margin of a shape's bounds."""
-        if shape.is_empty:
-            return Window(0, 0, 0, 0)
-        limits = np.reshape(_outline(window).bounds, (2, 2))
-        first = np.clip(np.floor(shape.bounds[:2]) - margin, *limits).astype(int)
-        last = np.clip(np.ceil(shape.bounds[2:]) + margin, *limits).astype(int)
-        return Window(*first.tolist(), *(last - first).tolist())
 
     def ground(self, window: Window, pixels: np.ndarray) -> np.ndarray:
         valid = super().ground(window, pixels)
@@ -111,11 +98,6 @@ class Restricted(View):
         return is_set if pixels.missing is None else is_set & ~pixels.missing[..., 0]
 
 
-def _outline(window: Window, margin: int = 0) -> shapely.Geometry:
-    (top, bottom), (left, right) = window.toranges()
-    return shapely.box(left - margin, top - margin, right + margin, bottom + margin)
-
-
 @contextmanager
 def open_ground(raster: RasterLike, options: ReadOptions, imagery: Imagery | None = None) -> Iterator[Raster]:
     """Opens a raster with all that the options add to it and take from it. A worker does the same."""
@@ -130,7 +112,7 @@ def open_ground(raster: RasterLike, options: ReadOptions, imagery: Imagery | Non
                     f"`aoi` takes polygons, and {options.aoi} is no file of those. `mask` takes a raster."
                 )
             aoi = read_polygons(options.aoi, whole.place)
-            if not aoi.intersection(_outline(whole.clipped(None))).area:
+            if not aoi.intersection(outline(whole.clipped(None))).area:
                 raise KerasRSError(
                     f"The `aoi` lies outside {as_source(raster)}. Check the place and CRS of both."
                 )
@@ -140,10 +122,8 @@ def open_ground(raster: RasterLike, options: ReadOptions, imagery: Imagery | Non
         elif options.mask is not None:
             mask = _mask_raster(as_source(options.mask), whole, stack)
         restricted = Restricted(whole, aoi, mask)
-        restricted.files = [
-            *whole.files,
-            *(one for one in (options.aoi, options.mask) if isinstance(one, Path)),
-        ]
+        limits = [path for path in (options.aoi, options.mask) if isinstance(path, Path)]
+        restricted.files = [*whole.files, *limits]
         yield restricted
 
 
@@ -175,10 +155,8 @@ def open_source(
             for text in filter(None, (*notes, choice.note, _placing_note(ground))):
                 note(f"{name}: {text}")
             yield ground, choice
-            if later := {value for part in ground.walk() for value in part.fill} - {
-                *bands.fill,
-                choice.nodata,
-            }:
+            fill = {value for part in ground.walk() for value in part.fill}
+            if later := fill - {*bands.fill, choice.nodata}:
                 note(f"{name}: {fill_note(sorted(later))}")
     except UnreadableError as error:
         raise KerasRSError(f"Cannot read {source}: {error}.") from None
@@ -197,12 +175,9 @@ def unit_misfit(raster: Raster, choice: BandChoice, options: ReadOptions, imager
 def _sub_folder_note(path: Source, raster: Raster) -> str | None:
     if not (isinstance(path, Path) and path.is_dir()) or any(file.parent != path for file in raster.files):
         return None
-    folders = [folder for folder in sorted(path.glob("[!.]*/")) if any(map(is_image, folder.glob("[!.]*")))]
-    if not folders:
-        return None
-    return (
-        f"The images in {first_few(folder.name for folder in folders)} are not read; '**/*' takes them too."
-    )
+    folders = sorted(path.glob("[!.]*/"))
+    names = [folder.name for folder in folders if any(map(is_image, folder.glob("[!.]*")))]
+    return f"The images in {first_few(names)} are not read; '**/*' takes them too." if names else None
 
 
 def _mask_note(raster: Raster, options: ReadOptions) -> str | None:

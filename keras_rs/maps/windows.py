@@ -16,6 +16,7 @@ from keras_rs.errors import UnreadableError, note
 from keras_rs.inference.trained import TrainedModel
 from keras_rs.inference.workers import map_on_cluster
 from keras_rs.maps.cells import classify_cells
+from keras_rs.maps.labels.raster_labels import Read
 from keras_rs.maps.source import open_ground
 from keras_rs.maps.tiling import Axis, Layout
 from keras_rs.progress import progress
@@ -26,7 +27,6 @@ from keras_rs.raster.reader import Raster
 from keras_rs.raster.sources import gdal_settings
 from keras_rs.threads import map_ahead
 
-Read = Callable[[Window], np.ndarray]
 # Squares that start in one block of this side are read at once.
 _BLOCK = 128
 # The share of a familiar raster's tiles that may be unfamiliar: it shows more than any labels do.

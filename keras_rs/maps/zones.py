@@ -12,9 +12,8 @@ from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.maps.areas import window_areas
 from keras_rs.maps.labels.opening import open_map
 from keras_rs.maps.labels.raster_labels import RasterLabels
-from keras_rs.maps.labels.shape_labels import burn, extent_of, outline, place_polygons
+from keras_rs.maps.labels.shape_labels import burn, extent_of, outline, place_polygons, slices_in
 from keras_rs.maps.labels.vector import VectorSource, is_frame, keep_other_layers, read_layer, write_layer
-from keras_rs.maps.source import small_cache
 from keras_rs.outputs import PathLike, check_file, staged_file
 from keras_rs.progress import progress
 from keras_rs.raster.locations import RasterLike, local_files
@@ -69,7 +68,7 @@ def zones(
         if Path(out).suffix.lower() not in _SUFFIXES:
             raise KerasRSError(f"Cannot write zones as {out}. End its name in {' or '.join(_SUFFIXES)}.")
         check_file(Path(out), overwrite, inputs=[*local_files(map), polygons])
-    with small_cache(), open_map(map, nodata=nodata) as classified:
+    with open_map(map, nodata=nodata) as classified:
         content = read_layer(polygons, layer, encoding, crs)
         unit = "pixels" if classified.place.ground_resolution() is None else "m2"
         areas = _class_areas(classified, place_polygons(content, classified.place), unit == "m2")
@@ -116,10 +115,10 @@ def _class_areas(classified: RasterLabels, polygons: np.ndarray, in_metres: bool
             classes = classified.classes(window)
             areas = window_areas(classified.place, window) if in_metres else np.ones(classes.shape)
             for index in near:
-                part = window.intersection(extent_of(polygons[index], classified.size))
-                at = Window(part.col_off - window.col_off, part.row_off - window.row_off, *part.flatten()[2:])
-                inside = areas[at.toslices()] * _cover(polygons[index], part)
-                totals[index] += np.bincount(classes[at.toslices()].ravel() + 1, inside.ravel(), count + 1)
+                part = extent_of(polygons[index], window)
+                at = slices_in(window, part)
+                inside = areas[at] * _cover(polygons[index], part)
+                totals[index] += np.bincount(classes[at].ravel() + 1, inside.ravel(), count + 1)
     return totals[:, 1:]
 
 

@@ -19,7 +19,6 @@ from keras_rs.maps.labels.vector import is_vector
 from keras_rs.maps.legend import Colours
 from keras_rs.maps.pages.map_report import FILE_NAMES, write_assessment
 from keras_rs.maps.pages.points import write_sample_page
-from keras_rs.maps.source import small_cache
 from keras_rs.outputs import PathLike, check_file, check_folder, staged_folder
 from keras_rs.pages.labelling import PAGE_NAME
 from keras_rs.raster.locations import RasterLike, local_files
@@ -88,7 +87,7 @@ def assess(
     if out is not None:
         check_folder(Path(out), FILE_NAMES, overwrite, inputs=[*local_files(map), *sources])
 
-    with small_cache(), open_map(map, nodata=nodata) as classified, ExitStack() as stack:
+    with open_map(map, nodata=nodata) as classified, ExitStack() as stack:
         compared = classified
         if len(sources) > 1 or is_vector(sources[0]):
             truth = stack.enter_context(open_labels(sources, classified.place, field, layer, encoding, crs))
@@ -192,7 +191,7 @@ def draw_sample(
     """
     if seed < 0:
         raise KerasRSError(f"The seed must be 0 or more; got {seed}.")
-    with small_cache(), open_map(map, nodata=nodata) as classified:
+    with open_map(map, nodata=nodata) as classified:
         name = sampling.sample_name(classified.place)
         if out is not None:
             names = [name] if imagery is None else [name, PAGE_NAME]

@@ -13,6 +13,7 @@ from keras_rs.maps.labels.raster_labels import RasterLabels, open_raster_labels
 from keras_rs.maps.labels.seen_ground import ALL_SEEN
 from keras_rs.maps.labels.shape_labels import ShapeLabels, burn, feature_list, read_shapes
 from keras_rs.maps.labels.vector import VectorSource, is_frame, is_vector
+from keras_rs.maps.source import small_cache
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.locations import RasterLike, as_source
 
@@ -65,7 +66,7 @@ def open_map(
     """Opens the class raster that a user names as a map."""
     if is_vector(map) and not str(map).endswith(".json"):  # That may be a STAC item.
         raise KerasRSError("The map must be a raster, and not shapes. Give the map first.")
-    with open_raster_labels(as_source(map), grid, nodata) as classified:
+    with small_cache(), open_raster_labels(as_source(map), grid, nodata) as classified:
         if grid is None and not classified.class_names:
             raise KerasRSError(f"Every pixel of {classified.name} is nodata. Check the file, and `nodata`.")
         yield classified

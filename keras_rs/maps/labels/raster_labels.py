@@ -1,7 +1,7 @@
 """Reads a raster of class codes, be it labels or a map, on its own grid or on another."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property
@@ -23,35 +23,57 @@ from keras_rs.maps.labels.vector import given_crs
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.imagery import LARGEST_VALUE
 from keras_rs.raster.locations import Address, Held, Source, source_name
-from keras_rs.raster.raster import RasterFile
 from keras_rs.raster.reader import open_raster_file
 from keras_rs.raster.sources import GDAL_ERRORS
 from keras_rs.raster.writer import ungeoreferenced_is_fine
 from keras_rs.scenes.class_names import natural_order
 
+Read = Callable[[Window], np.ndarray]
 BLOCK = 1024
 MAX_CLASSES = 1000
 # GDAL warps only between grids that have a CRS. Any will do, if both have the same.
 _ANY_CRS = CRS.from_epsg(3857)
 
 
-def blocks(area: Window, side: int = BLOCK) -> list[Window]:
-    """Square windows that cover `area` row by row, and fit in memory."""
-    return subdivide(area, side, side) if area.height and area.width else []
+def blocks(shape: tuple[int, int], side: int = BLOCK) -> list[Window]:
+    """Square windows that cover a raster row by row, and fit in memory."""
+    return subdivide(Window(0, 0, *shape[::-1]), side, side)
+
+
+def values_at(
+    read: Read, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray, blank: np.ndarray
+) -> np.ndarray:
+    """A raster's values at these positions, and `blank` beyond it. It is read a block at a time."""
+    values = np.full((len(rows), *blank.shape), blank)
+    inside = np.flatnonzero((rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1]))
+    rows = rows[inside].astype(int)
+    columns = columns[inside].astype(int)
+    numbers = pd.Series(rows // BLOCK * shape[1] + columns // BLOCK)
+    for here in numbers.groupby(numbers).indices.values():
+        top, bottom = int(rows[here].min()), int(rows[here].max())
+        left, right = int(columns[here].min()), int(columns[here].max())
+        block = read(Window.from_slices((top, bottom + 1), (left, right + 1)))
+        values[inside[here]] = block[rows[here] - top, columns[here] - left]
+    return values
 
 
 class RasterLabels:
     """The class codes of a `file`, read through its `view` on a grid."""
 
     def __init__(
-        self, path: Source, file: RasterFile, view: DatasetReader, grid: Georeferencing, nodata: float | None
+        self,
+        path: Source,
+        file: DatasetReader,
+        view: DatasetReader,
+        grid: Georeferencing,
+        nodata: float | None,
     ) -> None:
         self.path = path
         self.name = source_name(path)
         self.place = grid
         self.size = grid.shape
-        self.tags = file.dataset.tags()
-        self._given_names = code_names(file.dataset, path if isinstance(path, Path) else None)
+        self.tags = file.tags()
+        self._given_names = code_names(file, path if isinstance(path, Path) else None)
         self._dataset = view
         self._nodata = nodata
 
@@ -97,7 +119,7 @@ class RasterLabels:
 
     def windows(self) -> list[Window]:
         """The blocks that cover it."""
-        return blocks(Window(0, 0, *self.size[::-1]))
+        return blocks(self.size)
 
     def classes(self, window: Window, spots: bool = True) -> np.ndarray:
         """Each pixel's index in `class_names`, or -1. A raster has no `spots`, which shapes can leave out."""
@@ -111,12 +133,7 @@ class RasterLabels:
 
     def classes_at(self, pixels: np.ndarray) -> np.ndarray:
         """The same for single pixels, each given as a row and a column."""
-        found = np.empty(len(pixels), np.int32)
-        for block in np.unique(pixels // BLOCK, axis=0):
-            is_here = (pixels // BLOCK == block).all(axis=1)
-            window = Window(*(block[::-1] * BLOCK).tolist(), BLOCK, BLOCK).crop(*self.size)
-            found[is_here] = self.classes(window)[*(pixels[is_here] % BLOCK).T]
-        return found
+        return values_at(self.classes, self.size, pixels[:, 0], pixels[:, 1], np.array(-1, np.int32))
 
     def _read(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         dataset = self._dataset
@@ -148,7 +165,7 @@ def open_raster_labels(
         with _reading(path):
             if place is not None and not _is_aligned(stated, place):
                 view = stack.enter_context(_warped(path, file, stated, place))
-            labels = RasterLabels(path, raster, view, place or stated, nodata)
+            labels = RasterLabels(path, file, view, place or stated, nodata)
         yield labels
 
 
@@ -179,20 +196,16 @@ def _warped(path: Source, dataset: DatasetReader, stated: Georeferencing, grid: 
         )
     if not is_on_earth(grid.crs):
         stated, grid = (replace(each, crs=_ANY_CRS) for each in (stated, grid))
-    source = {} if stated.gcps or stated.rpcs else {"src_crs": stated.crs, "src_transform": affine_of(stated)}
+    transform = placed(stated).transform
+    source = {} if stated.gcps or stated.rpcs else {"src_crs": stated.crs, "src_transform": transform}
     needs_alpha = dataset.nodata is None and dataset.count == 1
     with ungeoreferenced_is_fine():
         return WarpedVRT(dataset, **source, **placed(grid).profile(), add_alpha=needs_alpha)
 
 
-def affine_of(place: Georeferencing) -> Affine:
-    """The transform of a grid, or the one with which a GIS shows a plain image."""
-    return Affine.scale(1, -1) if place.transform is None else place.transform
-
-
 def placed(grid: Georeferencing) -> Georeferencing:
-    """A grid, with the coordinates that a GIS gives it if it has none."""
-    return grid if grid.is_placed else replace(grid, transform=affine_of(grid))
+    """A grid, with the coordinates that a GIS gives it if it has none: right of and below the origin."""
+    return grid if grid.is_placed else replace(grid, transform=Affine.scale(1, -1))
 
 
 def finer_grid(grid: Georeferencing, other: Georeferencing) -> Georeferencing:

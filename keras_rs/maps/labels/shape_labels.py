@@ -5,7 +5,6 @@ GIS shows it, and the name of its `file`. A sample's points also have their `map
 """
 
 import itertools
-import math
 import re
 from collections.abc import Iterator, Sequence
 from functools import cache
@@ -16,11 +15,11 @@ import pandas as pd
 import shapely
 from affine import Affine
 from rasterio import features
-from rasterio.windows import Window
+from rasterio.windows import Window, subdivide
 
 from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.maps.labels.code_names import is_no_class
-from keras_rs.maps.labels.raster_labels import blocks, open_raster_labels
+from keras_rs.maps.labels.raster_labels import BLOCK, blocks, open_raster_labels
 from keras_rs.maps.labels.reprojection import place_shapes, repaired
 from keras_rs.maps.labels.vector import VectorLayer, VectorSource, is_vector, read_layer
 from keras_rs.raster.georeferencing import Georeferencing
@@ -192,7 +191,8 @@ class ShapeLabels:
     def __init__(self, shapes: pd.DataFrame, size: tuple[int, int]) -> None:
         self.name = ", ".join(shapes["file"].unique())
         self.size = size
-        frame = shapely.box(0, 0, *size[::-1])
+        whole = Window(0, 0, *size[::-1])
+        frame = outline(whole)
         inside = np.array([shape if frame.covers(shape) else shape & frame for shape in shapes["geometry"]])
         is_point = shapely.get_dimensions(shapes["geometry"].to_numpy()) == 0
         is_on_raster = np.where(is_point, ~shapely.is_empty(inside), shapely.area(inside) > 0)
@@ -213,8 +213,8 @@ class ShapeLabels:
         shapes["column"], shapes["row"] = x, y = np.minimum(anchors, np.subtract(size[::-1], 1)).T
         is_spot = is_point[is_on_raster] | ~shapely.contains_xy(inside, x + 0.5, y + 0.5)
         for at in np.flatnonzero(is_spot & ~shapes["is_point"]):
-            extent = extent_of(inside[at], size)
-            is_spot[at] = not any(burn(inside[at], block).any() for block in blocks(extent))
+            windows = subdivide(extent_of(inside[at], whole), BLOCK, BLOCK)
+            is_spot[at] = not any(burn(inside[at], window).any() for window in windows)
         self._is_spot = shapes["is_spot"] = is_spot
         self.footprints = np.where(is_spot, shapely.box(x, y, x + 1, y + 1), inside)
         shapely.prepare([*self.footprints, *self._geometries])
@@ -224,7 +224,7 @@ class ShapeLabels:
 
     def windows(self) -> list[Window]:
         """The blocks that may hold labels."""
-        return [window for window in blocks(Window(0, 0, *self.size[::-1])) if self._near(window)]
+        return [window for window in blocks(self.size) if self._near(window)]
 
     def classes(self, window: Window, spots: bool = True) -> np.ndarray:
         """Each pixel's index in `class_names`, or -1."""
@@ -237,9 +237,8 @@ class ShapeLabels:
         numbers = np.zeros((window.height, window.width), np.int32)
         for index in self._near(window):
             if spots or not self._is_spot[index]:
-                part = window.intersection(extent_of(self.footprints[index], self.size))
-                view = numbers[part.row_off - window.row_off :, part.col_off - window.col_off :]
-                view = view[: part.height, : part.width]
+                part = extent_of(self.footprints[index], window)
+                view = numbers[slices_in(window, part)]
                 covered = burn(self.footprints[index], part)
                 below, inverse = np.unique(view[covered], return_inverse=True)
                 view[covered] = len(stacks) + inverse
@@ -263,10 +262,21 @@ class ShapeLabels:
         return min(stack, key=lambda index: self._geometries[index].area, default=-1)
 
 
-def extent_of(geometry: shapely.Geometry, size: tuple[int, int]) -> Window:
-    """The smallest window of a raster of this size that holds all of the geometry that lies on it."""
-    left, top, right, bottom = np.clip(geometry.bounds, 0, size[::-1] * 2)
-    return Window.from_slices((math.floor(top), math.ceil(bottom)), (math.floor(left), math.ceil(right)))
+def extent_of(geometry: shapely.Geometry, window: Window, margin: int = 0) -> Window:
+    """The part of a window that lies within a margin of a geometry's bounds."""
+    if geometry.is_empty:
+        return Window(0, 0, 0, 0)
+    rows, columns = window.toranges()
+    corners = np.transpose([columns, rows])
+    first = np.clip(np.floor(geometry.bounds[:2]) - margin, *corners).astype(int)
+    last = np.clip(np.ceil(geometry.bounds[2:]) + margin, *corners).astype(int)
+    return Window(*first.tolist(), *(last - first).tolist())
+
+
+def slices_in(window: Window, part: Window) -> tuple[slice, slice]:
+    """Where a part of a window lies in the window's array."""
+    shifted = Window(part.col_off - window.col_off, part.row_off - window.row_off, part.width, part.height)
+    return shifted.toslices()
 
 
 def outline(window: Window, margin: float = 0) -> shapely.Polygon:

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from keras_rs.errors import first_few
-from keras_rs.maps.labels.raster_labels import RasterLabels
-from keras_rs.maps.pages.grids import placed, resampled
+from keras_rs.maps.labels.raster_labels import RasterLabels, placed
+from keras_rs.maps.pages.grids import resampled
 from keras_rs.maps.provenance import has_aoi, imagery_of
 from keras_rs.maps.source import open_source
 from keras_rs.maps.windows import RasterReader

@@ -1,17 +1,13 @@
 """Pictures lie on a north-up grid of square pixels, however their raster is turned or mirrored."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from affine import Affine
 from rasterio import warp
-from rasterio.windows import Window
 
 from keras_rs.errors import KerasRSError
-from keras_rs.maps.labels.raster_labels import BLOCK, affine_of
+from keras_rs.maps.labels.raster_labels import Read, placed, values_at
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.sources import GDAL_ERRORS
 
@@ -20,11 +16,6 @@ _LATTICE = 33
 # A position on a pixel's border falls to one side, whatever the rounding.
 _NUDGE = 1e-4
 _OUT_OF_REACH = "The imagery's CRS cannot show the map's ground. Give other `imagery`."
-
-
-def placed(grid: Georeferencing) -> Georeferencing:
-    """A grid, with the coordinates that a GIS gives it if it has none."""
-    return grid if grid.is_placed else replace(grid, transform=affine_of(grid))
 
 
 def pixels_in(
@@ -48,9 +39,8 @@ def pixel_size(raster: Georeferencing, map: Georeferencing) -> np.ndarray:
     rows = map.shape[0] / 2 + np.array([0, 0, 1])
     corners = np.array(placed(map).to_world(columns, rows))
     cell_area = abs(np.linalg.det(np.diff(corners)))
-    pixels_per_cell = abs(
-        np.linalg.det(np.diff(np.nan_to_num(pixels_in(raster, map, columns, rows), posinf=0)))
-    )
+    in_raster = np.nan_to_num(pixels_in(raster, map, columns, rows), posinf=0)
+    pixels_per_cell = abs(np.linalg.det(np.diff(in_raster)))
     if not pixels_per_cell > 0:
         raise KerasRSError(_OUT_OF_REACH)
     narrowing = math.cos(math.radians(corners[1, 0])) if map.crs and map.crs.is_geographic else 1
@@ -66,10 +56,8 @@ def north_up(
     return Georeferencing(shape, map.crs, Affine(size[0], 0, left, 0, -size[1], top))
 
 
-def resampled(
-    read: Callable[[Window], np.ndarray], raster: Georeferencing, grid: Georeferencing, blank: np.ndarray
-) -> np.ndarray:
-    """A raster's nearest pixels on a grid, and `blank` beyond it. It is read a block at a time."""
+def resampled(read: Read, raster: Georeferencing, grid: Georeferencing, blank: np.ndarray) -> np.ndarray:
+    """A raster's nearest pixels on a grid, and `blank` beyond it."""
     lattice = np.meshgrid(*(np.linspace(0.5, side - 0.5, _LATTICE) for side in grid.shape[::-1]))
     positions = np.nan_to_num(pixels_in(raster, grid, *np.reshape(lattice, (2, -1))), nan=-1, posinf=-1)
     # Each pixel's weights for the lattice's rows and columns.
@@ -78,16 +66,4 @@ def resampled(
         for side in grid.shape
     )
     columns, rows = (down @ positions.reshape(2, _LATTICE, _LATTICE) @ across.T + _NUDGE).reshape(2, -1)
-    inside = np.flatnonzero(
-        (rows >= 0) & (rows < raster.shape[0]) & (columns >= 0) & (columns < raster.shape[1])
-    )
-    rows = rows[inside].astype(int)
-    columns = columns[inside].astype(int)
-    values = np.full((math.prod(grid.shape), *blank.shape), blank)
-    blocks = pd.Series(rows // BLOCK * raster.shape[1] + columns // BLOCK)
-    for here in blocks.groupby(blocks).indices.values():
-        top, bottom = int(rows[here].min()), int(rows[here].max())
-        left, right = int(columns[here].min()), int(columns[here].max())
-        block = read(Window.from_slices((top, bottom + 1), (left, right + 1)))
-        values[inside[here]] = block[rows[here] - top, columns[here] - left]
-    return values.reshape(*grid.shape, *blank.shape)
+    return values_at(read, raster.shape, rows, columns, blank).reshape(*grid.shape, *blank.shape)

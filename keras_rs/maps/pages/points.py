@@ -10,10 +10,10 @@ import pandas as pd
 from rasterio import warp
 
 from keras_rs.errors import KerasRSError
-from keras_rs.maps.labels.raster_labels import RasterLabels
+from keras_rs.maps.labels.raster_labels import RasterLabels, placed
 from keras_rs.maps.legend import class_colours
 from keras_rs.maps.pages.backdrop import Backdrop, GivenImagery, open_backdrops
-from keras_rs.maps.pages.grids import north_up, pixel_size, placed
+from keras_rs.maps.pages.grids import north_up, pixel_size
 from keras_rs.pages.labelling import Item, write_label_page
 from keras_rs.pages.rendering import data_uri
 from keras_rs.progress import progress

@@ -11,10 +11,10 @@ from rasterio import warp
 from rasterio.crs import CRS
 
 from keras_rs.errors import KerasRSError
-from keras_rs.maps.labels.raster_labels import RasterLabels
+from keras_rs.maps.labels.raster_labels import RasterLabels, placed
 from keras_rs.maps.legend import Colours, class_colours
 from keras_rs.maps.pages.backdrop import Backdrop, classes_on
-from keras_rs.maps.pages.grids import north_up, pixel_size, pixels_in, placed
+from keras_rs.maps.pages.grids import north_up, pixel_size, pixels_in
 from keras_rs.pages.rendering import data_uri
 from keras_rs.raster.georeferencing import WGS84, Georeferencing
 from keras_rs.raster.pictures import Stretch
