@@ -96,55 +96,43 @@ class MapWriter:
         if "preview" in outputs:
             self.picture = Preview(place.shape, layout.strides, metadata.imagery.rgb_bands)
 
-    def write_rows(self, paths: Mapping[str, Path], rows: Iterable[Cells], tags: Mapping[str, str]) -> None:
-        """Writes the rasters and the preview. For polygons, the raster that they are traced from."""
+    def write_rows(
+        self, paths: Mapping[str, Path], work: Path, rows: Iterable[Cells], tags: Mapping[str, str]
+    ) -> None:
+        """Writes the rasters and the preview. For polygons, it leaves their rasters in the folder `work`."""
         shape = self.layout.down.cells, self.layout.across.cells
         place = self.place.regrid(shape, step=self.layout.strides)
-        with ExitStack() as stack:
-            if self.metadata.multi_label:
-                opening = score_raster(paths["map"], place, self.legend.names)
-            elif is_vector(paths["map"]):
-                opening = class_raster(_untraced(paths["map"], "classes"), Georeferencing(shape), self.legend)
-            else:
-                opening = class_raster(paths["map"], place, self.legend)
-            grid = stack.enter_context(opening)
+        scores = {name: (paths[name], place) for name in ("confidence", "novelty") if name in paths}
+        if self.metadata.multi_label:
+            opening = score_raster(paths["map"], place, self.legend.names)
+        elif is_vector(paths["map"]):
+            opening = class_raster(work / "classes.tif", Georeferencing(shape), self.legend)
+            scores["confidence of polygons"] = work / "confidence.tif", Georeferencing(shape)
+        else:
+            opening = class_raster(paths["map"], place, self.legend)
+        with opening as grid, ExitStack() as stack:
             grid.dataset.update_tags(**tags)
-            scores = {
-                name: stack.enter_context(score_raster(paths[name], place, [name]))
-                for name in ("confidence", "novelty")
-                if name in paths
-            }
-            if is_vector(paths["map"]):
-                opening = score_raster(
-                    _untraced(paths["map"], "confidence"), Georeferencing(shape), ["confidence"]
-                )
-                scores["of polygons"] = stack.enter_context(opening)
+            writers = {name: stack.enter_context(score_raster(*scores[name], [name])) for name in scores}
             classified: Iterable[tuple[np.ndarray, Cells]] = ((self._classes(cells), cells) for cells in rows)
             if (least := least_cells(self.style.min_area, place)) > 1:
-                classified = stack.enter_context(
-                    closing(sieved(classified, shape, least, paths["map"].parent))
-                )
+                classified = stack.enter_context(closing(sieved(classified, shape, least, work)))
             for classes, cells in classified:
                 values = self._labels(cells) if self.metadata.multi_label else self._values(classes, cells)
                 grid.write(cells.top, values)
-                for name, score in scores.items():
-                    score.write(
-                        cells.top, cells.novelty if name == "novelty" else _confidence(classes, cells)
-                    )
+                for name, writer in writers.items():
+                    values = cells.novelty if name == "novelty" else _confidence(classes, cells)
+                    writer.write(cells.top, values)
         if self.picture is not None:
             self.picture.write(paths["preview"], self.legend, np.flatnonzero(self.areas.cells).tolist())
 
-    def write_polygons(self, path: Path, gaps: Iterable[Gaps] | None) -> None:
-        """Replaces the raster that `write_rows` left by its polygons, which go round the `gaps`."""
-        grid, confidence = _untraced(path, "classes"), _untraced(path, "confidence")
+    def write_polygons(self, path: Path, work: Path, gaps: Iterable[Gaps] | None) -> None:
+        """Writes the polygons of the rasters that `write_rows` left in `work`. They go round the `gaps`."""
         strides = self.layout.strides
-        outlines = trace(grid, self.place.shape, strides, gaps)
+        confidence = work / "confidence.tif"
+        outlines = trace(work / "classes.tif", self.place.shape, strides, gaps)
         keep_other_layers(unstaged(path), path)
         with gdal_writing(path), ungeoreferenced_is_fine(), closing(outlines):
             write_polygons(path, outlines, self.place, self.legend, confidence, strides, self.style.simplify)
-        for raster in (grid, confidence):
-            raster.unlink()
-            remove_sidecars(raster)
 
     def _classes(self, cells: Cells) -> np.ndarray:
         classes = np.full(cells.novelty.shape, -1)
@@ -187,10 +175,6 @@ def _answered(cells: Cells) -> list[tuple[slice, slice]]:
         if len(rows := np.flatnonzero(is_answered[:, columns].any(axis=1))):
             spans.append((slice(rows[0], rows[-1] + 1), columns))
     return spans
-
-
-def _untraced(path: Path, name: str) -> Path:
-    return path.with_name(f"{name}.tif")
 
 
 class RowWriter:

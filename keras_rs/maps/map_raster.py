@@ -1,6 +1,7 @@
 """`map_raster`: from an orthophoto of any size to a map."""
 
 import itertools
+import tempfile
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -172,6 +173,7 @@ def write_map(
     stream = WindowStream(trained, image, tasks)
     with staged_together(path.parent for path in outputs.values()) as stages, ExitStack() as stack:
         paths = {name: stages[path.parent] / path.name for name, path in outputs.items()}
+        work = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=paths["map"].parent)))
         tags = _tags(outputs["map"], reader, metadata)
         see_pixels = writer.picture.see_pixels if writer.picture else None
         with closing(stream.classify(client, see_pixels)) as windows:
@@ -180,9 +182,9 @@ def write_map(
             if radius:  # The stream's thread reads `image`, so this one needs the raster once more.
                 guide = stack.enter_context(open_ground(source, reader.options, metadata.imagery))
                 cells = Refinement(replace(reader, image=guide).read, layout, metadata, radius)(cells)
-            writer.write_rows(paths, cells, tags)
+            writer.write_rows(paths, work, cells, tags)
         if is_vector(paths["map"]):
-            writer.write_polygons(paths["map"], stream.gaps() if stream.with_gaps else None)
+            writer.write_polygons(paths["map"], work, stream.gaps() if stream.with_gaps else None)
 
     stream.report()
     if not stream.classified:

@@ -90,6 +90,17 @@ def test_polygons_have_their_area_and_mean_confidence(model, tmp_path):
     np.testing.assert_allclose(means, expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["confidence.tif", "classes.tif"])
+def test_the_confidence_beside_polygons_may_have_any_name(model, tmp_path, name):
+    expected = mapped(model, tmp_path)[1]
+    out = tmp_path / "out"
+    keras_rs.map_raster(model, tmp_path / "in.tif", out / "map.gpkg", confidence=out / name)
+    assert {path.name for path in out.iterdir()} == {"map.gpkg", name}
+    with rasterio.open(out / name) as written:
+        assert written.crs == UTM["crs"]
+        np.testing.assert_allclose(written.read(1), expected, atol=1e-6)
+
+
 @pytest.mark.parametrize("suffix", ["gpkg", "geojson"])
 def test_simplified_polygons_leave_no_gaps(model, model_file, tmp_path, suffix):
     raster = write_raster(tmp_path / "in.tif", MOSAIC, **UTM)
