@@ -14,7 +14,7 @@ from keras_rs.maps.labels.raster_labels import BLOCK, RasterLabels, finer_grid, 
 from keras_rs.maps.labels.seen_ground import fingerprint, seen_ground, seen_tags
 from keras_rs.maps.legend import Legend, class_colours
 from keras_rs.maps.map_files import class_raster
-from keras_rs.maps.provenance import inherit_imagery
+from keras_rs.maps.provenance import inherited_tags
 from keras_rs.outputs import PathLike, check_folder, staged_folder
 from keras_rs.progress import progress
 from keras_rs.raster.locations import RasterLike, local_files
@@ -112,6 +112,7 @@ def _write_rasters(
     indexes = np.pad(indexes[np.ix_(pairing.first, pairing.second)], (0, 1), constant_values=-1)
     grid = placed(first.place)
     tags = seen_tags(fingerprint(seen_ground(first.tags, grid) | seen_ground(second.tags, grid), grid), grid)
+    tags |= inherited_tags(folder / "change.tif", [first, second])
     height, width = grid.shape
     strips = subdivide(Window(0, 0, width, height), max(BLOCK**2 // width, 1), width)
     with (
@@ -119,9 +120,8 @@ def _write_rasters(
         class_raster(folder / "changed.tif", grid, _CHANGED) as changed,
         progress("Writing the maps of change", len(strips)) as advance,
     ):
-        for name, raster in (("change.tif", transitions), ("changed.tif", changed)):
-            raster.dataset.update_tags(**tags)
-            inherit_imagery(raster.dataset, folder / name, [first.path, second.path])
+        transitions.dataset.update_tags(**tags)
+        changed.dataset.update_tags(**tags)
         for strip in strips:
             pairs = indexes[first.classes(strip), second.classes(strip)]
             transitions.write(strip.row_off, legend.encode(pairs))

@@ -22,7 +22,7 @@ from keras_rs.maps.labels.seen_ground import fingerprint, seen_tags
 from keras_rs.maps.labels.shape_labels import read_polygons
 from keras_rs.maps.legend import Colours, Legend, class_codes
 from keras_rs.maps.map_files import MapStyle, MapWriter, check_outputs, is_vector
-from keras_rs.maps.provenance import MapImagery, imagery_tags
+from keras_rs.maps.provenance import imagery_tags
 from keras_rs.maps.radiometry import choice_for_model, is_off
 from keras_rs.maps.refinement import Refinement
 from keras_rs.maps.source import check_sizes, open_ground, open_source
@@ -207,8 +207,7 @@ def output_paths(
 def _tags(map: Path, reader: RasterReader, metadata: Metadata) -> dict[str, str]:
     """What a map says of its imagery and of its model's training."""
     rgb_bands = metadata.recipe.get("rgb_bands") if metadata.cell_size else None
-    imagery = MapImagery(reader.source, reader.options, rgb_bands)
-    tags = imagery_tags(map, imagery, reader.image, reader.choice)
+    tags = imagery_tags(map, reader, rgb_bands)
     if metadata.held_out_accuracy is not None:
         tags["OVERALL_ACCURACY"] = f"{metadata.held_out_accuracy:.4f}"
     place = reader.image.place

@@ -11,18 +11,20 @@ from contextlib import suppress
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
-from rasterio.io import DatasetWriter
-
 from keras_rs.classifier import cache
 from keras_rs.errors import KerasRSError
+from keras_rs.maps.labels.raster_labels import RasterLabels
 from keras_rs.maps.source import open_ground
+from keras_rs.maps.windows import RasterReader
 from keras_rs.outputs import unstaged
-from keras_rs.raster.choice import BandChoice
 from keras_rs.raster.locations import RasterLike, Source, as_source, local_files
 from keras_rs.raster.read_options import ReadOptions
-from keras_rs.raster.reader import Raster, open_raster_file
+from keras_rs.raster.reader import open_raster_file
 from keras_rs.scenes.discovery.listing import printable
 from keras_rs.upgrades import upgraded_tags
+
+# The map was made within an area of interest, outside which no imagery may be shown.
+AOI_TAG = "AOI"
 
 
 class MapImagery(NamedTuple):
@@ -33,13 +35,14 @@ class MapImagery(NamedTuple):
     rgb_bands: Sequence[int] | None = None
 
 
-def imagery_tags(map: Path, imagery: MapImagery, image: Raster, choice: BandChoice) -> dict[str, str]:
-    """The tags for a map that is being written from this imagery, which is open as `image`."""
-    source, options, rgb_bands = imagery
+def imagery_tags(map: Path, reader: RasterReader, rgb_bands: Sequence[int] | None) -> dict[str, str]:
+    """The tags for a map that is being written from this imagery."""
+    source = reader.source
+    options = reader.options
     record: dict[str, Any] = {
-        "band_count": image.band_count,
-        "bands": options.bands or [index + 1 for index in choice.indexes],
-        "nodata": choice.nodata if options.nodata is None else options.nodata,
+        "band_count": reader.image.band_count,
+        "bands": options.bands or [index + 1 for index in reader.choice.indexes],
+        "nodata": reader.choice.nodata if options.nodata is None else options.nodata,
         "scale": options.scale,
         "offset": options.offset,
         "rgb_bands": rgb_bands,
@@ -53,24 +56,18 @@ def imagery_tags(map: Path, imagery: MapImagery, image: Raster, choice: BandChoi
         record["key"] = cache.key_of(paths)
         record["path"] = _way_up(map, source)
         cache.write("sources", record["key"], paths)
-    return {"IMAGERY": json.dumps([record])} | ({} if options.aoi is None else {"AOI": "yes"})
+    return {"IMAGERY": json.dumps([record])} | ({} if options.aoi is None else {AOI_TAG: "yes"})
 
 
-def inherit_imagery(dataset: DatasetWriter, path: Path, maps: Sequence[RasterLike]) -> None:
-    """Lets a raster that is being written to `path` remember the imagery of each of these maps."""
+def inherited_tags(path: Path, maps: Sequence[RasterLabels]) -> dict[str, str]:
+    """The tags by which a raster that is being written to `path` remembers the imagery of these maps."""
     records = []
     for map in maps:
-        record = _records(map)[0]
-        source = _remembered(map, record).get("raster")
+        record = _records(map.tags)[0]
+        source = _remembered(map.path, record).get("raster")
         records.append(record | {"path": source and _way_up(path, Path(source))})
-    dataset.update_tags(IMAGERY=json.dumps(records))
-    if any(has_aoi(map) for map in maps):
-        dataset.update_tags(AOI="yes")
-
-
-def has_aoi(map: RasterLike) -> bool:
-    """Whether a map was made within an area of interest, outside which no imagery may be shown."""
-    return "AOI" in _tags(map)
+    has_aoi = any(AOI_TAG in map.tags for map in maps)
+    return {"IMAGERY": json.dumps(records)} | ({AOI_TAG: "yes"} if has_aoi else {})
 
 
 def imagery_of(map: RasterLike, given: Sequence[RasterLike] = ()) -> list[MapImagery]:
@@ -78,7 +75,9 @@ def imagery_of(map: RasterLike, given: Sequence[RasterLike] = ()) -> list[MapIma
 
     A raster with as many bands as the map's own is read as that was.
     """
-    records = _records(map)
+    map = as_source(map)
+    with open_raster_file(map) as raster:
+        records = _records(raster.dataset.tags())
     imagery = []
     for number in range(len(given) or len(records)):
         record = records[min(number, len(records) - 1)]
@@ -93,33 +92,25 @@ def imagery_of(map: RasterLike, given: Sequence[RasterLike] = ()) -> list[MapIma
         with open_ground(source, options) as image:
             is_alike = image.band_count == record.get("band_count")
         if is_alike:
-            reading = ReadOptions.of(
-                record["bands"], record["scale"], record["offset"], False, record["nodata"]
-            )
-            options = reading.for_raster(*files)
+            reading = {name: record[name] for name in ("bands", "scale", "offset", "nodata")}
+            options = ReadOptions.of(**reading).for_raster(*files)
         imagery.append(MapImagery(source, options, record["rgb_bands"] if is_alike else None))
     return imagery
 
 
-def _tags(map: RasterLike) -> dict[str, str]:
-    with open_raster_file(as_source(map)) as raster:
-        return upgraded_tags(raster.dataset.tags())
-
-
-def _records(map: RasterLike) -> list[dict[str, Any]]:
+def _records(tags: dict[str, str]) -> list[dict[str, Any]]:
     try:
-        return [dict(record) for record in json.loads(_tags(map).get("IMAGERY", "[]"))] or [{}]
+        return [dict(record) for record in json.loads(upgraded_tags(tags).get("IMAGERY", "[]"))] or [{}]
     except (json.JSONDecodeError, TypeError):
         raise KerasRSError("The map's tag IMAGERY is damaged. Make the map again.") from None
 
 
-def _remembered(map: RasterLike, record: dict[str, Any]) -> dict[str, Any]:
+def _remembered(map: Source, record: dict[str, Any]) -> dict[str, Any]:
     """The paths of a record's imagery, or nothing if it is not to be found."""
     key = str(record.get("key"))
     paths = cache.read("sources", key) if key.isalnum() else None
     if paths and local_files(paths["raster"]):
         return paths
-    map = as_source(map)
     way = record.get("path")
     # We write only relative paths. An absolute one could name a network share.
     if isinstance(map, Path) and isinstance(way, str) and not PureWindowsPath(way).anchor:

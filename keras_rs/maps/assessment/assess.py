@@ -17,12 +17,15 @@ from keras_rs.maps.labels.seen_ground import ALL_SEEN, TAG, seen_ground
 from keras_rs.maps.labels.shape_labels import ShapeLabels
 from keras_rs.maps.labels.vector import is_vector
 from keras_rs.maps.legend import Colours
-from keras_rs.maps.pages.map_report import FILE_NAMES, write_assessment
-from keras_rs.maps.pages.points import write_sample_page
+from keras_rs.maps.pages.backdrop import open_backdrops
+from keras_rs.maps.pages.map_report import FILE_NAMES, report_view, write_report
+from keras_rs.maps.pages.points import write_point_page
 from keras_rs.outputs import PathLike, check_file, check_folder, staged_folder
 from keras_rs.pages.labelling import PAGE_NAME
 from keras_rs.raster.locations import RasterLike, local_files
 from keras_rs.upgrades import upgraded_tags
+
+_MOST_MARKS = 3000
 
 
 @keeping_warnings()
@@ -117,18 +120,18 @@ def assess(
         if out is not None:
             spots = met.spots[include_seen | (met.spots["is_seen"] == 0)]
             points = spots[["row", "column"]].assign(is_wrong=spots["said"] != spots["truth"]).to_numpy(int)
-            names = pd.Series(pairing.class_names).take(pairing.first).set_axis(compared.class_names)
+            paired = pd.Series(pairing.class_names).take(pairing.first).set_axis(compared.class_names)
+            names = [paired.get(name, name) for name in classified.class_names]
             with staged_folder(Path(out)) as stage:
-                write_assessment(
+                write_report(
                     stage,
-                    classified,
-                    result,
-                    names=[names.get(name, name) for name in classified.class_names],
-                    reference_name=truth.name,
-                    imagery=imagery,
-                    title=title,
-                    colours=colours,
-                    points=points if kind == "points" else None,
+                    result.to_dict(),
+                    result.areas,
+                    assessment=result,
+                    title=title or "Accuracy and areas of the map",
+                    summary=f"{classified.name} was checked against {truth.name}.",
+                    view=report_view(classified, names, colours, imagery),
+                    points=points if kind == "points" and len(points) <= _MOST_MARKS else [],
                 )
     return result
 
@@ -203,7 +206,8 @@ def draw_sample(
             sampling.write_sample(stage / name, points, classified.place)
             try:
                 check_file(Path(out, PAGE_NAME), overwrite)
-                write_sample_page(stage / PAGE_NAME, points, classified, imagery)
+                with open_backdrops(classified, imagery) as backdrops:
+                    write_point_page(stage / PAGE_NAME, points, classified, backdrops)
             except KerasRSError as error:
                 if imagery is not None:
                     raise

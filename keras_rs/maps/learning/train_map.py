@@ -173,9 +173,10 @@ def train_map(
         if isinstance(placed, RasterLabels):
             codes = placed.codes
         Legend.of(samples.class_names, False, colours)  # A fault in the colours costs no training.
-        reference_name = None
+        summary = f"Trained on {len(samples.shapes):,} shapes of {placed.name}."
         if reference is not None:
             reference_name, reference_field = _check_reference(reference, labelled, reference_field, field)
+            summary += f" Checked against {reference_name}."
         if lone := samples.lone_classes:
             note(f"Not evaluated, for lack of a second place: {first_few(lone)}. Label another one for each.")
 
@@ -211,12 +212,11 @@ def train_map(
             logits = fit.held_out_logits
             if min_area:
                 logits = review.with_merged_errors(stage / "map.tif", image.shape, cell_size, samples, logits)
-            checked = (
-                None if reference is None else assess(stage / "map.tif", reference, field=reference_field)
-            )
+            checked = None
+            if reference is not None:
+                checked = assess(stage / "map.tif", reference, field=reference_field)
             record = MapRecord(
-                placed.name,
-                reference_name,
+                summary,
                 fit.reason,
                 fit.candidates,
                 areas,
@@ -228,9 +228,8 @@ def train_map(
                 colours=colours,
                 min_area=min_area,
             )
-            rgb_bands = metadata.recipe.get("rgb_bands")
-            backdrop = Backdrop(reader, rgb_bands)
-            write_map_report(stage, record, backdrop, samples)
+            backdrop = Backdrop(reader, metadata.recipe.get("rgb_bands"))
+            write_map_report(stage, record, backdrop, samples.lone_classes)
             stale = [folder / name for name in _OPTIONAL if not (stage / name).exists()]
             for name in _TO_LABEL:
                 keep_labelled(folder / name)

@@ -12,7 +12,6 @@ import shapely
 from keras_rs.maps.assessment.estimator import Assessment
 from keras_rs.maps.assessment.sampling import sample_name, write_sample
 from keras_rs.maps.labels.raster_labels import open_raster_labels
-from keras_rs.maps.labels.samples import Samples
 from keras_rs.maps.labels.vector import write_layer
 from keras_rs.maps.legend import Colours
 from keras_rs.maps.pages.backdrop import Backdrop
@@ -35,8 +34,7 @@ _CLOSE_UP = (41, 201)
 class MapRecord:
     """What `train_map` was given, what it chose, `map_raster`'s areas, and what `review` found."""
 
-    labels_name: str
-    reference_name: str | None
+    summary: str
     reason: str
     candidates: pd.DataFrame
     mapped: pd.DataFrame
@@ -44,9 +42,9 @@ class MapRecord:
     reference: Assessment | None
     suggested: pd.DataFrame
     disputed: pd.DataFrame
-    title: str | None = None
-    colours: Colours | None = None
-    min_area: float = 0.0
+    title: str | None
+    colours: Colours | None
+    min_area: float
 
     @property
     def assessment(self) -> Assessment | None:
@@ -75,7 +73,7 @@ class MapRecord:
         }
 
 
-def write_map_report(folder: Path, record: MapRecord, backdrop: Backdrop, samples: Samples) -> None:
+def write_map_report(folder: Path, record: MapRecord, backdrop: Backdrop, lone_classes: list[str]) -> None:
     """Writes the figures and the pages into a folder that holds the map already."""
     place = backdrop.place
     points_name = Path(sample_name(place)).with_stem("label_next").name
@@ -85,17 +83,14 @@ def write_map_report(folder: Path, record: MapRecord, backdrop: Backdrop, sample
             points = _as_points(record.suggested, place)
             write_sample(folder / points_name, points, place)
             guesses = list(record.suggested["guess"])
-            write_point_page(folder / PAGE_NAME, points, classified, [backdrop], "points.csv", guesses)
-    summary = f"Trained on {len(samples.shapes):,} shapes of {record.labels_name}."
-    if record.reference:
-        summary += f" Checked against {record.reference_name}."
+            write_point_page(folder / PAGE_NAME, points, classified, [backdrop], guesses)
     write_report(
         folder,
         record.to_dict(),
         record.areas,
         assessment=record.assessment,
         title=record.title or "Classification map",
-        summary=summary,
+        summary=record.summary,
         view=view,
         min_area=record.min_area,
         shares=dict(zip(record.mapped["class_name"], record.mapped["share"], strict=True)),
@@ -108,7 +103,7 @@ def write_map_report(folder: Path, record: MapRecord, backdrop: Backdrop, sample
     advice = render_page(
         "maps/pages/advice.html",
         record=record,
-        lone_classes=samples.lone_classes,
+        lone_classes=lone_classes,
         view=view,
         suggested=_close_ups(record.suggested, view, backdrop),
         disputed=_close_ups(record.disputed, view, backdrop),

@@ -9,7 +9,7 @@ import numpy as np
 from keras_rs.errors import first_few
 from keras_rs.maps.labels.raster_labels import RasterLabels, placed
 from keras_rs.maps.pages.grids import resampled
-from keras_rs.maps.provenance import has_aoi, imagery_of
+from keras_rs.maps.provenance import AOI_TAG, imagery_of
 from keras_rs.maps.source import open_source
 from keras_rs.maps.windows import RasterReader
 from keras_rs.raster.choice import described
@@ -63,7 +63,7 @@ def open_backdrops(classified: RasterLabels, given: GivenImagery) -> Iterator[li
     rasters = [] if given is None else [given]
     if isinstance(given, list) and len(given) <= 2:  # A longer list is of one raster's items or bands.
         rasters = given
-    within = classified if has_aoi(classified.path) else None
+    within = classified if AOI_TAG in classified.tags else None
     backdrops = []
     with ExitStack() as stack:
         for source, options, rgb_bands in imagery_of(classified.path, rasters):

@@ -5,11 +5,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from keras_rs.errors import KerasRSError, note
-from keras_rs.maps.assessment.estimator import Assessment
 from keras_rs.maps.labels.raster_labels import RasterLabels
 from keras_rs.maps.legend import Colours
 from keras_rs.maps.pages.backdrop import GivenImagery, open_backdrops
@@ -18,44 +16,20 @@ from keras_rs.pages.rendering import render_page
 from keras_rs.tables import write_csv
 
 FILE_NAMES = ("metrics.json", "areas.csv", "report.html")
-_MOST_MARKS = 3000
 
 
-def write_assessment(
-    folder: Path,
-    classified: RasterLabels,
-    assessment: Assessment,
-    *,
-    names: Sequence[str],
-    reference_name: str,
-    imagery: GivenImagery,
-    title: str | None,
-    colours: Colours | None,
-    points: np.ndarray | None,
-) -> None:
-    """Writes the `FILE_NAMES` of `assess`.
-
-    `names` are the assessment's for the map's classes. `points` has a row for each of the reference's: the
-    map's row and column, and whether the map is wrong there.
-    """
+def report_view(
+    classified: RasterLabels, names: Sequence[str], colours: Colours | None, imagery: GivenImagery
+) -> View:
+    """A map, with these `names` for its classes, over the given imagery, or over its own if that is found."""
     try:
         with open_backdrops(classified, imagery) as backdrops:
-            view = View(classified, names, colours, backdrops[-1])
+            return View(classified, names, colours, backdrops[-1])
     except KerasRSError as error:
         if imagery is not None:
             raise
         note(f"The report shows no imagery under the map. {error}")
-        view = View(classified, names, colours, None)
-    write_report(
-        folder,
-        assessment.to_dict(),
-        assessment.areas,
-        assessment=assessment,
-        title=title or "Accuracy and areas of the map",
-        summary=f"{classified.name} was checked against {reference_name}.",
-        view=view,
-        points=[] if points is None or len(points) > _MOST_MARKS else points,
-    )
+        return View(classified, names, colours, None)
 
 
 def write_report(folder: Path, metrics: Mapping[str, Any], areas: pd.DataFrame, **page: Any) -> None:

@@ -12,7 +12,7 @@ from rasterio import warp
 from keras_rs.errors import KerasRSError
 from keras_rs.maps.labels.raster_labels import RasterLabels, placed
 from keras_rs.maps.legend import class_colours
-from keras_rs.maps.pages.backdrop import Backdrop, GivenImagery, open_backdrops
+from keras_rs.maps.pages.backdrop import Backdrop
 from keras_rs.maps.pages.grids import north_up, pixel_size
 from keras_rs.pages.labelling import Item, write_label_page
 from keras_rs.pages.rendering import data_uri
@@ -28,20 +28,11 @@ _AFTER_SAMPLE = "Then give that file to keras-rs assess, as the reference."
 _AFTER_SUGGESTIONS = "Then give that file to keras-rs train-map, after your other labels."
 
 
-def write_sample_page(
-    path: Path, points: pd.DataFrame, classified: RasterLabels, imagery: GivenImagery
-) -> None:
-    """Writes the page for an accuracy sample of a map, on imagery that may have any grid and CRS."""
-    with open_backdrops(classified, imagery) as backdrops:
-        write_point_page(path, points, classified, backdrops, "sample_labelled.csv")
-
-
 def write_point_page(
     path: Path,
     points: pd.DataFrame,
     classified: RasterLabels,
     backdrops: Sequence[Backdrop],
-    save_as: str,
     guesses: Sequence[str] | None = None,
 ) -> None:
     """Writes the page for `points`, whose `x` and `y` are in the map's CRS. Their other columns stay unseen.
@@ -93,7 +84,7 @@ def write_point_page(
         items,
         list(table.columns),
         names,
-        save_as=save_as,
+        save_as="sample_labelled.csv" if guesses is None else "points.csv",
         next_step=_AFTER_SAMPLE if guesses is None else _AFTER_SUGGESTIONS,
         views=views,
         colours=class_colours(names, usual=classified.colours),
