@@ -111,9 +111,8 @@ def fit_unchanged(values: np.ndarray, wanted: np.ndarray) -> Fit:
     for _ in range(_ROUNDS):
         scales, offsets = lines(is_kept)
         left = errors(scales, offsets)
-        precision = np.linalg.inv(
-            left[is_kept].T @ left[is_kept] / is_kept.sum() + 1e-4 * np.eye(len(spread))
-        )
+        covariance = left[is_kept].T @ left[is_kept] / is_kept.sum()
+        precision = np.linalg.inv(covariance + 1e-4 * np.eye(len(spread)))
         change = np.sum(left @ precision * left, axis=1)
         most_change = _CHANGED * np.median(change) + 1e-6
         is_kept = change <= most_change
@@ -178,9 +177,8 @@ def _rescaled(reader: RasterReader, scalings: list[Scaling]) -> BandChoice:
     """A choice of bands whose values, as the reader gives them, also pass through `scalings`."""
     given = reader.options.scaling
     steps = zip(reader.choice.scalings or [Scaling()] * len(scalings), scalings, strict=True)
-    return replace(
-        reader.choice, scalings=tuple(a.then(given).then(b).then(given.inverse()) for a, b in steps)
-    )
+    chained = tuple(own.then(given).then(fitted).then(given.inverse()) for own, fitted in steps)
+    return replace(reader.choice, scalings=chained)
 
 
 def _values_at(reader: RasterReader, columns: Any, rows: Any, side: int, margin: int = 0) -> np.ndarray:

@@ -82,10 +82,13 @@ class Refinement:
             (top * down.stride, min(bottom * down.stride, down.size)),
             (left * across.stride, min(right * across.stride, across.size)),
         )
+        own = np.s_[
+            (rows.start - top) * down.stride : (rows.stop - top) * down.stride,
+            (columns.start - left) * across.stride : (columns.stop - left) * across.stride,
+        ]
         if np.isnan(held.novelty[near]).all():  # Empty ground is not read.
-            height = min(rows.stop * down.stride, down.size) - rows.start * down.stride
-            width = min(columns.stop * across.stride, across.size) - columns.start * across.stride
-            empty = np.broadcast_to(np.float32(np.nan), (height, width, held.probabilities.shape[-1]))
+            shape = window.height, window.width, held.probabilities.shape[-1]
+            empty = np.broadcast_to(np.float32(np.nan), shape)[own]
             return empty, empty[..., 0]
         pixels = self.read(window)
         guide = self._guide(pixels)
@@ -95,10 +98,6 @@ class Refinement:
         novelty = held.novelty[near].repeat(down.stride, 0).repeat(across.stride, 1)
         novelty = np.where(valid_pixels(pixels), novelty[: len(pixels), : pixels.shape[1]], np.nan)
         probabilities[np.isnan(novelty)] = np.nan
-        own = np.s_[
-            (rows.start - top) * down.stride : (rows.stop - top) * down.stride,
-            (columns.start - left) * across.stride : (columns.stop - left) * across.stride,
-        ]
         return probabilities[own], novelty[own]
 
     def _guide(self, pixels: np.ndarray) -> np.ndarray:
@@ -145,11 +144,10 @@ def guided_filter(cells: np.ndarray, guide: np.ndarray, strides: tuple[int, int]
 
     counts = cell_sums(is_valid).astype(np.float32)
     weights = np.float32(counts > 0) * ~np.isnan(cells[..., :1])
-    colours = (cell_sums(guide) / counts.clip(1))[..., None]
+    sizes = counts.clip(1)
+    colours = (cell_sums(guide) / sizes)[..., None]
     # These are the pixels' own. Those of the cells' means would miss texture, and give it a steep slope.
-    products = np.stack(
-        [cell_sums(guide * guide[..., [band]]) / counts.clip(1) for band in range(bands)], axis=2
-    )
+    products = np.stack([cell_sums(guide * guide[..., [band]]) / sizes for band in range(bands)], axis=2)
 
     def box(values: np.ndarray) -> np.ndarray:
         return ndimage.uniform_filter(values * weights, 2 * radius + 1, mode="constant", axes=(0, 1))

@@ -124,15 +124,13 @@ class SharedTrunk(ABC):
         self.resized = self.preparation.size if self.preparation.resizes else tile
         name = self.cut.shape, self.sliding
 
-        def trunk(model: Any) -> Callable[..., Any]:
-            return trained.part(_splitter)(*name).trunk
-
-        def head(model: Any) -> Callable[..., Any]:
-            return trained.part(_splitter)(*name).head
+        def split() -> Any:
+            return trained.part(_splitter)(*name)
 
         pieces = (None, None, self.cut.shape[2]) if self.sliding else self.cut.shape
-        self._trunk = trained.runner(("trunk", *name), trunk, [pieces])
-        self._head = trained.runner(("head", *name), head, self.cut.shapes, takes_scenes=False)
+        shapes = self.cut.shapes
+        self._trunk = trained.runner(("trunk", *name), lambda _: split().trunk, [pieces])
+        self._head = trained.runner(("head", *name), lambda _: split().head, shapes, takes_scenes=False)
 
     @property
     @abstractmethod

@@ -66,12 +66,10 @@ class Axis:
 
     def coverage(self, tiles: range) -> np.ndarray:
         """Which of the `covered` cells (rows) lie under each tile (columns), as 0 or 1."""
-        cells = self.covered(tiles)
-        matrix = np.zeros((len(cells), len(tiles)), np.float32)
-        for column, tile in enumerate(tiles):
-            under = self.covered(range(tile, tile + 1))
-            matrix[under.start - cells.start : under.stop - cells.start, column] = 1
-        return matrix
+        starts = np.array(self.covered(tiles), int)[:, None] * self.stride
+        origins = self.origins[tiles]
+        ends = np.minimum(starts + self.stride, self.size)
+        return ((origins <= starts) & (ends <= origins + self.tile)).astype(np.float32)
 
     def weights(self, tiles: range, parts: int) -> np.ndarray:
         """The weight of each of a tile's `parts` equal parts (columns) in the `covered` cells (rows).
@@ -114,8 +112,8 @@ class Layout:
         cls,
         trained: TrainedModel,
         shape: tuple[int, int],
-        tile: int | None,
-        stride: int | None,
+        tile: int | None = None,
+        stride: int | None = None,
         resolution: float | None = None,
     ) -> Self:
         """The layout for a raster. At its `resolution`, a default tile covers a training scene's ground."""

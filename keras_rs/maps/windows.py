@@ -12,6 +12,7 @@ from rasterio.windows import Window
 from scipy import ndimage, sparse
 
 from keras_rs.classifier.novelty import warn_of_novelty
+from keras_rs.classifier.runner import Arrays
 from keras_rs.errors import UnreadableError, note
 from keras_rs.inference.trained import TrainedModel
 from keras_rs.inference.workers import map_on_cluster
@@ -27,6 +28,8 @@ from keras_rs.raster.reader import Raster
 from keras_rs.raster.sources import gdal_settings
 from keras_rs.threads import map_ahead
 
+# A window's pixels, and which of them are ground to map. None if a damaged part was skipped.
+Content = tuple[np.ndarray, np.ndarray] | None
 # Squares that start in one block of this side are read at once.
 _BLOCK = 128
 # The share of a familiar raster's tiles that may be unfamiliar: it shows more than any labels do.
@@ -99,6 +102,11 @@ class WindowProbabilities(NamedTuple):
     classified: int = 0
     unfamiliar: float = 0
 
+    @classmethod
+    def empty(cls, trained: TrainedModel, is_damaged: bool = False) -> "WindowProbabilities":
+        """The result where there is nothing to classify."""
+        return cls(0, 0, np.zeros((0, 0, _EXTRA_SUMS + len(trained.class_names)), np.float32), is_damaged)
+
 
 class Cells(NamedTuple):
     """Finished rows of a map. Where a cell has no answer, its probabilities and its novelty are NaN."""
@@ -142,18 +150,11 @@ class WindowTask:
         lefts = self.layout.across.origins[self.columns]
         return np.stack(np.meshgrid(tops - tops[0], lefts - lefts[0], indexing="ij"), axis=-1).reshape(-1, 2)
 
-    def read(self, image: Raster) -> tuple[np.ndarray, np.ndarray] | None:
-        """The pixels, and which of them are ground to map. None if a damaged part was skipped."""
+    def read(self, image: Raster) -> Content:
+        """The window's content."""
         reader = RasterReader(self.source, image, self.choice, self.options)
         pixels = reader.read_undamaged(self.window, margin=max(self.layout.tile))
         return None if pixels is None else (pixels, image.ground(self.window, pixels))
-
-    def without_ground(self, class_count: int, is_damaged: bool = False) -> WindowProbabilities:
-        """The result where there is nothing to classify."""
-        top = self.layout.down.covered(self.rows).start
-        left = self.layout.across.covered(self.columns).start
-        sums = np.zeros((0, 0, _EXTRA_SUMS + class_count), np.float32)
-        return WindowProbabilities(top, left, sums, is_damaged)
 
     def tile(self, pixels: np.ndarray, corner: np.ndarray) -> np.ndarray:
         """One tile of the window's pixels."""
@@ -174,12 +175,10 @@ def read_and_classify(trained: TrainedModel, task: WindowTask) -> WindowProbabil
     return classify_window(trained, task, content)
 
 
-def classify_window(
-    trained: TrainedModel, task: WindowTask, content: tuple[np.ndarray, np.ndarray] | None
-) -> WindowProbabilities:
+def classify_window(trained: TrainedModel, task: WindowTask, content: Content) -> WindowProbabilities:
     """Classifies what the task has read. Empty tiles cost no inference, and empty cells get no answer."""
     if content is None:
-        return task.without_ground(len(trained.class_names), is_damaged=True)
+        return WindowProbabilities.empty(trained, is_damaged=True)
     pixels, ground = content
     down = task.layout.down
     across = task.layout.across
@@ -187,7 +186,7 @@ def classify_window(
     valid_share = _valid_shares(ground if has_gaps else None, task)
     is_needed = (down.coverage(task.rows).T @ valid_share @ across.coverage(task.columns)).ravel() > 0
     if not is_needed.any():
-        return task.without_ground(len(trained.class_names))
+        return WindowProbabilities.empty(trained)
 
     probabilities, scores = _classify_tiles(trained, task, pixels, task.corners[is_needed])
     _, rows, columns, classes = probabilities.shape
@@ -229,11 +228,10 @@ def _unfamiliar(values: np.ndarray, reach: int) -> int:
 
 def _classify_tiles(
     trained: TrainedModel, task: WindowTask, pixels: np.ndarray, corners: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Arrays:
     """A grid of probabilities for each tile, which for a scene classifier is 1 x 1; and one of novelty."""
     if trained.metadata.cell_size:
-        probabilities, scores = classify_cells(trained, (task.tile(pixels, x) for x in corners), len(corners))
-        return probabilities, scores
+        return classify_cells(trained, (task.tile(pixels, corner) for corner in corners), len(corners))
     probabilities = np.empty((len(corners), len(trained.class_names)), np.float32)
     scores = np.empty(len(corners), np.float32)
     is_shared = np.zeros(len(corners), bool)
@@ -248,7 +246,7 @@ def _classify_tiles(
     if not is_shared.all():
         tiles = (task.tile(pixels, corner) for corner in corners[~is_shared])
         probabilities[~is_shared], scores[~is_shared] = trained.with_novelty(tiles)
-    return probabilities[:, None, None], scores[:, None, None]
+    return [probabilities[:, None, None], scores[:, None, None]]
 
 
 def _valid_shares(valid: np.ndarray | None, task: WindowTask) -> np.ndarray:
@@ -299,28 +297,27 @@ class WindowStream:
     ) -> Generator[WindowProbabilities, None, None]:
         """Each window's probabilities, from the Dask `client` if there is one."""
 
-        def read(task: WindowTask) -> tuple[WindowTask, Any]:
+        def read(task: WindowTask) -> Content:
             content = task.read(self.image)
             if see_pixels is not None and content is not None:
                 pixels, ground = content
                 see_pixels(task.window, np.where(ground[..., None], pixels, np.nan))
-            return task, content
+            return content
 
         is_shown = [self.image.shows(task.window) for task in self.tasks]
         shown = list(itertools.compress(self.tasks, is_shown))
         with ExitStack() as stack:
             if client is None:
-                windows = stack.enter_context(closing(map_ahead(read, shown, threads=1, ahead=1)))
-                results = map_ahead(
-                    lambda window: classify_window(self.trained, *window), windows, threads=1, ahead=1
-                )
+                contents = stack.enter_context(closing(map_ahead(read, shown, threads=1, ahead=1)))
+                pairs = zip(shown, contents, strict=True)
+                results = map_ahead(lambda x: classify_window(self.trained, *x), pairs, threads=1, ahead=1)
             else:
                 results = map_on_cluster(client, self.trained, read_and_classify, shown)
             stack.enter_context(closing(results))
             advance = stack.enter_context(progress("Mapping", len(shown)))
             for task, has_ground in zip(self.tasks, is_shown, strict=True):
                 if not has_ground:
-                    yield task.without_ground(len(self.trained.class_names))
+                    yield WindowProbabilities.empty(self.trained)
                     continue
                 window = next(results)
                 if client is not None and see_pixels is not None:

@@ -58,6 +58,11 @@ class Samples:
         return self.table[["row", "column"]].to_numpy()
 
     @property
+    def ranks(self) -> np.ndarray:
+        """Each sample's number within its shape."""
+        return self.table.groupby("shape").cumcount().to_numpy()
+
+    @property
     def weights(self) -> np.ndarray:
         """Each sample's weight. A polygon's add up to its width, and a point's to that of a usual polygon."""
         widths = self.shapes["width"].clip(upper=_WIDEST)

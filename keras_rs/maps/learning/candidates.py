@@ -116,13 +116,11 @@ def compare(
     for logits in (x[judged] for x in held_out):
         calibrated = logits / fit_temperature(logits, targets, False, weights)
         losses.append(np.bincount(shapes, weights * cross_entropy(calibrated, targets, False)))
-    by_shape = np.array(losses)
-    excess = by_shape - by_shape[by_shape.sum(axis=1).argmin()]
+    totals = np.sum(losses, axis=1)
+    excess = np.array(losses) - losses[totals.argmin()]
     is_as_good = excess.sum(axis=1) <= np.maximum(excess.std(axis=1) * math.sqrt(excess.shape[1]), _SAME_LOSS)
     accuracies = [weights @ (logits[judged].argmax(axis=1) == truth) for logits in held_out]
-    return table.assign(
-        accuracy=accuracies, loss=by_shape.sum(axis=1), chosen=table.index == is_as_good.argmax()
-    )
+    return table.assign(accuracy=accuracies, loss=totals, chosen=table.index == is_as_good.argmax())
 
 
 def explain_choice(table: pd.DataFrame, samples: Samples, model: str | None) -> str:

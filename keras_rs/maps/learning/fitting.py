@@ -173,9 +173,8 @@ def _mapped_samples(
 ) -> np.ndarray:
     """The probabilities that a map with this layout has at these samples."""
     positions = raster.samples.positions[rows]
-    blocks = np.unique(
-        np.column_stack([raster.samples.groups[rows], positions // _BLOCK]), axis=0, return_inverse=True
-    )[1]
+    group_and_block = np.column_stack([raster.samples.groups[rows], positions // _BLOCK])
+    blocks = np.unique(group_and_block, axis=0, return_inverse=True)[1]
     probabilities = np.empty((len(rows), len(trained.class_names)))
     for block in range(blocks.max() + 1):
         cells = positions[blocks == block] // layout.strides

@@ -128,28 +128,20 @@ class LabelledRaster:
         chips = self._chips(tile, count)
         if not chips:
             raise KerasRSError(f"Every tile of {tile} px around a label is mostly nodata. Lower `tile`.")
-        row = chips[0][1]
-        top, left = self.corners(self.samples.positions[row], tile)
-        like = self._as_chip(Window(left, top, tile, tile))
-        stored = like.pixels.values.dtype
-        images = (
-            (
-                entry,
-                Image(
-                    Pixels(np.nan_to_num(x).astype(stored), np.isnan(x)), like.bands, like.ground_resolution
-                ),
-            )
-            for entry, _, x in chips
-        )
+        like = self._as_chip(chips[0][1], tile)
+
+        def as_image(values: np.ndarray) -> Image:
+            pixels = Pixels(np.nan_to_num(values).astype(like.pixels.values.dtype), np.isnan(values))
+            return Image(pixels, like.bands, like.ground_resolution)
+
+        images = ((entry, as_image(values)) for entry, _, values in chips)
         scenes = decode_images(images, self.samples.class_names, ReadOptions())
         return scenes, np.array([row for _, row, _ in chips])
 
     def _chips(self, side: int, count: int) -> list[tuple[Entry, int, np.ndarray]]:
         """Of about `count` squares around the samples, those that are half valid, each with its sample."""
         samples = self.samples
-        rows = np.flatnonzero(
-            samples.table.groupby("shape").cumcount() % max(len(samples.table) // count, 1) == 0
-        )
+        rows = np.flatnonzero(samples.ranks % max(len(samples.table) // count, 1) == 0)
         corners, firsts = np.unique(self.corners(samples.positions[rows], side), axis=0, return_index=True)
         labels = np.take(samples.class_names, samples.labels).tolist()
         groups = samples.groups
@@ -200,13 +192,12 @@ class LabelledRaster:
             patches.append((rows[index], without_gaps(patch)))
         return patches
 
-    def _as_chip(self, window: Window) -> Image:
-        """A window as `chips` would store it, with the tags by which a model reads other rasters alike."""
-        image = self.image
-        place = image.place.regrid((window.height, window.width), (window.row_off, window.col_off))
+    def _as_chip(self, row: int, tile: int) -> Image:
+        """A sample's tile as `chips` stores it, with the tags by which a model reads other rasters alike."""
+        top, left = self.corners(self.samples.positions[row], tile)
+        pixels = self.image.read(Window(left, top, tile, tile))
+        place = self.image.place.regrid((tile, tile), (top, left))
         with tempfile.TemporaryDirectory(prefix="keras-rs-") as folder:
             path = Path(folder, "chip.tif")
-            write_scene(
-                path, image.read(window), place, image.bands(), self.reader.choice, self.reader.options
-            )
+            write_scene(path, pixels, place, self.image.bands(), self.reader.choice, self.reader.options)
             return read_image(path)

@@ -62,29 +62,21 @@ class CellProbe:
     def __init__(
         self, raster: LabelledRaster, entry: Architecture, recipe: Any, candidate: Candidate
     ) -> None:
-        if not candidate.has_backbone:  # Local statistics are the same in every view.
+        tile, stride, has_backbone = candidate
+        if not has_backbone:  # Local statistics are the same in every view.
             recipe = replace(recipe, weights=None, config=None, views=1)
         names = tuple(raster.samples.class_names)
+        seed = raster.seed
         build = pkgutil.resolve_name(str(entry.for_cells))
         limits = _usual_values(raster) if raster.is_series else None
         with standard_config():
-            fitted, piece = build(
-                len(names),
-                raster.imagery,
-                recipe,
-                raster.seed,
-                candidate.tile,
-                candidate.stride,
-                limits=limits,
-            )
+            fitted, piece = build(len(names), raster.imagery, recipe, seed, tile, stride, limits=limits)
         imagery = replace(raster.imagery, tile_size=(piece, piece))
         record = without_folders(asdict(recipe)) | candidate._asdict()
-        metadata = Metadata(entry.name, names, imagery, record, raster.seed, __version__)
+        metadata = Metadata(entry.name, names, imagery, record, seed, __version__, cell_size=stride)
         self.raster = raster
         self.candidate = candidate
-        self.model = SceneClassifier(
-            fitted.preparation, fitted.network, replace(metadata, cell_size=candidate.stride)
-        )
+        self.model = SceneClassifier(fitted.preparation, fitted.network, metadata)
         self.trained = open_probe(self.model, recipe)
 
     @property
@@ -131,15 +123,13 @@ class CellProbe:
         return _BACKBONE_DECAY, logits
 
     def _fit_head(self, rows: Any, decay: float, iterations: int) -> LinearHead:
-        features, targets, weights, *_ = self._examples
-        return fit_linear_head(
-            features[rows], targets[rows], weights[rows], decay=decay, iterations=iterations
-        )
+        features, targets, weights = (values[rows] for values in self._examples[:3])
+        return fit_linear_head(features, targets, weights, decay=decay, iterations=iterations)
 
     @functools.cached_property
     def _examples(self) -> _Examples:
         samples = self.raster.samples
-        views = samples.table.groupby("shape").cumcount().to_numpy() % self.model.recipe["views"]
+        views = samples.ranks % self.model.recipe["views"]
         # Samples that share a cell and a view are one example.
         places = np.column_stack([samples.positions // self.candidate.stride, views, samples.table["shape"]])
         _, rows, example_of = np.unique(places, axis=0, return_index=True, return_inverse=True)
@@ -237,7 +227,7 @@ def cell_features(
     The first view's pieces are the map's tiles. Each other view has a fixed grid of its own. So the backbone
     sees no pixels twice, whatever the labels are.
     """
-    layout = Layout.of(trained, raster.image.shape, None, None)
+    layout = Layout.of(trained, raster.image.shape)
     side = layout.down.tile
     views = np.broadcast_to(views, len(positions))
     shifts = np.random.default_rng(raster.seed).integers(side, size=(len(VIEW_ORDER), 2))[views]
@@ -259,7 +249,7 @@ def cell_features(
 
 def random_cells(raster: LabelledRaster, trained: TrainedModel) -> np.ndarray:
     """The rows and columns of valid pixels all over the raster, in as many tiles as are quick to classify."""
-    layout = Layout.of(trained, raster.image.shape, None, None)
+    layout = Layout.of(trained, raster.image.shape)
     tiles = max(_POOL_CELLS * layout.down.stride**2 // layout.down.tile**2, _FEWEST_POOL_PIECES)
     return raster.random_pixels(layout, tiles, _POOL)
 

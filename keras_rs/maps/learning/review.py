@@ -93,11 +93,11 @@ def suggest_points(raster: LabelledRaster, trained: TrainedModel, count: int) ->
     if trained.metadata.cell_size:
         pool = random_cells(raster, trained)
     else:
-        layout = Layout.of(trained, raster.image.shape, None, None)
+        layout = Layout.of(trained, raster.image.shape)
         pool = raster.random_pixels(layout, _TILES_PER_POINT * count, _TILES_PER_POINT * count)
     samples = raster.samples
     pool = pool[KDTree(samples.positions).query(pool)[0] > _NEAREST_TO_A_LABEL]
-    known = np.argsort(samples.table.groupby("shape").cumcount().to_numpy(), kind="stable")[:_MOST_KNOWN]
+    known = np.argsort(samples.ranks, kind="stable")[:_MOST_KNOWN]
     positions = np.vstack([pool, samples.positions[known]])
     labels = np.append(np.full(len(pool), -1), samples.labels[known])
     probabilities, features = _answers(raster, trained, positions)
