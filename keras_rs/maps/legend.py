@@ -21,6 +21,7 @@ from keras_rs.tables import read_table
 Colour = tuple[int, int, int]
 # Colours by class, the same as the text "water=blue,town=#cc4444", or a CSV file of them.
 Colours = Mapping[str, str] | PathLike
+Codes = bool | Sequence[int] | None
 # A map in which water is blue and forest green reads without its legend. The first row that fits counts.
 _NATURAL = {
     "wet ?lands?|marsh|swamp|bog|mangroves?": "#6eb9b9",
@@ -133,12 +134,12 @@ class Legend:
     colours: tuple[Colour, ...]
 
     @classmethod
-    def of(
-        cls, class_names: Sequence[str], codes: bool | Sequence[int], colours: Colours | None = None
-    ) -> Self:
-        """Values that count from 0; with `codes`, those given, or the numbers that name the classes."""
+    def of(cls, class_names: Sequence[str], codes: Codes, colours: Colours | None = None) -> Self:
+        """A legend whose values are chosen by `codes`, as in `map_raster`."""
         values = codes
-        if isinstance(values, bool):
+        if values is None:
+            values = class_codes(class_names) or range(len(class_names))
+        elif isinstance(values, bool):
             values = (class_codes(class_names) or ()) if codes else range(len(class_names))
         if not len(values) == len(set(values)) == len(class_names):
             raise KerasRSError(

@@ -17,12 +17,13 @@ from rasterio.windows import Window
 
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.errors import KerasRSError, first_line
+from keras_rs.maps import polygons
 from keras_rs.maps.areas import Areas
 from keras_rs.maps.labels.raster_labels import placed
 from keras_rs.maps.labels.vector import keep_other_layers
 from keras_rs.maps.legend import Legend
 from keras_rs.maps.pages.preview import Preview
-from keras_rs.maps.polygons import VECTOR_SUFFIXES, Gaps, check_vector_output, trace, write_polygons
+from keras_rs.maps.polygons import VECTOR_SUFFIXES, Gaps, check_vector_output
 from keras_rs.maps.sieve import check_min_area, least_cells, sieved
 from keras_rs.maps.tiling import Layout
 from keras_rs.maps.windows import Cells
@@ -106,8 +107,8 @@ class MapWriter:
         if self.metadata.multi_label:
             opening = score_raster(paths["map"], place, self.legend.names)
         elif is_vector(paths["map"]):
-            opening = class_raster(work / "classes.tif", Georeferencing(shape), self.legend)
-            scores["confidence of polygons"] = work / "confidence.tif", Georeferencing(shape)
+            opening = class_raster(work / polygons.CLASSES_NAME, Georeferencing(shape), self.legend)
+            scores["confidence of polygons"] = work / polygons.CONFIDENCE_NAME, Georeferencing(shape)
         else:
             opening = class_raster(paths["map"], place, self.legend)
         with opening as grid, ExitStack() as stack:
@@ -127,12 +128,10 @@ class MapWriter:
 
     def write_polygons(self, path: Path, work: Path, gaps: Iterable[Gaps] | None) -> None:
         """Writes the polygons of the rasters that `write_rows` left in `work`. They go round the `gaps`."""
-        strides = self.layout.strides
-        confidence = work / "confidence.tif"
-        outlines = trace(work / "classes.tif", self.place.shape, strides, gaps)
         keep_other_layers(unstaged(path), path)
-        with gdal_writing(path), ungeoreferenced_is_fine(), closing(outlines):
-            write_polygons(path, outlines, self.place, self.legend, confidence, strides, self.style.simplify)
+        strides = self.layout.strides
+        with gdal_writing(path), ungeoreferenced_is_fine():
+            polygons.write_polygons(path, work, self.place, self.legend, strides, gaps, self.style.simplify)
 
     def _classes(self, cells: Cells) -> np.ndarray:
         classes = np.full(cells.novelty.shape, -1)

@@ -20,7 +20,7 @@ from keras_rs.inference.workers import connect
 from keras_rs.maps.labels.reprojection import is_on_earth, repaired, to_pixels
 from keras_rs.maps.labels.seen_ground import fingerprint, seen_tags
 from keras_rs.maps.labels.shape_labels import read_polygons
-from keras_rs.maps.legend import Colours, Legend, class_codes
+from keras_rs.maps.legend import Colours, Legend
 from keras_rs.maps.map_files import MapStyle, MapWriter, check_outputs, is_vector
 from keras_rs.maps.provenance import imagery_tags
 from keras_rs.maps.radiometry import choice_for_model, is_off
@@ -137,8 +137,6 @@ def map_raster(
         _check_multi_label(
             outputs, codes=codes, min_confidence=min_confidence, min_area=min_area, colours=colours
         )
-    if codes is None:
-        codes = class_codes(metadata.class_names) is not None
     style = MapStyle(Legend.of(metadata.class_names, codes, colours), min_confidence, min_area, simplify)
 
     with open_source(source, options, metadata.imagery) as (image, choice), ExitStack() as stack:

@@ -1,7 +1,7 @@
 """Traces the outlines of a map's patches, and writes them as GeoJSON or a GeoPackage."""
 
 import math
-from collections.abc import Generator, Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -27,8 +27,9 @@ _VERTEX_PIXELS = 32
 _VERTEX_METRES = 6400
 _POLYGONS_AT_ONCE = 1000
 _BLOCKS = {"tiled": True, "blockxsize": 512, "blockysize": 512, "compress": "deflate", "zlevel": 1}
-# A patch's polygon, and its value in the map.
-Outline = tuple[shapely.Polygon, int]
+# The rasters that polygons are made from. They have a value per cell, and no transform.
+CLASSES_NAME = "classes.tif"
+CONFIDENCE_NAME = "confidence.tif"
 # A window of the raster, and where its pixels are valid.
 Gaps = tuple[Window, np.ndarray]
 
@@ -43,10 +44,10 @@ def check_vector_output(path: Path, place: Georeferencing, simplify: float) -> N
         raise KerasRSError("GeoJSON is in longitude and latitude, but the raster has no CRS. Write a .gpkg.")
 
 
-def trace(
+def _trace(
     grid: Path, shape: tuple[int, int], strides: tuple[int, int], gaps: Iterable[Gaps] | None
-) -> Generator[Outline, None, None]:
-    """The patches of one class in `grid`, a map with no transform, cut to `shape` and to valid pixels."""
+) -> Iterator[tuple[shapely.Polygon, int]]:
+    """Each patch's polygon and value in `grid`, cut to `shape` and to valid pixels."""
     with rasterio.open(grid) as cells, MemoryFile() as memory:
         traced = cells
         if gaps is not None:  # They end within cells, so the map is enlarged to the raster's resolution.
@@ -73,19 +74,20 @@ def _pixels_of(cells: DatasetReader, window: Window, strides: tuple[int, int]) -
 
 def write_polygons(
     path: Path,
-    outlines: Iterable[Outline],
+    work: Path,
     place: Georeferencing,
     legend: Legend,
-    confidence: Path,
     strides: tuple[int, int],
+    gaps: Iterable[Gaps] | None,
     simplify: float,
 ) -> None:
-    """Writes each outline, which is in the raster's pixels, with its class, area and mean confidence.
+    """Writes the patches of the rasters in the folder `work`, each with its class, area and mean confidence.
 
-    `confidence` has a probability per cell of `strides` pixels. `simplify` is that of `map_raster`.
+    A cell has `strides` pixels. The polygons go round the `gaps`. `simplify` is that of `map_raster`.
     """
-    polygons, values = np.array(list(outlines), object).reshape(-1, 2).T
-    areas, confidences = _measured(polygons, place, confidence, strides)
+    outlines = list(_trace(work / CLASSES_NAME, place.shape, strides, gaps))
+    polygons, values = np.array(outlines, object).reshape(-1, 2).T
+    areas, confidences = _measured(polygons, place, work / CONFIDENCE_NAME, strides)
     resolution = place.ground_resolution() or 1
     bends = path.suffix.lower() != ".gpkg" or place.transform is None
     if len(polygons) and (simplify or bends):

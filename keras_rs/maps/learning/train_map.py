@@ -16,7 +16,7 @@ from keras_rs.maps.assessment.sampling import keep_labelled
 from keras_rs.maps.labels.opening import LabelSource, check_unseen, label_sources, open_labels
 from keras_rs.maps.labels.raster_labels import RasterLabels
 from keras_rs.maps.learning.labelled_raster import LabelledRaster, open_complete_bands
-from keras_rs.maps.legend import Colours, Legend, class_codes
+from keras_rs.maps.legend import Colours, Legend
 from keras_rs.maps.map_files import MapStyle
 from keras_rs.maps.map_raster import write_map
 from keras_rs.maps.pages.advice import ADVICE_NAME, DISPUTED_NAME, MapRecord, write_map_report
@@ -168,10 +168,8 @@ def train_map(
         with open_labels(shapes, image.place, field, layer, encoding, crs) as placed:
             labelled = LabelledRaster(reader, placed, seed)
         samples = labelled.samples
-        # The values that the user knows the classes by, if there are any.
-        codes = dict(zip(samples.class_names, class_codes(samples.class_names) or (), strict=False))
-        if isinstance(placed, RasterLabels):
-            codes = placed.codes
+        # The values that the user knows the classes by, if their names do not say.
+        codes = placed.codes if isinstance(placed, RasterLabels) else None
         Legend.of(samples.class_names, False, colours)  # A fault in the colours costs no training.
         summary = f"Trained on {len(samples.shapes):,} shapes of {placed.name}."
         if reference is not None:
@@ -195,7 +193,7 @@ def train_map(
         if fit.model is not None:
             trained.model = fit.model
         metadata = trained.metadata
-        values = [codes[name] for name in trained.class_names] if codes else False
+        values = [codes[name] for name in trained.class_names] if codes else None
         legend = Legend.of(trained.class_names, values, colours)
         with staged(folder) as stage:
             shutil.copyfile(saved, stage / "model.keras")
