@@ -23,7 +23,6 @@ from keras_rs.maps.labels.raster_labels import placed
 from keras_rs.maps.labels.vector import keep_other_layers
 from keras_rs.maps.legend import Legend
 from keras_rs.maps.pages.preview import Preview
-from keras_rs.maps.polygons import VECTOR_SUFFIXES, Gaps, check_vector_output
 from keras_rs.maps.sieve import check_min_area, least_cells, sieved
 from keras_rs.maps.tiling import Layout
 from keras_rs.maps.windows import Cells
@@ -36,12 +35,13 @@ SCORE_NODATA = -1.0
 _VALUES_AT_ONCE = 2**22
 _BLOCK_WIDTH = 1024
 _TIFF = (".tif", ".tiff")
-_SUFFIXES = {"map": _TIFF + VECTOR_SUFFIXES, "confidence": _TIFF, "novelty": _TIFF, "preview": (".png",)}
+_MAP = _TIFF + polygons.VECTOR_SUFFIXES
+_SUFFIXES = {"map": _MAP, "confidence": _TIFF, "novelty": _TIFF, "preview": (".png",)}
 
 
 def is_vector(path: Path) -> bool:
     """Whether a map of this name holds polygons."""
-    return path.suffix.lower() in VECTOR_SUFFIXES
+    return path.suffix.lower() in polygons.VECTOR_SUFFIXES
 
 
 def check_outputs(outputs: Mapping[str, Path], inputs: Sequence[object], overwrite: bool) -> None:
@@ -90,7 +90,7 @@ class MapWriter:
         self.style = style
         self.legend = legend = style.legend
         check_min_area(style.min_area, place)
-        check_vector_output(outputs["map"], place, style.simplify)
+        polygons.check_vector_output(outputs["map"], place, style.simplify)
         self.place = placed(place)
         self.areas = Areas(place, layout.down, layout.across, legend.names)
         self.picture = None
@@ -126,7 +126,7 @@ class MapWriter:
         if self.picture is not None:
             self.picture.write(paths["preview"], self.legend, np.flatnonzero(self.areas.cells).tolist())
 
-    def write_polygons(self, path: Path, work: Path, gaps: Iterable[Gaps] | None) -> None:
+    def write_polygons(self, path: Path, work: Path, gaps: Iterable[polygons.Gaps] | None) -> None:
         """Writes the polygons of the rasters that `write_rows` left in `work`. They go round the `gaps`."""
         keep_other_layers(unstaged(path), path)
         strides = self.layout.strides

@@ -151,7 +151,7 @@ class WindowTask:
         return np.stack(np.meshgrid(tops - tops[0], lefts - lefts[0], indexing="ij"), axis=-1).reshape(-1, 2)
 
     def read(self, image: Raster) -> Content:
-        """The window's content."""
+        """What the open raster has under the tiles."""
         reader = RasterReader(self.source, image, self.choice, self.options)
         pixels = reader.read_undamaged(self.window, margin=max(self.layout.tile))
         return None if pixels is None else (pixels, image.ground(self.window, pixels))
@@ -309,8 +309,8 @@ class WindowStream:
         with ExitStack() as stack:
             if client is None:
                 contents = stack.enter_context(closing(map_ahead(read, shown, threads=1, ahead=1)))
-                pairs = zip(shown, contents, strict=True)
-                results = map_ahead(lambda x: classify_window(self.trained, *x), pairs, threads=1, ahead=1)
+                jobs = zip(shown, contents, strict=True)
+                results = map_ahead(lambda job: classify_window(self.trained, *job), jobs, threads=1, ahead=1)
             else:
                 results = map_on_cluster(client, self.trained, read_and_classify, shown)
             stack.enter_context(closing(results))
