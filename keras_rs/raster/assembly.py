@@ -8,10 +8,10 @@ import os
 import re
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from rasterio.enums import Resampling
@@ -21,6 +21,7 @@ from keras_rs.raster import band_files
 from keras_rs.raster.bands import Band, dates_of, identified, numbered, sensors_of
 from keras_rs.raster.combined import PATTERN_REMEDY, Interpolated, Mosaic, Stack, ground_shown
 from keras_rs.raster.fill import Unfilled
+from keras_rs.raster.grouping import Item, grouped
 from keras_rs.raster.locations import Address, Source, source_name
 from keras_rs.raster.products import QualityFinder, looks_like_quality, quality_named
 from keras_rs.raster.providers import Quality
@@ -29,8 +30,6 @@ from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.sources import is_cube, offline, open_dataset, variables_of
 from keras_rs.raster.views import Part, Screened, Warped, read_onto
 
-Item = TypeVar("Item")
-Key = TypeVar("Key", bound=Hashable)
 # Files that share this much of their ground are layers of one scene, not neighbouring sheets.
 _SAME_GROUND = 0.9
 _REMEDIES = (
@@ -73,11 +72,8 @@ class Assembly:
             if not dates_of(part.tags):  # Then a day, a month or a year in what tells the paths apart.
                 date = band_files.date_in(os.path.relpath(part.files[0], root), loose=True)
                 part.tags = part.tags.with_all(date=date)
-        grounds = [
-            ground
-            for same in _grouped(parts, lambda part: part.place.crs).values()
-            for ground in _by_ground(same)
-        ]
+        by_crs = grouped(parts, lambda part: part.place.crs)
+        grounds = [ground for same in by_crs.values() for ground in _by_ground(same)]
         scenes = [cleaned(scene) for layers in grounds for scene in self._scenes(layers, is_chosen)]
         raster = self.of_scenes(scenes)
 
@@ -163,7 +159,7 @@ class Assembly:
         dated = defaultdict(list)
         for variable in variables_of(location):
             dates = _dates_of(location, variable)
-            for date, bands in _grouped(range(len(dates)), dates.__getitem__).items():
+            for date, bands in grouped(range(len(dates)), dates.__getitem__).items():
                 part = self.part(location, variable=variable, bands=bands)
                 name = variable.rpartition("/")[2]
                 names = [f"{name} {at + 1}" for at in range(len(bands))] if bands[1:] else [name]
@@ -181,13 +177,13 @@ class Assembly:
         try:
             return [self._scene(layers, is_chosen, is_dated)]
         except _RepeatedError:
-            by_date = _grouped(layers, _date)
+            by_date = grouped(layers, _date)
             by_date.pop(None, None)
             if not layers[0].place.is_placed and not is_cube(layers[0].files[0]):
                 raise
             if len(by_date) > 1:
                 return [scene for group in by_date.values() for scene in self._scenes(group, is_chosen, True)]
-            groups = _grouped(layers, _scene_name).values()
+            groups = grouped(layers, _scene_name).values()
             scenes = [self._scene(group, is_chosen, is_dated) for group in groups]
             for one, other in itertools.combinations(scenes, 2):
                 is_one_pass = sensors_of(one.tags) and _date(one) and one.tags.each == other.tags.each
@@ -220,7 +216,7 @@ class Assembly:
 
 
 def _series(scenes: Sequence[Raster]) -> Raster:
-    by_date = _grouped(scenes, _date)
+    by_date = grouped(scenes, _date)
     mosaics = {date: _mosaic(by_date[date]) for date in sorted(filter(None, by_date))}
     bands = [band for date, mosaic in mosaics.items() for band in mosaic.tags.with_all(date=date)]
     parts = list(mosaics.values())
@@ -322,13 +318,6 @@ def on_grid(raster: Raster, grid: Raster, path: Source, resampling: Resampling) 
 def _preferring(is_wanted: Callable[[Item], object], items: Sequence[Item]) -> list[Item]:
     """The wanted items, or all if none is."""
     return [item for item in items if is_wanted(item)] or list(items)
-
-
-def _grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
-    groups = defaultdict(list)
-    for item in items:
-        groups[key(item)].append(item)
-    return dict(groups)
 
 
 def _dates_of(path: Path, variable: str) -> list[str | None]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from keras_rs.raster.band_files import without_date
+from keras_rs.raster.grouping import grouped
 from keras_rs.raster.providers import COMMON_NAMES, SENSORS, STAND_INS
 
 RGB = ("red", "green", "blue")
@@ -151,9 +152,7 @@ def identified(bands: Sequence[Band]) -> tuple[Band, ...]:
 
 def layers_of(bands: Sequence[Band]) -> dict[tuple[str | None, str | None], list[int]]:
     """The indexes of the bands of each source and date: source by source, and then date by date."""
-    layers: dict[tuple[str | None, str | None], list[int]] = {}
-    for index, band in enumerate(bands):
-        layers.setdefault((band.source, band.date), []).append(index)
+    layers = grouped(range(len(bands)), lambda index: (bands[index].source, bands[index].date))
     sources = [source for source, _ in layers]
     return dict(sorted(layers.items(), key=lambda item: (sources.index(item[0][0]), item[0][1] or "")))
 

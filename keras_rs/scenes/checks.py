@@ -1,14 +1,14 @@
 """What can be wrong with a scene set as a whole."""
 
 import statistics
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from pathlib import PurePath
 
 import numpy as np
 
 from keras_rs.errors import KerasRSError, first_few, warn
+from keras_rs.raster.grouping import grouped
 from keras_rs.raster.missing import MIN_VALID_SHARE, valid_pixels
 from keras_rs.raster.ranges import sample_pixels
 from keras_rs.scenes.discovery.catalogue import DataSet
@@ -16,17 +16,13 @@ from keras_rs.scenes.scene import Scene
 from keras_rs.scenes.scene_set import SceneSet
 
 
-def grouped(scenes: Sequence[Scene], key: Callable[[Scene], Hashable]) -> list[list[Scene]]:
-    """The scenes that share a key, the largest group first."""
-    groups = defaultdict(list)
-    for scene in scenes:
-        groups[key(scene)].append(scene)
-    return sorted(groups.values(), key=len, reverse=True)
+def _largest_first(scenes: SceneSet, key: Callable[[Scene], Hashable]) -> list[list[Scene]]:
+    return sorted(grouped(scenes.records, key).values(), key=len, reverse=True)
 
 
 def duplicates(scenes: SceneSet) -> list[list[Scene]]:
     """The groups of scenes with identical pixels."""
-    return [group for group in grouped(scenes.records, lambda scene: scene.digest) if len(group) > 1]
+    return [group for group in _largest_first(scenes, lambda scene: scene.digest) if len(group) > 1]
 
 
 def sparse_scenes(scenes: SceneSet) -> dict[int, str]:
@@ -58,7 +54,7 @@ def deviations(scenes: SceneSet, published: DataSet) -> str:
 def check_consistency(scenes: SceneSet) -> None:
     """Refuses mixed band counts or value ranges, and partial splits."""
     known = scenes.records
-    by_count = grouped(known, lambda scene: len(scene.choice.indexes))
+    by_count = _largest_first(scenes, lambda scene: len(scene.choice.indexes))
     if len(by_count) > 1:
         kinds = "; ".join(f"{len(g)} have {len(g[0].choice.indexes)}, such as {g[0].path}" for g in by_count)
         raise KerasRSError(
@@ -78,7 +74,7 @@ def check_consistency(scenes: SceneSet) -> None:
 
 
 def _check_types(scenes: SceneSet) -> None:
-    by_type = grouped(scenes.records, lambda scene: scene.dtype)
+    by_type = _largest_first(scenes, lambda scene: scene.dtype)
     if len(by_type) == 1:
         return
     tops = {}

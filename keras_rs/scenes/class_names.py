@@ -2,11 +2,12 @@
 
 import re
 import unicodedata
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
 
 from keras_rs.errors import KerasRSError, first_few, note, warn
+from keras_rs.raster.grouping import grouped
 
 SEPARATOR = "|"
 _NUMBER = re.compile(r"[-+]?[0-9]+(\.[0-9]+)?")
@@ -42,9 +43,9 @@ def join_classes(names: Iterable[str]) -> str:
     return SEPARATOR.join(natural_order(set(names)))
 
 
-def split_classes(label: str) -> list[str]:
-    """The classes in a multi-label scene's label. There may be none."""
-    return [name for name in label.split(SEPARATOR) if name]
+def split_classes(label: str, multi_label: bool = True) -> list[str]:
+    """The classes in a scene's label: any number if it is multi-label, and else the label as it is."""
+    return [name for name in label.split(SEPARATOR) if name] if multi_label else [label]
 
 
 def spelling_key(name: str) -> str:
@@ -59,8 +60,10 @@ def letters_of(name: str) -> str:
 
 def merge_spellings(names: Iterable[str], what: str = "class") -> dict[str, str]:
     """Maps each name to the commonest tidy one with its `spelling_key`, with a note on those merged."""
-    counts, merged, notes = Counter(names), dict[str, str](), []
-    for variants in _grouped(counts, spelling_key):
+    counts = Counter(names)
+    merged: dict[str, str] = {}
+    notes = []
+    for variants in grouped(sorted(counts), spelling_key).values():
         chosen = min(variants, key=lambda name: (name != _tidy(name), -counts[name], name))
         merged |= dict.fromkeys(variants, chosen)
         if len(variants) > 1:
@@ -73,9 +76,7 @@ def merge_spellings(names: Iterable[str], what: str = "class") -> dict[str, str]
 def respellings(names: Iterable[str], known: Iterable[str]) -> dict[str, str]:
     """Maps each name that is not `known` to the known one with its `spelling_key`, with a note on those."""
     known = set(known)
-    spellings = {
-        spelling_key(group[0]): group[0] for group in _grouped(known, spelling_key) if len(group) == 1
-    }
+    spellings = {key: group[0] for key, group in grouped(known, spelling_key).items() if len(group) == 1}
     others = sorted(set(names) - known)
     found = {name: spellings[key] for name in others if (key := spelling_key(name)) in spellings}
     if found:
@@ -93,7 +94,8 @@ def warn_of_lookalikes(names: Iterable[str]) -> None:
         # Between digits it counts: 1.11 and 11.1 are two codes.
         return re.sub(r"(?<!\d) | (?!\d)", "", _PUNCTUATION.sub(" ", text))
 
-    if alike := [" and ".join(map(repr, group)) for group in _grouped(names, key) if len(group) > 1]:
+    groups = grouped(sorted(names), key).values()
+    if alike := [" and ".join(map(repr, group)) for group in groups if len(group) > 1]:
         warn(f"Read as different classes: {first_few(alike)}. Spell them alike if they are one.")
 
 
@@ -103,10 +105,3 @@ def _tidy(name: str) -> str:
         return str(int(float(text)))
     whole = _WHOLE_NUMBER.fullmatch(text)
     return whole[1] if whole else text
-
-
-def _grouped(names: Iterable[str], key: Callable[[str], str]) -> list[list[str]]:
-    groups = defaultdict(list)
-    for name in sorted(names):
-        groups[key(name)].append(name)
-    return list(groups.values())

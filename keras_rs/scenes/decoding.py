@@ -60,8 +60,7 @@ def decode_files(
             advance()
     # As text, unlike the class names: fingerprints and the order of test scenes depend on it.
     scenes.sort(key=lambda scene: (scene.label, scene.key, scene.digest, composed(scene.path)))
-    labels = {scene.label for scene in scenes}
-    names = {name for label in labels for name in split_classes(label)} if multi_label else labels
+    names = {name for scene in scenes for name in split_classes(scene.label, multi_label)}
     return replace(_scene_set(scenes, natural_order(names), options), multi_label=multi_label), unreadable
 
 

@@ -246,8 +246,7 @@ def load_files(
     scenes = _validated(scenes)
     if labelled and scenes.published and (differences := deviations(scenes, scenes.published)):
         note(f"This copy of {scenes.published.title} has {differences}, so published results do not compare.")
-    labels = {entry.label for entry in listing.entries}
-    listed = {name for label in labels for name in split_classes(label)} if multi_label else labels
+    listed = {name for entry in listing.entries for name in split_classes(entry.label, multi_label)}
     counts = scenes.class_counts()
     if empty := natural_order(name for name in {*listing.empty_classes, *listed} if not counts.get(name)):
         note(f"Left out, because they have no scenes: the classes {first_few(map(repr, empty), 20)}.")

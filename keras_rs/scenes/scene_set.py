@@ -4,7 +4,7 @@ import hashlib
 import json
 import numbers
 import statistics
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, Self, get_args
@@ -13,11 +13,11 @@ import numpy as np
 
 from keras_rs.errors import KerasRSError, first_few, note
 from keras_rs.raster.choice import BandChoice, BandContext, choose_bands, described
+from keras_rs.raster.grouping import grouped
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.pictures import thumbnail
 from keras_rs.raster.ranges import sample_pixels
 from keras_rs.raster.read_options import ReadOptions
-from keras_rs.raster.tags import Bands
 from keras_rs.scenes.class_names import checked_names, join_classes, respellings, split_classes
 from keras_rs.scenes.discovery.catalogue import DataSet
 from keras_rs.scenes.discovery.listing import Split, split_named
@@ -100,7 +100,7 @@ class SceneSet:
     @property
     def classes(self) -> list[list[str]]:
         """The names of each scene's classes: one, unless the set is multi-label."""
-        return [split_classes(scene.label) if self.multi_label else [scene.label] for scene in self.records]
+        return [split_classes(scene.label, self.multi_label) for scene in self.records]
 
     @property
     def has_given_split(self) -> bool:
@@ -236,9 +236,8 @@ class SceneSet:
         `exact` links scenes only by equal pixels and by groups.
         """
         if exact or self.links_exactly:
-            return linked(
-                len(self), [sharing([scene.digest for scene in self.records]), sharing(self.groups)]
-            )
+            digests = [scene.digest for scene in self.records]
+            return linked(len(self), [sharing(digests), sharing(self.groups)])
         if block is None:
             return ground_numbers(self.records)
         if not block > 0:
@@ -459,18 +458,17 @@ class SceneSet:
 
     def with_bands(self, imagery: Imagery | None = None) -> Self:
         """The scenes with their bands chosen, for a model if its imagery is given."""
-        choices: dict[Bands, BandChoice] = {}
-        noted = defaultdict(list)
-        for scene in self.records:
-            if scene.bands not in choices:
-                try:
-                    choices[scene.bands] = choose_bands(scene.bands, self.band_context, self.options, imagery)
-                except KerasRSError as error:
-                    raise KerasRSError(f"{scene.path}: {error}.") from None
-            noted[choices[scene.bands].note].append(scene.path)
+        choices = {}
+        for bands, alike in grouped(self.records, lambda scene: scene.bands).items():
+            try:
+                choices[bands] = choose_bands(bands, self.band_context, self.options, imagery)
+            except KerasRSError as error:
+                raise KerasRSError(f"{alike[0].path}: {error}.") from None
+        scenes = self.changed("choice", (choices[scene.bands] for scene in self.records))
+        noted = grouped(scenes.records, lambda scene: scene.choice.note)
         for message in sorted(filter(None, noted)):
-            note(f"{first_few(noted[message], 3)}: {message}")
-        return self.changed("choice", (choices[scene.bands] for scene in self.records))
+            note(f"{first_few((scene.path for scene in noted[message]), 3)}: {message}")
+        return scenes
 
 
 def _check_count(name: str, value: int, least: int) -> None:

@@ -5,13 +5,14 @@ can change the result. `numbers` are the scenes' `ground_numbers`.
 """
 
 import hashlib
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
 
 from keras_rs.errors import KerasRSError, first_few, note
+from keras_rs.raster.grouping import grouped
 from keras_rs.scenes.class_names import split_classes
 from keras_rs.scenes.scene import Scene
 
@@ -75,9 +76,7 @@ def _units(
     scenes: Sequence[Scene], numbers: np.ndarray, seed: int, multi_label: bool
 ) -> tuple[list[Unit], Counter[str]]:
     """The units in order of rank, and the size of each class."""
-    members = defaultdict(list)
-    for index, number in enumerate(numbers.tolist()):
-        members[number].append(index)
+    members = grouped(range(len(scenes)), numbers.tolist().__getitem__)
     ranked = sorted(members.values(), key=lambda unit: min(_rank(scenes[index], seed) for index in unit))
     classes = [_classes(scene, multi_label) for scene in scenes]
     units = [(unit, Counter(name for index in unit for name in classes[index])) for unit in ranked]
@@ -90,7 +89,7 @@ def _rank(scene: Scene, seed: int) -> tuple[str, str]:
 
 def _classes(scene: Scene, multi_label: bool) -> list[str]:
     """Scenes with no label at all count as one more class."""
-    return (split_classes(scene.label) if multi_label else []) or [scene.label]
+    return split_classes(scene.label, multi_label) or [scene.label]
 
 
 def _stratified(units: list[Unit], sizes: Counter[str], targets: dict[str, int]) -> set[int]:

@@ -13,6 +13,7 @@ import numpy as np
 from keras_rs.errors import KerasRSError, UnreadableError, first_few, warn
 from keras_rs.raster.band_files import band_in, is_auxiliary, is_band_folder, product_of
 from keras_rs.raster.georeferencing import Georeferencing
+from keras_rs.raster.grouping import grouped
 from keras_rs.raster.reader import open_raster_file
 from keras_rs.scenes.discovery.listing import Entry
 
@@ -34,13 +35,9 @@ def are_layers(files: Sequence[Path]) -> bool:
 
 def band_patterns(files: Sequence[Path]) -> list[Path]:
     """A pattern for each scene, if the band files of several lie in one folder: a_B2, a_B3, b_B2, b_B3."""
-    products = defaultdict(list)
-    for file in files:
-        if not is_auxiliary(file):
-            if not band_in(file):
-                return []
-            products[product_of(file)].append(file)
-    groups = list(products.values())
+    if not all(band_in(file) or is_auxiliary(file) for file in files):
+        return []
+    groups = list(grouped(filter(_is_band, files), product_of).values())
     if len(groups) < 2 or 2 * sum(len(group) > 1 for group in groups) <= len(groups):
         return []
     if not are_named_bands(max(groups, key=len)):

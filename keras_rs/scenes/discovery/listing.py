@@ -59,7 +59,7 @@ class Listing:
 
     def with_one_spelling(self, multi_label: bool) -> "Listing":
         """The listing with one name for each class."""
-        classes = [split_classes(entry.label) if multi_label else [entry.label] for entry in self.entries]
+        classes = [split_classes(entry.label, multi_label) for entry in self.entries]
         spelling = merge_spellings(name for names in classes for name in names)
         warn_of_lookalikes(set(spelling.values()))
         entries = [
