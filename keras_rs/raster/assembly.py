@@ -19,7 +19,7 @@ from rasterio.enums import Resampling
 from keras_rs.errors import UnreadableError, first_few
 from keras_rs.raster import band_files
 from keras_rs.raster.bands import Band, dates_of, identified, numbered, sensors_of
-from keras_rs.raster.combined import PATTERN_REMEDY, Interpolated, Mosaic, Stack, ground_shown
+from keras_rs.raster.combined import PATTERN_REMEDY, Interpolated, Mosaic, Stack, finest, ground_shown
 from keras_rs.raster.fill import Unfilled
 from keras_rs.raster.grouping import Item, grouped
 from keras_rs.raster.locations import Address, Source, source_name
@@ -64,9 +64,8 @@ class Assembly:
             return self.of_scenes([cleaned(self._paged(RasterFile(locations[0])))])
         images = _preferring(lambda path: not band_files.is_auxiliary(path), files)
         parts = [part for path in images for part in self._parts(by_path[path])]
-        parts = _preferring(
-            lambda part: part.place.is_placed, _preferring(lambda part: not part.is_map, parts)
-        )
+        parts = _preferring(lambda part: not part.is_map, parts)
+        parts = _preferring(lambda part: part.place.is_placed, parts)
         root = os.path.commonpath([os.path.abspath(file.parent) for file in files])
         for part in parts:
             if not dates_of(part.tags):  # Then a day, a month or a year in what tells the paths apart.
@@ -91,9 +90,8 @@ class Assembly:
         """The variables of one date as a scene. One of them may be its quality layer."""
         kinds = {part: kind for part in layers if (kind := quality_named(part.tags[0].name))}
         parts = _preferring(lambda part: part not in kinds, layers)
-        scene = self.cleaned(
-            Stack(parts, finest(parts), identified([band for part in parts for band in part.tags]))
-        )
+        bands = identified([band for part in parts for band in part.tags])
+        scene = self.cleaned(Stack(parts, finest(parts), bands))
         flags = [(part, 0, kind) for part, kind in kinds.items()]
         return Screened(scene, flags) if flags and not self.options.keep_clouds else scene
 
@@ -105,16 +103,15 @@ class Assembly:
             scenes = _in_one_crs(scenes)
             pairs = (pair for ground in _by_ground(scenes) for pair in itertools.combinations(ground, 2))
             is_series = any(_date(one) != _date(other) and _overlap(one, other) for one, other in pairs)
-            raster = _series(scenes) if is_series else _mosaic(scenes)
+            raster = _series(scenes) if is_series else Mosaic(scenes)
         return Interpolated(raster, self.options.nodata_value) if len(dates_of(raster.tags)) > 1 else raster
 
     def cleaned(self, scene: Raster, files: Sequence[tuple[Path | Address, Quality | None]] = ()) -> Raster:
         """The scene without undeclared fill, and under its quality layers: these files, or its own bands."""
         if isinstance(scene, Screened | Unfilled):
             return scene
-        layers = [
-            (scene, at, kind) for at, band in enumerate(scene.tags) if (kind := quality_named(band.name))
-        ]
+        kinds = [quality_named(band.name) for band in scene.tags]
+        layers = [(scene, index, kind) for index, kind in enumerate(kinds) if kind]
         if not (self.options.keeps_fill or scene.tags.origin):
             scene = Unfilled(scene)
         if self.options.keep_clouds:
@@ -148,9 +145,8 @@ class Assembly:
         for page in pages:
             page.place = file.place
         bands = enumerate(band for page in pages for band in page.tags)
-        return Stack(
-            pages, file, [band if band.key else replace(band, name=numbered(at)) for at, band in bands]
-        )
+        named = [band if band.key else replace(band, name=numbered(at)) for at, band in bands]
+        return Stack(pages, file, named)
 
     def _parts(self, location: Path | Address) -> list[Raster]:
         """An image; or, of a NetCDF or HDF5 file, the variables of each date."""
@@ -217,7 +213,7 @@ class Assembly:
 
 def _series(scenes: Sequence[Raster]) -> Raster:
     by_date = grouped(scenes, _date)
-    mosaics = {date: _mosaic(by_date[date]) for date in sorted(filter(None, by_date))}
+    mosaics = {date: Mosaic(by_date[date]) for date in sorted(filter(None, by_date))}
     bands = [band for date, mosaic in mosaics.items() for band in mosaic.tags.with_all(date=date)]
     parts = list(mosaics.values())
     return Stack(parts, finest(parts), bands)
@@ -272,7 +268,7 @@ def _in_one_crs(scenes: Sequence[Raster]) -> list[Raster]:
         if scene.place.crs != crs and all(own.crs and own.transform for own in (scene.place, first.place)):
             around = first.place.window_of(scene.clipped(None), scene.place, is_clipped=False)
             grid = first.place.regrid((around.height, around.width), (around.row_off, around.col_off))
-            scene = Warped(_mosaic([scene]), grid, Resampling.nearest)
+            scene = Warped(Mosaic([scene]), grid, Resampling.nearest)
             scene.notes = ["Sheets in another CRS are resampled to the commonest one, by the nearest pixel."]
         placed.append(scene)
     for ground in _by_ground(placed):
@@ -285,10 +281,10 @@ def _in_one_crs(scenes: Sequence[Raster]) -> list[Raster]:
 
 def joined(first: Raster, others: Sequence[tuple[Source, Raster]], nodata: float | None) -> Stack:
     """A raster with the bands of others, which are resampled onto its grid."""
-    parts: list[Raster] = [_mosaic([first])]
+    parts: list[Raster] = [Mosaic([first])]
     bands = list(parts[0].tags)
     for location, other in others:
-        part = on_grid(_mosaic([other]), first, location, Resampling.bilinear)
+        part = on_grid(Mosaic([other]), first, location, Resampling.bilinear)
         source = source_name(location)
         stem = Path(source).stem
         if any(band.source == source for band in bands):
@@ -342,19 +338,9 @@ def _misfit(part: Raster, first: Raster) -> str | None:
         return "have different coordinate systems"
     if not own.is_parallel(first.place):
         return "are rotated against each other"
-    if own.transform is None and not _is_placed_alike(part, first):
+    if own.transform is None and not own.is_placed_like(first.place):
         return "differ in shape or place, and have no map grid"
     return None
-
-
-def _is_placed_alike(part: Raster, other: Raster) -> bool:
-    """Without transforms: whether they have the same proportions or, if they are placed, the same centre."""
-    if not part.place.is_placed:
-        down, across = np.divide(part.shape, other.shape)
-        return bool(abs(down - across) * min(other.shape) <= max(1, down))
-    centre = np.array(part.shape[::-1])[:, None] / 2
-    size = np.array(other.shape[::-1])[:, None]
-    return bool(np.allclose(other.place.to_pixels(*part.place.to_world(*centre)) / size, 0.5, atol=0.05))
 
 
 def _by_ground(parts: Sequence[Raster]) -> list[list[Raster]]:
@@ -384,7 +370,7 @@ def _overlap(one: Raster, other: Raster) -> bool:
     if one.files == other.files or one.is_remote:  # The dates of one cube, or of a search.
         return True
     # One band will do, with its clouds.
-    pair = [_mosaic([s if isinstance(s, Warped) else next(s.walk())]) for s in (one, other)]
+    pair = [Mosaic([s if isinstance(s, Warped) else next(s.walk())]) for s in (one, other)]
     counts = np.zeros(3, int)
     for window in one.spread_windows(4):
         shown = np.zeros((2, window.height, window.width), bool)
@@ -442,23 +428,3 @@ def _file_bands(parts: Sequence[Raster]) -> list[Band]:
             name = descriptions[index]
         bands.append(replace(part.tags[0], name=band_files.band_in(part.files[0]) or name))
     return bands
-
-
-def _mosaic(sheets: Sequence[Raster]) -> Mosaic:
-    """The sheets as one. Of a single sheet, this takes off any transparency."""
-    grid = finest(sheets)
-    least = grid.place.pixel_area
-    sheets = sorted(sheets, key=lambda sheet: round(sheet.place.pixel_area / least, 1))
-    # Whether alpha bands are masks goes by the vote of a few.
-    tagged = [sheet for sheet in sheets if sheet.tags[-1].colour == "alpha"]
-    votes = [sheet.alpha() for sheet in tagged[:: 1 + len(tagged) // 5]]
-    mosaic = Mosaic(sheets, grid, votes.count("transparency") >= votes.count("data"))
-    if coarser := [sheet.name for sheet in sheets if sheet.place.pixel_area > 1.1 * least]:
-        mosaic.notes = [*mosaic.notes, f"Enlarged to the finest sheet's resolution: {first_few(coarser)}."]
-    return mosaic
-
-
-def finest(parts: Sequence[Raster]) -> Raster:
-    """The first of those with the smallest pixels."""
-    least = min(part.place.pixel_area for part in parts)
-    return next(part for part in parts if part.place.pixel_area < least * 1.001)

@@ -3,7 +3,6 @@
 import datetime
 import functools
 import re
-from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import PurePath
@@ -101,7 +100,7 @@ def is_band_folder(images: Iterable[PurePath]) -> bool:
     """Whether the images in one folder are, by their names, the band files of one scene."""
     files = [path for path in images if not is_auxiliary(path)]
     named = [path for path in files if band_in(path)]
-    products = Counter(map(product_of, named))
+    products = set(map(product_of, named))
     return len({band_in(path) for path in named}) > max(1, len(files) - len(named)) and len(products) == 1
 
 

@@ -20,18 +20,24 @@ from keras_rs.raster.views import View, lying_under, read_onto, window_around
 PATTERN_REMEDY = "name the ones that belong with a pattern in quotes, such as 'folder/*_B*.tif'"
 
 
-class _Combined(Raster):
-    """Parts on the grid of the finest, extended to cover them all."""
+def finest(parts: Sequence[Raster]) -> Raster:
+    """The first of those with the smallest pixels."""
+    least = min(part.place.pixel_area for part in parts)
+    return next(part for part in parts if part.place.pixel_area < least * 1.001)
 
-    def __init__(self, parts: Sequence[Raster], finest: Raster) -> None:
-        bounds = np.array([part.place.bounds(finest.place) for part in parts])
+
+class _Combined(Raster):
+    """Parts on the grid of one raster, extended to cover them all."""
+
+    def __init__(self, parts: Sequence[Raster], grid: Raster) -> None:
+        bounds = np.array([part.place.bounds(grid.place) for part in parts])
         # The pixels whose centres lie inside.
         first = np.floor(bounds[:, :2].min(axis=0) + 0.5 + GRID_TOLERANCE).astype(int)
         last = np.ceil(bounds[:, 2:].max(axis=0) - 0.5 - GRID_TOLERANCE).astype(int)
         top, left = first.tolist()
         height, width = (last - first).tolist()
         self.shape = height, width
-        self.place = finest.place.regrid(self.shape, (top, left))
+        self.place = grid.place.regrid(self.shape, (top, left))
         self.files = list(dict.fromkeys(file for part in parts for file in part.files))
         self.is_striped = any(part.is_striped for part in parts)
         self.is_remote = any(part.is_remote for part in parts)
@@ -59,9 +65,9 @@ class Stack(_Combined):
     """The `bands` of several parts, in a type that holds them all. `nodata` is a value of the first part."""
 
     def __init__(
-        self, parts: Sequence[Raster], finest: Raster, bands: Sequence[Band], nodata: float | None = None
+        self, parts: Sequence[Raster], grid: Raster, bands: Sequence[Band], nodata: float | None = None
     ) -> None:
-        super().__init__(parts, finest)
+        super().__init__(parts, grid)
         self.dtype = np.result_type(*(part.dtype for part in parts))
         self.tags = Bands(tuple(bands), self.dtype.name, absent=parts[0].tags.absent)
         if len(parts) > 1:
@@ -166,16 +172,21 @@ class Interpolated(View):
 
 
 class Mosaic(_Combined):
-    """Sheets with the bands and units of the first. Where they overlap, the first that shows ground wins."""
+    """Sheets with the bands and units of the first. Where they overlap, the first that shows ground wins.
 
-    def __init__(self, parts: Sequence[Raster], finest: Raster, has_transparency: bool) -> None:
-        super().__init__(parts, finest)
-        sheets = [
-            replace(part.tags, alpha="transparency")
-            if has_transparency and part.tags[-1].colour == "alpha"
-            else part.tags
-            for part in parts
-        ]
+    The finest sheets come first. Of a single sheet, this takes off any transparency.
+    """
+
+    def __init__(self, parts: Sequence[Raster]) -> None:
+        grid = finest(parts)
+        least = grid.place.pixel_area
+        parts = sorted(parts, key=lambda part: round(part.place.pixel_area / least, 1))
+        super().__init__(parts, grid)
+        # Whether alpha bands are masks goes by the vote of a few.
+        tagged = [part for part in parts if part.tags[-1].colour == "alpha"]
+        votes = [part.alpha() for part in tagged[:: 1 + len(tagged) // 5]]
+        masked = set(tagged if votes.count("transparency") >= votes.count("data") else ())
+        sheets = [replace(part.tags, alpha="transparency") if part in masked else part.tags for part in parts]
         first = sheets[0]
         count = len(first) - (first.alpha == "transparency")
         self.choices = []
@@ -192,12 +203,12 @@ class Mosaic(_Combined):
                 )
             self.choices.append(choice)
         self.notes = sorted({f"In some sheets: {choice.note}" for choice in self.choices if choice.note})
+        if coarser := [part.name for part in parts if part.place.pixel_area > 1.1 * least]:
+            self.notes.append(f"Enlarged to the finest sheet's resolution: {first_few(coarser)}.")
         converted = ("float32" for choice in self.choices if choice.scalings)
         self.dtype = np.result_type(*(part.dtype for part in parts), *converted)
-        bands = tuple(
-            replace(band, colour=None) if band.colour == "alpha" else band for band in first[:count]
-        )
-        self.tags = Bands(bands, self.dtype.name, absent=first.absent)
+        bands = [replace(band, colour=None) if band.colour == "alpha" else band for band in first[:count]]
+        self.tags = Bands(tuple(bands), self.dtype.name, absent=first.absent)
         if len(dates_of(first)) == 1 and any(sheet[0].date != first[0].date for sheet in sheets):
             self.tags = self.tags.with_all(date=None)
         if len({tuple(band.nodata for band in sheet[:count]) for sheet in sheets}) > 1:

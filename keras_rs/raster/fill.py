@@ -58,9 +58,8 @@ class Unfilled(View):
             return []
         fills: list[tuple[float, list[int] | None]] = []
         if self.dtype.itemsize > 1:
-            fills += [
-                (value, None) for value in _far_values(self._shown(window_at(extent, (1, 1)))[::2, ::2])
-            ]
+            centre = self._shown(window_at(extent, (1, 1)))
+            fills += [(value, None) for value in _far_values(centre[::2, ::2])]
         self._is_masked = self.parts[0].alpha(self._whole) in ("transparency", "blank")
         edges = [self._shown(window_at(extent, point, 1))[0, 0] for point in _EDGE_POINTS]
         for bands in layers_of(self.tags[: self.band_count - self._is_masked]).values():  # Date by date.
@@ -86,10 +85,7 @@ class Unfilled(View):
             at = np.s_[:, :]
         else:
             pixels = self._whole
-            at = np.s_[
-                window.row_off : window.row_off + window.height,
-                window.col_off : window.col_off + window.width,
-            ]
+            at = window.toslices()
         values = pixels.values[at]
         if self._is_masked:
             values = np.where(values[..., -1:] == 0, np.nan, values)

@@ -94,6 +94,15 @@ class Georeferencing:
         onto = self.onto(grid)
         return (abs(onto.b) + abs(onto.d)) * max(self.shape) < 50 * GRID_TOLERANCE
 
+    def is_placed_like(self, other: "Georeferencing") -> bool:
+        """Whether both have the same centre in one CRS or, without coordinates, the same proportions."""
+        if not self.is_placed:
+            down, across = np.divide(self.shape, other.shape)
+            return bool(abs(down - across) * min(other.shape) <= max(1, down))
+        centre = np.array(self.shape[::-1])[:, None] / 2
+        size = np.array(other.shape[::-1])[:, None]
+        return bool(np.allclose(other.to_pixels(*self.to_world(*centre)) / size, 0.5, atol=0.05))
+
     def regrid(
         self, shape: tuple[int, int], corner: tuple[int, int] = (0, 0), step: tuple[float, float] = (1, 1)
     ) -> Self:

@@ -153,9 +153,8 @@ class Several(_Named):
     @property
     def name(self) -> str:
         """The names of the first few."""
-        return first_few(
-            (m.get("id", "STAC items") if isinstance(m, Mapping) else m.name for m in self.members), 2
-        )
+        names = (m.get("id", "STAC items") if isinstance(m, Mapping) else m.name for m in self.members)
+        return first_few(names, 2)
 
 
 Source = Path | Address | Held | Xarray | Several
@@ -172,19 +171,14 @@ def as_source(raster: RasterLike) -> Source:
         return Several((source,))
     if source is not None:
         return source
-    if (
-        isinstance(raster, Iterable)
-        and not hasattr(raster, "shape")
-        and not isinstance(raster, Mapping | bytes)
-    ):
+    kind = type(raster).__name__
+    if isinstance(raster, Iterable) and not (hasattr(raster, "shape") or isinstance(raster, Mapping | bytes)):
         members = tuple(map(_one_source, raster))
         if not members:
-            raise KerasRSError(
-                f"The raster is an empty {type(raster).__name__}. Did the search find nothing?"
-            )
+            raise KerasRSError(f"The raster is an empty {kind}. Did the search find nothing?")
         if all(isinstance(member, Path | Address | Mapping) for member in members):
             return Several(members)
-    raise KerasRSError(f"A raster must be {_TYPES}; got {type(raster).__name__}.")
+    raise KerasRSError(f"A raster must be {_TYPES}; got {kind}.")
 
 
 def _one_source(raster: RasterLike) -> Any:

@@ -44,9 +44,8 @@ def product_bands(tags: Bands, path: Path) -> Bands:
         (told,) = named([name]) if len(tags) == 1 and (name := band_in(path)) else [band]
         band = replace(band, common_name=band.common_name or told.common_name, date=band.date or date)
         if sensor and (order or told.key in sensor.bands):
-            band = replace(
-                band, sensor=sensor.name, common_name=order[index] if order else sensor.bands[told.key]
-            )
+            common_name = order[index] if order else sensor.bands[told.key]
+            band = replace(band, sensor=sensor.name, common_name=common_name)
             if dtype.kind == "u" and band.nodata is None:
                 band = replace(band, nodata=providers.FILL)
             units = _units(sensor, path, f"b{index + 1}" if order else told.key, dtype)
@@ -171,9 +170,8 @@ def _micrometres(tags: Mapping[str, str]) -> float | None:
 @functools.lru_cache(maxsize=256)
 def quality_named(name: str) -> Quality | None:
     """The quality layer that a band, a variable or an asset of this name is."""
-    return next(
-        (one for one in providers.QUALITY_LAYERS if re.fullmatch(one.name, name, re.IGNORECASE)), None
-    )
+    named_so = (layer for layer in providers.QUALITY_LAYERS if re.fullmatch(layer.name, name, re.IGNORECASE))
+    return next(named_so, None)
 
 
 def looks_like_quality(name: str) -> re.Match[str] | None:
@@ -197,10 +195,8 @@ class QualityFinder:
                 start = file.stem[: match.start()].rstrip("_.-")
                 is_own = re.match(rf"{re.escape(start)}($|[_.-])", path.stem) if start else band_in(path)
                 # Tools add words to the names. Those with a number, but for a resolution, tell scenes apart.
-                marks = re.findall(
-                    r"[a-z]*\d[a-z\d]*",
-                    re.sub(r"\d+m\b", "", file.stem[match.end() :].lower().replace("_", " ")),
-                )
+                added = re.sub(r"\d+m\b", "", file.stem[match.end() :].lower().replace("_", " "))
+                marks = re.findall(r"[a-z]*\d[a-z\d]*", added)
                 is_marked_alike = all(mark in path.stem.lower() for mark in marks)
                 is_dated_alike = date_in(file.stem, loose=True) in (None, date_in(path.stem, loose=True))
                 if is_own and is_marked_alike and is_dated_alike and file.name != path.name:

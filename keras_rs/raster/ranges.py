@@ -56,7 +56,7 @@ class UnitCheck:
         self._options = options
         self._samples: list[np.ndarray] = []
         self._size = 0
-        self._first: tuple[str, BandChoice | None] | None = None
+        self._first: tuple[str, Scaling] | None = None
         self._far: Misfit | None = None
         sources = np.array([band.source or "" for band in imagery.bands])
         self._ranges = [_Range(imagery.bands, sources == source) for source in dict.fromkeys(sources)]
@@ -64,9 +64,8 @@ class UnitCheck:
     def see(self, name: str, sample: np.ndarray, dtype: str, choice: BandChoice | None = None) -> None:
         """Takes in the `sample_pixels` of one scene, which is stored as `dtype` and was read by `choice`."""
         imagery = self._imagery
-        applied = (choice.scalings[0] if choice and choice.scalings else Scaling()).then(
-            self._options.scaling
-        )
+        converted = choice.scalings[0] if choice and choice.scalings else Scaling()
+        applied = converted.then(self._options.scaling)
         is_converted = not applied.into(imagery.scaling).is_identity
         is_as_trained = dtype == imagery.dtype and not is_converted
         sample = sample[sample.any(axis=1)]  # Black says nothing about the units.
@@ -77,10 +76,10 @@ class UnitCheck:
             is_bytes = dtype == "uint8" and not is_converted and trained.size > 1000 and values.max() <= 255
             # A scene of the same type may just be cloud or water, so it has to be further off.
             if is_bytes or trained.is_far(values, 8 if is_as_trained else 2):
-                self._far = trained.in_decibels(name, values) or self._misfit(name, values, trained, choice)
+                self._far = trained.in_decibels(name, values) or self._misfit(name, values, trained, applied)
                 return
         if not (choice and choice.has_known_units):
-            self._first = self._first or (name, choice)
+            self._first = self._first or (name, applied)
             self._samples.append(sample)
             self._size += sample.size
         if self._size > _MOST_VALUES:
@@ -91,13 +90,13 @@ class UnitCheck:
         """What is wrong with the units of all that was seen, if anything."""
         if self._far or not self._first:
             return self._far
-        name, choice = self._first
+        name, applied = self._first
         for trained in self._ranges:
             values = np.concatenate(self._samples)[:, trained.bands]
             if misfit := trained.in_decibels(name, values):
                 return misfit
             if scaling := trained.added_offset(values) or trained.other_encoding(values):
-                return self._misfit(name, values, trained, choice, scaling)
+                return self._misfit(name, values, trained, applied, scaling)
         return None
 
     def refuse(self) -> None:
@@ -106,18 +105,12 @@ class UnitCheck:
             raise KerasRSError(misfit.message)
 
     def _misfit(
-        self,
-        name: str,
-        values: np.ndarray,
-        trained: "_Range",
-        choice: BandChoice | None,
-        scaling: Scaling | None = None,
+        self, name: str, values: np.ndarray, trained: "_Range", applied: Scaling, fix: Scaling | None = None
     ) -> Misfit:
         if len(self._ranges) > 1:  # `scale` and `offset` would apply to every source.
             return Misfit(f"{trained.compared(name, values)}. Convert that source to those units.", None)
         # What the user gives replaces all that was applied.
-        applied = choice.scalings[0] if choice and choice.scalings else Scaling()
-        scaling = applied.then(self._options.scaling).then(scaling or trained.best_scaling(values))
+        scaling = applied.then(fix or trained.best_scaling(values))
         if scaling.is_identity:  # To give nothing is to ask for the training's scale and offset.
             scaling = Scaling(1, 1e-6)
         return Misfit(f"{trained.compared(name, values)}. They would fit with {scaling.arguments}.", scaling)
@@ -128,7 +121,7 @@ class _Range:
 
     def __init__(self, bands: Sequence[Band], chosen: np.ndarray) -> None:
         self.bands = chosen
-        statistics = np.array([(band.low, band.high, band.mean, band.std) for band in bands])
+        statistics = np.array([(band.low, band.high, band.mean, max(band.std, 1e-9)) for band in bands])
         self.low, self.high, self.mean, self.std = statistics[chosen].T
         self.size = max(abs(self.low.min()), abs(self.high.max()))
 
@@ -176,7 +169,7 @@ class _Range:
             return None
         added = _ADDED * (10_000 if self.size > 1000 else 1)
         floor, _ = _bounds(values)
-        is_varied = np.median(values.std(axis=0) / np.maximum(self.std, 1e-9)) > 0.5
+        is_varied = np.median(values.std(axis=0) / self.std) > 0.5
         for offset, darkest in ((-added, floor), (added, self.low)):
             lift = (self.low - floor) / offset
             if darkest.min() < 0.9 * added or self.share_inside(values + offset) < _FITS:
@@ -192,7 +185,7 @@ class _Range:
         if self.share_inside(values) >= _MISFITS:
             return None
         scaling = self._nearest_encoding(values)
-        is_varied = np.median(values.std(axis=0) * scaling.scale / np.maximum(self.std, 1e-9)) > 0.5
+        is_varied = np.median(values.std(axis=0) * scaling.scale / self.std) > 0.5
         is_far = not 1 / 3 < scaling.scale < 3
         return scaling if is_far and is_varied and self._fits(values, scaling) else None
 
@@ -210,7 +203,7 @@ class _Range:
     def _nearest_encoding(self, values: np.ndarray) -> Scaling:
         def distance(scaling: Scaling) -> float:
             means = values.mean(axis=0) * scaling.scale + scaling.offset
-            return float(np.mean(np.abs(means - self.mean) / np.maximum(self.std, 1e-9)))
+            return float(np.mean(np.abs(means - self.mean) / self.std))
 
         pairs = itertools.product(_encodings(*_bounds(values)), _encodings(self.low, self.high))
         return min((own.into(trained) for own, trained in pairs), key=distance, default=Scaling())

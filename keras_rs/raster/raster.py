@@ -26,7 +26,7 @@ from keras_rs.raster.products import by_wavelength, product_bands
 from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.sources import GDAL_ERRORS, offline, open_address, open_dataset
 from keras_rs.raster.survey import Alpha, judge_alpha, lacking_bands, level_of
-from keras_rs.raster.tags import Bands, as_chip
+from keras_rs.raster.tags import Bands, as_chip, stored_bands
 
 _WINDOW_SIDE = 512
 _SAMPLE_SIDE = 128
@@ -70,10 +70,8 @@ class Pixels:
         bands = slice(None) if tuple(indexes) == tuple(range(self.values.shape[-1])) else list(indexes)
         with np.errstate(over="ignore", invalid="ignore"):
             pixels = _interleaved(self.values, indexes)
-            if (
-                self.values.dtype.kind == "f"
-                and not -LARGEST_VALUE < pixels.min() <= pixels.max() < LARGEST_VALUE
-            ):
+            is_float = self.values.dtype.kind == "f"
+            if is_float and not -LARGEST_VALUE < pixels.min() <= pixels.max() < LARGEST_VALUE:
                 pixels[~(np.abs(pixels) < LARGEST_VALUE)] = np.nan
         if self.missing is not None:
             pixels[self.missing[..., bands]] = np.nan
@@ -286,11 +284,8 @@ class RasterFile(Raster):
         self.dtype = np.result_type(*dataset.dtypes)
         self.tags = self._tags(colours)
         self._nodata = tuple(band.nodata for band in self.tags)
-        if (
-            not keep_palette
-            and self.dtype.kind == "u"
-            and dataset.get_tag_item("MINISWHITE", "IMAGE_STRUCTURE")
-        ):
+        is_inverted = self.dtype.kind == "u" and dataset.get_tag_item("MINISWHITE", "IMAGE_STRUCTURE")
+        if is_inverted and not keep_palette:
             bits = dataset.get_tag_item("NBITS", "IMAGE_STRUCTURE", bidx=1) or 8 * self.dtype.itemsize
             self._white = 2 ** int(bits) - 1
             self.tags = self.tags.with_all(nodata=None)
@@ -301,15 +296,14 @@ class RasterFile(Raster):
     def _tags(self, colours: tuple[str, ...]) -> Bands:
         dataset = self.dataset
         scalings = tuple(map(_scaling, self._chosen(dataset.scales), self._chosen(dataset.offsets)))
-        tags = _tagged(self._chosen(dataset.descriptions), colours, scalings, self._nodata, self.dtype)
+        tags = stored_bands(self._chosen(dataset.descriptions), colours, scalings, self._nodata, self.dtype)
         if chip := as_chip(tags, dataset.tags() if dataset.driver == "GTiff" else {}):
             return chip
         tags = product_bands(tags, self.files[0])
         if all(band.common_name for band in tags):
             return tags
-        return by_wavelength(
-            tags, [dataset.tags(at + 1) | dataset.tags(at + 1, "IMAGERY") for at in self._bands]
-        )
+        band_tags = [dataset.tags(at + 1) | dataset.tags(at + 1, "IMAGERY") for at in self._bands]
+        return by_wavelength(tags, band_tags)
 
     def read(self, window: Window | None = None) -> Pixels:
         try:
@@ -354,18 +348,6 @@ class RasterFile(Raster):
             for index in own:
                 missing[..., index] |= self.dataset.read_masks(self._bands[index] + 1, window=window) == 0
         return missing
-
-
-@functools.lru_cache(maxsize=64)  # The scenes of a set share their tags.
-def _tagged(
-    descriptions: tuple[str | None, ...],
-    colours: tuple[str, ...],
-    scalings: tuple[Scaling, ...],
-    nodata: tuple[float | None, ...],
-    dtype: np.dtype,
-) -> Bands:
-    each = zip(Bands.tagged(descriptions, colours), scalings, nodata, strict=True)
-    return Bands(tuple(replace(band.scaled(tag), nodata=value) for band, tag, value in each), dtype.name)
 
 
 def _as_stored(nodata: float | None, dtype: str) -> float | None:

@@ -69,15 +69,14 @@ class ReadOptions:
         """Adds a user's arguments for one large raster. Paths become absolute, for the sake of workers."""
         if not isinstance(with_rasters, list | tuple):
             with_rasters = [with_rasters]
+        barred = map(_absolute, (*label_files, mask))
         return replace(
             self,
             with_rasters=tuple(_absolute(as_source(raster)) for raster in with_rasters),
             aoi=_absolute(aoi),
             mask=_absolute(mask),
             keep_clouds=keep_clouds,
-            label_files=tuple(
-                path for path in map(_absolute, (*label_files, mask)) if isinstance(path, Path)
-            ),
+            label_files=tuple(path for path in barred if isinstance(path, Path)),
         )
 
     def for_scenes(self) -> dict[str, Any]:

@@ -54,9 +54,8 @@ def open_raster(
         options = replace(options, nodata="none" if imagery.keeps_fill else imagery.nodata)
     with gdal_settings(), ExitStack() as stack:
         assembly = Assembly(options)
-        first = stack.enter_context(
-            closing(_assembled(source, assembly, [b for b in wanted if not b.source]))
-        )
+        wanted = [band for band in wanted if not band.source]
+        first = stack.enter_context(closing(_assembled(source, assembly, wanted)))
         others = []
         for other in options.with_rasters:
             try:
@@ -103,7 +102,7 @@ def notes_of(raster: Raster) -> list[str]:
     """What to tell the user about how a raster was put together, and about its clouds."""
     notes = list(dict.fromkeys(note for part in raster.walk() for note in part.notes))
     counts = [part.count_clouds() for part in raster.walk() if isinstance(part, Screened)]
-    fill, cloud, seen = map(sum, zip((0, 0, 0), *counts, strict=True))
+    fill, cloud, seen = sum(counts, np.zeros(3, int))
     if cloud:
         besides = f", and {fill / seen:.1%} fill" if fill else ""
         notes.append(
@@ -136,9 +135,8 @@ def _copied(source: Source, memory: MemoryFile) -> Address:
         with memory.open("GTiff", nodata=raster.tags[0].nodata, **layout, **raster.place.profile()) as copy:
             copy.descriptions = raster.tags.names
             if isinstance(source, Xarray):  # A map's class names.
-                copy.update_tags(
-                    **{key: text for key, text in source.data.attrs.items() if isinstance(text, str)}
-                )
+                texts = {key: text for key, text in source.data.attrs.items() if isinstance(text, str)}
+                copy.update_tags(**texts)
             for _, window in copy.block_windows():
                 copy.write(np.moveaxis(raster.read(window).values, -1, 0), window=window)
     return Address(memory.name)

@@ -77,11 +77,8 @@ def _has_no_sidecars(path: Path) -> bool:
         modified = os.stat(path.parent).st_mtime
         # A folder's time is too coarse to tell a change that follows another at once.
         is_settled = time.time() - modified > 2
-        return (
-            is_settled
-            and path.suffix.lower() in _SELF_CONTAINED
-            and _holds_only_images(path.parent.absolute(), modified)
-        )
+        is_plain = path.suffix.lower() in _SELF_CONTAINED
+        return is_settled and is_plain and _holds_only_images(path.parent.absolute(), modified)
     except OSError:
         return False
 
@@ -96,14 +93,11 @@ def is_image(path: Path) -> bool:
     suffix = path.suffix.lower()
     if suffix in IMAGE_SUFFIXES or suffix in _COMPANION_SUFFIXES or not path.is_file():
         return suffix in IMAGE_SUFFIXES
-    if suffix in _RAW_SUFFIXES and any(
-        path.with_name(name + header).is_file()
-        for name in (path.stem, path.name)
-        for header in (".hdr", ".HDR")
-    ):
+    headers = (name + ending for name in (path.stem, path.name) for ending in (".hdr", ".HDR"))
+    if suffix in _RAW_SUFFIXES and any(path.with_name(header).is_file() for header in headers):
         return True
     try:
-        return _starts_like_tiff(path)
+        return _head(path) in _TIFF_MAGIC
     except OSError:
         return False
 
@@ -237,8 +231,7 @@ def open_address(name: str) -> DatasetReader:
 def _open(path: Path, seen: set[Path]) -> DatasetReader:
     if not path.is_file():
         raise UnreadableError("no such file")
-    with path.open("rb") as file:
-        head = file.read(1024)
+    head = _head(path, 1024)
     if not head:
         raise UnreadableError("the file is empty")
     _check_sidecars(path, seen)
@@ -253,8 +246,7 @@ def _open(path: Path, seen: set[Path]) -> DatasetReader:
 
 
 def _open_cube(path: Path, variable: str | None) -> DatasetReader:
-    with path.open("rb") as file:
-        head = file.read(4)
+    head = _head(path)
     if head not in _CUBE_MAGIC:
         raise UnreadableError("it is neither NetCDF nor HDF5")
     _check_sidecars(path, set())
@@ -302,16 +294,16 @@ def _foreign_overviews(dataset: DatasetReader) -> str | None:
     return f"its metadata name {name!r} as overviews; remove that OVERVIEW_FILE item, or its .aux.xml"
 
 
-def _starts_like_tiff(path: Path) -> bool:
+def _head(path: Path, size: int = 4) -> bytes:
     with path.open("rb") as file:
-        return file.read(4) in _TIFF_MAGIC
+        return file.read(size)
 
 
 def _check_sidecars(path: Path, seen: set[Path]) -> None:
     # GDAL opens these, and theirs, with any driver, web services included.
     for suffix in (".msk", ".MSK", ".ovr", ".OVR"):
         if os.path.isfile(name := f"{path}{suffix}"):
-            if not _starts_like_tiff(sidecar := Path(name)):
+            if _head(sidecar := Path(name)) not in _TIFF_MAGIC:
                 raise UnreadableError(f"{sidecar.name} beside it is not a TIFF; remove that file")
             with suppress(*GDAL_ERRORS):  # GDAL goes on without a damaged one.
                 _open(sidecar, seen).close()

@@ -18,9 +18,9 @@ import numpy as np
 
 from keras_rs.errors import UnreadableError
 from keras_rs.raster import band_files, providers
-from keras_rs.raster.assembly import Assembly, finest
+from keras_rs.raster.assembly import Assembly
 from keras_rs.raster.bands import Band, Scaling, identified, match_bands, named, undated
-from keras_rs.raster.combined import Stack
+from keras_rs.raster.combined import Stack, finest
 from keras_rs.raster.locations import PATIENCE, Address, as_source
 from keras_rs.raster.products import looks_like_quality, quality_named, sensor_in
 from keras_rs.raster.raster import Raster

@@ -1,12 +1,15 @@
 """The bands of one file, and the tags in which a chip keeps what its raster said of them."""
 
+import functools
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
+import numpy as np
+
 from keras_rs.raster.band_files import date_in
-from keras_rs.raster.bands import RGB, Band, identified, numbered
+from keras_rs.raster.bands import RGB, Band, Scaling, identified, numbered
 from keras_rs.raster.survey import Alpha
 
 _ORIGIN_TAG = "KERAS_RS_ORIGIN"
@@ -75,6 +78,19 @@ class Bands(Sequence[Band]):
     def with_all(self, **fields: Any) -> Self:
         """These bands, each with these fields."""
         return replace(self, each=tuple(replace(band, **fields) for band in self))
+
+
+@functools.lru_cache(maxsize=64)  # The scenes of a set share their tags.
+def stored_bands(
+    descriptions: tuple[str | None, ...],
+    colours: tuple[str | None, ...],
+    scalings: tuple[Scaling, ...],
+    nodata: tuple[float | None, ...],
+    dtype: np.dtype,
+) -> Bands:
+    """The bands that these tags describe."""
+    each = zip(Bands.tagged(descriptions, colours), scalings, nodata, strict=True)
+    return Bands(tuple(replace(band.scaled(tag), nodata=value) for band, tag, value in each), dtype.name)
 
 
 def chip_tags(bands: Sequence[Band], origin: Origin) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """One raster seen another way: opened on demand, without its clouds, or on another grid."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -78,16 +79,14 @@ class Screened(View):
         fill, cloud = self._flags(window)
         return self.parts[0].read(window).without(fill | cloud)
 
-    def count_clouds(self) -> tuple[int, int, int]:
+    def count_clouds(self) -> np.ndarray:
         """In a sample: how many pixels are fill, how many are cloud or shadow, and how many there are."""
         counts = np.zeros(3, int)
         for window in self.spread_windows():
-            try:
+            with suppress(UnreadableError):  # It is reported when its pixels are needed.
                 fill, cloud = self._flags(window)
-            except UnreadableError:  # It is reported when its pixels are needed.
-                continue
-            counts += fill.sum(), (cloud & ~fill).sum(), fill.size
-        return counts[0], counts[1], counts[2]
+                counts += fill.sum(), (cloud & ~fill).sum(), fill.size
+        return counts
 
     def _flags(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         fill, cloud = np.zeros((2, window.height, window.width), bool)

@@ -4,7 +4,7 @@ import functools
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -23,12 +23,9 @@ from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.tags import Bands, chip_tags
 
 
-@contextmanager
-def ungeoreferenced_is_fine() -> Iterator[None]:
+def ungeoreferenced_is_fine() -> AbstractContextManager[None]:
     """Keeps rasterio from warning of a raster that has no place, where that is intended."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        yield
+    return warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning)
 
 
 @contextmanager
@@ -60,9 +57,8 @@ def write_scene(
     tags = [options.scaling.inverse().then(band.scaling) for band in chosen]
     # Without `minisblack`, GDAL would tag a fourth band as alpha.
     with geotiff(path, values, place, nodata=nodata, photometric="minisblack") as dataset:
-        dataset.colorinterp = [
-            ColorInterp[band.colour if band.colour in RGB else "undefined"] for band in chosen
-        ]
+        colours = [band.colour if band.colour in RGB else "undefined" for band in chosen]
+        dataset.colorinterp = [ColorInterp[colour] for colour in colours]
         dataset.descriptions = [band.name for band in chosen]
         dataset.update_tags(**chip_tags(chosen, choice.origin(bands, options)))
         if not all(tag.is_identity for tag in tags):

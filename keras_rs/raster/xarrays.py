@@ -1,7 +1,6 @@
 """An xarray object as a raster, by its interface alone. A lazy one is computed window by window."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,7 @@ from keras_rs.raster.georeferencing import GRID_TOLERANCE, Georeferencing
 from keras_rs.raster.products import product_bands, quality_named
 from keras_rs.raster.raster import Pixels, Raster, nodata_mask
 from keras_rs.raster.sources import GDAL_ERRORS
-from keras_rs.raster.tags import Bands
+from keras_rs.raster.tags import stored_bands
 
 _AXES = (("y", "lat", "latitude", "northing"), ("x", "lon", "longitude", "easting"))
 _CRS_NAMES = ("crs_wkt", "spatial_ref", "crs", "epsg", "proj:epsg", "proj:code")
@@ -44,16 +43,14 @@ class ArrayRaster(Raster):
         self.is_remote = array.chunks is not None
         is_photo = self.dtype == np.uint8 and count in (3, 4)  # As GDAL would tag it.
         colours = (*RGB, "alpha")[:count] if is_photo else (None,) * count
-        tags = Bands.tagged(_names(array, others, count, is_variable), colours)
+        names = tuple(_names(array, others, count, is_variable))
         attrs = array.attrs
         nodata = attrs.get("_FillValue", attrs.get("nodata"))
-        tags = tags.with_all(nodata=float(nodata) if nodata is not None and np.isfinite(nodata) else None)
-        scales = np.broadcast_to(attrs.get("scales", attrs.get("scale_factor", 1)), count).tolist()
-        offsets = np.broadcast_to(attrs.get("offsets", attrs.get("add_offset", 0)), count).tolist()
-        scaled = tuple(
-            band.scaled(Scaling(*terms)) for band, *terms in zip(tags, scales, offsets, strict=True)
-        )
-        self.tags = replace(tags, each=scaled, dtype=self.dtype.name)
+        nodata = float(nodata) if nodata is not None and np.isfinite(nodata) else None
+        scales = np.full(count, attrs.get("scales", attrs.get("scale_factor", 1)), float).tolist()
+        offsets = np.full(count, attrs.get("offsets", attrs.get("add_offset", 0)), float).tolist()
+        scalings = tuple(map(Scaling, scales, offsets))
+        self.tags = stored_bands(names, colours, scalings, (nodata,) * count, self.dtype)
         if not is_variable and isinstance(file := array.encoding.get("source"), str):
             self.tags = product_bands(self.tags, Path(file.partition("?")[0]))
 

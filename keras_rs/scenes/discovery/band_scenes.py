@@ -6,9 +6,8 @@ import itertools
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
-
-import numpy as np
 
 from keras_rs.errors import KerasRSError, UnreadableError, first_few, warn
 from keras_rs.raster.band_files import band_in, is_auxiliary, is_band_folder, product_of
@@ -22,10 +21,7 @@ _MOST_BAND_FILES = 40
 
 def are_named_bands(files: Sequence[Path]) -> bool:
     """Whether a folder's images are the bands of one scene, by their names and by two of their headers."""
-    return is_band_folder(files) and _relation([file for file in files if _is_band(file)]) in (
-        "layers",
-        "unplaced",
-    )
+    return is_band_folder(files) and _relation(list(filter(_is_band, files))) in ("layers", "unplaced")
 
 
 def are_layers(files: Sequence[Path]) -> bool:
@@ -83,22 +79,18 @@ def _relation(files: Sequence[Path]) -> str | None:
     places: list[Georeferencing] = []
     for order in (files, files[::-1]) if len(files) > 1 else ():
         for file in order[:_MOST_BAND_FILES]:
-            try:
-                with open_raster_file(file) as raster:
-                    if raster.band_count > 1:
-                        return None
-                    places.append(raster.place)
-                    break
-            except UnreadableError:
-                continue  # It is named when the scene is read.
+            # An unreadable file is named when the scene is read.
+            with suppress(UnreadableError), open_raster_file(file) as raster:
+                if raster.band_count > 1:
+                    return None
+                places.append(raster.place)
+                break
     if len(places) < 2:
         return None
     first, last = places
     if first.transform is None or last.transform is None:
         return "unplaced"
-    centre = first.transform * (first.shape[1] / 2, first.shape[0] / 2)
-    offset = np.array(~last.transform * centre) / last.shape[::-1] - 0.5
-    return "layers" if first.crs == last.crs and np.abs(offset).max() < 0.05 else "apart"
+    return "layers" if first.crs == last.crs and first.is_placed_like(last) else "apart"
 
 
 def _pattern(group: Sequence[Path], names: Sequence[str]) -> Path:
