@@ -71,7 +71,6 @@ class Table:
     header: list[str]
     rows: list[list[str]]
     lines: list[int]
-    delimiter: str
 
     def find(self, *names: str) -> int | None:
         """The index of the first of `names` that the header has, by `column_key`."""
@@ -160,7 +159,7 @@ def table_of_records(records: Sequence[Mapping[Any, Any]], source: Path) -> Tabl
 
     keys = list(dict.fromkeys(key for record in records for key in record))
     rows = [[as_text(record.get(key)) for key in keys] for record in records]
-    return Table(source, list(map(str, keys)), rows, list(range(1, len(rows) + 1)), ",")
+    return Table(source, list(map(str, keys)), rows, list(range(1, len(rows) + 1)))
 
 
 def _parse_json_lines(text: str, source: Path) -> Table:
@@ -181,7 +180,7 @@ def _parse(text: str, is_header: IsHeader, source: Path) -> Table:
     start, delimiter = _find_header(lines[: 2 * _HEADER_LINES], is_header)
     records = _records(lines[start:], delimiter)
     try:
-        table = Table(source, next(records, (0, []))[1], [], [], delimiter)
+        table = Table(source, next(records, (0, []))[1], [], [])
         width = len(table.header)
         for line, cells in records:
             if not any(cells) or cells == table.header or (cells[0].startswith("#") and not any(cells[1:])):

@@ -105,9 +105,8 @@ def as_arrays(x: Any, y: Any = None, rank: int | None = None) -> tuple[Any, Any]
     if not elements or len(elements[0]) > 2:
         raise KerasRSError("The tf.data.Dataset must give pairs (x, y), and at least one.")
     shapes = [np.shape(array) for array in keras.tree.flatten(elements[0])]
-    is_batched = (
-        len(shapes[0]) == rank if rank else len(shapes[0]) > 1 and len({shape[:1] for shape in shapes}) == 1
-    )
+    share_first_axis = len(shapes[0]) > 1 and len({shape[:1] for shape in shapes}) == 1
+    is_batched = len(shapes[0]) == rank if rank else share_first_axis
     join = np.concatenate if is_batched else np.stack
     inputs, *targets = keras.tree.map_structure(lambda *parts: join(parts), *elements)
     return inputs, targets[0] if targets else None
@@ -181,9 +180,8 @@ def _rows(labels: Any) -> list[list[Any]]:
             raise KerasRSError(
                 f"A label has the shape {values.shape}. Give classes per scene, not per pixel."
             )
-        rows.append(
-            [v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.ravel().tolist()]
-        )
+        row = values.ravel().tolist()
+        rows.append([value.decode(errors="replace") if isinstance(value, bytes) else value for value in row])
     # Only NaN differs from itself, and pandas's NA is not even unequal.
     if any(value is None or (value == value) is not True for row in rows for value in row):
         raise KerasRSError("Some labels are missing (None or NaN). Leave those images out.")

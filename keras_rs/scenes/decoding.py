@@ -81,9 +81,8 @@ def decode_images(
 ) -> SceneSet:
     """Makes a scene set of images that are read already, in the given order."""
     store = ArrayStore()
-    return _scene_set(
-        [_scene(entry, image, store, entry.name) for entry, image in images], class_names, options
-    )
+    scenes = [_scene(entry, image, store, entry.name) for entry, image in images]
+    return _scene_set(scenes, class_names, options)
 
 
 def array_image(array: np.ndarray, index: int, keeps_fill: bool = False) -> Image:

@@ -7,7 +7,6 @@ import copy
 import json
 import os
 import tempfile
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,9 +15,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import rasterio
 
 from keras_rs.errors import KerasRSError, first_line
+from keras_rs.raster.georeferencing import Georeferencing
+from keras_rs.raster.writer import geotiff
 from keras_rs.scenes.class_names import join_classes
 from keras_rs.scenes.discovery.listing import Listing, split_in
 from keras_rs.scenes.discovery.manifest import listing_of_frame
@@ -89,11 +89,7 @@ def _parquet_files(source: Any) -> list[Path]:
     for path in map(Path, paths):
         if path.is_dir():
             inside = (file for depth in range(3) for file in sorted(path.glob("*/" * depth + "*.parquet")))
-            files += [
-                file
-                for file in inside
-                if any("bytes" in str(kind) for kind in _open(file).schema_arrow.types)
-            ]
+            files += [file for file in inside if "bytes" in str(_open(file).schema_arrow.types)]
         elif path.suffix.lower() == ".parquet":
             files += sorted(path.parent.glob(path.name)) or [path]
     return files
@@ -117,9 +113,8 @@ def _parquet_rows(file: Path) -> Iterator[Row]:
         for column, feature in description.get("info", {}).get("features", {}).items():
             element = feature[0] if isinstance(feature, list) else feature.get("feature", feature)
             class_names[column] = element.get("names")
-        yield from _with_class_names(
-            (row for rows in table.iter_batches(64) for row in rows.to_pylist()), class_names
-        )
+        rows = (row for batch in table.iter_batches(64) for row in batch.to_pylist())
+        yield from _with_class_names(rows, class_names)
 
 
 def _with_class_names(rows: Iterable[Row], class_names: Mapping[str, list[str] | None]) -> Iterator[Row]:
@@ -148,11 +143,6 @@ def _write(image: Any, file: Path) -> str | None:
     if hasattr(image, "getbands"):
         image.save(file, "TIFF", compression="raw")
         return None
-    bands = np.moveaxis(np.atleast_3d(image), -1, 0)
-    count, height, width = bands.shape
-    with (
-        warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
-        rasterio.open(file, "w", "GTiff", width, height, count, dtype=bands.dtype) as raster,
-    ):
-        raster.write(bands)
-    return None
+    values = np.atleast_3d(image)
+    with geotiff(file, values, Georeferencing(values.shape[:2]), compress="none"):
+        return None

@@ -1,5 +1,6 @@
 """`inspect`: what is in a scene set, without TensorFlow."""
 
+import functools
 import math
 import os
 from collections import Counter
@@ -67,16 +68,13 @@ def inspect(
     """
     options = reading_options(reading)
     labelled = not (isinstance(data, str | os.PathLike) and is_image(Path(data)))
+    decode = functools.partial(decode_source, multi_label=multi_label, images=images, is_quick=True)
     try:
-        scenes, listing, unreadable = decode_source(
-            data, options, labelled, multi_label, images, is_quick=True
-        )
+        scenes, listing, unreadable = decode(data, options, labelled)
     except NoLabelsError as error:
         note(str(error))
         labelled = False
-        scenes, listing, unreadable = decode_source(
-            data, options, labelled, multi_label, images, is_quick=True
-        )
+        scenes, listing, unreadable = decode(data, options, labelled)
     known = scenes.records
     try:
         if known:

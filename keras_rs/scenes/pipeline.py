@@ -208,9 +208,8 @@ class Batches:
         def make_batch(number: tf.Tensor) -> Batch:
             example = draw(0)
             arrays = tf.nest.flatten(example)
-            tensors = tf.numpy_function(
-                lambda n: tf.nest.flatten(draw(n)), [number], [a.dtype for a in arrays]
-            )
+            dtypes = [array.dtype for array in arrays]
+            tensors = tf.numpy_function(lambda n: tf.nest.flatten(draw(n)), [number], dtypes)
             for tensor, array in zip(tensors, arrays, strict=True):
                 tensor.set_shape(array.shape)
             specs = [tf.TensorSpec(array.shape, array.dtype) for array in self.read(0, 0)]

@@ -37,13 +37,11 @@ def draw_cover(name: str, shape: tuple[int, int], random: np.random.Generator) -
         plot = (rows // 70 * 7 + columns // 90 * 3) % 16
         colours = np.array([(165, 150, 90), (120, 145, 75), (150, 120, 85)])[random.integers(3, size=16)]
         angles = random.uniform(0, np.pi, 16)[plot]
-        picture = (
-            colours[plot] * (1 + 0.1 * np.sin(rows * np.sin(angles) + columns * np.cos(angles)))[..., None]
-        )
+        furrows = np.sin(rows * np.sin(angles) + columns * np.cos(angles))
+        picture = colours[plot] * (1 + 0.1 * furrows)[..., None]
     else:
-        roofs = np.array([(175, 95, 75), (200, 195, 190), (130, 125, 130), (90, 120, 75)])[
-            random.integers(4, size=64)
-        ]
+        colours = np.array([(175, 95, 75), (200, 195, 190), (130, 125, 130), (90, 120, 75)])
+        roofs = colours[random.integers(4, size=64)]
         is_street = (rows % 26 < 4) | (columns % 39 < 4)
         is_roof = (rows % 13 > 4) & (columns % 13 > 4)
         ground = np.where(is_street[..., None], (85, 85, 90), (125, 135, 105))
@@ -66,9 +64,8 @@ def draw_scenes(folder: Path, per_class: int, seed: int = 0) -> None:
         (folder / name).mkdir(parents=True)
         for number in range(per_class):
             pixels = draw_cover(name, (TILE, TILE), random)
-            _write(
-                folder / name / f"{name}_{number:02}.tif", pixels, 500 * number, 2000 * (seed + 1) + 500 * row
-            )
+            south = 2000 * (seed + 1) + 500 * row
+            _write(folder / name / f"{name}_{number:02}.tif", pixels, 500 * number, south)
 
 
 def draw_orthophoto(raster: Path, labels: Path, seed: int = 1) -> None:
@@ -87,7 +84,6 @@ def draw_orthophoto(raster: Path, labels: Path, seed: int = 1) -> None:
             square = corner + np.array([(0, 0), (0, 1), (1, 1), (1, 0), (0, 0)]) * 2 * TILE
             ring = np.transpose(warp.transform(_CRS, WGS84, *georeferencing.to_world(*square.T))).tolist()
             geometry = {"type": "Polygon", "coordinates": [ring]}
-            features.append(
-                {"type": "Feature", "properties": {"class": CLASSES[index]}, "geometry": geometry}
-            )
+            properties = {"class": CLASSES[index]}
+            features.append({"type": "Feature", "properties": properties, "geometry": geometry})
     labels.write_text(json.dumps({"type": "FeatureCollection", "features": features}), encoding="utf-8")

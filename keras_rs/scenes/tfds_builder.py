@@ -44,7 +44,5 @@ class CatalogueBuilder(tfds.core.GeneratorBasedBuilder, skip_registration=True):
             raise KerasRSError("Cannot read {}: {}. Unpack the data set again.".format(*unreadable[0]))
         for index, scene in enumerate(scenes.records):
             name = Path(scene.path).relative_to(folder).as_posix()
-            yield (
-                name,
-                {"image": scenes.pixels(index).astype(np.uint8), "label": scene.label, "filename": name},
-            )
+            image = scenes.pixels(index).astype(np.uint8)
+            yield name, {"image": image, "label": scene.label, "filename": name}

@@ -130,7 +130,6 @@ _DATA_SETS = (
         title="EuroSAT, all bands",
         band_count=13,
         band_names=_names("B01 B02 B03 B04 B05 B06 B07 B08 B09 B10 B11 B12 B8A"),
-        url="https://huggingface.co/datasets/torchgeo/eurosat",
         archive=HubArchive(
             "torchgeo/eurosat",
             "1ce6f1bfb56db63fd91b6ecc466ea67f2509774c",

@@ -44,6 +44,8 @@ _RESOLUTION_FOLDER = re.compile(r"R?\d+m", re.IGNORECASE)
 _TABLE_SUFFIXES = (".csv", ".tsv", ".jsonl")
 _YEAR = re.compile(r"(19|20)\d\d")
 _CHIP_GROUP = re.compile(r"g\d+")
+_UNSUPPORTED = "a format that is not supported"
+_STRAY = "not in a class folder"
 
 
 @contextmanager
@@ -104,18 +106,18 @@ def _manifests(scan: "_FolderScan", multi_label: bool, encoding: str | None) -> 
 
 def _label_tables(scan: "_FolderScan", multi_label: bool, encoding: str | None) -> dict[Path, Listing]:
     """The tables, under any name, that label a tree's images. They come before its folders' names."""
-    images = [entry.file for entry in scan.everything()]
     listings = {}
     for path in scan.tables:
         table = read_label_table(path, scan.shown(path), encoding)
-        if table is not None and names_any(table, images):
+        if table is not None and names_any(table, scan.images):
             finder = FileFinder(scan.root, beside=path.parent)
             listing = list_scenes(table, finder, True, multi_label, search=False)
             listings[path] = listing.shown_below(scan.root, scan.shown_as)
     entries = [entry for listing in listings.values() for entry in listing.entries]
     listed = {entry.file.resolve() for entry in entries}
-    has_class_folders = scan.has_class_folders()
-    is_complete = all(not listed.isdisjoint(_lineage(image)) for image in images) if entries else False
+    folders = {image.parent for image in scan.images}
+    has_class_folders = len(folders) > 1 and not all(split_named(folder.name) for folder in folders)
+    is_complete = bool(entries) and all(_is_among(image, listed) for image in scan.images)
     if len(listed) == len(entries) and (is_complete or not has_class_folders):
         return listings
     if has_class_folders and all(
@@ -142,7 +144,7 @@ def _through_tables(scan: "_FolderScan", tables: dict[Path, Listing]) -> Listing
             folder /= path.stem
         listing.entries += [_within(entry, folder, scan.root) for entry in part.entries]
     listed = {entry.file.resolve() for entry in listing.entries}
-    strays = [entry.name for entry in scan.everything() if listed.isdisjoint(_lineage(entry.file))]
+    strays = [scan.name(image) for image in scan.images if not _is_among(image, listed)]
     shown = first_few(sorted({path.name for path in tables}))
     if any(path.name.casefold() != MANIFEST_NAME for path in tables):
         note(f"The labels are read from {shown}.")
@@ -152,10 +154,10 @@ def _through_tables(scan: "_FolderScan", tables: dict[Path, Listing]) -> Listing
     return listing
 
 
-def _lineage(file: Path) -> list[Path]:
-    """The paths under which a manifest may list a file: a band file goes by its folder."""
+def _is_among(file: Path, listed: set[Path]) -> bool:
+    """Whether a manifest lists a file. A band file goes by its folder."""
     real = file.resolve()
-    return [real, *real.parents[:2]]
+    return not listed.isdisjoint([real, *real.parents[:2]])
 
 
 def _within(entry: Entry, folder: Path, root: Path) -> Entry:
@@ -211,27 +213,19 @@ class _FolderScan:
     """The images below `root`, whose paths are shown as below `shown_as`."""
 
     def __init__(self, root: Path, shown_as: Path) -> None:
-        self.root, self.shown_as = root, shown_as
+        self.root = root
+        self.shown_as = shown_as
         self.listing = Listing()
         self.manifests: list[Path] = []
         self.tables: list[Path] = []
-        self._unsupported: list[str] = []
         self._tree = self._walk(root, frozenset())
-        if self._unsupported:
-            note(f"Left out, for their unsupported format: {first_few(self._unsupported)}. Convert to TIFF.")
-
-    def everything(self) -> list[Entry]:
-        """Every image, in or out of a class folder."""
-        return [Entry(path, self.name(path)) for path in self._tree.all_images()]
+        self.images = list(self._tree.all_images())
+        if unsupported := [name for name, reason in self.listing.skipped if reason == _UNSUPPORTED]:
+            note(f"Left out, for their unsupported format: {first_few(unsupported)}. Convert to TIFF.")
 
     def lies_within(self, folder: Path) -> bool:
         """Whether `folder` holds every image."""
-        return all(path.is_relative_to(folder) for path in self._tree.all_images())
-
-    def has_class_folders(self) -> bool:
-        """Whether the images lie in several folders that are not the parts of a split."""
-        folders = {path.parent for path in self._tree.all_images()}
-        return len(folders) > 1 and not all(split_named(folder.name) for folder in folders)
+        return all(path.is_relative_to(folder) for path in self.images)
 
     def unlabelled(self) -> Listing:
         """The listing of every image, without labels."""
@@ -258,14 +252,13 @@ class _FolderScan:
             raise NoLabelsError(
                 f"{self.shown_as} has split folders with no class folders. Use train/CLASS/image."
             )
-        strays = [name for name, reason in self.listing.skipped if reason == "not in a class folder"]
-        if strays:
+        if strays := [name for name, reason in self.listing.skipped if reason == _STRAY]:
             note(f"Left out, because they are not in a class folder: {first_few(strays)}.")
         check_loose_bands(self.listing.entries)
         return self.listing
 
     def _require_images(self) -> None:
-        if not self._tree.images and not self._tree.children:
+        if not self.images:
             raise KerasRSError(
                 f"{self.shown_as} holds no images. They end in {', '.join(sorted(IMAGE_SUFFIXES))}."
             )
@@ -302,8 +295,7 @@ class _FolderScan:
             elif is_image(entry):
                 folder.images.append(entry)
             elif entry.suffix.lower() in _UNSUPPORTED_SUFFIXES:
-                self._skip([entry], "a format that is not supported")
-                self._unsupported.append(self.name(entry))
+                self._skip([entry], _UNSUPPORTED)
             elif entry.name.casefold() == MANIFEST_NAME:
                 self.manifests.append(entry)
             else:
@@ -318,13 +310,13 @@ class _FolderScan:
             below = sum(1 for child in only.children for _ in child.all_images())
             if below <= len(only.images) or _label(only.path) in classes:
                 break
-            self._skip(folder.images, "not in a class folder")
+            self._skip(folder.images, _STRAY)
             folder = only
         return folder
 
     def _add_splits(self, folder: _Folder, splits: list[_Folder]) -> None:
         others = [path for child in folder.children if child not in splits for path in child.all_images()]
-        self._skip(folder.images + others, "not in a class folder")
+        self._skip(folder.images + others, _STRAY)
         for split in sorted(splits, key=lambda split: -len(split.children)):
             known = {entry.label for entry in self.listing.entries}
             self._add_classes(self._unwrap(split, known), split_in(split.path.name))
@@ -332,16 +324,14 @@ class _FolderScan:
         self.listing.empty_classes = sorted(set(self.listing.empty_classes) - found)
 
     def _add_classes(self, folder: _Folder, split: Split | None) -> None:
-        self._skip(folder.images, "not in a class folder")
+        self._skip(folder.images, _STRAY)
         self.listing.empty_classes += folder.empty
         for child in folder.children:
             label = _label(child.path)
-            sides = {inner.path: split_named(inner.path.name) for inner in child.children}
+            sides = {inner.path.name: split_named(inner.path.name) for inner in child.children}
             for path in child.scenes(depth=1):
                 # The split may lie below the class too: forest/train, forest/test.
-                side = next(
-                    (side for inner, side in sides.items() if side and path.is_relative_to(inner)), None
-                )
+                side = sides.get(path.parts[len(child.path.parts)])
                 self.listing.entries.append(Entry(path, self.name(path), label, split or side))
 
 

@@ -93,9 +93,8 @@ class FileFinder:
         So the search needs `search`, a path from another machine, or a list with no file in its place.
         """
         listed = {text: file for text in texts if (file := self.as_listed(text))}
-        lost = [
-            text for text in texts if text not in listed and (search or not listed or _FOREIGN.match(text))
-        ]
+        seeks_all = search or not listed
+        lost = [text for text in texts if text not in listed and (seeks_all or _FOREIGN.match(text))]
         taken = set(listed.values())
         return listed, {text: file for text, file in self.by_name(lost).items() if file not in taken}
 

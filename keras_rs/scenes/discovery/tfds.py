@@ -44,11 +44,8 @@ def read_tfds(name: str) -> tuple[list[str], Iterator[tuple[np.ndarray, str, Spl
         ) from error
     features = builder.info.features
     image_key, label_key = (builder.info.supervised_keys or ("image", "label"))[:2]
-    if (
-        image_key not in features
-        or label_key not in features
-        or not isinstance(features[label_key], tfds.features.ClassLabel)
-    ):
+    has_both = image_key in features and label_key in features
+    if not (has_both and isinstance(features[label_key], tfds.features.ClassLabel)):
         raise KerasRSError(
             f"tfds:{name} is not an image classification set. Choose one with an image and a class label."
         )
