@@ -24,6 +24,8 @@ from keras_rs.scenes.discovery.listing import Listing, split_in
 from keras_rs.scenes.discovery.manifest import listing_of_frame
 
 Row = dict[str, Any]
+# Nested lists that are no higher or no wider than this hold boxes or outlines, and no pixels.
+_MOST_COORDINATES = 4
 
 
 def rows_of(source: Any) -> Iterable[Row] | None:
@@ -131,8 +133,9 @@ def _with_class_names(rows: Iterable[Row], class_names: Mapping[str, list[str] |
 def _is_image(value: Any) -> bool:
     if isinstance(value, Mapping):
         return "bytes" in value
-    is_nested = isinstance(value, list) and bool(value) and isinstance(value[0], list)
-    return is_nested or hasattr(value, "getbands") or getattr(value, "ndim", 0) >= 2
+    if isinstance(value, list) and value and isinstance(value[0], list):
+        return min(len(value), len(value[0])) > _MOST_COORDINATES
+    return hasattr(value, "getbands") or getattr(value, "ndim", 0) >= 2
 
 
 def _write(image: Any, file: Path) -> str | None:

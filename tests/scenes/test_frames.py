@@ -112,3 +112,12 @@ def test_a_damaged_file_is_named_and_one_beside_class_folders_does_no_harm(files
 def test_any_other_type_is_refused_with_the_list_of_types(source):
     with pytest.raises(KerasRSError, match="a pandas DataFrame, a Hugging Face data set"):
         load_scenes(source)
+
+
+def test_a_column_of_boxes_or_outlines_is_not_taken_for_the_images(files, tmp_path):
+    frame = pd.DataFrame({"path": files, "label": [file.parent.name for file in files]})
+    expected = load_scenes(tmp_path / "scenes").fingerprint()
+    for shapes in ([[0, 0, 8, 8]] * 6, [[[0, 0], [0, 8], [8, 8], [8, 0], [0, 0]]]):
+        assert load_scenes(frame.assign(shapes=[shapes] * len(files))).fingerprint() == expected
+    images = [image.tolist() for image in arrays(4)[0]]
+    assert load_scenes(frame.assign(image=images)).pixels(0).tolist() in images
