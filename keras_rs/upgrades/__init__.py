@@ -1,7 +1,7 @@
 """Brings what earlier releases stored up to today's format. No other package knows an earlier one."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import PureWindowsPath
 from typing import Any, Literal
 
@@ -39,34 +39,40 @@ def upgraded(kind: Kind, stored: Mapping[str, Any], what: str) -> Stored:
             "Upgrade keras_rs."
         )
     today = json.loads(json.dumps(stored)) | {"format_version": FORMAT_VERSION}
-    for step_kind, step_version, step in _STEPS:
-        if step_kind == kind and step_version > version:
-            step(today)
-    _add_settings(kind, today)
+    if kind == "model":
+        _upgrade_model(today, version)
+    elif kind == "run":
+        _upgrade_run(today, version)
+    if kind != "model" and version < 4:
+        today["links_exactly"] = True  # Its split knew equal pixels and groups, but no copies or footprints.
     return today
 
 
-def _add_settings(kind: Kind, stored: Stored) -> None:
+def _upgrade_model(config: Stored, version: int) -> None:
+    metadata = config["metadata"]
+    if version < 3 and metadata["architecture"] == "cell_probe":
+        metadata["cell_size"] = metadata["recipe"]["stride"]
+    if version < 4:
+        _gather_bands(metadata["imagery"])
+        if "resizes" in config:  # An export's record.
+            config["takes_stored_values"] = False
+    _add_settings(metadata, metadata["architecture"])
+
+
+def _upgrade_run(identity: Stored, version: int) -> None:
+    if version < 3:
+        identity["teacher"] = None
+        identity["settings"] = ["start"]  # Of the others, it is not known which the user named.
+    _add_settings(identity, identity["model"])
+
+
+def _add_settings(holder: Stored, model: str) -> None:
     """Completes a recipe. Adding a field makes no new format, so one of today's may lack it too."""
-    holder = stored["metadata"] if kind == "model" else stored
-    if kind != "map run" and holder["recipe"]:  # A wrapped network has none.
-        model = holder["architecture" if kind == "model" else "model"]
+    if holder["recipe"]:  # A wrapped network has none.
         holder["recipe"] = added_settings(model, 1, holder["recipe"]) | holder["recipe"]
 
 
-def _model_to_3(config: Stored) -> None:
-    metadata = config["metadata"]
-    if metadata["architecture"] == "cell_probe":
-        metadata["cell_size"] = metadata["recipe"]["stride"]
-
-
-def _export_to_4(config: Stored) -> None:
-    if "resizes" in config:  # An export's record.
-        config["takes_stored_values"] = False
-
-
-def _model_to_4(config: Stored) -> None:
-    imagery = config["metadata"]["imagery"]
+def _gather_bands(imagery: Stored) -> None:
     lists = {field: values for field, key in _LISTS.items() if (values := imagery.pop(key, None))}
     # Format 1 read no scale and offset tags, and format 2 no product's metadata.
     imagery["units_from"] = "nothing"
@@ -78,26 +84,6 @@ def _model_to_4(config: Stored) -> None:
     for band in imagery["bands"]:
         if band.get("source") and (name := PureWindowsPath(band["source"]).name) != band["source"]:
             band["source"] = f"{name} ({sources.index(band['source'])})"
-
-
-def _run_to_3(identity: Stored) -> None:
-    identity["teacher"] = None
-    identity["settings"] = ["start"]  # Of the others, it is not known which the user named.
-
-
-def _run_to_4(identity: Stored) -> None:
-    identity["links_exactly"] = True  # Its split knew equal pixels and groups, but no copies or footprints.
-
-
-# What is stored, the format that a step leads to, and the step.
-_STEPS: list[tuple[Kind, int, Callable[[Stored], None]]] = [
-    ("model", 3, _model_to_3),
-    ("run", 3, _run_to_3),
-    ("model", 4, _export_to_4),
-    ("model", 4, _model_to_4),
-    ("run", 4, _run_to_4),
-    ("map run", 4, _run_to_4),
-]
 
 
 def class_order(identity: Mapping[str, Any], names: list[str], has_text_labels: bool) -> list[str]:
