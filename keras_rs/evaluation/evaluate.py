@@ -1,19 +1,15 @@
 """`evaluate`: a trained model on labelled scenes."""
 
-import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from keras_rs.errors import KerasRSError, first_few, keeping_warnings, note
 from keras_rs.evaluation.leaks import seen_by
-from keras_rs.evaluation.metrics import Evaluation, MultiLabelEvaluation, measure, measure_labels
+from keras_rs.evaluation.metrics import AnyEvaluation, measure, measure_labels
 from keras_rs.evaluation.renaming import ClassTable, merged, read_renames, renamed
-from keras_rs.evaluation.report import render_report
+from keras_rs.evaluation.report import RESULT_FILES, write_results
 from keras_rs.inference.load_model import Trained
 from keras_rs.inference.predict import predict_scenes
 from keras_rs.inference.trained import TrainedModel, open_trained
@@ -21,10 +17,6 @@ from keras_rs.outputs import PathLike, check_folder, staged
 from keras_rs.scenes.arrays import check_pairing
 from keras_rs.scenes.loading import SceneSource, as_scenes, reading_options
 from keras_rs.scenes.scene_set import SceneSet
-from keras_rs.tables import write_csv
-
-RESULT_FILES = ("metrics.json", "predictions.csv", "report.html")
-AnyEvaluation = Evaluation | MultiLabelEvaluation
 
 
 @keeping_warnings()
@@ -126,23 +118,3 @@ def score(
     if trained.metadata.multi_label:
         return replace(measure_labels(table, names), left_out=scenes.left_out)
     return replace(measure(table, names, scenes.ground_numbers()[table.index]), left_out=scenes.left_out)
-
-
-def write_results(
-    folder: Path,
-    model: Trained | TrainedModel,
-    scenes: SceneSet,
-    evaluation: AnyEvaluation | None,
-    history: pd.DataFrame | None = None,
-    record: Mapping[str, Any] | None = None,
-    training: tuple[SceneSet, np.ndarray] | None = None,
-) -> None:
-    """Writes the report and, if there is an evaluation, its metrics and predictions.
-
-    With `training`, the training scenes and their feature vectors, the report lists doubtful labels.
-    """
-    if evaluation is not None:
-        (folder / "metrics.json").write_text(json.dumps(evaluation.to_dict(), indent=2) + "\n", "utf-8")
-        write_csv(evaluation.predictions, folder / "predictions.csv")
-    page = render_report(open_trained(model), scenes, evaluation, history, record, training)
-    (folder / "report.html").write_text(page, encoding="utf-8")

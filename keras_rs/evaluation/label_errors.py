@@ -1,7 +1,5 @@
 """Finds the scenes that look more like those of another label than like those of their own."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from keras_rs.training.active_learning import main_directions
@@ -12,17 +10,12 @@ _MOST_MEMBERS = 1000
 _CHUNK = 2048
 
 
-class Suspect(NamedTuple):
-    """A scene, and the class that it seems to be or, if it is multi-label, the label that seems wrong."""
-
-    scene: int
-    class_index: int
-    margin: float
-
-
-def find_suspects(features: np.ndarray, targets: np.ndarray, multi_label: bool = False) -> list[Suspect]:
+def find_suspects(
+    features: np.ndarray, targets: np.ndarray, multi_label: bool = False
+) -> list[tuple[int, int]]:
     """The scenes whose labels their nearest neighbours contradict, the most doubtful first.
 
+    Each comes with the class that it seems to be or, if it is multi-label, the label that seems wrong.
     `features` has a row per scene, and `targets` is 0 or 1 for scenes x classes.
     """
     usable = np.flatnonzero(np.isfinite(features[:, 0]))
@@ -37,13 +30,9 @@ def find_suspects(features: np.ndarray, targets: np.ndarray, multi_label: bool =
     else:
         margins = inside - inside[has][:, None]
     margins = np.nan_to_num(margins, nan=0.0)  # A label's only scene has nothing to be compared with.
-    suspects = [
-        Suspect(int(scene), int(row.argmax()), float(row.max()))
-        for scene, row in zip(usable, margins, strict=True)
-    ]
-    return sorted(
-        (suspect for suspect in suspects if suspect.margin > 0), key=lambda suspect: -suspect.margin
-    )
+    doubts = margins.max(axis=1)
+    order = np.argsort(-doubts, kind="stable")
+    return [(int(usable[row]), int(margins[row].argmax())) for row in order if doubts[row] > 0]
 
 
 def _likeness(points: np.ndarray, is_member: np.ndarray) -> np.ndarray:

@@ -182,15 +182,11 @@ def class_rates(
     columns = metrics.precision_recall_fscore_support(
         truth, guess, labels=np.arange(len(class_names)), average=None, zero_division=np.nan
     )
-    return {
-        name: {
-            "precision": number(precision),
-            "recall": number(recall),
-            "f1": number(f1),
-            "support": int(count),
-        }
-        for name, precision, recall, f1, count in zip(class_names, *columns, strict=True)
-    }
+    per_class = {}
+    for name, precision, recall, f1, count in zip(class_names, *columns, strict=True):
+        rates = {"precision": number(precision), "recall": number(recall), "f1": number(f1)}
+        per_class[name] = rates | {"support": int(count)}
+    return per_class
 
 
 def number(value: float) -> float | None:
@@ -240,6 +236,9 @@ class MultiLabelEvaluation(Result):
         )
 
 
+AnyEvaluation = Evaluation | MultiLabelEvaluation
+
+
 def indicators(cells: Iterable[Any], class_names: Sequence[str], multi_label: bool = True) -> np.ndarray:
     """Whether each cell of a column of labels names each class, as scenes x classes."""
     texts = [cell if isinstance(cell, str) else "" for cell in cells]
@@ -253,11 +252,11 @@ def measure_labels(predictions: pd.DataFrame, class_names: Sequence[str]) -> Mul
     probabilities = predictions[[f"p_{name}" for name in class_names]].to_numpy(np.float64)
     if not truth.any():
         raise KerasRSError("None of the test scenes has a label, so there is nothing to find. Add others.")
-    precisions = [
-        metrics.average_precision_score(has, score) if has.any() else np.nan
-        for has, score in zip(truth.T, probabilities.T, strict=True)
-    ]
-    rates = class_rates(truth, chosen, class_names)
+    per_class = class_rates(truth, chosen, class_names)
+    precisions = []
+    for name, has, score in zip(class_names, truth.T, probabilities.T, strict=True):
+        precisions.append(metrics.average_precision_score(has, score) if has.any() else np.nan)
+        per_class[name] = {"average_precision": number(precisions[-1])} | per_class[name]
     return MultiLabelEvaluation(
         mean_average_precision=float(np.nanmean(precisions)),
         micro_f1=float(metrics.f1_score(truth, chosen, average="micro")),
@@ -267,9 +266,6 @@ def measure_labels(predictions: pd.DataFrame, class_names: Sequence[str]) -> Mul
         scene_count=len(truth),
         class_names=list(class_names),
         not_evaluated=[name for name, has in zip(class_names, truth.T, strict=True) if not has.any()],
-        per_class={
-            name: {"average_precision": number(precision), **rates[name]}
-            for name, precision in zip(class_names, precisions, strict=True)
-        },
+        per_class=per_class,
         predictions=predictions,
     )

@@ -59,9 +59,8 @@ def renamed(scenes: SceneSet, metadata: Metadata, renames: Mapping[str, str]) ->
     def new_names(names: Sequence[str]) -> list[str]:
         return list(dict.fromkeys(filter(None, (new.get(spelling_key(name), name) for name in names))))
 
-    if changes := [
-        f"{name!r} as {model_name(name)!r}" for name in metadata.class_names if model_name(name) != name
-    ]:
+    model_names = {name: model_name(name) for name in metadata.class_names}
+    if changes := [f"{name!r} as {target!r}" for name, target in model_names.items() if target != name]:
         if metadata.multi_label:
             raise KerasRSError("A multi-label model keeps its labels. Rename only those of the scenes.")
         note(f"Of the model's classes, these count under a new name: {first_few(changes, 50)}.")
@@ -69,7 +68,7 @@ def renamed(scenes: SceneSet, metadata: Metadata, renames: Mapping[str, str]) ->
     scenes = scenes.relabelled(labels, new_names(scenes.class_names))
     if not scenes.multi_label:
         scenes = scenes.subset(index for index, label in enumerate(labels) if label)
-    return scenes, [model_name(name) for name in metadata.class_names]
+    return scenes, list(model_names.values())
 
 
 def merged(predictions: pd.DataFrame, class_names: Sequence[str], new_names: Sequence[str]) -> pd.DataFrame:

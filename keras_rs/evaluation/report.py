@@ -1,9 +1,10 @@
-"""The self-contained HTML report."""
+"""The files of an evaluation: its metrics, its predictions and the self-contained HTML report."""
 
+import json
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import zip_longest
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from keras_rs.backbones.backbone_recipes import PretrainedRecipe
 from keras_rs.classifier.history import curves
 from keras_rs.errors import KerasRSError
 from keras_rs.evaluation.label_errors import find_suspects
-from keras_rs.evaluation.metrics import Evaluation, MultiLabelEvaluation, indicators
+from keras_rs.evaluation.metrics import AnyEvaluation, indicators
 from keras_rs.inference.explain import heat_maps
 from keras_rs.inference.exporting.formats import public_metadata
 from keras_rs.inference.trained import TrainedModel
@@ -21,29 +22,38 @@ from keras_rs.pages.rendering import data_uri, render_page
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.pictures import overlay, thumbnail
 from keras_rs.scenes.scene_set import SceneSet
+from keras_rs.tables import write_csv
 
+RESULT_FILES = ("metrics.json", "predictions.csv", "report.html")
 _MOST_MISTAKES = 12
 _MOST_SUSPECTS = 24
 _SUSPECT_SIDE = 128
 Card = dict[str, Any]
 
 
-def render_report(
+def write_results(
+    folder: Path,
     trained: TrainedModel,
     scenes: SceneSet,
-    evaluation: Evaluation | MultiLabelEvaluation | None,
-    history: pd.DataFrame | None,
-    record: Mapping[str, Any] | None,
+    evaluation: AnyEvaluation | None,
+    history: pd.DataFrame | None = None,
+    record: Mapping[str, Any] | None = None,
     training: tuple[SceneSet, np.ndarray] | None = None,
-) -> str:
-    """The page for an evaluation, a run, or both. `training` has the training scenes and their features."""
+) -> None:
+    """Writes the report on an evaluation, a run, or both, and an evaluation's metrics and predictions.
+
+    With `training`, the training scenes and their feature vectors, the report lists doubtful labels.
+    """
+    if evaluation is not None:
+        (folder / "metrics.json").write_text(json.dumps(evaluation.to_dict(), indent=2) + "\n", "utf-8")
+        write_csv(evaluation.predictions, folder / "predictions.csv")
     filters = []
     if not trained.is_export:
         from keras_rs.evaluation.filters import filter_pictures  # It starts TensorFlow.
 
         filters = filter_pictures(trained.model.network)
     is_probe = trained.metadata.recipe.get("method") == "probe"
-    return render_page(
+    page = render_page(
         "evaluation/report.html",
         metadata=public_metadata(trained.metadata),
         weights=None if trained.is_export else trained.model.count_params(),
@@ -55,6 +65,7 @@ def render_report(
         mistakes=[] if evaluation is None else _worst_mistakes(trained, scenes, evaluation),
         suspects=None if training is None else _suspects(*training, trained.metadata.imagery),
     )
+    (folder / "report.html").write_text(page, encoding="utf-8")
 
 
 def _card(scenes: SceneSet, index: int, picture: np.ndarray) -> Card:
@@ -62,9 +73,7 @@ def _card(scenes: SceneSet, index: int, picture: np.ndarray) -> Card:
     return {"name": PurePath(scene.path).name, "label": scene.label, "picture": data_uri(picture, "jpeg")}
 
 
-def _worst_mistakes(
-    trained: TrainedModel, scenes: SceneSet, evaluation: Evaluation | MultiLabelEvaluation
-) -> list[Card]:
+def _worst_mistakes(trained: TrainedModel, scenes: SceneSet, evaluation: AnyEvaluation) -> list[Card]:
     """Each with the class that the model was most wrong about, and where it saw that class."""
     metadata = trained.metadata
     names = evaluation.class_names
@@ -99,5 +108,5 @@ def _suspects(scenes: SceneSet, features: np.ndarray, imagery: Imagery) -> list[
     return [
         _card(scenes, index, thumbnail(scenes.pixels(index), imagery, _SUSPECT_SIDE))
         | {"class": scenes.class_names[column], "has_it": targets[index, column]}
-        for index, column, _ in find_suspects(features, targets, scenes.multi_label)[:_MOST_SUSPECTS]
+        for index, column in find_suspects(features, targets, scenes.multi_label)[:_MOST_SUSPECTS]
     ]

@@ -64,9 +64,7 @@ def plan_job(
     imagery = scenes.describe()
     if validation is not None:
         validation = _checked_validation(validation, scenes, test, imagery)
-    unlabelled = None
-    if request.unlabelled is not None:
-        unlabelled = _unlabelled(request, scenes, validation, imagery)
+    unlabelled = None if request.unlabelled is None else _unlabelled(request, scenes, validation, imagery)
     start = None if request.start is None or recipe.start is None else as_model(request.start)
     if start is not None:
         recipe = _with_architecture_of(start, request, recipe, imagery)
@@ -139,9 +137,8 @@ def _network_identity(
     libraries = f"Keras {keras.__version__}, TensorFlow {tf.__version__}"
     if "network" in earlier and earlier["network"]["libraries"] != libraries:
         return earlier["network"]
-    digest = builder_digest(
-        request.architecture, recipe, imagery, len(scenes.class_names), with_weights=False
-    )
+    class_count = len(scenes.class_names)
+    digest = builder_digest(request.architecture, recipe, imagery, class_count, with_weights=False)
     return {"libraries": libraries, "builder's hash": digest[:12]}
 
 
@@ -169,9 +166,8 @@ def _checked_validation(
     tests = test.records if test else ()
     if scenes.links_exactly:
         digests = {scene.digest for scene in tests}
-        kept = validation.subset(
-            at for at, scene in enumerate(validation.records) if scene.digest not in digests
-        )
+        is_new = [scene.digest not in digests for scene in validation.records]
+        kept = validation.subset(np.flatnonzero(is_new))
     else:
         kept = validation.without(Ground.of([*scenes.records, *tests]))
     if count := len(validation) - len(kept):
@@ -230,9 +226,8 @@ def _unlabelled(
         if source is None and not Path("rest").exists():
             raise KerasRSError("`unlabelled=rest` means the scenes that `shots` leaves out. Add `shots`.")
     unlabelled = load_unlabelled("rest" if source is None else source, scenes.options, imagery)
-    is_left_out = Ground.of([scene for test in scenes.held_out for scene in test.records]).holds(
-        unlabelled.records
-    )
+    test_ground = Ground.of([scene for test in scenes.held_out for scene in test.records])
+    is_left_out = test_ground.holds(unlabelled.records)
     if is_left_out.any():
         note(f"Left out {is_left_out.sum()} unlabelled scene(s) that are the same ground as test scenes.")
     if not request.architecture.takes_unlabelled:  # They are about to get labels, and these have theirs.

@@ -54,12 +54,11 @@ class Request:
         teachers = {key.removeprefix(_TEACHERS): given[key] for key in given.keys() - settings.keys()}
         teacher = _find_teacher(teacher, teachers, seed)
         start = settings.get("start")
-        if start is not None and hasattr(start, "weights"):
+        if hasattr(start, "weights"):
             settings["start"] = _describe(start)
         callbacks = [callbacks] if hasattr(callbacks, "on_epoch_end") else list(callbacks or ())
-        request = cls(
-            find_model(model), recipe, settings, seed, start, unlabelled, callbacks, teacher, resumes
-        )
+        architecture = find_model(model)
+        request = cls(architecture, recipe, settings, seed, start, unlabelled, callbacks, teacher, resumes)
         request._check()
         return request
 
@@ -117,10 +116,9 @@ class Request:
 
 def _find_teacher(teacher: Any, settings: dict[str, Any], seed: int) -> Request | TrainedModel | None:
     """A trained teacher, or the request that trains one."""
-    is_text = isinstance(teacher, str | os.PathLike)
     if hasattr(teacher, "weights"):
         teacher = TrainedModel(teacher)
-    elif is_text and teacher not in MODELS:
+    elif isinstance(teacher, str | os.PathLike) and teacher not in MODELS:
         try:
             teacher = TrainedModel(teacher)
         except KerasRSError as error:

@@ -13,14 +13,16 @@ import rasterio
 import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.evaluation.evaluate import AnyEvaluation, write_results
+from keras_rs.evaluation.metrics import AnyEvaluation
+from keras_rs.evaluation.report import write_results
+from keras_rs.inference.trained import TrainedModel
 from keras_rs.outputs import staged
 from keras_rs.runs.folder import RUN_FILES, TEACHING
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.tables import write_csv
 from keras_rs.training.checkpoints import CHECKPOINT_NAME
 from keras_rs.training.devices import describe_hardware
-from keras_rs.training.job import Job, without_folders
+from keras_rs.training.job import Job
 from keras_rs.upgrades import FORMAT_VERSION
 from keras_rs.version import __version__
 
@@ -58,16 +60,8 @@ def write_run(
         write_csv(history, stage / "history.csv")
         (stage / "run.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
         training = None if job.features is None else (job.scenes, job.features)
-        write_results(stage, model, test, evaluation, history, _without_folders(record), training)
+        write_results(stage, TrainedModel(model), test, evaluation, history, record, training)
         stale = [name for name in RUN_FILES if not (stage / name).exists()]
     for name in (*stale, CHECKPOINT_NAME):  # An overwritten run's metrics must not pass for this model's.
         (folder / name).unlink(missing_ok=True)
     shutil.rmtree(folder / TEACHING, ignore_errors=True)
-
-
-def _without_folders(record: dict[str, Any]) -> dict[str, Any]:
-    """The record for the report, which is passed on."""
-    teacher = record["teacher"]
-    if teacher and "settings" in teacher:
-        teacher = teacher | {"settings": without_folders(teacher["settings"])}
-    return record | {"recipe": without_folders(record["recipe"]), "teacher": teacher}

@@ -133,9 +133,8 @@ def _read_labels(
         for table in map(Path, [labels] if isinstance(labels, str | os.PathLike) else labels or ()):
             if out is not None and table.resolve() == Path(out, TABLE_NAME).resolve():
                 raise KerasRSError(f"{table} holds your labels, and would be replaced. Choose another `out`.")
-            answers |= {
-                os.path.abspath(file): label for file, label in read_answers(table, folder, encoding).items()
-            }
+            for file, label in read_answers(table, folder, encoding).items():
+                answers[os.path.abspath(file)] = label
     spelling = merge_spellings(answers.values())
     return {path: spelling[label] for path, label in answers.items() if label}
 

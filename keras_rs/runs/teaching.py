@@ -11,7 +11,8 @@ import tensorflow as tf
 
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.errors import KerasRSError, note
-from keras_rs.evaluation.evaluate import AnyEvaluation, score
+from keras_rs.evaluation.evaluate import score
+from keras_rs.evaluation.metrics import AnyEvaluation
 from keras_rs.inference.saved import Saved
 from keras_rs.inference.trained import TrainedModel
 from keras_rs.outputs import staged_file
@@ -111,13 +112,14 @@ def compare(
         rows[role] = {
             "model": trained.metadata.architecture,
             key: getattr(result, key, None),
-            "size_bytes": _size(trained),
+            "size_bytes": file_size(trained),
             "scenes_per_second": _speed(TrainedModel(trained.source), test or job.scenes),
         }
     return rows
 
 
-def _size(trained: TrainedModel) -> int:
+def file_size(trained: TrainedModel) -> int:
+    """The bytes of the model's file, or of the file that it would be saved as."""
     if isinstance(trained.source, Saved) and trained.source.format != "head":
         return trained.source.path.stat().st_size
     with tempfile.TemporaryDirectory() as folder:

@@ -101,7 +101,7 @@ def train_resumably(
     recipe: str,
     seed: int,
     settings: Mapping[str, Any],
-    checkpoint: Path,
+    checkpoint: Path | None,
     callbacks: Sequence[keras.callbacks.Callback] = (),
 ) -> tuple[SceneClassifier, float]:
     """Trains, from the file `checkpoint` on if it exists. Also returns the seconds spent, in all attempts."""

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import tensorflow as tf
 
     from keras_rs.classifier.scene_classifier import SceneClassifier
-    from keras_rs.evaluation.evaluate import AnyEvaluation
+    from keras_rs.evaluation.metrics import AnyEvaluation
 
 _FEWEST_TEST_SCENES = 5
 

@@ -141,6 +141,5 @@ def _imagery(
     if names == measured.band_names:
         return measured
     pairs = zip(measured.bands, named(names), strict=True)
-    return replace(
-        measured, bands=tuple(replace(x, name=y.name, common_name=y.common_name) for x, y in pairs)
-    )
+    bands = [replace(band, name=new.name, common_name=new.common_name) for band, new in pairs]
+    return replace(measured, bands=tuple(bands))
