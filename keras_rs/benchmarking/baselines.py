@@ -150,9 +150,8 @@ class Baseline:
             features = self.topics.transform(self._encoded(self._describe(scenes)))
         names = scenes.class_names
         if scenes.multi_label:
-            return prediction_table(
-                scenes.paths, expit(self.machine.margins(features)), names, [0.5] * len(names)
-            )
+            scores = expit(self.machine.margins(features))
+            return prediction_table(scenes.paths, scores, names, [0.5] * len(names))
         return prediction_table(scenes.paths, np.eye(len(names))[self.machine.predict(features)], names)
 
     def _describe(self, scenes: SceneSet) -> ArrayStore:
@@ -166,9 +165,8 @@ class Baseline:
                 pixels = ready
             pixels = np.where(np.isnan(pixels), np.array(imagery.mean, np.float32), pixels)
             if min(pixels.shape[:2]) < 2 * WINDOW:
-                pixels = np.dstack(
-                    [cv2.resize(plane, (2 * WINDOW, 2 * WINDOW)) for plane in np.moveaxis(pixels, -1, 0)]
-                )
+                planes = np.moveaxis(pixels, -1, 0)
+                pixels = np.dstack([cv2.resize(plane, (2 * WINDOW, 2 * WINDOW)) for plane in planes])
             stretched = (pixels - low) * (255 / np.maximum(high - low, 1e-12))
             return DESCRIPTORS[self.descriptor](stretched.round().clip(0, 255).astype(np.uint8))
 
@@ -189,11 +187,9 @@ class Baseline:
         return np.sqrt(grid / np.maximum(grid.sum(axis=-1, keepdims=True, dtype=np.float32), 1e-12))
 
     def _fit_coding(self, name: str, settings: BaselineSettings, grids: ArrayStore, seed: int) -> Coding:
-        words, random, each = (
-            settings.words or _WORDS[name],
-            np.random.default_rng(seed),
-            _SAMPLE // len(grids) + 1,
-        )
+        words = settings.words or _WORDS[name]
+        random = np.random.default_rng(seed)
+        each = _SAMPLE // len(grids) + 1
         parts = (grids[index].reshape(-1, grids[index].shape[-1]) for index in range(len(grids)))
         sample = self._scaled(np.concatenate([part[random.permutation(len(part))[:each]] for part in parts]))
         if len(sample) < words:

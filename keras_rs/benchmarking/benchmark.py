@@ -30,10 +30,9 @@ from keras_rs.errors import KerasRSError, keeping_warnings
 from keras_rs.inference.workers import cluster_failures, connect, wait_for_any
 from keras_rs.models.registry import find_model
 from keras_rs.outputs import PathLike
-from keras_rs.raster.read_options import ReadOptions
 from keras_rs.scenes.checks import deviations
 from keras_rs.scenes.discovery.catalogue import CATALOGUE, catalogued
-from keras_rs.scenes.loading import SceneSource, as_scenes, is_split_pair, is_tfds
+from keras_rs.scenes.loading import SceneSource, as_scenes, is_split_pair, is_tfds, reading_options
 from keras_rs.scenes.scene_set import SceneSet
 
 Outcomes = Iterator[tuple[Trial, Figures]]
@@ -86,11 +85,6 @@ def benchmark(
     callbacks: Sequence[Any] | None = None,
     scheduler: Any = None,
     overwrite: bool = False,
-    bands: Sequence[int | str] | None = None,
-    scale: float = 1.0,
-    offset: float = 0.0,
-    skip_unreadable: bool = False,
-    nodata: float | str | None = None,
     multi_label: bool = False,
     images: PathLike | None = None,
     **settings: Any,
@@ -118,9 +112,10 @@ def benchmark(
             a dictionary that says which run it follows.
         scheduler: A Dask scheduler's address, or a `Client`, to spread the runs over.
         overwrite: Discard the runs that `out` holds.
-        bands, scale, offset, skip_unreadable, nodata, multi_label, images: As in `load_scenes`.
+        multi_label, images: As in `load_scenes`.
         **settings: Fields of the recipes. Each goes to the methods that have it. Under a model's name,
             as in `lpcnn={"depth": 4}`, they go to that model alone. So does the key "lpcnn.depth".
+            Also `bands`, `scale`, `offset`, `skip_unreadable`, `nodata` and `encoding`, as in `load_scenes`.
 
     Returns:
         A row per run, with the columns of `results.csv`. A failed run has its cause in `error`.
@@ -135,18 +130,18 @@ def benchmark(
         [['lbp', 0, 6], ['color_histogram', 0, 6], ['lbp', 1, 6], ['color_histogram', 1, 6]]
     """
     protocol = Protocol.of(repeats, train_ratio, shots, folds, block)
-    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata)
+    options = reading_options(settings, allows_others=True)
     read = partial(as_scenes, options=options, multi_label=multi_label, images=_absolute(images))
     items = data_sets(data, scheduler)
     methods = plan_methods(models, recipe, settings, sweep or {}, callbacks)
-    wanted: list[Trial] = []
+    rows = []
     with ExitStack() as stack:
         ledger = stack.enter_context(open_ledger(out, overwrite, items))
         client = None if scheduler is None else connect(scheduler, stack)
         for item in items:
             elsewhere = client and partial(_run_on, client, partial(read, _absolute(item)), ledger.folder)
-            wanted += run_methods(ledger, item, read(item), methods, protocol, elsewhere)
-    return results_table([ledger.rows[trial] for trial in wanted])
+            rows += run_methods(ledger, item, read(item), methods, protocol, elsewhere)
+    return results_table(rows)
 
 
 def run_methods(
@@ -156,8 +151,8 @@ def run_methods(
     methods: Sequence[ComparedMethod],
     protocol: Protocol,
     run: Callable[[Runner, dict[Trial, ComparedMethod]], Outcomes] | None = None,
-) -> list[Trial]:
-    """Runs the trials that the ledger lacks, here unless `run` says otherwise. Returns all the trials."""
+) -> list[Figures]:
+    """Runs the trials that the ledger lacks, here unless `run` says otherwise. Returns the rows of all."""
     run = run or partial(_run_here, scenes, ledger.folder)
     name = name_of(data)
     is_given = scenes.has_given_split and not (protocol.folds or protocol.block)
@@ -169,12 +164,8 @@ def run_methods(
     caveat = deviations(scenes, catalogue_set) if catalogue_set else ""
 
     def details(method: ComparedMethod) -> Figures:
-        is_renamed = is_ours(method.model) and method.model != method.name
-        return {
-            "caveat": caveat,
-            "given_split": int(is_given) or None,
-            "alias_of": method.model if is_renamed else "",
-        }
+        alias_of = method.model if is_ours(method.model) and method.model != method.name else ""
+        return {"caveat": caveat, "given_split": int(is_given) or None, "alias_of": alias_of}
 
     for trial in filter(ledger.has, trials):
         ledger.rows[trial] |= details(trials[trial])
@@ -185,7 +176,7 @@ def run_methods(
     unranked = {trial: method for trial, method in swept.items() if ledger.lacks_validation(trial)}
     for trial, figures in run(run_validation, unranked):
         ledger.add_validation(trial, figures)
-    return list(trials)
+    return [ledger.rows[trial] for trial in trials]
 
 
 def _listed(value: Any) -> list[Any]:

@@ -118,9 +118,8 @@ def curve_chart(curves: Sequence[Curve]) -> Figure:
         handles = []
         for points, marker in zip(curve.lines.values(), itertools.cycle("os^Dv<>")):
             labels, accuracy, low, high = np.array(sorted(points)).T
-            handles.append(
-                axes.errorbar(labels, accuracy, [accuracy - low, high - accuracy], marker=marker, capsize=3)
-            )
+            bars = [accuracy - low, high - accuracy]
+            handles.append(axes.errorbar(labels, accuracy, bars, marker=marker, capsize=3))
         names = [name if name.isascii() else f"row {row}" for row, name in enumerate(curve.lines, 1)]
         for text in axes.legend(handles, names, frameon=False).get_texts():
             text.set_parse_math(False)
@@ -143,14 +142,9 @@ def sweeps(points: Sequence[Point]) -> list[tuple[str, list[Point]]]:
 
 
 def sweep_chart(key: str, points: Sequence[Point], axis: str = _ACCURACY) -> Figure:
-    """A sweep, as a chart of its own."""
-    figure = Figure(figsize=(9, 3), layout="constrained")
-    draw_sweep(figure.add_subplot(ylabel=axis), key, points)
-    return figure
-
-
-def draw_sweep(axes: Axes, key: str, points: Sequence[Point]) -> None:
     """Accuracy against the value of one setting, beside the paper's curve if it has one."""
+    figure = Figure(figsize=(9, 3), layout="constrained")
+    axes = figure.add_subplot(ylabel=axis)
     axes.set_xlabel(f"{key} of {points[0].model}", parse_math=False)
     line = "-" if all(_numbers(point.settings[key]) for point in points) else ""
     _draw_points(axes, range(len(points)), points, line)
@@ -161,6 +155,7 @@ def draw_sweep(axes: Axes, key: str, points: Sequence[Point]) -> None:
         axes.legend(frameon=False)
     axes.set_xticks(range(len(points)), [_tick(key, point) for point in points], parse_math=False)
     axes.set_xlim(-0.5, len(points) - 0.5)
+    return figure
 
 
 def _numbers(value: Any) -> list[float]:

@@ -53,9 +53,8 @@ class Codebook:
         """Spatial pyramid matching: the bags of the whole and of its quarters."""
         nearest = self._nearest(grid).reshape(grid.shape[:2])
         quarters = [part for half in np.array_split(nearest, 2) for part in np.array_split(half, 2, axis=1)]
-        return np.concatenate(
-            [np.bincount(part.ravel(), minlength=len(self.words)) for part in (nearest, *quarters)]
-        )
+        bags = [np.bincount(part.ravel(), minlength=len(self.words)) for part in (nearest, *quarters)]
+        return np.concatenate(bags)
 
     def llc(self, grid: np.ndarray) -> np.ndarray:
         """Locality-constrained linear coding: each word's largest weight in rebuilding a descriptor."""
@@ -153,9 +152,8 @@ def spectral(image: np.ndarray) -> np.ndarray:
 
 def gist(image: np.ndarray) -> np.ndarray:
     """The mean energy of 32 Gabor filters in each cell of a 4 x 4 grid (Oliva and Torralba 2001)."""
-    grey = np.log1p(
-        cv2.resize(_grey(image), (_GIST_SIDE, _GIST_SIDE), interpolation=cv2.INTER_AREA).astype(np.float32)
-    )
+    small = cv2.resize(_grey(image), (_GIST_SIDE, _GIST_SIDE), interpolation=cv2.INTER_AREA)
+    grey = np.log1p(small.astype(np.float32))
     detail = grey - cv2.GaussianBlur(grey, (0, 0), 8)
     detail = detail / (0.2 + np.sqrt(cv2.GaussianBlur(detail**2, (0, 0), 8)))
     energy = np.abs(scipy.fft.ifft2(scipy.fft.fft2(detail) * _gabor_bank()))
@@ -169,15 +167,8 @@ def _gabor_bank() -> np.ndarray:
     radius, angle = np.hypot(down, across), np.arctan2(down, across)
     turns = [np.angle(np.exp(1j * (angle - np.pi * step / _GIST_ANGLES))) for step in range(_GIST_ANGLES)]
     rings = [(radius / (0.3 / 1.85**scale) - 1) ** 2 for scale in range(_GIST_SCALES)]
-    return np.array(
-        [np.exp(-3.5 * ring - 2 * np.pi * turn**2) for ring in rings for turn in turns], np.float32
-    )
+    filters = [np.exp(-3.5 * ring - 2 * np.pi * turn**2) for ring in rings for turn in turns]
+    return np.array(filters, np.float32)
 
 
-DESCRIPTORS = {
-    "color_histogram": color_histogram,
-    "lbp": lbp,
-    "sift": sift,
-    "spectral": spectral,
-    "gist": gist,
-}
+DESCRIPTORS = {function.__name__: function for function in (color_histogram, lbp, sift, spectral, gist)}

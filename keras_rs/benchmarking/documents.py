@@ -32,9 +32,8 @@ _LATEX = {
 def write_summary(folder: Path, results: pd.DataFrame) -> None:
     """Writes the `SUMMARY_FILES`, and the `CURVE_FILES` if there is a curve."""
     parts = sections(results)
-    page = render_page(
-        "benchmarking/benchmark.html", sections=[(part, _charts(part)) for part in parts], note=_NOTE
-    )
+    illustrated = [(part, _charts(part)) for part in parts]
+    page = render_page("benchmarking/benchmark.html", sections=illustrated, note=_NOTE)
     for name, text in zip(SUMMARY_FILES, (markdown(parts), latex(parts), page), strict=True):
         (folder / name).write_text(text, encoding="utf-8")
     if curves := [part.curve for part in parts if part.curve]:
@@ -60,10 +59,8 @@ def markdown(parts: Sequence[Section]) -> str:
 def markdown_table(cells: Cells) -> list[str]:
     """A table's lines, after an empty one."""
     header, *rows = cells
-    return [
-        "",
-        *(f"| {' | '.join(map(as_markdown, row))} |" for row in (header, ["---"] * len(header), *rows)),
-    ]
+    rule = ("---",) * len(header)
+    return ["", *(f"| {' | '.join(map(as_markdown, row))} |" for row in (header, rule, *rows))]
 
 
 def latex(parts: Sequence[Section]) -> str:

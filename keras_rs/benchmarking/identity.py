@@ -1,12 +1,12 @@
 """What a method is known by, so that the rows of one never pass for those of another."""
 
-import functools
 import hashlib
 import inspect
 import json
 import os
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -59,10 +59,8 @@ def _network_digest(model: Model, recipe: Any, scenes: SceneSet) -> str:
         recipe = recipe.resolved(imagery, len(scenes))
     if architecture.original:
         arguments = recipe.arguments_of(architecture.original.builder)
-        builder = functools.partial(
-            architecture.builder, **{k: v for k, v in arguments.items() if v is not None}
-        )
-        architecture = replace(architecture, build=builder, original=None)
+        given = {key: value for key, value in arguments.items() if value is not None}
+        architecture = replace(architecture, build=partial(architecture.builder, **given), original=None)
     return builder_digest(architecture, recipe, imagery, len(scenes.class_names))
 
 

@@ -50,9 +50,8 @@ class Ledger:
 
     def add_validation(self, trial: Trial, figures: Figures) -> None:
         """Records what `run_validation` gave."""
-        self.rows[trial]["validation_score"] = figures.get(
-            "overall_accuracy", figures.get("mean_average_precision")
-        )
+        score = figures.get("overall_accuracy", figures.get("mean_average_precision"))
+        self.rows[trial]["validation_score"] = score
         self._save(trial.validation)
         if figures["error"]:
             note(f"The settings of {trial.model} cannot be ranked on {trial.dataset}: {figures['error']}")

@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -27,11 +27,6 @@ class ComparedMethod(NamedTuple):
     settings: str
     callbacks: Sequence[Any] = ()
     is_swept: bool = False
-
-    @property
-    def is_baseline(self) -> bool:
-        """Whether it is a classical method."""
-        return isinstance(self.model, str) and self.model in BASELINES
 
     @property
     def used_settings(self) -> dict[str, Any]:
@@ -61,52 +56,46 @@ def plan_methods(
     named = _named(models or list(MODELS))
     bases = {name: recipe_of(model, recipe) for name, model in named.items()}
     callbacks = [callbacks] if hasattr(callbacks, "on_epoch_end") else list(callbacks or ())
-    choices = _choices(bases, [*_entries(settings, bases, False), *_entries(sweep, bases, True)])
+    tried = {key: [value] for key, value in _flattened(settings, bases).items()}
+    tried |= {key: list(values) for key, values in _flattened(sweep, bases).items()}
+    grids = _grids(bases, tried)
     methods = []
     for name, base in bases.items():
-        combinations = itertools.product(*choices[name].values())
-        texts = [
-            settings_text(base, dict(zip(choices[name], values, strict=True))) for values in combinations
-        ]
-        for text in dict.fromkeys(texts):
-            method = ComparedMethod(name, named[name], recipe, text, is_swept=len(set(texts)) > 1)
-            is_followed = (
-                isinstance(base, Recipe) and base.with_settings(method.used_settings).takes_callbacks
-            )
-            methods.append(method._replace(callbacks=callbacks if is_followed else []))
+        grid = grids[name]
+        combinations = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+        texts = dict.fromkeys(settings_text(base, combination) for combination in combinations)
+        for text in texts:
+            method = ComparedMethod(name, named[name], recipe, text, is_swept=len(texts) > 1)
+            if isinstance(base, Recipe) and base.with_settings(method.used_settings).takes_callbacks:
+                method = method._replace(callbacks=callbacks)
+            methods.append(method)
     used = {key for method in methods for key in method.used_settings}
     for method in methods:
         settings = json.loads(method.settings or "{}")
         for key in settings.keys() - used:
-            raise KerasRSError(
-                f"The setting {key} would have no effect: {_unused(bases[method.name], settings)[key]}."
-            )
+            reason = _unused(bases[method.name], settings)[key]
+            raise KerasRSError(f"The setting {key} would have no effect: {reason}.")
     if callbacks and not any(method.callbacks for method in methods):
         raise KerasRSError("None of these models trains in one run of epochs. Leave out `callbacks`.")
     return methods
 
 
-class _Entry(NamedTuple):
-    """The values to try for one setting of the model `owner`, or of all models if that is empty."""
-
-    owner: str
-    setting: str
-    values: list[Any]
-
-
-def _entries(given: Mapping[str, Any], names: Container[str], is_sweep: bool) -> Iterator[_Entry]:
+def _flattened(given: Mapping[str, Any], names: Container[str]) -> dict[str, Any]:
+    """With `lpcnn={"depth": 4}` spelt as the key "lpcnn.depth"."""
+    flat: dict[str, Any] = {}
     for key, value in given.items():
         if key in names and isinstance(value, Mapping):
-            yield from _entries({f"{key}.{setting}": item for setting, item in value.items()}, (), is_sweep)
+            flat |= {f"{key}.{setting}": item for setting, item in value.items()}
         else:
-            owner, _, setting = key.rpartition(".")
-            yield _Entry(owner, setting, list(value) if is_sweep else [value])
+            flat[key] = value
+    return flat
 
 
-def _choices(bases: Mapping[str, Settings], entries: list[_Entry]) -> dict[str, dict[str, list[Any]]]:
+def _grids(bases: Mapping[str, Settings], tried: Mapping[str, list[Any]]) -> dict[str, dict[str, list[Any]]]:
     """For each model, the values of each of its settings. A model's own win over those for all."""
-    choices: dict[str, dict[str, list[Any]]] = {name: {} for name in bases}
-    for owner, setting, values in sorted(entries, key=lambda entry: bool(entry.owner)):
+    grids: dict[str, dict[str, list[Any]]] = {name: {} for name in bases}
+    for key in sorted(tried, key=lambda key: "." in key):
+        owner, _, setting = key.rpartition(".")
         if owner and owner not in bases:
             raise KerasRSError(f"{owner}.{setting} names none of these models: {', '.join(bases)}.")
         takers = [owner] if owner else [name for name, base in bases.items() if setting in base.names()]
@@ -115,27 +104,24 @@ def _choices(bases: Mapping[str, Settings], entries: list[_Entry]) -> dict[str, 
             raise KerasRSError(
                 f"None of these models has the setting {setting!r}. The known ones are: {', '.join(known)}."
             )
-        if not values:
+        if not tried[key]:
             raise KerasRSError(f"The sweep of {setting} has no values. Give some, or leave it out.")
         for name in takers:
-            choices[name][setting] = values
-    return choices
+            grids[name][setting] = tried[key]
+    return grids
 
 
 def settings_text(base: Settings, settings: Mapping[str, Any]) -> str:
     """The settings as `results.csv` holds them: checked, and spelt in one way."""
-    checked = base.updated(settings)
 
     def refuse(value: object) -> None:
         raise KerasRSError(
             f"results.csv cannot record a {type(value).__name__}. Give settings as text or numbers."
         )
 
-    return (
-        json.dumps({key: getattr(checked, key) for key in settings}, sort_keys=True, default=refuse)
-        if settings
-        else ""
-    )
+    checked = base.updated(settings)
+    values = {key: getattr(checked, key) for key in settings}
+    return json.dumps(values, sort_keys=True, default=refuse) if values else ""
 
 
 def is_ours(model: Model) -> bool:
@@ -157,7 +143,7 @@ def recipe_of(model: Model, recipe: str, dataset: str | None = None) -> Settings
 
 def revision(model: Model, recipe: str, dataset: str) -> str:
     """What tells a method's rows from those that it gave before its recipe was changed."""
-    name = "baseline" if isinstance(model, str) and model in BASELINES else find_model(model).name
+    name = "baseline" if model in BASELINES else find_model(model).name
     return recipe_revision(name.partition("+")[0], asdict(recipe_of(model, recipe, dataset)))
 
 

@@ -61,13 +61,12 @@ def _figure_of_network(
     ours = base.updated(settings)
     theirs = recipe_of(model, "paper", dataset)
     shaping = {*getattr(base, "ARCHITECTURE_FIELDS", ()), *_SHAPING, *paper.keys} & settings.keys()
-    reshaped = [
-        key for key in shaping if getattr(ours, key) not in (getattr(base, key), getattr(theirs, key))
-    ]
-    if set(reshaped) - set(paper.keys):
+    given = {key: getattr(ours, key) for key in shaping}
+    reshaped = {key: x for key, x in given.items() if x not in (getattr(base, key), getattr(theirs, key))}
+    if reshaped.keys() - paper.keys:
         return None
     # A recipe's own network stands for the paper's, in all that the settings leave alone.
-    theirs = theirs.updated({key: getattr(ours, key) for key in reshaped})
+    theirs = theirs.updated(reshaped)
     accuracy = paper.figures[dataset].get(" ".join(setting_text(getattr(theirs, key)) for key in paper.keys))
     if accuracy is None:
         return None

@@ -87,13 +87,11 @@ def reproduce(
                 cells: Cells = [("network", "ours (%)", f"published for {theirs} (%)")]
                 for name, row in table.rows.items():
                     method = _method(paper, table, row, recipe, shared)
-                    trials = run_methods(ledger, item, scenes, [method], protocol)
-                    runs[name] = results_table([ledger.rows[trial] for trial in trials])
+                    runs[name] = results_table(run_methods(ledger, item, scenes, [method], protocol))
                     targets[name] = _published_figure(paper, row, theirs)
                     scores = runs[name]["overall_accuracy"]
-                    results.append(
-                        (dataset, table.title, name, 100 * scores.mean(skipna=False), targets[name])
-                    )
+                    accuracy = 100 * scores.mean(skipna=False)
+                    results.append((dataset, table.title, name, accuracy, targets[name]))
                     target = "" if math.isnan(targets[name]) else f"{targets[name]:.2f}"
                     cells.append((name, "failed" if scores.hasnans else mean_text(scores), target))
 
@@ -184,10 +182,8 @@ def _judge_gaps(claim: Claim, runs: Mapping[str, pd.DataFrame]) -> tuple[str, st
 def _judge_accuracy(runs: pd.DataFrame, target: float) -> tuple[str, str]:
     mean = runs["overall_accuracy"].mean()
     low, high = interval(runs, "overall_accuracy")
-    evidence = (
-        f"{100 * mean:.1f} (95% interval {100 * low:.1f} to {100 * high:.1f}) against {100 * target:.1f}"
-    )
-    return _verdict(mean >= target, high < target), evidence
+    ours = f"{100 * mean:.1f} (95% interval {100 * low:.1f} to {100 * high:.1f})"
+    return _verdict(mean >= target, high < target), f"{ours} against {100 * target:.1f}"
 
 
 def _judge_convergence(claim: Claim, runs: Mapping[str, pd.DataFrame], out: Path) -> tuple[str, str]:

@@ -62,16 +62,14 @@ def compare(first: pd.DataFrame, second: pd.DataFrame, metric: str = "overall_ac
 
 def _on_one_split(pairs: pd.DataFrame, gaps: np.ndarray) -> Gap:
     count = int(pairs["test_scenes_x"].iloc[0])
-    first, second = (
-        np.array([_hits(text, count) for text in pairs[column]]) for column in ("hits_x", "hits_y")
-    )
+    first = np.array([_hits(text, count) for text in pairs["hits_x"]])
+    second = np.array([_hits(text, count) for text in pairs["hits_y"]])
     per_scene = (first - second).mean(axis=0)
     if gaps.std() > 1e-12:  # Both the draw of the test scenes and the seeds could have made the gap.
         variance = per_scene.var(ddof=1) / count
         seed_variance = gaps.var(ddof=1) / len(gaps)
-        freedom = (variance + seed_variance) ** 2 / (
-            variance**2 / (count - 1) + seed_variance**2 / (len(gaps) - 1)
-        )
+        spread = variance**2 / (count - 1) + seed_variance**2 / (len(gaps) - 1)
+        freedom = (variance + seed_variance) ** 2 / spread
         return _by_student(gaps.mean(), variance + seed_variance, freedom)
     # McNemar's exact test: of the scenes that only one of them gets right, how many are the first's?
     differing = int((first[0] != second[0]).sum())

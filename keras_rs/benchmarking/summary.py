@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -75,11 +75,6 @@ def sections(results: pd.DataFrame) -> list[Section]:
     copies = results.groupby("dataset")["fingerprint"].nunique()
     optional = ("shots", "folds", "fold", "block", "given_split")
     results = results.assign(**{key: results[key].fillna(0) if key in results else 0 for key in optional})
-    # A method that the user has renamed is still the model that its figures were published for.
-    aliases = results.get("alias_of", "")
-    results = results.assign(alias_of=aliases).assign(
-        kind=lambda x: x["alias_of"].where(x["alias_of"] != "", x["model"])
-    )
     protocols = results.groupby(["dataset", "fingerprint", "folds", "block"], sort=False)
     for (dataset, fingerprint, folds, block), runs in protocols:
         name = dataset if copies[dataset] == 1 else f"{dataset} (fingerprint {fingerprint})"
@@ -146,21 +141,18 @@ def _section(dataset: str, amount: str, runs: pd.DataFrame) -> Section:
 
     unranked = _unranked_models(methods)
     leaders = [part["model"].iloc[0] for part in methods.values()][:1]
+    title = "best" if set(leaders).isdisjoint(unranked) else "highest"
     repetition = _repetition(runs)
-    tables = [
-        _table(methods, metrics, "best" if set(leaders).isdisjoint(unranked) else "highest", repetition),
-        *sweep_tables,
-    ]
+    tables = [_table(methods, metrics, title, repetition), *sweep_tables]
     if is_multi_label:
         tables.append(_label_table(methods))
-    notes = [_CHOICE_NOTE] if sweep_tables else []
+    notes = _caveats(runs) + [_CHOICE_NOTE] * bool(sweep_tables)
     notes += [_UNRANKED_NOTE.format(model) for model in unranked]
     if differences := _training_table(every):
         tables.append(differences)
     first = min(every, key=ranks.__getitem__, default="")
     points = [_point(ranks[name], part, every[first], metrics) for name, part in every.items()]
     failed = [f"{run.method}, seed {run.seed}: {run.error}" for run in runs.itertuples() if run.error]
-    notes = _caveats(runs) + notes
     return Section(dataset, amount, notes, tables, metrics, methods, points, failed, repetition=repetition)
 
 
@@ -182,10 +174,8 @@ def _training_table(methods: dict[str, pd.DataFrame]) -> Cells | None:
         return None
     table: Cells = [("method", TRAINING_TITLE)]
     for name, recipe in recipes.items():
-        differing = [
-            key for key, value in recipe.items() if any(x.get(key) != value for x in recipes.values())
-        ]
-        table.append((name, ", ".join(f"{key}={setting_text(recipe[key])}" for key in differing) or "none"))
+        keys = [key for key in recipe if any(other.get(key) != recipe[key] for other in recipes.values())]
+        table.append((name, ", ".join(f"{key}={setting_text(recipe[key])}" for key in keys) or "none"))
     return table
 
 
@@ -237,47 +227,34 @@ def _choice_name(sweep: pd.DataFrame) -> str:
 
 
 def _table(methods: dict[str, pd.DataFrame], metrics: _Metrics, first: str, repetition: str) -> Cells:
-    header = ("method", repetition, metrics.title, *metrics.others.values(), "training (s)", "size (MB)")
-    table = [(*header, f"p against {first}", "published (%)")]
-    for rank, (name, runs) in enumerate(methods.items(), 1):
-        is_one_network = runs["method"].nunique() == 1
-        table.append(
-            (
-                f"{rank}. {name}",
-                str(len(runs)),
-                mean_text(runs[metrics.main]),
-                *(f"{runs[column].mean():.3f}" for column in metrics.others),
-                f"{runs['train_seconds'].mean():.0f}",
-                f"{runs['size_bytes'].mean() / 1e6:.1f}",
-                first if rank == 1 else compare(next(iter(methods.values())), runs, metrics.main).p_text,
-                str(_published(runs, metrics) or "") if is_one_network else "",
-            )
-        )
-    return table
+    def cells(runs: pd.DataFrame) -> list[str]:
+        others = [f"{runs[column].mean():.3f}" for column in metrics.others]
+        costs = [f"{runs['train_seconds'].mean():.0f}", f"{runs['size_bytes'].mean() / 1e6:.1f}"]
+        return [str(len(runs)), mean_text(runs[metrics.main]), *others, *costs]
+
+    header = ["method", repetition, metrics.title, *metrics.others.values(), "training (s)", "size (MB)"]
+    return _ranking(methods, metrics, first, header, cells)
 
 
 def _sweep_table(settings: dict[str, pd.DataFrame], chosen: pd.DataFrame, metrics: _Metrics) -> Cells:
-    table: Cells = [
-        (
-            "setting",
-            "validation (%)",
-            "chosen in",
-            f"test {metrics.title}",
-            "p against first",
-            "published (%)",
-        )
-    ]
-    for rank, (name, runs) in enumerate(settings.items(), 1):
-        table.append(
-            (
-                f"{rank}. {name}",
-                mean_text(runs["validation_score"]),
-                f"{(chosen['method'] == name).sum()} of {len(runs)}",
-                mean_text(runs[metrics.main]),
-                "first" if rank == 1 else compare(next(iter(settings.values())), runs, metrics.main).p_text,
-                str(_published(runs, metrics) or ""),
-            )
-        )
+    def cells(runs: pd.DataFrame) -> list[str]:
+        choices = f"{chosen['method'].isin(runs['method']).sum()} of {len(runs)}"
+        return [mean_text(runs["validation_score"]), choices, mean_text(runs[metrics.main])]
+
+    header = ["setting", "validation (%)", "chosen in", f"test {metrics.title}"]
+    return _ranking(settings, metrics, "first", header, cells)
+
+
+def _ranking(
+    methods: dict[str, pd.DataFrame], metrics: _Metrics, first: str, header: list[str], cells: Callable
+) -> Cells:
+    """A row for each method: its rank, its `cells`, its test against the first, and its published figure."""
+    table: Cells = [(*header, f"p against {first}", "published (%)")]
+    for rank, (name, runs) in enumerate(methods.items(), 1):
+        test = first if rank == 1 else compare(next(iter(methods.values())), runs, metrics.main).p_text
+        is_one_network = runs["method"].nunique() == 1
+        figure = _published(runs, metrics) if is_one_network else None
+        table.append((f"{rank}. {name}", *cells(runs), test, str(figure or "")))
     return table
 
 
@@ -312,9 +289,9 @@ def _published(runs: pd.DataFrame, metrics: _Metrics) -> Published | None:
         return None
     is_plain = not any(run[key] for key in ("shots", "folds", "block", "given_split", "caveat"))
     settings = json.loads(run["settings"] or "{}")
-    return published(
-        run["dataset"], run["kind"], settings, run["recipe"], run["train_ratio"] if is_plain else None
-    )
+    # A method that the user has renamed is still the model that its figures were published for.
+    model = run.get("alias_of") or run["model"]
+    return published(run["dataset"], model, settings, run["recipe"], run["train_ratio"] if is_plain else None)
 
 
 def _point(rank: int, runs: pd.DataFrame, first: pd.DataFrame, metrics: _Metrics) -> Point:

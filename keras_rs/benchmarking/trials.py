@@ -3,17 +3,18 @@
 import hashlib
 import json
 import pickle
-import tempfile
 import threading
 import time
 from collections.abc import Callable
 from dataclasses import asdict, astuple, dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from keras_rs.benchmarking.baseline_names import BASELINES
 from keras_rs.benchmarking.baselines import Baseline, baseline_settings
 from keras_rs.benchmarking.methods import ComparedMethod, recipe_of
 from keras_rs.classifier.runner import reused_work
@@ -22,7 +23,6 @@ from keras_rs.evaluation.leaks import unseen
 from keras_rs.evaluation.metrics import indicators, measure, measure_labels
 from keras_rs.inference.predict import predict_scenes
 from keras_rs.inference.trained import TrainedModel
-from keras_rs.scenes.loading import matched
 from keras_rs.scenes.scene_set import SceneSet
 
 UNFINISHED = "unfinished"
@@ -136,11 +136,12 @@ def split(trial: Trial, scenes: SceneSet) -> tuple[SceneSet, SceneSet]:
 def _run(
     trial: Trial, method: ComparedMethod, training: SceneSet, test: SceneSet, out: Path | None
 ) -> Figures:
-    if method.is_baseline:
+    if method.model in BASELINES:
         classify, costs = _fit_baseline(trial, method, training)
     else:
-        classify, costs, seen = _fit_model(trial, method, training, trial.checkpoint(out))
-        test = unseen(test, seen)  # The model in `start` may know some.
+        trained, costs = _fit_model(trial, method, training, trial.checkpoint(out))
+        classify = partial(predict_scenes, trained)
+        test = unseen(test, trained.metadata.seen)  # The model in `start` may know some.
     counts = {"train_scenes": len(training), "left_out": test.left_out or None}
     return _score(classify, test) | costs | counts | {"error": ""}
 
@@ -157,37 +158,25 @@ def _fit_baseline(trial: Trial, method: ComparedMethod, training: SceneSet) -> t
 
 def _fit_model(
     trial: Trial, method: ComparedMethod, training: SceneSet, checkpoint: Path | None
-) -> tuple[Classify, Figures, Any]:
-    from keras_rs.runs.train import train_resumably  # It starts TensorFlow.
+) -> tuple[TrainedModel, Figures]:
+    from keras_rs.runs.teaching import file_size  # These start TensorFlow.
+    from keras_rs.runs.train import train_resumably
 
-    settings = method.used_settings
+    builder: Any = method.model
     for callback in method.callbacks:
         callback.trial = asdict(trial)
-    with tempfile.TemporaryDirectory() as folder, reused_work() as reused:
-        checkpoint = checkpoint or Path(folder, "checkpoint.npz")
-        trained, seconds = train_resumably(
-            cast(Any, method.model),
-            training,
-            trial.recipe,
-            trial.seed,
-            settings,
-            checkpoint,
-            method.callbacks,
+    with reused_work() as reused:
+        model, seconds = train_resumably(
+            builder, training, trial.recipe, trial.seed, method.used_settings, checkpoint, method.callbacks
         )
-        seconds += reused.saved_seconds  # What this run would have taken alone.
-        trained.save(Path(folder, "model.keras"))
-        size = Path(folder, "model.keras").stat().st_size
-    costs = {"train_seconds": round(seconds, 1), "size_bytes": size, "history_table": trained.history}
-    recipe = recipe_of(method.model, trial.recipe).updated(trained.recipe)
-    unused = recipe.unused()  # type: ignore[attr-defined]
-    costs["training"] = json.dumps({key: value for key, value in trained.recipe.items() if key not in unused})
+    seconds += reused.saved_seconds  # What this run would have taken alone.
     # Only a probe's features serve another trial.
-    predictor = TrainedModel(trained, keep=trained.recipe.get("method") == "probe")
-    return (
-        lambda test: predict_scenes(predictor, matched(test, trained.metadata.imagery)),
-        costs,
-        trained.metadata.seen,
-    )
+    trained = TrainedModel(model, keep=model.recipe.get("method") == "probe")
+    costs = {"train_seconds": round(seconds, 1), "size_bytes": file_size(trained)}
+    recipe = recipe_of(method.model, trial.recipe).updated(model.recipe)
+    unused = recipe.unused()  # type: ignore[attr-defined]
+    used = {key: value for key, value in model.recipe.items() if key not in unused}
+    return trained, costs | {"training": json.dumps(used), "history_table": model.history}
 
 
 def _score(classify: Classify, test: SceneSet) -> Figures:

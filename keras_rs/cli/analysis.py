@@ -17,14 +17,6 @@ if TYPE_CHECKING:
 
 _nodata = click.option("--nodata", type=float, metavar="VALUE", help="A value of a map that is no class.")
 _pairs = click.option("--pairs", metavar="CLASS=CLASS,...|codes|names", help="Which classes are the same.")
-_layer = click.option("--layer", metavar="NAME", help="The layer, in a file that has several.")
-_crs = click.option("--crs", metavar="EPSG:CODE", help="The shapes' CRS, if the file lacks it or is wrong.")
-_field = click.option("--field", metavar="NAME", help="The attribute that holds the class.")
-
-
-def label_options(command: options.Command) -> options.Command:
-    """The options of every command that reads labelled polygons or points."""
-    return _field(_layer(options.encoding(_crs(command))))
 
 
 @click.command()
@@ -33,7 +25,7 @@ def label_options(command: options.Command) -> options.Command:
 @options.out_folder
 @click.option("--tile", default=128, show_default=True, metavar="PX", help="The side of a chip.")
 @click.option("--stride", type=int, metavar="PX", help="The step between chips.  [default: the tile]")
-@label_options
+@options.labelled_shapes
 @click.option("--min-cover", default=0.8, show_default=True, help="The least share that a label covers.")
 @options.raster_reading
 @options.overwrite
@@ -49,7 +41,7 @@ def chips(raster: str, labels: Path, out: Path, **arguments: Any) -> None:
 @click.argument("map", type=options.RASTER)
 @click.argument("reference", type=options.RASTER, required=False)
 @options.out_folder
-@label_options
+@options.labelled_shapes
 @_nodata
 @_pairs
 @click.option("--include-seen", is_flag=True, help="Also score the ground that trained the map.")
@@ -113,10 +105,8 @@ def echo_assessment(result: "Assessment") -> None:
 @click.command()
 @click.argument("map", type=options.RASTER)
 @click.argument("polygons", type=options.PATH)
-@click.option("--out", required=True, type=options.PATH, metavar="FILE", help="A .gpkg, .geojson or .csv.")
-@_layer
-@options.encoding
-@_crs
+@options.path("--out", required=True, metavar="FILE", help="A .gpkg, .geojson or .csv.")
+@options.shapes
 @_nodata
 @options.overwrite
 def zones(map: str, polygons: Path, out: Path, **arguments: Any) -> None:

@@ -9,7 +9,8 @@ import click
 import keras_rs
 from keras_rs.benchmarking.baseline_names import BASELINES
 from keras_rs.cli import options
-from keras_rs.cli.console import echo_table, plain
+from keras_rs.cli.console import after_interrupt, echo_table, plain
+from keras_rs.errors import KerasRSError
 
 
 def _numbers(kind: click.ParamType) -> Callable[[click.Context, click.Parameter, str | None], Any]:
@@ -18,12 +19,9 @@ def _numbers(kind: click.ParamType) -> Callable[[click.Context, click.Parameter,
     )
 
 
-def _begin(ctx: click.Context, settings: dict[str, Any]) -> None:
-    if clashes := sorted(set(settings) & {*ctx.params}):
-        raise keras_rs.KerasRSError(
-            f"{clashes[0]} is not a setting of a recipe. It has an option of its own."
-        )
-    ctx.meta["after_interrupt"] = "To go on, run the same command (without --overwrite)."
+def _refuse_options_among(settings: dict[str, Any]) -> None:
+    if clashes := sorted(settings.keys() & click.get_current_context().params):
+        raise KerasRSError(f"{clashes[0]} is not a setting of a recipe. It has an option of its own.")
 
 
 @click.command(
@@ -52,12 +50,11 @@ def _begin(ctx: click.Context, settings: dict[str, Any]) -> None:
 @options.settings
 @options.pairs("--sweep", "sweep", "Try each of a field's values, as in depth=3,4,5. May be repeated.")
 @options.reading
+@options.encoding
 @options.labelled
 @options.scheduler
 @options.overwrite
-@click.pass_context
 def benchmark(
-    ctx: click.Context,
     data: tuple[str, ...],
     out: Path,
     models: str | None,
@@ -66,7 +63,8 @@ def benchmark(
     **arguments: Any,
 ) -> None:
     """Compare methods on the same splits of each DATA."""
-    _begin(ctx, settings)
+    _refuse_options_among(settings)
+    after_interrupt()
     from keras_rs.benchmarking.summary import TRAINING_TITLE, headlines, sections
 
     names = models and [name.strip() for name in models.split(",")]
@@ -81,9 +79,7 @@ def benchmark(
     curve = ", curve.png" * any(section.curve is not None for section in shown)
     click.echo(f"Wrote results.csv, results.md, results.tex{curve} and report.html in {out}")
     if failures := (results["error"] != "").sum():
-        raise keras_rs.KerasRSError(
-            f"{failures} of {len(results)} runs failed. The same command tries them again."
-        )
+        raise KerasRSError(f"{failures} of {len(results)} runs failed. The same command tries them again.")
 
 
 @click.command(
@@ -99,12 +95,12 @@ def benchmark(
 @click.option("--repeats", type=int, help="The number of splits.  [default: 1, or 3 where gaps are small]")
 @options.settings
 @options.overwrite
-@click.pass_context
-def reproduce(ctx: click.Context, data: tuple[str, ...], settings: dict[str, Any], **arguments: Any) -> None:
+def reproduce(data: tuple[str, ...], settings: dict[str, Any], **arguments: Any) -> None:
     """Run the tables of a model's PAPER, and judge its claims."""
-    _begin(ctx, settings)
+    _refuse_options_among(settings)
+    after_interrupt()
     results = keras_rs.reproduce(data=data or None, **arguments, **settings)
     claims = arguments["out"] / "claims.md"
     click.echo(plain(f"{claims.read_text(encoding='utf-8')}\nWrote {claims}, and results.csv beside it."))
     if results["accuracy"].hasnans:
-        raise keras_rs.KerasRSError("Some runs failed. The same command tries them again.")
+        raise KerasRSError("Some runs failed. The same command tries them again.")

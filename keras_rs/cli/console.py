@@ -13,15 +13,12 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING, Any
+from contextlib import ExitStack, contextmanager, redirect_stderr
+from typing import Any
 
 import click
 
 from keras_rs.errors import LOGGER, KerasRSError, KerasRSWarning
-
-if TYPE_CHECKING:
-    from keras_rs.evaluation.metrics import Result
 
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _ARGUMENT = re.compile(r"`(\w+)(?:=([^`]+))?`")
@@ -55,18 +52,18 @@ def with_flags(message: object, command: click.Command) -> str:
     return plain(_ARGUMENT.sub(spell, str(message)))
 
 
-class _Notes(logging.Handler):
-    def __init__(self, show: Callable[[str], None]) -> None:
-        super().__init__()
-        self.show = show
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.show(record.getMessage())
+def after_interrupt(advice: str = "To go on, run the same command (without --overwrite).") -> None:
+    """Sets what the running command says if it is interrupted from here on."""
+    click.get_current_context().meta["after_interrupt"] = advice
 
 
 @contextmanager
 def _messages_to(show: Callable[[str], None]) -> Iterator[None]:
     """Shows our notes and warnings, and no other library's warnings."""
+
+    class Notes(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            show(record.getMessage())
 
     def show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, KerasRSWarning):
@@ -75,7 +72,7 @@ def _messages_to(show: Callable[[str], None]) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="always", category=KerasRSWarning))
         warnings.showwarning = show_warning
-        handler = _Notes(show)
+        handler = Notes()
         stack.callback(LOGGER.removeHandler, handler)
         stack.callback(LOGGER.setLevel, LOGGER.level)
         LOGGER.addHandler(handler)
@@ -124,9 +121,8 @@ class Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):  # A redirected CSV is UTF-8, whatever the locale.
-            sys.stdout.reconfigure(
-                encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace"
-            )
+            encoding = None if sys.stdout.isatty() else "utf-8"
+            sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
 
         def spelt(message: object) -> str:
             return with_flags(message, self.commands.get(ctx.invoked_subcommand or "", self))
@@ -143,13 +139,11 @@ class Commands(click.Group):
             except BrokenPipeError:
                 raise
             except OSError as error:
-                raise click.ClickException(
-                    plain(f"{error.filename or 'The system says'}: {error.strerror or error}.")
-                ) from None
+                message = f"{error.filename or 'The system says'}: {error.strerror or error}."
+                raise click.ClickException(plain(message)) from None
             except KeyboardInterrupt:
-                click.echo(
-                    f"\nInterrupted. {ctx.meta.get('after_interrupt', 'Nothing partial was left.')}", err=True
-                )
+                advice = ctx.meta.get("after_interrupt", "Nothing partial was left.")
+                click.echo(f"\nInterrupted. {advice}", err=True)
                 ctx.exit(130)
 
 
@@ -157,25 +151,13 @@ class Commands(click.Group):
 def native_output_hidden() -> Iterator[None]:
     """Hides what compiled code writes to standard error, which no logging setting reaches."""
     sys.stderr.flush()
-    saved = os.dup(2)
-    stream = sys.stderr
-    try:
-        with (
-            open(os.devnull, "w") as nowhere,
-            open(saved, "w", 1, errors="replace", closefd=False) as visible,
-        ):
+    with open(os.dup(2), "w", 1, errors="replace") as visible, open(os.devnull, "w") as nowhere:
+        try:
             os.dup2(nowhere.fileno(), 2)
-            if stream is sys.__stderr__:
-                sys.stderr = visible
-            yield
-    finally:
-        sys.stderr = stream
-        os.dup2(saved, 2)
-        os.close(saved)
-
-
-def _reject(record: logging.LogRecord) -> bool:
-    return False
+            with redirect_stderr(visible if sys.stderr is sys.__stderr__ else sys.stderr):
+                yield
+        finally:
+            os.dup2(visible.fileno(), 2)
 
 
 @contextmanager
@@ -195,9 +177,10 @@ def tensorflow_set_up() -> Iterator[None]:
             silence = logging.NullHandler()  # Without a handler, Python would print other libraries' logs.
             logging.root.addHandler(silence)
             stack.callback(logging.root.removeHandler, silence)
+            only_ours = logging.Filter(LOGGER.name)
             for logger in map(logging.getLogger, ("tensorflow", "absl")):  # These have handlers of their own.
-                logger.addFilter(_reject)
-                stack.callback(logger.removeFilter, _reject)
+                logger.addFilter(only_ours)
+                stack.callback(logger.removeFilter, only_ours)
         yield
 
 
@@ -208,14 +191,8 @@ def echo_table(header: Sequence[str], rows: Iterable[Sequence[object]], numbers_
     lines = [list(header), *([plain(cell) for cell in row] for row in rows)]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
     for number, line in enumerate(lines):
-        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
-        cells = [
-            gap + cell if at >= numbers_from else cell + gap
-            for at, (cell, gap) in enumerate(zip(line, gaps, strict=True))
-        ]
+        cells = []
+        for column, (cell, width) in enumerate(zip(line, widths, strict=True)):
+            gap = " " * (width - cell_len(cell))
+            cells.append(gap + cell if column >= numbers_from else cell + gap)
         click.secho("  ".join(cells).rstrip(), bold=number == 0)
-
-
-def echo_evaluation(result: "Result") -> None:
-    """Prints the headline metrics."""
-    click.echo(plain(result.summary()))

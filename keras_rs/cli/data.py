@@ -23,37 +23,25 @@ def list_command(model: str | None) -> None:
     """List the models, recipes, presets and data sets, or one MODEL's settings."""
     if model is not None:
         recipes = {name: asdict(recipe) for name, recipe in find_model(model).recipes.items()}
-        rows = [
-            (key, *(setting_text(values[key]) for values in recipes.values()))
-            for key in sorted(recipes["fast"])
-        ]
+        keys = sorted(recipes["fast"])
+        rows = [(key, *(setting_text(values[key]) for values in recipes.values())) for key in keys]
         echo_table(("setting", *recipes), rows, numbers_from=3)
         click.echo("A size or a length of none follows from the data.")
         return
-    echo_table(
-        ("model", "recipes", "what it is"),
-        [(m.name, ", ".join(m.recipes), m.summary) for m in MODELS.values()],
-        3,
-    )
+    models = [(entry.name, ", ".join(entry.recipes), entry.summary) for entry in MODELS.values()]
+    echo_table(("model", "recipes", "what it is"), models, numbers_from=3)
     click.echo(f"\nBaselines for benchmark: {', '.join(BASELINES)}\n")
-    records = {name: preset_record(name) for name in preset_names()}
-    presets = [
-        (name, record["data"], f"{record['metrics']['overall_accuracy']:.1%}")
-        for name, record in records.items()
-    ]
+    presets = []
+    for name in preset_names():
+        record = preset_record(name)
+        presets.append((name, record["data"], f"{record['metrics']['overall_accuracy']:.1%}"))
     echo_table(("preset", "trained on", "held-out accuracy"), presets, 2)
     click.echo()
-    sets = [
-        (
-            s.name,
-            "here" if s.is_here else "downloads" if s.archive else "by hand",
-            s.scene_count,
-            len(s.classes),
-            s.side,
-            s.band_count,
-        )
-        for s in CATALOGUE.values()
-    ]
+    sets = []
+    for known in CATALOGUE.values():
+        way_to_get = "downloads" if known.archive else "by hand"
+        source = "here" if known.is_here else way_to_get
+        sets.append((known.name, source, known.scene_count, len(known.classes), known.side, known.band_count))
     echo_table(("data set", "source", "scenes", "classes", "px", "bands"), sets, 2)
 
 
@@ -73,17 +61,12 @@ def inspect(data: str, skip_unreadable: bool, **arguments: Any) -> None:
         ("Bands", {f"{len(names)}: {', '.join(names)}": count for names, count in found.bands.items()}),
         ("Types", found.dtypes),
     ):
-        if counts:
-            click.echo(
-                plain(f"{title}: {first_few((f'{key} ({count})' for key, count in counts.items()), 8)}")
-            )
+        if listed := [f"{key} ({count})" for key, count in counts.items()]:
+            click.echo(plain(f"{title}: {first_few(listed, 8)}"))
+    ranges = [(name, f"{low:g}", f"{high:g}") for name, (low, high) in found.value_ranges.items()]
     for header, rows, numbers_from in (
         (("class", "scenes"), list(found.classes.items()), 1),
-        (
-            ("band", "least", "greatest"),
-            [(name, f"{low:g}", f"{high:g}") for name, (low, high) in found.value_ranges.items()],
-            1,
-        ),
+        (("band", "least", "greatest"), ranges, 1),
         (("duplicates",), [(" = ".join(paths),) for paths in found.duplicates], 1),
         (("skipped", "reason"), found.skipped, 2),
         (("unreadable", "cause"), found.unreadable, 2),
@@ -97,13 +80,7 @@ def inspect(data: str, skip_unreadable: bool, **arguments: Any) -> None:
 @click.argument("scenes")
 @options.out_folder
 @click.option("--count", type=click.IntRange(1), default=40, show_default=True, help="How many to choose.")
-@click.option(
-    "--labels",
-    type=options.PATH,
-    metavar="FILE.csv",
-    multiple=True,
-    help="The labels so far. May be repeated.",
-)
+@options.path("--labels", metavar="FILE.csv", multiple=True, help="The labels so far. May be repeated.")
 @click.option("--model", default="dinov2", show_default=True, help="The backbone that describes the scenes.")
 @click.option("--seed", type=click.IntRange(0), default=0, help="The same seed gives the same choice.")
 @options.pairs("--set", "settings", "The backbone's weights or size. May be repeated.")

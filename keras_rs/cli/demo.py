@@ -10,31 +10,26 @@ from keras_rs.cli import options
 from keras_rs.errors import KerasRSError
 from keras_rs.outputs import check_writable, staged
 
-_NAMES = (
-    "scenes",
-    "new_scenes",
-    "orthophoto.tif",
-    "labels.geojson",
-    "run",
-    "evaluation",
-    "predictions.csv",
-    "serving",
-    "map.tif",
-    "map.png",
-    "landuse",
-)
-
 
 @click.command()
-@click.option(
-    "--out", default="demo", type=options.PATH, metavar="DIR", show_default=True, help="Where to write."
-)
+@options.path("--out", default="demo", metavar="DIR", show_default=True, help="Where to write.")
 @options.overwrite
 @click.pass_context
 def demo(ctx: click.Context, out: Path, overwrite: bool) -> None:
     """Train, evaluate, predict, export and map, on synthetic imagery."""
+    run = out / "run"
+    image = out / "orthophoto.tif"
+    steps = (
+        ("train", "lpcnn", out / "scenes", "--out", run, "--set", "epochs=20"),
+        ("evaluate", run, out / "new_scenes", "--out", out / "evaluation"),
+        ("predict", run, out / "new_scenes", "--out", out / "predictions.csv"),
+        ("export", run, out / "serving"),
+        ("map", run, image, out / "map.tif", "--stride", "8", "--preview", out / "map.png"),
+        # Without DINOv2's weights, so that the demo downloads nothing.
+        ("train-map", image, out / "labels.geojson", "--out", out / "landuse", "--set", "weights=none"),
+    )
     check_writable(out)
-    if not overwrite and any((out / name).exists() for name in _NAMES):
+    if not overwrite and any(isinstance(part, Path) and part.exists() for step in steps for part in step):
         raise KerasRSError(f"{out} holds a demo already. Choose another `out`, or pass `overwrite=True`.")
     from keras_rs.scenes import synthetic
 
@@ -47,17 +42,8 @@ def demo(ctx: click.Context, out: Path, overwrite: bool) -> None:
         "the accuracy says nothing about real imagery."
     )
 
-    run, image = out / "run", out / "orthophoto.tif"
     commands = cast(click.Group, ctx.find_root().command).commands
-    for step in (
-        ("train", "lpcnn", out / "scenes", "--out", run, "--set", "epochs=20"),
-        ("evaluate", run, out / "new_scenes", "--out", out / "evaluation"),
-        ("predict", run, out / "new_scenes", "--out", out / "predictions.csv"),
-        ("export", run, out / "serving"),
-        ("map", run, image, out / "map.tif", "--stride", "8", "--preview", out / "map.png"),
-        # Without DINOv2's weights, so that the demo downloads nothing.
-        ("train-map", image, out / "labels.geojson", "--out", out / "landuse", "--set", "weights=none"),
-    ):
+    for step in steps:
         name, *arguments = map(str, step)
         click.secho(f"\n$ keras-rs {shlex.join([name, *arguments])}", bold=True)
         command = commands[name]

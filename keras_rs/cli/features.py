@@ -16,7 +16,7 @@ _inputs = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, 
 @click.command()
 @click.argument("trained")
 @_inputs
-@click.option("--out", type=options.PATH, metavar="FILE.npz|csv", help="Write the vectors to this file.")
+@options.path("--out", metavar="FILE.npz|csv", help="Write the vectors to this file.")
 @click.option("--like", type=_EXISTING, metavar="IMAGE", help="List the scenes nearest to this image.")
 @click.option("--count", type=click.IntRange(1), default=10, show_default=True, help="How many to list.")
 @options.pairs("--set", "settings", "For a backbone's name: its weights or size. May be repeated.")
@@ -62,7 +62,6 @@ def explain(
     from keras_rs.inference.explain import INDEX, explanations
     from keras_rs.raster.read_options import ReadOptions
 
-    count = sum(
-        1 for _ in explanations(trained, inputs, out, class_name, overwrite, ReadOptions.of(**reading))
-    )
+    heat_maps = explanations(trained, inputs, out, class_name, overwrite, ReadOptions.of(**reading))
+    count = sum(1 for _ in heat_maps)
     click.echo(f"Wrote {count} heat map(s), which {out / INDEX} lists")

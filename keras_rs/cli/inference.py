@@ -8,16 +8,15 @@ import click
 
 import keras_rs
 from keras_rs.cli import options
-from keras_rs.cli.console import echo_evaluation, echo_table, plain
+from keras_rs.cli.console import echo_table, plain
 
 
 @click.command()
 @click.argument("trained")
 @click.argument("data")
 @options.out_folder
-@click.option(
+@options.path(
     "--classes",
-    type=options.PATH,
     metavar="FILE.csv",
     help="A table with the columns from and to, which renames, merges or leaves out classes.",
 )
@@ -29,14 +28,14 @@ from keras_rs.cli.console import echo_evaluation, echo_table, plain
 @options.overwrite
 def evaluate(trained: str, data: str, out: Path, **arguments: Any) -> None:
     """Score the model TRAINED on the labelled scenes DATA."""
-    echo_evaluation(keras_rs.evaluate(trained, data, out, **arguments))
+    click.echo(plain(keras_rs.evaluate(trained, data, out, **arguments).summary()))
     click.echo(f"Wrote {out / 'report.html'}")
 
 
 @click.command()
 @click.argument("trained")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=options.PATH)
-@click.option("--out", type=options.PATH, metavar="FILE.csv", help="Write here, not to standard output.")
+@options.path("--out", metavar="FILE.csv", help="Write here, not to standard output.")
 @options.reading
 @options.encoding
 @click.option("--novelty", is_flag=True, help="Add a column: above 1, a scene is unlike those of training.")
@@ -58,7 +57,7 @@ def predict(trained: str, inputs: tuple[Path, ...], out: Path | None, **argument
     type=click.Choice(["savedmodel", "onnx", "litert", "hub"]),
     help="[default: by OUT's suffix, else savedmodel]",
 )
-@click.option("--int8", type=options.PATH, metavar="SCENES", help="Compute in 8 bits, calibrated on these.")
+@options.path("--int8", metavar="SCENES", help="Compute in 8 bits, calibrated on these.")
 @options.reading
 @options.encoding
 @options.overwrite

@@ -8,8 +8,8 @@ import click
 
 import keras_rs
 from keras_rs.cli import options
-from keras_rs.cli.analysis import echo_assessment, label_options
-from keras_rs.cli.console import echo_table
+from keras_rs.cli.analysis import echo_assessment
+from keras_rs.cli.console import after_interrupt, echo_table
 from keras_rs.models.registry import find_model
 
 
@@ -21,14 +21,12 @@ from keras_rs.models.registry import find_model
     "--tile", type=int, metavar="PX", help="The side of a tile.  [default: a training scene's ground]"
 )
 @click.option("--stride", type=int, metavar="PX", help="The side of a map cell.  [default: the tile]")
-@click.option(
-    "--confidence", type=options.PATH, metavar="FILE.tif", help="Also write each cell's confidence."
-)
+@options.path("--confidence", metavar="FILE.tif", help="Also write each cell's confidence.")
 @click.option("--min-confidence", default=0.0, metavar="P", help="Leave cells below this without a class.")
 @options.min_area
 @click.option("--simplify", default=0.0, metavar="M", help="Remove steps of this size from the polygons.")
 @options.colours
-@click.option("--preview", type=options.PATH, metavar="FILE.png", help="Also draw the map, with a legend.")
+@options.path("--preview", metavar="FILE.png", help="Also draw the map, with a legend.")
 @click.option(
     "--match",
     metavar="RASTER|none",
@@ -56,15 +54,10 @@ def map_command(trained: str, raster: Any, out: Path, share_compute: bool, **arg
 
     sharing: Any = "approximate" if share_compute else True
     areas = keras_rs.map_raster(trained, raster, out, share_compute=sharing, **arguments)
-    rows = [
-        (
-            row.class_name,
-            row.cells,
-            f"{row.share:.1%}",
-            "n/a" if math.isnan(row.area_m2) else f"{row.area_m2 / 1e4:,.2f}",
-        )
-        for row in areas.itertuples()
-    ]
+    rows = []
+    for row in areas.itertuples():
+        hectares = "n/a" if math.isnan(row.area_m2) else f"{row.area_m2 / 1e4:,.2f}"
+        rows.append((row.class_name, row.cells, f"{row.share:.1%}", hectares))
     echo_table(("class", "cells", "share", "area (ha)"), rows)
     written = output_paths(out, arguments["confidence"], arguments["preview"], arguments["novelty"])
     click.echo(f"Wrote {', '.join(map(str, written.values()))}")
@@ -84,26 +77,16 @@ def map_command(trained: str, raster: Any, out: Path, share_compute: bool, **arg
 @click.option(
     "--suggest", default=50, show_default=True, metavar="N", help="Points to suggest for labelling."
 )
-@click.option(
-    "--reference", type=options.PATH, metavar="FILE", help="Other labels to assess the map against."
-)
+@options.path("--reference", metavar="FILE", help="Other labels to assess the map against.")
 @click.option("--reference-field", metavar="NAME", help="Their class attribute.  [default: as --field]")
-@label_options
+@options.labelled_shapes
 @options.min_area
 @options.title
 @options.colours
 @click.option("--seed", default=0, show_default=True, help="Settles every random draw.")
 @options.raster_reading
 @options.overwrite
-@click.pass_context
-def train_map(
-    ctx: click.Context,
-    raster: Any,
-    labels: list[Path],
-    out: Path,
-    settings: dict[str, Any],
-    **arguments: Any,
-) -> None:
+def train_map(raster: Any, labels: list[Path], out: Path, settings: dict[str, Any], **arguments: Any) -> None:
     """Train on LABELS, map RASTER, and report the map's accuracy and areas.
 
     RASTER is a file, or a folder, pattern or archive of band files, sheets or dates.
@@ -111,7 +94,7 @@ def train_map(
     """
     # Checked here, or a setting could pass for one of the arguments.
     find_model(arguments["model"] or "cell_probe").recipe(arguments["recipe"], settings)
-    ctx.meta["after_interrupt"] = "To go on, run the same command (without --overwrite)."
+    after_interrupt()
     run = keras_rs.train_map(raster, labels, out, **arguments, **settings)
     if (assessment := run.reference or run.held_out) is None:
         click.echo("No shape could be held out, so the map's accuracy is unknown.")

@@ -8,16 +8,12 @@ from typing import Any, TypeVar
 import click
 
 from keras_rs.errors import KerasRSError
-from keras_rs.raster.read_options import parse_bands, parse_nodata
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path, readable=False)
 # As text, since a path would spoil an address.
 RASTER = click.STRING
-
-
-def _bands(ctx: click.Context, param: click.Parameter, text: str | None) -> list[int | str] | None:
-    return None if text is None else list(parse_bands(text))
+path = functools.partial(click.option, type=PATH)
 
 
 def _settings(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
@@ -33,13 +29,12 @@ def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
 
 # For every command that reads imagery.
 reading = _together(
-    click.option("--bands", metavar="1,2,3", callback=_bands, help="The bands to take, from 1 or by name."),
+    click.option("--bands", metavar="1,2,3", help="The bands to take, from 1 or by name."),
     click.option("--scale", default=1.0, help="Multiply every value by this."),
     click.option("--offset", default=0.0, help="Add this to every value, after the scale."),
     click.option(
         "--nodata",
         metavar="VALUE|none",
-        callback=lambda ctx, param, text: parse_nodata(text),
         help="A value that is fill, though no tag says so; none takes all such values for ground.",
     ),
     click.option("--skip-unreadable", is_flag=True, help="Go on without what cannot be read."),
@@ -54,14 +49,14 @@ raster_reading = _together(
         multiple=True,
         help="Add this raster's bands. May be repeated.",
     ),
-    click.option("--aoi", type=PATH, metavar="FILE", help="Polygons around the ground of interest."),
+    path("--aoi", metavar="FILE", help="Polygons around the ground of interest."),
     click.option("--mask", metavar="FILE", help="Polygons or a raster of ground to leave out."),
     click.option("--keep-clouds", is_flag=True, help="Ignore the product's quality layer."),
 )
 # For every command that reads labelled scenes.
 labelled = _together(
     click.option("--multi-label", is_flag=True, help="A scene may have several labels."),
-    click.option("--images", type=PATH, metavar="DIR", help="The folder that holds a manifest's images."),
+    path("--images", metavar="DIR", help="The folder that holds a manifest's images."),
 )
 
 
@@ -78,11 +73,8 @@ recipe = click.option(
     show_default=True,
     help="The settings to start from.",
 )
-train_ratio = click.option(
-    "--train-ratio", type=float, help="The share to train on.  [default: the published one, or 0.8]"
-)
 overwrite = click.option("--overwrite", is_flag=True, help="Replace this command's earlier output.")
-out_folder = click.option("--out", required=True, type=PATH, metavar="DIR", help="The folder to write to.")
+out_folder = path("--out", required=True, metavar="DIR", help="The folder to write to.")
 precision = click.option(
     "--precision",
     type=click.Choice(["float32", "bfloat16", "int8"]),
@@ -100,3 +92,11 @@ encoding = click.option(
     "--encoding", metavar="NAME", help="The text encoding of a table, such as cp1252.  [default: detected]"
 )
 title = click.option("--title", metavar="TEXT", help="The report's title.")
+# For every command that reads polygons or points.
+shapes = _together(
+    click.option("--layer", metavar="NAME", help="The layer, in a file that has several."),
+    encoding,
+    click.option("--crs", metavar="EPSG:CODE", help="The shapes' CRS, if the file lacks it or is wrong."),
+)
+field = click.option("--field", metavar="NAME", help="The attribute that holds the class.")
+labelled_shapes = _together(field, shapes)

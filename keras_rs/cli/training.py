@@ -8,7 +8,7 @@ import click
 
 import keras_rs
 from keras_rs.cli import options
-from keras_rs.cli.console import echo_evaluation
+from keras_rs.cli.console import after_interrupt, plain
 from keras_rs.models.registry import MODELS, find_model
 from keras_rs.outputs import check_file, staged_file
 from keras_rs.training.cluster import read_cluster
@@ -19,7 +19,9 @@ from keras_rs.training.cluster import read_cluster
 @click.argument("data")
 @options.out_folder
 @options.recipe
-@options.train_ratio
+@click.option(
+    "--train-ratio", type=float, help="The share to train on.  [default: the published one, or 0.8]"
+)
 @click.option("--shots", type=int, metavar="K", help="Keep K labelled training scenes of each class.")
 @click.option("--block", type=float, metavar="METRES", help="Split georeferenced scenes by squares.")
 @click.option("--include-seen", is_flag=True, help="Also score test scenes that training has seen.")
@@ -35,33 +37,24 @@ from keras_rs.training.cluster import read_cluster
 @options.reading
 @options.encoding
 @options.overwrite
-@click.pass_context
-def train(
-    ctx: click.Context,
-    model: str,
-    data: str,
-    out: Path,
-    recipe: str,
-    settings: dict[str, Any],
-    **arguments: Any,
-) -> None:
+def train(model: str, data: str, out: Path, recipe: str, settings: dict[str, Any], **arguments: Any) -> None:
     """Train MODEL on DATA, and evaluate it on held-out scenes."""
     own = {key: value for key, value in settings.items() if not key.startswith("teacher.")}
     find_model(model).recipe(recipe, {}).updated(own)  # Else a setting could pass for one of the arguments.
     cluster = read_cluster()
-    ctx.meta["after_interrupt"] = "To go on, run the same command with --resume (and without --overwrite)."
+    after_interrupt("To go on, run the same command with --resume (and without --overwrite).")
     if cluster.size > 1:
         click.echo(f"Training waits for all {cluster.size} workers in TF_CONFIG.", err=True)
     starts_tensorflow = "tensorflow" not in sys.modules
     run = keras_rs.train_run(model, data, out, recipe, **arguments, **settings)
     if run.evaluation is not None:
-        echo_evaluation(run.evaluation)
+        click.echo(plain(run.evaluation.summary()))
     if cluster.is_chief:
         click.echo(f"Wrote {out / 'model.keras'} and {out / 'report.html'}")
     if cluster.is_chief and starts_tensorflow:  # The next command would have to as well.
         from keras_rs.inference.trained import keep_graph
 
-        ctx.meta["after_interrupt"] = "The run is finished."
+        after_interrupt("The run is finished.")
         keep_graph(run.model, out / "model.keras")
 
 

@@ -167,6 +167,15 @@ def test_a_changed_row_is_refused_and_kept(tmp_path, column, value):
     assert path.read_bytes() == changed
 
 
+def test_a_manifest_is_read_in_the_encoding_that_is_given(tmp_path):
+    paths = sorted(write_folder(tmp_path / "data", 5).glob("*/*.tif"))
+    table = pd.DataFrame({"path": paths, "label": [f"{path.parent.name} é" for path in paths]})
+    table.to_csv(tmp_path / "scenes.csv", index=False, encoding="cp1252")
+    command = ["benchmark", tmp_path / "scenes.csv", "--out", tmp_path / "out", "--models", "lbp"]
+    assert "is not utf-8 text" in cli(*command, "--encoding", "utf-8").stderr
+    assert cli(*command, "--encoding", "cp1252", "--repeats", 1).exit_code == 0
+
+
 def test_a_key_that_no_model_has_is_refused(tmp_path):
     with pytest.raises(KerasRSError, match=r"None of these models has the setting 'depth'.*svm_c"):
         keras_rs.benchmark(tmp_path, ["lbp", "hcsae"], depth=3)
