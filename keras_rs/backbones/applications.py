@@ -64,9 +64,8 @@ def application(x: keras.KerasTensor, name: str, weights: str | None) -> tuple[k
 def _for_small_trainings(layer: keras.Layer, name: str) -> tuple[keras.Layer, list[Any]]:
     """A copy of the layer that computes the same, but fine-tunes quickly and can be exported."""
     if isinstance(layer, layers.BatchNormalization):  # 0.99 would trail behind a short fine-tuning.
-        return type(layer).from_config(
-            layer.get_config() | {"name": name, "momentum": 0.9}
-        ), layer.get_weights()
+        config = layer.get_config() | {"name": name, "momentum": 0.9}
+        return type(layer).from_config(config), layer.get_weights()
     if isinstance(layer, layers.Conv2D) and 1 < layer.groups == layer.filters and layer.kernel.shape[2] == 1:
         # Keras runs groups through XLA, which ONNX and LiteRT do not take.
         kept = ("kernel_size", "strides", "padding", "dilation_rate", "activation", "use_bias")

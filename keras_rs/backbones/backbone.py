@@ -38,9 +38,8 @@ class PickBands(Float32Layer):
         return (*input_shape[:-1], len(self.indexes))
 
     def get_config(self) -> dict[str, Any]:
-        return super().get_config() | {
-            name: list(getattr(self, name)) for name in ("indexes", "centre", "spread")
-        }
+        values = {name: list(getattr(self, name)) for name in ("indexes", "centre", "spread")}
+        return super().get_config() | values
 
 
 @register
@@ -51,9 +50,8 @@ class BandStatistics(Float32Layer):
         mean = tf.reduce_mean(images, (1, 2), keepdims=True)
         corner = images[:, 1:, 1:]
         roughness = tf.abs(corner - images[:, :-1, 1:]) + tf.abs(corner - images[:, 1:, :-1])
-        return tf.concat(
-            [tf.reduce_mean(x, (1, 2)) for x in (mean, tf.abs(images - mean), roughness)], axis=-1
-        )
+        deviation = tf.abs(images - mean)
+        return tf.concat([tf.reduce_mean(x, (1, 2)) for x in (mean, deviation, roughness)], axis=-1)
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         return (input_shape[0], 3 * input_shape[-1])
@@ -85,9 +83,8 @@ class Top(NamedTuple):
         if self.include_top:
             model = self._classifier(trunk, bands, seeds)
         else:
-            model = without_top(
-                trunk.input, stage_maps(trunk)[-1], self.pooling, trunk.name, structure_of(trunk)
-            )
+            maps = stage_maps(trunk)[-1]
+            model = without_top(trunk.input, maps, self.pooling, trunk.name, structure_of(trunk))
         return freeze_layers(model, self.freeze)
 
     def _classifier(self, trunk: keras.Model, bands: Sequence[int], seeds: Seeds) -> keras.Model:

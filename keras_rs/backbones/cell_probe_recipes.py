@@ -1,10 +1,9 @@
-"""The cell probe's settings, and its row of the zoo."""
+"""The cell probe's settings."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from keras_rs.backbones.hub import find_weights
-from keras_rs.training.architecture import Architecture
 from keras_rs.training.recipes import Recipe
 from keras_rs.training.settings import AUTO, Auto, Count, Views
 
@@ -45,22 +44,6 @@ class CellProbeRecipe(Recipe):
         """The backbone sees the whole of an input whose side is a multiple of this."""
         if self.weights is None:
             return 14
-        return (
-            32
-            if self.weights.startswith("keras:")
-            else find_weights(self.weights, "pretrained", None, None).size_step
-        )
-
-
-_TINY_DINOV2 = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2, "image_size": 56}
-
-CELL_PROBE = Architecture(
-    "cell_probe",
-    "A linear probe for each cell, on DINOv2 and local statistics; the default of train-map",
-    "Oquab et al. 2023, DINOv2: learning robust visual features without supervision",
-    "keras_rs.backbones.cell_probe:cell_probe",
-    "keras_rs.backbones.cell_probe:fit",
-    {"fast": CellProbeRecipe(), "best": CellProbeRecipe(views=8)},
-    {"weights": None, "config": _TINY_DINOV2, "views": 1},
-    for_cells="keras_rs.backbones.cell_probe:for_cells",
-)
+        if self.weights.startswith("keras:"):
+            return 32
+        return find_weights(self.weights, "pretrained", None, None).size_step

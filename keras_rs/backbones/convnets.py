@@ -163,9 +163,8 @@ def mobile_network(
 
 
 def _scaled_rows(checkpoint: PretrainedWeights) -> Iterator[_Row]:
-    for group, (side, stride, channels, is_gated, activation, expansions) in enumerate(
-        checkpoint.layout.table
-    ):
+    table = checkpoint.layout.table
+    for group, (side, stride, channels, is_gated, activation, expansions) in enumerate(table):
         channels = _multiple_of_8(channels * checkpoint.shape["channel_multiplier"])
         for index in range(math.ceil(len(expansions) * checkpoint.shape["depth_multiplier"])):
             expansion = expansions[min(index, len(expansions) - 1)]

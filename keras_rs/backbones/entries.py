@@ -4,11 +4,10 @@ from collections.abc import Container
 from dataclasses import replace
 
 from keras_rs.backbones.backbone_recipes import CheckpointRecipe, PretrainedRecipe, QuickRecipe
-from keras_rs.backbones.cell_probe_recipes import CELL_PROBE
+from keras_rs.backbones.cell_probe_recipes import CellProbeRecipe
 from keras_rs.backbones.hub import ZOO_WEIGHTS, is_backbone, model_name
 from keras_rs.training.architecture import Architecture
 
-_TRAINER = "keras_rs.training.transfer:fit"
 _TINY_DINOV2 = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2, "image_size": 56}
 _TINY_RESNET = {"embedding_size": 16, "hidden_sizes": [32, 64], "depths": [1, 1]}
 
@@ -26,30 +25,38 @@ BACKBONES = (
         "A linear probe on ImageNet MobileNetV3: the quickest",
         "Howard et al. 2019, Searching for MobileNetV3",
         "keras_rs.backbones.builders:mobilenet_v3",
-        _TRAINER,
-        _recipes(CheckpointRecipe(weights=ZOO_WEIGHTS["mobilenet_v3"]), best_views=8)
+        recipes=_recipes(CheckpointRecipe(weights=ZOO_WEIGHTS["mobilenet_v3"]), best_views=8)
         | {"fast": QuickRecipe(weights=ZOO_WEIGHTS["mobilenet_v3"], views=1)},
-        {"weights": None, "blocks": 4, "size": 32},
+        tiny={"weights": None, "blocks": 4, "size": 32},
     ),
     Architecture(
         "dinov2",
         "A linear probe on the DINOv2 vision transformer",
         "Oquab et al. 2023, DINOv2: learning robust visual features without supervision",
         "keras_rs.backbones.builders:dinov2",
-        _TRAINER,
-        _recipes(CheckpointRecipe(weights=ZOO_WEIGHTS["dinov2"], views=1, pretrained_rate=0.02)),
-        {"weights": None, "config": _TINY_DINOV2, "size": 42},
+        recipes=_recipes(CheckpointRecipe(weights=ZOO_WEIGHTS["dinov2"], views=1, pretrained_rate=0.02)),
+        tiny={"weights": None, "config": _TINY_DINOV2, "size": 42},
     ),
     Architecture(
         "resnet50",
         "A linear probe on ImageNet ResNet-50",
         "He, Zhang, Ren and Sun 2016, Deep residual learning for image recognition",
         "keras_rs.backbones.builders:resnet50",
-        _TRAINER,
-        _recipes(CheckpointRecipe(weights=ZOO_WEIGHTS["resnet50"], pretrained_rate=0.2), best_views=8),
-        {"weights": None, "config": _TINY_RESNET, "size": 32},
+        recipes=_recipes(
+            CheckpointRecipe(weights=ZOO_WEIGHTS["resnet50"], pretrained_rate=0.2), best_views=8
+        ),
+        tiny={"weights": None, "config": _TINY_RESNET, "size": 32},
     ),
-    CELL_PROBE,
+    Architecture(
+        "cell_probe",
+        "A linear probe for each cell, on DINOv2 and local statistics; the default of train-map",
+        "Oquab et al. 2023, DINOv2: learning robust visual features without supervision",
+        "keras_rs.backbones.cell_probe:cell_probe",
+        "keras_rs.backbones.cell_probe:fit",
+        recipes={"fast": CellProbeRecipe(), "best": CellProbeRecipe(views=8)},
+        tiny={"weights": None, "config": _TINY_DINOV2, "views": 1},
+        for_cells="keras_rs.backbones.cell_probe:for_cells",
+    ),
 )
 
 
@@ -58,12 +65,12 @@ def backbone_entry(source: str, taken: Container[str]) -> Architecture | None:
     if not is_backbone(source):
         return None
     name = source if source.startswith(("hf://", "keras:")) else model_name(source)
+    recipe = PretrainedRecipe() if source.startswith("keras:") else CheckpointRecipe(weights=source)
     return Architecture(
         f"own_{name}" if name in taken else name,
         "A linear probe on a pretrained backbone",
         "",
         "keras_rs.backbones.builders:backbone",
-        _TRAINER,
-        _recipes(PretrainedRecipe() if source.startswith("keras:") else CheckpointRecipe(weights=source)),
+        recipes=_recipes(recipe),
         source=source,
     )

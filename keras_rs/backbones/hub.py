@@ -111,9 +111,8 @@ class PretrainedWeights:
 
     def check_all_read(self) -> None:
         """Refuses weights that were left over, since they belong to another network."""
-        if left := [
-            name for name in self.tensors if not (name in self._read or UNUSED_WEIGHTS.fullmatch(name))
-        ]:
+        unread = [name for name in self.tensors if name not in self._read]
+        if left := [name for name in unread if not UNUSED_WEIGHTS.fullmatch(name)]:
             raise KerasRSError(
                 f"The weights {self.source} do not fit: {first_few(left)} are left over. "
                 "Check `architecture`."
@@ -123,11 +122,8 @@ class PretrainedWeights:
 def is_backbone(name: str) -> bool:
     """Whether a model's name is that of a checkpoint, or of a network of `keras.applications`."""
     has_suffix = name.lower().endswith((".safetensors", *_PYTORCH_SUFFIXES))
-    return (
-        name.startswith(("hf://", "keras:"))
-        or has_suffix
-        or (Path(name).expanduser() / "config.json").is_file()
-    )
+    has_prefix = name.startswith(("hf://", "keras:"))
+    return has_prefix or has_suffix or (Path(name).expanduser() / "config.json").is_file()
 
 
 def model_name(source: str) -> str:
@@ -145,9 +141,8 @@ def find_weights(
     if name not in _ZOO_TYPES:
         checkpoint = read_checkpoint(source, architecture)
         return replace(checkpoint, tensors={}, origin=None) if weights is None else checkpoint
-    layout, shape = find_layout(
-        {**(config or {}), "model_type": architecture or _ZOO_TYPES[name]}, "The config"
-    )
+    config = {**(config or {}), "model_type": architecture or _ZOO_TYPES[name]}
+    layout, shape = find_layout(config, "The config")
     if weights is None:
         return PretrainedWeights("none", layout, shape)
     checkpoint = read_checkpoint(source, architecture)
@@ -215,9 +210,8 @@ def _preprocessing(config: Mapping[str, Any], files: "_Files", band_count: int) 
         is_normalised = said.get("do_normalize", True)
         mean = said.get("image_mean") if is_normalised else 0.0
         std = said.get("image_std") if is_normalised else 1.0
-    factor = (
-        said.get("rescale_factor", 1 / 255 if band_count == 3 else 1) if said.get("do_rescale", True) else 1
-    )
+    usual_factor = 1 / 255 if band_count == 3 else 1
+    factor = said.get("rescale_factor", usual_factor) if said.get("do_rescale", True) else 1
 
     def per_band(values: Any) -> tuple[float, ...] | None:
         if values is None or np.size(values) not in (1, band_count):  # timm keeps RGB's for other bands.
@@ -229,9 +223,8 @@ def _preprocessing(config: Mapping[str, Any], files: "_Files", band_count: int) 
     ]
     found = Preprocessing(size, bands=tuple(map(str, names[0])) if names else None)
     if per_band(mean) and per_band(std):
-        return found._replace(
-            mean=per_band(mean), std=per_band(std), pixels="0_to_255" if band_count == 3 else "stored"
-        )
+        pixels = "0_to_255" if band_count == 3 else "stored"
+        return found._replace(mean=per_band(mean), std=per_band(std), pixels=pixels)
     return found
 
 
@@ -316,9 +309,8 @@ class _Files:
             if path := self.find(name):
                 return _open_tensors(path, name)
             if shards := sorted(set(self.json(f"{name}.index.json").get("weight_map", {}).values())):
-                return dict(
-                    item for shard in shards for item in _open_tensors(self.path(shard), name).items()
-                )
+                parts = [_open_tensors(self.path(shard), name) for shard in shards]
+                return {key: read for part in parts for key, read in part.items()}
         return _open_tensors(self.path(_WEIGHT_FILES[0]))  # This fails, and says why.
 
 

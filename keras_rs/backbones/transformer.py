@@ -56,9 +56,8 @@ class PatchTokens(keras.Layer):
         return (batch, rows and columns and self.registers + 1 + rows * columns, width)
 
     def get_config(self) -> dict[str, Any]:
-        return super().get_config() | {
-            name: getattr(self, name) for name in ("grid", "seed", "registers", "antialias")
-        }
+        names = ("grid", "seed", "registers", "antialias")
+        return super().get_config() | {name: getattr(self, name) for name in names}
 
 
 def _bicubic(source: int, target: Any, antialias: bool) -> tf.Tensor:
@@ -135,10 +134,8 @@ class TransformerBlock(keras.Layer):
         return keras.initializers.RandomNormal(stddev=deviation, seed=seed)
 
     def _norm(self, name: str, width: int) -> list[keras.Variable]:
-        return [
-            self._weight(f"{name}_gamma", (width,), "ones"),
-            self._weight(f"{name}_beta", (width,), "zeros"),
-        ]
+        gamma = self._weight(f"{name}_gamma", (width,), "ones")
+        return [gamma, self._weight(f"{name}_beta", (width,), "zeros")]
 
     def _dense(self, name: str, inputs: int, outputs: int) -> list[keras.Variable]:
         kernel = self._weight(f"{name}_kernel", (inputs, outputs), self._normal(0.02))
@@ -183,9 +180,8 @@ class TransformerBlock(keras.Layer):
         return input_shape
 
     def get_config(self) -> dict[str, Any]:
-        return super().get_config() | {
-            name: getattr(self, name) for name in ("heads", "hidden", "epsilon", "seed", "scaled", "rank")
-        }
+        names = ("heads", "hidden", "epsilon", "seed", "scaled", "rank")
+        return super().get_config() | {name: getattr(self, name) for name in names}
 
 
 @register

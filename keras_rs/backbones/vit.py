@@ -48,9 +48,8 @@ def vit(
 
     if checkpoint.tensors:
         names = checkpoint.layout.names
-        checkpoint.load_into(
-            patches, [checkpoint.kernel(names["patches"]), checkpoint[f"{names['patches']}.bias"]]
-        )
+        source = names["patches"]
+        checkpoint.load_into(patches, [checkpoint.kernel(source), checkpoint[f"{source}.bias"]])
         checkpoint.load_into(tokens, _token_weights(checkpoint, grid))
         checkpoint.load_into(norm, _pair(checkpoint, names["norm"]))
         for index, block in enumerate(kept):
