@@ -27,7 +27,7 @@ class Preparation:
 
     @property
     def resizes(self) -> bool:
-        """Whether scenes are brought to one size."""
+        """Whether scenes are brought to one size. They are, except for a wrapped network of free size."""
         return None not in self.size
 
     @property
@@ -59,7 +59,7 @@ def filled_and_resized(scene: np.ndarray, fill: Sequence[float], size: Sequence[
     return scene if scene.shape[:2] == tuple(size) else resized(scene, size)
 
 
-def made_up_scenes(imagery: Imagery, contrasts: Sequence[float] = (1, 1, 1, 1)) -> np.ndarray:
+def made_up_scenes(imagery: Imagery, contrasts: Sequence[float]) -> np.ndarray:
     """Scenes of noise at several scales, with the imagery's mean, and these multiples of its deviation."""
     random = np.random.default_rng(0)
 

@@ -40,6 +40,7 @@ def to_onnx(function: NetworkFunction, names: Sequence[str] = ()) -> onnx.ModelP
     for node in [*definition.node, *(node for body in definition.library.function for node in body.node_def)]:
         if "_lower_using_switch_merge" in node.attr:  # tf2onnx reads loops and conditions only as functions.
             node.attr["_lower_using_switch_merge"].b = False
+    handlers: Any = {"SelectV2": (_select, []), "Erfc": (_erfc, []), "Sigmoid": (_sigmoid, [])}
     with tf.device("/CPU:0"):
         with tf.Graph().as_default():
             folded = tf_loader.tf_optimize(inputs, outputs, definition)
@@ -51,11 +52,7 @@ def to_onnx(function: NetworkFunction, names: Sequence[str] = ()) -> onnx.ModelP
                 input_names=inputs,
                 output_names=outputs,
                 tensors_to_rename=dict(zip(inputs[:count] + outputs, names, strict=False)),
-                custom_op_handlers={
-                    "SelectV2": (_select, []),
-                    "Erfc": (_erfc, []),
-                    "Sigmoid": (_sigmoid, []),
-                },
+                custom_op_handlers=handlers,
                 custom_rewriter=[_fuse],
             )
     _round_scales_up(graph)
@@ -64,9 +61,8 @@ def to_onnx(function: NetworkFunction, names: Sequence[str] = ()) -> onnx.ModelP
     # After the kernels come captured constants, such as the mean of Keras's `Normalization`.
     values = dict(zip(inputs[count:], [*kernels, *traced.captured_inputs], strict=True))
     for given in [x for x in model.graph.input if x.name in values]:
-        model.graph.initializer.append(
-            onnx.numpy_helper.from_array(np.asarray(values[given.name]), given.name)
-        )
+        tensor = onnx.numpy_helper.from_array(np.asarray(values[given.name]), given.name)
+        model.graph.initializer.append(tensor)
         model.graph.input.remove(given)
     return model
 
@@ -147,20 +143,20 @@ def _select(graph: Any, node: Any, *_: Any) -> None:
 
 
 def _erfc(graph: Any, node: Any, *_: Any) -> None:
-    one = graph.make_const(f"{node.name}/one", np.array(1, np.float32))
+    one = _constant(graph, node, "one", 1)
     erf = graph.make_node("Erf", list(node.input))
     node.type = "Sub"
-    graph.replace_inputs(node, [one.output[0], erf.output[0]])
+    graph.replace_inputs(node, [one, erf.output[0]])
 
 
 def _sigmoid(graph: Any, node: Any, *_: Any) -> None:
     """ONNX Runtime's own has few right digits near 0, and a later square root magnifies that."""
     if any(user.type == "Mul" for user in graph.find_output_consumers(node.output[0])):
         return  # A gate needs no more, and is quicker as it is.
-    one = graph.make_const(f"{node.name}/one", np.array([1], np.float32))
+    one = _constant(graph, node, "one", [1])
     power = graph.make_node("Exp", graph.make_node("Neg", list(node.input)).output)
     node.type = "Reciprocal"
-    graph.replace_inputs(node, graph.make_node("Add", [power.output[0], one.output[0]]).output)
+    graph.replace_inputs(node, graph.make_node("Add", [power.output[0], one]).output)
 
 
 def _fuse(graph: Any, nodes: list[Any]) -> list[Any]:

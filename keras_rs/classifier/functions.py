@@ -49,6 +49,7 @@ class NetworkFunction:
     ) -> None:
         self.network = network
         self.shapes = [tuple(shape) for shape in shapes]
+        self.specs = [tf.TensorSpec((None, *shape)) for shape in self.shapes]
         self.function = function or self._network_outputs
         self.name = name if function else None
         self.views = views
@@ -80,9 +81,7 @@ class NetworkFunction:
 
     def in_tensorflow(self) -> Callable[[Sequence[np.ndarray]], list[np.ndarray]]:
         """Traces it with constant weights, which TensorFlow folds into each other and packs once."""
-        graph = tf.function(lambda inputs: self(inputs), autograph=False).get_concrete_function(
-            self._signature()
-        )
+        graph = tf.function(lambda inputs: self(inputs), autograph=False).get_concrete_function(self.specs)
         return lambda inputs: [x.numpy() for x in graph(list(map(tf.constant, inputs)))]
 
     @functools.cached_property
@@ -98,10 +97,7 @@ class NetworkFunction:
             return self(inputs, [next(supply) if weight.ndim > 1 else weight for weight in self.weights])
 
         specs = [tf.TensorSpec(kernel.shape, kernel.dtype) for kernel in kernels]
-        return tf.function(outputs, autograph=False).get_concrete_function(self._signature(), specs), kernels
-
-    def _signature(self) -> list[tf.TensorSpec]:
-        return [tf.TensorSpec((None, *shape)) for shape in self.shapes]
+        return tf.function(outputs, autograph=False).get_concrete_function(self.specs, specs), kernels
 
     def _network_outputs(self, *inputs: tf.Tensor) -> Any:
         return self.network(list(inputs) if len(inputs) > 1 else inputs[0], training=False)

@@ -7,7 +7,8 @@ from matplotlib.ticker import MaxNLocator
 
 from keras_rs.pages.figures import Figure
 
-_COLOURS = {"": "#1f6f8b", "val_": "#d9822b"}
+# The prefix of each line's column, its label and its colour.
+_LINES = (("", "training", "#1f6f8b"), ("val_", "validation", "#d9822b"))
 _AXIS_NAMES = {"epoch": "epoch", "round": "boosting round", "softmax": "step to a weaker weight decay"}
 
 
@@ -23,12 +24,10 @@ def curves(history: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(9, 2.9 * lines), layout="constrained")
     for place, (stage, rows, measure) in enumerate(panels, 1):
         axes = figure.add_subplot(lines, 2, place)
-        for prefix, label in (("", "training"), ("val_", "validation")):
+        marker = "o" if len(rows) < 20 else None
+        for prefix, label, colour in _LINES:
             if prefix + measure in rows and rows[prefix + measure].notna().any():
-                marker = "o" if len(rows) < 20 else None
-                axes.plot(
-                    rows["step"], rows[prefix + measure], color=_COLOURS[prefix], marker=marker, label=label
-                )
+                axes.plot(rows["step"], rows[prefix + measure], color=colour, marker=marker, label=label)
         axes.set(xlabel=_AXIS_NAMES.get(stage, f"L-BFGS iteration, {stage}"), ylabel=measure)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.spines[["top", "right"]].set_visible(False)

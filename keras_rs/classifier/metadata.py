@@ -55,13 +55,8 @@ class Metadata:
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
         """The inverse of `to_config`."""
-        novelty = config.get("novelty")
-        parts: dict[str, Any] = {
-            "imagery": Imagery.from_config(config["imagery"]),
-            "novelty": novelty and FeatureSummary.from_config(novelty),
-        }
-        return cls(**_with_tuples(config) | parts)
-
-
-def _with_tuples(config: dict[str, Any]) -> dict[str, Any]:
-    return {key: tuple(value) if isinstance(value, list) else value for key, value in config.items()}
+        values: Any = {key: tuple(x) if isinstance(x, list) else x for key, x in config.items()}
+        values["imagery"] = Imagery.from_config(config["imagery"])
+        if novelty := config.get("novelty"):
+            values["novelty"] = FeatureSummary.from_config(novelty)
+        return cls(**values)

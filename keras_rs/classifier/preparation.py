@@ -7,6 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_rs.classifier.array_preparation import Preparation
 from keras_rs.layers.registration import register
 from keras_rs.layers.shapes import Shape
 from keras_rs.raster.imagery import LARGEST_VALUE
@@ -51,17 +52,9 @@ class ScenePreparation(keras.Layer):
         self.centre = np.array(centre, np.float32)
         self.spread = np.array(spread, np.float32)
         self.input_spec = keras.InputSpec(ndim=4, axes={-1: len(self.fill)})
-
-    @property
-    def resizes(self) -> bool:
-        """Whether scenes are brought to one size. They are, except for a wrapped network of free size."""
-        return None not in self.size
-
-    @property
-    def output_size(self) -> tuple[Any, Any, int]:
-        """The height, width and bands of the output."""
-        height, width = (side and side // self.downscale for side in self.size)
-        return height, width, len(self.fill)
+        self.in_numpy = Preparation(self.size, downscale, fill, centre, spread)
+        self.resizes = self.in_numpy.resizes
+        self.output_size = self.in_numpy.output_size
 
     def call(self, images: tf.Tensor) -> tf.Tensor:
         images = tf.cast(images, tf.float32)

@@ -108,7 +108,7 @@ class Runner:
 
         shapes = [preparation.output_size] if preparation else [x.shape[1:] for x in network.inputs]
         function = NetworkFunction(network, shapes, views=views, precision=precision)
-        prepare = preparation and Preparation.from_config(preparation.get_config())
+        prepare = preparation and preparation.in_numpy
         return cls(function.key, lambda: function, has_fixed_size(shapes), prepare, views, precision, keep)
 
     def __call__(self, images: Iterable[Image], count: int = 0, title: str | None = None) -> Iterator[Arrays]:

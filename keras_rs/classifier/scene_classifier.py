@@ -37,9 +37,8 @@ def mean_over_views(
     if views == 1:
         return network(images, training=training)
 
-    outputs = network(
-        tf.concat([oriented(images, view) for view in VIEW_ORDER[:views]], axis=0), training=training
-    )
+    turned = tf.concat([oriented(images, view) for view in VIEW_ORDER[:views]], axis=0)
+    outputs = network(turned, training=training)
     return tf.nest.map_structure(
         lambda x: tf.reduce_mean(tf.reshape(tf.cast(x, tf.float32), [views, -1, x.shape[-1]]), 0), outputs
     )
@@ -81,14 +80,14 @@ class SceneClassifier(keras.Model):
         self.network = network
         self.views = views
         self.stored_pixels = StoredPixels(metadata.imagery, preparation.resizes)
-        self._metadata = _Untracked(metadata)
-        self._fit_history = _Untracked(None)
+        self._metadata = metadata
+        self._fit_history: keras.callbacks.History | None = None
         self.build(self.input_shape)
 
     @property
     def metadata(self) -> Metadata:
         """What the model records about itself."""
-        return self._metadata.value
+        return self._metadata
 
     @property
     def class_names(self) -> list[str]:
@@ -108,11 +107,11 @@ class SceneClassifier(keras.Model):
     @property
     def history(self) -> Any:
         """The training's history as a table, like `history.csv`. Keras's `fit` replaces it with its own."""
-        return self._fit_history.value or pd.DataFrame(self.metadata.history)
+        return self._fit_history or pd.DataFrame(self.metadata.history)
 
     @history.setter
     def history(self, history: keras.callbacks.History) -> None:
-        self._fit_history = _Untracked(history)
+        self._fit_history = history
 
     def plot_history(self) -> "Figure":
         """The loss and the accuracy over the training, as a Matplotlib figure."""
@@ -223,12 +222,3 @@ class SceneClassifier(keras.Model):
         )
         metadata = Metadata.from_config(config["metadata"])
         return cls(preparation, network, metadata, config["views"], name=config["name"])
-
-
-class _Untracked:
-    """Keeps a value from Keras's and TensorFlow's tracking, which would wrap its lists and dictionaries."""
-
-    __slots__ = ("value",)
-
-    def __init__(self, value: Any) -> None:
-        self.value = value

@@ -216,12 +216,8 @@ def _last_of_each_stride(
     """For each stride, the last maps through which all paths lead, or else just the last."""
     by_stride: dict[Any, list[Any]] = {}
     for call in calls:
-        if (
-            tf.is_tensor(call.output)
-            and call.output.ref() in found
-            and not isinstance(call.layer, _SAME_STRIDE)
-        ):
-            key = call.output.ref()
+        key = call.output.ref() if tf.is_tensor(call.output) else None
+        if key in found and not isinstance(call.layer, _SAME_STRIDE):
             by_stride.setdefault(found[key].stride or call.output.shape[1], []).append(key)
 
     def is_narrow(key: Any) -> bool:

@@ -15,7 +15,6 @@ import numpy as np
 import scipy.ndimage
 import tensorflow as tf
 
-from keras_rs.classifier.array_preparation import Preparation
 from keras_rs.classifier.scene_classifier import SceneClassifier
 from keras_rs.classifier.structure import stage_grids
 from keras_rs.classifier.tracing import LayerCall, recorded_calls
@@ -59,7 +58,7 @@ def class_maps(model: SceneClassifier, scenes: Iterable[tuple[np.ndarray, int | 
 
     One eager pass gives both the class and its map. For a few scenes, tracing would take longer.
     """
-    preparation = Preparation.from_config(model.preparation.get_config())
+    preparation = model.preparation.in_numpy
 
     def task(pixels: np.ndarray, class_index: int | None) -> _Task:
         tile_size = model.tile_size if preparation.resizes else pixels.shape[:2]
@@ -138,14 +137,11 @@ def forward_pass(
                 "Heat maps need layers that have them."
             ) from error
         parts = []
-        for maps, gradient, (rows, columns, stride, *_) in zip(
-            stages, gradients, grids.values(), strict=True
-        ):
+        for maps, gradient, grid in zip(stages, gradients, grids.values(), strict=True):
             if gradient is not None:
-                cells = _cell_shares(maps, gradient, rows * columns).numpy().reshape(-1, rows, columns)
-                step = (
-                    np.full(2, float(stride)) if stride else np.divide(prepared.shape[1:3], (rows, columns))
-                )
+                sides = grid.rows, grid.columns
+                cells = _cell_shares(maps, gradient, grid.rows * grid.columns).numpy().reshape(-1, *sides)
+                step = np.full(2, grid.stride) if grid.stride else np.divide(prepared.shape[1:3], sides)
                 parts.append(Shares(cells, step))
         return parts
 

@@ -30,15 +30,15 @@ def has_16_bits(model: keras.Layer) -> bool:
 
 def all_layers(model: keras.Layer) -> list[keras.Layer]:
     """The layers inside `model`, at every depth and in order, each once."""
-    children = model.layers if isinstance(model, keras.Model) else _layers_in(list(vars(model).values()))
+    children = model.layers if isinstance(model, keras.Model) else _layers_in(vars(model))
     return list({id(layer): layer for child in children for layer in (child, *all_layers(child))}.values())
 
 
 def _layers_in(value: object) -> list[keras.Layer]:
-    if isinstance(value, dict | list | tuple):
-        return [
-            x for item in (value.values() if isinstance(value, dict) else value) for x in _layers_in(item)
-        ]
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return [layer for item in value for layer in _layers_in(item)]
     return [value] if isinstance(value, keras.Layer) else []
 
 

@@ -9,6 +9,5 @@ if keras.backend.backend() != "tensorflow":
         f"keras_rs runs on TensorFlow, not {keras.backend.backend()}. Set KERAS_BACKEND=tensorflow."
     )
 
-# Permanent: it is written into every saved model.
-PACKAGE = "keras_rs_scenes"
-register = keras.saving.register_keras_serializable(package=PACKAGE)
+# The package's name is permanent: it is written into every saved model.
+register = keras.saving.register_keras_serializable(package="keras_rs_scenes")
