@@ -76,14 +76,12 @@ def _find_file(source: PathLike) -> Path:
     if str(source).startswith(HUB):
         return _download(str(source))
     path = Path(source)
-    if (path / "saved_model.pb").exists() and not (path / "model.keras").exists():
-        return path
-    if path.is_dir():
-        if not (path / "model.keras").exists():
-            raise KerasRSError(
-                f"{path} holds no model.keras. {REMEDY} An unfinished run needs training with `resume=True`."
-            )
+    if (path / "model.keras").exists():
         return path / "model.keras"
+    if path.is_dir() and not (path / "saved_model.pb").exists():
+        raise KerasRSError(
+            f"{path} holds no model.keras. {REMEDY} An unfinished run needs training with `resume=True`."
+        )
     if not path.exists():
         raise KerasRSError(
             f"{path} does not exist. Give a .keras file, a run folder, or a preset from `keras-rs list`."

@@ -16,7 +16,7 @@ from keras_rs.classifier.array_preparation import Preparation, made_up_scenes
 from keras_rs.classifier.metadata import Metadata
 from keras_rs.classifier.runner import Arrays, Runner, has_fixed_size
 from keras_rs.errors import KerasRSError
-from keras_rs.inference.exporting.runtimes import export_outputs
+from keras_rs.inference.exporting.runtimes import export_runner
 from keras_rs.inference.load_model import Trained, as_model, load_saved
 from keras_rs.inference.saved import Saved, find_saved
 from keras_rs.outputs import PathLike
@@ -99,9 +99,10 @@ class TrainedModel:
         outputs = self._classify(scenes, count, wanted=2 if self.metadata.novelty else 1)
         return outputs[0], self.novelty(*outputs)
 
-    def cell_outputs(self, tiles: Iterable[np.ndarray], count: int = 0) -> Iterator[Arrays]:
-        """An export's probabilities for each cell of tiles without gaps."""
-        return self.part(_export)(tiles, count, "cell_probabilities")
+    @functools.cached_property
+    def cell_outputs(self) -> Runner:
+        """Gives an export's probabilities for each cell of tiles without gaps."""
+        return export_runner(self.source, "cell_probabilities")
 
     def activate(self, logits: np.ndarray) -> np.ndarray:
         """Calibrated probabilities."""
@@ -207,7 +208,7 @@ class TrainedModel:
         images = usable()
         computed = [np.empty((0, len(self.class_names))), np.empty((0, 0))][:wanted]
         if first := list(itertools.islice(images, 1)):  # Without a scene, nothing is started.
-            run = self.part(_export if self.is_export else _scene_outputs)
+            run = self.part(_scene_outputs)
             with one_blas_thread():
                 outputs = [rows[:wanted] for rows in run(itertools.chain(first, images), count)]
             computed = [np.stack(rows) for rows in zip(*outputs, strict=True)]
@@ -239,13 +240,10 @@ def check_finite(outputs: np.ndarray) -> np.ndarray:
     return outputs
 
 
-def _export(trained: TrainedModel) -> Callable[..., Iterator[Arrays]]:
-    assert isinstance(trained.source, Saved)
-    return export_outputs(trained.source)
-
-
 def _scene_outputs(trained: TrainedModel) -> Callable[..., Iterator[Arrays]]:
     """Probabilities and features. A linear head stays outside, so that a backbone's features serve any."""
+    if trained.is_export:
+        return export_runner(trained.source, "probabilities")
 
     def function_of(model: "SceneClassifier") -> Any:
         from keras_rs.classifier.functions import before_head

@@ -2,14 +2,11 @@
 
 import json
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from keras_rs.classifier.metadata import Metadata
-from keras_rs.errors import KerasRSError, first_line
 from keras_rs.inference.saved import RECORD
 from keras_rs.upgrades import FORMAT_VERSION
 
@@ -35,19 +32,6 @@ FORMATS = {
     "litert": Format(".tflite", 1e-3, "LiteRT", "tf.lite.TFLiteConverter.convert"),
     "hub": Format("", 1e-4, "Keras", "tf.keras.Model.save", ("model.keras", "README.md")),
 }
-
-
-@contextmanager
-def converting(format: str) -> Iterator[None]:
-    """Names a converter's refusal, which a network with an unusual layer may meet."""
-    try:
-        yield
-    except (KerasRSError, OSError, MemoryError):
-        raise
-    except Exception as error:  # The converters' errors share no base class.
-        raise KerasRSError(
-            f"{format} cannot hold this model: {first_line(error)[:200]}. A SavedModel holds any."
-        ) from error
 
 
 @dataclass(frozen=True)

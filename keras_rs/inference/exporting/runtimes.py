@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,25 +19,18 @@ from keras_rs.threads import THREADS
 Signature = Callable[[np.ndarray], dict[str, Any]]
 
 
-def export_outputs(saved: Saved) -> Callable[..., Iterator[Arrays]]:
-    """A function from scenes in the units of training, their count and an output's name, to that output."""
+def export_runner(saved: Saved, output: str) -> Runner:
+    """The runner of one of an export's outputs. It takes scenes in the units of training."""
     signature = open_signature(saved)
 
-    def outputs(scenes: Iterable[np.ndarray], count: int, name: str = "probabilities") -> Iterator[Arrays]:
-        def run(inputs: Arrays) -> Arrays:
-            batch = (
-                stored_values(inputs[0], saved.metadata.imagery) if saved.takes_stored_values else inputs[0]
-            )
-            if name not in (results := signature(batch)):
-                raise KerasRSError(
-                    "This export lacks its model's answers for each cell. Export the model again."
-                )
-            return [np.asarray(results[name])]
+    def run(inputs: Arrays) -> Arrays:
+        batch = stored_values(inputs[0], saved.metadata.imagery) if saved.takes_stored_values else inputs[0]
+        if output not in (results := signature(batch)):
+            raise KerasRSError("This export lacks its model's answers for each cell. Export the model again.")
+        return [np.asarray(results[output])]
 
-        backend = Backend(run, TENSORFLOW_PIXELS if saved.format == "savedmodel" else ONNX_PIXELS)
-        return Runner("", None, is_parallel=saved.format == "onnx", backend=backend)(scenes, count)
-
-    return outputs
+    backend = Backend(run, TENSORFLOW_PIXELS if saved.format == "savedmodel" else ONNX_PIXELS)
+    return Runner("", None, is_parallel=saved.format == "onnx", backend=backend)
 
 
 def stored_values(pixels: np.ndarray, imagery: Imagery) -> np.ndarray:

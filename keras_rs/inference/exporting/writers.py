@@ -17,8 +17,8 @@ from tensorflow.lite.python import schema_py_generated
 from keras_rs.classifier.conversion import quantised, tidied, to_onnx
 from keras_rs.classifier.functions import NetworkFunction
 from keras_rs.classifier.scene_classifier import SceneClassifier
-from keras_rs.errors import first_line
-from keras_rs.inference.exporting.formats import converting, embedded_entries, public_metadata
+from keras_rs.errors import KerasRSError, first_line
+from keras_rs.inference.exporting.formats import embedded_entries, public_metadata
 from keras_rs.inference.saved import RECORD, SAVEDMODEL_RECORD
 
 Outputs = dict[str, tf.Tensor]
@@ -72,13 +72,26 @@ def _signatures(model: SceneClassifier) -> dict[str, tf.types.experimental.Polym
     return {name: tf.function(run, [spec], autograph=False) for name, (run, spec) in signatures.items()}
 
 
+@contextlib.contextmanager
+def _converting(format: str) -> Iterator[None]:
+    """Names a converter's refusal, which a network with an unusual layer may meet."""
+    try:
+        yield
+    except (KerasRSError, OSError, MemoryError):
+        raise
+    except Exception as error:  # The converters' errors share no base class.
+        raise KerasRSError(
+            f"{format} cannot hold this model: {first_line(error)[:200]}. A SavedModel holds any."
+        ) from error
+
+
 def write_onnx(model: SceneClassifier, path: Path, calibration: np.ndarray | None = None) -> None:
     """Writes an ONNX file. With `calibration` scenes, its products are computed in 8 bits."""
     names = ["image", "probabilities"]
     if model.metadata.cell_size is not None:
         names.insert(1, "cell_probabilities")  # Outputs are flattened in the order of their names.
     function = NetworkFunction(model, [model.input_shape[1:]], lambda x: model.exported(model.prepare(x)))
-    with converting("ONNX"):
+    with _converting("ONNX"):
         content = to_onnx(function, names).SerializeToString()
         del function  # With its copy of the weights.
         proto = tidied(content)
@@ -101,7 +114,7 @@ def write_litert(model: SceneClassifier, path: Path, calibration: np.ndarray | N
     module.serve = tf.function(lambda image: model.exported(model.prepare(image)), signature, autograph=False)
     # The converter warns of its own defaults, and of its move to a new package.
     with (
-        converting("LiteRT"),
+        _converting("LiteRT"),
         warnings.catch_warnings(action="ignore"),
         contextlib.redirect_stdout(io.StringIO()),
         tempfile.TemporaryDirectory() as folder,
@@ -138,6 +151,6 @@ def _quantised(converter: tf.lite.TFLiteConverter, scenes: np.ndarray) -> bytes:
 
 def write_hub(model: SceneClassifier, folder: Path, calibration: None = None) -> None:
     """Writes the whole model, but for the names of local folders and the fingerprints of its ground."""
-    kept = {"novelty": model.metadata.novelty, "history": model.metadata.history}
-    metadata = replace(public_metadata(model.metadata), **kept)  # type: ignore[arg-type]
+    private = model.metadata
+    metadata = replace(public_metadata(private), novelty=private.novelty, history=private.history)
     SceneClassifier(model.preparation, model.network, metadata, model.views).save(folder / "model.keras")
