@@ -2,8 +2,8 @@
 
 import heapq
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,14 +13,13 @@ import pandas as pd
 from keras_rs.classifier.array_preparation import made_up_scenes
 from keras_rs.errors import KerasRSError
 from keras_rs.inference.backbones import bare_backbone
-from keras_rs.inference.images import Images, Inputs, in_chunks
+from keras_rs.inference.images import Images, Inputs, in_chunks, open_images
 from keras_rs.inference.load_model import Trained
 from keras_rs.inference.saved import HUB, find_saved
 from keras_rs.inference.trained import TrainedModel
 from keras_rs.models.registry import named_model
 from keras_rs.outputs import PathLike, check_file, staged_file
-from keras_rs.raster.read_options import ReadOptions
-from keras_rs.scenes.loading import report_unreadable
+from keras_rs.scenes.loading import reading_options
 from keras_rs.tables import write_csv
 
 _CHUNK = 256
@@ -32,12 +31,6 @@ def embed(
     out: PathLike | IO[str] | None = None,
     *,
     overwrite: bool = False,
-    bands: Sequence[int | str] | None = None,
-    scale: float = 1.0,
-    offset: float = 0.0,
-    nodata: float | str | None = None,
-    skip_unreadable: bool = False,
-    encoding: str | None = None,
     precision: str = "float32",
     **settings: Any,
 ) -> np.ndarray:
@@ -49,9 +42,9 @@ def embed(
         inputs: Images, folders, zip archives, manifests, arrays or a scene set.
         out: A file to write, with the arrays `paths` and `embeddings`. A `.csv` or a stream gets a table.
         overwrite: Replace that file.
-        bands, scale, offset, nodata, skip_unreadable, encoding: As in `load_scenes`.
         precision: "int8" or "bfloat16" trades the last digits for speed.
-        **settings: For a backbone's name: `weights`, the input's `size`, and others that shape it.
+        **settings: `bands`, `scale`, `offset`, `nodata`, `skip_unreadable` and `encoding`, as in
+            `load_scenes`. For a backbone's name also `weights`, the input's `size`, and others that shape it.
 
     Returns:
         A float32 array with a row per scene, in the order of `predict`'s rows. A scene with too few valid
@@ -66,14 +59,12 @@ def embed(
         >>> len(vectors), vectors.dtype.name
         (24, 'float32')
     """
-    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding)
+    options = reading_options(settings, allows_others=True)
     embedder = _open_embedder(model, precision, settings)
-    with ExitStack() as stack:
-        images = Images(inputs, embedder.metadata.imagery, options, stack)
+    with open_images(inputs, embedder.metadata.imagery, options) as images:
         if isinstance(out, str | os.PathLike):
             check_file(Path(out), overwrite, [embedder.path, *images.files])
         _, vectors = _collect(_embeddings(embedder, images), out)
-    report_unreadable(images.failed, skip_unreadable)
     return vectors
 
 
@@ -85,12 +76,6 @@ def find_similar(
     *,
     out: PathLike | None = None,
     overwrite: bool = False,
-    bands: Sequence[int | str] | None = None,
-    scale: float = 1.0,
-    offset: float = 0.0,
-    nodata: float | str | None = None,
-    skip_unreadable: bool = False,
-    encoding: str | None = None,
     precision: str = "float32",
     **settings: Any,
 ) -> pd.DataFrame:
@@ -101,7 +86,6 @@ def find_similar(
         image: A file or an array.
         count: How many scenes to list.
         out, overwrite, precision, **settings: As in `embed`.
-        bands, scale, offset, nodata, skip_unreadable, encoding: As in `load_scenes`.
 
     Returns:
         The columns `path` and `similarity`, the nearest first. Similarity is the cosine of the two vectors.
@@ -118,11 +102,11 @@ def find_similar(
     """
     if count < 1:
         raise KerasRSError(f"The number of scenes to list must be 1 or more; got {count}.")
-    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding)
+    options = reading_options(settings, allows_others=True)
     embedder = _open_embedder(model, precision, settings)
     name = image if isinstance(image, str | os.PathLike) else "The array"
-    with ExitStack() as stack:
-        example, images = (Images(x, embedder.metadata.imagery, options, stack) for x in ([image], inputs))
+    imagery = embedder.metadata.imagery
+    with open_images([image], imagery, options) as example, open_images(inputs, imagery, options) as images:
         if len(example) > 1:
             raise KerasRSError(f"{name} holds several images. Give one to compare with.")
         if out is not None:
@@ -135,7 +119,6 @@ def find_similar(
             rows = zip(*_collect(rows, out), strict=True)
         cosines = ((path, _cosine(vector, query)) for path, vector in rows if not np.isnan(vector[0]))
         nearest = heapq.nlargest(count, cosines, key=lambda pair: pair[1])
-    report_unreadable(images.failed, skip_unreadable)
     return pd.DataFrame(nearest, columns=["path", "similarity"])
 
 

@@ -1,16 +1,17 @@
 """`explain`: where in a scene the model saw its class."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path, PurePath
+from typing import Any
 
 import matplotlib.image
 import numpy as np
 import pandas as pd
 
 from keras_rs.errors import KerasRSError, first_few
-from keras_rs.inference.images import Images, Inputs, Reading
+from keras_rs.inference.images import Images, Inputs, Reading, open_images
 from keras_rs.inference.load_model import Trained
 from keras_rs.inference.trained import TrainedModel
 from keras_rs.outputs import PathLike, check_file, check_folder, staged
@@ -19,7 +20,7 @@ from keras_rs.raster.pictures import overlay, thumbnail
 from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.reader import open_raster
 from keras_rs.raster.writer import geotiff
-from keras_rs.scenes.loading import report_unreadable
+from keras_rs.scenes.loading import reading_options
 from keras_rs.tables import write_csv
 
 INDEX = "heat_maps.csv"
@@ -33,12 +34,7 @@ def explain(
     *,
     class_name: str | None = None,
     overwrite: bool = False,
-    bands: Sequence[int | str] | None = None,
-    scale: float = 1.0,
-    offset: float = 0.0,
-    nodata: float | str | None = None,
-    skip_unreadable: bool = False,
-    encoding: str | None = None,
+    **reading: Any,
 ) -> list[np.ndarray]:
     """Shows where in each scene the model saw its class, as a class activation map.
 
@@ -52,7 +48,7 @@ def explain(
             georeferenced file, and for `heat_maps.csv`, which lists them.
         class_name: The class to look for. By default each scene's most probable one.
         overwrite: Replace those files.
-        bands, scale, offset, nodata, skip_unreadable, encoding: As in `load_scenes`.
+        **reading: `bands`, `scale`, `offset`, `nodata`, `skip_unreadable`, `encoding`, as in `load_scenes`.
 
     Returns:
         For each scene, in order, a float32 array of its height and width. It runs from 0 to 1, where the
@@ -67,8 +63,7 @@ def explain(
         >>> len(heat), heat[0].shape
         (8, (32, 32))
     """
-    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding)
-    return list(explanations(model, inputs, out, class_name, overwrite, options))
+    return list(explanations(model, inputs, out, class_name, overwrite, reading_options(reading)))
 
 
 def explanations(
@@ -85,12 +80,10 @@ def explanations(
     if trained.is_export:
         raise KerasRSError("An export has no gradients to make heat maps of. Give its .keras model.")
     if class_name is not None and str(class_name) not in names:
-        raise KerasRSError(
-            f"The model has no class {class_name!r}. It knows {first_few(map(repr, names), 50)}."
-        )
+        known = first_few(map(repr, names), 50)
+        raise KerasRSError(f"The model has no class {class_name!r}. It knows {known}.")
     class_index = None if class_name is None else names.index(str(class_name))
-    with ExitStack() as stack:
-        images = Images(inputs, trained.metadata.imagery, options, stack)
+    with open_images(inputs, trained.metadata.imagery, options) as images, ExitStack() as stack:
         writer = None
         if out is not None:
             check_folder(Path(out), [INDEX], overwrite, images.files)
@@ -108,7 +101,6 @@ def explanations(
             yield heat
         if writer is not None:
             write_csv(pd.DataFrame(writer.rows), writer.stage / INDEX)
-    report_unreadable(images.failed, options.skip_unreadable)
 
 
 def heat_maps(

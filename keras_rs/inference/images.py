@@ -5,7 +5,7 @@ import itertools
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple, TypeVar
 
@@ -21,7 +21,7 @@ from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.reader import Image, read_image
 from keras_rs.scenes.decoding import array_image
 from keras_rs.scenes.frames import rows_of
-from keras_rs.scenes.loading import as_scenes, list_files
+from keras_rs.scenes.loading import as_scenes, list_files, report_unreadable
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.threads import map_ahead
 
@@ -82,9 +82,7 @@ class Images:
                 with suppress(KerasRSError):  # It is named when its turn comes.
                     bands.append(_image(name, source, imagery, options).bands)
             context = BandContext.of(bands)
-            self.readers = [
-                functools.partial(_read, *source, imagery, options, context) for source in sources
-            ]
+            self.readers = [functools.partial(_read, *pair, imagery, options, context) for pair in sources]
         self.units = UnitCheck(imagery, options)
         for read in _sample(self.readers):
             self._judge(read())
@@ -137,9 +135,8 @@ class Images:
 
     def _judge(self, reading: Reading) -> None:
         if reading.units is not None:
-            self.units.see(
-                f"Image {reading.name}" if reading.name.isdecimal() else reading.name, *reading.units
-            )
+            name = f"Image {reading.name}" if reading.name.isdecimal() else reading.name
+            self.units.see(name, *reading.units)
 
     def _list(self, inputs: Any, options: ReadOptions, stack: ExitStack) -> list[tuple[str, Any]]:
         is_one = _is_listed(inputs) or getattr(inputs, "ndim", 4) in (2, 3)
@@ -148,15 +145,22 @@ class Images:
             if _is_listed(source):
                 listing = stack.enter_context(list_files(source, options, False, False, None))
                 sources += [(entry.name, entry.file.absolute()) for entry in listing.entries]
-                self.files += [
-                    Path(source) if isinstance(source, str) else source,
-                    *(entry.file for entry in listing.entries),
-                ]
+                self.files.append(Path(source) if isinstance(source, str) else source)
+                self.files += [entry.file for entry in listing.entries]
             else:
                 sources.append((str(index), source))
         if not sources:
             raise KerasRSError("There is nothing to classify. Give at least one image.")
         return sources
+
+
+@contextmanager
+def open_images(inputs: Inputs, imagery: Imagery, options: ReadOptions) -> Iterator[Images]:
+    """The images in `inputs`. Unreadable ones are reported at the end: in an error, unless skipped."""
+    with ExitStack() as stack:
+        images = Images(inputs, imagery, options, stack)
+        yield images
+    report_unreadable(images.failed, options.skip_unreadable)
 
 
 def _is_listed(source: object) -> bool:

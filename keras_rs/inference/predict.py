@@ -11,7 +11,7 @@ import pandas as pd
 
 from keras_rs.classifier.novelty import warn_of_novelty
 from keras_rs.errors import KerasRSError, note, warn
-from keras_rs.inference.images import Images, Inputs, Reading, in_chunks
+from keras_rs.inference.images import Images, Inputs, Reading, in_chunks, open_images
 from keras_rs.inference.load_model import Trained
 from keras_rs.inference.trained import TrainedModel
 from keras_rs.inference.workers import connect, map_on_cluster
@@ -20,6 +20,7 @@ from keras_rs.progress import progress
 from keras_rs.raster.missing import MIN_VALID_SHARE
 from keras_rs.raster.read_options import ReadOptions
 from keras_rs.scenes.class_names import join_classes
+from keras_rs.scenes.loading import reading_options
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.tables import write_csv
 from keras_rs.threads import map_ahead
@@ -35,15 +36,10 @@ def predict(
     model: Trained,
     inputs: Inputs,
     *,
-    bands: Sequence[int | str] | None = None,
-    scale: float = 1.0,
-    offset: float = 0.0,
-    nodata: float | str | None = None,
-    skip_unreadable: bool = False,
-    encoding: str | None = None,
     precision: str = "float32",
     scheduler: Any = None,
     novelty: bool = False,
+    **reading: Any,
 ) -> pd.DataFrame:
     """Classifies scenes, and warns if many are unlike those that trained the model.
 
@@ -52,12 +48,11 @@ def predict(
     Args:
         model: A trained model, what `load_model` takes, or an export.
         inputs: Images, folders, zip archives, manifests, arrays or a scene set.
-        bands, nodata, encoding: As in `load_scenes`.
-        scale, offset: Each value becomes `value * scale + offset`. By default the training's apply.
-        skip_unreadable: Name the files that cannot be used in a note, and not in a warning.
         precision: "int8" trades the last digits for speed, as does "bfloat16" on hardware that has it.
         scheduler: A Dask scheduler's address, or a `Client`, to spread the files over.
         novelty: Add the column `novelty`. Above 1, a scene is unlike the training scenes.
+        **reading: `bands`, `scale`, `offset`, `nodata` and `encoding`, as in `load_scenes`. By default the
+            training's scale and offset apply. `skip_unreadable` names bad files in a note, not a warning.
 
     Returns:
         A row per scene, with `path`, `predicted`, `confidence` and `p_CLASS` for each class. For a
@@ -77,14 +72,14 @@ def predict(
         >>> len(table)
         8
     """
-    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding)
+    options = reading_options(reading)
     trained = TrainedModel(model, precision)
     with ExitStack() as stack:
         images = Images(inputs, trained.metadata.imagery, options, stack)
         scheduler = None if isinstance(inputs, SceneSet) else scheduler  # Its pixels are in this process.
         table = pd.concat(_tables(trained, images, scheduler, novelty), ignore_index=True)
     if images.failed:
-        (note if skip_unreadable else warn)(images.failures())
+        (note if options.skip_unreadable else warn)(images.failures())
     table.attrs["failed"] = images.failed
     return table
 
@@ -100,7 +95,7 @@ def write_predictions(
     **reading: Any,
 ) -> None:
     """Writes `predict`'s table as CSV, a part at a time. Files that cannot be used are named at the end."""
-    options = ReadOptions.of(**reading)
+    options = reading_options(reading)
     trained = TrainedModel(model, precision)
     with ExitStack() as stack:
         images = Images(inputs, trained.metadata.imagery, options, stack)
@@ -137,8 +132,7 @@ def prediction_table(
 
 def predict_scenes(trained: TrainedModel, scenes: SceneSet) -> pd.DataFrame:
     """The predictions for a scene set. Its bands are matched to the model's, and other units are refused."""
-    with ExitStack() as stack:
-        images = Images(scenes, trained.metadata.imagery, ReadOptions(), stack)
+    with open_images(scenes, trained.metadata.imagery, ReadOptions()) as images:
         probabilities = trained((scene.pixels for scene in images.read("Predicting")), len(scenes))
     return prediction_table(scenes.paths, probabilities, trained.class_names, trained.metadata.thresholds)
 
@@ -168,9 +162,8 @@ def _tables(trained: TrainedModel, images: Images, scheduler: Any, novelty: bool
 
 
 def _parts_from_cluster(trained: TrainedModel, images: Images, scheduler: Any) -> Iterator[_Part]:
-    chunks = (
-        images.readers[start : start + _CLUSTER_CHUNK] for start in range(0, len(images), _CLUSTER_CHUNK)
-    )
+    starts = range(0, len(images), _CLUSTER_CHUNK)
+    chunks = (images.readers[start : start + _CLUSTER_CHUNK] for start in starts)
     with ExitStack() as stack:
         advance = stack.enter_context(progress("Predicting", len(images)))
         results = map_on_cluster(connect(scheduler, stack), trained, _predict_on_worker, chunks)

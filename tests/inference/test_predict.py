@@ -215,3 +215,11 @@ def test_bfloat16_changes_only_the_last_digits(model):
         probabilities(keras_rs.predict(model, IMAGES, precision="bfloat16")) - model(IMAGES)
     ).max()
     assert 0 < difference < 0.02
+
+
+def test_a_misspelt_reading_argument_is_refused(model, tmp_path):
+    for use, target in ((keras_rs.predict, IMAGES), (keras_rs.explain, IMAGES), (keras_rs.export, tmp_path)):
+        with pytest.raises(TypeError, match="no argument band"):
+            use(model, target, band=[1])
+    with pytest.raises(KerasRSError, match=r"^band "):
+        keras_rs.embed(model, IMAGES, band=[1])

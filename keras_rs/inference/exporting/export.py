@@ -4,7 +4,7 @@ import json
 import math
 import os
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +15,7 @@ from keras_rs.errors import KerasRSError, keeping_warnings
 from keras_rs.inference.exporting.card import write_card
 from keras_rs.inference.exporting.formats import FORMATS, Export
 from keras_rs.inference.exporting.runtimes import open_signature, stored_values
-from keras_rs.inference.images import Images
+from keras_rs.inference.images import open_images
 from keras_rs.inference.load_model import Trained, load_saved
 from keras_rs.inference.saved import Saved, find_saved
 from keras_rs.inference.trained import TrainedModel
@@ -24,7 +24,7 @@ from keras_rs.presets import is_preset, preset_record
 from keras_rs.raster.imagery import Imagery
 from keras_rs.raster.read_options import ReadOptions
 from keras_rs.raster.resampling import for_model
-from keras_rs.scenes.loading import report_unreadable
+from keras_rs.scenes.loading import reading_options
 from keras_rs.scenes.scene_set import SceneSet
 
 if TYPE_CHECKING:
@@ -42,12 +42,7 @@ def export(
     int8: SceneSet | PathLike | None = None,
     evaluation: Any = None,
     overwrite: bool = False,
-    bands: Sequence[int | str] | None = None,
-    scale: float = 1.0,
-    offset: float = 0.0,
-    nodata: float | str | None = None,
-    skip_unreadable: bool = False,
-    encoding: str | None = None,
+    **reading: Any,
 ) -> Export:
     """Exports a model with its preprocessing, class names and model card.
 
@@ -59,7 +54,7 @@ def export(
         int8: Scenes on which to calibrate an 8-bit ONNX or LiteRT model. Half of them measure its agreement.
         evaluation: What `evaluate` returned, for the card. A run folder or a preset brings its own.
         overwrite: Replace an earlier export.
-        bands, scale, offset, nodata, skip_unreadable, encoding: As in `load_scenes`, for `int8`.
+        **reading: How `int8` is read: `bands`, `scale` and the like, as in `load_scenes`.
 
     Returns:
         The files, and how closely the export follows the Keras model.
@@ -81,7 +76,7 @@ def export(
     prefix = "" if is_folder else f"{path.name}."
     card = folder / f"{prefix}card.html"
     item = folder / f"{prefix}stac.json"
-    options = ReadOptions.of(bands, scale, offset, skip_unreadable, nodata, encoding)
+    options = reading_options(reading)
     trained = TrainedModel(model)
     names = [*(FORMATS[format].files or [path.name]), card.name, item.name]
     check_folder(folder, names, overwrite, [trained.path, int8])
@@ -162,13 +157,11 @@ def _given_scenes(
     source: SceneSet | PathLike, options: ReadOptions, imagery: Imagery
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Scenes to calibrate on, and batches of others to check on, as stored at the training size."""
-    with ExitStack() as stack:
-        images = Images(source, imagery, options, stack)
+    with open_images(source, imagery, options) as images:
         rows = np.linspace(0, len(images) - 1, min(len(images), 2 * _MOST_SCENES)).astype(int)
         images.readers = [images.readers[row] for row in rows]
         usable = (for_model(scene.pixels, imagery.tile_size) for scene in images.read("Reading the scenes"))
         resized = [filled_and_resized(x, imagery.mean, imagery.tile_size) for x in usable if x is not None]
-    report_unreadable(images.failed, options.skip_unreadable)
     if len(resized) < 2:
         raise KerasRSError(
             "An 8-bit export needs two scenes or more: some to calibrate on, and some to check."
