@@ -66,6 +66,7 @@ def choose_ridge(data: LabelledFeatures, skippable: int = 0) -> list[RidgeChoice
     # A scene whose class lies in its own group alone says nothing about the penalty.
     is_shared = np.array([len(set(groups[column > 0.5])) > 1 for column in targets.T])
     judged = np.full(len(rows), len(set(groups)) > 1) if multi_label else is_shared[targets.argmax(axis=1)]
+    judged &= weights > 0
     if not judged.any() or (not multi_label and is_shared.sum() < 2):
         return []
     choices = []
@@ -87,7 +88,7 @@ def choose_ridge(data: LabelledFeatures, skippable: int = 0) -> list[RidgeChoice
 def held_out_scores(
     gram: np.ndarray, targets: np.ndarray, weights: np.ndarray, groups: np.ndarray, penalties: Sequence[float]
 ) -> list[np.ndarray]:
-    """Per penalty, each scene's scores from a ridge regression on the other groups' scenes."""
+    """Per penalty, each scene's scores from a ridge regression on the other groups. NaN at a weight of 0."""
     roots = np.sqrt(weights)[:, None]
     values, basis = scipy.linalg.eigh((gram + 1) * roots * roots.T, driver="evd")  # The 1 is the bias.
     projected = basis.T @ (roots * targets)
@@ -101,7 +102,7 @@ def held_out_scores(
         errors = dual / (squares @ inverse)[:, None]
         for rows in shared:
             errors[rows] = np.linalg.solve((basis[rows] * inverse) @ basis[rows].T, dual[rows])
-        found.append(targets - errors / roots)
+        found.append(targets - errors / np.where(roots > 0, roots, np.nan))
     return found
 
 

@@ -51,6 +51,14 @@ def test_the_ridge_head_is_scikit_learns(rng, width):
         assert np.corrcoef(found, column)[0, 1] > 1 - 1e-6
 
 
+def test_a_class_with_a_weight_of_zero_leaves_the_others_confident(rng):
+    features, weights = TARGETS + rng.normal(0, 0.2, (90, 3)), 1.5 - 1.5 * TARGETS[:, 2]
+    head = fit_linear_head(features, TARGETS, weights, kind="ridge")
+    assert np.isfinite(head.history[-1]["loss"])
+    right = (softmax(head.logits(features), axis=1) * TARGETS).sum(axis=1)
+    assert right[weights > 0].mean() > 0.9
+
+
 def test_a_large_set_is_fitted_in_parts_from_a_file(rng, monkeypatch):
     monkeypatch.setattr("keras_rs.training.linear_head._PART_VALUES", 2**15)
     monkeypatch.setattr("keras_rs.training.linear_head._MOST_HELD_OUT", 100)
