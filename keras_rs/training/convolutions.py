@@ -3,14 +3,16 @@
 import functools
 import itertools
 import math
+import os
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from keras_rs.layers.precision import all_layers
+from keras_rs.training.devices import cpu_flags, has_accelerator
 
 # Winograd's F(4 x 4, 3 x 3), as in Lavin and Gray 2016. A tile of 6 x 6 pixels gives 4 x 4 outputs by 36
 # products, where 144 are usual: `OUTPUT @ ((KERNEL @ kernel) * (INPUT @ tile))`, with all three flattened.
@@ -34,6 +36,17 @@ _TRANSFORM_PRODUCTS, _KERNEL_TILES = 1600, 32
 _MOST_VALUES = 2**27
 # On wider maps, the transposes cost more than they save.
 _WIDEST_MAP = 18
+
+
+def fastest_convolutions(model: keras.Model, precision: str) -> AbstractContextManager[None]:
+    """The way that suits this machine. Each is taken only where it was measured to pay."""
+    flags = set() if has_accelerator() else cpu_flags()
+    if precision == "bfloat16" and "avx512_bf16" in flags and "amx_bf16" not in flags:
+        return transposed_kernel_gradients(model)  # It loses in float32.
+    is_narrow = "avx512f" not in flags or os.environ.get("ONEDNN_MAX_CPU_ISA", "").startswith("AVX2")
+    if precision == "float32" and "avx2" in flags and is_narrow:
+        return winograd_convolutions(model)
+    return nullcontext()
 
 
 def winograd_convolutions(model: keras.Model) -> AbstractContextManager[None]:

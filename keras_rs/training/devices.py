@@ -22,6 +22,11 @@ def _cpu_fact(name: str) -> str:
     return ""
 
 
+def cpu_flags() -> set[str]:
+    """The instruction sets that the CPU has, if the system tells."""
+    return set(_cpu_fact("flags").split())
+
+
 def _gpu_details() -> list[dict[str, Any]]:
     return [tf.config.experimental.get_device_details(gpu) for gpu in tf.config.get_visible_devices("GPU")]
 
@@ -36,26 +41,8 @@ def best_precision() -> str:
     if has_accelerator():
         major = min(details.get("compute_capability", (0, 0))[0] for details in _gpu_details())
         return "bfloat16" if major >= 8 else "float16" if major == 7 else "float32"
-    has_bfloat16 = {"avx512_bf16", "amx_bf16"} & set(_cpu_fact("flags").split())
+    has_bfloat16 = {"avx512_bf16", "amx_bf16"} & cpu_flags()
     return "bfloat16" if has_bfloat16 and os.environ.get("TF_ENABLE_ONEDNN_OPTS") != "0" else "float32"
-
-
-def has_slow_kernel_gradients(precision: str) -> bool:
-    """Whether `transposed_kernel_gradients` pays. It does for bfloat16 on AVX-512, and loses in float32."""
-    flags = _cpu_fact("flags").split()
-    return (
-        precision == "bfloat16"
-        and "avx512_bf16" in flags
-        and "amx_bf16" not in flags
-        and not has_accelerator()
-    )
-
-
-def has_slow_products(precision: str) -> bool:
-    """Whether `winograd_convolutions` pays. It was measured for float32 on AVX2."""
-    flags = _cpu_fact("flags").split()
-    is_narrow = "avx512f" not in flags or os.environ.get("ONEDNN_MAX_CPU_ISA", "").startswith("AVX2")
-    return precision == "float32" and "avx2" in flags and is_narrow and not has_accelerator()
 
 
 def describe_device() -> str:
@@ -100,9 +87,8 @@ def check_agreement(strategy: tf.distribute.Strategy, digest: bytes) -> None:
     """Refuses to go on unless every worker has the same `digest` of its data, recipe and checkpoint."""
     if strategy.num_replicas_in_sync > 1:
         mine = tf.constant([list(digest)], tf.int32)
-        everyone = strategy.gather(
-            strategy.experimental_distribute_values_from_function(lambda _: mine), axis=0
-        )
+        per_replica = strategy.experimental_distribute_values_from_function(lambda _: mine)
+        everyone = strategy.gather(per_replica, axis=0)
         if not tf.reduce_all(everyone == mine):
             raise KerasRSError(
                 "The workers differ in their data, recipe, seed or checkpoint. "

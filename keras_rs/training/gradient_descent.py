@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import AbstractContextManager, closing, nullcontext
+from contextlib import closing
 from typing import Any
 
 import keras
@@ -15,8 +15,7 @@ from keras_rs.layers.precision import all_layers, mixed_precision
 from keras_rs.progress import progress
 from keras_rs.scenes.pipeline import Batch, Batches
 from keras_rs.training.callbacks import following
-from keras_rs.training.convolutions import transposed_kernel_gradients, winograd_convolutions
-from keras_rs.training.devices import has_slow_kernel_gradients, has_slow_products
+from keras_rs.training.convolutions import fastest_convolutions
 from keras_rs.training.inputs import redrawn
 from keras_rs.training.job import Fitted, Job
 from keras_rs.training.optimizers import UserOptimizer, make_optimizer
@@ -30,16 +29,15 @@ _FLOAT16_LOSS_SCALE = 256.0
 Loss = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 
 
+def held_by_layers(model: keras.Layer, kind: type) -> list[Any]:
+    """The attributes of this kind that `model` and the layers inside it have."""
+    values = [value for layer in (model, *all_layers(model)) for value in vars(layer).values()]
+    return [value for value in values if isinstance(value, kind)]
+
+
 def reseed(model: keras.Layer, seed: tf.Tensor) -> None:
     """Sets every seed generator in `model` from two integers."""
-    layers = [model, *all_layers(model)]
-    generators = [
-        value
-        for layer in layers
-        for value in vars(layer).values()
-        if isinstance(value, keras.random.SeedGenerator)
-    ]
-    for number, generator in enumerate(generators):
+    for number, generator in enumerate(held_by_layers(model, keras.random.SeedGenerator)):
         generator.state.assign(tf.cast(seed + tf.constant([number, 0], seed.dtype), generator.state.dtype))
 
 
@@ -141,25 +139,28 @@ class GradientDescent:
         self,
         batches: Batches,
         title: str,
+        history: Sequence[dict[str, Any]],
         done: int = 0,
-        rate_factor: Callable[[], float] = lambda: 1.0,
         redraw: Callable[[], Batches] | None = None,
     ) -> Generator[dict[str, float], None, None]:
         """Trains the epochs after `done`, and yields the metrics of each.
 
-        `rate_factor()` scales the rate. `redraw()` gives the batches of each epoch after the first.
+        The caller adds them to `history`, in which a plateau shows. `redraw()` gives later epochs' batches.
         """
         per_epoch, epochs = batches.steps_per_epoch, self.recipe.epochs
         total = epochs * per_epoch
         schedule = rate_schedule(self.recipe, total)
-        self._copy(self.network, self._model)
+        if self.replicas > 1:
+            self._model.set_weights(self.network.get_weights())
         stream = self._stream(batches, range(done * per_epoch, total))
         with progress(title, total, done * per_epoch) as advance:
             for epoch in range(done, epochs):
                 if redraw and epoch:
                     stream = self._stream(redraw(), range(epoch * per_epoch, (epoch + 1) * per_epoch))
                 self.callbacks.on_epoch_begin(epoch)
-                sums, factor = np.zeros(2), rate_factor()
+                losses = [row.get("val_loss", row["loss"]) for row in history]
+                factor = plateau_factor(losses) if self.recipe.schedule == "plateau" else 1.0
+                sums = np.zeros(2)
                 for count, step in enumerate(range(epoch * per_epoch, (epoch + 1) * per_epoch), 1):
                     self.callbacks.on_train_batch_begin(count - 1)
                     rate = self._rate(schedule(step) * factor)
@@ -170,7 +171,7 @@ class GradientDescent:
                     advance(note=f"epoch {epoch + 1}/{epochs}, loss {loss:.3f}")
                 if self.replicas > 1:
                     self._align()
-                self._copy(self._model, self.network)
+                    self.network.set_weights(self._model.get_weights())
                 self._check(all(np.isfinite(w).all() for w in self.network.get_weights()), title, epoch)
                 yield {"loss": loss, "accuracy": accuracy, "learning_rate": rate}
 
@@ -208,7 +209,7 @@ class GradientDescent:
         with (
             tf.GradientTape() as tape,
             mixed_precision(model, recipe.precision),
-            _fastest_convolutions(model, recipe.precision),
+            fastest_convolutions(model, recipe.precision),
         ):
             outputs = model(inputs if len(inputs) > 1 else inputs[0], training=True)
             outputs = tf.cast(outputs, tf.float32)  # A user's last layer computes in 16 bits too.
@@ -235,17 +236,6 @@ class GradientDescent:
                     mine = tf.identity(weight)  # A bare read has no device, which a cluster needs.
                     weight.assign(tf.distribute.get_replica_context().all_reduce("mean", mine))
 
-    @staticmethod
-    def _copy(source: keras.Model, target: keras.Model) -> None:
-        if source is not target:
-            target.set_weights(source.get_weights())
-
-
-def _fastest_convolutions(model: keras.Model, precision: str) -> AbstractContextManager[None]:
-    if has_slow_kernel_gradients(precision):
-        return transposed_kernel_gradients(model)
-    return winograd_convolutions(model) if has_slow_products(precision) else nullcontext()
-
 
 def fit_epochs(
     job: Job,
@@ -255,20 +245,15 @@ def fit_epochs(
     fitted: Fitted,
 ) -> None:
     """Trains to the end of the recipe from the job's checkpoint, and saves one after each epoch."""
-    history, done = job.checkpoint.history, job.checkpoint.done
-    if done:
-        loop.restore(job.checkpoint.arrays)
-
-    def rate_factor() -> float:
-        losses = [row.get("val_loss", row["loss"]) for row in history]
-        return plateau_factor(losses) if job.recipe.schedule == "plateau" else 1.0
-
+    checkpoint = job.checkpoint
+    if checkpoint.done:
+        loop.restore(checkpoint.arrays)
     redraw = job.redraw and functools.partial(redrawn, job, fitted.preparation, batches)
     loop.multi_label = job.multi_label
     with following(job, fitted, loop.network, loop.keras_optimizer, batches) as callbacks:
         loop.callbacks = callbacks
-        with closing(loop.epochs(batches, "Training", done, rate_factor, redraw)) as epochs:
-            for epoch, metrics in enumerate(epochs, done + 1):
+        with closing(loop.epochs(batches, "Training", checkpoint.history, checkpoint.done, redraw)) as epochs:
+            for epoch, metrics in enumerate(epochs, checkpoint.done + 1):
                 metrics |= validate()
                 job.log("epoch", epoch, **metrics)
                 callbacks.on_epoch_end(epoch - 1, metrics)

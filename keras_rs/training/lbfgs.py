@@ -6,15 +6,15 @@ from typing import Any
 import keras
 import numpy as np
 import scipy.optimize
-import threadpoolctl
 
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.progress import progress
 from keras_rs.scenes.arrays import as_arrays
-from keras_rs.training.objective import Objective, as_tensors, example_count, rows
+from keras_rs.threads import one_blas_thread
+from keras_rs.training.objective import Objective, as_tensors, example_count
 
 
-class LBFGS:
+class LBFGS(Objective):
     """SciPy's L-BFGS-B on a Keras model's trainable weights.
 
     The cost is `loss` over all examples, plus the model's own losses. It is evaluated in chunks, so memory
@@ -37,15 +37,6 @@ class LBFGS:
         >>> [round(weight.item(), 2) for weight in model.get_weights()]
         [3.0, 1.0]
     """
-
-    def __init__(
-        self, model: keras.Layer, loss: str | Callable[..., Any], chunk_size: int = 2048, seed: int = 0
-    ) -> None:
-        if chunk_size < 1:
-            raise KerasRSError(f"chunk_size must be 1 or more; got {chunk_size}.")
-        self.model, self.chunk_size, self.seed = model, chunk_size, seed
-        self._loss = keras.losses.get(loss)
-        self._objective: Objective | None = None
 
     def fit(
         self,
@@ -79,14 +70,15 @@ class LBFGS:
         x, y = as_arrays(x, y, len(inputs[0].shape) if inputs else None)
         if y is None:
             raise KerasRSError("There are no targets. Give y, or a tf.data.Dataset of pairs (x, y).")
-        objective = self._checked_objective(x, y)
-        if example_count(x, y) <= self.chunk_size:  # With more, memory would grow with the data.
+        count = example_count(x, y)
+        self._prepare(x, count)
+        if count <= self.chunk_size:  # With more, memory would grow with the data.
             x, y = as_tensors((x, y))
         history: list[dict[str, float]] = []
 
         def evaluate(flat: np.ndarray) -> tuple[float, np.ndarray]:
             self._assign(flat)
-            cost, gradient = objective(x, y, sample_weight)
+            cost, gradient = self._evaluate(x, y, sample_weight)
             if not (np.isfinite(cost) and np.isfinite(gradient).all()):
                 raise DivergedError(
                     f"{title} stopped in iteration {len(history) + 1}: the loss or its gradient is NaN or "
@@ -102,7 +94,7 @@ class LBFGS:
         start = np.concatenate([w.numpy().ravel() for w in self.model.trainable_weights], dtype=np.float64)
         options = {"maxiter": iterations, "maxfun": 20 * iterations + 20, "gtol": 1e-7}
         # SciPy's idle BLAS threads would spin on the cores that TensorFlow needs.
-        with progress(title, iterations) as advance, threadpoolctl.threadpool_limits(1, "blas"):
+        with progress(title, iterations) as advance, one_blas_thread():
             result = scipy.optimize.minimize(
                 evaluate,
                 start,
@@ -114,24 +106,15 @@ class LBFGS:
             )
         self._assign(result.x)
         if self.model.non_trainable_weights:  # Moving statistics must be those of the weights that stay.
-            objective(x, y, sample_weight)
+            self._evaluate(x, y, sample_weight)
         return history
 
     def loss_and_gradient(
         self, x: Any, y: np.ndarray, sample_weight: np.ndarray | None = None
     ) -> tuple[float, np.ndarray]:
         """The present cost, and its gradient, flattened in the order of `trainable_weights`."""
-        return self._checked_objective(x, y)(x, y, sample_weight)
-
-    def _checked_objective(self, x: Any, y: np.ndarray) -> Objective:
-        count = example_count(x, y)
-        if not self.model.built:
-            self.model(rows(x, slice(1)))
-        # Only a built model shows all its layers.
-        self._objective = self._objective or Objective(self.model, self._loss, self.chunk_size, self.seed)
-        self._objective.chunk_size, self._objective.seed = self.chunk_size, self.seed
-        self._objective.check_chunks(x, count)
-        return self._objective
+        self._prepare(x, example_count(x, y))
+        return self._evaluate(x, y, sample_weight)
 
     def _bounds(self) -> scipy.optimize.Bounds | None:
         weights = self.model.trainable_weights

@@ -7,11 +7,12 @@ from typing import Any
 import keras
 import numpy as np
 import tensorflow as tf
+from keras.layers import BatchNormalization
 
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.normalization import BatchMean
 from keras_rs.layers.precision import all_layers
-from keras_rs.training.gradient_descent import reseed
+from keras_rs.training.gradient_descent import held_by_layers, reseed
 
 
 def example_count(x: Any, y: Any) -> int:
@@ -34,20 +35,23 @@ def as_tensors(arrays: Any) -> Any:
 
 
 class Objective:
-    """The cost does not depend on `chunk_size`; a model for which it would is refused. `model` is built."""
+    """The cost does not depend on `chunk_size`; a model for which it would is refused."""
 
-    def __init__(self, model: keras.Layer, loss: Callable[..., Any], chunk_size: int, seed: int) -> None:
-        self.model, self.loss, self.chunk_size, self.seed = model, loss, chunk_size, seed
-        layers = [model, *all_layers(model)]
-        self._means = [v for layer in layers for v in vars(layer).values() if isinstance(v, BatchMean)]
-        self._norms = [x for x in layers if isinstance(x, keras.layers.BatchNormalization) and x.trainable]
+    def __init__(
+        self, model: keras.Layer, loss: str | Callable[..., Any], chunk_size: int = 2048, seed: int = 0
+    ) -> None:
+        if chunk_size < 1:
+            raise KerasRSError(f"chunk_size must be 1 or more; got {chunk_size}.")
+        self.model = model
+        self.loss = keras.losses.get(loss)
+        self.chunk_size = chunk_size
+        self.seed = seed
         self._chunk_means = tf.function(self._trace_means, autograph=False)
         self._chunk_cost = tf.function(self._trace_cost, autograph=False)
 
-    def __call__(self, x: Any, y: Any, weights: np.ndarray | None) -> tuple[float, np.ndarray]:
-        """The present cost, and its gradient, flattened in the order of `trainable_weights`."""
+    def _evaluate(self, x: Any, y: Any, weights: np.ndarray | None) -> tuple[float, np.ndarray]:
         count = example_count(x, (y, weights))
-        overall = self._overall_means(x, count)
+        overall = self._overall_means(x, count) if count > self.chunk_size else []
         cost, gradients = 0.0, [tf.zeros(w.shape, w.dtype) for w in self.model.trainable_weights]
         for part, share, seed in self._chunks(count):
             shares = np.array([self._data_share(part, share, weights), share])
@@ -57,8 +61,13 @@ class Objective:
             cost += float(chunk_cost)
         return cost, np.concatenate([gradient.numpy().ravel() for gradient in gradients], dtype=np.float64)
 
-    def check_chunks(self, x: Any, count: int) -> None:
-        """Refuses a model whose cost would change with the chunks."""
+    def _prepare(self, x: Any, count: int) -> None:
+        """Finds the layers that couple examples. Refuses a model whose cost would change with the chunks."""
+        if not self.model.built:  # Only a built model shows all its layers.
+            self.model(rows(x, slice(1)))
+        layers = [self.model, *all_layers(self.model)]
+        self._norms = [one for one in layers if isinstance(one, BatchNormalization) and one.trainable]
+        self._means = held_by_layers(self.model, BatchMean)
         if count <= self.chunk_size:
             return
         remedy = f"so L-BFGS cannot take its {count} examples in chunks. Set chunk_size={count}"
@@ -67,7 +76,7 @@ class Objective:
                 f"The batch normalisation {self._norms[0].name!r} mixes examples, {remedy}, or freeze it."
             )
         half = min(count // 2, max(self.chunk_size // 2, 1), 64)
-        with self._holding(self._overall_means(rows(x, slice(2 * half)), 2 * half, always=True)):
+        with self._holding(self._overall_means(rows(x, slice(2 * half)), 2 * half)):
             whole, first, second = (
                 float(self._penalty(rows(x, part)))
                 for part in (slice(2 * half), slice(half), slice(half, 2 * half))
@@ -91,15 +100,13 @@ class Objective:
             return float(weights[part].sum() / weights.sum())
         return 1.0 if reduction == "sum" else share
 
-    def _overall_means(self, x: Any, count: int, always: bool = False) -> list[tf.Tensor]:
-        if not self._means or (count <= self.chunk_size and not always):
+    def _overall_means(self, x: Any, count: int) -> list[tf.Tensor]:
+        if not self._means:
             return []
-        sums: Any = [0.0] * len(self._means)
+        sums: list[Any] = [0.0] * len(self._means)
         for part, share, seed in self._chunks(count):
-            means = self._chunk_means(rows(x, part), seed)
-            sums = [
-                total + share * np.asarray(mean, np.float64) for total, mean in zip(sums, means, strict=True)
-            ]
+            for index, mean in enumerate(self._chunk_means(rows(x, part), seed)):
+                sums[index] += share * np.asarray(mean, np.float64)
         return [tf.constant(total, self.model.dtype) for total in sums]
 
     @contextmanager

@@ -15,7 +15,7 @@ from keras_rs.models.gbrcn.recipes import GBRCNRecipe
 from keras_rs.models.variants import build_for_training
 from keras_rs.training.boosting import learner_targets
 from keras_rs.training.calibration import loss_and_accuracy
-from keras_rs.training.gradient_descent import GradientDescent, plateau_factor, squared_error
+from keras_rs.training.gradient_descent import GradientDescent, squared_error
 from keras_rs.training.inputs import (
     BatchPredictor,
     augmented_batches,
@@ -62,9 +62,8 @@ class JobRounds(Rounds):
 
         # This one network trains in every round, so that its step is traced once.
         self.network = copied(self.learners[0], with_weights=False)
-        self.loop = GradientDescent(
-            self.network, recipe, job.strategy, squared_error if self.is_boosted else None
-        )
+        loss = squared_error if self.is_boosted else None
+        self.loop = GradientDescent(self.network, recipe, job.strategy, loss)
         self.predictor = BatchPredictor(self.network, preparation.output_size, recipe.precision, recipe.views)
 
         # For the training scenes, and for any validation scenes. An average sums probabilities.
@@ -88,15 +87,11 @@ class JobRounds(Rounds):
         if job.start is not None and (index == 0 or self.bank is None):  # A bank passes them on.
             earlier = learners_of(job.start)
             copy_features(earlier[index % len(earlier)], self.network)
-        losses: list[float] = []
-
-        def rate_factor() -> float:
-            return plateau_factor(losses) if recipe.schedule == "plateau" else 1.0
-
-        for metrics in self.loop.epochs(batches, title, rate_factor=rate_factor):
-            losses.append(metrics["loss"])
+        history: list[dict[str, float]] = []
+        for metrics in self.loop.epochs(batches, title, history):
+            history.append(metrics)
         self.learners[index].set_weights(self.network.get_weights())
-        self.learner_loss = losses[-1]
+        self.learner_loss = history[-1]["loss"]
         self.outputs = [self.predictor(store, title).astype(np.float64) for store in self.stores]
         if not np.abs(self.outputs[0]).max() < _LARGEST_OUTPUT:
             raise DivergedError(
