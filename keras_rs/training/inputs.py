@@ -1,6 +1,5 @@
 """Prepares scenes for a network, once, and runs networks over them."""
 
-import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -131,15 +130,6 @@ def redrawn(job: Job, preparation: ScenePreparation, batches: Batches) -> Batche
     return replace(batches, read=read)
 
 
-def chunks(read: Callable[[int], np.ndarray], count: int, size: int, title: str) -> Iterator[np.ndarray]:
-    """The arrays `read(0)` to `read(count - 1)`, stacked `size` at a time, with progress."""
-    with progress(title, count) as advance:
-        for start in range(0, count, size):
-            indexes = range(start, min(start + size, count))
-            yield np.stack([read(index) for index in indexes])
-            advance(len(indexes))
-
-
 class BatchPredictor:
     """Runs a network over prepared scenes, averaged over views. It is traced once.
 
@@ -168,16 +158,21 @@ class BatchPredictor:
         self._predict = tf.function(predict, [tf.TensorSpec((None, *shape), tf.float16)], autograph=False)
         self.batch_size = batch_size_for(network, shape, views)
 
-    @functools.cached_property
-    def function(self) -> Any:
-        """From a batch to its outputs."""
-        return self._predict.get_concrete_function()
+    def batches(self, read: Callable[[int], np.ndarray], count: int, title: str) -> Iterator[Any]:
+        """The outputs for the scenes `read(0)` to `read(count - 1)`, a batch at a time."""
+        with progress(title, count) as advance:
+
+            def stacked(start: int) -> np.ndarray:
+                indexes = range(start, min(start + self.batch_size, count))
+                advance(len(indexes))
+                return np.stack([read(index) for index in indexes])
+
+            function = never_alone(self._predict.get_concrete_function())
+            yield from run_batches(function, map(stacked, range(0, count, self.batch_size)))
 
     def __call__(self, store: ArrayStore, title: str) -> Any:
-        batches = chunks(store.__getitem__, len(store), self.batch_size, title)
-        return tf.nest.map_structure(
-            lambda *parts: np.concatenate(parts), *run_batches(never_alone(self.function), batches)
-        )
+        outputs = self.batches(store.__getitem__, len(store), title)
+        return tf.nest.map_structure(lambda *parts: np.concatenate(parts), *outputs)
 
 
 def validator(job: Job, fitted: Fitted) -> Callable[[], dict[str, float]]:

@@ -9,7 +9,6 @@ import keras
 import numpy as np
 import pandas as pd
 
-from keras_rs.classifier.batching import run_batches
 from keras_rs.classifier.preparation import ScenePreparation
 from keras_rs.errors import KerasRSError
 from keras_rs.layers.layout import standard_config
@@ -22,7 +21,7 @@ from keras_rs.scenes.orientations import dihedral
 from keras_rs.scenes.scene_set import SceneSet
 from keras_rs.scenes.store import ArrayStore
 from keras_rs.training.gradient_descent import squared_error
-from keras_rs.training.inputs import BatchPredictor, chunks, prepare
+from keras_rs.training.inputs import BatchPredictor, prepare
 from keras_rs.training.lbfgs import LBFGS
 
 _SETTINGS = (
@@ -78,9 +77,7 @@ def fit_levels(network: keras.Model, images: Any, *, seed: int = 0, **settings: 
         raise KerasRSError(f"fit_levels has no setting {unknown[0]!r}. Choose from: {', '.join(_SETTINGS)}.")
     recipe = HCSAERecipe()
     if encoders[0].activation:  # Units that are active half of the time average out in a mean pool.
-        recipe = recipe.updated(
-            {"sparsity": RECIPES["fast"].sparsity, "input_dropout": 0, "hidden_dropout": 0}
-        )
+        recipe = HCSAERecipe(sparsity=RECIPES["fast"].sparsity, input_dropout=0.0, hidden_dropout=0.0)
     if "patches" in settings:
         settings = {"patches_per_scene": None} | settings
     recipe = recipe.updated(settings | {"levels": len(encoders), "views": 1}).with_a_value_per_level()
@@ -124,9 +121,8 @@ def _sample_patches(
         each = recipe.patches_per_scene[level]
     else:
         each = math.ceil(recipe.patches[level] / len(sources))
-        sources = [
-            sources[index] for index in np.sort(random.permutation(len(sources))[: recipe.patches[level]])
-        ]
+        chosen = random.permutation(len(sources))[: recipe.patches[level]]
+        sources = [sources[index] for index in np.sort(chosen)]
     views = random.integers(8 if recipe.views != 1 else 1, size=len(sources))
 
     def read(at: int) -> np.ndarray:
@@ -136,14 +132,13 @@ def _sample_patches(
     encoder = network.get_layer(f"encoder_{level + 1}")
     below = keras.Model(network.input, encoder.input)
     predictor = BatchPredictor(below, stores[0][0].shape, "float32")
-    shape = below.compute_output_shape((None, *stores[0][0].shape))[1:]
-    height, width, channels = shape
+    shape = below.compute_output_shape((None, *stores[0][0].shape))
+    _, height, width, channels = shape
     side = encoder.patch_size
-    encoder.compute_output_shape((None, *shape))  # It refuses an input that is too small.
+    encoder.compute_output_shape(shape)  # It refuses an input that is too small.
     patches = np.empty((len(sources), each, side, side, channels), np.float32)
-    batches = chunks(read, len(sources), predictor.batch_size, f"Level {level + 1} patches")
-    maps = (one for batch in run_batches(predictor.function, batches) for one in batch)
-    for at, one in enumerate(maps):
+    batches = predictor.batches(read, len(sources), f"Level {level + 1} patches")
+    for at, one in enumerate(one for batch in batches for one in batch):
         rows = random.integers(height - side + 1, size=(each, 1, 1)) + np.arange(side)[:, None]
         patches[at] = one[rows, random.integers(width - side + 1, size=(each, 1, 1)) + np.arange(side)]
     return patches.reshape(len(sources) * each, -1)

@@ -19,16 +19,13 @@ def fit(job: Job[HCSAERecipe]) -> Fitted:
     network = build_for_training(job, hcsae, preparation.output_size, zooms=zooms)
     if job.start is not None:
         copy_features(job.start, network)
-    elif job.checkpoint.done:
-        network.set_weights(job.checkpoint.arrays)
-    stores = [
-        prepare(scenes, preparation, job.imagery)
-        for scenes in (job.examples, job.unlabelled)
-        if scenes is not None
-    ]
-    for level in range(job.checkpoint.done, recipe.levels if job.start is None else 0):
-        job.checkpoint.history += fit_level(network, level, stores, recipe, job.seed)
-        job.save(level + 1, network.get_weights())
+    else:
+        if job.checkpoint.done:
+            network.set_weights(job.checkpoint.arrays)
+        stores = [prepare(part, preparation, job.imagery) for part in (job.examples, job.unlabelled) if part]
+        for level in range(job.checkpoint.done, recipe.levels):
+            job.checkpoint.history += fit_level(network, level, stores, recipe, job.seed)
+            job.save(level + 1, network.get_weights())
     # The means come first. The covariances vary so much within a class that they would hide other imagery.
     width = sum(recipe.units) if recipe.features == "covariance" else None
     fitted = Fitted(preparation, network, recipe.views, novelty_width=width)
