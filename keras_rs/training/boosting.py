@@ -1,9 +1,8 @@
 """Gradient boosting: its residuals and multipliers under any loss, and `boost`, over any base learner."""
 
 import copy
-import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,10 +15,9 @@ import tensorflow as tf
 from keras_rs.errors import DivergedError, KerasRSError
 from keras_rs.scenes.arrays import as_arrays
 from keras_rs.training.calibration import loss_and_accuracy
+from keras_rs.training.gradient_descent import Loss
 from keras_rs.training.own_networks import copied, share_layers
 
-# From targets and logits, one value per example.
-Loss = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 MULTIPLIER_PENALTY = 3e-3
 
 
@@ -44,9 +42,8 @@ class Ensemble:
         """The class probabilities of `x`, which is given as to `boost`."""
         x = as_arrays(x)[0]
         pairs = zip(self.learners, self.multipliers, strict=True)
-        return scipy.special.softmax(
-            self.shrinkage * sum(rho * _outputs(one, x) for one, rho in pairs), axis=1
-        )
+        logits = self.shrinkage * sum(rho * _outputs(learner, x) for learner, rho in pairs)
+        return scipy.special.softmax(logits, axis=1)
 
     def to_keras(self) -> keras.Model:
         """An ensemble of Keras models as one that gives probabilities, which `wrap` takes."""
@@ -118,8 +115,8 @@ def boost(
     weights = np.ones(len(targets)) if sample_weight is None else np.asarray(sample_weight, np.float64)
     fit_options |= {} if sample_weight is None else {"sample_weight": sample_weight}
     ensemble = Ensemble(shrinkage or 1 / (rounds + 1), np.zeros_like(targets) if logits is None else logits)
-    learners = _unshared(functools.partial(builder, targets.shape[1], np.shape(x[0])))
-    for learner in itertools.islice(learners, rounds):
+    built = (builder(targets.shape[1], np.shape(x[0])) for _ in range(rounds + 1))
+    for learner in itertools.starmap(_unshared, itertools.pairwise(built)):
         _fit(learner, x, learner_targets(targets, ensemble.logits, scale_residuals), fit_options)
         outputs = _checked(_outputs(learner, x), targets.shape)
         rho = fit_multipliers(targets, ensemble.logits, outputs, weights, multiplier_penalty)
@@ -132,21 +129,16 @@ def boost(
     return ensemble
 
 
-def _unshared(build: Callable[[], Any]) -> Iterator[Any]:
-    """Yields new learners. Fitting one changes neither another nor an object of the user's."""
-    learner = build()
-    while True:
-        following = build()
-        if not isinstance(learner, keras.Model):
-            yield copy.deepcopy(learner) if learner is following else learner
-        elif share_layers(learner, following):
-            own = copied(learner)
-            if learner.compiled:
-                own.compile(type(learner.optimizer).from_config(learner.optimizer.get_config()), learner.loss)
-            yield own
-        else:
-            yield learner
-        learner = following
+def _unshared(learner: Any, following: Any) -> Any:
+    """The learner, or a copy if the next one shows that the builder gives out the same parts again."""
+    if not isinstance(learner, keras.Model):
+        return copy.deepcopy(learner) if learner is following else learner
+    if not share_layers(learner, following):
+        return learner
+    twin = copied(learner)
+    if learner.compiled:
+        twin.compile(type(learner.optimizer).from_config(learner.optimizer.get_config()), learner.loss)
+    return twin
 
 
 def _one_hot(y: np.ndarray, count: int) -> np.ndarray:
@@ -219,7 +211,7 @@ def fit_multipliers(
     constants = [tf.constant(np.asarray(x, np.float64)) for x in (targets, logits, outputs, weights, penalty)]
 
     def objective(rho: np.ndarray) -> tuple[float, np.ndarray]:
-        cost, gradient = _multipliers_objective(tf.constant(rho), *constants, loss)
+        cost, gradient = _multipliers_objective(tf.constant(rho), constants, loss)
         return float(cost), gradient.numpy()
 
     start = np.zeros(logits.shape[1])
@@ -231,15 +223,8 @@ def fit_multipliers(
 
 
 @tf.function(autograph=False, reduce_retracing=True)
-def _multipliers_objective(
-    rho: tf.Tensor,
-    targets: tf.Tensor,
-    logits: tf.Tensor,
-    outputs: tf.Tensor,
-    weights: tf.Tensor,
-    penalty: tf.Tensor,
-    loss: Loss,
-) -> tuple[tf.Tensor, tf.Tensor]:
+def _multipliers_objective(rho: tf.Tensor, constants: list[tf.Tensor], loss: Loss) -> tuple[tf.Tensor, ...]:
+    targets, logits, outputs, weights, penalty = constants
     with tf.GradientTape() as tape:
         tape.watch(rho)
         losses = tf.cast(loss(targets, logits + rho * outputs), tf.float64)

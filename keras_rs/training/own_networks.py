@@ -1,5 +1,6 @@
 """Builds a user's network so that no training reaches another, and tells one network from the next."""
 
+import functools
 import hashlib
 import inspect
 import random
@@ -75,7 +76,7 @@ def copied(network: keras.Layer, with_weights: bool = True) -> keras.Layer:
     """A float32 model or layer with the same config, which shares nothing with this one."""
     try:
         with standard_config(), keras.saving.custom_object_scope(_own_objects(network)):
-            copy = _copy_layer(network, {})
+            copy = _layer_copier()(network)
             if not with_weights:
                 return copy
             if network.built and not copy.built:
@@ -112,15 +113,14 @@ def builder_digest(
         return ""
 
 
-def _traced_digest(network: keras.Model, shape: Sequence[int], with_weights: bool = True) -> str:
+def _traced_digest(network: keras.Model, shape: Sequence[int], with_weights: bool) -> str:
     function = tf.function(lambda images: [network(images, training=True), network.losses], autograph=False)
     operations = function.get_concrete_function(tf.TensorSpec((None, *shape))).graph.get_operations()
     numbers = {operation: number for number, operation in enumerate(operations)}
     digest = hashlib.sha256()
     for operation in operations:
-        digest.update(
-            repr([operation.type, *((numbers[x.op], x.value_index) for x in operation.inputs)]).encode()
-        )
+        sources = [(numbers[x.op], x.value_index) for x in operation.inputs]
+        digest.update(repr([operation.type, *sources]).encode())
         for key, value in sorted(operation.node_def.attr.items()):
             if not key.startswith("_") and not value.HasField("func"):  # These hold names.
                 digest.update(value.SerializeToString(deterministic=True))
@@ -145,28 +145,23 @@ def seeded(seed: int | None) -> Iterator[None]:
         np.random.set_state(numpy_state)
 
 
-def _copy_layer(layer: Any, copies: dict[int, Any]) -> Any:
-    if id(layer) in copies:
-        return copies[id(layer)]
-
-    def copy_part(part: Any) -> Any:
-        return _copy_layer(part, copies)
-
-    if isinstance(layer, keras.Sequential):
-        start = [keras.Input(batch_shape=layer.input_shape)] if getattr(layer, "inputs", None) else []
-        copy = keras.Sequential([*start, *map(copy_part, layer.layers)], name=layer.name)
-    elif isinstance(layer, keras.Function):
-        # Its input layer may hold the record of its structure.
-        image = copy_part(layer.layers[0]).output if keras.backend.is_keras_tensor(layer.input) else None
-        copy = keras.models.clone_model(layer, image, copy_part)
-    elif isinstance(layer, keras.layers.Lambda):
-        copy = keras.layers.Lambda(
-            layer.function, layer._output_shape, layer.mask, layer.arguments, name=layer.name
-        )
-    else:
+def _layer_copier() -> Callable[[Any], Any]:
+    @functools.cache  # A layer that stands in several places gets one copy.
+    def copy(layer: Any) -> Any:
+        if isinstance(layer, keras.Sequential):
+            start = [keras.Input(batch_shape=layer.input_shape)] if getattr(layer, "inputs", None) else []
+            return keras.Sequential([*start, *map(copy, layer.layers)], name=layer.name)
+        if isinstance(layer, keras.Function):
+            # Its input layer may hold the record of its structure.
+            image = copy(layer.layers[0]).output if keras.backend.is_keras_tensor(layer.input) else None
+            return keras.models.clone_model(layer, image, copy)
+        if isinstance(layer, keras.layers.Lambda):
+            return keras.layers.Lambda(
+                layer.function, layer._output_shape, layer.mask, layer.arguments, name=layer.name
+            )
         config = layer.get_config()
-        copy = type(layer).from_config(config | {"dtype": "float32"} if has_16_bits(layer) else config)
-    copies[id(layer)] = copy
+        return type(layer).from_config(config | {"dtype": "float32"} if has_16_bits(layer) else config)
+
     return copy
 
 

@@ -14,8 +14,8 @@ from keras_rs.errors import KerasRSError
 from keras_rs.layers.registration import register
 from keras_rs.models.gbrcn.bank import FilterBank
 from keras_rs.models.gbrcn.layers import BoostedSum
-from keras_rs.training.boosting import MULTIPLIER_PENALTY, Loss, fit_multipliers, residuals, softmax_loss
-from keras_rs.training.gradient_descent import squared_error
+from keras_rs.training.boosting import MULTIPLIER_PENALTY, fit_multipliers, residuals, softmax_loss
+from keras_rs.training.gradient_descent import Loss, squared_error
 
 
 def learners_of(ensemble: keras.Model) -> list[keras.Model]:
