@@ -28,9 +28,8 @@ def following(
         twin.compute_metrics(None, keras.ops.zeros((1, 1)), keras.ops.zeros((1, 1)))
 
     def save(*arguments: Any, **options: Any) -> None:
-        SceneClassifier(fitted.preparation, fitted.network, job.metadata(), fitted.views).save(
-            *arguments, **options
-        )
+        model = SceneClassifier(fitted.preparation, fitted.network, job.metadata(), fitted.views)
+        model.save(*arguments, **options)
 
     twin.save = save  # So that the file of `ModelCheckpoint` is a trained model.
     twin.stop_training = False

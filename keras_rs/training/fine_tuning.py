@@ -71,9 +71,8 @@ def _with_low_rank(network: keras.Model, rank: int, seed: int) -> keras.Model:
     def copy(layer: keras.Layer) -> keras.Layer:
         if layer not in adapted:
             return copied(layer, with_weights=False)
-        return type(layer).from_config(
-            layer.get_config() | {"rank": rank, "seed": int(seeds.integers(2**30))}
-        )
+        config = layer.get_config() | {"rank": rank, "seed": int(seeds.integers(2**30))}
+        return type(layer).from_config(config)
 
     clone = keras.models.clone_model(network, copy(network.layers[0]).output, copy)
     structure = structure_of(network)

@@ -151,9 +151,8 @@ class Job(Generic[R]):
     def save(self, done: int, arrays: Sequence[np.ndarray]) -> None:
         """Records that `done` epochs, levels or rounds are finished, and the state after them."""
         if self.checkpoint_path is not None:
-            write_checkpoint(
-                self.checkpoint_path, replace(self.checkpoint, done=done, seconds=self.seconds, arrays=arrays)
-            )
+            checkpoint = replace(self.checkpoint, done=done, seconds=self.seconds, arrays=arrays)
+            write_checkpoint(self.checkpoint_path, checkpoint)
 
 
 def without_folders(settings: Mapping[str, Any]) -> dict[str, Any]:

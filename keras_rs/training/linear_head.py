@@ -157,9 +157,8 @@ def _logistic_head(data: LabelledFeatures, seed: int, decay: float | None, itera
     decays = [*(stronger for stronger in _DECAYS if stronger > decay), decay]
     history = []
     for step, (kernel, bias) in zip(decays, _logistic_path(data, decays, iterations, 1e-5), strict=True):
-        scores = loss_and_accuracy(
-            data.features @ kernel + bias, data.targets, data.multi_label, data.weights
-        )
+        logits = data.features @ kernel + bias
+        scores = loss_and_accuracy(logits, data.targets, data.multi_label, data.weights)
         scores["loss"] += step / 2 * float(np.square(kernel).sum())  # What the fit minimised.
         history.append(scores | {"decay": step})
     return LinearHead(kernel, bias, held_out, history)

@@ -108,7 +108,7 @@ class GradientDescentRecipe(Recipe):
 
     @property
     def takes_callbacks(self) -> bool:
-        return True
+        return not self.is_probe
 
     def unused(self) -> dict[str, str]:
         unused = super().unused()
@@ -168,10 +168,6 @@ class TransferRecipe(GradientDescentRecipe):
         """Whether a probe is fitted, in place of fine-tuning or after it."""
         return self.is_probe
 
-    @property
-    def takes_callbacks(self) -> bool:
-        return not self.is_probe
-
     def with_settings(self, settings: Mapping[str, Any]) -> Self:
         given = self.updated(settings)
         if any(getattr(given, key) is not None for key in settings if key in self.FINE_TUNING_FIELDS):
@@ -193,20 +189,17 @@ class TransferRecipe(GradientDescentRecipe):
     def with_method_resolved(self, scene_count: int, fewest_epochs: int) -> Self:
         """Fills in the kind of probe, its features, and the length of fine-tuning."""
         is_ridge = self.has_probe and self.softmax_decay is None and self.probe != "logistic"
-        recipe = self.with_length(
-            scene_count, self.visits, fewest_epochs, max(self.visits // 500, fewest_epochs)
-        )
+        most_epochs = max(self.visits // 500, fewest_epochs)
         recipe = replace(
-            recipe,
+            self.with_length(scene_count, self.visits, fewest_epochs, most_epochs),
             probe="ridge" if is_ridge else "logistic",
             features=self.features or ("all" if is_ridge else "last"),
         )
         if not self.is_probe:
             return recipe
         # In float32, a probe shares its features with the trained model's evaluation.
-        return replace(
-            recipe, epochs=AUTO, precision="float32" if self.precision == "auto" else self.precision
-        )
+        precision = "float32" if self.precision == "auto" else self.precision
+        return replace(recipe, epochs=AUTO, precision=precision)
 
 
 @dataclass(frozen=True, kw_only=True)

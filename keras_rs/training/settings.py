@@ -53,10 +53,9 @@ class KerasOptimizer(dict[str, Any]):
     def of(cls, value: Any) -> Self:
         """From an optimizer, or from the JSON that describes one."""
         if hasattr(value, "apply_gradients"):
-            setting = cls(
-                json.loads(json.dumps({"class_name": type(value).__name__, "config": value.get_config()}))
-            )
-            setting["config"].pop("name", None)  # It counts the optimizers that a process has made.
+            config = json.loads(json.dumps(value.get_config()))
+            config.pop("name", None)  # It counts the optimizers that a process has made.
+            setting = cls(class_name=type(value).__name__, config=config)
             setting.instance = value
             return setting
         with suppress(ValueError):

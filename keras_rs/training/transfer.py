@@ -56,9 +56,8 @@ def fit(job: Job) -> Fitted:
 def probe_features(builder: Builder, recipe: Any, scenes: SceneSet, imagery: Imagery) -> np.ndarray:
     """The last block's features under a backbone's resolved recipe. They share the cache with its probe."""
     network, preparation = _backbone(builder, recipe, imagery, class_count=2, seed=0)
-    extract = feature_extractor(
-        Fitted(preparation, network, recipe.views), imagery, recipe.precision, keep=True
-    )
+    fitted = Fitted(preparation, network, recipe.views)
+    extract = feature_extractor(fitted, imagery, recipe.precision, keep=True)
     return np.array(extract(scenes)[:, extra_count(network) :])
 
 

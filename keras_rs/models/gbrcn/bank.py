@@ -43,17 +43,15 @@ class FilterBank:
         inputs = groups[0][0].shape[2]
         for (kernel, *vectors), size in zip(groups, self.sizes, strict=True):
             deviation = np.sqrt(2 / np.prod(kernel.shape[:3]))  # He's, for the inputs that a learner has.
-            self.weights.append(
-                random.normal(0, deviation, (*kernel.shape[:2], inputs, size)).astype(np.float32)
-            )
+            shape = (*kernel.shape[:2], inputs, size)
+            self.weights.append(random.normal(0, deviation, shape).astype(np.float32))
             self.weights += [np.resize(vector.numpy(), size) for vector in vectors]
             inputs = size
 
     def draw(self, random: np.random.Generator) -> list[np.ndarray]:
         """For each layer, the indexes of a learner's filters."""
-        return [
-            np.sort(random.choice(s, f, replace=False)) for s, f in zip(self.sizes, self.filters, strict=True)
-        ]
+        pairs = zip(self.sizes, self.filters, strict=True)
+        return [np.sort(random.choice(size, count, replace=False)) for size, count in pairs]
 
     def lend(self, learner: keras.Model, drawn: Sequence[np.ndarray]) -> None:
         """Copies the drawn filters into `learner`."""

@@ -129,9 +129,8 @@ def cnet(
     if not include_top:
         return without_top(image, x, pooling, name, structure)
 
-    last_pool = (
-        AdaptiveMaxPooling2D if inner_pooling(pooling, include_top) == "max" else AdaptiveAveragePooling2D
-    )
+    is_max = inner_pooling(pooling, include_top) == "max"
+    last_pool = AdaptiveMaxPooling2D if is_max else AdaptiveAveragePooling2D
     x = last_pool(pool_grid, name="last_pool")(x)  # 4 x 4 x 192
     x = layers.Flatten(name="flatten")(x)
     glorot = keras.initializers.GlorotUniform(next(seeds))

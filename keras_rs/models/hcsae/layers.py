@@ -216,9 +216,8 @@ class ConvolutionalEncoder(Float32Layer):
         return tf.sigmoid(x) if self.activation else x
 
     def _patch_means(self, values: tf.Tensor) -> tf.Tensor:
-        return tf.nn.avg_pool2d(
-            tf.reduce_mean(values, -1, keepdims=True), self.patch_size, self.stride, "VALID"
-        )
+        pixel_means = tf.reduce_mean(values, -1, keepdims=True)
+        return tf.nn.avg_pool2d(pixel_means, self.patch_size, self.stride, "VALID")
 
     def compute_output_shape(self, input_shape: Shape) -> Shape:
         sides = input_shape[1:3]
@@ -227,11 +226,8 @@ class ConvolutionalEncoder(Float32Layer):
                 f"The {self.patch_size} px patch of {self.name} is larger than its input of "
                 f"{sides[0]} x {sides[1]}. Use a smaller patch, or a larger input or grid before it."
             )
-        return (
-            input_shape[0],
-            *(side and (side - self.patch_size) // self.stride + 1 for side in sides),
-            self.units,
-        )
+        rows, columns = (side and (side - self.patch_size) // self.stride + 1 for side in sides)
+        return input_shape[0], rows, columns, self.units
 
     def get_config(self) -> dict[str, Any]:
         names = ("units", "patch_size", "stride", "contrast", "activation", "seed")

@@ -121,9 +121,8 @@ def hcsae(
         suffix = f"_zoom_{number}"
         # A mirror image costs nothing more, and is a view that the scene's quarter turns lack.
         mirrored = layers.Permute((2, 1, 3), name=f"mirrored{suffix}")(_zoomed(x, zoom, suffix))
-        summaries.append(
-            _summary(_level_maps(mirrored, encoders, grids, suffix), features, group_sizes, suffix)
-        )
+        maps = _level_maps(mirrored, encoders, grids, suffix)
+        summaries.append(_summary(maps, features, group_sizes, suffix))
     x = layers.Average(name="mean_over_zooms")(summaries) if len(zooms) > 1 else summaries[0]
     x = layers.Flatten(name="features")(x)  # 9600 in the paper
     if include_preprocessing:

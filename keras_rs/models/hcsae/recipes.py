@@ -1,9 +1,10 @@
 """HCSAE's recipes."""
 
 import math
-import operator
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal, Self
+
+import numpy as np
 
 from keras_rs.errors import KerasRSError
 from keras_rs.raster.imagery import Imagery
@@ -105,9 +106,8 @@ class HCSAERecipe(Recipe):
             self, size=size, strides=strides, grids=grids, views=views, zooms=zooms, precision="float32"
         )
         recipe = recipe.with_a_value_per_level()
-        for level, (patch, side) in enumerate(
-            zip(recipe.patch_sizes, (size, *recipe.grids), strict=False), 1
-        ):
+        sides = (size, *recipe.grids)
+        for level, (patch, side) in enumerate(zip(recipe.patch_sizes, sides, strict=False), 1):
             if patch > side:
                 raise KerasRSError(
                     f"Level {level}'s patch of {patch} px is larger than its input of {side} px. "
@@ -130,10 +130,7 @@ class HCSAERecipe(Recipe):
 
     def _within_memory(self, scene_count: int) -> Self:
         sizes = self.group_sizes
-        while (
-            max(sizes) > 1
-            and scene_count * sum(map(operator.mul, self.units, sizes)) / 2 > _MOST_FEATURE_VALUES
-        ):
+        while max(sizes) > 1 and scene_count * np.dot(self.units, sizes) / 2 > _MOST_FEATURE_VALUES:
             sizes = tuple(max(size // 2, 1) for size in sizes)
         return replace(self, group_sizes=sizes)
 

@@ -32,9 +32,8 @@ def fit(job: Job[LPCNNRecipe]) -> Fitted:
     if job.start is not None:
         copy_features(job.start, on_patches)
     store = prepare(job.examples, preparation, job.imagery)
-    batches = augmented_batches(
-        job, store, job.targets(recipe.label_smoothing), job.seed, ratios, recipe.patches_per_scene
-    )
+    targets = job.targets(recipe.label_smoothing)
+    batches = augmented_batches(job, store, targets, job.seed, ratios, recipe.patches_per_scene)
     fitted = Fitted(preparation, network, recipe.views)
     score = validator(job, fitted)
 

@@ -218,9 +218,8 @@ def _inception_blocks(
     for original in inception.layers[1:]:
         kind = type(original).__name__.lower()
         counts[kind] += 1
-        config = original.get_config() | {
-            "name": original.name if original.name in BLOCKS else f"{kind}_{counts[kind]}"
-        }
+        name = original.name if original.name in BLOCKS else f"{kind}_{counts[kind]}"
+        config = original.get_config() | {"name": name}
         if isinstance(original, layers.Conv2D):
             config["kernel_initializer"] = (
                 "zeros" if is_pretrained else keras.initializers.HeNormal(next(seeds))
