@@ -53,15 +53,14 @@ def listed_rows(
         for index, row in enumerate(rows):
             if pictures := [row.pop(column) for column in list(row) if _is_image(row[column])]:
                 file = Path(folder, str(index))
-                names[file.name] = _write(pictures[0], file) or str(index)
+                names[file] = _write(pictures[0], file) or str(index)
                 row["path"] = str(file)
             manifest.append(row)
         if not manifest:
             raise KerasRSError("The table has no rows. Give it a row for each scene.")
         frame = pd.DataFrame(manifest)
         listing = listing_of_frame(frame, labelled=labelled, multi_label=multi_label, images=images)
-        if names:
-            listing.entries = [replace(entry, name=names[entry.file.name]) for entry in listing.entries]
+        listing.entries = [replace(each, name=names.get(each.file, each.name)) for each in listing.entries]
         yield listing
 
 

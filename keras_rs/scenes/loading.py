@@ -254,14 +254,10 @@ def load_files(
 
 
 def load_unlabelled(source: SceneSource, options: ReadOptions, imagery: Imagery) -> SceneSet:
-    """Reads scenes whose labels do not matter, with the bands of `imagery`."""
+    """Reads scenes whose labels do not matter, with the bands of `imagery`. Refuses other units."""
     if _is_in_files(source):
         source = load_files(source, options, labelled=False)
-    return matched(source if isinstance(source, SceneSet) else as_scenes(source, options), imagery)
-
-
-def matched(scenes: SceneSet, imagery: Imagery) -> SceneSet:
-    """The scenes with the bands of `imagery`. Refuses values that are far from it."""
+    scenes = source if isinstance(source, SceneSet) else as_scenes(source, options)
     scenes = scenes.with_bands(imagery)
     check = UnitCheck(imagery, scenes.options)
     for index, scene in enumerate(scenes.records):

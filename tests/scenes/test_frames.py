@@ -121,3 +121,9 @@ def test_a_column_of_boxes_or_outlines_is_not_taken_for_the_images(files, tmp_pa
         assert load_scenes(frame.assign(shapes=[shapes] * len(files))).fingerprint() == expected
     images = [image.tolist() for image in arrays(4)[0]]
     assert load_scenes(frame.assign(image=images)).pixels(0).tolist() in images
+
+
+def test_some_rows_may_hold_an_image_and_others_a_path(files):
+    rows = [{"path": str(file), "label": file.parent.name} for file in files]
+    rows[0] = {"image": encoded(files)[0]["image"], "label": rows[0]["label"]}
+    assert set(load_scenes(pd.DataFrame(rows)).paths) == {files[0].name, *map(str, files[1:])}
