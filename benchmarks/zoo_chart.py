@@ -43,7 +43,7 @@ def main(results: str, chart: str) -> None:
     rows = pd.read_csv(results).query("dataset == 'uc_merced' and recipe == 'fast' and settings.isna()")
     rows["model"] = rows["model"].replace("hf://microsoft/resnet-50", "resnet50")
     few, test = keras_rs.load_scenes("uc_merced").split(shots=2)
-    figure = Figure((6.5, 4), layout="constrained")
+    figure = Figure((7.5, 4), layout="constrained")
     axes = figure.subplots()
     for name in BRIEFLY:
         accuracies = 100 * rows.loc[rows["model"] == name, "overall_accuracy"]
@@ -52,7 +52,7 @@ def main(results: str, chart: str) -> None:
         axes.errorbar(*point, accuracies.std(), fmt="o", capsize=3, label=name)
     axes.set(xscale="log", xlabel="milliseconds of one core, for a scene", ylabel="accuracy (%)")
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.legend(loc="center left")
+    figure.legend(loc="outside right upper", frameon=False)
     axes.grid(alpha=0.3)
     figure.savefig(chart, dpi=130)
 
