@@ -14,7 +14,7 @@ compare() {
 compare uc_merced --repeats 1 --models ifk,vlad,llc,bovw,plsa,spm,lbp,lda,gist,color_histogram,sift
 compare uc_merced --repeats 3 --models lpcnn,hcsae,gbrcn,se_inception_v3,mobilenet_v3,dinov2
 compare uc_merced --repeats 1 --models hf://microsoft/resnet-50
-compare uc_merced --repeats 3 --models lpcnn,hcsae,gbrcn --recipe best
+compare uc_merced --repeats 3 --models lpcnn,hcsae,gbrcn,se_inception_v3 --recipe best
 compare siri_whu --repeats 1 --models lpcnn,dinov2
 compare eurosat --repeats 1 --models lpcnn,dinov2
 compare siri_whu --repeats 1 --models lpcnn,gbrcn --recipe best
