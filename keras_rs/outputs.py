@@ -185,11 +185,13 @@ def hidden_folder(parent: Path) -> Iterator[Path]:
             shutil.rmtree(leftover, ignore_errors=True)
     # Not `mkdtemp`: on Windows, files keep the owner-only access of its folder when they move out.
     folder = parent / f"{STAGING_PREFIX}{_host()}-{os.getpid()}-{secrets.token_hex(4)}"
-    folder.mkdir()
-    try:
+    try:  # Not `finally`, so that an interrupt during the removal starts it again.
+        folder.mkdir()
         yield folder
-    finally:
         shutil.rmtree(folder, ignore_errors=True)
+    except BaseException:
+        shutil.rmtree(folder, ignore_errors=True)
+        raise
 
 
 def _host() -> str:

@@ -1,4 +1,5 @@
 import os
+import shutil
 import stat
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import rasterio
 from keras_rs import KerasRSError
 from keras_rs.outputs import (
     check_file,
+    hidden_folder,
     plain_alias,
     plainly_named,
     staged_file,
@@ -20,6 +22,22 @@ from tests.support import python, write_raster
 
 def names(folder):
     return {path.name for path in folder.iterdir()}
+
+
+@pytest.mark.parametrize("moment", ["made", "removed"])
+def test_an_interrupt_leaves_no_hidden_folder_as_it_is(moment, tmp_path, monkeypatch):
+    make = Path.mkdir
+
+    def interrupted(folder, **_):
+        monkeypatch.undo()
+        if moment == "made":
+            make(folder)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(*{"made": (Path, "mkdir"), "removed": (shutil, "rmtree")}[moment], interrupted)
+    with pytest.raises(KeyboardInterrupt), hidden_folder(tmp_path):
+        pass
+    assert not names(tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,6 @@ import logging
 import os
 import platform
 import re
-import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -18,6 +17,7 @@ from typing import Any
 
 import click
 
+from keras_rs.cli.interrupts import interruptible
 from keras_rs.errors import LOGGER, KerasRSError, KerasRSWarning
 
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f]")
@@ -102,7 +102,6 @@ class Commands(click.Group):
         if args is None:  # The process is ours. Searching TensorFlow's objects for garbage costs it a second.
             gc.set_threshold(20_000, 20, 100)
             atexit.register(gc.freeze)
-            signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that unfinished files are removed.
         # On Windows, Click would also expand a quoted pattern that stands for one raster.
         if args is None and platform.system() == "Windows":
             args = [os.path.expandvars(os.path.expanduser(text)) for text in sys.argv[1:]]
@@ -133,7 +132,8 @@ class Commands(click.Group):
 
         with _messages_to(show), tensorflow_set_up():
             try:
-                return super().invoke(ctx)
+                with interruptible():
+                    return super().invoke(ctx)
             except KerasRSError as error:
                 raise click.ClickException(spelt(error)) from None
             except BrokenPipeError:
