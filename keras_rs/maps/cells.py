@@ -15,7 +15,7 @@ from keras_rs.classifier.runner import Arrays
 from keras_rs.inference.trained import TrainedModel, check_finite
 from keras_rs.raster.missing import without_gaps
 from keras_rs.raster.resampling import averaged_down
-from keras_rs.threads import one_blas_thread
+from keras_rs.threads import map_ahead, one_blas_thread
 
 
 class CellModel:
@@ -67,35 +67,36 @@ def classify_cells(trained: TrainedModel, tiles: Iterable[np.ndarray], count: in
             probabilities = check_finite(np.stack([x[0] for x in trained.cell_outputs(whole, count)]))
             return [probabilities, trained.novelty(probabilities)]
         model = trained.part(CellModel)
-        answers = [model.classify(maps) for maps in model.feature_maps(whole, count)]
+        answers = list(map_ahead(model.classify, model.feature_maps(whole, count)))
     return [np.stack(part) for part in zip(*answers, strict=True)]
 
 
 def features_at(maps: Arrays, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The features of some of a tile's cells."""
-    return np.hstack([_interpolated(values, len(maps[-1]), rows, columns) for values in maps])
+    return np.hstack([_at_cells(values, len(maps[-1]), rows, columns) for values in maps])
 
 
 def _on_grid(values: np.ndarray, side: int, step: int) -> np.ndarray:
     """A map's values at the middle of each block of `step` x `step` cells."""
-    if len(values) == side and step == 1:
-        return values
     cells = np.minimum(np.arange(0, side, step) + step // 2, side - 1)
-    return _interpolated(values, side, cells[:, None], cells)
+    if len(values) == side:
+        return values if step == 1 else values[cells[:, None], cells]
+    weights = _bilinear_weights(len(values), side, cells)
+    return weights @ np.tensordot(weights, values, 1)
 
 
-def _interpolated(values: np.ndarray, side: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """A square map's values at these of `side` x `side` cells, as a bilinear `Resizing` gives them."""
+def _at_cells(values: np.ndarray, side: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """A square map's values at these of `side` x `side` cells."""
     if len(values) == side:
         return values[rows, columns]
+    down, across = (_bilinear_weights(len(values), side, cells) for cells in (rows, columns))
+    return np.tensordot(down[:, :, None] * across[:, None], values, 2)
 
-    def neighbours(cells: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        positions = ((cells + 0.5) * len(values) / side - 0.5).clip(0, len(values) - 1)
-        weights = (positions % 1).astype(np.float32)[..., None]
-        return [(np.floor(positions).astype(int), 1 - weights), (np.ceil(positions).astype(int), weights)]
 
-    corners = itertools.product(neighbours(rows), neighbours(columns))
-    return np.sum([values[y, x] * (down * across) for (y, down), (x, across) in corners], axis=0)
+def _bilinear_weights(size: int, side: int, cells: np.ndarray) -> np.ndarray:
+    """What each of a map's `size` rows adds to each of these cells, as a `Resizing` to `side` weighs it."""
+    positions = ((cells + 0.5) * size / side - 0.5).clip(0, size - 1)
+    return (1 - np.abs(positions[:, None] - np.arange(size))).clip(0).astype(np.float32)
 
 
 def _head(model: Any) -> Arrays:

@@ -30,6 +30,7 @@ from keras_rs.outputs import check_file, remove_sidecars, unstaged
 from keras_rs.raster.georeferencing import Georeferencing
 from keras_rs.raster.sources import GDAL_ERRORS
 from keras_rs.raster.writer import keep_crs, ungeoreferenced_is_fine
+from keras_rs.threads import THREADS
 
 SCORE_NODATA = -1.0
 _VALUES_AT_ONCE = 2**22
@@ -236,7 +237,7 @@ def _cloud_optimised(
             yield grid
         with ungeoreferenced_is_fine():
             options = {"compress": "deflate", "overview_resampling": resampling, "bigtiff": "if_safer"}
-            rasterio.shutil.copy(plain, path, driver="COG", **options)
+            rasterio.shutil.copy(plain, path, driver="COG", num_threads=THREADS, **options)
             is_whole = _checksum(path) == grid.checksum  # GDAL may only log a failed write.
     if not is_whole:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

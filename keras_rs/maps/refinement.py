@@ -5,7 +5,9 @@ as a linear function of the image's colours, and each pixel gets that function o
 What is too thin for a cell, such as a narrow river, comes back where its own spectrum tells its class.
 """
 
-from collections.abc import Iterable, Iterator
+import functools
+import operator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +21,7 @@ from keras_rs.maps.tiling import Layout
 from keras_rs.maps.windows import Cells
 from keras_rs.raster.missing import valid_pixels
 from keras_rs.raster.resampling import resized
+from keras_rs.threads import map_ahead
 
 # Contrasts with a smaller variance than this, in units of each band's own, are smoothed over.
 _FLAT_VARIANCE = 0.003
@@ -68,12 +71,13 @@ class Refinement:
         across = self.layout.across
         width = max(_BLOCK_WIDTH // across.stride, 1)
         starts = range(0, across.cells, width)
-        blocks = [self._block(held, rows, range(x, min(x + width, across.cells))) for x in starts]
-        probabilities, novelty = (np.hstack(parts) for parts in zip(*blocks, strict=True))
+        blocks = (self._block(held, rows, range(x, min(x + width, across.cells))) for x in starts)
+        refined = map_ahead(operator.call, blocks)
+        probabilities, novelty = (np.hstack(parts) for parts in zip(*refined, strict=True))
         return Cells(rows.start * self.layout.down.stride, probabilities, novelty, ~np.isnan(novelty))
 
-    def _block(self, held: Cells, rows: range, columns: range) -> tuple[np.ndarray, np.ndarray]:
-        """The probabilities and the novelty of these cells' pixels. It reads all cells within reach."""
+    def _block(self, held: Cells, rows: range, columns: range) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
+        """Reads the pixels within reach of these cells. What it returns refines them, in any thread."""
         down, across = self.layout.down, self.layout.across
         top, bottom = max(rows.start - self.reach, 0), min(rows.stop + self.reach, down.cells)
         left, right = max(columns.start - self.reach, 0), min(columns.stop + self.reach, across.cells)
@@ -89,13 +93,19 @@ class Refinement:
         if np.isnan(held.novelty[near]).all():  # Empty ground is not read.
             shape = window.height, window.width, held.probabilities.shape[-1]
             empty = np.broadcast_to(np.float32(np.nan), shape)[own]
-            return empty, empty[..., 0]
-        pixels = self.read(window)
-        guide = self._guide(pixels)
-        probabilities = guided_filter(held.probabilities[near], guide, self.layout.strides, self.radius)
+            return lambda: (empty, empty[..., 0])
+        cells = held.probabilities[near], held.novelty[near]
+        return functools.partial(self._refined, *cells, self.read(window), own)
+
+    def _refined(
+        self, cells: np.ndarray, novelty: np.ndarray, pixels: np.ndarray, own: tuple[slice, slice]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The probabilities and the novelty of a block's `own` pixels."""
+        strides = self.layout.strides
+        probabilities = guided_filter(cells, self._guide(pixels), strides, self.radius)
         if self.metadata.plain_spectra:
             _restore_plain_pixels(probabilities, pixels, self.metadata.plain_spectra)
-        novelty = held.novelty[near].repeat(down.stride, 0).repeat(across.stride, 1)
+        novelty = novelty.repeat(strides[0], 0).repeat(strides[1], 1)
         novelty = np.where(valid_pixels(pixels), novelty[: len(pixels), : pixels.shape[1]], np.nan)
         probabilities[np.isnan(novelty)] = np.nan
         return probabilities[own], novelty[own]

@@ -3,6 +3,7 @@
 import functools
 import math
 import pkgutil
+import warnings
 from collections.abc import Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -24,6 +25,7 @@ from keras_rs.models.registry import Architecture
 from keras_rs.progress import progress
 from keras_rs.raster.missing import without_gaps
 from keras_rs.scenes.orientations import VIEW_ORDER, dihedral
+from keras_rs.threads import map_ahead, one_blas_thread
 from keras_rs.training.calibration import calibrated, fit_temperature
 from keras_rs.training.job import without_folders
 from keras_rs.training.linear_head import LinearHead, fit_linear_head, grouped_folds
@@ -118,8 +120,12 @@ class CellProbe:
             head = fit_linear_head(features, targets, weights, groups, seed=seed, iterations=1)
             return head.decay, head.held_out_logits
         logits = np.full_like(targets, np.nan)
-        for fit, held in grouped_folds(targets.argmax(axis=1), groups, seed):
-            logits[held] = self._fit_head(fit, _BACKBONE_DECAY, iterations=30).logits(features[held])
+        folds = grouped_folds(targets.argmax(axis=1), groups, seed)
+        heads = map_ahead(lambda fold: self._fit_head(fold[0], _BACKBONE_DECAY, iterations=30), folds)
+        # Each fit sets these too. They hold for the process, so fits side by side would undo each other's.
+        with one_blas_thread(), warnings.catch_warnings(action="ignore"):
+            for (_, held), head in zip(folds, heads, strict=True):
+                logits[held] = head.logits(features[held])
         return _BACKBONE_DECAY, logits
 
     def _fit_head(self, rows: Any, decay: float, iterations: int) -> LinearHead:
@@ -264,7 +270,7 @@ def _features(
     """The features at pixels of `count` pieces. `piece_of` says which piece each pixel lies in."""
     side = trained.metadata.imagery.tile_size[0]
     parts = []
-    with progress("Describing the ground", count) as advance:
+    with progress("Describing the ground", count) as advance, one_blas_thread():
         for number, maps in enumerate(trained.part(CellModel).feature_maps(pieces, count)):
             cells = (positions[piece_of == number] + 0.5) * len(maps[-1]) // side
             parts.append(features_at(maps, *cells.astype(int).T))
