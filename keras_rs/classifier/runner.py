@@ -29,9 +29,12 @@ Image = np.ndarray | Sequence[np.ndarray]
 PIXELS_THAT_PAY = 2**22
 # TensorFlow's first run of so large a network takes as long as its conversion, and is not kept.
 _WEIGHTS_THAT_PAY = 10**6
-# The pixels in a batch: many enough to be worth a call, and few enough for the processor's cache.
-_CPU_PIXELS = 2**17
+# The pixels in a batch: few enough for a CPU's cache, or many enough to be worth a call of TensorFlow.
+ONNX_PIXELS = 2**15
+TENSORFLOW_PIXELS = 2**17
 _GPU_PIXELS = 2**20
+# A graph under this size does little in each operation, so it too gains from the larger batch.
+_LIGHT_BYTES = 2**24
 _LARGEST_BATCH = 64
 _USUAL_BANDS = 4
 
@@ -40,7 +43,7 @@ class Backend(NamedTuple):
     """What computes a batch of about `batch_pixels`. Unless it `is_final`, a conversion may replace it."""
 
     run: Callable[[Arrays], Arrays]
-    batch_pixels: int = _CPU_PIXELS
+    batch_pixels: int
     is_final: bool = True
 
 
@@ -176,14 +179,15 @@ class Runner:
             may_convert = False
         if is_int8:
             raise KerasRSError("int8 needs a CPU, and a network that converts to ONNX. Use float32.")
-        batch_pixels = _GPU_PIXELS if function.is_on_gpu else _CPU_PIXELS
+        batch_pixels = _GPU_PIXELS if function.is_on_gpu else TENSORFLOW_PIXELS
         return Backend(function.in_tensorflow(), batch_pixels, is_final=not may_convert)
 
     def _in_onnx(self, content: bytes) -> Backend:
         run = onnx_function(content, threads=1 if self.is_parallel else 0)
         self.function = None  # It holds a copy of the weights.
+        batch_pixels = TENSORFLOW_PIXELS if len(content) < _LIGHT_BYTES else ONNX_PIXELS
         # In 8 bits, the values of a batch share a scale. A scene's answer must not depend on the others.
-        return Backend(run, 1 if self.precision == "int8" else _CPU_PIXELS)
+        return Backend(run, 1 if self.precision == "int8" else batch_pixels)
 
     def _prepared(self, image: Image) -> Arrays:
         if self.preparation is None:

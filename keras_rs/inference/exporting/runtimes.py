@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from keras_rs.classifier.array_preparation import filled_and_resized
-from keras_rs.classifier.runner import Arrays, Backend, Runner, onnx_session
+from keras_rs.classifier.runner import ONNX_PIXELS, TENSORFLOW_PIXELS, Arrays, Backend, Runner, onnx_session
 from keras_rs.errors import KerasRSError, first_line
 from keras_rs.inference.saved import Saved
 from keras_rs.raster.imagery import Imagery
@@ -29,7 +29,7 @@ def export_runner(saved: Saved, output: str) -> Runner:
             raise KerasRSError("This export lacks its model's answers for each cell. Export the model again.")
         return [np.asarray(results[output])]
 
-    backend = Backend(run)
+    backend = Backend(run, TENSORFLOW_PIXELS if saved.format == "savedmodel" else ONNX_PIXELS)
     return Runner("", None, is_parallel=saved.format == "onnx", backend=backend)
 
 
